@@ -1,0 +1,21 @@
+"""The one exception that users see, and helpers to word it."""
+
+from collections.abc import Iterable
+
+
+class BlackstartError(ValueError):
+    """Something in the net, the settings or the scenarios stops the study. The message names the remedy."""
+
+
+def listing(items: Iterable[object], most: int = 10) -> str:
+    """Join items for a message, and count those beyond the first few."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def refuse_rows(table: str, rows: Iterable[object], problem: str, remedy: str) -> None:
+    """Raise an error about rows of a table, unless there are none."""
+    rows = list(rows)
+    if rows:
+        raise BlackstartError(f"net.{table}, row{'s' * (len(rows) > 1)} {listing(rows)}: {problem}. {remedy}.")

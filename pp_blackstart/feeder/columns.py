@@ -1,0 +1,57 @@
+"""Reading columns of the net's tables, with an error that names the rows that cannot be read."""
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from pp_blackstart.errors import BlackstartError, refuse_rows
+from pp_blackstart.feeder.types import THREE_PHASES, Phases
+
+
+def numbers(frame: pd.DataFrame, table: str, column: str, default: float | None = None) -> pd.Series:
+    """A column as floats. Empty cells take `default`; without one, each cell must be a finite number."""
+    if column not in frame and default is None and len(frame):
+        raise BlackstartError(f"net.{table} has no column {column!r}. Add it.")
+    raw = frame.get(column, pd.Series(np.nan, index=frame.index))
+    values = pd.to_numeric(raw, errors="coerce").astype(float)
+    bad = ~np.isfinite(values) if default is None else values.isna() & raw.notna()
+    refuse_rows(table, frame.index[bad], f"{column} is not a finite number", "Enter one")
+    return values if default is None else values.fillna(default)
+
+
+def flags(frame: pd.DataFrame, table: str, column: str, default: bool) -> pd.Series:
+    """A column as bools. Empty cells take `default`."""
+    raw = frame.get(column, pd.Series(None, index=frame.index, dtype=object)).astype(object)
+    known = raw.notna()
+    refuse_rows(table, frame.index[known & ~raw.isin([0, 1])], f"{column} is not True or False", "Enter one of them")
+    return pd.Series([bool(v) if k else default for v, k in zip(raw, known, strict=True)], frame.index, dtype=bool)
+
+
+def phases(frame: pd.DataFrame, table: str) -> dict[int, Phases]:
+    """Each row's phases, from the optional column `phases` ("abc", "ac", "b" and so on)."""
+    result, bad = dict.fromkeys(frame.index, THREE_PHASES), []
+    for row, text in frame.get("phases", pd.Series(dtype=object)).dropna().items():
+        letters = str(text).strip().lower()
+        result[row] = tuple(phase for phase, letter in enumerate("abc") if letter in letters)
+        if not letters or len(letters) != len(result[row]):
+            bad.append(row)
+    refuse_rows(table, bad, "phases is not made of a, b and c", 'Write it like "abc" or "b"')
+    return result
+
+
+def in_service(net: pp.pandapowerNet, table: str, *bus_columns: str) -> pd.DataFrame:
+    """The rows of a table that are in service, on buses that are in service."""
+    frame = net[table]
+    refuse_rows(table, frame.index[frame.index.duplicated()], "the index is repeated", "Give each row its own")
+    frame = frame[flags(frame, table, "in_service", True)]
+    for column in bus_columns:
+        missing = frame.index[~frame[column].isin(net.bus.index)]
+        refuse_rows(table, missing, f"{column} is not in net.bus", "Correct or drop them")
+        frame = frame[frame[column].isin(in_service(net, "bus").index)]
+    return frame
+
+
+def label(frame: pd.DataFrame, row: int) -> str:
+    """A row's name, or its index if it has none."""
+    name = frame.at[row, "name"] if "name" in frame else None
+    return str(row) if pd.isna(name) or name == "" else str(name)

@@ -1,0 +1,57 @@
+"""Series impedance matrices of lines."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from pp_blackstart.errors import listing, refuse_rows
+from pp_blackstart.feeder.columns import numbers
+from pp_blackstart.feeder.types import Phases
+
+logger = logging.getLogger(__name__)
+
+# A common estimate for overhead lines, used where a line has no zero-sequence data.
+ZERO_SEQUENCE_RATIO = 3.0
+
+_ENTRIES = {(i, j): "abc"[i] + "abc"[j] for i in range(3) for j in range(i, 3)}
+MATRIX_COLUMNS = [f"{part}_{pair}_ohm_per_km" for pair in _ENTRIES.values() for part in "rx"]
+
+
+def matrix_columns(z_ohm_per_km: np.ndarray) -> dict[str, float]:
+    """The columns of `net.line` that hold a symmetric 3 x 3 matrix."""
+    parts = [part for entry in _ENTRIES for part in (z_ohm_per_km[entry].real, z_ohm_per_km[entry].imag)]
+    return dict(zip(MATRIX_COLUMNS, map(float, parts), strict=True))
+
+
+def line_impedances(lines: pd.DataFrame, phases: dict[int, Phases]) -> np.ndarray:
+    """Each line's 3 x 3 matrix in ohm: from its matrix columns if they are filled, else from its sequence data."""
+    entries = np.column_stack([numbers(lines, "line", column, np.nan) for column in MATRIX_COLUMNS])
+    z = np.zeros((len(lines), 3, 3), complex)
+    for k, (i, j) in enumerate(_ENTRIES):
+        z[:, i, j] = z[:, j, i] = entries[:, 2 * k] + 1j * entries[:, 2 * k + 1]
+    plain = np.isnan(entries).all(axis=1)
+    z[plain] = _from_sequences(lines[plain])
+    present = np.array([[phase in phases[row] for phase in range(3)] for row in lines.index], bool).reshape(-1, 3)
+    z = np.where(present[:, :, None] & present[:, None, :], z, 0)
+    incomplete = lines.index[~np.isfinite(z).all(axis=(1, 2))]
+    refuse_rows("line", incomplete, "the impedance matrix is incomplete", "Fill it for all of the line's phases")
+    length, parallel = numbers(lines, "line", "length_km"), numbers(lines, "line", "parallel", 1.0)
+    refuse_rows("line", lines.index[length < 0], "length_km is negative", "Correct it")
+    refuse_rows("line", lines.index[parallel < 1], "parallel is below 1", "Correct it")
+    return z * (length / parallel).to_numpy()[:, None, None]
+
+
+def _from_sequences(lines: pd.DataFrame) -> np.ndarray:
+    r, x = (numbers(lines, "line", f"{part}_ohm_per_km") for part in "rx")
+    r0, x0 = (numbers(lines, "line", f"{part}0_ohm_per_km", np.nan) for part in "rx")
+    lacking = lines.index[r0.isna() | x0.isna()]
+    if len(lacking):
+        logger.warning(
+            "Lines %s have no zero-sequence impedance; it is taken as %g times the positive-sequence one.",
+            listing(lacking),
+            ZERO_SEQUENCE_RATIO,
+        )
+    positive = (r + 1j * x).to_numpy()[:, None, None]
+    zero = (r0.fillna(ZERO_SEQUENCE_RATIO * r) + 1j * x0.fillna(ZERO_SEQUENCE_RATIO * x)).to_numpy()[:, None, None]
+    return positive * np.eye(3) + (zero - positive) / 3

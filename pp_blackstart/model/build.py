@@ -1,0 +1,50 @@
+"""The table of contents of the model."""
+
+import pyomo.environ as pyo
+
+from pp_blackstart.model import allocation, frequency, islands, outage, power, switching, voltage
+from pp_blackstart.model.algebra import Block
+from pp_blackstart.model.frame import Frame
+
+
+def first_stage(frame: Frame, *, rules: bool = True, joinable: bool = True) -> pyo.ConcreteModel:
+    """A model with the block `design`: its variables, and with `rules` also its constraints."""
+    model = pyo.ConcreteModel(name="black start")
+    model.design = pyo.Block()
+    allocation.add_equipment(model.design, frame)
+    if rules:
+        allocation.add_budgets(model.design, frame)
+        if joinable:
+            allocation.add_joinability(model.design, frame)
+    return model
+
+
+def add_operation(b: Block, d: Block, frame: Frame) -> None:
+    """The second stage, as far as it is the same in every scenario."""
+    switching.add_switching(b, d, frame)
+    power.add_balance(b, frame)
+    power.add_batteries(b, d, frame)
+    if frame.exact or frame.design is not None:
+        islands.add_single_closings(b, frame)
+        islands.add_permits(b, frame)
+        frequency.add_frequency(b, d, frame)
+    if not frame.exact:
+        frequency.add_frequency_envelope(b, d, frame)
+    if frame.watch is not None:
+        voltage.add_sites(b, d, frame)
+        voltage.add_voltages(b, d, frame)
+        voltage.add_line_ratings(b, frame, frame.watch)
+
+
+def whole_problem(frame: Frame) -> pyo.ConcreteModel:
+    """Both stages and every scenario in one model."""
+    study = frame.study
+    model = first_stage(frame, joinable=study.buying)
+    model.scenario = pyo.Block([scenario.name for scenario in study.scenarios])
+    for scenario in study.scenarios:
+        block = model.scenario[scenario.name]
+        add_operation(block, model.design, frame)
+        outage.add_outage(block, block, frame, scenario)
+    restored = sum(scenario.probability * model.scenario[scenario.name].restored for scenario in study.scenarios)
+    model.objective = pyo.Objective(expr=model.design.cost - restored)
+    return model

@@ -1,0 +1,109 @@
+"""Compile the Pyomo model to matrices, which the solver's loops can change quickly."""
+
+import threading
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from pp_blackstart.model import build, outage
+from pp_blackstart.model.algebra import Block, Expr
+from pp_blackstart.model.frame import Frame
+from pp_blackstart.program import Program, Rows
+from pp_blackstart.scenarios.scenario import Scenario
+
+# Pyomo keeps global state while it builds components, and gains nothing from threads.
+_PYOMO = threading.RLock()
+
+
+class _Compiler:
+    """Numbers a model's variables, and turns its blocks into rows over those numbers."""
+
+    def __init__(self, model: pyo.ConcreteModel) -> None:
+        self.columns: dict[str, np.ndarray] = {}
+        variables = []
+        for component in model.component_objects(pyo.Var):
+            first = len(variables)
+            variables += component.values()
+            shape = [len(members) for members in component.index_set().subsets()]
+            self.columns[component.name.removeprefix("design.").removeprefix("operation.")] = np.arange(
+                first, len(variables)
+            ).reshape(shape)
+        self.number = {id(variable): k for k, variable in enumerate(variables)}
+        bounds = np.array([variable.bounds for variable in variables], float).reshape(-1, 2)
+        self.lower = np.nan_to_num(bounds[:, 0], nan=-np.inf)
+        self.upper = np.nan_to_num(bounds[:, 1], nan=np.inf)
+        self.integer = np.array([variable.is_integer() for variable in variables], bool)
+        self.products: list[tuple[int, int, int]] = []
+
+    def vector(self, expression: Expr) -> np.ndarray:
+        form = generate_standard_repn(expression)
+        vector = np.zeros(len(self.lower))
+        vector[[self.number[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
+        return vector
+
+    def rows(self, block: Block) -> Rows:
+        """The block's linear rows. Rows of the form w = x y go to `products` instead."""
+        starts, indices, values, bounds, names = [0], [], [], [], []
+        for constraint in block.component_objects(pyo.Constraint):
+            for row in constraint.values():
+                lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+                form = generate_standard_repn(body)
+                if form.quadratic_vars:
+                    factors = sorted(self.number[id(variable)] for variable in form.quadratic_vars[0])
+                    self.products.append((self.number[id(form.linear_vars[0])], *factors))
+                    continue
+                indices += [self.number[id(variable)] for variable in form.linear_vars]
+                values += form.linear_coefs
+                starts.append(len(indices))
+                bounds.append(
+                    (-np.inf if lower is None else lower - form.constant, np.inf if upper is None else upper - form.constant)
+                )
+                names.append(constraint.local_name)
+        matrix = sparse.csr_array((np.array(values, float), np.array(indices, np.int32), starts), shape=(len(bounds), len(self.lower)))
+        return Rows(matrix, *np.array(bounds, float).reshape(-1, 2).T, np.array(names, object))
+
+    def program(self, blocks: Iterable[Block], objective: Expr) -> Program:
+        rows = Rows.stack([self.rows(block) for block in blocks])
+        products = np.array(self.products, int).reshape(-1, 3)
+        return Program(self.vector(objective), self.lower, self.upper, self.integer, rows, products, self.columns)
+
+
+def design_program(frame: Frame, *, joinable: bool) -> Program:
+    """The first stage alone, with its cost as the objective."""
+    with _PYOMO:
+        model = build.first_stage(frame, joinable=joinable)
+        return _Compiler(model).program([model], model.design.cost)
+
+
+def whole_program(frame: Frame) -> Program:
+    """Both stages and every scenario."""
+    with _PYOMO:
+        model = build.whole_problem(frame)
+        return _Compiler(model).program([model], model.objective.expr)
+
+
+class Template:
+    """One scenario's second stage. What all scenarios share is built once."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+        with _PYOMO:
+            self._model: Any = build.first_stage(frame, rules=False)
+            self._model.operation = pyo.Block()
+            build.add_operation(self._model.operation, self._model.design, frame)
+            self._compiler = _Compiler(self._model)
+            self._shared = self._compiler.program([self._model], 0)
+
+    def program(self, scenario: Scenario) -> Program:
+        """The problem of minimizing the negative of this scenario's restored value."""
+        with _PYOMO:
+            self._model.outage = pyo.Block()
+            outage.add_outage(self._model.outage, self._model.operation, self.frame, scenario)
+            rows, cost = self._compiler.rows(self._model.outage), -self._compiler.vector(self._model.outage.restored)
+            self._model.del_component("outage")
+        return replace(self._shared, cost=cost, rows=Rows.stack([self._shared.rows, rows]))

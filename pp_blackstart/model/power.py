@@ -1,0 +1,100 @@
+"""Power balance, ratings and stored energy."""
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pp_blackstart.model.algebra import SIGNS, Block, Expr, dot, rule
+from pp_blackstart.model.frame import Frame, Group
+from pp_blackstart.model.ranges import link_ranges
+from pp_blackstart.model.switching import carrying
+
+
+def group_terms(b: Block, frame: Frame, m: int, t: int) -> list[tuple[int, Group, Expr]]:
+    """Each group of segment `m` as (1 if it draws and -1 if it gives, group, its multiplier)."""
+    terms = [(1, frame.others[g], b.other[g, t]) for g in frame.others_in[m]]
+    if m in frame.critical:
+        terms.append((1, frame.critical[m], b.critical[m, t]))
+    if m in frame.pv:
+        terms.append((-1, frame.pv[m], b.pv[m, t]))
+    return terms
+
+
+def add_balance(b: Block, frame: Frame) -> None:
+    study, steps, channels = frame.study, frame.steps, frame.channels
+    each = range(len(channels.matrix))
+    ranges = link_ranges(frame)
+    b.critical = pyo.Var(list(frame.critical), steps)
+    b.other = pyo.Var(range(len(frame.others)), steps)
+    b.pv = pyo.Var(list(frame.pv), steps, bounds=(0, None))
+    b.pv_mw = pyo.Var(steps)
+    b.output = pyo.Var(list(frame.slots), each, steps)
+    b.flow = pyo.Var(frame.links, each, steps, bounds=lambda _, e, c, t: (-ranges[e, c], ranges[e, c]))
+    b.grid = pyo.Var(study.grids, each, steps)
+
+    @rule(b, frame.segments, each, steps)
+    def balance(m: int, c: int, t: int) -> Expr:
+        """What enters a segment on a phase is what its loads draw there, less its PV."""
+        terms = [(2.0 * side - 1, b.flow[e, c, t]) for e, side in frame.ports[m]]
+        terms += [(1, source[m, c, t]) for source in (b.output, b.grid) if (m, c, t) in source]
+        terms += [(-sign * (channels.matrix[c] @ group.total), x) for sign, group, x in group_terms(b, frame, m, t)]
+        return dot(terms) == 0
+
+    @rule(b, steps)
+    def pv_in_total(t: int) -> Expr:
+        """The feeder's PV power, by which equally good plans are ranked."""
+        return b.pv_mw[t] == dot((group.mw, b.pv[m, t]) for m, group in frame.pv.items())
+
+    @rule(b, frame.links, each, SIGNS, steps)
+    def flow_needs_branch(e: int, c: int, sign: int, t: int) -> Expr:
+        """No power passes an open switch, nor a smart switch in its closing step."""
+        return sign * b.flow[e, c, t] <= float(ranges[e, c]) * carrying(b, e, t)
+
+    def facets_within(rating: float, most: np.ndarray) -> list[int]:
+        return [f for f, facet in enumerate(channels.facets) if np.abs(facet) @ most > rating]
+
+    link_mva = [link.branch.phase_mva for link in study.feeder.links]
+
+    @rule(b, [(e, f) for e in frame.links for f in facets_within(link_mva[e], ranges[e])], steps)
+    def link_rating(e: int, f: int, t: int) -> Expr:
+        """A switched line stays within its rating on each phase."""
+        return dot((channels.facets[f, c], b.flow[e, c, t]) for c in each) <= link_mva[e]
+
+    grid_mva = study.settings.grid_mva
+
+    @rule(b, study.grids if grid_mva else (), range(len(channels.facets)), steps)
+    def grid_rating(m: int, f: int, t: int) -> Expr:
+        """The grid supplies a third of its rating on each phase."""
+        return 3 * dot((channels.facets[f, c], b.grid[m, c, t]) for c in each) <= grid_mva
+
+
+def add_batteries(b: Block, d: Block, frame: Frame) -> None:
+    study, s, slots, steps, channels = frame.study, frame.study.settings, frame.slots, frame.steps, frame.channels
+    each = range(len(channels.matrix))
+    b.p_mw = pyo.Var(list(slots), steps)
+    b.used_mwh = pyo.Var(list(slots), steps)
+
+    @rule(b, slots, range(len(channels.facets)), steps)
+    def battery_rating(m: int, f: int, t: int) -> Expr:
+        """A battery delivers a third of its rating on each phase."""
+        return dot((3 * channels.facets[f, c], b.output[m, c, t]) for c in each) <= d.mva[m]
+
+    @rule(b, slots, each, SIGNS, steps)
+    def output_needs_start(m: int, c: int, sign: int, t: int) -> Expr:
+        """A battery that is off exchanges no power."""
+        return sign * b.output[m, c, t] <= float(channels.span[c] * slots[m].mva[1] / 3) * b.start[m, t]
+
+    @rule(b, slots, steps)
+    def active_power(m: int, t: int) -> Expr:
+        """A battery's active power is the sum over its phases."""
+        return b.p_mw[m, t] == dot((channels.active[c], b.output[m, c, t]) for c in each)
+
+    @rule(b, slots, steps)
+    def energy_used(m: int, t: int) -> Expr:
+        """Each step's active power comes out of the battery's energy."""
+        return b.used_mwh[m, t] == (b.used_mwh[m, t - 1] if t else 0) + study.step_h * b.p_mw[m, t]
+
+    @rule(b, slots, SIGNS, steps)
+    def state_of_charge(m: int, sign: int, t: int) -> Expr:
+        """The state of charge stays within its limits at the end of each step."""
+        limit = s.soc_min_percent if sign > 0 else s.soc_max_percent
+        return sign * b.used_mwh[m, t] <= abs(s.soc_start_percent - limit) / 100 * d.mwh[m]

@@ -1,0 +1,126 @@
+"""Example feeders and their scenarios."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+
+from pp_blackstart.feeder.impedance import matrix_columns
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.tables.create import configure, create_segments
+
+__all__ = ["ieee123", "ieee123_scenarios", "village", "village_scenarios"]
+
+# pandapower needs a rating for each line. This is its own nets' way to say that there is none.
+_UNRATED_KA = 99999.0
+
+
+def ieee123() -> pp.pandapowerNet:
+    """The IEEE 123-node feeder of Bai et al. (arXiv 2508.13306): 11 segments, 3.49 MW, settings included."""
+    return _build_net(_read("ieee123"))
+
+
+def ieee123_scenarios() -> list[Scenario]:
+    """That study's 16 scenarios, `spring_60` to `winter_240`."""
+    return _build_scenarios(_read("ieee123"))
+
+
+def village() -> pp.pandapowerNet:
+    """An invented feeder with four segments and a tie, which solves in seconds."""
+    return _build_net(_read("village"))
+
+
+def village_scenarios() -> list[Scenario]:
+    """Four scenarios for `village()`, `summer_60` to `winter_105`."""
+    return _build_scenarios(_read("village"))
+
+
+def _read(name: str) -> dict[str, Any]:
+    package = Path(__file__).parent
+    # A wheel carries the data inside the package; a checkout has it beside the package.
+    folder = package / "network_data" if (package / "network_data").is_dir() else package.parent / "networks"
+    return tomllib.loads((folder / f"{name}.toml").read_text(encoding="utf-8"))
+
+
+def _build_scenarios(data: dict[str, Any]) -> list[Scenario]:
+    return [
+        Scenario(f"{season}_{name}", outage["probability"] / len(data["seasons"]), outage["outage_min"], **profiles)
+        for season, profiles in data["seasons"].items()
+        for name, outage in data["outages"].items()
+    ]
+
+
+def _build_net(data: dict[str, Any]) -> pp.pandapowerNet:
+    net = pp.create_empty_network(name=data["name"], f_hz=float(data["f_hz"]))
+    buses = {name: bus for segment in data["segments"].values() for name, bus in segment.items()}
+    created = pp.create_buses(
+        net, len(buses), data["vn_kv"], name=list(buses), geodata=[tuple(bus["at"]) for bus in buses.values()]
+    )
+    net.bus["phases"] = [bus["phases"] for bus in buses.values()]
+    index = dict(zip(buses, created, strict=True))
+    pp.create_ext_grid(
+        net, index[data["grid_bus"]], name="grid", s_sc_max_mva=1e6, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1
+    )
+    _add_branches(net, data, index)
+    _add_loads(net, data, {index[name]: bus for name, bus in buses.items() if "kw" in bus})
+    create_segments(net)
+    for name, members in data["segments"].items():
+        net.segment.loc[net.bus.segment[index[next(iter(members))]], "name"] = name
+    configure(net, **data["settings"])
+    return net
+
+
+def _add_branches(net: pp.pandapowerNet, data: dict[str, Any], index: dict[str, int]) -> None:
+    lines = data["lines"].values()
+    types = {name: _line_type(spec, data["km_per_impedance"]) for name, spec in data["line_types"].items()}
+    from_buses, to_buses = zip(*([index[end] for end in name.split("-")] for name in data["lines"]), strict=True)
+    created = pp.create_lines_from_parameters(
+        net, from_buses, to_buses, [line["length"] * data["km_per_length"] for line in lines],
+        r_ohm_per_km=0.0, x_ohm_per_km=0.0, c_nf_per_km=0.0, max_i_ka=_UNRATED_KA, name=list(data["lines"]),
+    )  # fmt: skip
+    for column in types[next(iter(types))]:
+        net.line[column] = [types[line["type"]][column] for line in lines]
+    line_index = dict(zip(data["lines"], created, strict=True))
+    for name, closed in data["switches"].items():
+        first, second = (index[end] for end in name.split("-"))
+        element, kind = (line_index[name], "l") if name in line_index else (second, "b")
+        pp.create_switch(net, first, element, kind, closed=closed, name=name)
+
+
+def _line_type(spec: dict[str, Any], km_per_impedance: float) -> dict[str, Any]:
+    """A line's full matrix, and the nearest sequence impedances for pandapower's own power flows."""
+    present = ["abc".index(phase) for phase in spec["phases"]]
+    z = np.zeros((3, 3), complex)
+    for i, row in enumerate(present):
+        for j, column in enumerate(present[: i + 1]):
+            z[row, column] = z[column, row] = complex(spec["r"][i][j], spec["x"][i][j]) / km_per_impedance
+    own = np.trace(z) / len(present)
+    mutual = (z.sum() - np.trace(z)) / max(1, len(present) * (len(present) - 1))
+    positive, zero = own - mutual, own + 2 * mutual
+    return {
+        "r_ohm_per_km": positive.real,
+        "x_ohm_per_km": positive.imag,
+        "r0_ohm_per_km": zero.real,
+        "x0_ohm_per_km": zero.imag,
+        "c0_nf_per_km": 0.0,
+        "phases": spec["phases"],
+        **matrix_columns(z),
+    }
+
+
+def _add_loads(net: pp.pandapowerNet, data: dict[str, Any], buses: dict[int, dict[str, Any]]) -> None:
+    """Add each bus's load, and PV in proportion to it."""
+    pv_share = data["pv_total_kw"] / sum(sum(bus["kw"]) for bus in buses.values())
+    for create, share, q_per_p in (
+        (pp.create_asymmetric_load, 1.0, data["load_q_per_p"]),
+        (pp.create_asymmetric_sgen, pv_share, data["pv_q_per_p"]),
+    ):
+        for bus, spec in buses.items():
+            mw = dict(zip("abc", share * np.array(spec["kw"]) / 1000, strict=True))
+            powers = {f"p_{phase}_mw": p for phase, p in mw.items()}
+            powers |= {f"q_{phase}_mvar": q_per_p * p for phase, p in mw.items()}
+            create(net, bus, name=net.bus.name[bus], type="wye", **powers)
+    net.asymmetric_load["critical"] = [bus.get("critical", False) for bus in buses.values()]
+    net.asymmetric_load["critical"] = net.asymmetric_load["critical"].astype("boolean")

@@ -1,0 +1,1 @@
+"""Pure functions for the physics that the optimization model linearizes."""

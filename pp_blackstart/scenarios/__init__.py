@@ -1,0 +1,1 @@
+"""Outage scenarios: the type, and the tables and files that hold them."""

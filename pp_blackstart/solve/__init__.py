@@ -1,0 +1,1 @@
+"""The search for a plan and for a bound on its objective. `docs/method.md` explains the steps."""

@@ -1,0 +1,164 @@
+"""Schedule every scenario for a design."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_blackstart.errors import BlackstartError
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.model.frame import Frame, Watch, watch_all
+from pp_blackstart.model.matrix import Template
+from pp_blackstart.program import Program
+from pp_blackstart.schedule import Schedule, Solution
+from pp_blackstart.solve import scenario
+from pp_blackstart.solve.highs import Result
+from pp_blackstart.solve.watch import first_watch, unfold
+from pp_blackstart.solve.workers import Workers
+from pp_blackstart.study import Study
+
+logger = logging.getLogger(__name__)
+
+_FEW_NODES = 100
+_KEPT_MODELS = 3
+
+
+def grid_overloaded(name: str) -> BlackstartError:
+    return BlackstartError(
+        f"In scenario {name!r} the loads and PV that no switch parts from the grid break a voltage limit or a rating "
+        "as soon as the grid is back. Put a switch before them, or widen vm_min_pu, vm_max_pu or grid_mva."
+    )
+
+
+def sizes_of(design: Design) -> np.ndarray:
+    """Ratings, then capacities. The design's batteries must be in the order of their segments."""
+    return np.array([[b.sn_mva for b in design.batteries], [b.max_e_mwh for b in design.batteries]]).ravel()
+
+
+def with_sizes(design: Design, sizes: np.ndarray) -> Design:
+    pairs = zip(design.batteries, sizes.reshape(2, -1).T.tolist(), strict=True)
+    return replace(design, batteries=tuple(replace(b, sn_mva=mva, max_e_mwh=mwh) for b, (mva, mwh) in pairs))
+
+
+def size_columns(program: Program) -> np.ndarray:
+    return np.concatenate([program.columns["mva"], program.columns["mwh"]])
+
+
+class Programs:
+    """The scenarios' programs for one frame, compiled when first asked for."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, self._template = frame, Template(frame)
+        self._compiled: dict[int, Program] = {}
+
+    def __getitem__(self, s: int) -> Program:
+        if s not in self._compiled:
+            self._compiled[s] = self._template.program(self.frame.study.scenarios[s])
+        return self._compiled[s]
+
+    def sized(self, s: int, design: Design) -> Program:
+        return self[s].fixed(size_columns(self[s]), sizes_of(design))
+
+
+@dataclass
+class Outcome:
+    """A design's best schedules so far, with a true bound and the integer decisions of each scenario."""
+
+    design: Design
+    schedules: list[Schedule]
+    bounds: list[float]
+    decisions: list[np.ndarray]
+
+
+class Operator:
+    """Schedules designs. It remembers which voltages and ratings have turned out to matter."""
+
+    def __init__(self, study: Study, workers: Workers) -> None:
+        self.study, self.workers = study, workers
+        self.each = range(len(study.scenarios))
+        self.probability = np.array([s.probability for s in study.scenarios])
+        everything = watch_all(study)
+        self.watch = everything if len(everything.voltages) <= _FEW_NODES else first_watch(study)
+        self._models: dict[object, Programs] = {}
+
+    def programs(self, design: Design, *, exact: bool) -> Programs:
+        """Programs for this design's sites and switches, at any size."""
+        watch = self.watch if exact else None
+        key = (tuple(b.bus for b in design.batteries), design.smart, watch)
+        programs = self._models.pop(key, None) or Programs(Frame(self.study, design, watch))
+        self._models = dict([*self._models.items(), (key, programs)][-_KEPT_MODELS:])
+        return programs
+
+    def objective(self, design: Design, values: Sequence[float]) -> float:
+        return self.study.cost(design) + float(self.probability @ values)
+
+    def solution(self, outcome: Outcome) -> Solution:
+        values = [schedule.value for schedule in outcome.schedules]
+        return Solution(outcome.design, tuple(outcome.schedules), self.objective(outcome.design, values))
+
+    def switching(self, design: Design, solves: int, which: Sequence[int] | None = None) -> list[Result]:
+        """Each scenario's switching and bound in the relaxation."""
+        coarse = self.programs(design, exact=False)
+        tasks = ((coarse.sized(s, design), solves) for s in (self.each if which is None else which))
+        return self.workers.map(scenario.find_switching, tasks)
+
+    def schedule(self, design: Design, guides: Sequence[Result]) -> Outcome:
+        """Valid schedules near these guides. The guides' bounds carry over."""
+        found = self._complete(design, dict(enumerate(guides)))
+        schedules, decisions = zip(*(found[s] for s in self.each), strict=True)
+        return Outcome(design, list(schedules), [guide.bound for guide in guides], list(decisions))
+
+    def deepen(self, outcome: Outcome, which: Sequence[int], solves: int) -> None:
+        """Search the relaxation's switching further in some scenarios."""
+        guides = dict(zip(which, self.switching(outcome.design, solves, which), strict=True))
+        for s, guide in guides.items():
+            outcome.bounds[s] = max(outcome.bounds[s], guide.bound)
+        promising = {s: guide for s, guide in guides.items() if guide.value < outcome.schedules[s].value}
+        for s, found in self._complete(outcome.design, promising).items():
+            self._keep_better(outcome, s, *found)
+
+    def refine(self, outcome: Outcome, which: Sequence[int], gap: float, nodes: int | None) -> None:
+        """Run HiGHS on the exact model of some scenarios, from their present schedules."""
+        while which:
+            exact = self.programs(outcome.design, exact=True)
+            tasks = ((exact.sized(s, outcome.design), outcome.decisions[s], gap, nodes) for s in which)
+            again = []
+            for s, result in zip(which, self.workers.attempt(scenario.refine, tasks), strict=True):
+                if result is None:
+                    continue
+                outcome.bounds[s] = max(outcome.bounds[s], result.bound)
+                if result.x is not None:
+                    found = self._unfold(exact, s, result.x)
+                    if found is None:
+                        again.append(s)
+                    else:
+                        self._keep_better(outcome, s, *found)
+            which = again if self.workers.clock.left else []
+
+    @staticmethod
+    def _keep_better(outcome: Outcome, s: int, schedule: Schedule, decisions: np.ndarray) -> None:
+        if schedule.value <= outcome.schedules[s].value + 1e-9:
+            outcome.schedules[s], outcome.decisions[s] = schedule, decisions
+
+    def _complete(self, design: Design, guides: dict[int, Result]) -> dict[int, tuple[Schedule, np.ndarray]]:
+        done: dict[int, tuple[Schedule, np.ndarray]] = {}
+        while which := [s for s in guides if s not in done]:
+            exact = self.programs(design, exact=True)
+            results = self.workers.map(scenario.complete, ((exact.sized(s, design), guides[s]) for s in which))
+            for s, result in zip(which, results, strict=True):
+                if result.x is None:
+                    raise grid_overloaded(self.study.scenarios[s].name)
+                if found := self._unfold(exact, s, result.x):
+                    done[s] = found
+        return done
+
+    def _unfold(self, exact: Programs, s: int, x: np.ndarray) -> tuple[Schedule, np.ndarray] | None:
+        """The schedule and its decisions, or None if it breaks a limit, which is watched from then on."""
+        schedule, missed = unfold(exact.frame, exact[s], x)
+        watched = exact.frame.watch or Watch()
+        if (watched | missed) != watched:
+            logger.debug("Scenario %s needs further limits: %s", self.study.scenarios[s].name, missed)
+            self.watch |= missed
+            return None
+        return schedule, x[scenario.decision_columns(exact[s])].round()

@@ -1,0 +1,117 @@
+"""Solve one scenario for a fixed design: switching first, then voltages and whole loads, then the quietest dispatch."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pp_blackstart.program import Program, Rows
+from pp_blackstart.solve.clock import Clock, Stopped
+from pp_blackstart.solve.highs import Result, solve_lp, solve_mip
+from pp_blackstart.solve.reduce import reduced
+from pp_blackstart.solve.tree import branch
+
+_FREQUENCY_ROWS = (
+    "load_step", "rocof", "nadir", "quasi_steady", "droop_line", "load_sharing", "one_frequency",
+    "permit_has_origin", "permit_keeps_to_island",
+)  # fmt: skip
+# All preferences together weigh this share of the restored value, so they only break ties.
+_PREFERENCE_SHARE = 5e-5
+_GAP = 3e-4
+# A loss beyond this share against the relaxation suggests that the switching does not suit the exact model.
+_NOTABLE_LOSS = 4e-3
+
+
+def switching_columns(program: Program) -> np.ndarray:
+    return np.vstack([program.columns[name] for name in ("start", "feed", "sync")])
+
+
+def decision_columns(program: Program) -> np.ndarray:
+    """The switching, and below it the loads."""
+    return np.vstack([switching_columns(program), program.columns["pick_up"]])
+
+
+def _earliness(program: Program) -> np.ndarray:
+    """A cost vector that rewards early synchronization, and a little also early energizing."""
+    reward = np.zeros(len(program.cost))
+    reward[program.columns["sync"]] = 1.0
+    reward[program.columns["live"]] = 0.1
+    return -reward / reward.sum()
+
+
+def _preferring(program: Program) -> Program:
+    """The rewards are negative costs, so a bound of this program is also one of the original."""
+    scale = np.abs(program.cost).sum() or 1.0
+    return replace(program, cost=program.cost + _PREFERENCE_SHARE * scale * _earliness(program))
+
+
+def find_switching(coarse: Program, solves: int, clock: Clock) -> Result:
+    """Switching for the relaxation without load sharing, as statuses by step, and a true bound for the scenario."""
+    program = _preferring(replace(coarse, rows=coarse.rows.select(~coarse.rows.named(*_FREQUENCY_ROWS))))
+    columns = switching_columns(program)
+    found = branch(program, columns, clock, gap=_GAP, solves=solves)
+    if found.x is None:
+        return Result(np.zeros(columns.shape), 0.0, found.bound)
+    return Result(found.x[columns].round(), float(coarse.cost @ found.x), found.bound)
+
+
+def _with_whole_loads(exact: Program, switching: np.ndarray, clock: Clock) -> Result:
+    program = exact.fixed(switching_columns(exact), switching)
+    return branch(program, program.columns["pick_up"], clock, gap=_GAP, solves=0, hops=6)
+
+
+def complete(exact: Program, guide: Result, clock: Clock) -> Result:
+    """A valid schedule near the switching in `guide`, or none if even doing nothing breaks a rule."""
+    assert guide.x is not None
+    exact = exact.enveloped()
+    columns, n_steps = switching_columns(exact), guide.x.shape[1]
+    best = _with_whole_loads(exact, guide.x, clock)
+    # Voltages or load sharing may forbid the guide. Let its actions come later, or never, by growing margins.
+    for delay in (1, 3, n_steps):
+        if best.value <= guide.value + _NOTABLE_LOSS * abs(guide.value) or (delay > 1 and best.x is not None):
+            break
+        latest = np.pad(guide.x, ((0, 0), (delay, 0)))[:, :n_steps]
+        near = branch(_preferring(exact.bounded(columns, latest, guide.x)), columns, clock, gap=_GAP, solves=10)
+        if near.x is not None:
+            best = min(best, _with_whole_loads(exact, near.x[columns].round(), clock), key=lambda r: r.value)
+    if best.x is None:
+        best = _with_whole_loads(exact, np.zeros(columns.shape), clock)
+    return best if best.x is None else settle(exact, best.x, clock)
+
+
+def refine(exact: Program, decisions: np.ndarray, gap: float, nodes: int | None, clock: Clock) -> Result:
+    """Improve a schedule with HiGHS on the exact model, and bound the scenario."""
+    exact = exact.enveloped()
+    start = solve_lp(reduced(exact.fixed(decision_columns(exact), decisions)), clock).x
+    # Keep a little time to settle what the MILP finds.
+    found = solve_mip(exact, clock.shortened(0.05), gap=gap, nodes=nodes, start=start)
+    if found.x is None:
+        return Result(bound=found.bound if found.bound < math.inf else -math.inf)
+    loads = exact.columns["pick_up"]
+    as_good = Rows.of_vector("as_good", exact.cost, upper=found.value + 1e-7)
+    ties = replace(exact.fixed(loads, found.x[loads].round()).with_rows(as_good), cost=_earliness(exact))
+    try:
+        earliest = solve_mip(ties, clock.shortened(0.5), gap=1e-4, nodes=50, start=found.x).x
+        return replace(settle(exact, found.x if earliest is None else earliest, clock), bound=found.bound)
+    except Stopped:
+        return Result(bound=found.bound)
+
+
+def settle(exact: Program, x: np.ndarray, clock: Clock) -> Result:
+    """Keep every action of `x`, and choose the dispatch with the least circulating power.
+
+    Next in rank come using PV, short transport, and voltages near 1 pu.
+    """
+    whole = np.flatnonzero(exact.integer)
+    program = reduced(exact.fixed(whole, x[whole].round()))
+    columns, cost = program.columns, np.zeros(len(exact.cost))
+    cost[columns["pv_mw"]] = -2.0
+    program = replace(program, cost=cost)
+    for name, weight, centre in (("output", 1.0, 0), ("flow", 0.5 / max(1, len(columns["flow"])), 0), ("voltage", 1e-4, 1)):
+        free = columns[name][program.lower[columns[name]] < program.upper[columns[name]]]
+        program = program.with_distance(free, centre, weight)
+    found = solve_lp(program, clock)
+    if found.x is None:
+        return Result()
+    point = found.x[: len(exact.cost)]
+    return Result(point, float(exact.cost @ point))

@@ -1,0 +1,101 @@
+"""Branch and bound in order of time, on one warm LP.
+
+The relaxation of a scenario is tight, and deciding the earliest open step first settles most later ones. That needs
+a few dozen warm solves, and takes a tenth of the time of a general MILP run with its cuts and heuristics.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pp_blackstart.program import Program
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.highs import Lp, Result
+from pp_blackstart.solve.reduce import reduced
+
+_WHOLE = 1e-7
+
+
+@dataclass(order=True)
+class _Node:
+    bound: float
+    order: int
+    lower: np.ndarray = field(compare=False)
+    upper: np.ndarray = field(compare=False)
+    x: np.ndarray | None = field(default=None, compare=False)
+    step: int = field(default=-1, compare=False)
+    tries: int = field(default=0, compare=False)
+
+
+class _Tree:
+    def __init__(self, program: Program, columns: np.ndarray, clock: Clock) -> None:
+        program = reduced(program)
+        self.lp, self.columns, self.solves = Lp(program, clock), columns, 0
+        self._order = itertools.count()
+        self.root = _Node(-math.inf, 0, program.lower[columns], program.upper[columns])
+
+    def solve(self, node: _Node) -> _Node:
+        self.solves += 1
+        if (node.lower > node.upper).any():
+            node.bound = math.inf
+            return node
+        self.lp.bound(self.columns.ravel(), node.lower.ravel(), node.upper.ravel())
+        node.bound = self.lp.solve()
+        node.x = self.lp.x if node.bound < math.inf else None
+        return node
+
+    def children(self, node: _Node, values: np.ndarray, open_: np.ndarray, hops: float) -> list[_Node]:
+        """Split on the largest fraction of the earliest open step. The nearer whole value comes first."""
+        step = int(open_.any(axis=0).argmax())
+        row = int(np.where(open_[:, step], values[:, step], -1).argmax())
+        tries = node.tries + 1 if step == node.step else 1
+        settled = np.zeros_like(open_)
+        if hops < math.inf:
+            settled[:, :step] = True
+            settled[:, step] = ~open_[:, step] & (tries > hops)
+        lower, upper = (np.where(settled, values.round(), bound) for bound in (node.lower, node.upper))
+        on, off = (_Node(node.bound, next(self._order), lower.copy(), upper.copy(), None, step, tries) for _ in "01")
+        on.lower[row, step:] = 1
+        off.upper[row, : step + 1] = 0
+        return [on, off] if values[row, step] > 0.5 else [off, on]
+
+
+def branch(
+    program: Program, columns: np.ndarray, clock: Clock, *, gap: float, solves: int, hops: float = math.inf
+) -> Result:
+    """Make `columns` whole. They are cumulative statuses, one row for each thing and one column for each step.
+
+    The search dives to a first point, then improves it until the relative `gap` or the number of `solves` is reached.
+    A finite `hops` makes it a faster heuristic without a bound: it keeps earlier steps as they are, and lets a
+    fraction move to other rows of its step only so often.
+    """
+    tree = _Tree(program, columns, clock)
+    best, waiting = Result(), [tree.root]
+    patience = solves + 2 * columns.size
+    while waiting:
+        cutoff = best.value - gap * abs(best.value) if best.x is not None else math.inf
+        # Until there is a point, back up to the latest choice; afterwards take the most promising one.
+        node = min(waiting) if best.x is not None else waiting[-1]
+        if node.bound >= cutoff or tree.solves >= (patience if best.x is None else solves):
+            break
+        waiting.remove(node)
+        tree.solve(node)
+        while node.x is not None and node.bound < cutoff:
+            values = node.x[columns]
+            open_ = np.abs(values - values.round()) > _WHOLE
+            if not open_.any():
+                best = Result(node.x, node.bound)
+                break
+            near, far = tree.children(node, values, open_, hops)
+            if tree.solve(near).bound > node.bound + (gap / 10 * abs(node.bound) if hops < math.inf else -1):
+                near, far = sorted((near, tree.solve(far)))
+            far.x, node = None, near
+            if far.bound < math.inf:
+                waiting.append(far)
+        else:
+            if node.bound < math.inf:
+                waiting.append(node)
+    bound = min([best.value, *(node.bound for node in waiting)])
+    return Result(best.x, best.value, bound if hops == math.inf else -math.inf)

@@ -1,0 +1,114 @@
+"""The calls that prepare a net for a study."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import pandapower as pp
+
+from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.feeder import columns
+from pp_blackstart.feeder.branches import read_branches
+from pp_blackstart.feeder.equipment import STORAGE_TYPE
+from pp_blackstart.feeder.read import refuse_unsupported
+from pp_blackstart.feeder.segments import partition
+from pp_blackstart.feeder.types import THREE_PHASES
+from pp_blackstart.settings import clean, refuse_contradictions
+from pp_blackstart.tables.schema import append_row, record
+from pp_blackstart.values import number
+
+
+def configure(net: pp.pandapowerNet, **settings: Any) -> None:
+    """Store limits, budgets, costs and the time step in the net. `docs/reference.md` lists them.
+
+    Earlier settings stay. None restores a default. An unknown name is an error.
+
+    Example:
+        >>> configure(net, budget_mwh=8, step_min=10)
+    """
+    stored = record(net)
+    merged = stored["settings"] | {name: clean(name, value) for name, value in settings.items()}
+    stored["settings"] = {name: value for name, value in merged.items() if value is not None}
+    refuse_contradictions(stored["settings"])
+    net["blackstart"] = stored
+
+
+def create_segments(net: pp.pandapowerNet, switches: Iterable[int] | None = None) -> list[int]:
+    """Divide the net into segments, fill `net.segment` and `net.bus.segment`, and return the segments' indices.
+
+    Args:
+        switches: The rows of `net.switch` that bound segments; by default all. An open switch between two
+            segments is a tie that the plan may close.
+
+    Example:
+        >>> create_segments(net, switches=[0, 1, 3])
+        [0, 1, 2, 3]
+    """
+    refuse_unsupported(net)
+    if switches is not None:
+        if not isinstance(switches, Iterable):
+            raise BlackstartError(f"switches must list rows of net.switch, not be {switches!r}.")
+        switches = {_row(net, "switch", switch) for switch in switches}
+    stored = record(net)
+    net["segment"], net.bus["segment"] = partition(net, read_branches(net), switches)
+    net["blackstart"] = stored
+    return [int(row) for row in net.segment.index]
+
+
+def create_bess_gfm(
+    net: pp.pandapowerNet,
+    bus: int,
+    sn_mva: float,
+    max_e_mwh: float,
+    *,
+    name: str | None = None,
+    inertia_s: float | None = None,
+    damping_pu: float | None = None,
+    droop_gain_pu: float | None = None,
+    pll_s: float | None = None,
+) -> int:
+    """Add a grid-forming battery of your own, and return its index in `net.bess_gfm`.
+
+    Its bus and size go into a new, idle row of `net.storage`. A controller setting that is left out follows
+    `configure`.
+
+    Example:
+        >>> create_bess_gfm(net, bus=5, sn_mva=1.2, max_e_mwh=2.5)
+        0
+    """
+    stored = record(net)
+    bus = _row(net, "bus", bus)
+    if columns.phases(net.bus.loc[[bus]], "bus")[bus] != THREE_PHASES:
+        raise BlackstartError(f"net.bus, row {bus}: it lacks a phase. Put the battery on a three-phase bus.")
+    sizes = {"sn_mva": number("sn_mva", sn_mva, above=True), "max_e_mwh": number("max_e_mwh", max_e_mwh, above=True)}
+    control = {"inertia_s": inertia_s, "damping_pu": damping_pu, "droop_gain_pu": droop_gain_pu, "pll_s": pll_s}
+    control = {key: clean(key, value) for key, value in control.items()}
+    # A row of net.bess_gfm whose storage was dropped must not come to point at this one.
+    taken = [*net.storage.index, *(net.bess_gfm.storage if "bess_gfm" in net else [])]
+    storage = pp.create_storage(net, bus, 0.0, name=name, type=STORAGE_TYPE, index=max(taken, default=-1) + 1, **sizes)
+    net["blackstart"] = stored
+    return append_row(net, "bess_gfm", {"storage": storage, **control, "planned": False})
+
+
+def create_ssw(net: pp.pandapowerNet, switch: int) -> int:
+    """Declare a switch to be a synchronizing smart switch of your own, and return its index in `net.ssw`.
+
+    Example:
+        >>> create_ssw(net, switch=0)
+        0
+    """
+    stored = record(net)
+    switch = _row(net, "switch", switch)
+    if "ssw" in net and (net.ssw.switch == switch).any():
+        raise BlackstartError(
+            f"net.ssw, row {listing(net.ssw.index[net.ssw.switch == switch])}: switch {switch} is smart already. "
+            "To keep a planned one as your own, set its column 'planned' to False."
+        )
+    net["blackstart"] = stored
+    return append_row(net, "ssw", {"switch": switch, "planned": False})
+
+
+def _row(net: pp.pandapowerNet, table: str, row: object) -> int:
+    if isinstance(row, bool) or not isinstance(row, Integral) or row not in net[table].index:
+        raise BlackstartError(f"net.{table} has no row {row!r}. Give an index of that table, not a name.")
+    return int(row)
