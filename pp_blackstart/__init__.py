@@ -1,0 +1,28 @@
+"""Black-start planning for pandapower: grid-forming batteries, smart switches, and what to switch when."""
+
+from pp_blackstart import networks
+from pp_blackstart.api import allocate, build_model, restore
+from pp_blackstart.checks.audit import check
+from pp_blackstart.errors import BlackstartError
+from pp_blackstart.plan import Plan
+from pp_blackstart.scenarios.files import read_scenarios
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.tables.create import configure, create_bess_gfm, create_segments, create_ssw
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BlackstartError",
+    "Plan",
+    "Scenario",
+    "allocate",
+    "build_model",
+    "check",
+    "configure",
+    "create_bess_gfm",
+    "create_segments",
+    "create_ssw",
+    "networks",
+    "read_scenarios",
+    "restore",
+]

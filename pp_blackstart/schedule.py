@@ -22,7 +22,6 @@ class Schedule:
     on: np.ndarray  # loads
     pv_mw: np.ndarray  # segments
     output: np.ndarray  # batteries, 6
-    step_mw: np.ndarray  # batteries: the load step that the controller sees
     sag_hz: np.ndarray  # segments: frequency below nominal
     vm_pu: np.ndarray  # buses, 3: NaN where dead or absent
 

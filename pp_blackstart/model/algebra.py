@@ -20,6 +20,8 @@ def rule(block: Block, *sets: Iterable[Any]) -> Callable[[Callable[..., Expr]], 
     def add(function: Callable[..., Expr]) -> None:
         def row(_: Block, *index: Any) -> Expr:
             result = function(*index) if sets else function()
+            if result is False:
+                return pyo.Constraint.Infeasible
             return pyo.Constraint.Skip if result is None or result is True else result
 
         constraint = pyo.Constraint(*(list(members) for members in sets), rule=row, doc=function.__doc__)

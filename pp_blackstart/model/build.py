@@ -44,7 +44,7 @@ def whole_problem(frame: Frame) -> pyo.ConcreteModel:
     for scenario in study.scenarios:
         block = model.scenario[scenario.name]
         add_operation(block, model.design, frame)
-        outage.add_outage(block, block, frame, scenario)
+        outage.add_outage(block, block, model.design, frame, scenario)
     restored = sum(scenario.probability * model.scenario[scenario.name].restored for scenario in study.scenarios)
     model.objective = pyo.Objective(expr=model.design.cost - restored)
     return model

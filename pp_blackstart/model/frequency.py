@@ -38,6 +38,11 @@ def _limits(frame: Frame) -> dict[int, _Limits]:
     return result
 
 
+def first_step_pu(frame: Frame) -> dict[int, float]:
+    """The most active power that each battery can take on in the step of its start, in per unit of its rating."""
+    return {m: min(most.rocof, most.steady[1], most.nadir[1] / most.peak) for m, most in _limits(frame).items()}
+
+
 def add_frequency(b: Block, d: Block, frame: Frame) -> None:
     study, s, slots, steps = frame.study, frame.study.settings, frame.slots, frame.steps
     limits = _limits(frame)

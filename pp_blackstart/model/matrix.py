@@ -17,7 +17,7 @@ from pp_blackstart.program import Program, Rows
 from pp_blackstart.scenarios.scenario import Scenario
 
 # Pyomo keeps global state while it builds components, and gains nothing from threads.
-_PYOMO = threading.RLock()
+PYOMO_LOCK = threading.RLock()
 
 
 class _Compiler:
@@ -75,14 +75,14 @@ class _Compiler:
 
 def design_program(frame: Frame, *, joinable: bool) -> Program:
     """The first stage alone, with its cost as the objective."""
-    with _PYOMO:
+    with PYOMO_LOCK:
         model = build.first_stage(frame, joinable=joinable)
         return _Compiler(model).program([model], model.design.cost)
 
 
 def whole_program(frame: Frame) -> Program:
     """Both stages and every scenario."""
-    with _PYOMO:
+    with PYOMO_LOCK:
         model = build.whole_problem(frame)
         return _Compiler(model).program([model], model.objective.expr)
 
@@ -92,7 +92,7 @@ class Template:
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
-        with _PYOMO:
+        with PYOMO_LOCK:
             self._model: Any = build.first_stage(frame, rules=False)
             self._model.operation = pyo.Block()
             build.add_operation(self._model.operation, self._model.design, frame)
@@ -101,9 +101,9 @@ class Template:
 
     def program(self, scenario: Scenario) -> Program:
         """The problem of minimizing the negative of this scenario's restored value."""
-        with _PYOMO:
+        with PYOMO_LOCK:
             self._model.outage = pyo.Block()
-            outage.add_outage(self._model.outage, self._model.operation, self.frame, scenario)
+            outage.add_outage(self._model.outage, self._model.operation, self._model.design, self.frame, scenario)
             rows, cost = self._compiler.rows(self._model.outage), -self._compiler.vector(self._model.outage.restored)
             self._model.del_component("outage")
         return replace(self._shared, cost=cost, rows=Rows.stack([self._shared.rows, rows]))

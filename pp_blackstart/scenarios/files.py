@@ -1,23 +1,162 @@
-"""Scenarios from tables: a DataFrame, a CSV file or a workbook."""
+"""Scenarios from a table: a DataFrame, a CSV file or a workbook."""
 
+import difflib
+import logging
 import os
-from collections.abc import Iterable
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from pp_blackstart.errors import BlackstartError
+from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.scenarios.cells import Row, read_cells
 from pp_blackstart.scenarios.scenario import Scenario, validate_set
+
+logger = logging.getLogger(__name__)
 
 ScenarioSource = Iterable[Scenario] | Scenario | pd.DataFrame | str | os.PathLike[str]
 
+_REQUIRED = ("scenario", "probability", "outage_min")
+_COLUMNS = (*_REQUIRED, "step", "load", "pv")
+_DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
-def read_scenarios(path: str | os.PathLike[str]) -> list[Scenario]:
-    raise NotImplementedError
+Record = dict[str, Any]
+
+
+def read_scenarios(path: str | os.PathLike[str], *, encoding: str | None = None) -> list[Scenario]:
+    """Read scenarios from a CSV or xlsx file.
+
+    The columns are `scenario, probability, outage_min` and optionally `step, load, pv`. With `step`, a scenario has
+    one row for each step, counted from 0. `encoding` is only needed for a CSV file in a legacy code page.
+
+    Example:
+        >>> scenarios = read_scenarios("outages.csv")
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise BlackstartError(f"path must name a CSV or xlsx file, not be {path!r}.")
+    try:
+        rows = read_cells(Path(path), _is_header, encoding)
+        return _from_rows([(f"row {k}", row) for k, row in enumerate(rows, 1)])
+    except BlackstartError as error:
+        raise BlackstartError(f"{path}: {error}") from None
 
 
 def as_scenarios(source: ScenarioSource) -> list[Scenario]:
-    scenarios = list(source)
+    """The valid list of scenarios for whatever `allocate` was given."""
+    if isinstance(source, str | os.PathLike):
+        return read_scenarios(source)
+    if isinstance(source, pd.DataFrame):
+        named = [name for name in source.index.names if _key(name) in _COLUMNS and name not in source.columns]
+        frame = source.reset_index(named) if named else source
+        rows = [(f"row {row[0]}", row[1:]) for row in frame.itertuples(name=None)]
+        return _from_rows([("the header", list(frame.columns)), *rows])
+    scenarios = list(source) if isinstance(source, Iterable) else [source]
+    for item in scenarios:
+        if not isinstance(item, Scenario):
+            raise BlackstartError(f"scenarios must be Scenario objects, a DataFrame or a path, but holds {item!r}.")
     validate_set(scenarios)
     return scenarios
+
+
+def _text(cell: object) -> str:
+    if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
+        return ""
+    return unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").strip()
+
+
+def _key(cell: object) -> str:
+    return re.sub(r"[\W_]+", "_", _text(cell).lower()).strip("_")
+
+
+def _is_header(row: Row) -> bool:
+    return len({_key(cell) for cell in row}.intersection(_REQUIRED)) > 1
+
+
+def _from_rows(rows: Sequence[tuple[str, Row]]) -> list[Scenario]:
+    first = next((k for k, (_, row) in enumerate(rows) if _is_header(row)), None)
+    if first is None:
+        raise BlackstartError(f"There is no header row with the columns {listing(_REQUIRED)}.")
+    header = _header(rows[first][1])
+    records = []
+    for where, row in rows[first + 1 :]:
+        if any(_text(cell) for k, cell in enumerate(row) if k >= len(header)):
+            raise BlackstartError(f"{where} has more cells than the header. Quote a value that holds the separator.")
+        record = {name: cell for name, cell in zip(header, row, strict=False) if name in _COLUMNS and _text(cell)}
+        if record and [_key(cell) for cell in row] != [_key(cell) for cell in rows[first][1]]:
+            records.append(record | {"where": where})
+    _parse_numbers(records)
+    groups: dict[str, list[Record]] = {}
+    name = ""
+    for record in records:
+        # Merged cells leave the name in a scenario's first row alone.
+        name = _text(record.get("scenario")) or (name if record.get("step") else "")
+        if not name:
+            raise BlackstartError(f"{record['where']}: the scenario has no name.")
+        groups.setdefault(name, []).append(record)
+    scenarios = [_scenario(name, group, header) for name, group in groups.items()]
+    validate_set(scenarios)
+    return scenarios
+
+
+def _header(row: Row) -> list[str]:
+    header = [_key(cell) for cell in row]
+    while not header[-1]:
+        header.pop()
+    for name in _COLUMNS:
+        if header.count(name) > 1:
+            raise BlackstartError(f"The column {name!r} is there twice. Keep one.")
+        similar = [key for key in header if key not in _COLUMNS and (name in key.split("_") or difflib.get_close_matches(name, [key], cutoff=0.7))]
+        if name not in header and (similar or name in _REQUIRED):
+            raise BlackstartError(f"The column {name!r} is missing. " + (f"Rename {similar[0]!r}." if similar else "Add it."))
+    unused = [repr(_text(cell)) for cell, key in zip(row, header, strict=False) if key not in _COLUMNS]
+    if unused:
+        logger.warning("The scenario columns %s are not used.", listing(unused))
+    return header
+
+
+def _parse_numbers(records: list[Record]) -> None:
+    """Replace the numeric cells by floats. Other cells of the file say whether "1,250" has a decimal comma."""
+    cells = [(record, name) for record in records for name in _COLUMNS[1:] if name in record]
+    texts = [_text(record[name]).removesuffix("%").strip() for record, name in cells if isinstance(record[name], str)]
+    marks = {mark for text in texts if not _MAYBE_THOUSANDS.fullmatch(text) for mark in ".," if mark in text} or {"."}
+    for record, name in cells:
+        cell, where = record[name], f"{record['where']}: {name}"
+        if isinstance(cell, Real) and not isinstance(cell, bool):
+            record[name] = float(cell)
+            continue
+        percent = _text(cell).endswith("%") and name in ("probability", "load", "pv")
+        text = _text(cell)[:-1].strip() if percent else _text(cell)
+        if not _DECIMAL.fullmatch(text):
+            raise BlackstartError(f"{where} is {_text(cell)!r}, which is not a plain number.")
+        if _MAYBE_THOUSANDS.fullmatch(text) and marks != {text[-4]}:
+            raise BlackstartError(f"{where} is {text!r}, whose {text[-4]!r} may mark thousands or decimals. Write it plainly.")
+        record[name] = float(text.replace(",", ".")) / (100 if percent else 1)
+
+
+def _scenario(name: str, records: list[Record], header: list[str]) -> Scenario:
+    where = f"Scenario {name!r} ({records[0]['where']}):"
+    values: dict[str, Any] = {}
+    for column in _REQUIRED[1:]:
+        given = {record[column] for record in records if column in record}
+        if len(given) != 1:
+            raise BlackstartError(f"{where} {column} " + (f"is both {listing(sorted(given))}. Give one value." if given else "is empty."))
+        values[column] = given.pop()
+    stepwise = any("step" in record for record in records)
+    if not stepwise and len(records) > 1:
+        raise BlackstartError(f"{where} the name is repeated in {records[1]['where']}. Rename one, or number the steps.")
+    if stepwise:
+        records = sorted(records, key=lambda record: record.get("step", -1))
+        for step, record in enumerate(records):
+            if record.get("step") != step:
+                raise BlackstartError(f"{record['where']}: step {step} of {name!r} is expected. Count from 0, each step once.")
+    for column in {"load", "pv"}.intersection(header):
+        for record in records:
+            if column not in record:
+                raise BlackstartError(f"{record['where']}: {column} is empty. Fill it, or drop the column.")
+        values[column] = [record[column] for record in records] if stepwise else records[0][column]
+    return Scenario(name, **values)

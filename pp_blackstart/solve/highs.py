@@ -1,5 +1,6 @@
 """The only place that talks to HiGHS."""
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +11,17 @@ import numpy as np
 from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock, Stopped
 
+logger = logging.getLogger(__name__)
+
 _STATUS = highspy.HighsModelStatus
 _INFEASIBLE = (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
 _ROWWISE, _MINIMIZE, _DEVEX, _FEASIBLE = 2, 1, 1, 2
+# Sparsify, probing, enumeration and dual fixing take longer than they save here.
+_COSTLY_PRESOLVE = sum(1 << rule for rule in (14, 15, 16, 17))
+
+
+class SolverTrouble(RuntimeError):
+    """HiGHS could neither solve a program nor prove it infeasible."""
 
 
 def _set(highs: Any, **options: object) -> None:
@@ -22,9 +31,14 @@ def _set(highs: Any, **options: object) -> None:
             raise RuntimeError(f"HiGHS refused the option {name}={value!r}")
 
 
-def _load(program: Program, integer: np.ndarray) -> Any:
-    highs, rows = highspy.Highs(), program.rows
+def _new() -> Any:
+    highs = highspy.Highs()
     _set(highs, output_flag=False, threads=1)
+    return highs
+
+
+def _load(program: Program, integer: np.ndarray) -> Any:
+    highs, rows = _new(), program.rows
     status = highs.passModel(
         *rows.matrix.shape[::-1], rows.matrix.nnz, _ROWWISE, _MINIMIZE, 0.0,
         program.cost, program.lower, program.upper, rows.lower, rows.upper,
@@ -65,23 +79,30 @@ class Lp:
     def bound(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
-    def solve(self) -> float:
-        """The optimum, or infinity if the program is infeasible."""
-        # Numerical trouble is rare. A cold start, and then another algorithm, gets past it.
-        for solver in ("simplex", "simplex", "ipm"):
+    def solve(self, ceiling: float = math.inf) -> float:
+        """The optimum. Infinity means that the program is infeasible, or that its optimum is above `ceiling`.
+
+        A finite ceiling also keeps the dual simplex method from running away on an infeasible program.
+        """
+        highs = self._highs
+        # Numerical trouble is rare. A cold start with presolve, and then another algorithm, gets past it.
+        for solver, iterations in (("simplex", 1000 + 2 * highs.getNumRow()), ("simplex", 10**9), ("ipm", 10**9)):
             self._clock.check()
             # The time limit counts all runs of this object.
-            _set(self._highs, solver=solver, time_limit=self._highs.getRunTime() + self._clock.left)
-            self._highs.run()
-            status = self._highs.getModelStatus()
+            _set(highs, time_limit=highs.getRunTime() + self._clock.left)
+            _set(highs, solver=solver, simplex_iteration_limit=iterations, objective_bound=ceiling)
+            highs.run()
+            status = highs.getModelStatus()
             if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):
-                return float(self._highs.getObjectiveValue())
-            if status in _INFEASIBLE:
+                return float(highs.getObjectiveValue())
+            if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
                 return math.inf
             if status == _STATUS.kTimeLimit:
                 raise Stopped
-            self._highs.clearSolver()
-        raise RuntimeError(f"HiGHS ended with {status}")
+            logger.debug("HiGHS ended with %s, and starts again", status)
+            highs.clearSolver()
+            _set(highs, presolve="on")
+        raise SolverTrouble(f"HiGHS ended with {status}")
 
     @property
     def x(self) -> np.ndarray:
@@ -94,6 +115,43 @@ class Lp:
     @property
     def basis(self) -> Basis:
         return Basis(self._highs.getBasis())
+
+
+class PresolvedLp(Lp):
+    """The relaxation of what is left of a program after HiGHS's integer presolve.
+
+    Its columns are its own. `origin` gives each one's number in the program.
+    """
+
+    def __init__(self, program: Program, clock: Clock) -> None:
+        self._clock, self._whole = clock, _load(program, program.integer)
+        # Presolve keeps names, which is the only way to learn where a column came from.
+        for column in range(len(program.cost)):
+            self._whole.passColName(column, str(column))
+        _set(self._whole, presolve_rule_off=_COSTLY_PRESOLVE, time_limit=max(clock.left, 1e-3))
+        self._whole.presolve()
+        clock.check()
+        self._infeasible = self._whole.getModelStatus() in _INFEASIBLE
+        model = self._whole.getPresolvedLp()
+        self.origin = np.array(model.col_names_, int)
+        self.lower, self.upper, self._offset = np.array(model.col_lower_), np.array(model.col_upper_), model.offset_
+        self.integer = np.flatnonzero([kind == highspy.HighsVarType.kInteger for kind in model.integrality_])
+        model.integrality_ = []
+        self._highs = _new()
+        _set(self._highs, presolve="off")
+        self._highs.passModel(model)
+
+    def solve(self, ceiling: float = math.inf) -> float:
+        if self._infeasible:
+            return math.inf
+        return super().solve(ceiling) if len(self.origin) else float(self._offset)
+
+    def restored(self, x: np.ndarray) -> np.ndarray:
+        """The program's point for a point of this LP."""
+        solution = highspy.HighsSolution()
+        solution.col_value, solution.value_valid = x, True
+        self._whole.postsolve(solution)
+        return np.array(self._whole.getSolution().col_value)
 
 
 @dataclass(frozen=True, eq=False)

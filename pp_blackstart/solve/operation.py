@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 _FEW_NODES = 100
 _KEPT_MODELS = 3
+_NOTABLE_LOSS = 5e-3
 
 
 def grid_overloaded(name: str) -> BlackstartError:
@@ -77,6 +78,8 @@ class Operator:
     def __init__(self, study: Study, workers: Workers) -> None:
         self.study, self.workers = study, workers
         self.each = range(len(study.scenarios))
+        # Long outages take longest. Starting them first keeps every worker busy to the end.
+        self._longest_first = sorted(self.each, key=lambda s: -study.scenarios[s].outage_min)
         self.probability = np.array([s.probability for s in study.scenarios])
         everything = watch_all(study)
         self.watch = everything if len(everything.voltages) <= _FEW_NODES else first_watch(study)
@@ -97,21 +100,22 @@ class Operator:
         values = [schedule.value for schedule in outcome.schedules]
         return Solution(outcome.design, tuple(outcome.schedules), self.objective(outcome.design, values))
 
-    def switching(self, design: Design, solves: int, which: Sequence[int] | None = None) -> list[Result]:
+    def switching(self, design: Design, solves: int, which: Sequence[int] | None = None) -> dict[int, Result]:
         """Each scenario's switching and bound in the relaxation."""
         coarse = self.programs(design, exact=False)
-        tasks = ((coarse.sized(s, design), solves) for s in (self.each if which is None else which))
-        return self.workers.map(scenario.find_switching, tasks)
+        which = self._longest_first if which is None else which
+        results = self.workers.map(scenario.find_switching, ((coarse.sized(s, design), solves) for s in which))
+        return dict(zip(which, results, strict=True))
 
-    def schedule(self, design: Design, guides: Sequence[Result]) -> Outcome:
+    def schedule(self, design: Design, guides: dict[int, Result]) -> Outcome:
         """Valid schedules near these guides. The guides' bounds carry over."""
-        found = self._complete(design, dict(enumerate(guides)))
+        found = self._complete(design, guides)
         schedules, decisions = zip(*(found[s] for s in self.each), strict=True)
-        return Outcome(design, list(schedules), [guide.bound for guide in guides], list(decisions))
+        return Outcome(design, list(schedules), [guides[s].bound for s in self.each], list(decisions))
 
     def deepen(self, outcome: Outcome, which: Sequence[int], solves: int) -> None:
         """Search the relaxation's switching further in some scenarios."""
-        guides = dict(zip(which, self.switching(outcome.design, solves, which), strict=True))
+        guides = self.switching(outcome.design, solves, which)
         for s, guide in guides.items():
             outcome.bounds[s] = max(outcome.bounds[s], guide.bound)
         promising = {s: guide for s, guide in guides.items() if guide.value < outcome.schedules[s].value}
@@ -143,15 +147,20 @@ class Operator:
 
     def _complete(self, design: Design, guides: dict[int, Result]) -> dict[int, tuple[Schedule, np.ndarray]]:
         done: dict[int, tuple[Schedule, np.ndarray]] = {}
-        while which := [s for s in guides if s not in done]:
+        while which := [s for s in self._longest_first if s in guides and s not in done]:
             exact = self.programs(design, exact=True)
-            results = self.workers.map(scenario.complete, ((exact.sized(s, design), guides[s]) for s in which))
+            tasks = ((exact.sized(s, design), guides[s], self._tolerated(s, guides[s])) for s in which)
+            results = self.workers.map(scenario.complete, tasks)
             for s, result in zip(which, results, strict=True):
                 if result.x is None:
                     raise grid_overloaded(self.study.scenarios[s].name)
                 if found := self._unfold(exact, s, result.x):
                     done[s] = found
         return done
+
+    def _tolerated(self, s: int, guide: Result) -> float:
+        """The loss against the relaxation that is not worth a search. An unlikely scenario may lose more."""
+        return _NOTABLE_LOSS * abs(guide.value) / max(self.probability[s] * len(self.each), 0.1)
 
     def _unfold(self, exact: Programs, s: int, x: np.ndarray) -> tuple[Schedule, np.ndarray] | None:
         """The schedule and its decisions, or None if it breaks a limit, which is watched from then on."""

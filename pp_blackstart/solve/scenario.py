@@ -18,8 +18,6 @@ _FREQUENCY_ROWS = (
 # All preferences together weigh this share of the restored value, so they only break ties.
 _PREFERENCE_SHARE = 5e-5
 _GAP = 3e-4
-# A loss beyond this share against the relaxation suggests that the switching does not suit the exact model.
-_NOTABLE_LOSS = 4e-3
 
 
 def switching_columns(program: Program) -> np.ndarray:
@@ -57,21 +55,24 @@ def find_switching(coarse: Program, solves: int, clock: Clock) -> Result:
 
 def _with_whole_loads(exact: Program, switching: np.ndarray, clock: Clock) -> Result:
     program = exact.fixed(switching_columns(exact), switching)
-    return branch(program, program.columns["pick_up"], clock, gap=_GAP, solves=0, hops=6)
+    return branch(program, program.columns["pick_up"], clock, gap=_GAP, solves=0, hops=2)
 
 
-def complete(exact: Program, guide: Result, clock: Clock) -> Result:
-    """A valid schedule near the switching in `guide`, or none if even doing nothing breaks a rule."""
+def complete(exact: Program, guide: Result, tolerated: float, clock: Clock) -> Result:
+    """A valid schedule near the switching in `guide`, or none if even doing nothing breaks a rule.
+
+    Other switching is tried if the guide's fails, or falls short of its value by more than `tolerated`.
+    """
     assert guide.x is not None
     exact = exact.enveloped()
     columns, n_steps = switching_columns(exact), guide.x.shape[1]
     best = _with_whole_loads(exact, guide.x, clock)
     # Voltages or load sharing may forbid the guide. Let its actions come later, or never, by growing margins.
     for delay in (1, 3, n_steps):
-        if best.value <= guide.value + _NOTABLE_LOSS * abs(guide.value) or (delay > 1 and best.x is not None):
+        if best.x is not None and (delay > 1 or best.value <= guide.value + tolerated):
             break
         latest = np.pad(guide.x, ((0, 0), (delay, 0)))[:, :n_steps]
-        near = branch(_preferring(exact.bounded(columns, latest, guide.x)), columns, clock, gap=_GAP, solves=10)
+        near = branch(_preferring(exact.bounded(columns, latest, guide.x)), columns, clock, gap=_GAP, solves=30)
         if near.x is not None:
             best = min(best, _with_whole_loads(exact, near.x[columns].round(), clock), key=lambda r: r.value)
     if best.x is None:

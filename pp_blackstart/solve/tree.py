@@ -6,16 +6,16 @@ a few dozen warm solves, and takes a tenth of the time of a general MILP run wit
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.highs import Lp, Result
+from pp_blackstart.solve.highs import PresolvedLp, Result
 from pp_blackstart.solve.reduce import reduced
 
-_WHOLE = 1e-7
+_WHOLE = 1e-6
 
 
 @dataclass(order=True)
@@ -31,35 +31,36 @@ class _Node:
 
 class _Tree:
     def __init__(self, program: Program, columns: np.ndarray, clock: Clock) -> None:
-        program = reduced(program)
-        self.lp, self.columns, self.solves = Lp(program, clock), columns, 0
-        self._order = itertools.count()
-        self.root = _Node(-math.inf, 0, program.lower[columns], program.upper[columns])
+        integer = np.zeros(len(program.cost), bool)
+        integer[columns] = True
+        self.lp = PresolvedLp(reduced(replace(program, integer=integer)), clock)
+        self.columns = self.lp.integer
+        step = np.full(len(program.cost), columns.shape[1])
+        step[columns] = np.arange(columns.shape[1])
+        self.step = step[self.lp.origin[self.columns]]
+        # Doing nothing has the value 0, and nothing is worse.
+        self.ceiling = 1.0
+        self.solves, self._order = 0, itertools.count()
+        self.root = _Node(-math.inf, 0, self.lp.lower[self.columns], self.lp.upper[self.columns])
 
     def solve(self, node: _Node) -> _Node:
         self.solves += 1
-        if (node.lower > node.upper).any():
-            node.bound = math.inf
-            return node
-        self.lp.bound(self.columns.ravel(), node.lower.ravel(), node.upper.ravel())
-        node.bound = self.lp.solve()
+        self.lp.bound(self.columns, node.lower, node.upper)
+        node.bound = self.lp.solve(self.ceiling)
         node.x = self.lp.x if node.bound < math.inf else None
         return node
 
     def children(self, node: _Node, values: np.ndarray, open_: np.ndarray, hops: float) -> list[_Node]:
         """Split on the largest fraction of the earliest open step. The nearer whole value comes first."""
-        step = int(open_.any(axis=0).argmax())
-        row = int(np.where(open_[:, step], values[:, step], -1).argmax())
+        step = int(self.step[open_].min())
+        fraction = values - np.floor(values)
+        chosen = int(np.where(open_ & (self.step == step), fraction, -1).argmax())
         tries = node.tries + 1 if step == node.step else 1
-        settled = np.zeros_like(open_)
-        if hops < math.inf:
-            settled[:, :step] = True
-            settled[:, step] = ~open_[:, step] & (tries > hops)
+        settled = ~open_ & (self.step < step + (tries > hops)) & (hops < math.inf)
         lower, upper = (np.where(settled, values.round(), bound) for bound in (node.lower, node.upper))
-        on, off = (_Node(node.bound, next(self._order), lower.copy(), upper.copy(), None, step, tries) for _ in "01")
-        on.lower[row, step:] = 1
-        off.upper[row, : step + 1] = 0
-        return [on, off] if values[row, step] > 0.5 else [off, on]
+        up, down = (_Node(node.bound, next(self._order), lower.copy(), upper.copy(), None, step, tries) for _ in "01")
+        up.lower[chosen], down.upper[chosen] = np.ceil(values[chosen]), np.floor(values[chosen])
+        return [up, down] if fraction[chosen] > 0.5 else [down, up]
 
 
 def branch(
@@ -73,7 +74,7 @@ def branch(
     """
     tree = _Tree(program, columns, clock)
     best, waiting = Result(), [tree.root]
-    patience = solves + 2 * columns.size
+    patience = solves + (100 if hops == math.inf else columns.size)
     while waiting:
         cutoff = best.value - gap * abs(best.value) if best.x is not None else math.inf
         # Until there is a point, back up to the latest choice; afterwards take the most promising one.
@@ -83,10 +84,10 @@ def branch(
         waiting.remove(node)
         tree.solve(node)
         while node.x is not None and node.bound < cutoff:
-            values = node.x[columns]
+            values = node.x[tree.columns].clip(node.lower, node.upper)
             open_ = np.abs(values - values.round()) > _WHOLE
             if not open_.any():
-                best = Result(node.x, node.bound)
+                best, tree.ceiling = Result(node.x, node.bound), node.bound
                 break
             near, far = tree.children(node, values, open_, hops)
             if tree.solve(near).bound > node.bound + (gap / 10 * abs(node.bound) if hops < math.inf else -1):
@@ -98,4 +99,5 @@ def branch(
             if node.bound < math.inf:
                 waiting.append(node)
     bound = min([best.value, *(node.bound for node in waiting)])
-    return Result(best.x, best.value, bound if hops == math.inf else -math.inf)
+    x = None if best.x is None else tree.lp.restored(best.x)
+    return Result(x, best.value, bound if hops == math.inf else -math.inf)

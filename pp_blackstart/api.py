@@ -1,0 +1,138 @@
+"""The calls that solve a study."""
+
+import copy
+import math
+import os
+import time
+from typing import Any
+
+import pandapower as pp
+
+from pp_blackstart.checks.audit import check
+from pp_blackstart.errors import BlackstartError
+from pp_blackstart.feeder.read import require_net
+from pp_blackstart.model.build import whole_problem
+from pp_blackstart.model.frame import Frame, watch_all
+from pp_blackstart.model.matrix import PYOMO_LOCK
+from pp_blackstart.plan import Plan, describe
+from pp_blackstart.prepare import prepare_study
+from pp_blackstart.scenarios.files import ScenarioSource
+from pp_blackstart.solve.incumbent import relative_gap
+from pp_blackstart.solve.run import Options, solve
+from pp_blackstart.tables.write import commit, drop_planned, write_solution
+from pp_blackstart.values import flag, number, whole
+
+
+def allocate(
+    net: pp.pandapowerNet,
+    scenarios: ScenarioSource,
+    *,
+    time_limit_s: float = 300,
+    gap: float = 0.005,
+    ac_safe: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> Plan:
+    """Site and size batteries, choose smart switches, schedule every scenario, and write it all into the net.
+
+    The equipment and results of an earlier call are replaced; your own equipment is kept and used. Ctrl-C ends the
+    search with the best plan so far. After an error the net is as it was.
+
+    Args:
+        scenarios: Scenario objects, a DataFrame, or the path of a CSV or xlsx file.
+        time_limit_s: When to stop at the latest.
+        gap: Stop once the objective is proven to be within this share of the optimum.
+        ac_safe: Must be False: plans hold in a lossless linear power flow and are not replayed in AC.
+        workers: Threads that solve scenarios. By default one for each core.
+        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` to solve scenarios on instead.
+        progress: Whether to show a progress bar.
+
+    Example:
+        >>> net = networks.village()
+        >>> print(allocate(net, networks.village_scenarios()))
+    """
+    options = _options(time_limit_s, gap, ac_safe, workers, executor, progress)
+    return _solve_and_write(net, scenarios, options, buying=True)
+
+
+def restore(
+    net: pp.pandapowerNet,
+    scenarios: ScenarioSource,
+    *,
+    time_limit_s: float = 300,
+    gap: float = 0.005,
+    ac_safe: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> Plan:
+    """Schedule every scenario with the batteries and smart switches that the net already has.
+
+    The arguments are those of `allocate`. Nothing is bought, and budgets and size limits do not apply. The objective
+    includes the equipment's cost, so that designs compare.
+
+    Example:
+        >>> create_bess_gfm(net, bus=5, sn_mva=1.2, max_e_mwh=2.5)
+        >>> create_ssw(net, switch=1)
+        >>> print(restore(net, scenarios))
+    """
+    options = _options(time_limit_s, gap, ac_safe, workers, executor, progress)
+    return _solve_and_write(net, scenarios, options, buying=False)
+
+
+def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource) -> Any:
+    """The problem that `allocate` solves, as one Pyomo `ConcreteModel`. The net is not changed.
+
+    `model.design` holds the first stage and `model.scenario[name]` each second stage. The constraint
+    `rating_times_sag` is bilinear, so the model needs a nonconvex solver such as SCIP or Gurobi. Deactivating it lifts
+    load sharing and leaves a MILP. `docs/model.md` lists every variable and constraint.
+
+    Example:
+        >>> model = build_model(net, scenarios)
+        >>> pyomo.environ.SolverFactory("scip_direct").solve(model)
+    """
+    study = prepare_study(net, scenarios, buying=True)
+    with PYOMO_LOCK:
+        return whole_problem(Frame(study, watch=watch_all(study)))
+
+
+def _options(time_limit_s: float, gap: float, ac_safe: bool, workers: int | None, executor: Any, progress: bool) -> Options:
+    if flag("ac_safe", ac_safe):
+        raise BlackstartError("ac_safe=True is not available: plans are not replayed in AC. Pass ac_safe=False.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise BlackstartError(f"executor must be a dask.distributed.Client or an Executor, not {executor!r}.")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Options(
+        started=time.time(),
+        time_limit_s=number("time_limit_s", time_limit_s, above=True),
+        gap=number("gap", gap, most=1),
+        workers=cores if workers is None else whole("workers", workers),
+        executor=executor,
+        progress=flag("progress", progress),
+    )
+
+
+def _solve_and_write(net: pp.pandapowerNet, scenarios: ScenarioSource, options: Options, *, buying: bool) -> Plan:
+    require_net(net)
+    draft = copy.deepcopy(net)
+    study = prepare_study(draft, scenarios, buying=buying)
+    if buying:
+        drop_planned(draft)
+    solution, bound, status = solve(study, options)
+    gap = relative_gap(solution.objective, bound)
+    summary = {
+        "objective": solution.objective,
+        "bound": bound,
+        "gap": gap if math.isfinite(gap) else None,
+        "status": status,
+        "cost": float(study.cost(solution.design)),
+    }
+    write_solution(draft, study, solution, summary)
+    violations = check(draft)
+    if not violations.empty:
+        raise RuntimeError(f"The plan breaks its own rules, which is a bug. The net is unchanged.\n{violations.head().to_string()}")
+    summary["seconds"] = time.time() - options.started
+    plan = describe(draft)
+    commit(net, draft)
+    return plan

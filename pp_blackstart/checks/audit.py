@@ -1,0 +1,87 @@
+"""Apply every rule to the stored plan."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from pp_blackstart.checks.batteries import check_batteries
+from pp_blackstart.checks.context import Audit, Unreadable
+from pp_blackstart.checks.demand import check_demand
+from pp_blackstart.checks.equipment import check_equipment
+from pp_blackstart.checks.network import check_network
+from pp_blackstart.checks.switching import replay_switching
+from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.feeder.equipment import read_equipment
+from pp_blackstart.feeder.read import read_feeder
+from pp_blackstart.settings import resolve
+from pp_blackstart.tables.fingerprint import changes
+from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, record
+
+_COLUMNS = ["rule", "scenario", "step", "element_type", "element", "message"]
+
+
+def check(net: pp.pandapowerNet) -> pd.DataFrame:
+    """Recompute every rule from the plan stored in the net.
+
+    Returns:
+        One row for each violation, with `rule`, `scenario`, `step`, `element_type`, `element` and `message`; no rows
+        if the plan is valid. If the net has changed since the solve, the first row has the rule "stale", and the
+        others apply to the net as it is now.
+
+    Example:
+        >>> check(net).empty
+        True
+    """
+    stored = record(net)
+    if "solved" not in stored:
+        raise BlackstartError("The net holds no plan. Call allocate() or restore() first.")
+    found: list[tuple[Any, ...]] = []
+
+    def report(rule: str, message: str) -> None:
+        found.append((rule, None, None, None, None, message))
+
+    changed = changes(net, stored)
+    if changed:
+        report("stale", f"The net has changed since the solve: {listing(changed)}. Call allocate() or restore() again")
+    try:
+        _apply_rules(net, stored, found)
+    except (Unreadable, BlackstartError) as error:
+        report("tables", str(error))
+    return pd.DataFrame(found, columns=_COLUMNS).astype({"step": "Int64", "element": "Int64"})
+
+
+def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tuple[Any, ...]]) -> None:
+    for table, columns in TABLES.items():
+        if table not in net or not set(columns) <= set(net[table].columns):
+            raise Unreadable(f"net.{table} is missing, or lacks some of the columns {listing(columns, 20)}")
+    solved, feeder = stored["solved"], read_feeder(net)
+    unchanged = solved["configured"] == stored["settings"]
+    settings = resolve(solved["settings"] if unchanged else stored["settings"], feeder.load_mw, feeder.f_hz)
+    design = read_equipment(net, feeder, settings, planned=True)
+    whole = Audit(net, feeder, settings, design, solved["settings"]["n_steps"], found)
+    check_equipment(whole, solved["bought"])
+
+    names = [scenario["name"] for scenario in stored["scenarios"]]
+    parts = {table: dict(iter(net[table].groupby("scenario", dropna=False))) for table in RESULT_TABLES if "scenario" in TABLES[table]}
+    for table, by_name in parts.items():
+        if unknown := [repr(name) for name in by_name if name not in names]:
+            raise Unreadable(f"net.{table} has rows for {listing(unknown)}, which was not solved")
+    objective = sum(
+        settings.cost_per_bess + settings.cost_per_mva * battery.sn_mva + settings.cost_per_mwh * battery.max_e_mwh
+        for battery in design.batteries
+    )
+    for name, scenario in zip(names, stored["scenarios"], strict=True):
+        tables = {table: by_name.get(name, net[table].iloc[:0]) for table, by_name in parts.items()}
+        audit = replace(whole, scenario=name, tables=tables)
+        replay = replay_switching(audit, scenario["outage_min"], solved["joinable"])
+        drawn, value = check_demand(audit, replay, scenario)
+        for battery, output in zip(design.batteries, check_batteries(audit, replay), strict=True):
+            drawn[battery.bus] -= output
+        check_network(audit, replay, drawn)
+        objective -= scenario["probability"] * value
+    claimed, bound = stored["summary"]["objective"], stored["summary"]["bound"]
+    if not math.isclose(objective, claimed, rel_tol=1e-6, abs_tol=1e-6) or bound > claimed:
+        whole.report("objective", f"It is {objective:.6f}; the summary says {claimed:.6f}, with a bound of {bound:.6f}")

@@ -1,0 +1,62 @@
+"""What every rule reads, and where it reports."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from pp_blackstart.feeder.types import Design, Feeder
+from pp_blackstart.settings import Settings
+
+VOLTAGE_TOLERANCE_PU = 1e-5
+FREQUENCY_TOLERANCE_HZ = 1e-4
+
+
+class Unreadable(Exception):
+    """A result table is missing rows or columns, so the rules cannot be applied."""
+
+
+@dataclass
+class Audit:
+    net: pp.pandapowerNet
+    feeder: Feeder
+    settings: Settings
+    design: Design
+    n_steps: int
+    found: list[tuple[Any, ...]]
+    scenario: str | None = None
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def tolerance_mw(self) -> float:
+        """One watt, or for a large feeder a millionth of its load."""
+        return 1e-6 * max(1.0, self.feeder.load_mw)
+
+    def report(self, rule: str, message: str, step: int | None = None, element: tuple[str, int] | None = None) -> None:
+        self.found.append((rule, self.scenario, step, *(element or (None, None)), message))
+
+    def require(self, rule: str, holds: np.ndarray, element: tuple[str, int], message: str, *values: np.ndarray) -> None:
+        """Report each step in which `holds` is false. `message` is formatted with that step's `values`."""
+        for step in np.flatnonzero(~holds):
+            self.report(rule, message.format(*(value[step] for value in values)), int(step), element)
+
+    def stored(self, table: str, key: str, rows: list[Any], columns: list[str]) -> np.ndarray:
+        """This scenario's results as an array of (rows, columns, steps)."""
+        frame = self.tables[table].set_index([key, "step"])
+        expected = pd.MultiIndex.from_product([rows, range(self.n_steps)])
+        if len(frame) != len(expected) or (len(frame) and not expected.isin(frame.index).all()):
+            raise Unreadable(f"net.{table} does not have one row for each step and {key}")
+        values = frame.reindex(expected)[columns].apply(pd.to_numeric, errors="coerce").to_numpy(float)
+        return values.reshape(len(rows), self.n_steps, len(columns)).transpose(0, 2, 1)
+
+    def segment(self, m: int) -> tuple[str, int]:
+        return "segment", self.feeder.segments[m].index
+
+    def battery(self, k: int) -> tuple[str, int]:
+        return "bess_gfm", int(self.design.batteries[k].index or 0)
+
+    def home(self, k: int) -> int:
+        """The segment of battery `k`."""
+        return self.feeder.buses[self.design.batteries[k].bus].segment

@@ -1,0 +1,65 @@
+"""What loads draw and PV gives in a replayed scenario."""
+
+from typing import Any
+
+import numpy as np
+
+from pp_blackstart.checks.context import Audit
+from pp_blackstart.checks.switching import Replay
+
+
+def _surge_by_age(audit: Audit) -> np.ndarray:
+    """The surge in each step after a pick-up, from the curve's running integral."""
+    curve = np.array([(0, 0), *audit.settings.cold_load_surge], float)
+    integral = np.cumsum(np.diff(curve[:, 0], prepend=0) * curve[:, 1])
+    edges = np.arange(audit.n_steps + 1) * audit.settings.step_min
+    return np.diff(np.interp(edges, curve[:, 0], integral)) / audit.settings.step_min
+
+
+def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> tuple[np.ndarray, float]:
+    """Returns the complex power drawn at each bus, as (buses, phases, steps), and the weighted energy restored."""
+    feeder, s, steps, tolerance = audit.feeder, audit.settings, np.arange(audit.n_steps), audit.tolerance_mw
+    level, sun = (np.resize(np.array(scenario[name], float), audit.n_steps) for name in ("load", "pv"))
+    rows = [segment.index for segment in feeder.segments]
+    stored = audit.stored("res_bs_segment", "segment", rows, ["critical_mw", "other_mw", "pv_mw"])
+    drawn = np.zeros((len(feeder.buses), 3, audit.n_steps), complex)
+    restored, unserved, surge = np.zeros((len(rows), 2, audit.n_steps)), np.zeros(2), _surge_by_age(audit)
+    for load, on_at in zip(feeder.loads, replay.on_at, strict=True):
+        power = np.outer(load.power[:3] + 1j * load.power[3:], level)
+        unserved[int(not load.critical)] += power[:, :on_at].real.sum()
+        power *= np.concatenate([np.zeros(on_at), 1 + surge[: audit.n_steps - on_at]])
+        drawn[load.bus] += power
+        restored[feeder.buses[load.bus].segment, int(not load.critical)] += power.real.sum(axis=0)
+
+    installed = np.zeros(len(rows))
+    for generator in feeder.generators:
+        installed[feeder.buses[generator.bus].segment] += generator.power[:3].sum()
+    for m in range(len(rows)):
+        agrees = (np.abs(stored[m, :2] - restored[m]) <= tolerance).all(axis=0)
+        message = "The table shows {:.6g} MW of load, and the actions give {:.6g}"
+        audit.require("load", agrees, audit.segment(m), message, stored[m, :2].sum(axis=0), restored[m].sum(axis=0))
+        reconnected = (steps - replay.live_at[m]) * s.step_min >= s.pv_delay_min - 1e-9
+        available = installed[m] * sun * reconnected
+        least = 0 if s.pv_curtailable else available
+        within = (stored[m, 2] >= least - tolerance) & (stored[m, 2] <= available + tolerance)
+        audit.require("pv", within, audit.segment(m), "PV gives {:.6g} MW of {:.6g} available", stored[m, 2], available)
+    for generator in feeder.generators:
+        m = feeder.buses[generator.bus].segment
+        if installed[m]:
+            drawn[generator.bus] -= np.outer(generator.power[:3] + 1j * generator.power[3:], stored[m, 2] / installed[m])
+
+    energy = restored.sum(axis=(0, 2)) * s.step_min / 60
+    last_critical = max((t for load, t in zip(feeder.loads, replay.on_at, strict=True) if load.critical), default=0)
+    expected = {
+        "probability": scenario["probability"],
+        "critical_mwh": energy[0],
+        "other_mwh": energy[1],
+        "unserved_critical_mwh": unserved[0] * s.step_min / 60,
+        "unserved_other_mwh": unserved[1] * s.step_min / 60,
+        "all_critical_on_min": last_critical * s.step_min if last_critical < audit.n_steps else np.nan,
+    }
+    totals = audit.tables["res_bs_scenario"]
+    for name, value in expected.items():
+        if len(totals) != 1 or not np.isclose(totals[name].iloc[0], value, 1e-9, tolerance, equal_nan=True):
+            audit.report("totals", f"net.res_bs_scenario should show {name} = {value:.6g}")
+    return drawn, float(energy @ [s.weight_critical, s.weight_other])

@@ -1,0 +1,107 @@
+"""What `allocate` and `restore` return."""
+
+from dataclasses import dataclass
+
+import pandapower as pp
+import pandas as pd
+
+from pp_blackstart.errors import listing
+from pp_blackstart.feeder import columns
+
+_STATUS_TEXT = {
+    "gap_reached": "the requested gap is proven",
+    "time_limit": "stopped at the time limit",
+    "interrupted": "interrupted",
+    "search_ended": "the search ran out of ways to narrow the gap",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """The summary of a solve. The plan itself is in the net's tables.
+
+    Attributes:
+        objective: Cost minus expected weighted restored energy. Lower is better.
+        bound: No plan that obeys the rules has a lower objective.
+        gap: (objective - bound) / abs(objective).
+        status: "gap_reached", "time_limit", "interrupted" or "search_ended".
+        cost: Of all grid-forming batteries, the user's own included.
+        seconds: How long the call took.
+        batteries: `bus`, `segment` (both as names), `sn_mva`, `max_e_mwh` and `planned`, indexed like `net.bess_gfm`.
+        smart_switches: `switch` (its index), `name` and `planned`, indexed like `net.ssw`.
+        scenarios: A copy of `net.res_bs_scenario`.
+        notes: What a planner should know about this plan.
+    """
+
+    objective: float
+    bound: float
+    gap: float
+    status: str
+    cost: float
+    seconds: float
+    batteries: pd.DataFrame
+    smart_switches: pd.DataFrame
+    scenarios: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        expected = self.scenarios.filter(like="_mwh").mul(self.scenarios.probability, axis=0).sum()
+        n = len(self.scenarios)
+        lines = [f"Black-start plan for {n} scenario{'s' * (n != 1)}", "", "Batteries"]
+        lines += [
+            f"  bus {b.bus} (segment {b.segment}): {b.sn_mva:.3f} MVA, {b.max_e_mwh:.3f} MWh{_own(b.planned)}"
+            for b in self.batteries.itertuples()
+        ] or ["  none"]
+        lines += ["Smart switches"]
+        lines += [f"  {s.name} (switch {s.switch}){_own(s.planned)}" for s in self.smart_switches.itertuples()] or ["  none"]
+        lines += ["Expected energy restored"]
+        lines += [
+            f"  {kind} load: {expected[f'{kind}_mwh']:.3f} MWh ({expected[f'unserved_{kind}_mwh']:.3f} MWh unserved)"
+            for kind in ("critical", "other")
+        ]
+        lines += [
+            "",
+            f"Objective {self.objective:.3f} (cost {self.cost:.3f}), bound {self.bound:.3f}, gap {100 * self.gap:.2f} %",
+            f"Status: {_STATUS_TEXT[self.status]}, after {self.seconds:.0f} s",
+        ]
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+
+
+def _own(planned: bool) -> str:
+    return "" if planned else ", your own"
+
+
+def describe(net: pp.pandapowerNet) -> Plan:
+    """The Plan for a net that has just been solved."""
+    summary, sizes = net.blackstart["summary"], net.res_bess_gfm
+    batteries = sizes.assign(
+        bus=[columns.label(net.bus, bus) for bus in sizes.bus],
+        segment=[columns.label(net.segment, segment) for segment in sizes.segment],
+        planned=columns.flags(net.bess_gfm, "bess_gfm", "planned", False).reindex(sizes.index),
+    )
+    switches = net.ssw[["switch"]].assign(
+        name=[columns.label(net.switch, switch) for switch in net.ssw.switch],
+        planned=columns.flags(net.ssw, "ssw", "planned", False),
+    )
+    gap = float("inf") if summary["gap"] is None else summary["gap"]
+    return Plan(
+        summary["objective"], summary["bound"], gap, summary["status"], summary["cost"], summary["seconds"],
+        batteries, switches, net.res_bs_scenario.copy(), _notes(net, batteries),
+    )  # fmt: skip
+
+
+def _notes(net: pp.pandapowerNet, batteries: pd.DataFrame) -> tuple[str, ...]:
+    results, actions, notes = net.res_bs_scenario, net.res_bs_action, []
+    for row, bus in batteries.bus.items():
+        if not ((actions.action == "start_bess") & (actions.element == row)).any():
+            notes.append(
+                f"The battery at bus {bus} never starts. It may be too small for its segment's critical load, or "
+                "unable to end tied to the grid (see the setting require_grid_tie)."
+            )
+    for column, what in (
+        ("all_critical_on_min", "Some critical load is still off"),
+        ("grid_tie_min", "Not everything that is live is tied to the grid"),
+    ):
+        if results[column].isna().any():
+            notes.append(f"{what} at the end of {listing(results.scenario[results[column].isna()], 4)}.")
+    return tuple(notes)

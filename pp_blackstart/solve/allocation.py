@@ -1,0 +1,147 @@
+"""The search for a design: the relaxation proposes and bounds, screening ranks, and the exact model decides."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.model.matrix import whole_program
+from pp_blackstart.solve.bound import Relaxation
+from pp_blackstart.solve.candidates import Candidates
+from pp_blackstart.solve.highs import solve_mip
+from pp_blackstart.solve.incumbent import Incumbent
+from pp_blackstart.solve.operation import Operator
+from pp_blackstart.solve.placement import design_at, smart_switch_choices
+from pp_blackstart.solve.restoration import FIRST_SOLVES
+from pp_blackstart.solve.whole import close_gap
+
+# Studies up to this many scenarios x steps x segments, or x bus phases, fit into one MILP.
+_SMALL_BY_SEGMENT = 600
+_SMALL_BY_NODE = 10_000
+_MOST_ROUNDS = 60
+_PATIENCE = 6
+
+Sites = tuple[bool, ...]
+
+
+class DesignSearch:
+    """Runs until the incumbent raises GapReached, the clock raises Stopped, or no idea is left."""
+
+    def __init__(self, operator: Operator, incumbent: Incumbent) -> None:
+        self.operator, self.incumbent = operator, incumbent
+        self.study, self.clock = operator.study, operator.workers.clock
+        self.relaxation = Relaxation(self.study, operator.workers)
+        self.candidates = Candidates(operator, incumbent)
+        self._tried: list[Sites] = []
+        self._screened: set[tuple[Sites, tuple[int, ...]]] = set()
+        self._switch_choices: dict[Sites, Iterator[Design]] = {}
+
+    def run(self) -> None:
+        self._bound_continuously(0.015, share_of_time=0.25)
+        while self.candidates.best is None and self._try_new_sites():
+            pass
+        self.candidates.schedule_leader()
+        self._bound_continuously(0.002, share_of_time=0.3)
+        self._try_fewer_batteries()
+        self._improve_best()
+        cells = len(self.study.scenarios) * self.study.n_steps
+        if cells * len(self.study.feeder.segments) <= _SMALL_BY_SEGMENT:
+            self._solve_relaxation_whole()
+        if cells * sum(len(bus.phases) for bus in self.study.feeder.buses) <= _SMALL_BY_NODE:
+            close_gap(self.operator, self.incumbent)
+        else:
+            self._explore()
+
+    def _bound_continuously(self, gap: float, share_of_time: float) -> None:
+        allowed = self.clock.shortened(1 - share_of_time)
+        for _ in range(_MOST_ROUNDS):
+            if self.relaxation.continuous_gap <= gap or (not allowed.left and self.relaxation.bound > -math.inf):
+                break
+            self.relaxation.step_continuous()
+            self.incumbent.offer(bound=self.relaxation.bound)
+
+    def _try_new_sites(self, most: float = math.inf) -> bool:
+        """Screen the most promising set of segments not yet tried. Returns False if none can beat the best."""
+        proposal = self.relaxation.propose(self._tried, most)
+        self.incumbent.offer(bound=self.relaxation.bound)
+        if proposal.x is None or proposal.value >= self.candidates.best_estimate:
+            return False
+        self.relaxation.examine(proposal.x)
+        values = self.relaxation.split(proposal.x)
+        sites = tuple((values["built"] > 0.5).tolist())
+        self._tried.append(sites)
+        choices = smart_switch_choices(self.relaxation.with_switches, values["built"], self.relaxation.use, self.clock)
+        self._switch_choices[sites] = (design_at(self.relaxation.frame, values | {"smart": smart}) for smart in choices)
+        self._try_other_switches(sites)
+        return True
+
+    def _sites(self, design: Design) -> Sites:
+        segments = {self.study.feeder.buses[battery.bus].segment for battery in design.batteries}
+        return tuple(m in segments for m in self.relaxation.frame.slots)
+
+    def _screen_once(self, design: Design) -> bool:
+        """Screen a design unless its segments and switches have been. A near miss gets a second pass."""
+        key = (self._sites(design), design.smart)
+        if key in self._screened:
+            return False
+        self._screened.add(key)
+        first = self.candidates.screen(design, boost=1.2, even=True)
+        if self.incumbent.solution and first.estimate < self.candidates.best_estimate + 0.002 * abs(first.estimate):
+            self.candidates.screen(first.design, boost=1.03, solves=FIRST_SOLVES)
+        return True
+
+    def _try_other_switches(self, sites: Sites) -> None:
+        for design in self._switch_choices.get(sites, ()):
+            if self._screen_once(design):
+                break
+
+    def _try_fewer_batteries(self) -> None:
+        """The relaxation joins islands too easily and so favours many batteries. Count down while that helps."""
+        before, most = math.inf, math.inf
+        while self._try_new_sites(most):
+            if most < math.inf and self.candidates.best_estimate >= before:
+                break
+            before, most = self.candidates.best_estimate, sum(self._tried[-1]) - 1
+
+    def _improve_best(self) -> None:
+        assert self.candidates.best is not None
+        self._try_other_switches(self._sites(self.candidates.best.design))
+        self.candidates.schedule_leader()
+
+    def _solve_relaxation_whole(self) -> None:
+        """Bound by the relaxation with whole switching, in one MILP, and screen its design."""
+        frame = self.relaxation.frame
+        program = whole_program(frame)
+        found = solve_mip(program, self.clock.shortened(0.3), gap=max(self.incumbent.target_gap / 4, 1e-4))
+        self.incumbent.offer(bound=min(found.bound, self.incumbent.objective))
+        if found.x is not None:
+            design = design_at(frame, {name: found.x[program.columns[name]] for name in ("built", "mva", "mwh", "smart")})
+            self.candidates.screen(design, boost=1.01, solves=FIRST_SOLVES)
+            self.candidates.schedule_leader()
+
+    def _bound_with_switches(self) -> bool:
+        """One round of cuts with whole smart switches. Returns False once that relaxation is solved."""
+        proposal = self.relaxation.propose_with_switches()
+        self.incumbent.offer(bound=self.relaxation.bound)
+        assert proposal.x is not None
+        value = self.relaxation.examine(proposal.x, any_switch=False)
+        if value < (proposal.value + self.candidates.best_estimate) / 2:
+            self._screen_once(design_at(self.relaxation.frame, self.relaxation.split(proposal.x)))
+        return value > proposal.value + 2e-4 * abs(value)
+
+    def _explore(self) -> None:
+        """Alternate between the bound and new designs until neither moves."""
+        bounding, idle = True, 0
+        while bounding or idle < _PATIENCE:
+            before = self.candidates.best_estimate
+            for _ in range(4):
+                bounding = bounding and self._bound_with_switches()
+            if idle < _PATIENCE:
+                self._try_new_sites()
+                self._improve_best()
+            idle = 0 if self.candidates.best_estimate < before - 1e-4 * abs(before) else idle + 1
+            if idle == 2:
+                self.candidates.polish()
+        for rank in (1, 2):
+            self.candidates.move_batteries(rank)

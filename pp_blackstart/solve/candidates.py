@@ -1,0 +1,116 @@
+"""Candidate designs: screened cheaply in the relaxation, and scheduled exactly once they lead."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.model.frame import Frame
+from pp_blackstart.solve.highs import Result
+from pp_blackstart.solve.incumbent import Incumbent
+from pp_blackstart.solve.operation import Operator, Outcome, sizes_of, with_sizes
+from pp_blackstart.solve.placement import ranked_sites
+from pp_blackstart.solve.restoration import FIRST_SOLVES
+from pp_blackstart.solve.sizing import resize, within_budgets
+
+logger = logging.getLogger(__name__)
+
+# What the screening omits (voltages, whole loads) needs about this share of a battery.
+_MARGIN = 0.003
+# A gain below this share of the objective does not pay for scheduling a design.
+_WORTHWHILE = 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A design with whole switching for each scenario, and its objective if loads could be served in part."""
+
+    design: Design
+    guides: dict[int, Result]
+    estimate: float
+
+
+class Candidates:
+    def __init__(self, operator: Operator, incumbent: Incumbent) -> None:
+        self.operator, self.incumbent, self.study = operator, incumbent, operator.study
+        self.best: Candidate | None = None
+        self._waiting: list[Candidate] = []
+        self._outcome: Outcome | None = None
+
+    @property
+    def best_estimate(self) -> float:
+        return math.inf if self.best is None else self.best.estimate
+
+    def screen(self, design: Design, *, boost: float, even: bool = False, solves: int = 0) -> Candidate:
+        """Switch with ratings raised by `boost`, then fit the sizes to that switching.
+
+        `even` first divides the new batteries' energy by rating. The relaxation pools energy too easily to tell.
+        """
+        mva, mwh = sizes_of(design).reshape(2, -1)
+        new = np.array([battery.index is None for battery in design.batteries], bool)
+        if even and new.any():
+            mwh[new] = mwh[new].sum() * mva[new] / mva[new].sum()
+        sizes = within_budgets(Frame(self.study, design), np.concatenate([boost * mva, mwh]))
+        design = with_sizes(design, sizes)
+        guides = self.operator.switching(with_sizes(design, sizes * np.tile(1 - 2 * _MARGIN * new, 2)), solves)
+        return self._add(*resize(self.operator, design, guides, exact=False, margin=_MARGIN))
+
+    def _add(self, design: Design, guides: dict[int, Result]) -> Candidate:
+        estimate = self.operator.objective(design, [guides[s].value for s in self.operator.each])
+        candidate = Candidate(design, guides, estimate)
+        logger.debug("Screened %s: %.4f", self._describe(design), estimate)
+        self._waiting.append(candidate)
+        if estimate < self.best_estimate:
+            self.best = candidate
+        return candidate
+
+    def schedule_leader(self) -> None:
+        """Schedule the best candidate that is still waiting, if it promises a better plan."""
+        leader = min(self._waiting, key=lambda candidate: candidate.estimate, default=None)
+        if leader is not None and leader.estimate + _WORTHWHILE * abs(leader.estimate) < self.incumbent.objective:
+            # Those close behind would only repeat the result.
+            close = leader.estimate + 4 * _WORTHWHILE * abs(leader.estimate)
+            self._waiting = [candidate for candidate in self._waiting if candidate.estimate > close]
+            self._schedule(leader.design, leader.guides)
+
+    def _schedule(self, design: Design, guides: dict[int, Result]) -> None:
+        outcome = self.operator.schedule(design, guides)
+        solution = self.operator.solution(outcome)
+        logger.debug("Scheduled %s: %.4f", self._describe(design), solution.objective)
+        if solution.objective < self.incumbent.objective:
+            self._outcome = outcome
+        self.incumbent.offer(solution)
+
+    def _guides(self, outcome: Outcome) -> dict[int, Result]:
+        """The switching of these schedules."""
+        n_loads = len(self.study.other_loads)
+        return {
+            s: Result(decisions[: len(decisions) - n_loads], outcome.schedules[s].value)
+            for s, decisions in enumerate(outcome.decisions)
+        }
+
+    def polish(self) -> None:
+        """Fit the best plan's sizes in the exact model, and then search its switching further."""
+        assert self._outcome is not None
+        self._schedule(*resize(self.operator, self._outcome.design, self._guides(self._outcome), exact=True, margin=1e-4))
+        self.operator.deepen(self._outcome, self.operator.each, 4 * FIRST_SOLVES)
+        self.incumbent.offer(self.operator.solution(self._outcome))
+
+    def move_batteries(self, rank: int) -> None:
+        """Try each new battery of the best plan at another bus of its segment."""
+        assert self._outcome is not None
+        for k, battery in enumerate(self._outcome.design.batteries):
+            design, sites = self._outcome.design, ranked_sites(self.study, self.study.feeder.buses[battery.bus].segment)
+            # Spread the trials over the ranking, because neighbouring buses behave alike.
+            bus = sites[rank * (len(sites) - 1) // 2] if battery.index is None else battery.bus
+            if bus != battery.bus:
+                batteries = (*design.batteries[:k], replace(design.batteries[k], bus=bus), *design.batteries[k + 1 :])
+                moved = replace(design, batteries=batteries)
+                self._schedule(moved, self.operator.switching(moved, FIRST_SOLVES))
+
+    def _describe(self, design: Design) -> str:
+        feeder = self.study.feeder
+        batteries = (f"{feeder.buses[b.bus].name} ({b.sn_mva:.3g} MVA, {b.max_e_mwh:.3g} MWh)" for b in design.batteries)
+        return f"{', '.join(batteries)}; {', '.join(feeder.links[e].name for e in design.smart)}"

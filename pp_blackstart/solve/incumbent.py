@@ -1,0 +1,50 @@
+"""The best plan and the best bound so far."""
+
+import logging
+import math
+
+from pp_blackstart.schedule import Solution
+
+logger = logging.getLogger(__name__)
+
+# The solver's own tolerances blur gaps below this.
+SMALLEST_GAP = 1e-6
+
+
+class GapReached(Exception):
+    """The plan is proven good enough."""
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    if objective - bound <= 1e-9:
+        return 0.0
+    return (objective - bound) / abs(objective) if objective else math.inf
+
+
+class Incumbent:
+    """Each improvement raises GapReached if it brings the gap down to the target."""
+
+    def __init__(self, target_gap: float) -> None:
+        self.target_gap = max(target_gap, SMALLEST_GAP)
+        self.solution: Solution | None = None
+        self.bound = -math.inf
+
+    @property
+    def objective(self) -> float:
+        return math.inf if self.solution is None else self.solution.objective
+
+    @property
+    def good_enough(self) -> float:
+        """The bound that would prove the target gap."""
+        return math.inf if self.solution is None else self.objective - self.target_gap * abs(self.objective)
+
+    def offer(self, solution: Solution | None = None, bound: float = -math.inf) -> None:
+        better = solution is not None and solution.objective <= self.objective
+        if better or bound > self.bound:
+            changed = bound > self.bound or (solution is not None and solution.objective < self.objective)
+            self.solution, self.bound = solution if better else self.solution, max(self.bound, bound)
+            if changed:
+                state = {"objective": self.objective, "bound": self.bound}
+                logger.info("Objective %(objective).4f, bound %(bound).4f", state)
+        if self.solution is not None and relative_gap(self.objective, self.bound) <= self.target_gap:
+            raise GapReached

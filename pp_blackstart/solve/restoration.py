@@ -1,0 +1,36 @@
+"""The search for given equipment: schedule it, then close the gap where it is widest."""
+
+import numpy as np
+
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.solve.incumbent import Incumbent
+from pp_blackstart.solve.operation import Operator, Outcome
+
+FIRST_SOLVES = 40
+
+
+def search_schedules(operator: Operator, design: Design, incumbent: Incumbent) -> None:
+    guides = operator.switching(design, FIRST_SOLVES)
+    incumbent.offer(bound=operator.objective(design, [guides[s].bound for s in operator.each]))
+    outcome = operator.schedule(design, guides)
+
+    def report() -> None:
+        incumbent.offer(operator.solution(outcome), operator.objective(design, outcome.bounds))
+
+    report()
+    operator.deepen(outcome, widest(operator, outcome), 10 * FIRST_SOLVES)
+    report()
+    for nodes in (1, 100, 10_000, None):
+        # The objective is what is left after the cost, so each scenario must do better than the target.
+        restored = abs(incumbent.objective - operator.study.cost(design))
+        gap = incumbent.target_gap / 2 * min(1.0, abs(incumbent.objective) / restored if restored else 1.0)
+        operator.refine(outcome, widest(operator, outcome, gap), gap, nodes)
+        report()
+        operator.workers.clock.check()
+
+
+def widest(operator: Operator, outcome: Outcome, gap: float = 1e-3) -> list[int]:
+    """The scenarios whose own gap is above `gap`, by their share of the whole."""
+    values = np.array([schedule.value for schedule in outcome.schedules])
+    apart = np.minimum(values - outcome.bounds, np.finfo(float).max)
+    return [int(s) for s in np.argsort(-operator.probability * apart, kind="stable") if apart[s] > gap * abs(values[s])]

@@ -1,0 +1,105 @@
+"""Resize a design's batteries for switching that is already decided.
+
+Sizes from a relaxation suit fractions of segments. This step fits them to whole segments and to load sharing, by
+cuts inside a trust region. Load sharing is not convex in the sizes, so the result is a local optimum.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.model.frame import Frame
+from pp_blackstart.model.matrix import design_program
+from pp_blackstart.program import Program
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.highs import Basis, Lp, Result, solve_lp
+from pp_blackstart.solve.master import Cuts, most_restored
+from pp_blackstart.solve.operation import Operator, size_columns, sizes_of, with_sizes
+from pp_blackstart.solve.reduce import reduced
+from pp_blackstart.solve.scenario import switching_columns
+
+_ROUNDS = 12
+_ENOUGH = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Answer:
+    value: float
+    slopes: np.ndarray
+    sag: np.ndarray
+    basis: Basis
+
+
+def _evaluate(program: Program, sizes: np.ndarray, price: np.ndarray, last: _Answer | None, clock: Clock) -> _Answer:
+    """One scenario's LP at these sizes. It may exceed them at a high `price`, which gives a slope to follow."""
+    columns, (_, rating, sag) = size_columns(program), program.products.T
+    cost, lower = program.cost.copy(), program.lower.copy()
+    cost[columns], lower[columns] = price, np.maximum(lower[columns], sizes)
+    elastic = replace(program, cost=cost, lower=lower)
+    at, basis = (last.sag, last.basis) if last else (np.zeros(len(sag)), None)
+    # The slope needs the tangent at the solution's own frequencies, so a first call solves twice.
+    for _ in range(1 if last else 2):
+        lp = Lp(elastic.with_rows(elastic.tangent(lower[rating], at)), clock, basis)
+        value = lp.solve()
+        if value == math.inf:
+            return _Answer(value, sizes, at, lp.basis)
+        at, basis = lp.x[sag], lp.basis
+    slopes = np.where(lower[columns] > sizes, 0, lp.reduced_costs[columns]) - price
+    return _Answer(value - float(price @ sizes), slopes, at, lp.basis)
+
+
+def within_budgets(frame: Frame, sizes: np.ndarray) -> np.ndarray:
+    """Sizes for the frame's design, pulled inside the limits and then scaled down to the budgets."""
+    s, slots = frame.study.settings, frame.slots.values()
+    new = np.array([slot.existing is None for slot in slots], bool)
+    result = []
+    for values, unit, budget in zip(sizes.reshape(2, -1), ("mva", "mwh"), (s.budget_mva, s.budget_mwh), strict=True):
+        least, most = np.array([getattr(slot, unit) for slot in slots]).reshape(-1, 2).T
+        extra = values.clip(least, most) - least
+        room = max(0.0, budget - least[new].sum())
+        result.append(least + extra * (room / extra.sum() if extra.sum() > room else 1))
+    return np.concatenate(result)
+
+
+def resize(
+    operator: Operator, design: Design, guides: dict[int, Result], *, exact: bool, margin: float
+) -> tuple[Design, dict[int, Result]]:
+    """Better sizes for the guides' switching, and the guides with their values at those sizes.
+
+    New batteries are valued as if they were smaller by the share `margin`, to allow for what the model omits.
+    """
+    study, workers = operator.study, operator.workers
+    source = operator.programs(design, exact=exact)
+    programs = [reduced(source[s].fixed(switching_columns(source[s]), guides[s].x)) for s in operator.each]
+    first_stage = design_program(source.frame, joinable=False)
+    columns, cuts = size_columns(first_stage), Cuts(study)
+    usable = np.tile([1 - margin * (battery.index is None) for battery in design.batteries], 2)
+    sizes = within_budgets(source.frame, sizes_of(design))
+    price = 20 * most_restored(study).max() / np.repeat(sizes.reshape(2, -1).sum(axis=1), len(design.batteries))
+    answers: list[_Answer | None] = [None] * len(programs)
+    best, best_sizes, best_values, reach = math.inf, sizes, np.array([guides[s].value for s in operator.each]), 0.25
+    for _ in range(_ROUNDS):
+        found = workers.map(_evaluate, ((p, usable * sizes, price, a) for p, a in zip(programs, answers, strict=True)))
+        values = np.array([answer.value for answer in found])
+        if best == math.inf:
+            # Where no size makes the switching work, the exact solve will change it. Leave the scenario out.
+            hopeless = values == math.inf
+        values[hopeless] = best_values[hopeless]
+        value = math.inf
+        if values.max() < math.inf:
+            answers = list(found)
+            slopes = np.array([answer.slopes for answer in found]) * usable * ~hopeless[:, None]
+            value = cuts.add(sizes, values, slopes) + study.cost(with_sizes(design, sizes))
+        if value < best:
+            best, best_sizes, best_values = value, sizes, values
+        elif value == math.inf:
+            reach /= 2
+        span = reach * np.maximum(best_sizes, np.repeat(best_sizes.reshape(2, -1).mean(axis=1), len(design.batteries)))
+        region = [(best_sizes + sign * span).clip(first_stage.lower[columns], first_stage.upper[columns]) for sign in (-1, 1)]
+        step = solve_lp(cuts.master(first_stage.bounded(columns, *region), columns), workers.clock)
+        if step.x is None or best - step.value <= _ENOUGH * abs(best):
+            break
+        sizes = within_budgets(source.frame, step.x[columns])
+    return with_sizes(design, best_sizes), {s: Result(guides[s].x, float(best_values[s])) for s in guides}

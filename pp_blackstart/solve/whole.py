@@ -1,0 +1,82 @@
+"""Close the gap of a small study on the whole model, by branching on the batteries' ratings.
+
+Each node is a MILP in which McCormick's envelope stands for load sharing. The envelope is exact at the ends of a
+rating's range, so splitting ranges drives bound and plan together.
+"""
+
+import heapq
+import itertools
+import math
+
+import numpy as np
+
+from pp_blackstart.model.frame import Frame, watch_all
+from pp_blackstart.model.matrix import whole_program
+from pp_blackstart.program import Program
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.highs import solve_lp, solve_mip
+from pp_blackstart.solve.incumbent import Incumbent
+from pp_blackstart.solve.operation import Operator, sizes_of, with_sizes
+from pp_blackstart.solve.placement import design_at
+from pp_blackstart.solve.reduce import reduced
+from pp_blackstart.solve.sizing import within_budgets
+
+_EXACT = 1e-8
+
+
+def close_gap(operator: Operator, incumbent: Incumbent) -> None:
+    study, clock = operator.study, operator.workers.clock
+    frame = Frame(study, watch=watch_all(study))
+    program, order = whole_program(frame), itertools.count()
+    rating = program.columns["mva"]
+    w, x, y = program.products.T
+    waiting = [(incumbent.bound, next(order), program.lower[rating], program.upper[rating])]
+    settled = math.inf
+    while waiting:
+        bound, _, lower, upper = heapq.heappop(waiting)
+        node = program.bounded(rating, lower, upper)
+        # Keep a little time to turn the MILP's point into a plan.
+        found = solve_mip(node.enveloped(), clock.shortened(0.05), gap=incumbent.target_gap / 2)
+        bound = max(bound, found.bound)
+        incumbent.offer(bound=min([bound, settled, incumbent.objective, *(entry[0] for entry in waiting)]))
+        if found.x is not None and found.value < incumbent.objective:
+            _offer(operator, incumbent, frame, program, found.x)
+        error = np.zeros(len(program.cost))
+        if found.x is not None:
+            np.maximum.at(error, x, np.abs(found.x[w] - found.x[x] * found.x[y]))
+        if found.x is None or bound >= incumbent.good_enough or error.max() < _EXACT:
+            settled = min(settled, bound)
+            continue
+        k = int(error[rating].argmax())
+        margin = (upper[k] - lower[k]) / 10
+        below, above = upper.copy(), lower.copy()
+        below[k] = above[k] = np.clip(found.x[rating[k]], lower[k] + margin, upper[k] - margin)
+        heapq.heappush(waiting, (bound, next(order), lower, below))
+        heapq.heappush(waiting, (bound, next(order), above, upper))
+    incumbent.offer(bound=min(settled, incumbent.objective))
+
+
+def _offer(operator: Operator, incumbent: Incumbent, frame: Frame, program: Program, x: np.ndarray) -> None:
+    """Schedule the design at `x`, resized so that its decisions obey load sharing if that is possible."""
+    x = _onto_products(program, x, operator.workers.clock)
+    design = design_at(frame, {name: x[columns] for name, columns in program.columns.items()})
+    # A hair more, so that rounding never puts the sizes just below what the decisions need.
+    design = with_sizes(design, within_budgets(Frame(operator.study, design), sizes_of(design) * (1 + 1e-8)))
+    outcome = operator.schedule(design, operator.switching(design, 20))
+    operator.refine(outcome, operator.each, incumbent.target_gap / 10, None)
+    incumbent.offer(operator.solution(outcome))
+
+
+def _onto_products(program: Program, x: np.ndarray, clock: Clock) -> np.ndarray:
+    """Newton's method on the products, with every decision fixed. Returns its last point."""
+    whole = np.flatnonzero(program.integer)
+    fixed = reduced(program.fixed(whole, x[whole].round()))
+    w, rating, sag = program.products.T
+    for _ in range(8):
+        if np.abs(x[w] - x[rating] * x[sag]).max(initial=0) < _EXACT:
+            break
+        found = solve_lp(fixed.with_rows(fixed.tangent(x[rating], x[sag])), clock)
+        if found.x is None:
+            break
+        x = found.x
+    return x

@@ -1,0 +1,69 @@
+"""Checksums of what a solve read, by which later changes to the net are noticed."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS
+from pp_blackstart.feeder.impedance import MATRIX_COLUMNS
+from pp_blackstart.feeder.injections import PHASE_COLUMNS
+from pp_blackstart.feeder.read import UNSUPPORTED_TABLES
+
+_BALANCED = ["bus", "p_mw", "q_mvar", "scaling", "critical"]
+_ASYMMETRIC = ["bus", *PHASE_COLUMNS, "scaling", "type", "critical"]
+# Names, coordinates and power-flow results do not bear on a plan.
+_READ: dict[str, list[str]] = {
+    "bus": ["vn_kv", "phases", "segment"],
+    "line": [
+        "from_bus", "to_bus", "length_km", "r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km",
+        "max_i_ka", "df", "parallel", "max_loading_percent", "phases", *MATRIX_COLUMNS,
+    ],
+    "switch": ["bus", "element", "et", "closed", "z_ohm", "in_ka"],
+    "ext_grid": ["bus", "vm_pu"],
+    "load": _BALANCED,
+    "sgen": _BALANCED,
+    "asymmetric_load": _ASYMMETRIC,
+    "asymmetric_sgen": _ASYMMETRIC,
+    "storage": ["bus", "sn_mva", "max_e_mwh", "type"],
+    "segment": ["candidate"],
+    "bess_gfm": ["storage", *CONTROLLER_COLUMNS],
+    "ssw": ["switch"],
+    **{table: [] for table in UNSUPPORTED_TABLES},
+}  # fmt: skip
+
+
+def _checksum(values: pd.Series) -> float:
+    """A weighted sum. Unlike a hash, it survives the rounding of a saved file within a tolerance."""
+    numbers = pd.to_numeric(values.astype(object), errors="coerce").astype(float)
+    text = values.notna() & numbers.isna()
+    numbers[text] = [int(hashlib.sha256(str(word).encode()).hexdigest()[:6], 16) for word in values[text]]
+    # JSON saves infinity as an empty cell, and both mean "no limit".
+    filled = np.isfinite(numbers.to_numpy())
+    weights = 1 + (np.arange(len(values)) * 0.6180339887498949) % 1
+    return float(weights[filled] @ (0.37 + np.arcsinh(numbers.to_numpy()[filled])))
+
+
+def _column(net: pp.pandapowerNet, key: str) -> pd.Series:
+    table, _, column = key.partition(".")
+    frame = net.get(table, pd.DataFrame()).sort_index()
+    return frame.index.to_series() if column == "index" else frame.get(column, pd.Series(dtype=float))
+
+
+def fingerprint(net: pp.pandapowerNet) -> dict[str, float]:
+    keys = [f"{table}.{column}" for table, columns in _READ.items() for column in ("index", "in_service", *columns)]
+    return {"f_hz": float(net.f_hz)} | {key: _checksum(_column(net, key)) for key in keys}
+
+
+def changes(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
+    """What differs from the net that the stored plan was made for."""
+    solved = record["solved"]
+    now = {key: net.f_hz if key == "f_hz" else _checksum(_column(net, key)) for key in solved["fingerprint"]}
+    changed = [key for key, value in solved["fingerprint"].items() if not np.isclose(now[key], value, 1e-13, 1e-10)]
+    tables = {key.partition(".")[0] for key in changed if key.endswith(".index")}
+    found = [f"the rows of net.{table}" for table in sorted(tables)]
+    found += [f"net.{key}" for key in changed if key.partition(".")[0] not in tables]
+    before, after = solved["configured"], record["settings"]
+    return found + [f"the setting {name}" for name in sorted(before | after) if before.get(name) != after.get(name)]

@@ -1,0 +1,147 @@
+"""The result tables for a solution."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from pp_blackstart.feeder.injections import PHASE_COLUMNS
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.scenarios.scenario import Scenario, per_step
+from pp_blackstart.schedule import Schedule, Solution
+from pp_blackstart.study import Study
+from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, new_table
+
+DEAD = -1
+
+Columns = dict[str, Any]
+
+
+def result_tables(study: Study, solution: Solution, battery_rows: Sequence[int]) -> dict[str, pd.DataFrame]:
+    """`battery_rows` holds each battery's index in `net.bess_gfm`."""
+    feeder, parts = study.feeder, []
+    for scenario, schedule in zip(study.scenarios, solution.schedules, strict=True):
+        tables = _ScenarioTables(study, solution.design, battery_rows, scenario, schedule)
+        parts.append(
+            {
+                "res_bs_action": tables.actions(),
+                "res_bs_bess": tables.batteries(),
+                "res_bs_segment": tables.segments(),
+                "res_bs_bus": tables.buses(),
+                "res_bs_scenario": tables.totals(),
+            }
+        )
+    result = {}
+    for name in parts[0]:
+        frames = [new_table(name, part[name] | {"scenario": s.name}) for s, part in zip(study.scenarios, parts, strict=True)]
+        result[name] = pd.concat(frames, ignore_index=True)
+    buses = [feeder.buses[battery.bus] for battery in solution.design.batteries]
+    rows = [
+        (bus.index, feeder.segments[bus.segment].index, battery.sn_mva, battery.max_e_mwh)
+        for bus, battery in zip(buses, solution.design.batteries, strict=True)
+    ]
+    return result | {"res_bess_gfm": new_table("res_bess_gfm", rows, pd.Index(battery_rows, dtype="int64")).sort_index()}
+
+
+class _ScenarioTables:
+    def __init__(
+        self, study: Study, design: Design, battery_rows: Sequence[int], scenario: Scenario, schedule: Schedule
+    ) -> None:
+        self.study, self.design, self.battery_rows = study, design, battery_rows
+        self.scenario, self.schedule, feeder = scenario, schedule, study.feeder
+        self.homes = [feeder.buses[battery.bus].segment for battery in design.batteries]
+        self.critical = np.array([load.critical for load in feeder.loads])
+        self.normal_mw = np.outer([load.power[:3].sum() for load in feeder.loads], per_step(scenario.load, study.n_steps))
+        self.drawn_mw = self.normal_mw * study.with_surge(schedule.on)
+        self.island = self._islands()
+        self.tied = np.isin(self.island, [feeder.segments[m].index for m in study.grids])
+
+    def _islands(self) -> np.ndarray:
+        """Each island is named after a segment: its grid's, or else that of its battery that started first."""
+        feeder, schedule = self.study.feeder, self.schedule
+        by_start = sorted(range(len(self.homes)), key=lambda k: (-schedule.started[k].sum(), self.homes[k]))
+        sources = self.study.grids + [self.homes[k] for k in by_start if schedule.started[k].any()]
+        island = np.full(schedule.live.shape, DEAD)
+        for t in range(self.study.n_steps):
+            graph = nx.Graph([feeder.links[e].segments for e in np.flatnonzero(schedule.fed[:, t] | schedule.synced[:, t])])
+            graph.add_nodes_from(sources)
+            for m in sources:
+                if schedule.live[m, t] and island[m, t] == DEAD:
+                    island[list(nx.node_connected_component(graph, m)), t] = feeder.segments[m].index
+        return island
+
+    def _by_step(self, key: str, rows: Sequence[int], **values: np.ndarray) -> Columns:
+        """Columns with one row for each step and element, from arrays of (elements, steps)."""
+        n_steps = self.study.n_steps
+        index = {"step": np.repeat(np.arange(n_steps), len(rows)), key: np.tile(np.array(rows, int), n_steps)}
+        return index | {name: array.T.ravel() for name, array in values.items()}
+
+    def actions(self) -> Columns:
+        feeder, schedule, others = self.study.feeder, self.schedule, self.study.other_loads
+        switches = [("switch", link.switch) for link in feeder.links]
+        rows = [
+            (int(status.argmax()), action, *element)
+            for action, elements, statuses in (
+                ("start_bess", [("bess_gfm", row) for row in self.battery_rows], schedule.started),
+                ("close_esw", switches, schedule.fed),
+                ("close_ssw", switches, schedule.synced),
+                ("pick_up_load", [(feeder.loads[k].table, feeder.loads[k].index) for k in others], schedule.on[others]),
+            )
+            for element, status in zip(elements, statuses, strict=True)
+            if status.any()
+        ]
+        frame = pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=["step", "action", "element_type", "element"])
+        return dict(frame.items()) | {"time_min": frame.step * self.study.settings.step_min}
+
+    def batteries(self) -> Columns:
+        study, schedule, f_hz = self.study, self.schedule, self.study.feeder.f_hz
+        p_mw = schedule.output[:, :3].sum(axis=1)
+        soc, frequency, nadir, rocof = np.zeros((4, *p_mw.shape))
+        for k, (battery, m) in enumerate(zip(self.design.batteries, self.homes, strict=True)):
+            soc[k] = study.settings.soc_start_percent - 100 * study.step_h * p_mw[k].cumsum() / battery.max_e_mwh
+            frequency[k] = f_hz - schedule.sag_hz[m] * schedule.started[k]
+            # From the step after its tie, the grid holds the frequency and the battery sees no step.
+            step_pu = np.diff(p_mw[k], prepend=0) / battery.sn_mva * ~np.append(False, self.tied[m, :-1])
+            control = battery.controller
+            nadir[k] = np.append(f_hz, frequency[k, :-1]) - (1 + control.peak()[1]) * control.steady_drop_hz(1, f_hz) * step_pu
+            rocof[k] = control.rocof_hz_per_s(1, f_hz) * step_pu + 0.0
+        running = np.where(schedule.started, 1, np.nan)
+        powers = {name: schedule.output[:, c] + 0.0 for c, name in enumerate(PHASE_COLUMNS)}
+        return self._by_step(
+            "bess_gfm", self.battery_rows, **powers, soc_percent=soc,
+            f_hz=frequency * running, f_nadir_hz=nadir * running, rocof_hz_per_s=rocof * running,
+        )  # fmt: skip
+
+    def segments(self) -> Columns:
+        feeder = self.study.feeder
+        restored = np.zeros((2, *self.island.shape))
+        np.add.at(restored, (self.critical.astype(int), [feeder.buses[load.bus].segment for load in feeder.loads]), self.drawn_mw)
+        return self._by_step(
+            "segment", [segment.index for segment in feeder.segments], energized=self.schedule.live, island=self.island,
+            critical_mw=restored[1], other_mw=restored[0], pv_mw=self.schedule.pv_mw + 0.0,
+        )  # fmt: skip
+
+    def buses(self) -> Columns:
+        voltages = {name: self.schedule.vm_pu[:, phase] for phase, name in enumerate(VOLTAGE_COLUMNS)}
+        return self._by_step("bus", [bus.index for bus in self.study.feeder.buses], **voltages)
+
+    def totals(self) -> Columns:
+        schedule, hours = self.schedule, self.study.step_h
+        unserved = self.normal_mw * ~schedule.on
+        one_with_grid = (self.tied == schedule.live).all(axis=0) & self.tied.any(axis=0)
+        return {
+            "probability": [self.scenario.probability],
+            "critical_mwh": hours * self.drawn_mw[self.critical].sum(),
+            "other_mwh": hours * self.drawn_mw[~self.critical].sum(),
+            "unserved_critical_mwh": hours * unserved[self.critical].sum(),
+            "unserved_other_mwh": hours * unserved[~self.critical].sum(),
+            "all_critical_on_min": self._holds_from(schedule.on[self.critical].all(axis=0)),
+            "grid_tie_min": self._holds_from(one_with_grid),
+        }
+
+    def _holds_from(self, holds: np.ndarray) -> float:
+        """The minute from which something holds until the end, or NaN."""
+        steps = np.logical_and.accumulate(holds[::-1]).sum()
+        return float((len(holds) - steps) * self.study.settings.step_min) if steps else np.nan
