@@ -42,6 +42,11 @@ class Audit:
         for step in np.flatnonzero(~holds):
             self.report(rule, message.format(*(value[step] for value in values)), int(step), element)
 
+    def compare_total(self, column: str, value: float) -> None:
+        shown = pd.to_numeric(self.tables["res_bs_scenario"][column], errors="coerce")
+        if len(shown) != 1 or not np.isclose(shown.iloc[0], value, 1e-9, self.tolerance_mw, equal_nan=True):
+            self.report("totals", f"net.res_bs_scenario should show {column} = {value:.6g}")
+
     def stored(self, table: str, key: str, rows: list[Any], columns: list[str]) -> np.ndarray:
         """This scenario's results as an array of (rows, columns, steps)."""
         frame = self.tables[table].set_index([key, "step"])

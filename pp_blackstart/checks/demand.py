@@ -58,8 +58,6 @@ def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> tupl
         "unserved_other_mwh": unserved[1] * s.step_min / 60,
         "all_critical_on_min": last_critical * s.step_min if last_critical < audit.n_steps else np.nan,
     }
-    totals = audit.tables["res_bs_scenario"]
     for name, value in expected.items():
-        if len(totals) != 1 or not np.isclose(totals[name].iloc[0], value, 1e-9, tolerance, equal_nan=True):
-            audit.report("totals", f"net.res_bs_scenario should show {name} = {value:.6g}")
+        audit.compare_total(name, value)
     return drawn, float(energy @ [s.weight_critical, s.weight_other])

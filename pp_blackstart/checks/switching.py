@@ -78,6 +78,9 @@ def replay_switching(audit: Audit, outage_min: float, joinable: bool) -> Replay:
             if not replay.tied[audit.home(k), -1]:
                 audit.report("grid_tie", "The battery's island does not end tied to the grid", n_steps - 1, audit.battery(k))
     _compare_segment_table(audit, replay)
+    apart = [t for t in range(n_steps) if t < grid_at or (replay.tied[:, t] != (live_at <= t)).any()]
+    tie_step = max(apart, default=-1) + 1
+    audit.compare_total("grid_tie_min", tie_step * audit.settings.step_min if tie_step < n_steps else np.nan)
     return replay
 
 

@@ -5,6 +5,7 @@ Limits are multiplied through by the battery's rating, which makes them linear i
 
 from dataclasses import dataclass
 
+import networkx as nx
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
@@ -104,11 +105,15 @@ def add_frequency(b: Block, d: Block, frame: Frame) -> None:
 def add_frequency_envelope(b: Block, d: Block, frame: Frame) -> None:
     """What the frequency rules imply for one battery without knowing its island. They stand in for those rules."""
     slots, limits, grid = frame.slots, _limits(frame), frame.study.grids[0]
+    links = frame.study.feeder.links
+    ordinary = nx.restricted_view(frame.study.graph, [], [(*links[e].segments, e) for e in frame.smart_links])
+    reach = {m: nx.node_connected_component(ordinary, m) for m in slots}
+    within_reach = {m: [e for e in frame.sync_links if not reach[m].isdisjoint(links[e].segments)] for m in slots}
 
     @rule(b, [m for m in slots if limits[m].steady[1] < 1], frame.steps)
     def droop_before_any_closing(m: int, t: int) -> Expr:
-        """Until a smart switch has closed, a battery is on the droop line that it started on."""
-        closings = sum(b.sync[e, t - 1] for e in frame.sync_links) if t else 0
+        """Until a smart switch within its reach has closed, a battery is on the droop line that it started on."""
+        closings = sum(b.sync[e, t - 1] for e in within_reach[m]) if t else 0
         beyond = (1 - limits[m].steady[1]) * slots[m].mva[1]
         return b.p_mw[m, t] <= limits[m].steady[1] * d.mva[m] + beyond * closings
 

@@ -13,7 +13,6 @@ from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.solve.incumbent import Incumbent
 from pp_blackstart.solve.operation import Operator
 from pp_blackstart.solve.placement import design_at, smart_switch_choices
-from pp_blackstart.solve.restoration import FIRST_SOLVES
 from pp_blackstart.solve.whole import close_gap
 
 # Studies up to this many scenarios x steps x segments, or x bus phases, fit into one MILP.
@@ -21,6 +20,8 @@ _SMALL_BY_SEGMENT = 600
 _SMALL_BY_NODE = 10_000
 _MOST_ROUNDS = 60
 _PATIENCE = 6
+_FEW_BATTERIES = 3
+import logging; logger=logging.getLogger(__name__)
 
 Sites = tuple[bool, ...]
 
@@ -34,24 +35,30 @@ class DesignSearch:
         self.relaxation = Relaxation(self.study, operator.workers)
         self.candidates = Candidates(operator, incumbent)
         self._tried: list[Sites] = []
+        self._last_point: np.ndarray | None = None
         self._screened: set[tuple[Sites, tuple[int, ...]]] = set()
         self._switch_choices: dict[Sites, Iterator[Design]] = {}
 
     def run(self) -> None:
-        self._bound_continuously(0.015, share_of_time=0.25)
-        while self.candidates.best is None and self._try_new_sites():
+        self._bound_continuously(0.015, share_of_time=0.2)
+        # Few batteries are quick to schedule, which gives a plan early.
+        most = len(self.study.existing.batteries) + _FEW_BATTERIES
+        while self.candidates.best is None and self._try_new_sites(most):
             pass
         self.candidates.schedule_leader()
         self._bound_continuously(0.002, share_of_time=0.3)
-        self._try_fewer_batteries()
+        self._try_counts(most)
         self._improve_best()
         cells = len(self.study.scenarios) * self.study.n_steps
-        if cells * len(self.study.feeder.segments) <= _SMALL_BY_SEGMENT:
+        by_segment, by_node = len(self.study.feeder.segments), sum(len(bus.phases) for bus in self.study.feeder.buses)
+        self._explore(patience=2 if cells * by_segment <= _SMALL_BY_SEGMENT else _PATIENCE)
+        if cells * by_segment <= _SMALL_BY_SEGMENT:
             self._solve_relaxation_whole()
-        if cells * sum(len(bus.phases) for bus in self.study.feeder.buses) <= _SMALL_BY_NODE:
+        if cells * by_node <= _SMALL_BY_NODE:
             close_gap(self.operator, self.incumbent)
         else:
-            self._explore()
+            for rank in (1, 2):
+                self.candidates.move_batteries(rank)
 
     def _bound_continuously(self, gap: float, share_of_time: float) -> None:
         allowed = self.clock.shortened(1 - share_of_time)
@@ -63,11 +70,14 @@ class DesignSearch:
 
     def _try_new_sites(self, most: float = math.inf) -> bool:
         """Screen the most promising set of segments not yet tried. Returns False if none can beat the best."""
-        proposal = self.relaxation.propose(self._tried, most)
-        self.incumbent.offer(bound=self.relaxation.bound)
-        if proposal.x is None or proposal.value >= self.candidates.best_estimate:
-            return False
-        self.relaxation.examine(proposal.x)
+        for _ in range(3):
+            proposal = self.relaxation.propose(self._tried, most)
+            if proposal.x is None or proposal.value >= self.candidates.best_estimate:
+                return False
+            # A proposal that its own cuts refute was only attractive for lack of them.
+            if self.relaxation.examine(proposal.x) < proposal.value + 0.01 * abs(proposal.value):
+                break
+        assert proposal.x is not None
         values = self.relaxation.split(proposal.x)
         sites = tuple((values["built"] > 0.5).tolist())
         self._tried.append(sites)
@@ -86,9 +96,9 @@ class DesignSearch:
         if key in self._screened:
             return False
         self._screened.add(key)
-        first = self.candidates.screen(design, boost=1.2, even=True)
-        if self.incumbent.solution and first.estimate < self.candidates.best_estimate + 0.002 * abs(first.estimate):
-            self.candidates.screen(first.design, boost=1.03, solves=FIRST_SOLVES)
+        candidate = self.candidates.screen(design)
+        if self.incumbent.solution and candidate and candidate.estimate < self.candidates.best_estimate + 0.002 * abs(candidate.estimate):
+            self.candidates.rescreen(candidate.design)
         return True
 
     def _try_other_switches(self, sites: Sites) -> None:
@@ -96,13 +106,13 @@ class DesignSearch:
             if self._screen_once(design):
                 break
 
-    def _try_fewer_batteries(self) -> None:
-        """The relaxation joins islands too easily and so favours many batteries. Count down while that helps."""
-        before, most = math.inf, math.inf
-        while self._try_new_sites(most):
-            if most < math.inf and self.candidates.best_estimate >= before:
-                break
-            before, most = self.candidates.best_estimate, sum(self._tried[-1]) - 1
+    def _try_counts(self, most: int) -> None:
+        """The relaxation joins islands too easily and so favours many batteries. Allow more only while that helps."""
+        self._try_new_sites(most)
+        before = math.inf
+        while self.candidates.best_estimate < before and most < len(self.relaxation.frame.slots):
+            before, most = self.candidates.best_estimate, most + 1
+            self._try_new_sites(most)
 
     def _improve_best(self) -> None:
         assert self.candidates.best is not None
@@ -111,37 +121,47 @@ class DesignSearch:
 
     def _solve_relaxation_whole(self) -> None:
         """Bound by the relaxation with whole switching, in one MILP, and screen its design."""
-        frame = self.relaxation.frame
+        frame, incumbent = self.relaxation.frame, self.incumbent
         program = whole_program(frame)
-        found = solve_mip(program, self.clock.shortened(0.3), gap=max(self.incumbent.target_gap / 4, 1e-4))
-        self.incumbent.offer(bound=min(found.bound, self.incumbent.objective))
+        gap = max(incumbent.target_gap / 4, 1e-4)
+        found = solve_mip(program, self.clock.shortened(0.3), gap=gap, cutoff=incumbent.good_enough)
+        incumbent.offer(bound=min(found.bound, incumbent.objective))
         if found.x is not None:
-            design = design_at(frame, {name: found.x[program.columns[name]] for name in ("built", "mva", "mwh", "smart")})
-            self.candidates.screen(design, boost=1.01, solves=FIRST_SOLVES)
+            values = {name: found.x[program.columns[name]] for name in ("built", "mva", "mwh", "smart")}
+            self.candidates.rescreen(design_at(frame, values))
             self.candidates.schedule_leader()
 
     def _bound_with_switches(self) -> bool:
         """One round of cuts with whole smart switches. Returns False once that relaxation is solved."""
         proposal = self.relaxation.propose_with_switches()
         self.incumbent.offer(bound=self.relaxation.bound)
-        assert proposal.x is not None
+        assert proposal.x is not None and self.candidates.best is not None
+        # The cuts are taken beside the point, so they need not reach its value. They have had their say if it recurs.
+        if self._last_point is not None and np.allclose(proposal.x, self._last_point, rtol=0.01):
+            return False
+        self._last_point = proposal.x
         value = self.relaxation.examine(proposal.x, any_switch=False)
-        if value < (proposal.value + self.candidates.best_estimate) / 2:
-            self._screen_once(design_at(self.relaxation.frame, self.relaxation.split(proposal.x)))
+        design = design_at(self.relaxation.frame, self.relaxation.split(proposal.x))
+        logger.debug("Proposed %.3f %.3f %s", proposal.value, value, self.candidates._describe(design))
+        few = len(design.batteries) <= len(self.candidates.best.design.batteries) + 1
+        if few and value < (proposal.value + self.candidates.best_estimate) / 2:
+            self._screen_once(design)
         return value > proposal.value + 2e-4 * abs(value)
 
-    def _explore(self) -> None:
+    def _explore(self, patience: int) -> None:
         """Alternate between the bound and new designs until neither moves."""
         bounding, idle = True, 0
-        while bounding or idle < _PATIENCE:
+        for _ in range(_MOST_ROUNDS):
+            assert self.candidates.best is not None
             before = self.candidates.best_estimate
             for _ in range(4):
                 bounding = bounding and self._bound_with_switches()
-            if idle < _PATIENCE:
-                self._try_new_sites()
+            if idle < patience:
+                self._try_new_sites(len(self.candidates.best.design.batteries) + idle % 2)
                 self._improve_best()
+            self.candidates.schedule_leader()
             idle = 0 if self.candidates.best_estimate < before - 1e-4 * abs(before) else idle + 1
             if idle == 2:
                 self.candidates.polish()
-        for rank in (1, 2):
-            self.candidates.move_batteries(rank)
+            if idle >= patience and not bounding:
+                break

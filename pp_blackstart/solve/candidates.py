@@ -8,11 +8,11 @@ import numpy as np
 
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
-from pp_blackstart.solve.highs import Result
 from pp_blackstart.solve.incumbent import Incumbent
 from pp_blackstart.solve.operation import Operator, Outcome, sizes_of, with_sizes
 from pp_blackstart.solve.placement import ranked_sites
 from pp_blackstart.solve.restoration import FIRST_SOLVES
+from pp_blackstart.solve.scenario import Guide
 from pp_blackstart.solve.sizing import resize, within_budgets
 
 logger = logging.getLogger(__name__)
@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 _MARGIN = 0.003
 # A gain below this share of the objective does not pay for scheduling a design.
 _WORTHWHILE = 2e-4
+# A scenario that wants a larger rating pays this multiple of its cost, since only some of the others gain from it.
+_PRICE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Candidate:
     """A design with whole switching for each scenario, and its objective if loads could be served in part."""
 
     design: Design
-    guides: dict[int, Result]
+    guides: dict[int, Guide]
     estimate: float
 
 
@@ -43,21 +45,36 @@ class Candidates:
     def best_estimate(self) -> float:
         return math.inf if self.best is None else self.best.estimate
 
-    def screen(self, design: Design, *, boost: float, even: bool = False, solves: int = 0) -> Candidate:
-        """Switch with ratings raised by `boost`, then fit the sizes to that switching.
+    def screen(self, design: Design) -> Candidate | None:
+        """Fit a rough design to whole switching. Once there is a candidate, one that fails a scenario is dropped.
 
-        `even` first divides the new batteries' energy by rating. The relaxation pools energy too easily to tell.
+        Energy is first divided by rating, because the relaxation pools it too easily to tell where it belongs.
         """
         mva, mwh = sizes_of(design).reshape(2, -1)
         new = np.array([battery.index is None for battery in design.batteries], bool)
-        if even and new.any():
+        if new.any():
             mwh[new] = mwh[new].sum() * mva[new] / mva[new].sum()
-        sizes = within_budgets(Frame(self.study, design), np.concatenate([boost * mva, mwh]))
-        design = with_sizes(design, sizes)
-        guides = self.operator.switching(with_sizes(design, sizes * np.tile(1 - 2 * _MARGIN * new, 2)), solves)
-        return self._add(*resize(self.operator, design, guides, exact=False, margin=_MARGIN))
+        design = with_sizes(design, within_budgets(Frame(self.study, design), np.concatenate([mva, mwh])))
+        guides = self.operator.elastic_switching(self._derated(design), _PRICE, insist=self.best is None)
+        ratings = [guide.ratings for guide in guides.values() if guide.ratings is not None]
+        if self.best and len(ratings) < len(guides):
+            logger.debug("Dropped %s", self._describe(design))
+            return None
+        sizes = np.concatenate([np.max([mva, *ratings], axis=0) * (1 + 2 * _MARGIN), mwh])
+        return self._resize(with_sizes(design, sizes), guides)
 
-    def _add(self, design: Design, guides: dict[int, Result]) -> Candidate:
+    def rescreen(self, design: Design) -> Candidate:
+        """Search the switching more thoroughly at nearly these sizes, and fit the sizes again."""
+        sizes = sizes_of(design) * np.repeat([1.03, 1], len(design.batteries))
+        design = with_sizes(design, within_budgets(Frame(self.study, design), sizes))
+        return self._resize(design, self.operator.switching(self._derated(design), FIRST_SOLVES))
+
+    def _derated(self, design: Design) -> Design:
+        new = np.array([battery.index is None for battery in design.batteries], bool)
+        return with_sizes(design, sizes_of(design) * np.tile(1 - 2 * _MARGIN * new, 2))
+
+    def _resize(self, design: Design, guides: dict[int, Guide]) -> Candidate:
+        design, guides = resize(self.operator, design, guides, exact=False, margin=_MARGIN)
         estimate = self.operator.objective(design, [guides[s].value for s in self.operator.each])
         candidate = Candidate(design, guides, estimate)
         logger.debug("Screened %s: %.4f", self._describe(design), estimate)
@@ -75,7 +92,7 @@ class Candidates:
             self._waiting = [candidate for candidate in self._waiting if candidate.estimate > close]
             self._schedule(leader.design, leader.guides)
 
-    def _schedule(self, design: Design, guides: dict[int, Result]) -> None:
+    def _schedule(self, design: Design, guides: dict[int, Guide]) -> None:
         outcome = self.operator.schedule(design, guides)
         solution = self.operator.solution(outcome)
         logger.debug("Scheduled %s: %.4f", self._describe(design), solution.objective)
@@ -83,11 +100,11 @@ class Candidates:
             self._outcome = outcome
         self.incumbent.offer(solution)
 
-    def _guides(self, outcome: Outcome) -> dict[int, Result]:
+    def _guides(self, outcome: Outcome) -> dict[int, Guide]:
         """The switching of these schedules."""
         n_loads = len(self.study.other_loads)
         return {
-            s: Result(decisions[: len(decisions) - n_loads], outcome.schedules[s].value)
+            s: Guide(decisions[: len(decisions) - n_loads], outcome.schedules[s].value)
             for s, decisions in enumerate(outcome.decisions)
         }
 

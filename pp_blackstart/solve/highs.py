@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 
 from pp_blackstart.program import Program
-from pp_blackstart.solve.clock import Clock, Stopped
+from pp_blackstart.solve.clock import Clock
 
 logger = logging.getLogger(__name__)
 
@@ -69,6 +69,9 @@ class Basis:
 class Lp:
     """A program's linear relaxation, kept warm between solves. Its products must be linearized."""
 
+    # On an infeasible program HiGHS can stall for minutes without an iteration. The first solve sets a limit.
+    _patience_s = math.inf
+
     def __init__(self, program: Program, clock: Clock, basis: Basis | None = None) -> None:
         self._highs, self._clock = _load(program, np.zeros(len(program.cost))), clock
         if basis is not None:
@@ -85,20 +88,23 @@ class Lp:
         A finite ceiling also keeps the dual simplex method from running away on an infeasible program.
         """
         highs = self._highs
+        _set(highs, simplex_iteration_limit=1000 + 3 * highs.getNumRow(), ipm_iteration_limit=200)
         # Numerical trouble is rare. A cold start with presolve, and then another algorithm, gets past it.
-        for solver, iterations in (("simplex", 1000 + 2 * highs.getNumRow()), ("simplex", 10**9), ("ipm", 10**9)):
+        for solver in ("simplex", "simplex", "ipm"):
             self._clock.check()
             # The time limit counts all runs of this object.
-            _set(highs, time_limit=highs.getRunTime() + self._clock.left)
-            _set(highs, solver=solver, simplex_iteration_limit=iterations, objective_bound=ceiling)
+            before = highs.getRunTime()
+            _set(highs, time_limit=before + min(self._clock.left, self._patience_s))
+            _set(highs, solver=solver, objective_bound=ceiling)
             highs.run()
             status = highs.getModelStatus()
             if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):
+                if self._patience_s == math.inf:
+                    self._patience_s = 1 + 10 * (highs.getRunTime() - before)
                 return float(highs.getObjectiveValue())
             if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
                 return math.inf
-            if status == _STATUS.kTimeLimit:
-                raise Stopped
+            self._clock.check()
             logger.debug("HiGHS ended with %s, and starts again", status)
             highs.clearSolver()
             _set(highs, presolve="on")
@@ -170,14 +176,18 @@ def solve_lp(program: Program, clock: Clock) -> Result:
 
 
 def solve_mip(
-    program: Program, clock: Clock, *, gap: float, nodes: int | None = None, start: np.ndarray | None = None
+    program: Program, clock: Clock, *, gap: float, nodes: int | None = None, start: np.ndarray | None = None, cutoff: float = math.inf
 ) -> Result:
-    """Solve to a relative gap or a number of nodes. If the clock stops it, return what it has."""
+    """Solve to a relative gap or a number of nodes. If the clock stops it, return what it has.
+
+    Points no better than `cutoff` are of no interest, so the bound goes no higher than that.
+    """
     if not (program.integer & (program.lower < program.upper)).any():
         return solve_lp(program, clock)
     clock.check()
     highs = _load(program, program.integer)
     _set(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7, time_limit=clock.left)
+    _set(highs, objective_bound=cutoff)
     if nodes is not None:
         _set(highs, mip_max_nodes=nodes)
     if start is not None:
@@ -185,10 +195,11 @@ def solve_mip(
     highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.left))
     highs.run()
     status, info = highs.getModelStatus(), highs.getInfo()
-    if status in _INFEASIBLE:
-        return Result(bound=math.inf)
+    if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
+        return Result(bound=cutoff)
     if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt, _STATUS.kSolutionLimit):
         return Result()
+    bound = min(info.mip_dual_bound, cutoff) if math.isfinite(info.mip_dual_bound) else -math.inf
     if info.primal_solution_status != _FEASIBLE:
-        return Result(bound=info.mip_dual_bound if math.isfinite(info.mip_dual_bound) else -math.inf)
-    return Result(np.array(highs.getSolution().col_value), info.objective_function_value, info.mip_dual_bound)
+        return Result(bound=bound)
+    return Result(np.array(highs.getSolution().col_value), info.objective_function_value, bound)

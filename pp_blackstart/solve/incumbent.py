@@ -36,7 +36,7 @@ class Incumbent:
     @property
     def good_enough(self) -> float:
         """The bound that would prove the target gap."""
-        return math.inf if self.solution is None else self.objective - self.target_gap * abs(self.objective)
+        return math.inf if self.solution is None else self.objective - 0.999 * self.target_gap * abs(self.objective)
 
     def offer(self, solution: Solution | None = None, bound: float = -math.inf) -> None:
         better = solution is not None and solution.objective <= self.objective

@@ -1,6 +1,7 @@
 """Schedule every scenario for a design."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,10 +11,10 @@ from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame, Watch, watch_all
 from pp_blackstart.model.matrix import Template
-from pp_blackstart.program import Program
+from pp_blackstart.program import Program, Rows
 from pp_blackstart.schedule import Schedule, Solution
 from pp_blackstart.solve import scenario
-from pp_blackstart.solve.highs import Result
+from pp_blackstart.solve.scenario import Guide
 from pp_blackstart.solve.watch import first_watch, unfold
 from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study import Study
@@ -100,14 +101,30 @@ class Operator:
         values = [schedule.value for schedule in outcome.schedules]
         return Solution(outcome.design, tuple(outcome.schedules), self.objective(outcome.design, values))
 
-    def switching(self, design: Design, solves: int, which: Sequence[int] | None = None) -> dict[int, Result]:
+    def switching(self, design: Design, solves: int, which: Sequence[int] | None = None) -> dict[int, Guide]:
         """Each scenario's switching and bound in the relaxation."""
         coarse = self.programs(design, exact=False)
         which = self._longest_first if which is None else which
-        results = self.workers.map(scenario.find_switching, ((coarse.sized(s, design), solves) for s in which))
+        results = self.workers.map(scenario.find_switching, ((coarse.sized(s, design), solves, True) for s in which))
         return dict(zip(which, results, strict=True))
 
-    def schedule(self, design: Design, guides: dict[int, Result]) -> Outcome:
+    def elastic_switching(self, design: Design, price: float, insist: bool) -> dict[int, Guide]:
+        """Switching for which each scenario may choose its own ratings, at `price` times their cost. No bounds."""
+        coarse, s = self.programs(design, exact=False), self.study.settings
+        new = np.array([battery.index is None for battery in design.batteries], bool)
+
+        def elastic(program: Program) -> Program:
+            rating, total = program.columns["mva"][new], np.zeros(len(program.cost))
+            total[rating] = 1
+            least = np.maximum(program.lower[rating], 0.85 * sizes_of(design)[: len(new)][new])
+            sized = program.fixed(size_columns(program), sizes_of(design)).bounded(rating, least, program.upper[rating])
+            priced = replace(sized, cost=sized.cost + price * s.cost_per_mva * total)
+            return priced.with_rows(Rows.of_vector("budget", total, upper=max(0.99 * s.budget_mva, least.sum())))
+
+        results = self.workers.map(scenario.find_switching, ((elastic(coarse[k]), 0, insist) for k in self._longest_first))
+        return {k: replace(result, bound=-math.inf) for k, result in zip(self._longest_first, results, strict=True)}
+
+    def schedule(self, design: Design, guides: dict[int, Guide]) -> Outcome:
         """Valid schedules near these guides. The guides' bounds carry over."""
         found = self._complete(design, guides)
         schedules, decisions = zip(*(found[s] for s in self.each), strict=True)
@@ -145,7 +162,7 @@ class Operator:
         if schedule.value <= outcome.schedules[s].value + 1e-9:
             outcome.schedules[s], outcome.decisions[s] = schedule, decisions
 
-    def _complete(self, design: Design, guides: dict[int, Result]) -> dict[int, tuple[Schedule, np.ndarray]]:
+    def _complete(self, design: Design, guides: dict[int, Guide]) -> dict[int, tuple[Schedule, np.ndarray]]:
         done: dict[int, tuple[Schedule, np.ndarray]] = {}
         while which := [s for s in self._longest_first if s in guides and s not in done]:
             exact = self.programs(design, exact=True)
@@ -158,7 +175,7 @@ class Operator:
                     done[s] = found
         return done
 
-    def _tolerated(self, s: int, guide: Result) -> float:
+    def _tolerated(self, s: int, guide: Guide) -> float:
         """The loss against the relaxation that is not worth a search. An unlikely scenario may lose more."""
         return _NOTABLE_LOSS * abs(guide.value) / max(self.probability[s] * len(self.each), 0.1)
 

@@ -49,7 +49,9 @@ def _search(study: Study, options: Options, incumbent: Incumbent, clock: Clock) 
             DesignSearch(operator, incumbent).run()
         else:
             search_schedules(operator, study.existing, incumbent)
-        clock.check()
+        # Steps near the deadline are cut short, so that their results can still be used.
+        if clock.left < 0.1 * options.time_limit_s:
+            return "time_limit"
     except GapReached:
         return "gap_reached"
     except Stopped:

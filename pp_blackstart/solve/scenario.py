@@ -1,7 +1,7 @@
 """Solve one scenario for a fixed design: switching first, then voltages and whole loads, then the quietest dispatch."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,20 @@ _FREQUENCY_ROWS = (
 # All preferences together weigh this share of the restored value, so they only break ties.
 _PREFERENCE_SHARE = 5e-5
 _GAP = 3e-4
+_MOST_LOSS = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """A scenario's switching as statuses by step, with its value if loads could be served in part.
+
+    `bound` is a true bound for the scenario at the sizes that were given. `ratings` are those that were used.
+    """
+
+    statuses: np.ndarray
+    value: float
+    bound: float = -math.inf
+    ratings: np.ndarray | None = None
 
 
 def switching_columns(program: Program) -> np.ndarray:
@@ -43,14 +57,21 @@ def _preferring(program: Program) -> Program:
     return replace(program, cost=program.cost + _PREFERENCE_SHARE * scale * _earliness(program))
 
 
-def find_switching(coarse: Program, solves: int, clock: Clock) -> Result:
-    """Switching for the relaxation without load sharing, as statuses by step, and a true bound for the scenario."""
+def find_switching(coarse: Program, solves: int, insist: bool, clock: Clock) -> Guide:
+    """Switching for the relaxation without load sharing.
+
+    If none is found near the LP's value, or with `insist` none at all, the guide is to do nothing.
+    """
     program = _preferring(replace(coarse, rows=coarse.rows.select(~coarse.rows.named(*_FREQUENCY_ROWS))))
     columns = switching_columns(program)
-    found = branch(program, columns, clock, gap=_GAP, solves=solves)
+    found = branch(program, columns, clock, gap=_GAP, solves=solves, most_loss=_MOST_LOSS)
+    if found.x is None and insist:
+        found = branch(program, columns, clock, gap=_GAP, solves=solves)
+    if found.x is None and insist:
+        found = solve_mip(reduced(program), clock, gap=0.01, nodes=20)
     if found.x is None:
-        return Result(np.zeros(columns.shape), 0.0, found.bound)
-    return Result(found.x[columns].round(), float(coarse.cost @ found.x), found.bound)
+        return Guide(np.zeros(columns.shape), 0.0, found.bound)
+    return Guide(found.x[columns].round(), float(coarse.cost @ found.x), found.bound, found.x[coarse.columns["mva"]])
 
 
 def _with_whole_loads(exact: Program, switching: np.ndarray, clock: Clock) -> Result:
@@ -58,21 +79,20 @@ def _with_whole_loads(exact: Program, switching: np.ndarray, clock: Clock) -> Re
     return branch(program, program.columns["pick_up"], clock, gap=_GAP, solves=0, hops=2)
 
 
-def complete(exact: Program, guide: Result, tolerated: float, clock: Clock) -> Result:
+def complete(exact: Program, guide: Guide, tolerated: float, clock: Clock) -> Result:
     """A valid schedule near the switching in `guide`, or none if even doing nothing breaks a rule.
 
     Other switching is tried if the guide's fails, or falls short of its value by more than `tolerated`.
     """
-    assert guide.x is not None
     exact = exact.enveloped()
-    columns, n_steps = switching_columns(exact), guide.x.shape[1]
-    best = _with_whole_loads(exact, guide.x, clock)
+    columns, n_steps = switching_columns(exact), guide.statuses.shape[1]
+    best = _with_whole_loads(exact, guide.statuses, clock)
     # Voltages or load sharing may forbid the guide. Let its actions come later, or never, by growing margins.
     for delay in (1, 3, n_steps):
         if best.x is not None and (delay > 1 or best.value <= guide.value + tolerated):
             break
-        latest = np.pad(guide.x, ((0, 0), (delay, 0)))[:, :n_steps]
-        near = branch(_preferring(exact.bounded(columns, latest, guide.x)), columns, clock, gap=_GAP, solves=30)
+        latest = np.pad(guide.statuses, ((0, 0), (delay, 0)))[:, :n_steps]
+        near = branch(_preferring(exact.bounded(columns, latest, guide.statuses)), columns, clock, gap=_GAP, solves=30)
         if near.x is not None:
             best = min(best, _with_whole_loads(exact, near.x[columns].round(), clock), key=lambda r: r.value)
     if best.x is None:

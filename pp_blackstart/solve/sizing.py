@@ -14,11 +14,11 @@ from pp_blackstart.model.frame import Frame
 from pp_blackstart.model.matrix import design_program
 from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.highs import Basis, Lp, Result, solve_lp
+from pp_blackstart.solve.highs import Basis, Lp, solve_lp
 from pp_blackstart.solve.master import Cuts, most_restored
 from pp_blackstart.solve.operation import Operator, size_columns, sizes_of, with_sizes
 from pp_blackstart.solve.reduce import reduced
-from pp_blackstart.solve.scenario import switching_columns
+from pp_blackstart.solve.scenario import Guide, switching_columns
 
 _ROUNDS = 12
 _ENOUGH = 1e-4
@@ -30,6 +30,7 @@ class _Answer:
     slopes: np.ndarray
     sag: np.ndarray
     basis: Basis
+    shares: bool = True
 
 
 def _evaluate(program: Program, sizes: np.ndarray, price: np.ndarray, last: _Answer | None, clock: Clock) -> _Answer:
@@ -38,16 +39,21 @@ def _evaluate(program: Program, sizes: np.ndarray, price: np.ndarray, last: _Ans
     cost, lower = program.cost.copy(), program.lower.copy()
     cost[columns], lower[columns] = price, np.maximum(lower[columns], sizes)
     elastic = replace(program, cost=cost, lower=lower)
-    at, basis = (last.sag, last.basis) if last else (np.zeros(len(sag)), None)
-    # The slope needs the tangent at the solution's own frequencies, so a first call solves twice.
-    for _ in range(1 if last else 2):
-        lp = Lp(elastic.with_rows(elastic.tangent(lower[rating], at)), clock, basis)
-        value = lp.solve()
-        if value == math.inf:
-            return _Answer(value, sizes, at, lp.basis)
-        at, basis = lp.x[sag], lp.basis
+    at, basis, shares = (last.sag, last.basis, last.shares) if last else (program.upper[sag], None, True)
+    # The slope needs the tangent at the solution's own frequencies, so a first call solves more than once.
+    for _ in range(1 if last else 3):
+        slack = 0 if shares else np.inf
+        lp = Lp(elastic.with_rows(elastic.tangent(lower[rating], at, -slack, slack)), clock, basis)
+        value = lp.solve(ceiling=float(price @ program.upper[columns]))
+        if value < math.inf:
+            at, basis = lp.x[sag], lp.basis
+        elif last is None:
+            # No size makes this switching obey load sharing. The exact solve will have to change it.
+            shares = False
+    if value == math.inf:
+        return _Answer(value, np.zeros(len(sizes)), at, lp.basis, shares)
     slopes = np.where(lower[columns] > sizes, 0, lp.reduced_costs[columns]) - price
-    return _Answer(value - float(price @ sizes), slopes, at, lp.basis)
+    return _Answer(value - float(price @ sizes), slopes, at, lp.basis, shares)
 
 
 def within_budgets(frame: Frame, sizes: np.ndarray) -> np.ndarray:
@@ -64,15 +70,15 @@ def within_budgets(frame: Frame, sizes: np.ndarray) -> np.ndarray:
 
 
 def resize(
-    operator: Operator, design: Design, guides: dict[int, Result], *, exact: bool, margin: float
-) -> tuple[Design, dict[int, Result]]:
+    operator: Operator, design: Design, guides: dict[int, Guide], *, exact: bool, margin: float
+) -> tuple[Design, dict[int, Guide]]:
     """Better sizes for the guides' switching, and the guides with their values at those sizes.
 
     New batteries are valued as if they were smaller by the share `margin`, to allow for what the model omits.
     """
     study, workers = operator.study, operator.workers
     source = operator.programs(design, exact=exact)
-    programs = [reduced(source[s].fixed(switching_columns(source[s]), guides[s].x)) for s in operator.each]
+    programs = [reduced(source[s].fixed(switching_columns(source[s]), guides[s].statuses)) for s in operator.each]
     first_stage = design_program(source.frame, joinable=False)
     columns, cuts = size_columns(first_stage), Cuts(study)
     usable = np.tile([1 - margin * (battery.index is None) for battery in design.batteries], 2)
@@ -83,17 +89,15 @@ def resize(
     for _ in range(_ROUNDS):
         found = workers.map(_evaluate, ((p, usable * sizes, price, a) for p, a in zip(programs, answers, strict=True)))
         values = np.array([answer.value for answer in found])
-        if best == math.inf:
-            # Where no size makes the switching work, the exact solve will change it. Leave the scenario out.
-            hopeless = values == math.inf
-        values[hopeless] = best_values[hopeless]
         value = math.inf
         if values.max() < math.inf:
             answers = list(found)
-            slopes = np.array([answer.slopes for answer in found]) * usable * ~hopeless[:, None]
+            slopes = np.array([answer.slopes for answer in found]) * usable
             value = cuts.add(sizes, values, slopes) + study.cost(with_sizes(design, sizes))
         if value < best:
             best, best_sizes, best_values = value, sizes, values
+        elif best == math.inf:
+            break
         elif value == math.inf:
             reach /= 2
         span = reach * np.maximum(best_sizes, np.repeat(best_sizes.reshape(2, -1).mean(axis=1), len(design.batteries)))
@@ -102,4 +106,4 @@ def resize(
         if step.x is None or best - step.value <= _ENOUGH * abs(best):
             break
         sizes = within_budgets(source.frame, step.x[columns])
-    return with_sizes(design, best_sizes), {s: Result(guides[s].x, float(best_values[s])) for s in guides}
+    return with_sizes(design, best_sizes), {s: Guide(guides[s].statuses, float(best_values[s])) for s in guides}

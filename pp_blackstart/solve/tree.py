@@ -12,7 +12,7 @@ import numpy as np
 
 from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.highs import PresolvedLp, Result
+from pp_blackstart.solve.highs import PresolvedLp, Result, SolverTrouble
 from pp_blackstart.solve.reduce import reduced
 
 _WHOLE = 1e-6
@@ -38,15 +38,19 @@ class _Tree:
         step = np.full(len(program.cost), columns.shape[1])
         step[columns] = np.arange(columns.shape[1])
         self.step = step[self.lp.origin[self.columns]]
-        # Doing nothing has the value 0, and nothing is worse.
-        self.ceiling = 1.0
+        # Restoring load has a negative cost, so no point is worse than paying all positive costs in full.
+        paid = program.cost > 0
+        self.ceiling, self.unexplored = 1 + float(program.cost[paid] @ program.upper[paid]), math.inf
         self.solves, self._order = 0, itertools.count()
         self.root = _Node(-math.inf, 0, self.lp.lower[self.columns], self.lp.upper[self.columns])
 
     def solve(self, node: _Node) -> _Node:
         self.solves += 1
         self.lp.bound(self.columns, node.lower, node.upper)
-        node.bound = self.lp.solve(self.ceiling)
+        try:
+            node.bound = self.lp.solve(self.ceiling)
+        except SolverTrouble:
+            self.unexplored, node.bound = min(self.unexplored, node.bound), math.inf
         node.x = self.lp.x if node.bound < math.inf else None
         return node
 
@@ -64,16 +68,19 @@ class _Tree:
 
 
 def branch(
-    program: Program, columns: np.ndarray, clock: Clock, *, gap: float, solves: int, hops: float = math.inf
+    program: Program, columns: np.ndarray, clock: Clock, *, gap: float, solves: int, hops: float = math.inf, most_loss: float = math.inf
 ) -> Result:
     """Make `columns` whole. They are cumulative statuses, one row for each thing and one column for each step.
 
     The search dives to a first point, then improves it until the relative `gap` or the number of `solves` is reached.
+    It ignores points that fall short of the LP by more than the share `most_loss`.
     A finite `hops` makes it a faster heuristic without a bound: it keeps earlier steps as they are, and lets a
     fraction move to other rows of its step only so often.
     """
     tree = _Tree(program, columns, clock)
     best, waiting = Result(), [tree.root]
+    if most_loss < math.inf and tree.solve(tree.root).x is not None:
+        tree.ceiling = tree.unexplored = tree.root.bound + most_loss * abs(tree.root.bound)
     patience = solves + (100 if hops == math.inf else columns.size)
     while waiting:
         cutoff = best.value - gap * abs(best.value) if best.x is not None else math.inf
@@ -98,6 +105,6 @@ def branch(
         else:
             if node.bound < math.inf:
                 waiting.append(node)
-    bound = min([best.value, *(node.bound for node in waiting)])
+    bound = min([best.value, tree.unexplored, *(node.bound for node in waiting)])
     x = None if best.x is None else tree.lp.restored(best.x)
     return Result(x, best.value, bound if hops == math.inf else -math.inf)

@@ -1,0 +1,123 @@
+"""Small feeders for the tests."""
+
+import numpy as np
+import pandapower as pp
+
+import pp_blackstart as bs
+
+
+def add_line(net, first, second, km=1.0, max_i_ka=10.0, **columns):
+    return pp.create_line_from_parameters(
+        net, first, second, km, 0.3, 0.4, 0, max_i_ka, r0_ohm_per_km=0.9, x0_ohm_per_km=1.2, c0_nf_per_km=0, **columns
+    )
+
+
+def add_load(net, bus, mw, critical=False, mvar=0.0):
+    row = pp.create_load(net, bus, mw, mvar)
+    net.load.loc[row, "critical"] = critical
+    return row
+
+
+def chain(*segments, f_hz=60, km=1.0, **settings):
+    """The grid at bus 0, and then bus k behind switch k - 1. Each segment is (critical MW, other MW, other MW, ...).
+
+    There is no surge unless one is set, so that results can be worked out by hand.
+    """
+    net = pp.create_empty_network(f_hz=f_hz)
+    pp.create_buses(net, len(segments) + 1, 10.0)
+    pp.create_ext_grid(net, 0)
+    net.load["critical"] = net.load.index.to_series().astype("boolean")
+    for k, (critical, *others) in enumerate(segments, 1):
+        pp.create_switch(net, k - 1, add_line(net, k - 1, k, km), "l")
+        if critical:
+            add_load(net, k, critical, critical=True)
+        for mw in others:
+            add_load(net, k, mw)
+    defaults = {"cold_load_surge": [], "n_steps": 6, "bess_min_mva": 0.01, "bess_min_mwh": 0.01, "cost_per_bess": 0.1}
+    bs.configure(net, **defaults | settings)
+    return net
+
+
+def equip(net, batteries, switches=(), **controller):
+    """Add batteries given as (bus, MVA, MWh), and smart switches."""
+    for battery in batteries:
+        bs.create_bess_gfm(net, *battery, **controller)
+    for switch in switches:
+        bs.create_ssw(net, switch)
+    return net
+
+
+def outage(minutes=1000, **profiles):
+    return [bs.Scenario("only", 1.0, minutes, **profiles)]
+
+
+def solve(call, net, scenarios, gap=0.0, **options):
+    return call(net, scenarios, **{"gap": gap, "progress": False, "time_limit_s": 200} | options)
+
+
+def step_of(net, action, element, scenario="only"):
+    """The step of an action, or None if it never comes."""
+    actions = net.res_bs_action
+    steps = actions.step[(actions.action == action) & (actions.element == element) & (actions.scenario == scenario)]
+    return int(steps.iloc[0]) if len(steps) else None
+
+
+def random_study(seed, most_segments=4, n_steps=6, n_scenarios=2):
+    """An unbalanced feeder with laterals, PV, ratings, a tie and a parallel switch, and scenarios for it."""
+    rng = np.random.default_rng(seed)
+    net = pp.create_empty_network(f_hz=float(rng.choice([50, 60])))
+    trunks = [[pp.create_bus(net, 10.0, index=3)]]
+    pp.create_ext_grid(net, 3, vm_pu=rng.uniform(0.99, 1.03))
+
+    def new_bus(**columns):
+        return pp.create_bus(net, 10.0, index=net.bus.index.max() + rng.integers(1, 4), **columns)
+
+    def join(first, second, closed):
+        first, second = rng.permutation([rng.choice(first), rng.choice(second)])
+        if rng.random() < 0.3:
+            pp.create_switch(net, first, second, "b", closed=closed)
+        else:
+            line = add_line(net, first, second, rng.uniform(0.5, 6), rng.choice([0.03, 10]))
+            pp.create_switch(net, first, line, "l", closed=closed)
+
+    for _ in range(rng.integers(2, most_segments + 1)):
+        trunk = [new_bus() for _ in range(rng.integers(1, 3))]
+        if len(trunk) > 1:
+            add_line(net, *trunk, rng.uniform(0.5, 6), rng.choice([0.02, 10]))
+        join(trunks[rng.integers(len(trunks))], trunk, closed=True)
+        trunks.append(trunk)
+        places = [(bus, "abc") for bus in trunk]
+        if rng.random() < 0.5:
+            phases = str(rng.choice(["a", "b", "c", "ac"]))
+            places.append((new_bus(phases=phases), phases))
+            add_line(net, trunk[-1], places[-1][0], rng.uniform(0.5, 4), phases=phases)
+        for bus, phases in places:
+            mw = {phase: rng.uniform(0.02, 0.1) for phase in phases}
+            powers = {f"p_{phase}_mw": p for phase, p in mw.items()}
+            reactive = {f"q_{phase}_mvar": p * rng.uniform(-0.1, 0.6) for phase, p in mw.items()}
+            pp.create_asymmetric_load(net, bus, **powers, **reactive)
+            if rng.random() < 0.3:
+                pp.create_asymmetric_sgen(net, bus, **powers)
+    net.asymmetric_load["critical"] = rng.random(len(net.asymmetric_load)) < 0.5
+    join(trunks[-1], trunks[rng.integers(len(trunks) - 1)], closed=False)
+    join(trunks[1], trunks[2], closed=False)
+    bs.configure(
+        net,
+        n_steps=n_steps,
+        step_min=int(rng.choice([10, 15, 30])),
+        budget_mva=rng.uniform(0.5, 2.5),
+        budget_mwh=rng.uniform(0.3, 2),
+        bess_min_mwh=0.05,
+        cost_per_bess=rng.uniform(0, 0.3),
+        inertia_s=float(rng.choice([2, 8])),
+        droop_gain_pu=float(rng.choice([40, 89])),
+        pv_curtailable=bool(rng.random() < 0.5),
+        pv_delay_min=float(rng.choice([0, 5, 20])),
+        sync_window_pu=float(rng.choice([0.005, 0.03])),
+        grid_mva=rng.choice([None, 1.0]),
+    )
+    minutes = net.blackstart["settings"]["step_min"] * n_steps
+    return net, [
+        bs.Scenario(f"s{k}", p, rng.uniform(0, 1.1) * minutes, rng.uniform(0.6, 1.1, n_steps), rng.uniform(0, 1, n_steps))
+        for k, p in enumerate(rng.dirichlet(np.full(n_scenarios, 3)))
+    ]
