@@ -97,7 +97,9 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource) -> Any:
         return whole_problem(Frame(study, watch=watch_all(study)))
 
 
-def _options(time_limit_s: float, gap: float, ac_safe: bool, workers: int | None, executor: Any, progress: bool) -> Options:
+def _options(
+    time_limit_s: float, gap: float, ac_safe: bool, workers: int | None, executor: Any, progress: bool
+) -> Options:
     if flag("ac_safe", ac_safe):
         raise BlackstartError("ac_safe=True is not available: plans are not replayed in AC. Pass ac_safe=False.")
     if executor is not None and not hasattr(executor, "submit"):
@@ -131,7 +133,9 @@ def _solve_and_write(net: pp.pandapowerNet, scenarios: ScenarioSource, options: 
     write_solution(draft, study, solution, summary)
     violations = check(draft)
     if not violations.empty:
-        raise RuntimeError(f"The plan breaks its own rules, which is a bug. The net is unchanged.\n{violations.head().to_string()}")
+        raise RuntimeError(
+            f"The plan breaks its own rules, which is a bug. The net is unchanged.\n{violations.head().to_string()}"
+        )
     summary["seconds"] = time.time() - options.started
     plan = describe(draft)
     commit(net, draft)

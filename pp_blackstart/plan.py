@@ -7,6 +7,7 @@ import pandas as pd
 
 from pp_blackstart.errors import listing
 from pp_blackstart.feeder import columns
+from pp_blackstart.feeder.assumptions import assumptions
 
 _STATUS_TEXT = {
     "gap_reached": "the requested gap is proven",
@@ -53,7 +54,9 @@ class Plan:
             for b in self.batteries.itertuples()
         ] or ["  none"]
         lines += ["Smart switches"]
-        lines += [f"  {s.name} (switch {s.switch}){_own(s.planned)}" for s in self.smart_switches.itertuples()] or ["  none"]
+        lines += [f"  {s.name} (switch {s.switch}){_own(s.planned)}" for s in self.smart_switches.itertuples()] or [
+            "  none"
+        ]
         lines += ["Expected energy restored"]
         lines += [
             f"  {kind} load: {expected[f'{kind}_mwh']:.3f} MWh ({expected[f'unserved_{kind}_mwh']:.3f} MWh unserved)"
@@ -104,4 +107,4 @@ def _notes(net: pp.pandapowerNet, batteries: pd.DataFrame) -> tuple[str, ...]:
     ):
         if results[column].isna().any():
             notes.append(f"{what} at the end of {listing(results.scenario[results[column].isna()], 4)}.")
-    return tuple(notes)
+    return (*notes, *assumptions(net))

@@ -1,11 +1,13 @@
 """From a net and scenarios to a study."""
 
+import logging
 from dataclasses import replace
 
 import pandapower as pp
 
 from pp_blackstart.errors import BlackstartError, refuse_rows
-from pp_blackstart.feeder.equipment import read_equipment, warn_of_idle_storage
+from pp_blackstart.feeder.assumptions import assumptions
+from pp_blackstart.feeder.equipment import read_equipment
 from pp_blackstart.feeder.read import read_feeder
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
@@ -16,6 +18,8 @@ from pp_blackstart.solve.placement import can_join
 from pp_blackstart.study import Study
 from pp_blackstart.tables.schema import record
 
+logger = logging.getLogger(__name__)
+
 
 def prepare_study(net: pp.pandapowerNet, source: ScenarioSource, *, buying: bool) -> Study:
     """Read and validate all input. When `buying`, what an earlier `allocate` added is left out."""
@@ -24,7 +28,8 @@ def prepare_study(net: pp.pandapowerNet, source: ScenarioSource, *, buying: bool
     settings = resolve(chosen, feeder.load_mw, feeder.f_hz)
     own = read_equipment(net, feeder, settings, planned=not buying)
     existing = Design(tuple(sorted(own.batteries, key=lambda battery: feeder.buses[battery.bus].segment)), own.smart)
-    warn_of_idle_storage(net)
+    for assumption in assumptions(net):
+        logger.warning("%s", assumption)
     grid_buses = {feeder.buses[s.buses[0]].index: s.grid_vm_pu for s in feeder.segments if s.grid_vm_pu is not None}
     outside = [bus for bus, vm_pu in grid_buses.items() if not settings.vm_min_pu <= vm_pu <= settings.vm_max_pu]
     refuse_rows(

@@ -20,7 +20,9 @@ class Rows:
     @staticmethod
     def stack(parts: Sequence["Rows"]) -> "Rows":
         matrix = sparse.vstack([part.matrix for part in parts], format="csr")
-        return Rows(matrix, *(np.concatenate([getattr(p, field) for p in parts]) for field in ("lower", "upper", "names")))
+        return Rows(
+            matrix, *(np.concatenate([getattr(p, field) for p in parts]) for field in ("lower", "upper", "names"))
+        )
 
     @staticmethod
     def of_terms(

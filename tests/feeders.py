@@ -118,6 +118,8 @@ def random_study(seed, most_segments=4, n_steps=6, n_scenarios=2):
     )
     minutes = net.blackstart["settings"]["step_min"] * n_steps
     return net, [
-        bs.Scenario(f"s{k}", p, rng.uniform(0, 1.1) * minutes, rng.uniform(0.6, 1.1, n_steps), rng.uniform(0, 1, n_steps))
+        bs.Scenario(
+            f"s{k}", p, rng.uniform(0, 1.1) * minutes, rng.uniform(0.6, 1.1, n_steps), rng.uniform(0, 1, n_steps)
+        )
         for k, p in enumerate(rng.dirichlet(np.full(n_scenarios, 3)))
     ]

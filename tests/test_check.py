@@ -78,8 +78,10 @@ BREAKS = {
     "budget": setting(budget_mwh=0.3),
     "smart_switch_count": lambda net: net.ssw.drop(0, inplace=True),
     "action": lambda net: add_action(net, 2, "close_esw", "switch", 99),
-    "start": lambda net: (move(net, rows(net, "start_bess")[0], 7), move(net, rows(net, "close_ssw")[-1], 6))
-    and net.res_bs_action.replace("close_ssw", "close_esw", inplace=True),
+    "start": lambda net: (
+        (move(net, rows(net, "start_bess")[0], 7), move(net, rows(net, "close_ssw")[-1], 6))
+        and net.res_bs_action.replace("close_ssw", "close_esw", inplace=True)
+    ),
     "energizing": lambda net: move(net, rows(net, "close_esw")[0], 0),
     "switch_kind": lambda net: set_cell("res_bs_action", rows(net, "close_ssw")[0], "action", "close_esw")(net),
     "synchronizing": lambda net: move(net, rows(net, "close_ssw")[-1], 4),
@@ -98,7 +100,9 @@ BREAKS = {
     "nadir": setting(f_min_hz=59.9, f_nadir_min_hz=59.9),
     "steady_frequency": setting(f_min_hz=59.9),
     "droop": lambda net: shift(net.res_bs_bess, "step == 0", "f_hz", 0.01),
-    "island_frequency": lambda net: shift(net.res_bs_bess, f"step == {closing_step(net)} and bess_gfm == 0", "f_hz", 0.01),
+    "island_frequency": lambda net: shift(
+        net.res_bs_bess, f"step == {closing_step(net)} and bess_gfm == 0", "f_hz", 0.01
+    ),
     "power_balance": lambda net: shift(net.res_bs_bess, "step == 0", "q_c_mvar", 0.001),
     "sync_flow": lambda net: [
         shift(net.res_bs_bess, f"step == {closing_step(net)} and bess_gfm == {k}", "q_a_mvar", by)
@@ -135,7 +139,9 @@ def test_no_number_can_change_unnoticed(valid, table, damage):
     for column in valid[table].select_dtypes(float):
         net = copy.deepcopy(valid)
         row = net[table].index[-1]
-        net[table].loc[row, column] = damage(net[table].loc[row, column]) if pd.notna(net[table].loc[row, column]) else 1
+        net[table].loc[row, column] = (
+            damage(net[table].loc[row, column]) if pd.notna(net[table].loc[row, column]) else 1
+        )
         assert not bs.check(net).empty, column
 
 
@@ -189,7 +195,9 @@ def test_check_shares_no_code_with_the_model():
                     waiting += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
     assert "pp_blackstart.feeder.read" in seen
     # The feeder holds controller settings in the class Controller. The audit reads its fields and calls no method.
-    forbidden = re.compile(r"\.(model|solve|study|program|schedule|physics\.(flow|tree|timing)|tables\.(results|write))\b")
+    forbidden = re.compile(
+        r"\.(model|solve|study|program|schedule|physics\.(flow|tree|timing)|tables\.(results|write))\b"
+    )
     assert [name for name in seen if forbidden.search(name)] == []
     source = "".join(path.read_text() for path in (PACKAGE / "checks").glob("*.py"))
     assert not re.search(r"\.(peak|steady_drop_hz|rocof_hz_per_s|stiffness_pu)\b", source)

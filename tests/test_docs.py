@@ -27,7 +27,9 @@ def test_the_model_page_tables_exactly_the_models_constraints():
     constraints = [constraint for model in models for constraint in model.component_objects(pyo.Constraint)]
     assert all(constraint.doc for constraint in constraints)
     page = (ROOT / "docs" / "model.md").read_text(encoding="utf-8")
-    tabled = re.findall(r"^\| `(\w+)` \|", page[page.index("## Constraints") : page.index("## Departures")], re.MULTILINE)
+    tabled = re.findall(
+        r"^\| `(\w+)` \|", page[page.index("## Constraints") : page.index("## Departures")], re.MULTILINE
+    )
     assert set(tabled) == {constraint.local_name for constraint in constraints}
 
 

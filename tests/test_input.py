@@ -50,9 +50,13 @@ BAD_NETS = {
         bs.create_segments(net),
         cell("segment", 1, "candidate", False)(net),
     ),
-    r"'only' the loads and PV that no switch parts": lambda net: (add_load(net, 0, 2, True), bs.configure(net, grid_mva=1)),
-    r"power on a phase that the bus lacks": lambda net: pp.create_asymmetric_load(
-        net, net.line.to_bus[add_line(net, 2, pp.create_bus(net, 10, phases="a"), phases="a")], p_b_mw=0.1
+    r"'only' the loads and PV that no switch parts": lambda net: (
+        add_load(net, 0, 2, True),
+        bs.configure(net, grid_mva=1),
+    ),
+    r"power on a phase that the bus lacks": lambda net: (
+        add_line(net, 2, pp.create_bus(net, 10, phases="a"), phases="a"),
+        pp.create_asymmetric_load(net, 3, p_b_mw=0.1),
     ),
 }
 

@@ -63,7 +63,9 @@ def test_a_second_call_replaces_the_first_and_keeps_the_users_own(solved):
     solve(bs.allocate, net, outage(), gap=0.02)
     solve(bs.allocate, net, outage(), gap=0.02)
     own = net.bess_gfm[~net.bess_gfm.planned]
-    assert net.storage.loc[own.storage, ["name", "bus", "sn_mva", "max_e_mwh"]].to_numpy().tolist() == [["mine", 2, 0.5, 0.6]]
+    assert net.storage.loc[own.storage, ["name", "bus", "sn_mva", "max_e_mwh"]].to_numpy().tolist() == [
+        ["mine", 2, 0.5, 0.6]
+    ]
     assert len(net.storage) - 1 == len(net.bess_gfm) == len(net.ssw) == 2
     assert set(net.res_bs_bus.scenario) == {"only"}
     assert bs.check(net).empty

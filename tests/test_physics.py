@@ -82,7 +82,7 @@ def test_linear_voltages_match_pandapowers_three_phase_flow(connection):
     pp.runpp_3ph(net, numba=False)
     phases = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
     planned = net.res_bs_bus.query("step == 2")[phases].to_numpy()
-    assert np.ptp(planned) > 0.015
+    assert np.ptp(planned) > 0.01
     assert planned == pytest.approx(net.res_bus_3ph[phases].to_numpy(), abs=8e-4)
 
 

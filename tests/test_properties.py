@@ -13,7 +13,11 @@ def assert_radial(net):
         graph = nx.MultiGraph()
         graph.add_nodes_from(net.segment.index)
         for switch in net.switch.loc[actions.element[actions.element_type == "switch"]].itertuples():
-            ends = net.line.loc[switch.element, ["from_bus", "to_bus"]] if switch.et == "l" else [switch.bus, switch.element]
+            ends = (
+                net.line.loc[switch.element, ["from_bus", "to_bus"]]
+                if switch.et == "l"
+                else [switch.bus, switch.element]
+            )
             graph.add_edge(*net.bus.segment[list(ends)])
         assert nx.is_forest(graph)
 

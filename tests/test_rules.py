@@ -4,8 +4,12 @@ import numpy as np
 import pandapower as pp
 import pytest
 from feeders import add_line, add_load, chain, equip, outage, solve, step_of
+from scipy import signal
 
 import pp_blackstart as bs
+
+# Peak over final value of the simulated step response for H = 8 s, D = 1, K = 89 and a lag of 3 s.
+SLOW_GOVERNOR_PEAK = 90 * signal.step(([3, 1], [48, 19, 90]), T=np.linspace(0, 3, 3001))[1].max()
 
 
 def total_mw(net):
@@ -35,8 +39,7 @@ def test_one_battery_is_sized_by_hand():
         (50, {}, 90 * 0.5 / 60),
         (50, {"f_min_hz": 49.5}, 90 * 0.5 / 50),
         (60, {"inertia_s": 2}, 2 * 2 * 4 / 60),
-        # This controller's simulated step response peaks at 4.28437 times its final value.
-        (60, {"inertia_s": 8, "pll_s": 3, "f_nadir_min_hz": 59.0}, 90 * 1.0 / 60 / 4.28437),
+        (60, {"inertia_s": 8, "pll_s": 3, "f_nadir_min_hz": 59.0}, 90 * 1.0 / 60 / SLOW_GOVERNOR_PEAK),
     ],
     ids=["steady", "defaults scale to 50 Hz", "limits are in Hz", "rocof", "nadir"],
 )

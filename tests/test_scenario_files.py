@@ -24,7 +24,9 @@ SAVED = {
     "semicolons and decimal commas": EUROPEAN.encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),
     "old line ends": CLEAN.replace("\n", "\r").encode(),
-    "case and spaces": CLEAN.replace(LINES[0], "Scenario,PROBABILITY,Outage (min),Step,Load,PV").replace(",", " , ").encode(),
+    "case and spaces": CLEAN.replace(LINES[0], "Scenario,PROBABILITY,Outage (min),Step,Load,PV")
+    .replace(",", " , ")
+    .encode(),
     "title and empty rows": ("Outages, 2030\n\n" + CLEAN.replace("\n", "\n,,,,,\n")).encode(),
     "percent": CLEAN.replace(",0.25,", ",25 %,").encode(),
     "shuffled": "\n".join(LINES[k] for k in (0, 2, 4, 3, 1)).encode(),

@@ -114,7 +114,9 @@ def test_a_script_needs_no_main_guard(tmp_path):
         "import pp_blackstart as bs\n"
         "print(bs.allocate(bs.networks.village(), bs.networks.village_scenarios(), gap=0.05, workers=2).status)\n"
     )
-    assert subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout == "gap_reached\n"
+    assert (
+        subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout == "gap_reached\n"
+    )
 
 
 def test_a_dask_cluster_gives_a_valid_plan_although_a_worker_is_killed():

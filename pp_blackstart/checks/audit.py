@@ -65,7 +65,11 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
     check_equipment(whole, solved["bought"])
 
     names = [scenario["name"] for scenario in stored["scenarios"]]
-    parts = {table: dict(iter(net[table].groupby("scenario", dropna=False))) for table in RESULT_TABLES if "scenario" in TABLES[table]}
+    parts = {
+        table: dict(iter(net[table].groupby("scenario", dropna=False)))
+        for table in RESULT_TABLES
+        if "scenario" in TABLES[table]
+    }
     for table, by_name in parts.items():
         if unknown := [repr(name) for name in by_name if name not in names]:
             raise Unreadable(f"net.{table} has rows for {listing(unknown)}, which was not solved")

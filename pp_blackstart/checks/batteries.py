@@ -45,8 +45,12 @@ def check_batteries(audit: Audit, replay: Replay) -> np.ndarray:
         audit.require("battery_rating", needed <= battery.sn_mva + tolerance, element, message, needed)
         soc = s.soc_start_percent - np.cumsum(output[k].real.sum(axis=0)) * s.step_min / 60 / battery.max_e_mwh * 100
         slack = 100 * tolerance / battery.max_e_mwh
-        holds = (soc >= s.soc_min_percent - slack) & (soc <= s.soc_max_percent + slack) & (abs(soc - stored[k, 6]) <= slack)
-        audit.require("state_of_charge", holds, element, "It is {:.4f} %, and the table shows {:.4f}", soc, stored[k, 6])
+        holds = (
+            (soc >= s.soc_min_percent - slack) & (soc <= s.soc_max_percent + slack) & (abs(soc - stored[k, 6]) <= slack)
+        )
+        audit.require(
+            "state_of_charge", holds, element, "It is {:.4f} %, and the table shows {:.4f}", soc, stored[k, 6]
+        )
         _check_frequency(audit, replay, k, output[k].real.sum(axis=0), stored[k, 7:])
     _check_islands(audit, replay, stored[:, 7])
     return output
@@ -69,7 +73,9 @@ def _check_frequency(audit: Audit, replay: Replay, k: int, p_mw: np.ndarray, sto
         return off | ((values >= least - tolerance) & (values <= most + tolerance))
 
     limit, message = s.rocof_max_hz_per_s, "It is {:.4f}, and the table shows {:.4f}"
-    audit.require("rocof", within(rocof, -limit, limit) & within(stored[2], rocof, rocof), element, message, rocof, stored[2])
+    audit.require(
+        "rocof", within(rocof, -limit, limit) & within(stored[2], rocof, rocof), element, message, rocof, stored[2]
+    )
     holds = within(nadir, s.f_nadir_min_hz, s.f_nadir_max_hz) & within(stored[1], nadir, nadir)
     audit.require("nadir", holds, element, message, nadir, stored[1])
     holds = within(settled, s.f_min_hz, s.f_max_hz) & within(f_hz, s.f_min_hz, s.f_max_hz)

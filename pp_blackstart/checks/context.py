@@ -37,7 +37,9 @@ class Audit:
     def report(self, rule: str, message: str, step: int | None = None, element: tuple[str, int] | None = None) -> None:
         self.found.append((rule, self.scenario, step, *(element or (None, None)), message))
 
-    def require(self, rule: str, holds: np.ndarray, element: tuple[str, int], message: str, *values: np.ndarray) -> None:
+    def require(
+        self, rule: str, holds: np.ndarray, element: tuple[str, int], message: str, *values: np.ndarray
+    ) -> None:
         """Report each step in which `holds` is false. `message` is formatted with that step's `values`."""
         for step in np.flatnonzero(~holds):
             self.report(rule, message.format(*(value[step] for value in values)), int(step), element)

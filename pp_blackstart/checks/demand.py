@@ -46,7 +46,9 @@ def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> tupl
     for generator in feeder.generators:
         m = feeder.buses[generator.bus].segment
         if installed[m]:
-            drawn[generator.bus] -= np.outer(generator.power[:3] + 1j * generator.power[3:], stored[m, 2] / installed[m])
+            drawn[generator.bus] -= np.outer(
+                generator.power[:3] + 1j * generator.power[3:], stored[m, 2] / installed[m]
+            )
 
     energy = restored.sum(axis=(0, 2)) * s.step_min / 60
     last_critical = max((t for load, t in zip(feeder.loads, replay.on_at, strict=True) if load.critical), default=0)

@@ -23,7 +23,9 @@ def check_equipment(audit: Audit, bought: bool) -> None:
             (battery.max_e_mwh, s.bess_min_mwh, s.bess_max_mwh, "MWh"),
         ):
             if not least - tolerance <= size <= most + tolerance:
-                audit.report("size_limit", f"{size:g} {unit} is outside {least:g} to {most:g}", element=audit.battery(k))
+                audit.report(
+                    "size_limit", f"{size:g} {unit} is outside {least:g} to {most:g}", element=audit.battery(k)
+                )
     for total, budget, unit in (
         (sum(battery.sn_mva for battery in new), s.budget_mva, "MVA"),
         (sum(battery.max_e_mwh for battery in new), s.budget_mwh, "MWh"),
@@ -33,4 +35,6 @@ def check_equipment(audit: Audit, bought: bool) -> None:
     n_batteries, n_smart = len(audit.design.batteries), len(audit.design.smart)
     n_new = columns.flags(net.ssw, "ssw", "planned", False).sum()
     if bought and not n_new <= n_batteries <= n_smart:
-        audit.report("smart_switch_count", f"{n_batteries} batteries have {n_smart} smart switches, {n_new} of them new")
+        audit.report(
+            "smart_switch_count", f"{n_batteries} batteries have {n_smart} smart switches, {n_new} of them new"
+        )

@@ -26,7 +26,13 @@ def _check_rating(audit: Audit, branch: Branch, power: np.ndarray) -> None:
     if np.abs(power).max() * 1.02 > branch.phase_mva:
         needed = rating_needed(power)
         message = f"A phase needs {{:.6g}} MVA, above its rating of {branch.phase_mva:.6g}"
-        audit.require("line_rating", needed <= branch.phase_mva + audit.tolerance_mw, (branch.table, branch.index), message, needed)
+        audit.require(
+            "line_rating",
+            needed <= branch.phase_mva + audit.tolerance_mw,
+            (branch.table, branch.index),
+            message,
+            needed,
+        )
 
 
 def _link_flows(audit: Audit, replay: Replay, drawn: np.ndarray, carrying: np.ndarray) -> np.ndarray:
@@ -37,7 +43,9 @@ def _link_flows(audit: Audit, replay: Replay, drawn: np.ndarray, carrying: np.nd
     for t in range(audit.n_steps):
         graph = nx.empty_graph(len(feeder.segments))
         graph.add_edges_from((*feeder.links[e].segments, {"link": e}) for e in np.flatnonzero(carrying[:, t]))
-        closing = {m for e in np.flatnonzero(replay.synchronizes & (replay.close_at == t)) for m in feeder.links[e].segments}
+        closing = {
+            m for e in np.flatnonzero(replay.synchronizes & (replay.close_at == t)) for m in feeder.links[e].segments
+        }
         for members in nx.connected_components(graph):
             root = min(members, key=lambda m: (not feeder.segments[m].is_grid, m))
             for parent, child in reversed(list(nx.bfs_edges(graph, root))):
@@ -48,12 +56,16 @@ def _link_flows(audit: Audit, replay: Replay, drawn: np.ndarray, carrying: np.nd
             if feeder.segments[root].is_grid and replay.live_at[root] <= t:
                 needed, rating = 3 * rating_needed(left), audit.settings.grid_mva
                 if rating and needed > rating + tolerance:
-                    audit.report("grid_rating", f"The grid needs {needed:.6g} MVA of {rating:g}", t, audit.segment(root))
+                    audit.report(
+                        "grid_rating", f"The grid needs {needed:.6g} MVA of {rating:g}", t, audit.segment(root)
+                    )
             elif not np.abs(left).max() <= tolerance:
                 message = f"The island is out of balance by {np.abs(left).max():.6g} MVA on a phase"
                 audit.report("power_balance", message, t, audit.segment(root))
                 if members & closing:
-                    audit.report("sync_flow", "That power would have to pass a closing smart switch", t, audit.segment(root))
+                    audit.report(
+                        "sync_flow", "That power would have to pass a closing smart switch", t, audit.segment(root)
+                    )
     return flows
 
 
@@ -96,7 +108,9 @@ def _check_window(audit: Audit, sides: np.ndarray, step: int, element: tuple[str
     chord = np.interp(lower**2, [s.vm_min_pu**2, s.vm_max_pu**2], [s.vm_min_pu, s.vm_max_pu])
     most = np.sqrt(lower**2 + s.sync_window_pu * (2 * chord + s.sync_window_pu))
     if not (higher <= most + VOLTAGE_TOLERANCE_PU).all():
-        audit.report("sync_voltage", f"The sides differ by {(higher - lower).max():.4f} pu at the closing", step, element)
+        audit.report(
+            "sync_voltage", f"The sides differ by {(higher - lower).max():.4f} pu at the closing", step, element
+        )
 
 
 def _check_voltages(audit: Audit, replay: Replay, vm: np.ndarray, expected: np.ndarray) -> None:

@@ -28,7 +28,11 @@ def _action_times(audit: Audit) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
     start_at, on_at = np.full(len(audit.design.batteries), never), np.full(len(feeder.loads), never)
     close_at, synchronizes = np.full(len(feeder.links), never), np.zeros(len(feeder.links), bool)
     targets = {("start_bess", *audit.battery(k)): (start_at, k) for k in range(len(start_at))}
-    targets |= {(a, "switch", link.switch): (close_at, e) for e, link in enumerate(feeder.links) for a in ("close_esw", "close_ssw")}
+    targets |= {
+        (a, "switch", link.switch): (close_at, e)
+        for e, link in enumerate(feeder.links)
+        for a in ("close_esw", "close_ssw")
+    }
     targets |= {("pick_up_load", x.table, x.index): (on_at, k) for k, x in enumerate(feeder.loads) if not x.critical}
     for row in audit.tables["res_bs_action"].itertuples():
         times, k = targets.get((row.action, row.element_type, row.element), (None, 0))
@@ -76,7 +80,9 @@ def replay_switching(audit: Audit, outage_min: float, joinable: bool) -> Replay:
     if audit.settings.require_grid_tie and joinable and time_enough:
         for k in np.flatnonzero(start_at < n_steps).tolist():
             if not replay.tied[audit.home(k), -1]:
-                audit.report("grid_tie", "The battery's island does not end tied to the grid", n_steps - 1, audit.battery(k))
+                audit.report(
+                    "grid_tie", "The battery's island does not end tied to the grid", n_steps - 1, audit.battery(k)
+                )
     _compare_segment_table(audit, replay)
     apart = [t for t in range(n_steps) if t < grid_at or (replay.tied[:, t] != (live_at <= t)).any()]
     tie_step = max(apart, default=-1) + 1

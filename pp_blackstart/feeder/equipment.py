@@ -1,6 +1,5 @@
 """The grid-forming batteries and smart switches that a net holds."""
 
-import logging
 from dataclasses import fields
 
 import pandapower as pp
@@ -11,8 +10,6 @@ from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.types import THREE_PHASES, Battery, Design, Feeder
 from pp_blackstart.physics.frequency import Controller
 from pp_blackstart.settings import Settings
-
-logger = logging.getLogger(__name__)
 
 CONTROLLER_COLUMNS = [field.name for field in fields(Controller)]
 # Marks the rows of net.storage that net.bess_gfm points at, so that a reused index is never taken for a battery.
@@ -31,13 +28,6 @@ def is_battery_storage(net: pp.pandapowerNet, rows: pd.DataFrame) -> pd.Series:
 def read_equipment(net: pp.pandapowerNet, feeder: Feeder, settings: Settings, *, planned: bool) -> Design:
     """The user's own equipment, and also what `allocate` added if `planned`."""
     return Design(_batteries(net, feeder, settings, planned), _smart_links(net, feeder, planned))
-
-
-def warn_of_idle_storage(net: pp.pandapowerNet) -> None:
-    storage = columns.in_service(net, "storage", "bus")
-    idle = storage.index.difference(_rows(net, "bess_gfm", True).get("storage", []))
-    if len(idle):
-        logger.warning("Rows %s of net.storage are not in net.bess_gfm; they stay idle in the plan.", listing(idle))
 
 
 def _rows(net: pp.pandapowerNet, table: str, planned: bool) -> pd.DataFrame:

@@ -1,15 +1,11 @@
 """Series impedance matrices of lines."""
 
-import logging
-
 import numpy as np
 import pandas as pd
 
-from pp_blackstart.errors import listing, refuse_rows
+from pp_blackstart.errors import refuse_rows
 from pp_blackstart.feeder.columns import numbers
 from pp_blackstart.feeder.types import Phases
-
-logger = logging.getLogger(__name__)
 
 # A common estimate for overhead lines, used where a line has no zero-sequence data.
 ZERO_SEQUENCE_RATIO = 3.0
@@ -45,13 +41,6 @@ def line_impedances(lines: pd.DataFrame, phases: dict[int, Phases]) -> np.ndarra
 def _from_sequences(lines: pd.DataFrame) -> np.ndarray:
     r, x = (numbers(lines, "line", f"{part}_ohm_per_km") for part in "rx")
     r0, x0 = (numbers(lines, "line", f"{part}0_ohm_per_km", np.nan) for part in "rx")
-    lacking = lines.index[r0.isna() | x0.isna()]
-    if len(lacking):
-        logger.warning(
-            "Lines %s have no zero-sequence impedance; it is taken as %g times the positive-sequence one.",
-            listing(lacking),
-            ZERO_SEQUENCE_RATIO,
-        )
     positive = (r + 1j * x).to_numpy()[:, None, None]
     zero = (r0.fillna(ZERO_SEQUENCE_RATIO * r) + 1j * x0.fillna(ZERO_SEQUENCE_RATIO * x)).to_numpy()[:, None, None]
     return positive * np.eye(3) + (zero - positive) / 3

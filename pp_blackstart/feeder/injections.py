@@ -1,17 +1,14 @@
 """The net's loads and static generators, phase by phase."""
 
-import logging
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.errors import listing, refuse_rows
+from pp_blackstart.errors import refuse_rows
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.types import Bus, Injection
-
-logger = logging.getLogger(__name__)
 
 PHASE_COLUMNS = ["p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"]
 
@@ -29,7 +26,9 @@ def read_injections(
         power = power * columns.numbers(rows, table, "scaling", 1.0).to_numpy()[:, None]
         refuse_rows(table, rows.index[~np.isfinite(power).all(axis=1)], "scaling is not finite", "Correct it")
         off_phase = rows.index[((power != 0) & ~present).any(axis=1)]
-        refuse_rows(table, off_phase, "there is power on a phase that the bus lacks", "Move it, or correct net.bus.phases")
+        refuse_rows(
+            table, off_phase, "there is power on a phase that the bus lacks", "Move it, or correct net.bus.phases"
+        )
         negative = rows.index[power.real.sum(axis=1) < 0]
         refuse_rows(table, negative, "active power is negative", "Enter generation as sgen, and consumption as load")
         critical = columns.flags(rows, table, "critical", False)
@@ -37,8 +36,6 @@ def read_injections(
             Injection(table, int(row), at[k], np.concatenate([power[k].real, power[k].imag]), bool(critical[row]))
             for k, row in enumerate(rows.index)
         ]
-    if kind == "load":
-        _warn_of_voltage_dependence(columns.in_service(net, "load", "bus"))
     return tuple(result)
 
 
@@ -56,10 +53,3 @@ def _asymmetric(rows: pd.DataFrame, table: str) -> np.ndarray:
     as_wye = leading * power + leading.conjugate() * np.roll(power, 1, axis=1)
     delta = rows["type"].astype(str).str.strip().str.lower().eq("delta").to_numpy()
     return np.where(delta[:, None], as_wye, power)
-
-
-def _warn_of_voltage_dependence(loads: pd.DataFrame) -> None:
-    shares = loads.filter(regex="^const_[zi]_").apply(pd.to_numeric, errors="coerce").fillna(0)
-    dependent = loads.index[(shares != 0).any(axis=1)]
-    if len(dependent):
-        logger.warning("Loads %s depend on voltage; they are modelled as constant power.", listing(dependent))

@@ -92,7 +92,10 @@ def _grids(net: pp.pandapowerNet, buses: Sequence[Bus], position: dict[int, int]
     at = rows.bus.map(position)
     segment = at.map(lambda bus: buses[bus].segment)
     refuse_rows(
-        "ext_grid", rows.index[segment.duplicated(keep=False)], "they feed the same segment", "Put a switch between them"
+        "ext_grid",
+        rows.index[segment.duplicated(keep=False)],
+        "they feed the same segment",
+        "Put a switch between them",
     )
     partial = [row for row in rows.index if buses[at[row]].phases != THREE_PHASES]
     refuse_rows("ext_grid", partial, "the bus lacks a phase", "Connect the grid to a three-phase bus")
@@ -103,7 +106,9 @@ def _link(net: pp.pandapowerNet, item: Switched, buses: Sequence[Bus], segments:
     branch = item.branch
     where = f"net.{branch.table}, row {branch.index}:"
     if not item.switches:
-        raise BlackstartError(f"{where} it joins two segments but has no switch. Add one, or call create_segments(net).")
+        raise BlackstartError(
+            f"{where} it joins two segments but has no switch. Add one, or call create_segments(net)."
+        )
     if len(item.open_switches) > 1:
         raise BlackstartError(
             f"{where} switches {listing(item.open_switches)} on it are open, and the plan operates one switch a line. "
@@ -113,5 +118,6 @@ def _link(net: pp.pandapowerNet, item: Switched, buses: Sequence[Bus], segments:
         raise BlackstartError(f"{where} its phases do not exist at both ends. Correct the column 'phases'.")
     first, second = (buses[end].segment for end in branch.ends)
     feeds = [not segments[k].is_grid and branch.phases == buses[segments[k].buses[0]].phases for k in (first, second)]
-    switch = (item.open_switches or item.switches)[0]
+    smart = set(net.ssw.switch) if "ssw" in net else set()
+    switch = min(item.open_switches or item.switches, key=lambda row: row not in smart)
     return Link(switch, columns.label(net.switch, switch), branch, (first, second), (feeds[0], feeds[1]))

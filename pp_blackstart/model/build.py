@@ -2,9 +2,10 @@
 
 import pyomo.environ as pyo
 
-from pp_blackstart.model import allocation, frequency, islands, outage, power, switching, voltage
+from pp_blackstart.model import allocation, frequency, islands, outage, power, switching, tightening, voltage
 from pp_blackstart.model.algebra import Block
 from pp_blackstart.model.frame import Frame
+from pp_blackstart.scenarios.scenario import Scenario
 
 
 def first_stage(frame: Frame, *, rules: bool = True, joinable: bool = True) -> pyo.ConcreteModel:
@@ -36,6 +37,13 @@ def add_operation(b: Block, d: Block, frame: Frame) -> None:
         voltage.add_line_ratings(b, frame, frame.watch)
 
 
+def add_scenario(o: Block, b: Block, d: Block, frame: Frame, scenario: Scenario) -> None:
+    """Add to `o` what ties the second stage `b` to one scenario."""
+    outage.add_outage(o, b, frame, scenario)
+    tightening.add_start_rating(o, b, d, frame, scenario)
+    tightening.add_grid_reach(o, b, frame, scenario)
+
+
 def whole_problem(frame: Frame) -> pyo.ConcreteModel:
     """Both stages and every scenario in one model."""
     study = frame.study
@@ -44,7 +52,7 @@ def whole_problem(frame: Frame) -> pyo.ConcreteModel:
     for scenario in study.scenarios:
         block = model.scenario[scenario.name]
         add_operation(block, model.design, frame)
-        outage.add_outage(block, block, model.design, frame, scenario)
+        add_scenario(block, block, model.design, frame, scenario)
     restored = sum(scenario.probability * model.scenario[scenario.name].restored for scenario in study.scenarios)
     model.objective = pyo.Objective(expr=model.design.cost - restored)
     return model

@@ -141,7 +141,7 @@ class Frame:
         slots = {}
         if self.design is None and study.buying and mva[0] <= mva[1] and mwh[0] <= mwh[1]:
             for m, segment in enumerate(study.feeder.segments):
-                if segment.sites and m in self.grid_side:
+                if segment.sites and m in self.hops:
                     sites = segment.sites if self.exact else segment.sites[:1]
                     slots[m] = Slot(sites, mva, mwh, default_controller(s), optional=True)
         for battery in (self.design or study.existing).batteries:
@@ -151,9 +151,9 @@ class Frame:
         return dict(sorted(slots.items()))
 
     @cached_property
-    def grid_side(self) -> set[int]:
-        """The segments that some path of switches joins to a grid."""
-        return set().union(*(nx.node_connected_component(self.study.graph, grid) for grid in self.study.grids))
+    def hops(self) -> dict[int, int]:
+        """For each segment that switches join to a grid, the fewest that it takes."""
+        return dict(nx.multi_source_dijkstra_path_length(self.study.graph, self.study.grids))
 
     @property
     def smart_links(self) -> tuple[int, ...]:

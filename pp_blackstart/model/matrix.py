@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from pp_blackstart.model import build, outage
+from pp_blackstart.model import build
 from pp_blackstart.model.algebra import Block, Expr
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.program import Program, Rows
@@ -61,10 +61,15 @@ class _Compiler:
                 values += form.linear_coefs
                 starts.append(len(indices))
                 bounds.append(
-                    (-np.inf if lower is None else lower - form.constant, np.inf if upper is None else upper - form.constant)
+                    (
+                        -np.inf if lower is None else lower - form.constant,
+                        np.inf if upper is None else upper - form.constant,
+                    )
                 )
                 names.append(constraint.local_name)
-        matrix = sparse.csr_array((np.array(values, float), np.array(indices, np.int32), starts), shape=(len(bounds), len(self.lower)))
+        matrix = sparse.csr_array(
+            (np.array(values, float), np.array(indices, np.int32), starts), shape=(len(bounds), len(self.lower))
+        )
         return Rows(matrix, *np.array(bounds, float).reshape(-1, 2).T, np.array(names, object))
 
     def program(self, blocks: Iterable[Block], objective: Expr) -> Program:
@@ -103,7 +108,7 @@ class Template:
         """The problem of minimizing the negative of this scenario's restored value."""
         with PYOMO_LOCK:
             self._model.outage = pyo.Block()
-            outage.add_outage(self._model.outage, self._model.operation, self._model.design, self.frame, scenario)
+            build.add_scenario(self._model.outage, self._model.operation, self._model.design, self.frame, scenario)
             rows, cost = self._compiler.rows(self._model.outage), -self._compiler.vector(self._model.outage.restored)
             self._model.del_component("outage")
         return replace(self._shared, cost=cost, rows=Rows.stack([self._shared.rows, rows]))

@@ -1,15 +1,13 @@
 """The rows that depend on the scenario: the grid's return, demand with its surge, PV, and the value restored."""
 
-import numpy as np
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import Block, Expr, at, dot, rule
 from pp_blackstart.model.frame import Frame
-from pp_blackstart.model.frequency import first_step_pu
 from pp_blackstart.scenarios.scenario import Scenario, per_step
 
 
-def add_outage(o: Block, b: Block, d: Block, frame: Frame, scenario: Scenario) -> None:
+def add_outage(o: Block, b: Block, frame: Frame, scenario: Scenario) -> None:
     """Add to `o` what ties the variables of `b` to one scenario."""
     study, s, steps = frame.study, frame.study.settings, frame.steps
     load, pv = (per_step(profile, study.n_steps).tolist() for profile in (scenario.load, scenario.pv))
@@ -40,21 +38,6 @@ def add_outage(o: Block, b: Block, d: Block, frame: Frame, scenario: Scenario) -
         """PV produces once its segment has been live for the reconnection delay; less only if it is curtailable."""
         available = pv[t] * at(b.live, m, t - study.pv_delay)
         return b.pv[m, t] <= available if s.pv_curtailable else b.pv[m, t] == available
-
-    channels, first_step = frame.channels, first_step_pu(frame)
-
-    @rule(o, [m for m in frame.slots if m in frame.critical])
-    def rated_for_own_segment(m: int) -> Expr:
-        """A battery that starts carries its segment's critical load alone in that step.
-
-        Implied for whole plans; it keeps the relaxation from spreading a start over several steps.
-        """
-        per_mva = np.vstack([3 * channels.facets, channels.active / first_step[m]]) @ channels.matrix
-        relief = sum((per_mva @ frame.others[g].total).clip(max=0) for g in frame.others_in[m])
-        own = per_mva @ frame.critical[m].total + relief
-        sun = (per_mva @ frame.pv[m].total).clip(min=0) if m in frame.pv and not study.pv_delay else 0
-        needs = [(curve[0] * load[t] * own - pv[t] * sun).max() for t in steps]
-        return dot((needs[t], b.start[m, t] - at(b.start, m, t - 1)) for t in steps) <= d.mva[m]
 
     @rule(o)
     def ends_tied() -> Expr:

@@ -7,22 +7,32 @@ from pp_blackstart.model.frame import Frame
 from pp_blackstart.scenarios.scenario import per_step
 
 
+def most_drawn(frame: Frame, sign: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The most that the loads, and the generators, of each segment draw at a multiplier of 1: (segments, channels).
+
+    With `sign` -1, the most that they give. The surge is included.
+    """
+    matrix, peak = frame.channels.matrix, 1 + max(frame.study.surge, default=0)
+    loads, generators = np.zeros((2, len(frame.segments), len(matrix)))
+    for total, factor, groups in (
+        (loads, peak, (*frame.critical.values(), *frame.others)),
+        (generators, -1, frame.pv.values()),
+    ):
+        for group in groups:
+            total[group.segment] += (sign * factor * group.powers @ matrix.T).clip(min=0).sum(axis=0)
+    return loads, generators
+
+
 def segment_ranges(frame: Frame) -> np.ndarray:
-    """The most that the loads or the generators of each segment can amount to: (segments, channels)."""
-    study, matrix = frame.study, frame.channels.matrix
+    """The most that each segment draws or gives in any scenario, batteries aside: (segments, channels)."""
+    study = frame.study
     load, pv = (
         max(per_step(getattr(scenario, field), study.n_steps).max() for scenario in study.scenarios)
         for field in ("load", "pv")
     )
-    load *= 1 + max(study.surge, default=0)
-    parts = [(load, group) for group in (*frame.critical.values(), *frame.others)]
-    parts += [(-pv, group) for group in frame.pv.values()]
-    draw, give = np.zeros((2, len(frame.segments), len(matrix)))
-    for factor, group in parts:
-        power = factor * group.powers @ matrix.T
-        draw[group.segment] += power.clip(min=0).sum(axis=0)
-        give[group.segment] -= power.clip(max=0).sum(axis=0)
-    return np.maximum(draw, give)
+    return np.max(
+        [load * loads + pv * generators for loads, generators in (most_drawn(frame, sign) for sign in (1, -1))], axis=0
+    )
 
 
 def battery_mva(frame: Frame, segments: set[int]) -> float:
@@ -53,6 +63,6 @@ def link_ranges(frame: Frame) -> np.ndarray:
 
 
 def inner_range(frame: Frame) -> np.ndarray:
-    """The most that a line inside a segment can carry, by the same argument."""
+    """The most that any line can carry, by the same argument."""
     everywhere = set(frame.segments)
     return segment_ranges(frame).sum(axis=0) + frame.channels.span * battery_mva(frame, everywhere) / 3

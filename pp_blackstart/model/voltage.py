@@ -92,7 +92,9 @@ def add_voltages(b: Block, d: Block, frame: Frame) -> None:
         """It falls in the same way along a closed switch and its line."""
         first, second = links[e].branch.ends
         fall = dot((drops[e][phase, c], b.flow[e, c, t]) for c in range(6))
-        return sign * (b.voltage[first, phase, t] - b.voltage[second, phase, t] - fall) <= width * (1 - carrying(b, e, t))
+        return sign * (b.voltage[first, phase, t] - b.voltage[second, phase, t] - fall) <= width * (
+            1 - carrying(b, e, t)
+        )
 
     @rule(b, [(e, phase) for e, phase in link_phases if e in frame.sync_links], (0, 1), steps[1:])
     def sync_window(e: int, phase: int, side: int, t: int) -> Expr:

@@ -44,7 +44,9 @@ def read_cells(path: Path, is_header: Callable[[Row], bool], encoding: str | Non
         raise BlackstartError("This is an old or password-protected workbook. Save it as plain xlsx or CSV.")
     text = _decode(data, encoding)
     try:
-        tables = [list(csv.reader(io.StringIO(text, newline=None), delimiter=mark, skipinitialspace=True)) for mark in ",;\t|"]
+        tables = [
+            list(csv.reader(io.StringIO(text, newline=None), delimiter=mark, skipinitialspace=True)) for mark in ",;\t|"
+        ]
     except csv.Error as error:
         raise BlackstartError(f"The file is not valid CSV: {error}.") from None
     return list(next((rows for rows in tables if any(map(is_header, rows))), tables[0]))
@@ -59,7 +61,10 @@ def _sheet(data: bytes, is_header: Callable[[Row], bool]) -> list[Row]:
         raise BlackstartError(f"The file is not a readable xlsx workbook: {error}.") from None
     sheets: dict[str, list[Row]] = {
         # A formula that was never calculated must not pass for an empty cell.
-        sheet.title: [[formulas[sheet.title].cell(c.row, c.column).value if c.value is None else c.value for c in row] for row in sheet.rows]
+        sheet.title: [
+            [formulas[sheet.title].cell(c.row, c.column).value if c.value is None else c.value for c in row]
+            for row in sheet.rows
+        ]
         for sheet in results.worksheets
     }
     found = [title for title, rows in sheets.items() if any(map(is_header, rows))]

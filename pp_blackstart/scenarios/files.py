@@ -110,9 +110,15 @@ def _header(row: Row) -> list[str]:
     for name in _COLUMNS:
         if header.count(name) > 1:
             raise BlackstartError(f"The column {name!r} is there twice. Keep one.")
-        similar = [key for key in header if key not in _COLUMNS and (name in key.split("_") or difflib.get_close_matches(name, [key], cutoff=0.7))]
+        similar = [
+            key
+            for key in header
+            if key not in _COLUMNS and (name in key.split("_") or difflib.get_close_matches(name, [key], cutoff=0.7))
+        ]
         if name not in header and (similar or name in _REQUIRED):
-            raise BlackstartError(f"The column {name!r} is missing. " + (f"Rename {similar[0]!r}." if similar else "Add it."))
+            raise BlackstartError(
+                f"The column {name!r} is missing. " + (f"Rename {similar[0]!r}." if similar else "Add it.")
+            )
     unused = [repr(_text(cell)) for cell, key in zip(row, header, strict=False) if key not in _COLUMNS]
     if unused:
         logger.warning("The scenario columns %s are not used.", listing(unused))
@@ -134,7 +140,9 @@ def _parse_numbers(records: list[Record]) -> None:
         if not _DECIMAL.fullmatch(text):
             raise BlackstartError(f"{where} is {_text(cell)!r}, which is not a plain number.")
         if _MAYBE_THOUSANDS.fullmatch(text) and marks != {text[-4]}:
-            raise BlackstartError(f"{where} is {text!r}, whose {text[-4]!r} may mark thousands or decimals. Write it plainly.")
+            raise BlackstartError(
+                f"{where} is {text!r}, whose {text[-4]!r} may mark thousands or decimals. Write it plainly."
+            )
         record[name] = float(text.replace(",", ".")) / (100 if percent else 1)
 
 
@@ -144,16 +152,22 @@ def _scenario(name: str, records: list[Record], header: list[str]) -> Scenario:
     for column in _REQUIRED[1:]:
         given = {record[column] for record in records if column in record}
         if len(given) != 1:
-            raise BlackstartError(f"{where} {column} " + (f"is both {listing(sorted(given))}. Give one value." if given else "is empty."))
+            raise BlackstartError(
+                f"{where} {column} " + (f"is both {listing(sorted(given))}. Give one value." if given else "is empty.")
+            )
         values[column] = given.pop()
     stepwise = any("step" in record for record in records)
     if not stepwise and len(records) > 1:
-        raise BlackstartError(f"{where} the name is repeated in {records[1]['where']}. Rename one, or number the steps.")
+        raise BlackstartError(
+            f"{where} the name is repeated in {records[1]['where']}. Rename one, or number the steps."
+        )
     if stepwise:
         records = sorted(records, key=lambda record: record.get("step", -1))
         for step, record in enumerate(records):
             if record.get("step") != step:
-                raise BlackstartError(f"{record['where']}: step {step} of {name!r} is expected. Count from 0, each step once.")
+                raise BlackstartError(
+                    f"{record['where']}: step {step} of {name!r} is expected. Count from 0, each step once."
+                )
     for column in {"load", "pv"}.intersection(header):
         for record in records:
             if column not in record:

@@ -96,7 +96,9 @@ def horizon(scenarios: Sequence[Scenario], settings: Settings) -> int:
     if not n_steps:
         n_steps = math.ceil((max(s.outage_min for s in scenarios) + _RECOVERY_MIN) / settings.step_min)
         if n_steps > _MOST_DEFAULT_STEPS:
-            logger.warning("The horizon ends after %d steps. Change that with configure(n_steps=).", _MOST_DEFAULT_STEPS)
+            logger.warning(
+                "The horizon ends after %d steps. Change that with configure(n_steps=).", _MOST_DEFAULT_STEPS
+            )
         return min(n_steps, _MOST_DEFAULT_STEPS)
     if n_steps > MAX_STEPS:
         raise BlackstartError(f"The profiles have {n_steps} steps, and the limit is {MAX_STEPS}. Use longer steps.")

@@ -21,7 +21,6 @@ _SMALL_BY_NODE = 10_000
 _MOST_ROUNDS = 60
 _PATIENCE = 6
 _FEW_BATTERIES = 3
-import logging; logger=logging.getLogger(__name__)
 
 Sites = tuple[bool, ...]
 
@@ -97,7 +96,7 @@ class DesignSearch:
             return False
         self._screened.add(key)
         candidate = self.candidates.screen(design)
-        if self.incumbent.solution and candidate and candidate.estimate < self.candidates.best_estimate + 0.002 * abs(candidate.estimate):
+        if candidate and candidate.estimate < self.candidates.best_estimate + 0.002 * abs(candidate.estimate):
             self.candidates.rescreen(candidate.design)
         return True
 
@@ -142,7 +141,6 @@ class DesignSearch:
         self._last_point = proposal.x
         value = self.relaxation.examine(proposal.x, any_switch=False)
         design = design_at(self.relaxation.frame, self.relaxation.split(proposal.x))
-        logger.debug("Proposed %.3f %.3f %s", proposal.value, value, self.candidates._describe(design))
         few = len(design.batteries) <= len(self.candidates.best.design.batteries) + 1
         if few and value < (proposal.value + self.candidates.best_estimate) / 2:
             self._screen_once(design)

@@ -95,7 +95,10 @@ class Relaxation:
         leaders = {self.study.grid_step(self.study.scenarios[s]): s for s in reversed(order)}
         for wave in [order] if self._bases else [list(leaders.values()), order]:
             wave = [s for s in wave if s not in answers]
-            starts = [self._bases.get(s) or self._bases.get(leaders[self.study.grid_step(self.study.scenarios[s])]) for s in wave]
+            starts = [
+                self._bases.get(s) or self._bases.get(leaders[self.study.grid_step(self.study.scenarios[s])])
+                for s in wave
+            ]
             tasks = ((self._programs[s], point, any_switch, start) for s, start in zip(wave, starts, strict=True))
             for s, answer in zip(wave, self.workers.map(_evaluate, tasks), strict=True):
                 if answer.value == math.inf:
@@ -133,7 +136,9 @@ class Relaxation:
         """The most promising design with at `most` so many batteries, in a set of segments that is not in `tried`."""
         built, count = self._batteries.columns["built"], np.zeros(len(self._batteries.cost))
         count[built] = 1
-        found = self._solve(excluding(self._batteries, built, tried).with_rows(Rows.of_vector("count", count, upper=most)))
+        found = self._solve(
+            excluding(self._batteries, built, tried).with_rows(Rows.of_vector("count", count, upper=most))
+        )
         if not tried and most == math.inf:
             self.bound = max(self.bound, found.bound)
         return found

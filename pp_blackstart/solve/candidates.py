@@ -111,7 +111,9 @@ class Candidates:
     def polish(self) -> None:
         """Fit the best plan's sizes in the exact model, and then search its switching further."""
         assert self._outcome is not None
-        self._schedule(*resize(self.operator, self._outcome.design, self._guides(self._outcome), exact=True, margin=1e-4))
+        self._schedule(
+            *resize(self.operator, self._outcome.design, self._guides(self._outcome), exact=True, margin=1e-4)
+        )
         self.operator.deepen(self._outcome, self.operator.each, 4 * FIRST_SOLVES)
         self.incumbent.offer(self.operator.solution(self._outcome))
 
@@ -129,5 +131,7 @@ class Candidates:
 
     def _describe(self, design: Design) -> str:
         feeder = self.study.feeder
-        batteries = (f"{feeder.buses[b.bus].name} ({b.sn_mva:.3g} MVA, {b.max_e_mwh:.3g} MWh)" for b in design.batteries)
+        batteries = (
+            f"{feeder.buses[b.bus].name} ({b.sn_mva:.3g} MVA, {b.max_e_mwh:.3g} MWh)" for b in design.batteries
+        )
         return f"{', '.join(batteries)}; {', '.join(feeder.links[e].name for e in design.smart)}"

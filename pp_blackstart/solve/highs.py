@@ -176,7 +176,13 @@ def solve_lp(program: Program, clock: Clock) -> Result:
 
 
 def solve_mip(
-    program: Program, clock: Clock, *, gap: float, nodes: int | None = None, start: np.ndarray | None = None, cutoff: float = math.inf
+    program: Program,
+    clock: Clock,
+    *,
+    gap: float,
+    nodes: int | None = None,
+    start: np.ndarray | None = None,
+    cutoff: float = math.inf,
 ) -> Result:
     """Solve to a relative gap or a number of nodes. If the clock stops it, return what it has.
 

@@ -23,7 +23,9 @@ def similar_groups(study: Study) -> list[np.ndarray]:
 def most_restored(study: Study) -> np.ndarray:
     """A value that no schedule of each scenario can exceed: all load on throughout, with its whole surge."""
     s = study.settings
-    weighted_mw = sum((s.weight_critical if load.critical else s.weight_other) * load.power[:3].sum() for load in study.feeder.loads)
+    weighted_mw = sum(
+        (s.weight_critical if load.critical else s.weight_other) * load.power[:3].sum() for load in study.feeder.loads
+    )
     profiles = [per_step(scenario.load, study.n_steps) for scenario in study.scenarios]
     return np.array([weighted_mw * study.step_h * (load.sum() + load.max() * sum(study.surge)) for load in profiles])
 

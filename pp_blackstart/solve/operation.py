@@ -121,7 +121,9 @@ class Operator:
             priced = replace(sized, cost=sized.cost + price * s.cost_per_mva * total)
             return priced.with_rows(Rows.of_vector("budget", total, upper=max(0.99 * s.budget_mva, least.sum())))
 
-        results = self.workers.map(scenario.find_switching, ((elastic(coarse[k]), 0, insist) for k in self._longest_first))
+        results = self.workers.map(
+            scenario.find_switching, ((elastic(coarse[k]), 0, insist) for k in self._longest_first)
+        )
         return {k: replace(result, bound=-math.inf) for k, result in zip(self._longest_first, results, strict=True)}
 
     def schedule(self, design: Design, guides: dict[int, Guide]) -> Outcome:

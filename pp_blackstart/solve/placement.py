@@ -25,7 +25,9 @@ def can_join(study: Study) -> bool:
         return thread.submit(solve_mip, program, Clock(math.inf), gap=1).result().x is not None
 
 
-def smart_switch_choices(first_stage: Program, built: np.ndarray, use: np.ndarray, clock: Clock) -> Iterator[np.ndarray]:
+def smart_switch_choices(
+    first_stage: Program, built: np.ndarray, use: np.ndarray, clock: Clock
+) -> Iterator[np.ndarray]:
     """Valid sets of smart switches for these batteries, best first by how well they match the relaxation's `use`."""
     cost = np.zeros(len(first_stage.cost))
     cost[np.concatenate([first_stage.columns["proof_feed"].ravel(), first_stage.columns["proof_tie"]])] = -use

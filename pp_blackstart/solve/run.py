@@ -71,24 +71,28 @@ def solve(study: Study, options: Options) -> tuple[Solution, float, str]:
     clock = Clock(options.started + limit * (1 - _RESERVE))
     # A thread of our own also keeps HiGHS's per-thread scheduler apart from any that the user's code has set up.
     thread = futures.ThreadPoolExecutor(1, "pp_blackstart_search")
-    search = thread.submit(_search, study, options, incumbent, clock)
-    status = "time_limit"
+    status, search = "time_limit", None
     try:
+        search = thread.submit(_search, study, options, incumbent, clock)
         _watch(search, incumbent, options)
     except KeyboardInterrupt:
         status = "interrupted"
     finally:
         clock.cancel()
         # HiGHS can overrun a limit. The plan does not wait long for it.
-        futures.wait([search], min(_WIND_DOWN_S, 2 * _RESERVE * limit))
-        thread.shutdown(wait=search.done())
-    if search.done():
+        over = search is not None and bool(futures.wait([search], min(_WIND_DOWN_S, 2 * _RESERVE * limit)).done)
+        thread.shutdown(wait=over)
+    if search is not None and over:
         ended = search.result()
         status = status if status == "interrupted" else ended
     solution = incumbent.solution
     if solution is None:
-        cause = "The search was interrupted" if status == "interrupted" else f"The time limit of {limit:g} s was reached"
-        raise BlackstartError(f"{cause} before there was a plan, and the net is unchanged. Allow more time (time_limit_s).")
+        cause = (
+            "The search was interrupted" if status == "interrupted" else f"The time limit of {limit:g} s was reached"
+        )
+        raise BlackstartError(
+            f"{cause} before there was a plan, and the net is unchanged. Allow more time (time_limit_s)."
+        )
     if incumbent.bound > solution.objective + 1e-5 * (1 + abs(solution.objective)):
         raise RuntimeError(f"The bound {incumbent.bound} lies above a plan's objective {solution.objective}: a bug.")
     return solution, min(incumbent.bound, solution.objective), status
@@ -97,7 +101,9 @@ def solve(study: Study, options: Options) -> tuple[Solution, float, str]:
 def _watch(search: futures.Future[str], incumbent: Incumbent, options: Options) -> None:
     layout = "Black start |{bar:20}| {n:.0f} of at most {total:.0f} s{postfix}"
     limit = options.time_limit_s
-    with tqdm(total=limit, bar_format=layout, disable=not options.progress, delay=_QUIET_S, leave=False, mininterval=1) as bar:
+    with tqdm(
+        total=limit, bar_format=layout, disable=not options.progress, delay=_QUIET_S, leave=False, mininterval=1
+    ) as bar:
         while not futures.wait([search], _TICK_S).done and (elapsed := time.time() - options.started) < limit:
             bar.set_postfix_str(_state(incumbent), refresh=False)
             bar.update(elapsed - bar.n)

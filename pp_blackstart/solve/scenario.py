@@ -128,7 +128,11 @@ def settle(exact: Program, x: np.ndarray, clock: Clock) -> Result:
     columns, cost = program.columns, np.zeros(len(exact.cost))
     cost[columns["pv_mw"]] = -2.0
     program = replace(program, cost=cost)
-    for name, weight, centre in (("output", 1.0, 0), ("flow", 0.5 / max(1, len(columns["flow"])), 0), ("voltage", 1e-4, 1)):
+    for name, weight, centre in (
+        ("output", 1.0, 0),
+        ("flow", 0.5 / max(1, len(columns["flow"])), 0),
+        ("voltage", 1e-4, 1),
+    ):
         free = columns[name][program.lower[columns[name]] < program.upper[columns[name]]]
         program = program.with_distance(free, centre, weight)
     found = solve_lp(program, clock)

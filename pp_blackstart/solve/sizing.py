@@ -101,7 +101,9 @@ def resize(
         elif value == math.inf:
             reach /= 2
         span = reach * np.maximum(best_sizes, np.repeat(best_sizes.reshape(2, -1).mean(axis=1), len(design.batteries)))
-        region = [(best_sizes + sign * span).clip(first_stage.lower[columns], first_stage.upper[columns]) for sign in (-1, 1)]
+        region = [
+            (best_sizes + sign * span).clip(first_stage.lower[columns], first_stage.upper[columns]) for sign in (-1, 1)
+        ]
         step = solve_lp(cuts.master(first_stage.bounded(columns, *region), columns), workers.clock)
         if step.x is None or best - step.value <= _ENOUGH * abs(best):
             break

@@ -68,7 +68,14 @@ class _Tree:
 
 
 def branch(
-    program: Program, columns: np.ndarray, clock: Clock, *, gap: float, solves: int, hops: float = math.inf, most_loss: float = math.inf
+    program: Program,
+    columns: np.ndarray,
+    clock: Clock,
+    *,
+    gap: float,
+    solves: int,
+    hops: float = math.inf,
+    most_loss: float = math.inf,
 ) -> Result:
     """Make `columns` whole. They are cumulative statuses, one row for each thing and one column for each step.
 
@@ -81,7 +88,7 @@ def branch(
     best, waiting = Result(), [tree.root]
     if most_loss < math.inf and tree.solve(tree.root).x is not None:
         tree.ceiling = tree.unexplored = tree.root.bound + most_loss * abs(tree.root.bound)
-    patience = solves + (100 if hops == math.inf else columns.size)
+    patience = solves + 100 + (0 if hops == math.inf else columns.size)
     while waiting:
         cutoff = best.value - gap * abs(best.value) if best.x is not None else math.inf
         # Until there is a point, back up to the latest choice; afterwards take the most promising one.

@@ -71,7 +71,9 @@ def unfold(frame: Frame, program: Program, x: np.ndarray) -> tuple[Schedule, Wat
     pv_mw[list(frame.pv)] = value["pv"] * np.array([group.mw for group in frame.pv.values()])[:, None]
     order = [list(frame.slots).index(feeder.buses[battery.bus].segment) for battery in frame.design.batteries]
     started, output = value["start"][order] > 0.5, value["output"][order]
-    return Schedule(float(program.cost @ x), started, fed, synced, live, on, pv_mw, output, value["sag_hz"], vm_pu), missed
+    return Schedule(
+        float(program.cost @ x), started, fed, synced, live, on, pv_mw, output, value["sag_hz"], vm_pu
+    ), missed
 
 
 def _broken(study: Study, m: int, flows: np.ndarray, vm_pu: np.ndarray) -> Watch:

@@ -36,7 +36,9 @@ def close_gap(operator: Operator, incumbent: Incumbent) -> None:
         bound, _, lower, upper = heapq.heappop(waiting)
         node = program.bounded(rating, lower, upper)
         # Keep a little time to turn the MILP's point into a plan.
-        found = solve_mip(node.enveloped(), clock.shortened(0.05), gap=incumbent.target_gap / 2, cutoff=incumbent.good_enough)
+        found = solve_mip(
+            node.enveloped(), clock.shortened(0.05), gap=incumbent.target_gap / 2, cutoff=incumbent.good_enough
+        )
         bound = max(bound, found.bound)
         incumbent.offer(bound=min([bound, settled, incumbent.objective, *(entry[0] for entry in waiting)]))
         if found.x is not None and found.value < incumbent.objective:

@@ -22,7 +22,9 @@ class Workers:
         self.clock = clock
         self._own = futures.ThreadPoolExecutor(count, "pp_blackstart") if executor is None else None
         # A Dask client offers the standard interface on request.
-        self._executor = self._own or (executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor)
+        self._executor = self._own or (
+            executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        )
 
     def close(self) -> None:
         if self._own is not None:

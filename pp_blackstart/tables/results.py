@@ -35,14 +35,18 @@ def result_tables(study: Study, solution: Solution, battery_rows: Sequence[int])
         )
     result = {}
     for name in parts[0]:
-        frames = [new_table(name, part[name] | {"scenario": s.name}) for s, part in zip(study.scenarios, parts, strict=True)]
+        frames = [
+            new_table(name, part[name] | {"scenario": s.name}) for s, part in zip(study.scenarios, parts, strict=True)
+        ]
         result[name] = pd.concat(frames, ignore_index=True)
     buses = [feeder.buses[battery.bus] for battery in solution.design.batteries]
     rows = [
         (bus.index, feeder.segments[bus.segment].index, battery.sn_mva, battery.max_e_mwh)
         for bus, battery in zip(buses, solution.design.batteries, strict=True)
     ]
-    return result | {"res_bess_gfm": new_table("res_bess_gfm", rows, pd.Index(battery_rows, dtype="int64")).sort_index()}
+    return result | {
+        "res_bess_gfm": new_table("res_bess_gfm", rows, pd.Index(battery_rows, dtype="int64")).sort_index()
+    }
 
 
 class _ScenarioTables:
@@ -53,7 +57,9 @@ class _ScenarioTables:
         self.scenario, self.schedule, feeder = scenario, schedule, study.feeder
         self.homes = [feeder.buses[battery.bus].segment for battery in design.batteries]
         self.critical = np.array([load.critical for load in feeder.loads])
-        self.normal_mw = np.outer([load.power[:3].sum() for load in feeder.loads], per_step(scenario.load, study.n_steps))
+        self.normal_mw = np.outer(
+            [load.power[:3].sum() for load in feeder.loads], per_step(scenario.load, study.n_steps)
+        )
         self.drawn_mw = self.normal_mw * study.with_surge(schedule.on)
         self.island = self._islands()
         self.tied = np.isin(self.island, [feeder.segments[m].index for m in study.grids])
@@ -65,7 +71,9 @@ class _ScenarioTables:
         sources = self.study.grids + [self.homes[k] for k in by_start if schedule.started[k].any()]
         island = np.full(schedule.live.shape, DEAD)
         for t in range(self.study.n_steps):
-            graph = nx.Graph([feeder.links[e].segments for e in np.flatnonzero(schedule.fed[:, t] | schedule.synced[:, t])])
+            graph = nx.Graph(
+                [feeder.links[e].segments for e in np.flatnonzero(schedule.fed[:, t] | schedule.synced[:, t])]
+            )
             graph.add_nodes_from(sources)
             for m in sources:
                 if schedule.live[m, t] and island[m, t] == DEAD:
@@ -92,7 +100,9 @@ class _ScenarioTables:
             for element, status in zip(elements, statuses, strict=True)
             if status.any()
         ]
-        frame = pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=["step", "action", "element_type", "element"])
+        frame = pd.DataFrame(
+            sorted(rows, key=lambda row: row[0]), columns=["step", "action", "element_type", "element"]
+        )
         return dict(frame.items()) | {"time_min": frame.step * self.study.settings.step_min}
 
     def batteries(self) -> Columns:
@@ -105,7 +115,9 @@ class _ScenarioTables:
             # From the step after its tie, the grid holds the frequency and the battery sees no step.
             step_pu = np.diff(p_mw[k], prepend=0) / battery.sn_mva * ~np.append(False, self.tied[m, :-1])
             control = battery.controller
-            nadir[k] = np.append(f_hz, frequency[k, :-1]) - (1 + control.peak()[1]) * control.steady_drop_hz(1, f_hz) * step_pu
+            nadir[k] = (
+                np.append(f_hz, frequency[k, :-1]) - (1 + control.peak()[1]) * control.steady_drop_hz(1, f_hz) * step_pu
+            )
             rocof[k] = control.rocof_hz_per_s(1, f_hz) * step_pu + 0.0
         running = np.where(schedule.started, 1, np.nan)
         powers = {name: schedule.output[:, c] + 0.0 for c, name in enumerate(PHASE_COLUMNS)}
@@ -117,7 +129,11 @@ class _ScenarioTables:
     def segments(self) -> Columns:
         feeder = self.study.feeder
         restored = np.zeros((2, *self.island.shape))
-        np.add.at(restored, (self.critical.astype(int), [feeder.buses[load.bus].segment for load in feeder.loads]), self.drawn_mw)
+        np.add.at(
+            restored,
+            (self.critical.astype(int), [feeder.buses[load.bus].segment for load in feeder.loads]),
+            self.drawn_mw,
+        )
         return self._by_step(
             "segment", [segment.index for segment in feeder.segments], energized=self.schedule.live, island=self.island,
             critical_mw=restored[1], other_mw=restored[0], pv_mw=self.schedule.pv_mw + 0.0,

@@ -63,7 +63,8 @@ def write_solution(net: pp.pandapowerNet, study: Study, solution: Solution, summ
         "bought": study.buying,
         "joinable": study.joinable,
         "configured": dict(stored["settings"]),
-        "settings": {name: clean(name, value) for name, value in asdict(study.settings).items()} | {"n_steps": study.n_steps},
+        "settings": {name: clean(name, value) for name, value in asdict(study.settings).items()}
+        | {"n_steps": study.n_steps},
         "fingerprint": fingerprint(net),
     }
     net["blackstart"] = stored
