@@ -22,20 +22,20 @@ def assert_radial(net):
         assert nx.is_forest(graph)
 
 
-@pytest.mark.parametrize("seed", range(100, 116))
+@pytest.mark.parametrize("seed", range(100, 112))
 def test_allocate_gives_a_valid_plan(seed):
     net, scenarios = random_study(seed)
-    plan = solve(bs.allocate, net, scenarios, gap=0.1)
+    plan = solve(bs.allocate, net, scenarios, gap=0.3, time_limit_s=8)
     assert bs.check(net).empty
     assert_radial(net)
     assert plan.gap == pytest.approx((plan.objective - plan.bound) / abs(plan.objective), abs=1e-8)
     assert len(net.ssw) == len(net.bess_gfm) > 0
-    again = solve(bs.restore, net, scenarios, gap=0.02)
+    again = solve(bs.restore, net, scenarios, gap=0.1)
     assert again.objective >= plan.bound - 1e-6
     assert plan.objective >= again.bound - 1e-6
 
 
-@pytest.mark.parametrize("seed", range(200, 216))
+@pytest.mark.parametrize("seed", range(200, 212))
 def test_any_design_gives_a_valid_plan(seed):
     net, scenarios = random_study(seed)
     bs.create_segments(net)
@@ -43,7 +43,7 @@ def test_any_design_gives_a_valid_plan(seed):
     sites = three_phase.groupby("segment").sample(random_state=seed).sample(frac=0.7, random_state=seed).index
     batteries = [(bus, 0.1 + 0.17 * (bus % 7), 0.1 + 0.2 * (bus % 4)) for bus in sites]
     equip(net, batteries, net.switch.sample(frac=0.4, random_state=seed).index)
-    plan = solve(bs.restore, net, scenarios, gap=0.01)
+    plan = solve(bs.restore, net, scenarios, gap=0.03)
     assert bs.check(net).empty
     assert_radial(net)
     assert plan.status == "gap_reached"

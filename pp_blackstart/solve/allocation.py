@@ -9,8 +9,10 @@ from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.matrix import whole_program
 from pp_blackstart.solve.bound import Relaxation
 from pp_blackstart.solve.candidates import Candidates
+from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.solve.incumbent import Incumbent
+from pp_blackstart.solve.master import averaged
 from pp_blackstart.solve.operation import Operator
 from pp_blackstart.solve.placement import design_at, smart_switch_choices
 from pp_blackstart.solve.whole import close_gap
@@ -18,9 +20,10 @@ from pp_blackstart.solve.whole import close_gap
 # Studies up to this many scenarios x steps x segments, or x bus phases, fit into one MILP.
 _SMALL_BY_SEGMENT = 600
 _SMALL_BY_NODE = 10_000
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 100
 _PATIENCE = 6
 _FEW_BATTERIES = 3
+_FEW_SCENARIOS = 4
 
 Sites = tuple[bool, ...]
 
@@ -31,7 +34,10 @@ class DesignSearch:
     def __init__(self, operator: Operator, incumbent: Incumbent) -> None:
         self.operator, self.incumbent = operator, incumbent
         self.study, self.clock = operator.study, operator.workers.clock
-        self.relaxation = Relaxation(self.study, operator.workers)
+        # The relaxation of mean scenarios gives no bound.
+        self._bounding = len(self.study.scenarios) <= _FEW_SCENARIOS
+        rough = self.study if self._bounding else averaged(self.study, _FEW_SCENARIOS)
+        self.relaxation = Relaxation(rough, operator.workers)
         self.candidates = Candidates(operator, incumbent)
         self._tried: list[Sites] = []
         self._last_point: np.ndarray | None = None
@@ -39,33 +45,43 @@ class DesignSearch:
         self._switch_choices: dict[Sites, Iterator[Design]] = {}
 
     def run(self) -> None:
-        self._bound_continuously(0.015, share_of_time=0.2)
-        # Few batteries are quick to schedule, which gives a plan early.
+        # Few batteries are quick to schedule, and a few mean scenarios are enough to place them. So a plan comes early.
         most = len(self.study.existing.batteries) + _FEW_BATTERIES
-        while self.candidates.best is None and self._try_new_sites(most):
-            pass
+        self._converge(0.01, self.clock.shortened(0.8))
+        while self.candidates.best is None:
+            if not self._try_new_sites(most):
+                most += 1
         self.candidates.schedule_leader()
-        self._bound_continuously(0.002, share_of_time=0.3)
-        self._try_counts(most)
-        self._improve_best()
+        if not self._bounding:
+            self.relaxation, self._bounding = (
+                Relaxation(self.study, self.operator.workers, self.relaxation.centre),
+                True,
+            )
+        self._converge(0.0012, self.clock.shortened(0.4))
+        for _ in range(3):
+            self._bound_with_switches()
         cells = len(self.study.scenarios) * self.study.n_steps
-        by_segment, by_node = len(self.study.feeder.segments), sum(len(bus.phases) for bus in self.study.feeder.buses)
-        self._explore(patience=2 if cells * by_segment <= _SMALL_BY_SEGMENT else _PATIENCE)
-        if cells * by_segment <= _SMALL_BY_SEGMENT:
+        few_segments = cells * len(self.study.feeder.segments) <= _SMALL_BY_SEGMENT
+        self._try_counts(most)
+        if self.candidates.misleading:
+            self.candidates.turn_exact()
+            self._tried, self._screened = [], set()
+            self._try_counts(most)
+        self._explore(patience=2 if few_segments else _PATIENCE)
+        if few_segments:
             self._solve_relaxation_whole()
-        if cells * by_node <= _SMALL_BY_NODE:
+        self.candidates.move_batteries()
+        if cells * sum(len(bus.phases) for bus in self.study.feeder.buses) <= _SMALL_BY_NODE:
             close_gap(self.operator, self.incumbent)
-        else:
-            for rank in (1, 2):
-                self.candidates.move_batteries(rank)
 
-    def _bound_continuously(self, gap: float, share_of_time: float) -> None:
-        allowed = self.clock.shortened(1 - share_of_time)
+    def _converge(self, gap: float, allowed: Clock) -> None:
+        """Add cuts at fractional designs: one round at least, and more while there is time."""
         for _ in range(_MOST_ROUNDS):
-            if self.relaxation.continuous_gap <= gap or (not allowed.left and self.relaxation.bound > -math.inf):
-                break
             self.relaxation.step_continuous()
-            self.incumbent.offer(bound=self.relaxation.bound)
+            if self._bounding:
+                self.incumbent.offer(bound=self.relaxation.bound)
+            if self.relaxation.continuous_gap <= gap or not allowed.left:
+                break
 
     def _try_new_sites(self, most: float = math.inf) -> bool:
         """Screen the most promising set of segments not yet tried. Returns False if none can beat the best."""
@@ -112,6 +128,7 @@ class DesignSearch:
         while self.candidates.best_estimate < before and most < len(self.relaxation.frame.slots):
             before, most = self.candidates.best_estimate, most + 1
             self._try_new_sites(most)
+        self._improve_best()
 
     def _improve_best(self) -> None:
         assert self.candidates.best is not None

@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 _LINKING = ("built", "mva", "mwh", "smart")
 # Cuts are taken this share of the way from the best point so far to the master's, which damps its zigzag.
-_STRIDE = 0.35
+_STRIDE = 0.12
 # A cut at a whole design is degenerate. One from slightly inside says much more about its neighbours.
 _INSIDE = 0.02
 
@@ -54,11 +54,11 @@ def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basi
 class Relaxation:
     """The two-stage problem with whole first-stage decisions, and a coarse, continuous second stage.
 
-    `bound` is valid at any time. `use` says, for the latest point, how many steps each of the frame's arcs and then
+    `centre` is the best fractional point so far. `bound` is valid at any time. `use` says, for the latest point, how many steps each of the frame's arcs and then
     each of its `sync_links` is expected to be closed.
     """
 
-    def __init__(self, study: Study, workers: Workers) -> None:
+    def __init__(self, study: Study, workers: Workers, centre: np.ndarray | None = None) -> None:
         self.study, self.workers = study, workers
         self.frame = Frame(study)
         self._programs = Programs(self.frame)
@@ -66,8 +66,8 @@ class Relaxation:
         self.with_switches = design_program(self.frame, joinable=True)
         self._cuts = Cuts(study)
         self._bases: dict[int, Basis] = {}
-        self._centre, self._centre_value = self._spread_evenly(), math.inf
-        self._towards, self.continuous_gap = self._centre, math.inf
+        self.centre, self._centre_value = self._spread_evenly() if centre is None else centre, math.inf
+        self._towards, self.continuous_gap = self.centre, math.inf
         self.bound = -math.inf
         self.use = np.zeros(0)
 
@@ -120,12 +120,12 @@ class Relaxation:
 
     def step_continuous(self) -> None:
         """One round of cuts with fractional batteries. `continuous_gap` is how far that problem is from solved."""
-        point = self._centre
+        point = self.centre
         if self._bases:
             point = point + _STRIDE * (self._towards - point)
         value = self._cut(point, any_switch=True)
         if value < self._centre_value:
-            self._centre, self._centre_value = point, value
+            self.centre, self._centre_value = point, value
         found = self._solve(self._batteries.relaxed())
         assert found.x is not None
         self._towards, self.bound = found.x, max(self.bound, found.bound)
@@ -136,16 +136,13 @@ class Relaxation:
         """The most promising design with at `most` so many batteries, in a set of segments that is not in `tried`."""
         built, count = self._batteries.columns["built"], np.zeros(len(self._batteries.cost))
         count[built] = 1
-        found = self._solve(
+        return self._solve(
             excluding(self._batteries, built, tried).with_rows(Rows.of_vector("count", count, upper=most))
         )
-        if not tried and most == math.inf:
-            self.bound = max(self.bound, found.bound)
-        return found
 
     def examine(self, point: np.ndarray, *, any_switch: bool = True) -> float:
         """Add cuts beside a whole design, and return the relaxation's objective there."""
-        return self._cut(point + _INSIDE * (self._centre - point), any_switch=any_switch)
+        return self._cut(point + _INSIDE * (self.centre - point), any_switch=any_switch)
 
     def propose_with_switches(self) -> Result:
         """The most promising batteries and smart switches. This master is slower, and its bound is tighter."""

@@ -1,4 +1,4 @@
-"""Candidate designs: screened cheaply in the relaxation, and scheduled exactly once they lead."""
+"""Candidate designs: screened cheaply with divisible loads, and scheduled exactly once they lead."""
 
 import logging
 import math
@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
-from pp_blackstart.solve.incumbent import Incumbent
+from pp_blackstart.solve.incumbent import Incumbent, relative_gap
 from pp_blackstart.solve.operation import Operator, Outcome, sizes_of, with_sizes
 from pp_blackstart.solve.placement import ranked_sites
 from pp_blackstart.solve.restoration import FIRST_SOLVES
@@ -23,6 +23,7 @@ _MARGIN = 0.003
 _WORTHWHILE = 2e-4
 # A scenario that wants a larger rating pays this multiple of its cost, since only some of the others gain from it.
 _PRICE = 3.0
+_MISLEADING = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Candidates:
     def __init__(self, operator: Operator, incumbent: Incumbent) -> None:
         self.operator, self.incumbent, self.study = operator, incumbent, operator.study
         self.best: Candidate | None = None
+        self.exact = False
         self._waiting: list[Candidate] = []
         self._outcome: Outcome | None = None
 
@@ -55,7 +57,9 @@ class Candidates:
         if new.any():
             mwh[new] = mwh[new].sum() * mva[new] / mva[new].sum()
         design = with_sizes(design, within_budgets(Frame(self.study, design), np.concatenate([mva, mwh])))
-        guides = self.operator.elastic_switching(self._derated(design), _PRICE, insist=self.best is None)
+        # Whole switching costs more on some feeders than on others, and the gap shows how much.
+        gap = relative_gap(self.best.estimate, self.incumbent.bound) if self.best else math.inf
+        guides = self.operator.elastic_switching(self._derated(design), _PRICE, 0.03 + 3 * gap, exact=self.exact)
         ratings = [guide.ratings for guide in guides.values() if guide.ratings is not None]
         if self.best and len(ratings) < len(guides):
             logger.debug("Dropped %s", self._describe(design))
@@ -67,14 +71,14 @@ class Candidates:
         """Search the switching more thoroughly at nearly these sizes, and fit the sizes again."""
         sizes = sizes_of(design) * np.repeat([1.03, 1], len(design.batteries))
         design = with_sizes(design, within_budgets(Frame(self.study, design), sizes))
-        return self._resize(design, self.operator.switching(self._derated(design), FIRST_SOLVES))
+        return self._resize(design, self.operator.switching(self._derated(design), FIRST_SOLVES, exact=self.exact))
 
     def _derated(self, design: Design) -> Design:
         new = np.array([battery.index is None for battery in design.batteries], bool)
         return with_sizes(design, sizes_of(design) * np.tile(1 - 2 * _MARGIN * new, 2))
 
     def _resize(self, design: Design, guides: dict[int, Guide]) -> Candidate:
-        design, guides = resize(self.operator, design, guides, exact=False, margin=_MARGIN)
+        design, guides = resize(self.operator, design, guides, exact=self.exact, margin=_MARGIN)
         estimate = self.operator.objective(design, [guides[s].value for s in self.operator.each])
         candidate = Candidate(design, guides, estimate)
         logger.debug("Screened %s: %.4f", self._describe(design), estimate)
@@ -114,20 +118,38 @@ class Candidates:
         self._schedule(
             *resize(self.operator, self._outcome.design, self._guides(self._outcome), exact=True, margin=1e-4)
         )
-        self.operator.deepen(self._outcome, self.operator.each, 4 * FIRST_SOLVES)
+        self.operator.deepen(self._outcome, self.operator.each, 4 * FIRST_SOLVES, exact=self.exact)
         self.incumbent.offer(self.operator.solution(self._outcome))
 
-    def move_batteries(self, rank: int) -> None:
-        """Try each new battery of the best plan at another bus of its segment."""
+    def move_batteries(self) -> None:
+        """Try each new battery of the best plan at other buses of its segment. Only the exact model can tell."""
         assert self._outcome is not None
         for k, battery in enumerate(self._outcome.design.batteries):
-            design, sites = self._outcome.design, ranked_sites(self.study, self.study.feeder.buses[battery.bus].segment)
-            # Spread the trials over the ranking, because neighbouring buses behave alike.
-            bus = sites[rank * (len(sites) - 1) // 2] if battery.index is None else battery.bus
-            if bus != battery.bus:
-                batteries = (*design.batteries[:k], replace(design.batteries[k], bus=bus), *design.batteries[k + 1 :])
-                moved = replace(design, batteries=batteries)
-                self._schedule(moved, self.operator.switching(moved, FIRST_SOLVES))
+            sites = (
+                ranked_sites(self.study, self.study.feeder.buses[battery.bus].segment) if battery.index is None else []
+            )
+            # Neighbouring buses behave alike, so the trials are spread over the ranking.
+            for bus in dict.fromkeys(sites[len(sites) // 2 :][:1] + sites[-1:]):
+                design = self._outcome.design
+                if bus != battery.bus:
+                    batteries = list(design.batteries)
+                    batteries[k] = replace(batteries[k], bus=bus)
+                    moved = replace(design, batteries=tuple(batteries))
+                    self._schedule(moved, self.operator.switching(moved, FIRST_SOLVES, exact=self.exact))
+
+    @property
+    def misleading(self) -> bool:
+        """Whether what the coarse model omits has kept every plan far from its estimates."""
+        return not self.exact and self.incumbent.objective > self.best_estimate + _MISLEADING * abs(self.best_estimate)
+
+    def turn_exact(self) -> None:
+        """Screen in the exact model from now on, beginning with the best plan's design."""
+        assert self._outcome is not None
+        self.exact, self._waiting = True, []
+        self.best = Candidate(self._outcome.design, self._guides(self._outcome), self.incumbent.objective)
+        self.screen(self.best.design)
+        self.schedule_leader()
+        self.move_batteries()
 
     def _describe(self, design: Design) -> str:
         feeder = self.study.feeder

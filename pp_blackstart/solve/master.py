@@ -1,23 +1,39 @@
 """The master problem of a decomposition by scenario: first-stage variables, and cuts on what the scenarios restore."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from pp_blackstart.program import Program, Rows
-from pp_blackstart.scenarios.scenario import per_step
+from pp_blackstart.scenarios.scenario import Scenario, per_step
 from pp_blackstart.study import Study
 
 # Similar scenarios share a cut beyond this number, so that the master's size does not grow with the study's.
 _MOST_GROUPS = 16
 
 
-def similar_groups(study: Study) -> list[np.ndarray]:
+def similar_groups(study: Study, most: int = _MOST_GROUPS) -> list[np.ndarray]:
     """The scenarios in groups of similar outage and load."""
     order = sorted(
         range(len(study.scenarios)),
         key=lambda s: (-study.grid_step(study.scenarios[s]), per_step(study.scenarios[s].load, study.n_steps).sum()),
     )
-    return np.array_split(np.array(order), min(len(order), _MOST_GROUPS))
+    return np.array_split(np.array(order), min(len(order), most))
+
+
+def averaged(study: Study, most: int) -> Study:
+    """The study with each of at `most` so many groups of scenarios replaced by its mean. It bounds nothing."""
+    means = []
+    for group in similar_groups(study, most):
+        members = [study.scenarios[s] for s in group]
+        weights = np.array([member.probability for member in members])
+        profiles = [
+            np.average([per_step(getattr(member, name), study.n_steps) for member in members], 0, weights + 1e-12)
+            for name in ("load", "pv")
+        ]
+        means.append(Scenario(members[0].name, min(weights.sum(), 1), members[len(members) // 2].outage_min, *profiles))
+    return replace(study, scenarios=tuple(means))
 
 
 def most_restored(study: Study) -> np.ndarray:

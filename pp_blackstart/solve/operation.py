@@ -101,16 +101,20 @@ class Operator:
         values = [schedule.value for schedule in outcome.schedules]
         return Solution(outcome.design, tuple(outcome.schedules), self.objective(outcome.design, values))
 
-    def switching(self, design: Design, solves: int, which: Sequence[int] | None = None) -> dict[int, Guide]:
-        """Each scenario's switching and bound in the relaxation."""
-        coarse = self.programs(design, exact=False)
+    def switching(
+        self, design: Design, solves: int, which: Sequence[int] | None = None, *, exact: bool = False
+    ) -> dict[int, Guide]:
+        """Each scenario's switching and bound, in the coarse model or the exact one."""
+        source = self.programs(design, exact=exact)
         which = self._longest_first if which is None else which
-        results = self.workers.map(scenario.find_switching, ((coarse.sized(s, design), solves, True) for s in which))
+        results = self.workers.map(
+            scenario.find_switching, ((source.sized(s, design), solves, math.inf) for s in which)
+        )
         return dict(zip(which, results, strict=True))
 
-    def elastic_switching(self, design: Design, price: float, insist: bool) -> dict[int, Guide]:
+    def elastic_switching(self, design: Design, price: float, most_loss: float, *, exact: bool) -> dict[int, Guide]:
         """Switching for which each scenario may choose its own ratings, at `price` times their cost. No bounds."""
-        coarse, s = self.programs(design, exact=False), self.study.settings
+        source, s = self.programs(design, exact=exact), self.study.settings
         new = np.array([battery.index is None for battery in design.batteries], bool)
 
         def elastic(program: Program) -> Program:
@@ -122,7 +126,7 @@ class Operator:
             return priced.with_rows(Rows.of_vector("budget", total, upper=max(0.99 * s.budget_mva, least.sum())))
 
         results = self.workers.map(
-            scenario.find_switching, ((elastic(coarse[k]), 0, insist) for k in self._longest_first)
+            scenario.find_switching, ((elastic(source[k]), 0, most_loss) for k in self._longest_first)
         )
         return {k: replace(result, bound=-math.inf) for k, result in zip(self._longest_first, results, strict=True)}
 
@@ -132,9 +136,9 @@ class Operator:
         schedules, decisions = zip(*(found[s] for s in self.each), strict=True)
         return Outcome(design, list(schedules), [guides[s].bound for s in self.each], list(decisions))
 
-    def deepen(self, outcome: Outcome, which: Sequence[int], solves: int) -> None:
-        """Search the relaxation's switching further in some scenarios."""
-        guides = self.switching(outcome.design, solves, which)
+    def deepen(self, outcome: Outcome, which: Sequence[int], solves: int, *, exact: bool) -> None:
+        """Search the switching further in some scenarios."""
+        guides = self.switching(outcome.design, solves, which, exact=exact)
         for s, guide in guides.items():
             outcome.bounds[s] = max(outcome.bounds[s], guide.bound)
         promising = {s: guide for s, guide in guides.items() if guide.value < outcome.schedules[s].value}

@@ -18,18 +18,19 @@ def search_schedules(operator: Operator, design: Design, incumbent: Incumbent) -
         incumbent.offer(operator.solution(outcome), operator.objective(design, outcome.bounds))
 
     report()
-    operator.deepen(outcome, widest(operator, outcome), 10 * FIRST_SOLVES)
-    report()
+    for exact, solves in ((False, 10 * FIRST_SOLVES), (True, FIRST_SOLVES)):
+        operator.deepen(outcome, _widest(operator, outcome, max(1e-3, incumbent.target_gap / 2)), solves, exact=exact)
+        report()
     for nodes in (1, 100, 10_000, None):
         # The objective is what is left after the cost, so each scenario must do better than the target.
         restored = abs(incumbent.objective - operator.study.cost(design))
         gap = incumbent.target_gap / 2 * min(1.0, abs(incumbent.objective) / restored if restored else 1.0)
-        operator.refine(outcome, widest(operator, outcome, gap), gap, nodes)
+        operator.refine(outcome, _widest(operator, outcome, gap), gap, nodes)
         report()
         operator.workers.clock.check()
 
 
-def widest(operator: Operator, outcome: Outcome, gap: float = 1e-3) -> list[int]:
+def _widest(operator: Operator, outcome: Outcome, gap: float) -> list[int]:
     """The scenarios whose own gap is above `gap`, by their share of the whole."""
     values = np.array([schedule.value for schedule in outcome.schedules])
     apart = np.minimum(values - outcome.bounds, np.finfo(float).max)

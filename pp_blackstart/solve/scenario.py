@@ -18,7 +18,7 @@ _FREQUENCY_ROWS = (
 # All preferences together weigh this share of the restored value, so they only break ties.
 _PREFERENCE_SHARE = 5e-5
 _GAP = 3e-4
-_MOST_LOSS = 0.05
+_USUAL_LOSS = 0.07
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +57,25 @@ def _preferring(program: Program) -> Program:
     return replace(program, cost=program.cost + _PREFERENCE_SHARE * scale * _earliness(program))
 
 
-def find_switching(coarse: Program, solves: int, insist: bool, clock: Clock) -> Guide:
-    """Switching for the relaxation without load sharing.
+def find_switching(program: Program, solves: int, most_loss: float, clock: Clock) -> Guide:
+    """Whole switching while loads may be served in part. A coarse program is solved without its frequency rules.
 
-    If none is found near the LP's value, or with `insist` none at all, the guide is to do nothing.
+    If there is none within the share `most_loss` of the LP's value, the guide is to do nothing.
     """
-    program = _preferring(replace(coarse, rows=coarse.rows.select(~coarse.rows.named(*_FREQUENCY_ROWS))))
+    if "voltage" in program.columns:
+        easier = _preferring(program.enveloped().relaxed(program.columns["pick_up"]))
+    else:
+        easier = _preferring(replace(program, rows=program.rows.select(~program.rows.named(*_FREQUENCY_ROWS))))
     columns = switching_columns(program)
-    found = branch(program, columns, clock, gap=_GAP, solves=solves, most_loss=_MOST_LOSS)
-    if found.x is None and insist:
-        found = branch(program, columns, clock, gap=_GAP, solves=solves)
-    if found.x is None and insist:
-        found = solve_mip(reduced(program), clock, gap=0.01, nodes=20)
+    # A low ceiling cuts hopeless branches short, so it is tried first.
+    found = branch(easier, columns, clock, gap=_GAP, solves=solves, most_loss=min(most_loss, _USUAL_LOSS))
+    if found.x is None and most_loss > _USUAL_LOSS:
+        found = branch(easier, columns, clock, gap=_GAP, solves=solves, most_loss=most_loss)
+    if found.x is None and most_loss == math.inf:
+        found = solve_mip(reduced(easier), clock, gap=0.01, nodes=20)
     if found.x is None:
         return Guide(np.zeros(columns.shape), 0.0, found.bound)
-    return Guide(found.x[columns].round(), float(coarse.cost @ found.x), found.bound, found.x[coarse.columns["mva"]])
+    return Guide(found.x[columns].round(), float(program.cost @ found.x), found.bound, found.x[program.columns["mva"]])
 
 
 def _with_whole_loads(exact: Program, switching: np.ndarray, clock: Clock) -> Result:

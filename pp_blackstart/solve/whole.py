@@ -1,4 +1,4 @@
-"""Close the gap of a small study on the whole model, by branching on the batteries' ratings.
+"""Close the gap of a small study on the whole model, by spatial branch and bound.
 
 Each node is a MILP in which McCormick's envelope stands for load sharing. The envelope is exact at the ends of a
 rating's range, so splitting ranges drives bound and plan together.
@@ -21,20 +21,17 @@ from pp_blackstart.solve.placement import design_at
 from pp_blackstart.solve.reduce import reduced
 from pp_blackstart.solve.sizing import within_budgets
 
-_EXACT = 1e-8
+_EXACT = 1e-7
 
 
 def close_gap(operator: Operator, incumbent: Incumbent) -> None:
     study, clock = operator.study, operator.workers.clock
     frame = Frame(study, watch=watch_all(study))
     program, order = whole_program(frame), itertools.count()
-    rating = program.columns["mva"]
-    w, x, y = program.products.T
-    waiting = [(incumbent.bound, next(order), program.lower[rating], program.upper[rating])]
+    waiting = [(incumbent.bound, next(order), program)]
     settled = math.inf
     while waiting:
-        bound, _, lower, upper = heapq.heappop(waiting)
-        node = program.bounded(rating, lower, upper)
+        bound, _, node = heapq.heappop(waiting)
         # Keep a little time to turn the MILP's point into a plan.
         found = solve_mip(
             node.enveloped(), clock.shortened(0.05), gap=incumbent.target_gap / 2, cutoff=incumbent.good_enough
@@ -43,19 +40,24 @@ def close_gap(operator: Operator, incumbent: Incumbent) -> None:
         incumbent.offer(bound=min([bound, settled, incumbent.objective, *(entry[0] for entry in waiting)]))
         if found.x is not None and found.value < incumbent.objective:
             _offer(operator, incumbent, frame, program, found.x)
-        error = np.zeros(len(program.cost))
-        if found.x is not None:
-            np.maximum.at(error, x, np.abs(found.x[w] - found.x[x] * found.x[y]))
-        if found.x is None or bound >= incumbent.good_enough or error.max() < _EXACT:
+        parts = _split(node, found.x) if found.x is not None and bound < incumbent.good_enough else []
+        for part in parts:
+            heapq.heappush(waiting, (bound, next(order), part))
+        if not parts:
             settled = min(settled, bound)
-            continue
-        k = int(error[rating].argmax())
-        margin = (upper[k] - lower[k]) / 10
-        below, above = upper.copy(), lower.copy()
-        below[k] = above[k] = np.clip(found.x[rating[k]], lower[k] + margin, upper[k] - margin)
-        heapq.heappush(waiting, (bound, next(order), lower, below))
-        heapq.heappush(waiting, (bound, next(order), above, upper))
     incumbent.offer(bound=min(settled, incumbent.objective))
+
+
+def _split(node: Program, x: np.ndarray) -> list[Program]:
+    """Divide the range of the rating whose product is most wrong at `x`. There are no parts if all are right."""
+    w, rating, sag = node.products.T
+    errors = np.abs(x[w] - x[rating] * x[sag])
+    if errors.max(initial=0) < _EXACT:
+        return []
+    column = rating[errors.argmax()]
+    lower, upper = node.lower[column], node.upper[column]
+    cut = np.clip(x[column], 0.8 * lower + 0.2 * upper, 0.2 * lower + 0.8 * upper)
+    return [node.bounded(column, lower, cut), node.bounded(column, cut, upper)]
 
 
 def _offer(operator: Operator, incumbent: Incumbent, frame: Frame, program: Program, x: np.ndarray) -> None:
