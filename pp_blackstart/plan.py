@@ -64,7 +64,8 @@ class Plan:
         ]
         lines += [
             "",
-            f"Objective {self.objective:.3f} (cost {self.cost:.3f}), bound {self.bound:.3f}, gap {100 * self.gap:.2f} %",
+            f"Objective {self.objective:.3f} (cost {self.cost:.3f}), "
+            f"bound {self.bound:.3f}, gap {100 * self.gap:.2f} %",
             f"Status: {_STATUS_TEXT[self.status]}, after {self.seconds:.0f} s",
         ]
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])

@@ -20,9 +20,10 @@ class Rows:
     @staticmethod
     def stack(parts: Sequence["Rows"]) -> "Rows":
         matrix = sparse.vstack([part.matrix for part in parts], format="csr")
-        return Rows(
-            matrix, *(np.concatenate([getattr(p, field) for p in parts]) for field in ("lower", "upper", "names"))
+        lower, upper, names = (
+            np.concatenate([getattr(p, name) for p in parts]) for name in ("lower", "upper", "names")
         )
+        return Rows(matrix, lower, upper, names)
 
     @staticmethod
     def of_terms(
@@ -33,8 +34,8 @@ class Rows:
         n = len(columns)
         values = np.column_stack([np.broadcast_to(np.ravel(value), n) for _, value in terms]).astype(float)
         entries = (values.ravel(), (np.repeat(np.arange(n), len(terms)), columns.ravel()))
-        bounds = (np.broadcast_to(np.ravel(bound), n).astype(float) for bound in (lower, upper))
-        return Rows(sparse.csr_array(entries, shape=(n, n_columns)), *bounds, np.full(n, name, object))
+        least, most = (np.broadcast_to(np.ravel(bound), n).astype(float) for bound in (lower, upper))
+        return Rows(sparse.csr_array(entries, shape=(n, n_columns)), least, most, np.full(n, name, object))
 
     @staticmethod
     def of_vector(name: str, vector: np.ndarray, lower: float = -np.inf, upper: float = np.inf) -> "Rows":

@@ -117,8 +117,8 @@ def _check_voltages(audit: Audit, replay: Replay, vm: np.ndarray, expected: np.n
     s, tolerance = audit.settings, VOLTAGE_TOLERANCE_PU
     follows = np.isclose(vm, expected, 0, tolerance, equal_nan=True).all(axis=1)
     both = np.concatenate([vm, expected], axis=1)
-    within = ~((both < s.vm_min_pu - tolerance) | (both > s.vm_max_pu + tolerance)).any(axis=1)
-    for k in np.flatnonzero(~(follows & within).all(axis=1)):
+    within = ((both < s.vm_min_pu - tolerance) | (both > s.vm_max_pu + tolerance)).sum(axis=1) == 0
+    for k in np.flatnonzero(~(follows & within).all(axis=1)).tolist():
         element = ("bus", audit.feeder.buses[k].index)
         audit.require("power_flow", follows[k], element, "The stored voltage does not follow from the flows")
         span = np.fmin.reduce(both[k]), np.fmax.reduce(both[k])

@@ -146,8 +146,8 @@ class Frame:
                     slots[m] = Slot(sites, mva, mwh, default_controller(s), optional=True)
         for battery in (self.design or study.existing).batteries:
             sizes = (mva, mwh) if battery.index is None else ((battery.sn_mva,) * 2, (battery.max_e_mwh,) * 2)
-            segment = study.feeder.buses[battery.bus].segment
-            slots[segment] = Slot((battery.bus,), *sizes, battery.controller, optional=False, existing=battery.index)
+            home = study.feeder.buses[battery.bus].segment
+            slots[home] = Slot((battery.bus,), *sizes, battery.controller, optional=False, existing=battery.index)
         return dict(sorted(slots.items()))
 
     @cached_property

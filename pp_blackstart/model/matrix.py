@@ -25,7 +25,7 @@ class _Compiler:
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
         self.columns: dict[str, np.ndarray] = {}
-        variables = []
+        variables: list[Any] = []
         for component in model.component_objects(pyo.Var):
             first = len(variables)
             variables += component.values()
@@ -38,7 +38,7 @@ class _Compiler:
         self.lower = np.nan_to_num(bounds[:, 0], nan=-np.inf)
         self.upper = np.nan_to_num(bounds[:, 1], nan=np.inf)
         self.integer = np.array([variable.is_integer() for variable in variables], bool)
-        self.products: list[tuple[int, int, int]] = []
+        self.products: list[tuple[int, ...]] = []
 
     def vector(self, expression: Expr) -> np.ndarray:
         form = generate_standard_repn(expression)
@@ -70,7 +70,8 @@ class _Compiler:
         matrix = sparse.csr_array(
             (np.array(values, float), np.array(indices, np.int32), starts), shape=(len(bounds), len(self.lower))
         )
-        return Rows(matrix, *np.array(bounds, float).reshape(-1, 2).T, np.array(names, object))
+        least, most = np.array(bounds, float).reshape(-1, 2).T
+        return Rows(matrix, least, most, np.array(names, object))
 
     def program(self, blocks: Iterable[Block], objective: Expr) -> Program:
         rows = Rows.stack([self.rows(block) for block in blocks])

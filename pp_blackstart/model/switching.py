@@ -9,13 +9,20 @@ from pp_blackstart.model.algebra import Block, Expr, at, rule
 from pp_blackstart.model.frame import Frame
 
 
+def _status(variable: pyo.Var, *index: int) -> Expr:
+    """0 for an action that is impossible, or for a step before the first."""
+    if index in variable:
+        return variable[index]
+    return 0
+
+
 def feeding(b: Block, e: int, side: int, t: int) -> Expr:
     """Whether the ordinary switch of link `e` has energized the segment on `side`."""
-    return b.feed[e, side, t] if (e, side, t) in b.feed else 0
+    return _status(b.feed, e, side, t)
 
 
 def synced(b: Block, e: int, t: int) -> Expr:
-    return b.sync[e, t] if (e, t) in b.sync else 0
+    return _status(b.sync, e, t)
 
 
 def closing(b: Block, e: int, t: int) -> Expr:

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ from pp_blackstart.scenarios.scenario import Scenario, validate_set
 
 logger = logging.getLogger(__name__)
 
-ScenarioSource = Iterable[Scenario] | Scenario | pd.DataFrame | str | os.PathLike[str]
+ScenarioSource: TypeAlias = Iterable[Scenario] | Scenario | pd.DataFrame | str | os.PathLike[str]
 
 _REQUIRED = ("scenario", "probability", "outage_min")
 _COLUMNS = (*_REQUIRED, "step", "load", "pv")

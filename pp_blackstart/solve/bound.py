@@ -54,8 +54,8 @@ def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basi
 class Relaxation:
     """The two-stage problem with whole first-stage decisions, and a coarse, continuous second stage.
 
-    `centre` is the best fractional point so far. `bound` is valid at any time. `use` says, for the latest point, how many steps each of the frame's arcs and then
-    each of its `sync_links` is expected to be closed.
+    `bound` is valid at any time, and `centre` is the best fractional point so far. `use` says, for the latest point,
+    how many steps each of the frame's arcs and then each of its `sync_links` is expected to be closed.
     """
 
     def __init__(self, study: Study, workers: Workers, centre: np.ndarray | None = None) -> None:
@@ -105,7 +105,7 @@ class Relaxation:
                     raise grid_overloaded(self.study.scenarios[s].name)
                 answers[s], self._bases[s] = answer, answer.basis
         found = [answers[s] for s in sorted(answers)]
-        self.use = sum(scenario.probability * a.use for scenario, a in zip(self.study.scenarios, found, strict=True))
+        self.use = np.array([s.probability for s in self.study.scenarios]) @ np.array([a.use for a in found])
         expected = self._cuts.add(point, np.array([a.value for a in found]), np.array([a.slopes for a in found]))
         return expected + float(self._batteries.cost[linking_columns(self._batteries)] @ point)
 

@@ -29,7 +29,9 @@ def averaged(study: Study, most: int) -> Study:
         members = [study.scenarios[s] for s in group]
         weights = np.array([member.probability for member in members])
         profiles = [
-            np.average([per_step(getattr(member, name), study.n_steps) for member in members], 0, weights + 1e-12)
+            np.average(
+                [per_step(getattr(member, name), study.n_steps) for member in members], 0, weights + 1e-12
+            ).tolist()
             for name in ("load", "pv")
         ]
         means.append(Scenario(members[0].name, min(weights.sum(), 1), members[len(members) // 2].outage_min, *profiles))

@@ -32,7 +32,8 @@ def smart_switch_choices(
     cost = np.zeros(len(first_stage.cost))
     cost[np.concatenate([first_stage.columns["proof_feed"].ravel(), first_stage.columns["proof_tie"]])] = -use
     program = replace(first_stage.fixed(first_stage.columns["built"], built.round()), cost=cost)
-    smart, tried = first_stage.columns["smart"], []
+    smart = first_stage.columns["smart"]
+    tried: list[tuple[bool, ...]] = []
     while (found := solve_mip(excluding(program, smart, tried), clock, gap=1e-6)).x is not None:
         tried.append(tuple((found.x[smart] > 0.5).tolist()))
         yield found.x[smart]
@@ -61,7 +62,7 @@ def ranked_sites(study: Study, m: int) -> list[int]:
 
 
 def design_at(frame: Frame, values: Mapping[str, np.ndarray]) -> Design:
-    """The design that first-stage values describe. Without values for `site`, each battery takes its best-ranked bus."""
+    """The design that first-stage values describe. Without `site`, each battery takes its best-ranked bus."""
     open_sites = [bus for slot in frame.slots.values() if len(slot.buses) > 1 for bus in slot.buses]
     chosen = {bus for bus, value in zip(open_sites, values.get("site", ()), strict=True) if value > 0.5}
     batteries = []

@@ -44,7 +44,7 @@ def _search(study: Study, options: Options, incumbent: Incumbent, clock: Clock) 
     workers = Workers(options.workers, options.executor, clock)
     try:
         operator = Operator(study, workers)
-        incumbent.offer(bound=operator.objective(study.existing, -most_restored(study)))
+        incumbent.offer(bound=operator.objective(study.existing, (-most_restored(study)).tolist()))
         if study.buying:
             DesignSearch(operator, incumbent).run()
         else:

@@ -129,11 +129,8 @@ class _ScenarioTables:
     def segments(self) -> Columns:
         feeder = self.study.feeder
         restored = np.zeros((2, *self.island.shape))
-        np.add.at(
-            restored,
-            (self.critical.astype(int), [feeder.buses[load.bus].segment for load in feeder.loads]),
-            self.drawn_mw,
-        )
+        homes = np.array([feeder.buses[load.bus].segment for load in feeder.loads])
+        np.add.at(restored, (self.critical.astype(int), homes), self.drawn_mw)
         return self._by_step(
             "segment", [segment.index for segment in feeder.segments], energized=self.schedule.live, island=self.island,
             critical_mw=restored[1], other_mw=restored[0], pv_mw=self.schedule.pv_mw + 0.0,
