@@ -29,6 +29,7 @@ SAVED = {
     .encode(),
     "title and empty rows": ("Outages, 2030\n\n" + CLEAN.replace("\n", "\n,,,,,\n")).encode(),
     "percent": CLEAN.replace(",0.25,", ",25 %,").encode(),
+    "thousands spaces": CLEAN.replace("1440", "1\xa0440").encode(),
     "shuffled": "\n".join(LINES[k] for k in (0, 2, 4, 3, 1)).encode(),
     "merged cells": CLEAN.replace("été,0.25,60,1", ",,,1").encode(),
 }
@@ -76,6 +77,12 @@ def test_another_code_page_must_be_named(tmp_path):
     with pytest.raises(bs.BlackstartError, match="code page"):
         bs.read_scenarios(tmp_path / "s.csv")
     assert bs.read_scenarios(tmp_path / "s.csv", encoding="cp1251")[0].name == "зима"
+
+
+def test_a_stray_byte_does_not_turn_utf8_into_another_code_page(tmp_path):
+    (tmp_path / "s.csv").write_bytes(CLEAN.encode().replace(b"007", b"00\xe9"))
+    with pytest.raises(bs.BlackstartError, match="is not UTF-8"):
+        bs.read_scenarios(tmp_path / "s.csv")
 
 
 WRONG = {

@@ -126,7 +126,7 @@ def test_a_dask_cluster_gives_a_valid_plan_although_a_worker_is_killed():
         process, killed = psutil.Process(victim.pid), threading.Event()
 
         def kill_while_busy():
-            while not killed.is_set():
+            while not killed.wait(0.005):
                 if client.processing().get(victim.worker_address):
                     process.kill()
                     killed.set()

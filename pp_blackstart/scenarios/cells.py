@@ -75,7 +75,7 @@ def _sheet(data: bytes, is_header: Callable[[Row], bool]) -> list[Row]:
 
 def _decode(data: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\x00" in data[:200]:
+    if encoding is None and data[:200].count(0) > len(data[:200]) // 4:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
         return data.decode(encoding or "utf-8").lstrip("\ufeff").rstrip("\x1a")
@@ -83,7 +83,8 @@ def _decode(data: bytes, encoding: str | None) -> str:
         raise BlackstartError(f"There is no encoding {encoding!r}.") from None
     except UnicodeDecodeError as error:
         text = data.decode("cp1252", errors="replace")
-        if encoding or "\ufffd" in text or _NOT_WESTERN.search(text):
+        partly_utf8 = not data.decode("utf-8", errors="ignore").isascii()
+        if encoding or partly_utf8 or "\ufffd" in text or _NOT_WESTERN.search(text):
             raise BlackstartError(
                 f"Byte {error.start} is not {encoding or 'UTF-8'}, and the file does not say which code page it uses. "
                 "Save it as UTF-8, or name the code page, as in read_scenarios(path, encoding='cp1251')."

@@ -55,7 +55,7 @@ def as_scenarios(source: ScenarioSource) -> list[Scenario]:
         frame = source.reset_index(named) if named else source
         rows = [(f"row {row[0]}", row[1:]) for row in frame.itertuples(name=None)]
         return _from_rows([("the header", list(frame.columns)), *rows])
-    scenarios = list(source) if isinstance(source, Iterable) else [source]
+    scenarios: list[Any] = list(source) if isinstance(source, Iterable) else [source]
     for item in scenarios:
         if not isinstance(item, Scenario):
             raise BlackstartError(f"scenarios must be Scenario objects, a DataFrame or a path, but holds {item!r}.")
@@ -137,6 +137,7 @@ def _parse_numbers(records: list[Record]) -> None:
             continue
         percent = _text(cell).endswith("%") and name in ("probability", "load", "pv")
         text = _text(cell)[:-1].strip() if percent else _text(cell)
+        text = re.sub(r"(?<=\d)\s(?=\d{3}\b)", "", text)
         if not _DECIMAL.fullmatch(text):
             raise BlackstartError(f"{where} is {_text(cell)!r}, which is not a plain number.")
         if _MAYBE_THOUSANDS.fullmatch(text) and marks != {text[-4]}:

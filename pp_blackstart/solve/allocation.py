@@ -39,6 +39,7 @@ class DesignSearch:
         rough = self.study if self._bounding else averaged(self.study, _FEW_SCENARIOS)
         self.relaxation = Relaxation(rough, operator.workers)
         self.candidates = Candidates(operator, incumbent)
+        self._opening = self.clock.shortened(0.8)
         self._tried: list[Sites] = []
         self._last_point: np.ndarray | None = None
         self._screened: set[tuple[Sites, tuple[int, ...]]] = set()
@@ -47,7 +48,7 @@ class DesignSearch:
     def run(self) -> None:
         # Few batteries are quick to schedule, and a few mean scenarios are enough to place them. So a plan comes early.
         most = len(self.study.existing.batteries) + _FEW_BATTERIES
-        self._converge(0.01, self.clock.shortened(0.8))
+        self._converge(0.01, self._opening)
         while self.candidates.best is None:
             if not self._try_new_sites(most):
                 most += 1
@@ -112,7 +113,12 @@ class DesignSearch:
             return False
         self._screened.add(key)
         candidate = self.candidates.screen(design)
-        if candidate and candidate.estimate < self.candidates.best_estimate + 0.002 * abs(candidate.estimate):
+        hurried = self.incumbent.solution is None and not self._opening.left
+        if (
+            candidate
+            and not hurried
+            and candidate.estimate < self.candidates.best_estimate + 0.002 * abs(candidate.estimate)
+        ):
             self.candidates.rescreen(candidate.design)
         return True
 
