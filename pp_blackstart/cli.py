@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _demo(folder: Path, *, progress: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     net = bs.networks.village()
-    print(bs.allocate(net, bs.networks.village_scenarios(), time_limit_s=40, gap=0.01, progress=progress))
+    print(bs.allocate(net, bs.networks.village_scenarios(), time_limit_s=40, progress=progress))
     files = {"village.json": pp.to_json(net), "actions.csv": net.res_bs_action.to_csv(index=False, lineterminator="\n")}
     # Writing beside the target and then renaming never leaves half a file.
     with tempfile.TemporaryDirectory(dir=folder) as scratch:

@@ -54,10 +54,8 @@ class DesignSearch:
                 most += 1
         self.candidates.schedule_leader()
         if not self._bounding:
-            self.relaxation, self._bounding = (
-                Relaxation(self.study, self.operator.workers, self.relaxation.centre),
-                True,
-            )
+            self.relaxation = Relaxation(self.study, self.operator.workers, self.relaxation.centre)
+            self._bounding = True
         self._converge(0.0012, self.clock.shortened(0.4))
         for _ in range(3):
             self._bound_with_switches()
@@ -107,18 +105,18 @@ class DesignSearch:
         return tuple(m in segments for m in self.relaxation.frame.slots)
 
     def _screen_once(self, design: Design) -> bool:
-        """Screen a design unless its segments and switches have been. A near miss gets a second pass."""
+        """Screen a design unless its segments and switches have been.
+
+        A leader or a near miss gets a second pass, unless the first plan is overdue.
+        """
         key = (self._sites(design), design.smart)
         if key in self._screened:
             return False
         self._screened.add(key)
         candidate = self.candidates.screen(design)
-        hurried = self.incumbent.solution is None and not self._opening.left
-        if (
-            candidate
-            and not hurried
-            and candidate.estimate < self.candidates.best_estimate + 0.002 * abs(candidate.estimate)
-        ):
+        if candidate is None or (self.incumbent.solution is None and not self._opening.left):
+            return True
+        if candidate.estimate < self.candidates.best_estimate + 0.002 * abs(candidate.estimate):
             self.candidates.rescreen(candidate.design)
         return True
 
