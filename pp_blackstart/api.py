@@ -1,6 +1,5 @@
 """The calls that solve a study."""
 
-import copy
 import math
 import os
 import time
@@ -10,7 +9,6 @@ import pandapower as pp
 
 from pp_blackstart.checks.audit import check
 from pp_blackstart.errors import BlackstartError
-from pp_blackstart.feeder.read import require_net
 from pp_blackstart.model.build import whole_problem
 from pp_blackstart.model.frame import Frame, watch_all
 from pp_blackstart.model.matrix import PYOMO_LOCK
@@ -19,6 +17,7 @@ from pp_blackstart.prepare import prepare_study
 from pp_blackstart.scenarios.files import ScenarioSource
 from pp_blackstart.solve.incumbent import relative_gap
 from pp_blackstart.solve.run import Options, solve
+from pp_blackstart.tables.draft import working_copy
 from pp_blackstart.tables.write import commit, drop_planned, write_solution
 from pp_blackstart.values import flag, number, whole
 
@@ -92,7 +91,7 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource) -> Any:
         >>> model = build_model(net, scenarios)
         >>> pyomo.environ.SolverFactory("scip_direct").solve(model)
     """
-    study = prepare_study(net, scenarios, buying=True)
+    study = prepare_study(working_copy(net), scenarios, buying=True)
     with PYOMO_LOCK:
         return whole_problem(Frame(study, watch=watch_all(study)))
 
@@ -116,8 +115,7 @@ def _options(
 
 
 def _solve_and_write(net: pp.pandapowerNet, scenarios: ScenarioSource, options: Options, *, buying: bool) -> Plan:
-    require_net(net)
-    draft = copy.deepcopy(net)
+    draft = working_copy(net)
     study = prepare_study(draft, scenarios, buying=buying)
     if buying:
         drop_planned(draft)

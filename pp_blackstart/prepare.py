@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 
 def prepare_study(net: pp.pandapowerNet, source: ScenarioSource, *, buying: bool) -> Study:
-    """Read and validate all input. When `buying`, what an earlier `allocate` added is left out."""
+    """Read and validate a working copy. When `buying`, what an earlier `allocate` added is left out."""
     chosen = record(net)["settings"]
     scenarios, feeder = tuple(as_scenarios(source)), read_feeder(net)
     settings = resolve(chosen, feeder.load_mw, feeder.f_hz)

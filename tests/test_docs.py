@@ -16,6 +16,7 @@ from pp_blackstart.model.build import whole_problem
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.prepare import prepare_study
 from pp_blackstart.settings import Settings
+from pp_blackstart.tables.draft import working_copy
 from pp_blackstart.tables.schema import TABLES
 
 ROOT = Path(__file__).parents[1]
@@ -23,7 +24,10 @@ ROOT = Path(__file__).parents[1]
 
 def test_the_model_page_tables_exactly_the_models_constraints():
     net, _ = random_study(0)
-    models = bs.build_model(net, outage()), whole_problem(Frame(prepare_study(net, outage(), buying=True)))
+    models = (
+        bs.build_model(net, outage()),
+        whole_problem(Frame(prepare_study(working_copy(net), outage(), buying=True))),
+    )
     constraints = [constraint for model in models for constraint in model.component_objects(pyo.Constraint)]
     assert all(constraint.doc for constraint in constraints)
     page = (ROOT / "docs" / "model.md").read_text(encoding="utf-8")

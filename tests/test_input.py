@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from feeders import add_line, add_load, chain, equip, outage, solve, step_of
 
@@ -42,9 +43,11 @@ BAD_NETS = {
     r"no place for a battery": lambda net: net.switch.drop(net.switch.index, inplace=True),
     r"no load in service": lambda net: net.load.drop(net.load.index, inplace=True),
     r"budget_mwh \(0\.001\) is below bess_min_mwh": lambda net: bs.configure(net, budget_mwh=0.001),
-    r"net\.f_hz is 60, outside": lambda net: bs.configure(net, f_min_hz=49, f_max_hz=51, f_nadir_min_hz=48),
+    r"net\.f_hz is 60, not between": lambda net: bs.configure(net, f_min_hz=49, f_max_hz=51, f_nadir_min_hz=48),
     r"net\.bess_gfm, rows 0, 1: they share a segment": lambda net: equip(net, [(1, 1, 1), (1, 1, 1)]),
     r"net\.bess_gfm, row 0: no switch parts": lambda net: equip(net, [(0, 1, 1)]),
+    "not between f_min_hz": lambda net: bs.configure(net, f_min_hz=60),
+    "Rename the column": cell("bus", 1, "segment", "north"),
     r"No choice of smart switches": lambda net: (
         equip(net, [(2, 1, 1)], [0, 1]),
         bs.create_segments(net),
@@ -114,8 +117,18 @@ def test_assumptions_are_logged_once(caplog):
     net.line["r0_ohm_per_km"] = np.nan
     net.load["const_z_p_percent"] = 50.0
     pp.create_storage(net, 1, 0, 1)
+    equip(net, [(1, 1, 1)]).storage.loc[1, "soc_percent"] = 30
+    pp.create_switch(net, 1, pp.create_bus(net, 10), "b")
+    bs.create_segments(net, [0])
     solve(bs.restore, net, outage(load=[1] * 9))
-    for phrase in ("no zero-sequence", "constant power", "stay idle", "first 6 values"):
+    for phrase in (
+        "no zero-sequence",
+        "constant power",
+        "stay idle",
+        "their own",
+        "inside a segment",
+        "first 6 values",
+    ):
         assert caplog.text.count(phrase) == 1, phrase
 
 
@@ -163,3 +176,40 @@ def test_a_net_without_switches_can_be_restored():
     net = chain((0.1, 0.2))
     net.switch = net.switch.iloc[:0]
     assert solve(bs.restore, net, outage(60)).objective == pytest.approx(-0.5 * (2 + 1))
+
+
+def test_the_named_switch_of_a_line_is_the_one_operated():
+    net = chain((0.1,))
+    far_end = pp.create_switch(net, 1, 0, "l")
+    bs.create_segments(net, [far_end])
+    solve(bs.restore, net, outage(0))
+    assert step_of(net, "close_esw", far_end) == 1
+
+
+def test_automatic_segments_follow_the_net_until_they_are_edited():
+    net = chain((0.1,))
+    add_line(net, 1, pp.create_bus(net, 10))
+    solve(bs.restore, net, outage(0))
+    pp.create_switch(net, 1, 1, "l")
+    solve(bs.restore, net, outage(0))
+    assert net.bus.segment.tolist() == [0, 1, 2]
+    net.bus.loc[2, "segment"] = 1
+    for _ in range(2):
+        solve(bs.restore, net, outage(0))
+        assert net.bus.segment.tolist() == [0, 1, 1]
+
+
+def test_equipment_tables_may_be_made_by_hand():
+    net = equip(chain((0.1,)), [(1, 1, 1)])
+    net["bess_gfm"], net["ssw"] = net.bess_gfm[["storage"]], pd.DataFrame({"switch": [0]})
+    solve(bs.restore, net, outage(0))
+    assert step_of(net, "close_ssw", 0) == 1
+    net["ssw"] = pd.DataFrame()
+    assert solve(bs.restore, net, outage(0)).smart_switches.empty
+
+
+def test_a_renumbered_switch_is_not_taken_for_the_smart_one():
+    net = equip(chain((0.1,), (0.1,)), [(1, 1, 1)], [0])
+    pp.toolbox.reindex_elements(net, "switch", [1, 0])
+    with pytest.raises(bs.BlackstartError, match=r"net\.ssw, row 0: switch no longer is"):
+        solve(bs.restore, net, outage(0))

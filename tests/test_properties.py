@@ -2,7 +2,7 @@
 
 import networkx as nx
 import pytest
-from feeders import equip, random_study, solve
+from feeders import chain, equip, outage, random_study, solve
 
 import pp_blackstart as bs
 
@@ -50,7 +50,7 @@ def test_any_design_gives_a_valid_plan(seed):
 
 
 def test_a_larger_budget_never_does_worse():
-    net, scenarios = random_study(7, most_segments=2, n_steps=4)
+    net, scenarios = chain((0.2, 0.1), (0.3,), n_steps=4, budget_mva=2), outage(30)
     objectives = []
     for budget in (0.1, 0.3, 1.0):
         bs.configure(net, budget_mwh=budget)

@@ -75,6 +75,14 @@ def _smart_links(net: pp.pandapowerNet, feeder: Feeder, planned: bool) -> tuple[
     rows = _rows(net, "ssw", planned)
     if rows.empty:
         return ()
+    marks = net.switch.get("ssw", pd.Series(dtype=float)).dropna()
+    own = rows[~columns.flags(rows, "ssw", "planned", False)]
+    refuse_rows(
+        "ssw",
+        [row for switch, row in marks.items() if row in own.index and own.switch[row] != switch],
+        "switch no longer is the row of net.switch that its column 'ssw' marks",
+        "Correct one of the two columns",
+    )
     links = {link.switch: k for k, link in enumerate(feeder.links) if link.branch.phases == THREE_PHASES}
     refuse_rows(
         "ssw",

@@ -10,7 +10,7 @@ from pp_blackstart.errors import BlackstartError, listing, refuse_rows
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.branches import Switched, read_branches
 from pp_blackstart.feeder.injections import read_injections
-from pp_blackstart.feeder.segments import grow_tree, stored_or_default
+from pp_blackstart.feeder.segments import grow_tree, stored_segments
 from pp_blackstart.feeder.types import THREE_PHASES, Branch, Bus, Feeder, Link, Segment
 from pp_blackstart.values import number
 
@@ -38,7 +38,7 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     """Read and validate the net. It is not changed."""
     refuse_unsupported(net)
     switched = read_branches(net)
-    table, membership = stored_or_default(net, switched)
+    table, membership = stored_segments(net)
     rows = columns.in_service(net, "bus")
     table = table[table.index.isin(membership[rows.index])]
     phases = columns.phases(rows, "bus")
@@ -118,6 +118,7 @@ def _link(net: pp.pandapowerNet, item: Switched, buses: Sequence[Bus], segments:
         raise BlackstartError(f"{where} its phases do not exist at both ends. Correct the column 'phases'.")
     first, second = (buses[end].segment for end in branch.ends)
     feeds = [not segments[k].is_grid and branch.phases == buses[segments[k].buses[0]].phases for k in (first, second)]
+    named = net.get("blackstart", {}).get("segment_switches") or []
     smart = set(net.ssw.switch) if "ssw" in net else set()
-    switch = min(item.open_switches or item.switches, key=lambda row: row not in smart)
+    switch = min(item.open_switches or item.switches, key=lambda row: (row not in smart, row not in named))
     return Link(switch, columns.label(net.switch, switch), branch, (first, second), (feeds[0], feeds[1]))

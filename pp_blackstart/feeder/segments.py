@@ -33,12 +33,10 @@ def partition(
     return table, pd.Series(membership, dtype="Int64").reindex(net.bus.index)
 
 
-def stored_or_default(net: pp.pandapowerNet, branches: Sequence[Switched]) -> tuple[pd.DataFrame, pd.Series]:
-    """The net's own segments if it has any, else one between each pair of switches."""
-    if "segment" not in net or net.segment.empty:
-        return partition(net, branches)
-    if "segment" not in net.bus:
-        raise BlackstartError("net.segment has rows, but net.bus has no column 'segment'. Call create_segments(net).")
+def stored_segments(net: pp.pandapowerNet) -> tuple[pd.DataFrame, pd.Series]:
+    """The table `net.segment` and the column `net.bus.segment`, validated."""
+    if "segment" not in net or "segment" not in net.bus:
+        raise BlackstartError("net.segment or the column net.bus.segment is missing. Call create_segments(net).")
     buses = columns.in_service(net, "bus")
     homeless = buses.index[~buses.segment.isin(net.segment.index).astype(bool)]
     refuse_rows("bus", homeless, "segment is not a row of net.segment", "Set it, or call create_segments(net)")

@@ -29,7 +29,8 @@ _NOTABLE_LOSS = 5e-3
 def grid_overloaded(name: str) -> BlackstartError:
     return BlackstartError(
         f"In scenario {name!r} the loads and PV that no switch parts from the grid break a voltage limit or a rating "
-        "as soon as the grid is back. Put a switch before them, or widen vm_min_pu, vm_max_pu or grid_mva."
+        "when the grid carries them alone, as it must be able to. Put a switch before them, or widen vm_min_pu, "
+        "vm_max_pu or grid_mva."
     )
 
 

@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 import pandapower as pp
+import pandas as pd
 
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder import columns
@@ -51,7 +52,7 @@ def create_segments(net: pp.pandapowerNet, switches: Iterable[int] | None = None
         switches = {_row(net, "switch", switch) for switch in switches}
     stored = record(net)
     net["segment"], net.bus["segment"] = partition(net, read_branches(net), switches)
-    net["blackstart"] = stored
+    net["blackstart"] = stored | {"automatic_segments": False, "segment_switches": sorted(switches or [])}
     return [int(row) for row in net.segment.index]
 
 
@@ -105,7 +106,11 @@ def create_ssw(net: pp.pandapowerNet, switch: int) -> int:
             "To keep a planned one as your own, set its column 'planned' to False."
         )
     net["blackstart"] = stored
-    return append_row(net, "ssw", {"switch": switch, "planned": False})
+    row = append_row(net, "ssw", {"switch": switch, "planned": False})
+    # pandapower does not update net.ssw when it renumbers switches. This mark moves with the switch, and shows it.
+    marks = net.switch.get("ssw", pd.Series(index=net.switch.index, dtype="Int64")).astype("Int64")
+    net.switch["ssw"] = marks.mask(marks.isin([row])).mask(net.switch.index == switch, row)
+    return row
 
 
 def _row(net: pp.pandapowerNet, table: str, row: object) -> int:

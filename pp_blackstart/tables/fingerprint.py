@@ -57,11 +57,16 @@ def fingerprint(net: pp.pandapowerNet) -> dict[str, float]:
     return {"f_hz": float(net.f_hz)} | {key: _checksum(_column(net, key)) for key in keys}
 
 
+def differing(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
+    """The keys of the stored fingerprint, such as "bus.vn_kv", that no longer match the net."""
+    stored = record["solved"]["fingerprint"]
+    now = {key: net.f_hz if key == "f_hz" else _checksum(_column(net, key)) for key in stored}
+    return [key for key, value in stored.items() if not np.isclose(now[key], value, 1e-13, 1e-10)]
+
+
 def changes(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
     """What differs from the net that the stored plan was made for."""
-    solved = record["solved"]
-    now = {key: net.f_hz if key == "f_hz" else _checksum(_column(net, key)) for key in solved["fingerprint"]}
-    changed = [key for key, value in solved["fingerprint"].items() if not np.isclose(now[key], value, 1e-13, 1e-10)]
+    solved, changed = record["solved"], differing(net, record)
     tables = {key.partition(".")[0] for key in changed if key.endswith(".index")}
     found = [f"the rows of net.{table}" for table in sorted(tables)]
     found += [f"net.{key}" for key in changed if key.partition(".")[0] not in tables]

@@ -6,28 +6,26 @@ from typing import Any
 import pandapower as pp
 
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.branches import read_branches
 from pp_blackstart.feeder.equipment import is_battery_storage
-from pp_blackstart.feeder.segments import stored_or_default
 from pp_blackstart.schedule import Solution
 from pp_blackstart.settings import clean
 from pp_blackstart.study import Study
-from pp_blackstart.tables.create import create_bess_gfm, create_ssw
+from pp_blackstart.tables.create import create_bess_gfm
 from pp_blackstart.tables.fingerprint import fingerprint
 from pp_blackstart.tables.results import result_tables
-from pp_blackstart.tables.schema import TABLES, new_table, record
+from pp_blackstart.tables.schema import TABLES, append_row, record
 
 
 def drop_planned(net: pp.pandapowerNet) -> None:
     """Remove the equipment that an earlier `allocate` added."""
     for table in ("bess_gfm", "ssw"):
-        rows = net.get(table, new_table(table))
+        rows = net[table]
         planned = columns.flags(rows, table, "planned", False)
         if table == "bess_gfm":
             storage = rows.storage[planned & is_battery_storage(net, rows)]
             for name in _storage_tables(net):
                 net[name] = net[name].drop(storage, errors="ignore")
-        net[table] = rows[~planned]
+        net[table] = rows[~planned].copy()
 
 
 def _storage_tables(net: pp.pandapowerNet) -> list[str]:
@@ -37,9 +35,6 @@ def _storage_tables(net: pp.pandapowerNet) -> list[str]:
 def write_solution(net: pp.pandapowerNet, study: Study, solution: Solution, summary: dict[str, Any]) -> None:
     """Add the solution's new equipment, its result tables and its record. `net` should be a working copy."""
     feeder = study.feeder
-    for table in ("bess_gfm", "ssw"):
-        net[table] = net.get(table, new_table(table)).copy()
-    net["segment"], net.bus["segment"] = stored_or_default(net, read_branches(net))
     rows = []
     for battery in solution.design.batteries:
         row, bus = battery.index, feeder.buses[battery.bus]
@@ -50,8 +45,7 @@ def write_solution(net: pp.pandapowerNet, study: Study, solution: Solution, summ
         rows.append(row)
     for e in solution.design.smart:
         if e not in study.existing.smart:
-            row = create_ssw(net, feeder.links[e].switch)
-            net.ssw.loc[row, "planned"] = True
+            append_row(net, "ssw", {"switch": feeder.links[e].switch, "planned": True})
     net.update(result_tables(study, solution, rows))
     stored = record(net)
     stored["scenarios"] = [
@@ -71,7 +65,7 @@ def write_solution(net: pp.pandapowerNet, study: Study, solution: Solution, summ
 
 
 def commit(net: pp.pandapowerNet, draft: pp.pandapowerNet) -> None:
-    """Take over from the working copy all that `drop_planned` and `write_solution` change."""
+    """Take over from the working copy all that a solve changes."""
     changed = {name: draft[name] for name in (*TABLES, *_storage_tables(draft), "segment", "blackstart")}
     net.bus["segment"] = draft.bus.segment
     net.update(changed)
