@@ -71,7 +71,7 @@ def row(case, result):
     gap = 100 * (objective - bound) / abs(objective) if objective and bound is not None else None
     values = (result.get("first_plan_s"), objective, bound, gap, result["seconds"], result.get("gb"))
     cells = [
-        "none" if value is None else f"{value:.{digits}f}"
+        "n/a" if value is None else f"{value:.{digits}f}"
         for value, digits in zip(values, (0, 2, 2, 2, 0, 2), strict=True)
     ]
     print(f"| {case} | {' | '.join(cells)} |", flush=True)

@@ -142,7 +142,8 @@ def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
     refuse_contradictions(vars(settings))
     if not settings.f_min_hz < f_hz < settings.f_max_hz:
         raise BlackstartError(
-            f"net.f_hz is {f_hz:g}, not between f_min_hz and f_max_hz ({settings.f_min_hz:g} and {settings.f_max_hz:g}). "
+            f"net.f_hz is {f_hz:g}, not between f_min_hz and f_max_hz "
+            f"({settings.f_min_hz:g} and {settings.f_max_hz:g}). "
             "Correct net.f_hz, or change the limits with configure()."
         )
     return settings

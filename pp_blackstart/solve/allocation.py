@@ -11,7 +11,7 @@ from pp_blackstart.solve.bound import Relaxation
 from pp_blackstart.solve.candidates import Candidates
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import solve_mip
-from pp_blackstart.solve.incumbent import Incumbent
+from pp_blackstart.solve.incumbent import Incumbent, relative_gap
 from pp_blackstart.solve.master import averaged
 from pp_blackstart.solve.operation import Operator
 from pp_blackstart.solve.placement import design_at, smart_switch_choices
@@ -57,8 +57,11 @@ class DesignSearch:
             self.relaxation = Relaxation(self.study, self.operator.workers, self.relaxation.centre)
             self._bounding = True
         self._converge(0.0012, self.clock.shortened(0.4))
-        for _ in range(3):
-            self._bound_with_switches()
+        # A gap that is nearly proven closes sooner from below than by trying other designs.
+        for done in range(10):
+            near = relative_gap(self.incumbent.objective, self.incumbent.bound) < 1.2 * self.incumbent.target_gap
+            if (done >= 3 and not near) or not self._bound_with_switches():
+                break
         cells = len(self.study.scenarios) * self.study.n_steps
         few_segments = cells * len(self.study.feeder.segments) <= _SMALL_BY_SEGMENT
         self._try_counts(most)

@@ -74,9 +74,9 @@ class Lp:
 
     def __init__(self, program: Program, clock: Clock, basis: Basis | None = None) -> None:
         self._highs, self._clock = _load(program, np.zeros(len(program.cost))), clock
+        # Exact steepest-edge weights cost more than they save here, above all for a foreign basis.
+        _set(self._highs, simplex_dual_edge_weight_strategy=_DEVEX)
         if basis is not None:
-            # Exact steepest-edge weights for a foreign basis cost more than they save.
-            _set(self._highs, simplex_dual_edge_weight_strategy=_DEVEX)
             self._highs.setBasis(basis.native)
 
     def bound(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:

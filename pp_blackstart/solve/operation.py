@@ -180,6 +180,12 @@ class Operator:
                     raise grid_overloaded(self.study.scenarios[s].name)
                 if found := self._unfold(exact, s, result.x):
                     done[s] = found
+                else:
+                    # Often another dispatch keeps the missed limit, with the same actions.
+                    statuses, loads = (
+                        result.x[c].round() for c in (scenario.switching_columns(exact[s]), exact[s].columns["pick_up"])
+                    )
+                    guides = guides | {s: Guide(statuses, result.value, loads=loads)}
         return done
 
     def _tolerated(self, s: int, guide: Guide) -> float:

@@ -26,12 +26,14 @@ class Guide:
     """A scenario's switching as statuses by step, with its value if loads could be served in part.
 
     `bound` is a true bound for the scenario at the sizes that were given. `ratings` are those that were used.
+    `loads` are whole pick-ups to try first.
     """
 
     statuses: np.ndarray
     value: float
     bound: float = -math.inf
     ratings: np.ndarray | None = None
+    loads: np.ndarray | None = None
 
 
 def switching_columns(program: Program) -> np.ndarray:
@@ -90,6 +92,11 @@ def complete(exact: Program, guide: Guide, tolerated: float, clock: Clock) -> Re
     """
     exact = exact.enveloped()
     columns, n_steps = switching_columns(exact), guide.statuses.shape[1]
+    if guide.loads is not None:
+        point = np.zeros(len(exact.cost))
+        point[columns], point[exact.columns["pick_up"]] = guide.statuses, guide.loads
+        if (as_given := settle(exact, point, clock)).x is not None:
+            return as_given
     best = _with_whole_loads(exact, guide.statuses, clock)
     # Voltages or load sharing may forbid the guide. Let its actions come later, or never, by growing margins.
     for delay in (1, 3, n_steps):
@@ -127,7 +134,7 @@ def settle(exact: Program, x: np.ndarray, clock: Clock) -> Result:
 
     Next in rank come using PV, short transport, and voltages near 1 pu.
     """
-    whole = np.flatnonzero(exact.integer)
+    whole = decision_columns(exact)
     program = reduced(exact.fixed(whole, x[whole].round()))
     columns, cost = program.columns, np.zeros(len(exact.cost))
     cost[columns["pv_mw"]] = -2.0
