@@ -109,8 +109,8 @@ def test_a_battery_that_could_not_end_tied_stays_off():
     net = chain((0,), (0,), km=5, sync_window_pu=0.001)
     pp.create_asymmetric_load(net, 1, p_a_mw=0.1, critical=True)
     plan = solve(bs.restore, equip(net, [(2, 1, 5)], [0]), outage(30))
-    assert step_of(net, "start_bess", 0) is None or step_of(net, "close_ssw", 0) is not None
-    assert ("require_grid_tie" in str(plan)) == (step_of(net, "start_bess", 0) is None)
+    assert step_of(net, "start_bess", 0) is None
+    assert "require_grid_tie" in str(plan)
 
 
 def test_parallel_smart_switches_never_close_a_loop():

@@ -25,8 +25,8 @@ logger = logging.getLogger(__name__)
 
 _TICK_S = 0.2
 _QUIET_S = 2.0
-# The search ends this share before the limit, which leaves time to check and write the plan.
-_RESERVE = 0.02
+# The search ends early enough to check and write the plan, which takes about this long for each scenario.
+_WRITING_S = 0.1
 _WIND_DOWN_S = 3.0
 
 
@@ -68,7 +68,7 @@ def _search(study: Study, options: Options, incumbent: Incumbent, clock: Clock) 
 def solve(study: Study, options: Options) -> tuple[Solution, float, str]:
     """The best solution, a bound on its objective, and why the search ended."""
     incumbent, limit = Incumbent(options.gap), options.time_limit_s
-    clock = Clock(options.started + limit * (1 - _RESERVE))
+    clock = Clock(options.started + limit - min(0.2 * limit, _WRITING_S * (len(study.scenarios) + 5)))
     # A thread of our own also keeps HiGHS's per-thread scheduler apart from any that the user's code has set up.
     thread = futures.ThreadPoolExecutor(1, "pp_blackstart_search")
     status, search = "time_limit", None
@@ -80,7 +80,7 @@ def solve(study: Study, options: Options) -> tuple[Solution, float, str]:
     finally:
         clock.cancel()
         # HiGHS can overrun a limit. The plan does not wait long for it.
-        over = search is not None and bool(futures.wait([search], min(_WIND_DOWN_S, 2 * _RESERVE * limit)).done)
+        over = search is not None and bool(futures.wait([search], min(_WIND_DOWN_S, 0.04 * limit)).done)
         thread.shutdown(wait=over)
     if search is not None and over:
         ended = search.result()
