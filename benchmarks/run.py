@@ -8,10 +8,12 @@ import logging
 import math
 import multiprocessing
 import resource
+import signal
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 import baseline
@@ -59,7 +61,8 @@ def write_models(count, folder):
     return {"seconds": time.time() - started}
 
 
-def _with_memory(function, arguments):
+def _with_memory(function, arguments, kill_after_s):
+    signal.alarm(kill_after_s)
     result = function(*arguments)
     return result | {
         "gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
@@ -77,10 +80,14 @@ def row(case, result):
     print(f"| {case} | {' | '.join(cells)} |", flush=True)
 
 
-def measure(case, function, *arguments):
+def measure(case, function, *arguments, kill_after_s=0):
     """Run one case in a process of its own, so that the peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        result = process.submit(_with_memory, function, arguments).result()
+        started = time.time()
+        try:
+            result = process.submit(_with_memory, function, arguments, kill_after_s).result()
+        except BrokenProcessPool:
+            case, result = f"{case} (killed)", {"seconds": time.time() - started}
     row(case, result)
     return result
 
@@ -120,8 +127,10 @@ def compare(time_limit_s):
         measure(f"{count}: pp_blackstart", plugin, count, time_limit_s, 0.005)
         with tempfile.TemporaryDirectory() as folder:
             measure(f"{count}: building the one model", write_models, count, Path(folder))
-            measure(f"{count}: SCIP", baseline.scip, Path(folder), time_limit_s, 0.005)
-            measure(f"{count}: HiGHS, load sharing lifted", baseline.highs, Path(folder), time_limit_s, 0.005)
+            for name, solver in (("SCIP", baseline.scip), ("HiGHS, load sharing lifted", baseline.highs)):
+                # A solver can overrun its limit by far on a model of this size.
+                kill_after_s = int(time_limit_s) + 300
+                measure(f"{count}: {name}", solver, Path(folder), time_limit_s, 0.005, kill_after_s=kill_after_s)
 
 
 PARTS = {"allocate": allocate, "restore": restore, "variations": variations, "scaling": scaling, "baseline": compare}
