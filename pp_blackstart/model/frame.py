@@ -88,9 +88,6 @@ class Watch:
     def __or__(self, other: "Watch") -> "Watch":
         return Watch(self.voltages | other.voltages, self.ratings | other.ratings)
 
-    def __bool__(self) -> bool:
-        return bool(self.voltages or self.ratings)
-
 
 def watch_all(study: Study) -> Watch:
     buses = study.feeder.buses

@@ -9,7 +9,7 @@ import numpy as np
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.solve.incumbent import Incumbent, relative_gap
-from pp_blackstart.solve.operation import Operator, Outcome, sizes_of, with_sizes
+from pp_blackstart.solve.operation import Operator, Outcome, is_new, sizes_of, with_sizes
 from pp_blackstart.solve.placement import ranked_sites
 from pp_blackstart.solve.restoration import FIRST_SOLVES
 from pp_blackstart.solve.scenario import Guide
@@ -53,7 +53,7 @@ class Candidates:
         Energy is first divided by rating, because the relaxation pools it too easily to tell where it belongs.
         """
         mva, mwh = sizes_of(design).reshape(2, -1)
-        new = np.array([battery.index is None for battery in design.batteries], bool)
+        new = is_new(design)
         if new.any():
             mwh[new] = mwh[new].sum() * mva[new] / mva[new].sum()
         design = with_sizes(design, within_budgets(Frame(self.study, design), np.concatenate([mva, mwh])))
@@ -74,7 +74,7 @@ class Candidates:
         return self._resize(design, self.operator.switching(self._derated(design), FIRST_SOLVES, exact=self.exact))
 
     def _derated(self, design: Design) -> Design:
-        new = np.array([battery.index is None for battery in design.batteries], bool)
+        new = is_new(design)
         return with_sizes(design, sizes_of(design) * np.tile(1 - 2 * _MARGIN * new, 2))
 
     def _resize(self, design: Design, guides: dict[int, Guide]) -> Candidate:

@@ -39,6 +39,11 @@ def sizes_of(design: Design) -> np.ndarray:
     return np.array([[b.sn_mva for b in design.batteries], [b.max_e_mwh for b in design.batteries]]).ravel()
 
 
+def is_new(design: Design) -> np.ndarray:
+    """Whether each battery is to be bought, so that its sizes may change."""
+    return np.array([battery.index is None for battery in design.batteries], bool)
+
+
 def with_sizes(design: Design, sizes: np.ndarray) -> Design:
     pairs = zip(design.batteries, sizes.reshape(2, -1).T.tolist(), strict=True)
     return replace(design, batteries=tuple(replace(b, sn_mva=mva, max_e_mwh=mwh) for b, (mva, mwh) in pairs))
@@ -116,7 +121,7 @@ class Operator:
     def elastic_switching(self, design: Design, price: float, most_loss: float, *, exact: bool) -> dict[int, Guide]:
         """Switching for which each scenario may choose its own ratings, at `price` times their cost. No bounds."""
         source, s = self.programs(design, exact=exact), self.study.settings
-        new = np.array([battery.index is None for battery in design.batteries], bool)
+        new = is_new(design)
 
         def elastic(program: Program) -> Program:
             rating, total = program.columns["mva"][new], np.zeros(len(program.cost))

@@ -16,7 +16,7 @@ from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import Basis, Lp, solve_lp
 from pp_blackstart.solve.master import Cuts, most_restored
-from pp_blackstart.solve.operation import Operator, size_columns, sizes_of, with_sizes
+from pp_blackstart.solve.operation import Operator, is_new, size_columns, sizes_of, with_sizes
 from pp_blackstart.solve.reduce import reduced
 from pp_blackstart.solve.scenario import Guide, switching_columns
 
@@ -81,7 +81,7 @@ def resize(
     programs = [reduced(source[s].fixed(switching_columns(source[s]), guides[s].statuses)) for s in operator.each]
     first_stage = design_program(source.frame, joinable=False)
     columns, cuts = size_columns(first_stage), Cuts(study)
-    usable = np.tile([1 - margin * (battery.index is None) for battery in design.batteries], 2)
+    usable = np.tile(1 - margin * is_new(design), 2)
     sizes = within_budgets(source.frame, sizes_of(design))
     price = 20 * most_restored(study).max() / np.repeat(sizes.reshape(2, -1).sum(axis=1), len(design.batteries))
     answers: list[_Answer | None] = [None] * len(programs)
