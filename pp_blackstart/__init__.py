@@ -4,6 +4,7 @@ from pp_blackstart import networks
 from pp_blackstart.api import allocate, build_model, restore
 from pp_blackstart.checks.audit import check
 from pp_blackstart.errors import BlackstartError
+from pp_blackstart.opendss.build import from_opendss
 from pp_blackstart.plan import Plan
 from pp_blackstart.scenarios.files import read_scenarios
 from pp_blackstart.scenarios.scenario import Scenario
@@ -22,6 +23,7 @@ __all__ = [
     "create_bess_gfm",
     "create_segments",
     "create_ssw",
+    "from_opendss",
     "networks",
     "read_scenarios",
     "restore",

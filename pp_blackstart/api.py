@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from dataclasses import replace
 from typing import Any
 
 import pandapower as pp
@@ -17,8 +18,8 @@ from pp_blackstart.prepare import prepare_study
 from pp_blackstart.scenarios.files import ScenarioSource
 from pp_blackstart.solve.incumbent import relative_gap
 from pp_blackstart.solve.run import Options, solve
-from pp_blackstart.tables.draft import working_copy
-from pp_blackstart.tables.write import commit, drop_planned, write_solution
+from pp_blackstart.tables.draft import commit, working_copy
+from pp_blackstart.tables.write import write_solution
 from pp_blackstart.values import flag, number, whole
 
 
@@ -91,7 +92,7 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource) -> Any:
         >>> model = build_model(net, scenarios)
         >>> pyomo.environ.SolverFactory("scip_direct").solve(model)
     """
-    study = prepare_study(working_copy(net), scenarios, buying=True)
+    study = replace(prepare_study(working_copy(net, buying=True), scenarios, buying=True)[0], shortcuts=False)
     with PYOMO_LOCK:
         return whole_problem(Frame(study, watch=watch_all(study)))
 
@@ -115,10 +116,8 @@ def _options(
 
 
 def _solve_and_write(net: pp.pandapowerNet, scenarios: ScenarioSource, options: Options, *, buying: bool) -> Plan:
-    draft = working_copy(net)
-    study = prepare_study(draft, scenarios, buying=buying)
-    if buying:
-        drop_planned(draft)
+    draft = working_copy(net, buying=buying)
+    study, assumptions = prepare_study(draft, scenarios, buying=buying)
     solution, bound, status = solve(study, options)
     gap = relative_gap(solution.objective, bound)
     summary = {
@@ -127,6 +126,7 @@ def _solve_and_write(net: pp.pandapowerNet, scenarios: ScenarioSource, options: 
         "gap": gap if math.isfinite(gap) else None,
         "status": status,
         "cost": float(study.cost(solution.design)),
+        "assumptions": assumptions,
     }
     write_solution(draft, study, solution, summary)
     violations = check(draft)

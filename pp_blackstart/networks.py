@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.feeder.impedance import matrix_columns
+from pp_blackstart.feeder.impedance import UNRATED_KA, line_columns
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.tables.create import configure, create_segments
 
 __all__ = ["ieee123", "ieee123_scenarios", "village", "village_scenarios"]
-
-# pandapower needs a rating for each line. This is its own nets' way to say that there is none.
-_UNRATED_KA = 99999.0
 
 
 def ieee123() -> pp.pandapowerNet:
@@ -78,7 +75,7 @@ def _add_branches(net: pp.pandapowerNet, data: dict[str, Any], index: dict[str, 
     from_buses, to_buses = zip(*([index[end] for end in name.split("-")] for name in data["lines"]), strict=True)
     created = pp.create_lines_from_parameters(
         net, from_buses, to_buses, [line["length"] * data["km_per_length"] for line in lines],
-        r_ohm_per_km=0.0, x_ohm_per_km=0.0, c_nf_per_km=0.0, max_i_ka=_UNRATED_KA, name=list(data["lines"]),
+        r_ohm_per_km=0.0, x_ohm_per_km=0.0, c_nf_per_km=0.0, max_i_ka=UNRATED_KA, name=list(data["lines"]),
     )  # fmt: skip
     for column in types[next(iter(types))]:
         net.line[column] = [types[line["type"]][column] for line in lines]
@@ -90,24 +87,12 @@ def _add_branches(net: pp.pandapowerNet, data: dict[str, Any], index: dict[str, 
 
 
 def _line_type(spec: dict[str, Any], km_per_impedance: float) -> dict[str, Any]:
-    """A line's full matrix, and the nearest sequence impedances for pandapower's own power flows."""
     present = ["abc".index(phase) for phase in spec["phases"]]
     z = np.zeros((3, 3), complex)
     for i, row in enumerate(present):
         for j, column in enumerate(present[: i + 1]):
             z[row, column] = z[column, row] = complex(spec["r"][i][j], spec["x"][i][j]) / km_per_impedance
-    own = np.trace(z) / len(present)
-    mutual = (z.sum() - np.trace(z)) / max(1, len(present) * (len(present) - 1))
-    positive, zero = own - mutual, own + 2 * mutual
-    return {
-        "r_ohm_per_km": positive.real,
-        "x_ohm_per_km": positive.imag,
-        "r0_ohm_per_km": zero.real,
-        "x0_ohm_per_km": zero.imag,
-        "c0_nf_per_km": 0.0,
-        "phases": spec["phases"],
-        **matrix_columns(z),
-    }
+    return line_columns(z, tuple(present)) | {"c0_nf_per_km": 0.0}
 
 
 def _add_loads(net: pp.pandapowerNet, data: dict[str, Any], buses: dict[int, dict[str, Any]]) -> None:

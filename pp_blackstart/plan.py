@@ -7,7 +7,6 @@ import pandas as pd
 
 from pp_blackstart.errors import listing
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.assumptions import assumptions
 
 _STATUS_TEXT = {
     "gap_reached": "the requested gap is proven",
@@ -108,4 +107,20 @@ def _notes(net: pp.pandapowerNet, batteries: pd.DataFrame) -> tuple[str, ...]:
     ):
         if results[column].isna().any():
             notes.append(f"{what} at the end of {listing(results.scenario[results[column].isna()], 4)}.")
-    return (*notes, *assumptions(net))
+    return (*notes, *_why_dark(net), *net.blackstart["summary"]["assumptions"])
+
+
+def _why_dark(net: pp.pandapowerNet) -> list[str]:
+    used = net.blackstart["solved"]["settings"]
+    dark = net.res_bs_dark.merge(net.res_bs_scenario[["scenario", "probability"]])
+    dark["mw"] = (dark.critical_mw + dark.other_mw) * dark.probability
+    notes = []
+    for what, rows, factor, unit in (
+        ("Expected unserved energy", dark, used["step_min"] / 60, "MWh"),
+        ("Expected load that is still dark at the end", dark[dark.step == used["n_steps"] - 1], 1, "MW"),
+    ):
+        totals = (factor * rows.groupby("reason").mw.sum()).sort_values(ascending=False)
+        if len(totals):
+            parts = ", ".join(f"{reason} {value:.3g} {unit}" for reason, value in totals.items())
+            notes.append(f"{what}, by reason: {parts}. See net.res_bs_dark.")
+    return notes

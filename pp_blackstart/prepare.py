@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import pandapower as pp
 
-from pp_blackstart.errors import BlackstartError, refuse_rows
+from pp_blackstart.ac.base_case import base_case_notes
+from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder.assumptions import assumptions
 from pp_blackstart.feeder.equipment import read_equipment
+from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
 from pp_blackstart.feeder.read import read_feeder
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.scenarios.scenario import horizon
+from pp_blackstart.scenarios.scenario import element_key, horizon
 from pp_blackstart.settings import resolve
 from pp_blackstart.solve.placement import can_join
 from pp_blackstart.study import Study
@@ -20,38 +22,61 @@ from pp_blackstart.tables.schema import record
 
 logger = logging.getLogger(__name__)
 
+MAX_RESULT_ROWS = 100_000_000
 
-def prepare_study(net: pp.pandapowerNet, source: ScenarioSource, *, buying: bool) -> Study:
-    """Read and validate a working copy. When `buying`, what an earlier `allocate` added is left out."""
+
+def prepare_study(net: pp.pandapowerNet, source: ScenarioSource, *, buying: bool) -> tuple[Study, list[str]]:
+    """Read and validate a working copy. Returns the study and its assumptions, which are also logged."""
     chosen = record(net)["settings"]
     scenarios, feeder = tuple(as_scenarios(source)), read_feeder(net)
     settings = resolve(chosen, feeder.load_mw, feeder.f_hz)
-    own = read_equipment(net, feeder, settings, planned=not buying)
+    own = read_equipment(net, feeder, settings, planned=True)
     existing = Design(tuple(sorted(own.batteries, key=lambda battery: feeder.buses[battery.bus].segment)), own.smart)
-    for assumption in assumptions(net):
-        logger.warning("%s", assumption)
-    grid_buses = {feeder.buses[s.buses[0]].index: s.grid_vm_pu for s in feeder.segments if s.grid_vm_pu is not None}
-    outside = [bus for bus, vm_pu in grid_buses.items() if not settings.vm_min_pu <= vm_pu <= settings.vm_max_pu]
-    refuse_rows(
-        "ext_grid",
-        net.ext_grid.index[net.ext_grid.bus.isin(outside)],
-        f"vm_pu is outside the limits of {settings.vm_min_pu:g} to {settings.vm_max_pu:g}",
-        "Correct it, or set vm_min_pu and vm_max_pu with configure()",
-    )
     study = Study(feeder, settings, scenarios, horizon(scenarios, settings), existing, buying)
+    _refuse_unfit(net, study)
+    notes = base_case_notes(study) + assumptions(net, feeder, settings)
+    if study.bundled:
+        notes.append(
+            f"The {len(study.other_loads)} other loads are picked up in {len(study.pick_ups)} groups of neighbours."
+        )
+    for note in notes:
+        logger.warning("%s", note)
     if not buying:
-        return replace(study, joinable=can_join(study))
+        return replace(study, joinable=can_join(Frame(study))), notes
     if settings.damping_pu + settings.droop_gain_pu <= 0:
         raise BlackstartError("damping_pu and droop_gain_pu are both 0. Make one positive with configure().")
     if not Frame(study).slots:
         raise BlackstartError(_why_no_battery(study))
-    if not can_join(study):
+    if not can_join(Frame(study)):
         raise BlackstartError(
             "No choice of smart switches can tie the batteries to the grid. Each needs a path of three-phase switches, "
             "with a source on both sides of every smart switch. Move or drop rows of net.bess_gfm or net.ssw, or call "
             "restore() to schedule the equipment as it is."
         )
-    return study
+    return study, notes
+
+
+def _refuse_unfit(net: pp.pandapowerNet, study: Study) -> None:
+    feeder = study.feeder
+    if (rows := len(feeder.buses) * study.n_steps * len(study.scenarios)) > MAX_RESULT_ROWS:
+        raise BlackstartError(
+            f"Buses times steps times scenarios make {rows} rows of results, and the limit is {MAX_RESULT_ROWS}. "
+            "Use fewer of one of them."
+        )
+    known = {element_key(table, row) for table in (*LOAD_TABLES, *GENERATOR_TABLES) for row in net[table].index}
+    for scenario in study.scenarios:
+        if unknown := [key for key in scenario.profiles if key not in known]:
+            raise BlackstartError(
+                f"Scenario {scenario.name!r} has profiles for {listing(unknown)}, but the net has no such load or "
+                "generator. Correct the table or the index."
+            )
+    for segment in feeder.segments:
+        least, most = study.limits[segment.buses[0]]
+        if segment.grid_vm_pu is not None and not least <= segment.grid_vm_pu <= most:
+            raise BlackstartError(
+                f"net.ext_grid at bus {feeder.buses[segment.buses[0]].index}: vm_pu is outside the bus's limits of "
+                f"{least:g} to {most:g}. Correct it, or set vm_min_pu and vm_max_pu with configure()."
+            )
 
 
 def _why_no_battery(study: Study) -> str:
@@ -60,6 +85,7 @@ def _why_no_battery(study: Study) -> str:
         if budget < least:
             return f"budget_{unit} ({budget:g}) is below bess_min_{unit} ({least:g}). Change one with configure()."
     return (
-        "There is no place for a battery: it needs a three-phase bus in a segment that has net.segment.candidate set, "
-        "and that switches part from the grid. Add rows to net.switch and call create_segments(net)."
+        "There is no place for a battery. It needs a three-phase bus that switches part from the grid, that neither "
+        "net.bus.candidate nor net.segment.candidate excludes, and from which it does not back-feed a transformer of "
+        "its segment. Call create_segments(net, n_segments=...) for more segments, or allow more buses."
     )

@@ -1,10 +1,35 @@
 """What the solver hands back: a design, and what happens in each scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from pp_blackstart.feeder.types import Design
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Reserves:
+    """What one scenario keeps free of each limit, for what the lossless model omits. The last axis is the step."""
+
+    low_pu: np.ndarray  # buses, 3
+    high_pu: np.ndarray  # buses, 3
+    loading: np.ndarray  # the feeder's branches: a share of the rating
+    window_pu: np.ndarray  # links
+    mva: np.ndarray  # segments: of the battery or the grid there
+    mwh: np.ndarray  # segments
+
+    @staticmethod
+    def none(study: Study) -> "Reserves":
+        feeder = study.feeder
+        rows = [(len(feeder.buses), 3)] * 2 + [
+            (len(x),) for x in (feeder.branches, feeder.links, *[feeder.segments] * 2)
+        ]
+        return Reserves(*(np.broadcast_to(0.0, (*shape, study.n_steps)) for shape in rows))
+
+    def arrays(self) -> list[np.ndarray]:
+        return [getattr(self, field.name) for field in fields(self)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +47,34 @@ class Schedule:
     on: np.ndarray  # loads
     pv_mw: np.ndarray  # segments
     output: np.ndarray  # batteries, 6
+    flow: np.ndarray  # links, 6
+    tap_pos: np.ndarray  # regulators
     sag_hz: np.ndarray  # segments: frequency below nominal
     vm_pu: np.ndarray  # buses, 3: NaN where dead or absent
+
+    @property
+    def carrying(self) -> np.ndarray:
+        """Whether each link is closed, and not in its synchronizing step."""
+        return self.fed | np.pad(self.synced, ((0, 0), (1, 0)))[:, :-1]
+
+    @property
+    def closing(self) -> np.ndarray:
+        return self.synced & ~self.carrying
+
+    def shares(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+        """What each load draws and each generator gives, as multiples of its power in the net."""
+        generators, levels = study.feeder.generators, study.levels(scenario, "pv")
+        homes, available = study.feeder.homes[[g.bus for g in generators]], np.zeros(self.pv_mw.shape)
+        np.add.at(available, homes, levels * np.array([g.mw for g in generators])[:, None])
+        used = np.divide(self.pv_mw, available, out=np.zeros(available.shape), where=available > 0)
+        return study.levels(scenario, "load") * study.with_surge(self.on), levels * used[homes]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """`reserves` has one entry for each scenario, or none for a lossless plan."""
+
     design: Design
     schedules: tuple[Schedule, ...]
     objective: float
+    reserves: tuple[Reserves, ...] = ()

@@ -67,8 +67,8 @@ class Settings:
     soc_start_percent: float = 100.0
     soc_min_percent: float = 20.0
     soc_max_percent: float = 100.0
-    vm_min_pu: float = 0.95
-    vm_max_pu: float = 1.05
+    vm_min_pu: float | None = None
+    vm_max_pu: float | None = None
     sync_window_pu: float = 0.03
     grid_mva: float | None = None
     require_grid_tie: bool = True
@@ -118,7 +118,7 @@ def _surge_curve(value: Any) -> list[list[float]]:
 def refuse_contradictions(values: Mapping[str, Any]) -> None:
     """Raise an error if a lower limit among `values` lies above its upper limit."""
     for low, high in _ORDERED:
-        if low in values and high in values and values[low] > values[high]:
+        if values.get(low) is not None and values.get(high) is not None and values[low] > values[high]:
             raise BlackstartError(
                 f"{low} ({values[low]:g}) is above {high} ({values[high]:g}). Change one of them with configure()."
             )

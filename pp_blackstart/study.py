@@ -1,16 +1,24 @@
 """Everything that a solve needs, as immutable data that no longer refers to the net."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import networkx as nx
 import numpy as np
 
-from pp_blackstart.feeder.types import Design, Feeder
+from pp_blackstart.feeder.buses import voltage_limits
+from pp_blackstart.feeder.types import THREE_PHASES, Design, Feeder, Injection
 from pp_blackstart.physics.timing import steps_until, surge_by_step
 from pp_blackstart.physics.tree import SegmentTree
-from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.scenarios.scenario import Scenario, element_key, per_step
 from pp_blackstart.settings import Settings
+
+# "load" or "pv", and the key of an element's own profile or else "".
+Profile = tuple[str, str]
+
+_MOST_PICK_UPS = 80
+_FEW_TIES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +27,7 @@ class Study:
 
     `existing` is the equipment that every design includes. `buying` says whether more may be added.
     `joinable` says whether the equipment can tie every battery to the grid.
+    With `shortcuts`, a balanced feeder is solved on one phase, and many small loads are picked up in bundles.
     """
 
     feeder: Feeder
@@ -28,6 +37,7 @@ class Study:
     existing: Design
     buying: bool
     joinable: bool = True
+    shortcuts: bool = True
 
     @property
     def step_h(self) -> float:
@@ -42,25 +52,119 @@ class Study:
         return steps_until(self.settings.pv_delay_min, self.settings.step_min)
 
     @cached_property
+    def limits(self) -> np.ndarray:
+        """Each bus's lowest and highest voltage."""
+        return voltage_limits(self.feeder.buses, self.settings)
+
+    @cached_property
     def trees(self) -> list[SegmentTree]:
         return [SegmentTree(segment) for segment in self.feeder.segments]
 
-    @cached_property
-    def graph(self) -> nx.MultiGraph:
+    def to_root(self, bus: int) -> np.ndarray:
+        """From the power drawn at a bus to what that takes at its segment's root."""
+        tree = self.trees[self.feeder.buses[bus].segment]
+        return tree.to_root[tree.position[bus]]
+
+    def graph_without(self, kept_open: Collection[int] = ()) -> nx.MultiGraph:
         """Segments as nodes, and links as edges keyed by their position."""
-        graph = nx.MultiGraph()
-        graph.add_nodes_from(range(len(self.feeder.segments)))
-        graph.add_edges_from((*link.segments, k) for k, link in enumerate(self.feeder.links))
+        graph = nx.empty_graph(len(self.feeder.segments), nx.MultiGraph)
+        graph.add_edges_from((*link.segments, e) for e, link in enumerate(self.feeder.links) if e not in kept_open)
         return graph
+
+    @cached_property
+    def spare_ties(self) -> frozenset[int]:
+        """On a feeder with many ties, those that every segment can do without. Searching among them is slow."""
+        joined, links = nx.utils.UnionFind(), self.feeder.links
+        joined.union(*self.grids)
+        spare = set()
+        for e in sorted(range(len(links)), key=lambda e: (links[e].normally_open, not all(links[e].feeds))):
+            first, second = links[e].segments
+            if links[e].normally_open and joined[first] == joined[second] and e not in self.existing.smart:
+                spare.add(e)
+            joined.union(first, second)
+        return frozenset(spare if len(spare) > _FEW_TIES else ())
 
     @cached_property
     def grids(self) -> list[int]:
         return [m for m, segment in enumerate(self.feeder.segments) if segment.is_grid]
 
     @cached_property
+    def symmetric(self) -> bool:
+        """Whether one phase stands for all. Then the mean of a plan's three rotations is as good, and balanced."""
+        feeder = self.feeder
+        if (
+            not self.shortcuts
+            or not feeder.present.all()
+            or any(t.phases != THREE_PHASES for _, t in feeder.regulators)
+        ):
+            return False
+        powers = np.array([x.power for x in (*feeder.loads, *feeder.generators, *feeder.shunts)]).reshape(-1, 2, 3)
+        arrays = [(powers, 2)] + [(b.ratio, 0) for b in feeder.branches] + [(b.z_pu, (0, 1)) for b in feeder.branches]
+        balanced = all(np.allclose(array, np.roll(array, 1, axis), 1e-9, 1e-13) for array, axis in arrays)
+        return balanced and all(branch.phases == THREE_PHASES for branch in feeder.branches)
+
+    @cached_property
     def other_loads(self) -> list[int]:
-        """The loads that the plan picks up one by one."""
+        """The loads that the plan picks up."""
         return [k for k, load in enumerate(self.feeder.loads) if not load.critical and load.power.any()]
+
+    @cached_property
+    def pick_ups(self) -> list[list[int]]:
+        """The loads that come on together: each alone, or on a large feeder small neighbours of one kind."""
+        feeder, loads = self.feeder, self.feeder.loads
+        if not self.shortcuts or len(self.other_loads) <= _MOST_PICK_UPS:
+            return [[k] for k in self.other_loads]
+        trees = nx.DiGraph([branch.ends for segment in feeder.segments for branch in segment.branches])
+        trees.add_edges_from((-1, segment.buses[0]) for segment in feeder.segments)
+        rank = {bus: k for k, bus in enumerate(nx.dfs_preorder_nodes(trees, -1))}
+        size = sum(loads[k].mw for k in self.other_loads) / _MOST_PICK_UPS
+        filling: dict[object, tuple[list[int], float]] = {}
+        bundles = []
+        for k in sorted(self.other_loads, key=lambda k: rank[loads[k].bus]):
+            kind = (feeder.buses[loads[k].bus].segment, self.profile("load", loads[k]), *(loads[k].power[:3] != 0))
+            members, mw = filling.get(kind, ([], np.inf))
+            if mw + loads[k].mw / 2 > size:
+                members, mw = [], 0.0
+                bundles.append(members)
+            members.append(k)
+            filling[kind] = members, mw + loads[k].mw
+        return bundles
+
+    @property
+    def bundled(self) -> bool:
+        """If so, the exact model allows fewer plans than the rules do, and its bounds prove nothing."""
+        return len(self.pick_ups) < len(self.other_loads)
+
+    @cached_property
+    def _own_profiles(self) -> dict[str, str]:
+        """For each element with a profile of its own, the first one that has the same in every scenario."""
+        first: dict[object, str] = {}
+        keys = dict.fromkeys(key for scenario in self.scenarios for key in scenario.profiles)
+        return {key: first.setdefault(tuple(s.profiles.get(key) for s in self.scenarios), key) for key in keys}
+
+    def profile(self, kind: str, element: Injection) -> Profile:
+        return kind, self._own_profiles.get(element_key(element.table, element.index), "")
+
+    def level(self, scenario: Scenario, profile: Profile) -> np.ndarray:
+        """The multiplier in each step."""
+        return per_step(scenario.profiles.get(profile[1], getattr(scenario, profile[0])), self.n_steps)
+
+    def levels(self, scenario: Scenario, kind: str) -> np.ndarray:
+        """The multiplier of each load, or for "pv" of each generator, in each step."""
+        profiles = self._profiles[kind]
+        level = {profile: self.level(scenario, profile) for profile in set(profiles)}
+        return np.array([level[profile] for profile in profiles]).reshape(-1, self.n_steps)
+
+    @cached_property
+    def _profiles(self) -> dict[str, list[Profile]]:
+        elements: dict[str, Sequence[Injection]] = {"load": self.feeder.loads, "pv": self.feeder.generators}
+        return {kind: [self.profile(kind, element) for element in own] for kind, own in elements.items()}
+
+    @cached_property
+    def peaks(self) -> dict[Profile, float]:
+        """Each profile's highest multiplier in any scenario."""
+        profiles = {profile for own in self._profiles.values() for profile in own}
+        return {profile: max(self.level(s, profile).max() for s in self.scenarios) for profile in profiles}
 
     def grid_step(self, scenario: Scenario) -> int:
         """The first step in which the grid is live. It may lie beyond the horizon."""

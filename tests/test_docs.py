@@ -26,7 +26,7 @@ def test_the_model_page_tables_exactly_the_models_constraints():
     net, _ = random_study(0)
     models = (
         bs.build_model(net, outage()),
-        whole_problem(Frame(prepare_study(working_copy(net), outage(), buying=True))),
+        whole_problem(Frame(prepare_study(working_copy(net, buying=True), outage(), buying=True)[0])),
     )
     constraints = [constraint for model in models for constraint in model.component_objects(pyo.Constraint)]
     assert all(constraint.doc for constraint in constraints)

@@ -49,9 +49,9 @@ class Audit:
         if len(shown) != 1 or not np.isclose(shown.iloc[0], value, 1e-9, self.tolerance_mw, equal_nan=True):
             self.report("totals", f"net.res_bs_scenario should show {column} = {value:.6g}")
 
-    def stored(self, table: str, key: str, rows: list[Any], columns: list[str]) -> np.ndarray:
+    def stored(self, table: str, key: str, rows: list[Any], columns: list[str], where: str = "") -> np.ndarray:
         """This scenario's results as an array of (rows, columns, steps)."""
-        frame = self.tables[table].set_index([key, "step"])
+        frame = (self.tables[table].query(where) if where else self.tables[table]).set_index([key, "step"])
         expected = pd.MultiIndex.from_product([rows, range(self.n_steps)])
         if len(frame) != len(expected) or (len(frame) and not expected.isin(frame.index).all()):
             raise Unreadable(f"net.{table} does not have one row for each step and {key}")

@@ -1,14 +1,18 @@
 """Power balance, ratings and voltages, from the currents that each step's powers need at balanced voltages."""
 
-import networkx as nx
 import numpy as np
 
 from pp_blackstart.checks.context import VOLTAGE_TOLERANCE_PU, Audit
 from pp_blackstart.checks.switching import Replay
+from pp_blackstart.feeder.buses import voltage_limits
+from pp_blackstart.feeder.injections import PHASE_COLUMNS
+from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
 from pp_blackstart.feeder.types import Branch
 
 _BALANCED = np.exp(1j * np.radians([0, -120, 120]))[:, None]
 _SECTOR = 2 * np.pi / 16
+
+Gains = dict[Branch, list[tuple[list[int], np.ndarray]]]
 
 
 def rating_needed(power: np.ndarray) -> np.ndarray:
@@ -16,108 +20,136 @@ def rating_needed(power: np.ndarray) -> np.ndarray:
     return (np.abs(power) * np.cos(np.angle(power) % _SECTOR - _SECTOR / 2) / np.cos(_SECTOR / 2)).max(axis=0)
 
 
-def _fall(branch: Branch, power: np.ndarray) -> np.ndarray:
-    """The fall of squared voltage along a branch, to first order."""
-    current = (power / _BALANCED).conj()
-    return 2 * (_BALANCED.conj() * (branch.z_pu @ current)).real
+def _turned(phasors: np.ndarray, degree: float) -> np.ndarray:
+    """Without the zero sequence, and with the negative sequence turned by twice the angle against the positive."""
+    positive, negative = ((phasors / order).mean(axis=0) * order for order in (_BALANCED, _BALANCED.conj()))
+    return positive + negative * np.exp(2j * np.radians(degree))
+
+
+def _taken(branch: Branch, power: np.ndarray) -> np.ndarray:
+    """The power at a branch's first end, for this power at its second."""
+    if branch.shift_degree is None:
+        return power
+    return _BALANCED * _turned((power / _BALANCED).conj(), -branch.shift_degree).conj()
+
+
+def _arriving(branch: Branch, squared: np.ndarray, power: np.ndarray, gains: Gains) -> np.ndarray:
+    """The squared voltage at a branch's second end, to first order, from that at its first."""
+    if branch.shift_degree is not None:
+        # Three magnitudes fix the phasors if there is no zero sequence: all of their spread is negative sequence.
+        mean = squared.mean(axis=0)
+        negative = ((squared - mean) * _BALANCED / _BALANCED.conj()).mean(axis=0) * _BALANCED.conj()
+        squared = mean + 2 * (_turned(negative, branch.shift_degree) / _BALANCED).real
+    squared = branch.ratio[:, None] ** 2 * squared
+    for phases, gain in gains.get(branch, ()):
+        squared[phases] += (gain**2 - 1) * squared[phases].mean(axis=0)
+    return squared - 2 * (_BALANCED.conj() * (branch.z_pu @ (power / _BALANCED).conj())).real
+
+
+def _tap_gains(audit: Audit) -> Gains:
+    gains: Gains = {}
+    for branch, tap in audit.feeder.regulators:
+        shown = []
+        for member in (member for member in branch.members if set(tap.phases) <= set(member.phases)):
+            own = f"element_type == {member.table!r} and element == {member.index}"
+            shown += list(
+                audit.stored("res_bs_tap", "element", [member.index], PHASE_TAP_COLUMNS, own)[0, list(tap.phases)]
+            )
+        holds = (np.ptp(shown, axis=0) <= 1e-6) & (shown[0] >= tap.lowest - 1e-3) & (shown[0] <= tap.highest + 1e-3)
+        message = "The tap is at {:.4f}: beyond its range, or unlike those that move with it"
+        audit.require("tap", holds, (branch.table, branch.index), message, shown[0])
+        gains.setdefault(branch, []).append((list(tap.phases), tap.gain(shown[0])))
+    return gains
 
 
 def _check_rating(audit: Audit, branch: Branch, power: np.ndarray) -> None:
     if np.abs(power).max() * 1.02 > branch.phase_mva:
         needed = rating_needed(power)
+        holds = needed <= branch.phase_mva + audit.tolerance_mw
         message = f"A phase needs {{:.6g}} MVA, above its rating of {branch.phase_mva:.6g}"
-        audit.require(
-            "line_rating",
-            needed <= branch.phase_mva + audit.tolerance_mw,
-            (branch.table, branch.index),
-            message,
-            needed,
-        )
+        audit.require("line_rating", holds, (branch.table, branch.index), message, needed)
 
 
-def _link_flows(audit: Audit, replay: Replay, drawn: np.ndarray, carrying: np.ndarray) -> np.ndarray:
-    """Flows from each link's first end to its second. An island without a grid must balance by itself."""
-    feeder, tolerance = audit.feeder, 10 * audit.tolerance_mw
-    surplus = np.array([drawn[list(segment.buses)].sum(axis=0) for segment in feeder.segments])
-    flows = np.zeros((len(feeder.links), 3, audit.n_steps), complex)
-    for t in range(audit.n_steps):
-        graph = nx.empty_graph(len(feeder.segments))
-        graph.add_edges_from((*feeder.links[e].segments, {"link": e}) for e in np.flatnonzero(carrying[:, t]))
-        closing = {
-            m for e in np.flatnonzero(replay.synchronizes & (replay.close_at == t)) for m in feeder.links[e].segments
-        }
-        for members in nx.connected_components(graph):
-            root = min(members, key=lambda m: (not feeder.segments[m].is_grid, m))
-            for parent, child in reversed(list(nx.bfs_edges(graph, root))):
-                e = graph[parent][child]["link"]
-                flows[e, :, t] = surplus[child, :, t] * (1 if feeder.links[e].segments[1] == child else -1)
-                surplus[parent, :, t] += surplus[child, :, t]
-            left = surplus[root, :, t]
-            if feeder.segments[root].is_grid and replay.live_at[root] <= t:
-                needed, rating = 3 * rating_needed(left), audit.settings.grid_mva
-                if rating and needed > rating + tolerance:
-                    audit.report(
-                        "grid_rating", f"The grid needs {needed:.6g} MVA of {rating:g}", t, audit.segment(root)
-                    )
-            elif not np.abs(left).max() <= tolerance:
-                message = f"The island is out of balance by {np.abs(left).max():.6g} MVA on a phase"
-                audit.report("power_balance", message, t, audit.segment(root))
-                if members & closing:
-                    audit.report(
-                        "sync_flow", "That power would have to pass a closing smart switch", t, audit.segment(root)
-                    )
+def _link_flows(audit: Audit, replay: Replay, carrying: np.ndarray) -> np.ndarray:
+    """The stored power at each link's second end."""
+    links, tolerance = audit.feeder.links, 10 * audit.tolerance_mw
+    stored = audit.stored("res_bs_switch", "switch", [link.switch for link in links], PHASE_COLUMNS)
+    flows = stored[:, :3] + 1j * stored[:, 3:]
+    for e, (link, flow) in enumerate(zip(links, flows, strict=True)):
+        element, idle = ("switch", link.switch), np.abs(flow).max(axis=0) <= tolerance
+        closing = replay.synchronizes[e] & (np.arange(audit.n_steps) == replay.close_at[e])
+        audit.require("sync_flow", idle | ~closing, element, "Power passes a smart switch while it closes")
+        on_own_phases = np.abs(np.delete(flow, link.branch.phases, axis=0)).sum(axis=0) <= tolerance
+        holds = (idle | carrying[e] | closing) & on_own_phases
+        audit.require("power_balance", holds, element, "Power passes an open switch, or a phase that it lacks")
+        _check_rating(audit, link.branch, flow)
     return flows
+
+
+def _check_balance(audit: Audit, replay: Replay, m: int, left: np.ndarray) -> None:
+    """`left` is what the segment lacks at its root. Only a live grid can supply that."""
+    tolerance, rating = 10 * audit.tolerance_mw, audit.settings.grid_mva
+    supplied = audit.feeder.segments[m].is_grid & (np.arange(audit.n_steps) >= replay.live_at[m])
+    most, needed = np.abs(left).max(axis=0), 3 * rating_needed(left)
+    message = "The segment is out of balance by {:.6g} MVA on a phase"
+    audit.require("power_balance", supplied | (most <= tolerance), audit.segment(m), message, most)
+    if rating:
+        holds = ~supplied | (needed <= rating + tolerance)
+        audit.require("grid_rating", holds, audit.segment(m), f"The grid needs {{:.6g}} MVA of {rating:g}", needed)
 
 
 def check_network(audit: Audit, replay: Replay, drawn: np.ndarray) -> None:
     """`drawn` is the complex power at each bus, less what batteries deliver."""
-    feeder, steps = audit.feeder, np.arange(audit.n_steps)
-    vm = audit.stored("res_bs_bus", "bus", [bus.index for bus in feeder.buses], ["vm_a_pu", "vm_b_pu", "vm_c_pu"])
+    feeder, steps, gains = audit.feeder, np.arange(audit.n_steps), _tap_gains(audit)
+    vm, expected = np.full((2, len(feeder.buses), 3, audit.n_steps), np.nan)
+    rows = [feeder.buses[k].index for k in feeder.real_buses]
+    vm[feeder.real_buses] = audit.stored("res_bs_bus", "bus", rows, ["vm_a_pu", "vm_b_pu", "vm_c_pu"])
     carrying = steps >= (replay.close_at + replay.synchronizes)[:, None]
-    through = drawn.copy()
-    for e, (link, flow) in enumerate(zip(feeder.links, _link_flows(audit, replay, drawn, carrying), strict=True)):
-        first, second = link.branch.ends
-        through[first] += flow
-        through[second] -= flow
-        _check_rating(audit, link.branch, flow)
-        phases, element = list(link.branch.phases), ("switch", link.switch)
-        apart = np.abs(vm[first] ** 2 - _fall(link.branch, flow) - vm[second] ** 2)[phases].max(axis=0) / 2
-        holds = (apart <= VOLTAGE_TOLERANCE_PU) | ~carrying[e]
-        audit.require("power_flow", holds, element, "The voltages across the switch are off by {:.2g} pu", apart)
-        if replay.synchronizes[e]:
-            _check_window(audit, vm[[first, second]][:, phases, replay.close_at[e]], int(replay.close_at[e]), element)
-
-    expected = np.full(vm.shape, np.nan)
+    flows, through = _link_flows(audit, replay, carrying), drawn.copy()
+    for link, flow in zip(feeder.links, flows, strict=True):
+        through[link.branch.ends[0]] += _taken(link.branch, flow)
+        through[link.branch.ends[1]] -= flow
     for m, segment in enumerate(feeder.segments):
         for branch in reversed(segment.branches):
-            through[branch.ends[0]] += through[branch.ends[1]]
+            through[branch.ends[0]] += _taken(branch, through[branch.ends[1]])
             _check_rating(audit, branch, through[branch.ends[1]])
         root = segment.buses[0]
+        _check_balance(audit, replay, m, through[root])
         level = np.nan_to_num(vm[root]) if segment.grid_vm_pu is None else segment.grid_vm_pu
         expected[root] = np.where(steps >= replay.live_at[m], level**2, np.nan)
         for branch in segment.branches:
-            expected[branch.ends[1]] = expected[branch.ends[0]] - _fall(branch, through[branch.ends[1]])
-    present = np.array([[phase in bus.phases for phase in range(3)] for bus in feeder.buses])[:, :, None]
-    _check_voltages(audit, replay, vm, np.where(present, np.sqrt(expected.clip(min=0)), np.nan))
+            expected[branch.ends[1]] = _arriving(branch, expected[branch.ends[0]], through[branch.ends[1]], gains)
+    expected = np.where(feeder.present[:, :, None], np.sqrt(expected.clip(min=0)), np.nan)
+    stars = [bus.is_star for bus in feeder.buses]
+    vm[stars], limits = expected[stars], voltage_limits(feeder.buses, audit.settings)
+
+    for e, (link, flow) in enumerate(zip(feeder.links, flows, strict=True)):
+        (first, second), element = link.branch.ends, ("switch", link.switch)
+        sides = np.array([_arriving(link.branch, vm[first] ** 2, flow, gains), vm[second] ** 2])[:, link.branch.phases]
+        apart = np.ptp(sides, axis=0).max(axis=0) / 2
+        holds = (apart <= VOLTAGE_TOLERANCE_PU) | ~carrying[e]
+        audit.require("power_flow", holds, element, "The voltages across the switch are off by {:.2g} pu", apart)
+        if replay.synchronizes[e]:
+            step = int(replay.close_at[e])
+            _check_window(audit, np.sqrt(sides[:, :, step]), limits[[first, second]], step, element)
+    _check_voltages(audit, replay, vm, expected, limits)
 
 
-def _check_window(audit: Audit, sides: np.ndarray, step: int, element: tuple[str, int]) -> None:
-    s = audit.settings
+def _check_window(audit: Audit, sides: np.ndarray, limits: np.ndarray, step: int, element: tuple[str, int]) -> None:
+    window, least, most = audit.settings.sync_window_pu, limits.min(), limits.max()
     lower, higher = np.sort(sides, axis=0)
     # The window is a hair narrower in mid-range, where the chord through the limits lies below the square root.
-    chord = np.interp(lower**2, [s.vm_min_pu**2, s.vm_max_pu**2], [s.vm_min_pu, s.vm_max_pu])
-    most = np.sqrt(lower**2 + s.sync_window_pu * (2 * chord + s.sync_window_pu))
-    if not (higher <= most + VOLTAGE_TOLERANCE_PU).all():
-        audit.report(
-            "sync_voltage", f"The sides differ by {(higher - lower).max():.4f} pu at the closing", step, element
-        )
+    chord = least + (lower**2 - least**2) / (least + most)
+    if not (higher <= np.sqrt(lower**2 + window * (2 * chord + window)) + VOLTAGE_TOLERANCE_PU).all():
+        message = f"The sides differ by {(higher - lower).max():.4f} pu at the closing"
+        audit.report("sync_voltage", message, step, element)
 
 
-def _check_voltages(audit: Audit, replay: Replay, vm: np.ndarray, expected: np.ndarray) -> None:
-    s, tolerance = audit.settings, VOLTAGE_TOLERANCE_PU
+def _check_voltages(audit: Audit, replay: Replay, vm: np.ndarray, expected: np.ndarray, limits: np.ndarray) -> None:
+    tolerance, (least, most) = VOLTAGE_TOLERANCE_PU, limits.T[:, :, None, None]
     follows = np.isclose(vm, expected, 0, tolerance, equal_nan=True).all(axis=1)
     both = np.concatenate([vm, expected], axis=1)
-    within = ((both < s.vm_min_pu - tolerance) | (both > s.vm_max_pu + tolerance)).sum(axis=1) == 0
+    within = ((both < least - tolerance) | (both > most + tolerance)).sum(axis=1) == 0
     for k in np.flatnonzero(~(follows & within).all(axis=1)).tolist():
         element = ("bus", audit.feeder.buses[k].index)
         audit.require("power_flow", follows[k], element, "The stored voltage does not follow from the flows")

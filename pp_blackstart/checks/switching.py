@@ -34,6 +34,9 @@ def _action_times(audit: Audit) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
         for a in ("close_esw", "close_ssw")
     }
     targets |= {("pick_up_load", x.table, x.index): (on_at, k) for k, x in enumerate(feeder.loads) if not x.critical}
+    companions = [(e, switch) for e, link in enumerate(feeder.links) for switch in (*link.before, *link.after)]
+    with_at = np.full(len(companions), never)
+    targets |= {("close_esw", "switch", switch): (with_at, k) for k, (_, switch) in enumerate(companions)}
     for row in audit.tables["res_bs_action"].itertuples():
         times, k = targets.get((row.action, row.element_type, row.element), (None, 0))
         what = f"{row.action} on {row.element_type} {row.element}"
@@ -47,6 +50,10 @@ def _action_times(audit: Audit) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
                 synchronizes[k] = True
             if not math.isclose(row.time_min, row.step * audit.settings.step_min):
                 audit.report("action", f"{what} has time_min {row.time_min:g}, which is not its step's", row.step)
+    for (e, switch), step in zip(companions, with_at, strict=True):
+        if step != close_at[e]:
+            message = f"It must close in the same step as switch {feeder.links[e].switch}"
+            audit.report("action", message, element=("switch", switch))
     return start_at, close_at, synchronizes, on_at
 
 

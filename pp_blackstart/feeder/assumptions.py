@@ -1,36 +1,140 @@
 """Where the feeder differs from the net, in words for the user."""
 
+from collections.abc import Iterable, Iterator
+
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.errors import listing
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.branches import read_branches
+from pp_blackstart.feeder.buses import DEFAULT_LIMITS, LOW_VOLTAGE_LIMITS
 from pp_blackstart.feeder.impedance import MATRIX_COLUMNS, ZERO_SEQUENCE_RATIO
+from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
+from pp_blackstart.feeder.transformers import regulating, winding_kinds
+from pp_blackstart.feeder.types import Feeder
+from pp_blackstart.settings import Settings
+
+IDLE_TABLES = ("svc", "ssc", "dcline", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "load_dc", "source_dc")
+
+Finding = tuple[str, Iterable[object], str]
 
 
-def assumptions(net: pp.pandapowerNet) -> list[str]:
-    lines, loads = columns.in_service(net, "line", "from_bus", "to_bus"), columns.in_service(net, "load", "bus")
-    storage = columns.in_service(net, "storage", "bus")
+def assumptions(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> list[str]:
+    found = (*_segments(net, feeder), *_branches(net, feeder), *_transformers(net, feeder), *_injections(net, feeder))
+    notes = list(net.get("opendss_notes", []))
+    for table, rows, text in (*found, *_storage(net)):
+        if named := list(dict.fromkeys(rows)):
+            notes.append(f"net.{table}, row{'s' * (len(named) > 1)} {listing(named)}: {text}.")
+    if not any(load.critical for load in feeder.loads):
+        notes.append("No load is critical. Mark those that matter most in the column 'critical' of their table.")
+    return notes + _limits(feeder, settings)
+
+
+def _limits(feeder: Feeder, settings: Settings) -> list[str]:
+    unset = np.array([settings.vm_min_pu is None, settings.vm_max_pu is None])
+    levels = {bus.vn_kv < 1 for bus in feeder.buses if (np.isnan(bus.own_limits) & unset).any()}
+    bands = [(DEFAULT_LIMITS, "from 1 kV up"), (LOW_VOLTAGE_LIMITS, "below 1 kV")]
+    words = [f"{least:g} to {most:g} pu {level}" for low, ((least, most), level) in enumerate(bands) if low in levels]
+    return [f"Where neither the net nor the settings limit a voltage, {' and '.join(words)} apply."] if words else []
+
+
+def _segments(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:
+    switches = columns.in_service(net, "switch")
+    used = {switch for link in feeder.links for switch in (link.switch, *link.before, *link.after)}
+    linked = {(member.table, member.index) for link in feeder.links for member in link.branch.members}
+    tables = switches.et.map({"l": "line", "t": "trafo", "t3": "trafo3w"})
+    beside = [key in linked for key in zip(tables, switches.element, strict=True)]
+    inside = switches.index[~np.array(beside, bool)].difference([*used, *feeder.held_open, *feeder.unused_ties])
+    proposed = switches.index[columns.flags(switches, "switch", "proposed", False)]
+    yield "switch", proposed, "new switches, proposed to bound segments and marked in the column 'proposed'"
+    yield "switch", inside, "inside a segment, and kept in their normal position"
+    yield "switch", feeder.held_open, "normally closed on a loop, and held open throughout"
+    yield "switch", feeder.unused_ties, "ties that stay open, because a stronger one joins the same segments"
+    left_out = columns.in_service(net, "bus").index.difference([bus.index for bus in feeder.buses])
+    yield "bus", left_out, "in a segment that is out of service, and left out"
+
+
+def _branches(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:
+    members = [member for branch in feeder.branches for member in branch.members]
+    lines = net.line.loc[[member.index for member in members if member.table == "line"]].sort_index()
     without_matrix = lines.reindex(columns=MATRIX_COLUMNS).isna().all(axis=1)
     without_zero = lines.reindex(columns=["r0_ohm_per_km", "x0_ohm_per_km"]).isna().any(axis=1)
+    ratio = f"no zero-sequence impedance; it is taken as {ZERO_SEQUENCE_RATIO:g} times the positive-sequence one"
+    yield "line", lines.index[without_matrix & without_zero], ratio
+    spare = lines.index[~columns.flags(lines, "line", "in_service", True)]
+    yield "line", spare, "out of service, and taken for ties that may close. Set their column 'tie' to False if not"
+    for table in ("line", "trafo", "impedance"):
+        rows = [member.index for branch in feeder.branches for member in branch.merged if member.table == table]
+        yield table, rows, "merged with what is parallel to them"
+    series = columns.in_service(net, "impedance", "from_bus", "to_bus")
+    unequal = series.index[(series.rft_pu != series.rtf_pu) | (series.xft_pu != series.xtf_pu)]
+    yield "impedance", unequal, "rft_pu and xft_pu are used in both directions"
+    without_zero = series.reindex(columns=["rft0_pu", "xft0_pu"]).isna().any(axis=1)
+    yield (
+        "impedance",
+        series.index[without_zero],
+        "no zero-sequence impedance; it is taken as the positive-sequence one",
+    )
+    for table in IDLE_TABLES:
+        yield table, columns.in_service(net, table).index, "not modelled, and taken to be off"
+
+
+def _transformers(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:
+    moving = {(member.table, member.index) for branch, _ in feeder.regulators for member in branch.members}
+    for table in ("trafo", "trafo3w"):
+        rows = columns.in_service(net, table, "hv_bus")
+        kinds = winding_kinds(rows, table)
+        default = "no vector group; it is taken as Dyn, or as YNyn within one voltage level"
+        yield table, [row for row, own in kinds.items() if not own], default
+        unearthed = [row for row, own in kinds.items() if not all(kind[-1] in "na" for kind in own[1:])]
+        yield table, unearthed, "a secondary winding is not earthed; an earthing transformer is assumed beside it"
+        without_zero = rows.index[columns.numbers(rows, table, "vk0_percent", 0) == 0]
+        yield table, without_zero, "the zero-sequence impedance is taken as the positive-sequence one"
+        off_neutral = (columns.numbers(rows, table, "tap_pos", np.nan) - rows.tap_neutral.astype(float)).abs() > 0
+        ignored = rows.index[off_neutral & (columns.texts(rows, "tap_changer_type") == "")]
+        yield table, ignored, "tap_pos has no effect without a tap_changer_type, as in pandapower"
+        moves = rows.index.isin([row for name, row in moving if name == table])
+        yield table, rows.index[moves], "regulators; the plan moves their taps where it must, in fractions of a step"
+        held = rows.index[regulating(net, table, rows) & ~moves]
+        yield (
+            table,
+            held,
+            "the tap stays where it is, since its data are incomplete, tabular or unlike a parallel one's",
+        )
+
+
+def _injections(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:
+    loads = columns.in_service(net, "load", "bus")
     dependence = loads.filter(regex="^const_[zi]_").apply(pd.to_numeric, errors="coerce").fillna(0)
+    yield "load", loads.index[(dependence != 0).any(axis=1)], "modelled as constant power, whatever the voltage"
+    for table in LOAD_TABLES:
+        giving = [x.index for x in feeder.generators if x.table == table]
+        yield table, giving, "the active power is negative, so they count as generators and follow the scenario's pv"
+    for table in GENERATOR_TABLES:
+        rows = columns.in_service(net, table, "bus")
+        slack = columns.flags(rows, table, "slack", False)
+        yield table, rows.index[slack], "slack generators, taken for external grids"
+        drawing = [x.index for x in feeder.loads if x.table == table]
+        yield table, drawing, "the active power is negative, so they count as loads"
+        giving = [x.index for x in feeder.generators if x.table == table]
+        idle = rows.index[~slack].difference(giving + drawing)
+        yield table, idle, "no active power after scaling, so they stay idle"
+        if table == "gen":
+            yield table, giving, "grid-following at unity power factor, and following the scenario's pv"
+        else:
+            kinds = columns.texts(rows.loc[giving], "type")
+            other = kinds[~kinds.str.lower().str.contains("pv|wye|delta|^$")]
+            yield table, other.index, f"of type {listing(other.unique(), 4)}, but like PV they follow the scenario's pv"
+    yield "motor", columns.in_service(net, "motor", "bus").index, "loads with the usual surge; no starting current"
+    yield "xward", columns.in_service(net, "xward", "bus").index, "taken for wards, without their voltage source"
+    yield "shunt", columns.in_service(net, "shunt", "bus").index, "on at their present step whenever their bus is live"
+
+
+def _storage(net: pp.pandapowerNet) -> Iterator[Finding]:
+    storage = columns.in_service(net, "storage", "bus")
     batteries = storage[storage.index.isin(net.bess_gfm.storage)]
     limits = batteries.reindex(columns=["soc_percent", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
-    home = net.bus.segment.to_dict()
-    inner = [item for item in read_branches(net) if home[item.branch.ends[0]] == home[item.branch.ends[1]]]
-    inside = [switch for item in inner for switch in item.switches]
-    found = {
-        f"have no zero-sequence impedance; it is taken as {ZERO_SEQUENCE_RATIO:g} times the positive-sequence one": (
-            "line",
-            lines.index[without_matrix & without_zero],
-        ),
-        "depend on voltage, but are modelled as constant power": ("load", loads.index[(dependence != 0).any(axis=1)]),
-        "are not in net.bess_gfm, and stay idle": ("storage", storage.index.difference(net.bess_gfm.storage)),
-        "have a state of charge or limits of their own, which are not used; the settings apply": (
-            "storage",
-            batteries.index[limits.notna().any(axis=1) | (columns.numbers(batteries, "storage", "min_e_mwh", 0) != 0)],
-        ),
-        "lie inside a segment, and keep their normal position": ("switch", inside),
-    }
-    return [f"Rows {listing(rows)} of net.{table} {text}." for text, (table, rows) in found.items() if len(rows)]
+    limited = limits.notna().any(axis=1) | (columns.numbers(batteries, "storage", "min_e_mwh", 0) != 0)
+    yield "storage", storage.index.difference(batteries.index), "not in net.bess_gfm, so they stay idle"
+    yield "storage", batteries.index[limited], "their own state of charge and limits are not used; the settings apply"

@@ -1,89 +1,196 @@
-"""The net's lines and bus-bus switches as branches, each with the switches on it."""
+"""The net's lines, switches, transformers and impedances as branches, each with the switches on it."""
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
+import networkx as nx
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from pp_blackstart.errors import refuse_rows
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.impedance import line_impedances
-from pp_blackstart.feeder.types import Branch
+from pp_blackstart.feeder.impedance import line_impedances, sequence_matrix
+from pp_blackstart.feeder.transformers import read_transformers
+from pp_blackstart.feeder.types import Branch, Bus, Phases
+
+SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "bus"}
+# Far above any path's impedance, so that a transformer is taken to be fed from below only if there is no other way.
+_UPHILL = 1e6
 
 
 @dataclass(frozen=True)
+class Switch:
+    index: int
+    bus: int
+    closed: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Switched:
-    """A branch whose `ends` are indices of `net.bus`, with its switches and those of them that are normally open."""
+    """A branch whose `ends` are bus indices, with its switches.
+
+    `shunt_mva` is what each of its phases draws to earth at nominal voltage. A `spare` line is out of service, and may
+    serve as a tie.
+    """
 
     branch: Branch
-    switches: tuple[int, ...]
-    open_switches: tuple[int, ...]
+    switches: tuple[Switch, ...] = ()
+    shunt_mva: complex = 0j
+    spare: bool = False
+
+    @property
+    def is_open(self) -> bool:
+        return self.spare or not all(switch.closed for switch in self.switches)
+
+    @property
+    def is_coupler(self) -> bool:
+        """Whether it is a bus-bus switch without impedance."""
+        return self.branch.table == "switch" and not self.branch.z_pu.any()
 
 
-def read_branches(net: pp.pandapowerNet) -> list[Switched]:
-    """Every branch in service."""
-    switches = columns.in_service(net, "switch")
-    closed = columns.flags(switches, "switch", "closed", True)
-    on_element: dict[tuple[str, int], list[int]] = defaultdict(list)
-    for row, kind, element in zip(switches.index, switches.et, switches.element, strict=True):
-        on_element[("line", element) if kind == "l" else ("switch", row)].append(int(row))
-    for kind, table in (("l", "line"), ("b", "bus")):
-        dangling = switches.index[(switches.et == kind) & ~switches.element.isin(net[table].index)]
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """All branches, and for each bus that a grid normally supplies, its impedance from there."""
+
+    items: list[Switched]
+    distance: dict[int, float]
+
+
+def read_wiring(net: pp.pandapowerNet, buses: Mapping[int, Bus], grids: Collection[int]) -> Wiring:
+    """Every branch in service and every spare line. A transformer points away from its normal supply."""
+    switches = _switches_by_element(net)
+
+    def with_switches(item: Switched) -> Switched:
+        branch = item.branch
+        own = [switch for switch in switches[branch.table, branch.index] if switch.bus in branch.ends]
+        return replace(item, switches=tuple(own))
+
+    transformers = read_transformers(net, buses)
+    items = [Switched(t.branch, shunt_mva=t.no_load_mva / len(t.branch.phases)) for t in transformers]
+    items += _lines(net, columns.in_service(net, "line", "from_bus", "to_bus"), buses)
+    items = [with_switches(item) for item in items + _bus_switches(net, buses) + _impedances(net, buses)]
+    distance = _distance(items, grids)
+    for k, transformer in enumerate(transformers):
+        branch, earthed = transformer.branch, transformer.earthed
+        high, low = (distance.get(end, math.inf) for end in branch.ends)
+        if not items[k].is_open and low + _UPHILL / 2 < high < math.inf:
+            branch, earthed = branch.reversed(), earthed[::-1]
+        items[k] = replace(items[k], branch=replace(branch, feeds=(earthed[0], True)))
+    lines = net.line[~columns.flags(net.line, "line", "in_service", True)]
+    lines = lines[
+        columns.flags(lines, "line", "tie", True) & lines.from_bus.isin(distance) & lines.to_bus.isin(distance)
+    ]
+    spare = [with_switches(replace(item, spare=True)) for item in _lines(net, lines, buses)]
+    return Wiring(items[len(transformers) :] + items[: len(transformers)] + spare, distance)
+
+
+def length(branch: Branch) -> float:
+    """A measure of a branch's impedance that is never zero."""
+    return float(np.abs(branch.z_pu).max()) + 1e-9
+
+
+def _distance(items: Sequence[Switched], grids: Collection[int]) -> dict[int, float]:
+    graph = nx.MultiDiGraph()
+    graph.add_nodes_from(grids)
+    for branch in (item.branch for item in items if not item.is_open):
+        graph.add_edge(*branch.ends, weight=length(branch))
+        graph.add_edge(*branch.ends[::-1], weight=length(branch) + _UPHILL * branch.is_transformer)
+    return dict(nx.multi_source_dijkstra_path_length(graph, set(grids)))
+
+
+def _switches_by_element(net: pp.pandapowerNet) -> dict[tuple[str, int], list[Switch]]:
+    rows = columns.in_service(net, "switch")
+    refuse_rows("switch", rows.index[~rows.et.isin(SWITCHED_TABLES)], "et is not l, t, t3 or b", "Correct it")
+    for kind, table in SWITCHED_TABLES.items():
+        own = rows[rows.et == kind]
+        dangling = own.index[~own.element.isin(net[table].index)]
         refuse_rows("switch", dangling, f"element is not in net.{table}", "Correct or drop them")
-    result = []
-    for branch in _lines(net) + _bus_switches(net):
-        own = tuple(on_element[branch.table, branch.index])
-        result.append(Switched(branch, own, tuple(row for row in own if not closed[row])))
+        if kind != "b":
+            ends = net[table].loc[own.element].filter(regex="^(from|to|hv|mv|lv)_bus$").to_numpy()
+            astray = own.index[~(ends == own.bus.to_numpy()[:, None]).any(axis=1)]
+            refuse_rows("switch", astray, f"bus is at no end of that row of net.{table}", "Correct it")
+    result = defaultdict(list)
+    closed = columns.flags(rows, "switch", "closed", True)
+    for row, kind, element, bus, state in zip(rows.index, rows.et, rows.element, rows.bus, closed, strict=True):
+        key = ("switch", row) if kind == "b" else (SWITCHED_TABLES[kind], element)
+        result[key].append(Switch(int(row), int(bus), state))
     return result
 
 
-def _phase_kv(net: pp.pandapowerNet, table: str, rows: list[int], ends: list[tuple[int, int]]) -> np.ndarray:
+def _ends(rows: pd.DataFrame, first: str, second: str) -> list[tuple[int, int]]:
+    return [(int(a), int(b)) for a, b in zip(rows[first], rows[second], strict=True)]
+
+
+def _phase_kv(buses: Mapping[int, Bus], table: str, rows: pd.Index, ends: list[tuple[int, int]]) -> np.ndarray:
     """Line-to-neutral voltage of each branch."""
-    buses = columns.in_service(net, "bus")
-    vn_kv = columns.numbers(buses, "bus", "vn_kv")
-    refuse_rows("bus", buses.index[vn_kv <= 0], "vn_kv is not positive", "Correct it")
-    first, second = (vn_kv[[pair[side] for pair in ends]].to_numpy() for side in (0, 1))
-    mixed = np.array(rows)[~np.isclose(first, second)]
+    first, second = (np.array([buses[pair[side]].vn_kv for pair in ends]) for side in (0, 1))
+    mixed = rows[~np.isclose(first, second)]
     refuse_rows(table, mixed, "the buses at the two ends differ in vn_kv", "Correct the buses")
     return first / math.sqrt(3)
 
 
-def _lines(net: pp.pandapowerNet) -> list[Branch]:
-    lines = columns.in_service(net, "line", "from_bus", "to_bus")
-    ends = [(int(a), int(b)) for a, b in zip(lines.from_bus, lines.to_bus, strict=True)]
-    phases = columns.phases(lines, "line")
-    kv = _phase_kv(net, "line", list(lines.index), ends)
-    z_ohm = line_impedances(lines, phases)
+def _common_phases(buses: Mapping[int, Bus], ends: tuple[int, int]) -> Phases:
+    return tuple(phase for phase in buses[ends[0]].phases if phase in buses[ends[1]].phases)
+
+
+def _lines(net: pp.pandapowerNet, lines: pd.DataFrame, buses: Mapping[int, Bus]) -> list[Switched]:
+    ends, phases = _ends(lines, "from_bus", "to_bus"), columns.phases(lines, "line")
+    kv = _phase_kv(buses, "line", lines.index, ends)
+    z_ohm, parallel = line_impedances(lines, phases), columns.numbers(lines, "line", "parallel", 1.0)
     max_ka = (
         columns.numbers(lines, "line", "max_i_ka", math.inf)
         * columns.numbers(lines, "line", "df", 1.0)
-        * columns.numbers(lines, "line", "parallel", 1.0)
+        * parallel
         * columns.numbers(lines, "line", "max_loading_percent", 100.0)
         / 100
-    )
+    ).to_numpy()
     refuse_rows("line", lines.index[~(max_ka > 0)], "the rating is not positive", "Correct it, or leave it empty")
+    per_km = 1e-6 * columns.numbers(lines, "line", "g_us_per_km", 0.0)
+    per_km = per_km - 2e-9j * math.pi * net.f_hz * columns.numbers(lines, "line", "c_nf_per_km", 0.0)
+    shunt_mva = (per_km * columns.numbers(lines, "line", "length_km") * parallel).to_numpy() * kv**2
     return [
-        Branch("line", int(row), ends[k], phases[row], z_ohm[k] / kv[k] ** 2, float(max_ka[row] * kv[k]))
+        Switched(
+            Branch("line", int(row), ends[k], phases[row], z_ohm[k] / kv[k] ** 2, float(max_ka[k] * kv[k])),
+            shunt_mva=complex(shunt_mva[k]),
+        )
         for k, row in enumerate(lines.index)
     ]
 
 
-def _bus_switches(net: pp.pandapowerNet) -> list[Branch]:
-    buses = columns.in_service(net, "bus")
+def _bus_switches(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switched]:
     switches = columns.in_service(net, "switch", "bus")
-    switches = switches[(switches.et == "b") & switches.element.isin(buses.index)]
-    ends = [(int(a), int(b)) for a, b in zip(switches.bus, switches.element, strict=True)]
-    bus_phases = columns.phases(buses, "bus")
-    kv = _phase_kv(net, "switch", list(switches.index), ends)
+    switches = switches[(switches.et == "b") & switches.element.isin(buses)]
+    ends = _ends(switches, "bus", "element")
+    kv = _phase_kv(buses, "switch", switches.index, ends)
     # pandapower's power flow splits a switch's z_ohm with R / X = 2.
-    z_ohm = columns.numbers(switches, "switch", "z_ohm", 0.0) * (2 + 1j) / math.sqrt(5)
-    max_ka = columns.numbers(switches, "switch", "in_ka", math.inf)
+    z_ohm = columns.numbers(switches, "switch", "z_ohm", 0.0).to_numpy() * (2 + 1j) / math.sqrt(5)
+    max_ka = columns.numbers(switches, "switch", "in_ka", math.inf).to_numpy()
     refuse_rows("switch", switches.index[max_ka <= 0], "in_ka is not positive", "Correct it, or leave it empty")
     result = []
-    for k, row in enumerate(switches.index):
-        phases = tuple(phase for phase in bus_phases[ends[k][0]] if phase in bus_phases[ends[k][1]])
-        z_pu = np.diag([z_ohm[row] / kv[k] ** 2 if phase in phases else 0j for phase in range(3)])
-        result.append(Branch("switch", int(row), ends[k], phases, z_pu, float(max_ka[row] * kv[k])))
+    for k, (row, own) in enumerate(columns.phases(switches, "switch").items()):
+        phases, z_pu = tuple(p for p in _common_phases(buses, ends[k]) if p in own), z_ohm[k] / kv[k] ** 2
+        matrix = sequence_matrix(z_pu, z_pu, phases)
+        result.append(Switched(Branch("switch", int(row), ends[k], phases, matrix, float(max_ka[k] * kv[k]))))
+    return result
+
+
+def _impedances(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switched]:
+    rows = columns.in_service(net, "impedance", "from_bus", "to_bus")
+    sn_mva = columns.numbers(rows, "impedance", "sn_mva")
+    refuse_rows("impedance", rows.index[sn_mva <= 0], "sn_mva is not positive", "Correct it")
+    r, x = (columns.numbers(rows, "impedance", f"{part}ft_pu") for part in "rx")
+    r0, x0 = (columns.numbers(rows, "impedance", f"{part}ft0_pu", np.nan) for part in "rx")
+    positive, zero = 3 * (r + 1j * x) / sn_mva, 3 * (r0.fillna(r) + 1j * x0.fillna(x)) / sn_mva
+    gf, bf, gt, bt = (columns.numbers(rows, "impedance", f"{name}_pu", 0.0) for name in ("gf", "bf", "gt", "bt"))
+    shunt_mva = (gf + gt - 1j * (bf + bt)) * sn_mva / 3
+    result = []
+    for row, ends in zip(rows.index, _ends(rows, "from_bus", "to_bus"), strict=True):
+        phases = _common_phases(buses, ends)
+        branch = Branch(
+            "impedance", int(row), ends, phases, sequence_matrix(positive[row], zero[row], phases), math.inf
+        )
+        result.append(Switched(branch, shunt_mva=complex(shunt_mva[row])))
     return result

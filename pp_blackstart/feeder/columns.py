@@ -27,6 +27,12 @@ def flags(frame: pd.DataFrame, table: str, column: str, default: bool) -> pd.Ser
     return pd.Series([bool(v) if k else default for v, k in zip(raw, known, strict=True)], frame.index, dtype=bool)
 
 
+def texts(frame: pd.DataFrame, column: str) -> pd.Series:
+    """A column as stripped text. Empty cells are ""."""
+    raw = frame.get(column, pd.Series(None, index=frame.index, dtype=object)).astype(object)
+    return pd.Series(["" if pd.isna(cell) else str(cell).strip() for cell in raw], frame.index, dtype=object)
+
+
 def phases(frame: pd.DataFrame, table: str) -> dict[int, Phases]:
     """Each row's phases, from the optional column `phases` ("abc", "ac", "b" and so on)."""
     result, bad = dict.fromkeys(frame.index, THREE_PHASES), []
@@ -41,7 +47,7 @@ def phases(frame: pd.DataFrame, table: str) -> dict[int, Phases]:
 
 def in_service(net: pp.pandapowerNet, table: str, *bus_columns: str) -> pd.DataFrame:
     """The rows of a table that are in service, on buses that are in service."""
-    frame = net[table]
+    frame = net.get(table, pd.DataFrame(columns=bus_columns))
     refuse_rows(table, frame.index[frame.index.duplicated()], "the index is repeated", "Give each row its own")
     frame = frame[flags(frame, table, "in_service", True)]
     for column in bus_columns:

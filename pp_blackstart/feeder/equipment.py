@@ -14,6 +14,7 @@ from pp_blackstart.settings import Settings
 CONTROLLER_COLUMNS = [field.name for field in fields(Controller)]
 # Marks the rows of net.storage that net.bess_gfm points at, so that a reused index is never taken for a battery.
 STORAGE_TYPE = "bess_gfm"
+_DIVIDE = "Add a switch, or let create_segments(net) propose one"
 
 
 def default_controller(settings: Settings) -> Controller:
@@ -30,13 +31,13 @@ def read_equipment(net: pp.pandapowerNet, feeder: Feeder, settings: Settings, *,
     return Design(_batteries(net, feeder, settings, planned), _smart_links(net, feeder, planned))
 
 
-def _rows(net: pp.pandapowerNet, table: str, planned: bool) -> pd.DataFrame:
-    rows = columns.in_service(net, table) if table in net else pd.DataFrame()
+def equipment_rows(net: pp.pandapowerNet, table: str, planned: bool) -> pd.DataFrame:
+    rows = columns.in_service(net, table)
     return rows if planned else rows[~columns.flags(rows, table, "planned", False)]
 
 
 def _batteries(net: pp.pandapowerNet, feeder: Feeder, settings: Settings, planned: bool) -> tuple[Battery, ...]:
-    rows = _rows(net, "bess_gfm", planned)
+    rows = equipment_rows(net, "bess_gfm", planned)
     if rows.empty:
         return ()
     refuse_rows(
@@ -49,6 +50,8 @@ def _batteries(net: pp.pandapowerNet, feeder: Feeder, settings: Settings, planne
     rows = rows[rows.storage.isin(storage.index)]
     storage = storage.loc[rows.storage].set_axis(rows.index)
     position = {bus.index: k for k, bus in enumerate(feeder.buses)}
+    outside = rows.index[~storage.bus.isin(position)]
+    refuse_rows("bess_gfm", outside, "the bus is in a segment that is out of service", "Call create_segments(net)")
     at = storage.bus.map(position)
     segment = at.map(lambda bus: feeder.buses[bus].segment)
     mva, mwh = (columns.numbers(storage, "bess_gfm", column) for column in ("sn_mva", "max_e_mwh"))
@@ -61,8 +64,13 @@ def _batteries(net: pp.pandapowerNet, feeder: Feeder, settings: Settings, planne
         ((mva <= 0) | (mwh <= 0), "sn_mva or max_e_mwh in net.storage is not positive", "Correct it"),
         (unusable, "the controller needs positive inertia_s, pll_s and damping_pu + droop_gain_pu", "Correct it"),
         ([feeder.buses[bus].phases != THREE_PHASES for bus in at], "the bus lacks a phase", "Use a three-phase bus"),
-        ([feeder.segments[k].is_grid for k in segment], "no switch parts the battery from the grid", "Add one"),
-        (segment.duplicated(keep=False), "they share a segment", "Merge them, or put a switch between them"),
+        ([feeder.segments[k].is_grid for k in segment], "no switch parts the battery from the grid", _DIVIDE),
+        (segment.duplicated(keep=False), "they share a segment", f"Merge them. Or {_DIVIDE.lower()}"),
+        (
+            [bus not in feeder.segments[k].entries for bus, k in zip(at, segment, strict=True)],
+            "the battery would back-feed a transformer of its segment into a side with no ground reference",
+            _DIVIDE,
+        ),
     ):
         refuse_rows("bess_gfm", rows.index[list(bad)], problem, remedy)
     return tuple(
@@ -71,18 +79,23 @@ def _batteries(net: pp.pandapowerNet, feeder: Feeder, settings: Settings, planne
     )
 
 
-def _smart_links(net: pp.pandapowerNet, feeder: Feeder, planned: bool) -> tuple[int, ...]:
-    rows = _rows(net, "ssw", planned)
-    if rows.empty:
-        return ()
+def refuse_moved_switches(net: pp.pandapowerNet, rows: pd.DataFrame) -> None:
+    """Raise an error if renumbering or dropping switches has left these rows of `net.ssw` pointing elsewhere."""
     marks = net.switch.get("ssw", pd.Series(dtype=float)).dropna()
-    own = rows[~columns.flags(rows, "ssw", "planned", False)]
+    marked = columns.flags(rows, "ssw", "marked", False) | rows.index.isin(marks)
     refuse_rows(
         "ssw",
-        [row for switch, row in marks.items() if row in own.index and own.switch[row] != switch],
-        "switch no longer is the row of net.switch that its column 'ssw' marks",
-        "Correct one of the two columns",
+        [row for row, switch in rows.switch[marked].items() if marks.get(switch) != row],
+        "switch no longer is the row of net.switch that its column 'ssw' marks, so it is stale",
+        "Correct one of the two columns, or drop the row",
     )
+
+
+def _smart_links(net: pp.pandapowerNet, feeder: Feeder, planned: bool) -> tuple[int, ...]:
+    rows = equipment_rows(net, "ssw", planned)
+    if rows.empty:
+        return ()
+    refuse_moved_switches(net, rows)
     links = {link.switch: k for k, link in enumerate(feeder.links) if link.branch.phases == THREE_PHASES}
     refuse_rows(
         "ssw",

@@ -9,15 +9,42 @@ from pp_blackstart.feeder.types import Phases
 
 # A common estimate for overhead lines, used where a line has no zero-sequence data.
 ZERO_SEQUENCE_RATIO = 3.0
+# pandapower needs a rating for each line. This is its own nets' way to say that there is none.
+UNRATED_KA = 99999.0
 
 _ENTRIES = {(i, j): "abc"[i] + "abc"[j] for i in range(3) for j in range(i, 3)}
 MATRIX_COLUMNS = [f"{part}_{pair}_ohm_per_km" for pair in _ENTRIES.values() for part in "rx"]
 
 
-def matrix_columns(z_ohm_per_km: np.ndarray) -> dict[str, float]:
-    """The columns of `net.line` that hold a symmetric 3 x 3 matrix."""
+def sequence_matrix(positive: complex, zero: complex, phases: Phases) -> np.ndarray:
+    """The 3 x 3 matrix of a symmetric branch on these phases."""
+    present = np.isin(range(3), phases)
+    return (positive * np.eye(3) + (zero - positive) / 3) * np.outer(present, present)
+
+
+def sequences(z: np.ndarray, phases: Phases) -> tuple[complex, complex]:
+    """The positive- and zero-sequence values of the nearest symmetric matrix."""
+    own = np.trace(z) / len(phases)
+    mutual = (z.sum() - np.trace(z)) / max(1, len(phases) * (len(phases) - 1))
+    return complex(own - mutual), complex(own + 2 * mutual)
+
+
+def transposed(z: np.ndarray, phases: Phases) -> np.ndarray:
+    return sequence_matrix(*sequences(z, phases), phases)
+
+
+def line_columns(z_ohm_per_km: np.ndarray, phases: Phases) -> dict[str, float | str]:
+    """The columns of `net.line` for a full matrix, with the nearest sequence values for pandapower's power flows."""
+    positive, zero = sequences(z_ohm_per_km, phases)
     parts = [part for entry in _ENTRIES for part in (z_ohm_per_km[entry].real, z_ohm_per_km[entry].imag)]
-    return dict(zip(MATRIX_COLUMNS, map(float, parts), strict=True))
+    return {
+        "r_ohm_per_km": positive.real,
+        "x_ohm_per_km": positive.imag,
+        "r0_ohm_per_km": zero.real,
+        "x0_ohm_per_km": zero.imag,
+        "phases": "".join("abc"[phase] for phase in phases),
+        **dict(zip(MATRIX_COLUMNS, map(float, parts), strict=True)),
+    }
 
 
 def line_impedances(lines: pd.DataFrame, phases: dict[int, Phases]) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""The net's loads and static generators, phase by phase."""
+"""What the net's elements draw and give, phase by phase."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -11,45 +12,114 @@ from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.types import Bus, Injection
 
 PHASE_COLUMNS = ["p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"]
+LOAD_TABLES = ("load", "asymmetric_load", "motor", "ward", "xward")
+GENERATOR_TABLES = ("sgen", "asymmetric_sgen", "gen")
 
 
-def read_injections(
-    net: pp.pandapowerNet, kind: str, buses: Sequence[Bus], position: Mapping[int, int]
-) -> tuple[Injection, ...]:
-    """The balanced and asymmetric elements of one kind, "load" or "sgen"."""
+def read_injections(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> tuple[list[Injection], list[Injection]]:
+    """The loads and the generators, at bus indices. An element with negative active power counts as the other kind."""
+    kinds: tuple[list[Injection], list[Injection]] = ([], [])
+    for kind, tables in enumerate((LOAD_TABLES, GENERATOR_TABLES)):
+        for element in (element for table in tables for element in _read(net, table, buses)):
+            if element.mw >= 0:
+                kinds[kind].append(element)
+            else:
+                delta = None if element.delta is None else -element.delta
+                kinds[1 - kind].append(replace(element, power=-element.power, delta=delta))
+    return kinds[0], [generator for generator in kinds[1] if generator.mw > 0]
+
+
+def read_shunts(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Injection]:
+    """Shunts and the constant impedances of wards, with their power at nominal voltage."""
     result = []
-    for table in (kind, f"asymmetric_{kind}"):
+    for table in ("shunt", "ward", "xward"):
         rows = columns.in_service(net, table, "bus")
-        at = [position[bus] for bus in rows.bus]
-        present = np.array([[phase in buses[bus].phases for phase in range(3)] for bus in at], bool).reshape(-1, 3)
-        power = _balanced(rows, table, present) if table == kind else _asymmetric(rows, table)
-        power = power * columns.numbers(rows, table, "scaling", 1.0).to_numpy()[:, None]
-        refuse_rows(table, rows.index[~np.isfinite(power).all(axis=1)], "scaling is not finite", "Correct it")
-        off_phase = rows.index[((power != 0) & ~present).any(axis=1)]
-        refuse_rows(
-            table, off_phase, "there is power on a phase that the bus lacks", "Move it, or correct net.bus.phases"
+        power = _shunt_mva(net, rows, buses) if table == "shunt" else _complex(rows, table, "pz_mw", "qz_mvar")
+        result += _injections(rows, table, buses, _spread(rows, table, buses, power))
+    return [shunt for shunt in result if shunt.power.any()]
+
+
+def _shunt_mva(net: pp.pandapowerNet, rows: pd.DataFrame, buses: Mapping[int, Bus]) -> np.ndarray:
+    step = columns.numbers(rows, "shunt", "step", 1.0)
+    power = _complex(rows, "shunt", "p_mw", "q_mvar") * step.to_numpy()
+    known = net.get("shunt_characteristic_table", pd.DataFrame(columns=["id_characteristic", "step"]))
+    for k in np.flatnonzero(columns.flags(rows, "shunt", "step_dependency_table", False)):
+        own = known.id_characteristic.isin([rows.iloc[k].get("id_characteristic_table")])
+        found = known[own & (known.step == step.iloc[k])]
+        missing = rows.index[k : k + 1] if found.empty else []
+        refuse_rows("shunt", missing, "net.shunt_characteristic_table has no entry for its step", "Add one")
+        power[k] = complex(found.p_mw.iloc[0], found.q_mvar.iloc[0])
+    bus_kv = pd.Series([buses[bus].vn_kv for bus in rows.bus], rows.index, dtype=float)
+    rated_kv = columns.numbers(rows, "shunt", "vn_kv", np.nan).fillna(bus_kv)
+    refuse_rows("shunt", rows.index[rated_kv <= 0], "vn_kv is not positive", "Correct it")
+    return power * (bus_kv / rated_kv).to_numpy() ** 2
+
+
+def _complex(rows: pd.DataFrame, table: str, active: str, reactive: str) -> np.ndarray:
+    return (columns.numbers(rows, table, active) + 1j * columns.numbers(rows, table, reactive)).to_numpy()
+
+
+def _read(net: pp.pandapowerNet, table: str, buses: Mapping[int, Bus]) -> list[Injection]:
+    rows = columns.in_service(net, table, "bus")
+    if table == "gen":
+        rows = rows[~columns.flags(rows, table, "slack", False)]
+    scaling = columns.numbers(rows, table, "scaling", 1.0).to_numpy()
+    refuse_rows(table, rows.index[~np.isfinite(scaling)], "scaling is not finite", "Correct it")
+    if not table.startswith("asymmetric"):
+        power = _spread(rows, table, buses, _total(rows, table) * scaling)
+        # Between two phases alone there is one connection. With three, each takes a third.
+        pairs = (power != 0) & (np.roll(power, -1, axis=1) != 0)
+        in_delta = is_delta(rows) & pairs.any(axis=1)
+        between = power.sum(axis=1, keepdims=True) * pairs / pairs.sum(axis=1, keepdims=True).clip(min=1)
+        return _injections(rows, table, buses, np.where(in_delta[:, None], between, power), in_delta)
+    values = np.column_stack([columns.numbers(rows, table, column) for column in PHASE_COLUMNS]) * scaling[:, None]
+    return _injections(rows, table, buses, values[:, :3] + 1j * values[:, 3:], is_delta(rows))
+
+
+def is_delta(rows: pd.DataFrame) -> np.ndarray:
+    """Any other `type` is taken for wye, since the column often holds a category such as "PV"."""
+    return columns.texts(rows, "type").str.lower().eq("delta").to_numpy()
+
+
+def _total(rows: pd.DataFrame, table: str) -> np.ndarray:
+    if table == "gen":
+        return columns.numbers(rows, table, "p_mw").to_numpy() + 0j
+    if table == "motor":
+        efficiency, loading = (
+            columns.numbers(rows, table, f"{name}_percent", 100) for name in ("efficiency", "loading")
         )
-        negative = rows.index[power.real.sum(axis=1) < 0]
-        refuse_rows(table, negative, "active power is negative", "Enter generation as sgen, and consumption as load")
-        critical = columns.flags(rows, table, "critical", False)
-        result += [
-            Injection(table, int(row), at[k], np.concatenate([power[k].real, power[k].imag]), bool(critical[row]))
-            for k, row in enumerate(rows.index)
-        ]
-    return tuple(result)
+        cos_phi = columns.numbers(rows, table, "cos_phi")
+        bad = rows.index[(efficiency <= 0) | (cos_phi <= 0) | (cos_phi > 1)]
+        refuse_rows(table, bad, "cos_phi or efficiency_percent is out of range", "Correct it")
+        p_mw = columns.numbers(rows, table, "pn_mech_mw") * loading / efficiency
+        return (p_mw * (1 + 1j * np.tan(np.arccos(cos_phi)))).to_numpy()
+    return _complex(rows, table, *(("ps_mw", "qs_mvar") if table.endswith("ward") else ("p_mw", "q_mvar")))
 
 
-def _balanced(rows: pd.DataFrame, table: str, present: np.ndarray) -> np.ndarray:
-    total = columns.numbers(rows, table, "p_mw") + 1j * columns.numbers(rows, table, "q_mvar")
-    return total.to_numpy()[:, None] * present / present.sum(axis=1, keepdims=True)
+def _present(rows: pd.DataFrame, buses: Mapping[int, Bus]) -> np.ndarray:
+    return np.array([[phase in buses[bus].phases for phase in range(3)] for bus in rows.bus], bool).reshape(-1, 3)
 
 
-def _asymmetric(rows: pd.DataFrame, table: str) -> np.ndarray:
-    values = np.column_stack([columns.numbers(rows, table, column) for column in PHASE_COLUMNS])
-    power = values[:, :3] + 1j * values[:, 3:]
+def _spread(rows: pd.DataFrame, table: str, buses: Mapping[int, Bus], total: np.ndarray) -> np.ndarray:
+    """Equal shares on the element's own `phases`, or else on those of its bus."""
+    present, given = _present(rows, buses), (columns.texts(rows, "phases") != "").to_numpy()
+    own = [[phase in phases for phase in range(3)] for phases in columns.phases(rows, table).values()]
+    present[given] = np.array(own, bool).reshape(-1, 3)[given]
+    return total[:, None] * present / present.sum(axis=1, keepdims=True)
+
+
+def _injections(
+    rows: pd.DataFrame, table: str, buses: Mapping[int, Bus], power: np.ndarray, in_delta: np.ndarray | None = None
+) -> list[Injection]:
+    in_delta = np.zeros(len(rows), bool) if in_delta is None else in_delta
     # A delta element's first value sits between a and b. At balanced voltages each of the two phases
     # supplies 1 / sqrt(3) of it, turned by 30 degrees.
     leading = np.exp(-1j * np.pi / 6) / np.sqrt(3)
-    as_wye = leading * power + leading.conjugate() * np.roll(power, 1, axis=1)
-    delta = rows["type"].astype(str).str.strip().str.lower().eq("delta").to_numpy()
-    return np.where(delta[:, None], as_wye, power)
+    wye = np.where(in_delta[:, None], leading * power + leading.conjugate() * np.roll(power, 1, axis=1), power)
+    off_phase = rows.index[((wye != 0) & ~_present(rows, buses)).any(axis=1)]
+    refuse_rows(table, off_phase, "there is power on a phase that the bus lacks", "Move it, or correct net.bus.phases")
+    critical, six = columns.flags(rows, table, "critical", False), np.hstack([wye.real, wye.imag])
+    return [
+        Injection(table, int(row), int(bus), six[k], vital, power[k] if in_delta[k] else None)
+        for k, (row, bus, vital) in enumerate(zip(rows.index, rows.bus, critical, strict=True))
+    ]

@@ -1,23 +1,22 @@
 """Assemble the feeder from a pandapower net."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandapower as pp
 
 from pp_blackstart.errors import BlackstartError, listing, refuse_rows
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.branches import Switched, read_branches
-from pp_blackstart.feeder.injections import read_injections
-from pp_blackstart.feeder.segments import grow_tree, stored_segments
-from pp_blackstart.feeder.types import THREE_PHASES, Branch, Bus, Feeder, Link, Segment
+from pp_blackstart.feeder.branches import Switched, read_wiring
+from pp_blackstart.feeder.buses import read_buses, read_grids
+from pp_blackstart.feeder.injections import read_injections, read_shunts
+from pp_blackstart.feeder.links import make_link, operated, smart_switches, spare_ties
+from pp_blackstart.feeder.loops import Bundle, bundle, open_loops
+from pp_blackstart.feeder.segments import at_positions, choose_root, entries, grow_tree, stored_segments
+from pp_blackstart.feeder.types import THREE_PHASES, Branch, Bus, Feeder, Injection, Segment
 from pp_blackstart.values import number
-
-UNSUPPORTED_TABLES = (
-    "trafo", "trafo3w", "impedance", "gen", "motor", "ward", "xward", "shunt", "svc", "ssc", "tcsc", "dcline",
-    "vsc", "vsc_stacked", "vsc_bipolar",
-)  # fmt: skip
 
 
 def require_net(net: object) -> None:
@@ -26,99 +25,99 @@ def require_net(net: object) -> None:
 
 
 def refuse_unsupported(net: pp.pandapowerNet) -> None:
-    """Raise an error if the net has elements in service that the model cannot hold."""
+    """Raise an error if the net has a branch in service that the model cannot hold."""
     require_net(net)
-    for table in UNSUPPORTED_TABLES:
-        if table in net:
-            rows = columns.in_service(net, table).index
-            refuse_rows(table, rows, "this kind of element is not modelled", "Replace them or take them out of service")
+    number("net.f_hz", net.f_hz, above=True)
+    rows = columns.in_service(net, "tcsc").index
+    refuse_rows("tcsc", rows, "this kind of element is not modelled", "Replace it by a row of net.impedance")
 
 
 def read_feeder(net: pp.pandapowerNet) -> Feeder:
     """Read and validate the net. It is not changed."""
     refuse_unsupported(net)
-    switched = read_branches(net)
-    table, membership = stored_segments(net)
-    rows = columns.in_service(net, "bus")
-    table = table[table.index.isin(membership[rows.index])]
-    phases = columns.phases(rows, "bus")
-    buses = tuple(
-        Bus(int(row), columns.label(rows, row), table.index.get_loc(membership[row]), phases[row]) for row in rows.index
-    )
+    every = read_buses(net)
+    grids = read_grids(net, every)
+    wiring = read_wiring(net, every, grids)
+    table, home = stored_segments(net, wiring.items)
+    buses = tuple(replace(bus, segment=home[index]) for index, bus in every.items() if index in home)
     position = {bus.index: k for k, bus in enumerate(buses)}
+    items = [item for item in wiring.items if all(end in home for end in item.branch.ends)]
 
-    members: dict[int, list[int]] = defaultdict(list)
-    for k, bus in enumerate(buses):
-        members[bus.segment].append(k)
+    def inside(item: Switched | Bundle) -> bool:
+        return home[item.branch.ends[0]] == home[item.branch.ends[1]]
+
+    closed = [item for item in items if not item.is_open]
+    bundles = bundle(closed, [item for item in closed if item.is_coupler and inside(item)])
+    kept, opened = open_loops([item for item in bundles if inside(item)], wiring.distance)
     inner: dict[int, list[Branch]] = defaultdict(list)
-    between = []
-    for item in switched:
-        branch = replace(item.branch, ends=(position[item.branch.ends[0]], position[item.branch.ends[1]]))
-        first, second = (buses[end].segment for end in branch.ends)
-        if first != second:
-            between.append(replace(item, branch=branch))
-        elif not item.open_switches:
-            inner[first].append(branch)
+    for item in kept:
+        inner[home[item.branch.ends[0]]].append(at_positions(item.branch, position))
+    held = {position[bus]: vm_pu for bus, vm_pu in grids.items() if bus in position}
+    if not held:
+        raise BlackstartError("No segment in service has a row of net.ext_grid. Call create_segments(net).")
+    segments = tuple(
+        _segment(int(row), columns.label(table, row), k, candidate, buses, inner[k], held, wiring.distance)
+        for k, (row, candidate) in enumerate(columns.flags(table, "segment", "candidate", True).items())
+    )
 
-    grids = _grids(net, buses, position)
-    candidate = columns.flags(table, "segment", "candidate", True)
-    segments = []
-    for k, row in enumerate(table.index):
-        name = columns.label(table, row)
-        root, grid_vm_pu = grids.get(k) or (max(members[k], key=lambda bus: len(buses[bus].phases)), None)
-        order, branches = grow_tree(name, root, members[k], inner[k], buses)
-        sites = [bus for bus in order if buses[bus].phases == THREE_PHASES] if candidate[row] and k not in grids else []
-        segments.append(Segment(int(row), name, order, branches, tuple(sites), grid_vm_pu))
-
+    ties = [Bundle((item,), item.branch) for item in items if item.is_open and item.switches]
+    order = {item: k for k, item in enumerate(items)}
+    between = sorted((item for item in bundles + ties if not inside(item)), key=lambda item: order[item.parts[0]])
+    links = {item: make_link(net, item, at_positions(item.branch, position), buses, segments) for item in between}
+    unused = spare_ties([link for link in links.values() if link.normally_open], len(segments), smart_switches(net))
+    held_open = tuple(operated(net, part).index for item in opened for part in item.parts)
+    parted = {*held_open, *(switch for link in links.values() for switch in (link.switch, *link.after))}
+    loads, generators = (_placed(elements, position) for elements in read_injections(net, every))
+    shunts = _placed(read_shunts(net, every) + [s for item in items for s in _charging(item, parted)], position)
+    used = tuple(link for link in links.values() if link not in unused)
     feeder = Feeder(
-        f_hz=number("net.f_hz", net.f_hz, above=True),
-        buses=buses,
-        segments=tuple(segments),
-        links=tuple(_link(net, item, buses, segments) for item in between),
-        loads=read_injections(net, "load", buses, position),
-        generators=read_injections(net, "sgen", buses, position),
+        float(net.f_hz), buses, segments, used, loads, generators, shunts, held_open, tuple(t.switch for t in unused)
     )
     if feeder.load_mw <= 0:
         raise BlackstartError("net.load and net.asymmetric_load have no load in service, so there is none to restore.")
     return feeder
 
 
-def _grids(net: pp.pandapowerNet, buses: Sequence[Bus], position: dict[int, int]) -> dict[int, tuple[int, float]]:
-    """The bus and voltage of the external grid in each segment that has one."""
-    rows = columns.in_service(net, "ext_grid", "bus")
-    if rows.empty:
-        raise BlackstartError("net.ext_grid has no row in service. Add one where the transmission grid returns.")
-    vm_pu = columns.numbers(rows, "ext_grid", "vm_pu")
-    at = rows.bus.map(position)
-    segment = at.map(lambda bus: buses[bus].segment)
-    refuse_rows(
-        "ext_grid",
-        rows.index[segment.duplicated(keep=False)],
-        "they feed the same segment",
-        "Put a switch between them",
-    )
-    partial = [row for row in rows.index if buses[at[row]].phases != THREE_PHASES]
-    refuse_rows("ext_grid", partial, "the bus lacks a phase", "Connect the grid to a three-phase bus")
-    return {int(segment[row]): (int(at[row]), float(vm_pu[row])) for row in rows.index}
+def _placed(elements: Sequence[Injection], position: Mapping[int, int]) -> tuple[Injection, ...]:
+    for element in elements:
+        if element.bus not in position:
+            problem = "its bus is in a segment that is out of service"
+            refuse_rows(element.table, [element.index], problem, "Take it out of service, or call create_segments(net)")
+    return tuple(replace(element, bus=position[element.bus]) for element in elements)
 
 
-def _link(net: pp.pandapowerNet, item: Switched, buses: Sequence[Bus], segments: Sequence[Segment]) -> Link:
+def _charging(item: Switched, parted: Collection[int]) -> list[Injection]:
+    """A branch's power to earth, at the ends that it stays connected to while the switches `parted` are open."""
     branch = item.branch
-    where = f"net.{branch.table}, row {branch.index}:"
-    if not item.switches:
+    cut = {switch.bus for switch in item.switches if not switch.closed or switch.index in parted}
+    ends = [end for end in branch.ends if end not in cut]
+    if item.spare or not item.shunt_mva:
+        return []
+    on_phases = np.kron([item.shunt_mva.real, item.shunt_mva.imag], np.isin(range(3), branch.phases))
+    return [Injection(branch.table, branch.index, end, on_phases / len(ends)) for end in ends]
+
+
+def _segment(
+    row: int,
+    name: str,
+    m: int,
+    candidate: bool,
+    buses: Sequence[Bus],
+    branches: Sequence[Branch],
+    grids: Mapping[int, float],
+    distance: Mapping[int, float],
+) -> Segment:
+    members = [k for k, bus in enumerate(buses) if bus.segment == m]
+    fed = [bus for bus in members if bus in grids]
+    if len(fed) > 1:
         raise BlackstartError(
-            f"{where} it joins two segments but has no switch. Add one, or call create_segments(net)."
+            f"net.ext_grid has rows at buses {listing(buses[bus].index for bus in fed)}, which share a segment. "
+            "Put a switch between them, and call create_segments(net)."
         )
-    if len(item.open_switches) > 1:
-        raise BlackstartError(
-            f"{where} switches {listing(item.open_switches)} on it are open, and the plan operates one switch a line. "
-            "Close all but one."
-        )
-    if not branch.phases or any(not set(branch.phases) <= set(buses[end].phases) for end in branch.ends):
-        raise BlackstartError(f"{where} its phases do not exist at both ends. Correct the column 'phases'.")
-    first, second = (buses[end].segment for end in branch.ends)
-    feeds = [not segments[k].is_grid and branch.phases == buses[segments[k].buses[0]].phases for k in (first, second)]
-    named = net.get("blackstart", {}).get("segment_switches") or []
-    smart = set(net.ssw.switch) if "ssw" in net else set()
-    switch = min(item.open_switches or item.switches, key=lambda row: (row not in smart, row not in named))
-    return Link(switch, columns.label(net.switch, switch), branch, (first, second), (feeds[0], feeds[1]))
+    root = fed[0] if fed else choose_root(members, branches, buses, distance)
+    order, outward = grow_tree(name, root, members, branches, buses)
+    allowed = entries(root, outward)
+    suitable = [bus for bus in order if bus in allowed and buses[bus].phases == THREE_PHASES and buses[bus].candidate]
+    return Segment(
+        row, name, order, outward, allowed, tuple(suitable if candidate and not fed else ()), grids.get(root)
+    )

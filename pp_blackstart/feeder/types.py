@@ -1,6 +1,7 @@
 """The feeder as plain data. Buses and segments are known by position; `index` fields refer to the net's tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,17 +13,59 @@ THREE_PHASES: Phases = (0, 1, 2)
 
 @dataclass(frozen=True, eq=False)
 class Bus:
+    """A bus, or with a negative `index` the star point of a three-winding transformer.
+
+    `own_limits` are the net's lowest and highest voltage, NaN where it has none.
+    """
+
     index: int
     name: str
-    segment: int
     phases: Phases
+    vn_kv: float
+    own_limits: tuple[float, float]
+    candidate: bool
+    segment: int = -1
+
+    @property
+    def is_star(self) -> bool:
+        return self.index < 0
+
+
+@dataclass(frozen=True)
+class Tap:
+    """A tap changer that the plan may move. It acts on `phases`, and stands at `position` in the net.
+
+    Each position adds the share `step` to a winding's turns. `sign` is 1 if that raises the branch's far end.
+    """
+
+    phases: Phases
+    position: float
+    lowest: float
+    highest: float
+    neutral: float
+    step: float
+    sign: int
+
+    def gain(self, position: np.ndarray | float) -> np.ndarray:
+        """The far end's voltage at `position`, as a multiple of that at the net's position."""
+        turns = 1 + self.step * (np.asarray(position) - self.neutral)
+        return (turns / (1 + self.step * (self.position - self.neutral))) ** self.sign
+
+    def position_for(self, gain: np.ndarray) -> np.ndarray:
+        return self.neutral + (gain**self.sign * (1 + self.step * (self.position - self.neutral)) - 1) / self.step
 
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """A line or a bus-bus switch.
+    """An ideal transformer at `ends[0]`, and then a series impedance. For a line, the first has no effect.
 
-    `z_pu` is the 3 x 3 series impedance on a base of 1 MVA a phase. `phase_mva` is the rating of each phase.
+    Attributes:
+        z_pu: The 3 x 3 series impedance on a base of 1 MVA a phase.
+        phase_mva: The rating of each phase.
+        ratio: On each phase, the voltage at `ends[1]` for 1 pu at `ends[0]` and no load.
+        shift_degree: How far `ends[1]` lags, if the windings block the zero sequence. Otherwise None.
+        feeds: Whether the branch may energize each end from the other.
+        merged: The parallel branches that this one stands for, each as it is in the net.
     """
 
     table: str
@@ -31,13 +74,42 @@ class Branch:
     phases: Phases
     z_pu: np.ndarray
     phase_mva: float
+    ratio: np.ndarray = field(default_factory=lambda: np.ones(3))
+    shift_degree: float | None = None
+    feeds: tuple[bool, bool] = (True, True)
+    taps: tuple[Tap, ...] = ()
+    merged: tuple["Branch", ...] = ()
+
+    @property
+    def is_transformer(self) -> bool:
+        return self.table.startswith("trafo")
+
+    @property
+    def members(self) -> tuple["Branch", ...]:
+        return self.merged or (self,)
+
+    @property
+    def label(self) -> str:
+        return " with ".join(f"{member.table} {member.index}" for member in self.members)
+
+    def reversed(self) -> "Branch":
+        return replace(
+            self,
+            ends=self.ends[::-1],
+            z_pu=self.z_pu / np.outer(self.ratio, self.ratio),
+            ratio=1 / self.ratio,
+            shift_degree=None if self.shift_degree is None else -self.shift_degree,
+            feeds=self.feeds[::-1],
+            taps=tuple(replace(tap, sign=-tap.sign) for tap in self.taps),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Link:
     """A branch between two segments, with the switch that the plan operates.
 
-    `feeds[side]` says whether closing it can energize the segment on that side.
+    `feeds[side]` says whether closing it can energize the segment on that side. Other switches must close in the same
+    step: those `before` it are open on the same line, and those `after` it are on parallel ones.
     """
 
     switch: int
@@ -45,6 +117,9 @@ class Link:
     branch: Branch
     segments: tuple[int, int]
     feeds: tuple[bool, bool]
+    before: tuple[int, ...] = ()
+    after: tuple[int, ...] = ()
+    normally_open: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +127,7 @@ class Segment:
     """A tree of buses that is live or dead as a whole.
 
     `buses` starts at the root, and `branches[i]` leads from an earlier bus to `buses[i + 1]`.
+    A source at one of the `entries` back-feeds no transformer that forbids it. `sites` may get a new battery.
     A segment with an external grid has its root there, held at `grid_vm_pu`.
     """
 
@@ -59,6 +135,7 @@ class Segment:
     name: str
     buses: tuple[int, ...]
     branches: tuple[Branch, ...]
+    entries: frozenset[int]
     sites: tuple[int, ...]
     grid_vm_pu: float | None
 
@@ -69,27 +146,64 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class Injection:
-    """A load or a static generator. `power` is P on each phase, then Q, at a multiplier of 1."""
+    """A load, a generator or a shunt. `power` is P on each phase, then Q, at a multiplier of 1 and balanced voltages.
+
+    For an element in delta, `delta` is its complex power between a and b, b and c, and c and a.
+    """
 
     table: str
     index: int
     bus: int
     power: np.ndarray
     critical: bool = False
+    delta: np.ndarray | None = None
+
+    @property
+    def mw(self) -> float:
+        return float(self.power[:3].sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
+    """`shunts` draw their power whenever their segment is live. `held_open` are switches that would close a loop."""
+
     f_hz: float
     buses: tuple[Bus, ...]
     segments: tuple[Segment, ...]
     links: tuple[Link, ...]
     loads: tuple[Injection, ...]
     generators: tuple[Injection, ...]
+    shunts: tuple[Injection, ...]
+    held_open: tuple[int, ...]
+    unused_ties: tuple[int, ...]
 
-    @property
+    @cached_property
     def load_mw(self) -> float:
-        return float(sum(load.power[:3].sum() for load in self.loads))
+        return sum(load.mw for load in self.loads)
+
+    @cached_property
+    def branches(self) -> list[Branch]:
+        """Those of the links, and then those inside segments."""
+        return [link.branch for link in self.links] + [b for segment in self.segments for b in segment.branches]
+
+    @cached_property
+    def regulators(self) -> list[tuple[Branch, Tap]]:
+        return [(branch, tap) for branch in self.branches for tap in branch.taps]
+
+    @cached_property
+    def real_buses(self) -> list[int]:
+        """The positions of the buses that are in `net.bus`."""
+        return [k for k, bus in enumerate(self.buses) if not bus.is_star]
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Whether each bus has each phase."""
+        return np.array([[phase in bus.phases for phase in range(3)] for bus in self.buses])
+
+    @cached_property
+    def homes(self) -> np.ndarray:
+        """Each bus's segment."""
+        return np.array([bus.segment for bus in self.buses])
 
 
 @dataclass(frozen=True)
@@ -105,7 +219,8 @@ class Battery:
 
 @dataclass(frozen=True)
 class Design:
-    """Black-start equipment: batteries, and the links whose switches are smart."""
+    """Black-start equipment: batteries, and the links whose switches are smart. Its schedules leave `kept_open` alone."""
 
     batteries: tuple[Battery, ...] = ()
     smart: tuple[int, ...] = ()
+    kept_open: frozenset[int] = frozenset()

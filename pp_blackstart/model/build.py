@@ -34,6 +34,7 @@ def add_operation(b: Block, d: Block, frame: Frame) -> None:
     if frame.watch is not None:
         voltage.add_sites(b, d, frame)
         voltage.add_voltages(b, d, frame)
+        voltage.add_link_voltages(b, frame)
         voltage.add_line_ratings(b, frame, frame.watch)
 
 

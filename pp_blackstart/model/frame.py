@@ -7,8 +7,11 @@ import networkx as nx
 import numpy as np
 
 from pp_blackstart.feeder.equipment import default_controller
-from pp_blackstart.feeder.types import THREE_PHASES, Design, Injection
-from pp_blackstart.physics.flow import polygon_facets
+from pp_blackstart.feeder.types import THREE_PHASES, Design, Injection, Phases
+from pp_blackstart.model.channels import Channels, channels_of
+from pp_blackstart.model.groups import Group, by_segment, by_zone, divisible, group
+from pp_blackstart.model.sites import ranked_sites
+from pp_blackstart.physics.flow import transfer_matrix
 from pp_blackstart.physics.frequency import Controller
 from pp_blackstart.study import Study
 
@@ -25,59 +28,6 @@ class Slot:
     existing: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Loads or generators of one segment that move together: `powers[i]` sits at `buses[i]`."""
-
-    segment: int
-    buses: tuple[int, ...]
-    powers: np.ndarray
-
-    @cached_property
-    def total(self) -> np.ndarray:
-        return self.powers.sum(axis=0)
-
-    @property
-    def mw(self) -> float:
-        return float(self.total[:3].sum())
-
-
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """The quantities that balance in each segment, as linear combinations of P and Q on each phase.
-
-    `active` gives total active power from them. For a rating r of each phase, every row f of `facets`
-    obeys f . channels <= r, where `facet_phase` names the row's phase, and channel c stays within `span[c]` r.
-    """
-
-    matrix: np.ndarray
-    active: np.ndarray
-    facets: np.ndarray
-    facet_phase: tuple[int, ...]
-    span: np.ndarray
-
-
-def exact_channels() -> Channels:
-    polygon = polygon_facets()
-    facets = np.vstack([np.kron(polygon, np.eye(3)[phase]) for phase in range(3)])
-    phases = tuple(phase for phase in range(3) for _ in polygon)
-    return Channels(np.eye(6), np.array([1.0, 1, 1, 0, 0, 0]), facets, phases, np.ones(6))
-
-
-def coarse_channels(study: Study) -> Channels:
-    """Total active power, and each phase's power across the facet of the rating polygon that faces the load.
-
-    That facet applies to each phase, and its two neighbours to the sum of the phases.
-    """
-    total = sum((load.power for load in study.feeder.loads), np.zeros(6))
-    polygon = polygon_facets()
-    facing = int(np.argmax(polygon @ [total[:3].sum(), total[3:].sum()]))
-    matrix = np.vstack([np.kron(polygon[facing], np.eye(3)), [1.0, 1, 1, 0, 0, 0]])
-    neighbours = np.kron(polygon[[facing - 1, (facing + 1) % len(polygon)]], np.ones(3) / 3)
-    facets = np.vstack([np.eye(4)[:3], neighbours @ np.linalg.pinv(matrix)])
-    return Channels(matrix, np.array([0.0, 0, 0, 1]), facets, (), np.array([1.0, 1, 1, 3]))
-
-
 @dataclass(frozen=True)
 class Watch:
     """The (bus, phase) pairs whose voltage limits, and the buses whose feeding branch's rating, have rows."""
@@ -91,7 +41,9 @@ class Watch:
 
 def watch_all(study: Study) -> Watch:
     buses = study.feeder.buses
-    voltages = frozenset((k, phase) for k, bus in enumerate(buses) for phase in bus.phases)
+    voltages = frozenset(
+        (k, phase) for k, bus in enumerate(buses) for phase in bus.phases[: 1 if study.symmetric else 3]
+    )
     return Watch(voltages, frozenset(bus for segment in study.feeder.segments for bus in segment.buses[1:]))
 
 
@@ -103,15 +55,24 @@ class Frame:
     With a `watch` the model is exact wherever it watches. Without one it is a relaxation: coarse channels,
     no voltages, and loads merged into groups that may be served in part. With neither, it also leaves out the
     rules that need to know which segments form an island.
+    A `sketch` is that relaxation with the voltages and ratings of its watch. It serves neighbouring loads in the same
+    proportion, and gives each segment's battery its best-ranked bus, so it is a guide and bounds nothing.
+    Nor does a model that leaves links out, as `kept_open` or the design may ask.
     """
 
     study: Study
     design: Design | None = None
     watch: Watch | None = None
+    sketch: bool = False
+    kept_open: frozenset[int] = frozenset()
+
+    @property
+    def coarse(self) -> bool:
+        return self.watch is None
 
     @property
     def exact(self) -> bool:
-        return self.watch is not None
+        return not (self.coarse or self.sketch)
 
     @property
     def steps(self) -> range:
@@ -121,13 +82,17 @@ class Frame:
     def segments(self) -> range:
         return range(len(self.study.feeder.segments))
 
-    @property
-    def links(self) -> range:
-        return range(len(self.study.feeder.links))
+    @cached_property
+    def links(self) -> list[int]:
+        return sorted(e for *_, e in self.graph.edges(keys=True))
+
+    @cached_property
+    def graph(self) -> nx.MultiGraph:
+        return self.study.graph_without((self.design or self).kept_open)
 
     @cached_property
     def channels(self) -> Channels:
-        return exact_channels() if self.exact else coarse_channels(self.study)
+        return channels_of(self.study, exact=not self.coarse, loading_only=not self.exact)
 
     @cached_property
     def slots(self) -> dict[int, Slot]:
@@ -139,7 +104,7 @@ class Frame:
         if self.design is None and study.buying and mva[0] <= mva[1] and mwh[0] <= mwh[1]:
             for m, segment in enumerate(study.feeder.segments):
                 if segment.sites and m in self.hops:
-                    sites = segment.sites if self.exact else segment.sites[:1]
+                    sites = segment.sites if self.exact else tuple(ranked_sites(study, m)[:1])
                     slots[m] = Slot(sites, mva, mwh, default_controller(s), optional=True)
         for battery in (self.design or study.existing).batteries:
             sizes = (mva, mwh) if battery.index is None else ((battery.sn_mva,) * 2, (battery.max_e_mwh,) * 2)
@@ -150,7 +115,7 @@ class Frame:
     @cached_property
     def hops(self) -> dict[int, int]:
         """For each segment that switches join to a grid, the fewest that it takes."""
-        return dict(nx.multi_source_dijkstra_path_length(self.study.graph, self.study.grids))
+        return dict(nx.multi_source_dijkstra_path_length(self.graph, self.study.grids))
 
     @property
     def smart_links(self) -> tuple[int, ...]:
@@ -163,7 +128,7 @@ class Frame:
         feeder = self.study.feeder
         if self.design is not None or not self.study.buying:
             return self.smart_links
-        return tuple(e for e, link in enumerate(feeder.links) if link.branch.phases == THREE_PHASES)
+        return tuple(e for e in self.links if feeder.links[e].branch.phases == THREE_PHASES)
 
     @cached_property
     def arcs(self) -> list[tuple[int, int]]:
@@ -175,49 +140,80 @@ class Frame:
     def ports(self) -> list[list[tuple[int, int]]]:
         """For each segment, the (link, side) pairs that touch it."""
         ports: list[list[tuple[int, int]]] = [[] for _ in self.segments]
-        for e, link in enumerate(self.study.feeder.links):
-            for side, m in enumerate(link.segments):
+        for e in self.links:
+            for side, m in enumerate(self.study.feeder.links[e].segments):
                 ports[m].append((e, side))
         return ports
 
     @cached_property
+    def port_matrices(self) -> dict[tuple[int, int], np.ndarray]:
+        """For each (link, side) that has a blocking transformer on the way, from its flow to that at the root."""
+        matrices = {}
+        for e, link in enumerate(() if self.study.symmetric else self.study.feeder.links):
+            for side, bus in enumerate(link.branch.ends):
+                matrix = self.study.to_root(bus) @ transfer_matrix(None if side else link.branch.shift_degree)
+                if not np.array_equal(matrix, np.eye(6)):
+                    matrices[e, side] = matrix
+        return matrices
+
+    @cached_property
+    def mixing(self) -> set[int]:
+        """The segments that move a link's power between phases."""
+        return {self.study.feeder.links[e].segments[side] for e, side in self.port_matrices}
+
+    @property
+    def phases(self) -> Phases:
+        """The phases that have voltage variables."""
+        return (0,) if self.study.symmetric else THREE_PHASES
+
+    @cached_property
     def nodes(self) -> list[tuple[int, int]]:
-        """The (bus, phase) pairs with a voltage variable: roots, battery sites, ends of links, and the watched."""
+        """The (bus, phase) pairs with a variable: roots, sites, ends of links and regulators, and the watched."""
         feeder = self.study.feeder
         buses = [segment.buses[0] for segment in feeder.segments] + [b for s in self.slots.values() for b in s.buses]
+        buses += [bus for branch, _ in feeder.regulators for bus in branch.ends]
         nodes = {(bus, phase) for bus in buses for phase in feeder.buses[bus].phases}
-        nodes |= {(bus, phase) for link in feeder.links for bus in link.branch.ends for phase in link.branch.phases}
-        return sorted(nodes | (self.watch or Watch()).voltages)
+        branches = [feeder.links[e].branch for e in self.links]
+        nodes |= {(bus, phase) for branch in branches for bus in branch.ends for phase in branch.phases}
+        return sorted(node for node in nodes | (self.watch or Watch()).voltages if node[1] in self.phases)
 
     @cached_property
     def critical(self) -> dict[int, Group]:
-        return self._by_segment([load for load in self.study.feeder.loads if load.critical])
+        return by_segment(self.study, "load", [load for load in self.study.feeder.loads if load.critical])
 
     @cached_property
     def pv(self) -> dict[int, Group]:
-        return self._by_segment(list(self.study.feeder.generators))
+        return by_segment(self.study, "pv", self.study.feeder.generators)
+
+    @cached_property
+    def shunts(self) -> dict[int, Group]:
+        """By segment. They follow no profile."""
+        members: dict[int, list[Injection]] = {}
+        for shunt in self.study.feeder.shunts:
+            members.setdefault(self.study.feeder.buses[shunt.bus].segment, []).append(shunt)
+        return {m: group(self.study, "shunt", own) for m, own in members.items()}
 
     @cached_property
     def others(self) -> list[Group]:
-        """The loads that are picked up. The relaxation merges those whose powers are proportional."""
-        merged: dict[object, list[Injection]] = {}
-        for k in self.study.other_loads:
-            load = self.study.feeder.loads[k]
-            shape = tuple(np.round(load.power / np.abs(load.power).max(), 12))
-            merged.setdefault(k if self.exact else (self.study.feeder.buses[load.bus].segment, shape), []).append(load)
-        return [self._group(members) for members in merged.values()]
+        """The loads that are picked up."""
+        study = self.study
+        if self.watch is None:
+            return divisible(study)
+        if self.sketch:
+            return by_zone(study, self.watch.ratings)
+        return [group(study, "load", [study.feeder.loads[k] for k in members]) for members in study.pick_ups]
 
     @cached_property
     def others_in(self) -> list[list[int]]:
-        """For each segment, its positions in `others`."""
-        return [[g for g, group in enumerate(self.others) if group.segment == m] for m in self.segments]
+        return self._keys_by_segment(dict(enumerate(self.others)))
 
-    def _by_segment(self, elements: list[Injection]) -> dict[int, Group]:
-        members: dict[int, list[Injection]] = {}
-        for element in elements:
-            members.setdefault(self.study.feeder.buses[element.bus].segment, []).append(element)
-        return {m: self._group(members[m]) for m in sorted(members)}
+    @cached_property
+    def critical_in(self) -> list[list[int]]:
+        return self._keys_by_segment(self.critical)
 
-    def _group(self, members: list[Injection]) -> Group:
-        segment = self.study.feeder.buses[members[0].bus].segment
-        return Group(segment, tuple(m.bus for m in members), np.array([m.power for m in members]))
+    @cached_property
+    def pv_in(self) -> list[list[int]]:
+        return self._keys_by_segment(self.pv)
+
+    def _keys_by_segment(self, groups: dict[int, Group]) -> list[list[int]]:
+        return [[g for g, own in groups.items() if own.segment == m] for m in self.segments]

@@ -4,7 +4,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, dot, rule
-from pp_blackstart.model.frame import Frame, Group
+from pp_blackstart.model.frame import Frame
+from pp_blackstart.model.groups import Group
 from pp_blackstart.model.ranges import link_ranges
 from pp_blackstart.model.switching import carrying
 
@@ -12,17 +13,17 @@ from pp_blackstart.model.switching import carrying
 def group_terms(b: Block, frame: Frame, m: int, t: int) -> list[tuple[int, Group, Expr]]:
     """Each group of segment `m` as (1 if it draws and -1 if it gives, group, its multiplier)."""
     terms = [(1, frame.others[g], b.other[g, t]) for g in frame.others_in[m]]
-    if m in frame.critical:
-        terms.append((1, frame.critical[m], b.critical[m, t]))
-    if m in frame.pv:
-        terms.append((-1, frame.pv[m], b.pv[m, t]))
-    return terms
+    terms += [(1, frame.critical[g], b.critical[g, t]) for g in frame.critical_in[m]]
+    terms += [(-1, frame.pv[g], b.pv[g, t]) for g in frame.pv_in[m]]
+    return terms + ([(1, frame.shunts[m], b.live[m, t])] if m in frame.shunts else [])
 
 
 def add_balance(b: Block, frame: Frame) -> None:
     study, steps, channels = frame.study, frame.steps, frame.channels
     each = range(len(channels.matrix))
     ranges = link_ranges(frame)
+    for e, link in enumerate(study.feeder.links):
+        ranges[e] *= channels.matrix[:, [*link.branch.phases, *(3 + phase for phase in link.branch.phases)]].any(axis=1)
     b.critical = pyo.Var(list(frame.critical), steps)
     b.other = pyo.Var(range(len(frame.others)), steps)
     b.pv = pyo.Var(list(frame.pv), steps, bounds=(0, None))
@@ -31,18 +32,28 @@ def add_balance(b: Block, frame: Frame) -> None:
     b.flow = pyo.Var(frame.links, each, steps, bounds=lambda _, e, c, t: (-ranges[e, c], ranges[e, c]))
     b.grid = pyo.Var(study.grids, each, steps)
 
-    @rule(b, frame.segments, each, steps)
-    def balance(m: int, c: int, t: int) -> Expr:
-        """What enters a segment on a phase is what its loads draw there, less its PV."""
-        terms = [(2.0 * side - 1, b.flow[e, c, t]) for e, side in frame.ports[m]]
+    def surplus(m: int, c: int, t: int) -> Expr:
+        terms: list[tuple[float, Expr]] = []
+        for e, side in frame.ports[m]:
+            mixed = not frame.coarse and (e, side) in frame.port_matrices
+            shares = enumerate(frame.port_matrices[e, side][c]) if mixed else [(c, 1)]
+            terms += [((2 * side - 1) * share, b.flow[e, k, t]) for k, share in shares]
         terms += [(1, source[m, c, t]) for source in (b.output, b.grid) if (m, c, t) in source]
         terms += [(-sign * (channels.matrix[c] @ group.total), x) for sign, group, x in group_terms(b, frame, m, t)]
-        return dot(terms) == 0
+        return dot(terms)
+
+    @rule(b, frame.segments, each, steps)
+    def balance(m: int, c: int, t: int) -> Expr:
+        """What enters a segment on a phase is what its loads and shunts draw there, less its PV."""
+        if frame.coarse and m in frame.mixing and c < 3:
+            # Coarse channels cannot follow power from phase to phase, so only their sum balances.
+            return None if c else sum(surplus(m, phase, t) for phase in range(3)) == 0
+        return surplus(m, c, t) == 0
 
     @rule(b, steps)
     def pv_in_total(t: int) -> Expr:
         """The feeder's PV power, by which equally good plans are ranked."""
-        return b.pv_mw[t] == dot((group.mw, b.pv[m, t]) for m, group in frame.pv.items())
+        return b.pv_mw[t] == dot((group.mw, b.pv[g, t]) for g, group in frame.pv.items())
 
     @rule(b, frame.links, each, SIGNS, steps)
     def flow_needs_branch(e: int, c: int, sign: int, t: int) -> Expr:
@@ -50,7 +61,8 @@ def add_balance(b: Block, frame: Frame) -> None:
         return sign * b.flow[e, c, t] <= float(ranges[e, c]) * carrying(b, e, t)
 
     def facets_within(rating: float, most: np.ndarray) -> list[int]:
-        return [f for f, facet in enumerate(channels.facets) if np.abs(facet) @ most > rating]
+        """Those that can bind, also once a reserve is taken off the rating."""
+        return [f for f, facet in enumerate(channels.facets) if np.abs(facet) @ most > 0.8 * rating]
 
     link_mva = [link.branch.phase_mva for link in study.feeder.links]
 

@@ -1,38 +1,34 @@
 """The most power that can pass a place. These are the model's big-M values, and they prune ratings that cannot bind."""
 
+from collections.abc import Callable
+
 import networkx as nx
 import numpy as np
 
 from pp_blackstart.model.frame import Frame
-from pp_blackstart.scenarios.scenario import per_step
+from pp_blackstart.study import Profile
 
 
-def most_drawn(frame: Frame, sign: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """The most that the loads, and the generators, of each segment draw at a multiplier of 1: (segments, channels).
+def most_drawn(frame: Frame, level: Callable[[Profile], np.ndarray], sign: int = 1) -> np.ndarray:
+    """The most that each segment draws at these multipliers, batteries aside: (segments, channels, steps).
 
-    With `sign` -1, the most that they give. The surge is included.
+    With `sign` -1, the most that it gives. The surge is included.
     """
     matrix, peak = frame.channels.matrix, 1 + max(frame.study.surge, default=0)
-    loads, generators = np.zeros((2, len(frame.segments), len(matrix)))
-    for total, factor, groups in (
-        (loads, peak, (*frame.critical.values(), *frame.others)),
-        (generators, -1, frame.pv.values()),
-    ):
+    total = np.zeros((len(frame.segments), len(matrix), frame.study.n_steps))
+    for factor, groups in ((peak, (*frame.critical.values(), *frame.others)), (-1, frame.pv.values())):
         for group in groups:
-            total[group.segment] += (sign * factor * group.powers @ matrix.T).clip(min=0).sum(axis=0)
-    return loads, generators
+            most = (sign * factor * group.referred @ matrix.T).clip(min=0).sum(axis=0)
+            total[group.segment] += most[:, None] * level(group.profile)
+    for m, group in frame.shunts.items():
+        total[m] += (sign * group.referred @ matrix.T).clip(min=0).sum(axis=0)[:, None]
+    return total
 
 
 def segment_ranges(frame: Frame) -> np.ndarray:
     """The most that each segment draws or gives in any scenario, batteries aside: (segments, channels)."""
-    study = frame.study
-    load, pv = (
-        max(per_step(getattr(scenario, field), study.n_steps).max() for scenario in study.scenarios)
-        for field in ("load", "pv")
-    )
-    return np.max(
-        [load * loads + pv * generators for loads, generators in (most_drawn(frame, sign) for sign in (1, -1))], axis=0
-    )
+    peaks = frame.study.peaks
+    return np.max([most_drawn(frame, lambda profile: np.array(peaks[profile]), s)[:, :, 0] for s in (1, -1)], axis=0)
 
 
 def battery_mva(frame: Frame, segments: set[int]) -> float:
@@ -47,22 +43,29 @@ def link_ranges(frame: Frame) -> np.ndarray:
 
     In a radial island one side of a link has no grid, and the link carries that side's net power.
     """
-    study = frame.study
+    study, span = frame.study, frame.channels.span
     own = segment_ranges(frame)
-    ranges = np.zeros((len(frame.links), own.shape[1]))
+    ranges = np.zeros((len(study.feeder.links), own.shape[1]))
     for e, link in enumerate(study.feeder.links):
         limits = []
         for near, far in (link.segments, link.segments[::-1]):
-            behind = nx.node_connected_component(nx.restricted_view(study.graph, [near], []), far)
+            behind = nx.node_connected_component(nx.restricted_view(frame.graph, [near], []), far)
             side = behind.difference(study.grids)
-            most = own[list(side)].sum(axis=0) + frame.channels.span * battery_mva(frame, side) / 3
-            limits.append((most, side == behind))
+            limits.append((own[list(side)].sum(axis=0) + span * battery_mva(frame, side) / 3, side == behind))
         never_grid = [most for most, without_grid in limits if without_grid]
         ranges[e] = np.min(never_grid, axis=0) if never_grid else np.maximum(limits[0][0], limits[1][0])
-    return ranges
+    if frame.mixing.difference(study.grids):
+        ranges[:] = inner_range(frame)
+    return np.minimum(ranges, np.outer([link.branch.phase_mva for link in study.feeder.links], span))
 
 
 def inner_range(frame: Frame) -> np.ndarray:
-    """The most that any line can carry, by the same argument."""
-    everywhere = set(frame.segments)
-    return segment_ranges(frame).sum(axis=0) + frame.channels.span * battery_mva(frame, everywhere) / 3
+    """The most that any branch can carry, by the same argument."""
+    study, mva = frame.study, battery_mva(frame, set(frame.segments))
+    if study.symmetric or all(branch.shift_degree is None for branch in study.feeder.branches):
+        return segment_ranges(frame).sum(axis=0) + frame.channels.span * mva / 3
+    # A transformer moves power between phases, and between P and Q. No channel exceeds all apparent power together.
+    elements = (*study.feeder.loads, *study.feeder.generators, *study.feeder.shunts)
+    apparent = sum(np.hypot(element.power[:3], element.power[3:]).sum() for element in elements)
+    highest = max(1.0, *study.peaks.values()) * (1 + max(study.surge, default=0))
+    return np.full(len(frame.channels.span), 1.02 * (highest * apparent + mva))

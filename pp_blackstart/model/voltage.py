@@ -1,4 +1,4 @@
-"""Voltages, and the ratings of lines inside segments.
+"""Voltages, regulators, and the ratings of branches inside segments.
 
 A segment is a tree, so each of its voltages and flows is a linear function of what is drawn at its buses.
 The model has variables only for the buses that it watches.
@@ -12,24 +12,25 @@ from pp_blackstart.model.frame import Frame, Watch
 from pp_blackstart.model.power import group_terms
 from pp_blackstart.model.ranges import inner_range
 from pp_blackstart.model.switching import carrying, closing
-from pp_blackstart.physics.flow import drop_matrix
+from pp_blackstart.physics.flow import drop_matrix, gain_matrix, transfer_matrix
 
 
 def add_sites(b: Block, d: Block, frame: Frame) -> None:
     """Where a battery's bus is still open, route its output to the bus that is chosen."""
     open_slots = {m: slot for m, slot in frame.slots.items() if len(slot.buses) > 1}
     most = {bus: slot.mva[1] / 3 for slot in open_slots.values() for bus in slot.buses}
-    b.site_output = pyo.Var(list(most), range(6), frame.steps)
+    span = frame.channels.span.tolist()
+    b.site_output = pyo.Var(list(most), range(len(span)), frame.steps)
 
-    @rule(b, open_slots, range(6), frame.steps)
+    @rule(b, open_slots, range(len(span)), frame.steps)
     def output_by_site(m: int, c: int, t: int) -> Expr:
         """A battery's output enters at the buses of its segment."""
         return b.output[m, c, t] == sum(b.site_output[bus, c, t] for bus in open_slots[m].buses)
 
-    @rule(b, most, range(6), SIGNS, frame.steps)
+    @rule(b, most, range(len(span)), SIGNS, frame.steps)
     def output_at_own_site(bus: int, c: int, sign: int, t: int) -> Expr:
         """It enters only at the battery's own bus."""
-        return sign * b.site_output[bus, c, t] <= most[bus] * d.site[bus]
+        return sign * b.site_output[bus, c, t] <= span[c] * most[bus] * d.site[bus]
 
 
 class _Drawn:
@@ -38,93 +39,146 @@ class _Drawn:
     def __init__(self, b: Block, frame: Frame, m: int, weights: np.ndarray) -> None:
         """`weights` has a row of six for each bus of the segment's tree."""
         self.b, self.frame, self.m = b, frame, m
-        position = frame.study.trees[m].position
-        self.weight = lambda bus: weights[position[bus]]
+        position, spread = frame.study.trees[m].position, frame.channels.spread
         self.factors = [
             sign * float((weights[[position[bus] for bus in group.buses]] * group.powers).sum())
             for sign, group, _ in group_terms(b, frame, m, 0)
         ]
-
-    def at(self, t: int) -> Expr:
-        b, frame, m = self.b, self.frame, self.m
-        terms = [(factor, x) for factor, (_, _, x) in zip(self.factors, group_terms(b, frame, m, t), strict=True)]
+        sources = []
         for e, side in frame.ports[m]:
-            weight = self.weight(frame.study.feeder.links[e].branch.ends[side])
-            terms += [((1 - 2 * side) * weight[c], b.flow[e, c, t]) for c in weight.nonzero()[0].tolist()]
+            branch = frame.study.feeder.links[e].branch
+            taken = -np.eye(6) if side else transfer_matrix(branch.shift_degree)
+            sources.append((b.flow, e, weights[position[branch.ends[side]]] @ taken @ spread))
         sites = frame.slots[m].buses if m in frame.slots else ()
         for bus in sites:
             output, key = (b.site_output, bus) if len(sites) > 1 else (b.output, m)
-            terms += [(-self.weight(bus)[c], output[key, c, t]) for c in self.weight(bus).nonzero()[0].tolist()]
-        return dot(terms)
+            sources.append((output, key, -weights[position[bus]] @ spread))
+        self.others = [(w, x, key, c) for x, key, row in sources for c, w in enumerate(row.tolist()) if w]
+
+    def at(self, t: int) -> Expr:
+        groups = group_terms(self.b, self.frame, self.m, t)
+        terms = [(factor, x) for factor, (_, _, x) in zip(self.factors, groups, strict=True)]
+        return dot(terms + [(weight, x[key, c, t]) for weight, x, key, c in self.others])
+
+
+def _weighted(b: Block, frame: Frame, bus: int, weights: np.ndarray, t: int) -> Expr:
+    """A weighted sum of a bus's squared voltages."""
+    if frame.study.symmetric:
+        return float(weights.sum()) * b.voltage[bus, 0, t]
+    return dot(
+        (weights[phase], b.voltage[bus, phase, t]) for phase in frame.study.feeder.buses[bus].phases if weights[phase]
+    )
 
 
 def add_voltages(b: Block, d: Block, frame: Frame) -> None:
-    study, feeder, s, steps = frame.study, frame.study.feeder, frame.study.settings, frame.steps
-    buses, links = feeder.buses, feeder.links
+    study, feeder, steps = frame.study, frame.study.feeder, frame.steps
+    buses, regulators = feeder.buses, feeder.regulators
     sites = {bus: m for m, slot in frame.slots.items() for bus in slot.buses}
-    roots = {segment.buses[0]: segment for segment in feeder.segments}
-    link_phases = [(e, phase) for e in frame.links for phase in links[e].branch.phases]
-    nodes = frame.nodes
-    width = s.vm_max_pu**2 - s.vm_min_pu**2
+    roots = {segment.buses[0] for segment in feeder.segments}
+    squared = study.limits**2
+    for segment in feeder.segments:
+        if segment.grid_vm_pu is not None:
+            squared[segment.buses[0]] = segment.grid_vm_pu**2
+    b.voltage = pyo.Var(
+        pyo.Set(initialize=frame.nodes, dimen=2), steps, bounds=lambda _, i, p, t: tuple(squared[i].tolist())
+    )
+    b.boost = pyo.Var(range(len(regulators)), steps)
 
-    def limits(_: Block, bus: int, phase: int, t: int) -> tuple[float, float]:
-        # A dead segment has no flow, so any voltage within the limits stands for "none".
-        held = roots[bus].grid_vm_pu if bus in roots else None
-        return (s.vm_min_pu**2, s.vm_max_pu**2) if held is None else (held**2, held**2)
+    rows = {}
+    for bus, phase in (node for node in frame.nodes if node[0] not in roots):
+        m = buses[bus].segment
+        tree, root = study.trees[m], feeder.segments[m].buses[0]
+        gains = tree.gains(bus)
+        boosts = [
+            (float(gains[tree.position[branch.ends[1]]][phase, list(tap.phases)].sum()), u)
+            for u, (branch, tap) in enumerate(regulators)
+            if branch in feeder.segments[m].branches and tree.position[branch.ends[1]] in gains
+        ]
+        # A dead segment has no flow, so any voltages within the limits stand for "none". Taps may leave no such ones.
+        idle = float(gains[0][phase].sum() * squared[root].mean())
+        shift = float(np.clip(idle, *squared[bus])) - idle
+        rows[bus, phase] = (root, gains[0][phase], _Drawn(b, frame, m, tree.sensitivity(bus)[:, phase]), boosts, shift)
 
-    b.voltage = pyo.Var(pyo.Set(initialize=nodes, dimen=2), steps, bounds=limits)
-    falls = {
-        (bus, phase): _Drawn(b, frame, buses[bus].segment, study.trees[buses[bus].segment].sensitivity(bus)[:, phase])
-        for bus, phase in nodes
-        if bus not in roots
-    }
-
-    @rule(b, falls, steps)
+    @rule(b, rows, steps)
     def voltage_in_segment(bus: int, phase: int, t: int) -> Expr:
-        """Squared voltage falls along the lines of a segment, with mutual coupling."""
-        root = feeder.segments[buses[bus].segment].buses[0]
-        return b.voltage[bus, phase, t] == b.voltage[root, phase, t] - falls[bus, phase].at(t)
+        """Squared voltage falls along the branches of a segment, with mutual coupling, and follows their ratios."""
+        root, gain, fall, boosts, shift = rows[bus, phase]
+        added = dot([*((factor, b.boost[u, t]) for factor, u in boosts), (shift, 1 - b.live[buses[bus].segment, t])])
+        return b.voltage[bus, phase, t] == _weighted(b, frame, root, gain, t) - fall.at(t) + added
 
-    drops = [drop_matrix(link.branch.z_pu) for link in links]
+    @rule(b, range(len(regulators)), SIGNS, steps)
+    def tap_range(u: int, sign: int, t: int) -> Expr:
+        """A regulator adds no more to the squared voltage than its taps allow."""
+        branch, tap = regulators[u]
+        most = (sign * (tap.gain(np.array([tap.lowest, tap.highest])) ** 2 - 1)).max()
+        inlet = gain_matrix(branch.ratio, branch.shift_degree)[list(tap.phases)].mean(axis=0)
+        return sign * b.boost[u, t] <= _weighted(b, frame, branch.ends[0], most * inlet, t)
+
+    @rule(b, sites, frame.phases[1:], SIGNS, steps)
+    def battery_voltage(bus: int, phase: int, sign: int, t: int) -> Expr:
+        """A running battery holds one voltage on all three phases."""
+        off = 1 - b.start[sites[bus], t] + (1 - d.site[bus] if bus in d.site else 0)
+        return sign * (b.voltage[bus, phase, t] - b.voltage[bus, 0, t]) <= float(np.ptp(squared[bus])) * off
+
+
+def add_link_voltages(b: Block, frame: Frame) -> None:
+    study, links, steps = frame.study, frame.study.feeder.links, frame.steps
+    link_phases = [(e, phase) for e in frame.links for phase in links[e].branch.phases if phase in frame.phases]
+    drops = [drop_matrix(link.branch.z_pu) @ frame.channels.spread for link in links]
+    gains = [gain_matrix(link.branch.ratio, link.branch.shift_degree) for link in links]
+    taps = {(branch, phase): u for u, (branch, tap) in enumerate(study.feeder.regulators) for phase in tap.phases}
+
+    def sides(e: int, phase: int, t: int) -> tuple[Expr, Expr]:
+        """The squared voltages at the two ends, as they would meet without a flow."""
+        branch = links[e].branch
+        boost = b.boost[taps[branch, phase], t] if (branch, phase) in taps else 0
+        return _weighted(b, frame, branch.ends[0], gains[e][phase], t) + boost, b.voltage[branch.ends[1], phase, t]
+
+    width = {}
+    for e, phase in link_phases:
+        first, second = study.limits[list(links[e].branch.ends)] ** 2
+        reach = np.sort(np.outer(gains[e][phase], first)).sum(axis=0)
+        width[e, phase] = float(max(reach[1] - second[0], second[1] - reach[0]))
 
     @rule(b, link_phases, SIGNS, steps)
     def voltage_across_link(e: int, phase: int, sign: int, t: int) -> Expr:
-        """It falls in the same way along a closed switch and its line."""
-        first, second = links[e].branch.ends
-        fall = dot((drops[e][phase, c], b.flow[e, c, t]) for c in range(6))
-        return sign * (b.voltage[first, phase, t] - b.voltage[second, phase, t] - fall) <= width * (
-            1 - carrying(b, e, t)
-        )
+        """It falls in the same way along a closed switch and its branch."""
+        first, second = sides(e, phase, t)
+        fall = dot((factor, b.flow[e, c, t]) for c, factor in enumerate(drops[e][phase]))
+        return sign * (first - second - fall) <= width[e, phase] * (1 - carrying(b, e, t))
 
     @rule(b, [(e, phase) for e, phase in link_phases if e in frame.sync_links], (0, 1), steps[1:])
     def sync_window(e: int, phase: int, side: int, t: int) -> Expr:
         """A smart switch closes only while the voltages on its two sides are within the window."""
-        higher, lower = (b.voltage[links[e].branch.ends[end], phase, t] for end in (side, 1 - side))
+        higher, lower = sides(e, phase, t)[:: 1 - 2 * side]
+        band, window_pu = study.limits[list(links[e].branch.ends)], study.settings.sync_window_pu
+        least, most = float(band.min()), float(band.max())
         # The chord lies below the square root, so the true magnitudes keep the window too.
-        magnitude = (lower + s.vm_min_pu * s.vm_max_pu) / (s.vm_min_pu + s.vm_max_pu)
-        window = 2 * s.sync_window_pu * magnitude + s.sync_window_pu**2
-        return higher - lower <= window + width * (1 - closing(b, e, t))
-
-    @rule(b, sites, (1, 2), SIGNS, steps)
-    def battery_voltage(bus: int, phase: int, sign: int, t: int) -> Expr:
-        """A running battery holds one voltage on all three phases."""
-        off = 1 - b.start[sites[bus], t] + (1 - d.site[bus] if bus in d.site else 0)
-        return sign * (b.voltage[bus, phase, t] - b.voltage[bus, 0, t]) <= width * off
+        window = 2 * window_pu * (lower + least * most) / (least + most) + window_pu**2
+        return higher - lower <= window + width[e, phase] * (1 - closing(b, e, t))
 
 
 def add_line_ratings(b: Block, frame: Frame, watch: Watch) -> None:
-    study, facets = frame.study, frame.channels.facets
+    study, channels = frame.study, frame.channels
+    flows: dict[tuple[int, int], _Drawn] = {}
     rows, most = {}, inner_range(frame)
     for m, segment in enumerate(study.feeder.segments):
-        watched = [branch for branch in segment.branches if branch.ends[1] in watch.ratings]
-        for branch in watched:
-            for f, facet in enumerate(facets):
-                if frame.channels.facet_phase[f] in branch.phases and np.abs(facet) @ most > branch.phase_mva:
-                    weights = np.outer(study.trees[m].beyond(branch.ends[1]), facet)
-                    rows[branch.ends[1], f] = (_Drawn(b, frame, m, weights), branch.phase_mva)
+        for branch in (branch for branch in segment.branches if branch.ends[1] in watch.ratings):
+            bus = branch.ends[1]
+            for f, facet in enumerate(channels.facets):
+                if channels.facet_phase[f] in branch.phases and np.abs(facet) @ most > 0.8 * branch.phase_mva:
+                    rows[bus, f] = branch.phase_mva
+            if any((bus, f) in rows for f in range(len(channels.facets))):
+                weights = channels.matrix @ study.trees[m].through(bus)
+                flows |= {(bus, c): _Drawn(b, frame, m, weights[:, c]) for c in range(len(channels.matrix))}
+    b.line_flow = pyo.Var(pyo.Set(initialize=list(flows), dimen=2), frame.steps)
+
+    @rule(b, flows, frame.steps)
+    def flow_in_segment(bus: int, c: int, t: int) -> Expr:
+        """A branch inside a segment carries what is drawn beyond it."""
+        return b.line_flow[bus, c, t] == flows[bus, c].at(t)
 
     @rule(b, rows, frame.steps)
     def line_rating(bus: int, f: int, t: int) -> Expr:
-        """A line inside a segment stays within its rating on each phase."""
-        drawn, rating = rows[bus, f]
-        return drawn.at(t) <= rating
+        """It stays within its rating on each phase."""
+        return dot((factor, b.line_flow[bus, c, t]) for c, factor in enumerate(channels.facets[f])) <= rows[bus, f]

@@ -7,14 +7,40 @@ import numpy as np
 
 POLYGON_SIDES = 16
 
-_PHASORS = np.exp(-2j * np.pi / 3 * np.arange(3))
+PHASORS = np.exp(-2j * np.pi / 3 * np.arange(3))
 
 
 def drop_matrix(z_pu: np.ndarray) -> np.ndarray:
     """The 3 x 6 matrix from the power through a branch to the fall of squared voltage along it."""
-    coupled = np.outer(_PHASORS, _PHASORS.conj()) * z_pu.conj()
+    coupled = np.outer(PHASORS, PHASORS.conj()) * z_pu.conj()
     matrix = 2 * np.hstack([coupled.real, -coupled.imag])
     return np.where(np.abs(matrix) < 1e-12, 0.0, matrix)
+
+
+def coupling(shift_degree: float) -> np.ndarray:
+    """How a transformer that blocks the zero sequence passes on each phase's change of voltage, relative to its phasor.
+
+    The positive sequence passes. Against it, the negative sequence turns by twice the shift.
+    """
+    negative = np.outer(PHASORS, PHASORS.conj()) / 3
+    return 1 / 3 + np.exp(2j * np.radians(shift_degree)) * negative
+
+
+def transfer_matrix(shift_degree: float | None) -> np.ndarray:
+    """The 6 x 6 matrix from the power that leaves a branch to the power that enters it."""
+    if shift_degree is None:
+        return np.eye(6)
+    back = coupling(shift_degree).T
+    return np.block([[back.real, -back.imag], [back.imag, back.real]]).round(14)
+
+
+def gain_matrix(ratio: np.ndarray, shift_degree: float | None) -> np.ndarray:
+    """The 3 x 3 matrix from the squared voltages before a transformer to those behind it, at no load.
+
+    Magnitudes cannot tell the zero from the negative sequence, so a blocking transformer takes all for the latter.
+    """
+    mixing = np.eye(3) if shift_degree is None else (2 * coupling(shift_degree).real - 1 / 3).round(14)
+    return ratio[:, None] ** 2 * mixing
 
 
 def polygon_facets() -> np.ndarray:

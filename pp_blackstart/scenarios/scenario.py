@@ -2,9 +2,10 @@
 
 import logging
 import math
+import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ logger = logging.getLogger(__name__)
 
 _RECOVERY_MIN = 120.0
 _MOST_DEFAULT_STEPS = 96
+_ELEMENT = re.compile(r"([a-z_]+)\s*\[\s*(\d+)\s*\]")
+
+MAX_SCENARIOS = 10_000
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Scenario:
         outage_min: Minutes from the start of step 0 until the grid is back.
         load: Multiplier on every load's power: one number, or one for each step.
         pv: The same for static generators. By default the plan counts on none of their output.
+        profiles: Multipliers for single elements, which replace `load` or `pv` there. A key is like "load[3]" or
+            ("sgen", 0): a table and an index in it.
 
     Example:
         >>> Scenario("winter", 0.5, outage_min=120, load=0.9, pv=[0.0, 0.1, 0.2]).pv
@@ -40,6 +46,7 @@ class Scenario:
     outage_min: float
     load: float | Sequence[float] = 1.0
     pv: float | Sequence[float] = 0.0
+    profiles: Mapping[Any, float | Sequence[float]] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -51,9 +58,37 @@ class Scenario:
             "outage_min": number(f"{where} outage_min", self.outage_min),
             "load": _profile(f"{where} load", self.load),
             "pv": _profile(f"{where} pv", self.pv),
+            "profiles": _element_profiles(where, self.profiles),
         }
-        for field, value in cleaned.items():
-            object.__setattr__(self, field, value)
+        for name, value in cleaned.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def series(self) -> dict[str, float | Sequence[float]]:
+        """Every profile by its name in a file."""
+        return {"load": self.load, "pv": self.pv, **self.profiles}
+
+
+def element_key(table: str, index: object) -> str:
+    return f"{table}[{index}]"
+
+
+def as_element_key(text: str) -> str | None:
+    """The usual spelling of a key such as "Load [3]", or None if the text is no such key."""
+    found = _ELEMENT.fullmatch(text.strip().lower())
+    return element_key(found[1], int(found[2])) if found else None
+
+
+def _element_profiles(where: str, profiles: object) -> dict[str, float | tuple[float, ...]]:
+    if not isinstance(profiles, Mapping):
+        raise BlackstartError(f'{where} profiles must be a dict such as {{"load[3]": 0.5}}, not {profiles!r}.')
+    result = {}
+    for given, values in profiles.items():
+        key = as_element_key(element_key(*given) if isinstance(given, tuple) and len(given) == 2 else str(given))
+        if key is None or key in result:
+            raise BlackstartError(f'{where} the profile {given!r} must name one element, once, as "load[3]" does.')
+        result[key] = _profile(f"{where} {key}", values)
+    return result
 
 
 def _profile(name: str, value: Any) -> float | tuple[float, ...]:
@@ -61,6 +96,8 @@ def _profile(name: str, value: Any) -> float | tuple[float, ...]:
         value = value.tolist()
     if isinstance(value, str | bytes | dict | set) or not hasattr(value, "__iter__"):
         return number(name, value)
+    if isinstance(value, Sized) and len(value) > MAX_STEPS:
+        raise BlackstartError(f"{name} has {len(value)} steps, and the limit is {MAX_STEPS}. Use longer steps.")
     profile = tuple(number(f"{name} in step {step}", item) for step, item in enumerate(value))
     if not profile:
         raise BlackstartError(f"{name} is empty. Give one number, or one for each step.")
@@ -76,6 +113,8 @@ def validate_set(scenarios: Sequence[Scenario]) -> None:
     """Raise an error unless the scenarios have distinct names and probabilities that sum to 1."""
     if not scenarios:
         raise BlackstartError("There are no scenarios. Give at least one.")
+    if len(scenarios) > MAX_SCENARIOS:
+        raise BlackstartError(f"There are {len(scenarios)} scenarios, and the limit is {MAX_SCENARIOS}. Cluster them.")
     repeated = [repr(name) for name, count in Counter(s.name for s in scenarios).items() if count > 1]
     if repeated:
         raise BlackstartError(f"Scenario names must differ, but {listing(repeated)} is repeated. Rename one.")
@@ -87,9 +126,9 @@ def validate_set(scenarios: Sequence[Scenario]) -> None:
 def horizon(scenarios: Sequence[Scenario], settings: Settings) -> int:
     """The number of steps: as configured, else the profiles' length, else the longest outage and two hours."""
     lengths = {
-        f"{field} of {scenario.name!r}": len(profile)
+        f"{name} of {scenario.name!r}": len(profile)
         for scenario in scenarios
-        for field, profile in (("load", scenario.load), ("pv", scenario.pv))
+        for name, profile in scenario.series.items()
         if isinstance(profile, Sequence)
     }
     n_steps = settings.n_steps or max(lengths.values(), default=0)

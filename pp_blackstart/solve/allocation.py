@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pp_blackstart.feeder.types import Design
+from pp_blackstart.model.frame import Frame, Watch
 from pp_blackstart.model.matrix import whole_program
 from pp_blackstart.solve.bound import Relaxation
 from pp_blackstart.solve.candidates import Candidates
@@ -13,8 +15,8 @@ from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.solve.incumbent import Incumbent, relative_gap
 from pp_blackstart.solve.master import averaged
-from pp_blackstart.solve.operation import Operator
-from pp_blackstart.solve.placement import design_at, smart_switch_choices
+from pp_blackstart.solve.operation import Detail, Operator
+from pp_blackstart.solve.placement import can_join, design_at, designs_with_switches
 from pp_blackstart.solve.whole import close_gap
 
 # Studies up to this many scenarios x steps x segments, or x bus phases, fit into one MILP.
@@ -34,15 +36,18 @@ class DesignSearch:
     def __init__(self, operator: Operator, incumbent: Incumbent) -> None:
         self.operator, self.incumbent = operator, incumbent
         self.study, self.clock = operator.study, operator.workers.clock
-        # The relaxation of mean scenarios gives no bound.
-        self._bounding = len(self.study.scenarios) <= _FEW_SCENARIOS
-        rough = self.study if self._bounding else averaged(self.study, _FEW_SCENARIOS)
-        self.relaxation = Relaxation(rough, operator.workers)
-        self.candidates = Candidates(operator, incumbent)
+        study, ties = self.study, self.study.spare_ties
+        rough = study if len(study.scenarios) <= _FEW_SCENARIOS else averaged(study, _FEW_SCENARIOS)
+        # On a balanced feeder it costs little to see voltages and inner ratings from the start.
+        sketch = operator.likely(ties) if study.symmetric and operator.likely(ties) != Watch() else None
+        frame = Frame(rough, watch=sketch, sketch=sketch is not None, kept_open=ties)
+        self.relaxation = self.proposer = Relaxation(frame if not ties or can_join(frame) else replace(frame, kept_open=frozenset()), operator.workers)
+        self._bounding = rough is study and sketch is None and not ties
+        self.candidates = Candidates(operator, incumbent, Detail.COARSE if sketch is None else Detail.SKETCH)
         self._opening = self.clock.shortened(0.8)
         self._tried: list[Sites] = []
         self._last_point: np.ndarray | None = None
-        self._screened: set[tuple[Sites, tuple[int, ...]]] = set()
+        self._screened: set[object] = set()
         self._switch_choices: dict[Sites, Iterator[Design]] = {}
 
     def run(self) -> None:
@@ -54,8 +59,14 @@ class DesignSearch:
                 most += 1
         self.candidates.schedule_leader()
         if not self._bounding:
-            self.relaxation = Relaxation(self.study, self.operator.workers, self.relaxation.centre)
+            same_switches = not self.proposer.frame.kept_open
+            self.relaxation = Relaxation(Frame(self.study), self.operator.workers, self.proposer.centre if same_switches else None)
             self._bounding = True
+            if same_switches and self.proposer.frame.coarse:
+                self.proposer = self.relaxation
+            else:
+                self._converge(0.01, self.clock.shortened(0.8))
+                self._try_counts(most)
         self._converge(0.0012, self.clock.shortened(0.4))
         # A gap that is nearly proven closes sooner from below than by trying other designs.
         for done in range(10):
@@ -64,7 +75,11 @@ class DesignSearch:
                 break
         cells = len(self.study.scenarios) * self.study.n_steps
         few_segments = cells * len(self.study.feeder.segments) <= _SMALL_BY_SEGMENT
-        self._try_counts(most)
+        if self.proposer is self.relaxation:
+            self._try_counts(most)
+        elif self.proposer.frame.kept_open:
+            self.proposer, self._tried = self.relaxation, []
+            self._try_counts(most)
         if self.candidates.misleading:
             self.candidates.turn_exact()
             self._tried, self._screened = [], set()
@@ -73,7 +88,7 @@ class DesignSearch:
         if few_segments:
             self._solve_relaxation_whole()
         self.candidates.move_batteries()
-        if cells * sum(len(bus.phases) for bus in self.study.feeder.buses) <= _SMALL_BY_NODE:
+        if cells * self.study.feeder.present.sum() <= _SMALL_BY_NODE and not self.study.bundled:
             close_gap(self.operator, self.incumbent)
 
     def _converge(self, gap: float, allowed: Clock) -> None:
@@ -88,18 +103,18 @@ class DesignSearch:
     def _try_new_sites(self, most: float = math.inf) -> bool:
         """Screen the most promising set of segments not yet tried. Returns False if none can beat the best."""
         for _ in range(3):
-            proposal = self.relaxation.propose(self._tried, most)
+            proposal = self.proposer.propose(self._tried, most)
             if proposal.x is None or proposal.value >= self.candidates.best_estimate:
                 return False
             # A proposal that its own cuts refute was only attractive for lack of them.
-            if self.relaxation.examine(proposal.x) < proposal.value + 0.01 * abs(proposal.value):
+            if self.proposer.examine(proposal.x) < proposal.value + 0.01 * abs(proposal.value):
                 break
         assert proposal.x is not None
-        values = self.relaxation.split(proposal.x)
+        values = self.proposer.split(proposal.x)
         sites = tuple((values["built"] > 0.5).tolist())
         self._tried.append(sites)
-        choices = smart_switch_choices(self.relaxation.with_switches, values["built"], self.relaxation.use, self.clock)
-        self._switch_choices[sites] = (design_at(self.relaxation.frame, values | {"smart": smart}) for smart in choices)
+        frame, first_stage, use = self.proposer.frame, self.proposer.with_switches, self.proposer.use
+        self._switch_choices[sites] = designs_with_switches(frame, first_stage, values, use, self.clock)
         self._try_other_switches(sites)
         return True
 
@@ -112,7 +127,7 @@ class DesignSearch:
 
         A leader or a near miss gets a second pass, unless the first plan is overdue.
         """
-        key = (self._sites(design), design.smart)
+        key = (self._sites(design), design.smart, design.kept_open)
         if key in self._screened:
             return False
         self._screened.add(key)
@@ -166,7 +181,7 @@ class DesignSearch:
         value = self.relaxation.examine(proposal.x, any_switch=False)
         design = design_at(self.relaxation.frame, self.relaxation.split(proposal.x))
         few = len(design.batteries) <= len(self.candidates.best.design.batteries) + 1
-        if few and value < (proposal.value + self.candidates.best_estimate) / 2:
+        if few and self.candidates.detail is Detail.COARSE and not self.study.spare_ties and value < (proposal.value + self.candidates.best_estimate) / 2:
             self._screen_once(design)
         return value > proposal.value + 2e-4 * abs(value)
 

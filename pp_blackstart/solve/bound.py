@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_blackstart.model.frame import Frame
+from pp_blackstart.model.frame import Frame, Watch
 from pp_blackstart.model.matrix import design_program
 from pp_blackstart.program import Program, Rows
 from pp_blackstart.solve.clock import Clock
@@ -54,13 +54,13 @@ def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basi
 class Relaxation:
     """The two-stage problem with whole first-stage decisions, and a coarse, continuous second stage.
 
-    `bound` is valid at any time, and `centre` is the best fractional point so far. `use` says, for the latest point,
+    `bound` is valid for the frame at any time, and `centre` is the best fractional point so far. `use` says, for the latest point,
     how many steps each of the frame's arcs and then each of its `sync_links` is expected to be closed.
     """
 
-    def __init__(self, study: Study, workers: Workers, centre: np.ndarray | None = None) -> None:
-        self.study, self.workers = study, workers
-        self.frame = Frame(study)
+    def __init__(self, frame: Frame, workers: Workers, centre: np.ndarray | None = None) -> None:
+        self.frame, self.study, self.workers = frame, frame.study, workers
+        study = frame.study
         self._programs = Programs(self.frame)
         self._batteries = design_program(self.frame, joinable=False)
         self.with_switches = design_program(self.frame, joinable=True)

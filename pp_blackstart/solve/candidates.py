@@ -9,8 +9,8 @@ import numpy as np
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.solve.incumbent import Incumbent, relative_gap
-from pp_blackstart.solve.operation import Operator, Outcome, is_new, sizes_of, with_sizes
-from pp_blackstart.solve.placement import ranked_sites
+from pp_blackstart.solve.operation import Detail, Operator, Outcome, is_new, sizes_of, with_sizes
+from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.solve.restoration import FIRST_SOLVES
 from pp_blackstart.solve.scenario import Guide
 from pp_blackstart.solve.sizing import resize, within_budgets
@@ -36,10 +36,10 @@ class Candidate:
 
 
 class Candidates:
-    def __init__(self, operator: Operator, incumbent: Incumbent) -> None:
+    def __init__(self, operator: Operator, incumbent: Incumbent, detail: Detail) -> None:
         self.operator, self.incumbent, self.study = operator, incumbent, operator.study
         self.best: Candidate | None = None
-        self.exact = False
+        self.detail = detail
         self._waiting: list[Candidate] = []
         self._outcome: Outcome | None = None
 
@@ -59,7 +59,7 @@ class Candidates:
         design = with_sizes(design, within_budgets(Frame(self.study, design), np.concatenate([mva, mwh])))
         # Whole switching costs more on some feeders than on others, and the gap shows how much.
         gap = relative_gap(self.best.estimate, self.incumbent.bound) if self.best else math.inf
-        guides = self.operator.elastic_switching(self._derated(design), _PRICE, 0.03 + 3 * gap, exact=self.exact)
+        guides = self.operator.elastic_switching(self._derated(design), _PRICE, 0.03 + 3 * gap, detail=self.detail)
         ratings = [guide.ratings for guide in guides.values() if guide.ratings is not None]
         if self.best and len(ratings) < len(guides):
             logger.debug("Dropped %s", self._describe(design))
@@ -71,14 +71,14 @@ class Candidates:
         """Search the switching more thoroughly at nearly these sizes, and fit the sizes again."""
         sizes = sizes_of(design) * np.repeat([1.03, 1], len(design.batteries))
         design = with_sizes(design, within_budgets(Frame(self.study, design), sizes))
-        return self._resize(design, self.operator.switching(self._derated(design), FIRST_SOLVES, exact=self.exact))
+        return self._resize(design, self.operator.switching(self._derated(design), FIRST_SOLVES, detail=self.detail))
 
     def _derated(self, design: Design) -> Design:
         new = is_new(design)
         return with_sizes(design, sizes_of(design) * np.tile(1 - 2 * _MARGIN * new, 2))
 
     def _resize(self, design: Design, guides: dict[int, Guide]) -> Candidate:
-        design, guides = resize(self.operator, design, guides, exact=self.exact, margin=_MARGIN)
+        design, guides = resize(self.operator, design, guides, detail=self.detail, margin=_MARGIN)
         estimate = self.operator.objective(design, [guides[s].value for s in self.operator.each])
         candidate = Candidate(design, guides, estimate)
         logger.debug("Screened %s: %.4f", self._describe(design), estimate)
@@ -106,7 +106,7 @@ class Candidates:
 
     def _guides(self, outcome: Outcome) -> dict[int, Guide]:
         """The switching of these schedules."""
-        n_loads = len(self.study.other_loads)
+        n_loads = len(self.study.pick_ups)
         return {
             s: Guide(decisions[: len(decisions) - n_loads], outcome.schedules[s].value)
             for s, decisions in enumerate(outcome.decisions)
@@ -116,9 +116,9 @@ class Candidates:
         """Fit the best plan's sizes in the exact model, and then search its switching further."""
         assert self._outcome is not None
         self._schedule(
-            *resize(self.operator, self._outcome.design, self._guides(self._outcome), exact=True, margin=1e-4)
+            *resize(self.operator, self._outcome.design, self._guides(self._outcome), Detail.EXACT, margin=1e-4)
         )
-        self.operator.deepen(self._outcome, self.operator.each, 4 * FIRST_SOLVES, exact=self.exact)
+        self.operator.deepen(self._outcome, self.operator.each, 4 * FIRST_SOLVES, detail=self.detail)
         self.incumbent.offer(self.operator.solution(self._outcome))
 
     def move_batteries(self) -> None:
@@ -135,17 +135,17 @@ class Candidates:
                     batteries = list(design.batteries)
                     batteries[k] = replace(batteries[k], bus=bus)
                     moved = replace(design, batteries=tuple(batteries))
-                    self._schedule(moved, self.operator.switching(moved, FIRST_SOLVES, exact=self.exact))
+                    self._schedule(moved, self.operator.switching(moved, FIRST_SOLVES, detail=self.detail))
 
     @property
     def misleading(self) -> bool:
         """Whether what the coarse model omits has kept every plan far from its estimates."""
-        return not self.exact and self.incumbent.objective > self.best_estimate + _MISLEADING * abs(self.best_estimate)
+        return self.detail is not Detail.EXACT and self.incumbent.objective > self.best_estimate + _MISLEADING * abs(self.best_estimate)
 
     def turn_exact(self) -> None:
         """Screen in the exact model from now on, beginning with the best plan's design."""
         assert self._outcome is not None
-        self.exact, self._waiting = True, []
+        self.detail, self._waiting = Detail.EXACT, []
         self.best = Candidate(self._outcome.design, self._guides(self._outcome), self.incumbent.objective)
         self.screen(self.best.design)
         self.schedule_leader()

@@ -1,6 +1,5 @@
 """The only place that talks to HiGHS."""
 
-import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,10 @@ import numpy as np
 from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
 
-logger = logging.getLogger(__name__)
-
 _STATUS = highspy.HighsModelStatus
 _INFEASIBLE = (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
 _ROWWISE, _MINIMIZE, _DEVEX, _FEASIBLE = 2, 1, 1, 2
+_MANY_ROWS = 3000
 # Sparsify, probing, enumeration and dual fixing take longer than they save here.
 _COSTLY_PRESOLVE = sum(1 << rule for rule in (14, 15, 16, 17))
 
@@ -87,25 +85,27 @@ class Lp:
 
         A finite ceiling also keeps the dual simplex method from running away on an infeasible program.
         """
-        highs = self._highs
-        _set(highs, simplex_iteration_limit=1000 + 3 * highs.getNumRow(), ipm_iteration_limit=200)
-        # Numerical trouble is rare. A cold start with presolve, and then another algorithm, gets past it.
-        for solver in ("simplex", "simplex", "ipm"):
+        highs, n_rows = self._highs, self._highs.getNumRow()
+        # On a large program the interior-point method beats the simplex method, unless that starts near the optimum.
+        # Numerical trouble is rare. A cold start with presolve, or the other algorithm, gets past it.
+        attempts = [("simplex", 1000 + 3 * n_rows)] * 2 + [("ipm", 1000 + 3 * n_rows)]
+        if n_rows > _MANY_ROWS:
+            attempts = [("simplex", 500 + n_rows // 4)] * highs.getBasis().valid + attempts[:0:-1]
+        for solver, iterations in attempts:
             self._clock.check()
             # The time limit counts all runs of this object.
             before = highs.getRunTime()
             _set(highs, time_limit=before + min(self._clock.left, self._patience_s))
-            _set(highs, solver=solver, objective_bound=ceiling)
+            _set(highs, solver=solver, objective_bound=ceiling, simplex_iteration_limit=iterations, ipm_iteration_limit=200)
             highs.run()
             status = highs.getModelStatus()
             if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):
                 if self._patience_s == math.inf:
                     self._patience_s = 1 + 10 * (highs.getRunTime() - before)
-                return float(highs.getObjectiveValue())
+                return float(highs.getObjectiveValue()) if highs.getObjectiveValue() <= ceiling else math.inf
             if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
                 return math.inf
             self._clock.check()
-            logger.debug("HiGHS ended with %s, and starts again", status)
             highs.clearSolver()
             _set(highs, presolve="on")
         raise SolverTrouble(f"HiGHS ended with {status}")

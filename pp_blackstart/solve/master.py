@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_blackstart.program import Program, Rows
-from pp_blackstart.scenarios.scenario import Scenario, per_step
+from pp_blackstart.scenarios.scenario import Scenario, element_key, per_step
 from pp_blackstart.study import Study
 
 # Similar scenarios share a cut beyond this number, so that the master's size does not grow with the study's.
@@ -24,28 +24,27 @@ def similar_groups(study: Study, most: int = _MOST_GROUPS) -> list[np.ndarray]:
 
 def averaged(study: Study, most: int) -> Study:
     """The study with each of at `most` so many groups of scenarios replaced by its mean. It bounds nothing."""
-    means = []
+    means, followed = [], {"load": ("load", ""), "pv": ("pv", "")}
+    for kind, elements in (("load", study.feeder.loads), ("pv", study.feeder.generators)):
+        followed |= {element_key(x.table, x.index): p for x in elements if (p := study.profile(kind, x))[1]}
     for group in similar_groups(study, most):
         members = [study.scenarios[s] for s in group]
         weights = np.array([member.probability for member in members])
-        profiles = [
-            np.average(
-                [per_step(getattr(member, name), study.n_steps) for member in members], 0, weights + 1e-12
-            ).tolist()
-            for name in ("load", "pv")
-        ]
-        means.append(Scenario(members[0].name, min(weights.sum(), 1), members[len(members) // 2].outage_min, *profiles))
+        profiles = {
+            key: np.average([study.level(member, profile) for member in members], 0, weights + 1e-12).tolist()
+            for key, profile in followed.items()
+        }
+        load, pv, middle = profiles.pop("load"), profiles.pop("pv"), members[len(members) // 2]
+        means.append(Scenario(members[0].name, min(weights.sum(), 1), middle.outage_min, load, pv, profiles))
     return replace(study, scenarios=tuple(means))
 
 
 def most_restored(study: Study) -> np.ndarray:
     """A value that no schedule of each scenario can exceed: all load on throughout, with its whole surge."""
     s = study.settings
-    weighted_mw = sum(
-        (s.weight_critical if load.critical else s.weight_other) * load.power[:3].sum() for load in study.feeder.loads
-    )
-    profiles = [per_step(scenario.load, study.n_steps) for scenario in study.scenarios]
-    return np.array([weighted_mw * study.step_h * (load.sum() + load.max() * sum(study.surge)) for load in profiles])
+    weighted_mw = np.array([(s.weight_critical if x.critical else s.weight_other) * x.mw for x in study.feeder.loads])
+    levels = (study.levels(scenario, "load") for scenario in study.scenarios)
+    return study.step_h * np.array([weighted_mw @ (x.sum(axis=1) + x.max(axis=1) * sum(study.surge)) for x in levels])
 
 
 class Cuts:

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame, Watch, watch_all
 from pp_blackstart.model.matrix import Template
 from pp_blackstart.program import Program, Rows
-from pp_blackstart.schedule import Schedule, Solution
+from pp_blackstart.schedule import Reserves, Schedule, Solution
 from pp_blackstart.solve import scenario
 from pp_blackstart.solve.scenario import Guide
 from pp_blackstart.solve.watch import first_watch, unfold
@@ -21,9 +22,17 @@ from pp_blackstart.study import Study
 
 logger = logging.getLogger(__name__)
 
-_FEW_NODES = 100
+_FEW_NODES = 25
 _KEPT_MODELS = 3
 _NOTABLE_LOSS = 5e-3
+
+
+class Detail(Enum):
+    """How closely a model sees the feeder. `Frame` explains each."""
+
+    COARSE = auto()
+    SKETCH = auto()
+    EXACT = auto()
 
 
 def grid_overloaded(name: str) -> BlackstartError:
@@ -88,15 +97,25 @@ class Operator:
         # Long outages take longest. Starting them first keeps every worker busy to the end.
         self._longest_first = sorted(self.each, key=lambda s: -study.scenarios[s].outage_min)
         self.probability = np.array([s.probability for s in study.scenarios])
-        everything = watch_all(study)
-        self.watch = everything if len(everything.voltages) <= _FEW_NODES else first_watch(study)
+        self._first_watches: dict[frozenset[int], Watch] = {}
+        self._missed, self._everything = Watch(), watch_all(study)
         self._models: dict[object, Programs] = {}
+        self.reserves: dict[int, Reserves] = {}
+        self._no_reserves = Reserves.none(study)
 
-    def programs(self, design: Design, *, exact: bool) -> Programs:
+    def likely(self, kept_open: frozenset[int]) -> Watch:
+        """The limits that are likely to bind while these links stay open, and those that have."""
+        if kept_open not in self._first_watches:
+            self._first_watches[kept_open] = first_watch(self.study, kept_open)
+        return self._first_watches[kept_open] | self._missed
+
+    def programs(self, design: Design, detail: Detail) -> Programs:
         """Programs for this design's sites and switches, at any size."""
-        watch = self.watch if exact else None
-        key = (tuple(b.bus for b in design.batteries), design.smart, watch)
-        programs = self._models.pop(key, None) or Programs(Frame(self.study, design, watch))
+        watch = None if detail is Detail.COARSE else self.likely(design.kept_open)
+        if detail is Detail.EXACT and len(self._everything.voltages) <= _FEW_NODES:
+            watch = self._everything
+        key = (tuple(b.bus for b in design.batteries), design.smart, design.kept_open, watch, detail)
+        programs = self._models.pop(key, None) or Programs(Frame(self.study, design, watch, detail is Detail.SKETCH))
         self._models = dict([*self._models.items(), (key, programs)][-_KEPT_MODELS:])
         return programs
 
@@ -108,19 +127,20 @@ class Operator:
         return Solution(outcome.design, tuple(outcome.schedules), self.objective(outcome.design, values))
 
     def switching(
-        self, design: Design, solves: int, which: Sequence[int] | None = None, *, exact: bool = False
+        self, design: Design, solves: int, which: Sequence[int] | None = None, detail: Detail = Detail.COARSE
     ) -> dict[int, Guide]:
-        """Each scenario's switching and bound, in the coarse model or the exact one."""
-        source = self.programs(design, exact=exact)
+        """Each scenario's switching and bound, where that model proves one."""
+        source = self.programs(design, detail)
         which = self._longest_first if which is None else which
         results = self.workers.map(
             scenario.find_switching, ((source.sized(s, design), solves, math.inf) for s in which)
         )
-        return dict(zip(which, results, strict=True))
+        proven = detail is Detail.COARSE or (detail is Detail.EXACT and not self.study.bundled)
+        return {s: r if proven else replace(r, bound=-math.inf) for s, r in zip(which, results, strict=True)}
 
-    def elastic_switching(self, design: Design, price: float, most_loss: float, *, exact: bool) -> dict[int, Guide]:
+    def elastic_switching(self, design: Design, price: float, most_loss: float, detail: Detail) -> dict[int, Guide]:
         """Switching for which each scenario may choose its own ratings, at `price` times their cost. No bounds."""
-        source, s = self.programs(design, exact=exact), self.study.settings
+        source, s = self.programs(design, detail), self.study.settings
         new = is_new(design)
 
         def elastic(program: Program) -> Program:
@@ -142,9 +162,9 @@ class Operator:
         schedules, decisions = zip(*(found[s] for s in self.each), strict=True)
         return Outcome(design, list(schedules), [guides[s].bound for s in self.each], list(decisions))
 
-    def deepen(self, outcome: Outcome, which: Sequence[int], solves: int, *, exact: bool) -> None:
+    def deepen(self, outcome: Outcome, which: Sequence[int], solves: int, detail: Detail) -> None:
         """Search the switching further in some scenarios."""
-        guides = self.switching(outcome.design, solves, which, exact=exact)
+        guides = self.switching(outcome.design, solves, which, detail)
         for s, guide in guides.items():
             outcome.bounds[s] = max(outcome.bounds[s], guide.bound)
         promising = {s: guide for s, guide in guides.items() if guide.value < outcome.schedules[s].value}
@@ -154,13 +174,14 @@ class Operator:
     def refine(self, outcome: Outcome, which: Sequence[int], gap: float, nodes: int | None) -> None:
         """Run HiGHS on the exact model of some scenarios, from their present schedules."""
         while which:
-            exact = self.programs(outcome.design, exact=True)
+            exact = self.programs(outcome.design, Detail.EXACT)
             tasks = ((exact.sized(s, outcome.design), outcome.decisions[s], gap, nodes) for s in which)
             again = []
             for s, result in zip(which, self.workers.attempt(scenario.refine, tasks), strict=True):
                 if result is None:
                     continue
-                outcome.bounds[s] = max(outcome.bounds[s], result.bound)
+                if not self.study.bundled:
+                    outcome.bounds[s] = max(outcome.bounds[s], result.bound)
                 if result.x is not None:
                     found = self._unfold(exact, s, result.x)
                     if found is None:
@@ -177,7 +198,7 @@ class Operator:
     def _complete(self, design: Design, guides: dict[int, Guide]) -> dict[int, tuple[Schedule, np.ndarray]]:
         done: dict[int, tuple[Schedule, np.ndarray]] = {}
         while which := [s for s in self._longest_first if s in guides and s not in done]:
-            exact = self.programs(design, exact=True)
+            exact = self.programs(design, Detail.EXACT)
             tasks = ((exact.sized(s, design), guides[s], self._tolerated(s, guides[s])) for s in which)
             results = self.workers.map(scenario.complete, tasks)
             for s, result in zip(which, results, strict=True):
@@ -199,10 +220,12 @@ class Operator:
 
     def _unfold(self, exact: Programs, s: int, x: np.ndarray) -> tuple[Schedule, np.ndarray] | None:
         """The schedule and its decisions, or None if it breaks a limit, which is watched from then on."""
-        schedule, missed = unfold(exact.frame, exact[s], x)
+        schedule, missed = unfold(
+            exact.frame, self.study.scenarios[s], exact[s], x, self.reserves.get(s, self._no_reserves)
+        )
         watched = exact.frame.watch or Watch()
         if (watched | missed) != watched:
             logger.debug("Scenario %s needs further limits: %s", self.study.scenarios[s].name, missed)
-            self.watch |= missed
+            self._missed |= missed
             return None
         return schedule, x[scenario.decision_columns(exact[s])].round()

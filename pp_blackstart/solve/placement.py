@@ -10,6 +10,7 @@ import numpy as np
 from pp_blackstart.feeder.types import Battery, Design
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.model.matrix import design_program
+from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import solve_mip
@@ -17,48 +18,27 @@ from pp_blackstart.solve.master import excluding
 from pp_blackstart.study import Study
 
 
-def can_join(study: Study) -> bool:
-    """Whether the study allows a design whose smart switches can tie every battery to the grid."""
-    program = design_program(Frame(study), joinable=True)
+def can_join(frame: Frame) -> bool:
+    """Whether the frame allows a design whose smart switches can tie every battery to the grid."""
+    program = design_program(frame, joinable=True)
     # HiGHS keeps a scheduler for each thread, and the caller's may already have other options.
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(solve_mip, program, Clock(math.inf), gap=1).result().x is not None
 
 
-def smart_switch_choices(
-    first_stage: Program, built: np.ndarray, use: np.ndarray, clock: Clock
-) -> Iterator[np.ndarray]:
-    """Valid sets of smart switches for these batteries, best first by how well they match the relaxation's `use`."""
-    cost = np.zeros(len(first_stage.cost))
-    cost[np.concatenate([first_stage.columns["proof_feed"].ravel(), first_stage.columns["proof_tie"]])] = -use
-    program = replace(first_stage.fixed(first_stage.columns["built"], built.round()), cost=cost)
-    smart = first_stage.columns["smart"]
+def designs_with_switches(
+    frame: Frame, first_stage: Program, values: Mapping[str, np.ndarray], use: np.ndarray, clock: Clock
+) -> Iterator[Design]:
+    """These batteries with each valid set of smart switches, best first by how well it matches the relaxation's `use`."""
+    cost, smart = np.zeros(len(first_stage.cost)), first_stage.columns["smart"]
+    tree = np.concatenate([first_stage.columns["proof_feed"].ravel(), first_stage.columns["proof_tie"]])
+    cost[tree], links = -use, np.array([*(e for e, _ in frame.arcs), *frame.sync_links])
+    program = replace(first_stage.fixed(first_stage.columns["built"], values["built"].round()), cost=cost)
     tried: list[tuple[bool, ...]] = []
     while (found := solve_mip(excluding(program, smart, tried), clock, gap=1e-6)).x is not None:
         tried.append(tuple((found.x[smart] > 0.5).tolist()))
-        yield found.x[smart]
-
-
-def ranked_sites(study: Study, m: int) -> list[int]:
-    """A segment's candidate buses, nearest first to its loads and to those of its neighbours."""
-    feeder, tree = study.feeder, study.trees[m]
-    segment_mw, weight = np.zeros(len(feeder.segments)), np.zeros(len(tree.parent))
-    for load in feeder.loads:
-        segment_mw[feeder.buses[load.bus].segment] += load.power[:3].sum()
-        if load.bus in tree.position:
-            weight[tree.position[load.bus]] += load.power[:3].sum()
-    for link in feeder.links:
-        if m in link.segments:
-            side = link.segments.index(m)
-            weight[tree.position[link.branch.ends[side]]] += segment_mw[link.segments[1 - side]]
-    # Moving out along a branch brings the weight beyond it nearer, and the rest further away.
-    beyond = weight.copy()
-    for k in range(len(weight) - 1, 0, -1):
-        beyond[tree.parent[k]] += beyond[k]
-    distance = np.zeros(len(weight))
-    for k in range(1, len(weight)):
-        distance[k] = distance[tree.parent[k]] + np.abs(tree.drop[k]).max() * (beyond[0] - 2 * beyond[k])
-    return sorted(feeder.segments[m].sites, key=lambda bus: distance[tree.position[bus]])
+        design = design_at(frame, {**values, "smart": found.x[smart]})
+        yield replace(design, kept_open=frame.study.spare_ties.difference(links[found.x[tree] > 0.5].tolist()))
 
 
 def design_at(frame: Frame, values: Mapping[str, np.ndarray]) -> Design:

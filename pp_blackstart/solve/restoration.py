@@ -4,7 +4,7 @@ import numpy as np
 
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.solve.incumbent import Incumbent
-from pp_blackstart.solve.operation import Operator, Outcome
+from pp_blackstart.solve.operation import Detail, Operator, Outcome
 
 FIRST_SOLVES = 40
 
@@ -18,8 +18,8 @@ def search_schedules(operator: Operator, design: Design, incumbent: Incumbent) -
         incumbent.offer(operator.solution(outcome), operator.objective(design, outcome.bounds))
 
     report()
-    for exact, solves in ((False, 10 * FIRST_SOLVES), (True, FIRST_SOLVES)):
-        operator.deepen(outcome, _widest(operator, outcome, max(1e-3, incumbent.target_gap / 2)), solves, exact=exact)
+    for detail, solves in ((Detail.COARSE, 10 * FIRST_SOLVES), (Detail.EXACT, FIRST_SOLVES)):
+        operator.deepen(outcome, _widest(operator, outcome, max(1e-3, incumbent.target_gap / 2)), solves, detail)
         report()
     for nodes in (1, 100, 10_000, None):
         # The objective is what is left after the cost, so each scenario must do better than the target.

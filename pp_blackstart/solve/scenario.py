@@ -60,11 +60,11 @@ def _preferring(program: Program) -> Program:
 
 
 def find_switching(program: Program, solves: int, most_loss: float, clock: Clock) -> Guide:
-    """Whole switching while loads may be served in part. A coarse program is solved without its frequency rules.
+    """Whole switching while loads may be served in part. All but an exact program is solved without its frequency rules.
 
     If there is none within the share `most_loss` of the LP's value, the guide is to do nothing.
     """
-    if "voltage" in program.columns:
+    if not program.rows.named("droop_before_any_closing", "rocof_before_grid").any() and "voltage" in program.columns:
         easier = _preferring(program.enveloped().relaxed(program.columns["pick_up"]))
     else:
         easier = _preferring(replace(program, rows=program.rows.select(~program.rows.named(*_FREQUENCY_ROWS))))
@@ -132,7 +132,7 @@ def refine(exact: Program, decisions: np.ndarray, gap: float, nodes: int | None,
 def settle(exact: Program, x: np.ndarray, clock: Clock) -> Result:
     """Keep every action of `x`, and choose the dispatch with the least circulating power.
 
-    Next in rank come using PV, short transport, and voltages near 1 pu.
+    Next in rank come using PV, short transport, taps as they are in the net, and voltages near 1 pu.
     """
     whole = decision_columns(exact)
     program = reduced(exact.fixed(whole, x[whole].round()))
@@ -142,6 +142,7 @@ def settle(exact: Program, x: np.ndarray, clock: Clock) -> Result:
     for name, weight, centre in (
         ("output", 1.0, 0),
         ("flow", 0.5 / max(1, len(columns["flow"])), 0),
+        ("boost", 0.01, 0),
         ("voltage", 1e-4, 1),
     ):
         free = columns[name][program.lower[columns[name]] < program.upper[columns[name]]]

@@ -16,7 +16,7 @@ from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import Basis, Lp, solve_lp
 from pp_blackstart.solve.master import Cuts, most_restored
-from pp_blackstart.solve.operation import Operator, is_new, size_columns, sizes_of, with_sizes
+from pp_blackstart.solve.operation import Detail, Operator, is_new, size_columns, sizes_of, with_sizes
 from pp_blackstart.solve.reduce import reduced
 from pp_blackstart.solve.scenario import Guide, switching_columns
 
@@ -70,14 +70,14 @@ def within_budgets(frame: Frame, sizes: np.ndarray) -> np.ndarray:
 
 
 def resize(
-    operator: Operator, design: Design, guides: dict[int, Guide], *, exact: bool, margin: float
+    operator: Operator, design: Design, guides: dict[int, Guide], detail: Detail, *, margin: float
 ) -> tuple[Design, dict[int, Guide]]:
     """Better sizes for the guides' switching, and the guides with their values at those sizes.
 
     New batteries are valued as if they were smaller by the share `margin`, to allow for what the model omits.
     """
     study, workers = operator.study, operator.workers
-    source = operator.programs(design, exact=exact)
+    source = operator.programs(design, detail)
     programs = [reduced(source[s].fixed(switching_columns(source[s]), guides[s].statuses)) for s in operator.each]
     first_stage = design_program(source.frame, joinable=False)
     columns, cuts = size_columns(first_stage), Cuts(study)

@@ -1,91 +1,138 @@
 """Turn a solver's point into a schedule for the whole feeder, and find the limits that need rows of their own."""
 
+import networkx as nx
 import numpy as np
 
+from pp_blackstart import linear
 from pp_blackstart.model.frame import Frame, Watch
-from pp_blackstart.physics.flow import polygon_facets
+from pp_blackstart.feeder.types import Segment
+from pp_blackstart.model.sites import ranked_sites
+from pp_blackstart.physics.flow import gain_matrix
 from pp_blackstart.program import Program
-from pp_blackstart.schedule import Schedule
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.schedule import Reserves, Schedule
 from pp_blackstart.study import Study
 
 _TOLERANCE = 1e-6
+# A limit is worth watching from the start if full load with its surge takes this share of the room that it leaves.
+_NEAR = 0.15
 
 
-def first_watch(study: Study) -> Watch:
-    """The buses that are likely to be lowest: those with the largest fall under full load, from each entry."""
-    feeder, nodes = study.feeder, set()
+def first_watch(study: Study, kept_open: frozenset[int]) -> Watch:
+    """What is likely to bind when a segment is fed through a switch or by a battery, and passes power on."""
+    feeder, nodes, lines = study.feeder, set(), set()
     demand = np.zeros((len(feeder.buses), 6))
     for load in feeder.loads:
-        demand[load.bus] += load.power
-    ends = {bus for link in feeder.links for bus in link.branch.ends}
-    for segment, tree in zip(feeder.segments, study.trees, strict=True):
-        for entry in ends.intersection(segment.buses) | {segment.buses[0]}:
-            drawn = demand[list(segment.buses)]
-            drawn[tree.position[entry]] -= drawn.sum(axis=0)
-            voltages = tree.solve(drawn[:, :, None], np.ones((3, 1)))[1][:, :, 0]
-            present = _present(study, segment.buses)
-            lowest = np.where(present, voltages, np.inf).argmin(axis=0)
-            nodes |= {(segment.buses[lowest[phase]], phase) for phase in range(3) if present[0, phase]}
-    return Watch(frozenset(nodes))
+        demand[load.bus] += load.power * study.peaks[study.profile("load", load)] * (1 + max(study.surge, default=0))
+    for m, (segment, tree) in enumerate(zip(feeder.segments, study.trees, strict=True)):
+        buses = list(segment.buses)
+        sources = [(bus, np.inf) for bus in (buses[:1] if segment.is_grid else ranked_sites(study, m)[:1])]
+        links = [link for e, link in enumerate(feeder.links) if m in link.segments and e not in kept_open]
+        ports = [(link.branch.ends[link.segments.index(m)], link.branch.phase_mva) for link in links]
+        for entry, rating in sources + [port for port in ports if port[0] in segment.entries and not segment.is_grid]:
+            drawn = demand[buses, :, None]
+            drawn[tree.position[entry]] -= tree.flows(drawn)[0]
+            flows = tree.flows(drawn)
+            voltages = tree.voltages(flows, np.ones((3, 1)))[:, :, 0]
+            room = np.where(feeder.present[buses], voltages - study.limits[buses, :1] ** 2, np.inf)
+            used = voltages[tree.position[entry]] - voltages
+            for phase in [0] if study.symmetric else feeder.buses[buses[0]].phases:
+                k = room[:, phase].argmin()
+                if used[k, phase] > _NEAR * (used[k, phase] + room[k, phase]):
+                    nodes.add((buses[k], phase))
+            elsewhere = linear.phase_mva(demand[feeder.homes != m].sum(axis=0)[None, :, None]).item()
+            passed_on = [(bus, min(most, elsewhere)) for bus, most in ports if bus != entry]
+            lines |= _bottlenecks(segment, entry, rating, linear.phase_mva(flows)[:, 0], passed_on)
+    return Watch(frozenset(nodes), frozenset(lines))
 
 
-def _present(study: Study, buses: tuple[int, ...]) -> np.ndarray:
-    return np.array([[phase in study.feeder.buses[bus].phases for phase in range(3)] for bus in buses])
+def _bottlenecks(
+    segment: Segment, entry: int, rating: float, own_mva: np.ndarray, passed_on: list[tuple[int, float]]
+) -> set[int]:
+    """The branches that could be overloaded from `entry`, and are weaker than all before them."""
+    graph = nx.empty_graph(segment.buses)
+    graph.add_edges_from((*branch.ends, {"k": k}) for k, branch in enumerate(segment.branches, 1))
+    edges, onward = list(nx.bfs_edges(graph, entry)), dict.fromkeys(segment.buses, 0.0)
+    for bus, mva in passed_on:
+        onward[bus] += mva
+    for near, far in reversed(edges):
+        onward[near] += onward[far]
+    weakest, found = {entry: rating}, set()
+    for near, far in edges:
+        k = graph[near][far]["k"]
+        own = segment.branches[k - 1].phase_mva
+        weakest[far] = min(weakest[near], own)
+        if own < min(0.99 * weakest[near], own_mva[k] + onward[far]):
+            found.add(segment.buses[k])
+    return found
 
 
-def unfold(frame: Frame, program: Program, x: np.ndarray) -> tuple[Schedule, Watch]:
+def unfold(
+    frame: Frame, scenario: Scenario, program: Program, x: np.ndarray, reserves: Reserves
+) -> tuple[Schedule, Watch]:
     """The schedule at `x`, and the worst of the limits that it breaks because they were not watched."""
-    study, feeder, n_steps = frame.study, frame.study.feeder, frame.study.n_steps
-    assert frame.design is not None
+    study, feeder, design = frame.study, frame.study.feeder, frame.design
+    assert design is not None
     value = {name: x[columns] for name, columns in program.columns.items()}
     live = value["live"] > 0.5
-    drawn = np.zeros((len(feeder.buses), 6, n_steps))
-    for sign, groups, shares in (
-        (1, frame.critical.values(), value["critical"]),
-        (1, frame.others, value["other"]),
-        (-1, frame.pv.values(), value["pv"]),
-    ):
-        for group, share in zip(groups, shares, strict=True):
-            np.add.at(drawn, list(group.buses), sign * group.powers[:, :, None] * share)
-    for slot, output in zip(frame.slots.values(), value["output"], strict=True):
-        drawn[slot.buses[0]] -= output
-    for link, flow in zip(feeder.links, value["flow"], strict=True):
-        drawn[link.branch.ends[0]] += flow
-        drawn[link.branch.ends[1]] -= flow
-
-    voltage = dict(zip(frame.nodes, value["voltage"], strict=True))
-    vm_pu, missed = np.full((len(feeder.buses), 3, n_steps), np.nan), Watch()
-    for m, (segment, tree) in enumerate(zip(feeder.segments, study.trees, strict=True)):
-        root = np.array([voltage.get((segment.buses[0], phase), np.ones(n_steps)) for phase in range(3)])
-        flows, squared = tree.solve(drawn[list(segment.buses)], root)
-        magnitude = np.where(_present(study, segment.buses)[:, :, None] & live[m], np.sqrt(squared.clip(min=0)), np.nan)
-        vm_pu[list(segment.buses)] = magnitude
-        missed |= _broken(study, m, flows, magnitude)
-
-    fed, synced = np.zeros((2, len(feeder.links), n_steps), bool)
+    fed, synced = np.zeros((2, len(feeder.links), study.n_steps), bool)
     np.logical_or.at(fed, [e for e, _ in frame.arcs], value["feed"] > 0.5)
     synced[list(frame.sync_links)] = value["sync"] > 0.5
-    on = live[[feeder.buses[load.bus].segment for load in feeder.loads]]
-    on[study.other_loads] = value["pick_up"] > 0.5
+    on = live[feeder.homes[[load.bus for load in feeder.loads]]]
+    for members, status in zip(study.pick_ups, value["pick_up"], strict=True):
+        on[members] = status > 0.5
     pv_mw = np.zeros(live.shape)
-    pv_mw[list(frame.pv)] = value["pv"] * np.array([group.mw for group in frame.pv.values()])[:, None]
-    order = [list(frame.slots).index(feeder.buses[battery.bus].segment) for battery in frame.design.batteries]
-    started, output = value["start"][order] > 0.5, value["output"][order]
-    return Schedule(
-        float(program.cost @ x), started, fed, synced, live, on, pv_mw, output, value["sag_hz"], vm_pu
-    ), missed
+    for group, share in zip(frame.pv.values(), value["pv"], strict=True):
+        pv_mw[group.segment] += group.mw * share
+    order = [list(frame.slots).index(feeder.buses[battery.bus].segment) for battery in design.batteries]
+    output, flow = frame.channels.spread @ value["output"], np.zeros((len(feeder.links), 6, study.n_steps))
+    flow[frame.links] = frame.channels.spread @ value["flow"]
+    tap_pos, vm_pu = np.zeros(value["boost"].shape), np.zeros((len(feeder.buses), 3, study.n_steps))
+    schedule = Schedule(
+        float(program.cost @ x), value["start"][order] > 0.5, fed, synced, live, on, pv_mw, output[order], flow,
+        tap_pos, value["sag_hz"], vm_pu,
+    )  # fmt: skip
+
+    drawn = linear.drawn_power(study, design, scenario, schedule)
+    squared = _squared_voltages(frame, value, drawn)
+    vm_pu[:] = np.where(feeder.present[:, :, None] & live[feeder.homes, None], np.sqrt(squared.clip(min=0)), np.nan)
+    for u, (branch, tap) in enumerate(feeder.regulators):
+        inlet = (gain_matrix(branch.ratio, branch.shift_degree) @ squared[branch.ends[0]])[list(tap.phases)].mean(
+            axis=0
+        )
+        working = live[feeder.homes[list(branch.ends)]].all(axis=0)
+        tap_pos[u] = tap.position_for(np.sqrt(1 + np.where(working, value["boost"][u] / inlet, 0)))
+    loading = linear.loading(study, linear.branch_flows(study, drawn, flow)[0])
+    return schedule, _broken(study, vm_pu, loading, reserves)
 
 
-def _broken(study: Study, m: int, flows: np.ndarray, vm_pu: np.ndarray) -> Watch:
-    """For each step, the segment's worst bus on each phase and its worst line, if they break a limit."""
-    segment, s = study.feeder.segments[m], study.settings
-    voltages = set()
-    for excess in (s.vm_min_pu - vm_pu, vm_pu - s.vm_max_pu):
-        excess = np.nan_to_num(excess, nan=-1.0)
-        worst = excess.argmax(axis=0)
-        voltages |= {(segment.buses[worst[p, t]], int(p)) for p, t in np.argwhere(excess.max(axis=0) > _TOLERANCE)}
-    ratings = np.array([np.inf] + [branch.phase_mva for branch in segment.branches])
-    apparent = np.einsum("fk,bkpt->fbpt", polygon_facets(), flows.reshape(len(flows), 2, 3, -1)).max(axis=(0, 2))
-    overload = apparent - ratings[:, None]
-    lines = {segment.buses[k] for k in overload.argmax(axis=0)[overload.max(axis=0) > _TOLERANCE]}
+def _squared_voltages(frame: Frame, value: dict[str, np.ndarray], drawn: np.ndarray) -> np.ndarray:
+    study, feeder = frame.study, frame.study.feeder
+    known = dict(zip(frame.nodes, value["voltage"], strict=True))
+    boost, squared = np.zeros((2, len(feeder.buses), 3, study.n_steps))
+    for (branch, tap), added in zip(feeder.regulators, value["boost"], strict=True):
+        if np.ptp(feeder.homes[list(branch.ends)]) == 0:
+            boost[branch.ends[1], list(tap.phases)] = added
+    for segment, tree in zip(feeder.segments, study.trees, strict=True):
+        buses = list(segment.buses)
+        any_phase = known[buses[0], feeder.buses[buses[0]].phases[0]]
+        root = np.array([known.get((buses[0], phase), any_phase) for phase in range(3)])
+        squared[buses] = tree.voltages(tree.flows(drawn[buses]), root, boost[buses])
+    return squared
+
+
+def _broken(study: Study, vm_pu: np.ndarray, loading: np.ndarray, reserves: Reserves) -> Watch:
+    """For each step and segment, the worst bus on each phase and the worst branch, if they break a limit."""
+    least, most = study.limits.T[:, :, None, None]
+    phases = slice(1 if study.symmetric else 3)
+    excesses = [np.nan_to_num(x, nan=-1.0) for x in (least + reserves.low_pu - vm_pu, vm_pu - most + reserves.high_pu)]
+    overload, first = loading + reserves.loading - 1, len(study.feeder.links)
+    voltages, lines = set(), set()
+    for segment in study.feeder.segments:
+        for excess in (excess[list(segment.buses), phases] for excess in excesses):
+            worst = excess.argmax(axis=0)
+            voltages |= {(segment.buses[worst[p, t]], int(p)) for p, t in np.argwhere(excess.max(axis=0) > _TOLERANCE)}
+        own, first = overload[first : first + len(segment.branches)], first + len(segment.branches)
+        if len(own):
+            lines |= {segment.buses[k + 1] for k in own.argmax(axis=0)[own.max(axis=0) > _TOLERANCE / 100]}
     return Watch(frozenset(voltages), frozenset(lines))

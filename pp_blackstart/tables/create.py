@@ -9,14 +9,14 @@ import pandas as pd
 
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.branches import read_branches
 from pp_blackstart.feeder.equipment import STORAGE_TYPE
 from pp_blackstart.feeder.read import refuse_unsupported
-from pp_blackstart.feeder.segments import partition
+from pp_blackstart.feeder.segments import MAX_SEGMENTS
 from pp_blackstart.feeder.types import THREE_PHASES
 from pp_blackstart.settings import clean, refuse_contradictions
 from pp_blackstart.tables.schema import append_row, record
-from pp_blackstart.values import number
+from pp_blackstart.tables.segments import write_segments
+from pp_blackstart.values import number, whole
 
 
 def configure(net: pp.pandapowerNet, **settings: Any) -> None:
@@ -34,25 +34,39 @@ def configure(net: pp.pandapowerNet, **settings: Any) -> None:
     net["blackstart"] = stored
 
 
-def create_segments(net: pp.pandapowerNet, switches: Iterable[int] | None = None) -> list[int]:
+def create_segments(
+    net: pp.pandapowerNet,
+    switches: Iterable[int] | None = None,
+    *,
+    n_segments: int | None = None,
+    candidate_buses: Iterable[int] | None = None,
+) -> list[int]:
     """Divide the net into segments, fill `net.segment` and `net.bus.segment`, and return the segments' indices.
 
+    By default every switch bounds a segment. More than 12 segments are merged into 8 of similar load. If the switches
+    part less than half of the load from the grid, new ones are added to `net.switch` and marked `proposed`. The next
+    call replaces those.
+
     Args:
-        switches: The rows of `net.switch` that bound segments; by default all. An open switch between two
-            segments is a tie that the plan may close.
+        switches: The rows of `net.switch` that bound segments. An open switch between two segments is a tie that the
+            plan may close.
+        n_segments: How many segments to make, besides those with a grid. Switches are proposed if there are too few.
+        candidate_buses: The only buses that may get a new battery. They are marked in `net.bus.candidate`.
 
     Example:
         >>> create_segments(net, switches=[0, 1, 3])
         [0, 1, 2, 3]
     """
     refuse_unsupported(net)
-    if switches is not None:
-        if not isinstance(switches, Iterable):
-            raise BlackstartError(f"switches must list rows of net.switch, not be {switches!r}.")
-        switches = {_row(net, "switch", switch) for switch in switches}
+    if switches is not None and n_segments is not None:
+        raise BlackstartError("Give switches or n_segments, not both.")
+    named, sites = _rows(net, "switch", "switches", switches), _rows(net, "bus", "candidate_buses", candidate_buses)
+    count = None if n_segments is None else whole("n_segments", n_segments, most=MAX_SEGMENTS)
     stored = record(net)
-    net["segment"], net.bus["segment"] = partition(net, read_branches(net), switches)
-    net["blackstart"] = stored | {"automatic_segments": False, "segment_switches": sorted(switches or [])}
+    write_segments(net, switches=named, count=count)
+    if sites is not None:
+        net.bus["candidate"] = pd.array(net.bus.index.isin(sites), "boolean")
+    net["blackstart"] = stored | {"automatic_segments": False, "segment_switches": sorted(named or [])}
     return [int(row) for row in net.segment.index]
 
 
@@ -106,11 +120,22 @@ def create_ssw(net: pp.pandapowerNet, switch: int) -> int:
             "To keep a planned one as your own, set its column 'planned' to False."
         )
     net["blackstart"] = stored
-    row = append_row(net, "ssw", {"switch": switch, "planned": False})
+    return add_smart_switch(net, switch, planned=False)
+
+
+def add_smart_switch(net: pp.pandapowerNet, switch: int, *, planned: bool) -> int:
+    row = append_row(net, "ssw", {"switch": switch, "planned": planned})
     # pandapower does not update net.ssw when it renumbers switches. This mark moves with the switch, and shows it.
     marks = net.switch.get("ssw", pd.Series(index=net.switch.index, dtype="Int64")).astype("Int64")
     net.switch["ssw"] = marks.mask(marks.isin([row])).mask(net.switch.index == switch, row)
+    net.ssw["marked"] = pd.array(columns.flags(net.ssw, "ssw", "marked", False) | (net.ssw.index == row), "boolean")
     return row
+
+
+def _rows(net: pp.pandapowerNet, table: str, name: str, rows: Iterable[int] | None) -> set[int] | None:
+    if rows is not None and not isinstance(rows, Iterable):
+        raise BlackstartError(f"{name} must list rows of net.{table}, not be {rows!r}.")
+    return None if rows is None else {_row(net, table, row) for row in rows}
 
 
 def _row(net: pp.pandapowerNet, table: str, row: object) -> int:

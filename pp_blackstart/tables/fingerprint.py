@@ -10,33 +10,61 @@ import pandas as pd
 from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS
 from pp_blackstart.feeder.impedance import MATRIX_COLUMNS
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.read import UNSUPPORTED_TABLES
+from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS, regulating
 
-_BALANCED = ["bus", "p_mw", "q_mvar", "scaling", "critical"]
+_BALANCED = ["bus", "p_mw", "q_mvar", "scaling", "type", "phases", "critical"]
 _ASYMMETRIC = ["bus", *PHASE_COLUMNS, "scaling", "type", "critical"]
+_WARD = ["bus", "ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "phases", "critical"]
+_TAP = ["side", "neutral", "min", "max", "step_percent", "step_degree", "pos", "changer_type", "dependency_table"]
+_TRANSFORMER = [
+    "hv_bus", "lv_bus", "vn_hv_kv", "vn_lv_kv", "pfe_kw", "i0_percent", "vector_group", "max_loading_percent",
+    "regulating", "id_characteristic_table", *(f"tap_{name}" for name in _TAP),
+]  # fmt: skip
 # Names, coordinates and power-flow results do not bear on a plan.
 _READ: dict[str, list[str]] = {
-    "bus": ["vn_kv", "phases", "segment"],
+    "bus": ["vn_kv", "phases", "segment", "min_vm_pu", "max_vm_pu", "candidate"],
     "line": [
         "from_bus", "to_bus", "length_km", "r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km",
-        "max_i_ka", "df", "parallel", "max_loading_percent", "phases", *MATRIX_COLUMNS,
+        "c_nf_per_km", "g_us_per_km", "max_i_ka", "df", "parallel", "max_loading_percent", "phases", "tie",
+        *MATRIX_COLUMNS,
     ],
-    "switch": ["bus", "element", "et", "closed", "z_ohm", "in_ka"],
+    "trafo": [
+        *_TRANSFORMER, "sn_mva", "vk_percent", "vkr_percent", "vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx",
+        "si0_hv_partial", "shift_degree", "parallel", "df", "phases", *PHASE_TAP_COLUMNS,
+        *(f"tap2_{name}" for name in _TAP),
+    ],
+    "trafo3w": [
+        *_TRANSFORMER, "mv_bus", "vn_mv_kv", "shift_mv_degree", "shift_lv_degree",
+        *(name.format(w) for name in ("sn_{}_mva", "vk_{}_percent", "vkr_{}_percent") for w in ("hv", "mv", "lv")),
+    ],
+    "trafo_characteristic_table": ["id_characteristic", "step", "voltage_ratio", "vk_percent", "vkr_percent"],
+    "impedance": [
+        "from_bus", "to_bus", "sn_mva", "rft_pu", "xft_pu", "rft0_pu", "xft0_pu", "gf_pu", "bf_pu", "gt_pu", "bt_pu",
+    ],
+    "switch": ["bus", "element", "et", "closed", "z_ohm", "in_ka", "phases"],
     "ext_grid": ["bus", "vm_pu"],
     "load": _BALANCED,
     "sgen": _BALANCED,
+    "gen": [*_BALANCED, "slack", "vm_pu"],
     "asymmetric_load": _ASYMMETRIC,
     "asymmetric_sgen": _ASYMMETRIC,
+    "motor": ["bus", "pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent", "scaling", "phases", "critical"],
+    "ward": _WARD,
+    "xward": _WARD,
+    "shunt": ["bus", "p_mw", "q_mvar", "vn_kv", "step", "phases", "step_dependency_table", "id_characteristic_table"],
+    "shunt_characteristic_table": ["id_characteristic", "step", "p_mw", "q_mvar"],
     "storage": ["bus", "sn_mva", "max_e_mwh", "type"],
     "segment": ["candidate"],
     "bess_gfm": ["storage", *CONTROLLER_COLUMNS],
     "ssw": ["switch"],
-    **{table: [] for table in UNSUPPORTED_TABLES},
+    "tcsc": [],
 }  # fmt: skip
 
 
 def _checksum(values: pd.Series) -> float:
     """A weighted sum. Unlike a hash, it survives the rounding of a saved file within a tolerance."""
+    if values.empty:
+        return 0.0
     numbers = pd.to_numeric(values.astype(object), errors="coerce").astype(float)
     text = values.notna() & numbers.isna()
     numbers[text] = [int(hashlib.sha256(str(word).encode()).hexdigest()[:6], 16) for word in values[text]]
@@ -49,6 +77,8 @@ def _checksum(values: pd.Series) -> float:
 def _column(net: pp.pandapowerNet, key: str) -> pd.Series:
     table, _, column = key.partition(".")
     frame = net.get(table, pd.DataFrame()).sort_index()
+    if column == "regulating":
+        return regulating(net, table, frame)
     return frame.index.to_series() if column == "index" else frame.get(column, pd.Series(dtype=float))
 
 

@@ -7,9 +7,11 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from pp_blackstart.explain import dark_load
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
+from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
 from pp_blackstart.feeder.types import Design
-from pp_blackstart.scenarios.scenario import Scenario, per_step
+from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.schedule import Schedule, Solution
 from pp_blackstart.study import Study
 from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, new_table
@@ -22,7 +24,7 @@ Columns = dict[str, Any]
 def result_tables(study: Study, solution: Solution, battery_rows: Sequence[int]) -> dict[str, pd.DataFrame]:
     """`battery_rows` holds each battery's index in `net.bess_gfm`."""
     feeder, parts = study.feeder, []
-    for scenario, schedule in zip(study.scenarios, solution.schedules, strict=True):
+    for k, (scenario, schedule) in enumerate(zip(study.scenarios, solution.schedules, strict=True)):
         tables = _ScenarioTables(study, solution.design, battery_rows, scenario, schedule)
         parts.append(
             {
@@ -30,6 +32,9 @@ def result_tables(study: Study, solution: Solution, battery_rows: Sequence[int])
                 "res_bs_bess": tables.batteries(),
                 "res_bs_segment": tables.segments(),
                 "res_bs_bus": tables.buses(),
+                "res_bs_switch": tables.switches(),
+                "res_bs_tap": tables.taps(),
+                "res_bs_dark": dark_load(study, solution, k),
                 "res_bs_scenario": tables.totals(),
             }
         )
@@ -57,9 +62,7 @@ class _ScenarioTables:
         self.scenario, self.schedule, feeder = scenario, schedule, study.feeder
         self.homes = [feeder.buses[battery.bus].segment for battery in design.batteries]
         self.critical = np.array([load.critical for load in feeder.loads])
-        self.normal_mw = np.outer(
-            [load.power[:3].sum() for load in feeder.loads], per_step(scenario.load, study.n_steps)
-        )
+        self.normal_mw = np.array([load.mw for load in feeder.loads])[:, None] * study.levels(scenario, "load")
         self.drawn_mw = self.normal_mw * study.with_surge(schedule.on)
         self.island = self._islands()
         self.tied = np.isin(self.island, [feeder.segments[m].index for m in study.grids])
@@ -88,18 +91,15 @@ class _ScenarioTables:
 
     def actions(self) -> Columns:
         feeder, schedule, others = self.study.feeder, self.schedule, self.study.other_loads
-        switches = [("switch", link.switch) for link in feeder.links]
-        rows = [
-            (int(status.argmax()), action, *element)
-            for action, elements, statuses in (
-                ("start_bess", [("bess_gfm", row) for row in self.battery_rows], schedule.started),
-                ("close_esw", switches, schedule.fed),
-                ("close_ssw", switches, schedule.synced),
-                ("pick_up_load", [(feeder.loads[k].table, feeder.loads[k].index) for k in others], schedule.on[others]),
-            )
-            for element, status in zip(elements, statuses, strict=True)
-            if status.any()
+        actions = [
+            ("start_bess", "bess_gfm", row, on) for row, on in zip(self.battery_rows, schedule.started, strict=True)
         ]
+        for kind, statuses in (("close_esw", schedule.fed), ("close_ssw", schedule.synced)):
+            for link, closed in zip(feeder.links, statuses, strict=True):
+                for switch in (*link.before, link.switch, *link.after):
+                    actions.append((kind if switch == link.switch else "close_esw", "switch", switch, closed))
+        actions += [("pick_up_load", feeder.loads[k].table, feeder.loads[k].index, schedule.on[k]) for k in others]
+        rows: list[tuple[Any, ...]] = [(int(status.argmax()), *action) for *action, status in actions if status.any()]
         frame = pd.DataFrame(
             sorted(rows, key=lambda row: row[0]), columns=["step", "action", "element_type", "element"]
         )
@@ -137,8 +137,24 @@ class _ScenarioTables:
         )  # fmt: skip
 
     def buses(self) -> Columns:
-        voltages = {name: self.schedule.vm_pu[:, phase] for phase, name in enumerate(VOLTAGE_COLUMNS)}
-        return self._by_step("bus", [bus.index for bus in self.study.feeder.buses], **voltages)
+        feeder = self.study.feeder
+        voltages = {name: self.schedule.vm_pu[feeder.real_buses, phase] for phase, name in enumerate(VOLTAGE_COLUMNS)}
+        return self._by_step("bus", [feeder.buses[k].index for k in feeder.real_buses], **voltages)
+
+    def switches(self) -> Columns:
+        powers = {name: self.schedule.flow[:, c] + 0.0 for c, name in enumerate(PHASE_COLUMNS)}
+        return self._by_step("switch", [link.switch for link in self.study.feeder.links], **powers)
+
+    def taps(self) -> Columns:
+        positions: dict[tuple[str, int], np.ndarray] = {}
+        for (branch, tap), position in zip(self.study.feeder.regulators, self.schedule.tap_pos, strict=True):
+            for member in (member for member in branch.members if set(tap.phases) <= set(member.phases)):
+                own = positions.setdefault((member.table, member.index), np.full((3, self.study.n_steps), np.nan))
+                own[list(tap.phases)] = position
+        values = np.array(list(positions.values())).reshape(-1, 3, self.study.n_steps)
+        by_phase = {name: values[:, phase] for phase, name in enumerate(PHASE_TAP_COLUMNS)}
+        tables = {"element_type": [table for table, _ in positions] * self.study.n_steps}
+        return self._by_step("element", [row for _, row in positions], **by_phase) | tables
 
     def totals(self) -> Columns:
         schedule, hours = self.schedule, self.study.step_h

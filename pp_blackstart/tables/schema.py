@@ -9,6 +9,7 @@ from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.read import require_net
+from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
 
 FORMAT_VERSION = 1
 
@@ -38,6 +39,9 @@ TABLES: dict[str, dict[str, str]] = {
         **_floats("critical_mw", "other_mw", "pv_mw"),
     },
     "res_bs_bus": {**_STEP, "bus": "int64", **_floats(*VOLTAGE_COLUMNS)},
+    "res_bs_switch": {**_STEP, "switch": "int64", **_floats(*PHASE_COLUMNS)},
+    "res_bs_tap": {**_STEP, "element_type": "object", "element": "int64", **_floats(*PHASE_TAP_COLUMNS)},
+    "res_bs_dark": {**_STEP, "segment": "int64", "reason": "object", **_floats("critical_mw", "other_mw")},
     "res_bs_scenario": {
         "scenario": "object",
         **_floats("probability", "critical_mwh", "other_mwh", "unserved_critical_mwh", "unserved_other_mwh"),

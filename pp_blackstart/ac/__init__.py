@@ -1,0 +1,1 @@
+"""Plans in a three-phase AC power flow."""

@@ -1,0 +1,55 @@
+"""Whether the net keeps its limits in normal operation, before any outage."""
+
+from collections.abc import Iterator
+
+import networkx as nx
+import numpy as np
+
+from pp_blackstart.ac.case import Case, Flow
+from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.errors import listing
+from pp_blackstart.study import Study
+
+_TOLERANCE = 1e-4
+
+
+def base_case_notes(study: Study) -> list[str]:
+    """What is wrong on the grid, with switches and taps as in the net, at the scenarios' most and least net load."""
+    feeder = study.feeder
+    normal = nx.empty_graph(len(feeder.segments))
+    normal.add_edges_from(link.segments for link in feeder.links if not link.normally_open)
+    live = np.isin(range(len(feeder.segments)), list(nx.multi_source_dijkstra_path_length(normal, study.grids)))
+    closed = np.array([not link.normally_open and live[link.segments[0]] for link in feeder.links], bool)
+    slacks = {segment.buses[0]: segment.grid_vm_pu for segment in feeder.segments if segment.grid_vm_pu is not None}
+    load_mw, pv_mw = (np.array([element.mw for element in own]) for own in (feeder.loads, feeder.generators))
+    net_mw = np.array([load_mw @ study.levels(s, "load") - pv_mw @ study.levels(s, "pv") for s in study.scenarios])
+    solver, taps, notes = Nodal(feeder), np.array([tap.position for _, tap in feeder.regulators]), []
+    for position, extreme in {int(net_mw.argmin()): "least", int(net_mw.argmax()): "most"}.items():
+        s, t = divmod(position, study.n_steps)
+        scenario = study.scenarios[s]
+        levels = (study.levels(scenario, kind)[:, t] for kind in ("load", "pv"))
+        flow = solver.solve(Case(live, closed, next(levels), next(levels), taps, slacks, {}))
+        if problems := ["its power flow has no solution"] if flow is None else list(_problems(study, flow)):
+            notes.append(
+                f"The net is outside its limits even on the grid, at the {extreme} net load (step {t} of "
+                f"{scenario.name!r}): {'; '.join(problems)}."
+            )
+    return notes
+
+
+def _problems(study: Study, flow: Flow) -> Iterator[str]:
+    feeder, vm = study.feeder, np.abs(flow.voltage)
+    for side, (word, values) in enumerate((("below", np.fmin.reduce(vm, 1)), ("above", np.fmax.reduce(vm, 1)))):
+        excess = np.nan_to_num((values - study.limits[:, side]) * (2 * side - 1))
+        if count := (excess > _TOLERANCE).sum():
+            worst = int(excess.argmax())
+            yield (
+                f"the voltage at bus {feeder.buses[worst].name} is {values[worst]:.3f} pu, {word} its limit of "
+                f"{study.limits[worst, side]:g}"
+                + (f", and {count - 1} more buses are {word} theirs" if count > 1 else "")
+            )
+    overloaded = [k for k in np.argsort(-flow.loading) if flow.loading[k] > 1 + _TOLERANCE]
+    if overloaded:
+        yield listing(
+            (f"{feeder.branches[k].label} carries {100 * flow.loading[k]:.0f} % of its limit" for k in overloaded), 3
+        )

@@ -1,0 +1,107 @@
+"""One step as a power-flow problem, and its solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+
+from pp_blackstart.feeder.types import Branch, Design, Feeder, Injection
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.schedule import Schedule
+from pp_blackstart.study import Study
+
+# A "solution" with a voltage outside this range is a failure of the solver, whatever it reports.
+PLAUSIBLE_PU = (0.3, 2.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """The state of the feeder. A smart switch is still open in the step of its closing.
+
+    Each island has one bus in `slacks`, with its voltage. `outputs` holds the complex power of the other batteries.
+    """
+
+    live: np.ndarray  # segments
+    closed: np.ndarray  # links
+    loads: np.ndarray  # multipliers
+    generators: np.ndarray
+    tap_pos: np.ndarray  # regulators
+    slacks: dict[int, float]
+    outputs: dict[int, np.ndarray]
+
+    def present(self, feeder: Feeder) -> np.ndarray:
+        """Whether each phase of each bus is live."""
+        return feeder.present & self.live[feeder.homes, None]
+
+    def conducting(self, feeder: Feeder) -> np.ndarray:
+        """Whether each of the feeder's branches is live and closed."""
+        inner = [np.full(len(segment.branches), live) for segment, live in zip(feeder.segments, self.live, strict=True)]
+        return np.concatenate([self.closed, *inner])
+
+    def ratios(self, feeder: Feeder) -> dict[Branch, np.ndarray]:
+        """For each member of a regulating branch, its ratio at this step's taps."""
+        ratios: dict[Branch, np.ndarray] = {}
+        for (branch, tap), position in zip(feeder.regulators, self.tap_pos, strict=True):
+            for member in branch.members:
+                for own in (own for own in member.taps if own.phases == tap.phases):
+                    ratios.setdefault(member, member.ratio.copy())[list(own.phases)] *= own.gain(position)
+        return ratios
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A solved case: each bus's phasors (NaN where dead), each branch's share of its rating, and each slack's power."""
+
+    voltage: np.ndarray
+    loading: np.ndarray
+    slack_power: dict[int, np.ndarray]
+
+
+def is_plausible(feeder: Feeder, case: Case, flow: Flow) -> bool:
+    """Whether every live phase has a finite voltage of a believable size, and every slack a finite power."""
+    vm = np.abs(flow.voltage[case.present(feeder)])
+    finite = np.isfinite(flow.loading).all() and all(np.isfinite(s).all() for s in flow.slack_power.values())
+    return bool(finite and ((vm > PLAUSIBLE_PU[0]) & (vm < PLAUSIBLE_PU[1])).all())
+
+
+class Demand:
+    """The constant powers at each bus, for any multipliers."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        elements: Sequence[Injection] = (*feeder.loads, *feeder.generators)
+        self._shape = (2, len(feeder.buses), 3)
+        self._where = (np.array([x.delta is not None for x in elements], int), np.array([x.bus for x in elements]))
+        self._powers = np.array([x.power[:3] + 1j * x.power[3:] if x.delta is None else x.delta for x in elements])
+
+    def at(self, case: Case) -> np.ndarray:
+        """Complex power drawn in wye, and in delta: (2, buses, 3). The batteries that are no slack are included."""
+        drawn = np.zeros(self._shape, complex)
+        np.add.at(drawn, self._where, self._powers * np.concatenate([case.loads, -case.generators])[:, None])
+        for bus, output in case.outputs.items():
+            drawn[0, bus] -= output
+        return drawn
+
+
+def cases(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> list[Case]:
+    """Each step's case. An island's slack is its grid, or else its largest battery on its highest voltage level."""
+    feeder, (loads, generators), carrying = study.feeder, schedule.shares(study, scenario), schedule.carrying
+    ranked = sorted(enumerate(design.batteries), key=lambda item: (-feeder.buses[item[1].bus].vn_kv, -item[1].sn_mva))
+    result = []
+    for t in range(study.n_steps):
+        islands = nx.utils.UnionFind()
+        for e in np.flatnonzero(carrying[:, t]):
+            islands.union(*feeder.links[e].segments)
+        grids = [m for m in study.grids if schedule.live[m, t]]
+        slacks = {feeder.segments[m].buses[0]: feeder.segments[m].grid_vm_pu or 1.0 for m in grids}
+        led, outputs = {islands[m] for m in grids}, {}
+        for k, battery in (item for item in ranked if schedule.started[item[0], t]):
+            if (island := islands[feeder.buses[battery.bus].segment]) in led:
+                outputs[battery.bus] = schedule.output[k, :3, t] + 1j * schedule.output[k, 3:, t]
+            else:
+                led.add(island)
+                slacks[battery.bus] = float(schedule.vm_pu[battery.bus, 0, t])
+        states = (schedule.live, carrying, loads, generators, schedule.tap_pos)
+        live, closed, drawing, giving, tap_pos = (state[:, t] for state in states)
+        result.append(Case(live, closed, drawing, giving, tap_pos, slacks, outputs))
+    return result

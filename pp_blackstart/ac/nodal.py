@@ -1,0 +1,100 @@
+"""A small phase-domain power flow, fast enough to replay a plan many times within a search.
+
+It iterates on the nodal admittance matrix. Phasors leave out the transformers' shift of the positive sequence.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pp_blackstart.ac.case import Case, Demand, Flow, is_plausible
+from pp_blackstart.feeder.impedance import transposed
+from pp_blackstart.feeder.types import Branch, Feeder
+from pp_blackstart.physics.flow import PHASORS, coupling
+
+_MOST_ITERATIONS = 200
+_TOLERANCE_PU = 1e-8
+# A branch without impedance gets one that drops this much voltage under the feeder's whole load.
+_LEAST_DROP_PU = 1e-7
+
+
+class Nodal:
+    """With `transpose`, each line is made symmetric, as `runpp_3ph` sees it."""
+
+    def __init__(self, feeder: Feeder, *, transpose: bool = False) -> None:
+        self.feeder, self._demand = feeder, Demand(feeder)
+        self._members = [member for branch in feeder.branches for member in branch.members]
+        self._owner = np.array([k for k, branch in enumerate(feeder.branches) for _ in branch.members], int)
+        self._nodes = (3 * np.array([m.ends for m in self._members], int).reshape(-1, 2, 1) + range(3)).reshape(-1, 6)
+        self._ratings = np.array([member.phase_mva for member in self._members])
+        z_pu = np.array([transposed(m.z_pu, m.phases) if transpose else m.z_pu for m in self._members]).reshape(
+            -1, 3, 3
+        )
+        present = np.array([np.isin(range(3), m.phases) for m in self._members], bool).reshape(-1, 3)
+        padding = np.eye(3) * np.where(present, _LEAST_DROP_PU / feeder.load_mw, 1)[:, None]
+        self._series = np.linalg.inv(z_pu + padding) * present[:, None] * present[:, :, None]
+        self._turns = np.array([_turns(member, member.ratio) for member in self._members]).reshape(-1, 3, 3)
+        self._shunts = np.zeros((len(feeder.buses), 3), complex)
+        for shunt in feeder.shunts:
+            self._shunts[shunt.bus] += shunt.power[:3] - 1j * shunt.power[3:]
+        self._latest: tuple[object, ...] = ()
+
+    def _factorize(self, case: Case) -> None:
+        """Consecutive steps mostly have the same matrix."""
+        key = (case.live.tobytes(), case.closed.tobytes(), case.tap_pos.tobytes(), tuple(case.slacks))
+        if key == self._latest:
+            return
+        turns, ratios, n = self._turns.copy(), case.ratios(self.feeder), self._shunts.size
+        for k in (k for k, member in enumerate(self._members) if member in ratios):
+            turns[k] = _turns(self._members[k], ratios[self._members[k]])
+        across = np.concatenate([turns, np.broadcast_to(-np.eye(3), turns.shape)], axis=2)
+        self._currents = case.conducting(self.feeder)[self._owner, None, None] * self._series @ across
+        blocks = across.conj().transpose(0, 2, 1) @ self._currents
+        entries = (blocks.ravel(), (np.repeat(self._nodes, 6, axis=1).ravel(), np.tile(self._nodes, 6).ravel()))
+        self._matrix = (sparse.coo_array(entries, shape=(n, n)) + sparse.diags_array(self._shunts.ravel())).tocsr()
+        self._free = case.present(self.feeder)
+        self._free[list(case.slacks)] = False
+        free = self._free.ravel()
+        self._latest = ()
+        self._factors = splu(self._matrix[free][:, free].tocsc()) if free.any() else None
+        self._latest = key
+
+    def solve(self, case: Case) -> Flow | None:
+        """None if the iteration does not settle."""
+        try:
+            self._factorize(case)
+        except RuntimeError:
+            return None
+        wye, delta = self._demand.at(case).conj()
+        free, held = self._free, np.zeros(wye.shape, complex)
+        for bus, vm_pu in case.slacks.items():
+            held[bus] = vm_pu * PHASORS
+        from_slacks, voltage = -(self._matrix @ held.ravel())[free.ravel()], np.where(held == 0, PHASORS, held)
+
+        def drawn() -> np.ndarray:
+            between = delta / (voltage - voltage[:, [1, 2, 0]]).conj()
+            return wye / voltage.conj() + between - between[:, [2, 0, 1]]
+
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_ITERATIONS if self._factors else 0):
+                assert self._factors is not None
+                before, voltage[free] = voltage[free], self._factors.solve(from_slacks - drawn()[free])
+                if not np.abs(voltage[free] - before).max() > _TOLERANCE_PU:
+                    break
+            else:
+                if self._factors:
+                    return None
+            supplied = voltage * ((self._matrix @ voltage.ravel()).reshape(-1, 3) + drawn()).conj()
+            currents = np.abs(self._currents @ voltage.ravel()[self._nodes, None]).max(axis=(1, 2), initial=0)
+            loading = np.zeros(len(self.feeder.branches))
+            np.maximum.at(loading, self._owner, currents / self._ratings)
+        voltage[~case.present(self.feeder)] = np.nan
+        flow = Flow(voltage, loading, {bus: supplied[bus] for bus in case.slacks})
+        return flow if is_plausible(self.feeder, case, flow) else None
+
+
+def _turns(branch: Branch, ratio: np.ndarray) -> np.ndarray:
+    """From the phasors before a branch's ideal transformer to those behind it."""
+    if branch.shift_degree is None:
+        return np.diag(ratio).astype(complex)
+    return (ratio * PHASORS)[:, None] * coupling(branch.shift_degree) / PHASORS

@@ -1,0 +1,199 @@
+"""Why load is dark: the limit that picking it up would break, with the rest of the plan as it is.
+
+This is an estimate from the room that the plan leaves at each limit. It proves nothing.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from pp_blackstart import linear
+from pp_blackstart.schedule import Reserves, Solution
+from pp_blackstart.study import Study
+
+# Below this share of the room that is left, a limit is not named as the reason.
+_CLOSE = 0.5
+_TINY = 1e-9
+_TYPICAL_CURRENT = np.exp(-1j * np.arccos(0.93))
+
+
+def dark_load(study: Study, solution: Solution, s: int) -> dict[str, Any]:
+    """The columns of `net.res_bs_dark` for scenario `s`."""
+    plan = _Plan(study, solution, s)
+    reasons = plan.reasons()
+    totals: dict[tuple[int, int, str], np.ndarray] = defaultdict(lambda: np.zeros(2))
+    for k, t in np.argwhere(plan.dark).tolist():
+        load = study.feeder.loads[k]
+        key = (t, study.feeder.segments[plan.homes[k]].index, reasons[k, t])
+        totals[key][int(not load.critical)] += plan.mw[k, t]
+    rows = [(*key, *totals[key]) for key in sorted(totals)]
+    names = ("step", "segment", "reason", "critical_mw", "other_mw")
+    return {name: [row[k] for row in rows] for k, name in enumerate(names)}
+
+
+def _from_now_on(function: np.ufunc, values: np.ndarray) -> np.ndarray:
+    return function.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
+
+
+class _Plan:
+    def __init__(self, study: Study, solution: Solution, s: int) -> None:
+        self.study, self.design, self.scenario = study, solution.design, study.scenarios[s]
+        self.schedule, feeder = solution.schedules[s], study.feeder
+        self.reserves = solution.reserves[s] if solution.reserves else Reserves.none(study)
+        self.buses = [load.bus for load in feeder.loads]
+        self.homes, levels = feeder.homes[self.buses], study.levels(self.scenario, "load")
+        powers = np.array([load.power for load in feeder.loads])[:, :, None] * levels[:, None]
+        self.mw = powers[:, :3].sum(axis=1)
+        self.dark = ~self.schedule.on & (self.mw > 0)
+        # In a dead segment, a load can only come on together with all critical load there.
+        critical, vital = (
+            np.array([load.critical for load in feeder.loads]),
+            np.zeros((len(feeder.segments), *powers.shape[1:])),
+        )
+        np.add.at(vital, self.homes[critical], powers[critical])
+        needed = powers * ~critical[:, None, None] + (vital * ~self.schedule.live[:, None])[self.homes]
+        self.needed_mw, self.needed_mva = needed[:, :3].sum(axis=1), linear.phase_mva(needed)
+        self.arcs = nx.empty_graph(len(feeder.segments), nx.DiGraph)
+        for e, link in enumerate(feeder.links):
+            for side in (side for side in (0, 1) if link.feeds[side] and e not in self.design.smart):
+                self.arcs.add_edge(link.segments[1 - side], link.segments[side], link=e)
+
+    def reasons(self) -> np.ndarray:
+        """For each load and step."""
+        study, steps = self.study, np.arange(self.study.n_steps)
+        if not self.dark.any():
+            return self.dark
+        room = {name: values[self.buses].clip(min=_TINY) for name, values in self._room().items()}
+        peak = 1 + max(study.surge, default=0)
+        on_battery = self.dark & np.isfinite(room["energy"])
+        mwh = study.step_h * _from_now_on(np.add, self.needed_mw * on_battery)
+
+        def lasting(share: np.ndarray) -> np.ndarray:
+            """A load comes on with its surge, and has to stay on."""
+            return np.maximum(peak * share, _from_now_on(np.maximum, share * self.dark))
+
+        network = [
+            ("rating", lasting(self.needed_mva / room["line"])),
+            ("voltage", lasting(self.needed_mva / room["voltage"])),
+        ]
+        power = [
+            ("rating", lasting(self.needed_mva / room["source"])),
+            ("frequency", np.maximum(lasting(self.needed_mw / room["droop"]), peak * self.needed_mw / room["rocof"])),
+        ]
+        energy = [("energy", mwh / room["energy"])]
+        # New batteries are no larger than the plan needs, so all their limits are close. The budget tells them apart.
+        bought_mva = sum(battery.sn_mva for battery in self.design.batteries if battery.index is None)
+        order = network + (power + energy if bought_mva >= 0.99 * study.settings.budget_mva else energy + power)
+        names, shares = np.array([name for name, _ in order], object), np.array([share for _, share in order])
+        reasons = np.where(shares.max(axis=0) >= _CLOSE, names[shares.clip(max=1).argmax(axis=0)], "other")
+
+        by_battery = self._hops([study.feeder.homes[battery.bus] for battery in self.design.batteries])
+        by_grid, back = self._hops(study.grids), study.grid_step(self.scenario)
+        too_early = steps < np.minimum(by_battery, by_grid + back)
+        has_source = np.isfinite(by_battery) | (np.isfinite(by_grid) & (steps >= back))
+        return np.where(too_early, np.where(has_source, "switching", "no path"), reasons)
+
+    def _hops(self, sources: list[int]) -> np.ndarray:
+        """For each load, the fewest ordinary switches from one of these segments."""
+        hops = nx.multi_source_dijkstra_path_length(self.arcs, set(sources)) if sources else {}
+        return np.array([hops.get(m, np.inf) for m in self.homes])[:, None]
+
+    def _room(self) -> dict[str, np.ndarray]:
+        """How much more each bus could draw in each step before each kind of limit binds."""
+        study, schedule, feeder = self.study, self.schedule, self.study.feeder
+        flows, supplied = linear.branch_flows(
+            study, linear.drawn_power(study, self.design, self.scenario, schedule), schedule.flow
+        )
+        ratings = np.array([branch.phase_mva for branch in feeder.branches])[:, None]
+        self.line_room = ratings * (1 - linear.loading(study, flows) - self.reserves.loading)
+        sources = self._source_room(supplied)
+        names = ("line", "voltage", "source", "droop", "rocof", "energy")
+        room = {name: np.zeros((len(feeder.buses), study.n_steps)) for name in names}
+        states = np.vstack([schedule.live, schedule.carrying]).T
+        for state in np.unique(states[self.dark.any(axis=0)], axis=0):
+            steps = np.flatnonzero((states == state).all(axis=1))
+            present = [bus for bus in sources if self._can_supply(bus, steps[0])]
+            graph = self._reach(steps[0], present)
+            for source in present:
+                buses, lines, voltage = self._network_room(graph, source, steps)
+                cells = np.ix_(np.array(buses), steps)
+                for name, values in (("line", lines), ("voltage", voltage)):
+                    room[name][cells] = np.maximum(room[name][cells], values)
+                for name, values in zip(names[2:], sources[source], strict=True):
+                    room[name][cells] += values[steps].clip(min=0)
+        return room
+
+    def _can_supply(self, bus: int, t: int) -> bool:
+        """Whether the source at this bus runs, or could start."""
+        m = self.study.feeder.homes[bus]
+        started = [on[t] for b, on in zip(self.design.batteries, self.schedule.started, strict=True) if b.bus == bus]
+        return bool(started[0] or not self.schedule.live[m, t] if started else self.schedule.live[m, t])
+
+    def _source_room(self, supplied: np.ndarray) -> dict[int, np.ndarray]:
+        """For the bus of each grid and battery: MVA on a phase, MW of droop, MW of step, and MWh."""
+        study, schedule, s, f_hz = self.study, self.schedule, self.study.settings, self.study.feeder.f_hz
+        room, endless = {}, np.full(study.n_steps, np.inf)
+        for m, used in zip(study.grids, linear.phase_mva(supplied[study.grids]), strict=True):
+            mva = ((s.grid_mva or np.inf) - self.reserves.mva[m]) / 3 - used
+            room[study.feeder.segments[m].buses[0]] = np.array([mva, endless, endless, endless])
+        for battery, output in zip(self.design.batteries, schedule.output, strict=True):
+            m, control, p_mw = study.feeder.homes[battery.bus], battery.controller, output[:3].sum(axis=0)
+            usable = (s.soc_start_percent - s.soc_min_percent) / 100 * battery.max_e_mwh
+            room[battery.bus] = np.array(
+                [
+                    (battery.sn_mva - self.reserves.mva[m]) / 3 - linear.phase_mva(output[None])[0],
+                    battery.sn_mva * (f_hz - schedule.sag_hz[m] - s.f_min_hz) / control.steady_drop_hz(1, f_hz),
+                    battery.sn_mva * s.rocof_max_hz_per_s / -control.rocof_hz_per_s(1, f_hz) - np.diff(p_mw, prepend=0),
+                    _from_now_on(np.minimum, usable - self.reserves.mwh[m] - study.step_h * p_mw.cumsum()),
+                ]
+            )
+        return room
+
+    def _reach(self, t: int, sources: list[int]) -> nx.Graph:
+        """The buses as they are joined in a step, with each dead segment hung on the nearest source or live one."""
+        feeder = self.study.feeder
+        closed = set(np.flatnonzero(self.schedule.carrying[:, t]).tolist())
+        reached = sorted({*np.flatnonzero(self.schedule.live[:, t]).tolist(), *feeder.homes[sources].tolist()})
+        for m in reached:
+            for onward in (onward for onward in self.arcs[m] if onward not in reached):
+                reached.append(onward)
+                closed.add(self.arcs[m][onward]["link"])
+        graph = nx.empty_graph(len(feeder.buses))
+        branches = enumerate(feeder.branches)
+        graph.add_edges_from((*b.ends, {"branch": k}) for k, b in branches if k in closed or k >= len(feeder.links))
+        return graph
+
+    def _network_room(
+        self, graph: nx.Graph, source: int, steps: np.ndarray
+    ) -> tuple[list[int], np.ndarray, np.ndarray]:
+        """The buses that a source reaches, and the MVA on a phase that ratings and voltages let it send to each."""
+        study, feeder = self.study, self.study.feeder
+        edges = list(nx.bfs_edges(graph, source))
+        buses = [source] + [child for _, child in edges]
+        at = {bus: k for k, bus in enumerate(buses)}
+        rows = [(at[parent], at[child], graph[parent][child]["branch"]) for parent, child in edges]
+        vm, (least, most) = self.schedule.vm_pu[buses][:, :, steps], study.limits[buses].T[:, :, None]
+        low = np.fmin.reduce(vm - self.reserves.low_pu[buses][:, :, steps], axis=1) - least
+        high = most - np.fmax.reduce(vm + self.reserves.high_pu[buses][:, :, steps], axis=1)
+        low, high = np.where(np.isnan(low), (most - least) / 2, low), np.where(np.isnan(high), most - least, high)
+        for parent, child, _ in reversed(rows):
+            high[parent] = np.minimum(high[parent], high[child])
+        # A battery or a regulator can lift the voltages behind it, as far as the highest of them allows.
+        lift, lines, fall = np.zeros(low.shape), np.full(low.shape, np.inf), np.zeros(len(buses))
+        lift[0] = 0 if feeder.segments[feeder.homes[source]].is_grid else high[0]
+        for parent, child, k in rows:
+            branch = feeder.branches[k]
+            lift[child] = np.maximum(lift[parent], high[child]) if branch.taps else lift[parent]
+            lines[child] = np.minimum(lines[parent], self.line_room[k, steps])
+            n, own = len(branch.phases), np.trace(branch.z_pu)
+            positive = own / n - (branch.z_pu.sum() - own) / 6 * (n == 3)
+            fall[child] = fall[parent] + (positive * _TYPICAL_CURRENT).real
+        low += lift
+        for parent, child, _ in reversed(rows):
+            low[parent] = np.minimum(low[parent], low[child])
+        voltage = low.clip(min=_TINY) / fall.clip(min=_TINY**2)[:, None]
+        for parent, child, _ in rows:
+            voltage[child] = np.minimum(voltage[child], voltage[parent])
+        return buses, lines, voltage

@@ -1,0 +1,50 @@
+"""The linear power flow of the whole feeder, once the flows on its links are known."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pp_blackstart.feeder.types import Design, Injection
+from pp_blackstart.physics.flow import polygon_facets, transfer_matrix
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.schedule import Schedule
+from pp_blackstart.study import Study
+
+
+def drawn_power(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> np.ndarray:
+    """What leaves each bus other than into its own segment: (buses, 6, steps)."""
+    feeder = study.feeder
+    drawn = np.zeros((len(feeder.buses), 6, study.n_steps))
+
+    def add(elements: Sequence[Injection], shares: np.ndarray) -> None:
+        powers = np.array([element.power for element in elements]).reshape(-1, 6, 1)
+        np.add.at(drawn, np.array([element.bus for element in elements], int), powers * shares[:, None])
+
+    loads, generators = schedule.shares(study, scenario)
+    add(feeder.loads, loads)
+    add(feeder.generators, -generators)
+    add(feeder.shunts, schedule.live[feeder.homes[[shunt.bus for shunt in feeder.shunts]]])
+    for battery, output in zip(design.batteries, schedule.output, strict=True):
+        drawn[battery.bus] -= output
+    for link, flow in zip(feeder.links, schedule.flow, strict=True):
+        drawn[link.branch.ends[0]] += transfer_matrix(link.branch.shift_degree) @ flow
+        drawn[link.branch.ends[1]] -= flow
+    return drawn
+
+
+def branch_flows(study: Study, drawn: np.ndarray, link_flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flow in each of the feeder's branches, and the power that each segment takes at its root."""
+    flows = [tree.flows(drawn[list(s.buses)]) for s, tree in zip(study.feeder.segments, study.trees, strict=True)]
+    return np.concatenate([link_flows, *(own[1:] for own in flows)]), np.array([own[0] for own in flows])
+
+
+def phase_mva(power: np.ndarray) -> np.ndarray:
+    """The rating of a phase that these powers (elements, 6, steps) need, by the model's polygon."""
+    return np.einsum("fk,bkpt->fbpt", polygon_facets(), power.reshape(len(power), 2, 3, power.shape[-1])).max(
+        axis=(0, 2)
+    )
+
+
+def loading(study: Study, flows: np.ndarray) -> np.ndarray:
+    """Each branch's share of its rating in each step."""
+    return phase_mva(flows) / np.array([branch.phase_mva for branch in study.feeder.branches])[:, None]

@@ -1,0 +1,103 @@
+"""Loads, generators and shunts in the groups that share one variable."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pp_blackstart.feeder.types import Injection
+from pp_blackstart.study import Profile, Study
+
+_ANGLE_STEP = np.pi / 24
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Elements of a segment that move as one: `powers[i]` sits at `buses[i]`, and takes `referred[i]` at the root."""
+
+    segment: int
+    profile: Profile
+    buses: tuple[int, ...]
+    powers: np.ndarray
+    referred: np.ndarray
+
+    @cached_property
+    def total(self) -> np.ndarray:
+        return self.referred.sum(axis=0)
+
+    @property
+    def mw(self) -> float:
+        return float(self.total[:3].sum())
+
+
+def group(study: Study, kind: str, members: Sequence[Injection]) -> Group:
+    return Group(
+        study.feeder.buses[members[0].bus].segment,
+        study.profile(kind, members[0]),
+        tuple(member.bus for member in members),
+        np.array([member.power for member in members]),
+        np.array([study.to_root(member.bus) @ member.power for member in members]),
+    )
+
+
+def _sorted_out(study: Study, kind: str, elements: Sequence[Injection]) -> dict[tuple[int, Profile], list[Injection]]:
+    members = defaultdict(list)
+    for element in elements:
+        members[study.feeder.buses[element.bus].segment, study.profile(kind, element)].append(element)
+    return dict(sorted(members.items()))
+
+
+def by_segment(study: Study, kind: str, elements: Sequence[Injection]) -> dict[int, Group]:
+    """One group for each segment, under its number. Groups with profiles of their own are numbered after those."""
+    n = len(study.feeder.segments)
+    return {
+        n + k if profile[1] else m: group(study, kind, members)
+        for k, ((m, profile), members) in enumerate(_sorted_out(study, kind, elements).items())
+    }
+
+
+def divisible(study: Study) -> list[Group]:
+    """Few groups that, served in part, can stand for any choice of the loads that are picked up.
+
+    Loads with proportional powers are merged. Where that leaves many, each is split along fixed power factors.
+    """
+    result = []
+    for (m, profile), loads in _sorted_out(study, "load", [study.feeder.loads[k] for k in study.other_loads]).items():
+        alike = defaultdict(list)
+        for load in loads:
+            power = study.to_root(load.bus) @ load.power
+            alike[tuple(np.round(power / (np.abs(power).max() or 1), 10))].append(load)
+        merged = [group(study, "load", members) for members in alike.values()]
+        parts = _along_fixed_angles([each.total for each in merged], by_phase=not study.symmetric)
+        root = study.feeder.segments[m].buses[:1]
+        split = [Group(m, profile, root, part[None], part[None]) for part in parts]
+        result += split if 1.5 * len(split) < len(merged) else merged
+    return result
+
+
+def by_zone(study: Study, bottlenecks: Collection[int]) -> list[Group]:
+    """The loads that are picked up, merged within the parts that the branches to these buses cut a segment into."""
+    feeder = study.feeder
+    zone = {segment.buses[0]: segment.buses[0] for segment in feeder.segments}
+    for first, second in (branch.ends for segment in feeder.segments for branch in segment.branches):
+        zone[second] = second if second in bottlenecks else zone[first]
+    members = defaultdict(list)
+    for load in (feeder.loads[k] for k in study.other_loads):
+        heaviest = int(load.power[:3].argmax()) if np.ptp(load.power[:3]) > 0.2 * load.mw else None
+        members[zone[load.bus], study.profile("load", load), heaviest].append(load)
+    return [group(study, "load", own) for own in members.values()]
+
+
+def _along_fixed_angles(powers: Sequence[np.ndarray], *, by_phase: bool) -> list[np.ndarray]:
+    """Each power is the sum of two multiples of the directions beside it. Returns the total along each direction."""
+    totals: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros(6))
+    for power in powers:
+        for k, pattern in enumerate(np.eye(3) if by_phase else np.ones((1, 3))):
+            own = complex(power[k], power[3 + k])
+            below = int(np.angle(own) // _ANGLE_STEP)
+            for side, other in ((below, below + 1), (below + 1, below)) if own else ():
+                size = abs(own) * abs(np.sin(np.angle(own) - other * _ANGLE_STEP)) / np.sin(_ANGLE_STEP)
+                totals[k, side] += size * np.kron([np.cos(side * _ANGLE_STEP), np.sin(side * _ANGLE_STEP)], pattern)
+    return list(totals.values())

@@ -1,0 +1,49 @@
+"""Write a division into the net: `net.segment`, `net.bus.segment`, and the switches that it proposes."""
+
+import copy
+from collections.abc import Collection
+
+import pandapower as pp
+import pandas as pd
+
+from pp_blackstart.feeder import columns
+from pp_blackstart.feeder.branches import SWITCHED_TABLES
+from pp_blackstart.feeder.equipment import equipment_rows, is_battery_storage, refuse_moved_switches
+from pp_blackstart.feeder.partition import Wishes, divide
+
+
+def write_segments(
+    net: pp.pandapowerNet, *, switches: Collection[int] | None = None, count: int | None = None, buying: bool = True
+) -> None:
+    """When `buying`, proposed switches are replaced and only the user's own equipment shapes the segments."""
+    batteries, smart = (equipment_rows(net, table, planned=not buying) for table in ("bess_gfm", "ssw"))
+    storage = columns.in_service(net, "storage", "bus")
+    own = batteries.storage[is_battery_storage(net, batteries)] if len(batteries) else []
+    if len(smart):
+        refuse_moved_switches(net, smart)
+    smart_switches = set(smart.get("switch", ()))
+    proposed = net.switch.index[columns.flags(net.switch, "switch", "proposed", False)]
+    # Nothing is written until the division has succeeded.
+    view = copy.copy(net)
+    view["switch"] = net.switch.drop(proposed.difference([*smart_switches, *(switches or ())]) if buying else [])
+    layout = divide(
+        view, Wishes(switches, count, buying, storage.bus[storage.index.isin(own)].tolist(), smart_switches)
+    )
+
+    # A dropped proposal's index is not used again while a row of net.ssw may point at it.
+    first = max([*view.switch.index, *net.get("ssw", {}).get("switch", ())], default=-1) + 1
+    net["switch"] = view.switch
+    for row, new in enumerate(layout.new_switches, first):
+        name = f"new switch on {SWITCHED_TABLES[new.et]} {columns.label(net[SWITCHED_TABLES[new.et]], new.element)}"
+        pp.create_switch(net, new.bus, new.element, new.et, closed=new.closed, name=name, index=row)
+    if layout.new_switches:
+        marks = columns.flags(net.switch, "switch", "proposed", False) | (net.switch.index >= first)
+        net.switch["proposed"] = pd.array(marks, "boolean")
+
+    names = ["grid"] if len(layout.grids) == 1 else [f"grid {k + 1}" for k in range(len(layout.grids))]
+    names += [f"S{k + 1}" for k in range(len(layout.others))] + ["unused"] * bool(layout.unused)
+    table = pd.DataFrame({"name": names, "candidate": pd.array([name[0] == "S" for name in names], "boolean")})
+    if layout.unused:
+        table["in_service"] = pd.array(table.name != "unused", "boolean")
+    membership = {bus: k for k, part in enumerate([*layout.grids, *layout.others, layout.unused]) for bus in part}
+    net["segment"], net.bus["segment"] = table, pd.Series(membership, dtype="Int64").reindex(net.bus.index)
