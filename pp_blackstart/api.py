@@ -29,7 +29,7 @@ def allocate(
     *,
     time_limit_s: float = 300,
     gap: float = 0.01,
-    ac_safe: bool = False,
+    ac_safe: bool = True,
     workers: int | None = None,
     executor: Any = None,
     progress: bool = True,
@@ -43,7 +43,7 @@ def allocate(
         scenarios: Scenario objects, a DataFrame, or the path of a CSV or xlsx file.
         time_limit_s: When to stop at the latest.
         gap: Stop once the objective is proven to be within this share of the optimum.
-        ac_safe: Must be False: plans hold in a lossless linear power flow and are not replayed in AC.
+        ac_safe: Whether to replay the plan in AC, and keep reserves for losses and voltages until it holds there.
         workers: Threads that solve scenarios. By default one for each core.
         executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` to solve scenarios on instead.
         progress: Whether to show a progress bar.
@@ -62,7 +62,7 @@ def restore(
     *,
     time_limit_s: float = 300,
     gap: float = 0.01,
-    ac_safe: bool = False,
+    ac_safe: bool = True,
     workers: int | None = None,
     executor: Any = None,
     progress: bool = True,
@@ -100,8 +100,6 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource) -> Any:
 def _options(
     time_limit_s: float, gap: float, ac_safe: bool, workers: int | None, executor: Any, progress: bool
 ) -> Options:
-    if flag("ac_safe", ac_safe):
-        raise BlackstartError("ac_safe=True is not available: plans are not replayed in AC. Pass ac_safe=False.")
     if executor is not None and not hasattr(executor, "submit"):
         raise BlackstartError(f"executor must be a dask.distributed.Client or an Executor, not {executor!r}.")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -109,6 +107,7 @@ def _options(
         started=time.time(),
         time_limit_s=number("time_limit_s", time_limit_s, above=True),
         gap=number("gap", gap, most=1),
+        ac_safe=flag("ac_safe", ac_safe),
         workers=cores if workers is None else whole("workers", workers),
         executor=executor,
         progress=flag("progress", progress),
@@ -118,13 +117,16 @@ def _options(
 def _solve_and_write(net: pp.pandapowerNet, scenarios: ScenarioSource, options: Options, *, buying: bool) -> Plan:
     draft = working_copy(net, buying=buying)
     study, assumptions = prepare_study(draft, scenarios, buying=buying)
-    solution, bound, status = solve(study, options)
+    answer = solve(study, options)
+    solution, bound = answer.solution, answer.bound
     gap = relative_gap(solution.objective, bound)
     summary = {
         "objective": solution.objective,
         "bound": bound,
         "gap": gap if math.isfinite(gap) else None,
-        "status": status,
+        "status": answer.status,
+        "ac_safe": None if answer.failures is None else not answer.failures,
+        "ac_problems": [[name, t, text] for name, own in (answer.failures or {}).items() for t, text in own.items()],
         "cost": float(study.cost(solution.design)),
         "assumptions": assumptions,
     }

@@ -7,11 +7,11 @@ class BlackstartError(ValueError):
     """Something in the net, the settings or the scenarios stops the study. The message names the remedy."""
 
 
-def listing(items: Iterable[object], most: int = 10) -> str:
+def listing(items: Iterable[object], most: int = 10, separator: str = ", ") -> str:
     """Join items for a message, and count those beyond the first few."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+    return separator.join(words[:most]) + rest
 
 
 def refuse_rows(table: str, rows: Iterable[object], problem: str, remedy: str) -> None:

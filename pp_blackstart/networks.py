@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.feeder.impedance import UNRATED_KA, line_columns
+from pp_blackstart.feeder.impedance import STIFF_GRID, UNRATED_KA, line_columns
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.tables.create import configure, create_segments
 
@@ -57,9 +57,7 @@ def _build_net(data: dict[str, Any]) -> pp.pandapowerNet:
     )
     net.bus["phases"] = [bus["phases"] for bus in buses.values()]
     index = dict(zip(buses, created, strict=True))
-    pp.create_ext_grid(
-        net, index[data["grid_bus"]], name="grid", s_sc_max_mva=1e6, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1
-    )
+    pp.create_ext_grid(net, index[data["grid_bus"]], name="grid", **STIFF_GRID)
     _add_branches(net, data, index)
     _add_loads(net, data, {index[name]: bus for name, bus in buses.items() if "kw" in bus})
     create_segments(net)

@@ -1,6 +1,7 @@
 """What `allocate` and `restore` return."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandapower as pp
 import pandas as pd
@@ -13,6 +14,7 @@ _STATUS_TEXT = {
     "time_limit": "stopped at the time limit",
     "interrupted": "interrupted",
     "search_ended": "the search ran out of ways to narrow the gap",
+    "ac_reserves": "the requested gap is proven for the lossless plan, and the reserves for AC have widened it",
 }
 
 
@@ -24,7 +26,8 @@ class Plan:
         objective: Cost minus expected weighted restored energy. Lower is better.
         bound: No plan that obeys the rules has a lower objective.
         gap: (objective - bound) / abs(objective).
-        status: "gap_reached", "time_limit", "interrupted" or "search_ended".
+        status: "gap_reached", "time_limit", "interrupted", "search_ended" or "ac_reserves". A plan that could not be
+            made to hold in AC has "ac_failed in", and then the steps.
         cost: Of all grid-forming batteries, the user's own included.
         seconds: How long the call took.
         batteries: `bus`, `segment` (both as names), `sn_mva`, `max_e_mwh` and `planned`, indexed like `net.bess_gfm`.
@@ -65,7 +68,7 @@ class Plan:
             "",
             f"Objective {self.objective:.3f} (cost {self.cost:.3f}), "
             f"bound {self.bound:.3f}, gap {100 * self.gap:.2f} %",
-            f"Status: {_STATUS_TEXT[self.status]}, after {self.seconds:.0f} s",
+            f"Status: {_STATUS_TEXT.get(self.status, self.status)}, after {self.seconds:.0f} s",
         ]
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
@@ -107,7 +110,14 @@ def _notes(net: pp.pandapowerNet, batteries: pd.DataFrame) -> tuple[str, ...]:
     ):
         if results[column].isna().any():
             notes.append(f"{what} at the end of {listing(results.scenario[results[column].isna()], 4)}.")
-    return (*notes, *_why_dark(net), *net.blackstart["summary"]["assumptions"])
+    return (*_ac_notes(net.blackstart["summary"]), *notes, *_why_dark(net), *net.blackstart["summary"]["assumptions"])
+
+
+def _ac_notes(summary: dict[str, Any]) -> list[str]:
+    if summary["ac_safe"] is None:
+        return ["The plan is lossless and was not replayed in AC. Call verify(net) before you rely on it."]
+    steps = [f"{name} step {step}: {text}" for name, step, text in summary["ac_problems"]]
+    return [f"The plan does not hold in AC. {listing(steps, 6, '. ')}."] if steps else []
 
 
 def _why_dark(net: pp.pandapowerNet) -> list[str]:

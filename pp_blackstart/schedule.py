@@ -31,6 +31,12 @@ class Reserves:
     def arrays(self) -> list[np.ndarray]:
         return [getattr(self, field.name) for field in fields(self)]
 
+    def times(self, factor: float) -> "Reserves":
+        return Reserves(*(factor * array for array in self.arrays()))
+
+    def halfway_to(self, other: "Reserves") -> "Reserves":
+        return Reserves(*((own + theirs) / 2 for own, theirs in zip(self.arrays(), other.arrays(), strict=True)))
+
 
 @dataclass(frozen=True, eq=False)
 class Schedule:

@@ -124,6 +124,12 @@ def refuse_contradictions(values: Mapping[str, Any]) -> None:
             )
 
 
+def in_force(record: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
+    """The settings to judge a stored plan by: those of its solve, unless the user has changed some since."""
+    unchanged = record["solved"]["configured"] == record["settings"]
+    return resolve(record["solved"]["settings"] if unchanged else record["settings"], load_mw, f_hz)
+
+
 def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
     """Complete the user's settings with the defaults for a feeder of this load and frequency."""
     values = {name: clean(name, value) for name, value in chosen.items() if value is not None}

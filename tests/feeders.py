@@ -52,7 +52,7 @@ def outage(minutes=1000, **profiles):
 
 
 def solve(call, net, scenarios, gap=0.0, **options):
-    return call(net, scenarios, **{"gap": gap, "progress": False, "time_limit_s": 200} | options)
+    return call(net, scenarios, **{"gap": gap, "ac_safe": False, "progress": False, "time_limit_s": 200} | options)
 
 
 def step_of(net, action, element, scenario="only"):

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 
 from pp_blackstart.feeder.types import Branch, Design, Feeder, Injection
+from pp_blackstart.physics.flow import PHASORS, coupling
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.schedule import Schedule
 from pp_blackstart.study import Study
@@ -40,10 +41,10 @@ class Case:
         return np.concatenate([self.closed, *inner])
 
     def ratios(self, feeder: Feeder) -> dict[Branch, np.ndarray]:
-        """For each member of a regulating branch, its ratio at this step's taps."""
+        """For each regulating branch and each of its members, the ratio at this step's taps."""
         ratios: dict[Branch, np.ndarray] = {}
         for (branch, tap), position in zip(feeder.regulators, self.tap_pos, strict=True):
-            for member in branch.members:
+            for member in (branch, *branch.merged):
                 for own in (own for own in member.taps if own.phases == tap.phases):
                     ratios.setdefault(member, member.ratio.copy())[list(own.phases)] *= own.gain(position)
         return ratios
@@ -63,6 +64,13 @@ def is_plausible(feeder: Feeder, case: Case, flow: Flow) -> bool:
     vm = np.abs(flow.voltage[case.present(feeder)])
     finite = np.isfinite(flow.loading).all() and all(np.isfinite(s).all() for s in flow.slack_power.values())
     return bool(finite and ((vm > PLAUSIBLE_PU[0]) & (vm < PLAUSIBLE_PU[1])).all())
+
+
+def turns(branch: Branch, ratio: np.ndarray) -> np.ndarray:
+    """From the phasors before a branch's ideal transformer to those behind it, but for the shift of all three."""
+    if branch.shift_degree is None:
+        return np.diag(ratio).astype(complex)
+    return (ratio * PHASORS)[:, None] * coupling(branch.shift_degree) / PHASORS
 
 
 class Demand:

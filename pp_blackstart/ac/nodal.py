@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pp_blackstart.ac.case import Case, Demand, Flow, is_plausible
+from pp_blackstart.ac.case import Case, Demand, Flow, is_plausible, turns
 from pp_blackstart.feeder.impedance import transposed
-from pp_blackstart.feeder.types import Branch, Feeder
-from pp_blackstart.physics.flow import PHASORS, coupling
+from pp_blackstart.feeder.types import Feeder
+from pp_blackstart.physics.flow import PHASORS
 
 _MOST_ITERATIONS = 200
 _TOLERANCE_PU = 1e-8
@@ -33,7 +33,7 @@ class Nodal:
         present = np.array([np.isin(range(3), m.phases) for m in self._members], bool).reshape(-1, 3)
         padding = np.eye(3) * np.where(present, _LEAST_DROP_PU / feeder.load_mw, 1)[:, None]
         self._series = np.linalg.inv(z_pu + padding) * present[:, None] * present[:, :, None]
-        self._turns = np.array([_turns(member, member.ratio) for member in self._members]).reshape(-1, 3, 3)
+        self._turns = np.array([turns(member, member.ratio) for member in self._members]).reshape(-1, 3, 3)
         self._shunts = np.zeros((len(feeder.buses), 3), complex)
         for shunt in feeder.shunts:
             self._shunts[shunt.bus] += shunt.power[:3] - 1j * shunt.power[3:]
@@ -44,10 +44,10 @@ class Nodal:
         key = (case.live.tobytes(), case.closed.tobytes(), case.tap_pos.tobytes(), tuple(case.slacks))
         if key == self._latest:
             return
-        turns, ratios, n = self._turns.copy(), case.ratios(self.feeder), self._shunts.size
+        ideal, ratios, n = self._turns.copy(), case.ratios(self.feeder), self._shunts.size
         for k in (k for k, member in enumerate(self._members) if member in ratios):
-            turns[k] = _turns(self._members[k], ratios[self._members[k]])
-        across = np.concatenate([turns, np.broadcast_to(-np.eye(3), turns.shape)], axis=2)
+            ideal[k] = turns(self._members[k], ratios[self._members[k]])
+        across = np.concatenate([ideal, np.broadcast_to(-np.eye(3), ideal.shape)], axis=2)
         self._currents = case.conducting(self.feeder)[self._owner, None, None] * self._series @ across
         blocks = across.conj().transpose(0, 2, 1) @ self._currents
         entries = (blocks.ravel(), (np.repeat(self._nodes, 6, axis=1).ravel(), np.tile(self._nodes, 6).ravel()))
@@ -91,10 +91,3 @@ class Nodal:
         voltage[~case.present(self.feeder)] = np.nan
         flow = Flow(voltage, loading, {bus: supplied[bus] for bus in case.slacks})
         return flow if is_plausible(self.feeder, case, flow) else None
-
-
-def _turns(branch: Branch, ratio: np.ndarray) -> np.ndarray:
-    """From the phasors before a branch's ideal transformer to those behind it."""
-    if branch.shift_degree is None:
-        return np.diag(ratio).astype(complex)
-    return (ratio * PHASORS)[:, None] * coupling(branch.shift_degree) / PHASORS

@@ -16,9 +16,9 @@ from pp_blackstart.checks.switching import replay_switching
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder.equipment import read_equipment
 from pp_blackstart.feeder.read import read_feeder
-from pp_blackstart.settings import resolve
+from pp_blackstart.settings import in_force
 from pp_blackstart.tables.fingerprint import changes
-from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, record
+from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, solved_record
 
 _COLUMNS = ["rule", "scenario", "step", "element_type", "element", "message"]
 
@@ -35,9 +35,7 @@ def check(net: pp.pandapowerNet) -> pd.DataFrame:
         >>> check(net).empty
         True
     """
-    stored = record(net)
-    if "solved" not in stored:
-        raise BlackstartError("The net holds no plan. Call allocate() or restore() first.")
+    stored = solved_record(net)
     found: list[tuple[Any, ...]] = []
 
     def report(rule: str, message: str) -> None:
@@ -58,8 +56,7 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
         if table not in net or not set(columns) <= set(net[table].columns):
             raise Unreadable(f"net.{table} is missing, or lacks some of the columns {listing(columns, 20)}")
     solved, feeder = stored["solved"], read_feeder(net)
-    unchanged = solved["configured"] == stored["settings"]
-    settings = resolve(solved["settings"] if unchanged else stored["settings"], feeder.load_mw, feeder.f_hz)
+    settings = in_force(stored, feeder.load_mw, feeder.f_hz)
     design = read_equipment(net, feeder, settings, planned=True)
     whole = Audit(net, feeder, settings, design, solved["settings"]["n_steps"], found)
     check_equipment(whole, solved["bought"])

@@ -11,6 +11,8 @@ from pp_blackstart.feeder.types import Phases
 ZERO_SEQUENCE_RATIO = 3.0
 # pandapower needs a rating for each line. This is its own nets' way to say that there is none.
 UNRATED_KA = 99999.0
+# The columns of net.ext_grid for an ideal source, whose power runpp_3ph also splits rightly among the phases.
+STIFF_GRID = {"s_sc_max_mva": 1e6, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
 
 _ENTRIES = {(i, j): "abc"[i] + "abc"[j] for i in range(3) for j in range(i, 3)}
 MATRIX_COLUMNS = [f"{part}_{pair}_ohm_per_km" for pair in _ENTRIES.values() for part in "rx"]

@@ -1,6 +1,6 @@
 """Divide a net into segments of similar load, at its own switches or at new ones."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import networkx as nx

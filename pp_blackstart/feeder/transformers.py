@@ -34,9 +34,8 @@ def read_transformers(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[T
     """One for each row of `net.trafo`, and one for each winding of `net.trafo3w`, which meet at a star point."""
     two = columns.in_service(net, "trafo", "hv_bus", "lv_bus")
     result = _two_winding(net, "trafo", two.assign(regulating=regulating(net, "trafo", two)), buses)
-    three = columns.in_service(net, "trafo3w", "hv_bus")
-    if len(three):
-        for winding, rows in zip(_WINDINGS, _star_equivalent(net, three), strict=True):
+    if len(net.trafo3w):
+        for winding, rows in zip(_WINDINGS, star_equivalent(net), strict=True):
             alive = columns.in_service(net, "trafo3w", "hv_bus", f"{winding}_bus").index
             result += _two_winding(net, "trafo3w", rows.loc[alive], buses)
     return result
@@ -62,8 +61,9 @@ def winding_kinds(rows: pd.DataFrame, table: str) -> pd.Series:
     return kinds
 
 
-def _star_equivalent(net: pp.pandapowerNet, rows: pd.DataFrame) -> list[pd.DataFrame]:
+def star_equivalent(net: pp.pandapowerNet) -> list[pd.DataFrame]:
     """The three windings as tables of two-winding transformers. A pair's vk refers to its smaller rating."""
+    rows = columns.in_service(net, "trafo3w", "hv_bus")
 
     def by_winding(pattern: str) -> np.ndarray:
         return np.array([columns.numbers(rows, "trafo3w", pattern.format(winding)) for winding in _WINDINGS])

@@ -219,7 +219,7 @@ class Battery:
 
 @dataclass(frozen=True)
 class Design:
-    """Black-start equipment: batteries, and the links whose switches are smart. Its schedules leave `kept_open` alone."""
+    """Black-start equipment: batteries, and the links whose switches are smart. It never closes `kept_open`."""
 
     batteries: tuple[Battery, ...] = ()
     smart: tuple[int, ...] = ()

@@ -32,12 +32,11 @@ class Channels:
 
 
 def channels_of(study: Study, *, exact: bool, loading_only: bool) -> Channels:
-    """With `loading_only`, a rating has just the facets that face the load, and those that face away from it."""
+    """With `loading_only`, a rating has the facets that face the load, and with `exact` channels one opposite."""
     polygon = polygon_facets()
     total = sum((load.power for load in study.feeder.loads), np.zeros(6))
     facing = int(np.argmax(polygon @ _TOTALS @ total))
-    near = np.arange(facing - 2, facing + 3)
-    kept = polygon.take([*near, *(near[1:-1] + len(polygon) // 2 if exact else ())], axis=0, mode="wrap")
+    kept = polygon.take([facing - 1, facing, facing + 1, *[facing + len(polygon) // 2] * exact], axis=0, mode="wrap")
     kept = kept if loading_only else polygon
     if study.symmetric:
         return Channels(_TOTALS, np.array([1.0, 0]), kept / 3, (0,) * len(kept), np.full(2, 3.0))

@@ -13,8 +13,10 @@ from scipy import sparse
 from pp_blackstart.model import build
 from pp_blackstart.model.algebra import Block, Expr
 from pp_blackstart.model.frame import Frame
+from pp_blackstart.model.reserves import RESERVED_ROWS, with_reserves
 from pp_blackstart.program import Program, Rows
 from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.schedule import Reserves
 
 # Pyomo keeps global state while it builds components, and gains nothing from threads.
 PYOMO_LOCK = threading.RLock()
@@ -104,6 +106,14 @@ class Template:
             build.add_operation(self._model.operation, self._model.design, frame)
             self._compiler = _Compiler(self._model)
             self._shared = self._compiler.program([self._model], 0)
+            rows = {name: self._model.operation.component(name) for name in RESERVED_ROWS}
+            self._reserved = {
+                name: np.array(list(own.keys())) for name, own in rows.items() if own is not None and len(own)
+            }
+
+    def reserving(self, program: Program, reserves: Reserves) -> Program:
+        """One of this template's exact programs, with reserves taken off its limits."""
+        return with_reserves(program, self.frame, self._reserved, reserves)
 
     def program(self, scenario: Scenario) -> Program:
         """The problem of minimizing the negative of this scenario's restored value."""

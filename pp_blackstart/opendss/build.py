@@ -4,16 +4,15 @@ import json
 import logging
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 
 from pp_blackstart.errors import BlackstartError, listing
-from pp_blackstart.feeder.impedance import UNRATED_KA, line_columns, sequence_matrix, sequences
+from pp_blackstart.feeder.impedance import STIFF_GRID, UNRATED_KA, line_columns, sequence_matrix, sequences
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.types import THREE_PHASES, Phases
 from pp_blackstart.opendss import simplify
@@ -21,6 +20,7 @@ from pp_blackstart.opendss.circuit import Circuit, Line, Source
 from pp_blackstart.opendss.engine import private_engine
 from pp_blackstart.opendss.script import Script
 from pp_blackstart.opendss.transformers import add_bank
+from pp_blackstart.tables.rows import append_rows
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +53,9 @@ def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
         try:
             circuit = Circuit(dss)
         except dss.DSSException as error:
-            raise BlackstartError(f"OpenDSS cannot build the circuit of {path}: {' '.join(str(error).split())}") from None
+            raise BlackstartError(
+                f"OpenDSS cannot build the circuit of {path}: {' '.join(str(error).split())}"
+            ) from None
     circuit.remarks["commands and properties that were skipped"] += script.skipped
     net = _build(circuit)
     notes = [f"OpenDSS, {remark}: {listing(names, 6)}." for remark, names in circuit.remarks.items() if names]
@@ -71,14 +73,15 @@ def _build(circuit: Circuit) -> pp.pandapowerNet:
     held_at = [_source_bus(circuit, source) for source in circuit.sources]
     buses = simplify.settle_buses(circuit)
     net = pp.create_empty_network(name=circuit.name, f_hz=circuit.f_hz)
-    index = dict(zip(buses, pp.create_buses(net, len(buses), [kv for kv, _ in buses.values()], name=list(buses)), strict=True))
+    index = dict(
+        zip(buses, pp.create_buses(net, len(buses), [kv for kv, _ in buses.values()], name=list(buses)), strict=True)
+    )
     net.bus["phases"] = [_letters(phases) for _, phases in buses.values()]
     points = {bus: json.dumps({"coordinates": place, "type": "Point"}) for bus, place in circuit.places.items()}
     net.bus["geo"] = [points.get(bus) for bus in buses]
     for source, bus in zip(circuit.sources, held_at, strict=True):
         vm_pu = round(source.vm_pu * source.kv / buses[bus][0], 6)
-        stiff = {"s_sc_max_mva": 1e6, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
-        pp.create_ext_grid(net, index[bus], vm_pu, source.degree, name=source.name, **stiff)
+        pp.create_ext_grid(net, index[bus], vm_pu, source.degree, name=source.name, **STIFF_GRID)
     _add_lines(net, circuit, buses, index)
     for bank in simplify.banks_of(circuit):
         if all(winding.bus in buses for winding in bank[0].windings):
@@ -106,14 +109,6 @@ def _source_bus(circuit: Circuit, source: Source) -> str:
     return name
 
 
-def _append(net: pp.pandapowerNet, table: str, rows: Sequence[Mapping[str, Any]], create: Callable[..., Any]) -> None:
-    """Add many rows at once. `create` makes the first, which supplies pandapower's defaults and types."""
-    if rows:
-        create(net, **rows[0])
-        frame = pd.DataFrame([net[table].iloc[0].to_dict() | dict(row) for row in rows])
-        net[table] = frame.astype(net[table].dtypes[lambda kinds: kinds != "object"].to_dict())
-
-
 def _add_lines(net: pp.pandapowerNet, circuit: Circuit, buses: Buses, index: Mapping[str, int]) -> None:
     lines: list[dict[str, Any]] = []
     switches = []
@@ -136,8 +131,8 @@ def _add_lines(net: pp.pandapowerNet, circuit: Circuit, buses: Buses, index: Map
             | {"c_nf_per_km": positive_nf, "c0_nf_per_km": zero_nf, "max_i_ka": line.amps / 1000 or UNRATED_KA}
             | {"in_service": line.enabled or line.is_switch, **line_columns(line.z_ohm * present / km, phases)}
         )
-    _append(net, "line", lines, pp.create_line_from_parameters)
-    _append(net, "switch", switches, pp.create_switch)
+    append_rows(net, "line", [line | {"g_us_per_km": 0.0, "df": 1.0, "parallel": 1} for line in lines])
+    append_rows(net, "switch", [switch | {"z_ohm": 0.0} for switch in switches])
 
 
 def _add_units(net: pp.pandapowerNet, circuit: Circuit, buses: Buses, index: Mapping[str, int]) -> None:
@@ -150,7 +145,9 @@ def _add_units(net: pp.pandapowerNet, circuit: Circuit, buses: Buses, index: Map
         if unit.kind == "shunt":
             mva = unit.mva.sum() * buses[unit.bus][0] ** 2 / 3
             row = pp.create_shunt(net, q_mvar=mva.imag, p_mw=max(mva.real, 0), step=int(unit.scaling), **common)
-            net.shunt.loc[row, "phases"] = _letters(np.flatnonzero(np.abs(unit.mva) > 1e-6 * np.abs(unit.mva).max()).tolist())
+            net.shunt.loc[row, "phases"] = _letters(
+                np.flatnonzero(np.abs(unit.mva) > 1e-6 * np.abs(unit.mva).max()).tolist()
+            )
         elif unit.kind == "storage":
             pp.create_storage(net, p_mw=0.0, max_e_mwh=unit.mwh, sn_mva=math.fsum(unit.mva.real), **common)
         else:
@@ -158,4 +155,4 @@ def _add_units(net: pp.pandapowerNet, circuit: Circuit, buses: Buses, index: Map
             connection = {"type": "delta" if unit.delta else "wye", "scaling": unit.scaling}
             tables["asymmetric_load" if unit.kind == "load" else "asymmetric_sgen"].append(common | powers | connection)
     for table, rows in tables.items():
-        _append(net, table, rows, getattr(pp, f"create_{table}"))
+        append_rows(net, table, rows)

@@ -192,7 +192,9 @@ class Circuit:
             self._dss.Capacitors.Name(name)
             if not any(self._dss.Capacitors.States()):
                 phases, rated_kv = {node - 1 for node in nodes if node in (1, 2, 3)}, self._dss.Capacitors.kV()
-                mva[list(phases)] = -1e-3j * self._dss.Capacitors.kvar() / rated_kv**2 * (1 if len(phases) == 1 else 3 / len(phases))
+                mva[list(phases)] = (
+                    -1e-3j * self._dss.Capacitors.kvar() / rated_kv**2 * (1 if len(phases) == 1 else 3 / len(phases))
+                )
                 on = 0.0
         if mva.any():
             self.units.append(Unit("shunt", name, bus, mva, scaling=on))
@@ -208,7 +210,9 @@ class Circuit:
             phases = tuple(node - 1 for node in nodes if node in (1, 2, 3))
             delta = len(phases) == 2 if single else api.IsDelta()
             tap = (api.Tap(), api.MinTap(), api.MaxTap(), (api.MaxTap() - api.MinTap()) / max(api.NumTaps(), 1))
-            windings.append(Winding(bus, phases, delta, not delta and nodes[-1] == 0, api.kV(), api.kVA(), api.R(), tap))
+            windings.append(
+                Winding(bus, phases, delta, not delta and nodes[-1] == 0, api.kV(), api.kVA(), api.R(), tap)
+            )
         leads = self._dss.Properties.Value("LeadLag").lower() in ("lead", "euro")
         self.transformers.append(
             Transformer(
@@ -222,7 +226,9 @@ class Circuit:
             self.remarks["disabled, and left out"].append(f"vsource.{name}")
             return
         if self._dss.CktElement.NumPhases() != 3:
-            raise BlackstartError(f"vsource.{name} does not have three phases. Only a three-phase grid can be imported.")
+            raise BlackstartError(
+                f"vsource.{name} does not have three phases. Only a three-phase grid can be imported."
+            )
         positive, zero = (complex(self._number(f"R{k}"), self._number(f"X{k}")) for k in "10")
         values = (self._number("BaseKV"), self._number("pu"), self._number("Angle"))
         self.sources.append(Source(name, self._terminals()[0][0], *values, positive, zero))

@@ -81,7 +81,9 @@ class Script:
         if command in _DESCRIBING:
             if _ESCAPING_NAME.match(line):
                 raise BlackstartError("An element's name must not be a path.")
-            self.skipped |= dict.fromkeys(found[0].partition("=")[0].strip().lower() for found in _UNSAFE.finditer(line))
+            self.skipped |= dict.fromkeys(
+                found[0].partition("=")[0].strip().lower() for found in _UNSAFE.finditer(line)
+            )
             line = _FILE.sub(lambda found: f'{found[1]}"{self._find(found[2], folder)}"', _UNSAFE.sub("", line))
             self.dss.Text.Command(line)
         elif command in ("redirect", "compile", "buscoords", "latlongcoords"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.types import THREE_PHASES, Phases
-from pp_blackstart.opendss.circuit import Circuit, Transformer, Unit, between
+from pp_blackstart.opendss.circuit import Circuit, Transformer, Unit, Winding, between
 
 Bank = list[Transformer]
 
@@ -48,7 +48,7 @@ def fold_services(circuit: Circuit) -> None:
         primary, *secondaries = sorted(unit.windings, key=lambda winding: -winding.kv)
         graph.add_edges_from((secondaries[0].bus, winding.bus) for winding in secondaries)
         feeders[secondaries[0].bus].append((unit, primary))
-    supply = {}
+    supply: dict[str, list[tuple[Transformer, Winding]]] = {}
     for part in nx.connected_components(graph):
         own = [pair for bus in sorted(part) for pair in feeders.get(bus, ())]
         if own and (any(source.bus in part for source in circuit.sources) or any(w.bus in part for _, w in own)):
@@ -96,7 +96,11 @@ def absorb_jumpers(circuit: Circuit) -> None:
     for bank in banks_of(circuit):
         if bank[0].single_phase and not keeps_phases(bank):
             first, *others = bank[0].windings
-            if len(others) > 1 or not all(u.windings[0].delta for u in bank) or not math.isclose(first.kv, others[0].kv):
+            if (
+                len(others) > 1
+                or not all(u.windings[0].delta for u in bank)
+                or not math.isclose(first.kv, others[0].kv)
+            ):
                 raise BlackstartError(
                     f"transformer.{bank[0].name} is single-phase, but neither a service, nor a regulator, nor between "
                     "one phase and neutral on both sides. Replace its bank by a three-phase transformer."

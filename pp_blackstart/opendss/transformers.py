@@ -35,7 +35,10 @@ def add_bank(net: pp.pandapowerNet, bank: Bank, index: Mapping[str, int], remark
         "in_service": unit.enabled and not unit.is_open,
         "pfe_kw": 10 * unit.iron_percent * rating,
         "i0_percent": math.hypot(unit.iron_percent, unit.magnetizing_percent),
-        "vector_group": "".join(_letters(unit, unit.windings[k]) if k == order[0] else _letters(unit, unit.windings[k]).lower() for k in order),
+        "vector_group": "".join(
+            _letters(unit, unit.windings[k]) if k == order[0] else _letters(unit, unit.windings[k]).lower()
+            for k in order
+        ),
         "tap_side": sides[tapped],
         "tap_changer_type": "Ratio",
         "tap_neutral": 0,
@@ -54,10 +57,14 @@ def add_bank(net: pp.pandapowerNet, bank: Bank, index: Mapping[str, int], remark
         z = _percent(unit, 0, 1)
         if abs(z) < LEAST_VK_PERCENT:
             z = complex(z.real, math.sqrt(LEAST_VK_PERCENT**2 - z.real**2))
-            remarks[f"transformers whose vk is raised to {LEAST_VK_PERCENT:g} %, so that runpp converges"].append(row["name"])
+            remarks[f"transformers whose vk is raised to {LEAST_VK_PERCENT:g} %, so that runpp converges"].append(
+                row["name"]
+            )
         impedance = {"vk_percent": abs(z), "vkr_percent": z.real, "vk0_percent": abs(z), "vkr0_percent": z.real}
         core = {"mag0_percent": 1e6, "mag0_rx": 0.0, "si0_hv_partial": 0.5}
-        created = pp.create_transformer_from_parameters(net, sn_mva=rating, shift_degree=shifts[1], **row, **impedance, **core)
+        created = pp.create_transformer_from_parameters(
+            net, sn_mva=rating, shift_degree=shifts[1], **row, **impedance, **core
+        )
         table = "trafo"
         net.trafo.loc[created, "phases"] = "".join("abc"[phase] for phase in bank_phases(bank))
         for other, position in zip(bank, positions, strict=True) if unit.single_phase and keeps_phases(bank) else ():
@@ -85,5 +92,11 @@ def _three_winding(
     for k, other in zip(order, [*order[1:], order[0]], strict=True):
         z = _percent(unit, k, other) * min(unit.windings[k].kva, unit.windings[other].kva) / unit.windings[0].kva
         side = sides[k]
-        row |= {f"sn_{side}_mva": unit.windings[k].kva / 1000, f"vk_{side}_percent": abs(z), f"vkr_{side}_percent": z.real}
-    return int(pp.create_transformer3w_from_parameters(net, shift_mv_degree=shifts[1], shift_lv_degree=shifts[2], **row))
+        row |= {
+            f"sn_{side}_mva": unit.windings[k].kva / 1000,
+            f"vk_{side}_percent": abs(z),
+            f"vkr_{side}_percent": z.real,
+        }
+    return int(
+        pp.create_transformer3w_from_parameters(net, shift_mv_degree=shifts[1], shift_lv_degree=shifts[2], **row)
+    )

@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from numbers import Real
 from pathlib import Path
@@ -13,8 +14,9 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.files import FORMULA, write_table
 from pp_blackstart.scenarios.cells import Row, read_cells
-from pp_blackstart.scenarios.scenario import Scenario, validate_set
+from pp_blackstart.scenarios.scenario import MAX_SCENARIOS, Scenario, as_element_key, validate_set
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +34,8 @@ def read_scenarios(path: str | os.PathLike[str], *, encoding: str | None = None)
     """Read scenarios from a CSV or xlsx file.
 
     The columns are `scenario, probability, outage_min` and optionally `step, load, pv`. With `step`, a scenario has
-    one row for each step, counted from 0. `encoding` is only needed for a CSV file in a legacy code page.
+    one row for each step, counted from 0. A column such as `load[3]` is one element's profile.
+    `encoding` is only needed for a CSV file in a legacy code page.
 
     Example:
         >>> scenarios = read_scenarios("outages.csv")
@@ -44,6 +47,33 @@ def read_scenarios(path: str | os.PathLike[str], *, encoding: str | None = None)
         return _from_rows([(f"row {k}", row) for k, row in enumerate(rows, 1)])
     except BlackstartError as error:
         raise BlackstartError(f"{path}: {error}") from None
+
+
+def write_scenarios(scenarios: ScenarioSource, path: str | os.PathLike[str]) -> None:
+    """Write scenarios to a CSV or xlsx file, from which `read_scenarios` gives the same ones.
+
+    A scenario with a value for each step gets a row for each step, on which its single numbers are repeated.
+
+    Example:
+        >>> write_scenarios(networks.ieee123_scenarios(), "outages.xlsx")
+    """
+    frames = []
+    for scenario in as_scenarios(scenarios):
+        lengths = {len(values) for values in scenario.series.values() if isinstance(values, Sequence)}
+        if len(lengths) > 1:
+            raise BlackstartError(
+                f"Scenario {scenario.name!r} has profiles of {listing(sorted(lengths))} steps. Make them equal."
+            )
+        if _text(scenario.name) != scenario.name or re.search(r"[\x00-\x1f]", scenario.name):
+            raise BlackstartError(
+                f"A file cannot keep the blanks or hidden characters of {scenario.name!r}. Rename it."
+            )
+        steps = pd.array(range(lengths.pop()) if lengths else [None], "Int64")
+        head = dict(zip(_REQUIRED, (scenario.name, scenario.probability, scenario.outage_min), strict=True))
+        frames.append(pd.DataFrame(head | {"step": steps} | scenario.series))
+    table = pd.concat(frames, ignore_index=True).dropna(axis=1, how="all")
+    # The reader takes an apostrophe off such a name, also in a workbook.
+    write_table(path, table, {"scenarios": table.replace({"scenario": {r"^(?='+\s*[=+\-@])": "'"}}, regex=True)})
 
 
 def as_scenarios(source: ScenarioSource) -> list[Scenario]:
@@ -70,7 +100,11 @@ def _text(cell: object) -> str:
 
 
 def _key(cell: object) -> str:
-    return re.sub(r"[\W_]+", "_", _text(cell).lower()).strip("_")
+    return as_element_key(_text(cell)) or re.sub(r"[\W_]+", "_", _text(cell).lower()).strip("_")
+
+
+def _is_used(key: str) -> bool:
+    return key in _COLUMNS or key.endswith("]")
 
 
 def _is_header(row: Row) -> bool:
@@ -86,7 +120,7 @@ def _from_rows(rows: Sequence[tuple[str, Row]]) -> list[Scenario]:
     for where, row in rows[first + 1 :]:
         if any(_text(cell) for k, cell in enumerate(row) if k >= len(header)):
             raise BlackstartError(f"{where} has more cells than the header. Quote a value that holds the separator.")
-        record = {name: cell for name, cell in zip(header, row, strict=False) if name in _COLUMNS and _text(cell)}
+        record = {name: cell for name, cell in zip(header, row, strict=False) if _is_used(name) and _text(cell)}
         if record and [_key(cell) for cell in row] != [_key(cell) for cell in rows[first][1]]:
             records.append(record | {"where": where})
     _parse_numbers(records)
@@ -98,6 +132,8 @@ def _from_rows(rows: Sequence[tuple[str, Row]]) -> list[Scenario]:
         if not name:
             raise BlackstartError(f"{record['where']}: the scenario has no name.")
         groups.setdefault(name, []).append(record)
+    if len(groups) > MAX_SCENARIOS:
+        raise BlackstartError(f"There are {len(groups)} scenarios, and the limit is {MAX_SCENARIOS}. Cluster them.")
     scenarios = [_scenario(name, group, header) for name, group in groups.items()]
     validate_set(scenarios)
     return scenarios
@@ -107,19 +143,20 @@ def _header(row: Row) -> list[str]:
     header = [_key(cell) for cell in row]
     while not header[-1]:
         header.pop()
-    for name in _COLUMNS:
-        if header.count(name) > 1:
+    for name, count in Counter(filter(_is_used, header)).items():
+        if count > 1:
             raise BlackstartError(f"The column {name!r} is there twice. Keep one.")
+    for name in _COLUMNS:
         similar = [
             key
             for key in header
-            if key not in _COLUMNS and (name in key.split("_") or difflib.get_close_matches(name, [key], cutoff=0.7))
+            if not _is_used(key) and (name in key.split("_") or difflib.get_close_matches(name, [key], cutoff=0.7))
         ]
         if name not in header and (similar or name in _REQUIRED):
             raise BlackstartError(
                 f"The column {name!r} is missing. " + (f"Rename {similar[0]!r}." if similar else "Add it.")
             )
-    unused = [repr(_text(cell)) for cell, key in zip(row, header, strict=False) if key not in _COLUMNS]
+    unused = [repr(_text(cell)) for cell, key in zip(row, header, strict=False) if not _is_used(key)]
     if unused:
         logger.warning("The scenario columns %s are not used.", listing(unused))
     return header
@@ -127,7 +164,7 @@ def _header(row: Row) -> list[str]:
 
 def _parse_numbers(records: list[Record]) -> None:
     """Replace the numeric cells by floats. Other cells of the file say whether "1,250" has a decimal comma."""
-    cells = [(record, name) for record in records for name in _COLUMNS[1:] if name in record]
+    cells = [(record, name) for record in records for name in record if name not in ("scenario", "where")]
     texts = [_text(record[name]).removesuffix("%").strip() for record, name in cells if isinstance(record[name], str)]
     marks = {mark for text in texts if not _MAYBE_THOUSANDS.fullmatch(text) for mark in ".," if mark in text} or {"."}
     for record, name in cells:
@@ -135,7 +172,7 @@ def _parse_numbers(records: list[Record]) -> None:
         if isinstance(cell, Real) and not isinstance(cell, bool):
             record[name] = float(cell)
             continue
-        percent = _text(cell).endswith("%") and name in ("probability", "load", "pv")
+        percent = _text(cell).endswith("%") and name not in ("outage_min", "step")
         text = _text(cell)[:-1].strip() if percent else _text(cell)
         text = re.sub(r"(?<=\d)\s(?=\d{3}\b)", "", text)
         if not _DECIMAL.fullmatch(text):
@@ -169,9 +206,13 @@ def _scenario(name: str, records: list[Record], header: list[str]) -> Scenario:
                 raise BlackstartError(
                     f"{record['where']}: step {step} of {name!r} is expected. Count from 0, each step once."
                 )
-    for column in {"load", "pv"}.intersection(header):
+    # An element whose cells are all empty follows `load` or `pv` in this scenario.
+    elements = [key for key in header if key.endswith("]") and any(key in record for record in records)]
+    for column in [key for key in ("load", "pv") if key in header] + elements:
         for record in records:
             if column not in record:
                 raise BlackstartError(f"{record['where']}: {column} is empty. Fill it, or drop the column.")
         values[column] = [record[column] for record in records] if stepwise else records[0][column]
-    return Scenario(name, **values)
+    profiles = {key: values.pop(key) for key in elements}
+    # An apostrophe is how a file keeps such a name from being taken for a formula.
+    return Scenario(name.removeprefix("'") if FORMULA.match(name) else name, **values, profiles=profiles)

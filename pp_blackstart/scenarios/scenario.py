@@ -56,8 +56,8 @@ class Scenario:
             "name": str(self.name),
             "probability": number(f"{where} probability", self.probability, most=1),
             "outage_min": number(f"{where} outage_min", self.outage_min),
-            "load": _profile(f"{where} load", self.load),
-            "pv": _profile(f"{where} pv", self.pv),
+            "load": as_profile(f"{where} load", self.load),
+            "pv": as_profile(f"{where} pv", self.pv),
             "profiles": _element_profiles(where, self.profiles),
         }
         for name, value in cleaned.items():
@@ -87,11 +87,11 @@ def _element_profiles(where: str, profiles: object) -> dict[str, float | tuple[f
         key = as_element_key(element_key(*given) if isinstance(given, tuple) and len(given) == 2 else str(given))
         if key is None or key in result:
             raise BlackstartError(f'{where} the profile {given!r} must name one element, once, as "load[3]" does.')
-        result[key] = _profile(f"{where} {key}", values)
+        result[key] = as_profile(f"{where} {key}", values)
     return result
 
 
-def _profile(name: str, value: Any) -> float | tuple[float, ...]:
+def as_profile(name: str, value: Any) -> float | tuple[float, ...]:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, str | bytes | dict | set) or not hasattr(value, "__iter__"):

@@ -26,6 +26,7 @@ _MOST_ROUNDS = 100
 _PATIENCE = 6
 _FEW_BATTERIES = 3
 _FEW_SCENARIOS = 4
+_NETWORK_MATTERS = 0.03
 
 Sites = tuple[bool, ...]
 
@@ -38,12 +39,13 @@ class DesignSearch:
         self.study, self.clock = operator.study, operator.workers.clock
         study, ties = self.study, self.study.spare_ties
         rough = study if len(study.scenarios) <= _FEW_SCENARIOS else averaged(study, _FEW_SCENARIOS)
-        # On a balanced feeder it costs little to see voltages and inner ratings from the start.
-        sketch = operator.likely(ties) if study.symmetric and operator.likely(ties) != Watch() else None
-        frame = Frame(rough, watch=sketch, sketch=sketch is not None, kept_open=ties)
-        self.relaxation = self.proposer = Relaxation(frame if not ties or can_join(frame) else replace(frame, kept_open=frozenset()), operator.workers)
-        self._bounding = rough is study and sketch is None and not ties
-        self.candidates = Candidates(operator, incumbent, Detail.COARSE if sketch is None else Detail.SKETCH)
+        self._rough = Frame(rough, kept_open=ties if ties and can_join(Frame(study, kept_open=ties)) else frozenset())
+        # `relaxation` bounds, unless it has mean scenarios or lacks ties. `proposer` is where designs come from.
+        self.relaxation = self.proposer = Relaxation(self._rough, operator.workers)
+        self._bounding = rough is study and not self._rough.kept_open
+        # On a balanced feeder it costs little to screen with voltages and inner ratings.
+        sketching = study.symmetric and operator.likely(ties) != Watch()
+        self.candidates = Candidates(operator, incumbent, Detail.SKETCH if sketching else Detail.COARSE)
         self._opening = self.clock.shortened(0.8)
         self._tried: list[Sites] = []
         self._last_point: np.ndarray | None = None
@@ -59,14 +61,13 @@ class DesignSearch:
                 most += 1
         self.candidates.schedule_leader()
         if not self._bounding:
-            same_switches = not self.proposer.frame.kept_open
-            self.relaxation = Relaxation(Frame(self.study), self.operator.workers, self.proposer.centre if same_switches else None)
-            self._bounding = True
-            if same_switches and self.proposer.frame.coarse:
-                self.proposer = self.relaxation
-            else:
-                self._converge(0.01, self.clock.shortened(0.8))
-                self._try_counts(most)
+            centre = None if self._rough.kept_open else self.relaxation.centre
+            self.relaxation, self._bounding = Relaxation(Frame(self.study), self.operator.workers, centre), True
+        if self._rough.kept_open:
+            self._converge(0.01, self.clock.shortened(0.8))
+            self._try_counts(most)
+            self._tried = []
+        self.proposer = self.relaxation
         self._converge(0.0012, self.clock.shortened(0.4))
         # A gap that is nearly proven closes sooner from below than by trying other designs.
         for done in range(10):
@@ -75,11 +76,12 @@ class DesignSearch:
                 break
         cells = len(self.study.scenarios) * self.study.n_steps
         few_segments = cells * len(self.study.feeder.segments) <= _SMALL_BY_SEGMENT
-        if self.proposer is self.relaxation:
-            self._try_counts(most)
-        elif self.proposer.frame.kept_open:
-            self.proposer, self._tried = self.relaxation, []
-            self._try_counts(most)
+        if (
+            self.candidates.detail is Detail.SKETCH
+            and self.incumbent.bound < (1 + _NETWORK_MATTERS) * self.candidates.best_estimate
+        ):
+            self._propose_from_sketch(most)
+        self._try_counts(most)
         if self.candidates.misleading:
             self.candidates.turn_exact()
             self._tried, self._screened = [], set()
@@ -90,6 +92,17 @@ class DesignSearch:
         self.candidates.move_batteries()
         if cells * self.study.feeder.present.sum() <= _SMALL_BY_NODE and not self.study.bundled:
             close_gap(self.operator, self.incumbent)
+
+    def _propose_from_sketch(self, most: int) -> None:
+        """Try the designs that look best once voltages and inner ratings are seen."""
+        frame = replace(self._rough, watch=self.operator.likely(self._rough.kept_open), sketch=True)
+        self.proposer, self._tried, allowed = Relaxation(frame, self.operator.workers), [], self.clock.shortened(0.8)
+        for _ in range(_MOST_ROUNDS):
+            self.proposer.step_continuous()
+            if self.proposer.continuous_gap <= 0.02 or not allowed.left:
+                break
+        self._try_counts(most)
+        self.proposer = self.relaxation
 
     def _converge(self, gap: float, allowed: Clock) -> None:
         """Add cuts at fractional designs: one round at least, and more while there is time."""
@@ -102,12 +115,14 @@ class DesignSearch:
 
     def _try_new_sites(self, most: float = math.inf) -> bool:
         """Screen the most promising set of segments not yet tried. Returns False if none can beat the best."""
-        for _ in range(3):
+        # A balanced feeder's coarse programs are so quick that a closer look pays.
+        rounds, enough = (10, 0.002) if self.study.symmetric and self.proposer.frame.coarse else (3, 0.01)
+        for _ in range(rounds):
             proposal = self.proposer.propose(self._tried, most)
             if proposal.x is None or proposal.value >= self.candidates.best_estimate:
                 return False
             # A proposal that its own cuts refute was only attractive for lack of them.
-            if self.proposer.examine(proposal.x) < proposal.value + 0.01 * abs(proposal.value):
+            if self.proposer.examine(proposal.x) < proposal.value + enough * abs(proposal.value):
                 break
         assert proposal.x is not None
         values = self.proposer.split(proposal.x)
@@ -181,7 +196,12 @@ class DesignSearch:
         value = self.relaxation.examine(proposal.x, any_switch=False)
         design = design_at(self.relaxation.frame, self.relaxation.split(proposal.x))
         few = len(design.batteries) <= len(self.candidates.best.design.batteries) + 1
-        if few and self.candidates.detail is Detail.COARSE and not self.study.spare_ties and value < (proposal.value + self.candidates.best_estimate) / 2:
+        if (
+            few
+            and self.candidates.detail is Detail.COARSE
+            and not self.study.spare_ties
+            and value < (proposal.value + self.candidates.best_estimate) / 2
+        ):
             self._screen_once(design)
         return value > proposal.value + 2e-4 * abs(value)
 

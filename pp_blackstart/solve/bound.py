@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_blackstart.model.frame import Frame, Watch
+from pp_blackstart.model.frame import Frame
 from pp_blackstart.model.matrix import design_program
 from pp_blackstart.program import Program, Rows
 from pp_blackstart.solve.clock import Clock
@@ -14,7 +14,6 @@ from pp_blackstart.solve.highs import Basis, Lp, Result, solve_mip
 from pp_blackstart.solve.master import Cuts, excluding, similar_groups
 from pp_blackstart.solve.operation import Programs, grid_overloaded
 from pp_blackstart.solve.workers import Workers
-from pp_blackstart.study import Study
 
 logger = logging.getLogger(__name__)
 
@@ -54,8 +53,8 @@ def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basi
 class Relaxation:
     """The two-stage problem with whole first-stage decisions, and a coarse, continuous second stage.
 
-    `bound` is valid for the frame at any time, and `centre` is the best fractional point so far. `use` says, for the latest point,
-    how many steps each of the frame's arcs and then each of its `sync_links` is expected to be closed.
+    `bound` is valid for the frame at any time, and `centre` is the best fractional point so far. `use` says, for the
+    latest point, how many steps each of the frame's arcs and then each of its `sync_links` is expected to be closed.
     """
 
     def __init__(self, frame: Frame, workers: Workers, centre: np.ndarray | None = None) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
+from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.solve.incumbent import Incumbent, relative_gap
 from pp_blackstart.solve.operation import Detail, Operator, Outcome, is_new, sizes_of, with_sizes
-from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.solve.restoration import FIRST_SOLVES
 from pp_blackstart.solve.scenario import Guide
 from pp_blackstart.solve.sizing import resize, within_budgets
@@ -140,7 +140,9 @@ class Candidates:
     @property
     def misleading(self) -> bool:
         """Whether what the coarse model omits has kept every plan far from its estimates."""
-        return self.detail is not Detail.EXACT and self.incumbent.objective > self.best_estimate + _MISLEADING * abs(self.best_estimate)
+        return self.detail is not Detail.EXACT and self.incumbent.objective > self.best_estimate + _MISLEADING * abs(
+            self.best_estimate
+        )
 
     def turn_exact(self) -> None:
         """Screen in the exact model from now on, beginning with the best plan's design."""

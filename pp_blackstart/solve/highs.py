@@ -96,7 +96,13 @@ class Lp:
             # The time limit counts all runs of this object.
             before = highs.getRunTime()
             _set(highs, time_limit=before + min(self._clock.left, self._patience_s))
-            _set(highs, solver=solver, objective_bound=ceiling, simplex_iteration_limit=iterations, ipm_iteration_limit=200)
+            _set(
+                highs,
+                solver=solver,
+                objective_bound=ceiling,
+                simplex_iteration_limit=iterations,
+                ipm_iteration_limit=200,
+            )
             highs.run()
             status = highs.getModelStatus()
             if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):

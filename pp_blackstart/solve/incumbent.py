@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 
 from pp_blackstart.schedule import Solution
 
@@ -24,7 +25,8 @@ def relative_gap(objective: float, bound: float) -> float:
 class Incumbent:
     """Each improvement raises GapReached if it brings the gap down to the target."""
 
-    def __init__(self, target_gap: float) -> None:
+    def __init__(self, target_gap: float, on_first_plan: Callable[[], None]) -> None:
+        self._on_first_plan = on_first_plan
         self.target_gap = max(target_gap, SMALLEST_GAP)
         self.solution: Solution | None = None
         self.bound = -math.inf
@@ -40,6 +42,8 @@ class Incumbent:
 
     def offer(self, solution: Solution | None = None, bound: float = -math.inf) -> None:
         better = solution is not None and solution.objective <= self.objective
+        if better and self.solution is None:
+            self._on_first_plan()
         if better or bound > self.bound:
             changed = bound > self.bound or (solution is not None and solution.objective < self.objective)
             self.solution, self.bound = solution if better else self.solution, max(self.bound, bound)

@@ -74,8 +74,9 @@ class Programs:
             self._compiled[s] = self._template.program(self.frame.study.scenarios[s])
         return self._compiled[s]
 
-    def sized(self, s: int, design: Design) -> Program:
-        return self[s].fixed(size_columns(self[s]), sizes_of(design))
+    def sized(self, s: int, design: Design, reserves: Reserves | None = None) -> Program:
+        program = self[s].fixed(size_columns(self[s]), sizes_of(design))
+        return program if reserves is None else self._template.reserving(program, reserves)
 
 
 @dataclass
@@ -89,7 +90,10 @@ class Outcome:
 
 
 class Operator:
-    """Schedules designs. It remembers which voltages and ratings have turned out to matter."""
+    """Schedules designs. It remembers which voltages and ratings have turned out to matter.
+
+    A scenario that has `reserves` keeps them free in `complete`.
+    """
 
     def __init__(self, study: Study, workers: Workers) -> None:
         self.study, self.workers = study, workers
@@ -133,7 +137,8 @@ class Operator:
         source = self.programs(design, detail)
         which = self._longest_first if which is None else which
         results = self.workers.map(
-            scenario.find_switching, ((source.sized(s, design), solves, math.inf) for s in which)
+            scenario.find_switching,
+            ((source.sized(s, design), solves, math.inf, detail is Detail.EXACT) for s in which),
         )
         proven = detail is Detail.COARSE or (detail is Detail.EXACT and not self.study.bundled)
         return {s: r if proven else replace(r, bound=-math.inf) for s, r in zip(which, results, strict=True)}
@@ -152,13 +157,14 @@ class Operator:
             return priced.with_rows(Rows.of_vector("budget", total, upper=max(0.99 * s.budget_mva, least.sum())))
 
         results = self.workers.map(
-            scenario.find_switching, ((elastic(source[k]), 0, most_loss) for k in self._longest_first)
+            scenario.find_switching,
+            ((elastic(source[k]), 0, most_loss, detail is Detail.EXACT) for k in self._longest_first),
         )
         return {k: replace(result, bound=-math.inf) for k, result in zip(self._longest_first, results, strict=True)}
 
     def schedule(self, design: Design, guides: dict[int, Guide]) -> Outcome:
         """Valid schedules near these guides. The guides' bounds carry over."""
-        found = self._complete(design, guides)
+        found = self.complete(design, guides)
         schedules, decisions = zip(*(found[s] for s in self.each), strict=True)
         return Outcome(design, list(schedules), [guides[s].bound for s in self.each], list(decisions))
 
@@ -168,7 +174,7 @@ class Operator:
         for s, guide in guides.items():
             outcome.bounds[s] = max(outcome.bounds[s], guide.bound)
         promising = {s: guide for s, guide in guides.items() if guide.value < outcome.schedules[s].value}
-        for s, found in self._complete(outcome.design, promising).items():
+        for s, found in self.complete(outcome.design, promising).items():
             self._keep_better(outcome, s, *found)
 
     def refine(self, outcome: Outcome, which: Sequence[int], gap: float, nodes: int | None) -> None:
@@ -195,16 +201,23 @@ class Operator:
         if schedule.value <= outcome.schedules[s].value + 1e-9:
             outcome.schedules[s], outcome.decisions[s] = schedule, decisions
 
-    def _complete(self, design: Design, guides: dict[int, Guide]) -> dict[int, tuple[Schedule, np.ndarray]]:
+    def complete(
+        self, design: Design, guides: dict[int, Guide], *, required: bool = True
+    ) -> dict[int, tuple[Schedule, np.ndarray]]:
+        """A schedule and its decisions for each guide. Unless `required`, a scenario without one is left out."""
         done: dict[int, tuple[Schedule, np.ndarray]] = {}
         while which := [s for s in self._longest_first if s in guides and s not in done]:
             exact = self.programs(design, Detail.EXACT)
-            tasks = ((exact.sized(s, design), guides[s], self._tolerated(s, guides[s])) for s in which)
+            tasks = (
+                (exact.sized(s, design, self.reserves.get(s)), guides[s], self._tolerated(s, guides[s])) for s in which
+            )
             results = self.workers.map(scenario.complete, tasks)
             for s, result in zip(which, results, strict=True):
-                if result.x is None:
+                if result.x is None and required:
                     raise grid_overloaded(self.study.scenarios[s].name)
-                if found := self._unfold(exact, s, result.x):
+                if result.x is None:
+                    guides = {other: guide for other, guide in guides.items() if other != s}
+                elif found := self._unfold(exact, s, result.x):
                     done[s] = found
                 else:
                     # Often another dispatch keeps the missed limit, with the same actions.

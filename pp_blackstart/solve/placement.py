@@ -15,7 +15,6 @@ from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.solve.master import excluding
-from pp_blackstart.study import Study
 
 
 def can_join(frame: Frame) -> bool:
@@ -29,7 +28,7 @@ def can_join(frame: Frame) -> bool:
 def designs_with_switches(
     frame: Frame, first_stage: Program, values: Mapping[str, np.ndarray], use: np.ndarray, clock: Clock
 ) -> Iterator[Design]:
-    """These batteries with each valid set of smart switches, best first by how well it matches the relaxation's `use`."""
+    """These batteries with each valid set of smart switches, best first by its match with the relaxation's `use`."""
     cost, smart = np.zeros(len(first_stage.cost)), first_stage.columns["smart"]
     tree = np.concatenate([first_stage.columns["proof_feed"].ravel(), first_stage.columns["proof_tie"]])
     cost[tree], links = -use, np.array([*(e for e, _ in frame.arcs), *frame.sync_links])

@@ -9,6 +9,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from pp_blackstart.ac.replay import Failures, failing_steps
+from pp_blackstart.ac.reserves import Examiner
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.schedule import Solution
 from pp_blackstart.solve.allocation import DesignSearch
@@ -18,6 +20,7 @@ from pp_blackstart.solve.incumbent import GapReached, Incumbent, relative_gap
 from pp_blackstart.solve.master import most_restored
 from pp_blackstart.solve.operation import Operator
 from pp_blackstart.solve.restoration import search_schedules
+from pp_blackstart.solve.secure import failures_of, secure
 from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study import Study
 
@@ -25,9 +28,12 @@ logger = logging.getLogger(__name__)
 
 _TICK_S = 0.2
 _QUIET_S = 2.0
-# The search ends early enough to check and write the plan, which takes about this long for each scenario.
+# The search ends early enough to check and write the plan, which takes about this long for each scenario,
+# and for each bus in each of its steps.
 _WRITING_S = 0.1
+_WRITING_CELL_S = 3e-5
 _WIND_DOWN_S = 3.0
+_AC_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -35,57 +41,101 @@ class Options:
     started: float
     time_limit_s: float
     gap: float
+    ac_safe: bool
     workers: int
     executor: Any
     progress: bool
 
 
-def _search(study: Study, options: Options, incumbent: Incumbent, clock: Clock) -> str:
-    workers = Workers(options.workers, options.executor, clock)
-    try:
-        operator = Operator(study, workers)
-        incumbent.offer(bound=operator.objective(study.existing, (-most_restored(study)).tolist()))
-        if study.buying:
-            DesignSearch(operator, incumbent).run()
-        else:
-            search_schedules(operator, study.existing, incumbent)
-        # Steps near the deadline are cut short, so that their results can still be used.
-        if clock.left < 0.1 * options.time_limit_s:
+@dataclass(frozen=True)
+class Answer:
+    """`failures` is None for a plan that was not replayed in AC."""
+
+    solution: Solution
+    bound: float
+    status: str
+    failures: Failures | None
+
+
+class _Run:
+    """The work of the search's thread. The calling thread reads `incumbent` and `secured` at any time."""
+
+    def __init__(self, study: Study, options: Options) -> None:
+        self.study, self.options, limit = study, options, options.time_limit_s
+        cells = len(study.scenarios) * study.n_steps * len(study.feeder.buses)
+        writing_s = _WRITING_S * (len(study.scenarios) + 5) + _WRITING_CELL_S * cells
+        self.clock = Clock(options.started + limit - min(0.2 * limit, writing_s))
+        self._search_clock = self.clock.shortened(0) if options.ac_safe else self.clock
+        self.incumbent = Incumbent(options.gap, self._leave_time_for_ac)
+        self.secured: tuple[Solution, Failures] | None = None
+
+    def _leave_time_for_ac(self) -> None:
+        """Making a plan hold in AC takes about as long as finding the first."""
+        if self.options.ac_safe:
+            taken = time.time() - self.options.started
+            self._search_clock.deadline -= min(_AC_SHARE * self.options.time_limit_s, 5 + taken)
+
+    def run(self) -> str:
+        workers = Workers(self.options.workers, self.options.executor, self._search_clock)
+        try:
+            operator = Operator(self.study, workers)
+            status = self._search(operator)
+        finally:
+            workers.close()
+        if self.options.ac_safe and self.incumbent.solution is not None and self.clock.left:
+            operator.workers = Workers(self.options.workers, self.options.executor, self.clock)
+            try:
+                secure(operator, self.incumbent.solution, self._publish)
+            except (Stopped, SolverTrouble) as end:
+                logger.debug("Securing the plan ended early: %r", end)
+            finally:
+                operator.workers.close()
+        return status
+
+    def _publish(self, solution: Solution, failures: Failures) -> None:
+        self.secured = solution, failures
+
+    def _search(self, operator: Operator) -> str:
+        study, incumbent = self.study, self.incumbent
+        try:
+            incumbent.offer(bound=operator.objective(study.existing, (-most_restored(study)).tolist()))
+            if study.buying:
+                DesignSearch(operator, incumbent).run()
+            else:
+                search_schedules(operator, study.existing, incumbent)
+            # Steps near the deadline are cut short, so that their results can still be used.
+            if self._search_clock.left < 0.1 * self.options.time_limit_s:
+                return "time_limit"
+        except GapReached:
+            return "gap_reached"
+        except Stopped:
             return "time_limit"
-    except GapReached:
-        return "gap_reached"
-    except Stopped:
-        return "time_limit"
-    except SolverTrouble as trouble:
-        if incumbent.solution is None:
-            raise
-        logger.warning("%s. The search ends with the best plan so far.", trouble)
-    finally:
-        workers.close()
-    return "search_ended"
+        except SolverTrouble as trouble:
+            if incumbent.solution is None:
+                raise
+            logger.warning("%s. The search ends with the best plan so far.", trouble)
+        return "search_ended"
 
 
-def solve(study: Study, options: Options) -> tuple[Solution, float, str]:
-    """The best solution, a bound on its objective, and why the search ended."""
-    incumbent, limit = Incumbent(options.gap), options.time_limit_s
-    clock = Clock(options.started + limit - min(0.2 * limit, _WRITING_S * (len(study.scenarios) + 5)))
+def solve(study: Study, options: Options) -> Answer:
+    run, limit = _Run(study, options), options.time_limit_s
     # A thread of our own also keeps HiGHS's per-thread scheduler apart from any that the user's code has set up.
     thread = futures.ThreadPoolExecutor(1, "pp_blackstart_search")
     status, search = "time_limit", None
     try:
-        search = thread.submit(_search, study, options, incumbent, clock)
-        _watch(search, incumbent, options)
+        search = thread.submit(run.run)
+        _watch(search, run.incumbent, options)
     except KeyboardInterrupt:
         status = "interrupted"
     finally:
-        clock.cancel()
+        run.clock.cancel()
         # HiGHS can overrun a limit. The plan does not wait long for it.
         over = search is not None and bool(futures.wait([search], min(_WIND_DOWN_S, 0.04 * limit)).done)
         thread.shutdown(wait=over)
     if search is not None and over:
         ended = search.result()
         status = status if status == "interrupted" else ended
-    solution = incumbent.solution
+    (solution, failures), bound = run.secured or (run.incumbent.solution, None), run.incumbent.bound
     if solution is None:
         cause = (
             "The search was interrupted" if status == "interrupted" else f"The time limit of {limit:g} s was reached"
@@ -93,9 +143,18 @@ def solve(study: Study, options: Options) -> tuple[Solution, float, str]:
         raise BlackstartError(
             f"{cause} before there was a plan, and the net is unchanged. Allow more time (time_limit_s)."
         )
-    if incumbent.bound > solution.objective + 1e-5 * (1 + abs(solution.objective)):
-        raise RuntimeError(f"The bound {incumbent.bound} lies above a plan's objective {solution.objective}: a bug.")
-    return solution, min(incumbent.bound, solution.objective), status
+    if bound > solution.objective + 1e-5 * (1 + abs(solution.objective)):
+        raise RuntimeError(f"The bound {bound} lies above a plan's objective {solution.objective}: a bug.")
+    if options.ac_safe and failures is None:
+        examiner = Examiner(study)
+        failures = failures_of(
+            study, [examiner.examine(solution.design, *item) for item in enumerate(solution.schedules)]
+        )
+    if failures and status != "interrupted":
+        status = f"ac_failed in {failing_steps(failures)}"
+    elif status == "gap_reached" and relative_gap(solution.objective, bound) > run.incumbent.target_gap:
+        status = "ac_reserves"
+    return Answer(solution, min(bound, solution.objective), status, failures)
 
 
 def _watch(search: futures.Future[str], incumbent: Incumbent, options: Options) -> None:

@@ -59,12 +59,12 @@ def _preferring(program: Program) -> Program:
     return replace(program, cost=program.cost + _PREFERENCE_SHARE * scale * _earliness(program))
 
 
-def find_switching(program: Program, solves: int, most_loss: float, clock: Clock) -> Guide:
-    """Whole switching while loads may be served in part. All but an exact program is solved without its frequency rules.
+def find_switching(program: Program, solves: int, most_loss: float, exact: bool, clock: Clock) -> Guide:
+    """Whole switching while loads may be served in part. Only an exact program keeps its frequency rules.
 
     If there is none within the share `most_loss` of the LP's value, the guide is to do nothing.
     """
-    if not program.rows.named("droop_before_any_closing", "rocof_before_grid").any() and "voltage" in program.columns:
+    if exact:
         easier = _preferring(program.enveloped().relaxed(program.columns["pick_up"]))
     else:
         easier = _preferring(replace(program, rows=program.rows.select(~program.rows.named(*_FREQUENCY_ROWS))))

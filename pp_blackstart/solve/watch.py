@@ -4,10 +4,11 @@ import networkx as nx
 import numpy as np
 
 from pp_blackstart import linear
-from pp_blackstart.model.frame import Frame, Watch
 from pp_blackstart.feeder.types import Segment
+from pp_blackstart.model.frame import Frame, Watch
 from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.physics.flow import gain_matrix
+from pp_blackstart.physics.tree import SegmentTree
 from pp_blackstart.program import Program
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.schedule import Reserves, Schedule
@@ -16,6 +17,7 @@ from pp_blackstart.study import Study
 _TOLERANCE = 1e-6
 # A limit is worth watching from the start if full load with its surge takes this share of the room that it leaves.
 _NEAR = 0.15
+_CLOSE_PU = 0.005
 
 
 def first_watch(study: Study, kept_open: frozenset[int]) -> Watch:
@@ -121,6 +123,16 @@ def _squared_voltages(frame: Frame, value: dict[str, np.ndarray], drawn: np.ndar
     return squared
 
 
+def _worst_of_each_area(tree: SegmentTree, excess: np.ndarray) -> list[int]:
+    """One position for each connected area that is beyond its limit or close to it. They would be the next to break."""
+    area: dict[int, int] = {}
+    worst: dict[int, int] = {}
+    for k in np.flatnonzero(excess > -_CLOSE_PU).tolist():
+        area[k] = area.get(tree.parent[k], k)
+        worst[area[k]] = max(worst.get(area[k], k), k, key=excess.__getitem__)
+    return list(worst.values())
+
+
 def _broken(study: Study, vm_pu: np.ndarray, loading: np.ndarray, reserves: Reserves) -> Watch:
     """For each step and segment, the worst bus on each phase and the worst branch, if they break a limit."""
     least, most = study.limits.T[:, :, None, None]
@@ -128,8 +140,10 @@ def _broken(study: Study, vm_pu: np.ndarray, loading: np.ndarray, reserves: Rese
     excesses = [np.nan_to_num(x, nan=-1.0) for x in (least + reserves.low_pu - vm_pu, vm_pu - most + reserves.high_pu)]
     overload, first = loading + reserves.loading - 1, len(study.feeder.links)
     voltages, lines = set(), set()
-    for segment in study.feeder.segments:
+    for segment, tree in zip(study.feeder.segments, study.trees, strict=True):
         for excess in (excess[list(segment.buses), phases] for excess in excesses):
+            for phase in np.flatnonzero(excess.max(axis=(0, 2)) > _TOLERANCE).tolist():
+                voltages |= {(segment.buses[k], phase) for k in _worst_of_each_area(tree, excess[:, phase].max(axis=1))}
             worst = excess.argmax(axis=0)
             voltages |= {(segment.buses[worst[p, t]], int(p)) for p, t in np.argwhere(excess.max(axis=0) > _TOLERANCE)}
         own, first = overload[first : first + len(segment.branches)], first + len(segment.branches)

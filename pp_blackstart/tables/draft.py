@@ -9,7 +9,7 @@ from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.equipment import is_battery_storage
 from pp_blackstart.feeder.read import refuse_unsupported
 from pp_blackstart.tables.fingerprint import differing
-from pp_blackstart.tables.schema import TABLES, new_table, record
+from pp_blackstart.tables.schema import AC_TABLES, TABLES, new_table, record
 from pp_blackstart.tables.segments import write_segments
 
 _WIRING = {"bus", "line", "switch", "trafo", "trafo3w", "impedance", "ext_grid"}
@@ -41,6 +41,8 @@ def commit(net: pp.pandapowerNet, draft: pp.pandapowerNet) -> None:
     changed = {name: draft[name] for name in (*TABLES, *_storage_tables(draft), "switch", "segment", "blackstart")}
     net.bus["segment"] = draft.bus.segment
     net.update(changed)
+    for name in AC_TABLES:
+        net.pop(name, None)
 
 
 def _storage_tables(net: pp.pandapowerNet) -> list[str]:

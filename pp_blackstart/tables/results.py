@@ -14,7 +14,7 @@ from pp_blackstart.feeder.types import Design
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.schedule import Schedule, Solution
 from pp_blackstart.study import Study
-from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, new_table
+from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, by_step, new_table
 
 DEAD = -1
 
@@ -83,12 +83,6 @@ class _ScenarioTables:
                     island[list(nx.node_connected_component(graph, m)), t] = feeder.segments[m].index
         return island
 
-    def _by_step(self, key: str, rows: Sequence[int], **values: np.ndarray) -> Columns:
-        """Columns with one row for each step and element, from arrays of (elements, steps)."""
-        n_steps = self.study.n_steps
-        index = {"step": np.repeat(np.arange(n_steps), len(rows)), key: np.tile(np.array(rows, int), n_steps)}
-        return index | {name: array.T.ravel() for name, array in values.items()}
-
     def actions(self) -> Columns:
         feeder, schedule, others = self.study.feeder, self.schedule, self.study.other_loads
         actions = [
@@ -121,7 +115,7 @@ class _ScenarioTables:
             rocof[k] = control.rocof_hz_per_s(1, f_hz) * step_pu + 0.0
         running = np.where(schedule.started, 1, np.nan)
         powers = {name: schedule.output[:, c] + 0.0 for c, name in enumerate(PHASE_COLUMNS)}
-        return self._by_step(
+        return by_step(
             "bess_gfm", self.battery_rows, **powers, soc_percent=soc,
             f_hz=frequency * running, f_nadir_hz=nadir * running, rocof_hz_per_s=rocof * running,
         )  # fmt: skip
@@ -131,7 +125,7 @@ class _ScenarioTables:
         restored = np.zeros((2, *self.island.shape))
         homes = np.array([feeder.buses[load.bus].segment for load in feeder.loads])
         np.add.at(restored, (self.critical.astype(int), homes), self.drawn_mw)
-        return self._by_step(
+        return by_step(
             "segment", [segment.index for segment in feeder.segments], energized=self.schedule.live, island=self.island,
             critical_mw=restored[1], other_mw=restored[0], pv_mw=self.schedule.pv_mw + 0.0,
         )  # fmt: skip
@@ -139,11 +133,11 @@ class _ScenarioTables:
     def buses(self) -> Columns:
         feeder = self.study.feeder
         voltages = {name: self.schedule.vm_pu[feeder.real_buses, phase] for phase, name in enumerate(VOLTAGE_COLUMNS)}
-        return self._by_step("bus", [feeder.buses[k].index for k in feeder.real_buses], **voltages)
+        return by_step("bus", [feeder.buses[k].index for k in feeder.real_buses], **voltages)
 
     def switches(self) -> Columns:
         powers = {name: self.schedule.flow[:, c] + 0.0 for c, name in enumerate(PHASE_COLUMNS)}
-        return self._by_step("switch", [link.switch for link in self.study.feeder.links], **powers)
+        return by_step("switch", [link.switch for link in self.study.feeder.links], **powers)
 
     def taps(self) -> Columns:
         positions: dict[tuple[str, int], np.ndarray] = {}
@@ -154,7 +148,7 @@ class _ScenarioTables:
         values = np.array(list(positions.values())).reshape(-1, 3, self.study.n_steps)
         by_phase = {name: values[:, phase] for phase, name in enumerate(PHASE_TAP_COLUMNS)}
         tables = {"element_type": [table for table, _ in positions] * self.study.n_steps}
-        return self._by_step("element", [row for _, row in positions], **by_phase) | tables
+        return by_step("element", [row for _, row in positions], **by_phase) | tables
 
     def totals(self) -> Columns:
         schedule, hours = self.schedule, self.study.step_h

@@ -1,7 +1,9 @@
 """The layout of the plugin's tables, and the dict `net.blackstart`."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
@@ -49,11 +51,39 @@ TABLES: dict[str, dict[str, str]] = {
     },
 }
 RESULT_TABLES = [name for name in TABLES if name.startswith("res_")]
+AC_TABLES: dict[str, dict[str, str]] = {
+    "res_bs_ac": {
+        **_STEP,
+        "ok": "bool",
+        "problem": "object",
+        "converged": "bool",
+        **_floats("vm_min_pu", "vm_max_pu", "unbalance_percent", "loading_percent", "bess_loading_percent"),
+        **_floats("soc_min_percent", "losses_mw", "sync_dv_pu"),
+        **_floats("vm_error_pu", "soc_error_percent", "f_error_hz", "rocof_error_hz_per_s"),
+        "engine": "object",
+    },
+    "res_bs_ac_bess": {
+        **_STEP,
+        "bess_gfm": "int64",
+        "slack": "bool",
+        **_floats(*PHASE_COLUMNS, "loading_percent", "soc_percent", "f_steady_hz", "f_nadir_hz", "rocof_hz_per_s"),
+    },
+    "res_bs_ac_bus": {**_STEP, "bus": "int64", **_floats(*VOLTAGE_COLUMNS, "unbalance_percent")},
+    "res_bs_ac_ssw": {**_STEP, "switch": "int64", "dv_pu": "float64"},
+}
 
 
 def new_table(name: str, data: Any = None, index: Any = None) -> pd.DataFrame:
     """A table with the columns and types of `net[name]`."""
-    return pd.DataFrame(data, index=index, columns=list(TABLES[name])).astype(TABLES[name])
+    kinds = (TABLES | AC_TABLES)[name]
+    return pd.DataFrame(data, index=index, columns=list(kinds)).astype(kinds)
+
+
+def by_step(key: str, rows: Sequence[int | None], **values: np.ndarray) -> dict[str, Any]:
+    """Columns with one row for each step and element, from arrays of (elements, steps)."""
+    n_steps = next(iter(values.values())).shape[1]
+    index = {"step": np.repeat(np.arange(n_steps), len(rows)), key: np.tile(np.array(rows, int), n_steps)}
+    return index | {name: array.T.ravel() for name, array in values.items()}
 
 
 def append_row(net: pp.pandapowerNet, name: str, row: dict[str, Any]) -> int:
@@ -77,3 +107,12 @@ def record(net: pp.pandapowerNet) -> dict[str, Any]:
             "Upgrade pp_blackstart, or delete net['blackstart'] to start afresh."
         )
     return {"settings": {}, **stored}
+
+
+def solved_record(net: pp.pandapowerNet) -> dict[str, Any]:
+    stored = record(net)
+    if "solved" not in stored:
+        raise BlackstartError(
+            "The net holds no plan. Call allocate() or restore() first; select_subnet and to_excel drop a plan."
+        )
+    return stored

@@ -1,0 +1,126 @@
+"""Replay one scenario in an AC power flow, and judge each step."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from pp_blackstart.ac.case import Case, Flow, cases, turns
+from pp_blackstart.ac.transient import simulate
+from pp_blackstart.errors import listing
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.physics.flow import PHASORS, gain_matrix
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.schedule import Schedule
+from pp_blackstart.study import Study
+
+# By how much a step may miss a limit and still pass.
+VOLTAGE_PU, RATING_SHARE, SOC_POINTS, FREQUENCY_HZ = 0.005, 0.01, 0.5, 0.01
+
+# For each scenario and step that fails, why.
+Failures = Mapping[str, Mapping[int, str]]
+
+
+class Engine(Protocol):
+    def solve(self, case: Case) -> Flow | None:
+        """None unless there is a solution that can be believed."""
+
+
+class Replay:
+    """The last axis of each array is the step. A step without a solution has NaN voltages and the planned powers."""
+
+    def __init__(self, study: Study, design: Design, scenario: Scenario, schedule: Schedule, engine: Engine) -> None:
+        self.study, self.design, self.schedule = study, design, schedule
+        feeder, n_steps = study.feeder, study.n_steps
+        self.converged = np.zeros(n_steps, bool)
+        self.voltage = np.full((len(feeder.buses), 3, n_steps), np.nan, complex)
+        self.loading = np.full((len(feeder.branches), n_steps), np.nan)
+        self.output = schedule.output[:, :3] + 1j * schedule.output[:, 3:]
+        self.grid = np.zeros((len(study.grids), 3, n_steps), complex)
+        self.across, self.planned_across = np.full((2, len(feeder.links), n_steps), np.nan)
+        self.is_slack = np.zeros(schedule.started.shape, bool)
+        self.losses_mw = np.full(n_steps, np.nan)
+        load_mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.generators))
+        sources = {battery.bus: self.output[k] for k, battery in enumerate(design.batteries)}
+        sources |= {feeder.segments[m].buses[0]: self.grid[k] for k, m in enumerate(study.grids)}
+        for t, case in enumerate(cases(study, design, scenario, schedule)):
+            self.is_slack[:, t] = [battery.bus in case.slacks for battery in design.batteries]
+            flow = engine.solve(case) if case.slacks else Flow(self.voltage[:, :, t], np.zeros(len(self.loading)), {})
+            if flow is None:
+                continue
+            self.converged[t], self.voltage[:, :, t], self.loading[:, t] = True, flow.voltage, flow.loading
+            for bus, power in flow.slack_power.items():
+                sources[bus][:, t] = power
+            supplied = self.output[:, :, t].real.sum() + self.grid[:, :, t].real.sum() + pv_mw @ case.generators
+            self.losses_mw[t] = supplied - load_mw @ case.loads
+            for e in np.flatnonzero(schedule.closing[:, t]).tolist():
+                self._measure_closing(e, t, case)
+        self.vm_pu, self.transients = np.abs(self.voltage), simulate(study, design, schedule)
+        sizes = np.array([(battery.sn_mva, battery.max_e_mwh) for battery in design.batteries]).reshape(-1, 2, 1)
+        self.battery_mva = 3 * np.abs(self.output).max(axis=1)
+        self.battery_loading = self.battery_mva / sizes[:, 0]
+        self.used_mwh = study.step_h * self.output.real.sum(axis=1).cumsum(axis=1)
+        self.soc_percent = study.settings.soc_start_percent - 100 * self.used_mwh / sizes[:, 1]
+
+    def _measure_closing(self, e: int, t: int, case: Case) -> None:
+        branch = self.study.feeder.links[e].branch
+        (first, second), planned = branch.ends, self.schedule.vm_pu[:, :, t]
+        ratio = case.ratios(self.study.feeder).get(branch, branch.ratio)
+        arriving = np.abs(turns(branch, ratio) @ self.voltage[first, :, t])
+        self.across[e, t] = np.abs(arriving - np.abs(self.voltage[second, :, t])).max()
+        expected = np.sqrt(gain_matrix(ratio, branch.shift_degree) @ planned[first] ** 2)
+        self.planned_across[e, t] = np.abs(expected - planned[second]).max()
+
+    @property
+    def unbalance_percent(self) -> np.ndarray:
+        """The negative sequence over the positive one, at each three-phase bus."""
+        with np.errstate(invalid="ignore"):
+            return 100 * np.abs(PHASORS @ self.voltage / (PHASORS.conj() @ self.voltage))
+
+    def problems(self, strictness: float = 1.0) -> dict[int, str]:
+        """The steps that fail, with their worst case of each kind. `strictness` divides the tolerances."""
+        found = defaultdict(list)
+        for t in np.flatnonzero(~self.converged).tolist():
+            found[t].append("the power flow has no solution")
+        for excess, tolerance, values, names, text in self._limits():
+            excess = np.nan_to_num(excess, nan=-np.inf)
+            for t in np.flatnonzero(excess.max(axis=0, initial=-np.inf) > tolerance / strictness).tolist():
+                k = excess[:, t].argmax()
+                found[t].append(f"{names[k]} {text.format(values[k, t])}")
+        return {t: "; ".join(found[t]) for t in sorted(found)}
+
+    def _limits(self) -> Iterator[tuple[np.ndarray, float, np.ndarray, Sequence[str], str]]:
+        """For each kind of limit: how far each element is beyond it, the tolerance, and the makings of a message."""
+        study, feeder, s, swing = self.study, self.study.feeder, self.study.settings, self.transients
+        buses = [f"bus {bus.name}" for bus in feeder.buses]
+        batteries = [f"the battery at {buses[battery.bus]}" for battery in self.design.batteries]
+        lowest, highest = np.fmin.reduce(self.vm_pu, axis=1), np.fmax.reduce(self.vm_pu, axis=1)
+        yield study.limits[:, :1] - lowest, VOLTAGE_PU, lowest, buses, "has a low voltage of {:.3f} pu"
+        yield highest - study.limits[:, 1:], VOLTAGE_PU, highest, buses, "has a high voltage of {:.3f} pu"
+        grid = 3 * np.abs(self.grid).max(axis=1) / (s.grid_mva or np.inf)
+        for loading, names in (
+            (self.loading, [branch.label for branch in feeder.branches]),
+            (self.battery_loading, batteries),
+            (grid, [f"the grid of segment {feeder.segments[m].name}" for m in study.grids]),
+        ):
+            yield loading - 1, RATING_SHARE, 100 * loading, names, "is overloaded, at {:.1f} %"
+        switches = [f"switch {link.name}" for link in feeder.links]
+        yield self.across - s.sync_window_pu, VOLTAGE_PU, self.across, switches, "closes across {:.3f} pu"
+        for values, least, most, tolerance, text in (
+            (self.soc_percent, s.soc_min_percent, s.soc_max_percent, SOC_POINTS, "has a state of charge of {:.1f} %"),
+            (swing.rocof_hz_per_s, -s.rocof_max_hz_per_s, s.rocof_max_hz_per_s, FREQUENCY_HZ, "sees {:.2f} Hz/s"),
+            (swing.nadir_hz, s.f_nadir_min_hz, s.f_nadir_max_hz, FREQUENCY_HZ, "swings to {:.2f} Hz"),
+            (swing.steady_hz, s.f_min_hz, s.f_max_hz, FREQUENCY_HZ, "settles at {:.2f} Hz"),
+        ):
+            yield np.maximum(least - values, values - most), tolerance, values, batteries, text
+
+
+def failing_steps(failures: Failures) -> str:
+    """Such as "winter_240 steps 3-5, 9; summer_60 step 2"."""
+    parts = []
+    for name, steps in failures.items():
+        runs = np.split(np.array(list(steps)), np.flatnonzero(np.diff(list(steps)) > 1) + 1)
+        spans = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+        parts.append(f"{name} step{'s' * (len(steps) > 1)} {spans}")
+    return listing(parts, 20, "; ")

@@ -1,0 +1,71 @@
+"""Measure how far the lossless plan is from AC, which is how much of each limit it has to keep free."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_blackstart import linear
+from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.ac.replay import Replay
+from pp_blackstart.feeder.impedance import transposed
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.schedule import Reserves, Schedule
+from pp_blackstart.study import Study
+
+# A plan is accepted with these shares of verify's tolerances, since its engines differ a little from the one here.
+_STRICTNESS = 1.6
+# Smaller errors need no reserve. Without this, a grid that sits at its own voltage limit could feed nothing.
+_NEGLIGIBLE_PU = 0.001
+# A step whose power flow collapses gives no error to measure.
+_AFTER_COLLAPSE_PU = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The steps that fail, and by how much AC is worse than the plan at each limit."""
+
+    problems: dict[int, str]
+    errors: Reserves
+
+
+class Examiner:
+    """Replays with lines as they are, and also made symmetric, so that a plan holds in both of verify's engines."""
+
+    def __init__(self, study: Study) -> None:
+        self.study, members = study, [member for branch in study.feeder.branches for member in branch.members]
+        symmetric = all(np.allclose(m.z_pu, transposed(m.z_pu, m.phases), 1e-6, 0) for m in members)
+        self._engines = [Nodal(study.feeder, transpose=transpose) for transpose in (False, True)[: 2 - symmetric]]
+
+    def examine(self, design: Design, s: int, schedule: Schedule) -> Verdict:
+        study, scenario = self.study, self.study.scenarios[s]
+        replays = [Replay(study, design, scenario, schedule, engine) for engine in self._engines]
+        flows, supplied = linear.branch_flows(
+            study, linear.drawn_power(study, design, scenario, schedule), schedule.flow
+        )
+        errors = [_errors(replay, linear.loading(study, flows), supplied) for replay in replays]
+        problems = {t: text for replay in replays[::-1] for t, text in replay.problems(_STRICTNESS).items()}
+        return Verdict(dict(sorted(problems.items())), largest(errors))
+
+
+def largest(reserves: Sequence[Reserves]) -> Reserves:
+    return Reserves(*(np.max(arrays, axis=0) for arrays in zip(*(own.arrays() for own in reserves), strict=True)))
+
+
+def _errors(replay: Replay, planned_loading: np.ndarray, supplied: np.ndarray) -> Reserves:
+    study, schedule = replay.study, replay.schedule
+    lower = np.nan_to_num(schedule.vm_pu - replay.vm_pu)
+    collapsed = _AFTER_COLLAPSE_PU * (
+        ~replay.converged & (schedule.vm_pu < np.mean(study.limits, axis=1)[:, None, None])
+    )
+    mva, mwh = np.zeros((2, *schedule.live.shape))
+    homes = study.feeder.homes[[battery.bus for battery in replay.design.batteries]]
+    mva[homes] = replay.battery_mva - 3 * np.hypot(schedule.output[:, :3], schedule.output[:, 3:]).max(axis=1)
+    mva[study.grids] = 3 * (np.abs(replay.grid).max(axis=1) - linear.phase_mva(supplied[study.grids]))
+    mwh[homes] = replay.used_mwh - study.step_h * schedule.output[:, :3].sum(axis=1).cumsum(axis=1)
+    # A closing may move to another step, so its reserve holds in all of them.
+    window = np.nan_to_num(replay.across - replay.planned_across).max(axis=1, keepdims=True) * np.ones(study.n_steps)
+    # A current grows as the voltage falls. What a branch lacks at its rating is that share of the rating.
+    loading = np.nan_to_num(replay.loading - planned_loading) / np.fmax(replay.loading, 1)
+    errors = (lower - _NEGLIGIBLE_PU + collapsed, -lower - _NEGLIGIBLE_PU, loading, window - _NEGLIGIBLE_PU, mva, mwh)
+    return Reserves(*(error.clip(min=0) for error in errors))

@@ -1,0 +1,66 @@
+"""The frequency after each load step, simulated with all of an island's batteries together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import networkx as nx
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from pp_blackstart.feeder.types import Battery, Design
+from pp_blackstart.schedule import Schedule
+from pp_blackstart.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Transients:
+    """For each battery and step, its island's values. They are NaN while it is off or the grid holds the frequency."""
+
+    rocof_hz_per_s: np.ndarray
+    nadir_hz: np.ndarray
+    steady_hz: np.ndarray
+
+
+@lru_cache(maxsize=256)
+def step_response(batteries: Sequence[Battery]) -> tuple[float, float, float]:
+    """The steepest slope, the deepest value and the last value of the per-unit drop in frequency after 1 MW more load.
+
+    The batteries swing as one. Each has its own inertia, damping and lagged droop.
+    """
+    mva = np.array([battery.sn_mva for battery in batteries])
+    inertia, damping, gain, lag = np.array([list(vars(battery.controller).values()) for battery in batteries]).T
+    system = np.diag(np.append(-(mva @ damping) / (2 * mva @ inertia), -1 / lag))
+    system[0, 1:], system[1:, 0] = -mva * gain / (2 * mva @ inertia), 1 / lag
+    push = np.append(1 / (2 * mva @ inertia), np.zeros(len(mva)))
+
+    def slope(_: float, state: np.ndarray) -> np.ndarray:
+        return system @ state + push
+
+    end_s, scale = 20 / np.abs(np.linalg.eigvals(system).real).min(), 1 / (mva @ (damping + gain))
+    run = solve_ivp(
+        slope, (0, end_s), np.zeros(len(push)), "LSODA", events=lambda t, state: slope(t, state)[0] - 1e-7 * push[0],
+        rtol=1e-9, atol=1e-10 * scale,
+    )  # fmt: skip
+    peaks = [state[0] for state in run.y_events[0]]
+    return float(np.abs((system @ run.y)[0] + push[0]).max()), max([run.y[0].max(), *peaks]), float(run.y[0, -1])
+
+
+def simulate(study: Study, design: Design, schedule: Schedule) -> Transients:
+    """Each island's planned change of active power is its step. It starts from the frequency planned a step earlier."""
+    feeder, f_hz, carrying = study.feeder, study.feeder.f_hz, schedule.carrying
+    homes = feeder.homes[[battery.bus for battery in design.batteries]]
+    step_mw = np.diff(schedule.output[:, :3].sum(axis=1), prepend=0)
+    before = np.pad(f_hz - schedule.sag_hz[homes] * schedule.started, ((0, 0), (1, 0)), constant_values=f_hz)
+    result = np.full((3, *step_mw.shape), np.nan)
+    for t in range(study.n_steps):
+        islands = nx.utils.UnionFind()
+        for e in np.flatnonzero(carrying[:, t]):
+            islands.union(*feeder.links[e].segments)
+        running = np.flatnonzero(schedule.started[:, t]).tolist()
+        for island in {islands[homes[k]] for k in running} - {islands[m] for m in study.grids}:
+            members = [k for k in running if islands[homes[k]] == island]
+            response = np.array(step_response(tuple(design.batteries[k] for k in members)))
+            start = before[members[0], t]
+            result[:, members, t] = (np.array([0, start, start]) - f_hz * step_mw[members, t].sum() * response)[:, None]
+    return Transients(*result)

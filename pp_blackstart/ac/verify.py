@@ -1,0 +1,141 @@
+"""The calls that take a stored plan into an AC power flow."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from tqdm import tqdm
+
+from pp_blackstart.ac.case import cases
+from pp_blackstart.ac.opendss_engine import OpenDssEngine
+from pp_blackstart.ac.pandapower_engine import PandapowerEngine
+from pp_blackstart.ac.replay import Engine, Replay
+from pp_blackstart.ac.step_net import StepNet
+from pp_blackstart.errors import BlackstartError
+from pp_blackstart.feeder.injections import PHASE_COLUMNS
+from pp_blackstart.opendss.engine import private_engine
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.tables.schema import AC_TABLES, VOLTAGE_COLUMNS, by_step, new_table
+from pp_blackstart.tables.stored import StoredPlan
+from pp_blackstart.values import flag, whole
+
+
+def net_at(net: pp.pandapowerNet, scenario: str, step: int) -> pp.pandapowerNet:
+    """A new pandapower net in the state of one step, on which plain `runpp_3ph` and `runpp` work.
+
+    Buses, lines, switches and loads keep their indices; a load's `scaling` holds its profile and surge. Each island has
+    one `ext_grid`, on a bus of its own beside its grid or its largest battery. The other batteries are rows of
+    `asymmetric_sgen`. A smart switch is still open in the step of its closing.
+
+    Example:
+        >>> state = net_at(net, "winter_240", 3)
+        >>> pandapower.runpp_3ph(state)
+    """
+    plan = StoredPlan(net)
+    own, step = plan.scenario(scenario), whole("step", step, least=0, most=plan.study.n_steps - 1)
+    state = StepNet(net, plan.study.feeder, plan.design)
+    state.apply(cases(plan.study, plan.design, own, plan.schedule(own))[step])
+    return state.detached()
+
+
+def verify(net: pp.pandapowerNet, *, engine: str = "pandapower", progress: bool = True) -> pd.DataFrame:
+    """Replay every step of every scenario in a three-phase AC power flow, and simulate its frequency.
+
+    Args:
+        engine: "pandapower" for `runpp_3ph`, or "opendss", which also holds untransposed lines and needs that extra.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        One row for each scenario and step, with `ok`, `problem`, `vm_min_pu`, `vm_max_pu` and more. It is stored as
+        `net.res_bs_ac`, with details in `res_bs_ac_bess`, `res_bs_ac_bus` and `res_bs_ac_ssw`.
+
+    Example:
+        >>> verify(net).ok.all()
+        True
+    """
+    if engine not in ("pandapower", "opendss"):
+        raise BlackstartError(f'engine must be "pandapower" or "opendss", not {engine!r}.')
+    plan, parts = StoredPlan(net), []
+    with _engine(engine, plan) as solver:
+        for scenario in tqdm(
+            plan.study.scenarios, "AC replay", leave=False, delay=2, disable=not flag("progress", progress)
+        ):
+            replay = Replay(plan.study, plan.design, scenario, plan.schedule(scenario), solver)
+            tables = _tables(plan, scenario, replay)
+            parts.append(
+                {
+                    name: new_table(name, own | {"scenario": scenario.name, "engine": engine})
+                    for name, own in tables.items()
+                }
+            )
+    net.update({name: pd.concat([part[name] for part in parts], ignore_index=True) for name in AC_TABLES})
+    return net.res_bs_ac.copy()
+
+
+@contextmanager
+def _engine(name: str, plan: StoredPlan) -> Iterator[Engine]:
+    if name == "pandapower":
+        yield PandapowerEngine(plan.net, plan.study.feeder, plan.design)
+    else:
+        with private_engine() as dss:
+            yield OpenDssEngine(dss, plan.study.feeder)
+
+
+def _extreme(function: np.ufunc, values: np.ndarray) -> np.ndarray:
+    """Over all but the last axis, and NaN where there is no number."""
+    return function.reduce(values.reshape(-1, values.shape[-1]), axis=0, initial=np.nan)
+
+
+def _tables(plan: StoredPlan, scenario: Scenario, replay: Replay) -> dict[str, dict[str, Any]]:
+    feeder, steps, swing = plan.study.feeder, range(plan.study.n_steps), replay.transients
+    problems, real, batteries = (
+        replay.problems(),
+        feeder.real_buses,
+        [battery.index for battery in plan.design.batteries],
+    )
+    planned = plan.array(
+        "res_bs_bess", scenario, "bess_gfm", batteries, ["soc_percent", "f_hz", "f_nadir_hz", "rocof_hz_per_s"]
+    )
+    soc, f_hz, nadir, rocof = planned.transpose(1, 0, 2)
+    # Where an island synchronizes, its set-points move after the step has settled.
+    steady_error = np.where(replay.schedule.closing.any(axis=0), np.nan, swing.steady_hz - f_hz)
+    solved, powers = np.where(replay.converged, 1, np.nan), np.hstack([replay.output.real, replay.output.imag])
+    closings = np.argwhere(replay.schedule.closing.T)
+    return {
+        "res_bs_ac": {
+            "step": steps,
+            "ok": [t not in problems for t in steps],
+            "problem": [problems.get(t, "") for t in steps],
+            "converged": replay.converged,
+            "vm_min_pu": _extreme(np.fmin, replay.vm_pu[real]),
+            "vm_max_pu": _extreme(np.fmax, replay.vm_pu[real]),
+            "unbalance_percent": _extreme(np.fmax, replay.unbalance_percent[real]),
+            "loading_percent": 100 * _extreme(np.fmax, replay.loading),
+            "bess_loading_percent": 100 * _extreme(np.fmax, replay.battery_loading) * solved,
+            "soc_min_percent": _extreme(np.fmin, replay.soc_percent),
+            "losses_mw": replay.losses_mw,
+            "sync_dv_pu": _extreme(np.fmax, replay.across),
+            "vm_error_pu": _extreme(np.fmax, np.abs(replay.vm_pu - replay.schedule.vm_pu)),
+            "soc_error_percent": _extreme(np.fmax, np.abs(replay.soc_percent - soc)),
+            "f_error_hz": _extreme(np.fmax, np.abs([swing.nadir_hz - nadir, steady_error])),
+            "rocof_error_hz_per_s": _extreme(np.fmax, np.abs(swing.rocof_hz_per_s - rocof)),
+        },
+        "res_bs_ac_bess": by_step(
+            "bess_gfm", batteries, slack=replay.is_slack, loading_percent=100 * replay.battery_loading * solved,
+            soc_percent=replay.soc_percent, f_steady_hz=swing.steady_hz, f_nadir_hz=swing.nadir_hz,
+            rocof_hz_per_s=swing.rocof_hz_per_s,
+            **{name: powers[:, c] * solved for c, name in enumerate(PHASE_COLUMNS)},
+        ),
+        "res_bs_ac_bus": by_step(
+            "bus", [feeder.buses[k].index for k in real], unbalance_percent=replay.unbalance_percent[real],
+            **{name: replay.vm_pu[real, phase] for phase, name in enumerate(VOLTAGE_COLUMNS)},
+        ),
+        "res_bs_ac_ssw": {
+            "step": closings[:, 0],
+            "switch": [feeder.links[e].switch for e in closings[:, 1]],
+            "dv_pu": replay.across[closings[:, 1], closings[:, 0]],
+        },
+    }  # fmt: skip
