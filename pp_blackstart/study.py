@@ -54,7 +54,7 @@ class Study:
     @cached_property
     def limits(self) -> np.ndarray:
         """Each bus's lowest and highest voltage."""
-        return voltage_limits(self.feeder.buses, self.settings)
+        return voltage_limits(self.feeder, self.settings)
 
     @cached_property
     def trees(self) -> list[SegmentTree]:

@@ -18,6 +18,16 @@ def add_load(net, bus, mw, critical=False, mvar=0.0):
     return row
 
 
+def add_trafo(net, high, low, sn_mva=1.0, vk_percent=4.0, **columns):
+    voltages = net.bus.vn_kv[[high, low]]
+    return pp.create_transformer_from_parameters(net, high, low, sn_mva, *voltages, 1.0, vk_percent, 0, 0, **columns)
+
+
+def add_regulator(net, first, second, tap_pos=0):
+    taps = {"tap_side": "lv", "tap_neutral": 0, "tap_min": -16, "tap_max": 16, "tap_step_percent": 0.625}
+    return add_trafo(net, first, second, 100, 2, tap_pos=tap_pos, tap_changer_type="Ratio", oltc=True, **taps)
+
+
 def chain(*segments, f_hz=60, km=1.0, **settings):
     """The grid at bus 0, and then bus k behind switch k - 1. Each segment is (critical MW, other MW, other MW, ...).
 

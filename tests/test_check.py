@@ -9,7 +9,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import add_line, add_load, chain, outage, solve
+from feeders import add_line, add_load, add_regulator, chain, outage, solve
 
 import pp_blackstart as bs
 
@@ -25,6 +25,7 @@ def valid():
     add_line(net, 1, end, phases="a")
     add_load(net, end, 0.02, critical=True)
     pp.create_sgen(net, 2, 0.05, 0)
+    add_regulator(net, 3, pp.create_bus(net, 10.0))
     bs.create_segments(net)
     net.segment.loc[2, "candidate"] = False
     solve(bs.allocate, net, outage(60, pv=1), gap=0.02)
@@ -104,10 +105,8 @@ BREAKS = {
         net.res_bs_bess, f"step == {closing_step(net)} and bess_gfm == 0", "f_hz", 0.01
     ),
     "power_balance": lambda net: shift(net.res_bs_bess, "step == 0", "q_c_mvar", 0.001),
-    "sync_flow": lambda net: [
-        shift(net.res_bs_bess, f"step == {closing_step(net)} and bess_gfm == {k}", "q_a_mvar", by)
-        for k, by in enumerate((0.001, -0.001))
-    ],
+    "sync_flow": lambda net: shift(net.res_bs_switch, f"step == {closing_step(net)}", "q_a_mvar", 0.001),
+    "tap": lambda net: shift(net.res_bs_tap, "step == 7", "tap_pos_a", 17),
     "sync_voltage": lambda net: shift(net.res_bs_bus, f"step == {closing_step(net)} and bus == 3", "vm_b_pu", 0.04),
     "grid_rating": setting(grid_mva=0.3),
     "line_rating": set_cell("line", 4, "max_i_ka", 0.002),
@@ -133,7 +132,10 @@ def test_every_rule_has_a_breaking_test_and_a_line_in_the_docs():
     assert [rule for rule in rules if f"`{rule}`" not in reference] == []
 
 
-@pytest.mark.parametrize("table", ["res_bs_bess", "res_bs_segment", "res_bs_bus", "res_bs_scenario", "res_bess_gfm"])
+@pytest.mark.parametrize(
+    "table",
+    ["res_bs_bess", "res_bs_segment", "res_bs_bus", "res_bs_switch", "res_bs_tap", "res_bs_scenario", "res_bess_gfm"],
+)
 @pytest.mark.parametrize("damage", [lambda value: value + 0.01, lambda value: np.nan], ids=["shifted", "missing"])
 def test_no_number_can_change_unnoticed(valid, table, damage):
     for column in valid[table].select_dtypes(float):

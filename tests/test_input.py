@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import add_line, add_load, chain, equip, outage, solve, step_of
+from feeders import add_line, add_load, add_trafo, chain, equip, outage, solve, step_of
 
 import pp_blackstart as bs
 
@@ -23,7 +23,6 @@ def after_segments(change):
 
 BAD_NETS = {
     r"net\.load, row 1: p_mw is not a finite": cell("load", 1, "p_mw", np.nan),
-    r"net\.load, row 1: active power is negative": cell("load", 1, "p_mw", -1),
     r"net\.load, row 0: critical is not True or False": cell("load", 0, "critical", "no"),
     r"net\.load, row 0: bus is not in net\.bus": cell("load", 0, "bus", 77),
     r"net\.line, row 1: r_ohm_per_km": cell("line", 1, "r_ohm_per_km", "x"),
@@ -34,20 +33,39 @@ BAD_NETS = {
     r"net\.line, row 1: its phases do not exist": cell("bus", 2, "phases", "a"),
     r"net\.switch, row 1: element is not in net\.line": cell("switch", 1, "element", 9),
     r"net\.ext_grid has no row in service": cell("ext_grid", 0, "in_service", False),
-    r"net\.ext_grid, row 0: vm_pu is outside": cell("ext_grid", 0, "vm_pu", 1.06),
-    r"net\.ext_grid, rows 0, 1: they feed the same": lambda net: pp.create_ext_grid(net, 0),
-    r"net\.gen, row 0: this kind of element is not modelled": lambda net: pp.create_gen(net, 1, 0.1),
-    r"loop .* line 2, line 3": lambda net: [add_line(net, 2, bus) for bus in [pp.create_bus(net, 10)] * 2],
+    r"net\.ext_grid at bus 0: vm_pu is outside": cell("bus", 0, "max_vm_pu", 0.99),
+    r"net\.ext_grid, row 1: another grid holds the same bus": lambda net: pp.create_ext_grid(net, 0, 1.01),
+    r"No switch parts two rows of net\.ext_grid": lambda net: (
+        add_line(net, 0, pp.create_bus(net, 10)),
+        pp.create_ext_grid(net, 3),
+    ),
+    r"net\.tcsc, row 0: this kind of element is not modelled": lambda net: pp.create_tcsc(net, 1, 2, 1, -10, 0, 120),
+    r"loop that no switch can open: line \d, line \d, line \d\.": lambda net: (
+        pp.create_buses(net, 2, 10),
+        [add_line(net, *ends) for ends in ((2, 3), (3, 4), (4, 2))],
+    ),
+    r"net\.switch, row 1: bus is at no end": cell("switch", 1, "bus", 0),
+    r"net\.trafo, row 0: vector_group cannot be read": lambda net: add_trafo(
+        net, 2, pp.create_bus(net, 0.4), vector_group="star"
+    ),
+    r"net\.trafo, row 0: the rated voltages": lambda net: (
+        add_trafo(net, 2, pp.create_bus(net, 0.4)),
+        cell("trafo", 0, "vn_lv_kv", 4)(net),
+    ),
+    r"trafo 0, trafo 1 are in parallel, but differ": lambda net: [
+        add_trafo(net, 2, bus, shift_degree=shift) for bus in [pp.create_bus(net, 0.4)] for shift in (30, 150)
+    ],
+    r"net\.bus, row 1: the lowest voltage allowed is above": cell("bus", 1, "min_vm_pu", 1.08),
     r"net\.line, row 2: it joins two segments but has no switch": after_segments(lambda net: add_line(net, 0, 2)),
     r"net\.bus, row 3: segment is not": after_segments(lambda net: pp.create_bus(net, 10)),
-    r"no place for a battery": lambda net: net.switch.drop(net.switch.index, inplace=True),
+    r"no place for a battery": lambda net: bs.create_segments(net, candidate_buses=[0]),
     r"no load in service": lambda net: net.load.drop(net.load.index, inplace=True),
     r"budget_mwh \(0\.001\) is below bess_min_mwh": lambda net: bs.configure(net, budget_mwh=0.001),
     r"net\.f_hz is 60, not between": lambda net: bs.configure(net, f_min_hz=49, f_max_hz=51, f_nadir_min_hz=48),
     r"net\.bess_gfm, rows 0, 1: they share a segment": lambda net: equip(net, [(1, 1, 1), (1, 1, 1)]),
     r"net\.bess_gfm, row 0: no switch parts": lambda net: equip(net, [(0, 1, 1)]),
     "not between f_min_hz": lambda net: bs.configure(net, f_min_hz=60),
-    "Rename the column": cell("bus", 1, "segment", "north"),
+    "If the column is your own, rename it": cell("bus", 1, "segment", "north"),
     r"No choice of smart switches": lambda net: (
         equip(net, [(2, 1, 1)], [0, 1]),
         bs.create_segments(net),
@@ -92,7 +110,16 @@ BAD_CALLS = {
     "gap must be at most 1": lambda net: bs.allocate(net, outage(), gap=5),
     "workers must be at least 1": lambda net: bs.allocate(net, outage(), workers=0),
     "executor must be": lambda net: bs.allocate(net, outage(), executor="dask"),
-    "ac_safe=True is not available": lambda net: bs.allocate(net, outage(), ac_safe=True),
+    "ac_safe must be True or False": lambda net: bs.allocate(net, outage(), ac_safe="no"),
+    "switches or n_segments, not both": lambda net: bs.create_segments(net, [0], n_segments=1),
+    "the nearest that this net allows is 1": lambda net: bs.create_segments(net, n_segments=2),
+    r"net\.bus has no row 7": lambda net: bs.create_segments(net, candidate_buses=[7]),
+    r"profiles for load\[4\], but the net has no such": lambda net: bs.allocate(net, outage(profiles={"load[4]": 1})),
+    "must name one element": lambda net: outage(profiles={"hospital": 1}),
+    "has 2001 steps, and the limit is 2000": lambda net: outage(load=[1] * 2001),
+    "10001 scenarios, and the limit": lambda net: bs.allocate(net, outage() * 10_001),
+    "holds no plan": bs.verify,
+    "engine must be": lambda net: bs.verify(net, engine="psse"),
     "There are no scenarios": lambda net: bs.allocate(net, []),
     "must be Scenario objects": lambda net: bs.allocate(net, [("a", 1, 60)]),
     "'a' is repeated": lambda net: bs.allocate(net, [bs.Scenario("a", 0.5, 60)] * 2),

@@ -41,7 +41,7 @@ def assert_same(first, second):
 def test_the_users_elements_stay_as_they_were(solved):
     net, before = solved[0], fresh()
     for table in ("switch", "load", "line", "ext_grid"):
-        pd.testing.assert_frame_equal(net[table], before[table])
+        pd.testing.assert_frame_equal(net[table].drop(columns="ssw", errors="ignore"), before[table])
     pd.testing.assert_frame_equal(net.bus.drop(columns="segment"), before.bus)
     pd.testing.assert_series_equal(net.storage.loc[0], before.storage.loc[0])
     assert net.storage.loc[net.bess_gfm.storage, "sn_mva"].tolist() == net.res_bess_gfm.sn_mva.tolist()
@@ -101,9 +101,9 @@ def test_an_error_leaves_the_net_as_it_was(solved):
 
 def test_a_plan_that_breaks_a_rule_is_never_written(monkeypatch):
     def faulty(*arguments):
-        solution, bound, status = sound(*arguments)
-        solution.schedules[0].output[0, 0, 0] += 0.01
-        return solution, bound, status
+        answer = sound(*arguments)
+        answer.solution.schedules[0].output[0, 0, 0] += 0.01
+        return answer
 
     sound = api.solve
     monkeypatch.setattr(api, "solve", faulty)

@@ -14,7 +14,7 @@ _TOLERANCE = 1e-4
 
 
 def base_case_notes(study: Study) -> list[str]:
-    """What is wrong on the grid, with switches and taps as in the net, at the scenarios' most and least net load."""
+    """What is wrong on the grid, with the switches as in the net, at the scenarios' most and least net load."""
     feeder = study.feeder
     normal = nx.empty_graph(len(feeder.segments))
     normal.add_edges_from(link.segments for link in feeder.links if not link.normally_open)
@@ -28,13 +28,30 @@ def base_case_notes(study: Study) -> list[str]:
         s, t = divmod(position, study.n_steps)
         scenario = study.scenarios[s]
         levels = (study.levels(scenario, kind)[:, t] for kind in ("load", "pv"))
-        flow = solver.solve(Case(live, closed, next(levels), next(levels), taps, slacks, {}))
+        case = Case(live, closed, next(levels), next(levels), taps.copy(), slacks, {})
+        flow = _regulated(study, solver, case, 0.9 if extreme == "most" else 0.6)
         if problems := ["its power flow has no solution"] if flow is None else list(_problems(study, flow)):
             notes.append(
                 f"The net is outside its limits even on the grid, at the {extreme} net load (step {t} of "
                 f"{scenario.name!r}): {'; '.join(problems)}."
             )
     return notes
+
+
+def _regulated(study: Study, solver: Nodal, case: Case, height: float) -> Flow | None:
+    """Solve with each regulator holding its far end this share of the way up between the limits."""
+    flow = solver.solve(case)
+    for _ in range(2 * len({branch for branch, _ in study.feeder.regulators})):
+        for u, (branch, tap) in enumerate(study.feeder.regulators if flow else ()):
+            assert flow is not None
+            vm_pu = np.abs(flow.voltage[branch.ends[1], list(tap.phases)]).mean()
+            gain = (
+                tap.gain(case.tap_pos[u])
+                * np.nan_to_num(study.limits[branch.ends[1]] @ [1 - height, height] / vm_pu, nan=1) ** 0.6
+            )
+            case.tap_pos[u] = np.clip(tap.position_for(gain), tap.lowest, tap.highest)
+        flow = solver.solve(case)
+    return flow
 
 
 def _problems(study: Study, flow: Flow) -> Iterator[str]:

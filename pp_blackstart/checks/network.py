@@ -121,7 +121,7 @@ def check_network(audit: Audit, replay: Replay, drawn: np.ndarray) -> None:
             expected[branch.ends[1]] = _arriving(branch, expected[branch.ends[0]], through[branch.ends[1]], gains)
     expected = np.where(feeder.present[:, :, None], np.sqrt(expected.clip(min=0)), np.nan)
     stars = [bus.is_star for bus in feeder.buses]
-    vm[stars], limits = expected[stars], voltage_limits(feeder.buses, audit.settings)
+    vm[stars], limits = expected[stars], voltage_limits(feeder, audit.settings)
 
     for e, (link, flow) in enumerate(zip(feeder.links, flows, strict=True)):
         (first, second), element = link.branch.ends, ("switch", link.switch)

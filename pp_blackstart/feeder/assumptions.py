@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_blackstart.errors import listing
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.buses import DEFAULT_LIMITS, LOW_VOLTAGE_LIMITS
+from pp_blackstart.feeder.buses import DEFAULT_LIMITS, LOW_VOLTAGE_LIMITS, default_limits, usual_limits
 from pp_blackstart.feeder.impedance import MATRIX_COLUMNS, ZERO_SEQUENCE_RATIO
 from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
 from pp_blackstart.feeder.transformers import regulating, winding_kinds
@@ -28,15 +28,21 @@ def assumptions(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> li
             notes.append(f"net.{table}, row{'s' * (len(named) > 1)} {listing(named)}: {text}.")
     if not any(load.critical for load in feeder.loads):
         notes.append("No load is critical. Mark those that matter most in the column 'critical' of their table.")
-    return notes + _limits(feeder, settings)
+    return [*notes, *_limits(feeder, settings)]
 
 
-def _limits(feeder: Feeder, settings: Settings) -> list[str]:
-    unset = np.array([settings.vm_min_pu is None, settings.vm_max_pu is None])
-    levels = {bus.vn_kv < 1 for bus in feeder.buses if (np.isnan(bus.own_limits) & unset).any()}
+def _limits(feeder: Feeder, settings: Settings) -> Iterator[str]:
+    unset = np.isnan([bus.own_limits for bus in feeder.buses]) & [
+        settings.vm_min_pu is None,
+        settings.vm_max_pu is None,
+    ]
+    levels = {bus.vn_kv < 1 for bus, own in zip(feeder.buses, unset, strict=True) if own.any()}
     bands = [(DEFAULT_LIMITS, "from 1 kV up"), (LOW_VOLTAGE_LIMITS, "below 1 kV")]
-    words = [f"{least:g} to {most:g} pu {level}" for low, ((least, most), level) in enumerate(bands) if low in levels]
-    return [f"Where neither the net nor the settings limit a voltage, {' and '.join(words)} apply."] if words else []
+    if words := [f"{a:g} to {b:g} pu {level}" for low, ((a, b), level) in enumerate(bands) if low in levels]:
+        yield f"Where neither the net nor the settings limit a voltage, the limits are {' and '.join(words)}."
+    if widened := np.flatnonzero((unset & (default_limits(feeder) != usual_limits(feeder))).any(axis=1)).tolist():
+        rows = listing(feeder.buses[k].index for k in widened)
+        yield f"net.bus, rows {rows}: the grid holds them at or beyond those limits, which give way there."
 
 
 def _segments(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:

@@ -26,6 +26,7 @@ _MOST_ROUNDS = 100
 _PATIENCE = 6
 _FEW_BATTERIES = 3
 _FEW_SCENARIOS = 4
+_FEW_LOADS = 25
 _NETWORK_MATTERS = 0.03
 
 Sites = tuple[bool, ...]
@@ -83,9 +84,12 @@ class DesignSearch:
             self._propose_from_sketch(most)
         self._try_counts(most)
         if self.candidates.misleading:
-            self.candidates.turn_exact()
+            self.candidates.look_closer()
             self._tried, self._screened = [], set()
             self._try_counts(most)
+        few_loads = len(self.study.pick_ups) <= _FEW_LOADS and self.study.symmetric
+        if few_loads and self.incumbent.objective > (1 - _NETWORK_MATTERS) * self.candidates.best_estimate:
+            self.candidates.refine()
         self._explore(patience=2 if few_segments else _PATIENCE)
         if few_segments:
             self._solve_relaxation_whole()

@@ -98,8 +98,17 @@ class Candidates:
 
     def _schedule(self, design: Design, guides: dict[int, Guide]) -> None:
         outcome = self.operator.schedule(design, guides)
+        self._offer(outcome)
+        # Whole loads are seldom improved enough to make up for a design that is far behind.
+        if self.operator.solution(outcome).objective < self.incumbent.objective + _MISLEADING * abs(
+            self.incumbent.objective
+        ):
+            self.operator.delay(outcome, guides)
+            self._offer(outcome)
+
+    def _offer(self, outcome: Outcome) -> None:
         solution = self.operator.solution(outcome)
-        logger.debug("Scheduled %s: %.4f", self._describe(design), solution.objective)
+        logger.debug("Scheduled %s: %.4f", self._describe(outcome.design), solution.objective)
         if solution.objective < self.incumbent.objective:
             self._outcome = outcome
         self.incumbent.offer(solution)
@@ -121,6 +130,12 @@ class Candidates:
         self.operator.deepen(self._outcome, self.operator.each, 4 * FIRST_SOLVES, detail=self.detail)
         self.incumbent.offer(self.operator.solution(self._outcome))
 
+    def refine(self) -> None:
+        """Run HiGHS on the best plan's scenarios. It pays where single loads are large, which a dive rounds badly."""
+        assert self._outcome is not None
+        self.operator.refine(self._outcome, self.operator.each, 0.005, nodes=1)
+        self._offer(self._outcome)
+
     def move_batteries(self) -> None:
         """Try each new battery of the best plan at other buses of its segment. Only the exact model can tell."""
         assert self._outcome is not None
@@ -139,19 +154,23 @@ class Candidates:
 
     @property
     def misleading(self) -> bool:
-        """Whether what the coarse model omits has kept every plan far from its estimates."""
-        return self.detail is not Detail.EXACT and self.incumbent.objective > self.best_estimate + _MISLEADING * abs(
-            self.best_estimate
-        )
+        """Whether what screening omits has kept every plan far from its estimates, and a closer model is at hand."""
+        far = self.incumbent.objective > self.best_estimate + _MISLEADING * abs(self.best_estimate)
+        return far and self.detail is not self._closest
 
-    def turn_exact(self) -> None:
-        """Screen in the exact model from now on, beginning with the best plan's design."""
+    @property
+    def _closest(self) -> Detail:
+        return Detail.EXACT if self.operator.small else Detail.SKETCH
+
+    def look_closer(self) -> None:
+        """Screen in that model from now on, beginning with the best plan's design."""
         assert self._outcome is not None
-        self.detail, self._waiting = Detail.EXACT, []
+        self.detail, self._waiting = self._closest, []
         self.best = Candidate(self._outcome.design, self._guides(self._outcome), self.incumbent.objective)
         self.screen(self.best.design)
         self.schedule_leader()
-        self.move_batteries()
+        if self.operator.small:
+            self.move_batteries()
 
     def _describe(self, design: Design) -> str:
         feeder = self.study.feeder

@@ -107,6 +107,11 @@ class Operator:
         self.reserves: dict[int, Reserves] = {}
         self._no_reserves = Reserves.none(study)
 
+    @property
+    def small(self) -> bool:
+        """Whether the exact model watches every limit from the start."""
+        return len(self._everything.voltages) <= _FEW_NODES
+
     def likely(self, kept_open: frozenset[int]) -> Watch:
         """The limits that are likely to bind while these links stay open, and those that have."""
         if kept_open not in self._first_watches:
@@ -116,7 +121,7 @@ class Operator:
     def programs(self, design: Design, detail: Detail) -> Programs:
         """Programs for this design's sites and switches, at any size."""
         watch = None if detail is Detail.COARSE else self.likely(design.kept_open)
-        if detail is Detail.EXACT and len(self._everything.voltages) <= _FEW_NODES:
+        if detail is Detail.EXACT and self.small:
             watch = self._everything
         key = (tuple(b.bus for b in design.batteries), design.smart, design.kept_open, watch, detail)
         programs = self._models.pop(key, None) or Programs(Frame(self.study, design, watch, detail is Detail.SKETCH))
@@ -168,6 +173,12 @@ class Operator:
         schedules, decisions = zip(*(found[s] for s in self.each), strict=True)
         return Outcome(design, list(schedules), [guides[s].bound for s in self.each], list(decisions))
 
+    def delay(self, outcome: Outcome, guides: dict[int, Guide]) -> None:
+        """Where a schedule falls well short of its guide, try whether some actions do better a step later."""
+        short = {s: g for s, g in guides.items() if outcome.schedules[s].value > g.value + self._tolerated(s, g)}
+        for s, found in self.complete(outcome.design, short, delaying=True).items():
+            self._keep_better(outcome, s, *found)
+
     def deepen(self, outcome: Outcome, which: Sequence[int], solves: int, detail: Detail) -> None:
         """Search the switching further in some scenarios."""
         guides = self.switching(outcome.design, solves, which, detail)
@@ -176,6 +187,7 @@ class Operator:
         promising = {s: guide for s, guide in guides.items() if guide.value < outcome.schedules[s].value}
         for s, found in self.complete(outcome.design, promising).items():
             self._keep_better(outcome, s, *found)
+        self.delay(outcome, promising)
 
     def refine(self, outcome: Outcome, which: Sequence[int], gap: float, nodes: int | None) -> None:
         """Run HiGHS on the exact model of some scenarios, from their present schedules."""
@@ -202,14 +214,16 @@ class Operator:
             outcome.schedules[s], outcome.decisions[s] = schedule, decisions
 
     def complete(
-        self, design: Design, guides: dict[int, Guide], *, required: bool = True
+        self, design: Design, guides: dict[int, Guide], *, required: bool = True, delaying: bool = False
     ) -> dict[int, tuple[Schedule, np.ndarray]]:
         """A schedule and its decisions for each guide. Unless `required`, a scenario without one is left out."""
         done: dict[int, tuple[Schedule, np.ndarray]] = {}
+        given = guides
         while which := [s for s in self._longest_first if s in guides and s not in done]:
             exact = self.programs(design, Detail.EXACT)
             tasks = (
-                (exact.sized(s, design, self.reserves.get(s)), guides[s], self._tolerated(s, guides[s])) for s in which
+                (exact.sized(s, design, self.reserves.get(s)), guides[s], delaying and guides[s] is given[s])
+                for s in which
             )
             results = self.workers.map(scenario.complete, tasks)
             for s, result in zip(which, results, strict=True):

@@ -18,6 +18,8 @@ def search_schedules(operator: Operator, design: Design, incumbent: Incumbent) -
         incumbent.offer(operator.solution(outcome), operator.objective(design, outcome.bounds))
 
     report()
+    operator.delay(outcome, guides)
+    report()
     for detail, solves in ((Detail.COARSE, 10 * FIRST_SOLVES), (Detail.EXACT, FIRST_SOLVES)):
         operator.deepen(outcome, _widest(operator, outcome, max(1e-3, incumbent.target_gap / 2)), solves, detail)
         report()

@@ -85,10 +85,10 @@ def _with_whole_loads(exact: Program, switching: np.ndarray, clock: Clock) -> Re
     return branch(program, program.columns["pick_up"], clock, gap=_GAP, solves=0, hops=2)
 
 
-def complete(exact: Program, guide: Guide, tolerated: float, clock: Clock) -> Result:
+def complete(exact: Program, guide: Guide, delaying: bool, clock: Clock) -> Result:
     """A valid schedule near the switching in `guide`, or none if even doing nothing breaks a rule.
 
-    Other switching is tried if the guide's fails, or falls short of its value by more than `tolerated`.
+    Voltages or load sharing may forbid the guide. Then, or at once if `delaying`, its actions may come later or never.
     """
     exact = exact.enveloped()
     columns, n_steps = switching_columns(exact), guide.statuses.shape[1]
@@ -97,15 +97,14 @@ def complete(exact: Program, guide: Guide, tolerated: float, clock: Clock) -> Re
         point[columns], point[exact.columns["pick_up"]] = guide.statuses, guide.loads
         if (as_given := settle(exact, point, clock)).x is not None:
             return as_given
-    best = _with_whole_loads(exact, guide.statuses, clock)
-    # Voltages or load sharing may forbid the guide. Let its actions come later, or never, by growing margins.
+    best = Result() if delaying else _with_whole_loads(exact, guide.statuses, clock)
     for delay in (1, 3, n_steps):
-        if best.x is not None and (delay > 1 or best.value <= guide.value + tolerated):
+        if best.x is not None:
             break
         latest = np.pad(guide.statuses, ((0, 0), (delay, 0)))[:, :n_steps]
         near = branch(_preferring(exact.bounded(columns, latest, guide.statuses)), columns, clock, gap=_GAP, solves=30)
         if near.x is not None:
-            best = min(best, _with_whole_loads(exact, near.x[columns].round(), clock), key=lambda r: r.value)
+            best = _with_whole_loads(exact, near.x[columns].round(), clock)
     if best.x is None:
         best = _with_whole_loads(exact, np.zeros(columns.shape), clock)
     return best if best.x is None else settle(exact, best.x, clock)

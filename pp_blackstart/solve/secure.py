@@ -121,5 +121,4 @@ def _guide(frame: Frame, schedule: Schedule, same_loads: bool) -> Guide:
     ]
     statuses = np.array([*(started[m] for m in frame.slots), *feeds, *schedule.synced[list(frame.sync_links)]], float)
     loads = schedule.on[[members[0] for members in frame.study.pick_ups]].astype(float)
-    value = (1 - _NOTABLE_LOSS) * schedule.value
-    return Guide(statuses.reshape(-1, frame.study.n_steps), value, loads=loads if same_loads else None)
+    return Guide(statuses.reshape(-1, frame.study.n_steps), schedule.value, loads=loads if same_loads else None)
