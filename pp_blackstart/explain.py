@@ -53,7 +53,10 @@ class _Plan:
             np.zeros((len(feeder.segments), *powers.shape[1:])),
         )
         np.add.at(vital, self.homes[critical], powers[critical])
-        needed = powers * ~critical[:, None, None] + (vital * ~self.schedule.live[:, None])[self.homes]
+        together = np.zeros(powers.shape)
+        for members in study.pick_ups:
+            together[members] = powers[members].sum(axis=0)
+        needed = together + (vital * ~self.schedule.live[:, None])[self.homes]
         self.needed_mw, self.needed_mva = needed[:, :3].sum(axis=1), linear.phase_mva(needed)
         self.arcs = nx.empty_graph(len(feeder.segments), nx.DiGraph)
         for e, link in enumerate(feeder.links):

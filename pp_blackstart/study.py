@@ -73,13 +73,18 @@ class Study:
 
     @cached_property
     def spare_ties(self) -> frozenset[int]:
-        """On a feeder with many ties, those that every segment can do without. Searching among them is slow."""
+        """On a feeder with many loops, the links that every segment can do without. Searching among them is slow."""
         joined, links = nx.utils.UnionFind(), self.feeder.links
         joined.union(*self.grids)
         spare = set()
-        for e in sorted(range(len(links)), key=lambda e: (links[e].normally_open, not all(links[e].feeds))):
+        hops = nx.multi_source_dijkstra_path_length(self.graph_without(), self.grids)
+
+        def priority(e: int) -> tuple[bool, bool, float]:
+            return links[e].normally_open, not any(links[e].feeds), sum(hops.get(m, np.inf) for m in links[e].segments)
+
+        for e in sorted(range(len(links)), key=priority):
             first, second = links[e].segments
-            if links[e].normally_open and joined[first] == joined[second] and e not in self.existing.smart:
+            if joined[first] == joined[second] and e not in self.existing.smart:
                 spare.add(e)
             joined.union(first, second)
         return frozenset(spare if len(spare) > _FEW_TIES else ())

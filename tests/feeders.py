@@ -1,9 +1,20 @@
 """Small feeders for the tests."""
 
+import pickle
+
 import numpy as np
 import pandapower as pp
 
 import pp_blackstart as bs
+
+_EMPTY = pickle.dumps(pp.create_empty_network())
+
+
+def empty_net(f_hz=50):
+    """pandapower takes a third of a second to make one."""
+    net = pickle.loads(_EMPTY)
+    net.f_hz = f_hz
+    return net
 
 
 def add_line(net, first, second, km=1.0, max_i_ka=10.0, **columns):
@@ -33,7 +44,7 @@ def chain(*segments, f_hz=60, km=1.0, **settings):
 
     There is no surge unless one is set, so that results can be worked out by hand.
     """
-    net = pp.create_empty_network(f_hz=f_hz)
+    net = empty_net(f_hz)
     pp.create_buses(net, len(segments) + 1, 10.0)
     pp.create_ext_grid(net, 0)
     net.load["critical"] = net.load.index.to_series().astype("boolean")
@@ -75,7 +86,7 @@ def step_of(net, action, element, scenario="only"):
 def random_study(seed, most_segments=4, n_steps=6, n_scenarios=2):
     """An unbalanced feeder with laterals, PV, ratings, a tie and a parallel switch, and scenarios for it."""
     rng = np.random.default_rng(seed)
-    net = pp.create_empty_network(f_hz=float(rng.choice([50, 60])))
+    net = empty_net(float(rng.choice([50, 60])))
     trunks = [[pp.create_bus(net, 10.0, index=3)]]
     pp.create_ext_grid(net, 3, vm_pu=rng.uniform(0.99, 1.03))
 

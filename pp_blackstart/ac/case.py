@@ -49,6 +49,18 @@ class Case:
                     ratios.setdefault(member, member.ratio.copy())[list(own.phases)] *= own.gain(position)
         return ratios
 
+    def gains(self, feeder: Feeder) -> tuple[np.ndarray, np.ndarray]:
+        """What the ratios between its slack and each bus make of 1 pu: on each phase, and with each bank's mean tap."""
+        ratios, graph = self.ratios(feeder), nx.empty_graph(self.slacks, nx.DiGraph)
+        for branch in (b for b, on in zip(feeder.branches, self.conducting(feeder), strict=True) if on):
+            ratio = ratios.get(branch, branch.ratio)
+            gain = np.append(ratio, ratio[list(branch.phases)].mean()) if branch.is_transformer else 1.0
+            graph.add_edges_from([(*branch.ends, {"gain": gain}), (*branch.ends[::-1], {"gain": 1 / gain})])
+        gains = np.ones((len(feeder.buses), 4))
+        for near, far in (edge for bus in self.slacks for edge in nx.bfs_edges(graph, bus)):
+            gains[far] = gains[near] * graph[near][far]["gain"]
+        return gains[:, :3], gains[:, 3]
+
 
 @dataclass(frozen=True, eq=False)
 class Flow:

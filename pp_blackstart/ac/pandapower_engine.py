@@ -4,7 +4,6 @@ import logging
 import math
 import warnings
 
-import networkx as nx
 import numpy as np
 import pandapower as pp
 
@@ -14,7 +13,6 @@ from pp_blackstart.feeder.types import Design, Feeder
 
 logger = logging.getLogger(__name__)
 
-_MOST_ITERATIONS = 100
 _BALANCE_SHARE = 1e-3
 
 
@@ -25,6 +23,7 @@ def _by_phase(net: pp.pandapowerNet, table: str, pattern: str, rows: object = sl
 class PandapowerEngine:
     def __init__(self, net: pp.pandapowerNet, feeder: Feeder, design: Design) -> None:
         self.feeder, self._step, self._demand = feeder, StepNet(net, feeder, design), Demand(feeder)
+        self._uneven = any(np.ptp(b.ratio) or len(b.taps) > 1 for b in feeder.branches if b.is_transformer)
         self._rated = [
             (k, member, *self._step.row_of[member])
             for k, branch in enumerate(feeder.branches)
@@ -38,7 +37,7 @@ class PandapowerEngine:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                pp.runpp_3ph(net, numba=False, max_iteration=_MOST_ITERATIONS)
+                pp.runpp_3ph(net, numba=False)
         except (pp.LoadflowNotConverged, ArithmeticError, np.linalg.LinAlgError, RuntimeError) as error:
             logger.debug("runpp_3ph failed: %s", error)
             return None
@@ -90,16 +89,7 @@ class PandapowerEngine:
 
     def _by_own_taps(self, case: Case) -> np.ndarray:
         """`runpp_3ph` gives a bank its mean tap. These factors put each phase's own into the voltages behind it."""
-        feeder, ratios = self.feeder, case.ratios(self.feeder)
-        factors = np.ones((len(feeder.buses), 3))
-        uneven: dict[tuple[int, int], np.ndarray] = {}
-        for branch in (branch for branch in feeder.branches if branch.is_transformer and not branch.merged):
-            ratio = ratios.get(branch, branch.ratio)
-            if np.ptp(ratio[list(branch.phases)]) > 0:
-                own = ratio / ratio[list(branch.phases)].mean()
-                uneven |= {branch.ends: own, branch.ends[::-1]: 1 / own}
-        if uneven:
-            graph = nx.Graph([b.ends for b, on in zip(feeder.branches, case.conducting(feeder), strict=True) if on])
-            for near, far in (edge for bus in case.slacks if bus in graph for edge in nx.bfs_edges(graph, bus)):
-                factors[far] = factors[near] * uneven.get((near, far), 1)
-        return factors
+        if not self._uneven:
+            return np.ones(1)
+        own, mean = case.gains(self.feeder)
+        return own / mean[:, None]

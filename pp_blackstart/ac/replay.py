@@ -69,7 +69,7 @@ class Replay:
         ratio = case.ratios(self.study.feeder).get(branch, branch.ratio)
         arriving = np.abs(turns(branch, ratio) @ self.voltage[first, :, t])
         self.across[e, t] = np.abs(arriving - np.abs(self.voltage[second, :, t])).max()
-        expected = np.sqrt(gain_matrix(ratio, branch.shift_degree) @ planned[first] ** 2)
+        expected = np.sqrt(gain_matrix(branch, ratio) @ planned[first] ** 2)
         self.planned_across[e, t] = np.abs(expected - planned[second]).max()
 
     @property

@@ -144,6 +144,8 @@ class StepNet:
             trafos.loc[row, ["in_service", "sn_mva"]] = [True, trafos.sn_mva[row] * 3 / len(member.phases)]
             if member.shift_degree is None:
                 trafos.loc[row, ["vector_group", "shift_degree", "mag0_percent"]] = ["YNyn", 0.0, 1e8]
+            elif trafos.lv_bus[row] == self.bus[member.ends[0]] and member.feeds[1]:
+                _turn_round(trafos, row)
             if member.phases != THREE_PHASES:
                 trafos.loc[row, ["pfe_kw", "i0_percent"]] = 0.0
         net["trafo"] = trafos.drop(columns=[*PHASE_TAP_COLUMNS, "xn_ohm", "rn_ohm"], errors="ignore")
@@ -247,16 +249,34 @@ class StepNet:
         net["ext_grid"] = (
             self._slacks.loc[list(case.slacks)].assign(vm_pu=list(case.slacks.values())).reset_index(drop=True)
         )
+        if feeder.regulators:
+            # From a flat start, Newton's method diverges on a stiff regulator that is far from its neutral tap.
+            start = pd.Series(case.gains(feeder)[1], self.bus).reindex(net.bus.index)
+            net["user_pf_options"] = {
+                "init_vm_pu": (start.fillna(1.0) * np.mean([*case.slacks.values()] or 1)).tolist()
+            }
 
     def detached(self) -> pp.pandapowerNet:
         """The net without the stubs that are idle. With no source at all, a bare one lets pandapower find all dead."""
         net, idle = self.net, [row for row in self.stub.values() if not self.net.line.in_service[row]]
+        start = dict(zip(net.bus.index, net.user_pf_options.get("init_vm_pu", ()), strict=False))
         net["bus"], net["line"] = net.bus.drop(net.line.from_bus[idle]), net.line.drop(idle)
         if net.ext_grid.empty:
             first, second = (self._new_bus(0, "no source") for _ in range(2))
             self._new_line(first, second, "no source")
             pp.create_ext_grid(net, first, name="no source", **STIFF_GRID)
+        if start:
+            net.user_pf_options["init_vm_pu"] = [start.get(bus, 1.0) for bus in net.bus.index]
         return net
+
+
+def _turn_round(trafos: pd.DataFrame, row: int) -> None:
+    """A transformer that is fed from below gets its earthed winding on top, where the plan assumes an earth."""
+    for high, low in (("hv_bus", "lv_bus"), ("vn_hv_kv", "vn_lv_kv")):
+        trafos.at[row, high], trafos.at[row, low] = trafos.at[row, low], trafos.at[row, high]
+    for column in trafos.columns.intersection(["tap_side", "tap2_side"]):
+        trafos.at[row, column] = {"hv": "lv", "lv": "hv"}.get(trafos.at[row, column])
+    trafos.at[row, "shift_degree"] *= -1
 
 
 def _is_balanced(element: Injection) -> bool:

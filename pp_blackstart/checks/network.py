@@ -36,9 +36,9 @@ def _taken(branch: Branch, power: np.ndarray) -> np.ndarray:
 def _arriving(branch: Branch, squared: np.ndarray, power: np.ndarray, gains: Gains) -> np.ndarray:
     """The squared voltage at a branch's second end, to first order, from that at its first."""
     if branch.shift_degree is not None:
-        # Three magnitudes fix the phasors if there is no zero sequence: all of their spread is negative sequence.
         mean = squared.mean(axis=0)
-        negative = ((squared - mean) * _BALANCED / _BALANCED.conj()).mean(axis=0) * _BALANCED.conj()
+        spread = branch.negative_share * (squared - mean)
+        negative = (spread * _BALANCED / _BALANCED.conj()).mean(axis=0) * _BALANCED.conj()
         squared = mean + 2 * (_turned(negative, branch.shift_degree) / _BALANCED).real
     squared = branch.ratio[:, None] ** 2 * squared
     for phases, gain in gains.get(branch, ()):

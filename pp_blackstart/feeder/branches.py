@@ -12,9 +12,9 @@ import pandas as pd
 
 from pp_blackstart.errors import refuse_rows
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.impedance import line_impedances, sequence_matrix
+from pp_blackstart.feeder.impedance import ZERO_SEQUENCE_RATIO, line_impedances, sequence_matrix
 from pp_blackstart.feeder.transformers import read_transformers
-from pp_blackstart.feeder.types import Branch, Bus, Phases
+from pp_blackstart.feeder.types import Branch, Bus, Injection, Phases
 
 SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "bus"}
 # Far above any path's impedance, so that a transformer is taken to be fed from below only if there is no other way.
@@ -32,13 +32,13 @@ class Switch:
 class Switched:
     """A branch whose `ends` are bus indices, with its switches.
 
-    `shunt_mva` is what each of its phases draws to earth at nominal voltage. A `spare` line is out of service, and may
+    `shunt_mva` is what a phase draws to earth at each end, at nominal voltage. A `spare` line is out of service, and may
     serve as a tie.
     """
 
     branch: Branch
     switches: tuple[Switch, ...] = ()
-    shunt_mva: complex = 0j
+    shunt_mva: tuple[complex, complex] = (0j, 0j)
     spare: bool = False
 
     @property
@@ -69,7 +69,7 @@ def read_wiring(net: pp.pandapowerNet, buses: Mapping[int, Bus], grids: Collecti
         return replace(item, switches=tuple(own))
 
     transformers = read_transformers(net, buses)
-    items = [Switched(t.branch, shunt_mva=t.no_load_mva / len(t.branch.phases)) for t in transformers]
+    items = [Switched(t.branch, shunt_mva=_halves(t.no_load_mva / len(t.branch.phases))) for t in transformers]
     items += _lines(net, columns.in_service(net, "line", "from_bus", "to_bus"), buses)
     items = [with_switches(item) for item in items + _bus_switches(net, buses) + _impedances(net, buses)]
     distance = _distance(items, grids)
@@ -85,6 +85,22 @@ def read_wiring(net: pp.pandapowerNet, buses: Mapping[int, Bus], grids: Collecti
     ]
     spare = [with_switches(replace(item, spare=True)) for item in _lines(net, lines, buses)]
     return Wiring(items[len(transformers) :] + items[: len(transformers)] + spare, distance)
+
+
+def with_negative_shares(items: Sequence[Switched], elements: Sequence[Injection]) -> list[Switched]:
+    """Three magnitudes cannot tell the zero from the negative sequence, but a blocking transformer passes only one.
+
+    Where unequal currents return through a neutral, the two are taken to be as the lines' default impedances.
+    """
+    unequal = {x.bus for x in elements if x.delta is None and np.ptp(x.power[:3]) > 0}
+    graph = nx.Graph([item.branch.ends for item in items if item.branch.shift_degree is None])
+    with_neutral = {bus for part in nx.connected_components(graph) if part & unequal for bus in part}
+    return [
+        replace(item, branch=replace(item.branch, negative_share=1 / (1 + ZERO_SEQUENCE_RATIO)))
+        if item.branch.shift_degree is not None and item.branch.ends[0] in with_neutral
+        else item
+        for item in items
+    ]
 
 
 def length(branch: Branch) -> float:
@@ -108,7 +124,7 @@ def _switches_by_element(net: pp.pandapowerNet) -> dict[tuple[str, int], list[Sw
         own = rows[rows.et == kind]
         dangling = own.index[~own.element.isin(net[table].index)]
         refuse_rows("switch", dangling, f"element is not in net.{table}", "Correct or drop them")
-        if kind != "b":
+        if kind != "b" and len(own):
             ends = net[table].loc[own.element].filter(regex="^(from|to|hv|mv|lv)_bus$").to_numpy()
             astray = own.index[~(ends == own.bus.to_numpy()[:, None]).any(axis=1)]
             refuse_rows("switch", astray, f"bus is at no end of that row of net.{table}", "Correct it")
@@ -118,6 +134,10 @@ def _switches_by_element(net: pp.pandapowerNet) -> dict[tuple[str, int], list[Sw
         key = ("switch", row) if kind == "b" else (SWITCHED_TABLES[kind], element)
         result[key].append(Switch(int(row), int(bus), state))
     return result
+
+
+def _halves(mva: complex) -> tuple[complex, complex]:
+    return complex(mva / 2), complex(mva / 2)
 
 
 def _ends(rows: pd.DataFrame, first: str, second: str) -> list[tuple[int, int]]:
@@ -137,6 +157,8 @@ def _common_phases(buses: Mapping[int, Bus], ends: tuple[int, int]) -> Phases:
 
 
 def _lines(net: pp.pandapowerNet, lines: pd.DataFrame, buses: Mapping[int, Bus]) -> list[Switched]:
+    if lines.empty:
+        return []
     ends, phases = _ends(lines, "from_bus", "to_bus"), columns.phases(lines, "line")
     kv = _phase_kv(buses, "line", lines.index, ends)
     z_ohm, parallel = line_impedances(lines, phases), columns.numbers(lines, "line", "parallel", 1.0)
@@ -154,7 +176,7 @@ def _lines(net: pp.pandapowerNet, lines: pd.DataFrame, buses: Mapping[int, Bus])
     return [
         Switched(
             Branch("line", int(row), ends[k], phases[row], z_ohm[k] / kv[k] ** 2, float(max_ka[k] * kv[k])),
-            shunt_mva=complex(shunt_mva[k]),
+            shunt_mva=_halves(shunt_mva[k]),
         )
         for k, row in enumerate(lines.index)
     ]
@@ -179,18 +201,20 @@ def _bus_switches(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switc
 
 def _impedances(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switched]:
     rows = columns.in_service(net, "impedance", "from_bus", "to_bus")
+    if rows.empty:
+        return []
     sn_mva = columns.numbers(rows, "impedance", "sn_mva")
     refuse_rows("impedance", rows.index[sn_mva <= 0], "sn_mva is not positive", "Correct it")
     r, x = (columns.numbers(rows, "impedance", f"{part}ft_pu") for part in "rx")
     r0, x0 = (columns.numbers(rows, "impedance", f"{part}ft0_pu", np.nan) for part in "rx")
     positive, zero = 3 * (r + 1j * x) / sn_mva, 3 * (r0.fillna(r) + 1j * x0.fillna(x)) / sn_mva
     gf, bf, gt, bt = (columns.numbers(rows, "impedance", f"{name}_pu", 0.0) for name in ("gf", "bf", "gt", "bt"))
-    shunt_mva = (gf + gt - 1j * (bf + bt)) * sn_mva / 3
+    at_from, at_to = (gf - 1j * bf) * sn_mva / 3, (gt - 1j * bt) * sn_mva / 3
     result = []
     for row, ends in zip(rows.index, _ends(rows, "from_bus", "to_bus"), strict=True):
         phases = _common_phases(buses, ends)
         branch = Branch(
             "impedance", int(row), ends, phases, sequence_matrix(positive[row], zero[row], phases), math.inf
         )
-        result.append(Switched(branch, shunt_mva=complex(shunt_mva[row])))
+        result.append(Switched(branch, shunt_mva=(complex(at_from[row]), complex(at_to[row]))))
     return result

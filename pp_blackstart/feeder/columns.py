@@ -10,18 +10,24 @@ from pp_blackstart.feeder.types import THREE_PHASES, Phases
 
 def numbers(frame: pd.DataFrame, table: str, column: str, default: float | None = None) -> pd.Series:
     """A column as floats. Empty cells take `default`; without one, each cell must be a finite number."""
-    if column not in frame and default is None and len(frame):
-        raise BlackstartError(f"net.{table} has no column {column!r}. Add it.")
-    raw = frame.get(column, pd.Series(np.nan, index=frame.index))
-    values = pd.to_numeric(raw, errors="coerce").astype(float)
-    bad = ~np.isfinite(values) if default is None else values.isna() & raw.notna()
-    refuse_rows(table, frame.index[bad], f"{column} is not a finite number", "Enter one")
-    return values if default is None else values.fillna(default)
+    if column not in frame:
+        if default is None and len(frame):
+            raise BlackstartError(f"net.{table} has no column {column!r}. Add it.")
+        return pd.Series(default, frame.index, float)
+    raw = frame[column]
+    values = (raw if raw.dtype == float else pd.to_numeric(raw, errors="coerce").astype(float)).to_numpy()
+    bad = ~np.isfinite(values) if default is None else np.isnan(values) & pd.notna(raw.to_numpy())
+    refuse_rows(table, frame.index[bad] if bad.any() else (), f"{column} is not a finite number", "Enter one")
+    return pd.Series(np.where(np.isnan(values), default or 0.0, values), frame.index)
 
 
 def flags(frame: pd.DataFrame, table: str, column: str, default: bool) -> pd.Series:
     """A column as bools. Empty cells take `default`."""
-    raw = frame.get(column, pd.Series(None, index=frame.index, dtype=object)).astype(object)
+    if column not in frame:
+        return pd.Series(default, frame.index, bool)
+    if frame[column].dtype == bool:
+        return frame[column].copy()
+    raw = frame[column].astype(object)
     known = raw.notna()
     refuse_rows(table, frame.index[known & ~raw.isin([0, 1])], f"{column} is not True or False", "Enter one of them")
     return pd.Series([bool(v) if k else default for v, k in zip(raw, known, strict=True)], frame.index, dtype=bool)
@@ -29,7 +35,7 @@ def flags(frame: pd.DataFrame, table: str, column: str, default: bool) -> pd.Ser
 
 def texts(frame: pd.DataFrame, column: str) -> pd.Series:
     """A column as stripped text. Empty cells are ""."""
-    raw = frame.get(column, pd.Series(None, index=frame.index, dtype=object)).astype(object)
+    raw = frame[column].tolist() if column in frame else [None] * len(frame)
     return pd.Series(["" if pd.isna(cell) else str(cell).strip() for cell in raw], frame.index, dtype=object)
 
 
@@ -47,13 +53,15 @@ def phases(frame: pd.DataFrame, table: str) -> dict[int, Phases]:
 
 def in_service(net: pp.pandapowerNet, table: str, *bus_columns: str) -> pd.DataFrame:
     """The rows of a table that are in service, on buses that are in service."""
-    frame = net.get(table, pd.DataFrame(columns=bus_columns))
+    frame = net[table] if table in net else pd.DataFrame(columns=bus_columns)
+    if not len(frame):
+        return frame
     refuse_rows(table, frame.index[frame.index.duplicated()], "the index is repeated", "Give each row its own")
     frame = frame[flags(frame, table, "in_service", True)]
     for column in bus_columns:
         missing = frame.index[~frame[column].isin(net.bus.index)]
         refuse_rows(table, missing, f"{column} is not in net.bus", "Correct or drop them")
-        frame = frame[frame[column].isin(in_service(net, "bus").index)]
+        frame = frame[frame[column].isin(net.bus.index[flags(net.bus, "bus", "in_service", True)])]
     return frame
 
 

@@ -34,6 +34,8 @@ def read_shunts(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Injecti
     result = []
     for table in ("shunt", "ward", "xward"):
         rows = columns.in_service(net, table, "bus")
+        if rows.empty:
+            continue
         power = _shunt_mva(net, rows, buses) if table == "shunt" else _complex(rows, table, "pz_mw", "qz_mvar")
         result += _injections(rows, table, buses, _spread(rows, table, buses, power))
     return [shunt for shunt in result if shunt.power.any()]
@@ -61,6 +63,8 @@ def _complex(rows: pd.DataFrame, table: str, active: str, reactive: str) -> np.n
 
 def _read(net: pp.pandapowerNet, table: str, buses: Mapping[int, Bus]) -> list[Injection]:
     rows = columns.in_service(net, table, "bus")
+    if rows.empty:
+        return []
     if table == "gen":
         rows = rows[~columns.flags(rows, table, "slack", False)]
     scaling = columns.numbers(rows, table, "scaling", 1.0).to_numpy()

@@ -9,7 +9,7 @@ import pandapower as pp
 
 from pp_blackstart.errors import BlackstartError, listing, refuse_rows
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.branches import Switched, read_wiring
+from pp_blackstart.feeder.branches import Switched, read_wiring, with_negative_shares
 from pp_blackstart.feeder.buses import read_buses, read_grids
 from pp_blackstart.feeder.injections import read_injections, read_shunts
 from pp_blackstart.feeder.links import make_link, operated, smart_switches, spare_ties
@@ -41,7 +41,9 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     table, home = stored_segments(net, wiring.items)
     buses = tuple(replace(bus, segment=home[index]) for index, bus in every.items() if index in home)
     position = {bus.index: k for k, bus in enumerate(buses)}
+    drawing, giving = read_injections(net, every)
     items = [item for item in wiring.items if all(end in home for end in item.branch.ends)]
+    items = with_negative_shares(items, drawing + giving)
 
     def inside(item: Switched | Bundle) -> bool:
         return home[item.branch.ends[0]] == home[item.branch.ends[1]]
@@ -67,7 +69,7 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     unused = spare_ties([link for link in links.values() if link.normally_open], len(segments), smart_switches(net))
     held_open = tuple(operated(net, part).index for item in opened for part in item.parts)
     parted = {*held_open, *(switch for link in links.values() for switch in (link.switch, *link.after))}
-    loads, generators = (_placed(elements, position) for elements in read_injections(net, every))
+    loads, generators = (_placed(elements, position) for elements in (drawing, giving))
     shunts = _placed(read_shunts(net, every) + [s for item in items for s in _charging(item, parted)], position)
     used = tuple(link for link in links.values() if link not in unused)
     feeder = Feeder(
@@ -90,11 +92,15 @@ def _charging(item: Switched, parted: Collection[int]) -> list[Injection]:
     """A branch's power to earth, at the ends that it stays connected to while the switches `parted` are open."""
     branch = item.branch
     cut = {switch.bus for switch in item.switches if not switch.closed or switch.index in parted}
-    ends = [end for end in branch.ends if end not in cut]
-    if item.spare or not item.shunt_mva:
-        return []
-    on_phases = np.kron([item.shunt_mva.real, item.shunt_mva.imag], np.isin(range(3), branch.phases))
-    return [Injection(branch.table, branch.index, end, on_phases / len(ends)) for end in ends]
+    shares = dict(zip(branch.ends, item.shunt_mva, strict=True))
+    if cut:
+        shares = {end: sum(item.shunt_mva) for end in branch.ends if end not in cut}
+    present = np.isin(range(3), branch.phases)
+    return [
+        Injection(branch.table, branch.index, end, np.outer([mva.real, mva.imag], present).ravel())
+        for end, mva in shares.items()
+        if mva and not item.spare
+    ]
 
 
 def _segment(

@@ -64,6 +64,7 @@ class Branch:
         phase_mva: The rating of each phase.
         ratio: On each phase, the voltage at `ends[1]` for 1 pu at `ends[0]` and no load.
         shift_degree: How far `ends[1]` lags, if the windings block the zero sequence. Otherwise None.
+        negative_share: How much of the spread of the magnitudes at `ends[0]` such windings pass as negative sequence.
         feeds: Whether the branch may energize each end from the other.
         merged: The parallel branches that this one stands for, each as it is in the net.
     """
@@ -76,6 +77,7 @@ class Branch:
     phase_mva: float
     ratio: np.ndarray = field(default_factory=lambda: np.ones(3))
     shift_degree: float | None = None
+    negative_share: float = 1.0
     feeds: tuple[bool, bool] = (True, True)
     taps: tuple[Tap, ...] = ()
     merged: tuple["Branch", ...] = ()

@@ -111,7 +111,7 @@ def add_voltages(b: Block, d: Block, frame: Frame) -> None:
         """A regulator adds no more to the squared voltage than its taps allow."""
         branch, tap = regulators[u]
         most = (sign * (tap.gain(np.array([tap.lowest, tap.highest])) ** 2 - 1)).max()
-        inlet = gain_matrix(branch.ratio, branch.shift_degree)[list(tap.phases)].mean(axis=0)
+        inlet = gain_matrix(branch)[list(tap.phases)].mean(axis=0)
         return sign * b.boost[u, t] <= _weighted(b, frame, branch.ends[0], most * inlet, t)
 
     @rule(b, sites, frame.phases[1:], SIGNS, steps)
@@ -125,7 +125,7 @@ def add_link_voltages(b: Block, frame: Frame) -> None:
     study, links, steps = frame.study, frame.study.feeder.links, frame.steps
     link_phases = [(e, phase) for e in frame.links for phase in links[e].branch.phases if phase in frame.phases]
     drops = [drop_matrix(link.branch.z_pu) @ frame.channels.spread for link in links]
-    gains = [gain_matrix(link.branch.ratio, link.branch.shift_degree) for link in links]
+    gains = [gain_matrix(link.branch) for link in links]
     taps = {(branch, phase): u for u, (branch, tap) in enumerate(study.feeder.regulators) for phase in tap.phases}
 
     def sides(e: int, phase: int, t: int) -> tuple[Expr, Expr]:

@@ -1,9 +1,11 @@
 """Build the pandapower net for an OpenDSS model."""
 
+import copy
 import json
 import logging
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -58,6 +60,7 @@ def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
             ) from None
     circuit.remarks["commands and properties that were skipped"] += script.skipped
     net = _build(circuit)
+    _choose_algorithm(net, circuit)
     notes = [f"OpenDSS, {remark}: {listing(names, 6)}." for remark, names in circuit.remarks.items() if names]
     if not converged:
         notes.insert(0, "OpenDSS did not converge on this model, so taps and capacitors may not have settled.")
@@ -90,6 +93,24 @@ def _build(circuit: Circuit) -> pp.pandapowerNet:
             circuit.remarks["not connected to a source, and left out"] += [f"transformer.{unit.name}" for unit in bank]
     _add_units(net, circuit, buses, index)
     return net
+
+
+def _choose_algorithm(net: pp.pandapowerNet, circuit: Circuit) -> None:
+    """Newton's method can diverge from a flat start on stiff regulators in series. The decoupled method does not."""
+
+    def converges(**options: Any) -> bool:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                pp.runpp(copy.deepcopy(net), numba=False, **options)
+        except (pp.LoadflowNotConverged, ArithmeticError, np.linalg.LinAlgError, RuntimeError):
+            return False
+        return True
+
+    decoupled = {"algorithm": "fdbx", "max_iteration": 100}
+    if (net.trafo.tap_pos != 0).any() and not converges() and converges(**decoupled):
+        pp.set_user_pf_options(net, **decoupled)
+        circuit.remarks["options set in net.user_pf_options, so that runpp converges"] += decoupled
 
 
 def _letters(phases: Sequence[int]) -> str:

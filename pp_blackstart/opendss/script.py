@@ -85,7 +85,8 @@ class Script:
                 found[0].partition("=")[0].strip().lower() for found in _UNSAFE.finditer(line)
             )
             line = _FILE.sub(lambda found: f'{found[1]}"{self._find(found[2], folder)}"', _UNSAFE.sub("", line))
-            self.dss.Text.Command(line)
+            if not (first[1] and _UNSAFE.search(first[0])):
+                self.dss.Text.Command(line)
         elif command in ("redirect", "compile", "buscoords", "latlongcoords"):
             path = self._find(tokens[0][1] if tokens else "", folder)
             if command in ("redirect", "compile"):

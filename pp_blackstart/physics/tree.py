@@ -18,7 +18,7 @@ class SegmentTree:
         self.position = {bus: k for k, bus in enumerate(segment.buses)}
         self.parent = [0] + [self.position[branch.ends[0]] for branch in segment.branches]
         self.drop = np.array([np.zeros((3, 6))] + [drop_matrix(branch.z_pu) for branch in segment.branches])
-        self._gain = {k: gain_matrix(b.ratio, b.shift_degree) for k, b in branches.items() if b.is_transformer}
+        self._gain = {k: gain_matrix(b) for k, b in branches.items() if b.is_transformer}
         self.transfer = {k: transfer_matrix(b.shift_degree) for k, b in branches.items() if b.shift_degree is not None}
         self.to_root = self._inherited({0: np.eye(6)})
 

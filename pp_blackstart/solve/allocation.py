@@ -128,6 +128,8 @@ class DesignSearch:
             # A proposal that its own cuts refute was only attractive for lack of them.
             if self.proposer.examine(proposal.x) < proposal.value + enough * abs(proposal.value):
                 break
+            if self.incumbent.solution is None and not self._opening.left:
+                break
         assert proposal.x is not None
         values = self.proposer.split(proposal.x)
         sites = tuple((values["built"] > 0.5).tolist())

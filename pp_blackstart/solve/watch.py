@@ -99,9 +99,7 @@ def unfold(
     squared = _squared_voltages(frame, value, drawn)
     vm_pu[:] = np.where(feeder.present[:, :, None] & live[feeder.homes, None], np.sqrt(squared.clip(min=0)), np.nan)
     for u, (branch, tap) in enumerate(feeder.regulators):
-        inlet = (gain_matrix(branch.ratio, branch.shift_degree) @ squared[branch.ends[0]])[list(tap.phases)].mean(
-            axis=0
-        )
+        inlet = (gain_matrix(branch) @ squared[branch.ends[0]])[list(tap.phases)].mean(axis=0)
         working = live[feeder.homes[list(branch.ends)]].all(axis=0)
         tap_pos[u] = tap.position_for(np.sqrt(1 + np.where(working, value["boost"][u] / inlet, 0)))
     loading = linear.loading(study, linear.branch_flows(study, drawn, flow)[0])

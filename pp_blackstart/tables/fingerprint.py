@@ -1,6 +1,7 @@
 """Checksums of what a solve read, by which later changes to the net are noticed."""
 
 import hashlib
+import math
 from typing import Any
 
 import numpy as np
@@ -63,35 +64,42 @@ _READ: dict[str, list[str]] = {
 
 def _checksum(values: pd.Series) -> float:
     """A weighted sum. Unlike a hash, it survives the rounding of a saved file within a tolerance."""
-    if values.empty:
-        return 0.0
-    numbers = pd.to_numeric(values.astype(object), errors="coerce").astype(float)
-    text = values.notna() & numbers.isna()
-    numbers[text] = [int(hashlib.sha256(str(word).encode()).hexdigest()[:6], 16) for word in values[text]]
+    cells = values.to_numpy(object)
+    numbers = np.array(pd.to_numeric(cells, errors="coerce"), float)
+    text = pd.notna(cells) & np.isnan(numbers)
+    numbers[text] = [int(hashlib.sha256(str(word).encode()).hexdigest()[:6], 16) for word in cells[text]]
     # JSON saves infinity as an empty cell, and both mean "no limit".
-    filled = np.isfinite(numbers.to_numpy())
+    filled = np.isfinite(numbers)
     weights = 1 + (np.arange(len(values)) * 0.6180339887498949) % 1
-    return float(weights[filled] @ (0.37 + np.arcsinh(numbers.to_numpy()[filled])))
+    return float(weights[filled] @ (0.37 + np.arcsinh(numbers[filled])))
 
 
-def _column(net: pp.pandapowerNet, key: str) -> pd.Series:
+def _fingerprint(net: pp.pandapowerNet, key: str) -> float:
+    """A table or column that is missing counts like an empty one."""
     table, _, column = key.partition(".")
-    frame = net.get(table, pd.DataFrame()).sort_index()
+    if key == "f_hz":
+        return float(net.f_hz)
+    if table not in net or not len(net[table]) or column not in (*net[table], "index", "regulating"):
+        return 0.0
+    frame = net[table] if net[table].index.is_monotonic_increasing else net[table].sort_index()
     if column == "regulating":
-        return regulating(net, table, frame)
-    return frame.index.to_series() if column == "index" else frame.get(column, pd.Series(dtype=float))
+        return _checksum(regulating(net, table, frame))
+    return _checksum(frame.index.to_series() if column == "index" else frame[column])
 
 
 def fingerprint(net: pp.pandapowerNet) -> dict[str, float]:
     keys = [f"{table}.{column}" for table, columns in _READ.items() for column in ("index", "in_service", *columns)]
-    return {"f_hz": float(net.f_hz)} | {key: _checksum(_column(net, key)) for key in keys}
+    return {key: _fingerprint(net, key) for key in ("f_hz", *keys)}
 
 
 def differing(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
     """The keys of the stored fingerprint, such as "bus.vn_kv", that no longer match the net."""
     stored = record["solved"]["fingerprint"]
-    now = {key: net.f_hz if key == "f_hz" else _checksum(_column(net, key)) for key in stored}
-    return [key for key, value in stored.items() if not np.isclose(now[key], value, 1e-13, 1e-10)]
+    return [
+        key
+        for key, value in stored.items()
+        if not math.isclose(_fingerprint(net, key), value, rel_tol=1e-13, abs_tol=1e-10)
+    ]
 
 
 def changes(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
