@@ -30,6 +30,7 @@ def allocate(
     time_limit_s: float = 300,
     gap: float = 0.01,
     ac_safe: bool = True,
+    foresight: bool = True,
     workers: int | None = None,
     executor: Any = None,
     progress: bool = True,
@@ -44,6 +45,7 @@ def allocate(
         time_limit_s: When to stop at the latest.
         gap: Stop once the objective is proven to be within this share of the optimum.
         ac_safe: Whether to replay the plan in AC, and keep reserves for losses and voltages until it holds there.
+        foresight: If False, scenarios that differ only in the outage's length do the same until the grid is back.
         workers: Threads that solve scenarios. By default one for each core.
         executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` to solve scenarios on instead.
         progress: Whether to show a progress bar.
@@ -53,7 +55,7 @@ def allocate(
         >>> print(allocate(net, networks.village_scenarios()))
     """
     options = _options(time_limit_s, gap, ac_safe, workers, executor, progress)
-    return _solve_and_write(net, scenarios, options, buying=True)
+    return _solve_and_write(net, scenarios, options, buying=True, foresight=foresight)
 
 
 def restore(
@@ -63,6 +65,7 @@ def restore(
     time_limit_s: float = 300,
     gap: float = 0.01,
     ac_safe: bool = True,
+    foresight: bool = True,
     workers: int | None = None,
     executor: Any = None,
     progress: bool = True,
@@ -78,10 +81,10 @@ def restore(
         >>> print(restore(net, scenarios))
     """
     options = _options(time_limit_s, gap, ac_safe, workers, executor, progress)
-    return _solve_and_write(net, scenarios, options, buying=False)
+    return _solve_and_write(net, scenarios, options, buying=False, foresight=foresight)
 
 
-def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource) -> Any:
+def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource, *, foresight: bool = True) -> Any:
     """The problem that `allocate` solves, as one Pyomo `ConcreteModel`. The net is not changed.
 
     `model.design` holds the first stage and `model.scenario[name]` each second stage. The constraint
@@ -92,7 +95,10 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource) -> Any:
         >>> model = build_model(net, scenarios)
         >>> pyomo.environ.SolverFactory("scip_direct").solve(model)
     """
-    study = replace(prepare_study(working_copy(net, buying=True), scenarios, buying=True)[0], shortcuts=False)
+    draft = working_copy(net, buying=True)
+    study = replace(
+        prepare_study(draft, scenarios, buying=True, foresight=flag("foresight", foresight))[0], shortcuts=False
+    )
     with PYOMO_LOCK:
         return whole_problem(Frame(study, watch=watch_all(study)))
 
@@ -114,9 +120,11 @@ def _options(
     )
 
 
-def _solve_and_write(net: pp.pandapowerNet, scenarios: ScenarioSource, options: Options, *, buying: bool) -> Plan:
+def _solve_and_write(
+    net: pp.pandapowerNet, scenarios: ScenarioSource, options: Options, *, buying: bool, foresight: bool
+) -> Plan:
     draft = working_copy(net, buying=buying)
-    study, assumptions = prepare_study(draft, scenarios, buying=buying)
+    study, assumptions = prepare_study(draft, scenarios, buying=buying, foresight=flag("foresight", foresight))
     answer = solve(study, options)
     solution, bound = answer.solution, answer.bound
     gap = relative_gap(solution.objective, bound)
@@ -128,6 +136,8 @@ def _solve_and_write(net: pp.pandapowerNet, scenarios: ScenarioSource, options: 
         "ac_safe": None if answer.failures is None else not answer.failures,
         "ac_problems": [[name, t, text] for name, own in (answer.failures or {}).items() for t, text in own.items()],
         "cost": float(study.cost(solution.design)),
+        "investment": study.investment(solution.design) if study.settings.money else None,
+        "cost_of_not_knowing": answer.not_knowing and list(answer.not_knowing),
         "assumptions": assumptions,
     }
     write_solution(draft, study, solution, summary)

@@ -58,10 +58,18 @@ class _Plan:
             together[members] = powers[members].sum(axis=0)
         needed = together + (vital * ~self.schedule.live[:, None])[self.homes]
         self.needed_mw, self.needed_mva = needed[:, :3].sum(axis=1), linear.phase_mva(needed)
+        # Damage that is repaired within the horizon shows as a wait for the switching, or as the segment's own reason.
+        self.damage = damage = study.damage_of(self.scenario)
+        lost, broken, self.useless = (
+            {k for k, minute in own.items() if study.step_at(minute) >= study.n_steps - 1}
+            for own in (damage.segments, damage.links, damage.sources)
+        )
+        self.useless |= lost
         self.arcs = nx.empty_graph(len(feeder.segments), nx.DiGraph)
         for e, link in enumerate(feeder.links):
             for side in (side for side in (0, 1) if link.feeds[side] and e not in self.design.smart):
-                self.arcs.add_edge(link.segments[1 - side], link.segments[side], link=e)
+                if e not in broken and lost.isdisjoint(link.segments):
+                    self.arcs.add_edge(link.segments[1 - side], link.segments[side], link=e)
 
     def reasons(self) -> np.ndarray:
         """For each load and step."""
@@ -92,11 +100,19 @@ class _Plan:
         names, shares = np.array([name for name, _ in order], object), np.array([share for _, share in order])
         reasons = np.where(shares.max(axis=0) >= _CLOSE, names[shares.clip(max=1).argmax(axis=0)], "other")
 
-        by_battery = self._hops([study.feeder.homes[battery.bus] for battery in self.design.batteries])
+        by_battery = np.full((len(self.homes), 1), np.inf)
+        for battery in self.design.batteries:
+            if (m := study.feeder.buses[battery.bus].segment) not in self.useless:
+                ready = study.step_at(
+                    max(battery.start_min, self.damage.sources.get(m, 0), self.damage.segments.get(m, 0))
+                )
+                by_battery = np.minimum(by_battery, ready + self._hops([m]))
         by_grid, back = self._hops(study.grids), study.grid_step(self.scenario)
         too_early = steps < np.minimum(by_battery, by_grid + back)
         has_source = np.isfinite(by_battery) | (np.isfinite(by_grid) & (steps >= back))
-        return np.where(too_early, np.where(has_source, "switching", "no path"), reasons)
+        faulted = steps < np.array([study.step_at(self.damage.segments.get(m, 0)) for m in self.homes])[:, None]
+        reasons = np.where(too_early, np.where(has_source, "switching", "no path"), reasons)
+        return np.where(faulted, "damage", reasons)
 
     def _hops(self, sources: list[int]) -> np.ndarray:
         """For each load, the fewest ordinary switches from one of these segments."""
@@ -132,7 +148,8 @@ class _Plan:
         """Whether the source at this bus runs, or could start."""
         m = self.study.feeder.homes[bus]
         started = [on[t] for b, on in zip(self.design.batteries, self.schedule.started, strict=True) if b.bus == bus]
-        return bool(started[0] or not self.schedule.live[m, t] if started else self.schedule.live[m, t])
+        could_start = not self.schedule.live[m, t] and m not in self.useless
+        return bool(started[0] or could_start if started else self.schedule.live[m, t])
 
     def _source_room(self, supplied: np.ndarray) -> dict[int, np.ndarray]:
         """For the bus of each grid and battery: MVA on a phase, MW of droop, MW of step, and MWh."""
@@ -143,13 +160,14 @@ class _Plan:
             room[study.feeder.segments[m].buses[0]] = np.array([mva, endless, endless, endless])
         for battery, output in zip(self.design.batteries, schedule.output, strict=True):
             m, control, p_mw = study.feeder.homes[battery.bus], battery.controller, output[:3].sum(axis=0)
-            usable = (s.soc_start_percent - s.soc_min_percent) / 100 * battery.max_e_mwh
+            charge = s.charge(battery.fuelled)
+            left = (study.soc_percent(battery, self.scenario, p_mw) - charge.least) / 100 * battery.max_e_mwh
             room[battery.bus] = np.array(
                 [
                     (battery.sn_mva - self.reserves.mva[m]) / 3 - linear.phase_mva(output[None])[0],
                     battery.sn_mva * (f_hz - schedule.sag_hz[m] - s.f_min_hz) / control.steady_drop_hz(1, f_hz),
                     battery.sn_mva * s.rocof_max_hz_per_s / -control.rocof_hz_per_s(1, f_hz) - np.diff(p_mw, prepend=0),
-                    _from_now_on(np.minimum, usable - self.reserves.mwh[m] - study.step_h * p_mw.cumsum()),
+                    _from_now_on(np.minimum, charge.efficiency * (left - self.reserves.mwh[m])),
                 ]
             )
         return room

@@ -22,7 +22,7 @@ def drawn_power(study: Study, design: Design, scenario: Scenario, schedule: Sche
 
     loads, generators = schedule.shares(study, scenario)
     add(feeder.loads, loads)
-    add(feeder.generators, -generators)
+    add(feeder.followers, -generators)
     add(feeder.shunts, schedule.live[feeder.homes[[shunt.bus for shunt in feeder.shunts]]])
     for battery, output in zip(design.batteries, schedule.output, strict=True):
         drawn[battery.bus] -= output

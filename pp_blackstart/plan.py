@@ -34,6 +34,9 @@ class Plan:
         smart_switches: `switch` (its index), `name` and `planned`, indexed like `net.ssw`.
         scenarios: A copy of `net.res_bs_scenario`.
         notes: What a planner should know about this plan.
+        investment: With the setting `money`, the price of what is bought.
+        cost_of_not_knowing: With `foresight=False`, how much higher the lossless objective is than with foresight: as
+            found, and the least and the most that the bounds allow.
     """
 
     objective: float
@@ -46,6 +49,8 @@ class Plan:
     smart_switches: pd.DataFrame
     scenarios: pd.DataFrame
     notes: tuple[str, ...]
+    investment: float | None = None
+    cost_of_not_knowing: tuple[float, float, float] | None = None
 
     def __repr__(self) -> str:
         expected = self.scenarios.filter(like="_mwh").mul(self.scenarios.probability, axis=0).sum()
@@ -70,6 +75,14 @@ class Plan:
             f"bound {self.bound:.3f}, gap {100 * self.gap:.2f} %",
             f"Status: {_STATUS_TEXT.get(self.status, self.status)}, after {self.seconds:.0f} s",
         ]
+        if self.investment is not None:
+            lines.insert(-2, f"Investment {self.investment:,.0f}. The objective and the cost are in thousands a year.")
+        if self.cost_of_not_knowing is not None:
+            lines.append(
+                "Not knowing when the grid returns costs {:.3f} (proven: {:.3f} to {:.3f})".format(
+                    *self.cost_of_not_knowing
+                )
+            )
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
 
@@ -92,7 +105,8 @@ def describe(net: pp.pandapowerNet) -> Plan:
     gap = float("inf") if summary["gap"] is None else summary["gap"]
     return Plan(
         summary["objective"], summary["bound"], gap, summary["status"], summary["cost"], summary["seconds"],
-        batteries, switches, net.res_bs_scenario.copy(), _notes(net, batteries),
+        batteries, switches, net.res_bs_scenario.copy(), _notes(net, batteries), summary["investment"],
+        summary["cost_of_not_knowing"] and tuple(summary["cost_of_not_knowing"]),
     )  # fmt: skip
 
 
@@ -104,6 +118,12 @@ def _notes(net: pp.pandapowerNet, batteries: pd.DataFrame) -> tuple[str, ...]:
                 f"The battery at bus {bus} never starts. It may be too small for its segment's critical load, or "
                 "unable to end tied to the grid (see the setting require_grid_tie)."
             )
+    for row, sgen in net.gen_gfm.sgen.items():
+        runs = actions.scenario[(actions.action == "start_gen") & (actions.element == row)]
+        where = f"at bus {columns.label(net.bus, net.sgen.bus[sgen])}"
+        notes.append(f"Your generator {where} starts in {len(runs)} of {len(results)} scenarios.")
+    if not net.blackstart["solved"]["foresight"] and net.blackstart["summary"]["cost_of_not_knowing"] is None:
+        notes.append("What not knowing the outage costs was not measured. That takes a fifth of time_limit_s.")
     for column, what in (
         ("all_critical_on_min", "Some critical load is still off"),
         ("grid_tie_min", "Not everything that is live is tied to the grid"),

@@ -8,6 +8,7 @@ import pandapower as pp
 from pp_blackstart.ac.base_case import base_case_notes
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder.assumptions import assumptions
+from pp_blackstart.feeder.damage import read_damage
 from pp_blackstart.feeder.equipment import read_equipment
 from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
 from pp_blackstart.feeder.read import read_feeder
@@ -25,23 +26,38 @@ logger = logging.getLogger(__name__)
 MAX_RESULT_ROWS = 100_000_000
 
 
-def prepare_study(net: pp.pandapowerNet, source: ScenarioSource, *, buying: bool) -> tuple[Study, list[str]]:
+def prepare_study(
+    net: pp.pandapowerNet, source: ScenarioSource, *, buying: bool, foresight: bool = True
+) -> tuple[Study, list[str]]:
     """Read and validate a working copy. Returns the study and its assumptions, which are also logged."""
     chosen = record(net)["settings"]
     scenarios, feeder = tuple(as_scenarios(source)), read_feeder(net)
     settings = resolve(chosen, feeder.load_mw, feeder.f_hz)
-    own = read_equipment(net, feeder, settings, planned=True)
+    own = read_equipment(net, feeder, settings)
     existing = Design(tuple(sorted(own.batteries, key=lambda battery: feeder.buses[battery.bus].segment)), own.smart)
-    study = Study(feeder, settings, scenarios, horizon(scenarios, settings), existing, buying)
+    damage = {scenario.name: read_damage(net, feeder, existing, scenario) for scenario in scenarios}
+    study = Study(
+        feeder, settings, scenarios, horizon(scenarios, settings), existing, buying, foresight=foresight, damage=damage
+    )
     _refuse_unfit(net, study)
     notes = base_case_notes(study) + assumptions(net, feeder, settings)
     if study.bundled:
         notes.append(
             f"The {len(study.other_loads)} other loads are picked up in {len(study.pick_ups)} groups of neighbours."
         )
+    if not foresight and len(study.playbooks) == len(scenarios) > 1:
+        notes.append("No two scenarios differ in outage_min alone, so foresight=False changes nothing.")
     for note in notes:
         logger.warning("%s", note)
-    if not buying:
+    if buying and settings.budget_money is not None and not (Frame(study).slots and can_join(Frame(study))):
+        if not Frame(unlimited := replace(study, settings=replace(settings, budget_money=None))).slots or not can_join(
+            Frame(unlimited)
+        ):
+            study = unlimited
+        else:
+            study = replace(study, buying=False)
+            notes.append("budget_money does not cover the least that is of use, so nothing is bought.")
+    if not study.buying:
         return replace(study, joinable=can_join(Frame(study))), notes
     if settings.damping_pu + settings.droop_gain_pu <= 0:
         raise BlackstartError("damping_pu and droop_gain_pu are both 0. Make one positive with configure().")
@@ -65,6 +81,12 @@ def _refuse_unfit(net: pp.pandapowerNet, study: Study) -> None:
         )
     known = {element_key(table, row) for table in (*LOAD_TABLES, *GENERATOR_TABLES) for row in net[table].index}
     for scenario in study.scenarios:
+        start, s = scenario.soc_start_percent, study.settings
+        if start is not None and not s.soc_min_percent <= start <= s.soc_max_percent:
+            raise BlackstartError(
+                f"Scenario {scenario.name!r} has a soc_start_percent of {start:g}, outside soc_min_percent and "
+                f"soc_max_percent ({s.soc_min_percent:g} and {s.soc_max_percent:g}). Change one of them."
+            )
         if unknown := [key for key in scenario.profiles if key not in known]:
             raise BlackstartError(
                 f"Scenario {scenario.name!r} has profiles for {listing(unknown)}, but the net has no such load or "

@@ -42,7 +42,7 @@ class Reserves:
 class Schedule:
     """One scenario's plan. The last axis of each array is the step; batteries follow the design's order.
 
-    `value` is the negative of the weighted restored energy.
+    `value` is the negative of the weighted restored energy, with any penalty for late critical load.
     """
 
     value: float
@@ -53,6 +53,7 @@ class Schedule:
     on: np.ndarray  # loads
     pv_mw: np.ndarray  # segments
     output: np.ndarray  # batteries, 6
+    storage_mw: np.ndarray  # stores
     flow: np.ndarray  # links, 6
     tap_pos: np.ndarray  # regulators
     sag_hz: np.ndarray  # segments: frequency below nominal
@@ -68,12 +69,28 @@ class Schedule:
         return self.synced & ~self.carrying
 
     def shares(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
-        """What each load draws and each generator gives, as multiples of its power in the net."""
+        """What each load draws and each follower gives, as multiples of its power in the net."""
         generators, levels = study.feeder.generators, study.levels(scenario, "pv")
         homes, available = study.feeder.homes[[g.bus for g in generators]], np.zeros(self.pv_mw.shape)
         np.add.at(available, homes, levels * np.array([g.mw for g in generators])[:, None])
         used = np.divide(self.pv_mw, available, out=np.zeros(available.shape), where=available > 0)
-        return study.levels(scenario, "load") * study.with_surge(self.on), levels * used[homes]
+        return study.levels(scenario, "load") * study.with_surge(self.on), np.vstack(
+            [levels * used[homes], self.storage_mw]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Playbook:
+    """The schedules of scenarios that are solved together, their mean value, and their integer decisions."""
+
+    schedules: tuple[Schedule, ...]
+    value: float
+    switching: np.ndarray
+    loads: np.ndarray
+
+    @property
+    def decisions(self) -> np.ndarray:
+        return np.vstack([self.switching, self.loads])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,11 @@
 """Small feeders for the tests."""
 
+import locale
 import pickle
 
 import numpy as np
 import pandapower as pp
+from pyscipopt import Model
 
 import pp_blackstart as bs
 
@@ -74,6 +76,20 @@ def outage(minutes=1000, **profiles):
 
 def solve(call, net, scenarios, gap=0.0, **options):
     return call(net, scenarios, **{"gap": gap, "ac_safe": False, "progress": False, "time_limit_s": 200} | options)
+
+
+def scip_optimum(model, folder):
+    path = str(folder / "model.lp")
+    model.write(path)
+    # PySCIPOpt cannot restore the locale that importing OpenDSSDirect.py may have set.
+    locale.setlocale(locale.LC_NUMERIC, "C")
+    scip = Model()
+    scip.hideOutput()
+    scip.readProblem(path)
+    scip.setParams({"limits/gap": 1e-6, "numerics/feastol": 1e-7})
+    scip.optimize()
+    assert scip.getStatus() in ("optimal", "gaplimit")
+    return scip.getObjVal()
 
 
 def step_of(net, action, element, scenario="only"):

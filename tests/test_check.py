@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from feeders import add_line, add_load, add_regulator, chain, outage, solve
+from test_features import BREAKS as FEATURE_BREAKS
 
 import pp_blackstart as bs
 
@@ -113,6 +114,8 @@ BREAKS = {
     "power_flow": lambda net: shift(net.res_bs_bus, "step == 3 and bus == 4", "vm_a_pu", 0.0005),
     "voltage_limit": setting(vm_min_pu=0.999),
     "battery_voltage": lambda net: shift(net.res_bs_bus, "step == 0 and bus == 3", "vm_c_pu", 0.001),
+    "damage": lambda net: net.blackstart["scenarios"][0].update(damage={"line[1]": 200}),
+    "critical_deadline": setting(critical_within_min=0),
     "objective": lambda net: net.blackstart["summary"].update(objective=-99.0, bound=-100.0),
 }
 
@@ -127,7 +130,7 @@ def test_a_broken_rule_is_named(valid, rule):
 def test_every_rule_has_a_breaking_test_and_a_line_in_the_docs():
     source = "".join(path.read_text() for path in (PACKAGE / "checks").glob("*.py"))
     rules = set(re.findall(r'(?:report|require)\(\s*"(\w+)"', source))
-    assert rules == set(BREAKS)
+    assert rules == {*BREAKS, *FEATURE_BREAKS}
     reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
     assert [rule for rule in rules if f"`{rule}`" not in reference] == []
 

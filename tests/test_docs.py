@@ -24,6 +24,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_the_model_page_tables_exactly_the_models_constraints():
     net, _ = random_study(0)
+    bs.configure(net, risk_weight=0.5)
     models = (
         bs.build_model(net, outage()),
         whole_problem(Frame(prepare_study(working_copy(net, buying=True), outage(), buying=True)[0])),

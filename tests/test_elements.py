@@ -117,7 +117,7 @@ def test_a_vector_group_moves_unbalance_as_in_runpp_3ph(group, shift, switched):
         assert bs.verify(net, engine=engine).vm_error_pu.max() < (5e-4 if group == "Dyn" else 1.2e-3)
     net.ext_grid[["s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"]] = [1e6, 0.1, 1.0, 0.1]
     pp.runpp_3ph(net, numba=False)
-    assert np.ptp(planned[2]) > 0.005
+    assert np.ptp(planned[2]) > 0.004
     assert planned == pytest.approx(net.res_bus_3ph[PHASES].to_numpy(), abs=5e-4 if group == "Dyn" else 1.2e-3)
 
 

@@ -85,7 +85,14 @@ def test_written_scenarios_read_back_and_names_stay_text(tmp_path, suffix):
         bs.Scenario("=1+1", 0.125, 1.125, load=[0.1, 1e-7], pv=[0.5, 0], profiles={"sgen[3]": [1, 2]}),
         bs.Scenario("007", 0.375, 1440, load=0.9),
         bs.Scenario('Köln; "Süd", 2', 0.25, 0),
-        bs.Scenario("'@quoted", 0.25, 5, profiles={"load[0]": 0.5}),
+        bs.Scenario(
+            "'@quoted",
+            0.25,
+            5,
+            profiles={"load[0]": 0.5},
+            damage={"trafo3w[1]": 7.5, "site[2]": None},
+            soc_start_percent=80,
+        ),
     ]
     path = tmp_path / f"outages{suffix}"
     bs.write_scenarios(scenarios, path)

@@ -4,22 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-from feeders import chain, equip, outage, random_study, solve
-from pyscipopt import Model
+from feeders import chain, equip, outage, random_study, scip_optimum, solve
 
 import pp_blackstart as bs
-
-
-def scip_optimum(model, folder):
-    path = str(folder / "model.lp")
-    model.write(path)
-    scip = Model()
-    scip.hideOutput()
-    scip.readProblem(path)
-    scip.setParams({"limits/gap": 1e-6, "numerics/feastol": 1e-7})
-    scip.optimize()
-    assert scip.getStatus() in ("optimal", "gaplimit")
-    return scip.getObjVal()
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3, 4])

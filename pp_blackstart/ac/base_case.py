@@ -27,8 +27,8 @@ def base_case_notes(study: Study) -> list[str]:
     for position, extreme in {int(net_mw.argmin()): "least", int(net_mw.argmax()): "most"}.items():
         s, t = divmod(position, study.n_steps)
         scenario = study.scenarios[s]
-        levels = (study.levels(scenario, kind)[:, t] for kind in ("load", "pv"))
-        case = Case(live, closed, next(levels), next(levels), taps.copy(), slacks, {})
+        loads, sun = (study.levels(scenario, kind)[:, t] for kind in ("load", "pv"))
+        case = Case(live, closed, loads, np.pad(sun, (0, len(feeder.stores))), taps.copy(), slacks, {})
         flow = _regulated(study, solver, case, 0.9 if extreme == "most" else 0.6)
         if problems := ["its power flow has no solution"] if flow is None else list(_problems(study, flow)):
             notes.append(

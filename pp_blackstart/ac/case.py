@@ -26,7 +26,7 @@ class Case:
     live: np.ndarray  # segments
     closed: np.ndarray  # links
     loads: np.ndarray  # multipliers
-    generators: np.ndarray
+    generators: np.ndarray  # followers
     tap_pos: np.ndarray  # regulators
     slacks: dict[int, float]
     outputs: dict[int, np.ndarray]
@@ -89,7 +89,7 @@ class Demand:
     """The constant powers at each bus, for any multipliers."""
 
     def __init__(self, feeder: Feeder) -> None:
-        elements: Sequence[Injection] = (*feeder.loads, *feeder.generators)
+        elements: Sequence[Injection] = (*feeder.loads, *feeder.followers)
         self._shape = (2, len(feeder.buses), 3)
         self._where = (np.array([x.delta is not None for x in elements], int), np.array([x.bus for x in elements]))
         self._powers = np.array([x.power[:3] + 1j * x.power[3:] if x.delta is None else x.delta for x in elements])

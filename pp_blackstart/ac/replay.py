@@ -41,7 +41,7 @@ class Replay:
         self.across, self.planned_across = np.full((2, len(feeder.links), n_steps), np.nan)
         self.is_slack = np.zeros(schedule.started.shape, bool)
         self.losses_mw = np.full(n_steps, np.nan)
-        load_mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.generators))
+        load_mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.followers))
         sources = {battery.bus: self.output[k] for k, battery in enumerate(design.batteries)}
         sources |= {feeder.segments[m].buses[0]: self.grid[k] for k, m in enumerate(study.grids)}
         for t, case in enumerate(cases(study, design, scenario, schedule)):
@@ -57,11 +57,18 @@ class Replay:
             for e in np.flatnonzero(schedule.closing[:, t]).tolist():
                 self._measure_closing(e, t, case)
         self.vm_pu, self.transients = np.abs(self.voltage), simulate(study, design, schedule)
-        sizes = np.array([(battery.sn_mva, battery.max_e_mwh) for battery in design.batteries]).reshape(-1, 2, 1)
+        ratings = np.array([battery.sn_mva for battery in design.batteries])[:, None]
         self.battery_mva = 3 * np.abs(self.output).max(axis=1)
-        self.battery_loading = self.battery_mva / sizes[:, 0]
-        self.used_mwh = study.step_h * self.output.real.sum(axis=1).cumsum(axis=1)
-        self.soc_percent = study.settings.soc_start_percent - 100 * self.used_mwh / sizes[:, 1]
+        self.battery_loading = self.battery_mva / ratings
+        self.soc_percent, self.planned_soc_percent = (
+            np.array(
+                [
+                    study.soc_percent(b, scenario, p_mw)
+                    for b, p_mw in zip(design.batteries, own.sum(axis=1), strict=True)
+                ]
+            ).reshape(-1, n_steps)
+            for own in (self.output.real, schedule.output[:, :3])
+        )
 
     def _measure_closing(self, e: int, t: int, case: Case) -> None:
         branch = self.study.feeder.links[e].branch
@@ -94,7 +101,10 @@ class Replay:
         """For each kind of limit: how far each element is beyond it, the tolerance, and the makings of a message."""
         study, feeder, s, swing = self.study, self.study.feeder, self.study.settings, self.transients
         buses = [f"bus {bus.name}" for bus in feeder.buses]
-        batteries = [f"the battery at {buses[battery.bus]}" for battery in self.design.batteries]
+        batteries = [f"the {'generator' if b.fuelled else 'battery'} at {buses[b.bus]}" for b in self.design.batteries]
+        emptiest, fullest = (
+            np.array([s.charge(b.fuelled)[1:3] for b in self.design.batteries]).reshape(-1, 2).T[:, :, None]
+        )
         lowest, highest = np.fmin.reduce(self.vm_pu, axis=1), np.fmax.reduce(self.vm_pu, axis=1)
         yield study.limits[:, :1] - lowest, VOLTAGE_PU, lowest, buses, "has a low voltage of {:.3f} pu"
         yield highest - study.limits[:, 1:], VOLTAGE_PU, highest, buses, "has a high voltage of {:.3f} pu"
@@ -108,7 +118,7 @@ class Replay:
         switches = [f"switch {link.name}" for link in feeder.links]
         yield self.across - s.sync_window_pu, VOLTAGE_PU, self.across, switches, "closes across {:.3f} pu"
         for values, least, most, tolerance, text in (
-            (self.soc_percent, s.soc_min_percent, s.soc_max_percent, SOC_POINTS, "has a state of charge of {:.1f} %"),
+            (self.soc_percent, emptiest, fullest, SOC_POINTS, "has a state of charge of {:.1f} %"),
             (swing.rocof_hz_per_s, -s.rocof_max_hz_per_s, s.rocof_max_hz_per_s, FREQUENCY_HZ, "sees {:.2f} Hz/s"),
             (swing.nadir_hz, s.f_nadir_min_hz, s.f_nadir_max_hz, FREQUENCY_HZ, "swings to {:.2f} Hz"),
             (swing.steady_hz, s.f_min_hz, s.f_max_hz, FREQUENCY_HZ, "settles at {:.2f} Hz"),

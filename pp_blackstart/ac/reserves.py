@@ -62,7 +62,11 @@ def _errors(replay: Replay, planned_loading: np.ndarray, supplied: np.ndarray) -
     homes = study.feeder.homes[[battery.bus for battery in replay.design.batteries]]
     mva[homes] = replay.battery_mva - 3 * np.hypot(schedule.output[:, :3], schedule.output[:, 3:]).max(axis=1)
     mva[study.grids] = 3 * (np.abs(replay.grid).max(axis=1) - linear.phase_mva(supplied[study.grids]))
-    mwh[homes] = replay.used_mwh - study.step_h * schedule.output[:, :3].sum(axis=1).cumsum(axis=1)
+    mwh[homes] = (
+        (replay.planned_soc_percent - replay.soc_percent)
+        / 100
+        * np.array([b.max_e_mwh for b in replay.design.batteries])[:, None]
+    )
     # A closing may move to another step, so its reserve holds in all of them.
     window = np.nan_to_num(replay.across - replay.planned_across).max(axis=1, keepdims=True) * np.ones(study.n_steps)
     # A current grows as the voltage falls. What a branch lacks at its rating is that share of the rating.

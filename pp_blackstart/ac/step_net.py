@@ -102,10 +102,12 @@ class StepNet:
             lines[column] = columns.numbers(lines, "line", column, 0.0) * whole
         lines["c0_nf_per_km"] = lines.c_nf_per_km
         net["line"] = lines.drop(columns=MATRIX_COLUMNS, errors="ignore")
-        for name in ("rft", "xft", "gf", "bf", "gt", "bt"):
+        # `runpp_3ph` triples an impedance's shunt, so that is among the shunts.
+        net.impedance[[f"{name}{order}_pu" for name in ("gf", "bf", "gt", "bt") for order in ("", "0")]] = 0.0
+        for name in ("rft", "xft"):
             positive = columns.numbers(net.impedance, "impedance", f"{name}_pu", 0.0)
             zero = columns.numbers(net.impedance, "impedance", f"{name}0_pu", np.nan).fillna(positive)
-            for column in {name, name.replace("ft", "tf")}:
+            for column in (name, name.replace("ft", "tf")):
                 net.impedance[f"{column}_pu"], net.impedance[f"{column}0_pu"] = positive, zero
 
     def _complete_transformers(self, source: pp.pandapowerNet, members: Sequence[Branch]) -> None:
@@ -163,7 +165,7 @@ class StepNet:
         feeder = self.feeder
         by_bus = np.zeros((len(feeder.buses), 2, 3))
         for shunt in feeder.shunts:
-            kept = shunt.table in ("line", "trafo", "trafo3w", "impedance") and _is_balanced(shunt)
+            kept = shunt.table in ("line", "trafo", "trafo3w") and _is_balanced(shunt)
             by_bus[shunt.bus] += 0 if kept else shunt.power.reshape(2, 3)
         common = np.median(by_bus, axis=2)
         rows = [
@@ -174,10 +176,10 @@ class StepNet:
         rest = (by_bus - common[:, :, None]).reshape(-1, 6)
         self._shunts = [Injection("shunt", -1, k, rest[k]) for k in np.flatnonzero(rest.any(axis=1)).tolist()]
         batteries = [
-            Injection("bess_gfm", battery.index or 0, battery.bus, np.zeros(6)) for battery in design.batteries
+            Injection(battery.table, battery.index or 0, battery.bus, np.zeros(6)) for battery in design.batteries
         ]
         self._places: list[tuple[str, int]] = []
-        for kind, elements in (("load", (*feeder.loads, *self._shunts)), ("sgen", (*feeder.generators, *batteries))):
+        for kind, elements in (("load", (*feeder.loads, *self._shunts)), ("sgen", (*feeder.followers, *batteries))):
             tables: dict[str, dict[int, dict[str, Any]]] = {kind: {}, f"asymmetric_{kind}": {}}
             free = int(max(source[f"asymmetric_{kind}"].index, default=-1))
             for x in elements:
@@ -207,7 +209,7 @@ class StepNet:
     def _add_slacks(self, design: Design) -> None:
         net, feeder = self.net, self.feeder
         names = {segment.buses[0]: segment.name for segment in feeder.segments if segment.is_grid}
-        names |= {battery.bus: f"bess_gfm {battery.index}" for battery in design.batteries}
+        names |= {battery.bus: f"{battery.table} {battery.index}" for battery in design.batteries}
         self.stub = {}
         for bus, name in names.items():
             own = self._new_bus(bus, name)
@@ -238,8 +240,8 @@ class StepNet:
         )
         shares = np.concatenate([case.loads, shunts, case.generators, batteries])
         for table in dict.fromkeys(table for table, _ in self._places):
-            net[table]["scaling"] = scaling = shares[[name == table for name, _ in self._places]].clip(min=0)
-            net[table]["in_service"] = scaling > 0
+            net[table]["scaling"] = scaling = shares[[name == table for name, _ in self._places]]
+            net[table]["in_service"] = scaling != 0
         for bus, row in self._battery_rows.items():
             output = case.outputs.get(bus, np.zeros(3))
             net.asymmetric_sgen.loc[row, PHASE_COLUMNS] = np.concatenate([output.real, output.imag])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from pp_blackstart.ac.step_net import StepNet
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.opendss.engine import private_engine
-from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.tables.schema import AC_TABLES, VOLTAGE_COLUMNS, by_step, new_table
+from pp_blackstart.scenarios.scenario import Scenario, split_key
+from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, by_step, stacked
+from pp_blackstart.tables.sources import by_source, source_results
 from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.values import flag, whole
 
@@ -38,6 +40,10 @@ def net_at(net: pp.pandapowerNet, scenario: str, step: int) -> pp.pandapowerNet:
     own, step = plan.scenario(scenario), whole("step", step, least=0, most=plan.study.n_steps - 1)
     state = StepNet(net, plan.study.feeder, plan.design)
     state.apply(cases(plan.study, plan.design, own, plan.schedule(own))[step])
+    for key, repair_min in own.damage.items():
+        table, row = split_key(key)
+        if table in ("line", "trafo") and (repair_min is None or step < plan.study.step_at(repair_min)):
+            state.net[table].loc[row, "in_service"] = False
     return state.detached()
 
 
@@ -50,7 +56,7 @@ def verify(net: pp.pandapowerNet, *, engine: str = "pandapower", progress: bool 
 
     Returns:
         One row for each scenario and step, with `ok`, `problem`, `vm_min_pu`, `vm_max_pu` and more. It is stored as
-        `net.res_bs_ac`, with details in `res_bs_ac_bess`, `res_bs_ac_bus` and `res_bs_ac_ssw`.
+        `net.res_bs_ac`, with details in the other `res_bs_ac_` tables.
 
     Example:
         >>> verify(net).ok.all()
@@ -58,21 +64,18 @@ def verify(net: pp.pandapowerNet, *, engine: str = "pandapower", progress: bool 
     """
     if engine not in ("pandapower", "opendss"):
         raise BlackstartError(f'engine must be "pandapower" or "opendss", not {engine!r}.')
-    plan, parts = StoredPlan(net), []
+    plan = StoredPlan(net)
     with _engine(engine, plan) as solver:
-        for scenario in tqdm(
-            plan.study.scenarios, "AC replay", leave=False, delay=2, disable=not flag("progress", progress)
-        ):
-            replay = Replay(plan.study, plan.design, scenario, plan.schedule(scenario), solver)
-            tables = _tables(plan, scenario, replay)
-            parts.append(
-                {
-                    name: new_table(name, own | {"scenario": scenario.name, "engine": engine})
-                    for name, own in tables.items()
-                }
-            )
-    net.update({name: pd.concat([part[name] for part in parts], ignore_index=True) for name in AC_TABLES})
+        net.update(replay_tables(plan, solver, engine, flag("progress", progress)))
     return net.res_bs_ac.copy()
+
+
+def replay_tables(plan: StoredPlan, solver: Engine, name: str, progress: bool) -> dict[str, pd.DataFrame]:
+    parts = []
+    for scenario in tqdm(plan.study.scenarios, "AC replay", leave=False, delay=2, disable=not progress):
+        tables = _tables(plan, scenario, Replay(plan.study, plan.design, scenario, plan.schedule(scenario), solver))
+        parts.append({table: own | {"scenario": scenario.name, "engine": name} for table, own in tables.items()})
+    return stacked(parts)
 
 
 @contextmanager
@@ -91,15 +94,9 @@ def _extreme(function: np.ufunc, values: np.ndarray) -> np.ndarray:
 
 def _tables(plan: StoredPlan, scenario: Scenario, replay: Replay) -> dict[str, dict[str, Any]]:
     feeder, steps, swing = plan.study.feeder, range(plan.study.n_steps), replay.transients
-    problems, real, batteries = (
-        replay.problems(),
-        feeder.real_buses,
-        [battery.index for battery in plan.design.batteries],
-    )
-    planned = plan.array(
-        "res_bs_bess", scenario, "bess_gfm", batteries, ["soc_percent", "f_hz", "f_nadir_hz", "rocof_hz_per_s"]
-    )
-    soc, f_hz, nadir, rocof = planned.transpose(1, 0, 2)
+    problems, real, batteries = replay.problems(), feeder.real_buses, plan.design.batteries
+    planned = source_results(partial(plan.array, scenario), batteries, ["f_hz", "f_nadir_hz", "rocof_hz_per_s"])
+    f_hz, nadir, rocof = planned.transpose(1, 0, 2)
     # Where an island synchronizes, its set-points move after the step has settled.
     steady_error = np.where(replay.schedule.closing.any(axis=0), np.nan, swing.steady_hz - f_hz)
     solved, powers = np.where(replay.converged, 1, np.nan), np.hstack([replay.output.real, replay.output.imag])
@@ -119,12 +116,12 @@ def _tables(plan: StoredPlan, scenario: Scenario, replay: Replay) -> dict[str, d
             "losses_mw": replay.losses_mw,
             "sync_dv_pu": _extreme(np.fmax, replay.across),
             "vm_error_pu": _extreme(np.fmax, np.abs(replay.vm_pu - replay.schedule.vm_pu)),
-            "soc_error_percent": _extreme(np.fmax, np.abs(replay.soc_percent - soc)),
+            "soc_error_percent": _extreme(np.fmax, np.abs(replay.soc_percent - replay.planned_soc_percent)),
             "f_error_hz": _extreme(np.fmax, np.abs([swing.nadir_hz - nadir, steady_error])),
             "rocof_error_hz_per_s": _extreme(np.fmax, np.abs(swing.rocof_hz_per_s - rocof)),
         },
-        "res_bs_ac_bess": by_step(
-            "bess_gfm", batteries, slack=replay.is_slack, loading_percent=100 * replay.battery_loading * solved,
+        **by_source(
+            "res_bs_ac_", batteries, slack=replay.is_slack, loading_percent=100 * replay.battery_loading * solved,
             soc_percent=replay.soc_percent, f_steady_hz=swing.steady_hz, f_nadir_hz=swing.nadir_hz,
             rocof_hz_per_s=swing.rocof_hz_per_s,
             **{name: powers[:, c] * solved for c, name in enumerate(PHASE_COLUMNS)},

@@ -4,18 +4,22 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.checks.batteries import check_batteries
+from pp_blackstart.checks.batteries import check_batteries, check_stores
 from pp_blackstart.checks.context import Audit, Unreadable
 from pp_blackstart.checks.demand import check_demand
 from pp_blackstart.checks.equipment import check_equipment
 from pp_blackstart.checks.network import check_network
+from pp_blackstart.checks.planning import check_damage, check_playbooks, objective_of
 from pp_blackstart.checks.switching import replay_switching
 from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.feeder.damage import read_damage
 from pp_blackstart.feeder.equipment import read_equipment
 from pp_blackstart.feeder.read import read_feeder
+from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.settings import in_force
 from pp_blackstart.tables.fingerprint import changes
 from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, solved_record
@@ -57,7 +61,7 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
             raise Unreadable(f"net.{table} is missing, or lacks some of the columns {listing(columns, 20)}")
     solved, feeder = stored["solved"], read_feeder(net)
     settings = in_force(stored, feeder.load_mw, feeder.f_hz)
-    design = read_equipment(net, feeder, settings, planned=True)
+    design = read_equipment(net, feeder, settings)
     whole = Audit(net, feeder, settings, design, solved["settings"]["n_steps"], found)
     check_equipment(whole, solved["bought"])
 
@@ -70,19 +74,25 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
     for table, by_name in parts.items():
         if unknown := [repr(name) for name in by_name if name not in names]:
             raise Unreadable(f"net.{table} has rows for {listing(unknown)}, which was not solved")
-    objective = sum(
-        settings.cost_per_bess + settings.cost_per_mva * battery.sn_mva + settings.cost_per_mwh * battery.max_e_mwh
-        for battery in design.batteries
-    )
+    audits, values = [], []
     for name, scenario in zip(names, stored["scenarios"], strict=True):
         tables = {table: by_name.get(name, net[table].iloc[:0]) for table, by_name in parts.items()}
-        audit = replace(whole, scenario=name, tables=tables)
+        audit = replace(
+            whole, scenario=name, tables=tables, damage=read_damage(net, feeder, design, Scenario(**scenario))
+        )
         replay = replay_switching(audit, scenario["outage_min"], solved["joinable"])
-        drawn, value = check_demand(audit, replay, scenario)
-        for battery, output in zip(design.batteries, check_batteries(audit, replay), strict=True):
+        check_damage(audit, replay)
+        drawn, *worth = check_demand(audit, replay, scenario)
+        for battery, output in zip(design.batteries, check_batteries(audit, replay, scenario), strict=True):
             drawn[battery.bus] -= output
+        for store, p_mw in zip(feeder.stores, check_stores(audit, replay), strict=True):
+            drawn[store.unit.bus] -= np.outer(store.unit.power[:3], p_mw)
         check_network(audit, replay, drawn)
-        objective -= scenario["probability"] * value
+        audits.append(audit)
+        values.append([scenario["probability"], *worth])
+    if not solved["foresight"]:
+        check_playbooks(audits, stored["scenarios"])
+    objective = objective_of(whole, *np.array(values).T)
     claimed, bound = stored["summary"]["objective"], stored["summary"]["bound"]
     if not math.isclose(objective, claimed, rel_tol=1e-6, abs_tol=1e-6) or bound > claimed:
         whole.report("objective", f"It is {objective:.6f}; the summary says {claimed:.6f}, with a bound of {bound:.6f}")

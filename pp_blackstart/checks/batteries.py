@@ -1,6 +1,7 @@
 """Rules on each battery: its rating, its charge and its frequency."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
@@ -9,6 +10,8 @@ from scipy.optimize import minimize_scalar
 from pp_blackstart.checks.context import FREQUENCY_TOLERANCE_HZ, Audit
 from pp_blackstart.checks.network import rating_needed
 from pp_blackstart.checks.switching import Replay
+from pp_blackstart.settings import Charge
+from pp_blackstart.tables.sources import source_results
 
 _COLUMNS = [
     "p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar",
@@ -32,10 +35,33 @@ def _deepest(inertia: float, damping: float, gain: float, lag: float) -> float:
     return max(steady, -peak.fun)
 
 
-def check_batteries(audit: Audit, replay: Replay) -> np.ndarray:
+def _charge(
+    audit: Audit, p_mw: np.ndarray, mwh: float, charge: Charge, shown: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The state of charge, and whether it is within its limits and as shown. Losses make no room for charging."""
+    percent, slack = p_mw * audit.settings.step_min / 60 / mwh * 100, 100 * audit.tolerance_mw / mwh
+    soc = charge.start - np.cumsum(np.where(percent > 0, percent / charge.efficiency, percent * charge.efficiency))
+    within = (soc >= charge.least - slack) & (charge.start - np.cumsum(percent) <= charge.most + slack)
+    return soc, within & (abs(soc - shown) <= slack)
+
+
+def check_stores(audit: Audit, replay: Replay) -> np.ndarray:
+    """Returns the power that each grid-following store delivers."""
+    s, stores = audit.settings, audit.feeder.stores
+    stored = audit.stored("res_bs_storage", "storage", [store.unit.index for store in stores], ["p_mw", "soc_percent"])
+    for store, (p_mw, shown) in zip(stores, stored, strict=True):
+        since = np.arange(audit.n_steps) - replay.live_at[audit.feeder.buses[store.unit.bus].segment]
+        start, least = 100 * np.array([store.start_mwh, store.min_e_mwh]) / store.max_e_mwh
+        holds = _charge(audit, p_mw, store.max_e_mwh, Charge(start, least, 100, s.efficiency_percent / 100), shown)[1]
+        holds &= abs(p_mw) <= store.max_mw * (since * s.step_min >= s.pv_delay_min - 1e-9) + audit.tolerance_mw
+        audit.require("storage", holds, ("storage", store.unit.index), "Its power or its charge is not possible")
+    return stored[:, 0]
+
+
+def check_batteries(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> np.ndarray:
     """Returns the complex power that each battery delivers, as (batteries, phases, steps)."""
     s, tolerance, steps = audit.settings, audit.tolerance_mw, np.arange(audit.n_steps)
-    stored = audit.stored("res_bs_bess", "bess_gfm", [battery.index for battery in audit.design.batteries], _COLUMNS)
+    stored = source_results(audit.stored, audit.design.batteries, _COLUMNS)
     output = stored[:, :3] + 1j * stored[:, 3:6]
     for k, battery in enumerate(audit.design.batteries):
         element, needed = audit.battery(k), 3 * rating_needed(output[k])
@@ -43,14 +69,16 @@ def check_batteries(audit: Audit, replay: Replay) -> np.ndarray:
         audit.require("battery_off", idle, element, "The battery exchanges power before it has started")
         message = f"The heaviest phase needs a rating of {{:.6g}} MVA, above {battery.sn_mva:.6g}"
         audit.require("battery_rating", needed <= battery.sn_mva + tolerance, element, message, needed)
-        soc = s.soc_start_percent - np.cumsum(output[k].real.sum(axis=0)) * s.step_min / 60 / battery.max_e_mwh * 100
-        slack = 100 * tolerance / battery.max_e_mwh
-        holds = (
-            (soc >= s.soc_min_percent - slack) & (soc <= s.soc_max_percent + slack) & (abs(soc - stored[k, 6]) <= slack)
-        )
+        p_mw, charge = output[k].real.sum(axis=0), s.charge(battery.fuelled, scenario["soc_start_percent"])
+        soc, holds = _charge(audit, p_mw, battery.max_e_mwh, charge, stored[k, 6])
         audit.require(
             "state_of_charge", holds, element, "It is {:.4f} %, and the table shows {:.4f}", soc, stored[k, 6]
         )
+        if battery.fuelled:
+            alone = (steps >= replay.start_at[k]) & ~np.append(False, replay.tied[audit.home(k), :-1])
+            holds = p_mw >= battery.min_load * battery.sn_mva * alone - tolerance
+            holds &= (steps < replay.start_at[k]) | (steps * s.step_min >= battery.start_min - 1e-9)
+            audit.require("generator", holds, element, "It runs before its start time, or below its minimum load")
         _check_frequency(audit, replay, k, output[k].real.sum(axis=0), stored[k, 7:])
     _check_islands(audit, replay, stored[:, 7])
     return output

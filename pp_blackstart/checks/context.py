@@ -7,6 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_blackstart.feeder.damage import Damage
 from pp_blackstart.feeder.types import Design, Feeder
 from pp_blackstart.settings import Settings
 
@@ -27,6 +28,7 @@ class Audit:
     n_steps: int
     found: list[tuple[Any, ...]]
     scenario: str | None = None
+    damage: Damage = field(default_factory=Damage)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
@@ -62,7 +64,7 @@ class Audit:
         return "segment", self.feeder.segments[m].index
 
     def battery(self, k: int) -> tuple[str, int]:
-        return "bess_gfm", int(self.design.batteries[k].index or 0)
+        return self.design.batteries[k].table, int(self.design.batteries[k].index or 0)
 
     def home(self, k: int) -> int:
         """The segment of battery `k`."""

@@ -17,8 +17,8 @@ def _surge_by_age(audit: Audit) -> np.ndarray:
     return np.diff(np.interp(edges, curve[:, 0], integral)) / audit.settings.step_min
 
 
-def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> tuple[np.ndarray, float]:
-    """Returns the complex power drawn at each bus, as (buses, phases, steps), and the weighted energy restored."""
+def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> tuple[np.ndarray, float, float]:
+    """Returns the complex power drawn, as (buses, phases, steps), and the worth of what is restored and demanded."""
     feeder, s, steps, tolerance = audit.feeder, audit.settings, np.arange(audit.n_steps), audit.tolerance_mw
 
     def level(element: Injection, kind: str) -> np.ndarray:
@@ -29,11 +29,15 @@ def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> tupl
     stored = audit.stored("res_bs_segment", "segment", rows, ["critical_mw", "other_mw", "pv_mw"])
     drawn = np.zeros((len(feeder.buses), 3, audit.n_steps), complex)
     restored, unserved, surge = np.zeros((len(rows), 2, audit.n_steps)), np.zeros(2), _surge_by_age(audit)
+    worth = demand = 0.0
     for load, on_at in zip(feeder.loads, replay.on_at, strict=True):
         power = np.outer(load.power[:3] + 1j * load.power[3:], level(load, "load"))
+        hourly, normal = s.weight(load.critical, load.voll_per_kwh) * s.step_min / 60, power.real.sum(axis=0)
         unserved[int(not load.critical)] += power[:, :on_at].real.sum()
         power *= np.concatenate([np.zeros(on_at), 1 + surge[: audit.n_steps - on_at]])
         drawn[load.bus] += power
+        worth += hourly * (normal[on_at:] if s.money else power.real).sum()
+        demand += hourly * normal.sum()
         restored[feeder.buses[load.bus].segment, int(not load.critical)] += power.real.sum(axis=0)
 
     for shunt in feeder.shunts:
@@ -68,4 +72,4 @@ def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> tupl
     }
     for name, value in expected.items():
         audit.compare_total(name, value)
-    return drawn, float(energy @ [s.weight_critical, s.weight_other])
+    return drawn, worth, demand

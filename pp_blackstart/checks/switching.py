@@ -8,6 +8,7 @@ import numpy as np
 from networkx.utils import UnionFind
 
 from pp_blackstart.checks.context import Audit
+from pp_blackstart.tables.sources import START_ACTIONS
 
 
 @dataclass
@@ -27,7 +28,7 @@ def _action_times(audit: Audit) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
     feeder, never = audit.feeder, audit.n_steps
     start_at, on_at = np.full(len(audit.design.batteries), never), np.full(len(feeder.loads), never)
     close_at, synchronizes = np.full(len(feeder.links), never), np.zeros(len(feeder.links), bool)
-    targets = {("start_bess", *audit.battery(k)): (start_at, k) for k in range(len(start_at))}
+    targets = {(START_ACTIONS[audit.battery(k)[0]], *audit.battery(k)): (start_at, k) for k in range(len(start_at))}
     targets |= {
         (a, "switch", link.switch): (close_at, e)
         for e, link in enumerate(feeder.links)
@@ -61,9 +62,13 @@ def replay_switching(audit: Audit, outage_min: float, joinable: bool) -> Replay:
     feeder, n_steps = audit.feeder, audit.n_steps
     start_at, close_at, synchronizes, on_at = _action_times(audit)
     grids = [m for m, segment in enumerate(feeder.segments) if segment.is_grid]
-    grid_at = next((t for t in range(n_steps) if t * audit.settings.step_min >= outage_min - 1e-9), n_steps)
+
+    def step_at(minute: float) -> int:
+        return next((t for t in range(n_steps) if t * audit.settings.step_min >= minute - 1e-9), n_steps)
+
     live_at, island = np.full(len(feeder.segments), n_steps), np.full((len(feeder.segments), n_steps), -1)
-    live_at[grids] = grid_at
+    live_at[grids] = [step_at(max(outage_min, audit.damage.segments.get(m, 0))) for m in grids]
+    grid_at = live_at[grids].min()
     replay = Replay(start_at, close_at, synchronizes, live_at, on_at, island, np.zeros(island.shape, bool))
     joined = UnionFind(range(len(feeder.segments)))
     joined.union(*grids)
@@ -83,7 +88,7 @@ def replay_switching(audit: Audit, outage_min: float, joinable: bool) -> Replay:
             on_at[k] = segment_at
         elif on_at[k] < segment_at:
             audit.report("pick_up", "The load is picked up in a dead segment", int(on_at[k]), (load.table, load.index))
-    time_enough = n_steps - 1 - grid_at >= len(feeder.segments) - len(grids)
+    time_enough = n_steps - 1 - step_at(max(outage_min, audit.damage.repaired_min)) >= len(feeder.segments) - len(grids)
     if audit.settings.require_grid_tie and joinable and time_enough:
         for k in np.flatnonzero(start_at < n_steps).tolist():
             if not replay.tied[audit.home(k), -1]:

@@ -13,7 +13,7 @@ from pp_blackstart.feeder.impedance import MATRIX_COLUMNS, ZERO_SEQUENCE_RATIO
 from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
 from pp_blackstart.feeder.transformers import regulating, winding_kinds
 from pp_blackstart.feeder.types import Feeder
-from pp_blackstart.settings import Settings
+from pp_blackstart.settings import PLACEHOLDERS, Settings
 
 IDLE_TABLES = ("svc", "ssc", "dcline", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "load_dc", "source_dc")
 
@@ -28,7 +28,20 @@ def assumptions(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> li
             notes.append(f"net.{table}, row{'s' * (len(named) > 1)} {listing(named)}: {text}.")
     if not any(load.critical for load in feeder.loads):
         notes.append("No load is critical. Mark those that matter most in the column 'critical' of their table.")
+    notes += _valuation(net, feeder, settings)
     return [*notes, *_limits(feeder, settings)]
+
+
+def _valuation(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> Iterator[str]:
+    chosen = net.blackstart["settings"]
+    if not settings.money and not np.isnan([load.voll_per_kwh for load in feeder.loads]).all():
+        yield "The loads' voll_per_kwh is not used, because the setting money is off."
+    if settings.money and (unused := [name for name in chosen if name.startswith(("cost_per", "weight_"))]):
+        yield f"The settings {listing(unused)} are not used, because the setting money is on."
+    if settings.money and (
+        usual := [f"{name}={getattr(settings, name):g}" for name in PLACEHOLDERS if name not in chosen]
+    ):
+        yield f"These defaults are placeholders: {listing(usual)}. Set your own with configure()."
 
 
 def _limits(feeder: Feeder, settings: Settings) -> Iterator[str]:
@@ -124,7 +137,7 @@ def _injections(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:
         drawing = [x.index for x in feeder.loads if x.table == table]
         yield table, drawing, "the active power is negative, so they count as loads"
         giving = [x.index for x in feeder.generators if x.table == table]
-        idle = rows.index[~slack].difference(giving + drawing)
+        idle = rows.index[~slack & (columns.texts(rows, "type") != "gen_gfm")].difference(giving + drawing)
         yield table, idle, "no active power after scaling, so they stay idle"
         if table == "gen":
             yield table, giving, "grid-following at unity power factor, and following the scenario's pv"
@@ -142,5 +155,6 @@ def _storage(net: pp.pandapowerNet) -> Iterator[Finding]:
     batteries = storage[storage.index.isin(net.bess_gfm.storage)]
     limits = batteries.reindex(columns=["soc_percent", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
     limited = limits.notna().any(axis=1) | (columns.numbers(batteries, "storage", "min_e_mwh", 0) != 0)
-    yield "storage", storage.index.difference(batteries.index), "not in net.bess_gfm, so they stay idle"
+    idle = storage.index[~columns.flags(storage, "storage", "grid_following", False)].difference(batteries.index)
+    yield "storage", idle, "neither in net.bess_gfm nor marked in the column 'grid_following', so they stay idle"
     yield "storage", batteries.index[limited], "their own state of charge and limits are not used; the settings apply"

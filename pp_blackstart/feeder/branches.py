@@ -32,8 +32,8 @@ class Switch:
 class Switched:
     """A branch whose `ends` are bus indices, with its switches.
 
-    `shunt_mva` is what a phase draws to earth at each end, at nominal voltage. A `spare` line is out of service, and may
-    serve as a tie.
+    `shunt_mva` is what a phase draws to earth at each end, at nominal voltage.
+    A `spare` line is out of service, and may serve as a tie.
     """
 
     branch: Branch

@@ -1,5 +1,6 @@
-"""The grid-forming batteries and smart switches that a net holds."""
+"""The grid-forming batteries, generators and smart switches that a net holds."""
 
+from collections import Counter
 from dataclasses import fields
 
 import pandapower as pp
@@ -12,8 +13,9 @@ from pp_blackstart.physics.frequency import Controller
 from pp_blackstart.settings import Settings
 
 CONTROLLER_COLUMNS = [field.name for field in fields(Controller)]
-# Marks the rows of net.storage that net.bess_gfm points at, so that a reused index is never taken for a battery.
-STORAGE_TYPE = "bess_gfm"
+# The table of pandapower's own that holds each source's bus and rating. Its row there has the source's table as its
+# type, so that a reused index is never taken for a source.
+ANCHORS = {"bess_gfm": "storage", "gen_gfm": "sgen"}
 _DIVIDE = "Add a switch, or let create_segments(net) propose one"
 
 
@@ -21,62 +23,87 @@ def default_controller(settings: Settings) -> Controller:
     return Controller(*(getattr(settings, name) for name in CONTROLLER_COLUMNS))
 
 
-def is_battery_storage(net: pp.pandapowerNet, rows: pd.DataFrame) -> pd.Series:
-    """Whether each of these rows of `net.bess_gfm` still points at a grid-forming row of `net.storage`."""
-    return rows.storage.isin(net.storage.index[net.storage["type"] == STORAGE_TYPE])
+def is_anchored(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> pd.Series:
+    """Whether each of these rows still points at a row of pandapower's own table that is marked as its kind."""
+    anchor = ANCHORS[table]
+    return rows[anchor].isin(net[anchor].index[net[anchor]["type"] == table])
 
 
-def read_equipment(net: pp.pandapowerNet, feeder: Feeder, settings: Settings, *, planned: bool) -> Design:
-    """The user's own equipment, and also what `allocate` added if `planned`."""
-    return Design(_batteries(net, feeder, settings, planned), _smart_links(net, feeder, planned))
+def read_equipment(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> Design:
+    batteries = [battery for table in ANCHORS for battery in _sources(net, table, feeder, settings)]
+    homes = Counter(feeder.buses[battery.bus].segment for battery in batteries)
+    for table in ANCHORS:
+        sharing = [b.index for b in batteries if b.table == table and homes[feeder.buses[b.bus].segment] > 1]
+        refuse_rows(table, sharing, "they share a segment with another source", f"Merge them. Or {_DIVIDE.lower()}")
+    return Design(tuple(batteries), _smart_links(net, feeder))
 
 
 def equipment_rows(net: pp.pandapowerNet, table: str, planned: bool) -> pd.DataFrame:
+    """The user's own rows, and also those that `allocate` added if `planned`."""
     rows = columns.in_service(net, table)
     return rows if planned else rows[~columns.flags(rows, table, "planned", False)]
 
 
-def _batteries(net: pp.pandapowerNet, feeder: Feeder, settings: Settings, planned: bool) -> tuple[Battery, ...]:
-    rows = equipment_rows(net, "bess_gfm", planned)
+def equipment_buses(net: pp.pandapowerNet, *, planned: bool) -> list[int]:
+    """Where the batteries and generators in service are."""
+    buses = []
+    for table, anchor in ANCHORS.items():
+        if len(rows := equipment_rows(net, table, planned)):
+            own = columns.in_service(net, anchor, "bus")
+            buses += own.bus[own.index.isin(rows[anchor][is_anchored(net, table, rows)])].tolist()
+    return buses
+
+
+def _sources(net: pp.pandapowerNet, table: str, feeder: Feeder, settings: Settings) -> list[Battery]:
+    rows, anchor = columns.in_service(net, table), ANCHORS[table]
     if rows.empty:
-        return ()
+        return []
     refuse_rows(
-        "bess_gfm",
-        rows.index[~is_battery_storage(net, rows)],
-        f"storage is not a row of net.storage with type {STORAGE_TYPE!r}",
-        "Point it at the battery's row, or drop it and call create_bess_gfm()",
+        table,
+        rows.index[~is_anchored(net, table, rows)],
+        f"{anchor} is not a row of net.{anchor} with type {table!r}",
+        f"Point it at the right row, or drop it and call create_{table}()",
     )
-    storage = columns.in_service(net, "storage", "bus")
-    rows = rows[rows.storage.isin(storage.index)]
-    storage = storage.loc[rows.storage].set_axis(rows.index)
+    own = columns.in_service(net, anchor, "bus")
+    rows = rows[rows[anchor].isin(own.index)]
+    own = own.loc[rows[anchor]].set_axis(rows.index)
     position = {bus.index: k for k, bus in enumerate(feeder.buses)}
-    outside = rows.index[~storage.bus.isin(position)]
-    refuse_rows("bess_gfm", outside, "the bus is in a segment that is out of service", "Call create_segments(net)")
-    at = storage.bus.map(position)
-    segment = at.map(lambda bus: feeder.buses[bus].segment)
-    mva, mwh = (columns.numbers(storage, "bess_gfm", column) for column in ("sn_mva", "max_e_mwh"))
+    outside = rows.index[~own.bus.isin(position)]
+    refuse_rows(table, outside, "the bus is in a segment that is out of service", "Call create_segments(net)")
+    at = own.bus.map(position)
+    segments = [feeder.segments[feeder.buses[bus].segment] for bus in at]
+    mva = columns.numbers(own, table, "sn_mva")
+    mwh = columns.numbers(own, table, "max_e_mwh") if anchor == "storage" else columns.numbers(rows, table, "fuel_mwh")
+    start_min, least = (columns.numbers(rows, table, name, 0.0) for name in ("start_min", "min_load_percent"))
     control = pd.DataFrame(
-        {name: columns.numbers(rows, "bess_gfm", name, getattr(settings, name)) for name in CONTROLLER_COLUMNS}
+        {name: columns.numbers(rows, table, name, getattr(settings, name)) for name in CONTROLLER_COLUMNS}
     )
     unusable = (control < 0).any(axis=1) | control.isin([float("inf")]).any(axis=1)
     unusable |= control.inertia_s * control.pll_s * (control.damping_pu + control.droop_gain_pu) == 0
     for bad, problem, remedy in (
-        ((mva <= 0) | (mwh <= 0), "sn_mva or max_e_mwh in net.storage is not positive", "Correct it"),
+        ((mva <= 0) | (mwh <= 0), f"sn_mva in net.{anchor}, or the energy, is not positive", "Correct it"),
+        (
+            ~start_min.between(0, 1e9) | ~least.between(0, 100),
+            "start_min or min_load_percent is out of range",
+            "Correct it",
+        ),
         (unusable, "the controller needs positive inertia_s, pll_s and damping_pu + droop_gain_pu", "Correct it"),
         ([feeder.buses[bus].phases != THREE_PHASES for bus in at], "the bus lacks a phase", "Use a three-phase bus"),
-        ([feeder.segments[k].is_grid for k in segment], "no switch parts the battery from the grid", _DIVIDE),
-        (segment.duplicated(keep=False), "they share a segment", f"Merge them. Or {_DIVIDE.lower()}"),
+        ([segment.is_grid for segment in segments], "no switch parts it from the grid", _DIVIDE),
         (
-            [bus not in feeder.segments[k].entries for bus, k in zip(at, segment, strict=True)],
-            "the battery would back-feed a transformer of its segment into a side with no ground reference",
+            [bus not in segment.entries for bus, segment in zip(at, segments, strict=True)],
+            "it would back-feed a transformer of its segment into a side with no ground reference",
             _DIVIDE,
         ),
     ):
-        refuse_rows("bess_gfm", rows.index[list(bad)], problem, remedy)
-    return tuple(
-        Battery(int(at[row]), float(mva[row]), float(mwh[row]), Controller(*map(float, control.loc[row])), int(row))
+        refuse_rows(table, rows.index[list(bad)], problem, remedy)
+    return [
+        Battery(
+            int(at[row]), float(mva[row]), float(mwh[row]), Controller(*map(float, control.loc[row])), int(row), table,
+            float(start_min[row]), float(least[row]) / 100,
+        )
         for row in rows.index
-    )
+    ]  # fmt: skip
 
 
 def refuse_moved_switches(net: pp.pandapowerNet, rows: pd.DataFrame) -> None:
@@ -91,8 +118,8 @@ def refuse_moved_switches(net: pp.pandapowerNet, rows: pd.DataFrame) -> None:
     )
 
 
-def _smart_links(net: pp.pandapowerNet, feeder: Feeder, planned: bool) -> tuple[int, ...]:
-    rows = equipment_rows(net, "ssw", planned)
+def _smart_links(net: pp.pandapowerNet, feeder: Feeder) -> tuple[int, ...]:
+    rows = columns.in_service(net, "ssw")
     if rows.empty:
         return ()
     refuse_moved_switches(net, rows)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_blackstart.errors import refuse_rows
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.types import Bus, Injection
+from pp_blackstart.feeder.types import Bus, Injection, Store
 
 PHASE_COLUMNS = ["p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"]
 LOAD_TABLES = ("load", "asymmetric_load", "motor", "ward", "xward")
@@ -39,6 +39,26 @@ def read_shunts(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Injecti
         power = _shunt_mva(net, rows, buses) if table == "shunt" else _complex(rows, table, "pz_mw", "qz_mvar")
         result += _injections(rows, table, buses, _spread(rows, table, buses, power))
     return [shunt for shunt in result if shunt.power.any()]
+
+
+def read_stores(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Store]:
+    """The rows of `net.storage` that have `grid_following` set."""
+    rows = columns.in_service(net, "storage", "bus")
+    rows = rows[columns.flags(rows, "storage", "grid_following", False)]
+    if rows.empty:
+        return []
+    forming = rows.index[columns.texts(rows, "type") == "bess_gfm"]
+    refuse_rows("storage", forming, "a grid-forming battery is marked grid_following", "Clear the mark")
+    mw, soc, most = (columns.numbers(rows, "storage", name) for name in ("sn_mva", "soc_percent", "max_e_mwh"))
+    least = columns.numbers(rows, "storage", "min_e_mwh", 0.0)
+    bad = rows.index[(mw <= 0) | (most <= 0) | (soc > 100) | (soc / 100 * most < least) | (least < 0)]
+    refuse_rows(
+        "storage", bad, "sn_mva or max_e_mwh is not positive, or soc_percent is beyond its limits", "Correct it"
+    )
+    units = _injections(rows, "storage", buses, _spread(rows, "storage", buses, np.ones(len(rows), complex)))
+    return [
+        Store(unit, *map(float, values)) for unit, *values in zip(units, mw, soc / 100 * most, least, most, strict=True)
+    ]
 
 
 def _shunt_mva(net: pp.pandapowerNet, rows: pd.DataFrame, buses: Mapping[int, Bus]) -> np.ndarray:
@@ -123,7 +143,9 @@ def _injections(
     off_phase = rows.index[((wye != 0) & ~_present(rows, buses)).any(axis=1)]
     refuse_rows(table, off_phase, "there is power on a phase that the bus lacks", "Move it, or correct net.bus.phases")
     critical, six = columns.flags(rows, table, "critical", False), np.hstack([wye.real, wye.imag])
+    voll = columns.numbers(rows, table, "voll_per_kwh", np.nan).to_numpy()
+    refuse_rows(table, rows.index[(voll < 0) | np.isinf(voll)], "voll_per_kwh is negative or infinite", "Correct it")
     return [
-        Injection(table, int(row), int(bus), six[k], vital, power[k] if in_delta[k] else None)
+        Injection(table, int(row), int(bus), six[k], vital, power[k] if in_delta[k] else None, float(voll[k]))
         for k, (row, bus, vital) in enumerate(zip(rows.index, rows.bus, critical, strict=True))
     ]

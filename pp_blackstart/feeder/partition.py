@@ -10,7 +10,7 @@ import pandapower as pp
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.branches import SWITCHED_TABLES, Switched, Wiring, read_wiring
 from pp_blackstart.feeder.buses import read_buses, read_grids
-from pp_blackstart.feeder.injections import read_injections, read_shunts
+from pp_blackstart.feeder.injections import read_injections, read_shunts, read_stores
 from pp_blackstart.feeder.loops import Bundle, bundle, open_loops
 from pp_blackstart.feeder.types import THREE_PHASES
 
@@ -71,6 +71,7 @@ def divide(net: pp.pandapowerNet, wishes: Wishes) -> Layout:
     parts = sorted(nx.connected_components(graph), key=lambda part: min(part, key=lambda bus: (bus < 0, bus)))
     home = {bus: k for k, part in enumerate(parts) for bus in part}
     occupied = {*grids, *wishes.batteries, *(x.bus for x in (*loads, *generators, *read_shunts(net, buses)))}
+    occupied |= {store.unit.bus for store in read_stores(net, buses)}
     unused = _dead_ends(parts, home, wiring, occupied | set(wiring.distance))
     needed = [part for item in cuts for part in item.parts]
     if wishes.propose and wishes.switches is None:

@@ -11,7 +11,7 @@ from pp_blackstart.errors import BlackstartError, listing, refuse_rows
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.branches import Switched, read_wiring, with_negative_shares
 from pp_blackstart.feeder.buses import read_buses, read_grids
-from pp_blackstart.feeder.injections import read_injections, read_shunts
+from pp_blackstart.feeder.injections import read_injections, read_shunts, read_stores
 from pp_blackstart.feeder.links import make_link, operated, smart_switches, spare_ties
 from pp_blackstart.feeder.loops import Bundle, bundle, open_loops
 from pp_blackstart.feeder.segments import at_positions, choose_root, entries, grow_tree, stored_segments
@@ -71,9 +71,19 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     parted = {*held_open, *(switch for link in links.values() for switch in (link.switch, *link.after))}
     loads, generators = (_placed(elements, position) for elements in (drawing, giving))
     shunts = _placed(read_shunts(net, every) + [s for item in items for s in _charging(item, parted)], position)
+    stores = tuple(replace(store, unit=_placed([store.unit], position)[0]) for store in read_stores(net, every))
     used = tuple(link for link in links.values() if link not in unused)
     feeder = Feeder(
-        float(net.f_hz), buses, segments, used, loads, generators, shunts, held_open, tuple(t.switch for t in unused)
+        float(net.f_hz),
+        buses,
+        segments,
+        used,
+        loads,
+        generators,
+        shunts,
+        held_open,
+        tuple(t.switch for t in unused),
+        stores,
     )
     if feeder.load_mw <= 0:
         raise BlackstartError("net.load and net.asymmetric_load have no load in service, so there is none to restore.")

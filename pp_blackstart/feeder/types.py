@@ -1,5 +1,6 @@
 """The feeder as plain data. Buses and segments are known by position; `index` fields refer to the net's tables."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -159,10 +160,22 @@ class Injection:
     power: np.ndarray
     critical: bool = False
     delta: np.ndarray | None = None
+    voll_per_kwh: float = math.nan
 
     @property
     def mw(self) -> float:
         return float(self.power[:3].sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Store:
+    """Grid-following storage. `unit` is 1 MW of its output."""
+
+    unit: Injection
+    max_mw: float
+    start_mwh: float
+    min_e_mwh: float
+    max_e_mwh: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +191,12 @@ class Feeder:
     shunts: tuple[Injection, ...]
     held_open: tuple[int, ...]
     unused_ties: tuple[int, ...]
+    stores: tuple[Store, ...]
+
+    @cached_property
+    def followers(self) -> tuple[Injection, ...]:
+        """All that gives power without forming a grid: the generators, and then the stores."""
+        return (*self.generators, *(store.unit for store in self.stores))
 
     @cached_property
     def load_mw(self) -> float:
@@ -210,13 +229,23 @@ class Feeder:
 
 @dataclass(frozen=True)
 class Battery:
-    """A grid-forming battery. `index` is its row in `net.bess_gfm`, or None while it is only a proposal."""
+    """A grid-forming battery. `index` is its row in `table`, or None while it is only a proposal.
+
+    A generator of `net.gen_gfm` is one too. Its fuel is its energy, and `min_load` a share of its rating.
+    """
 
     bus: int
     sn_mva: float
     max_e_mwh: float
     controller: Controller
     index: int | None = None
+    table: str = "bess_gfm"
+    start_min: float = 0.0
+    min_load: float = 0.0
+
+    @property
+    def fuelled(self) -> bool:
+        return self.table == "gen_gfm"
 
 
 @dataclass(frozen=True)

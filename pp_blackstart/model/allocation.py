@@ -1,9 +1,12 @@
 """First stage: batteries, their sizes, and smart switches."""
 
+from collections.abc import Iterable
+
 import pyomo.environ as pyo
 
-from pp_blackstart.model.algebra import Block, Expr, rule
+from pp_blackstart.model.algebra import Block, Expr, dot, rule
 from pp_blackstart.model.frame import Frame
+from pp_blackstart.settings import Costs
 
 
 def add_equipment(d: Block, frame: Frame) -> None:
@@ -14,14 +17,17 @@ def add_equipment(d: Block, frame: Frame) -> None:
     d.mwh = pyo.Var(list(slots), bounds=lambda _, m: (0 if slots[m].optional else slots[m].mwh[0], slots[m].mwh[1]))
     d.site = pyo.Var([bus for slot in slots.values() if len(slot.buses) > 1 for bus in slot.buses], domain=pyo.Binary)
     d.smart = pyo.Var(frame.sync_links, domain=pyo.Binary, bounds=lambda _, e: (int(e in frame.smart_links), 1))
-    d.cost = pyo.Expression(
-        expr=sum(s.cost_per_bess * d.built[m] + s.cost_per_mva * d.mva[m] + s.cost_per_mwh * d.mwh[m] for m in slots)
-    )
+    d.cost = pyo.Expression(expr=_total(d, s.costs, [m for m in slots if not slots[m].fuelled], frame.sync_links))
+
+
+def _total(d: Block, costs: Costs, slots: Iterable[int], links: Iterable[int]) -> Expr:
+    batteries = sum(costs.site * d.built[m] + costs.mva * d.mva[m] + costs.mwh * d.mwh[m] for m in slots)
+    return batteries + dot((costs.ssw, d.smart[e]) for e in links)
 
 
 def add_budgets(d: Block, frame: Frame) -> None:
     slots, s = frame.slots, frame.study.settings
-    new = [m for m, slot in slots.items() if slot.existing is None]
+    new = [m for m, slot in slots.items() if slot.own is None]
     optional = [m for m in new if slots[m].optional]
 
     @rule(d, optional, ("mva", "mwh"))
@@ -46,8 +52,19 @@ def add_budgets(d: Block, frame: Frame) -> None:
 
     @rule(d)
     def some_battery() -> Expr:
-        """There is at least one battery."""
-        return sum(d.built.values()) >= 1 if optional else None
+        """There is at least one battery, unless money decides."""
+        return sum(d.built.values()) >= 1 if optional and not s.money else None
+
+    @rule(d)
+    def money_budget() -> Expr:
+        """What is bought stays within the money."""
+        switches = [e for e in frame.sync_links if e not in frame.study.existing.smart]
+        return None if s.budget_money is None else _total(d, s.prices, new, switches) <= s.budget_money / 1000
+
+    @rule(d)
+    def switch_for_each_battery() -> Expr:
+        """Implied by the tree. It keeps the switches' cost in sight of the models that leave the tree out."""
+        return sum(d.smart.values()) >= sum(d.built.values()) if optional and s.costs.ssw else None
 
 
 def add_joinability(d: Block, frame: Frame) -> None:

@@ -2,7 +2,18 @@
 
 import pyomo.environ as pyo
 
-from pp_blackstart.model import allocation, frequency, islands, outage, power, switching, tightening, voltage
+from pp_blackstart.model import (
+    allocation,
+    frequency,
+    islands,
+    joint,
+    outage,
+    power,
+    stores,
+    switching,
+    tightening,
+    voltage,
+)
 from pp_blackstart.model.algebra import Block
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.scenarios.scenario import Scenario
@@ -25,10 +36,13 @@ def add_operation(b: Block, d: Block, frame: Frame) -> None:
     switching.add_switching(b, d, frame)
     power.add_balance(b, frame)
     power.add_batteries(b, d, frame)
+    stores.add_energy(b, d, frame)
+    stores.add_storage(b, frame)
     if frame.exact or frame.design is not None:
         islands.add_single_closings(b, frame)
         islands.add_permits(b, frame)
         frequency.add_frequency(b, d, frame)
+    stores.add_generators(b, frame)
     if not frame.exact:
         frequency.add_frequency_envelope(b, d, frame)
     if frame.watch is not None:
@@ -41,6 +55,7 @@ def add_operation(b: Block, d: Block, frame: Frame) -> None:
 def add_scenario(o: Block, b: Block, d: Block, frame: Frame, scenario: Scenario) -> None:
     """Add to `o` what ties the second stage `b` to one scenario."""
     outage.add_outage(o, b, frame, scenario)
+    stores.add_starting_charge(o, b, d, frame, scenario)
     tightening.add_start_rating(o, b, d, frame, scenario)
     tightening.add_grid_reach(o, b, frame, scenario)
 
@@ -54,6 +69,6 @@ def whole_problem(frame: Frame) -> pyo.ConcreteModel:
         block = model.scenario[scenario.name]
         add_operation(block, model.design, frame)
         add_scenario(block, block, model.design, frame, scenario)
-    restored = sum(scenario.probability * model.scenario[scenario.name].restored for scenario in study.scenarios)
-    model.objective = pyo.Objective(expr=model.design.cost - restored)
+    joint.add_playbooks(model, frame)
+    joint.add_objective(model, frame)
     return model

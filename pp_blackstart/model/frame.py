@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from pp_blackstart.feeder.equipment import default_controller
-from pp_blackstart.feeder.types import THREE_PHASES, Design, Injection, Phases
+from pp_blackstart.feeder.types import THREE_PHASES, Battery, Design, Injection, Phases
 from pp_blackstart.model.channels import Channels, channels_of
 from pp_blackstart.model.groups import Group, by_segment, by_zone, divisible, group
 from pp_blackstart.model.sites import ranked_sites
@@ -18,14 +18,21 @@ from pp_blackstart.study import Study
 
 @dataclass(frozen=True)
 class Slot:
-    """A segment's place for a battery. Ranges are (least, most). A battery that is not `optional` is built."""
+    """A segment's place for a battery. Ranges are (least, most). A battery that is not `optional` is built.
+
+    `own` is the user's battery or generator, if that is what stands there.
+    """
 
     buses: tuple[int, ...]
     mva: tuple[float, float]
     mwh: tuple[float, float]
     controller: Controller
     optional: bool
-    existing: int | None = None
+    own: Battery | None = None
+
+    @property
+    def fuelled(self) -> bool:
+        return self.own is not None and self.own.fuelled
 
 
 @dataclass(frozen=True)
@@ -98,8 +105,13 @@ class Frame:
     def slots(self) -> dict[int, Slot]:
         """The places for batteries, by segment."""
         study, s = self.study, self.study.settings
-        mva = (s.bess_min_mva, min(s.bess_max_mva, s.budget_mva))
-        mwh = (s.bess_min_mwh, min(s.bess_max_mwh, s.budget_mwh))
+        spare = np.inf
+        if s.budget_money is not None:
+            spare = (
+                s.budget_money / 1000 - s.prices.site - s.prices.mva * s.bess_min_mva - s.prices.mwh * s.bess_min_mwh
+            )
+        mva = (s.bess_min_mva, min(s.bess_max_mva, s.budget_mva, s.bess_min_mva + spare / (s.prices.mva or 1e-9)))
+        mwh = (s.bess_min_mwh, min(s.bess_max_mwh, s.budget_mwh, s.bess_min_mwh + spare / (s.prices.mwh or 1e-9)))
         slots = {}
         if self.design is None and study.buying and mva[0] <= mva[1] and mwh[0] <= mwh[1]:
             for m, segment in enumerate(study.feeder.segments):
@@ -109,7 +121,9 @@ class Frame:
         for battery in (self.design or study.existing).batteries:
             sizes = (mva, mwh) if battery.index is None else ((battery.sn_mva,) * 2, (battery.max_e_mwh,) * 2)
             home = study.feeder.buses[battery.bus].segment
-            slots[home] = Slot((battery.bus,), *sizes, battery.controller, optional=False, existing=battery.index)
+            slots[home] = Slot(
+                (battery.bus,), *sizes, battery.controller, False, None if battery.index is None else battery
+            )
         return dict(sorted(slots.items()))
 
     @cached_property
@@ -194,6 +208,10 @@ class Frame:
         return {m: group(self.study, "shunt", own) for m, own in members.items()}
 
     @cached_property
+    def stores(self) -> list[Group]:
+        return [group(self.study, "store", [store.unit]) for store in self.study.feeder.stores]
+
+    @cached_property
     def others(self) -> list[Group]:
         """The loads that are picked up."""
         study = self.study
@@ -214,6 +232,10 @@ class Frame:
     @cached_property
     def pv_in(self) -> list[list[int]]:
         return self._keys_by_segment(self.pv)
+
+    @cached_property
+    def stores_in(self) -> list[list[int]]:
+        return self._keys_by_segment(dict(enumerate(self.stores)))
 
     def _keys_by_segment(self, groups: dict[int, Group]) -> list[list[int]]:
         return [[g for g, own in groups.items() if own.segment == m] for m in self.segments]

@@ -104,7 +104,7 @@ def add_frequency(b: Block, d: Block, frame: Frame) -> None:
 
 def add_frequency_envelope(b: Block, d: Block, frame: Frame) -> None:
     """What the frequency rules imply for one battery without knowing its island. They stand in for those rules."""
-    slots, limits, grid = frame.slots, _limits(frame), frame.study.grids[0]
+    slots, limits, grids = frame.slots, _limits(frame), frame.study.grids
     links = frame.study.feeder.links
     ordinary = nx.restricted_view(frame.graph, [], [(*links[e].segments, e) for e in frame.smart_links])
     reach = {m: nx.node_connected_component(ordinary, m) for m in slots}
@@ -121,4 +121,4 @@ def add_frequency_envelope(b: Block, d: Block, frame: Frame) -> None:
     def rocof_before_grid(m: int, t: int) -> Expr:
         """Until the grid is back, every rise in power is a step that the RoCoF limit bounds."""
         rise = b.p_mw[m, t] - at(b.p_mw, m, t - 1)
-        return rise <= limits[m].rocof * d.mva[m] + 2 * slots[m].mva[1] * at(b.live, grid, t - 1)
+        return rise <= limits[m].rocof * d.mva[m] + 2 * slots[m].mva[1] * sum(at(b.live, grid, t - 1) for grid in grids)

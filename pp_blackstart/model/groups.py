@@ -15,13 +15,17 @@ _ANGLE_STEP = np.pi / 24
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Elements of a segment that move as one: `powers[i]` sits at `buses[i]`, and takes `referred[i]` at the root."""
+    """Elements of a segment that move as one: `powers[i]` sits at `buses[i]`, and takes `referred[i]` at the root.
+
+    `worth` is that of an hour of these loads.
+    """
 
     segment: int
     profile: Profile
     buses: tuple[int, ...]
     powers: np.ndarray
     referred: np.ndarray
+    worth: float
 
     @cached_property
     def total(self) -> np.ndarray:
@@ -39,6 +43,7 @@ def group(study: Study, kind: str, members: Sequence[Injection]) -> Group:
         tuple(member.bus for member in members),
         np.array([member.power for member in members]),
         np.array([study.to_root(member.bus) @ member.power for member in members]),
+        sum(study.weight(member) * member.mw for member in members),
     )
 
 
@@ -64,7 +69,10 @@ def divisible(study: Study) -> list[Group]:
     Loads with proportional powers are merged. Where that leaves many, each is split along fixed power factors.
     """
     result = []
-    for (m, profile), loads in _sorted_out(study, "load", [study.feeder.loads[k] for k in study.other_loads]).items():
+    kinds = defaultdict(list)
+    for load in (study.feeder.loads[k] for k in study.other_loads):
+        kinds[study.feeder.buses[load.bus].segment, study.profile("load", load), study.weight(load)].append(load)
+    for (m, profile, weight), loads in sorted(kinds.items()):
         alike = defaultdict(list)
         for load in loads:
             power = study.to_root(load.bus) @ load.power
@@ -72,7 +80,7 @@ def divisible(study: Study) -> list[Group]:
         merged = [group(study, "load", members) for members in alike.values()]
         parts = _along_fixed_angles([each.total for each in merged], by_phase=not study.symmetric)
         root = study.feeder.segments[m].buses[:1]
-        split = [Group(m, profile, root, part[None], part[None]) for part in parts]
+        split = [Group(m, profile, root, part[None], part[None], weight * part[:3].sum()) for part in parts]
         result += split if 1.5 * len(split) < len(merged) else merged
     return result
 
@@ -86,7 +94,7 @@ def by_zone(study: Study, bottlenecks: Collection[int]) -> list[Group]:
     members = defaultdict(list)
     for load in (feeder.loads[k] for k in study.other_loads):
         heaviest = int(load.power[:3].argmax()) if np.ptp(load.power[:3]) > 0.2 * load.mw else None
-        members[zone[load.bus], study.profile("load", load), heaviest].append(load)
+        members[zone[load.bus], study.profile("load", load), study.weight(load), heaviest].append(load)
     return [group(study, "load", own) for own in members.values()]
 
 

@@ -31,7 +31,7 @@ class _Compiler:
         for component in model.component_objects(pyo.Var):
             first = len(variables)
             variables += component.values()
-            shape = [len(members) for members in component.index_set().subsets()]
+            shape = [len(members) for members in component.index_set().subsets()] if component.is_indexed() else [1]
             self.columns[component.name.removeprefix("design.").removeprefix("operation.")] = np.arange(
                 first, len(variables)
             ).reshape(shape)
@@ -120,6 +120,6 @@ class Template:
         with PYOMO_LOCK:
             self._model.outage = pyo.Block()
             build.add_scenario(self._model.outage, self._model.operation, self._model.design, self.frame, scenario)
-            rows, cost = self._compiler.rows(self._model.outage), -self._compiler.vector(self._model.outage.restored)
+            rows, cost = self._compiler.rows(self._model.outage), self._compiler.vector(self._model.outage.value)
             self._model.del_component("outage")
         return replace(self._shared, cost=cost, rows=Rows.stack([self._shared.rows, rows]))

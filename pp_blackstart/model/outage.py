@@ -1,16 +1,18 @@
-"""The rows that depend on the scenario: the grid's return, demand with its surge, PV, and the value restored."""
+"""The rows that depend on the scenario: the grid's return, damage, demand with its surge, PV, and its value."""
 
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import Block, Expr, at, dot, rule
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.model.groups import Group
+from pp_blackstart.model.switching import closed
 from pp_blackstart.scenarios.scenario import Scenario
 
 
 def add_outage(o: Block, b: Block, frame: Frame, scenario: Scenario) -> None:
     """Add to `o` what ties the variables of `b` to one scenario."""
     study, s, steps = frame.study, frame.study.settings, frame.steps
+    damage = study.damage_of(scenario)
     groups = (*frame.critical.values(), *frame.others, *frame.pv.values())
     level = {profile: study.level(scenario, profile).tolist() for profile in {group.profile for group in groups}}
     # A status that turned on j steps ago contributes the change of the surge curve at age j.
@@ -23,7 +25,7 @@ def add_outage(o: Block, b: Block, frame: Frame, scenario: Scenario) -> None:
     @rule(o, study.grids, steps)
     def grid_returns(m: int, t: int) -> Expr:
         """The grid is live from the first step that starts at or after the end of the outage."""
-        return b.live[m, t] == int(t >= study.grid_step(scenario))
+        return b.live[m, t] == int(t >= study.step_at(max(scenario.outage_min, damage.segments.get(m, 0))))
 
     @rule(o, frame.critical, steps)
     def critical_demand(g: int, t: int) -> Expr:
@@ -53,6 +55,34 @@ def add_outage(o: Block, b: Block, frame: Frame, scenario: Scenario) -> None:
         starts = sum(b.start[m, steps[-1]] for m in frame.slots)
         return closings == starts if study.must_tie(scenario) else closings <= starts
 
-    critical = [(s.weight_critical * group.mw, b.critical[g, t]) for g, group in frame.critical.items() for t in steps]
-    other = [(s.weight_other * group.mw, b.other[g, t]) for g, group in enumerate(frame.others) for t in steps]
-    o.restored = pyo.Expression(expr=study.step_h * dot(critical + other))
+    out = [(m, study.step_at(minute), "live") for m, minute in damage.segments.items() if m not in study.grids]
+    out += [(m, study.step_at(minute), "start") for m, minute in damage.sources.items() if m in frame.slots]
+    out += [(e, study.step_at(minute), "link") for e, minute in damage.links.items()]
+
+    @rule(o, range(len(out)))
+    def out_until_repaired(k: int) -> Expr:
+        """A faulted segment stays dark, a damaged link open and a damaged battery off."""
+        key, repaired, kind = out[k]
+        return (closed(b, key, repaired - 1) if kind == "link" else at(getattr(b, kind), key, repaired - 1)) == 0
+
+    late = [(m, t) for m in study.due_segments(scenario) for t in steps[study.due_step :]]
+
+    @rule(o, late)
+    def critical_deadline(m: int, t: int) -> Expr:
+        """Critical load that is not on when it is due is late, at a penalty that outweighs all else."""
+        return b.late[m, t] >= 1 - b.live[m, t]
+
+    served = [(group, b.critical, g, b.live, group.segment) for g, group in frame.critical.items()]
+    served += [(group, b.other, g, b.pick_up, g) for g, group in enumerate(frame.others)]
+    # Money is the value of lost load, so the surge adds nothing to it.
+    o.restored = pyo.Expression(
+        expr=study.step_h
+        * dot(
+            (group.worth * level[group.profile][t], status[key, t]) if s.money else (group.worth, drawn[g, t])
+            for group, drawn, g, status, key in served
+            for t in steps
+        )
+    )
+    # Coming sooner counts for a little, so that the best plan shows what binds.
+    lateness = dot((1 if t == study.due_step else 0.1 / len(steps), b.late[m, t]) for m, t in late)
+    o.value = pyo.Expression(expr=(study.lateness_penalty * lateness if late else 0) - o.restored)

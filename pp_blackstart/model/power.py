@@ -1,4 +1,4 @@
-"""Power balance, ratings and stored energy."""
+"""Power balance and ratings."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -15,6 +15,7 @@ def group_terms(b: Block, frame: Frame, m: int, t: int) -> list[tuple[int, Group
     terms = [(1, frame.others[g], b.other[g, t]) for g in frame.others_in[m]]
     terms += [(1, frame.critical[g], b.critical[g, t]) for g in frame.critical_in[m]]
     terms += [(-1, frame.pv[g], b.pv[g, t]) for g in frame.pv_in[m]]
+    terms += [(-1, frame.stores[k], b.storage_mw[k, t]) for k in frame.stores_in[m]]
     return terms + ([(1, frame.shunts[m], b.live[m, t])] if m in frame.shunts else [])
 
 
@@ -27,6 +28,7 @@ def add_balance(b: Block, frame: Frame) -> None:
     b.critical = pyo.Var(list(frame.critical), steps)
     b.other = pyo.Var(range(len(frame.others)), steps)
     b.pv = pyo.Var(list(frame.pv), steps, bounds=(0, None))
+    b.storage_mw = pyo.Var(range(len(frame.stores)), steps)
     b.pv_mw = pyo.Var(steps)
     b.output = pyo.Var(list(frame.slots), each, steps)
     b.flow = pyo.Var(frame.links, each, steps, bounds=lambda _, e, c, t: (-ranges[e, c], ranges[e, c]))
@@ -80,10 +82,9 @@ def add_balance(b: Block, frame: Frame) -> None:
 
 
 def add_batteries(b: Block, d: Block, frame: Frame) -> None:
-    study, s, slots, steps, channels = frame.study, frame.study.settings, frame.slots, frame.steps, frame.channels
+    slots, steps, channels = frame.slots, frame.steps, frame.channels
     each = range(len(channels.matrix))
     b.p_mw = pyo.Var(list(slots), steps)
-    b.used_mwh = pyo.Var(list(slots), steps)
 
     @rule(b, slots, range(len(channels.facets)), steps)
     def battery_rating(m: int, f: int, t: int) -> Expr:
@@ -99,14 +100,3 @@ def add_batteries(b: Block, d: Block, frame: Frame) -> None:
     def active_power(m: int, t: int) -> Expr:
         """A battery's active power is the sum over its phases."""
         return b.p_mw[m, t] == dot((channels.active[c], b.output[m, c, t]) for c in each)
-
-    @rule(b, slots, steps)
-    def energy_used(m: int, t: int) -> Expr:
-        """Each step's active power comes out of the battery's energy."""
-        return b.used_mwh[m, t] == (b.used_mwh[m, t - 1] if t else 0) + study.step_h * b.p_mw[m, t]
-
-    @rule(b, slots, SIGNS, steps)
-    def state_of_charge(m: int, sign: int, t: int) -> Expr:
-        """The state of charge stays within its limits at the end of each step."""
-        limit = s.soc_min_percent if sign > 0 else s.soc_max_percent
-        return sign * b.used_mwh[m, t] <= abs(s.soc_start_percent - limit) / 100 * d.mwh[m]

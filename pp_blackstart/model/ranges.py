@@ -20,6 +20,8 @@ def most_drawn(frame: Frame, level: Callable[[Profile], np.ndarray], sign: int =
         for group in groups:
             most = (sign * factor * group.referred @ matrix.T).clip(min=0).sum(axis=0)
             total[group.segment] += most[:, None] * level(group.profile)
+    for group, store in zip(frame.stores, frame.study.feeder.stores, strict=True):
+        total[group.segment] += store.max_mw * np.abs(matrix @ group.total)[:, None]
     for m, group in frame.shunts.items():
         total[m] += (sign * group.referred @ matrix.T).clip(min=0).sum(axis=0)[:, None]
     return total
@@ -34,8 +36,8 @@ def segment_ranges(frame: Frame) -> np.ndarray:
 def battery_mva(frame: Frame, segments: set[int]) -> float:
     """The most battery rating that these segments can hold together."""
     slots = [slot for m, slot in frame.slots.items() if m in segments]
-    new = sum(slot.mva[1] for slot in slots if slot.existing is None)
-    return min(new, frame.study.settings.budget_mva) + sum(s.mva[1] for s in slots if s.existing is not None)
+    new = sum(slot.mva[1] for slot in slots if slot.own is None)
+    return min(new, frame.study.settings.budget_mva) + sum(s.mva[1] for s in slots if s.own is not None)
 
 
 def link_ranges(frame: Frame) -> np.ndarray:
@@ -68,4 +70,6 @@ def inner_range(frame: Frame) -> np.ndarray:
     elements = (*study.feeder.loads, *study.feeder.generators, *study.feeder.shunts)
     apparent = sum(np.hypot(element.power[:3], element.power[3:]).sum() for element in elements)
     highest = max(1.0, *study.peaks.values()) * (1 + max(study.surge, default=0))
-    return np.full(len(frame.channels.span), 1.02 * (highest * apparent + mva))
+    return np.full(
+        len(frame.channels.span), 1.02 * (highest * apparent + mva + sum(store.max_mw for store in study.feeder.stores))
+    )

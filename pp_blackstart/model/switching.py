@@ -45,6 +45,7 @@ def add_switching(b: Block, d: Block, frame: Frame) -> None:
     b.feed = pyo.Var(pyo.Set(initialize=frame.arcs, dimen=2), steps, domain=pyo.Binary)
     b.sync = pyo.Var(frame.sync_links, steps, domain=pyo.Binary)
     b.live = pyo.Var(frame.segments, steps, bounds=(0, 1))
+    b.late = pyo.Var(frame.segments if study.due_step is not None else [], steps, bounds=(0, 1))
     b.pick_up = pyo.Var(range(len(frame.others)), steps, domain=pyo.Binary if frame.exact else pyo.UnitInterval)
 
     @rule(b, frame.slots)

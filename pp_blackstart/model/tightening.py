@@ -25,6 +25,8 @@ def add_start_rating(o: Block, b: Block, d: Block, frame: Frame, scenario: Scena
             for factor, group, most in certain + relief
         )
         needs = np.max(needs + ((per_mva @ frame.shunts[m].total)[:, None] if m in frame.shunts else 0), axis=0)
+        helpers = [] if study.pv_delay else frame.stores_in[m]
+        needs -= sum(study.feeder.stores[k].max_mw * np.abs(per_mva @ frame.stores[k].total).max() for k in helpers)
         return dot((needs[t], b.start[m, t] - at(b.start, m, t - 1)) for t in frame.steps) <= d.mva[m]
 
 

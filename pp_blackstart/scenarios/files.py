@@ -23,7 +23,8 @@ logger = logging.getLogger(__name__)
 ScenarioSource: TypeAlias = Iterable[Scenario] | Scenario | pd.DataFrame | str | os.PathLike[str]
 
 _REQUIRED = ("scenario", "probability", "outage_min")
-_COLUMNS = (*_REQUIRED, "step", "load", "pv")
+_COLUMNS = (*_REQUIRED, "step", "load", "pv", "soc_start_percent", "damage")
+_DAMAGE = re.compile(r"([^\]]*\])(?:\s*until\s*(\d+(?:\.\d+)?(?:e[+-]?\d+)?))?[\s,;]*", re.IGNORECASE)
 _DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -33,7 +34,8 @@ Record = dict[str, Any]
 def read_scenarios(path: str | os.PathLike[str], *, encoding: str | None = None) -> list[Scenario]:
     """Read scenarios from a CSV or xlsx file.
 
-    The columns are `scenario, probability, outage_min` and optionally `step, load, pv`. With `step`, a scenario has
+    The columns are `scenario, probability, outage_min` and optionally `step, load, pv, soc_start_percent, damage`.
+    With `step`, a scenario has
     one row for each step, counted from 0. A column such as `load[3]` is one element's profile.
     `encoding` is only needed for a CSV file in a legacy code page.
 
@@ -70,7 +72,10 @@ def write_scenarios(scenarios: ScenarioSource, path: str | os.PathLike[str]) -> 
             )
         steps = pd.array(range(lengths.pop()) if lengths else [None], "Int64")
         head = dict(zip(_REQUIRED, (scenario.name, scenario.probability, scenario.outage_min), strict=True))
-        frames.append(pd.DataFrame(head | {"step": steps} | scenario.series))
+        damage = "; ".join(key if at is None else f"{key} until {at!r}" for key, at in scenario.damage.items())
+        extras = {"soc_start_percent": scenario.soc_start_percent, "damage": damage or None}
+        given = {name: value for name, value in extras.items() if value is not None}
+        frames.append(pd.DataFrame(head | {"step": steps} | scenario.series | given))
     table = pd.concat(frames, ignore_index=True).dropna(axis=1, how="all")
     # The reader takes an apostrophe off such a name, also in a workbook.
     write_table(path, table, {"scenarios": table.replace({"scenario": {r"^(?='+\s*[=+\-@])": "'"}}, regex=True)})
@@ -164,7 +169,7 @@ def _header(row: Row) -> list[str]:
 
 def _parse_numbers(records: list[Record]) -> None:
     """Replace the numeric cells by floats. Other cells of the file say whether "1,250" has a decimal comma."""
-    cells = [(record, name) for record in records for name in record if name not in ("scenario", "where")]
+    cells = [(record, name) for record in records for name in record if name not in ("scenario", "damage", "where")]
     texts = [_text(record[name]).removesuffix("%").strip() for record, name in cells if isinstance(record[name], str)]
     marks = {mark for text in texts if not _MAYBE_THOUSANDS.fullmatch(text) for mark in ".," if mark in text} or {"."}
     for record, name in cells:
@@ -181,7 +186,14 @@ def _parse_numbers(records: list[Record]) -> None:
             raise BlackstartError(
                 f"{where} is {text!r}, whose {text[-4]!r} may mark thousands or decimals. Write it plainly."
             )
-        record[name] = float(text.replace(",", ".")) / (100 if percent else 1)
+        record[name] = float(text.replace(",", ".")) / (100 if percent and name != "soc_start_percent" else 1)
+
+
+def _damage(where: str, text: str) -> dict[str, float | None]:
+    found = _DAMAGE.findall(text)
+    if _DAMAGE.sub("", text) or len(dict(found)) < len(found):
+        raise BlackstartError(f'{where} damage is {text!r}. Write it like "line[7] until 90; segment[2]", each once.')
+    return {key: float(minute) if minute else None for key, minute in found}
 
 
 def _scenario(name: str, records: list[Record], header: list[str]) -> Scenario:
@@ -194,6 +206,14 @@ def _scenario(name: str, records: list[Record], header: list[str]) -> Scenario:
                 f"{where} {column} " + (f"is both {listing(sorted(given))}. Give one value." if given else "is empty.")
             )
         values[column] = given.pop()
+    for column in ("soc_start_percent", "damage"):
+        given = {
+            _text(record[column]) if column == "damage" else record[column] for record in records if column in record
+        }
+        if len(given) > 1:
+            raise BlackstartError(f"{where} {column} is both {listing(sorted(given))}. Give one value.")
+        for cell in given:
+            values[column] = _damage(where, cell) if column == "damage" else cell
     stepwise = any("step" in record for record in records)
     if not stepwise and len(records) > 1:
         raise BlackstartError(

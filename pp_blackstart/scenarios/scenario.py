@@ -18,7 +18,9 @@ logger = logging.getLogger(__name__)
 
 _RECOVERY_MIN = 120.0
 _MOST_DEFAULT_STEPS = 96
-_ELEMENT = re.compile(r"([a-z_]+)\s*\[\s*(\d+)\s*\]")
+_ELEMENT = re.compile(r"([a-z_][a-z_3]*)\s*\[\s*(\d+)\s*\]")
+
+_DAMAGEABLE = ("line", "trafo", "trafo3w", "switch", "bess_gfm", "gen_gfm", "segment", "site")
 
 MAX_SCENARIOS = 10_000
 
@@ -35,6 +37,10 @@ class Scenario:
         pv: The same for static generators. By default the plan counts on none of their output.
         profiles: Multipliers for single elements, which replace `load` or `pv` there. A key is like "load[3]" or
             ("sgen", 0): a table and an index in it.
+        damage: What is out, with the minute of its repair or None: such as {"line[7]": 90, "segment[2]": None}. The
+            tables are line, trafo, trafo3w, switch, bess_gfm, gen_gfm and segment. "site[2]" is whatever battery
+            segment 2 has or gets. A list of keys stays out throughout.
+        soc_start_percent: The batteries' state of charge when the outage begins. By default the setting's.
 
     Example:
         >>> Scenario("winter", 0.5, outage_min=120, load=0.9, pv=[0.0, 0.1, 0.2]).pv
@@ -47,6 +53,8 @@ class Scenario:
     load: float | Sequence[float] = 1.0
     pv: float | Sequence[float] = 0.0
     profiles: Mapping[Any, float | Sequence[float]] = field(default_factory=dict, hash=False)
+    damage: Mapping[Any, float | None] = field(default_factory=dict, hash=False)
+    soc_start_percent: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -59,6 +67,8 @@ class Scenario:
             "load": as_profile(f"{where} load", self.load),
             "pv": as_profile(f"{where} pv", self.pv),
             "profiles": _element_profiles(where, self.profiles),
+            "damage": _damage(where, self.damage),
+            "soc_start_percent": _optional(f"{where} soc_start_percent", self.soc_start_percent, 100),
         }
         for name, value in cleaned.items():
             object.__setattr__(self, name, value)
@@ -79,12 +89,39 @@ def as_element_key(text: str) -> str | None:
     return element_key(found[1], int(found[2])) if found else None
 
 
+def split_key(key: str) -> tuple[str, int]:
+    table, index = key.removesuffix("]").split("[")
+    return table, int(index)
+
+
+def _given_key(given: object) -> str | None:
+    return as_element_key(element_key(*given) if isinstance(given, tuple) and len(given) == 2 else str(given))
+
+
+def _optional(name: str, value: object, most: float = math.inf) -> float | None:
+    return None if value is None else number(name, value, most=most)
+
+
+def _damage(where: str, damage: object) -> dict[str, float | None]:
+    items = damage if isinstance(damage, list | tuple | set | Mapping) else [damage]
+    result: dict[str, float | None] = {}
+    for given in items:
+        key = _given_key(given)
+        if key is None or split_key(key)[0] not in _DAMAGEABLE or key in result:
+            raise BlackstartError(
+                f'{where} the damage {given!r} must name one element, once, as "line[7]" does. '
+                f"The tables are {listing(_DAMAGEABLE)}."
+            )
+        result[key] = _optional(f"{where} the repair of {key}", items[given] if isinstance(items, Mapping) else None)
+    return result
+
+
 def _element_profiles(where: str, profiles: object) -> dict[str, float | tuple[float, ...]]:
     if not isinstance(profiles, Mapping):
         raise BlackstartError(f'{where} profiles must be a dict such as {{"load[3]": 0.5}}, not {profiles!r}.')
     result = {}
     for given, values in profiles.items():
-        key = as_element_key(element_key(*given) if isinstance(given, tuple) and len(given) == 2 else str(given))
+        key = _given_key(given)
         if key is None or key in result:
             raise BlackstartError(f'{where} the profile {given!r} must name one element, once, as "load[3]" does.')
         result[key] = as_profile(f"{where} {key}", values)

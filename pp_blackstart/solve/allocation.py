@@ -53,9 +53,13 @@ class DesignSearch:
         self._screened: set[object] = set()
         self._switch_choices: dict[Sites, Iterator[Design]] = {}
 
-    def run(self) -> None:
+    def run(self, first: Design | None = None) -> None:
+        """`first` is a design to begin with."""
         # Few batteries are quick to schedule, and a few mean scenarios are enough to place them. So a plan comes early.
         most = len(self.study.existing.batteries) + _FEW_BATTERIES
+        if first is not None:
+            self.candidates.rescreen(first)
+            self.candidates.schedule_leader()
         self._converge(0.01, self._opening)
         while self.candidates.best is None:
             if not self._try_new_sites(most):
@@ -79,7 +83,7 @@ class DesignSearch:
         few_segments = cells * len(self.study.feeder.segments) <= _SMALL_BY_SEGMENT
         if (
             self.candidates.detail is Detail.SKETCH
-            and self.incumbent.bound < (1 + _NETWORK_MATTERS) * self.candidates.best_estimate
+            and relative_gap(self.candidates.best_estimate, self.incumbent.bound) > _NETWORK_MATTERS
         ):
             self._propose_from_sketch(most)
         self._try_counts(most)
@@ -88,7 +92,7 @@ class DesignSearch:
             self._tried, self._screened = [], set()
             self._try_counts(most)
         few_loads = len(self.study.pick_ups) <= _FEW_LOADS and self.study.symmetric
-        if few_loads and self.incumbent.objective > (1 - _NETWORK_MATTERS) * self.candidates.best_estimate:
+        if few_loads and relative_gap(self.incumbent.objective, self.candidates.best_estimate) > _NETWORK_MATTERS:
             self.candidates.refine()
         self._explore(patience=2 if few_segments else _PATIENCE)
         if few_segments:
@@ -153,6 +157,10 @@ class DesignSearch:
             return False
         self._screened.add(key)
         candidate = self.candidates.screen(design)
+        # Whole segments may need far more than the relaxation's sizes to be on in time. Resizing trims the rest.
+        for growth in (1.3, 3) if self.study.due_step is not None else ():
+            if candidate is None or candidate.estimate > self.study.worst_on_time:
+                candidate = self.candidates.rescreen(design, (growth, growth))
         if candidate is None or (self.incumbent.solution is None and not self._opening.left):
             return True
         if candidate.estimate < self.candidates.best_estimate + 0.002 * abs(candidate.estimate):

@@ -9,10 +9,12 @@ import numpy as np
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.model.matrix import design_program
 from pp_blackstart.program import Program, Rows
+from pp_blackstart.risk import Risk
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import Basis, Lp, Result, solve_mip
 from pp_blackstart.solve.master import Cuts, excluding, similar_groups
-from pp_blackstart.solve.operation import Programs, grid_overloaded
+from pp_blackstart.solve.operation import grid_overloaded
+from pp_blackstart.solve.programs import Programs
 from pp_blackstart.solve.workers import Workers
 
 logger = logging.getLogger(__name__)
@@ -46,8 +48,9 @@ def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basi
     value = lp.solve()
     if value == math.inf:
         return _Answer(value, point, lp.basis, point)
-    statuses = lp.x[np.vstack([program.columns["feed"], program.columns["sync"]])]
-    return _Answer(value, lp.reduced_costs[columns], lp.basis, statuses.sum(axis=1))
+    members = len(program.columns["pv_mw"]) // program.columns["live"].shape[1]
+    use = [lp.x[program.columns[name]].sum(axis=1).reshape(members, -1).mean(axis=0) for name in ("feed", "sync")]
+    return _Answer(value, lp.reduced_costs[columns], lp.basis, np.concatenate(use))
 
 
 class Relaxation:
@@ -60,10 +63,11 @@ class Relaxation:
     def __init__(self, frame: Frame, workers: Workers, centre: np.ndarray | None = None) -> None:
         self.frame, self.study, self.workers = frame, frame.study, workers
         study = frame.study
-        self._programs = Programs(self.frame)
+        self._risk = Risk(study)
+        self._programs = Programs(self.frame, self._risk)
         self._batteries = design_program(self.frame, joinable=False)
         self.with_switches = design_program(self.frame, joinable=True)
-        self._cuts = Cuts(study)
+        self._cuts = Cuts(study, self._risk)
         self._bases: dict[int, Basis] = {}
         self.centre, self._centre_value = self._spread_evenly() if centre is None else centre, math.inf
         self._towards, self.continuous_gap = self.centre, math.inf
@@ -84,6 +88,11 @@ class Relaxation:
             for unit, total in (("mva", min(s.budget_mva, 1.3 * load_mw)), ("mwh", min(s.budget_mwh, hours * load_mw))):
                 least, most = getattr(slot, unit)
                 point[program.columns[unit][optional]] = np.clip(total / n, least * share, most * share)
+            spent = np.array(s.prices[:3]) @ [point[program.columns[name][optional]].sum() for name in _LINKING[:3]]
+            if s.budget_money is not None and spent > s.budget_money / 1000:
+                point[np.concatenate([program.columns[name][optional] for name in _LINKING[:3]])] *= (
+                    s.budget_money / 1000 / spent
+                )
         return point[linking_columns(program)]
 
     def _cut(self, point: np.ndarray, *, any_switch: bool) -> float:
@@ -91,20 +100,19 @@ class Relaxation:
         order = np.concatenate(similar_groups(self.study)).tolist()
         answers: dict[int, _Answer] = {}
         # A cold LP is slow, so at first one scenario of each outage length goes ahead and lends its basis.
-        leaders = {self.study.grid_step(self.study.scenarios[s]): s for s in reversed(order)}
+        kinds = [tuple(self.study.grid_step(self.study.scenarios[k]) for k in own) for own in self.study.playbooks]
+        shapes = [(kind, self._programs[s].rows.matrix.shape) for s, kind in enumerate(kinds)]
+        leaders = {shapes[s]: s for s in reversed(order)}
         for wave in [order] if self._bases else [list(leaders.values()), order]:
             wave = [s for s in wave if s not in answers]
-            starts = [
-                self._bases.get(s) or self._bases.get(leaders[self.study.grid_step(self.study.scenarios[s])])
-                for s in wave
-            ]
+            starts = [self._bases.get(s) or self._bases.get(leaders[shapes[s]]) for s in wave]
             tasks = ((self._programs[s], point, any_switch, start) for s, start in zip(wave, starts, strict=True))
             for s, answer in zip(wave, self.workers.map(_evaluate, tasks), strict=True):
                 if answer.value == math.inf:
-                    raise grid_overloaded(self.study.scenarios[s].name)
+                    raise grid_overloaded(self.study, s)
                 answers[s], self._bases[s] = answer, answer.basis
         found = [answers[s] for s in sorted(answers)]
-        self.use = np.array([s.probability for s in self.study.scenarios]) @ np.array([a.use for a in found])
+        self.use = self._risk.weights @ np.array([a.use for a in found])
         expected = self._cuts.add(point, np.array([a.value for a in found]), np.array([a.slopes for a in found]))
         return expected + float(self._batteries.cost[linking_columns(self._batteries)] @ point)
 

@@ -10,7 +10,8 @@ from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
 from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.solve.incumbent import Incumbent, relative_gap
-from pp_blackstart.solve.operation import Detail, Operator, Outcome, is_new, sizes_of, with_sizes
+from pp_blackstart.solve.operation import Detail, Operator, Outcome
+from pp_blackstart.solve.programs import is_new, sizes_of, with_sizes
 from pp_blackstart.solve.restoration import FIRST_SOLVES
 from pp_blackstart.solve.scenario import Guide
 from pp_blackstart.solve.sizing import resize, within_budgets
@@ -67,9 +68,9 @@ class Candidates:
         sizes = np.concatenate([np.max([mva, *ratings], axis=0) * (1 + 2 * _MARGIN), mwh])
         return self._resize(with_sizes(design, sizes), guides)
 
-    def rescreen(self, design: Design) -> Candidate:
-        """Search the switching more thoroughly at nearly these sizes, and fit the sizes again."""
-        sizes = sizes_of(design) * np.repeat([1.03, 1], len(design.batteries))
+    def rescreen(self, design: Design, growth: tuple[float, float] = (1.03, 1)) -> Candidate:
+        """Search the switching more thoroughly at somewhat larger sizes, and fit the sizes again."""
+        sizes = sizes_of(design) * np.repeat(growth, len(design.batteries))
         design = with_sizes(design, within_budgets(Frame(self.study, design), sizes))
         return self._resize(design, self.operator.switching(self._derated(design), FIRST_SOLVES, detail=self.detail))
 
@@ -115,11 +116,7 @@ class Candidates:
 
     def _guides(self, outcome: Outcome) -> dict[int, Guide]:
         """The switching of these schedules."""
-        n_loads = len(self.study.pick_ups)
-        return {
-            s: Guide(decisions[: len(decisions) - n_loads], outcome.schedules[s].value)
-            for s, decisions in enumerate(outcome.decisions)
-        }
+        return {s: Guide(playbook.switching, playbook.value) for s, playbook in enumerate(outcome.playbooks)}
 
     def polish(self) -> None:
         """Fit the best plan's sizes in the exact model, and then search its switching further."""

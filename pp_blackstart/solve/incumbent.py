@@ -23,10 +23,10 @@ def relative_gap(objective: float, bound: float) -> float:
 
 
 class Incumbent:
-    """Each improvement raises GapReached if it brings the gap down to the target."""
+    """Each improvement raises GapReached if it brings the gap down to the target, or the bound above `hopeless`."""
 
-    def __init__(self, target_gap: float, on_first_plan: Callable[[], None]) -> None:
-        self._on_first_plan = on_first_plan
+    def __init__(self, target_gap: float, on_first_plan: Callable[[], None], hopeless: float = math.inf) -> None:
+        self._on_first_plan, self._hopeless = on_first_plan, hopeless
         self.target_gap = max(target_gap, SMALLEST_GAP)
         self.solution: Solution | None = None
         self.bound = -math.inf
@@ -50,5 +50,7 @@ class Incumbent:
             if changed:
                 state = {"objective": self.objective, "bound": self.bound}
                 logger.info("Objective %(objective).4f, bound %(bound).4f", state)
-        if self.solution is not None and relative_gap(self.objective, self.bound) <= self.target_gap:
+        if self.solution is not None and (
+            relative_gap(self.objective, self.bound) <= self.target_gap or self.bound > self._hopeless
+        ):
             raise GapReached

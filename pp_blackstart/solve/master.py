@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pp_blackstart.program import Program, Rows
-from pp_blackstart.scenarios.scenario import Scenario, element_key, per_step
+from pp_blackstart.risk import Risk
+from pp_blackstart.scenarios.scenario import element_key, per_step
 from pp_blackstart.study import Study
 
 # Similar scenarios share a cut beyond this number, so that the master's size does not grow with the study's.
@@ -14,17 +15,18 @@ _MOST_GROUPS = 16
 
 
 def similar_groups(study: Study, most: int = _MOST_GROUPS) -> list[np.ndarray]:
-    """The scenarios in groups of similar outage and load."""
+    """The playbooks in groups of similar outage and load."""
+    leaders = [study.scenarios[members[0]] for members in study.playbooks]
     order = sorted(
-        range(len(study.scenarios)),
-        key=lambda s: (-study.grid_step(study.scenarios[s]), per_step(study.scenarios[s].load, study.n_steps).sum()),
+        range(len(leaders)),
+        key=lambda s: (-study.grid_step(leaders[s]), per_step(leaders[s].load, study.n_steps).sum()),
     )
     return np.array_split(np.array(order), min(len(order), most))
 
 
 def averaged(study: Study, most: int) -> Study:
     """The study with each of at `most` so many groups of scenarios replaced by its mean. It bounds nothing."""
-    means, followed = [], {"load": ("load", ""), "pv": ("pv", "")}
+    study, means, followed = replace(study, foresight=True), [], {"load": ("load", ""), "pv": ("pv", "")}
     for kind, elements in (("load", study.feeder.loads), ("pv", study.feeder.generators)):
         followed |= {element_key(x.table, x.index): p for x in elements if (p := study.profile(kind, x))[1]}
     for group in similar_groups(study, most):
@@ -35,38 +37,49 @@ def averaged(study: Study, most: int) -> Study:
             for key, profile in followed.items()
         }
         load, pv, middle = profiles.pop("load"), profiles.pop("pv"), members[len(members) // 2]
-        means.append(Scenario(members[0].name, min(weights.sum(), 1), middle.outage_min, load, pv, profiles))
+        means.append(replace(middle, probability=min(weights.sum(), 1), load=load, pv=pv, profiles=profiles))
     return replace(study, scenarios=tuple(means))
 
 
-def most_restored(study: Study) -> np.ndarray:
-    """A value that no schedule of each scenario can exceed: all load on throughout, with its whole surge."""
-    s = study.settings
-    weighted_mw = np.array([(s.weight_critical if x.critical else s.weight_other) * x.mw for x in study.feeder.loads])
-    levels = (study.levels(scenario, "load") for scenario in study.scenarios)
-    return study.step_h * np.array([weighted_mw @ (x.sum(axis=1) + x.max(axis=1) * sum(study.surge)) for x in levels])
-
-
 class Cuts:
-    """Planes below the expected second-stage value, as a function of some first-stage variables."""
+    """Planes below the playbooks' values, as functions of some first-stage variables."""
 
-    def __init__(self, study: Study) -> None:
-        groups = similar_groups(study)
-        self._weights = np.zeros((len(groups), len(study.scenarios)))
-        for k, group in enumerate(groups):
-            self._weights[k, group] = [study.scenarios[s].probability for s in group]
-        self._floor = -self._weights @ most_restored(study)
+    def __init__(self, study: Study, risk: Risk) -> None:
+        self._risk, self._weights = risk, np.eye(len(risk.weights))
+        if risk.linear:
+            self._weights = np.array(
+                [self._weights[group].sum(axis=0) * risk.weights for group in similar_groups(study)]
+            )
         self._planes: list[tuple[np.ndarray, np.ndarray]] = []
 
     def add(self, point: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> float:
-        """Add the planes through each scenario's value at `point`, and return the expected value there."""
+        """Add the planes through each playbook's value at `point`, and return the second stage's objective there."""
         self._planes.append((self._weights @ (values - slopes @ point), self._weights @ slopes))
-        return float((self._weights @ values).sum())
+        return self._risk.of_playbooks(values)
+
+    def _with_estimates(self, first_stage: Program) -> Program:
+        risk, floors = self._risk, self._weights @ self._risk.floors
+        if risk.linear:
+            program = first_stage.with_columns("estimate", np.ones(len(floors)), floors, np.inf)
+            return program.with_columns("offset", np.ones(1), risk.offset, risk.offset) if risk.offset else program
+        offset = -risk.blend * risk.probability @ risk.demand
+        program = (
+            first_stage.with_columns("estimate", (1 - risk.blend) * risk.probability, floors, np.inf)
+            .with_columns("offset", np.ones(1), offset, offset)
+            .with_columns("value_at_risk", np.full(1, risk.blend), (floors + risk.demand).min(), np.inf)
+            .with_columns("beyond_risk", risk.blend / risk.tail * risk.probability, 0, np.inf)
+        )
+        columns = program.columns
+        terms = [
+            (columns["beyond_risk"], 1),
+            (columns["value_at_risk"].repeat(len(floors)), 1),
+            (columns["estimate"], -1),
+        ]
+        return program.with_rows(Rows.of_terms("tail_excess", len(program.cost), terms, risk.demand, np.inf))
 
     def master(self, first_stage: Program, columns: np.ndarray) -> Program:
         """The first stage with the cuts' estimate added to its cost. `columns` are the cuts' variables."""
-        n = len(self._floor)
-        program = first_stage.with_columns("estimate", np.ones(n), self._floor, np.inf)
+        program, n = self._with_estimates(first_stage), len(self._weights)
         if not self._planes:
             return program
         matrix = np.zeros((len(self._planes) * n, len(program.cost)))

@@ -11,10 +11,11 @@ import numpy as np
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame, Watch, watch_all
-from pp_blackstart.model.matrix import Template
 from pp_blackstart.program import Program, Rows
-from pp_blackstart.schedule import Reserves, Schedule, Solution
+from pp_blackstart.risk import Risk
+from pp_blackstart.schedule import Playbook, Reserves, Schedule, Solution
 from pp_blackstart.solve import scenario
+from pp_blackstart.solve.programs import Programs, is_new, size_columns, sizes_of
 from pp_blackstart.solve.scenario import Guide
 from pp_blackstart.solve.watch import first_watch, unfold
 from pp_blackstart.solve.workers import Workers
@@ -35,7 +36,8 @@ class Detail(Enum):
     EXACT = auto()
 
 
-def grid_overloaded(name: str) -> BlackstartError:
+def grid_overloaded(study: Study, s: int) -> BlackstartError:
+    name = study.scenarios[study.playbooks[s][-1]].name
     return BlackstartError(
         f"In scenario {name!r} the loads and PV that no switch parts from the grid break a voltage limit or a rating "
         "when the grid carries them alone, as it must be able to. Put a switch before them, or widen vm_min_pu, "
@@ -43,64 +45,27 @@ def grid_overloaded(name: str) -> BlackstartError:
     )
 
 
-def sizes_of(design: Design) -> np.ndarray:
-    """Ratings, then capacities. The design's batteries must be in the order of their segments."""
-    return np.array([[b.sn_mva for b in design.batteries], [b.max_e_mwh for b in design.batteries]]).ravel()
-
-
-def is_new(design: Design) -> np.ndarray:
-    """Whether each battery is to be bought, so that its sizes may change."""
-    return np.array([battery.index is None for battery in design.batteries], bool)
-
-
-def with_sizes(design: Design, sizes: np.ndarray) -> Design:
-    pairs = zip(design.batteries, sizes.reshape(2, -1).T.tolist(), strict=True)
-    return replace(design, batteries=tuple(replace(b, sn_mva=mva, max_e_mwh=mwh) for b, (mva, mwh) in pairs))
-
-
-def size_columns(program: Program) -> np.ndarray:
-    return np.concatenate([program.columns["mva"], program.columns["mwh"]])
-
-
-class Programs:
-    """The scenarios' programs for one frame, compiled when first asked for."""
-
-    def __init__(self, frame: Frame) -> None:
-        self.frame, self._template = frame, Template(frame)
-        self._compiled: dict[int, Program] = {}
-
-    def __getitem__(self, s: int) -> Program:
-        if s not in self._compiled:
-            self._compiled[s] = self._template.program(self.frame.study.scenarios[s])
-        return self._compiled[s]
-
-    def sized(self, s: int, design: Design, reserves: Reserves | None = None) -> Program:
-        program = self[s].fixed(size_columns(self[s]), sizes_of(design))
-        return program if reserves is None else self._template.reserving(program, reserves)
-
-
 @dataclass
 class Outcome:
-    """A design's best schedules so far, with a true bound and the integer decisions of each scenario."""
+    """A design's best playbooks so far, each with a true bound."""
 
     design: Design
-    schedules: list[Schedule]
+    playbooks: list[Playbook]
     bounds: list[float]
-    decisions: list[np.ndarray]
 
 
 class Operator:
     """Schedules designs. It remembers which voltages and ratings have turned out to matter.
 
-    A scenario that has `reserves` keeps them free in `complete`.
+    It counts playbooks, each of which is one scenario unless there is no foresight. Only `reserves` is by scenario;
+    `complete` keeps those free.
     """
 
     def __init__(self, study: Study, workers: Workers) -> None:
-        self.study, self.workers = study, workers
-        self.each = range(len(study.scenarios))
+        self.study, self.workers, self.risk = study, workers, Risk(study)
+        self.each = range(len(study.playbooks))
         # Long outages take longest. Starting them first keeps every worker busy to the end.
-        self._longest_first = sorted(self.each, key=lambda s: -study.scenarios[s].outage_min)
-        self.probability = np.array([s.probability for s in study.scenarios])
+        self._longest_first = sorted(self.each, key=lambda s: -study.scenarios[study.playbooks[s][0]].outage_min)
         self._first_watches: dict[frozenset[int], Watch] = {}
         self._missed, self._everything = Watch(), watch_all(study)
         self._models: dict[object, Programs] = {}
@@ -124,16 +89,24 @@ class Operator:
         if detail is Detail.EXACT and self.small:
             watch = self._everything
         key = (tuple(b.bus for b in design.batteries), design.smart, design.kept_open, watch, detail)
-        programs = self._models.pop(key, None) or Programs(Frame(self.study, design, watch, detail is Detail.SKETCH))
+        programs = self._models.pop(key, None) or Programs(
+            Frame(self.study, design, watch, detail is Detail.SKETCH), self.risk
+        )
         self._models = dict([*self._models.items(), (key, programs)][-_KEPT_MODELS:])
         return programs
 
     def objective(self, design: Design, values: Sequence[float]) -> float:
-        return self.study.cost(design) + float(self.probability @ values)
+        """From the playbooks' values. It is an estimate from below where risk is mixed with not knowing the outage."""
+        return self.study.cost(design) + self.risk.of_playbooks(values)
 
     def solution(self, outcome: Outcome) -> Solution:
-        values = [schedule.value for schedule in outcome.schedules]
-        return Solution(outcome.design, tuple(outcome.schedules), self.objective(outcome.design, values))
+        pairs = zip(self.study.playbooks, outcome.playbooks, strict=True)
+        by_scenario = {k: own for members, found in pairs for k, own in zip(members, found.schedules, strict=True)}
+        return self.solution_of(outcome.design, [by_scenario[k] for k in sorted(by_scenario)])
+
+    def solution_of(self, design: Design, schedules: Sequence[Schedule]) -> Solution:
+        second_stage = self.risk.of_scenarios([schedule.value for schedule in schedules])
+        return Solution(design, tuple(schedules), self.study.cost(design) + second_stage)
 
     def switching(
         self, design: Design, solves: int, which: Sequence[int] | None = None, detail: Detail = Detail.COARSE
@@ -151,15 +124,18 @@ class Operator:
     def elastic_switching(self, design: Design, price: float, most_loss: float, detail: Detail) -> dict[int, Guide]:
         """Switching for which each scenario may choose its own ratings, at `price` times their cost. No bounds."""
         source, s = self.programs(design, detail), self.study.settings
-        new = is_new(design)
+        new, most_mva = is_new(design), s.budget_mva
+        if s.budget_money is not None and s.prices.mva:
+            spare = (s.budget_money - self.study.investment(design)) / 1000 / s.prices.mva
+            most_mva = min(most_mva, sizes_of(design)[: len(new)][new].sum() + spare)
 
         def elastic(program: Program) -> Program:
             rating, total = program.columns["mva"][new], np.zeros(len(program.cost))
             total[rating] = 1
             least = np.maximum(program.lower[rating], 0.85 * sizes_of(design)[: len(new)][new])
             sized = program.fixed(size_columns(program), sizes_of(design)).bounded(rating, least, program.upper[rating])
-            priced = replace(sized, cost=sized.cost + price * s.cost_per_mva * total)
-            return priced.with_rows(Rows.of_vector("budget", total, upper=max(0.99 * s.budget_mva, least.sum())))
+            priced = replace(sized, cost=sized.cost + price * s.costs.mva * total)
+            return priced.with_rows(Rows.of_vector("budget", total, upper=max(0.99 * most_mva, least.sum())))
 
         results = self.workers.map(
             scenario.find_switching,
@@ -170,30 +146,29 @@ class Operator:
     def schedule(self, design: Design, guides: dict[int, Guide]) -> Outcome:
         """Valid schedules near these guides. The guides' bounds carry over."""
         found = self.complete(design, guides)
-        schedules, decisions = zip(*(found[s] for s in self.each), strict=True)
-        return Outcome(design, list(schedules), [guides[s].bound for s in self.each], list(decisions))
+        return Outcome(design, [found[s] for s in self.each], [guides[s].bound for s in self.each])
 
     def delay(self, outcome: Outcome, guides: dict[int, Guide]) -> None:
         """Where a schedule falls well short of its guide, try whether some actions do better a step later."""
-        short = {s: g for s, g in guides.items() if outcome.schedules[s].value > g.value + self._tolerated(s, g)}
+        short = {s: g for s, g in guides.items() if outcome.playbooks[s].value > g.value + self._tolerated(s, g)}
         for s, found in self.complete(outcome.design, short, delaying=True).items():
-            self._keep_better(outcome, s, *found)
+            self._keep_better(outcome, s, found)
 
     def deepen(self, outcome: Outcome, which: Sequence[int], solves: int, detail: Detail) -> None:
         """Search the switching further in some scenarios."""
         guides = self.switching(outcome.design, solves, which, detail)
         for s, guide in guides.items():
             outcome.bounds[s] = max(outcome.bounds[s], guide.bound)
-        promising = {s: guide for s, guide in guides.items() if guide.value < outcome.schedules[s].value}
+        promising = {s: guide for s, guide in guides.items() if guide.value < outcome.playbooks[s].value}
         for s, found in self.complete(outcome.design, promising).items():
-            self._keep_better(outcome, s, *found)
+            self._keep_better(outcome, s, found)
         self.delay(outcome, promising)
 
     def refine(self, outcome: Outcome, which: Sequence[int], gap: float, nodes: int | None) -> None:
         """Run HiGHS on the exact model of some scenarios, from their present schedules."""
         while which:
             exact = self.programs(outcome.design, Detail.EXACT)
-            tasks = ((exact.sized(s, outcome.design), outcome.decisions[s], gap, nodes) for s in which)
+            tasks = ((exact.sized(s, outcome.design), outcome.playbooks[s].decisions, gap, nodes) for s in which)
             again = []
             for s, result in zip(which, self.workers.attempt(scenario.refine, tasks), strict=True):
                 if result is None:
@@ -205,30 +180,29 @@ class Operator:
                     if found is None:
                         again.append(s)
                     else:
-                        self._keep_better(outcome, s, *found)
+                        self._keep_better(outcome, s, found)
             which = again if self.workers.clock.left else []
 
     @staticmethod
-    def _keep_better(outcome: Outcome, s: int, schedule: Schedule, decisions: np.ndarray) -> None:
-        if schedule.value <= outcome.schedules[s].value + 1e-9:
-            outcome.schedules[s], outcome.decisions[s] = schedule, decisions
+    def _keep_better(outcome: Outcome, s: int, playbook: Playbook) -> None:
+        if playbook.value <= outcome.playbooks[s].value + 1e-9:
+            outcome.playbooks[s] = playbook
 
     def complete(
         self, design: Design, guides: dict[int, Guide], *, required: bool = True, delaying: bool = False
-    ) -> dict[int, tuple[Schedule, np.ndarray]]:
-        """A schedule and its decisions for each guide. Unless `required`, a scenario without one is left out."""
-        done: dict[int, tuple[Schedule, np.ndarray]] = {}
+    ) -> dict[int, Playbook]:
+        """A playbook for each guide. Unless `required`, a guide without one is left out."""
+        done: dict[int, Playbook] = {}
         given = guides
         while which := [s for s in self._longest_first if s in guides and s not in done]:
             exact = self.programs(design, Detail.EXACT)
             tasks = (
-                (exact.sized(s, design, self.reserves.get(s)), guides[s], delaying and guides[s] is given[s])
-                for s in which
+                (exact.sized(s, design, self.reserves), guides[s], delaying and guides[s] is given[s]) for s in which
             )
             results = self.workers.map(scenario.complete, tasks)
             for s, result in zip(which, results, strict=True):
                 if result.x is None and required:
-                    raise grid_overloaded(self.study.scenarios[s].name)
+                    raise grid_overloaded(self.study, s)
                 if result.x is None:
                     guides = {other: guide for other, guide in guides.items() if other != s}
                 elif found := self._unfold(exact, s, result.x):
@@ -243,16 +217,22 @@ class Operator:
 
     def _tolerated(self, s: int, guide: Guide) -> float:
         """The loss against the relaxation that is not worth a search. An unlikely scenario may lose more."""
-        return _NOTABLE_LOSS * abs(guide.value) / max(self.probability[s] * len(self.each), 0.1)
+        return _NOTABLE_LOSS * abs(guide.value) / max(self.risk.weights[s] * len(self.each), 0.1)
 
-    def _unfold(self, exact: Programs, s: int, x: np.ndarray) -> tuple[Schedule, np.ndarray] | None:
-        """The schedule and its decisions, or None if it breaks a limit, which is watched from then on."""
-        schedule, missed = unfold(
-            exact.frame, self.study.scenarios[s], exact[s], x, self.reserves.get(s, self._no_reserves)
-        )
-        watched = exact.frame.watch or Watch()
-        if (watched | missed) != watched:
-            logger.debug("Scenario %s needs further limits: %s", self.study.scenarios[s].name, missed)
-            self._missed |= missed
+    def _unfold(self, exact: Programs, s: int, x: np.ndarray) -> Playbook | None:
+        """None if a schedule breaks a limit, which is watched from then on."""
+        schedules, watched = [], exact.frame.watch or Watch()
+        needed = watched
+        for k, program, columns in zip(self.study.playbooks[s], *exact.members(s), strict=True):
+            reserves = self.reserves.get(k, self._no_reserves)
+            schedule, missed = unfold(exact.frame, self.study.scenarios[k], program, x[columns], reserves)
+            schedules.append(schedule)
+            needed |= missed
+        if needed != watched:
+            logger.debug("Playbook %d needs further limits", s)
+            self._missed |= Watch(needed.voltages - watched.voltages, needed.ratings - watched.ratings)
             return None
-        return schedule, x[scenario.decision_columns(exact[s])].round()
+        decisions = (
+            x[columns].round() for columns in (scenario.switching_columns(exact[s]), exact[s].columns["pick_up"])
+        )
+        return Playbook(tuple(schedules), float(exact[s].cost @ x), *decisions)

@@ -50,6 +50,6 @@ def design_at(frame: Frame, values: Mapping[str, np.ndarray]) -> Design:
             buses = ranked_sites(frame.study, m) if slot.optional else slot.buses
             bus = next((bus for bus in buses if bus in chosen), buses[0])
             mva, mwh = float(np.clip(values["mva"][k], *slot.mva)), float(np.clip(values["mwh"][k], *slot.mwh))
-            batteries.append(Battery(bus, mva, mwh, slot.controller, slot.existing))
+            batteries.append(slot.own or Battery(bus, mva, mwh, slot.controller))
     smart = tuple(e for e, value in zip(frame.sync_links, values["smart"], strict=True) if value > 0.5)
     return Design(tuple(batteries), smart)

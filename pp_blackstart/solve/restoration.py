@@ -34,6 +34,8 @@ def search_schedules(operator: Operator, design: Design, incumbent: Incumbent) -
 
 def _widest(operator: Operator, outcome: Outcome, gap: float) -> list[int]:
     """The scenarios whose own gap is above `gap`, by their share of the whole."""
-    values = np.array([schedule.value for schedule in outcome.schedules])
+    values = np.array([playbook.value for playbook in outcome.playbooks])
     apart = np.minimum(values - outcome.bounds, np.finfo(float).max)
-    return [int(s) for s in np.argsort(-operator.probability * apart, kind="stable") if apart[s] > gap * abs(values[s])]
+    return [
+        int(s) for s in np.argsort(-operator.risk.weights * apart, kind="stable") if apart[s] > gap * abs(values[s])
+    ]

@@ -4,20 +4,20 @@ import logging
 import math
 import time
 from concurrent import futures
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tqdm import tqdm
 
 from pp_blackstart.ac.replay import Failures, failing_steps
 from pp_blackstart.ac.reserves import Examiner
+from pp_blackstart.deadline import refuse_if_late
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.schedule import Solution
 from pp_blackstart.solve.allocation import DesignSearch
 from pp_blackstart.solve.clock import Clock, Stopped
 from pp_blackstart.solve.highs import SolverTrouble
 from pp_blackstart.solve.incumbent import GapReached, Incumbent, relative_gap
-from pp_blackstart.solve.master import most_restored
 from pp_blackstart.solve.operation import Operator
 from pp_blackstart.solve.restoration import search_schedules
 from pp_blackstart.solve.secure import failures_of, secure
@@ -34,6 +34,7 @@ _WRITING_S = 0.1
 _WRITING_CELL_S = 3e-5
 _WIND_DOWN_S = 3.0
 _AC_SHARE = 0.4
+_FORESIGHT_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,16 @@ class Options:
 
 @dataclass(frozen=True)
 class Answer:
-    """`failures` is None for a plan that was not replayed in AC."""
+    """`failures` is None for a plan that was not replayed in AC.
+
+    `not_knowing` is by how much the lossless plan is worse than one with foresight: as found, at least, and at most.
+    """
 
     solution: Solution
     bound: float
     status: str
     failures: Failures | None
+    not_knowing: tuple[float, float, float] | None
 
 
 class _Run:
@@ -66,7 +71,8 @@ class _Run:
         writing_s = _WRITING_S * (len(study.scenarios) + 5) + _WRITING_CELL_S * cells
         self.clock = Clock(options.started + limit - min(0.2 * limit, writing_s))
         self._search_clock = self.clock.shortened(0) if options.ac_safe else self.clock
-        self.incumbent = Incumbent(options.gap, self._leave_time_for_ac)
+        self.incumbent = Incumbent(options.gap, self._leave_time_for_ac, study.worst_on_time)
+        self.informed: Incumbent | None = None
         self.secured: tuple[Solution, Failures] | None = None
 
     def _leave_time_for_ac(self) -> None:
@@ -79,9 +85,13 @@ class _Run:
         workers = Workers(self.options.workers, self.options.executor, self._search_clock)
         try:
             operator = Operator(self.study, workers)
-            status = self._search(operator)
+            if len(self.study.playbooks) < len(self.study.scenarios):
+                self._solve_with_foresight()
+            status = self._search(operator, self.incumbent, self.informed)
         finally:
             workers.close()
+        if self.incumbent.solution is not None:
+            refuse_if_late(self.study, self.incumbent.solution, self.incumbent.bound)
         if self.options.ac_safe and self.incumbent.solution is not None and self.clock.left:
             operator.workers = Workers(self.options.workers, self.options.executor, self.clock)
             try:
@@ -95,12 +105,26 @@ class _Run:
     def _publish(self, solution: Solution, failures: Failures) -> None:
         self.secured = solution, failures
 
-    def _search(self, operator: Operator) -> str:
-        study, incumbent = self.study, self.incumbent
+    def _solve_with_foresight(self) -> None:
+        """It tells what not knowing costs, and gives a bound and a first design."""
+        workers = Workers(self.options.workers, self.options.executor, self.clock.shortened(1 - _FORESIGHT_SHARE))
+        informed = Incumbent(self.options.gap / 2, lambda: None, self.study.worst_on_time)
         try:
-            incumbent.offer(bound=operator.objective(study.existing, (-most_restored(study)).tolist()))
+            self._search(Operator(replace(self.study, foresight=True), workers), informed)
+        finally:
+            workers.close()
+        self.informed = informed
+
+    def _search(self, operator: Operator, incumbent: Incumbent, informed: Incumbent | None = None) -> str:
+        study = operator.study
+        try:
+            if informed is not None:
+                incumbent.offer(bound=informed.bound)
+            incumbent.offer(bound=operator.objective(study.existing, operator.risk.floors.tolist()))
             if study.buying:
-                DesignSearch(operator, incumbent).run()
+                DesignSearch(operator, incumbent).run(
+                    informed.solution.design if informed and informed.solution else None
+                )
             else:
                 search_schedules(operator, study.existing, incumbent)
             # Steps near the deadline are cut short, so that their results can still be used.
@@ -143,6 +167,7 @@ def solve(study: Study, options: Options) -> Answer:
         raise BlackstartError(
             f"{cause} before there was a plan, and the net is unchanged. Allow more time (time_limit_s)."
         )
+    refuse_if_late(study, solution, bound)
     if bound > solution.objective + 1e-5 * (1 + abs(solution.objective)):
         raise RuntimeError(f"The bound {bound} lies above a plan's objective {solution.objective}: a bug.")
     if options.ac_safe and failures is None:
@@ -154,7 +179,11 @@ def solve(study: Study, options: Options) -> Answer:
         status = f"ac_failed in {failing_steps(failures)}"
     elif status == "gap_reached" and relative_gap(solution.objective, bound) > run.incumbent.target_gap:
         status = "ac_reserves"
-    return Answer(solution, min(bound, solution.objective), status, failures)
+    informed, blind, not_knowing = run.informed, run.incumbent, None
+    if informed is not None and informed.solution is not None:
+        best = min(informed.objective, blind.objective)
+        not_knowing = (blind.objective - best, max(0.0, blind.bound - best), blind.objective - informed.bound)
+    return Answer(solution, min(bound, solution.objective), status, failures, not_knowing)
 
 
 def _watch(search: futures.Future[str], incumbent: Incumbent, options: Options) -> None:

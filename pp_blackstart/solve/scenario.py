@@ -55,7 +55,7 @@ def _earliness(program: Program) -> np.ndarray:
 
 def _preferring(program: Program) -> Program:
     """The rewards are negative costs, so a bound of this program is also one of the original."""
-    scale = np.abs(program.cost).sum() or 1.0
+    scale = -program.cost.clip(max=0).sum() or 1.0
     return replace(program, cost=program.cost + _PREFERENCE_SHARE * scale * _earliness(program))
 
 
@@ -76,7 +76,7 @@ def find_switching(program: Program, solves: int, most_loss: float, exact: bool,
     if found.x is None and most_loss == math.inf:
         found = solve_mip(reduced(easier), clock, gap=0.01, nodes=20)
     if found.x is None:
-        return Guide(np.zeros(columns.shape), 0.0, found.bound)
+        return Guide(np.zeros(columns.shape), float(program.cost[program.columns["late"]].sum()), found.bound)
     return Guide(found.x[columns].round(), float(program.cost @ found.x), found.bound, found.x[program.columns["mva"]])
 
 
@@ -136,15 +136,16 @@ def settle(exact: Program, x: np.ndarray, clock: Clock) -> Result:
     whole = decision_columns(exact)
     program = reduced(exact.fixed(whole, x[whole].round()))
     columns, cost = program.columns, np.zeros(len(exact.cost))
-    cost[columns["pv_mw"]] = -2.0
+    cost[columns["pv_mw"]], cost[columns["late"]] = -2.0, 1.0
     program = replace(program, cost=cost)
     for name, weight, centre in (
         ("output", 1.0, 0),
         ("flow", 0.5 / max(1, len(columns["flow"])), 0),
+        ("storage_mw", 0.9, 0),
         ("boost", 0.01, 0),
         ("voltage", 1e-4, 1),
     ):
-        free = columns[name][program.lower[columns[name]] < program.upper[columns[name]]]
+        free = np.unique(columns[name][program.lower[columns[name]] < program.upper[columns[name]]])
         program = program.with_distance(free, centre, weight)
     found = solve_lp(program, clock)
     if found.x is None:

@@ -1,7 +1,7 @@
 """Make a lossless plan hold in AC: replay it, keep reserves where AC is worse, and schedule again."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,10 @@ from pp_blackstart.ac.replay import Failures
 from pp_blackstart.ac.reserves import Examiner, Verdict, largest
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
+from pp_blackstart.physics.charge import used_mwh
 from pp_blackstart.schedule import Reserves, Schedule, Solution
-from pp_blackstart.solve.operation import Operator, is_new, sizes_of, with_sizes
+from pp_blackstart.solve.operation import Operator
+from pp_blackstart.solve.programs import is_new, sizes_of, with_sizes
 from pp_blackstart.solve.scenario import Guide
 from pp_blackstart.solve.sizing import within_budgets
 from pp_blackstart.study import Study
@@ -25,6 +27,8 @@ _GROWTH = 0.1
 # A scenario that lost this share of its value may have shed so much that its reserves are too large by now.
 _NOTABLE_LOSS = 0.02
 
+Trial = dict[int, tuple[Schedule, Verdict, Reserves]]
+
 
 def failures_of(study: Study, verdicts: Sequence[Verdict]) -> Failures:
     return {s.name: verdict.problems for s, verdict in zip(study.scenarios, verdicts, strict=True) if verdict.problems}
@@ -32,59 +36,96 @@ def failures_of(study: Study, verdicts: Sequence[Verdict]) -> Failures:
 
 def secure(operator: Operator, lossless: Solution, publish: Callable[[Solution, Failures], None]) -> None:
     """Publishes each plan on the way, with its failing steps."""
-    study, examiner = operator.study, Examiner(operator.study)
-    design, schedules = lossless.design, list(lossless.schedules)
-    verdicts = [examiner.examine(design, s, schedules[s]) for s in operator.each]
-    publish(lossless, failures_of(study, verdicts))
-    if not any(verdict.problems for verdict in verdicts):
-        return
-    reserves = [verdict.errors for verdict in verdicts]
-    closed = np.any([schedule.fed | schedule.synced for schedule in schedules], axis=(0, 2))
-    design = replace(design, kept_open=frozenset(np.flatnonzero(~closed).tolist()).difference(design.smart))
+    state = _Securing(operator, lossless, publish)
+    if any(verdict.problems for verdict in state.verdicts):
+        state.enlarge()
+        state.tighten()
+        state.ease()
 
-    def attempt(
-        design: Design, trials: dict[int, Reserves], *, same_loads: bool
-    ) -> dict[int, tuple[Schedule, Verdict]]:
-        operator.reserves = trials
-        guides = {s: _guide(Frame(study, design), schedules[s], same_loads) for s in trials}
-        found = operator.complete(design, guides, required=False)
-        return {s: (schedule, examiner.examine(design, s, schedule)) for s, (schedule, _) in found.items()}
 
-    def report() -> None:
-        objective = operator.objective(design, [schedule.value for schedule in schedules])
-        failures = failures_of(study, verdicts)
-        logger.debug("With reserves for AC: %.4f, and %d steps fail", objective, sum(map(len, failures.values())))
-        publish(Solution(design, tuple(schedules), objective, tuple(reserves)), failures)
+class _Securing:
+    """The lists are by scenario. A playbook's scenarios always change together."""
 
-    larger = _enlarged(study, design, schedules, reserves)
-    if larger != design:
-        found = attempt(larger, dict(enumerate(reserves)), same_loads=True)
-        if len(found) == len(schedules):
-            design, schedules, verdicts = (
-                larger,
-                [found[s][0] for s in operator.each],
-                [found[s][1] for s in operator.each],
+    def __init__(self, operator: Operator, lossless: Solution, publish: Callable[[Solution, Failures], None]) -> None:
+        self.operator, self.study, self.lossless, self.publish = operator, operator.study, lossless, publish
+        self.examiner, self.schedules = Examiner(self.study), list(lossless.schedules)
+        self.verdicts = [self.examiner.examine(lossless.design, *item) for item in enumerate(self.schedules)]
+        publish(lossless, failures_of(self.study, self.verdicts))
+        self.reserves = [verdict.errors for verdict in self.verdicts]
+        idle = ~np.any([schedule.fed | schedule.synced for schedule in self.schedules], axis=(0, 2))
+        self.design = replace(
+            lossless.design, kept_open=frozenset(np.flatnonzero(idle).tolist()) - set(lossless.design.smart)
+        )
+
+    def _attempt(
+        self, design: Design, which: Iterable[int], reserve: Callable[[int], Reserves], same_loads: bool
+    ) -> dict[int, Trial]:
+        """Schedule these playbooks again. One that then has no schedule, or late critical load, is left out."""
+        study, frame, playbooks = self.study, Frame(self.study, design), self.study.playbooks
+        guides = {s: _guide(frame, [self.schedules[k] for k in playbooks[s]], same_loads) for s in which}
+        self.operator.reserves = reserves = {k: reserve(k) for s in guides for k in playbooks[s]}
+        trials = {}
+        for s, found in self.operator.complete(design, guides, required=False).items():
+            own = dict(zip(playbooks[s], found.schedules, strict=True))
+            if not any(study.late_segments(study.scenarios[k], schedule.live) for k, schedule in own.items()):
+                trials[s] = {k: (new, self.examiner.examine(design, k, new), reserves[k]) for k, new in own.items()}
+        return trials
+
+    def _accept(self, trials: Iterable[Trial]) -> None:
+        for k, result in (item for trial in trials for item in trial.items()):
+            self.schedules[k], self.verdicts[k], self.reserves[k] = result
+        solution, failures = (
+            self.operator.solution_of(self.design, self.schedules),
+            failures_of(self.study, self.verdicts),
+        )
+        logger.debug(
+            "With reserves for AC: %.4f, and %d steps fail", solution.objective, sum(map(len, failures.values()))
+        )
+        self.publish(replace(solution, reserves=tuple(self.reserves)), failures)
+
+    def _failing(self, s: int) -> bool:
+        return any(self.verdicts[k].problems for k in self.study.playbooks[s])
+
+    def _values(self, schedules: Sequence[Schedule]) -> np.ndarray:
+        return self.operator.risk.by_playbook([schedule.value for schedule in schedules])
+
+    def enlarge(self) -> None:
+        larger = _enlarged(self.study, self.design, self.schedules, self.reserves)
+        if larger != self.design:
+            trials = self._attempt(larger, self.operator.each, self.reserves.__getitem__, same_loads=True)
+            if len(trials) == len(self.operator.each):
+                self.design = larger
+                self._accept(trials.values())
+
+    def tighten(self) -> None:
+        hopeful = list(self.operator.each)
+        for done in range(1, _ROUNDS + 1):
+
+            def raised(k: int, factor: float = 1 + _GROWTH * done) -> Reserves:
+                return largest([self.reserves[k], self.verdicts[k].errors.times(factor)])
+
+            trials = self._attempt(self.design, filter(self._failing, hopeful), raised, same_loads=True)
+            if not (hopeful := list(trials)):
+                break
+            self._accept(trials.values())
+
+    def ease(self) -> None:
+        """A playbook that shed much load has smaller errors now, so it may do with smaller reserves."""
+        before = self._values(self.lossless.schedules)
+        which = np.flatnonzero(self._values(self.schedules) > before + _NOTABLE_LOSS * np.abs(before)).tolist()
+        for _ in range(_EASING_ROUNDS):
+            passing, values = [s for s in which if not self._failing(s)], self._values(self.schedules)
+            trials = self._attempt(
+                self.design, passing, lambda k: self.reserves[k].halfway_to(self.verdicts[k].errors), same_loads=False
             )
-            report()
-    hopeless: set[int] = set()
-    for done in range(_ROUNDS):
-        failing = [s for s in operator.each if verdicts[s].problems and s not in hopeless]
-        trials = {s: largest([reserves[s], verdicts[s].errors.times(1 + _GROWTH * (done + 1))]) for s in failing}
-        if not trials:
-            break
-        found = attempt(design, trials, same_loads=True)
-        hopeless |= trials.keys() - found.keys()
-        for s, (schedule, verdict) in found.items():
-            schedules[s], verdicts[s], reserves[s] = schedule, verdict, trials[s]
-        report()
-    easing = [s for s in operator.each if schedules[s].value > (1 - _NOTABLE_LOSS) * lossless.schedules[s].value]
-    for _ in range(_EASING_ROUNDS):
-        trials = {s: reserves[s].halfway_to(verdicts[s].errors) for s in easing if not verdicts[s].problems}
-        found = attempt(design, trials, same_loads=False)
-        easing = [s for s, (new, verdict) in found.items() if not verdict.problems and new.value < schedules[s].value]
-        for s in easing:
-            (schedules[s], verdicts[s]), reserves[s] = found[s], trials[s]
-        report()
+            which = [
+                s
+                for s, trial in trials.items()
+                if not any(verdict.problems for _, verdict, _ in trial.values())
+                and self.operator.risk.shares[s] @ [new.value for new, *_ in trial.values()] < values[s]
+            ]
+            if which:
+                self._accept(trials[s] for s in which)
 
 
 def _enlarged(study: Study, design: Design, schedules: Sequence[Schedule], reserves: Sequence[Reserves]) -> Design:
@@ -92,33 +133,33 @@ def _enlarged(study: Study, design: Design, schedules: Sequence[Schedule], reser
     new, s, (mva, mwh) = is_new(design), study.settings, sizes_of(design).reshape(2, -1)
     if not new.any():
         return design
-    homes, pairs = (
-        study.feeder.homes[[battery.bus for battery in design.batteries]],
-        list(zip(schedules, reserves, strict=True)),
-    )
-    rating = np.max([3 * linear.phase_mva(plan.output) + extra.mva[homes] for plan, extra in pairs], axis=(0, 2))
-    used = np.max(
-        [study.step_h * plan.output[:, :3].sum(axis=1).cumsum(axis=1) + extra.mwh[homes] for plan, extra in pairs],
-        axis=(0, 2),
-    )
-    usable = (s.soc_start_percent - s.soc_min_percent) / 100
-    wanted = [mva * max(1, (rating / mva)[new].max()), np.maximum(mwh, used / usable) if usable else mwh]
+    homes, rating, energy = study.feeder.homes[[battery.bus for battery in design.batteries]], mva, mwh
+    for scenario, plan, extra in zip(study.scenarios, schedules, reserves, strict=True):
+        charge = s.charge(False, scenario.soc_start_percent)
+        used = used_mwh(plan.output[:, :3].sum(axis=1), charge.efficiency, study.step_h) + extra.mwh[homes]
+        rating = np.maximum(rating, (3 * linear.phase_mva(plan.output) + extra.mva[homes]).max(axis=1))
+        if charge.start > charge.least:
+            energy = np.maximum(energy, 100 * used.max(axis=1) / (charge.start - charge.least))
+    wanted = [mva * (rating / mva)[new].max(), energy.copy()]
     for sizes, present, budget in zip(wanted, (mva, mwh), (s.budget_mva, s.budget_mwh), strict=True):
         sizes[new] *= 1 + 1e-6 * (sizes > present)[new]
         sizes[new] *= min(1, budget / sizes[new].sum())
     return with_sizes(design, within_budgets(Frame(study, design), np.concatenate(wanted)))
 
 
-def _guide(frame: Frame, schedule: Schedule, same_loads: bool) -> Guide:
-    """A schedule's actions, in the order of the frame's variables."""
+def _guide(frame: Frame, schedules: Sequence[Schedule], same_loads: bool) -> Guide:
+    """A playbook's actions, in the order of the frame's variables."""
     feeder, design = frame.study.feeder, frame.design
     assert design is not None
-    started = {feeder.homes[battery.bus]: on for battery, on in zip(design.batteries, schedule.started, strict=True)}
+    by_segment = np.argsort(feeder.homes[[battery.bus for battery in design.batteries]])
+    starts = [own.started[k] for own in schedules for k in by_segment]
     # A switch has fed the side that became live when it closed.
     feeds = [
-        schedule.fed[e] & (schedule.fed[e] == schedule.live[feeder.links[e].segments[side]]).all()
+        own.fed[e] & (own.fed[e] == own.live[feeder.links[e].segments[side]]).all()
+        for own in schedules
         for e, side in frame.arcs
     ]
-    statuses = np.array([*(started[m] for m in frame.slots), *feeds, *schedule.synced[list(frame.sync_links)]], float)
-    loads = schedule.on[[members[0] for members in frame.study.pick_ups]].astype(float)
-    return Guide(statuses.reshape(-1, frame.study.n_steps), schedule.value, loads=loads if same_loads else None)
+    closings = [own.synced[e] for own in schedules for e in frame.sync_links]
+    loads = np.vstack([own.on[[members[0] for members in frame.study.pick_ups]] for own in schedules]).astype(float)
+    statuses = np.array([*starts, *feeds, *closings], float).reshape(-1, frame.study.n_steps)
+    return Guide(statuses, 0.0, loads=loads if same_loads else None)

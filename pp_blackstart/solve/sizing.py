@@ -15,8 +15,9 @@ from pp_blackstart.model.matrix import design_program
 from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import Basis, Lp, solve_lp
-from pp_blackstart.solve.master import Cuts, most_restored
-from pp_blackstart.solve.operation import Detail, Operator, is_new, size_columns, sizes_of, with_sizes
+from pp_blackstart.solve.master import Cuts
+from pp_blackstart.solve.operation import Detail, Operator
+from pp_blackstart.solve.programs import is_new, size_columns, sizes_of, with_sizes
 from pp_blackstart.solve.reduce import reduced
 from pp_blackstart.solve.scenario import Guide, switching_columns
 
@@ -44,7 +45,7 @@ def _evaluate(program: Program, sizes: np.ndarray, price: np.ndarray, last: _Ans
     for _ in range(1 if last else 3):
         slack = 0 if shares else np.inf
         lp = Lp(elastic.with_rows(elastic.tangent(lower[rating], at, -slack, slack)), clock, basis)
-        value = lp.solve(ceiling=float(price @ program.upper[columns]))
+        value = lp.solve(ceiling=float(cost[cost > 0] @ program.upper[cost > 0]))
         if value < math.inf:
             at, basis = lp.x[sag], lp.basis
         elif last is None:
@@ -59,14 +60,19 @@ def _evaluate(program: Program, sizes: np.ndarray, price: np.ndarray, last: _Ans
 def within_budgets(frame: Frame, sizes: np.ndarray) -> np.ndarray:
     """Sizes for the frame's design, pulled inside the limits and then scaled down to the budgets."""
     s, slots = frame.study.settings, frame.slots.values()
-    new = np.array([slot.existing is None for slot in slots], bool)
+    new = np.array([slot.own is None for slot in slots], bool)
     result = []
     for values, unit, budget in zip(sizes.reshape(2, -1), ("mva", "mwh"), (s.budget_mva, s.budget_mwh), strict=True):
         least, most = np.array([getattr(slot, unit) for slot in slots]).reshape(-1, 2).T
         extra = values.clip(least, most) - least
         room = max(0.0, budget - least[new].sum())
         result.append(least + extra * (room / extra.sum() if extra.sum() > room else 1))
-    return np.concatenate(result)
+    sizes, least = np.concatenate(result), np.array([[slot.mva[0], slot.mwh[0]] for slot in slots]).T.ravel()
+    if s.budget_money is not None and frame.design is not None:
+        spent, smallest = (frame.study.investment(with_sizes(frame.design, own)) for own in (sizes, least))
+        if spent > max(s.budget_money, smallest):
+            sizes = least + (sizes - least) * max(0.0, s.budget_money - smallest) / (spent - smallest)
+    return sizes
 
 
 def resize(
@@ -80,10 +86,14 @@ def resize(
     source = operator.programs(design, detail)
     programs = [reduced(source[s].fixed(switching_columns(source[s]), guides[s].statuses)) for s in operator.each]
     first_stage = design_program(source.frame, joinable=False)
-    columns, cuts = size_columns(first_stage), Cuts(study)
+    columns, cuts = size_columns(first_stage), Cuts(study, operator.risk)
     usable = np.tile(1 - margin * is_new(design), 2)
     sizes = within_budgets(source.frame, sizes_of(design))
-    price = 20 * most_restored(study).max() / np.repeat(sizes.reshape(2, -1).sum(axis=1), len(design.batteries))
+    price = (
+        -20
+        * min(operator.risk.floors.min(), -1e-9)
+        / np.repeat(sizes.reshape(2, -1).sum(axis=1), len(design.batteries))
+    )
     answers: list[_Answer | None] = [None] * len(programs)
     best, best_sizes, best_values, reach = math.inf, sizes, np.array([guides[s].value for s in operator.each]), 0.25
     for _ in range(_ROUNDS):
@@ -100,6 +110,8 @@ def resize(
             break
         elif value == math.inf:
             reach /= 2
+        if not design.batteries:
+            break
         span = reach * np.maximum(best_sizes, np.repeat(best_sizes.reshape(2, -1).mean(axis=1), len(design.batteries)))
         region = [
             (best_sizes + sign * span).clip(first_stage.lower[columns], first_stage.upper[columns]) for sign in (-1, 1)

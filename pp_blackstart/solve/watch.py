@@ -16,7 +16,7 @@ from pp_blackstart.study import Study
 
 _TOLERANCE = 1e-6
 # A limit is worth watching from the start if full load with its surge takes this share of the room that it leaves.
-_NEAR = 0.15
+_NEAR = 0.02
 _CLOSE_PU = 0.005
 
 
@@ -91,8 +91,8 @@ def unfold(
     flow[frame.links] = frame.channels.spread @ value["flow"]
     tap_pos, vm_pu = np.zeros(value["boost"].shape), np.zeros((len(feeder.buses), 3, study.n_steps))
     schedule = Schedule(
-        float(program.cost @ x), value["start"][order] > 0.5, fed, synced, live, on, pv_mw, output[order], flow,
-        tap_pos, value["sag_hz"], vm_pu,
+        float(program.cost @ x), value["start"][order] > 0.5, fed, synced, live, on, pv_mw, output[order],
+        value["storage_mw"], flow, tap_pos, value["sag_hz"], vm_pu,
     )  # fmt: skip
 
     drawn = linear.drawn_power(study, design, scenario, schedule)

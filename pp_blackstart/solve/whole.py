@@ -16,8 +16,9 @@ from pp_blackstart.program import Program
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import solve_lp, solve_mip
 from pp_blackstart.solve.incumbent import Incumbent
-from pp_blackstart.solve.operation import Operator, sizes_of, with_sizes
+from pp_blackstart.solve.operation import Operator
 from pp_blackstart.solve.placement import design_at
+from pp_blackstart.solve.programs import sizes_of, with_sizes
 from pp_blackstart.solve.reduce import reduced
 from pp_blackstart.solve.sizing import within_budgets
 

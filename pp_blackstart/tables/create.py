@@ -9,7 +9,6 @@ import pandas as pd
 
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.equipment import STORAGE_TYPE
 from pp_blackstart.feeder.read import refuse_unsupported
 from pp_blackstart.feeder.segments import MAX_SEGMENTS
 from pp_blackstart.feeder.types import THREE_PHASES
@@ -92,17 +91,67 @@ def create_bess_gfm(
         0
     """
     stored = record(net)
-    bus = _row(net, "bus", bus)
-    if columns.phases(net.bus.loc[[bus]], "bus")[bus] != THREE_PHASES:
-        raise BlackstartError(f"net.bus, row {bus}: it lacks a phase. Put the battery on a three-phase bus.")
+    bus = _three_phase_bus(net, bus)
     sizes = {"sn_mva": number("sn_mva", sn_mva, above=True), "max_e_mwh": number("max_e_mwh", max_e_mwh, above=True)}
     control = {"inertia_s": inertia_s, "damping_pu": damping_pu, "droop_gain_pu": droop_gain_pu, "pll_s": pll_s}
     control = {key: clean(key, value) for key, value in control.items()}
     # A row of net.bess_gfm whose storage was dropped must not come to point at this one.
     taken = [*net.storage.index, *(net.bess_gfm.storage if "bess_gfm" in net else [])]
-    storage = pp.create_storage(net, bus, 0.0, name=name, type=STORAGE_TYPE, index=max(taken, default=-1) + 1, **sizes)
+    storage = pp.create_storage(net, bus, 0.0, name=name, type="bess_gfm", index=max(taken, default=-1) + 1, **sizes)
     net["blackstart"] = stored
     return append_row(net, "bess_gfm", {"storage": storage, **control, "planned": False})
+
+
+def create_gen_gfm(
+    net: pp.pandapowerNet,
+    bus: int,
+    sn_mva: float,
+    fuel_mwh: float,
+    *,
+    name: str | None = None,
+    start_min: float = 5.0,
+    min_load_percent: float = 30.0,
+    inertia_s: float = 1.5,
+    droop_percent: float = 1.0,
+    governor_s: float = 0.2,
+) -> int:
+    """Add a diesel or gas generator of your own that can black-start, and return its index in `net.gen_gfm`.
+
+    Its bus and rating go into a new, idle row of `net.sgen`. The defaults are placeholders: take the data sheet's.
+
+    Args:
+        fuel_mwh: The electrical energy that its fuel yields.
+        start_min: From the start of step 0 until it can take load.
+        min_load_percent: Of its rating. It holds until the generator's island is tied to the grid.
+        droop_percent: The fall of frequency from no load to full load. The band from `f_min_hz` may end it sooner.
+        governor_s: The lag of its governor and engine.
+
+    Example:
+        >>> create_gen_gfm(net, bus=5, sn_mva=0.8, fuel_mwh=6, start_min=10)
+        0
+    """
+    stored, bus = record(net), _three_phase_bus(net, bus)
+    row = {
+        "fuel_mwh": number("fuel_mwh", fuel_mwh, above=True),
+        "start_min": number("start_min", start_min),
+        "min_load_percent": number("min_load_percent", min_load_percent, most=100),
+        "inertia_s": number("inertia_s", inertia_s, above=True),
+        "damping_pu": 0.0,
+        "droop_gain_pu": 100 / number("droop_percent", droop_percent, above=True),
+        "pll_s": number("governor_s", governor_s, above=True),
+    }
+    taken = [*net.sgen.index, *(net.gen_gfm.sgen if "gen_gfm" in net else [])]
+    rating = number("sn_mva", sn_mva, above=True)
+    sgen = pp.create_sgen(net, bus, 0.0, sn_mva=rating, name=name, type="gen_gfm", index=max(taken, default=-1) + 1)
+    net["blackstart"] = stored
+    return append_row(net, "gen_gfm", {"sgen": sgen, **row})
+
+
+def _three_phase_bus(net: pp.pandapowerNet, bus: object) -> int:
+    row = _row(net, "bus", bus)
+    if columns.phases(net.bus.loc[[row]], "bus")[row] != THREE_PHASES:
+        raise BlackstartError(f"net.bus, row {row}: it lacks a phase. Put the source on a three-phase bus.")
+    return row
 
 
 def create_ssw(net: pp.pandapowerNet, switch: int) -> int:

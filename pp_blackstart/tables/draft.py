@@ -6,7 +6,7 @@ import pandapower as pp
 
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.equipment import is_battery_storage
+from pp_blackstart.feeder.equipment import ANCHORS, is_anchored
 from pp_blackstart.feeder.read import refuse_unsupported
 from pp_blackstart.tables.fingerprint import differing
 from pp_blackstart.tables.schema import AC_TABLES, TABLES, new_table, record
@@ -23,7 +23,7 @@ def working_copy(net: pp.pandapowerNet, *, buying: bool) -> pp.pandapowerNet:
     refuse_unsupported(net)
     draft = copy.deepcopy(net)
     draft["blackstart"] = stored = record(draft)
-    for name, key in (("bess_gfm", "storage"), ("ssw", "switch")):
+    for name, key in (*ANCHORS.items(), ("ssw", "switch")):
         table = draft.get(name, new_table(name))
         if len(table) and key not in table:
             raise BlackstartError(f"net.{name} has no column {key!r}. Fill the table with create_{name}().")
@@ -51,7 +51,7 @@ def _storage_tables(net: pp.pandapowerNet) -> list[str]:
 
 def _drop_planned(net: pp.pandapowerNet) -> None:
     planned = columns.flags(net.bess_gfm, "bess_gfm", "planned", False)
-    storage = net.bess_gfm.storage[planned & is_battery_storage(net, net.bess_gfm)]
+    storage = net.bess_gfm.storage[planned & is_anchored(net, "bess_gfm", net.bess_gfm)]
     for name in _storage_tables(net):
         net[name] = net[name].drop(storage, errors="ignore")
     net["bess_gfm"] = net.bess_gfm[~planned].copy()

@@ -13,9 +13,9 @@ from pp_blackstart.feeder.impedance import MATRIX_COLUMNS
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS, regulating
 
-_BALANCED = ["bus", "p_mw", "q_mvar", "scaling", "type", "phases", "critical"]
-_ASYMMETRIC = ["bus", *PHASE_COLUMNS, "scaling", "type", "critical"]
-_WARD = ["bus", "ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "phases", "critical"]
+_BALANCED = ["bus", "p_mw", "q_mvar", "scaling", "type", "phases", "critical", "voll_per_kwh"]
+_ASYMMETRIC = ["bus", *PHASE_COLUMNS, "scaling", "type", "critical", "voll_per_kwh"]
+_WARD = ["bus", "ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "phases", "critical", "voll_per_kwh"]
 _TAP = ["side", "neutral", "min", "max", "step_percent", "step_degree", "pos", "changer_type", "dependency_table"]
 _TRANSFORMER = [
     "hv_bus", "lv_bus", "vn_hv_kv", "vn_lv_kv", "pfe_kw", "i0_percent", "vector_group", "max_loading_percent",
@@ -45,18 +45,19 @@ _READ: dict[str, list[str]] = {
     "switch": ["bus", "element", "et", "closed", "z_ohm", "in_ka", "phases"],
     "ext_grid": ["bus", "vm_pu"],
     "load": _BALANCED,
-    "sgen": _BALANCED,
+    "sgen": [*_BALANCED, "sn_mva"],
     "gen": [*_BALANCED, "slack", "vm_pu"],
     "asymmetric_load": _ASYMMETRIC,
     "asymmetric_sgen": _ASYMMETRIC,
-    "motor": ["bus", "pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent", "scaling", "phases", "critical"],
+    "motor": [*_BALANCED, "pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent"],
     "ward": _WARD,
     "xward": _WARD,
     "shunt": ["bus", "p_mw", "q_mvar", "vn_kv", "step", "phases", "step_dependency_table", "id_characteristic_table"],
     "shunt_characteristic_table": ["id_characteristic", "step", "p_mw", "q_mvar"],
-    "storage": ["bus", "sn_mva", "max_e_mwh", "type"],
+    "storage": ["bus", "sn_mva", "max_e_mwh", "type", "grid_following", "soc_percent", "min_e_mwh", "phases"],
     "segment": ["candidate"],
     "bess_gfm": ["storage", *CONTROLLER_COLUMNS],
+    "gen_gfm": ["sgen", "fuel_mwh", "start_min", "min_load_percent", *CONTROLLER_COLUMNS],
     "ssw": ["switch"],
     "tcsc": [],
 }  # fmt: skip

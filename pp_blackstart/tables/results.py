@@ -1,6 +1,7 @@
 """The result tables for a solution."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import networkx as nx
@@ -10,55 +11,48 @@ import pandas as pd
 from pp_blackstart.explain import dark_load
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
-from pp_blackstart.feeder.types import Design
+from pp_blackstart.feeder.types import Battery, Design
+from pp_blackstart.physics.charge import used_mwh
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.schedule import Schedule, Solution
 from pp_blackstart.study import Study
-from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, by_step, new_table
+from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, by_step, new_table, stacked
+from pp_blackstart.tables.sources import START_ACTIONS, by_source
 
 DEAD = -1
 
 Columns = dict[str, Any]
 
 
-def result_tables(study: Study, solution: Solution, battery_rows: Sequence[int]) -> dict[str, pd.DataFrame]:
-    """`battery_rows` holds each battery's index in `net.bess_gfm`."""
+def result_tables(study: Study, solution: Solution, batteries: Sequence[Battery]) -> dict[str, pd.DataFrame]:
+    """`batteries` are the solution's, each with its row in the net."""
     feeder, parts = study.feeder, []
     for k, (scenario, schedule) in enumerate(zip(study.scenarios, solution.schedules, strict=True)):
-        tables = _ScenarioTables(study, solution.design, battery_rows, scenario, schedule)
-        parts.append(
-            {
-                "res_bs_action": tables.actions(),
-                "res_bs_bess": tables.batteries(),
-                "res_bs_segment": tables.segments(),
-                "res_bs_bus": tables.buses(),
-                "res_bs_switch": tables.switches(),
-                "res_bs_tap": tables.taps(),
-                "res_bs_dark": dark_load(study, solution, k),
-                "res_bs_scenario": tables.totals(),
-            }
-        )
-    result = {}
-    for name in parts[0]:
-        frames = [
-            new_table(name, part[name] | {"scenario": s.name}) for s, part in zip(study.scenarios, parts, strict=True)
-        ]
-        result[name] = pd.concat(frames, ignore_index=True)
-    buses = [feeder.buses[battery.bus] for battery in solution.design.batteries]
-    rows = [
-        (bus.index, feeder.segments[bus.segment].index, battery.sn_mva, battery.max_e_mwh)
-        for bus, battery in zip(buses, solution.design.batteries, strict=True)
-    ]
-    return result | {
-        "res_bess_gfm": new_table("res_bess_gfm", rows, pd.Index(battery_rows, dtype="int64")).sort_index()
+        tables = _ScenarioTables(study, replace(solution.design, batteries=tuple(batteries)), scenario, schedule)
+        own = {
+            "res_bs_action": tables.actions(),
+            **tables.batteries(),
+            "res_bs_storage": tables.stores(),
+            "res_bs_segment": tables.segments(),
+            "res_bs_bus": tables.buses(),
+            "res_bs_switch": tables.switches(),
+            "res_bs_tap": tables.taps(),
+            "res_bs_dark": dark_load(study, solution, k),
+            "res_bs_scenario": tables.totals(),
+        }
+        parts.append({name: columns | {"scenario": scenario.name} for name, columns in own.items()})
+    rows = {
+        b.index: (feeder.buses[b.bus].index, feeder.segments[feeder.homes[b.bus]].index, b.sn_mva, b.max_e_mwh)
+        for b in batteries
+        if not b.fuelled
     }
+    sizes = new_table("res_bess_gfm", list(rows.values()), pd.Index(list(rows), dtype="int64")).sort_index()
+    return stacked(parts) | {"res_bess_gfm": sizes}
 
 
 class _ScenarioTables:
-    def __init__(
-        self, study: Study, design: Design, battery_rows: Sequence[int], scenario: Scenario, schedule: Schedule
-    ) -> None:
-        self.study, self.design, self.battery_rows = study, design, battery_rows
+    def __init__(self, study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> None:
+        self.study, self.design = study, design
         self.scenario, self.schedule, feeder = scenario, schedule, study.feeder
         self.homes = [feeder.buses[battery.bus].segment for battery in design.batteries]
         self.critical = np.array([load.critical for load in feeder.loads])
@@ -86,7 +80,8 @@ class _ScenarioTables:
     def actions(self) -> Columns:
         feeder, schedule, others = self.study.feeder, self.schedule, self.study.other_loads
         actions = [
-            ("start_bess", "bess_gfm", row, on) for row, on in zip(self.battery_rows, schedule.started, strict=True)
+            (START_ACTIONS[b.table], b.table, b.index, on)
+            for b, on in zip(self.design.batteries, schedule.started, strict=True)
         ]
         for kind, statuses in (("close_esw", schedule.fed), ("close_ssw", schedule.synced)):
             for link, closed in zip(feeder.links, statuses, strict=True):
@@ -99,12 +94,12 @@ class _ScenarioTables:
         )
         return dict(frame.items()) | {"time_min": frame.step * self.study.settings.step_min}
 
-    def batteries(self) -> Columns:
+    def batteries(self) -> dict[str, Columns]:
         study, schedule, f_hz = self.study, self.schedule, self.study.feeder.f_hz
         p_mw = schedule.output[:, :3].sum(axis=1)
         soc, frequency, nadir, rocof = np.zeros((4, *p_mw.shape))
         for k, (battery, m) in enumerate(zip(self.design.batteries, self.homes, strict=True)):
-            soc[k] = study.settings.soc_start_percent - 100 * study.step_h * p_mw[k].cumsum() / battery.max_e_mwh
+            soc[k] = study.soc_percent(battery, self.scenario, p_mw[k])
             frequency[k] = f_hz - schedule.sag_hz[m] * schedule.started[k]
             # From the step after its tie, the grid holds the frequency and the battery sees no step.
             step_pu = np.diff(p_mw[k], prepend=0) / battery.sn_mva * ~np.append(False, self.tied[m, :-1])
@@ -115,10 +110,17 @@ class _ScenarioTables:
             rocof[k] = control.rocof_hz_per_s(1, f_hz) * step_pu + 0.0
         running = np.where(schedule.started, 1, np.nan)
         powers = {name: schedule.output[:, c] + 0.0 for c, name in enumerate(PHASE_COLUMNS)}
-        return by_step(
-            "bess_gfm", self.battery_rows, **powers, soc_percent=soc,
+        return by_source(
+            "res_bs_", self.design.batteries, **powers, soc_percent=soc,
             f_hz=frequency * running, f_nadir_hz=nadir * running, rocof_hz_per_s=rocof * running,
         )  # fmt: skip
+
+    def stores(self) -> Columns:
+        study, p_mw = self.study, self.schedule.storage_mw
+        start, most = np.array([(store.start_mwh, store.max_e_mwh) for store in study.feeder.stores]).reshape(-1, 2).T
+        left = start[:, None] - used_mwh(p_mw, study.settings.efficiency_percent / 100, study.step_h)
+        rows = [store.unit.index for store in study.feeder.stores]
+        return by_step("storage", rows, p_mw=p_mw + 0.0, soc_percent=100 * left / most[:, None])
 
     def segments(self) -> Columns:
         feeder = self.study.feeder

@@ -25,6 +25,7 @@ def _floats(*names: str) -> dict[str, str]:
 
 TABLES: dict[str, dict[str, str]] = {
     "bess_gfm": {"storage": "int64", **_floats(*CONTROLLER_COLUMNS), "planned": "boolean"},
+    "gen_gfm": {"sgen": "int64", **_floats("fuel_mwh", "start_min", "min_load_percent", *CONTROLLER_COLUMNS)},
     "ssw": {"switch": "int64", "planned": "boolean"},
     "res_bess_gfm": {"bus": "int64", "segment": "int64", **_floats("sn_mva", "max_e_mwh")},
     "res_bs_action": {**_STEP, "time_min": "float64", "action": "object", "element_type": "object", "element": "int64"},
@@ -33,6 +34,12 @@ TABLES: dict[str, dict[str, str]] = {
         "bess_gfm": "int64",
         **_floats(*PHASE_COLUMNS, "soc_percent", "f_hz", "f_nadir_hz", "rocof_hz_per_s"),
     },
+    "res_bs_gen": {
+        **_STEP,
+        "gen_gfm": "int64",
+        **_floats(*PHASE_COLUMNS, "fuel_percent", "f_hz", "f_nadir_hz", "rocof_hz_per_s"),
+    },
+    "res_bs_storage": {**_STEP, "storage": "int64", **_floats("p_mw", "soc_percent")},
     "res_bs_segment": {
         **_STEP,
         "segment": "int64",
@@ -68,6 +75,12 @@ AC_TABLES: dict[str, dict[str, str]] = {
         "slack": "bool",
         **_floats(*PHASE_COLUMNS, "loading_percent", "soc_percent", "f_steady_hz", "f_nadir_hz", "rocof_hz_per_s"),
     },
+    "res_bs_ac_gen": {
+        **_STEP,
+        "gen_gfm": "int64",
+        "slack": "bool",
+        **_floats(*PHASE_COLUMNS, "loading_percent", "fuel_percent", "f_steady_hz", "f_nadir_hz", "rocof_hz_per_s"),
+    },
     "res_bs_ac_bus": {**_STEP, "bus": "int64", **_floats(*VOLTAGE_COLUMNS, "unbalance_percent")},
     "res_bs_ac_ssw": {**_STEP, "switch": "int64", "dv_pu": "float64"},
 }
@@ -77,6 +90,15 @@ def new_table(name: str, data: Any = None, index: Any = None) -> pd.DataFrame:
     """A table with the columns and types of `net[name]`."""
     kinds = (TABLES | AC_TABLES)[name]
     return pd.DataFrame(data, index=index, columns=list(kinds)).astype(kinds)
+
+
+def stacked(parts: Sequence[dict[str, dict[str, Any]]]) -> dict[str, pd.DataFrame]:
+    """Whole tables, from each scenario's columns for each of them."""
+    tables = {}
+    for name in parts[0]:
+        frames = [frame for part in parts if len(frame := pd.DataFrame(part[name]))]
+        tables[name] = new_table(name, pd.concat(frames, ignore_index=True) if frames else None)
+    return tables
 
 
 def by_step(key: str, rows: Sequence[int | None], **values: np.ndarray) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.branches import SWITCHED_TABLES
-from pp_blackstart.feeder.equipment import equipment_rows, is_battery_storage, refuse_moved_switches
+from pp_blackstart.feeder.equipment import equipment_buses, equipment_rows, refuse_moved_switches
 from pp_blackstart.feeder.partition import Wishes, divide
 
 
@@ -16,9 +16,7 @@ def write_segments(
     net: pp.pandapowerNet, *, switches: Collection[int] | None = None, count: int | None = None, buying: bool = True
 ) -> None:
     """When `buying`, proposed switches are replaced and only the user's own equipment shapes the segments."""
-    batteries, smart = (equipment_rows(net, table, planned=not buying) for table in ("bess_gfm", "ssw"))
-    storage = columns.in_service(net, "storage", "bus")
-    own = batteries.storage[is_battery_storage(net, batteries)] if len(batteries) else []
+    smart = equipment_rows(net, "ssw", planned=not buying)
     if len(smart):
         refuse_moved_switches(net, smart)
     smart_switches = set(smart.get("switch", ()))
@@ -26,9 +24,7 @@ def write_segments(
     # Nothing is written until the division has succeeded.
     view = copy.copy(net)
     view["switch"] = net.switch.drop(proposed.difference([*smart_switches, *(switches or ())]) if buying else [])
-    layout = divide(
-        view, Wishes(switches, count, buying, storage.bus[storage.index.isin(own)].tolist(), smart_switches)
-    )
+    layout = divide(view, Wishes(switches, count, buying, equipment_buses(net, planned=not buying), smart_switches))
 
     # A dropped proposal's index is not used again while a row of net.ssw may point at it.
     first = max([*view.switch.index, *net.get("ssw", {}).get("switch", ())], default=-1) + 1

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.feeder.damage import read_damage
 from pp_blackstart.feeder.equipment import read_equipment
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.read import read_feeder
@@ -20,13 +22,14 @@ from pp_blackstart.settings import in_force
 from pp_blackstart.study import Study
 from pp_blackstart.tables.fingerprint import changes, differing
 from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, VOLTAGE_COLUMNS, solved_record
+from pp_blackstart.tables.sources import START_ACTIONS, source_results
 
 logger = logging.getLogger(__name__)
 
 # After a change to one of these columns, the plan's indices may mean something else.
 _STRUCTURE = {
     "index", "in_service", "bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus", "element", "et", "closed",
-    "phases", "segment", "critical", "storage", "switch", "tie", "regulating", "slack",
+    "phases", "segment", "critical", "storage", "sgen", "grid_following", "switch", "tie", "regulating", "slack",
 }  # fmt: skip
 
 
@@ -48,9 +51,16 @@ class StoredPlan:
         self.net, self.record, self.changed, feeder = net, stored, changed, read_feeder(net)
         used, settings = stored["solved"]["settings"], in_force(stored, feeder.load_mw, feeder.f_hz)
         scenarios = tuple(Scenario(**scenario) for scenario in stored["scenarios"])
-        self.design = read_equipment(net, feeder, settings, planned=True)
+        self.design = read_equipment(net, feeder, settings)
         self.study = Study(
-            feeder, replace(settings, step_min=used["step_min"]), scenarios, used["n_steps"], self.design, False
+            feeder,
+            replace(settings, step_min=used["step_min"]),
+            scenarios,
+            used["n_steps"],
+            self.design,
+            False,
+            foresight=stored["solved"]["foresight"],
+            damage={s.name: read_damage(net, feeder, self.design, s) for s in scenarios},
         )
         self._rows = {t: net[t].groupby("scenario").indices for t in RESULT_TABLES if "scenario" in TABLES[t]}
 
@@ -72,31 +82,37 @@ class StoredPlan:
         values = frame.reindex(wanted)[columns].to_numpy(float) if len(wanted) else np.zeros(0)
         return values.reshape(len(rows), self.study.n_steps, len(columns)).transpose(0, 2, 1)
 
-    def array(self, table: str, scenario: Scenario, key: str, rows: Sequence[Any], columns: list[str]) -> np.ndarray:
+    def array(self, scenario: Scenario, table: str, key: str, rows: Sequence[Any], columns: list[str]) -> np.ndarray:
         """A scenario's results as (rows, columns, steps)."""
         return self._array(self.rows(table, scenario), table, key, rows, columns)
 
     def schedule(self, scenario: Scenario) -> Schedule:
-        """Its `value` is not stored, and is left at zero."""
+        """Its `value` is not stored, and `sag_hz` only where there is a battery."""
         study, feeder, actions = self.study, self.study.feeder, self.rows("res_bs_action", scenario)
         step_of = dict(
             zip(zip(actions.action, actions.element_type, actions.element, strict=True), actions.step, strict=True)
         )
 
-        def status(action: str, elements: Sequence[tuple[str, int | None]]) -> np.ndarray:
-            steps = np.array([step_of.get((action, *element), study.n_steps) for element in elements])
+        def status(wanted: Sequence[tuple[str, str, int | None]]) -> np.ndarray:
+            steps = np.array([step_of.get(action, study.n_steps) for action in wanted])
             return np.arange(study.n_steps) >= steps[:, None]
 
-        segments, batteries = [s.index for s in feeder.segments], [b.index for b in self.design.batteries]
+        segments = [segment.index for segment in feeder.segments]
+        sources = source_results(partial(self.array, scenario), self.design.batteries, [*PHASE_COLUMNS, "f_hz"])
+        sag_hz = np.zeros((len(segments), study.n_steps))
+        sag_hz[feeder.homes[[battery.bus for battery in self.design.batteries]]] = np.nan_to_num(
+            feeder.f_hz - sources[:, 6]
+        )
+        stores = [store.unit.index for store in feeder.stores]
         energized, pv_mw = self.array(
-            "res_bs_segment", scenario, "segment", segments, ["energized", "pv_mw"]
+            scenario, "res_bs_segment", "segment", segments, ["energized", "pv_mw"]
         ).transpose(1, 0, 2)
         live, switches = energized > 0.5, [link.switch for link in feeder.links]
-        on = status("pick_up_load", [(load.table, load.index) for load in feeder.loads])
+        on = status([("pick_up_load", load.table, load.index) for load in feeder.loads])
         on |= np.array([load.critical for load in feeder.loads])[:, None]
         vm_pu = np.full((len(feeder.buses), 3, study.n_steps), np.nan)
         buses = [feeder.buses[k].index for k in feeder.real_buses]
-        vm_pu[feeder.real_buses] = self.array("res_bs_bus", scenario, "bus", buses, VOLTAGE_COLUMNS)
+        vm_pu[feeder.real_buses] = self.array(scenario, "res_bs_bus", "bus", buses, VOLTAGE_COLUMNS)
         tap_pos, taps = np.zeros((len(feeder.regulators), study.n_steps)), self.rows("res_bs_tap", scenario)
         for u, (branch, tap) in enumerate(feeder.regulators):
             member = next(member for member in branch.members if tap.phases[0] in member.phases)
@@ -104,23 +120,16 @@ class StoredPlan:
             tap_pos[u] = self._array(own, "res_bs_tap", "element", [member.index], PHASE_TAP_COLUMNS)[0, tap.phases[0]]
         return Schedule(
             value=0.0,
-            started=status("start_bess", [("bess_gfm", row) for row in batteries]),
-            fed=status("close_esw", [("switch", row) for row in switches]),
-            synced=status("close_ssw", [("switch", row) for row in switches]),
+            started=status([(START_ACTIONS[b.table], b.table, b.index) for b in self.design.batteries]),
+            fed=status([("close_esw", "switch", row) for row in switches]),
+            synced=status([("close_ssw", "switch", row) for row in switches]),
             live=live,
             on=on & live[feeder.homes[[load.bus for load in feeder.loads]]],
             pv_mw=pv_mw,
-            output=self.array("res_bs_bess", scenario, "bess_gfm", batteries, PHASE_COLUMNS),
-            flow=self.array("res_bs_switch", scenario, "switch", switches, PHASE_COLUMNS),
+            output=sources[:, :6],
+            storage_mw=self.array(scenario, "res_bs_storage", "storage", stores, ["p_mw"])[:, 0],
+            flow=self.array(scenario, "res_bs_switch", "switch", switches, PHASE_COLUMNS),
             tap_pos=tap_pos,
-            sag_hz=self._sag(scenario),
+            sag_hz=sag_hz,
             vm_pu=vm_pu,
         )
-
-    def _sag(self, scenario: Scenario) -> np.ndarray:
-        """Known in the segments that have a battery."""
-        feeder, batteries = self.study.feeder, self.design.batteries
-        f_hz = self.array("res_bs_bess", scenario, "bess_gfm", [b.index for b in batteries], ["f_hz"])[:, 0]
-        sag = np.zeros((len(feeder.segments), self.study.n_steps))
-        sag[feeder.homes[[battery.bus for battery in batteries]]] = np.nan_to_num(feeder.f_hz - f_hz)
-        return sag

@@ -1,7 +1,7 @@
 """Put a solution into a net."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import pandapower as pp
@@ -18,24 +18,25 @@ from pp_blackstart.tables.schema import record
 def write_solution(net: pp.pandapowerNet, study: Study, solution: Solution, summary: dict[str, Any]) -> None:
     """Add the solution's new equipment, its result tables and its record. `net` should be a working copy."""
     feeder = study.feeder
-    rows = []
+    batteries = []
     for battery in solution.design.batteries:
         row, bus = battery.index, feeder.buses[battery.bus]
         if row is None:
             sizes, name = (battery.sn_mva, battery.max_e_mwh), f"Black start {bus.name}"
             row = create_bess_gfm(net, bus.index, *sizes, name=name, **asdict(battery.controller))
             net.bess_gfm.loc[row, "planned"] = True
-        rows.append(row)
+        batteries.append(replace(battery, index=row))
     for e in solution.design.smart:
         if e not in study.existing.smart:
             add_smart_switch(net, feeder.links[e].switch, planned=True)
-    net.update(result_tables(study, solution, rows))
+    net.update(result_tables(study, solution, batteries))
     stored = record(net)
     stored["scenarios"] = [json.loads(json.dumps(asdict(scenario))) for scenario in study.scenarios]
     stored["summary"] = summary
     stored["solved"] = {
         "bought": study.buying,
         "joinable": study.joinable,
+        "foresight": study.foresight,
         "configured": dict(stored["settings"]),
         "settings": {name: clean(name, value) for name, value in asdict(study.settings).items()}
         | {"n_steps": study.n_steps},

@@ -1,0 +1,64 @@
+"""Rules on damage, the deadline for critical load, not knowing the outage, and the objective."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pp_blackstart.checks.context import Audit
+from pp_blackstart.checks.switching import Replay
+
+
+def check_damage(audit: Audit, replay: Replay) -> None:
+    feeder, damage, step_min = audit.feeder, audit.damage, audit.settings.step_min
+    homes = [audit.home(k) for k in range(len(replay.start_at))]
+    uses = [(replay.live_at[m], minute, audit.segment(m)) for m, minute in damage.segments.items()]
+    uses += [(replay.close_at[e], minute, ("switch", feeder.links[e].switch)) for e, minute in damage.links.items()]
+    uses += [(replay.start_at[k], damage.sources.get(m, 0), audit.battery(k)) for k, m in enumerate(homes)]
+    for step, minute, element in uses:
+        if step < audit.n_steps and step * step_min < minute - 1e-9:
+            audit.report("damage", "It is used before its repair", int(step), element)
+    if (within := audit.settings.critical_within_min) is None:
+        return
+    for m in sorted({feeder.buses[load.bus].segment for load in feeder.loads if load.critical}):
+        due = min(int(within / step_min + 1e-9), audit.n_steps - 1)
+        if replay.live_at[m] > due and damage.segments.get(m, 0) <= due * step_min:
+            audit.report(
+                "critical_deadline", f"Its critical load is not on within {within:g} min", due, audit.segment(m)
+            )
+
+
+def check_playbooks(audits: Sequence[Audit], scenarios: Sequence[dict[str, Any]]) -> None:
+    """Each scenario does what the longest of its kind does, until its own grid is back."""
+    longest: dict[str, Audit] = {}
+    for audit, scenario in sorted(zip(audits, scenarios, strict=True), key=lambda pair: -pair[1]["outage_min"]):
+        series = {"load": scenario["load"], "pv": scenario["pv"], **scenario["profiles"]}
+        kind = [sorted((name, np.resize(values, audit.n_steps).tolist()) for name, values in series.items())]
+        trunk = longest.setdefault(
+            repr([kind, sorted(scenario["damage"].items()), scenario["soc_start_percent"]]), audit
+        )
+        for table in ("res_bs_action", "res_bs_bess", "res_bs_gen", "res_bs_storage") if trunk is not audit else ():
+            ours, theirs = (
+                own[own.step * audit.settings.step_min < scenario["outage_min"] - 1e-9].drop(columns="scenario")
+                for own in (audit.tables[table], trunk.tables[table])
+            )
+            ours, theirs = (own.sort_values(list(own.select_dtypes(exclude=float))) for own in (ours, theirs))
+            same = np.array_equal(ours.select_dtypes(exclude=float), theirs.select_dtypes(exclude=float))
+            numbers = [own.select_dtypes(float) for own in (ours, theirs)]
+            if not (same and np.allclose(numbers[0], numbers[1], rtol=0, atol=1e-4, equal_nan=True)):
+                audit.report(
+                    "foresight", f"net.{table} differs from that of {trunk.scenario!r} before the grid is back"
+                )
+
+
+def objective_of(audit: Audit, probability: np.ndarray, restored: np.ndarray, demand: np.ndarray) -> float:
+    """The CVaR is the least, over all thresholds, of the threshold plus the scaled mean excess over it."""
+    s, costs, losses = audit.settings, audit.settings.costs, demand - restored
+    cost = costs.ssw * len(audit.design.smart)
+    cost += sum(
+        costs.site + costs.mva * b.sn_mva + costs.mwh * b.max_e_mwh for b in audit.design.batteries if not b.fuelled
+    )
+    if not s.risk_weight:
+        return float(cost - probability @ restored)
+    cvar = min(level + probability @ (losses - level).clip(min=0) / s.risk_tail for level in losses)
+    return float(cost - probability @ restored + s.risk_weight * (cvar - probability @ losses))

@@ -1,0 +1,85 @@
+"""Say why critical load cannot be on in time."""
+
+import numpy as np
+import pandas as pd
+
+from pp_blackstart import linear
+from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.explain import dark_load
+from pp_blackstart.feeder.equipment import default_controller
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.schedule import Solution
+from pp_blackstart.study import Study
+
+_TOO_FAR = {"switching", "no path", "voltage"}
+_CAUSES = {
+    "switching": "the switching takes longer than that, one segment a step",
+    "no path": "no source can reach it",
+    "voltage": "a voltage limit binds",
+    "rating": "a rating binds",
+    "frequency": "a frequency limit binds",
+    "energy": "the batteries' energy binds",
+}
+_CLOSE = 0.8
+
+
+def refuse_if_late(study: Study, solution: Solution, bound: float) -> None:
+    """Raise an error that names the scenarios and the budget, if the best plan misses `critical_within_min`."""
+    late = [s for s, own in enumerate(solution.schedules) if study.late_segments(study.scenarios[s], own.live)]
+    if not late:
+        return
+    parts, reasons = [], set()
+    for s in late:
+        missed = [study.feeder.segments[m] for m in study.late_segments(study.scenarios[s], solution.schedules[s].live)]
+        parts.append(f"{study.scenarios[s].name!r} (segment {listing(segment.name for segment in missed)})")
+        if len(parts) <= 5:
+            dark = pd.DataFrame(dark_load(study, solution, s))
+            due = (dark.step == study.due_step) & (dark.critical_mw > 0) & dark.segment.isin([x.index for x in missed])
+            reasons |= set(dark.reason[due])
+    binding = _binding_budgets(study, solution, [study.scenarios[s] for s in late], reasons)
+    causes = binding or [text for reason, text in _CAUSES.items() if reason in reasons] or ["no single limit binds"]
+    verdict = "cannot be on" if bound > study.worst_on_time else "is not, in the best plan that was found, on"
+    raise BlackstartError(
+        f"Critical load {verdict} within {study.settings.critical_within_min:g} min in scenario {listing(parts, 5)}: "
+        f"{' and '.join(causes)}. Raise that limit, or critical_within_min. The net is unchanged."
+    )
+
+
+def _binding_budgets(study: Study, solution: Solution, late: list[Scenario], reasons: set[str]) -> list[str]:
+    """The budgets that critical load alone would exceed, or else the one that it comes closest to."""
+    s, price = study.settings, study.settings.prices
+    if not study.buying:
+        return []
+    own = np.array([(b.sn_mva, b.max_e_mwh) for b in study.existing.batteries]).reshape(-1, 2).sum(axis=0)
+    count = max(1, sum(b.index is None for b in solution.design.batteries) + bool(reasons & _TOO_FAR))
+    needs = np.max([_critical_needs(study, scenario) for scenario in late], axis=0) - own
+    mva, mwh = np.maximum(needs, count * np.array([s.bess_min_mva, s.bess_min_mwh]))
+    money = 1000 * (count * (price.site + price.ssw) + price.mva * mva + price.mwh * mwh)
+    wanted = {
+        "budget_mva": mva,
+        "budget_mwh": mwh,
+        "budget_money": money,
+        "bess_max_mva": mva / count,
+        "bess_max_mwh": mwh / count,
+    }
+    limits = {name: getattr(s, name) for name in wanted if getattr(s, name)}
+    limits = {
+        name: most
+        for name, most in limits.items()
+        if name[:6] == "budget" or most < limits.get(f"budget_{name[-3:]}", 0)
+    }
+    shares = {name: wanted[name] / most for name, most in limits.items()}
+    least = min(1, max([*shares.values(), _CLOSE]))
+    return [f"{name} ({limits[name]:,.7g}) binds" for name, share in shares.items() if share >= least]
+
+
+def _critical_needs(study: Study, scenario: Scenario) -> tuple[float, float]:
+    """Roughly the MVA and MWh that carry all critical load from when it is due until an island can tie to the grid."""
+    s, loads, steps = study.settings, study.feeder.loads, np.arange(study.n_steps)
+    on = np.outer([load.critical for load in loads], steps >= (study.due_step or 0))
+    shares = study.levels(scenario, "load") * study.with_surge(on) * (steps < study.grid_step(scenario) + 2)
+    power = np.array([load.power for load in loads]).T @ shares
+    p_mw, charge = power[:3].sum(axis=0), s.charge(False, scenario.soc_start_percent)
+    by_droop = default_controller(s).steady_drop_hz(p_mw.max(), study.feeder.f_hz) / (study.feeder.f_hz - s.f_min_hz)
+    usable = max(charge.start - charge.least, 1e-9) / 100 * charge.efficiency
+    return max(3 * linear.phase_mva(power[None]).max(), by_droop), study.step_h * p_mw.sum() / usable

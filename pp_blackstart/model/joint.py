@@ -1,0 +1,45 @@
+"""What ties scenarios to each other in the whole model: the risk measure, and not knowing when the grid returns."""
+
+import pyomo.environ as pyo
+
+from pp_blackstart.model.algebra import Block, Expr, rule
+from pp_blackstart.model.frame import Frame
+from pp_blackstart.risk import Risk
+
+_DECISIONS = ("start", "feed", "sync", "pick_up", "output", "pv", "storage_mw", "boost", "voltage", "sag_hz")
+
+
+def add_objective(model: Block, frame: Frame) -> None:
+    study, risk = frame.study, Risk(frame.study)
+    values = [model.scenario[scenario.name].value for scenario in study.scenarios]
+    probability, demand = risk.probability.tolist(), risk.demand.tolist()
+    second_stage = sum(p * value for p, value in zip(probability, values, strict=True))
+    if risk.blend:
+        model.value_at_risk = pyo.Var()
+        model.beyond_risk = pyo.Var(range(len(values)), bounds=(0, None))
+        # A variable, so that the compiled objective needs no constant.
+        model.mean_demand = pyo.Var(bounds=(float(risk.probability @ risk.demand),) * 2)
+
+        @rule(model, range(len(values)))
+        def tail_excess(k: int) -> Expr:
+            """What a scenario leaves unserved beyond the value at risk counts in the CVaR."""
+            return model.beyond_risk[k] >= demand[k] + values[k] - model.value_at_risk
+
+        cvar = model.value_at_risk + sum(p * model.beyond_risk[k] for k, p in enumerate(probability)) / risk.tail
+        second_stage = (1 - risk.blend) * second_stage + risk.blend * (cvar - model.mean_demand)
+    model.objective = pyo.Objective(expr=model.design.cost + second_stage)
+
+
+def add_playbooks(model: Block, frame: Frame) -> None:
+    study, pairs = frame.study, []
+    for first, *others in study.playbooks:
+        trunk = model.scenario[study.scenarios[first].name]
+        for scenario in (study.scenarios[s] for s in others):
+            block, branch = model.scenario[scenario.name], study.grid_step(scenario)
+            for own in (block.component(name) for name in _DECISIONS if block.component(name) is not None):
+                pairs += [(x, trunk.component(own.local_name)[i]) for i, x in own.items() if i[-1] < branch]
+
+    @rule(model, range(len(pairs)))
+    def same_until_grid_returns(k: int) -> Expr:
+        """Without foresight, scenarios that differ only in the outage's length do the same until the shorter ends."""
+        return pairs[k][0] == pairs[k][1]

@@ -1,0 +1,94 @@
+"""Stored energy: batteries' charge, generators' fuel, conversion losses, and grid-following storage."""
+
+import pyomo.environ as pyo
+
+from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
+from pp_blackstart.model.frame import Frame
+from pp_blackstart.physics.charge import loss_factors
+from pp_blackstart.scenarios.scenario import Scenario
+
+
+def add_energy(b: Block, d: Block, frame: Frame) -> None:
+    study, slots, steps = frame.study, frame.slots, frame.steps
+    charges = {m: study.settings.charge(slot.fuelled) for m, slot in slots.items()}
+    lossy = [m for m in slots if charges[m].efficiency < 1]
+    b.used_mwh = pyo.Var(list(slots), steps)
+    b.lost_mwh = pyo.Var(lossy, steps)
+
+    @rule(b, slots, steps[1:])
+    def energy_used(m: int, t: int) -> Expr:
+        """Each step's active power comes out of the battery's energy."""
+        return b.used_mwh[m, t] == b.used_mwh[m, t - 1] + study.step_h * b.p_mw[m, t]
+
+    @rule(b, lossy, (0, 1), steps)
+    def conversion_loss(m: int, way: int, t: int) -> Expr:
+        """Energy is lost on the way out of a battery, and on the way in."""
+        factor = study.step_h * loss_factors(charges[m].efficiency)[way]
+        return b.lost_mwh[m, t] >= at(b.lost_mwh, m, t - 1) + factor * b.p_mw[m, t]
+
+    @rule(b, slots, SIGNS, steps)
+    def state_of_charge(m: int, sign: int, t: int) -> Expr:
+        """The state of charge stays within its limits at the end of each step. Losses make no room for charging."""
+        limit = charges[m].least if sign > 0 else charges[m].most
+        lost = b.lost_mwh[m, t] if sign > 0 and m in lossy else 0
+        return sign * b.used_mwh[m, t] + lost <= abs(charges[m].start - limit) / 100 * d.mwh[m]
+
+
+def add_starting_charge(o: Block, b: Block, d: Block, frame: Frame, scenario: Scenario) -> None:
+    s = frame.study.settings
+
+    @rule(o, frame.slots)
+    def energy_at_start(m: int) -> Expr:
+        """What a battery lacks of the usual starting charge in this scenario counts as used."""
+        fuelled = frame.slots[m].fuelled
+        lacking = s.charge(fuelled).start - s.charge(fuelled, scenario.soc_start_percent).start
+        return b.used_mwh[m, 0] == lacking / 100 * d.mwh[m] + frame.study.step_h * b.p_mw[m, 0]
+
+
+def add_generators(b: Block, frame: Frame) -> None:
+    study, steps = frame.study, frame.steps
+    generators = {m: slot.own for m, slot in frame.slots.items() if slot.own is not None and slot.fuelled}
+
+    @rule(b, generators)
+    def generator_waits(m: int) -> Expr:
+        """A generator needs its start time."""
+        return at(b.start, m, min(study.step_at(generators[m].start_min), len(steps)) - 1) == 0
+
+    @rule(b, generators, range(3), steps)
+    def minimum_load(m: int, k: int, t: int) -> Expr:
+        """A generator takes no power, and carries its minimum load until its island is tied to the grid."""
+        if k == 2 and b.component("tied") is None:
+            return None
+        # The second row follows from the third. It serves the models that do not know the islands.
+        excused = (
+            (b.start[m, t], sum(at(b.live, grid, t - 1) for grid in study.grids))[k] if k < 2 else b.tied.permit[m, t]
+        )
+        return b.p_mw[m, t] >= generators[m].min_load * generators[m].sn_mva * (b.start[m, t] - excused)
+
+
+def add_storage(b: Block, frame: Frame) -> None:
+    study, stores, steps = frame.study, frame.study.feeder.stores, frame.steps
+    each, factors = range(len(stores)), loss_factors(study.settings.efficiency_percent / 100)
+    b.storage_used_mwh = pyo.Var(each, steps, bounds=lambda _, k, t: (stores[k].start_mwh - stores[k].max_e_mwh, None))
+    b.storage_lost_mwh = pyo.Var(each, steps)
+
+    @rule(b, each, SIGNS, steps)
+    def storage_follows(k: int, sign: int, t: int) -> Expr:
+        """Grid-following storage keeps to its rating, once its segment has been live for the reconnection delay."""
+        return sign * b.storage_mw[k, t] <= stores[k].max_mw * at(b.live, frame.stores[k].segment, t - study.pv_delay)
+
+    @rule(b, each, steps)
+    def storage_energy(k: int, t: int) -> Expr:
+        """Its power comes out of its energy."""
+        return b.storage_used_mwh[k, t] == at(b.storage_used_mwh, k, t - 1) + study.step_h * b.storage_mw[k, t]
+
+    @rule(b, each, (0, 1), steps)
+    def storage_loss(k: int, way: int, t: int) -> Expr:
+        """It loses energy as a battery does."""
+        lost = b.storage_lost_mwh
+        return lost[k, t] >= at(lost, k, t - 1) + study.step_h * factors[way] * b.storage_mw[k, t]
+
+    @rule(b, each, steps)
+    def storage_charge(k: int, t: int) -> Expr:
+        """It keeps its least energy."""
+        return b.storage_used_mwh[k, t] + b.storage_lost_mwh[k, t] <= stores[k].start_mwh - stores[k].min_e_mwh

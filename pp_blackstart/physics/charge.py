@@ -1,0 +1,13 @@
+"""What active power takes out of a store."""
+
+import numpy as np
+
+
+def loss_factors(efficiency: float) -> tuple[float, float]:
+    """The loss is the larger of these multiples of the power that is delivered, which is negative while charging."""
+    return 1 / efficiency - 1, efficiency - 1
+
+
+def used_mwh(p_mw: np.ndarray, efficiency: float, step_h: float) -> np.ndarray:
+    """The energy that has left the store by the end of each step."""
+    return step_h * (p_mw + np.maximum(*(factor * p_mw for factor in loss_factors(efficiency)))).cumsum(axis=-1)

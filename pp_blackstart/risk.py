@@ -1,0 +1,65 @@
+"""How the scenarios' values make up the objective: their expectation, blended with the CVaR of what stays unserved.
+
+A value is the negative of what a scenario restores. Adding the worth of its whole demand gives what it leaves unserved.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pp_blackstart.study import Study
+
+# Every member of a playbook keeps some weight in it, or nothing would be restored for that member.
+_LEAST_SHARE = 1e-3
+
+
+def tail_weights(losses: np.ndarray, probability: np.ndarray, tail: float) -> np.ndarray:
+    """The probabilities within the worst share `tail` of outcomes."""
+    order, weights = np.argsort(-losses, kind="stable"), np.zeros(len(losses))
+    weights[order] = np.diff(np.minimum(probability[order].cumsum(), tail), prepend=0) / tail
+    return weights
+
+
+class Risk:
+    """Playbooks are solved one by one, each for the mean of its members' values by `shares`.
+
+    If the blend is `linear`, it is taken as `weights` times those means, plus `offset`. Without risk that is exact.
+    With risk and playbooks of several members it guesses the tail from the demand during the outage. Any guess gives a
+    lower bound, since the CVaR is the largest mean over all tails.
+    """
+
+    def __init__(self, study: Study) -> None:
+        s, self._playbooks = study.settings, study.playbooks
+        self.blend, self.tail = s.risk_weight, s.risk_tail
+        self.probability = np.array([scenario.probability for scenario in study.scenarios])
+        levels = [study.levels(scenario, "load") * study.worth[:, None] * study.step_h for scenario in study.scenarios]
+        self.demand = np.array([own.sum() for own in levels])
+        surge = sum(study.surge) * np.array([own.max(axis=1).sum() for own in levels]) * (not s.money)
+        self.linear = not self.blend or any(len(members) > 1 for members in self._playbooks)
+        weights = self.probability
+        if self.blend and self.linear:
+            dark = np.array(
+                [own[:, : study.grid_step(x)].sum() for own, x in zip(levels, study.scenarios, strict=True)]
+            )
+            blend = min(self.blend, 1 - _LEAST_SHARE)
+            weights = (1 - blend) * weights + blend * tail_weights(dark, weights, self.tail)
+        self.offset = float((weights - self.probability) @ self.demand)
+        self.weights = np.array([weights[members].sum() for members in self._playbooks])
+        self.shares = [(weights[members] + 1e-9) / (weights[members] + 1e-9).sum() for members in self._playbooks]
+        # No playbook's value lies below this: all load on throughout, with its whole surge.
+        self.floors = self.by_playbook(-self.demand - surge)
+
+    def by_playbook(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
+        return np.array([own @ np.take(values, k) for k, own in zip(self._playbooks, self.shares, strict=True)])
+
+    def of_scenarios(self, values: Sequence[float] | np.ndarray) -> float:
+        """The objective without the cost."""
+        losses = self.demand + values
+        excess = (tail_weights(losses, self.probability, self.tail) - self.probability) @ losses if self.blend else 0
+        return float(self.probability @ values + self.blend * excess)
+
+    def of_playbooks(self, values: Sequence[float] | np.ndarray) -> float:
+        """The same from the playbooks' values, or a bound on it."""
+        if np.isneginf(values).any():
+            return -np.inf
+        return float(self.weights @ values + self.offset) if self.linear else self.of_scenarios(values)
