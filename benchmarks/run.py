@@ -1,6 +1,6 @@
-"""Print the tables of docs/performance.md. Run it with nothing else on the machine:
+"""Print the tables of docs/performance.md and docs/validation.md. Run it with nothing else on the machine:
 
-python benchmarks/run.py [--time-limit SECONDS] [allocate restore variations scaling baseline]
+python benchmarks/run.py [--opendss MASTER.dss] [PART ...]
 """
 
 import argparse
@@ -17,6 +17,7 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 import baseline
+import pandas as pd
 import studies
 
 import pp_blackstart as bs
@@ -36,13 +37,15 @@ class History(logging.Handler):
             self.entries.append((record.created - self.started, record.args["objective"], record.args["bound"]))
 
 
-def plugin(count, time_limit_s, gap, seed=None, design=None):
+def plugin(count, time_limit_s, gap, seed=None, design=None, options=None):
     net, scenarios = studies.feeder(seed, design), studies.scenarios(count)
     history = History()
     logging.getLogger("pp_blackstart").addHandler(history)
     logging.getLogger("pp_blackstart").setLevel(logging.INFO)
     call = bs.restore if design else bs.allocate
-    plan = call(net, scenarios, time_limit_s=time_limit_s, gap=gap, ac_safe=False, progress=False)
+    plan = call(
+        net, scenarios, time_limit_s=time_limit_s, gap=gap, progress=False, **{"ac_safe": False} | (options or {})
+    )
     if not bs.check(net).empty:
         raise RuntimeError("The plan is not valid")
     return {
@@ -52,7 +55,17 @@ def plugin(count, time_limit_s, gap, seed=None, design=None):
         "seconds": plan.seconds,
         "history": history.entries,
         "summary": str(plan),
+        "net": net,
     }
+
+
+def stock_case(name, time_limit_s):
+    logging.disable(logging.WARNING)
+    net = studies.stock_net(name)
+    plan = bs.allocate(net, studies.STOCK_SCENARIOS, time_limit_s=time_limit_s, progress=False)
+    if not bs.check(net).empty:
+        raise RuntimeError("The plan is not valid")
+    return {"net": net, "plan": plan, "summary": str(plan)}
 
 
 def write_models(count, folder):
@@ -80,19 +93,28 @@ def row(case, result):
     print(f"| {case} | {' | '.join(cells)} |", flush=True)
 
 
-def measure(case, function, *arguments, kill_after_s=0):
+def alone(function, *arguments, kill_after_s=0):
     """Run one case in a process of its own, so that the peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        started = time.time()
-        try:
-            result = process.submit(_with_memory, function, arguments, kill_after_s).result()
-        except BrokenProcessPool:
-            case, result = f"{case} (killed)", {"seconds": time.time() - started}
+        return process.submit(_with_memory, function, arguments, kill_after_s).result()
+
+
+def header(columns=COLUMNS):
+    print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}", flush=True)
+
+
+def measure(case, function, *arguments, kill_after_s=0):
+    started = time.time()
+    try:
+        result = alone(function, *arguments, kill_after_s=kill_after_s)
+    except BrokenProcessPool:
+        case, result = f"{case} (killed)", {"seconds": time.time() - started}
     row(case, result)
     return result
 
 
 def allocate(_):
+    header()
     result = measure("16 scenarios, to a gap of 0.5 %", plugin, 16, 300, 0.005)
     history = result["history"]
     moments = {
@@ -108,21 +130,92 @@ def allocate(_):
 
 
 def restore(_):
+    header()
     for design in studies.DESIGNS:
         measure(design, plugin, 16, 300, 0.005, None, design)
 
 
 def variations(_):
+    header()
     for seed in (1, 2, 3):
         measure(f"seed {seed}", plugin, 16, 300, 0.015, seed)
 
 
 def scaling(_):
+    header()
     few, many = (measure(f"{count} scenarios", plugin, count, 3000, 0.01) for count in (16, 160))
     print(f"\nRatios: time {many['seconds'] / few['seconds']:.1f}, memory {many['gb'] / few['gb']:.1f}")
 
 
-def compare(time_limit_s):
+def foresight(_):
+    header()
+    print(f"\n{measure('foresight=False', plugin, 16, 600, 0.02, None, None, {'foresight': False})['summary']}")
+
+
+def validation(_):
+    header()
+    results = {
+        safe: measure(f"ac_safe={safe}", plugin, 16, 300, 0.01, None, None, {"ac_safe": safe}) for safe in (False, True)
+    }
+    header(
+        [
+            "Plan",
+            "Engine",
+            "Steps that pass",
+            "Lowest voltage (pu)",
+            "Lowest charge (%)",
+            "Battery loading (%)",
+            "Voltage error, mean and largest (pu)",
+            "Charge error (points)",
+            "Time (s)",
+        ]
+    )
+    for safe, result in results.items():
+        for engine in ("pandapower", "opendss"):
+            started = time.time()
+            steps = bs.verify(result["net"], engine=engine, progress=False)
+            cells = (
+                f"{steps.ok.sum()} of {len(steps)} | {steps.vm_min_pu.min():.4f} | {steps.soc_min_percent.min():.2f} | "
+                f"{steps.bess_loading_percent.max():.1f} | "
+                f"{steps.vm_error_pu.mean():.4f}, {steps.vm_error_pu.max():.4f} | "
+                f"{steps.soc_error_percent.max():.2f} | {time.time() - started:.0f}"
+            )
+            print(f"| ac_safe={safe} | {engine} | {cells} |", flush=True)
+
+
+def stock(options):
+    header(
+        [
+            "Net",
+            "Buses",
+            "Segments",
+            "Batteries",
+            "MWh before the grid",
+            "Gap (%)",
+            "Time (s)",
+            "Peak memory (GB)",
+            "Steps that pass `verify`",
+        ]
+    )
+    cases = [(name, 120) for name in studies.STOCK_NETS if not options.nets or name in options.nets]
+    for name, time_limit_s in cases + [(master, 600) for master in options.opendss]:
+        result = alone(stock_case, name, time_limit_s)
+        net, plan, steps = result["net"], result["plan"], bs.verify(result["net"], progress=False)
+        rows = net.res_bs_segment.merge(
+            pd.DataFrame(map(vars, studies.STOCK_SCENARIOS)), left_on="scenario", right_on="name"
+        )
+        early = rows.query("15 * step < outage_min").eval("probability * (critical_mw + other_mw) / 4").sum()
+        cells = (
+            f"{len(net.bus)} | {len(net.segment)} | {len(plan.batteries)} | {early:.3g} | {100 * plan.gap:.1f} | "
+            f"{plan.seconds:.0f} | {result['gb']:.2f} | {steps.ok.sum()} of {len(steps)}"
+        )
+        print(f"| {name if name in studies.STOCK_NETS else net.name} | {cells} |", flush=True)
+        print(result["summary"], *steps.problem[~steps.ok], sep="\n", file=sys.stderr, flush=True)
+
+
+def compare(options):
+    header()
+    time_limit_s = options.time_limit
     for count in (1, 4, 16):
         measure(f"{count}: pp_blackstart", plugin, count, time_limit_s, 0.005)
         with tempfile.TemporaryDirectory() as folder:
@@ -133,15 +226,18 @@ def compare(time_limit_s):
                 measure(f"{count}: {name}", solver, Path(folder), time_limit_s, 0.005, kill_after_s=kill_after_s)
 
 
-PARTS = {"allocate": allocate, "restore": restore, "variations": variations, "scaling": scaling, "baseline": compare}
+PARTS = {part.__name__: part for part in (allocate, restore, variations, scaling, foresight, validation, stock)}
+PARTS["baseline"] = compare
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
     parser.add_argument("--time-limit", type=float, default=90, help="for each solver in the baseline comparison")
+    parser.add_argument("--net", dest="nets", action="append", help="only this one of the stock nets")
+    parser.add_argument("--opendss", action="append", default=[], metavar="MASTER", help="a model to add to those")
     options = parser.parse_args()
     if set(options.parts) - set(PARTS):
         parser.error(f"choose among {', '.join(PARTS)}")
     for part in options.parts or PARTS:
-        print(f"\n## {part}\n\n| {' | '.join(COLUMNS)} |\n|{'---|' * len(COLUMNS)}", flush=True)
-        PARTS[part](options.time_limit)
+        print(f"\n## {part}", flush=True)
+        PARTS[part](options)

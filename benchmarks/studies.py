@@ -1,8 +1,9 @@
-"""The studies that the benchmark solves. All are variations of the IEEE 123 study."""
+"""The studies that the benchmark solves: variations of the IEEE 123 study, and stock nets."""
 
 from dataclasses import replace
 
 import numpy as np
+import pandapower.networks as stock
 
 import pp_blackstart as bs
 
@@ -15,6 +16,37 @@ DESIGNS = {
     ),
     "another design": ([("13", 1.2, 2.6), ("47", 1.7, 3.7), ("76", 1.7, 3.7)], ["150-149", "18-135", "60-160"]),
 }
+
+
+STOCK_SCENARIOS = [
+    bs.Scenario("1 h", 0.3, 60, load=0.7, pv=0.5),
+    bs.Scenario("2 h", 0.3, 120, load=0.8, pv=0.2),
+    bs.Scenario("3 h", 0.2, 180, load=1.0, pv=0.0),
+    bs.Scenario("4 h", 0.2, 240, load=0.9, pv=0.4),
+]
+STOCK_NETS = {
+    "case33bw": stock.case33bw,
+    "CIGRE MV, all DER": lambda: stock.create_cigre_network_mv(with_der="all"),
+    "CIGRE LV": stock.create_cigre_network_lv,
+    "mv_oberrhein": stock.mv_oberrhein,
+    "European LV": stock.ieee_european_lv_asymmetric,
+    "MV open ring": stock.simple_mv_open_ring_net,
+    "Kerber Dorfnetz": stock.create_kerber_dorfnetz,
+    **dict.fromkeys(("1-MV-rural--0-sw", "1-MV-urban--2-sw", "1-LV-semiurb4--2-sw")),
+    "lv_schutterwald": stock.lv_schutterwald,
+    "example_multivoltage": stock.example_multivoltage,
+}
+
+
+def stock_net(name):
+    """One of STOCK_NETS as it ships, or the OpenDSS model at this path."""
+    if name not in STOCK_NETS:
+        return bs.from_opendss(name)
+    if STOCK_NETS[name] is not None:
+        return STOCK_NETS[name]()
+    import simbench
+
+    return simbench.get_simbench_net(name)
 
 
 def scenarios(count):

@@ -11,30 +11,62 @@ from pp_blackstart.scenarios.contingencies import contingency_scenarios
 from pp_blackstart.scenarios.files import read_scenarios, write_scenarios
 from pp_blackstart.scenarios.generate import sample_scenarios, scenarios_from_series
 from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.show.charts import (
+    plot_allocation,
+    plot_frequency,
+    plot_frequency_security,
+    plot_investment_curve,
+    plot_restored_load,
+    plot_state_of_charge,
+    plot_voltage,
+)
+from pp_blackstart.show.cranking import animate_cranking_path, plot_cranking_path
+from pp_blackstart.show.gis import cranking_paths, write_gis
+from pp_blackstart.show.order import playbooks, switching_order, write_switching_order
+from pp_blackstart.show.report import write_report
+from pp_blackstart.studies import Comparison, compare_designs, investment_curve
 from pp_blackstart.tables.create import configure, create_bess_gfm, create_gen_gfm, create_segments, create_ssw
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BlackstartError",
+    "Comparison",
     "Plan",
     "Scenario",
     "allocate",
+    "animate_cranking_path",
     "build_model",
     "check",
+    "compare_designs",
     "configure",
     "contingency_scenarios",
+    "cranking_paths",
     "create_bess_gfm",
     "create_gen_gfm",
     "create_segments",
     "create_ssw",
     "from_opendss",
+    "investment_curve",
     "net_at",
     "networks",
+    "playbooks",
+    "plot_allocation",
+    "plot_cranking_path",
+    "plot_frequency",
+    "plot_frequency_security",
+    "plot_investment_curve",
+    "plot_restored_load",
+    "plot_state_of_charge",
+    "plot_voltage",
     "read_scenarios",
     "restore",
     "sample_scenarios",
     "scenarios_from_series",
+    "switching_order",
     "verify",
+    "write_gis",
+    "write_report",
     "write_scenarios",
+    "write_switching_order",
 ]

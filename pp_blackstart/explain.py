@@ -23,6 +23,10 @@ def dark_load(study: Study, solution: Solution, s: int) -> dict[str, Any]:
     """The columns of `net.res_bs_dark` for scenario `s`."""
     plan = _Plan(study, solution, s)
     reasons = plan.reasons()
+    # Until its grid is back, a playbook has to provide for its longest outage.
+    trunk, back = next(own[0] for own in study.playbooks if s in own), study.grid_step(plan.scenario)
+    if trunk != s and plan.dark[:, :back].any():
+        reasons[:, :back] = _Plan(study, solution, trunk).reasons()[:, :back]
     totals: dict[tuple[int, int, str], np.ndarray] = defaultdict(lambda: np.zeros(2))
     for k, t in np.argwhere(plan.dark).tolist():
         load = study.feeder.loads[k]

@@ -73,7 +73,7 @@ class Plan:
             "",
             f"Objective {self.objective:.3f} (cost {self.cost:.3f}), "
             f"bound {self.bound:.3f}, gap {100 * self.gap:.2f} %",
-            f"Status: {_STATUS_TEXT.get(self.status, self.status)}, after {self.seconds:.0f} s",
+            f"Status: {status_text(self.status)}, after {self.seconds:.0f} s",
         ]
         if self.investment is not None:
             lines.insert(-2, f"Investment {self.investment:,.0f}. The objective and the cost are in thousands a year.")
@@ -84,6 +84,10 @@ class Plan:
                 )
             )
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+
+
+def status_text(status: str) -> str:
+    return _STATUS_TEXT.get(status) or status.replace("ac_failed", "the plan fails the AC check", 1)
 
 
 def _own(planned: bool) -> str:

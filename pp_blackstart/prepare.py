@@ -1,6 +1,9 @@
 """From a net and scenarios to a study."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 import pandapower as pp
@@ -26,6 +29,19 @@ logger = logging.getLogger(__name__)
 MAX_RESULT_ROWS = 100_000_000
 
 
+_SAID: ContextVar[set[str]] = ContextVar("said")
+
+
+@contextmanager
+def said_once() -> Iterator[None]:
+    """Within this, a study of several solves logs each assumption once."""
+    token = _SAID.set(set())
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
+
+
 def prepare_study(
     net: pp.pandapowerNet, source: ScenarioSource, *, buying: bool, foresight: bool = True
 ) -> tuple[Study, list[str]]:
@@ -40,15 +56,19 @@ def prepare_study(
         feeder, settings, scenarios, horizon(scenarios, settings), existing, buying, foresight=foresight, damage=damage
     )
     _refuse_unfit(net, study)
-    notes = base_case_notes(study) + assumptions(net, feeder, settings)
+    on_grid, notes = base_case_notes(study), assumptions(net, feeder, settings)
     if study.bundled:
         notes.append(
             f"The {len(study.other_loads)} other loads are picked up in {len(study.pick_ups)} groups of neighbours."
         )
     if not foresight and len(study.playbooks) == len(scenarios) > 1:
         notes.append("No two scenarios differ in outage_min alone, so foresight=False changes nothing.")
-    for note in notes:
-        logger.warning("%s", note)
+    said = _SAID.get(set())
+    for channel, texts in ((logger.getChild("base_case"), on_grid), (logger, notes)):
+        for text in (text for text in texts if text not in said):
+            channel.warning("%s", text)
+    notes = on_grid + notes
+    said.update(notes)
     if buying and settings.budget_money is not None and not (Frame(study).slots and can_join(Frame(study))):
         if not Frame(unlimited := replace(study, settings=replace(settings, budget_money=None))).slots or not can_join(
             Frame(unlimited)

@@ -99,6 +99,15 @@ def step_of(net, action, element, scenario="only"):
     return int(steps.iloc[0]) if len(steps) else None
 
 
+def named_study(**options):
+    """A solved chain with two batteries, no coordinates, and names that a page or a spreadsheet might run."""
+    net = equip(chain((0.2,), (0.1, 0.15), (0.1,)), [(1, 1, 1), (3, 1.5, 1)], [0, 1])
+    add_line(net, 3, pp.create_bus(net, 10.0))
+    net.bus.loc[1, "name"], net.switch.loc[0, "name"] = "<script>alert(1)</script>", "=SUM(A1)"
+    solve(bs.restore, net, [bs.Scenario("<i>$a_$", 0.5, 45), bs.Scenario("prompt", 0.5, 0)], **options)
+    return net
+
+
 def random_study(seed, most_segments=4, n_steps=6, n_scenarios=2):
     """An unbalanced feeder with laterals, PV, ratings, a tie and a parallel switch, and scenarios for it."""
     rng = np.random.default_rng(seed)

@@ -88,10 +88,10 @@ def scale(table, column, factor):
 FAULTS = {
     "the battery at bus 1 is overloaded": scale("storage", "sn_mva", 0.33),
     "has a low voltage": scale("line", "length_km", 60),
-    "line 0 is overloaded": scale("line", "max_i_ka", 1e-3),
+    "line 1 is overloaded": scale("line", "max_i_ka", 5e-4),
     "has a state of charge": scale("storage", "max_e_mwh", 0.2),
     "the power flow has no solution": scale("line", "length_km", 3000),
-    "sees -": scale("storage", "sn_mva", 0.2),
+    "sees -": scale("storage", "sn_mva", 0.1),
 }
 
 

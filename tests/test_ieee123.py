@@ -64,6 +64,18 @@ def test_the_papers_design_is_restored_within_half_a_percent(net):
     assert net.res_bs_scenario.grid_tie_min.notna().all()
 
 
+def test_the_plan_goes_round_a_faulted_b6_over_the_tie(net):
+    bus, switch, segment = (dict(zip(t.name, t.index, strict=True)) for t in (net.bus, net.switch, net.segment))
+    equip(net, [(bus["47"], 3.0, 5.0)], [switch["150-149"]])
+    scenario = replace(bs.networks.ieee123_scenarios()[1], probability=1, damage=[f"segment[{segment['B6']}]"])
+    solve(bs.restore, net, [scenario], gap=0.1)
+    assert bs.check(net).empty
+    live = net.res_bs_segment.groupby("segment").energized.any()
+    assert not live[segment["B6"]]
+    assert live[net.bus.segment[[bus["300"], bus["72"], bus["86"]]]].all()
+    assert switch["151-300"] in net.res_bs_action.query("element_type == 'switch'").element.tolist()
+
+
 def test_allocate_on_one_scenario(net):
     scenario = replace(bs.networks.ieee123_scenarios()[5], probability=1)
     plan = solve(bs.allocate, net, [scenario], gap=0.02)

@@ -138,6 +138,9 @@ def test_a_net_saved_in_format_1_opens_whole():
     net = pp.from_json(str(Path(__file__).parent / "saved" / "format_1.json"))
     assert net.blackstart["format_version"] == 1
     assert bs.check(net).empty
+    stored = net.res_bs_ac.vm_min_pu.to_numpy()
+    assert bs.verify(net).vm_min_pu.to_numpy() == pytest.approx(stored, abs=1e-6)
+    assert set(bs.switching_order(net).scenario) == {"short", "long"}
     scenarios = [bs.Scenario(**scenario) for scenario in net.blackstart["scenarios"]]
     saved = net.blackstart["summary"]
     assert saved["bound"] - 1e-6 <= solve(bs.restore, net, scenarios).objective <= saved["objective"] + 1e-6

@@ -34,7 +34,10 @@ _STRUCTURE = {
 
 
 class StoredPlan:
-    """`study.existing` is the plan's design. The net's ratings, powers and limits are those that it has now."""
+    """`study.existing` is the plan's design. The net's ratings, powers and limits are those that it has now.
+
+    `replayed` holds the steps of the last AC replay, if there is one for this net.
+    """
 
     def __init__(self, net: pp.pandapowerNet) -> None:
         stored = solved_record(net)
@@ -62,6 +65,7 @@ class StoredPlan:
             foresight=stored["solved"]["foresight"],
             damage={s.name: read_damage(net, feeder, self.design, s) for s in scenarios},
         )
+        self.replayed: pd.DataFrame | None = None if changed else net.get("res_bs_ac")
         self._rows = {t: net[t].groupby("scenario").indices for t in RESULT_TABLES if "scenario" in TABLES[t]}
 
     def scenario(self, name: object) -> Scenario:

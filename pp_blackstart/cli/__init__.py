@@ -1,0 +1,100 @@
+"""The command `pp-blackstart`."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import pp_blackstart as bs
+from pp_blackstart.cli import commands
+
+_EXIT_CODES = "Exit codes: 0 for success, 1 or 2 for bad input, 3 for a plan that does not hold in AC, 130 for Ctrl-C."
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "pp-blackstart", description="Black-start planning for pandapower nets.", epilog=_EXIT_CODES
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {bs.__version__}")
+    group = parser.add_subparsers(dest="command", required=True)
+    own = {}
+    for name, run, text in (
+        ("allocate", commands.solve, "site and size equipment, and schedule every scenario"),
+        ("restore", commands.solve, "schedule every scenario with the equipment that is there"),
+        ("verify", commands.verify, "replay a solved net in an AC power flow"),
+        ("report", commands.report, "write a solved net's report, switching order or geodata"),
+        ("demo", commands.demo, "plan the black start of a small bundled feeder"),
+    ):
+        own[name] = group.add_parser(name, help=text, description=text.capitalize() + ".", epilog=_EXIT_CODES)
+        own[name].set_defaults(run=run)
+        own[name].add_argument("--quiet", action="store_true", help="show no progress")
+    for command in (own["allocate"], own["restore"]):
+        command.add_argument("net", type=Path, help="pandapower JSON, or an OpenDSS master file")
+        command.add_argument("scenarios", type=Path, help="CSV or xlsx")
+        command.add_argument(
+            "--settings", type=Path, metavar="TOML", help="settings, segments, critical loads, equipment"
+        )
+        command.add_argument("--out", type=Path, default=Path("plan.json"), metavar="JSON", help="default: %(default)s")
+        command.add_argument("--report", type=Path, metavar="HTML", help="also write the report")
+        command.add_argument("--time-limit", type=float, default=300, metavar="SECONDS", help="default: %(default)s")
+        command.add_argument("--gap", type=float, default=0.01, help="default: %(default)s")
+        command.add_argument("--workers", type=int, help="default: one for each core")
+        command.add_argument("--no-ac-safe", action="store_true", help="keep the lossless plan")
+        command.add_argument("--no-foresight", action="store_true", help="plan without knowing when the grid returns")
+    for command in (own["verify"], own["report"]):
+        command.add_argument("net", type=Path, help="the JSON file that allocate or restore wrote")
+    own["verify"].add_argument("--engine", choices=("pandapower", "opendss"), default="pandapower")
+    own["verify"].add_argument("--out", type=Path, help="each step as .csv or .xlsx, or the net with them as .json")
+    own["report"].add_argument(
+        "--out", type=Path, default=Path("report.html"), metavar="HTML", help="default: %(default)s"
+    )
+    own["report"].add_argument("--order", type=Path, help="also write the switching order, as .csv or .xlsx")
+    own["report"].add_argument("--gis", type=Path, help="also write geodata, as .gpkg or .geojson")
+    own["report"].add_argument("--scenario", help="of the geodata; default: the first")
+    own["report"].add_argument("--crs", help="the net's coordinate reference system, such as EPSG:4326")
+    own["demo"].add_argument(
+        "--out", type=Path, default=Path("blackstart_demo"), metavar="DIR", help="default: %(default)s"
+    )
+    return parser
+
+
+class _Warnings(logging.Handler):
+    """Holds warnings back, so that bad input ends in its one line. That about the base case cannot wait."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.held: dict[str, None] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name.endswith(".base_case"):
+            print(f"Warning: {record.getMessage()}", file=sys.stderr)
+        # A plan's notes repeat these two.
+        elif not record.name.endswith((".prepare", ".opendss.build")):
+            self.held[record.getMessage()] = None
+
+
+@contextmanager
+def _warnings_at_the_end() -> Iterator[None]:
+    handler, logger = _Warnings(), logging.getLogger()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+    for message in handler.held:
+        print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        with _warnings_at_the_end():
+            return int(options.run(options))
+    except (bs.BlackstartError, OSError) as error:
+        print(f"pp-blackstart: {' '.join(str(error).split())}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("pp-blackstart: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,165 @@
+"""The plan as one HTML page that needs nothing else."""
+
+import io
+from collections.abc import Callable, Sequence
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib.pyplot as plt
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.ac.replay import FREQUENCY_HZ, RATING_SHARE, SOC_POINTS, VOLTAGE_PU
+from pp_blackstart.ac.verify import replay_tables
+from pp_blackstart.feeder import columns
+from pp_blackstart.files import PathLike, as_path, replacing
+from pp_blackstart.plan import describe, status_text
+from pp_blackstart.show import charts
+from pp_blackstart.show.cranking import marks
+from pp_blackstart.show.figures import plain_text
+from pp_blackstart.show.geometry import Geometry
+from pp_blackstart.show.order import order_of
+from pp_blackstart.show.story import Story, island_colours, island_names
+from pp_blackstart.tables.stored import StoredPlan
+
+_MAP_WIDTH, _MAP_HEIGHT, _MAP_MARGIN = 1000, 640, 24
+# Each scenario's charts take about 0.5 s and 100 kB.
+_MOST_CHARTED = 48
+_ENGINES = {
+    "pandapower": "pandapower's runpp_3ph",
+    "opendss": "OpenDSS",
+    "built-in": "the built-in three-phase power flow",
+}
+
+
+@plain_text
+def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> None:
+    """Write one HTML file that works offline: what to buy, maps, charts, the switching order and the AC check.
+
+    The AC check is that of the last `verify`. Without one, the plan is replayed in the built-in power flow.
+
+    Example:
+        >>> write_report(net, "plan.html")
+    """
+    target, plan = as_path(path, ".html", ".htm"), StoredPlan(net)
+    study, summary = plan.study, describe(net)
+    geometry, stories = Geometry(net, study.feeder, crs), [Story(plan, scenario.name) for scenario in study.scenarios]
+    if plan.replayed is None:
+        plan.replayed = replay_tables(plan, Nodal(study.feeder), "built-in", False)["res_bs_ac"]
+    steps = plan.replayed
+    charted = sorted(stories, key=lambda story: -story.scenario.probability)[:_MOST_CHARTED]
+    drawers = (charts.draw_load, charts.draw_voltage, charts.draw_charge, charts.draw_frequency)
+    folder = resources.files(__package__)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["shown"] = lambda value, form=".3f": "–" if pd.isna(value) else format(value, form)  # noqa: RUF001
+    page = environment.from_string((folder / "report.html").read_text(encoding="utf-8")).render(
+        style=Markup((folder / "report.css").read_text(encoding="utf-8")),
+        script=Markup((folder / "report.js").read_text(encoding="utf-8")),
+        name=net.name or "",
+        plan=summary,
+        status=status_text(summary.status),
+        changed=plan.changed,
+        proposed=[
+            columns.label(net.switch, row)
+            for row in net.switch.index[columns.flags(net.switch, "switch", "proposed", False)]
+        ],
+        expected=summary.scenarios.filter(like="_mwh").mul(summary.scenarios.probability, axis=0).sum(),
+        during=_during_outage(plan, stories),
+        scenarios=list(zip(study.scenarios, summary.scenarios.itertuples(), strict=True)),
+        overall=_svg([charts.draw_allocation, charts.draw_security], plan),
+        charts=[_svg(drawers, story) if story in charted else None for story in stories],
+        ac=steps,
+        tolerances=f"{VOLTAGE_PU} pu, {100 * RATING_SHARE:g} % of a rating, {SOC_POINTS} points of charge "
+        f"or {FREQUENCY_HZ} Hz",
+        ac_rows=_ac_by_scenario(steps).itertuples(),
+        engine=_ENGINES[steps.engine.iloc[0]],
+        settings={name: value for name, value in plan.record["solved"]["settings"].items() if value is not None},
+        chosen=plan.record["solved"]["configured"],
+        foresight=study.foresight,
+        is_layout=geometry.is_layout,
+        data=_data(plan, geometry, stories),
+    )
+    with replacing(target) as scratch:
+        scratch.write_text(page, encoding="utf-8")
+
+
+def _svg(drawers: Sequence[Callable[[Any, Axes], Figure]], subject: object) -> list[Markup]:
+    """Matplotlib escapes the text in them."""
+    pictures = []
+    for draw in drawers:
+        figure, file = Figure((6.6, 3.5), layout="constrained"), io.StringIO()
+        draw(subject, figure.subplots())
+        with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "pp_blackstart"}):
+            figure.savefig(file, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        pictures.append(Markup(file.getvalue()[file.getvalue().index("<svg") :]))
+    return pictures
+
+
+def _during_outage(plan: StoredPlan, stories: Sequence[Story]) -> dict[str, float]:
+    """The expected share of each kind's demand that is served while the grid is out."""
+    study, totals = plan.study, np.zeros((2, 2))
+    kinds = np.array([[load.mw * load.critical, load.mw * (not load.critical)] for load in study.feeder.loads]).T
+    for story in stories:
+        out = study.levels(story.scenario, "load") * (np.arange(study.n_steps) < study.grid_step(story.scenario))
+        totals += story.scenario.probability * np.array(
+            [kinds @ (out * on).sum(axis=1) for on in (story.schedule.on, 1)]
+        )
+    return {
+        kind: served / demand for kind, served, demand in zip(("critical", "other"), *totals, strict=True) if demand
+    }
+
+
+def _ac_by_scenario(steps: pd.DataFrame) -> pd.DataFrame:
+    extremes = {"vm_min_pu": "min", "soc_min_percent": "min"}
+    extremes |= dict.fromkeys(("vm_max_pu", "unbalance_percent", "loading_percent", "bess_loading_percent"), "max")
+    return steps.assign(failing=~steps.ok).groupby("scenario", sort=False).agg(extremes | {"failing": "sum"})
+
+
+def _data(plan: StoredPlan, geometry: Geometry, stories: Sequence[Story]) -> dict[str, Any]:
+    """What the page's script draws. A status is sent as the step in which it turns on."""
+    study, stretch, feeder = plan.study, geometry.stretch, plan.study.feeder
+    everything = (
+        np.vstack([list(geometry.buses.values()), *(path.points for path in geometry.paths.values())]) * stretch
+    )
+    least, extent = everything.min(axis=0), np.ptp(everything, axis=0)
+    scale = min(size / own if own else np.inf for size, own in zip((_MAP_WIDTH, _MAP_HEIGHT), extent, strict=True))
+    scale = scale if np.isfinite(scale) else 1.0
+
+    def placed(points: np.ndarray) -> Any:
+        return (((points - least) * [1, -1] + [0, extent[1]]) * scale + _MAP_MARGIN).round(1).tolist()
+
+    def since(statuses: Sequence[np.ndarray]) -> list[int]:
+        return [study.n_steps - int(status.sum()) for status in statuses]
+
+    symbols, scenarios = marks(stories[0], geometry), []
+    for story in stories:
+        order = order_of(story).drop(columns=["scenario", "element_type", "element"])
+        served = plan.rows("res_bs_segment", story.scenario).groupby("step")[["critical_mw", "other_mw"]].sum()
+        scenarios.append(
+            {
+                "island": story.island.tolist(),
+                "closed": since(list(story.closed)),
+                "on": since([mark.on for mark in marks(story, geometry)]),
+                "events": {t: "; ".join(own) for t, own in story.events.items()},
+                "load": served.sum(axis=1).round(4).tolist(),
+                "order": order.astype(object).where(order.notna(), None).to_numpy().tolist(),
+            }
+        )
+    return {
+        "size": (extent * scale + 2 * _MAP_MARGIN).round().tolist(),
+        "stepMin": study.settings.step_min,
+        "colours": island_colours(plan),
+        "islands": island_names(plan),
+        "crowding": min(1.0, (250 / len(feeder.loads)) ** 0.5),
+        "paths": [[placed(path.points * stretch), *stories[0].follows(path)] for path in geometry.paths.values()],
+        "marks": [[mark.kind, placed(mark.point), mark.segment, mark.name] for mark in symbols],
+        "scenarios": scenarios,
+    }

@@ -1,0 +1,87 @@
+"""One scenario of a stored plan, in the terms that maps and lists need."""
+
+import re
+from functools import cached_property
+
+import numpy as np
+
+from pp_blackstart.feeder import columns
+from pp_blackstart.feeder.types import Battery
+from pp_blackstart.show.geometry import Path
+from pp_blackstart.tables.results import DEAD
+from pp_blackstart.tables.stored import StoredPlan
+
+# Okabe and Ito's colours, then some of Tol's. Readers with any common colour blindness can tell neighbours apart.
+GRID_COLOUR, DEAD_COLOUR = "#0072B2", "#C8C8C8"
+COLOURS = ["#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#999933", "#882255", "#44AA99", "#000000"]
+
+
+def island_colours(plan: StoredPlan) -> dict[int, str]:
+    """By the index of the segment that names an island. They are the same in every scenario."""
+    segments, homes = plan.study.feeder.segments, plan.study.feeder.homes
+    colours = {segments[homes[b.bus]].index: COLOURS[k % len(COLOURS)] for k, b in enumerate(plan.design.batteries)}
+    return colours | {segment.index: GRID_COLOUR for segment in segments if segment.is_grid} | {DEAD: DEAD_COLOUR}
+
+
+def source_name(plan: StoredPlan, battery: Battery) -> str:
+    return f"{'Generator' if battery.fuelled else 'Battery'} at {plan.study.feeder.buses[battery.bus].name}"
+
+
+def island_names(plan: StoredPlan) -> dict[int, str]:
+    segments, homes = plan.study.feeder.segments, plan.study.feeder.homes
+    names = {segments[homes[b.bus]].index: f"island {segments[homes[b.bus]].name}" for b in plan.design.batteries}
+    return names | {segment.index: segment.name for segment in segments if segment.is_grid} | {DEAD: ""}
+
+
+def device_name(plan: StoredPlan, table: str, row: int) -> str:
+    name = columns.label(plan.net[table], row)
+    return f"{table.removeprefix('asymmetric_')} {name}" if name == str(row) or table != "switch" else name
+
+
+class Story:
+    """`island` is the island of each segment in each step, or DEAD."""
+
+    def __init__(self, plan: StoredPlan, name: object) -> None:
+        self.plan, self.scenario, self.feeder = plan, plan.scenario(name), plan.study.feeder
+        self.schedule, rows = plan.schedule(self.scenario), [segment.index for segment in self.feeder.segments]
+        self.island = plan.array(self.scenario, "res_bs_segment", "segment", rows, ["island"])[:, 0].astype(int)
+        self.minutes = plan.study.settings.step_min * np.arange(plan.study.n_steps)
+        self.closed = self.schedule.fed | self.schedule.synced
+        self._inner = {(x.table, x.index) for s in self.feeder.segments for b in s.branches for x in b.members}
+        self._links = {(x.table, x.index): e for e, link in enumerate(self.feeder.links) for x in link.branch.members}
+        self._home = {bus.index: bus.segment for bus in self.feeder.buses}
+
+    def follows(self, path: Path) -> tuple[int | None, int | None]:
+        """The segment whose island a branch is in, and the link that has to be closed for that. It may be in none."""
+        key, homes = (path.table, path.index), [self._home.get(end) for end in path.ends]
+        if key in self._links and homes[0] != homes[1]:
+            return homes[0], self._links[key]
+        return (homes[0] if key in self._inner or key in self._links else None), None
+
+    def island_of(self, path: Path) -> np.ndarray:
+        """In each step. A branch counts as energized once it is closed at both ends."""
+        m, e = self.follows(path)
+        return (
+            np.full(len(self.minutes), DEAD)
+            if m is None
+            else np.where(e is None or self.closed[e], self.island[m], DEAD)
+        )
+
+    @cached_property
+    def events(self) -> dict[int, list[str]]:
+        """What switches in each step in which something does, in a few words."""
+        events: dict[int, list[str]] = {}
+        batteries, links, schedule = self.plan.design.batteries, self.feeder.links, self.schedule
+        for text, names, statuses in (
+            ("grid is back", [""] * len(self.plan.study.grids), schedule.live[self.plan.study.grids]),
+            ("start at", [self.feeder.buses[battery.bus].name for battery in batteries], schedule.started),
+            ("close", [device_name(self.plan, "switch", link.switch) for link in links], schedule.fed),
+            ("synchronize", [device_name(self.plan, "switch", link.switch) for link in links], schedule.synced),
+        ):
+            when = np.where(statuses.any(axis=1), statuses.argmax(axis=1), -1)
+            for t in np.unique(when[when >= 0]).tolist():
+                own = ", ".join(dict.fromkeys(name for name, step in zip(names, when, strict=True) if step == t))
+                # A title that wraps keeps each name on one line.
+                own = re.sub(r"(?<!,) ", "\N{NO-BREAK SPACE}", own)
+                events.setdefault(t, []).append(f"{text} {own}".strip())
+        return dict(sorted(events.items()))
