@@ -23,6 +23,10 @@ _CAUSES = {
 _CLOSE = 0.8
 
 
+class DeadlineMissed(BlackstartError):
+    """Critical load is not on by `critical_within_min`."""
+
+
 def refuse_if_late(study: Study, solution: Solution, bound: float) -> None:
     """Raise an error that names the scenarios and the budget, if the best plan misses `critical_within_min`."""
     late = [s for s, own in enumerate(solution.schedules) if study.late_segments(study.scenarios[s], own.live)]
@@ -39,7 +43,7 @@ def refuse_if_late(study: Study, solution: Solution, bound: float) -> None:
     binding = _binding_budgets(study, solution, [study.scenarios[s] for s in late], reasons)
     causes = binding or [text for reason, text in _CAUSES.items() if reason in reasons] or ["no single limit binds"]
     verdict = "cannot be on" if bound > study.worst_on_time else "is not, in the best plan that was found, on"
-    raise BlackstartError(
+    raise DeadlineMissed(
         f"Critical load {verdict} within {study.settings.critical_within_min:g} min in scenario {listing(parts, 5)}: "
         f"{' and '.join(causes)}. Raise that limit, or critical_within_min. The net is unchanged."
     )
@@ -49,7 +53,7 @@ def _binding_budgets(study: Study, solution: Solution, late: list[Scenario], rea
     """The budgets that critical load alone would exceed, or else the one that it comes closest to."""
     s, price = study.settings, study.settings.prices
     if not study.buying:
-        return []
+        return [f"budget_money ({s.budget_money:,.7g}) binds"] if study.priced_out else []
     own = np.array([(b.sn_mva, b.max_e_mwh) for b in study.existing.batteries]).reshape(-1, 2).sum(axis=0)
     count = max(1, sum(b.index is None for b in solution.design.batteries) + bool(reasons & _TOO_FAR))
     needs = np.max([_critical_needs(study, scenario) for scenario in late], axis=0) - own

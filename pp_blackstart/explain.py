@@ -70,8 +70,9 @@ class _Plan:
         )
         self.useless |= lost
         self.arcs = nx.empty_graph(len(feeder.segments), nx.DiGraph)
+        sync_only = () if study.settings.dead_bus_closing else self.design.smart
         for e, link in enumerate(feeder.links):
-            for side in (side for side in (0, 1) if link.feeds[side] and e not in self.design.smart):
+            for side in (side for side in (0, 1) if link.feeds[side] and e not in sync_only):
                 if e not in broken and lost.isdisjoint(link.segments):
                     self.arcs.add_edge(link.segments[1 - side], link.segments[side], link=e)
 

@@ -120,7 +120,7 @@ def _notes(net: pp.pandapowerNet, batteries: pd.DataFrame) -> tuple[str, ...]:
         if not ((actions.action == "start_bess") & (actions.element == row)).any():
             notes.append(
                 f"The battery at bus {bus} never starts. It may be too small for its segment's critical load, or "
-                "unable to end tied to the grid (see the setting require_grid_tie)."
+                "damaged, or unable to end tied to the grid (see the settings require_grid_tie and dead_bus_closing)."
             )
     for row, sgen in net.gen_gfm.sgen.items():
         runs = actions.scenario[(actions.action == "start_gen") & (actions.element == row)]
@@ -157,4 +157,6 @@ def _why_dark(net: pp.pandapowerNet) -> list[str]:
         if len(totals):
             parts = ", ".join(f"{reason} {value:.3g} {unit}" for reason, value in totals.items())
             notes.append(f"{what}, by reason: {parts}. See net.res_bs_dark.")
+    if (dark.reason[dark.step == used["n_steps"] - 1] == "rating").any():
+        notes.append("Ratings also hold during the cold-load surge. A branch's max_loading_percent can allow more.")
     return notes

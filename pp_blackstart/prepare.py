@@ -1,7 +1,7 @@
 """From a net and scenarios to a study."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -10,6 +10,7 @@ import pandapower as pp
 
 from pp_blackstart.ac.base_case import base_case_notes
 from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.assumptions import assumptions
 from pp_blackstart.feeder.damage import read_damage
 from pp_blackstart.feeder.equipment import read_equipment
@@ -17,8 +18,9 @@ from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
 from pp_blackstart.feeder.read import read_feeder
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame
+from pp_blackstart.model.frequency import first_step_pu
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.scenarios.scenario import element_key, horizon
+from pp_blackstart.scenarios.scenario import Scenario, element_key, horizon
 from pp_blackstart.settings import resolve
 from pp_blackstart.solve.placement import can_join
 from pp_blackstart.study import Study
@@ -52,6 +54,8 @@ def prepare_study(
     own = read_equipment(net, feeder, settings)
     existing = Design(tuple(sorted(own.batteries, key=lambda battery: feeder.buses[battery.bus].segment)), own.smart)
     damage = {scenario.name: read_damage(net, feeder, existing, scenario) for scenario in scenarios}
+    if chosen.get("dead_bus_closing") is None:
+        settings = replace(settings, dead_bus_closing=_sources_may_fail(net, existing, scenarios, buying))
     study = Study(
         feeder, settings, scenarios, horizon(scenarios, settings), existing, buying, foresight=foresight, damage=damage
     )
@@ -63,6 +67,9 @@ def prepare_study(
         )
     if not foresight and len(study.playbooks) == len(scenarios) > 1:
         notes.append("No two scenarios differ in outage_min alone, so foresight=False changes nothing.")
+    if settings.dead_bus_closing and chosen.get("dead_bus_closing") is None:
+        notes.append("A smart switch may also close onto a dead segment, as a source may fail (dead_bus_closing).")
+    notes += _unstartable(study)
     said = _SAID.get(set())
     for channel, texts in ((logger.getChild("base_case"), on_grid), (logger, notes)):
         for text in (text for text in texts if text not in said):
@@ -75,7 +82,7 @@ def prepare_study(
         ):
             study = unlimited
         else:
-            study = replace(study, buying=False)
+            study = replace(study, buying=False, priced_out=True)
             notes.append("budget_money does not cover the least that is of use, so nothing is bought.")
     if not study.buying:
         return replace(study, joinable=can_join(Frame(study))), notes
@@ -90,6 +97,29 @@ def prepare_study(
             "restore() to schedule the equipment as it is."
         )
     return study, notes
+
+
+def _sources_may_fail(net: pp.pandapowerNet, existing: Design, scenarios: Sequence[Scenario], buying: bool) -> bool:
+    """Whether a source may be unable to start, which would leave its segment dark behind its smart switch for good.
+
+    That is so with damage, with a generator, and where switches are bought for a battery that nobody sized for this.
+    """
+    bought = buying or any(columns.flags(net[table], table, "planned", False).any() for table in ("bess_gfm", "ssw"))
+    planned = columns.flags(net.bess_gfm, "bess_gfm", "planned", False)
+    return any(scenario.damage for scenario in scenarios) or any(
+        battery.fuelled or (bought and not planned[battery.index]) for battery in existing.batteries
+    )
+
+
+def _unstartable(study: Study) -> list[str]:
+    first_step, buses = first_step_pu(Frame(study, study.existing)), study.feeder.buses
+    return [
+        f"The generator at bus {buses[b.bus].name} cannot start: its minimum load is {100 * b.min_load:g} % of its "
+        f"rating, and the frequency limits allow a first step of {100 * first_step[buses[b.bus].segment]:.3g} %. "
+        "See its min_load_percent, inertia_s and droop, and rocof_max_hz_per_s and f_min_hz."
+        for b in study.existing.batteries
+        if b.min_load > first_step[buses[b.bus].segment]
+    ]
 
 
 def _refuse_unfit(net: pp.pandapowerNet, study: Study) -> None:

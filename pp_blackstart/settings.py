@@ -101,6 +101,7 @@ class Settings:
     sync_window_pu: float = 0.03
     grid_mva: float | None = None
     require_grid_tie: bool = True
+    dead_bus_closing: bool = False
     inertia_s: float = 8.0
     damping_pu: float = 1.0
     droop_gain_pu: float = 89.0
@@ -166,7 +167,7 @@ def clean(name: str, value: object) -> Any:
         raise BlackstartError(f"There is no setting {name!r}. {hint}")
     if value is None:
         return None
-    if name in ("pv_curtailable", "require_grid_tie", "money"):
+    if name in ("pv_curtailable", "require_grid_tie", "dead_bus_closing", "money"):
         return flag(name, value)
     if name == "n_steps":
         return whole(name, value, most=MAX_STEPS)
@@ -202,7 +203,10 @@ def refuse_contradictions(values: Mapping[str, Any]) -> None:
 def in_force(record: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
     """The settings to judge a stored plan by: those of its solve, unless the user has changed some since."""
     unchanged = record["solved"]["configured"] == record["settings"]
-    return resolve(record["solved"]["settings"] if unchanged else record["settings"], load_mw, f_hz)
+    used = record["solved"]["settings"]
+    return resolve(
+        used if unchanged else {"dead_bus_closing": used["dead_bus_closing"], **record["settings"]}, load_mw, f_hz
+    )
 
 
 def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:

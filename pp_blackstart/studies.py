@@ -5,11 +5,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 from tqdm import tqdm
 
 from pp_blackstart.api import allocate, restore
+from pp_blackstart.deadline import DeadlineMissed
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.plan import Plan
 from pp_blackstart.prepare import prepare_study, said_once
@@ -20,10 +22,15 @@ from pp_blackstart.solve.master import averaged
 from pp_blackstart.study import Study
 from pp_blackstart.tables.create import configure
 from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.values import flag, number
 
 # On the curve, outages count as this much more frequent, so that each budget is spent if that restores anything.
 _EAGERNESS = 1000
+_CURVE_COLUMNS = [
+    "budget", "investment", "n_batteries", "sn_mva", "max_e_mwh", "unserved_mwh", "unserved_critical_mwh",
+    "yearly_total", "gap", "status",
+]  # fmt: skip
 
 
 class Estimate(NamedTuple):
@@ -75,6 +82,17 @@ def _fixed(net: pp.pandapowerNet, scenarios: ScenarioSource) -> tuple[pp.pandapo
     return draft, study
 
 
+def _mean_scenario(study: Study) -> Scenario:
+    """It has the mean profiles, outage and starting charge, and the damage that all scenarios share."""
+    scenarios, usual = study.scenarios, study.settings.soc_start_percent
+    values = [(s.outage_min, usual if s.soc_start_percent is None else s.soc_start_percent) for s in scenarios]
+    mean = np.average(values, axis=0, weights=[s.probability for s in scenarios])
+    minutes, charge = mean.clip(np.min(values, axis=0), np.max(values, axis=0)).tolist()
+    damage = {k: own for k, own in scenarios[0].damage.items() if all((k, own) in s.damage.items() for s in scenarios)}
+    profiles = averaged(study, 1).scenarios[0]
+    return replace(profiles, name="mean", outage_min=minutes, damage=damage, soc_start_percent=charge)
+
+
 def compare_designs(
     net: pp.pandapowerNet,
     scenarios: ScenarioSource,
@@ -96,10 +114,7 @@ def compare_designs(
         if study.settings.risk_weight or study.settings.critical_within_min is not None:
             raise BlackstartError("This comparison is of expectations. Unset risk_weight and critical_within_min.")
         everything = study.scenarios
-        minutes = sum(scenario.probability * scenario.outage_min for scenario in everything)
-        mean = replace(
-            averaged(study, 1).scenarios[0], name="mean", outage_min=minutes, damage={}, soc_start_percent=None
-        )
+        mean = _mean_scenario(study)
         cases: list[tuple[str, str, Iterable[Scenario]]] = [("stochastic", "stochastic", everything)]
         cases += [
             ("mean" if s is mean else "scenario", s.name, [replace(s, probability=1)]) for s in (mean, *everything)
@@ -159,40 +174,45 @@ def investment_curve(
         `budget`, `investment`, `n_batteries`, `sn_mva`, `max_e_mwh`, the expected `unserved_mwh` and
         `unserved_critical_mwh` of an outage, `yearly_total` (the investment's annuity plus the value of lost load), and
         the solve's `gap` and `status`. A smaller budget's plan stands in if the search finds no better one.
+        A budget that misses `critical_within_min` has NaN, and the reason as its status.
 
     Example:
         >>> plot_investment_curve(investment_curve(net, scenarios, [0, 1e6, 2e6, 3e6]))
     """
     if not isinstance(budgets, Iterable) or not (amounts := sorted({number("Each budget", own) for own in budgets})):
         raise BlackstartError("budgets must list amounts of money, such as [0, 1e6, 2e6].")
+    options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
     rows: list[dict[str, Any]] = []
     with said_once():
         priced, listed = copy.deepcopy(net), as_scenarios(scenarios)
         configure(priced, money=True, budget_money=None)
         draft, study = _fixed(priced, listed)
-        s, best = study.settings, None
-        demand = sum(x.probability * study.step_h * (study.worth @ study.levels(x, "load")).sum() for x in listed)
+        best = np.inf
+        point: dict[str, Any] = {}
         for budget in tqdm(amounts, "Budgets", leave=False, disable=not flag("progress", progress)):
-            configure(draft, budget_money=budget, outages_per_year=_EAGERNESS * s.outages_per_year)
-            options: dict[str, Any] = {
-                "time_limit_s": time_limit_s,
-                "gap": gap,
-                "ac_safe": ac_safe,
-                "foresight": foresight,
-            }
-            plan = _completed(allocate(draft, listed, progress=False, **options))
-            best = plan if best is None or plan.objective <= best.objective else best
-            new, investment = best.batteries[best.batteries.planned], best.investment or 0.0
-            unserved = best.scenarios.probability @ best.scenarios[["unserved_critical_mwh", "unserved_other_mwh"]]
-            rows.append(
-                {
-                    "budget": budget,
-                    "investment": investment,
-                    "n_batteries": len(new),
-                    **new[["sn_mva", "max_e_mwh"]].sum(),
-                }
-                | {"unserved_mwh": unserved.sum(), "unserved_critical_mwh": unserved.iloc[0]}
-                | {"yearly_total": s.annuity * investment + 1000 * (demand + (best.objective - best.cost) / _EAGERNESS)}
-                | {"gap": relative_gap(best.objective, plan.bound), "status": best.status}
-            )
-    return pd.DataFrame(rows)
+            configure(draft, budget_money=budget, outages_per_year=_EAGERNESS * study.settings.outages_per_year)
+            try:
+                plan = _completed(allocate(draft, listed, progress=False, **options))
+            except DeadlineMissed as missed:
+                rows.append({"budget": budget, "status": str(missed)} | point)
+                continue
+            if plan.objective <= best:
+                best, point = plan.objective, _point(study, plan, StoredPlan(draft))
+            rows.append({"budget": budget, "gap": relative_gap(best, plan.bound)} | point)
+    return pd.DataFrame(rows, columns=_CURVE_COLUMNS)
+
+
+def _point(study: Study, plan: Plan, stored: StoredPlan) -> dict[str, Any]:
+    """`study` has the user's own number of outages a year."""
+    new, investment = plan.batteries[plan.batteries.planned], plan.investment or 0.0
+    unserved = plan.scenarios.probability @ plan.scenarios[["unserved_critical_mwh", "unserved_other_mwh"]]
+    dark = sum(s.probability * study.levels(s, "load") * ~stored.schedule(s).on for s in study.scenarios)
+    return {
+        "investment": investment,
+        "n_batteries": len(new),
+        **new[["sn_mva", "max_e_mwh"]].sum(),
+        "unserved_mwh": unserved.sum(),
+        "unserved_critical_mwh": unserved.iloc[0],
+        "yearly_total": study.settings.annuity * investment + 1000 * study.step_h * (study.worth @ dark).sum(),
+        "status": plan.status,
+    }

@@ -29,6 +29,7 @@ class Study:
 
     `existing` is the equipment that every design includes. `buying` says whether more may be added.
     `joinable` says whether the equipment can tie every battery to the grid.
+    `priced_out` says that nothing is bought because the money does not reach.
     With `shortcuts`, a balanced feeder is solved on one phase, and many small loads are picked up in bundles.
     `damage` is by scenario name.
     """
@@ -40,6 +41,7 @@ class Study:
     existing: Design
     buying: bool
     joinable: bool = True
+    priced_out: bool = False
     shortcuts: bool = True
     foresight: bool = True
     damage: Mapping[str, Damage] = field(default_factory=dict)

@@ -9,6 +9,7 @@ from feeders import add_line, add_load, chain, equip, outage, random_study, solv
 from scipy import signal
 
 import pp_blackstart as bs
+from pp_blackstart.ac import nodal
 from pp_blackstart.solve import secure
 
 ENGINES = ["pandapower", "opendss"]
@@ -79,6 +80,12 @@ def test_results_go_into_the_net_and_leave_with_the_plan(islands):
     assert len(pp.from_json_string(pp.to_json(net)).res_bs_ac) == 6
     solve(bs.restore, net, outage())
     assert "res_bs_ac" not in net
+
+
+def test_the_built_in_power_flow_ends_where_round_off_stalls_it(monkeypatch):
+    monkeypatch.setattr(nodal, "_TOLERANCE_PU", -1)
+    net = equip(chain((0.2,), (0.15,), km=3, n_steps=2), [(1, 1, 0.3)])
+    assert solve(bs.restore, net, outage(), ac_safe=True).status == "gap_reached"
 
 
 def scale(table, column, factor):

@@ -39,6 +39,9 @@ FEATURES = {
     "no foresight": lambda net: bs.configure(net, budget_mwh=0.3, cost_per_bess=1) or TWO,
     "damage": lambda net: [replace(TWO[0], damage={"line[1]": 30}), replace(TWO[1], damage=["site[1]"])],
     "a generator": with_generator,
+    "a lost battery of one's own": lambda net: (
+        equip(net, [(1, 0.3, 0.1)], [0]) and [replace(TWO[0], damage=["site[1]"]), TWO[1]]
+    ),
     "storage, losses and a starting charge": with_store,
     "risk": lambda net: bs.configure(net, risk_weight=0.6, risk_tail=0.4, cost_per_mwh=5) or TWO,
     "risk, no foresight": lambda net: bs.configure(net, risk_weight=0.6, risk_tail=0.4, budget_mwh=0.25) or TWO,
@@ -123,6 +126,34 @@ def test_the_plan_routes_round_damage(damage, live_at):
     assert ("damage" in set(net.res_bs_dark.reason)) == (None in live_at or "segment[1]" in damage)
 
 
+@pytest.mark.parametrize(("setting", "live_at"), [(None, [2, 3]), (False, [None, None])])
+def test_the_grid_reaches_past_the_smart_switch_of_a_lost_battery(setting, live_at):
+    net = equip(chain((0.2,), (0.1,), dead_bus_closing=setting), [(1, 1, 1)], [0])
+    solve(bs.restore, net, outage(15, damage=["site[1]"]))
+    live = net.res_bs_segment.query("energized").groupby("segment").step.min()
+    assert [live.get(m) for m in (1, 2)] == live_at
+    assert bs.check(net).empty
+    bs.configure(net, dead_bus_closing=False)
+    assert ("switch_kind" in set(bs.check(net).rule)) == (setting is None)
+
+
+def test_a_battery_that_is_too_small_to_start_keeps_nothing_dark():
+    net = equip(chain((0.2,), (0.1,), money=True), [(1, 0.05, 0.1)])
+    for call in (bs.allocate, bs.restore):
+        solve(call, net, outage(15), gap=1e-3)
+        assert net.res_bs_scenario.critical_mwh[0] == pytest.approx((4 * 0.2 + 3 * 0.1) / 4)
+        assert bs.check(net).empty
+
+
+@pytest.mark.parametrize(("options", "restored_mwh"), [({}, 0.25), ({"min_load_percent": 30, "inertia_s": 1.5}, 0)])
+def test_a_generator_starts_with_its_defaults_or_is_told_why_not(options, restored_mwh):
+    net = chain((0.2,))
+    bs.create_gen_gfm(net, 1, 0.6, 5, **options)
+    plan = solve(bs.restore, net, outage())
+    assert net.res_bs_scenario.critical_mwh[0] == pytest.approx(restored_mwh)
+    assert ("allow a first step of 20 %" in str(plan)) == (not restored_mwh)
+
+
 def test_one_call_loses_each_segment_and_site():
     net = equip(ring(), [(2, 1, 1)])
     bs.create_segments(net, candidate_buses=[1])
@@ -157,6 +188,19 @@ def test_a_generator_waits_keeps_its_minimum_and_runs_on_its_fuel(mixed):
     assert net.res_bs_gen.fuel_percent.iloc[5] == pytest.approx(100 - 100 * (0.225 - given.p_mw.sum() / 4) / 0.2)
     assert bs.verify(net).ok.all()
     assert net.res_bs_ac_gen.fuel_percent.to_numpy() == pytest.approx(net.res_bs_gen.fuel_percent, abs=1e-2)
+
+
+def test_the_order_and_the_report_cover_generators_storage_and_playbooks(mixed, tmp_path):
+    net = mixed[0]
+    order = bs.switching_order(net, "only")
+    assert order.device[order.action == "start"].tolist() == ["diesel at 1"]
+    told = order[order.element_type == "storage"].set_index("time_min").detail.str.split().str[1].astype(float)
+    planned = net.res_bs_storage.query("scenario == 'only'").p_mw
+    assert planned.any()
+    assert told.reindex(15.0 * np.arange(6)).ffill().fillna(0).to_numpy() == pytest.approx(planned, abs=6e-4)
+    bs.write_report(net, tmp_path / "plan.html")
+    page = (tmp_path / "plan.html").read_text(encoding="utf-8")
+    assert all(text in page for text in ("<td>diesel at 1", "<td>storage 0 at 1", "While the grid is out"))
 
 
 BREAKS = {

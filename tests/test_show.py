@@ -11,7 +11,7 @@ import openpyxl
 import pandapower as pp
 import pandapower.networks as stock
 import pytest
-from feeders import named_study, outage, solve
+from feeders import chain, equip, named_study, outage, solve
 from matplotlib.colors import to_hex
 from PIL import Image
 
@@ -134,6 +134,12 @@ def test_a_geopackage_puts_oberrhein_on_the_upper_rhine(tmp_path):
 def test_the_switching_order_can_be_followed(net):
     order = bs.switching_order(net, SCENARIO)
     assert order.number.tolist() == list(range(1, len(order) + 1))
+    set_points, order = order[order.action == "set output"], order[order.action != "set output"]
+    planned = net.res_bs_bess.query("scenario == @SCENARIO").set_index(["bess_gfm", "step"])
+    assert set_points.time_min.tolist()[:4] == [30, 30, 60, 60]
+    for row in set_points.itertuples():
+        own, (_, mw, _, _, hz, _) = planned.loc[row.element, row.time_min // 15], row.detail.split()
+        assert (float(mw), float(hz)) == pytest.approx((own.filter(regex="^p_").sum(), own.f_hz), abs=6e-3)
     assert order[["time_min", "action", "device", "island"]].to_numpy().tolist() == [
         [0, "open", "=SUM(A1)", ""],
         [0, "open", "switch 1", ""],
@@ -173,6 +179,35 @@ def test_a_playbook_is_the_trunk_and_then_one_branch():
         trunk = book[(book.branch == "while the grid is out") & ((book.time_min < back) | (book.action == "open"))]
         followed = np.vstack([trunk[columns], book.loc[book.branch == f"if the grid is back by {back} min", columns]])
         assert followed.tolist() == bs.switching_order(net, scenario)[columns].to_numpy().tolist()
+
+
+def test_a_playbook_has_one_branch_for_each_step_of_return():
+    net = equip(chain((0.2,), step_min=0.1, n_steps=9), [(1, 1, 1)], [0])
+    solve(bs.restore, net, [bs.Scenario(str(x), 1 / 3, x) for x in (0.25, 0.3, 0.7)], foresight=False)
+    confirmed = bs.playbooks(net).query("action == 'confirm'").branch.tolist()
+    assert confirmed == ["if the grid is back by 0.3 min", "if the grid is back by 0.7 min"]
+
+
+def test_the_order_names_damage_and_curtailment_and_the_chart_the_true_return():
+    net = equip(chain((0.1,), (0.1,), pv_delay_min=0), [(1, 1, 1)], [0])
+    net.line.loc[1, "name"] = "Mill Lane"
+    pp.create_sgen(net, 1, 0.5)
+    solve(bs.restore, net, outage(15, pv=1, damage={"line[1]": 20, "segment[0]": 45}))
+    order = bs.switching_order(net).set_index("action")
+    assert order.loc["release", ["time_min", "device"]].to_numpy().tolist() == [
+        [30, "line Mill Lane"],
+        [45, "segment grid"],
+    ]
+    assert order.loc[["limit"]].iloc[0].detail == f"to {net.res_bs_segment.query('step == 0').pv_mw.sum():.4g} MW"
+    assert bs.plot_voltage(net, "only").axes[0].lines[-1].get_xdata() == [45, 45]
+
+
+def test_lines_with_coordinates_place_buses_that_have_none(net):
+    net = copy.deepcopy(net)
+    net.line["geo"] = [
+        f'{{"type": "LineString", "coordinates": [[{k}, 7], [{k + 0.5}, 9], [{k + 1}, 7]]}}' for k in range(4)
+    ]
+    assert bs.cranking_paths(net, SCENARIO).total_bounds.tolist() == [0, 7, 4, 9]
 
 
 def test_a_stale_plan_is_not_drawn(net):

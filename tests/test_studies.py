@@ -24,6 +24,23 @@ def test_the_values_of_the_stochastic_solution_and_of_information():
     assert "res_bs_action" not in net
 
 
+@pytest.mark.parametrize("more", [{"soc_start_percent": 40}, {"damage": ["site[1]"]}])
+def test_without_uncertainty_there_is_nothing_to_gain(more):
+    result = bs.compare_designs(chain((0.2,), (0.1,), n_steps=3), outage(**more), gap=0, progress=False)
+    assert result.value_of_stochastic_solution == pytest.approx([0] * 3, abs=1e-4)
+
+
+def test_the_curve_keeps_risk_out_of_its_totals_and_goes_on_past_a_missed_deadline():
+    scenarios = [bs.Scenario("short", 0.5, 0), bs.Scenario("long", 0.5, 30)]
+    curve = bs.investment_curve(chain((0.2,), n_steps=4, risk_weight=1), scenarios, [0], progress=False)
+    # The load is dark for one step or three, at 100 a kWh.
+    assert curve.yearly_total.tolist() == pytest.approx([2 * 50 * 100])
+    net = chain((0.2,), n_steps=4, critical_within_min=0)
+    curve = bs.investment_curve(net, scenarios, [0, 2e6], gap=0.1, progress=False)
+    assert "budget_money (0) binds" in curve.status[0]
+    assert curve.unserved_mwh.tolist() == pytest.approx([float("nan"), 0], nan_ok=True)
+
+
 def test_a_larger_money_budget_never_leaves_more_unserved():
     net = chain((0.1, 0.2), n_steps=4)
     curve = bs.investment_curve(net, outage(), [2e6, 0, 5e5], gap=1e-4, progress=False)

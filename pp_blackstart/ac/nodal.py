@@ -14,6 +14,8 @@ from pp_blackstart.physics.flow import PHASORS
 
 _MOST_ITERATIONS = 200
 _TOLERANCE_PU = 1e-8
+# Impedances of very different sizes leave a round-off error above that. An iteration that stalls below this is done.
+_ROUND_OFF_PU = 1e-5
 # A branch without impedance gets one that drops this much voltage under the feeder's whole load.
 _LEAST_DROP_PU = 1e-7
 
@@ -76,10 +78,12 @@ class Nodal:
             return wye / voltage.conj() + between - between[:, [2, 0, 1]]
 
         with np.errstate(all="ignore"):
+            change = np.inf
             for _ in range(_MOST_ITERATIONS if self._factors else 0):
                 assert self._factors is not None
                 before, voltage[free] = voltage[free], self._factors.solve(from_slacks - drawn()[free])
-                if not np.abs(voltage[free] - before).max() > _TOLERANCE_PU:
+                earlier, change = change, np.abs(voltage[free] - before).max()
+                if not change > _TOLERANCE_PU or earlier <= change < _ROUND_OFF_PU:
                     break
             else:
                 if self._factors:

@@ -111,7 +111,8 @@ def _close_switches(audit: Audit, replay: Replay, joined: UnionFind, t: int) -> 
             takes_part[joined[m]].add(e)
     for e in closing:
         link, element = links[e], ("switch", links[e].switch)
-        if replay.synchronizes[e] != (e in audit.design.smart):
+        smart = e in audit.design.smart
+        if replay.synchronizes[e] != smart and not (smart and audit.settings.dead_bus_closing):
             audit.report("switch_kind", "A smart switch only synchronizes, and no other switch does", t, element)
         was_live = [live_at[m] < t for m in link.segments]
         if replay.synchronizes[e]:

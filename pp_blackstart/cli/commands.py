@@ -2,7 +2,7 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandapower as pp
@@ -16,9 +16,9 @@ from pp_blackstart.tables.stored import StoredPlan
 _FAILS_IN_AC = 3
 
 
-def _refuse_bad_outputs(outputs: Mapping[Path | None, Sequence[str]], inputs: Sequence[Path | None]) -> None:
-    """Before any work is done. `outputs` has the suffixes that each may have."""
-    for path, suffixes in outputs.items():
+def _refuse_bad_outputs(outputs: Sequence[tuple[Path | None, Sequence[str]]], inputs: Sequence[Path | None]) -> None:
+    """Before any work is done. Each output has suffixes of its own, so no two can be one file."""
+    for path, suffixes in outputs:
         if path is not None:
             if path.exists() and any(own is not None and own.exists() and path.samefile(own) for own in inputs):
                 raise BlackstartError(f"{path} is an input, and is not overwritten. Name another output.")
@@ -34,7 +34,7 @@ def _save(net: pp.pandapowerNet, path: Path) -> None:
 
 def solve(options: Namespace) -> int:
     _refuse_bad_outputs(
-        {options.out: [".json"], options.report: [".html"]}, [options.net, options.scenarios, options.settings]
+        [(options.out, [".json"]), (options.report, [".html"])], [options.net, options.scenarios, options.settings]
     )
     net, scenarios = read_net(options.net), bs.read_scenarios(options.scenarios)
     if options.settings is not None:
@@ -52,7 +52,7 @@ def solve(options: Namespace) -> int:
 
 
 def verify(options: Namespace) -> int:
-    _refuse_bad_outputs({options.out: [".csv", ".xlsx", ".json"]}, [options.net])
+    _refuse_bad_outputs([(options.out, [".csv", ".xlsx", ".json"])], [options.net])
     net = read_net(options.net)
     steps = bs.verify(net, engine=options.engine, progress=not options.quiet)
     if options.out is not None and options.out.suffix.lower() == ".json":
@@ -67,8 +67,10 @@ def verify(options: Namespace) -> int:
 
 
 def report(options: Namespace) -> int:
-    outputs = {options.out: [".html"], options.order: [".csv", ".xlsx"], options.gis: [".gpkg", ".geojson"]}
+    outputs = [(options.out, [".html"]), (options.order, [".csv", ".xlsx"]), (options.gis, [".gpkg", ".geojson"])]
     _refuse_bad_outputs(outputs, [options.net])
+    if options.scenario is not None and options.gis is None:
+        raise BlackstartError("--scenario chooses the scenario of --gis. The report holds all of them.")
     net = read_net(options.net)
     if options.gis is not None:
         first = StoredPlan(net).study.scenarios[0].name
@@ -76,7 +78,7 @@ def report(options: Namespace) -> int:
     if options.order is not None:
         bs.write_switching_order(net, options.order)
     bs.write_report(net, options.out, crs=options.crs)
-    print(f"Written: {', '.join(str(path) for path in outputs if path is not None)}")
+    print(f"Written: {', '.join(str(path) for path, _ in outputs if path is not None)}")
     return 0
 
 

@@ -14,6 +14,7 @@ import pp_blackstart as bs
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.injections import LOAD_TABLES
+from pp_blackstart.show.geometry import stated_crs
 
 _MAX_NET_BYTES, _MAX_SETTINGS_BYTES = 2_000_000_000, 10_000_000
 
@@ -56,6 +57,7 @@ def apply_settings(net: pp.pandapowerNet, path: Path) -> None:
 
 def _apply(net: pp.pandapowerNet, given: dict[str, Any]) -> None:
     if "crs" in given:
+        stated_crs(net, given["crs"])
         net["crs"] = given.pop("crs")
     for key, tables, column in (
         ("critical_loads", LOAD_TABLES, "critical"),
@@ -110,11 +112,14 @@ def _row(net: pp.pandapowerNet, table: str, name: object) -> int:
 def _call(net: pp.pandapowerNet, key: str, function: Callable[..., Any], values: object, **tables: str) -> None:
     """`tables` says in which table each argument that names elements finds them."""
     signature = inspect.signature(function)
+    if not isinstance(values, dict):
+        raise BlackstartError(
+            f"{key} must be a table of {listing(list(signature.parameters)[1:], 20)}, not {values!r}."
+        )
     try:
-        signature.bind(net, **values)  # type: ignore[arg-type]
+        signature.bind(net, **values)
     except TypeError as error:
         raise BlackstartError(f"[{key}] takes {listing(list(signature.parameters)[1:], 20)}: {error}.") from None
-    assert isinstance(values, dict)
     for argument in tables.keys() & values.keys():
         own, table = values[argument], tables[argument]
         values[argument] = [_row(net, table, name) for name in own] if isinstance(own, list) else _row(net, table, own)

@@ -136,6 +136,11 @@ class Frame:
         """The links that are smart for certain."""
         return (self.design or self.study.existing).smart
 
+    @property
+    def sync_only(self) -> tuple[int, ...]:
+        """Those of them that cannot energize a dead segment."""
+        return () if self.study.settings.dead_bus_closing else self.smart_links
+
     @cached_property
     def sync_links(self) -> tuple[int, ...]:
         """The links that are or may become smart."""
@@ -146,9 +151,9 @@ class Frame:
 
     @cached_property
     def arcs(self) -> list[tuple[int, int]]:
-        """Each (link, side) whose ordinary switch can energize the segment on that side."""
+        """Each (link, side) whose switch can energize the segment on that side."""
         links = self.study.feeder.links
-        return [(e, side) for e in self.links if e not in self.smart_links for side in (0, 1) if links[e].feeds[side]]
+        return [(e, side) for e in self.links if e not in self.sync_only for side in (0, 1) if links[e].feeds[side]]
 
     @cached_property
     def ports(self) -> list[list[tuple[int, int]]]:

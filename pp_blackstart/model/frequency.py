@@ -106,7 +106,7 @@ def add_frequency_envelope(b: Block, d: Block, frame: Frame) -> None:
     """What the frequency rules imply for one battery without knowing its island. They stand in for those rules."""
     slots, limits, grids = frame.slots, _limits(frame), frame.study.grids
     links = frame.study.feeder.links
-    ordinary = nx.restricted_view(frame.graph, [], [(*links[e].segments, e) for e in frame.smart_links])
+    ordinary = nx.restricted_view(frame.graph, [], [(*links[e].segments, e) for e in frame.sync_only])
     reach = {m: nx.node_connected_component(ordinary, m) for m in slots}
     within_reach = {m: [e for e in frame.sync_links if not reach[m].isdisjoint(links[e].segments)] for m in slots}
 

@@ -80,9 +80,9 @@ def add_switching(b: Block, d: Block, frame: Frame) -> None:
         source = links[e].segments[side]
         return feeding(b, e, 1 - side, t) + synced(b, e, t) <= at(b.live, source, t - 1) - feeding(b, e, side, t - 1)
 
-    @rule(b, [e for e in frame.sync_links if e not in frame.smart_links])
+    @rule(b, [e for e in frame.sync_links if e not in frame.smart_links and not study.settings.dead_bus_closing])
     def ordinary_unless_smart(e: int) -> Expr:
-        """A smart switch never energizes a dead segment."""
+        """Without dead-bus closing, a smart switch never energizes a dead segment."""
         return feeding(b, e, 0, last) + feeding(b, e, 1, last) <= 1 - d.smart[e]
 
     @rule(b, frame.sync_links)

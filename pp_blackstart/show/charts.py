@@ -91,9 +91,9 @@ def _held(values: np.ndarray) -> np.ndarray:
 
 
 def _over_time(story: Story, ax: Axes, title: str, y_label: str) -> Figure:
-    edges, back = _edges(story), story.plan.study.grid_step(story.scenario)
-    if back < len(story.minutes):
-        ax.axvline(edges[back], color=GRID_COLOUR, linestyle=":", label="Grid is back")
+    edges = _edges(story)
+    if story.grid_is_back.any():
+        ax.axvline(edges[story.grid_is_back.argmax()], color=GRID_COLOUR, linestyle=":", label="Grid is back")
     ax.set_xlim(0, edges[-1])
     return finish(ax, f"{title}, scenario {story.scenario.name}", _TIME, y_label)
 
@@ -141,6 +141,11 @@ def draw_charge(story: Story, ax: Axes) -> Figure:
         ax.plot(
             _edges(story), [start, *soc], color=COLOURS[k % len(COLOURS)], label=label + " (fuel)" * battery.fuelled
         )
+    stores = story.feeder.stores
+    charges = plan.array(story.scenario, "res_bs_storage", "storage", [x.unit.index for x in stores], ["soc_percent"])
+    for k, (store, soc) in enumerate(zip(stores, charges[:, 0], strict=True)):
+        label = "" if k else "Grid-following storage"
+        ax.plot(_edges(story), [100 * store.start_mwh / store.max_e_mwh, *soc], "-.", color="#666666", label=label)
     ax.axhline(s.soc_min_percent, label="Batteries' limit", **_LIMIT)
     ax.set_ylim(0, 104)
     return _over_time(story, ax, "State of charge", "State of charge (%)")

@@ -159,10 +159,12 @@ class _Drawing:
         colours = [self.colours[self.story.island[mark.segment, step]] for mark in own]
         faces = [colour if mark.on[step] else "white" for mark, colour in zip(own, colours, strict=True)]
         area, edges = (size * scale * (self._crowding if is_load else 1)) ** 2, colours if is_load else "black"
-        ax.scatter(x, y, area, faces, marker=marker, edgecolors=edges, linewidths=0.8 * scale, zorder=layer)
+        drawn = ax.scatter(x, y, area, faces, marker=marker, edgecolors=edges, linewidths=0.8 * scale)
+        drawn.set(zorder=layer, clip_on=False)
         if "switch" in kind:
             fresh = [mark.on[step] and mark.on.argmax() == step for mark in own]
-            ax.scatter(x[fresh], y[fresh], (19 * scale) ** 2, "none", edgecolors="black", linewidths=scale, zorder=10)
+            rings = ax.scatter(x[fresh], y[fresh], (19 * scale) ** 2, "none", edgecolors="black", linewidths=scale)
+            rings.set(zorder=10, clip_on=False)
 
     def legend(self) -> list[Line2D]:
         names, shown = island_names(self.plan), set(self.story.island.ravel().tolist())

@@ -35,16 +35,19 @@ class Geometry:
 
     def __init__(self, net: pp.pandapowerNet, feeder: Feeder, crs: Any = None) -> None:
         self._net, self.buses = net, {row: points[0] for row, points in _coordinates(net, "bus").items()}
+        branches, drawn = _branches(net), {row: own for row, own in _coordinates(net, "line").items() if len(own) > 1}
+        if not self.buses:
+            line_ends = ((net.line.from_bus, 0), (net.line.to_bus, -1))
+            self.buses = {int(buses[row]): points[end] for buses, end in line_ends for row, points in drawn.items()}
         self.is_layout = not self.buses
-        branches = _branches(net)
         graph = nx.empty_graph(net.bus.index)
         graph.add_edges_from(ends for *_, ends in branches)
         if self.is_layout:
             self.buses = _layout(graph, feeder)
         else:
             self._place_the_rest(graph)
-        self.crs = self._stated(net.get("crs") if crs is None else crs)
-        drawn = {} if self.is_layout else {row: own for row, own in _coordinates(net, "line").items() if len(own) > 1}
+        crs = net.get("crs") if crs is None else crs
+        self.crs = None if crs is None else stated_crs(net, crs)
         self.paths = {}
         for table, row, ends in branches:
             straight = np.array([self.buses[end] for end in ends])
@@ -58,21 +61,6 @@ class Geometry:
             logger.warning("Buses %s have no coordinates, and are put at their nearest neighbours'.", listing(missing))
             paths, anywhere = nx.multi_source_dijkstra_path(graph, set(self.buses)), [next(iter(self.buses))]
             self.buses |= {bus: self.buses[paths.get(bus, anywhere)[0]] for bus in missing}
-
-    def _stated(self, crs: Any) -> pyproj.CRS | None:
-        if crs is None:
-            return None
-        try:
-            stated = pyproj.CRS.from_user_input(crs)
-        except pyproj.exceptions.CRSError:
-            raise BlackstartError(
-                f'There is no coordinate reference system {crs!r}. Name one such as "EPSG:4326".'
-            ) from None
-        if self.is_layout:
-            raise BlackstartError(f"The net has no coordinates in net.bus.geo, so none can be in {crs}. Leave crs out.")
-        if stated.is_geographic and (np.abs(list(self.buses.values())) > [180, 90]).any():
-            raise BlackstartError(f"The net's coordinates are no longitudes and latitudes, as {crs} has. Correct crs.")
-        return stated
 
     @property
     def stretch(self) -> np.ndarray:
@@ -88,6 +76,22 @@ class Geometry:
         points = path.points if bus == path.ends[0] else path.points[::-1]
         along = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
         return np.array([np.interp((0.5 if kind == "b" else 0.4) * along[-1], along, axis) for axis in points.T])
+
+
+def stated_crs(net: pp.pandapowerNet, crs: Any) -> pyproj.CRS:
+    """Refuses one that the net's coordinates cannot be in."""
+    try:
+        stated = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise BlackstartError(
+            f'There is no coordinate reference system {crs!r}. Name one such as "EPSG:4326".'
+        ) from None
+    points = [own for table in ("bus", "line") for own in _coordinates(net, table).values()]
+    if not points:
+        raise BlackstartError(f"The net has no coordinates in net.bus.geo, so none can be in {crs}. Leave crs out.")
+    if stated.is_geographic and (np.abs(np.vstack(points)) > [180, 90]).any():
+        raise BlackstartError(f"The net's coordinates are no longitudes and latitudes, as {crs} has. Correct crs.")
+    return stated
 
 
 def _coordinates(net: pp.pandapowerNet, table: str) -> dict[int, np.ndarray]:

@@ -1,35 +1,20 @@
 """The switching order: each scenario's actions as an operator would work through them."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.feeder import columns
 from pp_blackstart.files import PathLike, write_table
-from pp_blackstart.show.story import Story, device_name, island_names, source_name
+from pp_blackstart.show.actions import actions
+from pp_blackstart.show.story import Story, island_names
 from pp_blackstart.tables.results import DEAD
 from pp_blackstart.tables.stored import StoredPlan
 
 _COLUMNS = [
-    "scenario",
-    "number",
-    "time_min",
-    "action",
-    "device",
-    "island",
-    "adds_mw",
-    "island_load_mw",
-    "detail",
-    "element_type",
-    "element",
-]
+    "scenario", "number", "time_min", "action", "device", "island", "adds_mw", "island_load_mw", "detail",
+    "element_type", "element",
+]  # fmt: skip
 _MOST_SHEETS = 40
-
-# The step, the action, the device, its table and row, a segment of its island, the load that it adds, and a detail.
-_Entry = tuple[int, str, str, str | None, int | None, int | None, float, str]
 
 
 def switching_order(net: pp.pandapowerNet, scenario: str | None = None) -> pd.DataFrame:
@@ -42,7 +27,7 @@ def switching_order(net: pp.pandapowerNet, scenario: str | None = None) -> pd.Da
     """
     plan = StoredPlan(net)
     names = [own.name for own in plan.study.scenarios] if scenario is None else [scenario]
-    return pd.concat([order_of(Story(plan, name)) for name in names], ignore_index=True)
+    return pd.concat([order_of(Story(plan, name)) for name in names], ignore_index=True)[_COLUMNS]
 
 
 def playbooks(net: pp.pandapowerNet) -> pd.DataFrame:
@@ -51,17 +36,24 @@ def playbooks(net: pp.pandapowerNet) -> pd.DataFrame:
     The columns are those of `switching_order`, with `playbook` and `branch` for `scenario`. A playbook is named after
     its longest outage. With foresight, each scenario is a playbook of its own.
     """
-    plan, parts = StoredPlan(net), []
-    study = plan.study
+    return playbooks_of(StoredPlan(net))
+
+
+def playbooks_of(plan: StoredPlan) -> pd.DataFrame:
+    study, parts = plan.study, []
     for members in study.playbooks:
-        trunk = study.scenarios[members[0]]
-        for scenario in [None, *(study.scenarios[k] for k in reversed(members))]:
-            order, own = order_of(Story(plan, (scenario or trunk).name)), scenario or trunk
-            back = study.grid_step(own) * study.settings.step_min
-            before = (order.time_min < back) | (order.action == "open")
-            branch = "while the grid is out" if scenario is None else f"if the grid is back by {back:g} min"
+        by_return = {study.grid_step(study.scenarios[k]): study.scenarios[k].name for k in reversed(members)}
+        orders = {
+            back: order_of(Story(plan, name)).assign(playbook=by_return[max(by_return)])
+            for back, name in by_return.items()
+        }
+        longest = orders[max(orders)]
+        parts.append(longest[longest.step < max(orders)].assign(branch="while the grid is out"))
+        for back, order in orders.items():
             parts.append(
-                order[before == (scenario is None)].drop(columns="scenario").assign(playbook=trunk.name, branch=branch)
+                order[order.step >= back].assign(
+                    branch=f"if the grid is back by {back * study.settings.step_min:g} min"
+                )
             )
     return pd.concat(parts, ignore_index=True)[["playbook", "branch", *_COLUMNS[1:]]]
 
@@ -86,111 +78,13 @@ def write_switching_order(net: pp.pandapowerNet, path: PathLike) -> None:
 
 
 def order_of(story: Story) -> pd.DataFrame:
-    plan, schedule, names = story.plan, story.schedule, island_names(story.plan)
-    drawn = np.array([load.mw for load in story.feeder.loads])[:, None] * schedule.shares(plan.study, story.scenario)[0]
-    islands, rows = story.island[story.feeder.homes[[load.bus for load in story.feeder.loads]]], []
-    entries = sorted(
-        [*_preparation(story), *_switching(story, drawn), *_taps(story), *_pick_ups(story, drawn)],
-        key=lambda entry: entry[0],
-    )
-    for number, (t, action, device, table, row, m, adds_mw, detail) in enumerate(entries, 1):
-        island = DEAD if m is None else story.island[m, t]
-        total = np.nan if m is None else drawn[islands[:, t] == island, t].sum()
-        values: tuple[Any, ...] = (
-            story.minutes[max(t, 0)],
-            action,
-            device,
-            names[island],
-            adds_mw,
-            total,
-            detail,
-            table,
-            row,
-        )
-        rows.append((story.scenario.name, number, *values))
-    return pd.DataFrame(rows, columns=_COLUMNS).astype({"element": "Int64", "time_min": float}).round(6)
-
-
-def _preparation(story: Story) -> Iterator[_Entry]:
-    feeder, plan = story.feeder, story.plan
-    closed = columns.flags(plan.net.switch, "switch", "closed", True)
-    for row in (row for link in feeder.links for row in (link.switch, *link.after) if closed[row]):
-        yield -1, "open", device_name(plan, "switch", row), "switch", row, None, np.nan, "while all is dead"
-    for row in feeder.held_open:
-        yield -1, "open", device_name(plan, "switch", row), "switch", row, None, np.nan, "it stays open, to part a loop"
-    for key, minute in story.scenario.damage.items():
-        yield (
-            -1,
-            "open",
-            f"what isolates {key}",
-            None,
-            None,
-            None,
-            np.nan,
-            "damaged" + (f" until {minute:g} min" if minute else ""),
-        )
-    if plan.study.other_loads:
-        yield -1, "open", "every load that is not critical", None, None, None, np.nan, "while all is dead"
-
-
-def _switching(story: Story, drawn: np.ndarray) -> Iterator[_Entry]:
-    feeder, plan, schedule = story.feeder, story.plan, story.schedule
-    critical = np.zeros(schedule.live.shape)
-    np.add.at(critical, feeder.homes[[x.bus for x in feeder.loads]], drawn * [[x.critical] for x in feeder.loads])
-    for m in (m for m in plan.study.grids if schedule.live[m].any()):
-        t = int(schedule.live[m].argmax())
-        yield (
-            t,
-            "confirm",
-            f"{feeder.segments[m].name} is back",
-            "segment",
-            feeder.segments[m].index,
-            m,
-            critical[m, t],
-            "",
-        )
-    for battery, on in zip(plan.design.batteries, schedule.started, strict=True):
-        if on.any():
-            t, m = int(on.argmax()), feeder.buses[battery.bus].segment
-            detail = f"energizes segment {feeder.segments[m].name} at {schedule.vm_pu[battery.bus, 0, t]:.3f} pu"
-            yield t, "start", source_name(plan, battery), battery.table, battery.index, m, critical[m, t], detail
-    for e in sorted(np.flatnonzero(story.closed.any(axis=1)).tolist(), key=lambda e: bool(schedule.synced[e].any())):
-        link, t = feeder.links[e], int(story.closed[e].argmax())
-        m = min(link.segments, key=lambda own: schedule.live[own].sum())
-        action, adds_mw, detail = "close", critical[m, t], f"energizes segment {feeder.segments[m].name}"
-        if schedule.synced[e, t]:
-            sides = " and ".join(island_names(plan)[story.island[own, t - 1]] for own in link.segments)
-            action, adds_mw, detail = "synchronize and close", 0.0, f"joins {sides}"
-        for row in (*link.before, link.switch, *link.after):
-            own = (
-                (action, adds_mw, detail)
-                if row == link.switch
-                else ("close", 0.0, f"belongs to {device_name(plan, 'switch', link.switch)}")
-            )
-            yield t, own[0], device_name(plan, "switch", row), "switch", row, m, own[1], own[2]
-
-
-def _taps(story: Story) -> Iterator[_Entry]:
-    for (branch, tap), positions in zip(
-        story.feeder.regulators, story.schedule.tap_pos.round().astype(int), strict=True
-    ):
-        m, before = story.feeder.buses[branch.ends[1]].segment, round(tap.position)
-        for t in np.flatnonzero(np.diff(positions, prepend=before)).tolist():
-            detail = f"to {positions[t]} on {''.join('abc'[phase] for phase in tap.phases)}"
-            yield (
-                t,
-                "move tap",
-                device_name(story.plan, branch.table, branch.index),
-                branch.table,
-                branch.index,
-                m,
-                0.0,
-                detail,
-            )
-
-
-def _pick_ups(story: Story, drawn: np.ndarray) -> Iterator[_Entry]:
-    for k in (k for k in story.plan.study.other_loads if story.schedule.on[k].any()):
-        load, t = story.feeder.loads[k], int(story.schedule.on[k].argmax())
-        bus, device = story.feeder.buses[load.bus], device_name(story.plan, load.table, load.index)
-        yield t, "pick up", device, load.table, load.index, bus.segment, drawn[k, t], f"at bus {bus.name}"
+    """It has the column `step` too, which is -1 for the preparation."""
+    names, loads, rows = island_names(story.plan), story.feeder.loads, []
+    drawn = np.array([load.mw for load in loads])[:, None] * story.schedule.shares(story.plan.study, story.scenario)[0]
+    islands = story.island[story.feeder.homes[[load.bus for load in loads]]]
+    for number, x in enumerate(actions(story, drawn), 1):
+        island = DEAD if x.segment is None else story.island[x.segment, x.step]
+        total = np.nan if island == DEAD else drawn[islands[:, x.step] == island, x.step].sum()
+        when = (story.scenario.name, number, story.minutes[max(x.step, 0)])
+        rows.append((*when, x.verb, x.device, names[island], x.adds_mw, total, x.detail, *x.element, x.step))
+    return pd.DataFrame(rows, columns=[*_COLUMNS, "step"]).astype({"element": "Int64", "time_min": float}).round(6)

@@ -24,8 +24,8 @@ from pp_blackstart.show import charts
 from pp_blackstart.show.cranking import marks
 from pp_blackstart.show.figures import plain_text
 from pp_blackstart.show.geometry import Geometry
-from pp_blackstart.show.order import order_of
-from pp_blackstart.show.story import Story, island_colours, island_names
+from pp_blackstart.show.order import order_of, playbooks_of
+from pp_blackstart.show.story import Story, device_name, island_colours, island_names, source_name
 from pp_blackstart.tables.stored import StoredPlan
 
 _MAP_WIDTH, _MAP_HEIGHT, _MAP_MARGIN = 1000, 640, 24
@@ -84,6 +84,8 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
         settings={name: value for name, value in plan.record["solved"]["settings"].items() if value is not None},
         chosen=plan.record["solved"]["configured"],
         foresight=study.foresight,
+        playbooks=[] if study.foresight else playbooks_of(plan).groupby("playbook", sort=False),
+        other_sources=_other_sources(plan),
         is_layout=geometry.is_layout,
         data=_data(plan, geometry, stories),
     )
@@ -103,12 +105,22 @@ def _svg(drawers: Sequence[Callable[[Any, Axes], Figure]], subject: object) -> l
     return pictures
 
 
+def _other_sources(plan: StoredPlan) -> list[tuple[str, str, float, float]]:
+    """The kind, place, rating and energy of the user's generators and grid-following storage."""
+    feeder = plan.study.feeder
+    rows = [("Generator", source_name(plan, b), b.sn_mva, b.max_e_mwh) for b in plan.design.batteries if b.fuelled]
+    for store in feeder.stores:
+        place = f"{device_name(plan, 'storage', store.unit.index)} at {feeder.buses[store.unit.bus].name}"
+        rows.append(("Grid-following storage", place, store.max_mw, store.max_e_mwh))
+    return rows
+
+
 def _during_outage(plan: StoredPlan, stories: Sequence[Story]) -> dict[str, float]:
     """The expected share of each kind's demand that is served while the grid is out."""
     study, totals = plan.study, np.zeros((2, 2))
     kinds = np.array([[load.mw * load.critical, load.mw * (not load.critical)] for load in study.feeder.loads]).T
     for story in stories:
-        out = study.levels(story.scenario, "load") * (np.arange(study.n_steps) < study.grid_step(story.scenario))
+        out = study.levels(story.scenario, "load") * ~story.grid_is_back
         totals += story.scenario.probability * np.array(
             [kinds @ (out * on).sum(axis=1) for on in (story.schedule.on, 1)]
         )
@@ -141,7 +153,7 @@ def _data(plan: StoredPlan, geometry: Geometry, stories: Sequence[Story]) -> dic
 
     symbols, scenarios = marks(stories[0], geometry), []
     for story in stories:
-        order = order_of(story).drop(columns=["scenario", "element_type", "element"])
+        order = order_of(story).drop(columns=["scenario", "element_type", "element", "step"])
         served = plan.rows("res_bs_segment", story.scenario).groupby("step")[["critical_mw", "other_mw"]].sum()
         scenarios.append(
             {

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pp_blackstart.feeder import columns
+from pp_blackstart.feeder.equipment import ANCHORS
 from pp_blackstart.feeder.types import Battery
 from pp_blackstart.show.geometry import Path
 from pp_blackstart.tables.results import DEAD
@@ -24,7 +25,12 @@ def island_colours(plan: StoredPlan) -> dict[int, str]:
 
 
 def source_name(plan: StoredPlan, battery: Battery) -> str:
-    return f"{'Generator' if battery.fuelled else 'Battery'} at {plan.study.feeder.buses[battery.bus].name}"
+    """The user's own source goes by its name, if it has one."""
+    table, anchor = plan.net[battery.table], ANCHORS[battery.table]
+    planned = columns.flags(table, battery.table, "planned", False)[battery.index]
+    name = "" if planned else columns.texts(plan.net[anchor], "name")[table[anchor][battery.index]]
+    kind = "Generator" if battery.fuelled else "Battery"
+    return f"{name or kind} at {plan.study.feeder.buses[battery.bus].name}"
 
 
 def island_names(plan: StoredPlan) -> dict[int, str]:
@@ -46,6 +52,7 @@ class Story:
         self.schedule, rows = plan.schedule(self.scenario), [segment.index for segment in self.feeder.segments]
         self.island = plan.array(self.scenario, "res_bs_segment", "segment", rows, ["island"])[:, 0].astype(int)
         self.minutes = plan.study.settings.step_min * np.arange(plan.study.n_steps)
+        self.grid_is_back = self.schedule.live[plan.study.grids].any(axis=0)
         self.closed = self.schedule.fed | self.schedule.synced
         self._inner = {(x.table, x.index) for s in self.feeder.segments for b in s.branches for x in b.members}
         self._links = {(x.table, x.index): e for e, link in enumerate(self.feeder.links) for x in link.branch.members}

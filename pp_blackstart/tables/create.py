@@ -110,8 +110,8 @@ def create_gen_gfm(
     *,
     name: str | None = None,
     start_min: float = 5.0,
-    min_load_percent: float = 30.0,
-    inertia_s: float = 1.5,
+    min_load_percent: float = 10.0,
+    inertia_s: float = 3.0,
     droop_percent: float = 1.0,
     governor_s: float = 0.2,
 ) -> int:

@@ -70,7 +70,7 @@ class StoredPlan:
 
     def scenario(self, name: object) -> Scenario:
         for scenario in self.study.scenarios:
-            if scenario.name == name:
+            if isinstance(name, str) and scenario.name == name:
                 return scenario
         names = listing((repr(scenario.name) for scenario in self.study.scenarios), 20)
         raise BlackstartError(f"The plan has no scenario {name!r}. Choose among {names}.")
