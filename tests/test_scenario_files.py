@@ -112,3 +112,9 @@ def test_a_wrong_file_is_refused(message, tmp_path):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(bs.BlackstartError, match=r"gone\.csv: The file cannot be read"):
         bs.read_scenarios(tmp_path / "gone.csv")
+
+
+def test_a_no_break_space_in_a_name_is_a_space(tmp_path):
+    path = tmp_path / "outages.csv"
+    path.write_text("scenario,probability,outage_min,step,load\na\xa0b,1,60,0,0.5\na b,1,60,1,0.7\n", encoding="utf-8")
+    assert bs.read_scenarios(path) == [bs.Scenario("a b", 1, 60, load=[0.5, 0.7])]

@@ -35,9 +35,8 @@ def read_scenarios(path: str | os.PathLike[str], *, encoding: str | None = None)
     """Read scenarios from a CSV or xlsx file.
 
     The columns are `scenario, probability, outage_min` and optionally `step, load, pv, soc_start_percent, damage`.
-    With `step`, a scenario has
-    one row for each step, counted from 0. A column such as `load[3]` is one element's profile.
-    `encoding` is only needed for a CSV file in a legacy code page.
+    With `step`, a scenario has one row for each step, counted from 0. A column such as `load[3]` is one element's
+    profile. `encoding` is only needed for a CSV file in a legacy code page.
 
     Example:
         >>> scenarios = read_scenarios("outages.csv")
@@ -101,7 +100,7 @@ def as_scenarios(source: ScenarioSource) -> list[Scenario]:
 def _text(cell: object) -> str:
     if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
         return ""
-    return unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").strip()
+    return unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").replace("\xa0", " ").strip()
 
 
 def _key(cell: object) -> str:

@@ -13,7 +13,7 @@ from pp_blackstart.solve.clock import Clock
 _STATUS = highspy.HighsModelStatus
 _INFEASIBLE = (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
 _ROWWISE, _MINIMIZE, _DEVEX, _FEASIBLE = 2, 1, 1, 2
-_MANY_ROWS = 3000
+_MANY_ROWS = 12_000
 # Sparsify, probing, enumeration and dual fixing take longer than they save here.
 _COSTLY_PRESOLVE = sum(1 << rule for rule in (14, 15, 16, 17))
 

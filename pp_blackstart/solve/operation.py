@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from pp_blackstart import linear
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.frame import Frame, Watch, watch_all
@@ -17,7 +18,7 @@ from pp_blackstart.schedule import Playbook, Reserves, Schedule, Solution
 from pp_blackstart.solve import scenario
 from pp_blackstart.solve.programs import Programs, is_new, size_columns, sizes_of
 from pp_blackstart.solve.scenario import Guide
-from pp_blackstart.solve.watch import first_watch, unfold
+from pp_blackstart.solve.watch import broken_limits, first_watch, unfold
 from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study import Study
 
@@ -82,6 +83,11 @@ class Operator:
         if kept_open not in self._first_watches:
             self._first_watches[kept_open] = first_watch(self.study, kept_open)
         return self._first_watches[kept_open] | self._missed
+
+    def anticipate(self, design: Design, k: int, schedule: Schedule) -> None:
+        """Watch what a schedule of scenario `k` would break with its reserves. That spares a solve to find it out."""
+        drawn = linear.drawn_power(self.study, design, self.study.scenarios[k], schedule)
+        self._missed |= broken_limits(self.study, schedule, drawn, self.reserves[k])
 
     def programs(self, design: Design, detail: Detail) -> Programs:
         """Programs for this design's sites and switches, at any size."""

@@ -74,12 +74,13 @@ class _Run:
         self.incumbent = Incumbent(options.gap, self._leave_time_for_ac, study.worst_on_time)
         self.informed: Incumbent | None = None
         self.secured: tuple[Solution, Failures] | None = None
+        self.securing_ended = False
 
     def _leave_time_for_ac(self) -> None:
-        """Making a plan hold in AC takes about as long as finding the first."""
+        """Making a plan hold in AC can take several times as long as finding the first."""
         if self.options.ac_safe:
             taken = time.time() - self.options.started
-            self._search_clock.deadline -= min(_AC_SHARE * self.options.time_limit_s, 5 + taken)
+            self._search_clock.deadline -= min(_AC_SHARE * self.options.time_limit_s, 5 + 3 * taken)
 
     def run(self) -> str:
         workers = Workers(self.options.workers, self.options.executor, self._search_clock)
@@ -96,7 +97,9 @@ class _Run:
             operator.workers = Workers(self.options.workers, self.options.executor, self.clock)
             try:
                 secure(operator, self.incumbent.solution, self._publish)
+                self.securing_ended = True
             except (Stopped, SolverTrouble) as end:
+                self.securing_ended = not isinstance(end, Stopped)
                 logger.debug("Securing the plan ended early: %r", end)
             finally:
                 operator.workers.close()
@@ -176,7 +179,7 @@ def solve(study: Study, options: Options) -> Answer:
             study, [examiner.examine(solution.design, *item) for item in enumerate(solution.schedules)]
         )
     if failures and status != "interrupted":
-        status = f"ac_failed in {failing_steps(failures)}"
+        status = f"ac_failed in {failing_steps(failures)}" + ", as the time ran out" * (not run.securing_ended)
     elif status == "gap_reached" and relative_gap(solution.objective, bound) > run.incumbent.target_gap:
         status = "ac_reserves"
     informed, blind, not_knowing = run.informed, run.incumbent, None

@@ -64,6 +64,8 @@ class _Securing:
         study, frame, playbooks = self.study, Frame(self.study, design), self.study.playbooks
         guides = {s: _guide(frame, [self.schedules[k] for k in playbooks[s]], same_loads) for s in which}
         self.operator.reserves = reserves = {k: reserve(k) for s in guides for k in playbooks[s]}
+        for k in reserves:
+            self.operator.anticipate(design, k, self.schedules[k])
         trials = {}
         for s, found in self.operator.complete(design, guides, required=False).items():
             own = dict(zip(playbooks[s], found.schedules, strict=True))

@@ -102,8 +102,7 @@ def unfold(
         inlet = (gain_matrix(branch) @ squared[branch.ends[0]])[list(tap.phases)].mean(axis=0)
         working = live[feeder.homes[list(branch.ends)]].all(axis=0)
         tap_pos[u] = tap.position_for(np.sqrt(1 + np.where(working, value["boost"][u] / inlet, 0)))
-    loading = linear.loading(study, linear.branch_flows(study, drawn, flow)[0])
-    return schedule, _broken(study, vm_pu, loading, reserves)
+    return schedule, broken_limits(study, schedule, drawn, reserves)
 
 
 def _squared_voltages(frame: Frame, value: dict[str, np.ndarray], drawn: np.ndarray) -> np.ndarray:
@@ -131,8 +130,9 @@ def _worst_of_each_area(tree: SegmentTree, excess: np.ndarray) -> list[int]:
     return list(worst.values())
 
 
-def _broken(study: Study, vm_pu: np.ndarray, loading: np.ndarray, reserves: Reserves) -> Watch:
+def broken_limits(study: Study, schedule: Schedule, drawn: np.ndarray, reserves: Reserves) -> Watch:
     """For each step and segment, the worst bus on each phase and the worst branch, if they break a limit."""
+    vm_pu, loading = schedule.vm_pu, linear.loading(study, linear.branch_flows(study, drawn, schedule.flow)[0])
     least, most = study.limits.T[:, :, None, None]
     phases = slice(1 if study.symmetric else 3)
     excesses = [np.nan_to_num(x, nan=-1.0) for x in (least + reserves.low_pu - vm_pu, vm_pu - most + reserves.high_pu)]
