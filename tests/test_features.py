@@ -276,3 +276,11 @@ def test_money_follows_prices_annuity_and_the_value_of_lost_load():
     assert "placeholders" in str(bought)
     for nothing in (plan(outages_per_year=1), plan(outages_per_year=20, budget_money=1000)):
         assert (nothing.investment, len(nothing.batteries), nothing.objective) == (0, 0, 0)
+
+
+def test_a_segment_between_two_smart_switches_needs_no_battery_of_its_own():
+    net = equip(chain((0.1,), (0.1,)), [(2, 1, 1)], [0, 1])
+    bs.create_segments(net, candidate_buses=[2])
+    solve(bs.allocate, net, outage(30))
+    assert (len(net.bess_gfm), step_of(net, "close_esw", 1), step_of(net, "close_ssw", 0)) == (1, 1, 3)
+    assert bs.check(net).empty

@@ -68,6 +68,7 @@ BAD_NETS = {
     "If the column is your own, rename it": cell("bus", 1, "segment", "north"),
     r"No choice of smart switches": lambda net: (
         equip(net, [(2, 1, 1)], [0, 1]),
+        bs.configure(net, dead_bus_closing=False),
         bs.create_segments(net),
         cell("segment", 1, "candidate", False)(net),
     ),
