@@ -1,4 +1,4 @@
-"""Writing files: whole or not at all, and with users' text as text."""
+"""Reading files within a limit on their size, and writing them: whole or not at all, and with users' text as text."""
 
 import csv
 import os
@@ -25,6 +25,16 @@ def as_path(path: object, *suffixes: str) -> Path:
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in suffixes:
         raise BlackstartError(f"The path must end in {' or '.join(suffixes)}, not be {path!r}.")
     return Path(path)
+
+
+def read_limited(path: Path, most_bytes: int, subject: object) -> bytes:
+    """An error calls the file `subject`."""
+    try:
+        if path.stat().st_size > most_bytes:
+            raise BlackstartError(f"{subject} is larger than the limit of {most_bytes // 10**6} MB.")
+        return path.read_bytes()
+    except OSError as error:
+        raise BlackstartError(f"{subject} cannot be read: {error.strerror}.") from None
 
 
 @contextmanager

@@ -76,10 +76,10 @@ def prepare_study(
             channel.warning("%s", text)
     notes = on_grid + notes
     said.update(notes)
-    if buying and settings.budget_money is not None and not (Frame(study).slots and can_join(Frame(study))):
-        if not Frame(unlimited := replace(study, settings=replace(settings, budget_money=None))).slots or not can_join(
-            Frame(unlimited)
-        ):
+    if buying and settings.budget_money is not None and not _has_design(study):
+        unlimited = replace(study, settings=replace(settings, budget_money=None))
+        if not _has_design(unlimited):
+            # Money is not the obstacle, so the refusals below name what is.
             study = unlimited
         else:
             study = replace(study, buying=False, priced_out=True)
@@ -97,6 +97,11 @@ def prepare_study(
             "restore() to schedule the equipment as it is."
         )
     return study, notes
+
+
+def _has_design(study: Study) -> bool:
+    frame = Frame(study)
+    return bool(frame.slots) and can_join(frame)
 
 
 def _sources_may_fail(net: pp.pandapowerNet, existing: Design, scenarios: Sequence[Scenario], buying: bool) -> bool:

@@ -14,19 +14,16 @@ import pp_blackstart as bs
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.injections import LOAD_TABLES
+from pp_blackstart.files import read_limited
 from pp_blackstart.show.geometry import stated_crs
 
 _MAX_NET_BYTES, _MAX_SETTINGS_BYTES = 2_000_000_000, 10_000_000
 
 
 def _text(path: Path, most: int) -> str:
+    data = read_limited(path, most, path)
     try:
-        if path.stat().st_size > most:
-            raise BlackstartError(f"{path} is larger than the limit of {most // 10**6} MB.")
-        data = path.read_bytes()
         return data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except OSError as error:
-        raise BlackstartError(f"{path} cannot be read: {error.strerror}.") from None
     except UnicodeDecodeError as error:
         raise BlackstartError(f"{path}: byte {error.start} is not UTF-8. Save the file as UTF-8.") from None
 

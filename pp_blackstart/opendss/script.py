@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.files import read_limited
 
 MAX_BYTES = 200_000_000
 _MOST_DEPTH = 50
@@ -144,12 +145,7 @@ def _completed(word: str, known: list[str], kind: str) -> str:
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
     """The numbered lines that are no comment."""
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise BlackstartError(f"{path.name} is larger than the limit of {MAX_BYTES // 10**6} MB.")
-        data = path.read_bytes()
-    except OSError as error:
-        raise BlackstartError(f"{path} cannot be read: {error.strerror}.") from None
+    data = read_limited(path, MAX_BYTES, path)
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = data.decode("utf-16" if wide else "utf-8-sig")

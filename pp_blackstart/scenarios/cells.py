@@ -12,6 +12,7 @@ from pathlib import Path
 import openpyxl
 
 from pp_blackstart.errors import BlackstartError, listing
+from pp_blackstart.files import read_limited
 
 logger = logging.getLogger(__name__)
 
@@ -32,12 +33,7 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][¡-¿ˆ˜†‡‰ƒ„‚�
 
 def read_cells(path: Path, is_header: Callable[[Row], bool], encoding: str | None) -> list[Row]:
     """All rows of the table that has a header row. If none has one, the rows of the first."""
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise BlackstartError(f"The file is larger than the limit of {MAX_BYTES // 10**6} MB.")
-        data = path.read_bytes()
-    except OSError as error:
-        raise BlackstartError(f"The file cannot be read: {error.strerror}.") from None
+    data = read_limited(path, MAX_BYTES, "The file")
     if data.startswith(b"PK\x03\x04"):
         return _sheet(data, is_header)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
