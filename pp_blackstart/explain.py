@@ -130,7 +130,7 @@ class _Plan:
         flows, supplied = linear.branch_flows(
             study, linear.drawn_power(study, self.design, self.scenario, schedule), schedule.flow
         )
-        ratings = np.array([branch.phase_mva for branch in feeder.branches])[:, None]
+        ratings = np.array([branch.phase_mva.min() for branch in feeder.branches])[:, None]
         self.line_room = ratings * (1 - linear.loading(study, flows) - self.reserves.loading)
         sources = self._source_room(supplied)
         names = ("line", "voltage", "source", "droop", "rocof", "energy")

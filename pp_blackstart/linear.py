@@ -47,4 +47,5 @@ def phase_mva(power: np.ndarray) -> np.ndarray:
 
 def loading(study: Study, flows: np.ndarray) -> np.ndarray:
     """Each branch's share of its rating in each step."""
-    return phase_mva(flows) / np.array([branch.phase_mva for branch in study.feeder.branches])[:, None]
+    ratings = np.array([branch.phase_mva for branch in study.feeder.branches]).reshape(-1, 3, 1)
+    return phase_mva(flows / np.tile(ratings, (1, 2, 1)))

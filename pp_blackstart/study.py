@@ -112,6 +112,7 @@ class Study:
             return False
         powers = np.array([x.power for x in (*feeder.loads, *feeder.followers, *feeder.shunts)]).reshape(-1, 2, 3)
         arrays = [(powers, 2)] + [(b.ratio, 0) for b in feeder.branches] + [(b.z_pu, (0, 1)) for b in feeder.branches]
+        arrays += [(b.phase_mva, 0) for b in feeder.branches]
         balanced = all(np.allclose(array, np.roll(array, 1, axis), 1e-9, 1e-13) for array, axis in arrays)
         return balanced and all(branch.phases == THREE_PHASES for branch in feeder.branches)
 

@@ -118,7 +118,7 @@ def test_verify_fails_on(problem, caplog):
     ("table", "column", "value"),
     [("res_bus_3ph", "vm_b_pu", np.nan), ("res_bus_3ph", "vm_a_pu", 738), ("res_line_3ph", "p_a_to_mw", -9)],
 )
-def test_a_power_flow_that_calls_nonsense_converged_is_not_believed(islands, monkeypatch, table, column, value):
+def test_a_power_flow_that_calls_nonsense_converged_is_not_believed(islands, monkeypatch, caplog, table, column, value):
     def lying(net, **options):
         honest(net, **options)
         net[table][column] = value
@@ -126,8 +126,9 @@ def test_a_power_flow_that_calls_nonsense_converged_is_not_believed(islands, mon
     honest = pp.runpp_3ph
     monkeypatch.setattr(pp, "runpp_3ph", lying)
     steps = bs.verify(copy.deepcopy(islands))
-    assert not (steps.ok | steps.converged).any()
-    assert steps.vm_min_pu.isna().all()
+    assert set(steps.engine) == {"opendss"}
+    assert steps.ok.all()
+    assert "The pandapower engine finds no solution" in caplog.text
 
 
 def test_unequal_controllers_are_simulated_together():

@@ -36,13 +36,13 @@ BAD_NETS = {
     r"net\.ext_grid at bus 0: vm_pu is outside": cell("bus", 0, "max_vm_pu", 0.99),
     r"net\.ext_grid, row 1: another grid holds the same bus": lambda net: pp.create_ext_grid(net, 0, 1.01),
     r"No switch parts two rows of net\.ext_grid": lambda net: (
-        add_line(net, 0, pp.create_bus(net, 10)),
+        pp.create_impedance(net, 0, pp.create_bus(net, 10), 0.1, 0.1, 1),
         pp.create_ext_grid(net, 3),
     ),
     r"net\.tcsc, row 0: this kind of element is not modelled": lambda net: pp.create_tcsc(net, 1, 2, 1, -10, 0, 120),
-    r"loop that no switch can open: line \d, line \d, line \d\.": lambda net: (
+    r"loop that no switch can open: impedance \d, impedance \d, impedance \d\.": lambda net: (
         pp.create_buses(net, 2, 10),
-        [add_line(net, *ends) for ends in ((2, 3), (3, 4), (4, 2))],
+        [pp.create_impedance(net, *ends, 0.1, 0.1, 1) for ends in ((2, 3), (3, 4), (4, 2))],
     ),
     r"net\.switch, row 1: bus is at no end": cell("switch", 1, "bus", 0),
     r"net\.trafo, row 0: vector_group cannot be read": lambda net: add_trafo(

@@ -49,26 +49,34 @@ class Case:
                     ratios.setdefault(member, member.ratio.copy())[list(own.phases)] *= own.gain(position)
         return ratios
 
-    def gains(self, feeder: Feeder) -> tuple[np.ndarray, np.ndarray]:
-        """What the ratios between its slack and each bus make of 1 pu: on each phase, and with each bank's mean tap."""
+    def gains(self, feeder: Feeder) -> np.ndarray:
+        """What the ratios between its slack and each bus make of 1 pu, with each bank's mean tap."""
         ratios, graph = self.ratios(feeder), nx.empty_graph(self.slacks, nx.DiGraph)
         for branch in (b for b, on in zip(feeder.branches, self.conducting(feeder), strict=True) if on):
-            ratio = ratios.get(branch, branch.ratio)
-            gain = np.append(ratio, ratio[list(branch.phases)].mean()) if branch.is_transformer else 1.0
+            gain = ratios.get(branch, branch.ratio)[branch.present].mean() if branch.is_transformer else 1.0
             graph.add_edges_from([(*branch.ends, {"gain": gain}), (*branch.ends[::-1], {"gain": 1 / gain})])
-        gains = np.ones((len(feeder.buses), 4))
+        gains = np.ones(len(feeder.buses))
         for near, far in (edge for bus in self.slacks for edge in nx.bfs_edges(graph, bus)):
             gains[far] = gains[near] * graph[near][far]["gain"]
-        return gains[:, :3], gains[:, 3]
+        return gains
+
+    def shunts(self, feeder: Feeder) -> list[Injection]:
+        """All that draws power to earth, other than the branches that conduct."""
+        idle = [shunt for link, on in zip(feeder.links, self.closed, strict=True) if not on for shunt in link.half_open]
+        return [*feeder.standing, *idle]
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """A solved case: each bus's phasors (NaN where dead), each branch's share of its rating, and each slack's power."""
+    """A solved case: each bus's phasors (NaN where dead), each branch's share of its rating, and each slack's power.
+
+    `engine` names who solved it, where several could have.
+    """
 
     voltage: np.ndarray
     loading: np.ndarray
     slack_power: dict[int, np.ndarray]
+    engine: str = ""
 
 
 def is_plausible(feeder: Feeder, case: Case, flow: Flow) -> bool:

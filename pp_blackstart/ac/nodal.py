@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pp_blackstart.ac.case import Case, Demand, Flow, is_plausible, turns
+from pp_blackstart.ac.case import Case, Demand, Flow, is_plausible
+from pp_blackstart.ac.members import Members
 from pp_blackstart.feeder.impedance import transposed
 from pp_blackstart.feeder.types import Feeder
 from pp_blackstart.physics.flow import PHASORS
@@ -25,20 +26,11 @@ class Nodal:
 
     def __init__(self, feeder: Feeder, *, transpose: bool = False) -> None:
         self.feeder, self._demand = feeder, Demand(feeder)
-        self._members = [member for branch in feeder.branches for member in branch.members]
-        self._owner = np.array([k for k, branch in enumerate(feeder.branches) for _ in branch.members], int)
-        self._nodes = (3 * np.array([m.ends for m in self._members], int).reshape(-1, 2, 1) + range(3)).reshape(-1, 6)
-        self._ratings = np.array([member.phase_mva for member in self._members])
-        z_pu = np.array([transposed(m.z_pu, m.phases) if transpose else m.z_pu for m in self._members]).reshape(
-            -1, 3, 3
-        )
-        present = np.array([np.isin(range(3), m.phases) for m in self._members], bool).reshape(-1, 3)
-        padding = np.eye(3) * np.where(present, _LEAST_DROP_PU / feeder.load_mw, 1)[:, None]
+        self._members = members = Members(feeder)
+        self._nodes, present = (3 * members.ends[:, :, None] + range(3)).reshape(-1, 6), members.present
+        z_pu = np.array([transposed(m.z_pu, m.phases) for m in members.branches]) if transpose else members.z_pu
+        padding = np.eye(3) * np.where(present, _LEAST_DROP_PU / (feeder.load_mw or 1), 1)[:, None]
         self._series = np.linalg.inv(z_pu + padding) * present[:, None] * present[:, :, None]
-        self._turns = np.array([turns(member, member.ratio) for member in self._members]).reshape(-1, 3, 3)
-        self._shunts = np.zeros((len(feeder.buses), 3), complex)
-        for shunt in feeder.shunts:
-            self._shunts[shunt.bus] += shunt.power[:3] - 1j * shunt.power[3:]
         self._latest: tuple[object, ...] = ()
 
     def _factorize(self, case: Case) -> None:
@@ -46,14 +38,12 @@ class Nodal:
         key = (case.live.tobytes(), case.closed.tobytes(), case.tap_pos.tobytes(), tuple(case.slacks))
         if key == self._latest:
             return
-        ideal, ratios, n = self._turns.copy(), case.ratios(self.feeder), self._shunts.size
-        for k in (k for k, member in enumerate(self._members) if member in ratios):
-            ideal[k] = turns(self._members[k], ratios[self._members[k]])
+        ideal, shunts = self._members.turns(case), self._members.shunt_mva(case).conj().ravel()
         across = np.concatenate([ideal, np.broadcast_to(-np.eye(3), ideal.shape)], axis=2)
-        self._currents = case.conducting(self.feeder)[self._owner, None, None] * self._series @ across
+        self._currents = self._members.conducting(case)[:, None, None] * self._series @ across
         blocks = across.conj().transpose(0, 2, 1) @ self._currents
         entries = (blocks.ravel(), (np.repeat(self._nodes, 6, axis=1).ravel(), np.tile(self._nodes, 6).ravel()))
-        self._matrix = (sparse.coo_array(entries, shape=(n, n)) + sparse.diags_array(self._shunts.ravel())).tocsr()
+        self._matrix = (sparse.coo_array(entries, shape=(len(shunts),) * 2) + sparse.diags_array(shunts)).tocsr()
         self._free = case.present(self.feeder)
         self._free[list(case.slacks)] = False
         free = self._free.ravel()
@@ -89,9 +79,8 @@ class Nodal:
                 if self._factors:
                     return None
             supplied = voltage * ((self._matrix @ voltage.ravel()).reshape(-1, 3) + drawn()).conj()
-            currents = np.abs(self._currents @ voltage.ravel()[self._nodes, None]).max(axis=(1, 2), initial=0)
-            loading = np.zeros(len(self.feeder.branches))
-            np.maximum.at(loading, self._owner, currents / self._ratings)
+            series = (self._currents @ voltage.ravel()[self._nodes, None])[:, :, 0]
+            loading = self._members.loading(case, voltage, series)
         voltage[~case.present(self.feeder)] = np.nan
         flow = Flow(voltage, loading, {bus: supplied[bus] for bus in case.slacks})
         return flow if is_plausible(self.feeder, case, flow) else None

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pp_blackstart.ac.case import Case, Demand, Flow, is_plausible
+from pp_blackstart.ac.members import Members
 from pp_blackstart.feeder.types import Branch, Feeder
 
 # The ideal parts of the circuit drop this much voltage under the feeder's whole load.
@@ -23,8 +24,8 @@ class OpenDssEngine:
     def __init__(self, dss: Any, feeder: Feeder) -> None:
         self._dss, self.feeder, self._demand = dss, feeder, Demand(feeder)
         self._least = _LEAST_DROP_PU / feeder.load_mw
-        self._members = [(k, member) for k, branch in enumerate(feeder.branches) for member in branch.members]
-        self._lines = [self._line(j, member) for j, (_, member) in enumerate(self._members)]
+        self._members = Members(feeder)
+        self._lines = [self._line(j, member) for j, member in enumerate(self._members.branches)]
 
     def solve(self, case: Case) -> Flow | None:
         dss, feeder = self._dss, self.feeder
@@ -40,12 +41,7 @@ class OpenDssEngine:
         ):
             if node[0] == "b":
                 voltage[int(node[1:-2]), int(node[-1]) - 1] = volts / 1000
-        loading = np.zeros(len(feeder.branches))
-        amps = dss.PDElements.AllMaxCurrents(False) if dss.PDElements.Count() else []
-        for name, current in zip(dss.PDElements.AllNames() if len(amps) else [], amps, strict=True):
-            if name.startswith("Line."):
-                k, member = self._members[int(name[6:])]
-                loading[k] = np.maximum(loading[k], current / 1000 / member.phase_mva)
+        loading = self._members.loading(case, voltage, self._series_currents())
         power = {}
         for k, bus in enumerate(case.slacks):
             dss.Circuit.SetActiveElement(f"vsource.s{k}" if k else "vsource.source")
@@ -53,20 +49,27 @@ class OpenDssEngine:
         flow = Flow(voltage, loading, power)
         return flow if is_plausible(feeder, case, flow) else None
 
+    def _series_currents(self) -> np.ndarray:
+        elements, series = self._dss.PDElements, np.zeros(self._members.present.shape, complex)
+        if elements.Count():
+            sizes = np.multiply(elements.AllNumConductors(), elements.AllNumTerminals())
+            amps = np.split(np.array(elements.AllCurrents()).view(complex), sizes.cumsum()[:-1])
+            for name, own in zip(elements.AllNames(), amps, strict=True):
+                if name.startswith("Line."):
+                    series[int(name[6:]), self._members.present[int(name[6:])]] = own[: len(own) // 2] / 1000
+        return series
+
     def _script(self, case: Case) -> Iterator[str]:
-        feeder, ratios, conducting = self.feeder, case.ratios(self.feeder), case.conducting(self.feeder)
+        ratios, conducting = case.ratios(self.feeder), self._members.conducting(case)
         yield "clear"
         for k, (bus, vm_pu) in enumerate(case.slacks.items()):
             stiff = f"r1=0 x1={self._least} r0=0 x0={self._least}"
             yield f"new {'vsource' if k else 'circuit'}.s{k} bus1=b{bus} basekv={math.sqrt(3)} pu={vm_pu} {stiff}"
-        for j, (k, member) in enumerate(self._members):
-            if conducting[k]:
+        for j, member in enumerate(self._members.branches):
+            if conducting[j]:
                 yield from self._windings(j, member, ratios.get(member, member.ratio)) if member.is_transformer else ()
                 yield self._lines[j]
-        shunts = np.zeros((len(feeder.buses), 3), complex)
-        for shunt in feeder.shunts:
-            shunts[shunt.bus] += (shunt.power[:3] + 1j * shunt.power[3:]) * case.live[feeder.homes[shunt.bus]]
-        for kind, powers in enumerate((*self._demand.at(case), shunts)):
+        for kind, powers in enumerate((*self._demand.at(case), self._members.shunt_mva(case))):
             for bus, phase in np.argwhere(powers).tolist():
                 nodes = (
                     f"{phase + 1}.{(phase + 1) % 3 + 1} conn=delta kv={math.sqrt(3)}"

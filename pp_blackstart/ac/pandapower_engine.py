@@ -8,8 +8,10 @@ import numpy as np
 import pandapower as pp
 
 from pp_blackstart.ac.case import Case, Demand, Flow, is_plausible
+from pp_blackstart.ac.members import Members
 from pp_blackstart.ac.step_net import StepNet
-from pp_blackstart.feeder.types import Design, Feeder
+from pp_blackstart.feeder.impedance import transposed
+from pp_blackstart.feeder.types import Branch, Design, Feeder
 
 logger = logging.getLogger(__name__)
 
@@ -20,16 +22,29 @@ def _by_phase(net: pp.pandapowerNet, table: str, pattern: str, rows: object = sl
     return net[table].loc[rows, [pattern.format(phase) for phase in "abc"]].to_numpy(float)
 
 
+def unequal_banks(feeder: Feeder) -> list[Branch]:
+    """The transformers whose ratio, taps or impedance differ between phases. `runpp_3ph` has one of each for all."""
+
+    def differs(branch: Branch) -> bool:
+        values = (branch.ratio[branch.present], np.diag(branch.z_pu)[branch.present])
+        apart = any(tap.phases != branch.phases for tap in branch.taps) or not all(
+            np.allclose(v, v[0], 1e-6, 0) for v in values
+        )
+        # It would also put the members of a bank in parallel on all three phases.
+        return apart or any(member.phases != branch.phases for member in branch.members)
+
+    return [branch for branch in feeder.branches if branch.is_transformer and differs(branch)]
+
+
+def is_transposed(feeder: Feeder) -> bool:
+    """Whether every branch is the same on each phase, as `runpp_3ph` takes it to be."""
+    return all(np.allclose(b.z_pu, transposed(b.z_pu, b.phases), 1e-6, 0) for b in feeder.branches)
+
+
 class PandapowerEngine:
     def __init__(self, net: pp.pandapowerNet, feeder: Feeder, design: Design) -> None:
         self.feeder, self._step, self._demand = feeder, StepNet(net, feeder, design), Demand(feeder)
-        self._uneven = any(np.ptp(b.ratio) or len(b.taps) > 1 for b in feeder.branches if b.is_transformer)
-        self._rated = [
-            (k, member, *self._step.row_of[member])
-            for k, branch in enumerate(feeder.branches)
-            for member in branch.members
-            if member.phase_mva < math.inf
-        ]
+        self._members = Members(feeder)
 
     def solve(self, case: Case) -> Flow | None:
         step, net, feeder = self._step, self._step.net, self.feeder
@@ -42,7 +57,7 @@ class PandapowerEngine:
             logger.debug("runpp_3ph failed: %s", error)
             return None
         vm, degree = (_by_phase(net, "res_bus_3ph", pattern, step.bus) for pattern in ("vm_{}_pu", "va_{}_degree"))
-        voltage = np.where(case.present(feeder), vm * np.exp(1j * np.radians(degree)) * self._by_own_taps(case), np.nan)
+        voltage = np.where(case.present(feeder), vm * np.exp(1j * np.radians(degree)), np.nan)
         stubs = [step.stub[bus] for bus in case.slacks]
         power = -_by_phase(net, "res_line_3ph", "p_{}_to_mw", stubs) - 1j * _by_phase(
             net, "res_line_3ph", "q_{}_to_mvar", stubs
@@ -51,23 +66,17 @@ class PandapowerEngine:
         return flow if is_plausible(feeder, case, flow) and self._balances(case, flow) else None
 
     def _loading(self, case: Case) -> np.ndarray:
-        net, feeder = self._step.net, self.feeder
-        ka = {"line": dict(zip(net.line.index, _by_phase(net, "res_line_3ph", "i_{}_ka", net.line.index), strict=True))}
-        loading, conducting = np.zeros(len(feeder.branches)), case.conducting(feeder)
-        for k, member, table, row in (item for item in self._rated if conducting[item[0]]):
-            if table == "line":
-                current = ka["line"][row]
-            else:
-                side = "lv" if net.trafo.lv_bus[row] == self._step.bus[member.ends[1]] else "hv"
-                current = _by_phase(net, "res_trafo_3ph", f"i_{{}}_{side}_ka", row)
-            own = (
-                current[list(member.phases)].max()
-                * feeder.buses[member.ends[1]].vn_kv
-                / math.sqrt(3)
-                / member.phase_mva
-            )
-            loading[k] = np.maximum(loading[k], own)
-        return loading
+        step, net, members = self._step, self._step.net, self._members
+        currents = np.zeros((len(members.branches), 2, 3))
+        for table, sides in (("line", ("from", "to")), ("trafo", ("hv", "lv"))):
+            own = [k for k, member in enumerate(members.branches) if step.row_of.get(member, ("",))[0] == table]
+            rows = [step.row_of[members.branches[k]][1] for k in own]
+            for end, side in enumerate(sides if own else ()):
+                kv = net.bus.vn_kv[net[table][f"{side}_bus"][rows]].to_numpy()[:, None]
+                currents[own, end] = _by_phase(net, f"res_{table}_3ph", f"i_{{}}_{side}_ka", rows) * kv / math.sqrt(3)
+            turned = np.array(own, int)[net[table][f"{sides[0]}_bus"][rows] == step.bus[members.ends[own, 1]]]
+            currents[turned] = currents[turned, ::-1]
+        return members.by_branch(case, currents)
 
     def _balances(self, case: Case, flow: Flow) -> bool:
         """Whether the slacks supply what is drawn and lost. An impedance shows no losses, so one may take the rest."""
@@ -86,10 +95,3 @@ class PandapowerEngine:
         )
         tolerance = _BALANCE_SHARE * self.feeder.load_mw + sum(abs(x.mw) for x in self.feeder.shunts)
         return bool(rest > -tolerance and (rest < tolerance or len(net.impedance) > 0))
-
-    def _by_own_taps(self, case: Case) -> np.ndarray:
-        """`runpp_3ph` gives a bank its mean tap. These factors put each phase's own into the voltages behind it."""
-        if not self._uneven:
-            return np.ones(1)
-        own, mean = case.gains(self.feeder)
-        return own / mean[:, None]

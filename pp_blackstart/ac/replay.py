@@ -33,7 +33,7 @@ class Replay:
     def __init__(self, study: Study, design: Design, scenario: Scenario, schedule: Schedule, engine: Engine) -> None:
         self.study, self.design, self.schedule = study, design, schedule
         feeder, n_steps = study.feeder, study.n_steps
-        self.converged = np.zeros(n_steps, bool)
+        self.converged, self.engines = np.zeros(n_steps, bool), [""] * n_steps
         self.voltage = np.full((len(feeder.buses), 3, n_steps), np.nan, complex)
         self.loading = np.full((len(feeder.branches), n_steps), np.nan)
         self.output = schedule.output[:, :3] + 1j * schedule.output[:, 3:]
@@ -50,6 +50,7 @@ class Replay:
             if flow is None:
                 continue
             self.converged[t], self.voltage[:, :, t], self.loading[:, t] = True, flow.voltage, flow.loading
+            self.engines[t] = flow.engine
             for bus, power in flow.slack_power.items():
                 sources[bus][:, t] = power
             supplied = self.output[:, :, t].real.sum() + self.grid[:, :, t].real.sum() + pv_mw @ case.generators

@@ -7,13 +7,13 @@ import numpy as np
 
 from pp_blackstart import linear
 from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.ac.pandapower_engine import is_transposed, unequal_banks
 from pp_blackstart.ac.replay import Replay
-from pp_blackstart.feeder.impedance import transposed
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.schedule import Reserves, Schedule
 from pp_blackstart.study import Study
 
-# A plan is accepted with these shares of verify's tolerances, since its engines differ a little from the one here.
+# Reserves grow until a plan needs only a share of verify's tolerances, since its engines differ a little from this one.
 _STRICTNESS = 1.6
 # Smaller errors need no reserve. Without this, a grid that sits at its own voltage limit could feed nothing.
 _NEGLIGIBLE_PU = 0.001
@@ -23,19 +23,21 @@ _AFTER_COLLAPSE_PU = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The steps that fail, and by how much AC is worse than the plan at each limit."""
+    """The steps that fail `verify`, whether all pass with room to spare, and by how much AC is worse at each limit."""
 
     problems: dict[int, str]
+    safe: bool
     errors: Reserves
 
 
 class Examiner:
-    """Replays with lines as they are, and also made symmetric, so that a plan holds in both of verify's engines."""
+    """Judges by the net as it is. Where `runpp_3ph` serves for it, the reserves also cover its transposed lines."""
 
     def __init__(self, study: Study) -> None:
-        self.study, members = study, [member for branch in study.feeder.branches for member in branch.members]
-        symmetric = all(np.allclose(m.z_pu, transposed(m.z_pu, m.phases), 1e-6, 0) for m in members)
-        self._engines = [Nodal(study.feeder, transpose=transpose) for transpose in (False, True)[: 2 - symmetric]]
+        self.study, feeder = study, study.feeder
+        self._engines = [Nodal(feeder)]
+        if not is_transposed(feeder) and not unequal_banks(feeder):
+            self._engines.append(Nodal(feeder, transpose=True))
 
     def examine(self, design: Design, s: int, schedule: Schedule) -> Verdict:
         study, scenario = self.study, self.study.scenarios[s]
@@ -44,8 +46,8 @@ class Examiner:
             study, linear.drawn_power(study, design, scenario, schedule), schedule.flow
         )
         errors = [_errors(replay, linear.loading(study, flows), supplied) for replay in replays]
-        problems = {t: text for replay in replays[::-1] for t, text in replay.problems(_STRICTNESS).items()}
-        return Verdict(dict(sorted(problems.items())), largest(errors))
+        safe = not any(replay.problems(_STRICTNESS) for replay in replays)
+        return Verdict(replays[0].problems(), safe, largest(errors))
 
 
 def largest(reserves: Sequence[Reserves]) -> Reserves:

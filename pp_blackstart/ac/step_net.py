@@ -16,9 +16,11 @@ import pandas as pd
 from pp_blackstart.ac.case import Case
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.buses import star_index
+from pp_blackstart.feeder.charging import own_shunts
 from pp_blackstart.feeder.impedance import MATRIX_COLUMNS, STIFF_GRID, UNRATED_KA, line_impedances, sequences
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS, star_equivalent, winding_kinds
+from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS, without_tables
+from pp_blackstart.feeder.transformers import star_equivalent, winding_kinds
 from pp_blackstart.feeder.types import THREE_PHASES, Branch, Design, Feeder, Injection
 from pp_blackstart.tables.rows import append_rows
 
@@ -41,9 +43,13 @@ class StepNet:
     def __init__(self, source: pp.pandapowerNet, feeder: Feeder, design: Design) -> None:
         self.feeder = feeder
         self.net = net = pp.create_empty_network(source.name, source.f_hz, float(f"{feeder.load_mw:.1g}"))
-        for table in ("bus", "line", "trafo", "impedance", "switch", "trafo_characteristic_table"):
-            if table in source:
-                net[table] = copy.deepcopy(source[table])
+        for table in ("bus", "line", "trafo", "impedance", "switch"):
+            net[table] = copy.deepcopy(source[table])
+        # pandapower gives transformers that share a tap table the entry of one of them.
+        used = columns.in_service(source, "trafo", "hv_bus", "lv_bus")
+        if columns.flags(used, "trafo", "tap_dependency_table", False).any():
+            net["trafo"] = without_tables(source, "trafo", used).drop(columns="regulating").combine_first(net.trafo)
+        net.trafo["tap_dependency_table"] = False
         net["bus"] = net.bus.drop(columns=["segment", "candidate"], errors="ignore")
         self.bus = np.array(
             [self._new_bus(k, bus.name) if bus.is_star else bus.index for k, bus in enumerate(feeder.buses)]
@@ -51,10 +57,11 @@ class StepNet:
         members = [member for branch in feeder.branches for member in branch.members]
         self.row_of = {member: (member.table, member.index) for member in members if member.table != "switch"}
         self._spare = set(net.line.index[~columns.flags(net.line, "line", "in_service", True)])
+        self._free_open_ends()
         self._complete_lines()
         self._complete_transformers(source, [member for member in members if member.is_transformer])
         for member in members:
-            if member.table == "switch" and (member.z_pu.any() or member.phase_mva < math.inf):
+            if member.table == "switch" and (member.z_pu.any() or np.isfinite(member.rating).any()):
                 self._give_line(member)
         net.switch["z_ohm"] = 0.0
         self._add_injections(source, design)
@@ -75,6 +82,20 @@ class StepNet:
         return int(
             pp.create_line_from_parameters(self.net, first, second, 1, z.real, z.imag, 0, max_i_ka, name, **zero)
         )
+
+    def _free_open_ends(self) -> None:
+        """`runpp_3ph` cannot solve a line to a bus out of service, so that end gets a bare bus of its own."""
+        net, lines = self.net, columns.in_service(self.net, "line")
+        in_use = lines[["from_bus", "to_bus"]].isin(set(columns.in_service(net, "bus").index))
+        for row, (first, second) in in_use[~in_use.all(axis=1)].iterrows():
+            if not first and not second:
+                net.line.at[row, "in_service"] = False
+                continue
+            far, near = ("to_bus", "from_bus") if first else ("from_bus", "to_bus")
+            bus = pp.create_bus(net, net.bus.vn_kv[lines[near][row]], name=f"open end of line {row}")
+            there = (net.switch.et == "l") & (net.switch.element == row) & (net.switch.bus == lines[far][row])
+            net.line.at[row, far] = bus
+            net.switch.loc[there, "bus"] = net.switch.bus.dtype.type(bus)
 
     def _complete_lines(self) -> None:
         net, lines = self.net, self.net.line
@@ -112,7 +133,8 @@ class StepNet:
 
     def _complete_transformers(self, source: pp.pandapowerNet, members: Sequence[Branch]) -> None:
         net = self.net
-        delta = winding_kinds(net.trafo, "trafo").map(lambda kinds: kinds[:1] in ([], ["d"]))
+        used = columns.in_service(net, "trafo", "hv_bus", "lv_bus")
+        delta = winding_kinds(used, "trafo").map(lambda kinds: kinds[:1] in ([], ["d"]))
         windings = pd.concat(star_equivalent(source)) if any(m.table == "trafo3w" for m in members) else pd.DataFrame()
         row_of_bus = {bus.index: row for bus, row in zip(self.feeder.buses, self.bus, strict=True)}
         for member in (member for member in members if member.table == "trafo3w"):
@@ -158,28 +180,21 @@ class StepNet:
         middle, far = self._new_bus(member.ends[0], name), self.net.switch.element[member.index]
         self.net.switch.loc[member.index, "element"] = middle
         z_pu = sequences(member.z_pu, member.phases)[0]
-        self.row_of[member] = ("line", self._new_line(middle, far, name, z_pu, member.phase_mva))
+        self.row_of[member] = ("line", self._new_line(middle, far, name, z_pu, member.phase_mva.min()))
 
     def _add_injections(self, source: pp.pandapowerNet, design: Design) -> None:
         """Loads and generators keep their table and index where `runpp_3ph` can read them there."""
         feeder = self.feeder
-        by_bus = np.zeros((len(feeder.buses), 2, 3))
-        for shunt in feeder.shunts:
-            kept = shunt.table in ("line", "trafo", "trafo3w") and _is_balanced(shunt)
-            by_bus[shunt.bus] += 0 if kept else shunt.power.reshape(2, 3)
-        common = np.median(by_bus, axis=2)
-        rows = [
-            {"bus": self.bus[k], "p_mw": 3 * common[k, 0], "q_mvar": 3 * common[k, 1], "vn_kv": feeder.buses[k].vn_kv}
-            for k in np.flatnonzero(common.any(axis=1))
-        ]
-        append_rows(self.net, "shunt", [row | {"step": 1, "max_step": 1} for row in rows])
-        rest = (by_bus - common[:, :, None]).reshape(-1, 6)
-        self._shunts = [Injection("shunt", -1, k, rest[k]) for k in np.flatnonzero(rest.any(axis=1)).tolist()]
+        self._constant = np.unique([x.bus for x in self._extra_shunts(None) if not _is_balanced(x)]).astype(int)
+        self._shunt_buses = np.unique([x.bus for x in self._extra_shunts(None)]).astype(int)
+        rows = [{"bus": self.bus[k], "vn_kv": feeder.buses[k].vn_kv} for k in self._shunt_buses]
+        append_rows(self.net, "shunt", [row | {"p_mw": 0.0, "q_mvar": 0.0, "step": 1, "max_step": 1} for row in rows])
+        rests = [Injection("shunt", -1, k, np.zeros(6)) for k in self._constant.tolist()]
         batteries = [
             Injection(battery.table, battery.index or 0, battery.bus, np.zeros(6)) for battery in design.batteries
         ]
         self._places: list[tuple[str, int]] = []
-        for kind, elements in (("load", (*feeder.loads, *self._shunts)), ("sgen", (*feeder.followers, *batteries))):
+        for kind, elements in (("load", (*feeder.loads, *rests)), ("sgen", (*feeder.followers, *batteries))):
             tables: dict[str, dict[int, dict[str, Any]]] = {kind: {}, f"asymmetric_{kind}": {}}
             free = int(max(source[f"asymmetric_{kind}"].index, default=-1))
             for x in elements:
@@ -201,10 +216,32 @@ class StepNet:
                 self._places.append((table, row))
             for table, own in tables.items():
                 append_rows(self.net, table, [row | {"scaling": 1.0} for row in own.values()], list(own))
+        self._rest_rows = [row for _, row in self._places[len(feeder.loads) :][: len(rests)]]
         self._battery_rows = {
             x.bus: row
             for x, (_, row) in zip(batteries, self._places[len(self._places) - len(batteries) :], strict=True)
         }
+
+    def _extra_shunts(self, case: Case | None) -> list[Injection]:
+        """What draws power to earth and is not in a line's or a transformer's row: in this case, or in any."""
+        feeder = self.feeder
+        conducting = np.ones(len(feeder.branches), bool) if case is None else case.conducting(feeder)
+        idle = [*feeder.standing, *(x for link in feeder.links for x in link.half_open)]
+        shunts = [x for x in (case.shunts(feeder) if case else idle) if x.table != "line" or not _is_balanced(x)]
+        for member in (m for b, on in zip(feeder.branches, conducting, strict=True) if on for m in b.members):
+            if member.table == "impedance" or member.phases != THREE_PHASES:
+                shunts += own_shunts(member)
+        return shunts
+
+    def _set_shunts(self, case: Case) -> None:
+        """pandapower's shunts are balanced. What a phase draws beyond that is a constant power."""
+        by_bus = np.zeros((len(self.feeder.buses), 2, 3))
+        for shunt in self._extra_shunts(case):
+            by_bus[shunt.bus] += shunt.power.reshape(2, 3)
+        common = np.median(by_bus, axis=2)
+        self.net.shunt[["p_mw", "q_mvar"]] = 3 * common[self._shunt_buses]
+        rest = (by_bus - common[:, :, None]).reshape(-1, 6)
+        self.net.asymmetric_load.loc[self._rest_rows, PHASE_COLUMNS] = rest[self._constant]
 
     def _add_slacks(self, design: Design) -> None:
         net, feeder = self.net, self.feeder
@@ -235,13 +272,14 @@ class StepNet:
         for row, own in positions.items():
             net.trafo.at[row, "tap_pos"] = np.mean(own)
         shunts, batteries = (
-            case.live[feeder.homes[[x.bus for x in self._shunts]]],
+            case.live[feeder.homes[self._constant]],
             [bus in case.outputs for bus in self._battery_rows],
         )
         shares = np.concatenate([case.loads, shunts, case.generators, batteries])
         for table in dict.fromkeys(table for table, _ in self._places):
             net[table]["scaling"] = scaling = shares[[name == table for name, _ in self._places]]
             net[table]["in_service"] = scaling != 0
+        self._set_shunts(case)
         for bus, row in self._battery_rows.items():
             output = case.outputs.get(bus, np.zeros(3))
             net.asymmetric_sgen.loc[row, PHASE_COLUMNS] = np.concatenate([output.real, output.imag])
@@ -253,7 +291,7 @@ class StepNet:
         )
         if feeder.regulators:
             # From a flat start, Newton's method diverges on a stiff regulator that is far from its neutral tap.
-            start = pd.Series(case.gains(feeder)[1], self.bus).reindex(net.bus.index)
+            start = pd.Series(case.gains(feeder), self.bus).reindex(net.bus.index)
             net["user_pf_options"] = {
                 "init_vm_pu": (start.fillna(1.0) * np.mean([*case.slacks.values()] or 1)).tolist()
             }

@@ -1,7 +1,7 @@
 """The calls that take a stored plan into an AC power flow."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import logging
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -11,18 +11,18 @@ import pandas as pd
 from tqdm import tqdm
 
 from pp_blackstart.ac.case import cases
-from pp_blackstart.ac.opendss_engine import OpenDssEngine
-from pp_blackstart.ac.pandapower_engine import PandapowerEngine
-from pp_blackstart.ac.replay import Engine, Replay
+from pp_blackstart.ac.engines import Engines
+from pp_blackstart.ac.replay import Replay
 from pp_blackstart.ac.step_net import StepNet
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.opendss.engine import private_engine
 from pp_blackstart.scenarios.scenario import Scenario, split_key
 from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, by_step, stacked
 from pp_blackstart.tables.sources import by_source, source_results
 from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.values import flag, whole
+
+logger = logging.getLogger(__name__)
 
 
 def net_at(net: pp.pandapowerNet, scenario: str, step: int) -> pp.pandapowerNet:
@@ -51,7 +51,8 @@ def verify(net: pp.pandapowerNet, *, engine: str = "pandapower", progress: bool 
     """Replay every step of every scenario in a three-phase AC power flow, and simulate its frequency.
 
     Args:
-        engine: "pandapower" for `runpp_3ph`, or "opendss", which also holds untransposed lines and needs that extra.
+        engine: "pandapower" for `runpp_3ph`, or "opendss", which needs that extra. Where one cannot represent the net
+            or solve a step, a warning says so and another is used. The column `engine` says which.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -64,27 +65,20 @@ def verify(net: pp.pandapowerNet, *, engine: str = "pandapower", progress: bool 
     """
     if engine not in ("pandapower", "opendss"):
         raise BlackstartError(f'engine must be "pandapower" or "opendss", not {engine!r}.')
-    plan = StoredPlan(net)
-    with _engine(engine, plan) as solver:
-        net.update(replay_tables(plan, solver, engine, flag("progress", progress)))
+    net.update(replay_tables(StoredPlan(net), engine, flag("progress", progress)))
     return net.res_bs_ac.copy()
 
 
-def replay_tables(plan: StoredPlan, solver: Engine, name: str, progress: bool) -> dict[str, pd.DataFrame]:
+def replay_tables(plan: StoredPlan, engine: str, progress: bool) -> dict[str, pd.DataFrame]:
     parts = []
-    for scenario in tqdm(plan.study.scenarios, "AC replay", leave=False, delay=2, disable=not progress):
-        tables = _tables(plan, scenario, Replay(plan.study, plan.design, scenario, plan.schedule(scenario), solver))
-        parts.append({table: own | {"scenario": scenario.name, "engine": name} for table, own in tables.items()})
+    with ExitStack() as stack:
+        engines = Engines(plan.net, plan.study, engine, stack)
+        for scenario in tqdm(plan.study.scenarios, "AC replay", leave=False, delay=2, disable=not progress):
+            tables = _tables(plan, scenario, engines.replay(scenario, plan.schedule(scenario)))
+            parts.append({table: own | {"scenario": scenario.name} for table, own in tables.items()})
+    for change in engines.changes:
+        logger.warning("%s", change)
     return stacked(parts)
-
-
-@contextmanager
-def _engine(name: str, plan: StoredPlan) -> Iterator[Engine]:
-    if name == "pandapower":
-        yield PandapowerEngine(plan.net, plan.study.feeder, plan.design)
-    else:
-        with private_engine() as dss:
-            yield OpenDssEngine(dss, plan.study.feeder)
 
 
 def _extreme(function: np.ufunc, values: np.ndarray) -> np.ndarray:
@@ -107,6 +101,7 @@ def _tables(plan: StoredPlan, scenario: Scenario, replay: Replay) -> dict[str, d
             "ok": [t not in problems for t in steps],
             "problem": [problems.get(t, "") for t in steps],
             "converged": replay.converged,
+            "engine": replay.engines,
             "vm_min_pu": _extreme(np.fmin, replay.vm_pu[real]),
             "vm_max_pu": _extreme(np.fmax, replay.vm_pu[real]),
             "unbalance_percent": _extreme(np.fmax, replay.unbalance_percent[real]),

@@ -6,7 +6,7 @@ from pp_blackstart.checks.context import VOLTAGE_TOLERANCE_PU, Audit
 from pp_blackstart.checks.switching import Replay
 from pp_blackstart.feeder.buses import voltage_limits
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
+from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.feeder.types import Branch
 
 _BALANCED = np.exp(1j * np.radians([0, -120, 120]))[:, None]
@@ -63,11 +63,12 @@ def _tap_gains(audit: Audit) -> Gains:
 
 
 def _check_rating(audit: Audit, branch: Branch, power: np.ndarray) -> None:
-    if np.abs(power).max() * 1.02 > branch.phase_mva:
-        needed = rating_needed(power)
-        holds = needed <= branch.phase_mva + audit.tolerance_mw
-        message = f"A phase needs {{:.6g}} MVA, above its rating of {branch.phase_mva:.6g}"
-        audit.require("line_rating", holds, (branch.table, branch.index), message, needed)
+    share = power / branch.phase_mva[:, None]
+    if np.abs(share).max() * 1.02 > 1:
+        needed = rating_needed(share)
+        holds = needed <= 1 + audit.tolerance_mw / branch.phase_mva.min()
+        message = "A phase needs {:.6g} % of its rating"
+        audit.require("line_rating", holds, (branch.table, branch.index), message, 100 * needed)
 
 
 def _link_flows(audit: Audit, replay: Replay, carrying: np.ndarray) -> np.ndarray:

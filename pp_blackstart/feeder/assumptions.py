@@ -11,7 +11,8 @@ from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.buses import DEFAULT_LIMITS, LOW_VOLTAGE_LIMITS, default_limits, usual_limits
 from pp_blackstart.feeder.impedance import MATRIX_COLUMNS, ZERO_SEQUENCE_RATIO
 from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
-from pp_blackstart.feeder.transformers import regulating, winding_kinds
+from pp_blackstart.feeder.taps import regulating
+from pp_blackstart.feeder.transformers import winding_kinds
 from pp_blackstart.feeder.types import Feeder
 from pp_blackstart.settings import PLACEHOLDERS, Settings
 
@@ -66,7 +67,13 @@ def _segments(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:
     beside = [key in linked for key in zip(tables, switches.element, strict=True)]
     inside = switches.index[~np.array(beside, bool)].difference([*used, *feeder.held_open, *feeder.unused_ties])
     proposed = switches.index[columns.flags(switches, "switch", "proposed", False)]
-    yield "switch", proposed, "new switches, proposed to bound segments and marked in the column 'proposed'"
+    yield (
+        "switch",
+        proposed,
+        "new switches, proposed to bound segments or to open loops, and marked in the column 'proposed'",
+    )
+    unrated = switches.index[columns.numbers(switches, "switch", "in_ka", 1) <= 0]
+    yield "switch", unrated, "in_ka is not positive, and is taken to mean no rating"
     yield "switch", inside, "inside a segment, and kept in their normal position"
     yield "switch", feeder.held_open, "normally closed on a loop, and held open throughout"
     yield "switch", feeder.unused_ties, "ties that stay open, because a stronger one joins the same segments"

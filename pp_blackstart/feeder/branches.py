@@ -26,37 +26,37 @@ class Switch:
     index: int
     bus: int
     closed: bool
+    max_ka: float
 
 
 @dataclass(frozen=True, eq=False)
 class Switched:
     """A branch whose `ends` are bus indices, with its switches.
 
-    `shunt_mva` is what a phase draws to earth at each end, at nominal voltage.
-    A `spare` line is out of service, and may serve as a tie.
+    A `spare` line is out of service, and may serve as a tie. A coupler is a bus-bus switch without impedance that
+    joins all the phases that its buses share.
     """
 
     branch: Branch
     switches: tuple[Switch, ...] = ()
-    shunt_mva: tuple[complex, complex] = (0j, 0j)
     spare: bool = False
+    is_coupler: bool = False
 
     @property
     def is_open(self) -> bool:
         return self.spare or not all(switch.closed for switch in self.switches)
 
-    @property
-    def is_coupler(self) -> bool:
-        """Whether it is a bus-bus switch without impedance."""
-        return self.branch.table == "switch" and not self.branch.z_pu.any()
-
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """All branches, and for each bus that a grid normally supplies, its impedance from there."""
+    """All branches, and for each bus that a grid normally supplies, its impedance from there.
+
+    `dangling` are the lines that have one end on a bus out of service. As in `runpp`, the other end charges them.
+    """
 
     items: list[Switched]
     distance: dict[int, float]
+    dangling: list[Switched]
 
 
 def read_wiring(net: pp.pandapowerNet, buses: Mapping[int, Bus], grids: Collection[int]) -> Wiring:
@@ -66,15 +66,19 @@ def read_wiring(net: pp.pandapowerNet, buses: Mapping[int, Bus], grids: Collecti
     def with_switches(item: Switched) -> Switched:
         branch = item.branch
         own = [switch for switch in switches[branch.table, branch.index] if switch.bus in branch.ends]
-        return replace(item, switches=tuple(own))
+        rating = branch.rating.copy()
+        for switch in (switch for switch in own if switch.bus in buses):
+            side = branch.ends.index(switch.bus)
+            rating[side] = rating[side].clip(max=switch.max_ka * buses[switch.bus].vn_kv / math.sqrt(3))
+        return replace(item, branch=replace(branch, rating=rating), switches=tuple(own)) if own else item
 
     transformers = read_transformers(net, buses)
-    items = [Switched(t.branch, shunt_mva=_halves(t.no_load_mva / len(t.branch.phases))) for t in transformers]
+    items = [Switched(transformer.branch) for transformer in transformers]
     items += _lines(net, columns.in_service(net, "line", "from_bus", "to_bus"), buses)
     items = [with_switches(item) for item in items + _bus_switches(net, buses) + _impedances(net, buses)]
     distance = _distance(items, grids)
     for k, transformer in enumerate(transformers):
-        branch, earthed = transformer.branch, transformer.earthed
+        branch, earthed = items[k].branch, transformer.earthed
         high, low = (distance.get(end, math.inf) for end in branch.ends)
         if not items[k].is_open and low + _UPHILL / 2 < high < math.inf:
             branch, earthed = branch.reversed(), earthed[::-1]
@@ -84,7 +88,14 @@ def read_wiring(net: pp.pandapowerNet, buses: Mapping[int, Bus], grids: Collecti
         columns.flags(lines, "line", "tie", True) & lines.from_bus.isin(distance) & lines.to_bus.isin(distance)
     ]
     spare = [with_switches(replace(item, spare=True)) for item in _lines(net, lines, buses)]
-    return Wiring(items[len(transformers) :] + items[: len(transformers)] + spare, distance)
+    lines = columns.in_service(net, "line")
+    lines = lines[lines.from_bus.isin(buses) != lines.to_bus.isin(buses)]
+    dangling = [
+        with_switches(item)
+        for k, ends in enumerate(_ends(lines, "from_bus", "to_bus"))
+        for item in _lines(net, lines.iloc[[k]], dict.fromkeys(ends, buses.get(ends[0]) or buses[ends[1]]))
+    ]
+    return Wiring(items[len(transformers) :] + items[: len(transformers)] + spare, distance, dangling)
 
 
 def with_negative_shares(items: Sequence[Switched], elements: Sequence[Injection]) -> list[Switched]:
@@ -130,14 +141,15 @@ def _switches_by_element(net: pp.pandapowerNet) -> dict[tuple[str, int], list[Sw
             refuse_rows("switch", astray, f"bus is at no end of that row of net.{table}", "Correct it")
     result = defaultdict(list)
     closed = columns.flags(rows, "switch", "closed", True)
-    for row, kind, element, bus, state in zip(rows.index, rows.et, rows.element, rows.bus, closed, strict=True):
+    max_ka = columns.numbers(rows, "switch", "in_ka", math.inf)
+    unusable = rows.index[(max_ka <= 0) & (rows.et == "b")]
+    refuse_rows("switch", unusable, "in_ka is not positive", "Correct it, or leave it empty")
+    for row, kind, element, bus, state, ka in zip(
+        rows.index, rows.et, rows.element, rows.bus, closed, max_ka.where(max_ka > 0, math.inf), strict=True
+    ):
         key = ("switch", row) if kind == "b" else (SWITCHED_TABLES[kind], element)
-        result[key].append(Switch(int(row), int(bus), state))
+        result[key].append(Switch(int(row), int(bus), state, ka))
     return result
-
-
-def _halves(mva: complex) -> tuple[complex, complex]:
-    return complex(mva / 2), complex(mva / 2)
 
 
 def _ends(rows: pd.DataFrame, first: str, second: str) -> list[tuple[int, int]]:
@@ -175,11 +187,13 @@ def _lines(net: pp.pandapowerNet, lines: pd.DataFrame, buses: Mapping[int, Bus])
     shunt_mva = (per_km * columns.numbers(lines, "line", "length_km") * parallel).to_numpy() * kv**2
     return [
         Switched(
-            Branch("line", int(row), ends[k], phases[row], z_ohm[k] / kv[k] ** 2, float(max_ka[k] * kv[k])),
-            shunt_mva=_halves(shunt_mva[k]),
+            Branch(
+                "line", int(row), ends[k], phases[row], z_ohm[k] / kv[k] ** 2, np.full((2, 3), max_ka[k] * kv[k]),
+                shunt_mva=(complex(shunt_mva[k] / 2),) * 2,
+            )
         )
         for k, row in enumerate(lines.index)
-    ]
+    ]  # fmt: skip
 
 
 def _bus_switches(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switched]:
@@ -189,13 +203,12 @@ def _bus_switches(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switc
     kv = _phase_kv(buses, "switch", switches.index, ends)
     # pandapower's power flow splits a switch's z_ohm with R / X = 2.
     z_ohm = columns.numbers(switches, "switch", "z_ohm", 0.0).to_numpy() * (2 + 1j) / math.sqrt(5)
-    max_ka = columns.numbers(switches, "switch", "in_ka", math.inf).to_numpy()
-    refuse_rows("switch", switches.index[max_ka <= 0], "in_ka is not positive", "Correct it, or leave it empty")
     result = []
     for k, (row, own) in enumerate(columns.phases(switches, "switch").items()):
-        phases, z_pu = tuple(p for p in _common_phases(buses, ends[k]) if p in own), z_ohm[k] / kv[k] ** 2
-        matrix = sequence_matrix(z_pu, z_pu, phases)
-        result.append(Switched(Branch("switch", int(row), ends[k], phases, matrix, float(max_ka[k] * kv[k]))))
+        shared, z_pu = _common_phases(buses, ends[k]), z_ohm[k] / kv[k] ** 2
+        phases = tuple(phase for phase in shared if phase in own)
+        branch = Branch("switch", int(row), ends[k], phases, sequence_matrix(z_pu, z_pu, phases))
+        result.append(Switched(branch, is_coupler=not z_pu and phases == shared))
     return result
 
 
@@ -213,8 +226,6 @@ def _impedances(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switche
     result = []
     for row, ends in zip(rows.index, _ends(rows, "from_bus", "to_bus"), strict=True):
         phases = _common_phases(buses, ends)
-        branch = Branch(
-            "impedance", int(row), ends, phases, sequence_matrix(positive[row], zero[row], phases), math.inf
-        )
-        result.append(Switched(branch, shunt_mva=(complex(at_from[row]), complex(at_to[row]))))
+        z_pu, shunt_mva = sequence_matrix(positive[row], zero[row], phases), (at_from[row], at_to[row])
+        result.append(Switched(Branch("impedance", int(row), ends, phases, z_pu, shunt_mva=shunt_mva)))
     return result

@@ -41,10 +41,11 @@ def read_buses(net: pp.pandapowerNet) -> dict[int, Bus]:
         int(row): Bus(int(row), columns.label(rows, row), phases[row], kv, own, allowed)
         for row, kv, own, allowed in zip(rows.index, vn_kv, limits, candidate, strict=True)
     }
-    three = columns.in_service(net, "trafo3w", "hv_bus")
+    three = columns.in_service(net, "trafo3w")
+    refuse_rows("trafo3w", three.index[~three.hv_bus.isin(net.bus.index)], "hv_bus is not in net.bus", "Correct it")
     for row, bus in three.hv_bus.items():
-        name = f"star point of {columns.label(three, row)}"
-        buses[star_index(row)] = Bus(star_index(row), name, THREE_PHASES, buses[bus].vn_kv, _STAR_LIMITS, False)
+        name, kv = f"star point of {columns.label(three, row)}", float(net.bus.vn_kv[bus])
+        buses[star_index(row)] = Bus(star_index(row), name, THREE_PHASES, kv, _STAR_LIMITS, False)
     return buses
 
 

@@ -5,7 +5,9 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.errors import BlackstartError, refuse_rows
-from pp_blackstart.feeder.types import THREE_PHASES, Phases
+from pp_blackstart.feeder.types import Phases
+
+_EMPTY = {"nan", "None", "<NA>", "NaT"}
 
 
 def numbers(frame: pd.DataFrame, table: str, column: str, default: float | None = None) -> pd.Series:
@@ -34,20 +36,20 @@ def flags(frame: pd.DataFrame, table: str, column: str, default: bool) -> pd.Ser
 
 
 def texts(frame: pd.DataFrame, column: str) -> pd.Series:
-    """A column as stripped text. Empty cells are ""."""
+    """A column as stripped text. Empty cells are "", also where pandapower has turned them into text."""
     raw = frame[column].tolist() if column in frame else [None] * len(frame)
-    return pd.Series(["" if pd.isna(cell) else str(cell).strip() for cell in raw], frame.index, dtype=object)
+    return pd.Series(["" if str(cell) in _EMPTY else str(cell).strip() for cell in raw], frame.index, dtype=object)
 
 
-def phases(frame: pd.DataFrame, table: str) -> dict[int, Phases]:
-    """Each row's phases, from the optional column `phases` ("abc", "ac", "b" and so on)."""
-    result, bad = dict.fromkeys(frame.index, THREE_PHASES), []
-    for row, text in frame.get("phases", pd.Series(dtype=object)).dropna().items():
-        letters = str(text).strip().lower()
+def phases(frame: pd.DataFrame, table: str, column: str = "phases") -> dict[int, Phases]:
+    """Each row's phases, from an optional column that has "abc", "ac", "b" and so on."""
+    result, bad = {}, []
+    for row, text in texts(frame, column).items():
+        letters = text.lower() or "abc"
         result[row] = tuple(phase for phase, letter in enumerate("abc") if letter in letters)
-        if not letters or len(letters) != len(result[row]):
+        if len(letters) != len(result[row]):
             bad.append(row)
-    refuse_rows(table, bad, "phases is not made of a, b and c", 'Write it like "abc" or "b"')
+    refuse_rows(table, bad, f"{column} is not made of a, b and c", 'Write it like "abc" or "b"')
     return result
 
 

@@ -59,6 +59,7 @@ def spare_ties(ties: Sequence[Link], n_segments: int, own: Collection[int]) -> l
     if len(ties) <= _TIES_A_SEGMENT * n_segments + 2:
         return []
     best = {
-        frozenset(tie.segments): tie for tie in sorted(ties, key=lambda tie: (sum(tie.feeds), tie.branch.phase_mva))
+        frozenset(tie.segments): tie
+        for tie in sorted(ties, key=lambda tie: (sum(tie.feeds), tie.branch.phase_mva.min()))
     }
     return [tie for tie in ties if tie not in best.values() and tie.switch not in own]

@@ -11,7 +11,7 @@ from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.branches import SWITCHED_TABLES, Switched, Wiring, read_wiring
 from pp_blackstart.feeder.buses import read_buses, read_grids
 from pp_blackstart.feeder.injections import read_injections, read_shunts, read_stores
-from pp_blackstart.feeder.loops import Bundle, bundle, open_loops
+from pp_blackstart.feeder.loops import Bundle, bundle, lacking_switches, open_loops
 from pp_blackstart.feeder.types import THREE_PHASES
 
 # Up to this many segments, every switch bounds one. More are merged to the usual number.
@@ -49,6 +49,16 @@ class Wishes:
     propose: bool = True
     batteries: Collection[int] = ()
     smart: Collection[int] = ()
+
+
+def loop_switches(net: pp.pandapowerNet) -> list[NewSwitch]:
+    """The switches that the net needs to be run radially."""
+    buses = read_buses(net)
+    grids = read_grids(net, buses)
+    wiring = read_wiring(net, buses, grids)
+    closed = [item for item in wiring.items if not item.is_open]
+    bundles = bundle(closed, [item for item in closed if item.is_coupler])
+    return [_new_switch(item, wiring.distance) for item in lacking_switches(bundles, wiring.distance, grids, buses)]
 
 
 def divide(net: pp.pandapowerNet, wishes: Wishes) -> Layout:
@@ -149,11 +159,7 @@ class _Forest:
 
     def cut(self, wishes: Wishes) -> list[Bundle]:
         existing = {k for k, item in self.above.items() if item.switchable}
-        possible = {
-            k
-            for k, item in self.above.items()
-            if not item.locked and all(part.switches or part.branch.table != "impedance" for part in item.parts)
-        }
+        possible = {k for k, item in self.above.items() if item.takes_switches}
         on_grid = self._sums(existing)[0][self.grids].sum()
         too_few = on_grid > self.weight.sum() / 2 or (wishes.count or 0) > self._count(existing)
         # One new switch at a transformer can stand for many at the feeders behind it.

@@ -1,16 +1,16 @@
 """Assemble the feeder from a pandapower net."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
 import pandapower as pp
 
 from pp_blackstart.errors import BlackstartError, listing, refuse_rows
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.branches import Switched, read_wiring, with_negative_shares
 from pp_blackstart.feeder.buses import read_buses, read_grids
+from pp_blackstart.feeder.charging import cut_ends, hanging_shunts, lumped_shunts
 from pp_blackstart.feeder.injections import read_injections, read_shunts, read_stores
 from pp_blackstart.feeder.links import make_link, operated, smart_switches, spare_ties
 from pp_blackstart.feeder.loops import Bundle, bundle, open_loops
@@ -70,9 +70,15 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     held_open = tuple(operated(net, part).index for item in opened for part in item.parts)
     parted = {*held_open, *(switch for link in links.values() for switch in (link.switch, *link.after))}
     loads, generators = (_placed(elements, position) for elements in (drawing, giving))
-    shunts = _placed(read_shunts(net, every) + [s for item in items for s in _charging(item, parted)], position)
+    cut = {item: cut_ends(item, parted, position) for item in wiring.items + wiring.dangling}
+    shunts, hanging = read_shunts(net, every), {item: hanging_shunts(item, ends) for item, ends in cut.items()}
+    lumped = [shunt for item, ends in cut.items() for shunt in lumped_shunts(item, ends)]
     stores = tuple(replace(store, unit=_placed([store.unit], position)[0]) for store in read_stores(net, every))
-    used = tuple(link for link in links.values() if link not in unused)
+    used = tuple(
+        replace(link, half_open=_placed([shunt for part in item.parts for shunt in hanging.pop(part)], position))
+        for item, link in links.items()
+        if link not in unused
+    )
     feeder = Feeder(
         float(net.f_hz),
         buses,
@@ -80,7 +86,8 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
         used,
         loads,
         generators,
-        shunts,
+        _placed(shunts + lumped, position),
+        _placed(shunts + [shunt for own in hanging.values() for shunt in own], position),
         held_open,
         tuple(t.switch for t in unused),
         stores,
@@ -96,21 +103,6 @@ def _placed(elements: Sequence[Injection], position: Mapping[int, int]) -> tuple
             problem = "its bus is in a segment that is out of service"
             refuse_rows(element.table, [element.index], problem, "Take it out of service, or call create_segments(net)")
     return tuple(replace(element, bus=position[element.bus]) for element in elements)
-
-
-def _charging(item: Switched, parted: Collection[int]) -> list[Injection]:
-    """A branch's power to earth, at the ends that it stays connected to while the switches `parted` are open."""
-    branch = item.branch
-    cut = {switch.bus for switch in item.switches if not switch.closed or switch.index in parted}
-    shares = dict(zip(branch.ends, item.shunt_mva, strict=True))
-    if cut:
-        shares = {end: sum(item.shunt_mva) for end in branch.ends if end not in cut}
-    present = np.isin(range(3), branch.phases)
-    return [
-        Injection(branch.table, branch.index, end, np.outer([mva.real, mva.imag], present).ravel())
-        for end, mva in shares.items()
-        if mva and not item.spare
-    ]
 
 
 def _segment(

@@ -62,11 +62,12 @@ class Branch:
 
     Attributes:
         z_pu: The 3 x 3 series impedance on a base of 1 MVA a phase.
-        phase_mva: The rating of each phase.
+        rating: The most current at each end on each phase, as MVA at the bus's nominal voltage.
         ratio: On each phase, the voltage at `ends[1]` for 1 pu at `ends[0]` and no load.
         shift_degree: How far `ends[1]` lags, if the windings block the zero sequence. Otherwise None.
         negative_share: How much of the spread of the magnitudes at `ends[0]` such windings pass as negative sequence.
         feeds: Whether the branch may energize each end from the other.
+        shunt_mva: What a phase draws to earth at each end, at nominal voltage.
         merged: The parallel branches that this one stands for, each as it is in the net.
     """
 
@@ -75,13 +76,25 @@ class Branch:
     ends: tuple[int, int]
     phases: Phases
     z_pu: np.ndarray
-    phase_mva: float
+    rating: np.ndarray = field(default_factory=lambda: np.full((2, 3), np.inf))
     ratio: np.ndarray = field(default_factory=lambda: np.ones(3))
     shift_degree: float | None = None
     negative_share: float = 1.0
     feeds: tuple[bool, bool] = (True, True)
     taps: tuple[Tap, ...] = ()
+    shunt_mva: tuple[complex, complex] = (0j, 0j)
     merged: tuple["Branch", ...] = ()
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Whether it has each phase."""
+        return np.array([phase in self.phases for phase in range(3)])
+
+    @cached_property
+    def phase_mva(self) -> np.ndarray:
+        """The most that each phase may deliver at `ends[1]`. A phase that it lacks has the largest of the others."""
+        own = np.minimum(self.rating[0] / self.ratio, self.rating[1])
+        return np.where(self.present, own, own[self.present].max(initial=0))
 
     @property
     def is_transformer(self) -> bool:
@@ -100,6 +113,8 @@ class Branch:
             self,
             ends=self.ends[::-1],
             z_pu=self.z_pu / np.outer(self.ratio, self.ratio),
+            rating=self.rating[::-1],
+            shunt_mva=self.shunt_mva[::-1],
             ratio=1 / self.ratio,
             shift_degree=None if self.shift_degree is None else -self.shift_degree,
             feeds=self.feeds[::-1],
@@ -113,6 +128,7 @@ class Link:
 
     `feeds[side]` says whether closing it can energize the segment on that side. Other switches must close in the same
     step: those `before` it are open on the same line, and those `after` it are on parallel ones.
+    `half_open` is what its branches draw while it is open, from the ends that stay connected.
     """
 
     switch: int
@@ -123,6 +139,7 @@ class Link:
     before: tuple[int, ...] = ()
     after: tuple[int, ...] = ()
     normally_open: bool = False
+    half_open: tuple["Injection", ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +197,11 @@ class Store:
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """`shunts` draw their power whenever their segment is live. `held_open` are switches that would close a loop."""
+    """`held_open` are switches that would close a loop.
+
+    `shunts` draw their power whenever their segment is live, and include the branches' own as the linear model has
+    them. For AC, `standing` has only the shunt elements and the branches that hang from one end for good.
+    """
 
     f_hz: float
     buses: tuple[Bus, ...]
@@ -189,9 +210,10 @@ class Feeder:
     loads: tuple[Injection, ...]
     generators: tuple[Injection, ...]
     shunts: tuple[Injection, ...]
-    held_open: tuple[int, ...]
-    unused_ties: tuple[int, ...]
-    stores: tuple[Store, ...]
+    standing: tuple[Injection, ...]
+    held_open: tuple[int, ...] = ()
+    unused_ties: tuple[int, ...] = ()
+    stores: tuple[Store, ...] = ()
 
     @cached_property
     def followers(self) -> tuple[Injection, ...]:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pp_blackstart.feeder.types import Branch
 from pp_blackstart.physics.flow import polygon_facets
 from pp_blackstart.study import Study
 
@@ -29,6 +30,11 @@ class Channels:
     def spread(self) -> np.ndarray:
         """From exact channels back to P and Q on each phase."""
         return self.matrix.T / self.span
+
+    def facet_mva(self, branch: Branch) -> np.ndarray:
+        """The branch's rating for each facet. One that is for no single phase gets the largest."""
+        own = branch.phase_mva
+        return own[list(self.facet_phase)] if self.facet_phase else np.full(len(self.facets), own.max())
 
 
 def channels_of(study: Study, *, exact: bool, loading_only: bool) -> Channels:

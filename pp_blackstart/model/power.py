@@ -62,16 +62,16 @@ def add_balance(b: Block, frame: Frame) -> None:
         """No power passes an open switch, nor a smart switch in its closing step."""
         return sign * b.flow[e, c, t] <= float(ranges[e, c]) * carrying(b, e, t)
 
-    def facets_within(rating: float, most: np.ndarray) -> list[int]:
+    def facets_within(rating: np.ndarray, most: np.ndarray) -> list[int]:
         """Those that can bind, also once a reserve is taken off the rating."""
-        return [f for f, facet in enumerate(channels.facets) if np.abs(facet) @ most > 0.8 * rating]
+        return [f for f, facet in enumerate(channels.facets) if np.abs(facet) @ most > 0.8 * rating[f]]
 
-    link_mva = [link.branch.phase_mva for link in study.feeder.links]
+    link_mva = [channels.facet_mva(link.branch) for link in study.feeder.links]
 
     @rule(b, [(e, f) for e in frame.links for f in facets_within(link_mva[e], ranges[e])], steps)
     def link_rating(e: int, f: int, t: int) -> Expr:
         """A switched line stays within its rating on each phase."""
-        return dot((channels.facets[f, c], b.flow[e, c, t]) for c in each) <= link_mva[e]
+        return dot((channels.facets[f, c], b.flow[e, c, t]) for c in each) <= float(link_mva[e][f])
 
     grid_mva = study.settings.grid_mva
 

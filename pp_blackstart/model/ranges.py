@@ -58,7 +58,7 @@ def link_ranges(frame: Frame) -> np.ndarray:
         ranges[e] = np.min(never_grid, axis=0) if never_grid else np.maximum(limits[0][0], limits[1][0])
     if frame.mixing.difference(study.grids):
         ranges[:] = inner_range(frame)
-    return np.minimum(ranges, np.outer([link.branch.phase_mva for link in study.feeder.links], span))
+    return np.minimum(ranges, np.outer([link.branch.phase_mva.max() for link in study.feeder.links], span))
 
 
 def inner_range(frame: Frame) -> np.ndarray:

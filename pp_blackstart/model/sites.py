@@ -16,7 +16,7 @@ def ranked_sites(study: Study, m: int) -> list[int]:
     weight = own.copy()
     for link in (link for link in feeder.links if m in link.segments):
         side = link.segments.index(m)
-        neighbour_mw = min(segment_mw[link.segments[1 - side]], 3 * link.branch.phase_mva)
+        neighbour_mw = min(segment_mw[link.segments[1 - side]], 3 * link.branch.phase_mva.min())
         weight[tree.position[link.branch.ends[side]]] += neighbour_mw
     for k in range(len(own) - 1, 0, -1):
         own[tree.parent[k]] += own[k]
@@ -24,7 +24,7 @@ def ranked_sites(study: Study, m: int) -> list[int]:
     # Moving out along a branch brings the weight beyond it nearer, and the rest further away.
     overload, distance = np.zeros((2, len(own)))
     for k, branch in enumerate(segment.branches, 1):
-        outward, inward = (max(0.0, mw - 3 * branch.phase_mva) for mw in (own[k], own[0] - own[k]))
+        outward, inward = (max(0.0, mw - 3 * branch.phase_mva.min()) for mw in (own[k], own[0] - own[k]))
         overload[k] = overload[tree.parent[k]] + inward - outward
         distance[k] = distance[tree.parent[k]] + np.abs(tree.drop[k]).max() * (weight[0] - 2 * weight[k])
     return sorted(segment.sites, key=lambda bus: (round(overload[tree.position[bus]], 9), distance[tree.position[bus]]))

@@ -165,9 +165,9 @@ def add_line_ratings(b: Block, frame: Frame, watch: Watch) -> None:
     for m, segment in enumerate(study.feeder.segments):
         for branch in (branch for branch in segment.branches if branch.ends[1] in watch.ratings):
             bus = branch.ends[1]
-            for f, facet in enumerate(channels.facets):
-                if channels.facet_phase[f] in branch.phases and np.abs(facet) @ most > 0.8 * branch.phase_mva:
-                    rows[bus, f] = branch.phase_mva
+            for f, (facet, rating) in enumerate(zip(channels.facets, channels.facet_mva(branch).tolist(), strict=True)):
+                if channels.facet_phase[f] in branch.phases and np.abs(facet) @ most > 0.8 * rating:
+                    rows[bus, f] = rating
             if any((bus, f) in rows for f in range(len(channels.facets))):
                 weights = channels.matrix @ study.trees[m].through(bus)
                 flows |= {(bus, c): _Drawn(b, frame, m, weights[:, c]) for c in range(len(channels.matrix))}

@@ -9,7 +9,7 @@ import pandapower as pp
 
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
+from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.opendss.circuit import Transformer, Winding
 from pp_blackstart.opendss.simplify import Bank, bank_phases, keeps_phases, line_kv
 

@@ -14,7 +14,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.ac.engines import BUILT_IN
 from pp_blackstart.ac.replay import FREQUENCY_HZ, RATING_SHARE, SOC_POINTS, VOLTAGE_PU
 from pp_blackstart.ac.verify import replay_tables
 from pp_blackstart.feeder import columns
@@ -51,7 +51,7 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
     study, summary = plan.study, describe(net)
     geometry, stories = Geometry(net, study.feeder, crs), [Story(plan, scenario.name) for scenario in study.scenarios]
     if plan.replayed is None:
-        plan.replayed = replay_tables(plan, Nodal(study.feeder), "built-in", False)["res_bs_ac"]
+        plan.replayed = replay_tables(plan, BUILT_IN, False)["res_bs_ac"]
     steps = plan.replayed
     charted = sorted(stories, key=lambda story: -story.scenario.probability)[:_MOST_CHARTED]
     drawers = (charts.draw_load, charts.draw_voltage, charts.draw_charge, charts.draw_frequency)
@@ -80,7 +80,7 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
         tolerances=f"{VOLTAGE_PU} pu, {100 * RATING_SHARE:g} % of a rating, {SOC_POINTS} points of charge "
         f"or {FREQUENCY_HZ} Hz",
         ac_rows=_ac_by_scenario(steps).itertuples(),
-        engine=_ENGINES[steps.engine.iloc[0]],
+        engine=" and ".join(_ENGINES[name] for name in steps.engine.unique()),
         settings={name: value for name, value in plan.record["solved"]["settings"].items() if value is not None},
         chosen=plan.record["solved"]["configured"],
         foresight=study.foresight,

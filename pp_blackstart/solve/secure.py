@@ -37,7 +37,7 @@ def failures_of(study: Study, verdicts: Sequence[Verdict]) -> Failures:
 def secure(operator: Operator, lossless: Solution, publish: Callable[[Solution, Failures], None]) -> None:
     """Publishes each plan on the way, with its failing steps."""
     state = _Securing(operator, lossless, publish)
-    if any(verdict.problems for verdict in state.verdicts):
+    if not all(verdict.safe for verdict in state.verdicts):
         state.enlarge()
         state.tighten()
         state.ease()
@@ -86,7 +86,7 @@ class _Securing:
         self.publish(replace(solution, reserves=tuple(self.reserves)), failures)
 
     def _failing(self, s: int) -> bool:
-        return any(self.verdicts[k].problems for k in self.study.playbooks[s])
+        return not all(self.verdicts[k].safe for k in self.study.playbooks[s])
 
     def _values(self, schedules: Sequence[Schedule]) -> np.ndarray:
         return self.operator.risk.by_playbook([schedule.value for schedule in schedules])
@@ -123,7 +123,7 @@ class _Securing:
             which = [
                 s
                 for s, trial in trials.items()
-                if not any(verdict.problems for _, verdict, _ in trial.values())
+                if all(verdict.safe for _, verdict, _ in trial.values())
                 and self.operator.risk.shares[s] @ [new.value for new, *_ in trial.values()] < values[s]
             ]
             if which:

@@ -30,7 +30,7 @@ def first_watch(study: Study, kept_open: frozenset[int]) -> Watch:
         buses = list(segment.buses)
         sources = [(bus, np.inf) for bus in (buses[:1] if segment.is_grid else ranked_sites(study, m)[:1])]
         links = [link for e, link in enumerate(feeder.links) if m in link.segments and e not in kept_open]
-        ports = [(link.branch.ends[link.segments.index(m)], link.branch.phase_mva) for link in links]
+        ports = [(link.branch.ends[link.segments.index(m)], link.branch.phase_mva.min()) for link in links]
         for entry, rating in sources + [port for port in ports if port[0] in segment.entries and not segment.is_grid]:
             drawn = demand[buses, :, None]
             drawn[tree.position[entry]] -= tree.flows(drawn)[0]
@@ -62,7 +62,7 @@ def _bottlenecks(
     weakest, found = {entry: rating}, set()
     for near, far in edges:
         k = graph[near][far]["k"]
-        own = segment.branches[k - 1].phase_mva
+        own = segment.branches[k - 1].phase_mva.min()
         weakest[far] = min(weakest[near], own)
         if own < min(0.99 * weakest[near], own_mva[k] + onward[far]):
             found.add(segment.buses[k])

@@ -11,7 +11,8 @@ import pandas as pd
 from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS
 from pp_blackstart.feeder.impedance import MATRIX_COLUMNS
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS, regulating
+from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS, regulating
+from pp_blackstart.feeder.transformers import UNIT_COLUMNS
 
 _BALANCED = ["bus", "p_mw", "q_mvar", "scaling", "type", "phases", "critical", "voll_per_kwh"]
 _ASYMMETRIC = ["bus", *PHASE_COLUMNS, "scaling", "type", "critical", "voll_per_kwh"]
@@ -32,13 +33,16 @@ _READ: dict[str, list[str]] = {
     "trafo": [
         *_TRANSFORMER, "sn_mva", "vk_percent", "vkr_percent", "vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx",
         "si0_hv_partial", "shift_degree", "parallel", "df", "phases", *PHASE_TAP_COLUMNS,
-        *(f"tap2_{name}" for name in _TAP),
+        *(f"tap2_{name}" for name in _TAP), "oltc_phases", *(name for own in UNIT_COLUMNS.values() for name in own),
     ],
     "trafo3w": [
-        *_TRANSFORMER, "mv_bus", "vn_mv_kv", "shift_mv_degree", "shift_lv_degree",
+        *_TRANSFORMER, "mv_bus", "vn_mv_kv", "shift_mv_degree", "shift_lv_degree", "tap_at_star_point", "loss_side",
         *(name.format(w) for name in ("sn_{}_mva", "vk_{}_percent", "vkr_{}_percent") for w in ("hv", "mv", "lv")),
     ],
-    "trafo_characteristic_table": ["id_characteristic", "step", "voltage_ratio", "vk_percent", "vkr_percent"],
+    "trafo_characteristic_table": [
+        "id_characteristic", "step", "voltage_ratio",
+        *(f"{name}{w}_percent" for name in ("vk", "vkr") for w in ("", "_hv", "_mv", "_lv")),
+    ],
     "impedance": [
         "from_bus", "to_bus", "sn_mva", "rft_pu", "xft_pu", "rft0_pu", "xft0_pu", "gf_pu", "bf_pu", "gt_pu", "bt_pu",
     ],

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pp_blackstart.explain import dark_load
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
+from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.feeder.types import Battery, Design
 from pp_blackstart.physics.charge import used_mwh
 from pp_blackstart.scenarios.scenario import Scenario

@@ -11,7 +11,7 @@ from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.read import require_net
-from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
+from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
 
 FORMAT_VERSION = 1
 

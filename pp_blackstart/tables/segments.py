@@ -1,7 +1,7 @@
 """Write a division into the net: `net.segment`, `net.bus.segment`, and the switches that it proposes."""
 
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import pandapower as pp
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.branches import SWITCHED_TABLES
 from pp_blackstart.feeder.equipment import equipment_buses, equipment_rows, refuse_moved_switches
-from pp_blackstart.feeder.partition import Wishes, divide
+from pp_blackstart.feeder.partition import NewSwitch, Wishes, divide, loop_switches
 
 
 def write_segments(
@@ -24,17 +24,10 @@ def write_segments(
     # Nothing is written until the division has succeeded.
     view = copy.copy(net)
     view["switch"] = net.switch.drop(proposed.difference([*smart_switches, *(switches or ())]) if buying else [])
+    _propose(view, loop_switches(view))
     layout = divide(view, Wishes(switches, count, buying, equipment_buses(net, planned=not buying), smart_switches))
-
-    # A dropped proposal's index is not used again while a row of net.ssw may point at it.
-    first = max([*view.switch.index, *net.get("ssw", {}).get("switch", ())], default=-1) + 1
+    _propose(view, layout.new_switches)
     net["switch"] = view.switch
-    for row, new in enumerate(layout.new_switches, first):
-        name = f"new switch on {SWITCHED_TABLES[new.et]} {columns.label(net[SWITCHED_TABLES[new.et]], new.element)}"
-        pp.create_switch(net, new.bus, new.element, new.et, closed=new.closed, name=name, index=row)
-    if layout.new_switches:
-        marks = columns.flags(net.switch, "switch", "proposed", False) | (net.switch.index >= first)
-        net.switch["proposed"] = pd.array(marks, "boolean")
 
     names = ["grid"] if len(layout.grids) == 1 else [f"grid {k + 1}" for k in range(len(layout.grids))]
     names += [f"S{k + 1}" for k in range(len(layout.others))] + ["unused"] * bool(layout.unused)
@@ -43,3 +36,14 @@ def write_segments(
         table["in_service"] = pd.array(table.name != "unused", "boolean")
     membership = {bus: k for k, part in enumerate([*layout.grids, *layout.others, layout.unused]) for bus in part}
     net["segment"], net.bus["segment"] = table, pd.Series(membership, dtype="Int64").reindex(net.bus.index)
+
+
+def _propose(net: pp.pandapowerNet, switches: Sequence[NewSwitch]) -> None:
+    # A dropped proposal's index is not used again while a row of net.ssw may point at it.
+    first = max([*net.switch.index, *net.get("ssw", {}).get("switch", ())], default=-1) + 1
+    for row, new in enumerate(switches, first):
+        name = f"new switch on {SWITCHED_TABLES[new.et]} {columns.label(net[SWITCHED_TABLES[new.et]], new.element)}"
+        pp.create_switch(net, new.bus, new.element, new.et, closed=new.closed, name=name, index=row)
+    if switches:
+        marks = columns.flags(net.switch, "switch", "proposed", False) | (net.switch.index >= first)
+        net.switch["proposed"] = pd.array(marks, "boolean")

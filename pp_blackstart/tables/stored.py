@@ -15,7 +15,7 @@ from pp_blackstart.feeder.damage import read_damage
 from pp_blackstart.feeder.equipment import read_equipment
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.read import read_feeder
-from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
+from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.schedule import Schedule
 from pp_blackstart.settings import in_force
@@ -30,6 +30,7 @@ logger = logging.getLogger(__name__)
 _STRUCTURE = {
     "index", "in_service", "bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus", "element", "et", "closed",
     "phases", "segment", "critical", "storage", "sgen", "grid_following", "switch", "tie", "regulating", "slack",
+    "oltc_phases",
 }  # fmt: skip
 
 
