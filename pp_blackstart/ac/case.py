@@ -99,8 +99,9 @@ class Demand:
     def __init__(self, feeder: Feeder) -> None:
         elements: Sequence[Injection] = (*feeder.loads, *feeder.followers)
         self._shape = (2, len(feeder.buses), 3)
-        self._where = (np.array([x.delta is not None for x in elements], int), np.array([x.bus for x in elements]))
-        self._powers = np.array([x.power[:3] + 1j * x.power[3:] if x.delta is None else x.delta for x in elements])
+        self._where = (np.array([x.delta is not None for x in elements], int), np.array([x.bus for x in elements], int))
+        powers = [x.power[:3] + 1j * x.power[3:] if x.delta is None else x.delta for x in elements]
+        self._powers = np.array(powers).reshape(-1, 3)
 
     def at(self, case: Case) -> np.ndarray:
         """Complex power drawn in wye, and in delta: (2, buses, 3). The batteries that are no slack are included."""

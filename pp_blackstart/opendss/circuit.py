@@ -1,263 +1,267 @@
-"""A loaded OpenDSS circuit as plain data. Phases are 0 to 2; neutrals are taken to be earthed."""
+"""Read a solved circuit from OpenDSS: what the engine has worked out, rather than what the script says."""
 
+import contextlib
+import json
 import math
-from collections import defaultdict
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pp_blackstart.errors import BlackstartError
-from pp_blackstart.feeder.types import Phases
-from pp_blackstart.physics.flow import PHASORS
+from pp_blackstart.opendss.elements import EARTH, Circuit, Node, Series, Shunt, Source, Transformer, Unit, Winding
 
 # By OpenDSS's code for the unit: none, mi, kft, km, m, ft, in, cm, mm.
 _KM = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
-_WITHOUT_POWER = {"regcontrol", "monitor", "energymeter", "sensor", "fmonitor", "fuse"}
-_SWITCHING = {"swtcontrol", "recloser", "relay"}
+_PASSIVE = ("line", "reactor", "capacitor", "upfc")
+_TRANSFORMERS = ("transformer", "autotrans")
+_TABLES = {
+    "load": "asymmetric_load", "indmach012": "motor", "generator": "asymmetric_sgen", "pvsystem": "asymmetric_sgen",
+    "storage": "storage",
+}  # fmt: skip
+_PROTECTION = ("fuse", "relay", "recloser")
+_WITHOUT_POWER = ("regcontrol", "swtcontrol", "monitor", "energymeter", "sensor", *_PROTECTION)
+_CONTROLS_OFF = -1
 
 
-@dataclass
-class Line:
-    """Also a series reactor or capacitor. `z_ohm` and `c_nf` are for its whole length."""
-
-    name: str
-    ends: tuple[str, str]
-    phases: Phases
-    z_ohm: np.ndarray
-    c_nf: np.ndarray = field(default_factory=lambda: np.zeros((3, 3)))
-    km: float = 1.0
-    amps: float = 0.0
-    is_switch: bool = False
-    enabled: bool = True
-    is_open: bool = False
+def read_circuit(dss: Any) -> Circuit:
+    """The engine is left with every element enabled and closed, since only then has each its nodes and admittances."""
+    return _Reader(dss).circuit
 
 
-@dataclass(frozen=True)
-class Winding:
-    """`tap` is (present, lowest, highest, step) in per unit."""
-
-    bus: str
-    phases: Phases
-    delta: bool
-    earthed: bool
-    kv: float
-    kva: float
-    r_percent: float
-    tap: tuple[float, float, float, float]
+def _node(name: str) -> Node:
+    bus, _, number = name.lower().rpartition(".")
+    return bus, int(number)
 
 
-@dataclass(frozen=True)
-class Transformer:
-    """`x_percent` is for the pairs 1-2, 2-3 and 1-3. `regulated` is the winding that a RegControl acts on."""
-
-    name: str
-    single_phase: bool
-    windings: tuple[Winding, ...]
-    x_percent: tuple[float, float, float]
-    iron_percent: float
-    magnetizing_percent: float
-    leads: bool
-    regulated: int | None
-    enabled: bool
-    is_open: bool
+def _complex(values: Any) -> np.ndarray:
+    return np.array(values, float).view(complex)
 
 
-@dataclass(frozen=True)
-class Unit:
-    """A load, generator, storage or shunt. `mva` is on each phase, or in `delta` between it and the next."""
-
-    kind: str
-    name: str
-    bus: str
-    mva: np.ndarray
-    delta: bool = False
-    enabled: bool = True
-    scaling: float = 1.0
-    mwh: float = 0.0
-
-
-@dataclass(frozen=True)
-class Source:
-    name: str
-    bus: str
-    kv: float
-    vm_pu: float
-    degree: float
-    positive_ohm: complex
-    zero_ohm: complex
-
-
-class Circuit:
-    """`base_kv` is each bus's voltage between phases as OpenDSS has it, or 0. `remarks` lists elements by remark."""
-
+class _Reader:
     def __init__(self, dss: Any) -> None:
-        self._dss, self.name, self.f_hz = dss, dss.Circuit.Name(), float(dss.Solution.Frequency())
-        self.lines: list[Line] = []
-        self.transformers: list[Transformer] = []
-        self.units: list[Unit] = []
-        self.sources: list[Source] = []
-        self.remarks: dict[str, list[str]] = defaultdict(list)
-        self.base_kv: dict[str, float] = {}
-        self.places: dict[str, tuple[float, float]] = {}
-        for bus in dss.Circuit.AllBusNames():
-            dss.Circuit.SetActiveBus(bus)
-            self.base_kv[bus] = dss.Bus.kVBase() * math.sqrt(3)
+        self.dss, self.element = dss, dss.CktElement
+        self.circuit = circuit = self._buses()
+        self._regulated, self._switched = self._regulators(), set[str]()
+        states = {}
+        for label in dss.Circuit.AllElementNames():
+            kind, name = label.lower().split(".", 1)
+            dss.Circuit.SetActiveElement(label)
+            if kind in (*_PASSIVE, *_TRANSFORMERS, *_TABLES, "vsource"):
+                states[label] = self._state(kind, name)
+            elif kind in ("swtcontrol", *_PROTECTION):
+                self._device(kind, name)
+            elif kind not in _WITHOUT_POWER and self.element.Enabled():
+                what = (
+                    "controls that act in the snapshot alone"
+                    if kind.endswith(("control", "controller"))
+                    else "left out"
+                )
+                circuit.remarks[what].append(label)
+        for label, state in states.items():
+            self._close(label, state)
+        # An element that was disabled may be one that OpenDSS finds fault with. The others are still worked out.
+        with contextlib.suppress(dss.DSSException):
+            dss.Solution.BuildYMatrix(2, True)
+        self._nodes = [EARTH, *map(_node, dss.Circuit.YNodeOrder())]
+        for label, state in states.items():
+            try:
+                self._read(label, state)
+            except dss.DSSException:
+                if state["enabled"]:
+                    raise
+                circuit.remarks["disabled and incomplete, and left out"].append(label)
+
+    def _buses(self) -> Circuit:
+        dss = self.dss
+        nodes = [_node(name) for name in dss.Circuit.YNodeOrder()] if dss.Circuit.NumNodes() else []
+        volts = dict(zip(nodes, _complex(dss.Circuit.YNodeVArray()) if nodes else (), strict=True))
+        circuit = Circuit(dss.Circuit.Name(), float(dss.Solution.Frequency()), volts, {}, {})
+        for k in range(dss.Circuit.NumBuses()):
+            dss.Circuit.SetActiveBusi(k)
+            circuit.base_kv[dss.Bus.Name()] = dss.Bus.kVBase() * math.sqrt(3)
             if dss.Bus.Coorddefined():
-                self.places[bus] = (dss.Bus.X(), dss.Bus.Y())
-        self._regulated = {control.Transformer().lower(): control.TapWinding() - 1 for control in dss.RegControls}
-        readers = {
-            "line": self._line, "transformer": self._transformer, "vsource": self._source, "capacitor": self._passive,
-            "reactor": self._passive, "load": self._unit, "generator": self._unit, "pvsystem": self._unit,
-            "storage": self._unit,
-        }  # fmt: skip
-        switched = set()
-        for element in dss.Circuit.AllElementNames():
-            kind, name = element.lower().split(".", 1)
-            dss.Circuit.SetActiveElement(element)
-            if kind in readers:
-                readers[kind](kind, name)
-            elif kind in _SWITCHING:
-                switched.add(dss.Properties.Value("SwitchedObj").lower())
-            elif kind in ("autotrans", "upfc") and dss.CktElement.Enabled():
-                raise BlackstartError(f"{element} is a series element that cannot be imported. Replace or disable it.")
-            elif kind not in _WITHOUT_POWER:
-                self.remarks["left out"].append(element)
-        for line in self.lines:
-            line.is_switch |= f"line.{line.name}" in switched
+                circuit.places[dss.Bus.Name()] = (dss.Bus.X(), dss.Bus.Y())
+        return circuit
 
-    def _terminals(self) -> list[tuple[str, list[int]]]:
-        """The active element's buses, each with the node of every conductor."""
-        element, result = self._dss.CktElement, []
-        n_phases, n_conductors = element.NumPhases(), element.NumConductors()
-        for text in element.BusNames():
-            bus, *given = text.lower().split(".")
-            usual = [*range(1, n_phases + 1), *[0] * (n_conductors - n_phases)]
-            result.append((bus, [*map(int, filter(None, given)), *usual[len(given) :]][:n_conductors]))
-        return result
+    def _regulators(self) -> dict[str, int]:
+        """The winding of each transformer whose tap may move."""
+        moving, off = {}, self.dss.Solution.ControlMode() == _CONTROLS_OFF
+        for control in self.dss.RegControls:
+            if control.MaxTapChange() and not off:
+                moving[control.Transformer().lower()] = control.TapWinding() - 1
+            else:
+                self.circuit.remarks["regulators that are locked, and keep their tap"].append(control.Name())
+        return moving
 
-    def _is_open(self) -> bool:
-        return any(self._dss.CktElement.IsOpen(k + 1, 0) for k in range(self._dss.CktElement.NumTerminals()))
+    def _text(self, name: str) -> str:
+        return str(self.dss.Properties.Value(name))
 
     def _number(self, name: str) -> float:
-        return float(self._dss.Properties.Value(name))
+        return float(self._text(name) or "nan")
 
-    def _series(self, kind: str, name: str, z_ohm: np.ndarray, c_nf: np.ndarray) -> Line | None:
-        (first, nodes), (second, far) = self._terminals()
-        live = [k for k, node in enumerate(nodes) if node in (1, 2, 3)]
-        if not live:
-            self.remarks["neutrals, taken to be earthed"].append(f"{kind}.{name}")
-            return None
-        if [far[k] for k in live] != [nodes[k] for k in live]:
-            raise BlackstartError(f"{kind}.{name} changes phases between its ends, which a pandapower net cannot hold.")
-        if len(live) < len(nodes):
-            z_ohm[np.ix_(live, live)] = np.linalg.inv(np.linalg.inv(z_ohm)[np.ix_(live, live)])
-        phases = [nodes[k] - 1 for k in live]
-        z, c = np.zeros((3, 3), complex), np.zeros((3, 3))
-        z[np.ix_(phases, phases)], c[np.ix_(phases, phases)] = z_ohm[np.ix_(live, live)], c_nf[np.ix_(live, live)]
-        element = self._dss.CktElement
-        line = Line(name, (first, second), tuple(sorted(phases)), z, c, amps=element.NormalAmps())
-        line.enabled, line.is_open = element.Enabled(), self._is_open()
-        self.lines.append(line)
-        return line
+    def _device(self, kind: str, name: str) -> None:
+        switched = self._text("SwitchedObj").lower()
+        if kind != "fuse":
+            self._switched.add(switched)
+        if kind in _PROTECTION:
+            settings = {key.lower(): self._text(key) for key in self.element.AllPropertyNames()}
+            self.circuit.protection.append(settings | {"kind": kind, "name": name, "enabled": self.element.Enabled()})
 
-    def _line(self, kind: str, name: str) -> None:
-        lines = self._dss.Lines
-        lines.Name(name)
-        r, x, c = (np.reshape(m(), (lines.Phases(), -1)) for m in (lines.RMatrix, lines.XMatrix, lines.CMatrix))
-        if line := self._series(kind, name, (r + 1j * x) * lines.Length(), c * lines.Length()):
-            line.km, line.is_switch = lines.Length() * _KM[lines.Units()], lines.IsSwitch()
-            if not lines.Units() and not line.is_switch:
-                self.remarks["no unit of length; length_km holds the bare number, and the ohms are right"].append(name)
+    def _state(self, kind: str, name: str) -> dict[str, Any]:
+        """What enabling and closing the active element would overwrite."""
+        element = self.element
+        shape = (element.NumTerminals(), element.NumConductors())
+        closed = np.ones(shape, bool)
+        for terminal in (terminal for terminal in range(shape[0]) if element.IsOpen(terminal + 1, 0)):
+            closed[terminal] = [not element.IsOpen(terminal + 1, k + 1) for k in range(shape[1])]
+        state = {"kind": kind, "name": name, "closed": closed, "enabled": element.Enabled()}
+        if kind in _TABLES:
+            state["snapshot_mva"] = complex(*element.TotalPowers()[:2]) / 1000 if state["enabled"] else 0j
+        return state
 
-    def _passive(self, kind: str, name: str) -> None:
-        """A capacitor or a reactor, from the admittances that OpenDSS has worked out."""
-        element, terminals = self._dss.CktElement, self._terminals()
-        bus, nodes = terminals[0][0], [node for _, own in terminals for node in own]
-        if not element.Enabled():
-            self.remarks["disabled, and left out"].append(f"{kind}.{name}")
-            return
-        values = np.array(element.YPrim()).view(complex)
-        y = values.reshape(math.isqrt(len(values)), -1)
-        if terminals[-1][0] != bus and any(terminals[-1][1]):
-            n = len(y) // 2
-            if line := self._series(kind, name, np.linalg.inv(y[:n, :n]), np.zeros((n, n))):
-                line.name = f"{kind}.{name}"
-            return
-        volts = np.array([PHASORS[node - 1] if node in (1, 2, 3) else 0 for node in nodes[: len(y)]])
-        # At 1 kV on each phase. The builder scales it to the bus's voltage.
-        mva, on = np.zeros(3, complex), 1.0
-        np.add.at(mva, [(node - 1) % 3 for node in nodes[: len(y)]], volts * (y @ volts).conj())
-        if kind == "capacitor":
-            self._dss.Capacitors.Name(name)
-            if not any(self._dss.Capacitors.States()):
-                phases, rated_kv = {node - 1 for node in nodes if node in (1, 2, 3)}, self._dss.Capacitors.kV()
-                mva[list(phases)] = (
-                    -1e-3j * self._dss.Capacitors.kvar() / rated_kv**2 * (1 if len(phases) == 1 else 3 / len(phases))
-                )
-                on = 0.0
-        if mva.any():
-            self.units.append(Unit("shunt", name, bus, mva, scaling=on))
+    def _close(self, label: str, state: dict[str, Any]) -> None:
+        self.dss.Circuit.SetActiveElement(label)
+        if not state["enabled"]:
+            self.element.Enabled(True)
+        # This also makes OpenDSS work out a load's admittance again, with its multipliers and its growth.
+        self.element.Close(1, 1)
+        for terminal, conductor in np.argwhere(~state["closed"]).tolist():
+            self.element.Close(terminal + 1, conductor + 1)
+        if state["kind"] == "capacitor":
+            self.dss.Capacitors.Name(state["name"])
+            if not any(steps := self.dss.Capacitors.States()):
+                self.dss.Capacitors.States([1] * len(steps))
+                state["switched_on"] = False
+
+    def _read(self, label: str, state: dict[str, Any]) -> None:
+        self.dss.Circuit.SetActiveElement(label)
+        element, kind = self.element, state["kind"]
+        references = np.reshape(element.NodeRef(), state["closed"].shape)
+        common = state | {
+            "terminals": [[self._nodes[k] for k in terminal] for terminal in references],
+            "n_phases": element.NumPhases(),
+            "y": _complex(element.YPrim()).reshape(references.size, -1),
+        }
+        if kind in _PASSIVE:
+            self._passive(common)
+        elif kind in _TRANSFORMERS:
+            self.circuit.transformers.append(self._transformer(common))
+        elif kind in _TABLES:
+            self.circuit.units.append(self._unit(common))
         else:
-            self.remarks["neutrals, taken to be earthed"].append(f"{kind}.{name}")
+            n = common["n_phases"]
+            kv = math.sqrt(3) * self._number("BaseKV") / (2 * math.sin(math.pi / n) if n > 1 else 1)
+            self.circuit.sources.append(Source(**common, kv=kv, vm_pu=self._number("pu"), degree=self._number("Angle")))
 
-    def _transformer(self, _: str, name: str) -> None:
-        api, element = self._dss.Transformers, self._dss.CktElement
-        api.Name(name)
-        single, windings = element.NumPhases() == 1, []
-        for k, (bus, nodes) in enumerate(self._terminals()):
-            api.Wdg(k + 1)
-            phases = tuple(node - 1 for node in nodes if node in (1, 2, 3))
-            delta = len(phases) == 2 if single else api.IsDelta()
-            tap = (api.Tap(), api.MinTap(), api.MaxTap(), (api.MaxTap() - api.MinTap()) / max(api.NumTaps(), 1))
+    def _passive(self, common: dict[str, Any]) -> None:
+        kind, name, (near, *far) = common["kind"], common["name"], common["terminals"]
+        onward = {node for terminal in far for node in terminal} - {EARTH, *near}
+        to_star = len(onward) == 1 < len(set(near) - {EARTH}) and kind != "line"
+        if not onward or to_star or set(near) == {EARTH}:
+            self.circuit.shunts.append(Shunt(**common))
+            return
+        if not common.pop("switched_on", True):
+            common["closed"][0] = False
+        element = self.element
+        series = Series(**common, amps=element.NormalAmps(), emergency_amps=element.EmergAmps())
+        if kind == "upfc":
+            self.circuit.remarks["taken as their series reactance alone"].append(series.label)
+        if kind == "line":
+            lines = self.dss.Lines
+            lines.Name(name)
+            series.km, series.is_switch = lines.Length() * _KM[lines.Units()], lines.IsSwitch()
+            if series.is_switch and (series.amps, series.emergency_amps) == (400, 600):
+                given = {key.lower() for key in json.loads(self.dss.Element.ToJSON())}
+                if given.isdisjoint(("normamps", "linecode", "geometry", "like")):
+                    series.amps = series.emergency_amps = 0.0
+                    self.circuit.remarks["switches without a rating of their own, which get none"].append(name)
+            if not lines.Units() and not series.is_switch:
+                text = "no unit of length; length_km holds the bare number, and the ohms are right"
+                self.circuit.remarks[text].append(name)
+        series.is_switch |= series.label in self._switched
+        self.circuit.series.append(series)
+
+    def _transformer(self, common: dict[str, Any]) -> Transformer:
+        n, windings = common["n_phases"], []
+        for k, nodes in enumerate(common["terminals"]):
+            self.dss.Properties.Value("Wdg", str(k + 1))
+            in_delta = self._text("Conn").lower() == "delta"
+            kv, kva, tap, lowest, highest, taps = map(self._number, ("kV", "kVA", "Tap", "MinTap", "MaxTap", "NumTaps"))
+            if common["kind"] == "autotrans" and not in_delta:
+                # Its series winding is rated with the common one, from the terminal to the neutral.
+                coils = [(nodes[j], common["terminals"][1][n + j]) for j in range(n)]
+            else:
+                coils = [(nodes[j], nodes[(j + 1) % (3 if n == 3 else n + 1) if in_delta else n]) for j in range(n)]
+            phase_kv = kv / math.sqrt(3) if n > 1 else kv
+            step = (highest - lowest) / taps if taps > 0 else 0.0
             windings.append(
-                Winding(bus, phases, delta, not delta and nodes[-1] == 0, api.kV(), api.kVA(), api.R(), tap)
+                Winding(
+                    tuple(coils), kv if in_delta else phase_kv, kva, kva / n / phase_kv, tap, (lowest, highest), step
+                )
             )
-        leads = self._dss.Properties.Value("LeadLag").lower() in ("lead", "euro")
-        self.transformers.append(
-            Transformer(
-                name, single, tuple(windings), (api.Xhl(), api.Xlt(), api.Xht()), self._number("%NoLoadLoss"),
-                self._number("%IMag"), leads, self._regulated.get(name), element.Enabled(), self._is_open(),
-            )
+        normal, emergency = (self._number(name) / windings[0].kva for name in ("NormHkVA", "EmergHkVA"))
+        return Transformer(
+            **common, windings=tuple(windings), regulated=self._regulated.get(common["name"]), normal=normal,
+            emergency=emergency, x_percent=float(self._text("XSCArray").strip("[ ]").replace(",", " ").split()[0]),
+            no_load_percent=complex(self._number("%NoLoadLoss"), self._number("%IMag")),
         )  # fmt: skip
 
-    def _source(self, _: str, name: str) -> None:
-        if not self._dss.CktElement.Enabled():
-            self.remarks["disabled, and left out"].append(f"vsource.{name}")
-            return
-        if self._dss.CktElement.NumPhases() != 3:
-            raise BlackstartError(
-                f"vsource.{name} does not have three phases. Only a three-phase grid can be imported."
-            )
-        positive, zero = (complex(self._number(f"R{k}"), self._number(f"X{k}")) for k in "10")
-        values = (self._number("BaseKV"), self._number("pu"), self._number("Angle"))
-        self.sources.append(Source(name, self._terminals()[0][0], *values, positive, zero))
-
-    def _unit(self, kind: str, name: str) -> None:
-        dss, (bus, nodes), scaling, mwh = self._dss, self._terminals()[0], 1.0, 0.0
-        if kind == "storage":
-            kva, mwh = complex(self._number("kVA")), self._number("kWhRated") / 1000
+    def _unit(self, common: dict[str, Any]) -> Unit:
+        kind, n, size = common["kind"], common["n_phases"], len(common["terminals"][0])
+        in_delta = size == n or self._text("Conn").lower() == "delta"
+        coils = [(j, (j + 1) % size if in_delta else n) for j in range(n)]
+        coil_kv = self._number("kV") / (math.sqrt(3) if n > 1 and not in_delta else 1)
+        unit = Unit(**common, table=_TABLES[kind], coils=coils, mva=0j, coil_kv=coil_kv)
+        if kind == "load":
+            self._load(unit)
+        elif kind == "indmach012":
+            self._motor(unit)
+        elif kind == "storage":
+            unit.mva = 0j if self._text("State").lower() == "idling" else unit.snapshot_mva
+            mwh = self._number("kWhRated") / 1000
+            unit.columns = {"sn_mva": self._number("kVA") / 1000, "max_e_mwh": mwh}
+            unit.columns |= {"soc_percent": self._number("%Stored"), "min_e_mwh": mwh * self._number("%Reserve") / 100}
         else:
-            api = {"load": dss.Loads, "generator": dss.Generators, "pvsystem": dss.PVsystems}[kind]
-            api.Name(name)
-            kva = complex(*map(self._number, ("kW", "kvar"))) if kind == "generator" else complex(api.kW(), api.kvar())
-            if kind == "pvsystem" and not kva:
-                kva = complex(min(api.Pmpp(), api.kVARated()))
-            if kind != "pvsystem" and dss.Properties.Value("Status").lower() == "variable":
-                scaling = dss.Solution.LoadMult() if kind == "load" else dss.Solution.GenMult()
-            if kind == "load" and api.Model() != 1:
-                self.remarks["loads that depend on voltage, taken at their nominal power"].append(name)
-        phases = [node - 1 for node in nodes if node in (1, 2, 3)]
-        if not phases:
-            self.remarks["on no phase, and left out"].append(f"{kind}.{name}")
-            return
-        n = dss.CktElement.NumPhases()
-        delta = len(phases) > n or (n == 3 and dss.Properties.Value("Conn").lower() in ("delta", "ll"))
-        places = [between(phases[k], phases[(k + 1) % len(phases)]) for k in range(n)] if delta else phases
-        mva = np.bincount(places, minlength=3) * kva / 1000 / len(places)
-        self.units.append(Unit(kind, name, bus, mva, delta, dss.CktElement.Enabled(), scaling, mwh))
+            self._generator(unit)
+        return unit
 
+    def _load(self, unit: Unit) -> None:
+        api = self.dss.Loads
+        api.Name(unit.name)
+        unit.mva, unit.columns = complex(api.kW(), api.kvar()) / 1000, {"customers": api.NumCust()}
+        effective = -len(unit.coils) * unit.y[unit.coils[0]].conjugate() * unit.coil_kv**2
+        unit.scaling = round((effective / unit.mva).real, 9) if unit.mva else 1.0
+        if api.Model() in (6, 7) and unit.scaling:
+            # These models keep their reactive power, whatever the multipliers.
+            unit.mva = complex(unit.mva.real, unit.mva.imag / unit.scaling)
+        if api.Model() == 8:
+            unit.mva = complex(unit.mva.real * sum(api.ZipV()[:3]), unit.mva.imag * sum(api.ZipV()[3:6]))
+        if api.Model() != 1:
+            self.circuit.remarks["loads that depend on voltage, taken at their nominal power"].append(unit.name)
 
-def between(first: int, second: int) -> int:
-    """The place of what lies between two phases: 0 for a and b, 1 for b and c, 2 for c and a."""
-    return first if (first + 1) % 3 == second else second
+    def _motor(self, unit: Unit) -> None:
+        """One that does not run in the snapshot gets the reactive power of its magnetizing reactance."""
+        stator, rotor = (complex(self._number(f"puR{part}"), self._number(f"puX{part}")) for part in "sr")
+        mva, mw = self._number("kVA") / 1000, self._number("kW") / 1000
+        running = unit.snapshot_mva.real * mw > 0
+        unit.mva = complex(mw, unit.snapshot_mva.imag if running else mva / (self._number("puXm") or math.inf))
+        if mw <= 0:
+            unit.table, unit.mva, unit.snapshot_mva = "asymmetric_sgen", -unit.mva, -unit.snapshot_mva
+        elif locked := stator + rotor:
+            unit.columns = {"lrc_pu": mva / abs(locked) / abs(unit.mva), "rx": locked.real / (locked.imag or math.inf)}
+
+    def _generator(self, unit: Unit) -> None:
+        api = self.dss.Generators if unit.kind == "generator" else self.dss.PVsystems
+        api.Name(unit.name)
+        unit.snapshot_mva, unit.columns = -unit.snapshot_mva, {"sn_mva": self._number("kVA") / 1000}
+        kw, kvar = api.kW(), api.kvar()
+        if unit.kind == "generator":
+            capacity, idle = self._number("kW"), kw * self._number("kW") < 0
+            kvar = 1000 * unit.snapshot_mva.imag if api.Model() == 3 else self._number("kvar") if idle else kvar
+        else:
+            capacity, idle = min(api.Pmpp() * self._number("%Pmpp") / 100, api.kVARated()), kw <= 0
+        if idle:
+            kw = capacity
+            self.circuit.remarks["generation that is off in the snapshot, and gets its capacity"].append(unit.label)
+        elif kw < 0.999 * capacity:
+            self.circuit.remarks["generation below its capacity, whose output is what pv=1 means"].append(unit.label)
+        unit.mva = complex(kw, kvar) / 1000
