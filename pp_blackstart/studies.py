@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from tqdm import tqdm
 
 from pp_blackstart.api import allocate, restore
 from pp_blackstart.deadline import DeadlineMissed
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.plan import Plan
 from pp_blackstart.prepare import prepare_study, said_once
+from pp_blackstart.progress import progress_bar
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.solve.incumbent import relative_gap
@@ -120,7 +120,7 @@ def compare_designs(
             ("mean" if s is mean else "scenario", s.name, [replace(s, probability=1)]) for s in (mean, *everything)
         ]
         plans: list[tuple[Plan, Plan]] = []
-        for kind, _, own in tqdm(cases, "Designs", leave=False, disable=not flag("progress", progress)):
+        for kind, _, own in progress_bar(cases, "Designs", wanted=flag("progress", progress)):
             trial = copy.deepcopy(draft)
             made = _completed(allocate(trial, own, **options))
             plans.append((made, made if kind == "stochastic" else _completed(restore(trial, everything, **options))))
@@ -189,7 +189,7 @@ def investment_curve(
         draft, study = _fixed(priced, listed)
         best = np.inf
         point: dict[str, Any] = {}
-        for budget in tqdm(amounts, "Budgets", leave=False, disable=not flag("progress", progress)):
+        for budget in progress_bar(amounts, "Budgets", wanted=flag("progress", progress)):
             configure(draft, budget_money=budget, outages_per_year=_EAGERNESS * study.settings.outages_per_year)
             try:
                 plan = _completed(allocate(draft, listed, progress=False, **options))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from tqdm import tqdm
 
 from pp_blackstart.ac.case import cases
 from pp_blackstart.ac.opendss_engine import OpenDssEngine
@@ -18,6 +17,7 @@ from pp_blackstart.ac.step_net import StepNet
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.opendss.engine import private_engine
+from pp_blackstart.progress import progress_bar
 from pp_blackstart.scenarios.scenario import Scenario, split_key
 from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, by_step, stacked
 from pp_blackstart.tables.sources import by_source, source_results
@@ -72,7 +72,7 @@ def verify(net: pp.pandapowerNet, *, engine: str = "pandapower", progress: bool 
 
 def replay_tables(plan: StoredPlan, solver: Engine, name: str, progress: bool) -> dict[str, pd.DataFrame]:
     parts = []
-    for scenario in tqdm(plan.study.scenarios, "AC replay", leave=False, delay=2, disable=not progress):
+    for scenario in progress_bar(plan.study.scenarios, "AC replay", wanted=progress, delay=2):
         tables = _tables(plan, scenario, Replay(plan.study, plan.design, scenario, plan.schedule(scenario), solver))
         parts.append({table: own | {"scenario": scenario.name, "engine": name} for table, own in tables.items()})
     return stacked(parts)

@@ -1,6 +1,7 @@
 """The command `pp-blackstart`."""
 
 import argparse
+import io
 import logging
 import sys
 from collections.abc import Iterator, Sequence
@@ -88,6 +89,10 @@ def _warnings_at_the_end() -> Iterator[None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        # A pipe on Windows has a code page, which may lack the letters of a name.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
     try:
         with _warnings_at_the_end():

@@ -7,12 +7,11 @@ from concurrent import futures
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tqdm import tqdm
-
 from pp_blackstart.ac.replay import Failures, failing_steps
 from pp_blackstart.ac.reserves import Examiner
 from pp_blackstart.deadline import refuse_if_late
 from pp_blackstart.errors import BlackstartError
+from pp_blackstart.progress import progress_bar
 from pp_blackstart.schedule import Solution
 from pp_blackstart.solve.allocation import DesignSearch
 from pp_blackstart.solve.clock import Clock, Stopped
@@ -192,9 +191,7 @@ def solve(study: Study, options: Options) -> Answer:
 def _watch(search: futures.Future[str], incumbent: Incumbent, options: Options) -> None:
     layout = "Black start |{bar:20}| {n:.0f} of at most {total:.0f} s{postfix}"
     limit = options.time_limit_s
-    with tqdm(
-        total=limit, bar_format=layout, disable=not options.progress, delay=_QUIET_S, leave=False, mininterval=1
-    ) as bar:
+    with progress_bar(wanted=options.progress, total=limit, bar_format=layout, delay=_QUIET_S, mininterval=1) as bar:
         while not futures.wait([search], _TICK_S).done and (elapsed := time.time() - options.started) < limit:
             bar.set_postfix_str(_state(incumbent), refresh=False)
             bar.update(elapsed - bar.n)
