@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `compare_designs` returns. All objectives are lossless, and lower is better.
+    """What `compare_designs` returns. Lower objectives are better. They are lossless unless `ac_safe` was set.
 
     Attributes:
         designs: For the "stochastic" design, that for the "mean" scenario, and each scenario's own: `design_for`,
@@ -99,16 +99,22 @@ def compare_designs(
     *,
     time_limit_s: float = 120,
     gap: float = 0.01,
+    ac_safe: bool = False,
+    foresight: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
     progress: bool = True,
 ) -> Comparison:
     """Compare the stochastic design with each scenario's own best one and the mean scenario's, over all scenarios.
 
-    That takes two solves for each scenario and three more, each with this time limit and gap. The net is not changed.
+    That takes two solves for each scenario and three more, each with these keywords of `allocate`. The net is not
+    changed. With `ac_safe`, the reserves for AC widen the proven ranges.
 
     Example:
         >>> print(compare_designs(networks.village(), networks.village_scenarios()))
     """
-    options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": False, "progress": False}
+    options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
+    options |= {"workers": workers, "executor": executor, "progress": False}
     with said_once():
         draft, study = _fixed(net, scenarios)
         if study.settings.risk_weight or study.settings.critical_within_min is not None:
@@ -164,11 +170,14 @@ def investment_curve(
     gap: float = 0.01,
     ac_safe: bool = True,
     foresight: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """For each money budget, the plan that leaves least unserved, by the value of lost load. The net is not changed.
 
-    A budget is spent even where that does not pay; `yearly_total` shows where it does. Each solve has this time limit.
+    A budget is spent even where that does not pay; `yearly_total` shows where it does. The keywords are those of
+    `allocate`, and hold for each solve.
 
     Returns:
         `budget`, `investment`, `n_batteries`, `sn_mva`, `max_e_mwh`, the expected `unserved_mwh` and
@@ -182,6 +191,7 @@ def investment_curve(
     if not isinstance(budgets, Iterable) or not (amounts := sorted({number("Each budget", own) for own in budgets})):
         raise BlackstartError("budgets must list amounts of money, such as [0, 1e6, 2e6].")
     options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
+    options |= {"workers": workers, "executor": executor, "progress": False}
     rows: list[dict[str, Any]] = []
     with said_once():
         priced, listed = copy.deepcopy(net), as_scenarios(scenarios)
@@ -192,7 +202,7 @@ def investment_curve(
         for budget in progress_bar(amounts, "Budgets", wanted=flag("progress", progress)):
             configure(draft, budget_money=budget, outages_per_year=_EAGERNESS * study.settings.outages_per_year)
             try:
-                plan = _completed(allocate(draft, listed, progress=False, **options))
+                plan = _completed(allocate(draft, listed, **options))
             except DeadlineMissed as missed:
                 rows.append({"budget": budget, "status": str(missed)} | point)
                 continue
