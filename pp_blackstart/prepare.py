@@ -24,7 +24,7 @@ from pp_blackstart.scenarios.scenario import Scenario, element_key, horizon
 from pp_blackstart.settings import resolve
 from pp_blackstart.solve.placement import can_join
 from pp_blackstart.study import Study
-from pp_blackstart.tables.schema import record
+from pp_blackstart.tables.record import record
 
 logger = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ def prepare_study(
         feeder, settings, scenarios, horizon(scenarios, settings), existing, buying, foresight=foresight, damage=damage
     )
     _refuse_unfit(net, study)
-    on_grid, notes = base_case_notes(study), assumptions(net, feeder, settings)
+    on_grid, notes = base_case_notes(study), [*record(net).get("unsaid", []), *assumptions(net, feeder, settings)]
     if study.bundled:
         notes.append(
             f"The {len(study.other_loads)} other loads are picked up in {len(study.pick_ups)} groups of neighbours."

@@ -245,5 +245,4 @@ def test_equipment_tables_may_be_made_by_hand():
 def test_a_renumbered_switch_is_not_taken_for_the_smart_one():
     net = equip(chain((0.1,), (0.1,)), [(1, 1, 1)], [0])
     pp.toolbox.reindex_elements(net, "switch", [1, 0])
-    with pytest.raises(bs.BlackstartError, match=r"net\.ssw, row 0: switch no longer is"):
-        solve(bs.restore, net, outage(0))
+    assert solve(bs.restore, net, outage(0)).smart_switches.switch.tolist() == [1]

@@ -43,7 +43,7 @@ def test_the_users_elements_stay_as_they_were(solved):
     for table in ("switch", "load", "line", "ext_grid"):
         pd.testing.assert_frame_equal(net[table].drop(columns="ssw", errors="ignore"), before[table])
     pd.testing.assert_frame_equal(net.bus.drop(columns="segment"), before.bus)
-    pd.testing.assert_series_equal(net.storage.loc[0], before.storage.loc[0])
+    pd.testing.assert_series_equal(net.storage.loc[0].drop("bess_gfm"), before.storage.loc[0])
     assert net.storage.loc[net.bess_gfm.storage, "sn_mva"].tolist() == net.res_bess_gfm.sn_mva.tolist()
 
 

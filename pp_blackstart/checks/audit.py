@@ -22,7 +22,8 @@ from pp_blackstart.feeder.read import read_feeder
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.settings import in_force
 from pp_blackstart.tables.fingerprint import changes
-from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, solved_record
+from pp_blackstart.tables.record import solved_record
+from pp_blackstart.tables.schema import RESULT_TABLES, TABLES
 
 _COLUMNS = ["rule", "scenario", "step", "element_type", "element", "message"]
 

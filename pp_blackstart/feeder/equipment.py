@@ -23,7 +23,7 @@ def default_controller(settings: Settings) -> Controller:
     return Controller(*(getattr(settings, name) for name in CONTROLLER_COLUMNS))
 
 
-def is_anchored(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> pd.Series:
+def _is_anchored(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> pd.Series:
     """Whether each of these rows still points at a row of pandapower's own table that is marked as its kind."""
     anchor = ANCHORS[table]
     return rows[anchor].isin(net[anchor].index[net[anchor]["type"] == table])
@@ -50,7 +50,7 @@ def equipment_buses(net: pp.pandapowerNet, *, planned: bool) -> list[int]:
     for table, anchor in ANCHORS.items():
         if len(rows := equipment_rows(net, table, planned)):
             own = columns.in_service(net, anchor, "bus")
-            buses += own.bus[own.index.isin(rows[anchor][is_anchored(net, table, rows)])].tolist()
+            buses += own.bus[own.index.isin(rows[anchor][_is_anchored(net, table, rows)])].tolist()
     return buses
 
 
@@ -60,7 +60,7 @@ def _sources(net: pp.pandapowerNet, table: str, feeder: Feeder, settings: Settin
         return []
     refuse_rows(
         table,
-        rows.index[~is_anchored(net, table, rows)],
+        rows.index[~_is_anchored(net, table, rows)],
         f"{anchor} is not a row of net.{anchor} with type {table!r}",
         f"Point it at the right row, or drop it and call create_{table}()",
     )
@@ -106,23 +106,10 @@ def _sources(net: pp.pandapowerNet, table: str, feeder: Feeder, settings: Settin
     ]  # fmt: skip
 
 
-def refuse_moved_switches(net: pp.pandapowerNet, rows: pd.DataFrame) -> None:
-    """Raise an error if renumbering or dropping switches has left these rows of `net.ssw` pointing elsewhere."""
-    marks = net.switch.get("ssw", pd.Series(dtype=float)).dropna()
-    marked = columns.flags(rows, "ssw", "marked", False) | rows.index.isin(marks)
-    refuse_rows(
-        "ssw",
-        [row for row, switch in rows.switch[marked].items() if marks.get(switch) != row],
-        "switch no longer is the row of net.switch that its column 'ssw' marks, so it is stale",
-        "Correct one of the two columns, or drop the row",
-    )
-
-
 def _smart_links(net: pp.pandapowerNet, feeder: Feeder) -> tuple[int, ...]:
     rows = columns.in_service(net, "ssw")
     if rows.empty:
         return ()
-    refuse_moved_switches(net, rows)
     links = {link.switch: k for k, link in enumerate(feeder.links) if link.branch.phases == THREE_PHASES}
     refuse_rows(
         "ssw",

@@ -1,5 +1,6 @@
 """The calls that prepare a net for a study."""
 
+import copy
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -9,11 +10,13 @@ import pandas as pd
 
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.read import refuse_unsupported
+from pp_blackstart.feeder.read import refuse_unsupported, require_net
 from pp_blackstart.feeder.segments import MAX_SEGMENTS
 from pp_blackstart.feeder.types import THREE_PHASES
 from pp_blackstart.settings import clean, refuse_contradictions
-from pp_blackstart.tables.schema import append_row, record
+from pp_blackstart.tables.marks import NAMED, follow_marks, mark_row, refuse_lost
+from pp_blackstart.tables.record import record, store
+from pp_blackstart.tables.schema import append_row
 from pp_blackstart.tables.segments import write_segments
 from pp_blackstart.values import number, whole
 
@@ -30,7 +33,7 @@ def configure(net: pp.pandapowerNet, **settings: Any) -> None:
     merged = stored["settings"] | {name: clean(name, value) for name, value in settings.items()}
     stored["settings"] = {name: value for name, value in merged.items() if value is not None}
     refuse_contradictions(stored["settings"])
-    net["blackstart"] = stored
+    store(net, stored)
 
 
 def create_segments(
@@ -61,11 +64,16 @@ def create_segments(
         raise BlackstartError("Give switches or n_segments, not both.")
     named, sites = _rows(net, "switch", "switches", switches), _rows(net, "bus", "candidate_buses", candidate_buses)
     count = None if n_segments is None else whole("n_segments", n_segments, most=MAX_SEGMENTS)
-    stored = record(net)
-    write_segments(net, switches=named, count=count)
+    # Nothing is written until the division has succeeded.
+    view = copy.copy(net)
+    refuse_lost(view, "ssw", follow_marks(view)["ssw"], planned=False)
+    write_segments(view, switches=named, count=count)
     if sites is not None:
-        net.bus["candidate"] = pd.array(net.bus.index.isin(sites), "boolean")
-    net["blackstart"] = stored | {"automatic_segments": False, "segment_switches": sorted(named or [])}
+        view.bus["candidate"] = pd.array(net.bus.index.isin(sites), "boolean")
+    if named or NAMED in view.switch:
+        view.switch[NAMED] = pd.array(view.switch.index.isin(named or []), "boolean")
+    store(view, record(view) | {"automatic_segments": False, "segment_switches": sorted(named or [])})
+    net.update(view)
     return [int(row) for row in net.segment.index]
 
 
@@ -98,8 +106,8 @@ def create_bess_gfm(
     # A row of net.bess_gfm whose storage was dropped must not come to point at this one.
     taken = [*net.storage.index, *(net.bess_gfm.storage if "bess_gfm" in net else [])]
     storage = pp.create_storage(net, bus, 0.0, name=name, type="bess_gfm", index=max(taken, default=-1) + 1, **sizes)
-    net["blackstart"] = stored
-    return append_row(net, "bess_gfm", {"storage": storage, **control, "planned": False})
+    store(net, stored)
+    return mark_row(net, "bess_gfm", append_row(net, "bess_gfm", {"storage": storage, **control, "planned": False}))
 
 
 def create_gen_gfm(
@@ -142,9 +150,12 @@ def create_gen_gfm(
     }
     taken = [*net.sgen.index, *(net.gen_gfm.sgen if "gen_gfm" in net else [])]
     rating = number("sn_mva", sn_mva, above=True)
-    sgen = pp.create_sgen(net, bus, 0.0, sn_mva=rating, name=name, type="gen_gfm", index=max(taken, default=-1) + 1)
-    net["blackstart"] = stored
-    return append_row(net, "gen_gfm", {"sgen": sgen, **row})
+    # At rest it feeds no fault. As a current source, calc_sc would ask for its k.
+    sgen = pp.create_sgen(
+        net, bus, 0.0, sn_mva=rating, name=name, type="gen_gfm", current_source=False, index=max(taken, default=-1) + 1
+    )
+    store(net, stored)
+    return mark_row(net, "gen_gfm", append_row(net, "gen_gfm", {"sgen": sgen, **row}))
 
 
 def _three_phase_bus(net: pp.pandapowerNet, bus: object) -> int:
@@ -161,24 +172,20 @@ def create_ssw(net: pp.pandapowerNet, switch: int) -> int:
         >>> create_ssw(net, switch=0)
         0
     """
-    stored = record(net)
-    switch = _row(net, "switch", switch)
-    if "ssw" in net and (net.ssw.switch == switch).any():
+    require_net(net)
+    view, switch = copy.copy(net), _row(net, "switch", switch)
+    lost = follow_marks(view)["ssw"]
+    if same := [row for row, own in view.get("ssw", {}).get("switch", {}).items() if own == switch and row not in lost]:
         raise BlackstartError(
-            f"net.ssw, row {listing(net.ssw.index[net.ssw.switch == switch])}: switch {switch} is smart already. "
+            f"net.ssw, row {listing(same)}: switch {switch} is smart already. "
             "To keep a planned one as your own, set its column 'planned' to False."
         )
-    net["blackstart"] = stored
+    net.update(view)
     return add_smart_switch(net, switch, planned=False)
 
 
 def add_smart_switch(net: pp.pandapowerNet, switch: int, *, planned: bool) -> int:
-    row = append_row(net, "ssw", {"switch": switch, "planned": planned})
-    # pandapower does not update net.ssw when it renumbers switches. This mark moves with the switch, and shows it.
-    marks = net.switch.get("ssw", pd.Series(index=net.switch.index, dtype="Int64")).astype("Int64")
-    net.switch["ssw"] = marks.mask(marks.isin([row])).mask(net.switch.index == switch, row)
-    net.ssw["marked"] = pd.array(columns.flags(net.ssw, "ssw", "marked", False) | (net.ssw.index == row), "boolean")
-    return row
+    return mark_row(net, "ssw", append_row(net, "ssw", {"switch": switch, "planned": planned}))
 
 
 def _rows(net: pp.pandapowerNet, table: str, name: str, rows: Iterable[int] | None) -> set[int] | None:

@@ -1,46 +1,59 @@
 """The copy of a net that a solve works on."""
 
 import copy
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import pandapower as pp
 
-from pp_blackstart.errors import BlackstartError
+from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.equipment import ANCHORS, is_anchored
+from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.read import refuse_unsupported
+from pp_blackstart.scenarios.scenario import split_key
 from pp_blackstart.tables.fingerprint import differing
-from pp_blackstart.tables.schema import AC_TABLES, TABLES, new_table, record
+from pp_blackstart.tables.marks import TARGETS, follow_marks, refuse_lost
+from pp_blackstart.tables.record import COPY, record, store, with_notes
+from pp_blackstart.tables.schema import AC_TABLES, TABLES, new_table
 from pp_blackstart.tables.segments import write_segments
 
 _WIRING = {"bus", "line", "switch", "trafo", "trafo3w", "impedance", "ext_grid"}
 
 
 def working_copy(net: pp.pandapowerNet, *, buying: bool) -> pp.pandapowerNet:
-    """A copy with segments, and with equipment tables that have all their columns.
+    """A copy with segments, and with equipment tables that have all their columns and point at the right rows.
 
     When `buying`, it lacks the equipment that an earlier `allocate` added.
     """
     refuse_unsupported(net)
     draft = copy.deepcopy(net)
-    draft["blackstart"] = stored = record(draft)
-    for name, key in (*ANCHORS.items(), ("ssw", "switch")):
+    store(draft, stored := record(draft))
+    for name, key in TARGETS.items():
         table = draft.get(name, new_table(name))
         if len(table) and key not in table:
             raise BlackstartError(f"net.{name} has no column {key!r}. Fill the table with create_{name}().")
         missing = new_table(name).drop(columns=table.columns, errors="ignore")
         draft[name] = table.join(missing.reindex(table.index))
     changed = set(differing(draft, stored)) if "solved" in stored else set()
+    lost = follow_marks(draft)
+    for name, rows in lost.items():
+        refuse_lost(draft, name, rows, planned=not buying)
     if buying:
-        _drop_planned(draft)
+        _drop_planned(draft, lost["bess_gfm"])
+    store(draft, with_notes(draft.blackstart, _moved_keys(stored, changed)))
+    # Earlier versions left generators as current sources without a k, which stops calc_sc.
+    unrated = draft.sgen.reindex(columns=["k"]).k.isna() & draft.sgen.index.isin(draft.gen_gfm.sgen)
+    if unrated.any():
+        draft.sgen.loc[unrated, "current_source"] = False
     _provide_segments(draft, changed, buying)
     return draft
 
 
 def commit(net: pp.pandapowerNet, draft: pp.pandapowerNet) -> None:
     """Take over from the working copy all that a solve changes."""
-    changed = {name: draft[name] for name in (*TABLES, *_storage_tables(draft), "switch", "segment", "blackstart")}
+    names = (*TABLES, *_storage_tables(draft), "sgen", "switch", "segment", "blackstart", COPY)
     net.bus["segment"] = draft.bus.segment
-    net.update(changed)
+    net.update({name: draft[name] for name in names})
     for name in AC_TABLES:
         net.pop(name, None)
 
@@ -49,15 +62,28 @@ def _storage_tables(net: pp.pandapowerNet) -> list[str]:
     return [name for name in net if name == "storage" or name.startswith("res_storage")]
 
 
-def _drop_planned(net: pp.pandapowerNet) -> None:
+def _moved_keys(stored: Mapping[str, Any], changed: set[str]) -> Iterator[str]:
+    """A scenario's keys are not in the net, so no mark can keep them on their elements."""
+    keys = {key for scenario in stored.get("scenarios", []) for key in (*scenario["profiles"], *scenario["damage"])}
+    places = ("index", "bus", "from_bus", "to_bus", "hv_bus", "lv_bus", "element", "p_mw", *PHASE_COLUMNS)
+    if moved := sorted(key for key in keys if any(f"{split_key(key)[0]}.{name}" in changed for name in places)):
+        yield (
+            f"The last solve's scenarios named {listing(moved)}, and those tables have changed since. "
+            "If they were renumbered, correct the keys in your scenarios."
+        )
+
+
+def _drop_planned(net: pp.pandapowerNet, lost: list[int]) -> None:
     planned = columns.flags(net.bess_gfm, "bess_gfm", "planned", False)
-    storage = net.bess_gfm.storage[planned & is_anchored(net, "bess_gfm", net.bess_gfm)]
+    storage = net.bess_gfm.storage[planned & ~net.bess_gfm.index.isin(lost)]
     for name in _storage_tables(net):
         net[name] = net[name].drop(storage, errors="ignore")
     net["bess_gfm"] = net.bess_gfm[~planned].copy()
-    net["ssw"] = net.ssw[~columns.flags(net.ssw, "ssw", "planned", False)].copy()
+    bought = columns.flags(net.ssw, "ssw", "planned", False)
     if "ssw" in net.switch:
-        net.switch["ssw"] = net.switch.ssw.where(net.switch.ssw.isin(net.ssw.index)).astype("Int64")
+        kept = net.switch.index.isin(net.ssw.switch[~bought])
+        net.switch["ssw"] = net.switch.ssw.where(kept).astype("Int64")
+    net["ssw"] = net.ssw[~bought].copy()
 
 
 def _provide_segments(net: pp.pandapowerNet, changed: set[str], buying: bool) -> None:

@@ -1,4 +1,4 @@
-"""The layout of the plugin's tables, and the dict `net.blackstart`."""
+"""The layout of the plugin's tables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,13 +7,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.read import require_net
 from pp_blackstart.feeder.transformers import PHASE_TAP_COLUMNS
-
-FORMAT_VERSION = 1
 
 VOLTAGE_COLUMNS = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
 _STEP = {"scenario": "object", "step": "int64"}
@@ -116,25 +112,3 @@ def append_row(net: pp.pandapowerNet, name: str, row: dict[str, Any]) -> int:
     else:
         net[name] = pd.concat([old, new_table(name, [row], [old.index.max() + 1])])
     return int(net[name].index[-1])
-
-
-def record(net: pp.pandapowerNet) -> dict[str, Any]:
-    """A shallow copy of `net.blackstart`, or a fresh one."""
-    require_net(net)
-    stored = net.get("blackstart", {"format_version": FORMAT_VERSION})
-    version = stored.get("format_version") if isinstance(stored, dict) else None
-    if version != FORMAT_VERSION:
-        raise BlackstartError(
-            f"net.blackstart has format version {version!r}, and this pp_blackstart reads version {FORMAT_VERSION}. "
-            "Upgrade pp_blackstart, or delete net['blackstart'] to start afresh."
-        )
-    return {"settings": {}, **stored}
-
-
-def solved_record(net: pp.pandapowerNet) -> dict[str, Any]:
-    stored = record(net)
-    if "solved" not in stored:
-        raise BlackstartError(
-            "The net holds no plan. Call allocate() or restore() first; select_subnet and to_excel drop a plan."
-        )
-    return stored

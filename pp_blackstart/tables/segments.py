@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.branches import SWITCHED_TABLES
-from pp_blackstart.feeder.equipment import equipment_buses, equipment_rows, refuse_moved_switches
+from pp_blackstart.feeder.equipment import equipment_buses, equipment_rows
 from pp_blackstart.feeder.partition import Wishes, divide
 
 
@@ -16,10 +16,7 @@ def write_segments(
     net: pp.pandapowerNet, *, switches: Collection[int] | None = None, count: int | None = None, buying: bool = True
 ) -> None:
     """When `buying`, proposed switches are replaced and only the user's own equipment shapes the segments."""
-    smart = equipment_rows(net, "ssw", planned=not buying)
-    if len(smart):
-        refuse_moved_switches(net, smart)
-    smart_switches = set(smart.get("switch", ()))
+    smart_switches = set(equipment_rows(net, "ssw", planned=not buying).get("switch", ()))
     proposed = net.switch.index[columns.flags(net.switch, "switch", "proposed", False)]
     # Nothing is written until the division has succeeded.
     view = copy.copy(net)

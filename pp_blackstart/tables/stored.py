@@ -21,7 +21,8 @@ from pp_blackstart.schedule import Schedule
 from pp_blackstart.settings import in_force
 from pp_blackstart.study import Study
 from pp_blackstart.tables.fingerprint import changes, differing
-from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, VOLTAGE_COLUMNS, solved_record
+from pp_blackstart.tables.record import solved_record
+from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, VOLTAGE_COLUMNS
 from pp_blackstart.tables.sources import START_ACTIONS, source_results
 
 logger = logging.getLogger(__name__)

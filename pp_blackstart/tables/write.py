@@ -11,8 +11,8 @@ from pp_blackstart.settings import clean
 from pp_blackstart.study import Study
 from pp_blackstart.tables.create import add_smart_switch, create_bess_gfm
 from pp_blackstart.tables.fingerprint import fingerprint
+from pp_blackstart.tables.record import record, store
 from pp_blackstart.tables.results import result_tables
-from pp_blackstart.tables.schema import record
 
 
 def write_solution(net: pp.pandapowerNet, study: Study, solution: Solution, summary: dict[str, Any]) -> None:
@@ -31,6 +31,8 @@ def write_solution(net: pp.pandapowerNet, study: Study, solution: Solution, summ
             add_smart_switch(net, feeder.links[e].switch, planned=True)
     net.update(result_tables(study, solution, batteries))
     stored = record(net)
+    # They are among the summary's assumptions by now.
+    stored.pop("unsaid", None)
     stored["scenarios"] = [json.loads(json.dumps(asdict(scenario))) for scenario in study.scenarios]
     stored["summary"] = summary
     stored["solved"] = {
@@ -42,4 +44,4 @@ def write_solution(net: pp.pandapowerNet, study: Study, solution: Solution, summ
         | {"n_steps": study.n_steps},
         "fingerprint": fingerprint(net),
     }
-    net["blackstart"] = stored
+    store(net, stored)
