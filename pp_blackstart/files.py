@@ -30,11 +30,15 @@ def as_path(path: object, *suffixes: str) -> Path:
 def read_limited(path: Path, most_bytes: int, subject: object) -> bytes:
     """An error calls the file `subject`."""
     try:
-        if path.stat().st_size > most_bytes:
-            raise BlackstartError(f"{subject} is larger than the limit of {most_bytes // 10**6} MB.")
-        return path.read_bytes()
+        with path.open("rb") as file:
+            # A pipe or a device does not tell its size.
+            size = os.fstat(file.fileno()).st_size
+            data = b"" if size > most_bytes else file.read(size or most_bytes + 1)
     except OSError as error:
         raise BlackstartError(f"{subject} cannot be read: {error.strerror}.") from None
+    if max(size, len(data)) > most_bytes:
+        raise BlackstartError(f"{subject} is larger than the limit of {most_bytes // 10**6} MB.")
+    return data
 
 
 @contextmanager

@@ -118,3 +118,20 @@ def test_a_no_break_space_in_a_name_is_a_space(tmp_path):
     path = tmp_path / "outages.csv"
     path.write_text("scenario,probability,outage_min,step,load\na\xa0b,1,60,0,0.5\na b,1,60,1,0.7\n", encoding="utf-8")
     assert bs.read_scenarios(path) == [bs.Scenario("a b", 1, 60, load=[0.5, 0.7])]
+
+
+@pytest.mark.parametrize(("style", "factor"), [("0%", 0.01), ("0.00 %;[Red]-0.00 %", 0.01), ('0"%"', 1), ("0.0\\%", 1)])
+def test_percent_cells_mean_what_they_show(style, factor, tmp_path):
+    header = ["scenario", "probability", "load", "pv", "sgen[0]", "soc_start_percent", "outage_min"]
+    book = openpyxl.Workbook()
+    book.active.append(header)
+    book.active.append([*(round(shown * factor, 9) for shown in (50, 100, 57, 12.345, 7, 29)), 60])
+    for cell in book.active[2][:-1]:
+        cell.number_format = style
+    book.save(tmp_path / "s.xlsx")
+    (tmp_path / "s.csv").write_text(",".join(header) + "\n50%,100%,57%,12.345%,7%,29%,60")
+    assert bs.read_scenarios(tmp_path / "s.xlsx") == bs.read_scenarios(tmp_path / "s.csv")
+    book.active["G2"].number_format = style
+    book.save(tmp_path / "s.xlsx")
+    with pytest.raises(bs.BlackstartError, match=r"outage_min is '\d+%'"):
+        bs.read_scenarios(tmp_path / "s.xlsx")

@@ -15,8 +15,9 @@ import pandas as pd
 
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.files import FORMULA, write_table
-from pp_blackstart.scenarios.cells import Row, read_cells
+from pp_blackstart.scenarios.cells import read_cells
 from pp_blackstart.scenarios.scenario import MAX_SCENARIOS, Scenario, as_element_key, validate_set
+from pp_blackstart.scenarios.workbook import Row
 
 logger = logging.getLogger(__name__)
 
@@ -24,8 +25,8 @@ ScenarioSource: TypeAlias = Iterable[Scenario] | Scenario | pd.DataFrame | str |
 
 _REQUIRED = ("scenario", "probability", "outage_min")
 _COLUMNS = (*_REQUIRED, "step", "load", "pv", "soc_start_percent", "damage")
-_DAMAGE = re.compile(r"([^\]]*\])(?:\s*until\s*(\d+(?:\.\d+)?(?:e[+-]?\d+)?))?[\s,;]*", re.IGNORECASE)
-_DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_DAMAGE = re.compile(r"([^\]]*+\])(?:\s*until\s*(\d+(?:\.\d+)?(?:e[+-]?\d+)?))?[\s,;]*", re.IGNORECASE)
+_DECIMAL = re.compile(r"[+-]?(\d++[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 Record = dict[str, Any]
@@ -45,7 +46,7 @@ def read_scenarios(path: str | os.PathLike[str], *, encoding: str | None = None)
         raise BlackstartError(f"path must name a CSV or xlsx file, not be {path!r}.")
     try:
         rows = read_cells(Path(path), _is_header, encoding)
-        return _from_rows([(f"row {k}", row) for k, row in enumerate(rows, 1)])
+        return _from_rows([(f"row {k}", row) for k, row in rows])
     except BlackstartError as error:
         raise BlackstartError(f"{path}: {error}") from None
 
@@ -112,7 +113,7 @@ def _is_used(key: str) -> bool:
 
 
 def _is_header(row: Row) -> bool:
-    return len({_key(cell) for cell in row}.intersection(_REQUIRED)) > 1
+    return len({_key(cell) for cell in set(row) if isinstance(cell, str)}.intersection(_REQUIRED)) > 1
 
 
 def _from_rows(rows: Sequence[tuple[str, Row]]) -> list[Scenario]:
@@ -125,7 +126,7 @@ def _from_rows(rows: Sequence[tuple[str, Row]]) -> list[Scenario]:
         if any(_text(cell) for k, cell in enumerate(row) if k >= len(header)):
             raise BlackstartError(f"{where} has more cells than the header. Quote a value that holds the separator.")
         record = {name: cell for name, cell in zip(header, row, strict=False) if _is_used(name) and _text(cell)}
-        if record and [_key(cell) for cell in row] != [_key(cell) for cell in rows[first][1]]:
+        if record and any(_key(cell) != name for name, cell in record.items()):
             records.append(record | {"where": where})
     _parse_numbers(records)
     groups: dict[str, list[Record]] = {}
@@ -138,7 +139,8 @@ def _from_rows(rows: Sequence[tuple[str, Row]]) -> list[Scenario]:
         groups.setdefault(name, []).append(record)
     if len(groups) > MAX_SCENARIOS:
         raise BlackstartError(f"There are {len(groups)} scenarios, and the limit is {MAX_SCENARIOS}. Cluster them.")
-    scenarios = [_scenario(name, group, header) for name, group in groups.items()]
+    order = {name: k for k, name in enumerate(header)}
+    scenarios = [_scenario(name, group, order) for name, group in groups.items()]
     validate_set(scenarios)
     return scenarios
 
@@ -150,13 +152,12 @@ def _header(row: Row) -> list[str]:
     for name, count in Counter(filter(_is_used, header)).items():
         if count > 1:
             raise BlackstartError(f"The column {name!r} is there twice. Keep one.")
-    for name in _COLUMNS:
-        similar = [
-            key
-            for key in header
-            if not _is_used(key) and (name in key.split("_") or difflib.get_close_matches(name, [key], cutoff=0.7))
-        ]
-        if name not in header and (similar or name in _REQUIRED):
+    others = [key for key in dict.fromkeys(header) if not _is_used(key)]
+    for name in (name for name in _COLUMNS if name not in header):
+        similar = [key for key in others if name in key.split("_")] + difflib.get_close_matches(
+            name, others, cutoff=0.7
+        )
+        if similar or name in _REQUIRED:
             raise BlackstartError(
                 f"The column {name!r} is missing. " + (f"Rename {similar[0]!r}." if similar else "Add it.")
             )
@@ -174,28 +175,33 @@ def _parse_numbers(records: list[Record]) -> None:
     for record, name in cells:
         cell, where = record[name], f"{record['where']}: {name}"
         if isinstance(cell, Real) and not isinstance(cell, bool):
-            record[name] = float(cell)
+            # By way of text, a whole number beyond a float's range becomes infinity, which is refused later.
+            record[name] = float(str(cell) if isinstance(cell, int) else cell)
             continue
         percent = _text(cell).endswith("%") and name not in ("outage_min", "step")
         text = _text(cell)[:-1].strip() if percent else _text(cell)
         text = re.sub(r"(?<=\d)\s(?=\d{3}\b)", "", text)
         if not _DECIMAL.fullmatch(text):
             raise BlackstartError(f"{where} is {_text(cell)!r}, which is not a plain number.")
-        if _MAYBE_THOUSANDS.fullmatch(text) and marks != {text[-4]}:
+        if isinstance(cell, str) and _MAYBE_THOUSANDS.fullmatch(text) and marks != {text[-4]}:
             raise BlackstartError(
                 f"{where} is {text!r}, whose {text[-4]!r} may mark thousands or decimals. Write it plainly."
             )
-        record[name] = float(text.replace(",", ".")) / (100 if percent and name != "soc_start_percent" else 1)
+        record[name] = float(text.replace(",", ".")) / (100 if percent and not name.endswith("_percent") else 1)
 
 
 def _damage(where: str, text: str) -> dict[str, float | None]:
-    found = _DAMAGE.findall(text)
-    if _DAMAGE.sub("", text) or len(dict(found)) < len(found):
+    found, at = [], 0
+    while part := _DAMAGE.match(text, at):
+        found.append((part[1], part[2]))
+        at = part.end()
+    if at < len(text) or len(dict(found)) < len(found):
         raise BlackstartError(f'{where} damage is {text!r}. Write it like "line[7] until 90; segment[2]", each once.')
     return {key: float(minute) if minute else None for key, minute in found}
 
 
-def _scenario(name: str, records: list[Record], header: list[str]) -> Scenario:
+def _scenario(name: str, records: list[Record], header: dict[str, int]) -> Scenario:
+    """`header` has each column's position."""
     where = f"Scenario {name!r} ({records[0]['where']}):"
     values: dict[str, Any] = {}
     for column in _REQUIRED[1:]:
@@ -226,7 +232,7 @@ def _scenario(name: str, records: list[Record], header: list[str]) -> Scenario:
                     f"{record['where']}: step {step} of {name!r} is expected. Count from 0, each step once."
                 )
     # An element whose cells are all empty follows `load` or `pv` in this scenario.
-    elements = [key for key in header if key.endswith("]") and any(key in record for record in records)]
+    elements = sorted({key for record in records for key in record if key.endswith("]")}, key=header.__getitem__)
     for column in [key for key in ("load", "pv") if key in header] + elements:
         for record in records:
             if column not in record:

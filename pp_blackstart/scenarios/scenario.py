@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 _RECOVERY_MIN = 120.0
 _MOST_DEFAULT_STEPS = 96
-_ELEMENT = re.compile(r"([a-z_][a-z_3]*)\s*\[\s*(\d+)\s*\]")
+_ELEMENT = re.compile(r"([a-z_][a-z_3]*)\s*\[\s*(\d{1,19})\s*\]")
 
 _DAMAGEABLE = ("line", "trafo", "trafo3w", "switch", "bess_gfm", "gen_gfm", "segment", "site")
 
