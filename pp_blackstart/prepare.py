@@ -9,6 +9,7 @@ from dataclasses import replace
 import pandapower as pp
 
 from pp_blackstart.ac.base_case import base_case_notes
+from pp_blackstart.doubts import doubts
 from pp_blackstart.errors import BlackstartError, listing
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.assumptions import assumptions
@@ -51,6 +52,8 @@ def prepare_study(
     chosen = record(net)["settings"]
     scenarios, feeder = tuple(as_scenarios(source)), read_feeder(net)
     settings = resolve(chosen, feeder.load_mw, feeder.f_hz)
+    # These come first, as they may explain a refusal.
+    early = _say(logger, [*record(net).get("unsaid", []), *doubts(net, chosen, scenarios, feeder.load_mw)])
     own = read_equipment(net, feeder, settings)
     existing = Design(tuple(sorted(own.batteries, key=lambda battery: feeder.buses[battery.bus].segment)), own.smart)
     damage = {scenario.name: read_damage(net, feeder, existing, scenario) for scenario in scenarios}
@@ -60,7 +63,7 @@ def prepare_study(
         feeder, settings, scenarios, horizon(scenarios, settings), existing, buying, foresight=foresight, damage=damage
     )
     _refuse_unfit(net, study)
-    on_grid, notes = base_case_notes(study), [*record(net).get("unsaid", []), *assumptions(net, feeder, settings)]
+    on_grid, notes = base_case_notes(study), assumptions(net, feeder, settings)
     if study.bundled:
         notes.append(
             f"The {len(study.other_loads)} other loads are picked up in {len(study.pick_ups)} groups of neighbours."
@@ -70,12 +73,7 @@ def prepare_study(
     if settings.dead_bus_closing and chosen.get("dead_bus_closing") is None:
         notes.append("A smart switch may also close onto a dead segment, as a source may fail (dead_bus_closing).")
     notes += _unstartable(study)
-    said = _SAID.get(set())
-    for channel, texts in ((logger.getChild("base_case"), on_grid), (logger, notes)):
-        for text in (text for text in texts if text not in said):
-            channel.warning("%s", text)
-    notes = on_grid + notes
-    said.update(notes)
+    notes = early + _say(logger.getChild("base_case"), on_grid) + _say(logger, notes)
     if buying and settings.budget_money is not None and not _has_design(study):
         unlimited = replace(study, settings=replace(settings, budget_money=None))
         if not _has_design(unlimited):
@@ -97,6 +95,14 @@ def prepare_study(
             "restore() to schedule the equipment as it is."
         )
     return study, notes
+
+
+def _say(channel: logging.Logger, texts: list[str]) -> list[str]:
+    said = _SAID.get(set())
+    for text in (text for text in texts if text not in said):
+        channel.warning("%s", text)
+    said.update(texts)
+    return texts
 
 
 def _has_design(study: Study) -> bool:
