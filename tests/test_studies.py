@@ -50,3 +50,15 @@ def test_a_larger_money_budget_never_leaves_more_unserved():
     annuity = 0.06 / (1 - 1.06**-15)
     assert curve.yearly_total.to_numpy() == pytest.approx(annuity * curve.investment + [12_000, 2_000, 0], rel=1e-4)
     assert bs.plot_investment_curve(curve).axes[0].lines[0].get_ydata().tolist() == curve.unserved_mwh.tolist()
+
+
+@pytest.mark.parametrize(("study", "arguments"), [(bs.compare_designs, []), (bs.investment_curve, [[1e6]])])
+def test_a_study_passes_on_every_keyword_of_allocate(study, arguments, monkeypatch):
+    def spy(net, scenarios, **options):
+        assert options == given
+        raise InterruptedError
+
+    given = {name: object() for name in bs.allocate.__kwdefaults__} | {"progress": False}
+    monkeypatch.setattr("pp_blackstart.studies.allocate", spy)
+    with pytest.raises(InterruptedError):
+        study(chain((0.1,)), [bs.Scenario("only", 1, 60)], *arguments, **given)
