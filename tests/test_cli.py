@@ -7,6 +7,7 @@ from test_opendss import MODEL
 
 import pp_blackstart as bs
 from pp_blackstart.cli import main
+from pp_blackstart.cli.inputs import apply_settings
 
 SOLVE = ["net.json", "outages.csv", "--quiet", "--gap", "0.2"]
 
@@ -111,3 +112,18 @@ def test_the_demo_reports_a_bad_folder_in_one_line(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path / "file")]) == 1
     assert capsys.readouterr().err.count("\n") == 1
     assert (tmp_path / "file").read_text() == "kept"
+
+
+def test_a_name_matches_however_its_accents_are_stored(folder):
+    net = chain((0, 0.1), (0, 0.2))
+    net.load["name"] = ["mill", "H\u00f4pital"]
+    (folder / "study.toml").write_text('critical_loads = ["ho\u0302pital"]', encoding="utf-8")
+    apply_settings(net, folder / "study.toml")
+    assert net.load.critical.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("value", ["9" * 400, "9" * 5000, "[" * 5000], ids=len)
+def test_an_outlandish_setting_is_refused(folder, value):
+    (folder / "study.toml").write_text(f"budget_mva = {value}")
+    with pytest.raises(bs.BlackstartError, match=r"study\.toml"):
+        apply_settings(chain((0.1,)), folder / "study.toml")

@@ -3,6 +3,7 @@
 import codecs
 import inspect
 import tomllib
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -48,7 +49,7 @@ def apply_settings(net: pp.pandapowerNet, path: Path) -> None:
     text = _text(path, _MAX_SETTINGS_BYTES)
     try:
         _apply(net, tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, BlackstartError) as error:
+    except (ValueError, OverflowError, RecursionError) as error:
         raise BlackstartError(f"{path}: {error}") from None
 
 
@@ -90,10 +91,15 @@ def _listed(given: dict[str, Any], key: str) -> list[Any]:
     return values if isinstance(values, list) else [values]
 
 
+def _plain(name: str) -> str:
+    """An accent may be a character of its own, as it is in text from macOS."""
+    return unicodedata.normalize("NFC", name.strip().casefold())
+
+
 def _matching(net: pp.pandapowerNet, table: str, name: object) -> list[int]:
     """Text is a name, and a number an index."""
     if isinstance(name, str):
-        return net[table].index[columns.texts(net[table], "name").str.casefold() == name.strip().casefold()].tolist()
+        return net[table].index[columns.texts(net[table], "name").map(_plain) == _plain(name)].tolist()
     return [name] if type(name) is int and name in net[table].index else []
 
 
