@@ -172,7 +172,8 @@ def test_a_net_without_marks_keeps_the_users_battery():
     net = pp.from_json(SAVED)
     net.bess_gfm.loc[0, "planned"] = False
     toolbox.reindex_elements(net, "storage", [0, 2, 1])
-    draft = working_copy(reverse(net, "switch"), buying=True)
+    draft = working_copy(reverse(net, "switch", "sgen"), buying=True)
+    assert draft.sgen.name[draft.gen_gfm.sgen].tolist() == ["diesel"]
     assert draft.storage.name[draft.bess_gfm.storage].tolist() == ["Black start 1"]
     assert not draft.sgen.current_source[draft.gen_gfm.sgen].any()
 

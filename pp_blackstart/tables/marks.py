@@ -136,6 +136,11 @@ class _Pairing:
             rows = rows[~planned | self.pointers[rows].isin(bought) | planned.all()]
             self.guessed += list(rows) * self._differ(rows)
         self._by_pointers(rows)
+        left, free = self.unpaired, self._free
+        if self.table == "gen_gfm" and len(left) == len(free) == 1 and left[0] in rows and pd.isna(self.borne[free[0]]):
+            # No result tells generators apart, but the last one has no other place.
+            self.found[left[0]] = free[0]
+            self.guessed = list(dict.fromkeys([*self.guessed, *left]))
 
     def _differ(self, rows: pd.Index) -> bool:
         data = self.rows.loc[rows].drop(columns=[self.target, "mark", "marked", "marked_at"], errors="ignore")
