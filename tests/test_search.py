@@ -87,6 +87,7 @@ def test_the_same_input_gives_the_same_plan_on_any_number_of_workers():
 
 
 def test_progress_shows_objective_bound_and_gap_unless_silenced(capfd, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     monkeypatch.setattr(run, "_QUIET_S", 0)
     with when_logged(has_plan, lambda: threading.Event().wait(1.5)):
         village(gap=0.05, progress=True)

@@ -19,7 +19,7 @@ Rows = list[tuple[int, Row]]
 
 _MOST_EMPTY_CELLS = 20_000_000
 _MOST_ROWS = 1_048_576
-# Real sheets pack to between a fifth and a thirtieth.
+# A very repetitive sheet of scenarios packs to about a fourteenth.
 _MOST_PACKING, _SMALL_BYTES = 100, 10_000_000
 # In a number format: colours and conditions, padding, and text that is shown as it is.
 _HIDDEN, _LITERAL = re.compile(r"\[[^\[\]]*\]|[_*]."), re.compile(r'"[^"]*"|\\.')
