@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from tqdm import tqdm
 
 from pp_blackstart.api import allocate, restore
 from pp_blackstart.deadline import DeadlineMissed
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.plan import Plan
 from pp_blackstart.prepare import prepare_study, said_once
+from pp_blackstart.progress import progress_bar
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.solve.incumbent import relative_gap
@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `compare_designs` returns. All objectives are lossless, and lower is better.
+    """What `compare_designs` returns. Lower objectives are better. They are lossless unless `ac_safe` was set.
 
     Attributes:
         designs: For the "stochastic" design, that for the "mean" scenario, and each scenario's own: `design_for`,
@@ -99,16 +99,22 @@ def compare_designs(
     *,
     time_limit_s: float = 120,
     gap: float = 0.01,
+    ac_safe: bool = False,
+    foresight: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
     progress: bool = True,
 ) -> Comparison:
     """Compare the stochastic design with each scenario's own best one and the mean scenario's, over all scenarios.
 
-    That takes two solves for each scenario and three more, each with this time limit and gap. The net is not changed.
+    That takes two solves for each scenario and three more, each with these keywords of `allocate`. The net is not
+    changed. With `ac_safe`, the reserves for AC widen the proven ranges.
 
     Example:
         >>> print(compare_designs(networks.village(), networks.village_scenarios()))
     """
-    options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": False, "progress": False}
+    options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
+    options |= {"workers": workers, "executor": executor, "progress": False}
     with said_once():
         draft, study = _fixed(net, scenarios)
         if study.settings.risk_weight or study.settings.critical_within_min is not None:
@@ -120,7 +126,7 @@ def compare_designs(
             ("mean" if s is mean else "scenario", s.name, [replace(s, probability=1)]) for s in (mean, *everything)
         ]
         plans: list[tuple[Plan, Plan]] = []
-        for kind, _, own in tqdm(cases, "Designs", leave=False, disable=not flag("progress", progress)):
+        for kind, _, own in progress_bar(cases, "Designs", wanted=flag("progress", progress)):
             trial = copy.deepcopy(draft)
             made = _completed(allocate(trial, own, **options))
             plans.append((made, made if kind == "stochastic" else _completed(restore(trial, everything, **options))))
@@ -164,11 +170,14 @@ def investment_curve(
     gap: float = 0.01,
     ac_safe: bool = True,
     foresight: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """For each money budget, the plan that leaves least unserved, by the value of lost load. The net is not changed.
 
-    A budget is spent even where that does not pay; `yearly_total` shows where it does. Each solve has this time limit.
+    A budget is spent even where that does not pay; `yearly_total` shows where it does. The keywords are those of
+    `allocate`, and hold for each solve.
 
     Returns:
         `budget`, `investment`, `n_batteries`, `sn_mva`, `max_e_mwh`, the expected `unserved_mwh` and
@@ -182,6 +191,7 @@ def investment_curve(
     if not isinstance(budgets, Iterable) or not (amounts := sorted({number("Each budget", own) for own in budgets})):
         raise BlackstartError("budgets must list amounts of money, such as [0, 1e6, 2e6].")
     options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
+    options |= {"workers": workers, "executor": executor, "progress": False}
     rows: list[dict[str, Any]] = []
     with said_once():
         priced, listed = copy.deepcopy(net), as_scenarios(scenarios)
@@ -189,10 +199,10 @@ def investment_curve(
         draft, study = _fixed(priced, listed)
         best = np.inf
         point: dict[str, Any] = {}
-        for budget in tqdm(amounts, "Budgets", leave=False, disable=not flag("progress", progress)):
+        for budget in progress_bar(amounts, "Budgets", wanted=flag("progress", progress)):
             configure(draft, budget_money=budget, outages_per_year=_EAGERNESS * study.settings.outages_per_year)
             try:
-                plan = _completed(allocate(draft, listed, progress=False, **options))
+                plan = _completed(allocate(draft, listed, **options))
             except DeadlineMissed as missed:
                 rows.append({"budget": budget, "status": str(missed)} | point)
                 continue

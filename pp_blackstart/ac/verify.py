@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from tqdm import tqdm
 
 from pp_blackstart.ac.case import cases
 from pp_blackstart.ac.engines import Engines
@@ -16,6 +15,7 @@ from pp_blackstart.ac.replay import Replay
 from pp_blackstart.ac.step_net import StepNet
 from pp_blackstart.errors import BlackstartError
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
+from pp_blackstart.progress import progress_bar
 from pp_blackstart.scenarios.scenario import Scenario, split_key
 from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, by_step, stacked
 from pp_blackstart.tables.sources import by_source, source_results
@@ -73,7 +73,7 @@ def replay_tables(plan: StoredPlan, engine: str, progress: bool) -> dict[str, pd
     parts = []
     with ExitStack() as stack:
         engines = Engines(plan.net, plan.study, engine, stack)
-        for scenario in tqdm(plan.study.scenarios, "AC replay", leave=False, delay=2, disable=not progress):
+        for scenario in progress_bar(plan.study.scenarios, "AC replay", wanted=progress, delay=2):
             tables = _tables(plan, scenario, engines.replay(scenario, plan.schedule(scenario)))
             parts.append({table: own | {"scenario": scenario.name} for table, own in tables.items()})
     for change in engines.changes:
