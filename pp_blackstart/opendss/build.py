@@ -3,6 +3,7 @@
 import copy
 import json
 import logging
+import math
 import os
 import warnings
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_blackstart.errors import BlackstartError, listing
-from pp_blackstart.opendss.buses import Buses
+from pp_blackstart.opendss.buses import Buses, find_buses
 from pp_blackstart.opendss.circuit import read_circuit
 from pp_blackstart.opendss.compare import compare
 from pp_blackstart.opendss.elements import Circuit
@@ -44,7 +45,7 @@ def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
     tracing = Tracing(circuit)
     if not tracing.supply:
         raise BlackstartError(f"{path}: every Vsource is disabled or open. Enable the one at which the grid returns.")
-    buses = Buses(tracing)
+    buses = find_buses(tracing)
     net = pp.create_empty_network(name=circuit.name, f_hz=circuit.f_hz)
     _add_buses(net, circuit, buses)
     lines = find_lines(tracing, buses) + add_sources(net, tracing, buses)
@@ -53,7 +54,7 @@ def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
     units = Units(net, tracing, buses)
     if circuit.protection:
         net["opendss_protection"] = protection_table(circuit.protection, places)
-    _choose_algorithm(net, circuit)
+    _help_runpp(net, circuit, buses)
     net["opendss_check"], distance = compare(net, tracing, buses, units.snapshot)
     if not converged:
         distance = ["OpenDSS did not converge on this model. Taps may not have settled, and the import is unchecked."]
@@ -114,19 +115,24 @@ def _add_buses(net: pp.pandapowerNet, circuit: Circuit, buses: Buses) -> None:
     net.bus["geo"] = [points.get(bus.own_nodes[0][0]) for bus in buses.all]
 
 
-def _choose_algorithm(net: pp.pandapowerNet, circuit: Circuit) -> None:
-    """Newton's method can diverge from a flat start on stiff regulators in series. The decoupled method does not."""
+def _help_runpp(net: pp.pandapowerNet, circuit: Circuit, buses: Buses) -> None:
+    """Newton's method can diverge from a flat start on stiff regulators. Then other options become the net's own."""
 
-    def converges(**options: Any) -> bool:
+    def converges(options: dict[str, Any]) -> bool:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 pp.runpp(copy.deepcopy(net), numba=False, **options)
-        except (pp.LoadflowNotConverged, ArithmeticError, np.linalg.LinAlgError, RuntimeError):
+        except (pp.LoadflowNotConverged, ArithmeticError, ValueError, RuntimeError):
             return False
         return True
 
-    decoupled = {"algorithm": "fdbx", "max_iteration": 100}
-    if len(net.trafo) and not converges() and converges(**decoupled):
-        pp.set_user_pf_options(net, **decoupled)
-        circuit.remarks["options set in net.user_pf_options, so that runpp converges"] += decoupled
+    start = [1.0] * len(net.bus)
+    for bus in buses.all:
+        volts = np.mean([abs(circuit.volts.get(node, 0)) for node in bus.own_nodes])
+        start[bus.index] = round(float(volts) * math.sqrt(3) / 1000 / bus.kv, 4) or 1.0
+    # A start for each bus comes last, as it no longer fits once a bus is added.
+    choices: list[dict[str, Any]] = [{}, *({"algorithm": name, "max_iteration": 200} for name in ("fdbx", "fdxb"))]
+    if len(net.trafo) and (options := next(filter(converges, [*choices, {"init_vm_pu": start}]), None)):
+        pp.set_user_pf_options(net, **options)
+        circuit.remarks["options set in net.user_pf_options, so that runpp converges"] += options

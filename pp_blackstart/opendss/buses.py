@@ -1,8 +1,8 @@
 """Gather the traced nodes into the net's buses, each of which gets all its phases from one other."""
 
 import heapq
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import networkx as nx
@@ -14,12 +14,16 @@ from pp_blackstart.opendss.tracing import Tracing
 
 @dataclass(eq=False)
 class Bus:
-    """`nodes` are by phase. A phase that only passes on a jumper has no node."""
+    """`nodes` are by phase. A phase that only passes on a jumper has no node.
+
+    `causes` are the nodes for whose sake it has to be fed from one place.
+    """
 
     nodes: dict[int, Node | None]
     kv: float
     depth: int
     feeds: list["Feed"] = field(default_factory=list)
+    causes: frozenset[Node] = frozenset()
     index: int = -1
 
     @property
@@ -38,11 +42,33 @@ class Feed:
     nodes: tuple[Node, Node] | None = None
 
 
-class Buses:
-    """An OpenDSS bus may hold several circuits, and the phases of one circuit may pass through separate buses."""
+def find_buses(tracing: Tracing) -> "Buses":
+    """Conductors that share a line but come from different places, even from opposite ends, get buses of their own."""
+    apart: set[Node] = set()
+    while not (buses := Buses(tracing, apart)).forced <= apart:
+        apart |= buses.forced
+        for node, supply in tracing.supply.items():
+            if supply.parent in apart:
+                apart.add(node)
+    remarks = tracing.circuit.remarks
+    remarks["buses whose phases come from different places, and are all fed from one"] += sorted(
+        n[0] for n in buses.forced
+    )
+    remarks["buses whose phases come from different places, and are parted; their coupling is left out"] += [
+        node[0] for node in sorted(apart - buses.forced) if node[0] in buses.parted
+    ]
+    return buses
 
-    def __init__(self, tracing: Tracing) -> None:
-        self._supply, self._remarks = tracing.supply, tracing.circuit.remarks
+
+class Buses:
+    """An OpenDSS bus may hold several circuits, and the phases of one circuit may pass through separate buses.
+
+    Nodes on one terminal share a bus, unless they are `apart` and no transformer needs them together. `forced` are
+    those for which that took a change to the circuit.
+    """
+
+    def __init__(self, tracing: Tracing, apart: Collection[Node]) -> None:
+        self._supply, self.forced = tracing.supply, set[Node]()
         self._home = {node: Bus({own.phase: node}, own.kv, own.depth) for node, own in self._supply.items()}
         self._feeds = [
             Feed(own.phase, own.by, self._home[own.parent], self._home[node], (own.parent, node))
@@ -52,12 +78,15 @@ class Buses:
         self._merged: dict[Bus, Bus] = {}
         for feed in self._feeds:
             feed.far.feeds.append(feed)
-        terminals = [nodes for element in tracing.circuit.elements for nodes in element.terminals]
-        for nodes in terminals + [side.hot for bank in tracing.banks for side in bank.sides]:
-            self._gather(node for node in nodes if node in self._supply)
+        for nodes in (nodes for element in tracing.circuit.elements for nodes in element.terminals):
+            self._gather(node for node in nodes if node in self._supply and node not in apart)
+        for side in (side for bank in tracing.banks for side in bank.sides):
+            self._gather(node for node in side.hot if node in self._supply)
         self._gather_siblings()
         self._align()
         self.all = list(dict.fromkeys(self.of(node) for node in self._supply))
+        uses = Counter(name for bus in self.all for name in {node[0] for node in bus.own_nodes})
+        self.parted = {name for name, count in uses.items() if count > 1}
         self.jumpers = [feed for feed in self._feeds if feed.by is None]
         self._ends = {
             (feed.by, node): self._now(bus)
@@ -114,6 +143,8 @@ class Buses:
             bus = self._now(heapq.heappop(waiting)[2])
             parents = sorted(self._parents(bus), key=lambda parent: (-parent.depth, len(parent.nodes)))
             for other in parents[1:]:
+                bus.causes = bus.causes or frozenset(bus.own_nodes)
+                parents[0].causes |= bus.causes
                 if not self._merge(parents[0], other):
                     self._lead_through(parents[0], [feed for feed in bus.feeds if self._now(feed.near) is other])
                 ticket += 1
@@ -124,10 +155,8 @@ class Buses:
         for feed in feeds:
             near, far = self._now(feed.near), self._now(feed.far)
             if feed.phase in host.nodes:
-                if host.kv == near.kv:
-                    feed.near = host
-                    text = "buses whose phases come from different places, and are all fed from one of them"
-                    self._remarks[text].append(far.own_nodes[0][0])
+                self.forced |= far.causes
+                feed.near = host if host.kv == near.kv else near
                 continue
             host.nodes[feed.phase] = None
             if host.kv == near.kv:

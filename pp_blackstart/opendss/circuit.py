@@ -136,7 +136,7 @@ class _Reader:
         self.dss.Circuit.SetActiveElement(label)
         element, kind = self.element, state["kind"]
         references = np.reshape(element.NodeRef(), state["closed"].shape)
-        common = state | {
+        common: dict[str, Any] = state | {
             "terminals": [[self._nodes[k] for k in terminal] for terminal in references],
             "n_phases": element.NumPhases(),
             "y": _complex(element.YPrim()).reshape(references.size, -1),

@@ -139,7 +139,7 @@ def _poles_joined(lines: Sequence[Line]) -> list[Line]:
 def add_lines(net: pp.pandapowerNet, lines: Sequence[Line]) -> dict[str, tuple[str, str]]:
     """Returns the table and the name that each element has in the net."""
     rows: list[dict[str, Any]] = []
-    switches, places = [], {}
+    switches, places = [], dict[str, tuple[str, str]]()
     for line in lines:
         first, second = (end.index for end in line.ends)
         rated = math.isfinite(line.amps) and math.isfinite(line.emergency_amps)

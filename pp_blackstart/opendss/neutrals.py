@@ -31,10 +31,10 @@ class Neutrals:
             return abs(circuit.volts.get(node, 0)) < max(_NEAR_EARTH_VOLTS, _NEAR_EARTH_SHARE * highest[node[0]])
 
         for shunt in circuit.shunts:
-            nodes = set(shunt.nodes) - {EARTH}
-            if shunt.kind != "capacitor" and shunt.conducts.all() and len(nodes) == 1 and near_earth(*nodes):
+            ends = set(shunt.nodes) - {EARTH}
+            if shunt.kind != "capacitor" and shunt.conducts.all() and len(ends) == 1 and near_earth(*ends):
                 own = [node != EARTH for node in shunt.nodes]
-                self.earthings[nodes.pop()] += shunt.y[own][:, own].sum()
+                self.earthings[ends.pop()] += shunt.y[own][:, own].sum()
         self._siemens.update(self.earthings)
         stars = {EARTH, *self.earthings, *(node for source in circuit.sources for node in source.terminals[1])}
         for element in (*circuit.transformers, *circuit.units):

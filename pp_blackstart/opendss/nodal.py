@@ -1,6 +1,8 @@
 """The linear network of a few OpenDSS elements."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +25,7 @@ class Network:
         elements: Iterable[Element],
         held: Sequence[Node],
         is_earth: Callable[[Node], bool],
-        earthings: Mapping[Node, complex] | None = None,
+        earthings: Mapping[Any, complex] = MappingProxyType({}),
         as_is: bool = False,
     ) -> None:
         self._index: dict[object, int] = {EARTH: 0} | {node: k for k, node in enumerate(held, 1)}
@@ -38,8 +40,9 @@ class Network:
                     self._index[key], size = (0, size) if key is node and is_earth(node) else (size, size + 1)
             self._places[element] = np.array([self._index[key] for key in keys])
         diagonal = np.zeros(size, complex)
-        for key, k in self._index.items():
-            diagonal[k] = _LEAK_SIEMENS * (k > len(held)) + (earthings or {}).get(key, 0)  # type: ignore[call-overload]
+        diagonal[len(held) + 1 :] = _LEAK_SIEMENS
+        for earthed in self._index.keys() & earthings.keys():
+            diagonal[self._index[earthed]] += earthings[earthed]
         rows = np.concatenate([np.arange(size), *(np.repeat(own, len(own)) for own in self._places.values())])
         columns = np.concatenate([np.arange(size), *(np.tile(own, len(own)) for own in self._places.values())])
         values = np.concatenate([diagonal, *(element.y.ravel() for element in self._places)])

@@ -18,7 +18,7 @@ _SOURCE_DROP_PU = 1e-3
 
 
 def add_sources(net: pp.pandapowerNet, tracing: Tracing, buses: Buses) -> list[Line]:
-    """A source that is weak or lacks a phase gets a bus of its own. Returns the lines that stand for their impedances."""
+    """A source that is weak or lacks a phase gets a bus of its own, behind its impedance. Returns those as lines."""
     circuit, lines = tracing.circuit, []
     by_bus: dict[Bus, list[tuple[Source, list[int]]]] = defaultdict(list)
     for source in circuit.sources:

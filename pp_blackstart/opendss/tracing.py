@@ -193,6 +193,6 @@ def _join_ties(circuit: Circuit) -> None:
                 and meant != other
             ):
                 line.terminals[end], line.closed[end] = meant, False
-                text = 'switches that end on spare nodes of a bus "x" or on a bare bus "x_open", taken for open ties to "x"'
+                text = 'switches to spare nodes of a bus "x" or to a bare bus "x_open", taken for open ties to "x"'
                 circuit.remarks[text].append(line.name)
                 break

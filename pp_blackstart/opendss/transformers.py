@@ -54,6 +54,8 @@ class Transformers:
         self.net, self.supply, self.buses, self.remarks = net, tracing.supply, buses, tracing.circuit.remarks
         self.places: dict[str, tuple[str, str]] = {}
         self._rows: dict[tuple[Bus, Bus, object], tuple[Bank, list[Limb]]] = {}
+        # Columns that pandapower's create_ calls would round, or fill with text where they are empty.
+        self._later: dict[str, dict[int, dict[str, Any]]] = defaultdict(dict)
         for bank in tracing.banks:
             sides = [side for side in bank.sides if any(node in self.supply for node in side.hot)]
             sides.sort(key=lambda side: min(self.supply[node].depth for node in side.hot if node in self.supply))
@@ -118,7 +120,7 @@ class Transformers:
             lag = -np.angle(ratio, deg=True)
             return Limb(
                 own, rated if abs(abs(ratio) / rated - 1) < sag else abs(ratio), z_ohm,
-                float(f"{amps * low.kv / math.sqrt(3) / 1000:.5g}"), tuple(units), (high, low),
+                float(f"{amps * low.kv * math.sqrt(3) / 1000:.5g}") / 3, tuple(units), (high, low),
                 shift_degree=(30 * round(lag / 30) if bank.jumpers or abs(math.remainder(lag, 30)) < 2 else lag) % 360,
             )  # fmt: skip
 
@@ -131,7 +133,9 @@ class Transformers:
         elif phases:
             limbs = [limb((phase,), pattern) for phase, pattern in zip(phases, np.eye(len(phases)), strict=True)]
             # The units share the impedance of a star point that is not earthed solidly.
-            mutual = (test(np.ones(len(phases)))[1] - np.mean([own.z_ohm for own in limbs])) / max(len(phases) - 1, 1)
+            mutual = (test(np.ones(len(phases)))[1] - sum(own.z_ohm for own in limbs) / len(limbs)) / max(
+                len(phases) - 1, 1
+            )
             yield from (replace(own, z_ohm=own.z_ohm - mutual, coupling_ohm=3 * mutual) for own in limbs)
 
     def write(self, lines: Sequence[Line]) -> list[Line]:
@@ -147,6 +151,9 @@ class Transformers:
                     mva = line.amps * low.kv / math.sqrt(3) / 1000 / limbs[0].units[0].normal
                     limbs += [Limb((p,), 1.0, line.z_ohm[p, p], min(mva, 100 * limbs[0].mva)) for p in line.phases]
             self._two_winding(bank, (high, low), sorted(limbs, key=lambda own: own.phases))
+        for table, rows in self._later.items():
+            for name, values in pd.DataFrame.from_dict(rows, orient="index").items():
+                self.net[table][name] = values
         return [line for line in lines if line not in bypasses]
 
     def _two_winding(self, bank: Bank, ends: tuple[Bus, Bus], limbs: list[Limb]) -> None:
@@ -166,7 +173,7 @@ class Transformers:
             for own, percent in zip(limbs, z, strict=True):
                 values = (own.mva, abs(percent), percent.real)
                 row |= {names[own.phases[0]]: value for names, value in zip(UNIT_COLUMNS.values(), values, strict=True)}
-        positive = self._raised(np.mean([percent * mva / own.mva for own, percent in zip(limbs, z, strict=True)]), None)
+        positive = self._raised(complex(np.mean(np.array(z) * mva / [own.mva for own in limbs])), None)
         zero = positive + first.coupling_ohm * to_percent * mva
         if len(limbs) > 1 and (len(moving) or np.ptp(positions)):
             row |= {PHASE_TAP_COLUMNS[own.phases[0]]: at for own, at in zip(limbs, positions, strict=True)}
@@ -203,7 +210,7 @@ class Transformers:
         for name, (i, j) in zip(names, ((0, 1), (1, 2), (0, 2)), strict=True):
             limbs = list(self._limbs(bank, sides[i], sides[j]))
             base_ohm = (sides[j].kv * _tap(sides[j], bank.units)) ** 2 / min(mva[i], mva[j])
-            z = self._raised(100 * np.mean([own.z_ohm for own in limbs]) / base_ohm, row["name"])
+            z = self._raised(100 * sum(own.z_ohm for own in limbs) / len(limbs) / base_ohm, row["name"])
             row |= {f"vk_{name}_percent": abs(z), f"vkr_{name}_percent": z.real}
             row |= {f"shift_{names[j]}_degree": limbs[0].shift_degree} if i == 0 else {}
         for name, side, own in zip(names, sides, mva, strict=True):
@@ -240,11 +247,7 @@ class Transformers:
         later = {name: row.pop(name) for name in itertools.chain(own, *UNIT_COLUMNS.values()) if name in row}
         create = pp.create_transformer_from_parameters if table == "trafo" else pp.create_transformer3w_from_parameters
         index = create(net, **row)
-        for name, value in later.items():
-            if name not in net[table] or name == "oltc":
-                kind = "boolean" if name == "oltc" else object if isinstance(value, str) else float
-                net[table][name] = net[table].get(name, pd.Series(index=net[table].index, dtype=kind)).astype(kind)
-            net[table].at[index, name] = value
+        self._later[table][index] = later
         for side in sides:
             if not bank.closed and not all(unit.closed[k].all() for unit, k in side.windings):
                 kind = "t" if table == "trafo" else "t3"

@@ -144,9 +144,9 @@ class Units:
                     idle[bus, frozenset(own for other, own in places.values() if other is bus)][phase] += mva
         for (bus, _), by_phase in idle.items():
             self._add_shunt(bus, by_phase, {"name": "service transformers at no load", "step": 1})
-        for k, phase in enumerate("abc" if rating.any() else ""):
-            net.bus[f"service_{phase}_mva"] = np.where(rating[:, k] > 0, rating[:, k], np.nan)
-            net.bus[f"service_x_{phase}_percent"] = net.bus[f"service_{phase}_mva"] / stiffness[:, k]
+        for k, letter in enumerate("abc" if rating.any() else ""):
+            net.bus[f"service_{letter}_mva"] = np.where(rating[:, k] > 0, rating[:, k], np.nan)
+            net.bus[f"service_x_{letter}_percent"] = net.bus[f"service_{letter}_mva"] / stiffness[:, k]
 
 
 def _powers(unit: Unit, shares: np.ndarray, delta: bool) -> dict[str, Any]:
