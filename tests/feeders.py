@@ -1,6 +1,7 @@
 """Small feeders for the tests."""
 
 import locale
+import os
 import pickle
 
 import numpy as np
@@ -169,3 +170,8 @@ def random_study(seed, most_segments=4, n_steps=6, n_scenarios=2):
         )
         for k, p in enumerate(rng.dirichlet(np.full(n_scenarios, 3)))
     ]
+
+
+def seeds(count):
+    """So many for a quick run, or the range that the environment's SEEDS gives, as in SEEDS=0:3000."""
+    return range(*map(int, os.environ.get("SEEDS", str(count)).split(":")))

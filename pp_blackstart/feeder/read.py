@@ -42,8 +42,9 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     buses = tuple(replace(bus, segment=home[index]) for index, bus in every.items() if index in home)
     position = {bus.index: k for k, bus in enumerate(buses)}
     drawing, giving = read_injections(net, every)
-    items = [item for item in wiring.items if all(end in home for end in item.branch.ends)]
-    items = with_negative_shares(items, drawing + giving)
+    inner_items = {item: all(end in home for end in item.branch.ends) for item in wiring.items}
+    items = with_negative_shares([item for item, whole in inner_items.items() if whole], drawing + giving)
+    partial = [item for item, whole in inner_items.items() if not whole] + wiring.dangling
 
     def inside(item: Switched | Bundle) -> bool:
         return home[item.branch.ends[0]] == home[item.branch.ends[1]]
@@ -70,7 +71,7 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     held_open = tuple(operated(net, part).index for item in opened for part in item.parts)
     parted = {*held_open, *(switch for link in links.values() for switch in (link.switch, *link.after))}
     loads, generators = (_placed(elements, position) for elements in (drawing, giving))
-    cut = {item: cut_ends(item, parted, position) for item in wiring.items + wiring.dangling}
+    cut = {item: cut_ends(item, parted, position) for item in items + partial}
     shunts, hanging = read_shunts(net, every), {item: hanging_shunts(item, ends) for item, ends in cut.items()}
     lumped = [shunt for item, ends in cut.items() for shunt in lumped_shunts(item, ends)]
     stores = tuple(replace(store, unit=_placed([store.unit], position)[0]) for store in read_stores(net, every))

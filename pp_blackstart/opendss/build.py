@@ -71,24 +71,30 @@ def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
 def _load(path: Path, f_hz: float | None = None) -> tuple[Circuit, list[str], bool]:
     """The circuit, notes on its script, and whether its snapshot converged. `f_hz` replaces the default frequency."""
     with private_engine() as dss:
+
+        def solved() -> tuple[Circuit | None, bool, float, set[float]]:
+            if not dss.Basic.NumCircuits():
+                raise BlackstartError(f'{path} defines no circuit. Name the master file, which has "New Circuit".')
+            try:
+                faults, converged = _make_normal(dss), script.solve()
+                base_hz, own_hz = dss.Solution.Frequency(), {own.Frequency() for own in dss.Vsources if own.PU()}
+                if own_hz and base_hz not in own_hz:
+                    return None, converged, base_hz, own_hz
+                circuit = read_circuit(dss)
+            except dss.DSSException as error:
+                cause = " ".join(str(error).split())
+                raise BlackstartError(f"OpenDSS cannot build the circuit of {path}: {cause}") from None
+            circuit.remarks["faults, which are taken to be cleared"] += faults
+            return circuit, converged, base_hz, own_hz
+
         if f_hz is not None:
             dss.Text.Command(f"set defaultbasefrequency={f_hz}")
         script = Script(dss)
-        script.run(path)
-        if not dss.Basic.NumCircuits():
-            raise BlackstartError(f'{path} defines no circuit. Name the master file, which has "New Circuit".')
-        try:
-            faults = _clear_faults(dss)
-            converged, solved_hz = script.solve(), dss.Solution.Frequency()
-            own_hz = {source.Frequency() for source in dss.Vsources if source.PU()}
-            circuit = read_circuit(dss) if solved_hz in own_hz or not own_hz else None
-        except dss.DSSException as error:
-            cause = " ".join(str(error).split())
-            raise BlackstartError(f"OpenDSS cannot build the circuit of {path}: {cause}") from None
+        script.run(path, solved)
+        circuit, converged, solved_hz, own_hz = solved()
     if circuit is not None:
         circuit.remarks["commands and properties that were skipped"] += script.skipped
-        circuit.remarks["faults, which are taken to be cleared"] += faults
-        return circuit, [], converged
+        return circuit, [f"OpenDSS, {note}" for note in script.notes], converged
     if f_hz is not None or len(own_hz) > 1:
         raise BlackstartError(
             f"{path} is solved at {solved_hz:g} Hz, but its sources have a frequency of {listing(sorted(own_hz))} Hz. "
@@ -98,11 +104,20 @@ def _load(path: Path, f_hz: float | None = None) -> tuple[Circuit, list[str], bo
     return circuit, [f"OpenDSS: the default frequency is taken to be the source's {f_hz:g} Hz.", *notes], converged
 
 
-def _clear_faults(dss: Any) -> list[str]:
-    """Regulators would run to their limits against a fault."""
+def _make_normal(dss: Any) -> list[str]:
+    """Disable what spoils a snapshot, and return the faults among it.
+
+    Regulators would run to their limits against a fault. An open load makes OpenDSS's iteration creep or diverge.
+    """
+    element, spoiling = dss.CktElement, []
+    for _ in dss.Loads:
+        if all(element.IsOpen(1, k + 1) for k in range(element.NumPhases())):
+            spoiling.append(element.Name())
     faults = [name for name in dss.Circuit.AllElementNames() if name.startswith("Fault.")]
-    for name in faults:
+    for name in spoiling + faults:
         dss.Circuit.Disable(name)
+    if spoiling or faults:
+        dss.YMatrix.SolutionInitialized(False)
     return faults
 
 

@@ -63,7 +63,7 @@ def find_buses(tracing: Tracing) -> "Buses":
 class Buses:
     """An OpenDSS bus may hold several circuits, and the phases of one circuit may pass through separate buses.
 
-    Nodes on one terminal share a bus, unless they are `apart` and no transformer needs them together. `forced` are
+    Nodes of one bus stay together, unless they are `apart` and no transformer needs them together. `forced` are
     those for which that took a change to the circuit.
     """
 
@@ -78,7 +78,8 @@ class Buses:
         self._merged: dict[Bus, Bus] = {}
         for feed in self._feeds:
             feed.far.feeds.append(feed)
-        for nodes in (nodes for element in tracing.circuit.elements for nodes in element.terminals):
+        terminals = [nodes for element in tracing.circuit.elements for nodes in element.terminals]
+        for nodes in [*terminals, list(self._supply)]:
             self._gather(node for node in nodes if node in self._supply and node not in apart)
         for side in (side for bank in tracing.banks for side in bank.sides):
             self._gather(node for node in side.hot if node in self._supply)

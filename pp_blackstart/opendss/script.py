@@ -54,7 +54,8 @@ class Script:
         """Sentences on what was assumed, each with the lines that it is about."""
         return [f"{listing(places, 3, '; ')}: {remark}".removeprefix(": ") for remark, places in self._remarks.items()]
 
-    def run(self, path: Path) -> None:
+    def run(self, path: Path, afterwards: Callable[[], object] | None = None) -> None:
+        """`afterwards` is what the caller will do with the circuit, by default solve it. It is only rehearsed here."""
         if "\0" in str(path):
             raise BlackstartError(f"{str(path)!r} is no file name.")
         master, data = Path(os.path.abspath(path)), read(path)
@@ -63,7 +64,7 @@ class Script:
             self._announce = announce
             self._read(master, data, "compile")
             announce(f"{master.name}, in the solution after its last line")
-            self.solve()
+            (afterwards or self.solve)()
             self.dss.Basic.ClearAll()
 
         rehearse(everything)
