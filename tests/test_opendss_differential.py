@@ -20,8 +20,8 @@ DSS = opendssdirect.NewContext()
 
 
 def solved(text):
-    """Without protection, and with open loads disabled, on which OpenDSS's iteration is not reliable."""
-    text = re.sub(r"(?m)^open (load\S+) 1$", r"disable \1", text)
+    """Without protection, and with open loads and generators disabled, which OpenDSS does not solve reliably."""
+    text = re.sub(r"(?m)^open ((load|generator)\S+) 1$", r"disable \1", text)
     DSS.Text.Commands(re.sub("(?m)^new (fuse|relay|recloser).*", "", text))
     DSS.Text.Commands("set maxiterations=200 maxcontroliter=200 tolerance=1e-5\nsolve")
     assert DSS.Solution.Converged()

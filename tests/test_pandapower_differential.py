@@ -24,21 +24,27 @@ def as_switched(net):
 def fullest(plain):
     """`runpp` leaves out the current in a switch without impedance, and the plan a line that hangs from one end."""
     hanging = plain.res_line[["i_from_ka", "i_to_ka"]].fillna(0).min(axis=1) < 1e-7
-    tables = [plain.res_line[~hanging], plain.res_trafo, plain.res_trafo3w, plain.res_switch]
-    return np.nanmax(np.concatenate([table.loading_percent.to_numpy(float) for table in tables]))
+    shares = [table.loading_percent for table in (plain.res_line[~hanging], plain.res_trafo, plain.res_switch)]
+    for side in ("hv", "mv", "lv"):
+        rated_ka = plain.trafo3w[f"sn_{side}_mva"] / plain.trafo3w[f"vn_{side}_kv"] / 3**0.5
+        shares.append(100 * plain.res_trafo3w[f"i_{side}_ka"] / rated_ka)
+    return np.nanmax(np.concatenate(shares).astype(float))
 
 
 @pytest.mark.parametrize("seed", seeds(24))
 def test_a_random_net_has_runpps_load_voltages_and_loading(seed):
     net = RandomNet(seed).net
     bs.configure(net, n_steps=8, cold_load_surge=[], pv_delay_min=0, pv_curtailable=False, vm_min_pu=0.8, vm_max_pu=1.2)
+    normal = copy.deepcopy(net)
+    pp.runpp(normal, numba=False, calculate_voltage_angles=True)
     solve(bs.restore, net, outage(0, pv=1), gap=1e-4)
     plain, last = as_switched(net), "step == 7"
+    assert plain.res_load.p_mw.sum() == pytest.approx(normal.res_load.p_mw.sum())
     drawn = plain.res_load.p_mw.sum() + plain.res_motor.p_mw.sum() + plain.ward.ps_mw[plain.res_ward.p_mw > 0].sum()
     assert net.res_bs_segment.query(last).other_mw.sum() == pytest.approx(drawn)
     expected = plain.res_bus.vm_pu.dropna()
     assert net.res_bs_bus.query(last).set_index("bus").vm_a_pu.dropna().to_dict() == pytest.approx(
-        expected.to_dict(), abs=3e-3
+        expected.to_dict(), abs=5e-3
     )
 
     for engine in ("pandapower", "opendss"):

@@ -117,6 +117,10 @@ def check_network(audit: Audit, replay: Replay, drawn: np.ndarray) -> None:
         root = segment.buses[0]
         _check_balance(audit, replay, m, through[root])
         level = np.nan_to_num(vm[root]) if segment.grid_vm_pu is None else segment.grid_vm_pu
+        for e, link in enumerate(feeder.links):
+            if feeder.buses[root].is_star and link.branch.ends[1] == root:
+                arriving = _arriving(link.branch, vm[link.branch.ends[0]] ** 2, flows[e], gains)
+                level = np.where(carrying[e], np.sqrt(arriving.clip(min=0)), level)
         expected[root] = np.where(steps >= replay.live_at[m], level**2, np.nan)
         for branch in segment.branches:
             expected[branch.ends[1]] = _arriving(branch, expected[branch.ends[0]], through[branch.ends[1]], gains)

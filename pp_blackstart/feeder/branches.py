@@ -68,7 +68,8 @@ def read_wiring(net: pp.pandapowerNet, buses: Mapping[int, Bus], grids: Collecti
         own = [switch for switch in switches[branch.table, branch.index] if switch.bus in branch.ends]
         rating = branch.rating.copy()
         for switch in (switch for switch in own if switch.bus in buses):
-            side = branch.ends.index(switch.bus)
+            # As in `runpp`, a line's switch is rated against the larger of the currents at its two ends.
+            side = branch.ends.index(switch.bus) if branch.is_transformer else slice(None)
             rating[side] = rating[side].clip(max=switch.max_ka * buses[switch.bus].vn_kv / math.sqrt(3))
         return replace(item, branch=replace(branch, rating=rating), switches=tuple(own)) if own else item
 

@@ -49,13 +49,20 @@ def stored_segments(net: pp.pandapowerNet, items: Sequence[Switched]) -> tuple[p
 def choose_root(
     members: Sequence[int], branches: Sequence[Branch], buses: Sequence[Bus], distance: Mapping[int, float]
 ) -> int:
-    """A bus with all of the segment's phases, on the supply side of its transformers."""
+    """A bus with all of the segment's phases, on the supply side of its transformers.
+
+    A star point has no stored voltage, so it is the root only if each winding from it blocks the zero sequence.
+    """
     if not any(branch.is_transformer for branch in branches):
         return max(members, key=lambda bus: len(buses[bus].phases))
-    return min(
-        (bus for bus in members if not buses[bus].is_star),
-        key=lambda bus: (-len(buses[bus].phases), distance.get(buses[bus].index, math.inf), -buses[bus].vn_kv),
-    )
+
+    def rank(bus: int) -> tuple[int, float, float]:
+        return -len(buses[bus].phases), distance.get(buses[bus].index, math.inf), -buses[bus].vn_kv
+
+    root = min(members, key=lambda bus: (*rank(bus), buses[bus].is_star))
+    windings = [branch for branch in branches if root in branch.ends and buses[root].is_star]
+    passing = [end for branch in windings if branch.shift_degree is None for end in branch.ends if end != root]
+    return min(passing, key=rank, default=root)
 
 
 def grow_tree(

@@ -1,6 +1,7 @@
 """Build the pandapower net for an OpenDSS model."""
 
 import copy
+import itertools
 import json
 import logging
 import math
@@ -107,10 +108,11 @@ def _load(path: Path, f_hz: float | None = None) -> tuple[Circuit, list[str], bo
 def _make_normal(dss: Any) -> list[str]:
     """Disable what spoils a snapshot, and return the faults among it.
 
-    Regulators would run to their limits against a fault. An open load makes OpenDSS's iteration creep or diverge.
+    Regulators would run to their limits against a fault. An open load makes OpenDSS's iteration creep or diverge, and
+    an open generator goes on generating.
     """
     element, spoiling = dss.CktElement, []
-    for _ in dss.Loads:
+    for _ in itertools.chain(dss.Loads, dss.Generators):
         if all(element.IsOpen(1, k + 1) for k in range(element.NumPhases())):
             spoiling.append(element.Name())
     faults = [name for name in dss.Circuit.AllElementNames() if name.startswith("Fault.")]

@@ -20,7 +20,10 @@ def append_rows(
         new = pd.DataFrame([defaults | dict(row) for row in rows], pd.Index(index, dtype="int64"))
         kinds = {name: kind for name, kind in old.dtypes.items() if name in new}
         new = new.astype(kinds).reindex(columns=old.columns.union(new.columns, sort=False))
-        net[table] = (
-            pd.concat([old, new.astype({n: k for n, k in old.dtypes.items() if k.kind != "i"})]) if len(old) else new
-        )
+        if len(old):
+            # pandas is about to change the type that it gives a column which one part has empty.
+            whole = old.select_dtypes("integer").columns
+            new = new.astype(old.dtypes.drop(whole).to_dict()).drop(columns=whole[new[whole].isna().all()])
+            old = old.astype({name: new[name].dtype for name in old if name in new and old[name].isna().all()})
+        net[table] = pd.concat([old, new]) if len(old) else new
     return index
