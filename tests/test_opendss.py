@@ -1,6 +1,8 @@
 """The importer against OpenDSS's own solution, and on files that ask for more than a circuit."""
 
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +58,11 @@ def write(folder, text, name="master.dss"):
 def solved_by_opendss(path):
     opendssdirect.Basic.AllowChangeDir(False)
     dss = opendssdirect.NewContext()
-    dss.Text.Commands(f'redirect "{path}"\nset maxiterations=100 maxcontroliter=100\nsolve')
+    with tempfile.TemporaryDirectory() as copy:
+        # OpenDSS writes traces beside the model.
+        root = shutil.copytree(path.parents[1] if FEEDERS in path.parents else path.parent, Path(copy, "model"))
+        path = next(root.glob(f"{path.parent.name}/{path.name}" if FEEDERS in path.parents else path.name))
+        dss.Text.Commands(f'compile "{path}"\nset maxiterations=100 maxcontroliter=100\nsolve')
     assert dss.Solution.Converged()
     return dss
 
@@ -138,6 +144,28 @@ def test_an_ieee_feeder_has_opendss_load_and_voltages(master):
         assert np.abs(errors).max() < 0.015
 
 
+@needs_feeders
+@pytest.mark.parametrize(
+    "master",
+    [
+        "34Bus/ieee34Mod1.dss",
+        "ckt5/Master_ckt5.dss",
+        "ckt24/master_ckt24.dss",
+        "J1/Master_withPV.dss",
+        "K1/Master_NoPV.dss",
+    ],
+)
+def test_a_utility_feeder_has_opendss_load_and_voltages(master):
+    net = bs.from_opendss(FEEDERS / master)
+    dss = solved_by_opendss(FEEDERS / master)
+    nominal_kw = sum(load.kW() for load in dss.Loads if any(dss.CktElement.Powers()))
+    loads = net.asymmetric_load.query("in_service")
+    assert 1000 * loads.filter(regex="^p_").sum(axis=1) @ loads.scaling == pytest.approx(nominal_kw, rel=1e-6)
+    assert net.opendss_check["vm_error_pu"] < 0.01
+    pp.runpp(net, numba=False)
+    bs.create_segments(net)
+
+
 def test_nothing_is_run_or_written(tmp_path, monkeypatch):
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")
@@ -174,9 +202,8 @@ BAD = {
     "redirects to itself": "redirect master.dss",
     "line 1: 'hello' is no OpenDSS command": "hello world",
     r"line 31: .*[Uu]nknown parameter": MODEL + "new line.x bus1=farm bus2=y colour=red",
-    r"line\.x changes phases": MODEL + "new line.x phases=1 bus1=farm.1 bus2=y.2",
-    "series element that cannot be imported": MODEL + "new autotrans.x buses=[farm y] kvs=[11 6]",
-    "does not have three phases": "new circuit.x phases=1",
+    "every Vsource is disabled": MODEL + "disable vsource.source",
+    "solved at 50 Hz, but its sources have a frequency of 60": MODEL + "vsource.source.frequency=60",
 }
 
 

@@ -109,13 +109,11 @@ class StepNet:
                 lines[f"{part}{suffix}_ohm_per_km"] = pd.Series(numbers, rows.index).reindex(
                     lines.index, fill_value=1.0
                 )
-        # pandapower cannot solve a line without impedance.
+        # pandapower cannot solve a line without reactance.
         least_ohm = 1e-2 * _STUB_DROP_PU / self.feeder.load_mw * net.bus.vn_kv.reindex(lines.from_bus).to_numpy() ** 2
         lines["length_km"] = lines.length_km.clip(lower=1e-6)
         for suffix in ("", "0"):
-            short = (
-                np.hypot(lines[f"r{suffix}_ohm_per_km"], lines[f"x{suffix}_ohm_per_km"]) * lines.length_km < least_ohm
-            )
+            short = lines[f"x{suffix}_ohm_per_km"].abs() * lines.length_km < least_ohm
             lines.loc[short, f"x{suffix}_ohm_per_km"] = least_ohm / lines.length_km
         # On fewer than three phases, the charging is among the constant powers.
         whole = lines.index.isin([row for row, own in phases.items() if own == THREE_PHASES])

@@ -20,6 +20,8 @@ _TABLES = {
 _PROTECTION = ("fuse", "relay", "recloser")
 _WITHOUT_POWER = ("regcontrol", "swtcontrol", "monitor", "energymeter", "sensor", *_PROTECTION)
 _CONTROLS_OFF = -1
+# OpenDSS's normal and emergency rating where none is given. It means nothing for a line that only connects two buses.
+_DEFAULT_AMPS, _CONNECTOR_OHM = (400, 600), 0.01
 
 
 def read_circuit(dss: Any) -> Circuit:
@@ -169,11 +171,14 @@ class _Reader:
             lines = self.dss.Lines
             lines.Name(name)
             series.km, series.is_switch = lines.Length() * _KM[lines.Units()], lines.IsSwitch()
-            if series.is_switch and (series.amps, series.emergency_amps) == (400, 600):
+            connects = series.is_switch or np.abs(series.y).max() > 1 / _CONNECTOR_OHM
+            if connects and (series.amps, series.emergency_amps) == _DEFAULT_AMPS:
                 given = {key.lower() for key in json.loads(self.dss.Element.ToJSON())}
-                if given.isdisjoint(("normamps", "linecode", "geometry", "like")):
+                if given.isdisjoint(("normamps", "linecode", "geometry", "spacing", "like")):
                     series.amps = series.emergency_amps = 0.0
-                    self.circuit.remarks["switches without a rating of their own, which get none"].append(name)
+                    self.circuit.remarks["switches and connectors with only the default rating, which get none"].append(
+                        name
+                    )
             if not lines.Units() and not series.is_switch:
                 text = "no unit of length; length_km holds the bare number, and the ohms are right"
                 self.circuit.remarks[text].append(name)
