@@ -152,8 +152,10 @@ class Model:
             "conn=delta" if place.neutral is None else self.pick("conn=wye", "conn=delta", f"bus2={place.at(9, 9, 9)}")
         )
         kind, kvar = self.pick("capacitor", "capacitor", "reactor"), self.kva(place)
-        steps = self.pick("", "numsteps=2 states=[1 0]", "states=[0]") * (kind == "capacitor")
-        self.new(kind, f"bus1={place.at()} kv={place.kv} kvar={kvar} {conn} {steps}", 0.2)
+        # OpenDSS's matrix is singular with a floating star point that is switched off.
+        may_be_off = not conn.startswith("bus2")
+        steps = self.pick("", "numsteps=2 states=[1 0]", "states=[0]") * (kind == "capacitor" and may_be_off)
+        self.new(kind, f"bus1={place.at()} kv={place.kv} kvar={kvar} {conn} {steps}", 0.2 * may_be_off)
 
     def series_reactor(self, place):
         far = self.bus(place)
@@ -246,8 +248,11 @@ class Model:
         ways = [(place.nodes[:2], place.kv)] * (len(place.nodes) > 1)
         near, kv = self.pick(*ways, *[((node, 0), place.kv / ROOT3) for node in place.nodes if place.neutral == 0])
         more = f"xht=2 xlt=1.4 {self.pick('', '%imag=0.5 %noloadloss=0.2')}"
-        self.unit([place.at(*near), low.at(1, 0), low.at(0, 2)], (kv, 0.12, 0.12), 50, more, may_fail=0.1)
-        if kv < place.kv and len(place.nodes) > 1 and self.rng.random() < 0.4:
+        open_wye = kv < place.kv and len(place.nodes) > 1 and self.rng.random() < 0.4
+        self.unit(
+            [place.at(*near), low.at(1, 0), low.at(0, 2)], (kv, 0.12, 0.12), 50, more, may_fail=0.1 * (not open_wye)
+        )
+        if open_wye:
             other = place.nodes[place.nodes.index(near[0]) - 1]
             self.unit([place.at(other, 0), low.at(2, 3)], (kv, 0.24), 25)
             self.new("load", f"bus1={low.bus} conn=delta kv=0.24 kw=9 {CONSTANT_POWER}")

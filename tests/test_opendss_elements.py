@@ -59,6 +59,12 @@ SAME_AS_OPENDSS = {
     "new reactor.earth phases=1 bus1=end.4 x=1.5\nnew load.x phases=1 bus1=end.1 kv=1.905 kw=90 kvar=80 vminpu=0.7",
     "an autotransformer": "new autotrans.x buses=[hub end] conns=[series wye] kvs=[11 3.3] kvas=[900 900] xhx=6\n"
     + SMALL,
+    "a buried tertiary": "new transformer.x windings=3 buses=[hub end t.1.2.0] conns=[wye wye delta] kvs=[11 3.3 1]"
+    " kvas=[900 900 300] xhl=5 xht=4 xlt=3\n" + SMALL,
+    "two windings in parallel": "new transformer.x windings=3 buses=[hub end end] conns=[delta wye wye]"
+    " kvs=[11 3.3 3.3] kvas=[900 450 450] xhl=5 xht=5 xlt=3\n" + SMALL,
+    "a double circuit on one bus": "new line.x phases=6 bus1=hub.1.2.3.1.2.3 bus2=end.1.2.3.1.2.3 length=9" + FARM,
+    "two loads of one name": "set allowduplicates=yes\nnew line.x bus1=hub bus2=end" + FARM + FARM.replace("600", "90"),
     "four windings": "new transformer.x windings=4 buses=[hub end p q] conns=[delta wye wye wye] kvs=[11 3.3 3.3 0.4]"
     " kvas=[900 900 900 900] xscarray=[5 6 7 4 4 4]\n" + SMALL,
     "a transformer that names its low side first": "new transformer.x buses=[end hub] conns=[wye delta] kvs=[3.3 11]"
@@ -115,6 +121,17 @@ def test_an_open_line_keeps_a_switch_at_that_end(command, imported):
     net = imported(SPUR, command)
     assert (net.bus.name[net.switch.bus].tolist(), net.switch.closed.tolist()) == (["end"], [False])
     assert net.opendss_check["load_mw"] == pytest.approx(0.03)
+
+
+def test_an_open_pole_of_a_transformer_leaves_its_phase_dead(imported):
+    net = imported("new transformer.x buses=[hub end] kvs=[11 3.3] kvas=[900 900]\n" + SMALL, "open transformer.x 2 1")
+    assert (net.trafo.phases[0], restored(net)[0]) == ("bc", pytest.approx(160))
+
+
+def test_a_capacitor_between_two_phases_is_a_shunt(imported):
+    net = imported(SPUR + "new capacitor.c phases=1 bus1=end.1 bus2=end.3 kv=11 kvar=90")
+    assert (net.shunt.phases.tolist(), net.shunt.q_mvar.sum()) == (["a", "c"], pytest.approx(-0.09))
+    assert net.opendss_check["vm_error_pu"] < 5e-5
 
 
 def test_a_neutral_that_is_earthed_at_one_end_carries_all_the_return_current(imported):

@@ -5,6 +5,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -76,6 +77,10 @@ class Bank:
     def is_three_phase(self) -> bool:
         return all(len(side.hot) == 3 for side in self.sides)
 
+    @cached_property
+    def open_nodes(self) -> set[Node]:
+        return {node for unit in self.units for node, on in zip(unit.nodes, unit.closed.flat, strict=True) if not on}
+
     def limbs(self, first: Side, second: Side) -> Iterator[tuple[Node, Node]]:
         """The nodes on two sides that follow each other."""
         for (unit, i), (other, j) in itertools.product(first.windings, second.windings):
@@ -101,7 +106,7 @@ class Bank:
 
 
 def _is_closed(unit: Transformer) -> bool:
-    """A three-phase unit with some poles open is taken as closed."""
+    """Whether each winding has a pole closed."""
     return bool(unit.closed.all() if unit.n_phases == 1 else unit.closed[:, : unit.n_phases].any(axis=1).all())
 
 
@@ -115,8 +120,7 @@ def find_banks(circuit: Circuit, neutrals: Neutrals) -> list[Bank]:
     for unit in circuit.transformers:
         buses = frozenset(map(_bus, unit.windings))
         groups[unit if unit.n_phases >= 3 or len(buses) == 1 else (buses, unit.enabled, _is_closed(unit))].append(unit)
-        if _is_closed(unit) and not unit.closed.all():
-            circuit.remarks["three-phase transformers with a single pole open, taken as closed"].append(unit.name)
+    uses = Counter(node for element in circuit.elements for node in set(element.nodes))
     beside: dict[frozenset[str], list[Series]] = defaultdict(list)
     for series in (series for series in circuit.series if series.conducts.all()):
         beside[frozenset(node[0] for node in series.nodes if node != EARTH)].append(series)
@@ -127,7 +131,12 @@ def find_banks(circuit: Circuit, neutrals: Neutrals) -> list[Bank]:
             apart = len(set(map(_bus, unit.windings))) > 1
             for k, winding in enumerate(unit.windings):
                 by_bus[_bus(winding) if apart else k].append((unit, k))
-        banks.append(bank := Bank(units, [_side(own, neutrals) for own in by_bus.values()], neutrals))
+        sides = [_side(own, neutrals) for own in by_bus.values()]
+        # A buried tertiary leads nowhere, and acts only through the bank's admittances.
+        kept = [side for side in sides if len(side.hot) == 3 or not _is_buried(side, uses)]
+        banks.append(bank := Bank(units, kept if len(kept) > 1 else sides, neutrals))
+        if bank.closed and bank.open_nodes and not bank.by_phase:
+            circuit.remarks["transformers with a single pole open, taken as closed"] += [unit.name for unit in units]
         if all(side.shape in ("ring", "pair") for side in bank.sides) and bank.enabled and bank.closed:
             ends = {node for side in bank.sides for node in side.hot}
             lines = beside[frozenset(node[0] for node in ends)]
@@ -135,6 +144,11 @@ def find_banks(circuit: Circuit, neutrals: Neutrals) -> list[Bank]:
     jumpers = {line for bank in banks for line in bank.jumpers}
     circuit.series = [series for series in circuit.series if series not in jumpers]
     return banks
+
+
+def _is_buried(side: Side, uses: Mapping[Node, int]) -> bool:
+    own = Counter(node for unit, k in side.windings for node in set(unit.terminals[k]) - {EARTH})
+    return all(uses[node] <= count for node, count in own.items())
 
 
 def _side(windings: list[tuple[Transformer, int]], neutrals: Neutrals) -> Side:

@@ -58,6 +58,7 @@ def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
     _help_runpp(net, circuit, buses)
     net["opendss_check"], distance = compare(net, tracing, buses, units.snapshot)
     if not converged:
+        net["opendss_check"] = {"load_mw": net.opendss_check["load_mw"], "opendss_load_mw": None, "vm_error_pu": None}
         distance = ["OpenDSS did not converge on this model. Taps may not have settled, and the import is unchecked."]
     notes = distance + notes
     notes += [
@@ -86,7 +87,7 @@ def _load(path: Path, f_hz: float | None = None) -> tuple[Circuit, list[str], bo
                 cause = " ".join(str(error).split())
                 raise BlackstartError(f"OpenDSS cannot build the circuit of {path}: {cause}") from None
             circuit.remarks["faults, which are taken to be cleared"] += faults
-            return circuit, converged, base_hz, own_hz
+            return circuit, converged and any(circuit.volts.values()), base_hz, own_hz
 
         if f_hz is not None:
             dss.Text.Command(f"set defaultbasefrequency={f_hz}")

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ _TABLES = {
     "load": "asymmetric_load", "indmach012": "motor", "generator": "asymmetric_sgen", "pvsystem": "asymmetric_sgen",
     "storage": "storage",
 }  # fmt: skip
+_READ = (*_PASSIVE, *_TRANSFORMERS, *_TABLES, "vsource")
 _PROTECTION = ("fuse", "relay", "recloser")
 _WITHOUT_POWER = ("regcontrol", "swtcontrol", "monitor", "energymeter", "sensor", *_PROTECTION)
 _CONTROLS_OFF = -1
@@ -43,40 +45,52 @@ class _Reader:
         self.dss, self.element = dss, dss.CktElement
         self.circuit = circuit = self._buses()
         self._regulated, self._switched = self._regulators(), set[str]()
-        states = {}
-        for label in dss.Circuit.AllElementNames():
-            kind, name = label.lower().split(".", 1)
-            dss.Circuit.SetActiveElement(label)
-            if kind in (*_PASSIVE, *_TRANSFORMERS, *_TABLES, "vsource"):
-                states[label] = self._state(kind, name)
+        states = []
+        for kind, name in self._each():
+            if kind in _READ:
+                states.append(self._state(kind, name))
             elif kind in ("swtcontrol", *_PROTECTION):
                 self._device(kind, name)
             elif kind not in _WITHOUT_POWER and self.element.Enabled():
-                what = (
-                    "controls that act in the snapshot alone"
-                    if kind.endswith(("control", "controller"))
-                    else "left out"
-                )
-                circuit.remarks[what].append(label)
-        for label, state in states.items():
-            self._close(label, state)
+                controls = kind.endswith(("control", "controller", "dispatcher"))
+                what = "controls that act in the snapshot alone" if controls else "left out"
+                circuit.remarks[what].append(f"{kind}.{name}")
+        for _, state in zip(self._each(_READ), states, strict=True):
+            self._close(state)
         # An element that was disabled may be one that OpenDSS finds fault with. The others are still worked out.
         with contextlib.suppress(dss.DSSException):
             dss.Solution.BuildYMatrix(2, True)
         self._nodes = [EARTH, *map(_node, dss.Circuit.YNodeOrder())]
-        for label, state in states.items():
+        for (kind, name), state in zip(self._each(_READ), states, strict=True):
             try:
-                self._read(label, state)
+                self._read(state)
             except dss.DSSException:
                 if state["enabled"]:
                     raise
-                circuit.remarks["disabled and incomplete, and left out"].append(label)
+                circuit.remarks["disabled and incomplete, and left out"].append(f"{kind}.{name}")
+
+    def _each(self, kinds: Collection[str] | None = None) -> Iterator[tuple[str, str]]:
+        """Make each element the active one in turn. That goes by position, since names may be repeated."""
+        dss = self.dss
+        apis = {"line": dss.Lines, "load": dss.Loads, "generator": dss.Generators, "pvsystem": dss.PVsystems}
+        apis["capacitor"] = dss.Capacitors
+        for kind in dict.fromkeys(label.partition(".")[0].lower() for label in dss.Circuit.AllElementNames()):
+            if kinds is None or kind in kinds:
+                dss.Basic.SetActiveClass(kind)
+                for k in range(dss.ActiveClass.Count()):
+                    (dss.ActiveClass.Next if k else dss.ActiveClass.First)()
+                    if kind in apis:
+                        apis[kind].Idx(k + 1)
+                    yield kind, self.element.Name().partition(".")[2].lower()
 
     def _buses(self) -> Circuit:
         dss = self.dss
         nodes = [_node(name) for name in dss.Circuit.YNodeOrder()] if dss.Circuit.NumNodes() else []
-        volts = dict(zip(nodes, _complex(dss.Circuit.YNodeVArray()) if nodes else (), strict=True))
+        volts = dict(zip(nodes, np.nan_to_num(_complex(dss.Circuit.YNodeVArray())) if nodes else (), strict=True))
         circuit = Circuit(dss.Circuit.Name(), float(dss.Solution.Frequency()), volts, {}, {})
+        dss.Text.Command("get cktmodel")
+        if dss.Text.Result().lower().startswith("pos"):
+            circuit.remarks["positive-sequence models, of which the net has the one phase alone"].append(circuit.name)
         for k in range(dss.Circuit.NumBuses()):
             dss.Circuit.SetActiveBusi(k)
             circuit.base_kv[dss.Bus.Name()] = dss.Bus.kVBase() * math.sqrt(3)
@@ -117,25 +131,23 @@ class _Reader:
             closed[terminal] = [not element.IsOpen(terminal + 1, k + 1) for k in range(shape[1])]
         state = {"kind": kind, "name": name, "closed": closed, "enabled": element.Enabled()}
         if kind in _TABLES:
-            state["snapshot_mva"] = complex(*element.TotalPowers()[:2]) / 1000 if state["enabled"] else 0j
+            state["snapshot_mva"] = (
+                complex(*np.nan_to_num(element.TotalPowers()[:2])) / 1000 if state["enabled"] else 0j
+            )
         return state
 
-    def _close(self, label: str, state: dict[str, Any]) -> None:
-        self.dss.Circuit.SetActiveElement(label)
+    def _close(self, state: dict[str, Any]) -> None:
         if not state["enabled"]:
             self.element.Enabled(True)
         # This also makes OpenDSS work out a load's admittance again, with its multipliers and its growth.
         self.element.Close(1, 1)
         for terminal, conductor in np.argwhere(~state["closed"]).tolist():
             self.element.Close(terminal + 1, conductor + 1)
-        if state["kind"] == "capacitor":
-            self.dss.Capacitors.Name(state["name"])
-            if not any(steps := self.dss.Capacitors.States()):
-                self.dss.Capacitors.States([1] * len(steps))
-                state["switched_on"] = False
+        if state["kind"] == "capacitor" and not any(steps := self.dss.Capacitors.States()):
+            self.dss.Capacitors.States([1] * len(steps))
+            state["switched_on"] = False
 
-    def _read(self, label: str, state: dict[str, Any]) -> None:
-        self.dss.Circuit.SetActiveElement(label)
+    def _read(self, state: dict[str, Any]) -> None:
         element, kind = self.element, state["kind"]
         references = np.reshape(element.NodeRef(), state["closed"].shape)
         common: dict[str, Any] = state | {
@@ -158,7 +170,8 @@ class _Reader:
         kind, name, (near, *far) = common["kind"], common["name"], common["terminals"]
         onward = {node for terminal in far for node in terminal} - {EARTH, *near}
         to_star = len(onward) == 1 < len(set(near) - {EARTH}) and kind != "line"
-        if not onward or to_star or set(near) == {EARTH}:
+        across = all(node[0] == near[0][0] and node[1] <= 3 for node in onward) and kind != "line"
+        if not onward or to_star or across or set(near) == {EARTH}:
             self.circuit.shunts.append(Shunt(**common))
             return
         if not common.pop("switched_on", True):
@@ -169,7 +182,6 @@ class _Reader:
             self.circuit.remarks["taken as their series reactance alone"].append(series.label)
         if kind == "line":
             lines = self.dss.Lines
-            lines.Name(name)
             series.km, series.is_switch = lines.Length() * _KM[lines.Units()], lines.IsSwitch()
             connects = series.is_switch or np.abs(series.y).max() > 1 / _CONNECTOR_OHM
             if connects and (series.amps, series.emergency_amps) == _DEFAULT_AMPS:
@@ -231,7 +243,6 @@ class _Reader:
 
     def _load(self, unit: Unit) -> None:
         api = self.dss.Loads
-        api.Name(unit.name)
         unit.mva, unit.columns = complex(api.kW(), api.kvar()) / 1000, {"customers": api.NumCust()}
         effective = -len(unit.coils) * unit.y[unit.coils[0]].conjugate() * unit.coil_kv**2
         unit.scaling = round((effective / unit.mva).real, 9) if unit.mva else 1.0
@@ -256,7 +267,6 @@ class _Reader:
 
     def _generator(self, unit: Unit) -> None:
         api = self.dss.Generators if unit.kind == "generator" else self.dss.PVsystems
-        api.Name(unit.name)
         unit.snapshot_mva, unit.columns = -unit.snapshot_mva, {"sn_mva": self._number("kVA") / 1000}
         kw, kvar = api.kW(), api.kvar()
         if unit.kind == "generator":

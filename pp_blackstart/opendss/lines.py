@@ -68,9 +68,9 @@ def _lines_of(series: Series, tracing: Tracing, buses: Buses) -> Iterator[Line]:
                 groups[ends].append(k)
         elif near in tracing.neutrals and far in tracing.neutrals:
             neutrals += [k] * int(closed[k])
-        elif (near in supply or far in supply) and closed[k] and series.enabled:
-            remarks["conductors from a phase to a neutral or into a service, left out"].append(series.label)
-    if not groups and not any(node in tracing.folded or node in tracing.neutrals for node in series.nodes):
+        elif near in supply or far in supply:
+            remarks["conductors from a phase to a neutral, a service or a dead node, left out"].append(series.label)
+    if not any(node in supply or node in tracing.folded or node in tracing.neutrals for node in series.nodes):
         remarks["not connected to a source, and left out"].append(series.label)
     if any(closed[own].any() for own in groups.values()) and not closed.all():
         remarks["lines with single conductors open, which are left out"].append(series.name)

@@ -136,6 +136,7 @@ class Tracing:
         supply, ratio = self.supply, side.kv / primary.kv
         if bank.by_phase or bank.is_pair:
             steps = [(near, far) for near, far in bank.limbs(primary, side) if near in supply]
+            steps = [step for step in steps if not bank.closed or bank.open_nodes.isdisjoint(step)]
         else:
             known = {node: supply[node].phase for node in (*primary.hot, *side.hot) if node in supply}
             by_phase = {known[node]: node for node in primary.hot}
@@ -151,12 +152,12 @@ class Tracing:
             yield near, far, replace(own, kv=own.kv if ratio == 1 else self._level(far, own.kv * ratio), floats=floats)
 
     def _fold(self, closed_only: bool) -> None:
-        waiting = [*self.supply, *self.folded]
+        waiting, held = [*self.supply, *self.folded], {supply.by for supply in self.supply.values()}
         for node in waiting:
             for element, end in self._at[node]:
                 if isinstance(element, Bank):
-                    units = [unit for unit in element.units if not closed_only or (element.enabled and element.closed)]
-                    onward = [far for unit in units for far in self._induced(unit)]
+                    passes = element not in held and (not closed_only or (element.enabled and element.closed))
+                    onward = [far for unit in element.units if passes for far in self._induced(unit)]
                 else:
                     pairs = zip(element.terminals[end], element.terminals[1 - end], element.conducts, strict=True)
                     onward = [b for a, b, on in pairs if a == node and a in self.folded and (on or not closed_only)]

@@ -181,8 +181,9 @@ class Transformers:
             row["oltc_phases"] = letters([own.phases[0] for own in moving])
         if bank.jumpers or bank.is_pair:
             row["vector_group"] = "YNyn"
-        if len(first.units) > 1 and not bank.by_phase:
-            text = "banks between phases, taken as one balanced transformer with their mean tap"
+        kinds = {(unit.x_percent, *((w.kva, w.tap) for w in unit.windings)) for unit in first.units}
+        if not bank.by_phase and (len(first.units) == 2 or len(kinds) > 1):
+            text = "open or unequal banks between phases, taken as one balanced transformer with their mean tap"
             self.remarks[text].append(row["name"])
         row |= {
             "sn_mva": mva * len(phases), "phases": letters(phases), "tap_pos": positions.mean(),

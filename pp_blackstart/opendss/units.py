@@ -23,6 +23,8 @@ _BETWEEN = PHASORS - np.roll(PHASORS, -1)
 _NO_RETURN = 0.01
 # Below this share of their rating, transformers draw only what OpenDSS adds to keep a winding from floating.
 _LEAST_NO_LOAD = 2e-5
+# Powers on two phases that differ by less than this share are equal.
+_SAME = 1e-3
 
 # For a bus, and whether it is in delta: the share of a unit's power on each phase, or between it and the next.
 Shares = dict[tuple[Bus, bool], np.ndarray]
@@ -84,15 +86,16 @@ class Units:
         # Three coils in star work without their neutral.
         on = [closed[i] and (closed[j] or j == unit.n_phases == 3) and unit.enabled for i, j in unit.coils]
         live = [shares for (shares, reached), own in zip(coils, on, strict=True) if reached and own]
-        if len(live) < sum(on):
-            what = "parts of these" if live else "these"
-            self._remarks[f"{what} are cut off from every source, and out of service"].append(unit.label)
         placed = self._placed(live or [shares for shares, _ in coils])
         if not placed and (bus := self._by_name.get(max(nodes)[0])):
             placed = {(bus, False): np.isin(range(3), list(bus.nodes)) * len(coils) / len(bus.nodes) + 0j}
         if not placed:
             self._remarks["not connected to a source, and left out"].append(unit.label)
-        nominal = unit.mva * unit.scaling * len(live) / len(coils)
+        elif len(live) < sum(on):
+            what = "parts of these" if live else "these"
+            self._remarks[f"{what} are cut off from every source, and out of service"].append(unit.label)
+        running = sum(all(self._supply[node].state == State.LIVE for node in shares) for shares in live)
+        nominal = unit.mva * unit.scaling * running / len(coils)
         # OpenDSS reports a load's open conductors as if they were closed.
         drawn = nominal if unit.kind == "load" and not closed.all() else unit.snapshot_mva
         for (bus, delta), shares in placed.items():
@@ -121,11 +124,14 @@ class Units:
         self._add_shunt(bus, dict(zip((s.phase for s in own), mva if works else whole, strict=True)), row)
 
     def _add_shunt(self, bus: Bus, mva: Mapping[int, complex], row: dict[str, Any]) -> None:
-        most, total = max(map(abs, mva.values())), sum(mva.values())
-        if most > 0:
-            phases = letters(sorted(phase for phase, own in mva.items() if abs(own) > 1e-3 * most))
-            power = {"p_mw": max(round(total.real, 12), 0.0), "q_mvar": total.imag, "vn_kv": bus.kv, "max_step": 1}
-            self._rows["shunt"].append({"bus": bus.index, "phases": phases} | power | row)
+        """A shunt draws the same on each of its phases. So one between two phases takes a row for each."""
+        most = max(map(abs, mva.values()))
+        used = {phase: own for phase, own in sorted(mva.items()) if abs(own) > _SAME * most}
+        alike = all(abs(own - other) <= _SAME * most for own in used.values() for other in used.values())
+        for phases in [list(used)] if alike and used else [[phase] for phase in used]:
+            total = sum(used[phase] for phase in phases)
+            power = {"p_mw": round(total.real, 12) + 0.0, "q_mvar": total.imag, "vn_kv": bus.kv, "max_step": 1}
+            self._rows["shunt"].append({"bus": bus.index, "phases": letters(phases)} | power | row)
 
     def _services(self, net: pp.pandapowerNet) -> None:
         """What is left of the folded transformers: their no-load power as shunts, and their ratings at their buses."""
