@@ -4,6 +4,7 @@ python benchmarks/run.py [--opendss MASTER.dss] [PART ...]
 """
 
 import argparse
+import contextlib
 import logging
 import math
 import multiprocessing
@@ -17,10 +18,12 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 import baseline
+import pandapower as pp
 import pandas as pd
 import studies
 
 import pp_blackstart as bs
+from pp_blackstart import cli
 
 COLUMNS = ["Case", "First plan (s)", "Objective", "Bound", "Gap (%)", "Time (s)", "Peak memory (GB)"]
 
@@ -66,6 +69,23 @@ def stock_case(name, time_limit_s):
     if not bs.check(net).empty:
         raise RuntimeError("The plan is not valid")
     return {"net": net, "plan": plan, "summary": str(plan)}
+
+
+def import_case(master):
+    logging.disable(logging.WARNING)
+    started = time.time()
+    bs.from_opendss(master)
+    return {"seconds": time.time() - started}
+
+
+def command_case(master, folder):
+    bs.write_scenarios(studies.STOCK_SCENARIOS, folder / "outages.csv")
+    outputs, started = ["--out", folder / "plan.json", "--report", folder / "report.html"], time.time()
+    with contextlib.redirect_stdout(sys.stderr):
+        cli.main(list(map(str, ["allocate", master, folder / "outages.csv", *outputs, "--quiet"])))
+    if not (folder / "report.html").is_file():
+        raise RuntimeError("No report was written")
+    return {"seconds": time.time() - started}
 
 
 def write_models(count, folder):
@@ -197,9 +217,8 @@ def stock(options):
             "Steps that pass `verify`",
         ]
     )
-    cases = [(name, 120) for name in studies.STOCK_NETS if not options.nets or name in options.nets]
-    for name, time_limit_s in cases + [(master, 600) for master in options.opendss]:
-        result = alone(stock_case, name, time_limit_s)
+    for name in (name for name in studies.STOCK_NETS if not options.nets or name in options.nets):
+        result = alone(stock_case, name, 120)
         net, plan, steps = result["net"], result["plan"], bs.verify(result["net"], progress=False)
         rows = net.res_bs_segment.merge(
             pd.DataFrame(map(vars, studies.STOCK_SCENARIOS)), left_on="scenario", right_on="name"
@@ -209,8 +228,35 @@ def stock(options):
             f"{len(net.bus)} | {len(net.segment)} | {len(plan.batteries)} | {early:.3g} | {100 * plan.gap:.1f} | "
             f"{plan.seconds:.0f} | {result['gb']:.2f} | {steps.ok.sum()} of {len(steps)}"
         )
-        print(f"| {name if name in studies.STOCK_NETS else net.name} | {cells} |", flush=True)
+        print(f"| {name} | {cells} |", flush=True)
         print(result["summary"], *steps.problem[~steps.ok], sep="\n", file=sys.stderr, flush=True)
+
+
+def utility(options):
+    """Each model given with --opendss, through the command line as a user would."""
+    header(
+        [
+            "Feeder", "Buses", "Import (s)", "Load off by (%)", "Voltage off by (pu)", "Segments", "Batteries", "Gap (%)",
+            "Time (s)", "Peak memory (GB)", "Status holds", "Steps that pass: pandapower, opendss",
+        ]
+    )  # fmt: skip
+    for master in options.opendss:
+        with tempfile.TemporaryDirectory() as folder:
+            imported = alone(import_case, master)
+            result = alone(command_case, master, Path(folder))
+            net = pp.from_json(str(Path(folder, "plan.json")))
+        summary, distance = net.blackstart["summary"], net.opendss_check
+        if not bs.check(net).empty:
+            raise RuntimeError("The plan is not valid")
+        replays = [bs.verify(net, engine=engine, progress=False) for engine in ("pandapower", "opendss")]
+        cells = (
+            net.name, len(net.bus), f"{imported['seconds']:.0f}",
+            f"{100 * abs(distance['load_mw'] / distance['opendss_load_mw'] - 1):.3f}", f"{distance['vm_error_pu']:.4f}",
+            net.bus.segment[net.res_bs_bus.bus].nunique(), len(net.bess_gfm), f"{100 * summary['gap']:.1f}",
+            f"{result['seconds']:.0f}", f"{result['gb']:.2f}", "yes" if summary["ac_safe"] else "no",
+            ", ".join(f"{steps.ok.sum()} ({'+'.join(steps.engine.unique())})" for steps in replays),
+        )  # fmt: skip
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def compare(options):
@@ -226,7 +272,9 @@ def compare(options):
                 measure(f"{count}: {name}", solver, Path(folder), time_limit_s, 0.005, kill_after_s=kill_after_s)
 
 
-PARTS = {part.__name__: part for part in (allocate, restore, variations, scaling, foresight, validation, stock)}
+PARTS = {
+    part.__name__: part for part in (allocate, restore, variations, scaling, foresight, validation, stock, utility)
+}
 PARTS["baseline"] = compare
 
 if __name__ == "__main__":
@@ -234,7 +282,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
     parser.add_argument("--time-limit", type=float, default=90, help="for each solver in the baseline comparison")
     parser.add_argument("--net", dest="nets", action="append", help="only this one of the stock nets")
-    parser.add_argument("--opendss", action="append", default=[], metavar="MASTER", help="a model to add to those")
+    parser.add_argument("--opendss", action="append", default=[], metavar="MASTER", help="a model for the part utility")
     options = parser.parse_args()
     if set(options.parts) - set(PARTS):
         parser.error(f"choose among {', '.join(PARTS)}")

@@ -39,9 +39,7 @@ STOCK_NETS = {
 
 
 def stock_net(name):
-    """One of STOCK_NETS as it ships, or the OpenDSS model at this path."""
-    if name not in STOCK_NETS:
-        return bs.from_opendss(name)
+    """One of STOCK_NETS as it ships."""
     if STOCK_NETS[name] is not None:
         return STOCK_NETS[name]()
     import simbench
