@@ -236,8 +236,8 @@ def utility(options):
     """Each model given with --opendss, through the command line as a user would."""
     header(
         [
-            "Feeder", "Buses", "Import (s)", "Load off by (%)", "Voltage off by (pu)", "Segments", "Batteries", "Gap (%)",
-            "Time (s)", "Peak memory (GB)", "Status holds", "Steps that pass: pandapower, opendss",
+            "Feeder", "Buses", "Import (s)", "Load off by (%)", "Voltage off by (pu)", "Segments", "Batteries",
+            "Gap (%)", "Time (s)", "Peak memory (GB)", "Status holds", "Steps that pass: pandapower, opendss",
         ]
     )  # fmt: skip
     for master in options.opendss:

@@ -1,6 +1,7 @@
 """Seeded OpenDSS models of a few buses, which draw on the ways in which real ones are written."""
 
 import itertools
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -289,3 +290,26 @@ FEATURES = {
     "open_delta_regulator": lambda place: _three(place) and place.kv > 1,
     "service": lambda place: place.kv > 1,
 }
+
+
+def spoiled(seed):
+    """A model with a few slips: another node, number or connection, or a line or a setting that is missing."""
+    model = Model(seed)
+    lines = model.text.splitlines()
+    changes = [
+        (
+            r"(?<=[a-z]\d)(\.\d+)+",
+            lambda: "".join(f".{model.pick(0, 1, 2, 3, 4)}" for _ in range(model.pick(1, 2, 3, 4))),
+        ),
+        (r"(?<=[=\[ ])[\d.]+(?=[ \]]|$)", lambda: model.pick("0", "-1", "1e-9", "1e9", "2", "3")),
+        (r"\bb\d+", lambda: model.pick(*model.places).bus),
+        (r"wye|delta", lambda: model.pick("wye", "delta")),
+        (r" \S+=[^\s\[]+", lambda: ""),
+        (r"^new .*", lambda: ""),
+    ]
+    for _ in range(model.pick(1, 2, 4)):
+        k, (pattern, new) = model.rng.integers(2, len(lines)), model.pick(*changes)
+        if found := list(re.finditer(pattern, lines[k])):
+            start, end = model.pick(*found).span()
+            lines[k] = lines[k][:start] + new() + lines[k][end:]
+    return "\n".join(lines)

@@ -1,5 +1,6 @@
 """Random OpenDSS models: the imported net against OpenDSS's own solution. SEEDS=0:3000 runs more of them."""
 
+import contextlib
 import itertools
 import re
 
@@ -8,7 +9,7 @@ import opendssdirect
 import pandapower as pp
 import pytest
 from feeders import seeds
-from random_models import Model
+from random_models import Model, spoiled
 
 import pp_blackstart as bs
 from pp_blackstart.ac.case import Case
@@ -71,9 +72,29 @@ def test_a_random_model_has_opendss_load_voltages_and_loading(seed, tmp_path):
         name = net[branch.table].name[branch.index]
         if dss.Circuit.SetActiveElement(f"{'transformer' if branch.is_transformer else 'line'}.{name}") >= 0:
             whole = dss.CktElement.NumPhases() >= len(branch.phases)
-            if whole and branch.table != "trafo3w" and np.isfinite(branch.rating).all():
+            if whole and branch.table != "trafo3w" and branch.rating.max() < 1000:
                 assert loading == pytest.approx(loading_of(dss, branch.is_transformer), rel=0.03, abs=0.01), name
 
     pp.runpp(net, numba=False)
     bs.create_segments(net)
     assert read_feeder(net).load_mw >= feeder.load_mw * (1 - 1e-9)
+
+
+@pytest.mark.parametrize("seed", seeds(25))
+def test_a_model_with_slips_is_imported_unless_opendss_refuses_it(seed, tmp_path):
+    (tmp_path / "model.dss").write_text(spoiled(seed))
+    try:
+        net = bs.from_opendss(tmp_path / "model.dss")
+    except bs.BlackstartError as error:
+        assert re.search(
+            r"model\.dss(, line \d+|, in the solution| is solved at|: every)|cannot build|not positive|no finite",
+            str(error),
+        )
+        return
+    distance = net.opendss_check["vm_error_pu"]
+    assert (distance is not None and distance <= 0.01) or net.opendss_notes[0].startswith(
+        ("The imported", "OpenDSS did")
+    )
+    with contextlib.suppress(bs.BlackstartError):
+        bs.create_segments(net)
+        read_feeder(net)

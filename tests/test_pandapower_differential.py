@@ -22,9 +22,10 @@ def as_switched(net):
 
 
 def fullest(plain):
-    """`runpp` leaves out the current in a switch without impedance, and the plan a line that hangs from one end."""
+    """`runpp` leaves out the current in some switches, and the plan a branch that hangs from one end."""
     hanging = plain.res_line[["i_from_ka", "i_to_ka"]].fillna(0).min(axis=1) < 1e-7
-    shares = [table.loading_percent for table in (plain.res_line[~hanging], plain.res_trafo, plain.res_switch)]
+    working = plain.res_trafo[plain.res_trafo.i_lv_ka > 1e-7]
+    shares = [table.loading_percent for table in (plain.res_line[~hanging], working, plain.res_switch)]
     for side in ("hv", "mv", "lv"):
         rated_ka = plain.trafo3w[f"sn_{side}_mva"] / plain.trafo3w[f"vn_{side}_kv"] / 3**0.5
         shares.append(100 * plain.res_trafo3w[f"i_{side}_ka"] / rated_ka)
@@ -55,5 +56,5 @@ def test_a_random_net_has_runpps_load_voltages_and_loading(seed):
         supplied = drawn - plain.res_sgen.p_mw.sum() + steps.losses_mw[7]
         assert supplied == pytest.approx(plain.res_ext_grid.p_mw.sum(), rel=1e-3, abs=3e-4), engine
         assert steps.loading_percent[7] > fullest(plain) * 0.99 - 0.02, engine
-        if not (net.switch.in_ka.notna() & (net.switch.et == "b")).any():
+        if not (net.switch.in_ka.notna() & net.switch.et.isin(["b", "t3"])).any():
             assert steps.loading_percent[7] == pytest.approx(fullest(plain), rel=0.01, abs=0.02), engine

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_blackstart.errors import BlackstartError
 from pp_blackstart.opendss.elements import EARTH, Circuit, Node, Series, Shunt, Source, Transformer, Unit, Winding
 
 # By OpenDSS's code for the unit: none, mi, kft, km, m, ft, in, cm, mm.
@@ -64,7 +65,7 @@ class _Reader:
         for (kind, name), state in zip(self._each(_READ), states, strict=True):
             try:
                 self._read(state)
-            except dss.DSSException:
+            except (dss.DSSException, BlackstartError):
                 if state["enabled"]:
                     raise
                 circuit.remarks["disabled and incomplete, and left out"].append(f"{kind}.{name}")
@@ -155,6 +156,8 @@ class _Reader:
             "n_phases": element.NumPhases(),
             "y": _complex(element.YPrim()).reshape(references.size, -1),
         }
+        if not np.isfinite(common["y"]).all():
+            raise BlackstartError(f"{kind}.{state['name']} has no finite admittance. Check its kV, kVA and impedance.")
         if kind in _PASSIVE:
             self._passive(common)
         elif kind in _TRANSFORMERS:
@@ -164,6 +167,8 @@ class _Reader:
         else:
             n = common["n_phases"]
             kv = math.sqrt(3) * self._number("BaseKV") / (2 * math.sin(math.pi / n) if n > 1 else 1)
+            if not kv > 0:
+                raise BlackstartError(f"vsource.{state['name']}: BasekV is not positive. Correct it.")
             self.circuit.sources.append(Source(**common, kv=kv, vm_pu=self._number("pu"), degree=self._number("Angle")))
 
     def _passive(self, common: dict[str, Any]) -> None:
@@ -203,6 +208,9 @@ class _Reader:
             self.dss.Properties.Value("Wdg", str(k + 1))
             in_delta = self._text("Conn").lower() == "delta"
             kv, kva, tap, lowest, highest, taps = map(self._number, ("kV", "kVA", "Tap", "MinTap", "MaxTap", "NumTaps"))
+            if not (kv > 0 and kva > 0 and tap > 0):
+                label = "{kind}.{name}".format(**common)
+                raise BlackstartError(f"{label}, winding {k + 1}: kV, kVA or Tap is not positive. Correct it.")
             if common["kind"] == "autotrans" and not in_delta:
                 # Its series winding is rated with the common one, from the terminal to the neutral.
                 coils = [(nodes[j], common["terminals"][1][n + j]) for j in range(n)]

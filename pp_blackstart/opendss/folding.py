@@ -65,7 +65,7 @@ class Area:
 
 
 def find_areas(tracing: Tracing) -> dict[Node, Area]:
-    """The area of each folded node."""
+    """The area of each folded node that a transformer feeds."""
     circuit, folded, graph = tracing.circuit, tracing.folded, nx.Graph()
     jumpers = [line for bank in tracing.banks for line in bank.jumpers]
     inner = [own for own in (*circuit.series, *jumpers, *circuit.shunts) if tracing.supply.keys().isdisjoint(own.nodes)]
@@ -80,10 +80,10 @@ def find_areas(tracing: Tracing) -> dict[Node, Area]:
     members: dict[int, list[Element]] = defaultdict(list)
     for element in elements:
         members[part_of[element]].append(element)
-    areas = {k: Area(own, tracing) for k, own in members.items()}
+    areas = {k: area for k, own in members.items() if (area := Area(own, tracing)).primaries}
     for area in areas.values():
         low = all(min(winding.kv for winding in unit.windings) < 1 for unit in area.heads)
         what = "service transformers" if low else "transformers that a net cannot hold, with all behind them"
         text = f"{what}, whose loads are moved to the primary; their drop, load losses and ratings are left out"
         circuit.remarks[text] += [unit.name for unit in area.heads]
-    return {node: areas[part_of[node]] for node in folded}
+    return {node: areas[part_of[node]] for node in folded if part_of.get(node) in areas}

@@ -66,7 +66,7 @@ class Tracing:
 
     def _level(self, node: Node, estimate: float) -> float:
         own = self.circuit.base_kv.get(node[0], 0)
-        return round(own if math.isclose(own, estimate, rel_tol=_SAME_LEVEL) else estimate, 6)
+        return float(f"{own if math.isclose(own, estimate, rel_tol=_SAME_LEVEL) else estimate:.7g}")
 
     def _start(self) -> None:
         for source in self.circuit.sources:

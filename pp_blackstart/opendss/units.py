@@ -57,7 +57,7 @@ class Units:
             volts = PHASORS[[supply[node].phase for node in hot]] * [1, -1][: len(hot)]
             shares = dict(zip(hot, volts / volts.sum(), strict=True)) if abs(volts.sum()) > 0.5 else {}
             live = len({supply[node].state for node in hot}) == 1
-        elif area := next((self._areas[node] for node in hot if node in folded), None):
+        elif area := next((self._areas[node] for node in hot if node in self._areas), None):
             live = all(folded.get(node) for node in hot)
             shares = area.shares(coil, live)
         else:
