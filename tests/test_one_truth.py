@@ -51,6 +51,18 @@ def test_a_three_winding_transformer_is_energized_through_its_own_switch():
     assert net.res_bs_bus.query("step == 2").vm_a_pu.tolist() == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-3)
 
 
+def test_runpp_3ph_solves_a_cable_whose_charging_dwarfs_its_load():
+    net = equip(chain((0,), n_steps=2), [(1, 2, 1)])
+    cable(net, 1, far := pp.create_bus(net, 10.0))
+    add_load(net, far, 0.004, critical=True)
+    solve(bs.restore, net, outage())
+    steps = bs.verify(net)
+    assert set(steps.engine) == {"pandapower"}
+    # The near end carries all the charging current.
+    ka = 2 * np.pi * 60 * 20 * 400e-9 * 10 / 3**0.5
+    assert steps.loading_percent[1] == pytest.approx(100 * ka, rel=0.02)
+
+
 def test_a_line_without_reactance_is_solved_by_runpp_3ph():
     net = chain((0.1,), n_steps=2)
     net.line[["x_ohm_per_km", "x0_ohm_per_km"]] = 0.0

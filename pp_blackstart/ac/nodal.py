@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 200
 _TOLERANCE_PU = 1e-8
 # Impedances of very different sizes leave a round-off error above that. An iteration that stalls below this is done.
 _ROUND_OFF_PU = 1e-5
-# A branch without impedance gets one that drops this much voltage under the feeder's whole load.
+# A branch without impedance gets one that drops this much voltage under all the feeder's flows.
 _LEAST_DROP_PU = 1e-7
 
 
@@ -29,7 +29,7 @@ class Nodal:
         self._members = members = Members(feeder)
         self._nodes, present = (3 * members.ends[:, :, None] + range(3)).reshape(-1, 6), members.present
         z_pu = np.array([transposed(m.z_pu, m.phases) for m in members.branches]) if transpose else members.z_pu
-        padding = np.eye(3) * np.where(present, _LEAST_DROP_PU / (feeder.load_mw or 1), 1)[:, None]
+        padding = np.eye(3) * np.where(present, _LEAST_DROP_PU / feeder.size_mva, 1)[:, None]
         self._series = np.linalg.inv(z_pu + padding) * present[:, None] * present[:, :, None]
         self._latest: tuple[object, ...] = ()
 

@@ -13,7 +13,7 @@ from pp_blackstart.ac.case import Case, Demand, Flow, is_plausible
 from pp_blackstart.ac.members import Members
 from pp_blackstart.feeder.types import Branch, Feeder
 
-# The ideal parts of the circuit drop this much voltage under the feeder's whole load.
+# The ideal parts of the circuit drop this much voltage under all the feeder's flows.
 _LEAST_DROP_PU = 1e-6
 _ANY_VOLTAGE = "vminpu=0.2 vlowpu=0.1 vmaxpu=3"
 # For a lag of 30, 90 and 150 degrees, or of half a turn more: the phases that the winding of phase a lies between.
@@ -23,7 +23,7 @@ _DELTA = {1: (0, 2), 3: (1, 2), 5: (1, 0)}
 class OpenDssEngine:
     def __init__(self, dss: Any, feeder: Feeder) -> None:
         self._dss, self.feeder, self._demand = dss, feeder, Demand(feeder)
-        self._least = _LEAST_DROP_PU / feeder.load_mw
+        self._least = _LEAST_DROP_PU / feeder.size_mva
         self._members = Members(feeder)
         self._lines = [self._line(j, member) for j, member in enumerate(self._members.branches)]
 

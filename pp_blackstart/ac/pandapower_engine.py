@@ -93,5 +93,5 @@ class PandapowerEngine:
             - lost
             - shunts
         )
-        tolerance = _BALANCE_SHARE * self.feeder.load_mw + sum(abs(x.mw) for x in self.feeder.shunts)
+        tolerance = _BALANCE_SHARE * self.feeder.size_mva + sum(abs(x.mw) for x in self.feeder.shunts)
         return bool(rest > -tolerance and (rest < tolerance or len(net.impedance) > 0))

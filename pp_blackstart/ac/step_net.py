@@ -24,7 +24,7 @@ from pp_blackstart.feeder.transformers import star_equivalent, winding_kinds
 from pp_blackstart.feeder.types import THREE_PHASES, Branch, Design, Feeder, Injection
 from pp_blackstart.tables.rows import append_rows
 
-# The stubs that this net adds drop this much voltage under the feeder's whole load.
+# The stubs that this net adds drop this much voltage under all the feeder's flows.
 _STUB_DROP_PU = 1e-5
 _TRAFO_COLUMNS = [
     "name", "hv_bus", "lv_bus", "sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "pfe_kw", "i0_percent",
@@ -42,7 +42,7 @@ class StepNet:
 
     def __init__(self, source: pp.pandapowerNet, feeder: Feeder, design: Design) -> None:
         self.feeder = feeder
-        self.net = net = pp.create_empty_network(source.name, source.f_hz, float(f"{feeder.load_mw:.1g}"))
+        self.net = net = pp.create_empty_network(source.name, source.f_hz, float(f"{feeder.size_mva:.1g}"))
         for table in ("bus", "line", "trafo", "impedance", "switch"):
             net[table] = copy.deepcopy(source[table])
         # pandapower gives transformers that share a tap table the entry of one of them.
@@ -76,7 +76,7 @@ class StepNet:
 
     def _new_line(self, first: int, second: int, name: str, z_pu: complex = 0j, phase_mva: float = math.inf) -> int:
         phase_kv = self.net.bus.vn_kv[first] / math.sqrt(3)
-        z = (z_pu + (1 + 1j) * _STUB_DROP_PU / self.feeder.load_mw) * phase_kv**2
+        z = (z_pu + (1 + 1j) * _STUB_DROP_PU / self.feeder.size_mva) * phase_kv**2
         zero = {"r0_ohm_per_km": z.real, "x0_ohm_per_km": z.imag, "c0_nf_per_km": 0.0}
         max_i_ka = min(phase_mva / phase_kv, UNRATED_KA)
         return int(
@@ -110,7 +110,7 @@ class StepNet:
                     lines.index, fill_value=1.0
                 )
         # pandapower cannot solve a line without reactance.
-        least_ohm = 1e-2 * _STUB_DROP_PU / self.feeder.load_mw * net.bus.vn_kv.reindex(lines.from_bus).to_numpy() ** 2
+        least_ohm = 1e-2 * _STUB_DROP_PU / self.feeder.size_mva * net.bus.vn_kv.reindex(lines.from_bus).to_numpy() ** 2
         lines["length_km"] = lines.length_km.clip(lower=1e-6)
         for suffix in ("", "0"):
             short = lines[f"x{suffix}_ohm_per_km"].abs() * lines.length_km < least_ohm

@@ -225,6 +225,12 @@ class Feeder:
         return sum(load.mw for load in self.loads)
 
     @cached_property
+    def size_mva(self) -> float:
+        """The scale of its flows. Charging or generation can be many times the load."""
+        elements = (*self.loads, *self.generators, *self.shunts)
+        return sum(float(np.hypot(x.power[:3], x.power[3:]).sum()) for x in elements) or 1.0
+
+    @cached_property
     def branches(self) -> list[Branch]:
         """Those of the links, and then those inside segments."""
         return [link.branch for link in self.links] + [b for segment in self.segments for b in segment.branches]
