@@ -65,6 +65,9 @@ SAME_AS_OPENDSS = {
     " kvs=[11 3.3 3.3] kvas=[900 450 450] xhl=5 xht=5 xlt=3\n" + SMALL,
     "a double circuit on one bus": "new line.x phases=6 bus1=hub.1.2.3.1.2.3 bus2=end.1.2.3.1.2.3 length=9" + FARM,
     "two loads of one name": "set allowduplicates=yes\nnew line.x bus1=hub bus2=end" + FARM + FARM.replace("600", "90"),
+    "a source of negative sequence": "vsource.source.sequence=neg\nnew line.x bus1=hub bus2=end linecode=abc length=5"
+    " units=km\nnew load.x phases=1 bus1=end.1.2 kv=11 kw=500 vminpu=0.7\n"
+    "new load.y phases=1 bus1=end.1 kv=6.35 kw=300 vminpu=0.7",
     "four windings": "new transformer.x windings=4 buses=[hub end p q] conns=[delta wye wye wye] kvs=[11 3.3 3.3 0.4]"
     " kvas=[900 900 900 900] xscarray=[5 6 7 4 4 4]\n" + SMALL,
     "a transformer that names its low side first": "new transformer.x buses=[end hub] conns=[wye delta] kvs=[3.3 11]"
@@ -254,10 +257,54 @@ def test_single_phase_sources_become_one_grid(sources, phases, tmp_path):
     assert restored(net)[0] == pytest.approx(90)
 
 
-def test_the_sources_frequency_stands_in_for_a_missing_default(tmp_path):
-    net = bs.from_opendss(write(tmp_path, HEAD.replace("basekv=11", "basekv=11 frequency=50") + SPUR + BASES))
+@pytest.mark.parametrize(
+    "text", ["basekv=11 frequency=50", "basekv=11\nset defaultbasefrequency=50\nedit vsource.source"]
+)
+def test_a_frequency_that_is_set_in_one_place_alone_becomes_the_default(text, tmp_path):
+    net = bs.from_opendss(write(tmp_path, HEAD.replace("basekv=11", text) + SPUR + BASES))
     assert (net.f_hz, net.line.x_ohm_per_km[0]) == (50, pytest.approx(0.4))
-    assert "default frequency is taken to be the source's 50 Hz" in net.opendss_notes[0]
+    assert "default frequency is taken to be the script's 50 Hz" in net.opendss_notes[0]
+
+
+@pytest.mark.parametrize(
+    ("device", "kw"),
+    [("reactor.s r=0.1 x=0.5", 600), ("capacitor.s cuf=2000", 600), ("reactor.s x=0.5 normamps=20", 0)],
+)
+def test_a_series_device_has_only_the_rating_that_it_is_given(device, kw, imported):
+    net = imported(f"new line.gate bus1=hub bus2=in switch=yes\nnew {device} bus1=in bus2=end" + FARM)
+    assert restored(net)[0] == pytest.approx(kw)
+
+
+def test_lines_side_by_side_are_one_with_a_rating_for_each_phase(imported):
+    text = units("new line.w{k} phases=1 bus1=hub.{k} bus2=end.{k} linecode=one length=6 units=km normamps={k}00")
+    net = imported(text + FARM)
+    assert net.line.filter(regex="^max_i_._ka").iloc[1].tolist() == [0.1, 0.2, 0.3]
+    pp.runpp(net, numba=False)
+    assert restored(net)[1]["end"] == pytest.approx([net.res_bus.vm_pu.min()] * 3, abs=1e-4)
+    assert net.res_bs_ac.loading_percent[3] == pytest.approx(net.res_line.loading_percent[1], rel=1e-3)
+
+
+def test_a_base_voltage_of_another_level_is_not_taken(imported):
+    net = imported("new transformer.x buses=[hub end] kvs=[11 0.346] kvas=[90 90]\nnew load.x bus1=end kv=0.346 kw=9")
+    assert net.bus.vn_kv.iloc[-1] == 0.346
+    assert "base voltages that do not fit the transformers, whose own are taken: end" in " ".join(net.opendss_notes)
+
+
+def test_one_open_winding_of_three_leaves_the_others_at_work(imported):
+    net = imported(
+        "new transformer.x windings=3 buses=[hub end t] kvs=[11 3.3 3.3] kvas=[900 900 900] xhl=5 xht=5 xlt=5\n"
+        "new load.t bus1=t kv=3.3 kw=70\n" + SMALL,
+        "open transformer.x 3",
+    )
+    assert (net.opendss_check["load_mw"], net.bus.name[net.switch.bus].tolist()) == (pytest.approx(0.24), ["t"])
+    assert net.opendss_check["vm_error_pu"] < 1e-4
+
+
+def test_a_feeder_behind_a_booster_is_not_called_a_service(imported):
+    booster = "new transformer.b phases=1 buses=[hub.1.0 hub.5.1] kvs=[6.351 0.3] kvas=[90 90]\n"
+    onward = "new line.x phases=1 bus1=hub.5 bus2=end.1 linecode=one length=9 units=km\n"
+    net = imported(booster + onward + "new load.x phases=1 bus1=end.1 kv=6.35 kw=400")
+    assert any("cannot hold, with the feeder behind" in note and "b (down to 0.9" in note for note in net.opendss_notes)
 
 
 def test_a_wrong_import_warns_with_its_worst_buses(imported, monkeypatch, caplog):

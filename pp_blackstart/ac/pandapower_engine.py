@@ -23,17 +23,20 @@ def _by_phase(net: pp.pandapowerNet, table: str, pattern: str, rows: object = sl
 
 
 def unequal_banks(feeder: Feeder) -> list[Branch]:
-    """The transformers whose ratio, taps or impedance differ between phases. `runpp_3ph` has one of each for all."""
+    """The banks whose phases differ in ratio, taps or impedance, and rows on different phases side by side.
+
+    `runpp_3ph` gives a transformer one value for all phases, and puts those rows in parallel on all three.
+    """
 
     def differs(branch: Branch) -> bool:
         values = (branch.ratio[branch.present], np.diag(branch.z_pu)[branch.present])
-        apart = any(tap.phases != branch.phases for tap in branch.taps) or not all(
+        alike = all(tap.phases == branch.phases for tap in branch.taps) and all(
             np.allclose(v, v[0], 1e-6, 0) for v in values
         )
-        # It would also put the members of a bank in parallel on all three phases.
-        return apart or any(member.phases != branch.phases for member in branch.members)
+        side_by_side = any(member.phases != branch.phases and member.z_pu.any() for member in branch.members)
+        return side_by_side or (branch.is_transformer and not alike)
 
-    return [branch for branch in feeder.branches if branch.is_transformer and differs(branch)]
+    return [branch for branch in feeder.branches if differs(branch)]
 
 
 def is_transposed(feeder: Feeder) -> bool:

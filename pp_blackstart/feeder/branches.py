@@ -12,7 +12,7 @@ import pandas as pd
 
 from pp_blackstart.errors import refuse_rows
 from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.impedance import ZERO_SEQUENCE_RATIO, line_impedances, sequence_matrix
+from pp_blackstart.feeder.impedance import RATING_COLUMNS, ZERO_SEQUENCE_RATIO, line_impedances, sequence_matrix
 from pp_blackstart.feeder.transformers import read_transformers
 from pp_blackstart.feeder.types import Branch, Bus, Injection, Phases
 
@@ -175,14 +175,14 @@ def _lines(net: pp.pandapowerNet, lines: pd.DataFrame, buses: Mapping[int, Bus])
     ends, phases = _ends(lines, "from_bus", "to_bus"), columns.phases(lines, "line")
     kv = _phase_kv(buses, "line", lines.index, ends)
     z_ohm, parallel = line_impedances(lines, phases), columns.numbers(lines, "line", "parallel", 1.0)
-    max_ka = (
-        columns.numbers(lines, "line", "max_i_ka", math.inf)
-        * columns.numbers(lines, "line", "df", 1.0)
-        * parallel
-        * columns.numbers(lines, "line", "max_loading_percent", 100.0)
-        / 100
-    ).to_numpy()
-    refuse_rows("line", lines.index[~(max_ka > 0)], "the rating is not positive", "Correct it, or leave it empty")
+    whole = columns.numbers(lines, "line", "max_i_ka", math.inf)
+    max_ka = np.column_stack([columns.numbers(lines, "line", name, np.nan).fillna(whole) for name in RATING_COLUMNS])
+    share = (
+        columns.numbers(lines, "line", "df", 1.0) * columns.numbers(lines, "line", "max_loading_percent", 100.0) / 100
+    )
+    max_ka = max_ka * (share * parallel).to_numpy()[:, None]
+    unrated = lines.index[~(max_ka > 0).all(axis=1)]
+    refuse_rows("line", unrated, "the rating is not positive", "Correct it, or leave it empty")
     per_km = 1e-6 * columns.numbers(lines, "line", "g_us_per_km", 0.0)
     per_km = per_km - 2e-9j * math.pi * net.f_hz * columns.numbers(lines, "line", "c_nf_per_km", 0.0)
     shunt_mva = (per_km * columns.numbers(lines, "line", "length_km") * parallel).to_numpy() * kv**2

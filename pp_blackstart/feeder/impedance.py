@@ -14,6 +14,9 @@ UNRATED_KA = 99999.0
 # The columns of net.ext_grid for an ideal source, whose power runpp_3ph also splits rightly among the phases.
 STIFF_GRID = {"s_sc_max_mva": 1e6, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
 
+# Where the phases of a line differ in their rating.
+RATING_COLUMNS = ["max_i_a_ka", "max_i_b_ka", "max_i_c_ka"]
+
 _ENTRIES = {(i, j): "abc"[i] + "abc"[j] for i in range(3) for j in range(i, 3)}
 MATRIX_COLUMNS = [f"{part}_{pair}_ohm_per_km" for pair in _ENTRIES.values() for part in "rx"]
 

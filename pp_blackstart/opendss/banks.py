@@ -36,6 +36,10 @@ class Side:
         return unit.windings[k]
 
     @property
+    def closed(self) -> bool:
+        return any(unit.is_closed(k) for unit, k in self.windings)
+
+    @property
     def kv(self) -> float:
         """The rated voltage between phases."""
         return self.winding.kv * (math.sqrt(3) if self.shape == "star" else 1)
@@ -78,8 +82,12 @@ class Bank:
         return all(len(side.hot) == 3 for side in self.sides)
 
     @cached_property
-    def open_nodes(self) -> set[Node]:
-        return {node for unit in self.units for node, on in zip(unit.nodes, unit.closed.flat, strict=True) if not on}
+    def open_poles(self) -> set[Node]:
+        """The nodes at which a winding that is closed otherwise has an open conductor."""
+        windings = [(unit, k) for side in self.sides for unit, k in side.windings if unit.is_closed(k)]
+        return {
+            node for unit, k in windings for node, on in zip(unit.terminals[k], unit.closed[k], strict=True) if not on
+        }
 
     def limbs(self, first: Side, second: Side) -> Iterator[tuple[Node, Node]]:
         """The nodes on two sides that follow each other."""
@@ -106,8 +114,7 @@ class Bank:
 
 
 def _is_closed(unit: Transformer) -> bool:
-    """Whether each winding has a pole closed."""
-    return bool(unit.closed.all() if unit.n_phases == 1 else unit.closed[:, : unit.n_phases].any(axis=1).all())
+    return sum(map(unit.is_closed, range(len(unit.windings)))) > 1
 
 
 def _bus(winding: Winding) -> str:
@@ -135,7 +142,7 @@ def find_banks(circuit: Circuit, neutrals: Neutrals) -> list[Bank]:
         # A buried tertiary leads nowhere, and acts only through the bank's admittances.
         kept = [side for side in sides if len(side.hot) == 3 or not _is_buried(side, uses)]
         banks.append(bank := Bank(units, kept if len(kept) > 1 else sides, neutrals))
-        if bank.closed and bank.open_nodes and not bank.by_phase:
+        if bank.open_poles and not bank.by_phase:
             circuit.remarks["transformers with a single pole open, taken as closed"] += [unit.name for unit in units]
         if all(side.shape in ("ring", "pair") for side in bank.sides) and bank.enabled and bank.closed:
             ends = {node for side in bank.sides for node in side.hot}

@@ -29,6 +29,8 @@ from pp_blackstart.opendss.units import Units
 
 logger = logging.getLogger(__name__)
 
+_DEFAULT_HZ = 60
+
 
 def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
     """Read an OpenDSS model into a pandapower net that keeps its phases. This needs the extra `opendss`.
@@ -102,8 +104,9 @@ def _load(path: Path, f_hz: float | None = None) -> tuple[Circuit, list[str], bo
             f"{path} is solved at {solved_hz:g} Hz, but its sources have a frequency of {listing(sorted(own_hz))} Hz. "
             'Give the one frequency as "Set DefaultBaseFrequency" before "New Circuit".'
         )
-    circuit, notes, converged = _load(path, f_hz := own_hz.pop())
-    return circuit, [f"OpenDSS: the default frequency is taken to be the source's {f_hz:g} Hz.", *notes], converged
+    # Whichever of the two is not OpenDSS's own default was set by the script.
+    circuit, notes, converged = _load(path, f_hz := own_hz.pop() if solved_hz == _DEFAULT_HZ else solved_hz)
+    return circuit, [f"OpenDSS: the default frequency is taken to be the script's {f_hz:g} Hz.", *notes], converged
 
 
 def _make_normal(dss: Any) -> list[str]:

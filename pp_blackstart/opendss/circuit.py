@@ -188,19 +188,23 @@ class _Reader:
         if kind == "line":
             lines = self.dss.Lines
             series.km, series.is_switch = lines.Length() * _KM[lines.Units()], lines.IsSwitch()
-            connects = series.is_switch or np.abs(series.y).max() > 1 / _CONNECTOR_OHM
-            if connects and (series.amps, series.emergency_amps) == _DEFAULT_AMPS:
-                given = {key.lower() for key in json.loads(self.dss.Element.ToJSON())}
-                if given.isdisjoint(("normamps", "linecode", "geometry", "spacing", "like")):
-                    series.amps = series.emergency_amps = 0.0
-                    self.circuit.remarks["switches and connectors with only the default rating, which get none"].append(
-                        name
-                    )
             if not lines.Units() and not series.is_switch:
                 text = "no unit of length; length_km holds the bare number, and the ohms are right"
                 self.circuit.remarks[text].append(name)
         series.is_switch |= series.label in self._switched
+        if self._is_unrated(series):
+            series.amps = series.emergency_amps = 0.0
+            text = "switches, connectors and series devices with only a default rating, which get none"
+            self.circuit.remarks[text].append(series.label)
         self.circuit.series.append(series)
+
+    def _is_unrated(self, series: Series) -> bool:
+        """Whether the active element's rating is a default that says nothing. That of a reactor is one for a shunt."""
+        connects = series.is_switch or np.abs(series.y).max() > 1 / _CONNECTOR_OHM
+        if series.kind == "line" and not (connects and (series.amps, series.emergency_amps) == _DEFAULT_AMPS):
+            return False
+        given = {key.lower() for key in json.loads(self.dss.Element.ToJSON())}
+        return given.isdisjoint(("normamps", "linecode", "geometry", "spacing"))
 
     def _transformer(self, common: dict[str, Any]) -> Transformer:
         n, windings = common["n_phases"], []

@@ -59,7 +59,7 @@ def compare(
     if large := [f"{name} ({errors[name]:.3f} pu)" for name in worst if errors[name] > LARGE_PU]:
         warnings.append(
             f"The imported net's voltages differ from OpenDSS's at the same taps and powers, most at {listing(large)}. "
-            "The other notes say what was simplified."
+            "See the other notes, and the elements before those buses."
         )
     return check, warnings
 

@@ -83,6 +83,10 @@ class Transformer(Element):
     x_percent: float
     no_load_percent: complex
 
+    def is_closed(self, k: int) -> bool:
+        """Whether a winding has a coil that can carry current."""
+        return bool(self.closed[k].all() if self.n_phases == 1 else self.closed[k, : self.n_phases].any())
+
 
 @dataclass(eq=False, kw_only=True)
 class Unit(Element):

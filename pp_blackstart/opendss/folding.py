@@ -15,6 +15,7 @@ from pp_blackstart.physics.flow import PHASORS
 
 # A smaller share of a load on a primary conductor is an effect of the impedances, and is dropped.
 _LEAST_SHARE = 2e-3
+_DEAD_VOLTS = 50.0
 
 
 class Area:
@@ -57,6 +58,16 @@ class Area:
             return {self.primaries[0]: 1}
         return {node: power / total for node, power, own in zip(self.primaries, powers, kept, strict=True) if own}
 
+    def extremes(self) -> tuple[float, float]:
+        """Its highest voltage at no load in kV, and the least share of its own that a node has in the snapshot."""
+        (network, state), tracing = self._as_is, self._tracing
+        nodes = list({node for own in self.elements for node in own.nodes if tracing.folded.get(node)})
+        idle = np.abs(network.volts(state, nodes))
+        shares = [
+            abs(tracing.circuit.volts.get(n, 0)) / own for n, own in zip(nodes, idle, strict=True) if own > _DEAD_VOLTS
+        ]
+        return float(idle.max(initial=0)) / 1000, min(shares, default=1.0)
+
     def ratings(self) -> Iterator[tuple[Node, float, float]]:
         """The MVA of the transformers in service on each primary node, with their reactance in percent."""
         for unit in (unit for unit in self.heads if unit.enabled):
@@ -82,8 +93,8 @@ def find_areas(tracing: Tracing) -> dict[Node, Area]:
         members[part_of[element]].append(element)
     areas = {k: area for k, own in members.items() if (area := Area(own, tracing)).primaries}
     for area in areas.values():
-        low = all(min(winding.kv for winding in unit.windings) < 1 for unit in area.heads)
-        what = "service transformers" if low else "transformers that a net cannot hold, with all behind them"
+        kv, lowest_pu = area.extremes()
+        what = "service transformers" if kv < 1 else "transformers that a net cannot hold, with the feeder behind them"
         text = f"{what}, whose loads are moved to the primary; their drop, load losses and ratings are left out"
-        circuit.remarks[text] += [unit.name for unit in area.heads]
+        circuit.remarks[text] += [unit.name + f" (down to {lowest_pu:.3f} pu)" * (kv >= 1) for unit in area.heads]
     return {node: areas[part_of[node]] for node in folded if part_of.get(node) in areas}

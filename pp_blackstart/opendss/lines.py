@@ -2,14 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.feeder.impedance import UNRATED_KA, line_columns, sequences
+from pp_blackstart.feeder.impedance import RATING_COLUMNS, UNRATED_KA, line_columns, sequences
 from pp_blackstart.feeder.types import Phases
 from pp_blackstart.opendss.buses import Bus, Buses
 from pp_blackstart.opendss.elements import Series
@@ -25,7 +25,10 @@ _MOST_MVA = 1e6
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """`z_ohm` and `y_siemens`, to earth, are for its whole length. `labels` are the elements that it stands for."""
+    """`z_ohm` and `y_siemens`, to earth, are for its whole length. `labels` are the elements that it stands for.
+
+    If those are several, `amps` is the least of their ratings, and `phase_amps` has that of each phase.
+    """
 
     name: str
     ends: tuple[Bus, Bus]
@@ -39,6 +42,7 @@ class Line:
     enabled: bool = True
     open_at: tuple[bool, bool] = (False, False)
     labels: tuple[str, ...] = ()
+    phase_amps: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def closed(self) -> bool:
@@ -113,21 +117,22 @@ def _matrices(
 
 
 def _poles_joined(lines: Sequence[Line]) -> list[Line]:
-    """Lines or switches between the same buses, each on other phases, are one. Unequal ratings keep them apart."""
+    """Lines or switches between the same buses, each on other phases, are one. A switch has but one rating."""
     result: list[Line] = []
     places: dict[object, list[int]] = defaultdict(list)
     for line in lines:
         beside = places[frozenset(line.ends), line.enabled, line.closed]
         for k in beside:
             other = result[k]
-            ratings = {line.amps, other.amps} - {math.inf}
-            if set(line.phases).isdisjoint(other.phases) and (len(ratings) < 2 or not line.closed):
+            ratings, poles = {line.amps, other.amps} - {math.inf}, line.closed and line.is_switch and other.is_switch
+            if set(line.phases).isdisjoint(other.phases) and (len(ratings) < 2 or not poles):
                 result[k] = replace(
                     other, name=f"{other.name}+{line.name}" if line.labels else other.name,
                     phases=tuple(sorted(other.phases + line.phases)), z_ohm=other.z_ohm + line.z_ohm,
                     y_siemens=other.y_siemens + line.y_siemens, km=max(other.km, line.km),
                     amps=min(other.amps, line.amps), emergency_amps=min(other.emergency_amps, line.emergency_amps),
                     is_switch=other.is_switch and line.is_switch, labels=other.labels + line.labels,
+                    phase_amps={p: own.phase_amps.get(p, own.amps) for own in (other, line) for p in own.phases},
                 )  # fmt: skip
                 break
         else:
@@ -171,6 +176,8 @@ def _columns(line: Line, f_hz: float) -> dict[str, Any]:
         r, x = (abs(row[f"{part}{order}_ohm_per_km"]) * km for part in "rx")
         if x < (least := least_ohm if r < least_ohm else least_ohm / 100):
             row[f"x{order}_ohm_per_km"] = least / km
+    if len(set(line.phase_amps.values())) > 1:
+        row |= {RATING_COLUMNS[phase]: min(amps / 1000, UNRATED_KA) for phase, amps in line.phase_amps.items()}
     drawn = (line.y_siemens @ PHASORS / PHASORS)[list(line.phases)].mean() / km
     to_nf = 1e9 / (2 * math.pi * f_hz)
     return row | {

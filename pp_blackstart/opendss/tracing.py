@@ -11,9 +11,11 @@ from enum import IntEnum
 from pp_blackstart.opendss.banks import Bank, Side, find_banks
 from pp_blackstart.opendss.elements import EARTH, Circuit, Node, Series, Transformer
 from pp_blackstart.opendss.neutrals import Neutrals
+from pp_blackstart.physics.flow import PHASORS
 
-# A bus gets OpenDSS's base voltage if that is this close to what the transformers before it make.
-_SAME_LEVEL = 0.15
+# A bus gets OpenDSS's base voltage if that is this close to what the transformers before it make: 11 kV windings feed
+# 10 kV nets, but 208 V is not 240 V.
+_SAME_LEVEL = 0.11
 
 
 class State(IntEnum):
@@ -66,15 +68,19 @@ class Tracing:
 
     def _level(self, node: Node, estimate: float) -> float:
         own = self.circuit.base_kv.get(node[0], 0)
+        if own and not math.isclose(own, estimate, rel_tol=_SAME_LEVEL):
+            self.circuit.remarks["base voltages that do not fit the transformers, whose own are taken"].append(node[0])
         return float(f"{own if math.isclose(own, estimate, rel_tol=_SAME_LEVEL) else estimate:.7g}")
 
     def _start(self) -> None:
         for source in self.circuit.sources:
+            volts = [self.circuit.volts.get(node, 0) for node in source.terminals[0]]
+            order = -1 if len(volts) == 3 and abs(PHASORS @ volts) > abs(PHASORS.conj() @ volts) else 1
             for k, (node, on) in enumerate(zip(source.terminals[0][:3], source.conducts, strict=False)):
                 if on and node != EARTH:
                     # Three conductors are in the order of the phases, which a rotation of their numbers keeps.
                     first = source.terminals[0][0][1] - 1
-                    phase = (k + (first if first in range(3) else 0)) % 3
+                    phase = (order * k + (first if first in range(3) else 0)) % 3
                     self.supply.setdefault(node, Supply(phase, self._level(node, source.kv), State.LIVE))
 
     def _trace(self, state: State) -> None:
@@ -117,10 +123,9 @@ class Tracing:
             passing = element.conducts | (state >= (State.OPEN if may_close else State.CUT))
             pairs = zip(element.terminals[end], element.terminals[1 - end], passing, strict=True)
             yield element.terminals[1 - end], [(a, b, supply[a]) for a, b, on in pairs if on and a in supply]
-        elif state >= (State.CUT if not element.enabled else State.LIVE if element.closed else State.OPEN):
-            primary = element.sides[end]
-            if self.holds(element, primary):
-                for side in (side for side in element.sides if side is not primary):
+        elif self.holds(element, primary := element.sides[end]):
+            for side in (side for side in element.sides if side is not primary):
+                if state >= (State.CUT if not element.enabled else State(not (primary.closed and side.closed))):
                     yield side.hot, list(self._through(element, primary, side))
 
     def holds(self, bank: Bank, primary: Side) -> bool:
@@ -136,7 +141,7 @@ class Tracing:
         supply, ratio = self.supply, side.kv / primary.kv
         if bank.by_phase or bank.is_pair:
             steps = [(near, far) for near, far in bank.limbs(primary, side) if near in supply]
-            steps = [step for step in steps if not bank.closed or bank.open_nodes.isdisjoint(step)]
+            steps = [step for step in steps if bank.open_poles.isdisjoint(step)]
         else:
             known = {node: supply[node].phase for node in (*primary.hot, *side.hot) if node in supply}
             by_phase = {known[node]: node for node in primary.hot}
@@ -157,7 +162,7 @@ class Tracing:
             for element, end in self._at[node]:
                 if isinstance(element, Bank):
                     passes = element not in held and (not closed_only or (element.enabled and element.closed))
-                    onward = [far for unit in element.units if passes for far in self._induced(unit)]
+                    onward = [far for unit in element.units if passes for far in self._induced(unit, closed_only)]
                 else:
                     pairs = zip(element.terminals[end], element.terminals[1 - end], element.conducts, strict=True)
                     onward = [b for a, b, on in pairs if a == node and a in self.folded and (on or not closed_only)]
@@ -166,9 +171,10 @@ class Tracing:
                         self.folded[far] = closed_only
                         waiting.append(far)
 
-    def _induced(self, unit: Transformer) -> Iterator[Node]:
+    def _induced(self, unit: Transformer, closed_only: bool) -> Iterator[Node]:
         """The nodes of all coils on each limb that has a coil under voltage."""
-        for coils in zip(*(winding.coils for winding in unit.windings), strict=True):
+        windings = [own for k, own in enumerate(unit.windings) if unit.is_closed(k) or not closed_only]
+        for coils in zip(*(winding.coils for winding in windings), strict=True):
             for coil in coils:
                 hot = [node for node in coil if node not in self.neutrals]
                 if hot and all(node in self.supply or node in self.folded for node in hot):

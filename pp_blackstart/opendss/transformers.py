@@ -179,11 +179,13 @@ class Transformers:
             row |= {PHASE_TAP_COLUMNS[own.phases[0]]: at for own, at in zip(limbs, positions, strict=True)}
         if 0 < len(moving) < len(limbs):
             row["oltc_phases"] = letters([own.phases[0] for own in moving])
+        if len({own.shift_degree for own in limbs if own.units}) > 1:
+            self.remarks["banks whose units differ in polarity, taken as if they did not"].append(row["name"])
         if bank.jumpers or bank.is_pair:
             row["vector_group"] = "YNyn"
         kinds = {(unit.x_percent, *((w.kva, w.tap) for w in unit.windings)) for unit in first.units}
         if not bank.by_phase and (len(first.units) == 2 or len(kinds) > 1):
-            text = "open or unequal banks between phases, taken as one balanced transformer with their mean tap"
+            text = "open or unequal delta banks, taken with their mean tap and their rating for balanced load"
             self.remarks[text].append(row["name"])
         row |= {
             "sn_mva": mva * len(phases), "phases": letters(phases), "tap_pos": positions.mean(),
@@ -212,6 +214,9 @@ class Transformers:
             limbs = list(self._limbs(bank, sides[i], sides[j]))
             base_ohm = (sides[j].kv * _tap(sides[j], bank.units)) ** 2 / min(mva[i], mva[j])
             z = self._raised(100 * sum(own.z_ohm for own in limbs) / len(limbs) / base_ohm, row["name"])
+            if abs(limbs[0].coupling_ohm) > abs(limbs[0].z_ohm):
+                text = "three-winding transformers whose earthing impedance is left out"
+                self.remarks[text].append(row["name"])
             row |= {f"vk_{name}_percent": abs(z), f"vkr_{name}_percent": z.real}
             row |= {f"shift_{names[j]}_degree": limbs[0].shift_degree} if i == 0 else {}
         for name, side, own in zip(names, sides, mva, strict=True):
@@ -250,7 +255,7 @@ class Transformers:
         index = create(net, **row)
         self._later[table][index] = later
         for side in sides:
-            if not bank.closed and not all(unit.closed[k].all() for unit, k in side.windings):
+            if not side.closed:
                 kind = "t" if table == "trafo" else "t3"
                 pp.create_switch(net, self._bus(bank, side).index, index, kind, closed=False, name=row["name"])
 

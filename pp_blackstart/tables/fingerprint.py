@@ -9,7 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS
-from pp_blackstart.feeder.impedance import MATRIX_COLUMNS
+from pp_blackstart.feeder.impedance import MATRIX_COLUMNS, RATING_COLUMNS
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS, regulating
 from pp_blackstart.feeder.transformers import UNIT_COLUMNS
@@ -28,7 +28,7 @@ _READ: dict[str, list[str]] = {
     "line": [
         "from_bus", "to_bus", "length_km", "r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km",
         "c_nf_per_km", "g_us_per_km", "max_i_ka", "df", "parallel", "max_loading_percent", "phases", "tie",
-        *MATRIX_COLUMNS,
+        *MATRIX_COLUMNS, *RATING_COLUMNS,
     ],
     "trafo": [
         *_TRANSFORMER, "sn_mva", "vk_percent", "vkr_percent", "vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx",
