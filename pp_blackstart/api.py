@@ -13,10 +13,12 @@ from pp_blackstart.checks.audit import check
 from pp_blackstart.model.build import whole_problem
 from pp_blackstart.model.matrix import PYOMO_LOCK
 from pp_blackstart.model.scope import Scope, all_limits
+from pp_blackstart.prepare.start import read_start
 from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.scenarios.files import ScenarioSource
-from pp_blackstart.solve.incumbent import relative_gap
 from pp_blackstart.solve.run import Options, solve
+from pp_blackstart.solve.standing import Finding
+from pp_blackstart.study.gaps import relative_gap
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.validation import flag, number, whole
 from pp_blackstart.tables.draft import commit, working_copy
@@ -29,6 +31,8 @@ def allocate(
     *,
     time_limit_s: float = 300,
     gap: float = 0.01,
+    benefit_gap: float = 0.05,
+    start: pp.pandapowerNet | None = None,
     ac_safe: bool = True,
     foresight: bool = True,
     workers: int | None = None,
@@ -43,19 +47,21 @@ def allocate(
     Args:
         scenarios: Scenario objects, a DataFrame, or the path of a CSV or xlsx file.
         time_limit_s: When to stop at the latest.
-        gap: Stop once the objective is proven to be within this share of the optimum.
+        gap: The search ends early once the objective is proven to be within this share of the optimum, and
+        benefit_gap: the plan is proven to miss no more than this share of the most that could be gained.
+        start: A solved net of the same feeder, whose plan the search begins with. It may be `net` itself.
         ac_safe: Whether to replay the plan in AC, and keep reserves for losses and voltages until it holds there.
         foresight: If False, scenarios that differ only in the outage's length do the same until the grid is back.
-        workers: Threads that solve scenarios. By default one for each core.
-        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` to solve scenarios on instead.
+        workers: Threads that search. By default one for each core.
+        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` for the programs that HiGHS solves for long.
         progress: Whether to show a progress bar.
 
     Example:
         >>> net = networks.village()
         >>> print(allocate(net, networks.village_scenarios()))
     """
-    options = _options(time_limit_s, gap, ac_safe, workers, executor, progress)
-    return _solve_and_write(net, scenarios, options, buying=True, foresight=foresight)
+    options = _options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
+    return _solve_and_write(net, scenarios, options, start, buying=True, foresight=foresight)
 
 
 def restore(
@@ -64,6 +70,8 @@ def restore(
     *,
     time_limit_s: float = 300,
     gap: float = 0.01,
+    benefit_gap: float = 0.05,
+    start: pp.pandapowerNet | None = None,
     ac_safe: bool = True,
     foresight: bool = True,
     workers: int | None = None,
@@ -80,8 +88,8 @@ def restore(
         >>> create_ssw(net, switch=1)
         >>> print(restore(net, scenarios))
     """
-    options = _options(time_limit_s, gap, ac_safe, workers, executor, progress)
-    return _solve_and_write(net, scenarios, options, buying=False, foresight=foresight)
+    options = _options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
+    return _solve_and_write(net, scenarios, options, start, buying=False, foresight=foresight)
 
 
 def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource, *, foresight: bool = True) -> Any:
@@ -102,7 +110,13 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource, *, foresight: 
 
 
 def _options(
-    time_limit_s: float, gap: float, ac_safe: bool, workers: int | None, executor: Any, progress: bool
+    time_limit_s: float,
+    gap: float,
+    benefit_gap: float,
+    ac_safe: bool,
+    workers: int | None,
+    executor: Any,
+    progress: bool,
 ) -> Options:
     if executor is not None and not hasattr(executor, "submit"):
         raise BlackstartError(f"executor must be a dask.distributed.Client or an Executor, not {executor!r}.")
@@ -111,6 +125,7 @@ def _options(
         started=time.time(),
         time_limit_s=number("time_limit_s", time_limit_s, above=True),
         gap=number("gap", gap, most=1),
+        benefit_gap=number("benefit_gap", benefit_gap, most=1),
         ac_safe=flag("ac_safe", ac_safe),
         workers=cores if workers is None else whole("workers", workers),
         executor=executor,
@@ -119,15 +134,23 @@ def _options(
 
 
 def _solve_and_write(
-    net: pp.pandapowerNet, scenarios: ScenarioSource, options: Options, *, buying: bool, foresight: bool
+    net: pp.pandapowerNet,
+    scenarios: ScenarioSource,
+    options: Options,
+    start: pp.pandapowerNet | None,
+    *,
+    buying: bool,
+    foresight: bool,
 ) -> Plan:
     draft = working_copy(net, buying=buying)
     study, assumptions = prepare_study(draft, scenarios, buying=buying, foresight=flag("foresight", foresight))
-    answer = solve(study, options)
+    known, unused = (Finding(), []) if start is None else read_start(start, draft, study)
+    answer = solve(study, options, [known])
     solution, bound = answer.solution, answer.bound
     gap = relative_gap(solution.objective, bound)
     summary = {
         "objective": solution.objective,
+        "baseline": answer.baseline,
         "bound": bound,
         "gap": gap if math.isfinite(gap) else None,
         "status": answer.status,
@@ -136,7 +159,7 @@ def _solve_and_write(
         "cost": float(study.worth.cost(solution.design)),
         "investment": study.worth.investment(solution.design) if study.settings.money else None,
         "cost_of_not_knowing": answer.not_knowing and list(answer.not_knowing),
-        "assumptions": assumptions,
+        "assumptions": assumptions + unused,
     }
     dark = [dark_load(study, solution, s) for s in range(len(study.scenarios))]
     write_solution(draft, study, solution, dark, summary)

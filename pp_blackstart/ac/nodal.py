@@ -3,6 +3,9 @@
 It iterates on the nodal admittance matrix. Phasors leave out the transformers' shift of the positive sequence.
 """
 
+from collections.abc import Sequence
+from itertools import groupby
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -36,7 +39,7 @@ class Nodal:
 
     def _factorize(self, case: Case) -> None:
         """Consecutive steps mostly have the same matrix."""
-        key = (case.live.tobytes(), case.closed.tobytes(), case.tap_pos.tobytes(), tuple(case.slacks))
+        key = _matrix_key(case)
         if key == self._latest:
             return
         ideal, shunts = self._members.turns(case), self._members.shunt_mva(case).conj().ravel()
@@ -54,37 +57,59 @@ class Nodal:
 
     def solve(self, case: Case) -> Flow | None:
         """None if the iteration does not settle."""
+        return self._solve_alike([case])[0]
+
+    def solve_all(self, cases: Sequence[Case]) -> list[Flow | None]:
+        """Those in a row that have the same matrix are iterated together."""
+        return [flow for _, alike in groupby(cases, _matrix_key) for flow in self._solve_alike(list(alike))]
+
+    def _solve_alike(self, cases: Sequence[Case]) -> list[Flow | None]:
         try:
-            self._factorize(case)
+            self._factorize(cases[0])
         except RuntimeError:
-            return None
-        wye, delta = self._powers.at(case).conj()
-        free, held = self._free, np.zeros(wye.shape, complex)
-        for bus, vm_pu in case.slacks.items():
-            held[bus] = vm_pu * PHASORS
-        from_slacks, voltage = -(self._matrix @ held.ravel())[free.ravel()], np.where(held == 0, PHASORS, held)
+            return [None] * len(cases)
+        wye, delta = np.array([self._powers.at(case) for case in cases]).conj().swapaxes(0, 1)
+        free, held, in_delta = self._free, np.zeros(wye.shape, complex), delta.any()
+        for own, case in zip(held, cases, strict=True):
+            own[list(case.slacks)] = np.outer(list(case.slacks.values()), PHASORS)
+        voltage = np.where(held == 0, PHASORS, held)
 
-        def drawn() -> np.ndarray:
-            between = delta / (voltage - voltage[:, [1, 2, 0]]).conj()
-            return wye / voltage.conj() + between - between[:, [2, 0, 1]]
+        def leaving(voltages: np.ndarray) -> np.ndarray:
+            return (self._matrix @ voltages.reshape(len(cases), -1).T).T.reshape(voltages.shape)
 
+        def drawn(which: np.ndarray | slice) -> np.ndarray:
+            own = voltage[which]
+            if not in_delta:
+                return wye[which] / own.conj()
+            between = delta[which] / (own - own[..., [1, 2, 0]]).conj()
+            return wye[which] / own.conj() + between - between[..., [2, 0, 1]]
+
+        from_slacks, (change, least) = -leaving(held)[:, free], np.full((2, len(cases)), np.inf)
+        settled, going = np.full(len(cases), self._factors is None), np.arange(len(cases) * bool(self._factors))
         with np.errstate(all="ignore"):
-            change = least = np.inf
-            for _ in range(_MOST_ITERATIONS if self._factors else 0):
-                assert self._factors is not None
-                before, voltage[free] = voltage[free], self._factors.solve(from_slacks - drawn()[free])
-                earlier, change = change, np.abs(voltage[free] - before).max()
-                if not change > _TOLERANCE_PU or earlier <= change < _ROUND_OFF_PU:
+            for _ in range(_MOST_ITERATIONS):
+                if self._factors is None or not len(going):
                     break
+                own, new = voltage[going], self._factors.solve((from_slacks[going] - drawn(going)[:, free]).T).T
+                earlier, now = change[going], np.abs(new - own[:, free]).max(axis=1)
+                own[:, free], change[going], least[going] = new, now, np.minimum(least[going], now)
+                voltage[going] = own
+                settled[going] = ~(now > _TOLERANCE_PU) | ((earlier <= now) & (now < _ROUND_OFF_PU))
                 # Beyond the point of collapse, the changes shrink for a while and then grow.
-                if change > max(_RUNAWAY * (least := min(least, change)), _ROUND_OFF_PU * _RUNAWAY**3):
-                    return None
-            else:
-                if self._factors:
-                    return None
-            supplied = voltage * ((self._matrix @ voltage.ravel()).reshape(-1, 3) + drawn()).conj()
-            series = (self._currents @ voltage.ravel()[self._nodes, None])[:, :, 0]
-            loading = self._members.loading(case, voltage, series)
+                going = going[
+                    ~settled[going] & (now <= np.maximum(_RUNAWAY * least[going], _ROUND_OFF_PU * _RUNAWAY**3))
+                ]
+            supplied = voltage * (leaving(voltage) + drawn(slice(None))).conj()
+            flows = map(self._flow, cases, voltage, supplied)
+            return [flow if ok else None for flow, ok in zip(flows, settled, strict=True)]
+
+    def _flow(self, case: Case, voltage: np.ndarray, supplied: np.ndarray) -> Flow | None:
+        series = (self._currents @ voltage.ravel()[self._nodes, None])[:, :, 0]
+        loading = self._members.loading(case, voltage, series)
         voltage[~case.present(self.feeder)] = np.nan
         flow = Flow(voltage, loading, {bus: supplied[bus] for bus in case.slacks})
         return flow if is_plausible(self.feeder, case, flow) else None
+
+
+def _matrix_key(case: Case) -> tuple[object, ...]:
+    return case.live.tobytes(), case.closed.tobytes(), case.tap_pos.tobytes(), tuple(case.slacks)

@@ -2,12 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from pp_blackstart.ac.case import Case, Flow, cases, turns
-from pp_blackstart.ac.transient import simulate
+from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.ac.transient import Transients, simulate
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.physics.flow import PHASORS
 from pp_blackstart.scenarios.scenario import Scenario
@@ -32,7 +34,7 @@ class Replay:
     """The last axis of each array is the step. A step without a solution has NaN voltages and the planned powers."""
 
     def __init__(self, study: Study, design: Design, scenario: Scenario, schedule: Schedule, engine: Engine) -> None:
-        self.study, self.design, self.schedule = study, design, schedule
+        self.study, self.design, self.scenario, self.schedule = study, design, scenario, schedule
         feeder, n_steps = study.feeder, study.n_steps
         self.converged, self.engines = np.zeros(n_steps, bool), [""] * n_steps
         self.voltage = np.full((len(feeder.buses), 3, n_steps), np.nan, complex)
@@ -43,11 +45,13 @@ class Replay:
         self.is_slack = np.zeros(schedule.started.shape, bool)
         self.losses_mw = np.full(n_steps, np.nan)
         load_mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.followers))
-        self.limits = schedule.limits(study, scenario)
         grids = {feeder.segments[m].buses[0]: self.grid[k] for k, m in enumerate(study.topology.grids)}
-        for t, case in enumerate(cases(study, design, scenario, schedule)):
+        each = cases(study, design, scenario, schedule)
+        powered = [case for case in each if case.slacks]
+        flows = iter(engine.solve_all(powered)) if isinstance(engine, Nodal) else map(engine.solve, powered)
+        for t, case in enumerate(each):
             self.is_slack[:, t] = [on and k not in case.outputs for k, on in enumerate(schedule.started[:, t])]
-            flow = engine.solve(case) if case.slacks else Flow(self.voltage[:, :, t], np.zeros(len(self.loading)), {})
+            flow = next(flows) if case.slacks else Flow(self.voltage[:, :, t], np.zeros(len(self.loading)), {})
             if flow is None:
                 continue
             self.converged[t], self.voltage[:, :, t], self.loading[:, t] = True, flow.voltage, flow.loading
@@ -59,7 +63,7 @@ class Replay:
             self.losses_mw[t] = supplied - load_mw @ case.loads
             for e in np.flatnonzero(schedule.closing[:, t]).tolist():
                 self._measure_closing(e, t, case)
-        self.vm_pu, self.transients = np.abs(self.voltage), simulate(study, design, schedule)
+        self.vm_pu = np.abs(self.voltage)
         ratings = np.array([battery.sn_mva for battery in design.batteries])[:, None]
         self.battery_mva = 3 * np.abs(self.output).max(axis=1)
         self.battery_loading = self.battery_mva / ratings
@@ -72,6 +76,14 @@ class Replay:
             ).reshape(-1, n_steps)
             for own in (self.output.real, schedule.output[:, :3])
         )
+
+    @cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.schedule.limits(self.study, self.scenario)
+
+    @cached_property
+    def transients(self) -> Transients:
+        return simulate(self.study, self.design, self.schedule)
 
     def _measure_closing(self, e: int, t: int, case: Case) -> None:
         branch = self.study.feeder.links[e].branch

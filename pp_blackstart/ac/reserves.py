@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,11 +25,22 @@ _AFTER_COLLAPSE_PU = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The steps that fail `verify`, whether all pass with room to spare, and by how much AC is worse at each limit."""
+    """What the judges find of one schedule."""
 
-    problems: dict[int, str]
-    safe: bool
-    errors: Reserves
+    replays: Sequence[Replay]
+
+    @cached_property
+    def safe(self) -> bool:
+        """Whether all steps pass with room to spare."""
+        return not any(replay.problems(STRICTNESS) for replay in self.replays)
+
+    @cached_property
+    def errors(self) -> Reserves:
+        """By how much AC is worse at each limit."""
+        first = self.replays[0]
+        drawn = feeder_flow.drawn_power(first.study, first.design, first.scenario, first.schedule)
+        flows, supplied = feeder_flow.branch_flows(first.study, drawn, first.schedule.flow)
+        return largest([_errors(replay, feeder_flow.loading(first.study, flows), supplied) for replay in self.replays])
 
 
 def judges(feeder: Feeder) -> list[Nodal]:
@@ -39,17 +51,14 @@ def judges(feeder: Feeder) -> list[Nodal]:
 
 class Examiner:
     def __init__(self, study: Study) -> None:
-        self.study, self._engines = study, judges(study.feeder)
+        self.study, self.engines = study, judges(study.feeder)
+
+    def problems(self, design: Design, s: int, schedule: Schedule) -> dict[int, str]:
+        """The steps that fail `verify`."""
+        return Replay(self.study, design, self.study.scenarios[s], schedule, self.engines[0]).problems()
 
     def examine(self, design: Design, s: int, schedule: Schedule) -> Verdict:
-        study, scenario = self.study, self.study.scenarios[s]
-        replays = [Replay(study, design, scenario, schedule, engine) for engine in self._engines]
-        flows, supplied = feeder_flow.branch_flows(
-            study, feeder_flow.drawn_power(study, design, scenario, schedule), schedule.flow
-        )
-        errors = [_errors(replay, feeder_flow.loading(study, flows), supplied) for replay in replays]
-        safe = not any(replay.problems(STRICTNESS) for replay in replays)
-        return Verdict(replays[0].problems(), safe, largest(errors))
+        return Verdict([Replay(self.study, design, self.study.scenarios[s], schedule, own) for own in self.engines])
 
 
 def largest(reserves: Sequence[Reserves]) -> Reserves:
@@ -70,9 +79,7 @@ def _errors(replay: Replay, planned_loading: np.ndarray, supplied: np.ndarray) -
         / 100
         * np.array([b.max_e_mwh for b in replay.design.batteries])[:, None]
     )
-    # A closing may move to another step, so its reserve holds in all of them.
-    window = np.nan_to_num(replay.across - replay.planned_across).max(axis=1, keepdims=True) * np.ones(study.n_steps)
     # A current grows as the voltage falls. What a branch lacks at its rating is that share of the rating.
     loading = np.nan_to_num(replay.loading - planned_loading) / np.fmax(replay.loading, 1)
-    errors = (lower - _NEGLIGIBLE_PU + collapsed, -lower - _NEGLIGIBLE_PU, loading, window - _NEGLIGIBLE_PU, mva, mwh)
+    errors = (lower - _NEGLIGIBLE_PU + collapsed, -lower - _NEGLIGIBLE_PU, loading, mva, mwh)
     return Reserves(*(error.clip(min=0) for error in errors))

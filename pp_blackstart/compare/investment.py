@@ -14,7 +14,7 @@ from pp_blackstart.api import allocate
 from pp_blackstart.compare.series import completed, frozen_copy
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.solve.incumbent import relative_gap
+from pp_blackstart.study.gaps import relative_gap
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar

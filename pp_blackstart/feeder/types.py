@@ -292,11 +292,10 @@ class Battery:
 
 @dataclass(frozen=True)
 class Design:
-    """Black-start equipment: batteries, and the links whose switches are smart. It never closes `kept_open`."""
+    """Black-start equipment: batteries, and the links whose switches are smart."""
 
     batteries: tuple[Battery, ...] = ()
     smart: tuple[int, ...] = ()
-    kept_open: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from pp_blackstart.model import (
     islands,
     joint,
     outage,
+    outline,
     power,
     short_time,
     stores,
@@ -36,46 +37,56 @@ def first_stage(scope: Scope, *, rules: bool = True, joinable: bool = True) -> p
 
 def add_operation(b: Block, d: Block, scope: Scope) -> None:
     """The second stage, as far as it is the same in every scenario."""
-    field, knows_islands = scope.study.settings.field_rules, scope.exact or scope.design is not None
-    (field_switching if field else switching).add_switching(b, d, scope)
-    if field:
+    field = scope.study.settings.field_rules
+    if not field:
+        switching.add_switching(b, d, scope)
+    elif scope.coarse:
+        outline.add_switching(b, d, scope)
+        outline.add_warming(b, scope)
+    else:
+        field_switching.add_switching(b, d, scope)
         islands.add_permits(b, scope)
         field_switching.add_supply(b, scope)
         field_switching.add_switching_off(b, scope)
         cold_load.add_warming(b, scope)
         short_time.add_short_time_ratings(b, scope)
+    if field:
         stores.add_reconnection(b, scope)
     power.add_balance(b, scope)
     power.add_batteries(b, d, scope)
     stores.add_energy(b, d, scope)
     stores.add_storage(b, scope)
-    if knows_islands:
+    if scope.monitored is not None:
         islands.add_single_closings(b, scope)
         if not field:
             islands.add_permits(b, scope)
         frequency.add_frequency(b, d, scope)
-    stores.add_generators(b, scope)
-    if not scope.exact:
-        frequency.add_frequency_envelope(b, d, scope)
-    if scope.monitored is not None:
         voltage.add_sites(b, d, scope)
         voltage.add_voltages(b, d, scope)
         voltage.add_link_voltages(b, scope)
         voltage.add_line_ratings(b, scope, scope.monitored)
-    if field:
-        short_time.add_voltage_concessions(b, scope)
+        if field:
+            short_time.add_voltage_concessions(b, scope)
+    elif not field:
+        if scope.design is not None:
+            islands.add_single_closings(b, scope)
+        frequency.add_frequency_envelope(b, d, scope)
+    stores.add_generators(b, scope)
 
 
 def add_scenario(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:
     """Add to `o` what ties the second stage `b` to one scenario."""
     outage.add_outage(o, b, scope, scenario)
     stores.add_starting_charge(o, b, d, scope, scenario)
-    if scope.study.settings.field_rules:
-        field_switching.add_switching_time(o, b, scope, scenario)
-        cold_load.add_cooling(o, b, scope, scenario)
-    else:
+    if not scope.study.settings.field_rules:
         tightening.add_start_rating(o, b, d, scope, scenario)
         tightening.add_grid_reach(o, b, scope, scenario)
+    elif scope.coarse:
+        outline.add_cooling(o, b, scope, scenario)
+        outline.add_reach(o, b, d, scope, scenario)
+    else:
+        field_switching.add_switching_time(o, b, scope, scenario)
+        cold_load.add_cooling(o, b, scope, scenario)
 
 
 def whole_problem(scope: Scope) -> pyo.ConcreteModel:

@@ -37,13 +37,12 @@ class Channels:
         return own[list(self.facet_phase)] if self.facet_phase else np.full(len(self.facets), own.max())
 
 
-def channels_of(study: Study, *, exact: bool, loading_only: bool, one_phase: bool) -> Channels:
-    """With `loading_only`, a rating has the facets that face the load, and with `exact` channels one opposite."""
+def channels_of(study: Study, *, exact: bool, one_phase: bool) -> Channels:
+    """Unless they are `exact`, a rating has only the facets that face the load."""
     polygon = polygon_facets()
     total = sum((load.power for load in study.feeder.loads), np.zeros(6))
     facing = int(np.argmax(polygon @ _TOTALS @ total))
-    kept = polygon.take([facing - 1, facing, facing + 1, *[facing + len(polygon) // 2] * exact], axis=0, mode="wrap")
-    kept = kept if loading_only else polygon
+    kept = polygon if exact else polygon.take([facing - 1, facing, facing + 1], axis=0, mode="wrap")
     if one_phase:
         return Channels(_TOTALS, np.array([1.0, 0]), kept / 3, (0,) * len(kept), np.full(2, 3.0))
     if exact:

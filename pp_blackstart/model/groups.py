@@ -1,7 +1,7 @@
 """Loads, generators and shunts in the groups that share one variable."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from pp_blackstart.physics.flow import phase_mva
 from pp_blackstart.study.demand import Profile
 from pp_blackstart.study.study import Study
 
-_ANGLE_STEP = np.pi / 24
+_ANGLE_STEP = np.pi / 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Group:
     powers: np.ndarray
     referred: np.ndarray
     worth: float
+    critical: bool
 
     @cached_property
     def total(self) -> np.ndarray:
@@ -51,6 +52,7 @@ def group(study: Study, kind: str, members: Sequence[Injection], blocks: int = 1
         np.array([member.power for member in members]) / blocks,
         np.array([study.topology.to_root(member.bus) @ member.power for member in members]) / blocks,
         sum(study.worth.weight(member) * member.mw for member in members) / blocks,
+        members[0].critical,
     )
 
 
@@ -78,10 +80,9 @@ def divisible(study: Study, *, one_phase: bool) -> list[Group]:
     result = []
     kinds = defaultdict(list)
     for load in (study.feeder.loads[k] for k in study.demand.switched_loads):
-        kinds[
-            study.feeder.buses[load.bus].segment, study.demand.profile("load", load), study.worth.weight(load)
-        ].append(load)
-    for (m, profile, weight), loads in sorted(kinds.items()):
+        m, profile = study.feeder.buses[load.bus].segment, study.demand.profile("load", load)
+        kinds[m, profile, study.worth.weight(load), load.critical].append(load)
+    for (m, profile, weight, critical), loads in sorted(kinds.items()):
         alike = defaultdict(list)
         for load in loads:
             power = study.topology.to_root(load.bus) @ load.power
@@ -89,22 +90,9 @@ def divisible(study: Study, *, one_phase: bool) -> list[Group]:
         merged = [group(study, "load", members) for members in alike.values()]
         parts = _along_fixed_angles([each.total for each in merged], by_phase=not one_phase)
         root = study.feeder.segments[m].buses[:1]
-        split = [Group(m, profile, root, part[None], part[None], weight * part[:3].sum()) for part in parts]
+        split = [Group(m, profile, root, part[None], part[None], weight * part[:3].sum(), critical) for part in parts]
         result += split if 1.5 * len(split) < len(merged) else merged
     return result
-
-
-def by_zone(study: Study, bottlenecks: Collection[int]) -> list[Group]:
-    """The loads that are picked up, merged within the parts that the branches to these buses cut a segment into."""
-    feeder = study.feeder
-    zone = {segment.buses[0]: segment.buses[0] for segment in feeder.segments}
-    for first, second in (branch.ends for segment in feeder.segments for branch in segment.branches):
-        zone[second] = second if second in bottlenecks else zone[first]
-    members = defaultdict(list)
-    for load in (feeder.loads[k] for k in study.demand.switched_loads):
-        heaviest = int(load.power[:3].argmax()) if np.ptp(load.power[:3]) > 0.2 * load.mw else None
-        members[zone[load.bus], study.demand.profile("load", load), study.worth.weight(load), heaviest].append(load)
-    return [group(study, "load", own) for own in members.values()]
 
 
 def _along_fixed_angles(powers: Sequence[np.ndarray], *, by_phase: bool) -> list[np.ndarray]:

@@ -13,10 +13,10 @@ from scipy import sparse
 from pp_blackstart.model import build
 from pp_blackstart.model.algebra import Block, Expr
 from pp_blackstart.model.milp import Program, Rows
-from pp_blackstart.model.reserves import RESERVED_ROWS, with_reserves
+from pp_blackstart.model.outline import cut_short
+from pp_blackstart.model.playbook import FIRST_STAGE
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.study.schedule import Reserves
 
 # Pyomo keeps global state while it builds components, and gains nothing from threads.
 PYOMO_LOCK = threading.RLock()
@@ -89,10 +89,15 @@ def design_program(scope: Scope, *, joinable: bool) -> Program:
 
 
 def whole_program(scope: Scope) -> Program:
-    """Both stages and every scenario."""
+    """Both stages and every scenario. A variable's columns are those of each scenario in turn, as in a playbook."""
     with PYOMO_LOCK:
         model = build.whole_problem(scope)
-        return _Compiler(model).program([model], model.objective.expr)
+        program = _Compiler(model).program([model], model.objective.expr)
+    columns = {name: own for name, own in program.columns.items() if name in FIRST_STAGE}
+    blocks = [f"{block.name}." for block in model.scenario.values()]
+    for name in (name.removeprefix(blocks[0]) for name in program.columns if name.startswith(blocks[0])):
+        columns[name] = np.concatenate([program.columns[block + name] for block in blocks])
+    return cut_short(replace(program, columns=columns), scope, scope.study.scenarios)
 
 
 class Template:
@@ -106,14 +111,6 @@ class Template:
             build.add_operation(self._model.operation, self._model.design, scope)
             self._compiler = _Compiler(self._model)
             self._shared = self._compiler.program([self._model], 0)
-            rows = {name: self._model.operation.component(name) for name in RESERVED_ROWS}
-            self._reserved = {
-                name: np.array(list(own.keys())) for name, own in rows.items() if own is not None and len(own)
-            }
-
-    def reserving(self, program: Program, reserves: Reserves) -> Program:
-        """One of this template's exact programs, with reserves taken off its limits."""
-        return with_reserves(program, self.scope, self._reserved, reserves)
 
     def program(self, scenario: Scenario) -> Program:
         """The problem of minimizing the negative of this scenario's restored value."""
@@ -122,4 +119,5 @@ class Template:
             build.add_scenario(self._model.outage, self._model.operation, self._model.design, self.scope, scenario)
             rows, cost = self._compiler.rows(self._model.outage), self._compiler.vector(self._model.outage.value)
             self._model.del_component("outage")
-        return replace(self._shared, cost=cost, rows=Rows.stack([self._shared.rows, rows]))
+        program = replace(self._shared, cost=cost, rows=Rows.stack([self._shared.rows, rows]))
+        return cut_short(program, self.scope, [scenario])

@@ -96,13 +96,6 @@ class Program:
             self.columns | {name: n + np.arange(cost.size).reshape(cost.shape)},
         )
 
-    def with_distance(self, columns: np.ndarray, centre: float, weight: float) -> "Program":
-        """Add `weight` times each column's distance from `centre` to the cost."""
-        wider = self.with_columns("distance", np.full((2, len(columns)), weight), 0, np.inf)
-        above, below = wider.columns["distance"]
-        terms = [(columns, 1), (above, -1), (below, 1)]
-        return wider.with_rows(Rows.of_terms("distance", len(wider.cost), terms, centre, centre))
-
     def tangent(self, x_at: ArrayLike, y_at: ArrayLike, lower: float = 0, upper: float = 0) -> Rows:
         """Rows that bound each product's distance from its tangent plane at (x_at, y_at)."""
         w, x, y = self.products.T

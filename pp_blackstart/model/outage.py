@@ -107,14 +107,14 @@ def _add_ending(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
 
 
 def _add_value(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
-    study, s, steps, loads = scope.study, scope.study.settings, scope.steps, scope.study.feeder.loads
+    study, s, steps = scope.study, scope.study.settings, scope.steps
     level, groups, hours = _levels(scope, scenario), load_groups(scope), study.time.hours(scenario).tolist()
     due = due_segments(study, scenario)
     # A paper plan that is ever late is so when it is due. Under the field rules the last step stands for any.
     decisive = steps[-1] if s.field_rules else study.time.due_step
     late = [(m, t) for m in due for t in steps[study.time.due_step :]]
     # Each due segment, as -1, and its critical loads that are picked up.
-    switched = [g for g, own in enumerate(scope.pick_ups) if loads[own[0]].critical]
+    switched = [g for g, group in enumerate(scope.others) if group.critical]
     vital = [(m, g) for m in due for g in (-1, *switched) if g < 0 or scope.others[g].segment == m]
 
     @rule(o, vital, steps[study.time.due_step :] if due else (), range(1 + s.field_rules))

@@ -10,8 +10,7 @@ import numpy as np
 from pp_blackstart.feeder.switchable import is_switchable
 from pp_blackstart.feeder.types import THREE_PHASES, Battery, Design, Injection, Phases
 from pp_blackstart.model.channels import Channels, channels_of
-from pp_blackstart.model.groups import Group, by_segment, by_zone, divisible, group
-from pp_blackstart.model.sites import ranked_sites
+from pp_blackstart.model.groups import Group, by_segment, divisible, group
 from pp_blackstart.physics.flow import transfer_matrix
 from pp_blackstart.physics.frequency import Controller
 from pp_blackstart.study.study import Study
@@ -80,23 +79,16 @@ class Scope:
     """The sets and data of one model.
 
     With a `design`, sites and smart switches are that design's; without one the model chooses them.
-    It sees the feeder in one of three ways:
+    With `monitored` it is exact: it has every rule, and the voltages and ratings that are monitored.
 
-    - Exact, with `monitored`: every rule, and the voltages and ratings that are monitored.
-    - Coarse, without: a relaxation that has fewer channels, no voltages, and loads in groups that may be served in
-      part. Without a `design` it also leaves out the rules that need to know which segments form an island.
-    - `zoned`: that relaxation with the monitored voltages and ratings. It serves the loads of a zone in the same
-      proportion, and gives each segment's battery its best-ranked bus, so it is a guide and bounds nothing.
-
-    Nor does a model bound anything if it leaves links out, as `kept_open` or the design may ask. The field rules have
-    only the exact model.
+    Without, it is coarse: a relaxation that has fewer channels, no voltages, and loads in groups that may be served in
+    part. It leaves out the rules that need to know which segments form an island, but for the paper's single closings
+    where there is a `design`.
     """
 
     study: Study
     design: Design | None = None
     monitored: Monitored | None = None
-    zoned: bool = False
-    kept_open: frozenset[int] = frozenset()
     shortcuts: Shortcuts = field(default_factory=Shortcuts)
 
     @property
@@ -112,10 +104,6 @@ class Scope:
         return self.monitored is None
 
     @property
-    def exact(self) -> bool:
-        return not (self.coarse or self.zoned)
-
-    @property
     def steps(self) -> range:
         return range(self.study.n_steps)
 
@@ -125,15 +113,15 @@ class Scope:
 
     @cached_property
     def links(self) -> list[int]:
-        return sorted(e for *_, e in self.graph.edges(keys=True))
+        return list(range(len(self.study.feeder.links)))
 
-    @cached_property
+    @property
     def graph(self) -> nx.MultiGraph:
-        return self.study.topology.graph_without((self.design or self).kept_open)
+        return self.study.topology.graph
 
     @cached_property
     def channels(self) -> Channels:
-        return channels_of(self.study, exact=not self.coarse, loading_only=not self.exact, one_phase=self.one_phase)
+        return channels_of(self.study, exact=not self.coarse, one_phase=self.one_phase)
 
     @cached_property
     def places(self) -> dict[int, Place]:
@@ -150,7 +138,7 @@ class Scope:
         if self.design is None and study.buying and mva[0] <= mva[1] and mwh[0] <= mwh[1]:
             for m, segment in enumerate(study.feeder.segments):
                 if segment.sites and m in self.hops:
-                    sites = segment.sites if self.exact else tuple(ranked_sites(study, m)[:1])
+                    sites = segment.sites[: 1 if self.coarse else None]
                     places[m] = Place(m, sites, mva, mwh, s.controller, optional=True)
         for battery in (self.design or study.existing).batteries:
             sizes = (mva, mwh) if battery.index is None else ((battery.sn_mva,) * 2, (battery.max_e_mwh,) * 2)
@@ -193,14 +181,9 @@ class Scope:
         links = self.study.feeder.links
         return [(e, side) for e in self.links if e not in self.sync_only for side in (0, 1) if links[e].feeds[side]]
 
-    @cached_property
+    @property
     def ports(self) -> list[list[tuple[int, int]]]:
-        """For each segment, the (link, side) pairs that touch it."""
-        ports: list[list[tuple[int, int]]] = [[] for _ in self.segments]
-        for e in self.links:
-            for side, m in enumerate(self.study.feeder.links[e].segments):
-                ports[m].append((e, side))
-        return ports
+        return self.study.topology.ports
 
     @cached_property
     def port_matrices(self) -> dict[tuple[int, int], np.ndarray]:
@@ -262,8 +245,6 @@ class Scope:
         study = self.study
         if self.monitored is None:
             return divisible(study, one_phase=self.one_phase)
-        if self.zoned:
-            return by_zone(study, self.monitored.ratings)
         loads, blocks = study.feeder.loads, study.demand.blocks
         return [group(study, "load", [loads[k] for k in own], int(blocks[own[0]])) for own in self.pick_ups]
 

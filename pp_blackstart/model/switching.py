@@ -17,7 +17,7 @@ def add_switching(b: Block, d: Block, scope: Scope) -> None:
     b.sync = pyo.Var(scope.sync_links, steps, domain=pyo.Binary)
     b.live = pyo.Var(scope.segments, steps, bounds=(0, 1))
     b.late = pyo.Var(scope.segments if study.time.due_step is not None else [], steps, bounds=(0, 1))
-    b.pick_up = pyo.Var(range(len(scope.others)), steps, domain=pyo.Binary if scope.exact else pyo.UnitInterval)
+    b.pick_up = pyo.Var(range(len(scope.others)), steps, domain=pyo.UnitInterval if scope.coarse else pyo.Binary)
 
     @rule(b, scope.places)
     def start_needs_battery(m: int) -> Expr:

@@ -14,7 +14,7 @@ from pp_blackstart.study.segment_flow import branch_gain
 
 # A control answers for the voltages that follow it by this share or more, unless one further out does.
 _FOLLOWS = 0.25
-_KEPT_BUSES = 60_000
+_KEPT_BUSES = 150_000
 # The changes of a source's output that leave its total active power as it is.
 _KEEPING_P = linalg.null_space(np.array([[1.0, 1, 1, 0, 0, 0]]))
 
@@ -55,9 +55,10 @@ class Circuits:
         self.rise = _blocks(np.broadcast_to(np.eye(3), gains.shape), each, second, (count, n))
         self.rise -= _blocks(gains, each, first, (count, n))
         self.drop = _blocks(drops, each, each, (count, count))
-        self.ratings = np.array([branch.phase_mva for branch in branches]).reshape(-1, 3)
+        self.ratings = parts.study.topology.ratings
         self.regulated = [k for k, branch in enumerate(branches) for _ in branch.taps]
-        self.get = lru_cache(max(8, min(200, _KEPT_BUSES // n)))(self._new)
+        self.kept = max(8, min(400, _KEPT_BUSES // n))
+        self.get = lru_cache(self.kept)(self._new)
 
     def _new(self, segments: tuple[int, ...], links: tuple[int, ...], sources: tuple[int, ...]) -> "Circuit":
         return Circuit(self, segments, links, sources)
@@ -85,12 +86,12 @@ class Circuit:
         held = _blocks(np.eye(3)[None], np.zeros(1, int), at, (1, n))
         self._flow = splu(sparse.hstack([whole.balance[powers][:, flows], entering[:, :6]], format="csc"))
         self._rise = splu(sparse.vstack([whole.rise[falls][:, rows_of(self.buses, 3)], held], format="csc"))
-        self._drop, self._drawn = whole.drop[falls][:, flows], whole.parts.drawn[powers]
+        self._drop, self.drawn = whole.drop[falls][:, flows], whole.parts.drawn[powers]
 
         self._following, self._spread = np.zeros((self._voltages + 3 * n, 0)), np.zeros((2, 0), int)
         self._evening = np.zeros((0, 0))
         if len(sources) > 1:
-            self._following = self._state(entering[:, 6:].toarray())
+            self._following = self.state(entering[:, 6:].toarray())
             self._following[self._outputs + 6 : self._voltages] = np.eye(6 * len(at) - 6)
             first = (self._voltages + 3 * at[1:]).repeat(2)
             self._spread = np.array([first + np.tile([1, 2], len(at) - 1), first])
@@ -98,7 +99,7 @@ class Circuit:
             self._evening = free @ linalg.pinv(self.spread(self._following) @ free, atol=1e-10, rtol=1e-9)
         self.controls = self._controls(whole)
 
-    def _state(self, drawn: np.ndarray) -> np.ndarray:
+    def state(self, drawn: np.ndarray) -> np.ndarray:
         """With the leader alone, at no voltage."""
         state = np.zeros((self._voltages + 3 * len(self.buses), *drawn.shape[1:]))
         state[: self._outputs + 6] = self._flow.solve(-drawn)
@@ -139,7 +140,7 @@ class Circuit:
 
     def solve(self, multipliers: np.ndarray, p_mw: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The state before the controls act. Each follower takes its share of the unbalance and reactive power."""
-        state = self._state(self._drawn @ multipliers)
+        state = self.state(self.drawn @ multipliers)
         if not len(p_mw):
             return state
         outputs = np.outer(shares, self.outputs(state)[0])
@@ -148,13 +149,17 @@ class Circuit:
 
     def falls(self, multipliers: np.ndarray) -> np.ndarray:
         """By how much each column of multipliers lowers the squared voltages."""
-        return -self._state(self._drawn @ multipliers)[self._voltages :]
+        return -self.state(self.drawn @ multipliers)[self._voltages :]
 
     def sensitivities(self, weights: np.ndarray) -> np.ndarray:
         """How each column of weights on the state grows with each part's multiplier, were the leader alone."""
+        return self.drawn.T @ self.by_power(weights)
+
+    def by_power(self, weights: np.ndarray) -> np.ndarray:
+        """The same with each power that is drawn at its buses."""
         on_flows = weights[: self._outputs + 6].copy()
         on_flows[: self._outputs] -= self._drop.T @ self._rise.solve(weights[self._voltages :], "T")[:-3]
-        return -(self._drawn.T @ self._flow.solve(on_flows, "T"))
+        return -self._flow.solve(on_flows, "T")
 
     def flows(self, state: np.ndarray) -> np.ndarray:
         return state[: self._outputs].reshape(-1, 6)

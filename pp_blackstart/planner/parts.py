@@ -17,11 +17,12 @@ from pp_blackstart.scenarios.scenario import Scenario
 class Parts:
     """
     Attributes:
-        item, is_load, is_pv, totals, mw, surge_mva: By part. Powers are those drawn at a multiplier of 1.
+        item, is_load, is_pv, totals, mw, surge_mva, part_worth: By part. Powers are those drawn at a multiplier of 1.
         drawn: From the parts' multipliers to the six powers at each bus.
         to_loads, to_followers: From those to the multipliers of the feeder's own elements.
         of_item: From a value of each part to the sum for each item.
-        home, needs, worth, load_mw, has_load, has_pv: By item. A pick-up needs its segment, or the block before it.
+        home, needs, worth, load_mw, has_load, has_pv, is_critical: By item. A pick-up needs its segment, or the block
+            before it.
     """
 
     def __init__(self, scope: Scope) -> None:
@@ -45,7 +46,9 @@ class Parts:
         later = [g for g in range(1, len(scope.others)) if scope.pick_ups[g] == scope.pick_ups[g - 1]]
         self.needs = self.home.copy()
         self.needs[n + np.array(later, int)] = n + np.array(later, int) - 1
-        self.worth = self.of_item @ (self.is_load * [group.worth for group in groups])
+        self.part_worth = self.is_load * [group.worth for group in groups]
+        self.worth = self.of_item @ self.part_worth
+        self.is_critical = np.array([False] * n + [group.critical for group in scope.others])
         self.load_mw = self.of_item @ (self.is_load * self.mw)
         self.has_load = self.of_item @ (self.is_load * [group.powers.any() for group in groups]) > 0
         self.has_pv = self.of_item @ self.is_pv > 0

@@ -1,9 +1,8 @@
 """The best of several walks, for a playbook or for a whole study."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.ac.reserves import judges
@@ -66,37 +65,16 @@ class Planner:
     def _homes(self, design: Design) -> list[int]:
         return sorted({self.study.feeder.buses[battery.bus].segment for battery in design.batteries})
 
-    def _changes(self, design: Design, s: int, *, thorough: bool) -> Iterator[Callable[[Policy], Iterable[Policy]]]:
-        """Each gives the policies that differ from one in a single respect."""
-        study, homes, may_shed = self.study, self._homes(design), self.study.settings.may_switch_off
+    def policies(self, design: Design, s: int) -> Iterator[Policy]:
+        """The usual one, and those that can differ from it."""
+        study, usual, homes = self.study, Policy(), frozenset(self._homes(design))
         scenario = study.scenarios[study.playbooks[s][0]]
         sun = study.demand.levels(scenario, "pv").sum(axis=0)[: study.time.grid_step(scenario)]
-        mornings = may_shed and homes and rises(sun > sun.max(initial=0) / 2)[1:].any()
-        if thorough:
-            yield lambda policy: policy.trees(self.trees(design, s))
-        if homes:
-            yield Policy.holds if may_shed else Policy.cautions
-        if mornings:
-            yield lambda policy: [replace(policy, restart=not policy.restart)]
-        if mornings and thorough:
-            yield lambda policy: replace(policy, restart=True).holds()
-        if may_shed and homes and thorough:
-            yield lambda policy: [replace(policy, far=not policy.far)]
-        for home in homes if thorough else ():
-            yield partial(Policy.toggled, home=home, names=("unused", "leaving")[: 1 + may_shed])
-
-    def policies(self, design: Design, s: int, start: Policy, *, thorough: bool) -> list[Walked]:
-        """Rough walks with the policies on the way downhill from `start`, best first."""
-        start = replace(start, unused=frozenset(), leaving=frozenset())
-        tried = {start: self.walk(design, s, start, Fidelity.ROUGH)}
-
-        def value(policy: Policy) -> float:
-            return math.inf if (walked := tried[policy]) is None else walked.value
-
-        for change in self._changes(design, s, thorough=thorough):
-            for policy in (policy for policy in change(min(tried, key=value)) if policy not in tried):
-                tried[policy] = self.walk(design, s, policy, Fidelity.ROUGH)
-        return sorted((walked for walked in tried.values() if walked is not None), key=lambda walked: walked.value)
+        yield usual
+        if homes and study.settings.may_switch_off:
+            yield from (replace(usual, hold_min=0.0, leaving=homes, far=True), replace(usual, hold_min=60.0))
+            if rises(sun > sun.max(initial=0) / 2)[1:].any():
+                yield from replace(usual, restart=True).holds()
 
     def first_valid(self, design: Design, s: int, policies: Sequence[Policy], fidelity: Fidelity) -> Walked | None:
         """With the first of these that gives a valid plan. If need be only the grid acts, or not even that.

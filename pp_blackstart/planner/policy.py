@@ -46,7 +46,3 @@ class Policy:
 
     def grid_orders(self) -> Iterator["Policy"]:
         return (replace(self, hardest_first=hardest_first) for hardest_first in (False, True))
-
-    def toggled(self, home: int, names: Sequence[str]) -> Iterator["Policy"]:
-        """With this segment added to one of those sets, or taken out of it."""
-        return (replace(self, **{name: getattr(self, name) ^ {home}}) for name in names)

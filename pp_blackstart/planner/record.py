@@ -25,7 +25,7 @@ class Record:
             return np.zeros((*shape, n_steps), kind)
 
         self._schedule = Schedule(
-            0.0, zeros(k, kind=bool), zeros(links, kind=bool), zeros(links, kind=bool), zeros(n, kind=bool), zeros(0),
+            zeros(k, kind=bool), zeros(links, kind=bool), zeros(links, kind=bool), zeros(n, kind=bool), 0.0, zeros(0),
             zeros(n), zeros(k, 6), zeros(len(feeder.stores)), zeros(links, 6), zeros(len(feeder.regulators)), zeros(n),
             np.full((0 if rough else len(feeder.buses), 3, n_steps), np.nan),
         )  # fmt: skip

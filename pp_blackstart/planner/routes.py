@@ -128,15 +128,21 @@ class Routes:
             island.top, island.ways, island.core = m, ways, island.core | set(ways)
             taken.update(ways)
 
-    def arrival(self, island: Reach, islands: Sequence[Reach], back: int) -> int:
-        """Roughly the step in which the grid is at an island, if it is back in step `back`."""
-        m, s = island.root if island.top is None else island.top, self._study.settings
+    def earliest(self, m: int, back: int) -> int:
+        """Roughly the step in which the grid is at a segment, if it is back in step `back` and no island is in its way."""
         if (way := self.way(m)) is None:
             return self._study.n_steps
-        path = self.grid_of[m].path(m)
+        s = self._study.settings
         each = s.switching_min / s.step_min if s.field_rules else 1
-        before = sum(other is not island and not other.core.isdisjoint(path) for other in islands)
-        return max(back + math.floor(round((len(path) - 1) * each, 9)), way[2]) + before
+        return max(back + math.floor(round((len(self.grid_of[m].path(m)) - 1) * each, 9)), way[2])
+
+    def arrival(self, island: Reach, islands: Sequence[Reach], back: int) -> int:
+        """The same for an island, where each of these `islands` on the way takes a step."""
+        m = island.root if island.top is None else island.top
+        path = self.grid_of[m].path(m) if self.way(m) else []
+        return self.earliest(m, back) + sum(
+            other is not island and not other.core.isdisjoint(path) for other in islands
+        )
 
 
 def with_parents(needs: np.ndarray, reach: Reach) -> np.ndarray:

@@ -1,11 +1,14 @@
-"""A playbook's schedules as the values of the model's integer variables."""
+"""Between schedules and the values of the model's integer variables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.study.schedule import Schedule, earlier
+from pp_blackstart.study.schedule import Course, Schedule
+
+_STATUSES = ("start", "live", "feed", "sync", "synchronize", "closed")
 
 
 def decisions_of(scope: Scope, schedules: Sequence[Schedule]) -> dict[str, np.ndarray]:
@@ -33,21 +36,20 @@ def _decisions(scope: Scope, schedule: Schedule) -> dict[str, Sequence[np.ndarra
     return found | {"pick_up": schedule.on[loads] * study.demand.blocks[loads, None] > block[:, None] + 0.5}
 
 
-def segments_of(scope: Scope) -> dict[str, np.ndarray]:
-    """For each row of those variables, the two segments that it concerns. They may be the same."""
-    ends = np.array([link.segments for link in scope.study.feeder.links], int).reshape(-1, 2)
-    alone = {
-        "start": [place.segment for place in scope.places.values()],
-        "live": list(scope.segments),
-        "pick_up": [group.segment for group in scope.others],
-    }
-    links = {"feed": [e for e, _ in scope.arcs], "closed": scope.links}
-    links |= {name: list(scope.sync_links) for name in ("sync", "synchronize")}
-    found = {name: np.array([own, own], int).T for name, own in alone.items()}
-    return found | {name: ends[own] for name, own in links.items()}
-
-
-def acting_steps(schedule: Schedule) -> np.ndarray:
-    """Those in which something switches."""
-    statuses = np.vstack([schedule.on, schedule.closed, schedule.started, schedule.live])
-    return np.flatnonzero((statuses != earlier(statuses)).any(axis=0))
+def courses_at(scope: Scope, design: Design, values: Mapping[str, np.ndarray], count: int) -> list[Course]:
+    """Of so many scenarios, from the values of their variables."""
+    study, courses = scope.study, []
+    order, smart = [list(scope.places).index(k) for k in study.places_of(design)], list(scope.sync_links)
+    for own in range(count):
+        on = {name: np.array_split(values[name], count)[own] > 0.5 for name in _STATUSES if name in values}
+        fed, synced = np.zeros((2, len(scope.links), study.n_steps), bool)
+        if study.settings.field_rules:
+            synced[smart] = on["synchronize"]
+            for t in scope.steps[1:]:
+                synced[:, t] |= synced[:, t - 1] & on["closed"][:, t]
+            fed = on["closed"] & ~synced
+        else:
+            np.logical_or.at(fed, [e for e, _ in scope.arcs], on["feed"])
+            synced[smart] = on["sync"]
+        courses.append(Course(on["start"][order], fed, synced, on["live"]))
+    return courses

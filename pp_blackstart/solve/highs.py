@@ -6,16 +6,16 @@ from typing import Any
 
 import highspy
 import numpy as np
+from scipy import sparse
 
-from pp_blackstart.model.milp import Program
+from pp_blackstart.dispatch.linear import Packed
+from pp_blackstart.model.milp import Program, Rows
 from pp_blackstart.solve.clock import Clock
 
 _STATUS = highspy.HighsModelStatus
 _INFEASIBLE = (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
-_ROWWISE, _MINIMIZE, _DEVEX, _FEASIBLE = 2, 1, 1, 2
+_ROWWISE, _MINIMIZE, _DEVEX, _FEASIBLE, _PRIMAL_OR_DUAL = 2, 1, 1, 2, 0
 _MANY_ROWS = 12_000
-# Sparsify, probing, enumeration and dual fixing take longer than they save here.
-_COSTLY_PRESOLVE = sum(1 << rule for rule in (14, 15, 16, 17))
 
 
 class SolverTrouble(RuntimeError):
@@ -64,121 +64,123 @@ class Basis:
         self.native.valid, self.native.alien = True, False
 
 
-class Lp:
-    """A program's linear relaxation, kept warm between solves. Its products must be linearized."""
+class GrowingLp:
+    """A linear program that gets more rows and columns between warm solves. `iterations` counts those of the last."""
 
-    # On an infeasible program HiGHS can stall for minutes without an iteration. The first solve sets a limit.
-    _patience_s = math.inf
+    def __init__(self, clock: Clock) -> None:
+        self._highs, self._clock, self.iterations = _new(), clock, 0
+        _set(self._highs, presolve="off", simplex_strategy=_PRIMAL_OR_DUAL, simplex_dual_edge_weight_strategy=_DEVEX)
+        _set(self._highs, primal_feasibility_tolerance=1e-9)
 
-    def __init__(self, program: Program, clock: Clock, basis: Basis | None = None) -> None:
-        self._highs, self._clock = _load(program, np.zeros(len(program.cost))), clock
-        # Exact steepest-edge weights cost more than they save here, above all for a foreign basis.
-        _set(self._highs, simplex_dual_edge_weight_strategy=_DEVEX)
-        if basis is not None:
-            self._highs.setBasis(basis.native)
+    def add_columns(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray, entries: Packed | None) -> None:
+        """`entries` has a row for each."""
+        packed = (0, np.zeros(len(cost), np.int32), [], []) if entries is None else _packed(entries)
+        self._highs.addCols(len(cost), cost, lower, upper, *packed)
+
+    def add_rows(self, entries: Packed, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._highs.addRows(len(lower), lower, upper, *_packed(entries))
 
     def bound(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
-    def solve(self, ceiling: float = math.inf) -> float:
-        """The optimum. Infinity means that the program is infeasible, or that its optimum is above `ceiling`.
+    def bound_rows(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
 
-        A finite ceiling also keeps the dual simplex method from running away on an infeasible program.
-        """
-        highs, n_rows = self._highs, self._highs.getNumRow()
-        # On a large program the interior-point method beats the simplex method, unless that starts near the optimum.
-        # Numerical trouble is rare. A cold start with presolve, or the other algorithm, gets past it.
-        attempts = [("simplex", 1000 + 3 * n_rows)] * 2 + [("ipm", 1000 + 3 * n_rows)]
-        if n_rows > _MANY_ROWS:
-            attempts = [("simplex", 500 + n_rows // 4)] * highs.getBasis().valid + attempts[:0:-1]
-        for solver, iterations in attempts:
+    def change(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+            self._highs.changeCoeff(*entry)
+
+    def program(self) -> Program:
+        """A copy of it as it stands."""
+        self._highs.ensureColwise()
+        lp = self._highs.getLp()
+        entries = (np.array(lp.a_matrix_.value_), np.array(lp.a_matrix_.index_), np.array(lp.a_matrix_.start_))
+        matrix = sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_)).tocsr()
+        rows = Rows(matrix, np.array(lp.row_lower_), np.array(lp.row_upper_), np.full(lp.num_row_, "", object))
+        cost, lower, upper = (np.array(own) for own in (lp.col_cost_, lp.col_lower_, lp.col_upper_))
+        return Program(cost, lower, upper, np.zeros(len(cost), bool), rows, np.zeros((0, 3), int), {})
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The optimum and the rows' prices. A cold start gets past most numerical trouble."""
+        highs, self.iterations = self._highs, 0
+        for presolve in ("off", "on"):
             self._clock.check()
-            # The time limit counts all runs of this object.
-            before = highs.getRunTime()
-            _set(highs, time_limit=before + min(self._clock.left, self._patience_s))
-            _set(
-                highs,
-                solver=solver,
-                objective_bound=ceiling,
-                simplex_iteration_limit=iterations,
-                ipm_iteration_limit=200,
-            )
+            _set(highs, presolve=presolve, time_limit=highs.getRunTime() + self._clock.left)
+            _set(highs, simplex_iteration_limit=2000 + 10 * highs.getNumRow())
             highs.run()
+            self.iterations += highs.getInfo().simplex_iteration_count
+            if highs.getModelStatus() == _STATUS.kOptimal:
+                solution = highs.getSolution()
+                return np.array(solution.col_value), np.array(solution.row_dual)
             status = highs.getModelStatus()
-            if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):
-                if self._patience_s == math.inf:
-                    self._patience_s = 1 + 10 * (highs.getRunTime() - before)
-                return float(highs.getObjectiveValue()) if highs.getObjectiveValue() <= ceiling else math.inf
-            if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
-                return math.inf
-            self._clock.check()
             highs.clearSolver()
-            _set(highs, presolve="on")
+        self._clock.check()
         raise SolverTrouble(f"HiGHS ended with {status}")
 
-    @property
-    def x(self) -> np.ndarray:
-        return np.array(self._highs.getSolution().col_value)
 
-    @property
-    def reduced_costs(self) -> np.ndarray:
-        return np.array(self._highs.getSolution().col_dual)
-
-    @property
-    def basis(self) -> Basis:
-        return Basis(self._highs.getBasis())
-
-
-class PresolvedLp(Lp):
-    """The relaxation of what is left of a program after HiGHS's integer presolve.
-
-    Its columns are its own. `origin` gives each one's number in the program.
-    """
-
-    def __init__(self, program: Program, clock: Clock) -> None:
-        self._clock, self._whole = clock, _load(program, program.integer)
-        # Presolve keeps names, which is the only way to learn where a column came from.
-        for column in range(len(program.cost)):
-            self._whole.passColName(column, str(column))
-        _set(self._whole, presolve_rule_off=_COSTLY_PRESOLVE, time_limit=max(clock.left, 1e-3))
-        self._whole.presolve()
-        clock.check()
-        self._infeasible = self._whole.getModelStatus() in _INFEASIBLE
-        model = self._whole.getPresolvedLp()
-        self.origin = np.array(model.col_names_, int)
-        self.lower, self.upper, self._offset = np.array(model.col_lower_), np.array(model.col_upper_), model.offset_
-        self.integer = np.flatnonzero([kind == highspy.HighsVarType.kInteger for kind in model.integrality_])
-        model.integrality_ = []
-        self._highs = _new()
-        _set(self._highs, presolve="off")
-        self._highs.passModel(model)
-
-    def solve(self, ceiling: float = math.inf) -> float:
-        if self._infeasible:
-            return math.inf
-        return super().solve(ceiling) if len(self.origin) else float(self._offset)
-
-    def restored(self, x: np.ndarray) -> np.ndarray:
-        """The program's point for a point of this LP."""
-        solution = highspy.HighsSolution()
-        solution.col_value, solution.value_valid = x, True
-        self._whole.postsolve(solution)
-        return np.array(self._whole.getSolution().col_value)
+def _packed(entries: Packed) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    return len(entries.values), entries.starts[:-1].astype(np.int32), entries.columns.astype(np.int32), entries.values
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The best point found with its value, and a lower bound. An infeasible program has an infinite bound."""
+    """The best point found with its value, and a lower bound. An infeasible program has an infinite bound.
+
+    `finished` says that more effort would change nothing. Only a linear program has `reduced_costs` and a `basis`.
+    """
 
     x: np.ndarray | None = None
     value: float = math.inf
     bound: float = -math.inf
+    finished: bool = False
+    work: float = 0.0
+    reduced_costs: np.ndarray | None = None
+    basis: Basis | None = None
 
 
-def solve_lp(program: Program, clock: Clock) -> Result:
-    lp = Lp(program, clock)
-    value = lp.solve()
-    return Result(lp.x if value < math.inf else None, value, value)
+def _work(highs: Any) -> float:
+    info, rows = highs.getInfo(), highs.getNumRow()
+    iterations = max(0, info.simplex_iteration_count) + max(0, info.crossover_iteration_count)
+    return 2e-3 + rows * (4e-6 + 4e-6 * max(0, info.ipm_iteration_count)) + iterations * _iteration_work(rows)
+
+
+def _iteration_work(rows: int) -> float:
+    return 3e-5 + 1e-8 * rows
+
+
+def solve_lp(program: Program, basis: Basis | None, most_work: float, clock: Clock) -> Result:
+    """The linear relaxation, unless that takes more than `most_work`. The program's products must be linearized."""
+    highs, n_rows, work = _load(program, np.zeros(len(program.cost))), len(program.rows.lower), 0.0
+    # Exact steepest-edge weights cost more than they save here, above all for a foreign basis.
+    _set(highs, simplex_dual_edge_weight_strategy=_DEVEX)
+    # On a large program the interior-point method beats the simplex method, unless that starts near the optimum.
+    # Numerical trouble is rare. A cold start with presolve, or the other algorithm, gets past it.
+    attempts = [("simplex", 1000 + 3 * n_rows), ("ipm", 1000 + 3 * n_rows)][:: -1 if n_rows > _MANY_ROWS else 1]
+    if basis is not None:
+        highs.setBasis(basis.native)
+        attempts.insert(0, ("simplex", 500 + n_rows // 4))
+    for solver, iterations in attempts:
+        clock.check()
+        # The time limit counts all runs of this object.
+        _set(highs, solver=solver, time_limit=highs.getRunTime() + clock.left)
+        _set(highs, simplex_iteration_limit=int(min(iterations, most_work / _iteration_work(n_rows))))
+        _set(highs, ipm_iteration_limit=int(min(200, most_work / (4e-6 * n_rows + 1e-9))))
+        for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt) if n_rows > _MANY_ROWS else ():
+            callback.subscribe(lambda event: event.interrupt(not clock.left))
+        highs.run()
+        status, work = highs.getModelStatus(), work + _work(highs)
+        if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):
+            value, point = float(highs.getObjectiveValue()), highs.getSolution()
+            return Result(
+                np.array(point.col_value), value, value, True, work, np.array(point.col_dual), Basis(highs.getBasis())
+            )
+        if status in _INFEASIBLE:
+            return Result(bound=math.inf, finished=True, work=work)
+        if work >= most_work:
+            return Result(work=work)
+        highs.clearSolver()
+    clock.check()
+    raise SolverTrouble(f"HiGHS ended with {status}")
 
 
 def solve_mip(
@@ -196,24 +198,25 @@ def solve_mip(
     `start` that has NaN.
     """
     if not (program.integer & (program.lower < program.upper)).any():
-        return solve_lp(program, clock)
+        return solve_lp(program, None, math.inf, clock)
     clock.check()
     highs = _load(program, program.integer)
     _set(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7, time_limit=clock.left)
     _set(highs, objective_bound=cutoff)
     if nodes is not None:
-        _set(highs, mip_max_nodes=nodes)
+        _set(highs, mip_max_nodes=min(nodes, 2**30))
     if start is not None:
         given = np.flatnonzero(~np.isnan(start))
         highs.setSolution(len(given), given.astype(np.int32), start[given])
     highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.left))
     highs.run()
     status, info = highs.getModelStatus(), highs.getInfo()
+    work = 0.02 + _work(highs) + 5e-4 * max(0, info.mip_node_count)
     if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
-        return Result(bound=cutoff)
+        return Result(bound=cutoff, finished=True, work=work)
     if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt, _STATUS.kSolutionLimit):
-        return Result()
+        return Result(work=work)
     bound = min(info.mip_dual_bound, cutoff) if math.isfinite(info.mip_dual_bound) else -math.inf
-    if info.primal_solution_status != _FEASIBLE:
-        return Result(bound=bound)
-    return Result(np.array(highs.getSolution().col_value), info.objective_function_value, bound)
+    found = info.primal_solution_status == _FEASIBLE
+    x, value = (np.array(highs.getSolution().col_value), info.objective_function_value) if found else (None, math.inf)
+    return Result(x, value, bound, status == _STATUS.kOptimal, work)

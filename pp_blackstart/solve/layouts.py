@@ -1,6 +1,7 @@
-"""Designs for the field rules: which segments get a battery, where the grid meets each island, and first sizes."""
+"""Layouts: which segments get a battery, where the grid meets each island, and first sizes."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -73,6 +74,40 @@ class Layouts:
             for e in (e for e in self._ties(m) if e not in ties.values()):
                 yield Layout(layout.new, frozenset((ties | {m: e}).items()))
 
+    def of(self, design: Design) -> Layout:
+        """A smart switch that is not on the grid's way to a source has no place in it."""
+        feeder, ties = self._study.feeder, dict[int, int]()
+        homes = {feeder.buses[b.bus].segment: b.index is None for b in reversed(design.batteries)}
+        for m in sorted(homes, key=lambda m: -len(self._ties(m))):
+            ties |= {m: e for e in self._ties(m)[::-1] if e in design.smart and e not in ties.values()}
+        return Layout(frozenset(m for m, new in homes.items() if new), frozenset(ties.items()))
+
+    def downhill(self) -> list[Design]:
+        """The way by the estimates from nothing new, one change at a time. It has one design at least."""
+        layout, found = self.start(), list[Design]()
+        while step := self._better(layout, self.neighbours(layout), anyhow=not found):
+            layout, design = step
+            found.append(design)
+        return found or [self.cheapest()]
+
+    def _better(self, layout: Layout, others: Iterator[Layout], *, anyhow: bool) -> tuple[Layout, Design] | None:
+        better = [own for own in self.ranked(others) if anyhow or self.estimate(own) < self.estimate(layout)]
+        return next(((own, design) for own in better if (design := self.design(own)) is not None), None)
+
+    def completed(self, design: Design) -> Design | None:
+        """With the smart switches that suit its batteries, unless it has valid ones."""
+        if self.allowed(design):
+            return design
+        layout = self.start()
+        for m in (self._study.feeder.buses[b.bus].segment for b in design.batteries if b.index is None):
+            layout = Layout(
+                layout.new | {m}, layout.ties | {(m, e) for e in self._ties(m)[:1] if m not in dict(layout.ties)}
+            )
+        while step := self._better(layout, (x for x in self.neighbours(layout) if x.new == layout.new), anyhow=False):
+            layout = step[0]
+        found = self.design(layout)
+        return found and replace(design, smart=found.smart)
+
     def ranked(self, layouts: Iterator[Layout] | Sequence[Layout]) -> list[Layout]:
         sized = [layout for layout in dict.fromkeys(layouts) if self.sized(layout) is not None]
         return sorted(sized, key=self.estimate)
@@ -90,7 +125,8 @@ class Layouts:
         built = np.isin(list(scope.places), self._study.places_of(design))
         program = program.fixed(program.columns["built"], built)
         program = program.fixed(program.columns["smart"], np.isin(scope.sync_links, design.smart))
-        return solve_mip(program, self._clock, gap=1).x is not None
+        self._clock.spend((found := solve_mip(program, self._clock, gap=1)).work / 4)
+        return found.x is not None
 
     def cheapest(self) -> Design:
         """A design that the rules allow, wherever its switches are."""
@@ -101,6 +137,7 @@ class Layouts:
 
     def _sized(self, layout: Layout) -> tuple[Design, float] | None:
         self._clock.check()
+        self._clock.spend(1e-3)
         study, ties = self._study, dict(layout.ties)
         smart = tuple(sorted({*study.existing.smart, *ties.values()}))
         if not layout.new and not study.settings.money and self.sites:
@@ -114,6 +151,8 @@ class Layouts:
                 self._offers[key] = self._estimator.offers(island, [m for m in grid.ways if island.top in grid.path(m)])
             offers[island.root] = self._offers[key]
         new = sorted(layout.new)
+        if not layout.new.issubset(offers):
+            return None
         cells = self._within_budgets([offers[m] for m in new], len(smart) - len(study.existing.smart))
         if cells is None:
             return None
@@ -121,7 +160,7 @@ class Layouts:
             Battery(self.sites[m][0], float(offers[m].mva[k]), float(offers[m].mwh[k]), study.settings.controller)
             for m, k in zip(new, cells, strict=True)
         ]
-        design = Design((*batteries, *study.existing.batteries), smart)
+        design = Design(tuple(sorted((*batteries, *study.existing.batteries), key=study.place_of)), smart)
         gain = sum(offers[m].gain[k] for m, k in zip(new, cells, strict=True))
         return design, study.worth.cost(design) - gain - sum(own.without for m, own in offers.items() if m not in new)
 

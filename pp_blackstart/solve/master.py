@@ -88,13 +88,3 @@ class Cuts:
         lower = np.concatenate([heights for heights, _ in self._planes])
         cuts = Rows(sparse.csr_array(matrix), lower, np.full(len(lower), np.inf), np.full(len(lower), "cut", object))
         return program.with_rows(cuts)
-
-
-def excluding(program: Program, columns: np.ndarray, patterns: list[tuple[bool, ...]]) -> Program:
-    """The program without the points at which these binary columns equal one of the patterns."""
-    rows = []
-    for pattern in patterns:
-        vector = np.zeros(len(program.cost))
-        vector[columns] = np.where(pattern, -1, 1)
-        rows.append(Rows.of_vector("tried", vector, lower=1 - sum(pattern)))
-    return program.with_rows(*rows)

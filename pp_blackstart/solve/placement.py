@@ -1,21 +1,17 @@
-"""Heuristics for what the relaxation leaves open: the smart switches, and each battery's bus."""
+"""Designs as points of the first stage."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import numpy as np
 
 from pp_blackstart.feeder.types import Battery, Design
 from pp_blackstart.model.matrix import design_program
-from pp_blackstart.model.milp import Program
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import solve_mip
-from pp_blackstart.solve.master import excluding
-from pp_blackstart.solve.shortcuts import spare_ties
 
 
 def can_join(scope: Scope) -> bool:
@@ -24,22 +20,6 @@ def can_join(scope: Scope) -> bool:
     # HiGHS keeps a scheduler for each thread, and the caller's may already have other options.
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(solve_mip, program, Clock(math.inf), gap=1).result().x is not None
-
-
-def designs_with_switches(
-    scope: Scope, first_stage: Program, values: Mapping[str, np.ndarray], use: np.ndarray, clock: Clock
-) -> Iterator[Design]:
-    """These batteries with each valid set of smart switches, best first by its match with the relaxation's `use`."""
-    cost, smart = np.zeros(len(first_stage.cost)), first_stage.columns["smart"]
-    tree = np.concatenate([first_stage.columns["proof_feed"].ravel(), first_stage.columns["proof_tie"]])
-    cost[tree], links = -use, np.array([*(e for e, _ in scope.arcs), *scope.sync_links])
-    program = replace(first_stage.fixed(first_stage.columns["built"], values["built"].round()), cost=cost)
-    tried: list[tuple[bool, ...]] = []
-    spare = spare_ties(scope.study)
-    while (found := solve_mip(excluding(program, smart, tried), clock, gap=1e-6)).x is not None:
-        tried.append(tuple((found.x[smart] > 0.5).tolist()))
-        design = design_at(scope, {**values, "smart": found.x[smart]})
-        yield replace(design, kept_open=spare.difference(links[found.x[tree] > 0.5].tolist()))
 
 
 def design_at(scope: Scope, values: Mapping[str, np.ndarray]) -> Design:

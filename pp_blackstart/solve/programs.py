@@ -1,66 +1,38 @@
-"""The compiled programs of a scope's playbooks, and a design's sizes as a vector of their columns."""
+"""The compiled programs of a scope's playbooks."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-
-import numpy as np
-
-from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.matrix import Template
 from pp_blackstart.model.milp import Program
 from pp_blackstart.model.playbook import column_maps, joined
 from pp_blackstart.model.scope import Scope
+from pp_blackstart.solve.clock import Clock
 from pp_blackstart.study.risk import Risk
-from pp_blackstart.study.schedule import Reserves
+
+# Pyomo takes about this long for a row, and cannot be interrupted.
+_ROW_S = 7e-5
 
 
-def sizes_of(design: Design) -> np.ndarray:
-    """Ratings, then capacities. The design's batteries must be in the order of their places."""
-    return np.array([[b.sn_mva for b in design.batteries], [b.max_e_mwh for b in design.batteries]]).ravel()
+def rows_of(scope: Scope) -> int:
+    """Roughly those of one scenario."""
+    study, channels = scope.study, scope.channels
+    sites = sum(len(place.buses) for place in scope.places.values() if len(place.buses) > 1)
+    loads = (len(scope.others) + len(scope.critical)) * (3 + (6 if scope.coarse else 10) * study.settings.field_rules)
+    network = (len(scope.links) + len(scope.places)) * (len(channels.facets) + 2 * len(channels.matrix) + 8)
+    if scope.monitored is not None:
+        network += 30 * len(scope.links) + 2 * len(scope.nodes) + len(channels.facets) * len(scope.monitored.ratings)
+    return study.n_steps * (loads + network + 4 * sites * len(channels.matrix))
 
 
-def is_new(design: Design) -> np.ndarray:
-    """Whether each battery is to be bought, so that its sizes may change."""
-    return np.array([battery.index is None for battery in design.batteries], bool)
+def compiling_s(scope: Scope, *, whole: bool) -> float:
+    """For the `whole` model, or else for all playbooks, which share most rows."""
+    count = len(scope.study.scenarios)
+    return _ROW_S * rows_of(scope) * (count if whole else 1 + count / 5)
 
 
-def with_sizes(design: Design, sizes: np.ndarray) -> Design:
-    pairs = zip(design.batteries, sizes.reshape(2, -1).T.tolist(), strict=True)
-    return replace(design, batteries=tuple(replace(b, sn_mva=mva, max_e_mwh=mwh) for b, (mva, mwh) in pairs))
-
-
-def size_columns(program: Program) -> np.ndarray:
-    return np.concatenate([program.columns["mva"], program.columns["mwh"]])
-
-
-class Programs:
-    """Each is compiled when first asked for."""
-
-    def __init__(self, scope: Scope, risk: Risk) -> None:
-        self.scope, self._risk, self._template = scope, risk, Template(scope)
-        self._members: dict[int, tuple[list[Program], list[np.ndarray]]] = {}
-        self._joined: dict[int, Program] = {}
-
-    def members(self, s: int) -> tuple[list[Program], list[np.ndarray]]:
-        """The program of each of a playbook's scenarios, and where its columns are in the playbook's."""
-        if s not in self._members:
-            study = self.scope.study
-            scenarios = [study.scenarios[k] for k in study.playbooks[s]]
-            programs = [self._template.program(scenario) for scenario in scenarios]
-            self._members[s] = programs, column_maps(programs[0], [study.time.grid_step(own) for own in scenarios])
-        return self._members[s]
-
-    def __getitem__(self, s: int) -> Program:
-        if s not in self._joined:
-            self._joined[s] = joined(*self.members(s), self._risk.shares[s])
-        return self._joined[s]
-
-    def sized(self, s: int, design: Design, reserves: Mapping[int, Reserves] | None = None) -> Program:
-        """`reserves` are by scenario."""
-        program, (programs, maps) = self[s], self.members(s)
-        if reserves:
-            pairs = zip(programs, self.scope.study.playbooks[s], strict=True)
-            program = joined(
-                [self._template.reserving(own, reserves[k]) for own, k in pairs], maps, self._risk.shares[s]
-            )
-        return program.fixed(size_columns(program), sizes_of(design))
+def playbook_programs(scope: Scope, risk: Risk, clock: Clock) -> list[Program]:
+    template, study, programs = Template(scope), scope.study, []
+    for members, shares in zip(study.playbooks, risk.shares, strict=True):
+        clock.check()
+        own = [template.program(study.scenarios[k]) for k in members]
+        maps = column_maps(own[0], [study.time.grid_step(study.scenarios[k]) for k in members])
+        programs.append(joined(own, maps, shares))
+    return programs

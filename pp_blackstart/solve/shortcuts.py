@@ -11,7 +11,6 @@ from pp_blackstart.study.strain import strains
 from pp_blackstart.study.study import Study
 
 _MOST_PICK_UPS = 80
-_FEW_TIES = 2
 
 
 def find_shortcuts(study: Study) -> Shortcuts:
@@ -62,21 +61,3 @@ def _bundles(study: Study) -> list[list[int]]:
         taken.update(strain[k])
         filling[kind] = members, mw + own, taken
     return bundles
-
-
-def spare_ties(study: Study) -> frozenset[int]:
-    """On a feeder with many loops, the links that every segment can do without. Damage leaves none to spare."""
-    joined, links = nx.utils.UnionFind(), study.feeder.links
-    joined.union(*study.topology.grids)
-    spare = set()
-    hops = nx.multi_source_dijkstra_path_length(study.topology.graph_without(), study.topology.grids)
-
-    def priority(e: int) -> tuple[bool, bool, float]:
-        return links[e].normally_open, not any(links[e].feeds), sum(hops.get(m, np.inf) for m in links[e].segments)
-
-    for e in sorted(range(len(links)), key=priority):
-        first, second = links[e].segments
-        if joined[first] == joined[second] and e not in study.existing.smart:
-            spare.add(e)
-        joined.union(first, second)
-    return frozenset(spare if len(spare) > _FEW_TIES and not any(s.damage for s in study.scenarios) else ())

@@ -31,6 +31,17 @@ class Demand:
         return [k for k, load in loads if is_switchable(load, self.settings) and load.power.any()]
 
     @cached_property
+    def load_homes(self) -> list[int]:
+        """The segments that have load."""
+        return sorted({self.feeder.buses[load.bus].segment for load in self.feeder.loads if load.power.any()})
+
+    @cached_property
+    def unswitched_homes(self) -> list[int]:
+        """Those with load that comes on with the segment."""
+        loads = (load for load in self.feeder.loads if load.power.any() and not is_switchable(load, self.settings))
+        return sorted({self.feeder.buses[load.bus].segment for load in loads})
+
+    @cached_property
     def blocks(self) -> np.ndarray:
         """In how many equal parts each load comes on. The last part to come on is the first to go off."""
         return np.array([count_blocks(load, self.settings) for load in self.feeder.loads])

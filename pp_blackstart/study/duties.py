@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.study.schedule import Schedule
+from pp_blackstart.study.schedule import Course, Schedule
 from pp_blackstart.study.study import Study
 
 
@@ -42,10 +42,12 @@ def must_tie(study: Study, scenario: Scenario) -> bool:
 
 def ends_as_it_must(study: Study, scenario: Scenario, schedule: Schedule) -> bool:
     """Whether all load is on in the last step and every island tied to the grid, as far as the rules ask that."""
-    if scenario.name in study.restorable and not all_on(study, schedule):
-        return False
-    islands = schedule.live[:, -1].sum() - schedule.closed[:, -1].sum()
-    return not must_tie(study, scenario) or islands == schedule.live[study.topology.grids, -1].sum()
+    return (scenario.name not in study.restorable or all_on(study, schedule)) and ends_tied(study, scenario, schedule)
+
+
+def ends_tied(study: Study, scenario: Scenario, course: Course) -> bool:
+    islands = course.live[:, -1].sum() - course.closed[:, -1].sum()
+    return not must_tie(study, scenario) or islands == course.live[study.topology.grids, -1].sum()
 
 
 def all_on(study: Study, schedule: Schedule) -> bool:

@@ -42,5 +42,4 @@ def branch_flows(study: Study, drawn: np.ndarray, link_flows: np.ndarray) -> tup
 
 def loading(study: Study, flows: np.ndarray) -> np.ndarray:
     """Each branch's share of its rating in each step."""
-    ratings = np.array([branch.phase_mva for branch in study.feeder.branches]).reshape(-1, 3, 1)
-    return phase_mva(flows / np.tile(ratings, (1, 2, 1)))
+    return phase_mva(flows / np.tile(study.topology.ratings, 2)[:, :, None])

@@ -52,6 +52,11 @@ class Risk:
         # No playbook's value lies below this: all load on throughout, with its whole surge.
         self.floors = self.by_playbook(-self.demand - surge)
 
+    def weights_at(self, values: Sequence[float]) -> np.ndarray:
+        """What each scenario's value counts for in the objective, near these values."""
+        blend, tail = min(self.blend, 1 - _LEAST_SHARE), tail_weights(self.demand + values, self.probability, self.tail)
+        return (1 - blend) * self.probability + blend * tail
+
     def by_playbook(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
         return np.array([own @ np.take(values, k) for k, own in zip(self._playbooks, self.shares, strict=True)])
 

@@ -13,7 +13,9 @@ from pp_blackstart.study.study import Study
 
 def earlier(values: np.ndarray) -> np.ndarray:
     """Each step's values as they were a step before, and zero before the first."""
-    return np.concatenate([np.zeros_like(values[..., :1]), values[..., :-1]], axis=-1)
+    shifted = np.zeros(values.shape, values.dtype)
+    shifted[..., 1:] = values[..., :-1]
+    return shifted
 
 
 def rises(status: np.ndarray) -> np.ndarray:
@@ -28,7 +30,6 @@ class Reserves:
     low_pu: np.ndarray  # buses, 3
     high_pu: np.ndarray  # buses, 3
     loading: np.ndarray  # the feeder's branches: a share of the rating
-    window_pu: np.ndarray  # links
     mva: np.ndarray  # places, as `Study.place_of` numbers them: of the battery, or of the grid in that segment
     mwh: np.ndarray  # places
 
@@ -36,7 +37,7 @@ class Reserves:
     def none(study: Study) -> "Reserves":
         feeder = study.feeder
         places = len(feeder.segments) + len(study.existing.batteries)
-        rows = [*[(len(feeder.buses), 3)] * 2, (len(feeder.branches),), (len(feeder.links),), (places,), (places,)]
+        rows = [*[(len(feeder.buses), 3)] * 2, (len(feeder.branches),), (places,), (places,)]
         return Reserves(*(np.broadcast_to(0.0, (*shape, study.n_steps)) for shape in rows))
 
     def arrays(self) -> list[np.ndarray]:
@@ -45,31 +46,22 @@ class Reserves:
     def times(self, factor: float) -> "Reserves":
         return Reserves(*(factor * array for array in self.arrays()))
 
-    def halfway_to(self, other: "Reserves") -> "Reserves":
-        return Reserves(*((own + theirs) / 2 for own, theirs in zip(self.arrays(), other.arrays(), strict=True)))
-
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
-    """One scenario's plan. The last axis of each array is the step; batteries follow the design's order.
+class Course:
+    """One scenario's switching. The last axis of each array is the step; batteries follow the design's order.
 
-    `value` is the negative of the weighted restored energy, with the cost of fuel and of switching off, and any
-    penalty for late critical load. A link that stays closed keeps the kind of its closing.
+    A link that stays closed keeps the kind of its closing.
     """
 
-    value: float
     started: np.ndarray  # batteries
     fed: np.ndarray  # links: closed as an ordinary switch
     synced: np.ndarray  # links: closed as a smart switch
     live: np.ndarray  # segments
-    on: np.ndarray  # loads: the share that is on
-    pv_mw: np.ndarray  # segments
-    output: np.ndarray  # batteries, 6
-    storage_mw: np.ndarray  # stores
-    flow: np.ndarray  # links, 6
-    tap_pos: np.ndarray  # regulators
-    sag_hz: np.ndarray  # segments: frequency below nominal
-    vm_pu: np.ndarray  # buses, 3: NaN where dead or absent
+
+    @property
+    def key(self) -> bytes:
+        return np.packbits(np.vstack([self.started, self.fed, self.synced, self.live])).tobytes()
 
     @property
     def carrying(self) -> np.ndarray:
@@ -98,6 +90,25 @@ class Schedule:
         """Whether a grid supplies each segment."""
         islands = study.topology.islands(self.carrying)
         return np.any([(islands == islands[m]) & self.live[m] for m in study.topology.grids], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule(Course):
+    """One scenario's plan.
+
+    `value` is the negative of the weighted restored energy, with the cost of fuel and of switching off, and any
+    penalty for late critical load.
+    """
+
+    value: float
+    on: np.ndarray  # loads: the share that is on
+    pv_mw: np.ndarray  # segments
+    output: np.ndarray  # batteries, 6
+    storage_mw: np.ndarray  # stores
+    flow: np.ndarray  # links, 6
+    tap_pos: np.ndarray  # regulators
+    sag_hz: np.ndarray  # segments: frequency below nominal
+    vm_pu: np.ndarray  # buses, 3: NaN where dead or absent
 
     def sag_before(self, study: Study, design: Design) -> np.ndarray:
         """For each source, how far below nominal the frequency was a step earlier. It starts at its segment's."""

@@ -1,6 +1,5 @@
 """How the feeder hangs together: the tree inside each segment, and the graph of links between segments."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,27 +29,41 @@ class Topology:
         return self.feeder.homes[[branch.ends[1] for branch in self.feeder.branches]]
 
     @cached_property
+    def ports(self) -> list[list[tuple[int, int]]]:
+        """For each segment, the (link, side) pairs that touch it."""
+        sides = [(e, side, m) for e, link in enumerate(self.feeder.links) for side, m in enumerate(link.segments)]
+        return [[(e, side) for e, side, own in sides if own == m] for m in range(len(self.feeder.segments))]
+
+    @cached_property
+    def ratings(self) -> np.ndarray:
+        """What each of the feeder's branches may carry on each phase."""
+        return np.array([branch.phase_mva for branch in self.feeder.branches]).reshape(-1, 3)
+
+    @cached_property
     def feeding(self) -> dict[int, int]:
         """For each bus but the segments' roots, the position of its branch among the feeder's."""
         return {b.ends[1]: k for k, b in enumerate(self.feeder.branches) if k >= len(self.feeder.links)}
 
     def islands(self, closed: np.ndarray) -> np.ndarray:
         """From the links that are closed in each step, a label for each segment. It is the first of its island."""
-        states, which = np.unique(closed, axis=1, return_inverse=True)
-        labels = np.zeros((len(self.feeder.segments), states.shape[1]), int)
-        for k, state in enumerate(states.T):
-            graph = self.graph_without(set(np.flatnonzero(~state).tolist()))
-            for part in nx.connected_components(graph):
-                labels[list(part), k] = min(part)
-        return labels[:, which.ravel()]
+        states: dict[bytes, list[int]] = {}
+        for state in closed.T:
+            if state.tobytes() not in states:
+                labels = list(range(len(self.feeder.segments)))
+                for e in np.flatnonzero(state).tolist():
+                    low, high = sorted(labels[m] for m in self.feeder.links[e].segments)
+                    labels = [low if own == high else own for own in labels]
+                states[state.tobytes()] = labels
+        return np.array([states[state.tobytes()] for state in closed.T]).T
 
     def to_root(self, bus: int) -> np.ndarray:
         """From the power drawn at a bus to what that takes at its segment's root."""
         tree = self.trees[self.feeder.buses[bus].segment]
         return tree.to_root[tree.position[bus]]
 
-    def graph_without(self, kept_open: Collection[int] = ()) -> nx.MultiGraph:
+    @cached_property
+    def graph(self) -> nx.MultiGraph:
         """Segments as nodes, and links as edges keyed by their position."""
         graph = nx.empty_graph(len(self.feeder.segments), nx.MultiGraph)
-        graph.add_edges_from((*link.segments, e) for e, link in enumerate(self.feeder.links) if e not in kept_open)
-        return graph
+        graph.add_edges_from((*link.segments, e) for e, link in enumerate(self.feeder.links))
+        return nx.freeze(graph)

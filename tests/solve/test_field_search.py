@@ -5,6 +5,9 @@ import math
 import time
 
 import pytest
+from pp_blackstart.solve.field import FieldSearch
+from pp_blackstart.solve.neighbourhoods import Improver
+from pp_blackstart.solve.operation import Operator
 
 import pp_blackstart as bs
 from pp_blackstart.planner.planner import Planner
@@ -13,9 +16,6 @@ from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock, Stopped
 from pp_blackstart.solve.copper_plate import copper_plate_bound
-from pp_blackstart.solve.field import FieldSearch
-from pp_blackstart.solve.neighbourhoods import Improver
-from pp_blackstart.solve.operation import Operator
 from pp_blackstart.solve.workers import Workers
 from pp_blackstart.tables.draft import working_copy
 from tests.helpers.feeders import chain, equip, outage, random_field_study, random_study, scip_optimum, seeds, solve

@@ -1,0 +1,1 @@
+"""For switching that is given: the linear program of loads, outputs, taps and sizes."""

@@ -1,0 +1,116 @@
+"""The flows and voltages of a whole course, as linear functions of what is drawn and set in each step."""
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.planner.circuit import Circuits
+from pp_blackstart.planner.parts import rows_of
+from pp_blackstart.study.schedule import Course
+
+
+class Islands:
+    """The islands of one feeder. Those that were used lately are kept.
+
+    A step's inputs are one vector, with these slices: the multiplier of each of the `parts`, the power of the `stores`,
+    the squared voltage `held` in each segment that has an island's reference, the regulators' `boosts`, and from
+    `outputs` on six powers for each source.
+    """
+
+    def __init__(self, circuits: Circuits) -> None:
+        self.circuits, feeder = circuits, circuits.feeder
+        sizes = (len(circuits.parts.item), len(feeder.stores), len(feeder.segments), len(feeder.regulators))
+        ends = np.cumsum(sizes).tolist()
+        self.parts, self.stores, self.held, self.boosts = map(slice, [0, *ends], ends)
+        self.outputs = ends[-1]
+        self.get = lru_cache(circuits.kept)(self._new)
+
+    def _new(
+        self, segments: tuple[int, ...], links: tuple[int, ...], reference: int, sources: tuple[int, ...]
+    ) -> "Island":
+        return Island(self, segments, links, reference, sources)
+
+    def of_course(self, design: Design, course: Course, labels: np.ndarray) -> dict["Island", list[int]]:
+        """Each island with its steps. `labels` are those of the links that carry."""
+        feeder, carrying, found = self.circuits.feeder, course.carrying, dict[Island, list[int]]()
+        homes = feeder.homes[[battery.bus for battery in design.batteries]]
+        firsts, states = np.array([link.segments[0] for link in feeder.links], int), {}
+        for t, state in enumerate(np.vstack([course.live, carrying, course.started]).T):
+            if state.tobytes() not in states:
+                states[state.tobytes()] = own = []
+                for label in np.unique(labels[course.live[:, t], t]):
+                    inside = labels[:, t] == label
+                    segments, running = np.flatnonzero(inside).tolist(), course.started[:, t] & inside[homes]
+                    sources = tuple(b.bus if on else -1 for b, on in zip(design.batteries, running, strict=True))
+                    grids = [feeder.segments[m].buses[0] for m in segments if feeder.segments[m].is_grid]
+                    links = tuple(np.flatnonzero(carrying[:, t] & inside[firsts]).tolist())
+                    own.append(self.get(tuple(segments), links, grids[0] if grids else max(sources), sources))
+            for island in states[state.tobytes()]:
+                found.setdefault(island, []).append(t)
+        return found
+
+
+class Island:
+    """`sources` has the bus of each source that runs here, and else -1. What is left is supplied at the `reference`."""
+
+    def __init__(
+        self, whole: Islands, segments: Sequence[int], links: Sequence[int], reference: int, sources: Sequence[int]
+    ) -> None:
+        feeder = whole.circuits.feeder
+        self.circuit = circuit = whole.circuits.get(segments, links, (reference,))
+        self.reference, self.home, self.sources = reference, int(feeder.homes[reference]), sources
+        self.is_grid = feeder.segments[self.home].is_grid
+        self.size, self._n_inputs = 6 * (len(circuit.branches) + 1) + 3 * len(circuit.buses), whole.outputs
+        self._n_inputs += 6 * len(sources)
+        self._n_parts = whole.parts.stop
+        given = [(x.unit.bus, whole.stores.start + k, x.unit.power) for k, x in enumerate(feeder.stores)]
+        given += [(bus, whole.outputs + 6 * k + c, np.eye(6)[c]) for k, bus in enumerate(sources) for c in range(6)]
+        given = [own for own in given if own[0] >= 0 and feeder.homes[own[0]] in segments]
+        self._given = np.array([column for _, column, _ in given], int)
+        rows = rows_of(np.searchsorted(circuit.buses, [bus for bus, _, _ in given]))
+        cells = (rows, np.arange(len(rows)) // 6)
+        self._giving = sparse.csr_array(
+            (-np.ravel([power for *_, power in given]), cells), shape=(6 * len(circuit.buses), len(given))
+        )
+        self._controls = np.array(
+            [
+                whole.boosts.start + x.regulator if x.regulator >= 0 else whole.held.start + self.home
+                for x in circuit.controls
+            ]
+        )
+        self._responses = np.array([own.response for own in circuit.controls]).T
+        self._drawing, self._taking = circuit.drawn.T.tocsr(), self._giving.T.tocsr()
+
+    def state(self, inputs: np.ndarray) -> np.ndarray:
+        """The circuit's state for each column of inputs."""
+        drawn = self.circuit.drawn @ inputs[: self._n_parts] + self._giving @ inputs[self._given]
+        return self.circuit.state(drawn) + self._responses @ inputs[self._controls]
+
+    def gradients(self, cells: np.ndarray) -> np.ndarray:
+        """How each of these cells of the state grows with each input."""
+        own, which = np.unique(cells, return_inverse=True)
+        weights, found = np.zeros((self.size, len(own))), np.zeros((self._n_inputs, len(own)))
+        weights[own, np.arange(len(own))] = 1
+        by_power = self.circuit.by_power(weights)
+        found[: self._n_parts], found[self._given] = self._drawing @ by_power, self._taking @ by_power
+        found[self._controls] = self._responses[own].T
+        return found.T[which.reshape(cells.shape)]
+
+    def voltage_cells(self, buses: np.ndarray) -> np.ndarray:
+        """Of phase a. The others follow it."""
+        return self.size + 3 * (np.searchsorted(self.circuit.buses, buses) - len(self.circuit.buses))
+
+    def flow_cells(self, branches: np.ndarray) -> np.ndarray:
+        """Of P on phase a. A number beyond the feeder's branches stands for the reference."""
+        return 6 * np.searchsorted(self.circuit.branches, branches)
+
+    @cached_property
+    def equations(self) -> np.ndarray:
+        """As (rows, phases, inputs), what has to be zero: the balance of P and Q, and each source's spread of voltage."""
+        balance = self.gradients(6 * len(self.circuit.branches) + np.arange(6).reshape(2, 3))[: 2 * (not self.is_grid)]
+        following = np.array(sorted(set(self.sources) - {-1, self.reference}), int)
+        voltages = self.gradients(self.voltage_cells(following)[:, None] + np.arange(3))
+        return np.concatenate([balance, voltages - voltages[:, :1]])

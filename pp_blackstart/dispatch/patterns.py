@@ -1,0 +1,60 @@
+"""When a load is on. A pattern is its status in each step, and the program mixes the patterns that it has been given."""
+
+import numpy as np
+
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.schedule import earlier, rises
+from pp_blackstart.study.study import Study
+
+# After a longer pause, the search for a pattern takes a load to be as cold as if it had never been on.
+_SHORT_PAUSES = 3
+
+
+class Surge:
+    """The cold-load surge of one scenario, and the search for the cheapest pattern."""
+
+    def __init__(self, study: Study, scenario: Scenario) -> None:
+        self._curve, self._most_sheds, self._steps = study.demand.surge, study.time.most_sheds, np.arange(study.n_steps)
+        warm = np.where(self._steps >= np.arange(study.n_steps + 1)[:, None], 1 - study.time.cooling(scenario), 1)
+        # How cold a load is that has been dark from the first step until before the second.
+        self._cold = 1 - np.hstack([np.ones((len(warm), 1)), warm.cumprod(axis=1)[:, :-1]])
+        self._cold[0, 0] = study.time.starts_cold
+
+    def extra(self, on: np.ndarray) -> np.ndarray:
+        """The share of its normal power that each pattern draws on top."""
+        dark_since = earlier(np.maximum.accumulate(on * (self._steps + 1), axis=1))
+        met, extra = self._cold[dark_since, self._steps] * rises(on), np.zeros(on.shape)
+        for share in self._curve:
+            extra += share * met
+            met = earlier(met) * on
+        return extra
+
+    def cheapest(self, per_step: np.ndarray, per_extra: np.ndarray, per_shed: np.ndarray) -> np.ndarray:
+        """For each row of prices, a pattern of the least price. A spell bears its whole surge, however short it is."""
+        (n, last), cold = per_step.shape, self._cold
+        summed, surge = np.hstack([np.zeros((n, 1)), per_step.cumsum(axis=1)]), np.zeros((n, last))
+        for age, share in enumerate(self._curve):
+            surge[:, : last - age] += share * per_extra[:, age:]
+        shed = per_shed[:, None] * (np.arange(last + 1) < last)
+        # With so many spells: the least price if the last begins in each step, and if it ends before each.
+        begins, ends = [cold[0] * surge - summed[:, :-1]], []
+        for spell in range(self._most_sheds + 1):
+            ends.append(np.hstack([np.full((n, 1), np.inf), np.minimum.accumulate(begins[-1], axis=1)]) + summed + shed)
+            if spell < self._most_sheds:
+                again = np.full((n, last), np.inf)
+                again[:, 1:] = np.minimum.accumulate(ends[-1], axis=1)[:, :-2] + (cold[0] * surge)[:, 1:]
+                for pause in range(1, min(_SHORT_PAUSES + 1, last)):
+                    own = ends[-1][:, : last - pause] + cold.diagonal(pause) * surge[:, pause:]
+                    np.minimum(again[:, pause:], own, out=again[:, pause:])
+                begins.append(again - summed[:, :-1])
+        ends[-1][:, :-1] = np.inf
+        ends[0][:, 0] = 0
+        spells, end = np.divmod(np.hstack(ends).argmin(axis=1), last + 1)
+        on, steps = np.zeros((n, last), bool), self._steps
+        for spell in range(spells.max(initial=-1), -1, -1):
+            own = np.flatnonzero(spells >= spell)
+            begin = np.where(steps < end[own, None], begins[spell][own], np.inf).argmin(axis=1)
+            on[own] |= (steps >= begin[:, None]) & (steps < end[own, None])
+            before = ends[spell - 1][own, :-1] + cold[:-1, begin].T * surge[own, begin, None]
+            end[own] = np.where((steps > 0) & (steps < begin[:, None]), before, np.inf).argmin(axis=1)
+        return on

@@ -1,0 +1,228 @@
+"""One scenario's part of the program: its columns, the rows that it always has, and its schedule at a point."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_blackstart.dispatch.islands import Islands
+from pp_blackstart.dispatch.limits import Limits
+from pp_blackstart.dispatch.linear import Entries, Linear
+from pp_blackstart.dispatch.loads import Loads
+from pp_blackstart.dispatch.patterns import Surge
+from pp_blackstart.dispatch.sources import Frame, Sources
+from pp_blackstart.model.deadline_penalty import lateness_penalty
+from pp_blackstart.model.valuation import SOONER, value_of
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.duties import due_segments
+from pp_blackstart.study.schedule import Reserves, Schedule, earlier
+from pp_blackstart.study.segment_flow import branch_gain
+from pp_blackstart.study.study import Study
+
+# Beside the preference for less power, that for taps as they are and for 1 pu: for the whole feeder's load.
+_FOR_TAPS, _FOR_VOLTAGE = 1.0, 0.3
+_MOST_BOOST = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Blend(Schedule):
+    """A schedule in which loads may be on in part. It is good for a power flow, and for nothing else."""
+
+    multipliers: tuple[np.ndarray, np.ndarray]
+
+    def shares(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+        return self.multipliers
+
+
+@dataclass(frozen=True, eq=False)
+class Hints:
+    """What a program has learnt that helps a similar one: its loads' patterns, and the limits that bind."""
+
+    loads: np.ndarray
+    on: np.ndarray
+    limits: np.ndarray
+
+
+class Sheet:
+    """An hour of each step counts for `hours`. `constant` is the part of the weighted value that the course settles."""
+
+    def __init__(self, frame: Frame, islands: Islands, hours: np.ndarray, *, literal: bool) -> None:
+        self.frame, self._slices, self._parts = frame, islands, islands.circuits.parts
+        parts, study, course, tableau = self._parts, frame.study, frame.course, frame.tableau
+        feeder, surge, levels = study.feeder, Surge(study, frame.scenario), parts.levels(frame.scenario)
+        reconnected = course.live.copy()
+        for _ in range(study.time.pv_delay):
+            reconnected &= earlier(reconnected)
+        self.sources, self.loads = (
+            Sources(frame, reconnected),
+            Loads(tableau, parts, surge, levels, hours, frame.weight),
+        )
+        self._restrict_loads()
+        self._islands = islands.of_course(frame.design, course, frame.islands)
+
+        homes, with_segment = parts.home[parts.item], (parts.item < parts.n_segments)[:, None]
+        self._extra = surge.extra(course.live)[homes] * levels * (with_segment & parts.is_load[:, None])
+        drawn = with_segment * levels * np.where(parts.is_pv[:, None], reconnected[homes], course.live[homes])
+        self.constant = self._settled_value(drawn + self._extra * study.settings.surge_counts, hours)
+        sun = drawn * parts.is_pv[:, None] * study.settings.pv_curtailable
+        available = -parts.of_item[: parts.n_segments] @ (parts.mw[:, None] * sun)
+        curtailed = tableau.columns(available > 0, 0, 1, preference=2 * frame.preference * available)
+        forming, working = np.zeros(course.live.shape, bool), np.zeros((len(feeder.regulators), study.n_steps), bool)
+        for island, steps in self._islands.items():
+            forming[island.home, steps] = not island.is_grid
+            working[np.ix_(np.array([own.regulator for own in island.circuit.controls[1:]], int), steps)] = True
+        moving, output = frame.preference * feeder.load_mw, self.sources.output
+        self._variable = Linear.stack([
+            Linear.of(curtailed[homes] * parts.is_pv[:, None]) * -sun,
+            self.sources.storage,
+            tableau.signed(forming, _MOST_BOOST, _FOR_VOLTAGE * moving),
+            tableau.signed(working, _MOST_BOOST, _FOR_TAPS * moving),
+            Linear(*(own.reshape(-1, *own.shape[2:]) for own in (output.columns, output.factors))),
+        ])  # fmt: skip
+        self._fixed = np.zeros(self._variable.shape)
+        self._fixed[islands.parts] = drawn + self._extra
+        self._fixed[islands.held] = np.array([[(segment.grid_vm_pu or 1.0) ** 2] for segment in feeder.segments])
+        self._working = working
+        self._varying = np.flatnonzero(self._variable.columns.any(axis=(1, 2)))
+
+        self.limits = Limits(frame, self._islands, parts.surge_mva, literal=literal)
+        self._taken, self._rows, self._offsets = np.zeros((0, 5), int), np.zeros(0, int), np.zeros(0)
+        self._add_equations()
+        steps, factors = self.limits.tap_ranges(islands.boosts)
+        self._add_limits(steps, factors.reshape(len(steps), len(self._fixed)), np.zeros(len(steps)))
+        windows = self.limits.windows()
+        self._windows = self._add_limits(
+            np.array([t for t, _, _ in windows], int),
+            np.array([row for _, row, _ in windows]).reshape(len(windows), len(self._fixed)),
+            np.array([upper for *_, upper in windows]),
+        )
+
+    def _restrict_loads(self) -> None:
+        frame, loads, parts, study = self.frame, self.loads, self._parts, self.frame.study
+        loads.allowed[:] = frame.course.live[parts.home[loads.items]]
+        loads.forced[:, -1] = frame.scenario.name in study.restorable
+        if study.time.due_step is not None:
+            loads.forced[parts.is_critical[loads.items], study.time.due_step :] = True
+
+    def _settled_value(self, multipliers: np.ndarray, hours: np.ndarray) -> float:
+        """Of the loads that come on with their segment, of switching off, and of critical load that is late."""
+        study, course, parts = self.frame.study, self.frame.course, self._parts
+        sheds = (earlier(course.live) & ~course.live).sum(axis=1) @ parts.worth[: parts.n_segments]
+        value = sheds * study.settings.operation_cost_min / 60
+        value += study.worth.per_operation * (course.tripped.sum() + course.stopping.sum())
+        for m in due_segments(study, self.frame.scenario) if study.time.due_step is not None else ():
+            late = ~course.live[m, study.time.due_step :]
+            value += lateness_penalty(study) * (late.any() + SOONER * late.mean())
+        return float(self.frame.weight * value - parts.part_worth @ multipliers @ hours)
+
+    def _entries(self, steps: np.ndarray, by_input: np.ndarray, by_surge: np.ndarray) -> tuple[Entries, np.ndarray]:
+        """Rows with these factors on their steps' inputs, and the part of each that is constant."""
+        own = self._variable[self._varying[None], steps[:, None]] * by_input[:, self._varying]
+        plain = Entries(
+            len(steps), np.arange(len(steps)).repeat(own.columns[0].size), own.columns.ravel(), own.factors.ravel()
+        )
+        patterns = self.loads.entries(steps, by_input[:, self._slices.parts], by_surge)
+        constant = (by_input * self._fixed.T[steps]).sum(axis=1) + (by_surge * self._extra.T[steps]).sum(axis=1)
+        return Entries.joined([plain, patterns], below=False), constant
+
+    def _add_equations(self) -> None:
+        steps, rows = list[int](), []
+        for island, own in self._islands.items():
+            equations = (
+                3 * island.equations[:, 0]
+                if self.frame.one_phase
+                else np.vstack([self._fixed.T[:0], *island.equations])
+            )
+            sizes = np.abs(equations).max(axis=1, initial=0)
+            for row in equations[sizes > 1e-12] / sizes[sizes > 1e-12, None].clip(max=1):
+                steps, rows = steps + own, rows + [row] * len(own)
+        if steps:
+            entries, constant = self._entries(np.array(steps), np.array(rows), np.zeros((len(rows), len(self._extra))))
+            self.frame.tableau.equations(entries, -constant)
+
+    def _add_limits(
+        self, steps: np.ndarray, by_input: np.ndarray, upper: np.ndarray, by_surge: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the rows, and the constant part of each."""
+        if not len(steps):
+            return steps, upper
+        entries, constant = self._entries(
+            steps, by_input, np.zeros((len(steps), len(self._extra))) if by_surge is None else by_surge
+        )
+        return self.frame.tableau.limits(entries, upper - constant), constant
+
+    def _take(self, limits: np.ndarray) -> int:
+        known = set(map(bytes, self._taken))
+        limits = limits[np.array([bytes(own) not in known for own in limits], bool)]
+        if len(limits):
+            by_input, by_surge = self.limits.factors(limits, len(self._fixed))
+            rows, constant = self._add_limits(limits[:, 3], by_input, self.limits.upper(limits), by_surge)
+            self._taken = np.vstack([self._taken, limits])
+            self._rows, self._offsets = np.append(self._rows, rows), np.append(self._offsets, constant)
+        return len(limits)
+
+    def take_broken(self, x: np.ndarray, tolerance: float) -> int:
+        """Add rows for limits of the network that `x` breaks, and say how many."""
+        return self._take(self.limits.broken(*self._inputs(x), tolerance))
+
+    def begin(self, hints: Hints | None) -> None:
+        """Give each load some patterns: on as soon as it can be, on with the grid, and those that are hinted."""
+        loads, each = self.loads, np.arange(len(self.loads.items))
+        tied = self.frame.with_grid(self.frame.islands)[self._parts.home[loads.items]]
+        which, wanted = [each, each], [loads.allowed, tied]
+        if hints is not None:
+            which, wanted = [*which, hints.loads], [*wanted, hints.on]
+            self._take(self.limits.applying(hints.limits))
+        loads.add(np.concatenate(which), loads.nearest(np.concatenate(which), np.vstack(wanted)))
+
+    def hints(self, x: np.ndarray, duals: np.ndarray) -> Hints:
+        used = self.loads.used(x)
+        binding = np.flatnonzero(duals[self._rows[self._rows < len(duals)]])
+        return Hints(self.loads.owner[used], self.loads.on[used], self._taken[binding])
+
+    def reserve(self, reserves: Reserves) -> None:
+        self.sources.reserve(reserves)
+        self.limits.reserve(reserves)
+        upper = np.append(self.limits.upper(self._taken), [upper for *_, upper in self.limits.windows()])
+        rows, constant = np.append(self._rows, self._windows[0]), np.append(self._offsets, self._windows[1])
+        self.frame.tableau.solver.bound_rows(rows, np.full(len(rows), -np.inf), upper - constant)
+
+    def _inputs(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each step's inputs, and the surge in the parts' multipliers."""
+        inputs, extra = self._fixed + self._variable.at(x), self._extra.copy()
+        inputs[self.loads.parts], extra[self.loads.parts] = self.loads.multipliers(x)
+        return inputs, extra
+
+    def follow(self, trunk: "Sheet", x: np.ndarray, steps: int) -> None:
+        """Do in the first `steps` what another scenario with the same course until then does at its point `x`."""
+        for own, theirs in zip(self._settings(), trunk._settings(), strict=True):
+            columns, values = own.columns[:, :steps].ravel(), x[theirs.columns[:, :steps]].ravel()
+            columns, first = np.unique(np.append(0, columns), return_index=True)
+            self.frame.tableau.solver.bound(columns[1:], values[first[1:] - 1], values[first[1:] - 1])
+        self.loads.hold(trunk.loads.shares(x)[:, :steps] > 0.5, for_good=True)
+
+    def _settings(self) -> tuple[Linear, Linear]:
+        return self._variable, self.sources.droop
+
+    def schedule(self, x: np.ndarray, *, whole: bool) -> Schedule:
+        """Unless the loads are `whole`, it is a `Blend`."""
+        frame, parts, slices, feeder = self.frame, self._parts, self._slices, self.frame.study.feeder
+        course, (inputs, _) = frame.course, self._inputs(x)
+        state, multipliers = self.limits.state(inputs), inputs[slices.parts]
+        tap_pos = np.zeros(self._working.shape)
+        for u, (branch, tap) in enumerate(feeder.regulators):
+            inlet = (branch_gain(branch) @ state.squared[branch.ends[0]])[list(tap.phases)].mean(axis=0)
+            share = inputs[slices.boosts][u] / np.where(self._working[u], inlet, 1)
+            tap_pos[u] = tap.position_for(np.sqrt((1 + share).clip(min=0.1))).round(10)
+        present = feeder.present[:, :, None] & course.live[feeder.homes, None]
+        fields = (
+            course.started, course.fed, course.synced, course.live, 0.0,
+            parts.loads_on(np.vstack([course.live, self.loads.shares(x) > 0.5])),
+            -parts.of_item[: parts.n_segments] @ ((parts.is_pv * parts.mw)[:, None] * multipliers),
+            self.sources.output.at(x), inputs[slices.stores], state.flows[: len(feeder.links)], tap_pos,
+            self.sources.sag_hz(x), np.where(present, np.sqrt(state.squared.clip(min=0.01)), np.nan),
+        )  # fmt: skip
+        if whole:
+            return replace(own := Schedule(*fields), value=value_of(frame.study, frame.design, frame.scenario, own))
+        given = parts.to_followers @ multipliers
+        given[len(feeder.generators) :] = inputs[slices.stores]
+        return Blend(*fields, (parts.to_loads @ multipliers, given))

@@ -1,0 +1,165 @@
+"""The coarse model of the field rules: only what follows from them for any switching, so that it bounds the exact one.
+
+It has no events and no islands. A segment is live only as far out as a source can have got, and each pick-up has at
+least the surge of a load that was dark for one step, or since the outage began if it is the first.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+import pyomo.environ as pyo
+
+from pp_blackstart.model.algebra import Block, Expr, at, dot, rule
+from pp_blackstart.model.cold_load import is_on, load_groups
+from pp_blackstart.model.milp import Program
+from pp_blackstart.model.playbook import FIRST_STAGE
+from pp_blackstart.model.scope import Scope
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.step_limits import step_limits
+
+# The objective refers to the last step through these.
+_TO_THE_END = ("energy_used", "minimum_load", "critical_deadline", "most_sheds")
+
+
+def add_switching(b: Block, d: Block, scope: Scope) -> None:
+    study, links, steps, whole = scope.study, scope.study.feeder.links, scope.steps, scope.study.demand.unswitched_homes
+    most, falls = study.allowance.on_grid * study.allowance.emergency - 1, int(study.settings.may_switch_off)
+    b.start = pyo.Var(list(scope.places), steps, bounds=(0, 1))
+    b.live = pyo.Var(scope.segments, steps, domain=lambda _, m, t: pyo.Binary if m in whole else pyo.UnitInterval)
+    b.closed = pyo.Var(scope.links, steps, bounds=(0, 1))
+    b.overload = pyo.Var(scope.links, steps, bounds=lambda _, e, t: (most[e], most[e]))
+    b.pick_up = pyo.Var(range(len(scope.others)), steps, bounds=(0, 1))
+    b.late = pyo.Var(scope.segments if study.time.due_step is not None else [], steps, bounds=(0, 1))
+    b.darkens = pyo.Var(scope.segments, steps, bounds=lambda _, m, t: (0, falls * (t > 0)))
+    b.sheds = pyo.Var(range(len(scope.others)), steps, bounds=lambda _, g, t: (0, falls * (t > 0)))
+    b.synchronize, b.stops, b.opens = (pyo.Var([], steps) for _ in range(3))
+
+    @rule(b, scope.places, steps)
+    def source_runs(k: int, t: int) -> Expr:
+        """A source runs only in a live segment."""
+        return b.start[k, t] <= b.live[scope.places[k].segment, t]
+
+    @rule(b, scope.links, (0, 1), steps)
+    def closed_between_live(e: int, side: int, t: int) -> Expr:
+        """Both sides of a closed switch are live."""
+        return b.closed[e, t] <= b.live[links[e].segments[side], t]
+
+    @rule(b, range(len(scope.others)), steps)
+    def pick_up_needs_voltage(g: int, t: int) -> Expr:
+        """A load is on only in a live segment."""
+        return b.pick_up[g, t] <= b.live[scope.others[g].segment, t]
+
+    @rule(b, whole)
+    def most_sheds(m: int) -> Expr:
+        """A segment with load that has no switch goes dark only so often."""
+        return sum(b.darkens[m, t] for t in steps) <= study.time.most_sheds
+
+
+def _falls(b: Block, scope: Scope, kind: str, g: int, t: int) -> Expr:
+    return b.sheds[g, t] if kind == "other" else b.darkens[scope.critical[g].segment, t]
+
+
+def _rises(b: Block, scope: Scope, kind: str, g: int, t: int) -> Expr:
+    return is_on(b, scope, kind, g, t) - (is_on(b, scope, kind, g, t - 1) if t else 0) + _falls(b, scope, kind, g, t)
+
+
+def add_warming(b: Block, scope: Scope) -> None:
+    """`ever` is the share of a group that has been on."""
+    groups, ages = list(load_groups(scope)), range(len(scope.study.demand.surge))
+    keys = pyo.Set(initialize=groups, dimen=2)
+    b.groups = keys
+    b.ever, b.islanded = (pyo.Var(keys, scope.steps, bounds=(0, 1)) for _ in range(2))
+    b.warming = pyo.Var(keys, ages, scope.steps, bounds=lambda _, kind, g, age, t: (0, int(age <= t)))
+
+    @rule(b, groups, range(3), scope.steps)
+    def first_pick_up(kind: str, g: int, which: int, t: int) -> Expr:
+        """What is on has been picked up for a first time."""
+        now, first = b.ever[kind, g, t], b.ever[kind, g, t] - at(b.ever, kind, g, t - 1)
+        return (is_on(b, scope, kind, g, t) - now, -first, first - _rises(b, scope, kind, g, t))[which] <= 0
+
+    @rule(b, groups, ages[1:], scope.steps[1:])
+    def warms_while_on(kind: str, g: int, age: int, t: int) -> Expr:
+        """A surge goes on unless the load goes off."""
+        ended = _falls(b, scope, kind, g, t)
+        return b.warming[kind, g, age, t] >= b.warming[kind, g, age - 1, t - 1] - ended if age <= t else None
+
+
+def add_cooling(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
+    time = scope.study.time
+    cooling = time.cooling(scenario)
+    since_start = np.append(time.starts_cold, 1 - (1 - cooling).cumprod()).tolist()
+
+    @rule(o, load_groups(scope) if scope.study.demand.surge else (), _steps(scope, scenario))
+    def least_surge(kind: str, g: int, t: int) -> Expr:
+        """A load that comes on has been dark for a step at least, and for the whole outage if it is its first time."""
+        least, first = float(cooling[t - 1]) * (t > 0), b.ever[kind, g, t] - at(b.ever, kind, g, t - 1)
+        return b.warming[kind, g, 0, t] >= dot([(least, _rises(b, scope, kind, g, t)), (since_start[t] - least, first)])
+
+
+def add_reach(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:
+    """What holds until the grid can have taken an island over."""
+    study, places, links, grids = scope.study, scope.places, scope.study.feeder.links, scope.study.topology.grids
+    back, steps = study.time.grid_step(scenario), scope.steps[: study.time.grid_step(scenario) + 1]
+    arcs = nx.empty_graph(scope.segments, nx.DiGraph)
+    arcs.add_edges_from(links[e].segments[:: 2 * side - 1] for e, side in scope.arcs)
+    outward = dict(nx.all_pairs_shortest_path_length(nx.restricted_view(arcs, grids, [])))
+    apart = dict(nx.all_pairs_shortest_path_length(nx.restricted_view(scope.graph, grids, [])))
+    ready = {k: study.ready_step(scenario, place.own) if place.own else 0 for k, place in places.items()}
+    limits = {k: step_limits(study, place.controller, place.own, beside_battery=False) for k, place in places.items()}
+
+    @rule(o, outward, (0, 1), steps[:back])
+    def within_reach(m: int, which: int, t: int) -> Expr:
+        """An island grows from a source that is built, by one segment a step."""
+        if which:
+            before = sum(at(b.live, near, t - 1) for near in (m, *arcs.predecessors(m)))
+            return b.live[m, t] <= before + sum(b.start[k, t] for k in scope.places_in[m])
+        near = (k for k, place in places.items() if ready[k] + outward[place.segment].get(m, np.inf) <= t)
+        return b.live[m, t] <= sum(d.built[k] for k in near)
+
+    @rule(o, places, steps[:1] if any(place.fuelled for place in places.values()) else steps)
+    def droop_before_any_closing(k: int, t: int) -> Expr:
+        """A source is on the droop line that it started on until its island can have met another source."""
+        if not t:
+            return b.p_mw[k, 0] <= limits[k].step(1) * d.mva[k]
+        hops = apart[places[k].segment]
+        met = sum(d.built[j] for j in places if j != k and hops.get(places[j].segment, np.inf) <= max(0, 2 * t - 3))
+        beyond = (1 - limits[k].steady[1]) * places[k].mva[1]
+        return b.p_mw[k, t] <= limits[k].steady[1] * d.mva[k] + beyond * met if beyond > 0 else None
+
+    groups = load_groups(scope) if 0 < back < study.n_steps else {}
+    mw = {key: group.mw * study.demand.level(scenario, group.profile)[back] for key, group in groups.items()}
+
+    @rule(o, groups)
+    def waits_for_grid(kind: str, g: int) -> Expr:
+        """The grid cannot supply a segment in the step of its return if that was live a step before."""
+        was_live = b.live[groups[kind, g].segment, back - 1]
+        return b.islanded[kind, g, back] >= is_on(b, scope, kind, g, back) + was_live - 1
+
+    @rule(o)
+    def islands_carry_on() -> Expr:
+        """So the load there still takes the sources' power."""
+        given = sum(b.p_mw[k, back] for k in places) + b.pv_mw[back] if groups else 0
+        unseen = sum(store.max_mw for store in study.feeder.stores) - sum(min(0, x.mw) for x in study.feeder.shunts)
+        unseen -= study.demand.surge_peak * sum(min(0, own) for own in mw.values())
+        taken = dot((max(0, own), b.islanded[*key, back]) for key, own in mw.items())
+        return taken <= given + float(unseen) if groups else None
+
+
+def _steps(scope: Scope, scenario: Scenario) -> range:
+    """Until the grid is back and all is repaired."""
+    return scope.steps[
+        : scope.study.time.step_at(max(scenario.outage_min, scope.study.damage_of(scenario).repaired_min)) + 1
+    ]
+
+
+def cut_short(program: Program, scope: Scope, scenarios: Sequence[Scenario]) -> Program:
+    """An outline without the rows of the steps after those, in which all load then counts as on. Others stay whole."""
+    if not (scope.coarse and scope.study.settings.field_rules):
+        return program
+    later, ends = np.zeros(len(program.cost)), np.array([len(_steps(scope, scenario)) for scenario in scenarios])
+    for columns in (own for name, own in program.columns.items() if name not in FIRST_STAGE and own.size):
+        later[columns.reshape(len(ends), -1, scope.study.n_steps)] = scope.steps >= ends[:, None, None]
+    kept = (abs(program.rows.matrix) @ later == 0) | program.rows.named(*_TO_THE_END)
+    return replace(program, rows=program.rows.select(kept))

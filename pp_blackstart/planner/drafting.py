@@ -1,0 +1,166 @@
+"""Where scripts come from: a style, a course, or a small change to another script."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.planner.routes import Routes, Tree
+from pp_blackstart.planner.script import NEVER, NO_WAY, OWN_SOURCES, Script
+from pp_blackstart.study.duties import must_tie
+from pp_blackstart.study.schedule import Course, earlier, rises
+from pp_blackstart.study.study import Study
+
+
+class Style(NamedTuple):
+    """Whether the islands go dark just before the grid comes, whether they join, and whether their sources linger.
+
+    If it is `idle`, no source starts.
+    """
+
+    leaving: bool = False
+    joining: bool = False
+    lingering: bool = False
+    tree: Tree = Tree.SOONEST
+    idle: bool = False
+
+
+def _lingering(study: Study) -> int:
+    return len(study.demand.surge) + 1
+
+
+def in_style(study: Study, design: Design, s: int, style: Style) -> Script:
+    """Each island takes all that it can reach, as soon as it can."""
+    scenario, n, may_leave = (
+        study.scenarios[study.playbooks[s][0]],
+        len(study.feeder.segments),
+        study.settings.may_switch_off,
+    )
+    ready = [b for b in design.batteries if study.ready_step(scenario, b) < study.n_steps and not style.idle]
+    homes, back = sorted({study.feeder.buses[b.bus].segment for b in ready}), study.time.grid_step(scenario)
+    routes = Routes(study, study.damage_of(scenario), design.smart, style.tree, back, idle=not homes)
+    (island_way, grid_way), leaves = np.full((2, n), NO_WAY), np.full(n, NEVER)
+    for m, (_, e, _) in (item for grid in routes.grids for item in grid.ways.items()):
+        grid_way[m] = e
+    for island in routes.islands(homes, far=may_leave):
+        if island.top is None and not may_leave and must_tie(study, scenario):
+            continue
+        island_way[island.segments] = [OWN_SOURCES, *(e for _, e, _ in island.ways.values())]
+        for m in island.segments if may_leave else ():
+            if style.leaving or island.top is None or m not in island.core:
+                leaves[m] = NEVER if routes.way(m) is None else routes.earliest(m, back) - back - 1
+    links = np.zeros(len(study.feeder.links), int)
+    return Script(
+        np.ones((n, study.n_steps), bool), leaves, island_way, grid_way, np.zeros(n, int),
+        links + NEVER * (not style.joining), links, _lingering(study) * style.lingering,
+    )  # fmt: skip
+
+
+def script_of(study: Study, design: Design, s: int, course: Course) -> Script:
+    """One that gives the course of a playbook's longest outage, or nearly so. What came as soon as it could, still does."""
+    script, links = in_style(study, design, s, Style()), study.feeder.links
+    back, tied = study.time.grid_step(study.scenarios[study.playbooks[s][0]]), course.tied(study)
+    apart, leaves, came = course.live & ~tied, np.full(len(tied), NEVER), rises(course.live)
+    script.island_way[:] = NO_WAY
+    for k in np.flatnonzero(course.started.any(axis=1)):
+        script.island_way[study.feeder.buses[design.batteries[k].bus].segment] = OWN_SOURCES
+    for m, t in np.argwhere(came).tolist():
+        for e, side in _entries(study, course, tied, m, t):
+            (script.grid_way if tied[m, t] else script.island_way)[m], parent = e, links[e].segments[1 - side]
+            if tied[m, t]:
+                since = int(tied[parent].argmax()) + (
+                    not study.time.quick_switching and came[parent, tied[parent].argmax()]
+                )
+                script.grid_waits[m] = (t - back) * (t > since and m in study.demand.unswitched_homes)
+            elif came[parent, t - 1] and not apart[m, :t].any():
+                apart[m, :t] = True
+    for m in np.flatnonzero(apart.any(axis=1)):
+        end = study.n_steps - int(apart[m, ::-1].argmax())
+        if end == study.n_steps or tied[m, end] or end >= back - 1:
+            apart[m, end:], leaves[m] = True, NEVER if end == study.n_steps or tied[m, end] else end - back
+    for e, t in np.argwhere(course.closing).tolist():
+        ends = tied[list(links[e].segments)]
+        if ends[:, t].any():
+            script.tie_waits[e] = (t - back) * (t > ends.any(axis=0).argmax() + 1)
+        else:
+            script.joins[e] = t
+    homes = study.feeder.homes[[battery.bus for battery in design.batteries]]
+    return replace(
+        script, apart=apart, leaves=leaves, lingers=int((course.started & tied[homes]).sum(axis=1).max(initial=0))
+    )
+
+
+def _entries(study: Study, course: Course, tied: np.ndarray, m: int, t: int) -> list[tuple[int, int]]:
+    """The port through which a segment is energized in this step, unless its own source does that."""
+    links, closes = study.feeder.links, rises(course.fed)[:, t]
+    reached, entry = np.flatnonzero(earlier(course.live)[:, t]).tolist() + study.topology.grids, {}
+    for parent in reached:
+        for e, side in study.topology.ports[parent]:
+            if closes[e] and (onward := links[e].segments[1 - side]) not in reached:
+                reached.append(onward)
+                entry[onward] = e, 1 - side
+    return [entry[m]] if m in entry else []
+
+
+def _with(script: Script, name: str, where: object, value: object) -> Script:
+    values = getattr(script, name).copy()
+    values[where] = value
+    return replace(script, **{name: values})
+
+
+def changes(study: Study, design: Design, script: Script, course: Course, back: int) -> Iterator[tuple[object, Script]]:
+    """The scripts that differ in one respect, each with a name for that. `course` is that of the longest outage."""
+    tied, links, may_leave = course.tied(study), study.feeder.links, study.settings.may_switch_off
+    apart, labels = course.live & ~tied, study.topology.islands(course.fed)
+    homes = sorted({study.feeder.buses[battery.bus].segment for battery in design.batteries})
+    if may_leave:
+        yield "linger", replace(script, lingers=0 if script.lingers else _lingering(study))
+    for m in homes:
+        own = ((labels == labels[m]) & apart & apart[m]).any(axis=1)
+        if may_leave and own.any():
+            yield ("leave", m), _with(script, "leaves", own, NEVER if script.leaves[m] < NEVER else -1)
+        yield (
+            ("use", m),
+            _with(_with(script, "island_way", m, NO_WAY if own.any() else OWN_SOURCES), "apart", m, ~own.any()),
+        )
+    for e in design.smart:
+        closes, joined = int(course.closing[e].argmax()), script.joins[e] < NEVER
+        yield ("join", e), _with(script, "joins", e, NEVER if joined else 0)
+        for shift in (1, -1) if closes else ():
+            if joined and closes < back:
+                yield ("join", e, shift), _with(script, "joins", e, closes + shift)
+            else:
+                yield ("tie", e, shift), _with(script, "tie_waits", e, closes + shift - back)
+    for m in range(len(tied)):
+        for name in ("island_way", "grid_way"):
+            for e, side in study.topology.ports[m] if m not in study.topology.grids else ():
+                if links[e].feeds[side] and e != getattr(script, name)[m] and (name == "grid_way" or m not in homes):
+                    moved = _with(script, name, m, e)
+                    yield (
+                        (name, m, e),
+                        moved if apart[m].any() or name == "grid_way" else _with(moved, "apart", m, True),
+                    )
+        if may_leave and apart[m].any() and m not in homes:
+            yield ("stay", m), _with(script, "leaves", m, NEVER if script.leaves[m] < NEVER else -1)
+        yield from _retimed(study, script, apart[m], m) if m in study.demand.unswitched_homes or m in homes else ()
+        if m in study.demand.unswitched_homes and (came := rises(course.live[m]) & tied[m]).any():
+            for shift in (1, -1):
+                yield ("wait", m, shift), _with(script, "grid_waits", m, int(came.argmax()) + shift - back)
+
+
+def _retimed(study: Study, script: Script, apart: np.ndarray, m: int) -> Iterator[tuple[object, Script]]:
+    """With a segment's spells in an island beginning or ending a little earlier or later, or with none, or one for good."""
+    yield ("always", m), _with(script, "apart", m, True)
+    yield ("never", m), _with(script, "apart", m, False)
+    begins, ends = np.flatnonzero(rises(apart)), np.flatnonzero(earlier(apart) & ~apart)
+    for k, t in enumerate(begins.tolist()):
+        for steps in (1, 3):
+            yield ("sooner", m, k, steps), _with(script, "apart", np.s_[m, max(0, t - steps) : t], True)
+            yield ("later", m, k, steps), _with(script, "apart", np.s_[m, (t if k else 0) : t + steps], False)
+    for k, t in enumerate(ends.tolist() if study.settings.may_switch_off else ()):
+        for steps in (1, 3):
+            yield ("longer", m, k, steps), _with(script, "apart", np.s_[m, t : t + steps], True)
+            rest = t if k < len(ends) - 1 else study.n_steps
+            yield ("shorter", m, k, steps), _with(script, "apart", np.s_[m, max(0, t - steps) : rest], False)

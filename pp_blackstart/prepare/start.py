@@ -1,0 +1,113 @@
+"""The plan of a solved net, as the start of a search."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+
+from pp_blackstart.dispatch.sizes import sizes_of, within_budgets
+from pp_blackstart.feeder.types import Battery, Design, Feeder
+from pp_blackstart.model.scope import Scope
+from pp_blackstart.model.valuation import value_of
+from pp_blackstart.prepare.notes import say
+from pp_blackstart.solve.standing import Finding, Proposal
+from pp_blackstart.study.risk import Risk
+from pp_blackstart.study.schedule import Course, Schedule, Solution
+from pp_blackstart.study.study import Study
+from pp_blackstart.support.errors import BlackstartError
+from pp_blackstart.tables.fingerprint import fingerprint
+from pp_blackstart.tables.stored import StoredPlan
+
+
+def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> tuple[Finding, list[str]]:
+    """Its design and switching as a proposal, and its very plan if that is one of this study. The notes say what is not used."""
+    if not isinstance(start, pp.pandapowerNet):
+        raise BlackstartError(f"start must be a solved pandapower net, not {type(start).__name__}.")
+    try:
+        stored = StoredPlan(start)
+    except BlackstartError as error:
+        raise BlackstartError(f"start cannot be used. {error}") from None
+    if _outline(stored.study.feeder) != _outline(study.feeder):
+        raise BlackstartError("start is a plan of another feeder: its buses, segments or switches are not this net's.")
+    design, sources, notes = _design(stored, study)
+    earlier = {scenario.name: scenario for scenario in stored.study.scenarios}
+    schedules = {
+        k: _with_sources(stored.schedule(earlier[own.name]), sources)
+        for k, own in enumerate(study.scenarios)
+        if own.name in earlier and stored.study.n_steps == study.n_steps
+    }
+    courses = {k: Course(own.started, own.fed, own.synced, own.live) for k, own in schedules.items()}
+    solution = None
+    if _is_of(stored, net, study) and _equipment(design) == _equipment(stored.design):
+        valued = [replace(own, value=value_of(study, design, study.scenarios[k], own)) for k, own in schedules.items()]
+        solution = Solution(
+            design, tuple(valued), study.worth.cost(design) + Risk(study).of_scenarios([own.value for own in valued])
+        )
+    return Finding(solution, proposal=Proposal(design, courses)), say(notes)
+
+
+def _outline(feeder: Feeder) -> object:
+    return [(bus.index, bus.segment) for bus in feeder.buses], [(link.switch, link.segments) for link in feeder.links]
+
+
+def _equipment(design: Design) -> object:
+    return sorted((b.bus, b.sn_mva, b.max_e_mwh, b.fuelled) for b in design.batteries), sorted(design.smart)
+
+
+def _design(stored: StoredPlan, study: Study) -> tuple[Design, list[int], list[str]]:
+    """The study's own equipment with what else the plan has, as far as it may be bought, and each source's place in the plan."""
+    theirs, own, places = list(stored.design.batteries), study.existing.batteries, Scope(study).places
+    found: dict[Battery, int] = {}
+    for battery in own:
+        alike = (
+            k
+            for k, x in enumerate(theirs)
+            if (x.bus, x.fuelled) == (battery.bus, battery.fuelled) and k not in found.values()
+        )
+        found[battery] = next(alike, -1)
+    notes = []
+    for k, battery in ((k, x) for k, x in enumerate(theirs) if k not in found.values()):
+        new = Battery(battery.bus, battery.sn_mva, battery.max_e_mwh, study.settings.controller)
+        place = places.get(study.place_of(new))
+        if (
+            place
+            and place.optional
+            and not battery.fuelled
+            and battery.bus in study.feeder.segments[place.segment].sites
+            and study.place_of(new) not in map(study.place_of, found)
+        ):
+            found[new] = k
+        else:
+            notes.append(
+                f"The source at bus {study.feeder.buses[battery.bus].name} of start is not this study's, and is left out."
+            )
+    batteries = tuple(sorted(found, key=study.place_of))
+    design = Design(batteries, tuple(sorted({*study.existing.smart, *(stored.design.smart if study.buying else ())})))
+    fitted = within_budgets(study, design, sizes_of(design))
+    return (
+        design if np.allclose(sizes_of(fitted), sizes_of(design), 1e-8, 0) else fitted,
+        [found[b] for b in batteries],
+        notes,
+    )
+
+
+def _with_sources(schedule: Schedule, sources: list[int]) -> Schedule:
+    """Number -1 is one that never runs."""
+    started, output = (
+        np.concatenate([own, np.zeros((1, *own.shape[1:]), own.dtype)])[sources]
+        for own in (schedule.started, schedule.output)
+    )
+    return replace(schedule, started=started, output=output)
+
+
+def _is_of(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bool:
+    """Whether all that the plan was made for is as it was."""
+    earlier, solved = stored.study, stored.record["solved"]
+    rules = ("scenarios", "n_steps", "foresight", "restorable")
+    same = not stored.changed and all(getattr(earlier, name) == getattr(study, name) for name in rules)
+    return (
+        same
+        and earlier.settings == study.settings
+        and solved["bought"] >= study.buying
+        and fingerprint(net) == solved["fingerprint"]
+    )

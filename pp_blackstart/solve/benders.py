@@ -1,0 +1,148 @@
+"""A bound for all designs, by Benders cuts on the linear relaxation of each playbook's coarse model."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pp_blackstart.model.matrix import design_program
+from pp_blackstart.model.milp import Program
+from pp_blackstart.model.scope import Scope
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.highs import Basis, Result, SolverTrouble, solve_lp, solve_mip
+from pp_blackstart.solve.loop import Lane
+from pp_blackstart.solve.master import Cuts, similar_groups
+from pp_blackstart.solve.placement import design_at
+from pp_blackstart.solve.programs import compiling_s, playbook_programs
+from pp_blackstart.solve.standing import Finding, Proposal
+from pp_blackstart.solve.workers import Workers
+from pp_blackstart.study.risk import Risk
+
+_LINKING = ("built", "mva", "mwh", "smart")
+# Cuts are taken this share of the way from the best point so far to the master's, which damps its zigzag.
+_STRIDE = 0.12
+# A cut at a whole design is degenerate. One from slightly inside says much more about its neighbours.
+_INSIDE = 0.02
+# Each stage ends once it is solved to within this share of the gap that is left.
+_ENOUGH = 0.1
+
+
+def _linking(program: Program) -> np.ndarray:
+    return np.concatenate([program.columns[name] for name in _LINKING])
+
+
+def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basis | None, clock: Clock) -> Result:
+    """One playbook's LP at a first-stage point. With `any_switch`, each switch may act as either kind."""
+    columns = _linking(program)
+    if any_switch:
+        upper = np.where(program.rows.named("ordinary_unless_smart", "sync_needs_smart"), np.inf, program.rows.upper)
+        program = replace(program, rows=replace(program.rows, upper=upper))
+    found = solve_lp(program.fixed(columns, point), basis, math.inf, clock)
+    return replace(found, x=None, reduced_costs=None if found.reduced_costs is None else found.reduced_costs[columns])
+
+
+class Benders:
+    """The master has batteries in fractions at first, then whole ones, and then whole smart switches too."""
+
+    def __init__(self, scope: Scope, lane: Lane, workers: Workers) -> None:
+        self._scope, self._study, self._lane, self._workers = scope, scope.study, lane, workers
+        self._risk, self._bases = Risk(scope.study), dict[int, Basis | None]()
+        self._cuts = Cuts(scope.study, self._risk)
+
+    def rounds(self) -> Iterator[bool]:
+        scope, lane = self._scope, self._lane
+        lane.clock.spend(compiling_s(scope, whole=False))
+        self._programs, self._batteries = (
+            playbook_programs(scope, self._risk, lane.clock),
+            design_program(scope, joinable=False),
+        )
+        centre = point = self._spread_evenly()
+        best = math.inf
+        while True:
+            if (value := self._cut(point, any_switch=True)) == math.inf:
+                return
+            centre, best = (point, value) if value < best else (centre, best)
+            towards, bound = self._solve(self._batteries.relaxed())
+            point = centre + _STRIDE * (towards - centre)
+            yield True
+            if self._is_solved(best, bound, 2 * _ENOUGH):
+                break
+        masters = [self._batteries] + [design_program(scope, joinable=True)] * (not scope.study.settings.field_rules)
+        for master in masters:
+            seen: list[np.ndarray] = []
+            while True:
+                point, bound = self._solve(master)
+                value = self._cut(point + _INSIDE * (centre - point), any_switch=master is self._batteries)
+                if self._is_solved(value, bound, 5 * _ENOUGH):
+                    ends = np.cumsum([len(master.columns[name]) for name in _LINKING])
+                    values = dict(zip(_LINKING, np.split(point, ends[:-1]), strict=True))
+                    lane.report(Finding(proposal=Proposal(design_at(scope, values))))
+                yield True
+                # The cuts are taken beside the point, so they need not reach its value. They have had their say if it recurs.
+                if any(np.allclose(point, own, rtol=0.005) for own in seen) or (
+                    master is not masters[-1] and self._is_solved(value, bound, 2 * _ENOUGH)
+                ):
+                    break
+                seen.append(point)
+
+    def _is_solved(self, value: float, bound: float, share: float) -> bool:
+        """Before there is a plan, the gap is taken to be a hundredth."""
+        left = min(self._lane.known.objective - bound, 0.01 * abs(bound))
+        return value - bound <= share * max(left, self._lane.known.slack, 1e-9)
+
+    def _spread_evenly(self) -> np.ndarray:
+        """A first point: a few batteries' worth, shared among all segments."""
+        program, s = self._batteries, self._study.settings
+        point = program.lower.copy()
+        optional = np.array([place.optional for place in self._scope.places.values()], bool)
+        if optional.any():
+            place, n = next(place for place in self._scope.places.values() if place.optional), optional.sum()
+            share = min(n, 3, s.budget_mva / place.mva[0], s.budget_mwh / place.mwh[0]) / n
+            point[program.columns["built"][optional]] = share
+            load_mw = self._study.feeder.load_mw
+            hours = (
+                min(self._study.n_steps, max(map(self._study.time.grid_step, self._study.scenarios)))
+                * self._study.time.step_h
+            )
+            for unit, total in (("mva", min(s.budget_mva, 1.3 * load_mw)), ("mwh", min(s.budget_mwh, hours * load_mw))):
+                least, most = getattr(place, unit)
+                point[program.columns[unit][optional]] = np.clip(total / n, least * share, most * share)
+            spent = np.array(s.prices[:3]) @ [point[program.columns[name][optional]].sum() for name in _LINKING[:3]]
+            if s.budget_money is not None and spent > s.budget_money / 1000:
+                point[np.concatenate([program.columns[name][optional] for name in _LINKING[:3]])] *= (
+                    s.budget_money / 1000 / spent
+                )
+        return point[_linking(program)]
+
+    def _cut(self, point: np.ndarray, *, any_switch: bool) -> float:
+        """Add cuts at `point`, and return the relaxation's objective there."""
+        study, order = self._study, np.concatenate(similar_groups(self._study)).tolist()
+        answers: dict[int, Result] = {}
+        # A cold LP is slow, so at first one scenario of each outage length goes ahead and lends its basis.
+        kinds = [tuple(study.time.grid_step(study.scenarios[k]) for k in own) for own in study.playbooks]
+        shapes = [(kind, self._programs[s].rows.matrix.shape) for s, kind in enumerate(kinds)]
+        leaders = {shapes[s]: s for s in reversed(order)}
+        for wave in [order] if self._bases else [list(leaders.values()), order]:
+            wave = [s for s in wave if s not in answers]
+            starts = [self._bases.get(s) or self._bases.get(leaders[shapes[s]]) for s in wave]
+            tasks = ((self._programs[s], point, any_switch, start) for s, start in zip(wave, starts, strict=True))
+            for s, answer in zip(wave, self._workers.map(_evaluate, tasks), strict=True):
+                answers[s], self._bases[s] = answer, answer.basis
+                self._lane.clock.spend(answer.work)
+        values = np.array([answers[s].value for s in sorted(answers)])
+        if values.max() == math.inf:
+            return math.inf
+        expected = self._cuts.add(point, values, np.array([answers[s].reduced_costs for s in sorted(answers)]))
+        return expected + float(self._batteries.cost[_linking(self._batteries)] @ point)
+
+    def _solve(self, first_stage: Program) -> tuple[np.ndarray, float]:
+        """The master's point in the linking columns, and its bound."""
+        columns, clock = _linking(first_stage), self._lane.clock
+        found = solve_mip(self._cuts.master(first_stage, columns), clock, gap=1e-5)
+        clock.spend(found.work)
+        self._lane.report(Finding(bound=found.bound if found.bound < math.inf else -math.inf))
+        clock.check()
+        if found.x is None:
+            raise SolverTrouble("HiGHS did not solve the master problem")
+        return found.x[columns].clip(first_stage.lower[columns], first_stage.upper[columns]), found.bound

@@ -1,0 +1,182 @@
+"""The moves that look for a design. They work on a few mean scenarios where there are many."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, repeat
+
+import numpy as np
+
+from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.solve.drafts import Act, Draft, Drafter
+from pp_blackstart.solve.layouts import Layouts
+from pp_blackstart.solve.tuning import Tuner
+from pp_blackstart.study.study import Study
+
+_SPREAD_SITES = 4
+_SHAKES = (1.25, 0.8, 1.1, 0.9)
+# A design gets a closer look if it is within so many notable gains of the best.
+_NEAR_MISS = 25
+
+
+class Drafting:
+    """Keeps the `best` draft of a study."""
+
+    def __init__(self, drafter: Drafter) -> None:
+        self.drafter, self.study = drafter, drafter.study
+        self.best: Draft | None = None
+
+    @property
+    def estimate(self) -> float:
+        return math.inf if self.best is None else self.best.estimate
+
+    @property
+    def layout(self) -> object:
+        return None if self.best is None else self._layout_of(self.best.design)
+
+    def _layout_of(self, design: Design) -> object:
+        return tuple(self.study.feeder.homes[[battery.bus for battery in design.batteries]]), design.smart
+
+    def offer(self, design: Design, acts: Sequence[Act | None], *, margin: float = 0.0) -> Draft | None:
+        """The draft for these acts, if it is better than the best or within the `margin` of it."""
+        # Another design is taken to have half the best one's losses at least.
+        in_ac = math.inf if self.best is None else (self.best.estimate + self.best.lossless) / 2
+        draft = self.drafter.sized(design, acts, in_ac + margin, in_ac)
+        if draft is not None and draft.estimate < self.estimate - self.drafter.notable / 4:
+            self.best = draft
+        return draft
+
+    def attempt(self, design: Design) -> None:
+        """First with the origins that suit the best draft, and if that comes near with all."""
+        drafter, known = self.drafter, [[None]] * len(self.drafter.each)
+        if self.best is not None:
+            acts = [drafter.fresh(design, s, act.origin, act) for s, act in enumerate(self.best.acts)]
+            acts = [
+                act or drafter.best(design, (drafter.fresh(design, s, x) for x in drafter.origins(design, s)))
+                for s, act in enumerate(acts)
+            ]
+            if (draft := self.offer(design, acts, margin=_NEAR_MISS * drafter.notable)) is None:
+                return
+            design, known = draft.design, [[act] for act in draft.acts]
+        acts = drafter.restyled(design, known)
+        if any(
+            act is None or own[0] is None or act.script is not own[0].script
+            for act, own in zip(acts, known, strict=True)
+        ):
+            self.offer(design, acts)
+
+    def tuning(self) -> Iterator[bool]:
+        """Sizes are fitted to the changed scripts whenever as much work has gone into those as that takes."""
+        clock, layout, due = self.drafter.clock, None, 0.0
+        while True:
+            if self.best is None or layout == self.layout:
+                yield False
+                continue
+            tuner, layout = Tuner(self.drafter, self.best), self.layout
+            for at_rest, last in chain(zip(tuner.steps(), repeat(False)), [(True, True)]):
+                if tuner.has_gained and at_rest and (last or clock.work > due):
+                    started = clock.work
+                    self.offer(_sited(self.study, tuner.draft.design, self.best.design), tuner.acts)
+                    tuner.take(self.best)
+                    due = 2 * clock.work - started
+                yield True
+                if layout != self.layout:
+                    break
+                if not tuner.has_gained and tuner.draft is not self.best:
+                    tuner.take(self.best)
+
+
+def _sited(study: Study, design: Design, like: Design) -> Design:
+    """With each new battery at the bus that the other design has for its segment, if it has one."""
+    buses = {study.feeder.buses[b.bus].segment: b.bus for b in like.batteries if b.index is None}
+    moved = (
+        replace(b, bus=buses.get(study.feeder.buses[b.bus].segment, b.bus)) if b.index is None else b
+        for b in design.batteries
+    )
+    return replace(design, batteries=tuple(moved))
+
+
+class Designing(Drafting):
+    """It also changes the design."""
+
+    def __init__(self, drafter: Drafter) -> None:
+        super().__init__(drafter)
+        self.layouts = Layouts(drafter.planner.circuits.parts, drafter.clock)
+        self._tried: set[object] = set()
+
+    def attempt_once(self, design: Design) -> bool:
+        """Unless its segments and switches have been tried."""
+        key = self._layout_of(design)
+        if key in self._tried:
+            return False
+        self._tried.add(key)
+        self.attempt(design if self.best is None else _sited(self.study, design, self.best.design))
+        return True
+
+    def other_layouts(self) -> Iterator[bool]:
+        """Those on the way downhill by the estimates, and then the best draft's neighbours in that order."""
+        layouts, waiting, around = self.layouts, iter(list[Design]()), None
+        for design in reversed(layouts.downhill()):
+            yield self.attempt_once(design)
+        while True:
+            if self.best is not None and (layout := layouts.of(self.best.design)) != around:
+                around, waiting = layout, filter(None, map(layouts.design, layouts.ranked(layouts.neighbours(layout))))
+            yield any(map(self.attempt_once, waiting))
+
+    def other_sites(self) -> Iterator[bool]:
+        """For each new battery: buses from all over its segment's ranking, and those beside its own."""
+        tried = set[object]()
+        while True:
+            best = self.best
+            moves = (
+                [(k, bus) for k in np.flatnonzero(is_new(best.design)) for bus in self._buses(best.design, k)]
+                if best
+                else []
+            )
+            move = next(((k, bus) for k, bus in moves if (self.layout, bus) not in tried), None)
+            if best is not None and move is not None:
+                tried.update((self.layout, bus) for bus in (move[1], best.design.batteries[move[0]].bus))
+                batteries = list(best.design.batteries)
+                batteries[move[0]] = replace(batteries[move[0]], bus=move[1])
+                acts = [
+                    self.drafter.act(s, act.origin, act.script, [x.course for x in act.parts.values()], act)
+                    for s, act in enumerate(best.acts)
+                ]
+                self.offer(replace(best.design, batteries=tuple(batteries)), acts)
+            yield move is not None
+
+    def _buses(self, design: Design, k: int) -> list[int]:
+        bus = design.batteries[k].bus
+        sites = self.layouts.sites[self.study.feeder.buses[bus].segment]
+        ports = [end for link in self.study.feeder.links for end in link.branch.ends if end in sites]
+        beside = [
+            end
+            for branch in self.study.feeder.segments[self.study.feeder.buses[bus].segment].branches
+            if bus in branch.ends
+            for end in branch.ends
+        ]
+        spread = sites[:: max(1, len(sites) // _SPREAD_SITES)]
+        return [own for own in dict.fromkeys([*sites[:2], *ports, *spread, *beside]) if own in sites and own != bus]
+
+    def other_sizes(self) -> Iterator[bool]:
+        """Other sizes can call for other switching, which the sizes then follow."""
+        tried = set[object]()
+        while True:
+            best, new = self.best, np.flatnonzero(is_new(self.best.design)) if self.best else []
+            shakes = [
+                (factor, rows, k)
+                for factor in _SHAKES
+                for k in [None, *new][: len(new) + (len(new) > 1)]
+                for rows in ((0, 1), (0,), (1,))
+            ]
+            shake = next((own for own in shakes if (self.layout, own) not in tried), None)
+            if best is not None and shake is not None:
+                tried.add((self.layout, shake))
+                sizes = sizes_of(best.design)
+                sizes[np.ix_(shake[1], new if shake[2] is None else [shake[2]])] *= shake[0]
+                design = within_budgets(self.study, best.design, sizes)
+                acts = self.drafter.restyled(design, [[act] for act in best.acts])
+                if any(act and act.script is not old.script for act, old in zip(acts, best.acts, strict=True)):
+                    self.offer(design, acts)
+            yield shake is not None

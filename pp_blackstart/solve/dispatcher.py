@@ -1,0 +1,238 @@
+"""Solve the program of given courses: add the rows that its point breaks and the patterns that pay, until there are none."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+
+import numpy as np
+
+from pp_blackstart.ac.reserves import Examiner, Verdict, largest
+from pp_blackstart.dispatch.islands import Islands
+from pp_blackstart.dispatch.linear import Entries, Linear, Tableau
+from pp_blackstart.dispatch.sheet import Hints, Sheet
+from pp_blackstart.dispatch.sizes import budgets, size_ranges, sizes_of, with_sizes
+from pp_blackstart.dispatch.sources import Frame
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.model.milp import Program
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.highs import GrowingLp, SolverTrouble
+from pp_blackstart.study.schedule import Course, Reserves, Schedule
+from pp_blackstart.study.study import Study
+
+# As shares of what a step of the load is worth: a preference, a limit that is passed, and a gain that is worth a round.
+_PREFERENCE, _PENALTY, _NOTABLE = 2e-4, 2000.0, 1e-3
+_TOLERANCE = 2e-8
+_MOST_ROUNDS = 300
+# Load sharing is linear in ratings that keep their ratio. That may change by these shares, one after another.
+_RATIO_STEPS = (0.25, 0.12, 0.04, 0.0)
+
+
+class Sizes(Enum):
+    """What the program may do with the sizes of new batteries."""
+
+    FIXED = auto()
+    LARGER = auto()
+    FREE = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A scenario in a program. Without `hours` of its own, each step counts by its length and the `weight`.
+
+    `on` holds the pick-ups to these statuses.
+    """
+
+    course: Course
+    weight: float
+    hints: Hints | None = None
+    reserves: Reserves | None = None
+    hours: np.ndarray | None = None
+    on: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """What all programs of one study share. Without an `examiner`, AC is not looked at."""
+
+    study: Study
+    islands: Islands
+    one_phase: bool
+    examiner: Examiner | None
+    clock: Clock
+    watched: set[tuple[int, ...]] = field(default_factory=set)
+
+
+class Dispatcher:
+    """`parts` are by scenario. `value` is what they and the design add to the objective, at the point `x`."""
+
+    def __init__(
+        self, ground: Ground, design: Design, parts: Mapping[int, Part], sizes: Sizes, *, literal: bool = False
+    ) -> None:
+        study, s, self._ground, self._design = ground.study, ground.study.settings, ground, design
+        self._lp, weights = GrowingLp(ground.clock), [part.weight for part in parts.values()]
+        per_mw = np.abs(study.worth.per_hour).sum() / study.feeder.load_mw * study.time.step_h or 1.0
+        self.unit, self._tolerance = per_mw * study.feeder.load_mw * sum(weights), _TOLERANCE * study.feeder.load_mw
+        penalty = _PENALTY * per_mw * max(weights) + 100 * (s.costs.mva + s.costs.mwh)
+        self._tableau = tableau = Tableau(self._lp, 1 / (per_mw * max(weights)), penalty)
+        self._add_sizes(sizes)
+        self._parts = parts
+        self.sheets: dict[int, Sheet] = {}
+        self.reserves = {k: part.reserves for k, part in parts.items() if part.reserves is not None}
+        for k, part in parts.items():
+            course, scenario, islands = part.course, study.scenarios[k], study.topology.islands
+            frame = Frame(
+                tableau, study, design, self._sizes, scenario, course, islands(course.carrying), islands(course.closed),
+                ground.one_phase, part.weight, _PREFERENCE * per_mw * part.weight,
+            )  # fmt: skip
+            hours = part.weight * study.time.hours(scenario) if part.hours is None else part.hours
+            self.sheets[k] = sheet = Sheet(frame, ground.islands, hours, literal=literal)
+            if part.reserves is not None:
+                sheet.reserve(part.reserves)
+            sheet.begin(part.hints)
+            if part.on is not None:
+                sheet.loads.hold(part.on)
+            ground.clock.spend(6e-3 + 2e-7 * self._cells)
+        self._add_sharing(sizes)
+        self._constant = sum(sheet.constant for sheet in self.sheets.values())
+        self._constant += study.worth.cost(with_sizes(design, 0 * sizes_of(design)))
+        self.x = self._duals = np.zeros(0)
+        self.value = math.inf
+
+    @property
+    def _cells(self) -> int:
+        return 9 * len(self._ground.study.feeder.buses) * self._ground.study.n_steps
+
+    def _add_sizes(self, sizes: Sizes) -> None:
+        study, design, costs = self._ground.study, self._design, self._ground.study.settings.costs
+        given, (least, most) = sizes_of(design), size_ranges(study, design)
+        self._range = (
+            least if sizes is Sizes.FREE else given,
+            given if sizes is Sizes.FIXED else np.maximum(most, given),
+        )
+        cost = np.outer([costs.mva, costs.mwh], [not battery.fuelled for battery in design.batteries])
+        # Of equally good sizes, the least are wanted.
+        self._sizes = self._tableau.columns(np.ones(given.shape, bool), *self._range, cost, _PREFERENCE * (cost == 0))
+        uses, totals = budgets(study, design)
+        totals = np.maximum(totals, (uses * self._range[0]).sum(axis=(1, 2)))
+        self._tableau.limits(Entries.dense(uses.reshape(len(uses), -1), self._sizes.ravel()), totals, firm=True)
+
+    def _add_sharing(self, sizes: Sizes) -> None:
+        """Two sources have one frequency: sag times rating over rating is the same. Their ratings keep their ratio."""
+        each = [sheet.sources.sharing() for sheet in self.sheets.values()]
+        self._pairs = np.array([np.concatenate([own[side] for own in each]) for side in (0, 1)])
+        self._sags = [Linear.stack([own[side] for own in each]) for side in (2, 3)]
+        self._ratios = np.unique(self._pairs, axis=1) if sizes is not Sizes.FIXED else self._pairs[:, :0]
+        mva, ratings = sizes_of(self._design)[0], Linear.of(self._sizes[0])
+        first, second = (own * (1 / mva[k]) for own, k in zip(self._sags, self._pairs, strict=True))
+        self._sharing = self._tableau.equations(Entries.of(first - second), 0)
+        first, second = (ratings[k] * (1 / mva[k]) for k in self._ratios)
+        self._keeping = self._tableau.equations(Entries.of(first - second), 0)
+
+    def _linearize(self, step: float) -> None:
+        """Load sharing by its tangent at the present point, within which the ratios may change by this share."""
+        mva = self.x[self._sizes[0]]
+        sag = self._sags[0].at(self.x) / mva[self._pairs[0]] * (step > 0)
+        for sign, sags, k, j in zip((1, -1), self._sags, self._pairs, self._ratios, strict=True):
+            own = Entries.of(sags * (sign / mva[k]))
+            self._lp.change(
+                self._sharing[own.rows][own.columns > 0], own.columns[own.columns > 0], own.values[own.columns > 0]
+            )
+            self._lp.change(self._sharing, self._sizes[0, k], -sign * sag / mva[k])
+            self._lp.change(self._keeping, self._sizes[0, j], sign / mva[j])
+        self._lp.bound_rows(self._keeping, np.full(len(self._keeping), -step), np.full(len(self._keeping), step))
+
+    def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0) -> float:
+        """The value, or infinity once it is clear that it is above `cutoff`."""
+        clock, suspect = self._ground.clock, True
+        for _ in range(_MOST_ROUNDS):
+            try:
+                self.x, duals = self._lp.solve()
+            except SolverTrouble:
+                self.value = math.inf
+                break
+            self._duals, self.value = duals / self._tableau.scale, float(self._tableau.cost @ self.x) + self._constant
+            size = self._tableau.n_rows + len(self.x) / 10
+            clock.spend(1e-3 + 2e-6 * size + self._lp.iterations * (2e-5 + 2e-8 * size) + 1e-3 * len(self.sheets))
+            offers = [
+                (own.loads, free, *own.loads.better(self._duals, free))
+                for own in self.sheets.values()
+                if len(free := own.loads.free)
+            ]
+            gain = sum(gains.clip(min=0).sum() for *_, gains in offers)
+            if self.value - gain > cutoff:
+                self.value = math.inf
+                break
+            added = sum(sheet.sources.pool.take(self.x, self._tolerance) for sheet in self.sheets.values())
+            priced = gain > roughly * _NOTABLE * self.unit
+            if suspect or not (added or priced):
+                added += (suspect := self._take_broken())
+            for loads, free, on, gains in offers if priced else ():
+                added += loads.add(
+                    free[gains > 0.1 * gain / len(free) / len(offers)], on[gains > 0.1 * gain / len(free) / len(offers)]
+                )
+            if not added and (suspect or not priced or not self._take_broken()):
+                break
+        else:
+            self.value = math.inf
+        return self.value
+
+    def _take_broken(self) -> bool:
+        self._ground.clock.spend(len(self.sheets) * (1.5e-3 + 5e-8 * self._cells))
+        return sum(sheet.take_broken(self.x, self._tolerance) for sheet in self.sheets.values()) > 0
+
+    def resize(self, cutoff: float = math.inf) -> float:
+        """The same, but the ratings of batteries that share load may change their ratio."""
+        if not self._ratios.size:
+            return self.optimise(cutoff)
+        self.optimise(roughly=10)
+        for step in _RATIO_STEPS:
+            if self.value < math.inf:
+                self._linearize(step)
+                self.optimise(cutoff + 20 * step * self.unit * step, roughly=1 + 30 * step)
+        return self.value
+
+    @property
+    def keeps_limits(self) -> bool:
+        return self.value < math.inf and self.x[self._tableau.excesses].max(initial=0) <= 10 * self._tolerance
+
+    @property
+    def design(self) -> Design:
+        return with_sizes(self._design, self.x[self._sizes].clip(*self._range))
+
+    def schedule(self, k: int, *, whole: bool = True) -> Schedule:
+        return self.sheets[k].schedule(self.x, whole=whole)
+
+    def hints(self, k: int) -> Hints:
+        hints = self.sheets[k].hints(self.x, self._duals)
+        self._ground.watched.update(map(tuple, hints.limits[:, :3].tolist()))
+        return hints
+
+    def examine(self, k: int, schedule: Schedule) -> Verdict:
+        ground = self._ground
+        assert ground.examiner is not None
+        ground.clock.check()
+        ground.clock.spend(len(ground.examiner.engines) * (1e-3 * ground.study.n_steps + 1e-6 * self._cells))
+        return ground.examiner.examine(self.design, k, schedule)
+
+    def reserve(self, k: int, errors: Reserves, *, keeping: bool = False) -> None:
+        """With `keeping`, no reserve falls."""
+        self.reserves[k] = largest([errors, self.reserves[k]]) if keeping and k in self.reserves else errors
+        self.sheets[k].reserve(self.reserves[k])
+
+    def correct(self, cutoff: float = math.inf) -> float:
+        """Keep free what AC needs at the present point, and solve again."""
+        if self._ground.examiner is None or self.value == math.inf:
+            return self.value
+        for k in self.sheets:
+            self.reserve(k, self.examine(k, self.schedule(k, whole=False)).errors)
+        return self.optimise(cutoff)
+
+    def program(self) -> Program:
+        """A copy of the program, in which no limit may be passed."""
+        return self._lp.program().fixed(self._tableau.excesses, 0)
+
+    def part(self, k: int, *, held: bool = False) -> Part:
+        """With all that has been learnt, and if `held` with its loads as they are."""
+        on = self.sheets[k].loads.shares(self.x) > 0.5 if held else None
+        return replace(self._parts[k], hints=self.hints(k), reserves=self.reserves.get(k), on=on)

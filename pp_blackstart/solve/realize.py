@@ -1,0 +1,149 @@
+"""From a draft to a plan: whole loads, sizes that fit them, and every step tried in AC."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.planner.policy import Policy
+from pp_blackstart.planner.walk import Fidelity
+from pp_blackstart.solve.dispatcher import Dispatcher, Part, Sizes
+from pp_blackstart.solve.drafts import Draft, Drafter
+from pp_blackstart.solve.rounding import dive, whole_schedule
+from pp_blackstart.study.duties import ends_as_it_must
+from pp_blackstart.study.schedule import Reserves, Schedule, Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Played:
+    """A playbook's schedules, with the parts from which they came. One from a walk has no parts."""
+
+    schedules: list[Schedule]
+    parts: dict[int, Part]
+    value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Realized:
+    design: Design
+    playbooks: tuple[Played, ...]
+    solution: Solution
+
+
+def walked(drafter: Drafter, design: Design, s: int) -> Played | None:
+    fidelity = Fidelity.LOSSLESS if drafter.ground.examiner is None else Fidelity.AC
+    found = drafter.planner.first_valid(design, s, [Policy()], fidelity)
+    return None if found is None else _played(drafter, s, list(found.schedules), {})
+
+
+def _played(drafter: Drafter, s: int, schedules: list[Schedule], parts: dict[int, Part]) -> Played:
+    return Played(
+        schedules, parts, float(drafter.weights[drafter.study.playbooks[s]] @ [own.value for own in schedules])
+    )
+
+
+def assembled(drafter: Drafter, design: Design, playbooks: list[Played | None]) -> Realized | None:
+    study, played = drafter.study, tuple(filter(None, playbooks))
+    if len(played) < len(playbooks):
+        return None
+    solution = drafter.planner.solution(design, [own.schedules for own in played])
+    known = {k: part.reserves for own in played for k, part in own.parts.items()}
+    reserves = tuple(known.get(k) or Reserves.none(study) for k in range(len(study.scenarios)))
+    return Realized(design, played, replace(solution, reserves=reserves))
+
+
+def as_trunk(drafter: Drafter, parts: dict[int, Part]) -> tuple[int, Part]:
+    """A playbook's longest outage, in which each step counts for all the scenarios that cannot be told from it yet."""
+    study, (k, trunk), steps = drafter.study, next(iter(parts.items())), np.arange(drafter.study.n_steps)
+    hours = sum(
+        part.weight
+        * study.time.hours(study.scenarios[j])
+        * (j == k or steps < study.time.grid_step(study.scenarios[j]))
+        for j, part in parts.items()
+    )
+    return k, replace(trunk, hours=np.asarray(hours))
+
+
+def played(
+    drafter: Drafter,
+    design: Design,
+    s: int,
+    parts: dict[int, Part],
+    trunk: Dispatcher | None = None,
+    *,
+    literal: bool = False,
+) -> Played | None:
+    """The longest outage first, in the program `trunk` if there is one. The others follow it until their grid is back."""
+    study, ground, schedules, found = drafter.study, drafter.ground, [], {}
+    first, longest = as_trunk(drafter, parts)
+    trunk = trunk or Dispatcher(ground, design, {first: longest}, Sizes.FIXED, literal=literal)
+    for k, part in parts.items():
+        program, back = trunk, study.time.grid_step(study.scenarios[k])
+        if k != first:
+            program = Dispatcher(
+                ground,
+                design,
+                {k: replace(part, on=None, reserves=_continued(trunk.reserves.get(first), part.reserves, back))},
+                Sizes.FIXED,
+                literal=literal,
+            )
+            program.sheets[k].follow(trunk.sheets[first], trunk.x, back)
+            if part.on is not None and (part.on[:, :back] == program.sheets[k].loads.forced[:, :back]).all():
+                program.sheets[k].loads.hold(part.on)
+        schedule = whole_schedule(program, k, ac_safe=ground.examiner is not None)
+        if schedule is None or not ends_as_it_must(study, study.scenarios[k], schedule):
+            return None
+        schedules.append(schedule)
+        found[k] = replace(program.part(k, held=True), hours=None)
+    return _played(
+        drafter, s, [_without_idling(drafter, design, k, own) for k, own in zip(parts, schedules, strict=True)], found
+    )
+
+
+def _continued(trunk: Reserves | None, own: Reserves | None, back: int) -> Reserves | None:
+    """The trunk's until the grid is back, and then a scenario's own."""
+    if trunk is None or own is None:
+        return trunk
+    pairs = zip(trunk.arrays(), own.arrays(), strict=True)
+    joined = Reserves(*(np.concatenate([first[..., :back], second[..., back:]], axis=-1) for first, second in pairs))
+    if 0 < back < own.mwh.shape[1]:
+        joined.mwh[:, back:] += (trunk.mwh - own.mwh)[:, [back - 1]]
+    return joined
+
+
+def _without_idling(drafter: Drafter, design: Design, k: int, schedule: Schedule) -> Schedule:
+    """A battery that lingers on the grid stops as soon as it has given all that it does."""
+    study = drafter.study
+    tied, started = schedule.tied(study)[study.feeder.homes[[b.bus for b in design.batteries]]], schedule.started
+    needed = np.abs(schedule.output).max(axis=1, initial=0) > 1e-10 * study.feeder.load_mw
+    needed = np.maximum.accumulate((started & (needed | ~tied))[:, ::-1], axis=1)[:, ::-1]
+    stops = (
+        ~started[:, -1] & [not battery.fuelled for battery in design.batteries] if len(started) else np.zeros(0, bool)
+    )
+    return replace(schedule, started=started & (needed | ~stops[:, None]))
+
+
+def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = False) -> Realized | None:
+    """Unless the `sizes` are fixed, they grow where whole loads gain by it, and then shrink to what those need."""
+    design, playbooks = draft.design, [dict(act.parts) for act in draft.acts]
+    if sizes is not Sizes.FIXED:
+        for parts in sorted(playbooks, key=lambda own: -sum(part.weight for part in own.values())):
+            k, trunk = as_trunk(drafter, parts)
+            if trunk.on is None:
+                program = Dispatcher(drafter.ground, design, {k: trunk}, Sizes.LARGER)
+                dive(program, program.sheets[k].loads)
+                if program.keeps_limits:
+                    design, parts[k] = program.design, replace(program.part(k, held=True), hours=None)
+        program = Dispatcher(
+            drafter.ground, design, {k: x for own in playbooks for k, x in own.items()}, sizes, literal=literal
+        )
+        program.resize()
+        program.correct()
+        if program.keeps_limits:
+            design = program.design
+            playbooks = [{k: replace(program.part(k), on=part.on) for k, part in own.items()} for own in playbooks]
+    found = [
+        played(drafter, design, s, own, literal=literal) or walked(drafter, design, s)
+        for s, own in enumerate(playbooks)
+    ]
+    return assembled(drafter, design, found)
