@@ -53,7 +53,7 @@ def allocate(
         ac_safe: Whether to replay the plan in AC, and keep reserves for losses and voltages until it holds there.
         foresight: If False, scenarios that differ only in the outage's length do the same until the grid is back.
         workers: Threads that search. By default one for each core.
-        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` for the programs that HiGHS solves for long.
+        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` for the programs of the bound.
         progress: Whether to show a progress bar.
 
     Example:
@@ -159,6 +159,7 @@ def _solve_and_write(
         "cost": float(study.worth.cost(solution.design)),
         "investment": study.worth.investment(solution.design) if study.settings.money else None,
         "cost_of_not_knowing": answer.not_knowing and list(answer.not_knowing),
+        "advice": answer.advice,
         "assumptions": assumptions + unused,
     }
     dark = [dark_load(study, solution, s) for s in range(len(study.scenarios))]

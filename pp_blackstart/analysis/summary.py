@@ -1,5 +1,6 @@
 """What `allocate` and `restore` return."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,15 +8,16 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.feeder import columns
+from pp_blackstart.study.gaps import benefit_gap
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import listing
 
 _STATUS_TEXT = {
-    "gap_reached": "the requested gap is proven",
+    "gap_reached": "the requested gaps are proven",
     "time_limit": "stopped at the time limit",
     "interrupted": "interrupted",
     "search_ended": "the search ran out of ways to narrow the gap",
-    "ac_reserves": "the requested gap is proven for the lossless plan, and the reserves for AC have widened it",
+    "ac_reserves": "the requested gaps are proven for a lossless plan, and the reserves for AC have widened them",
 }
 
 
@@ -27,6 +29,10 @@ class Plan:
         objective: Cost minus expected weighted restored energy. Lower is better.
         bound: No plan that obeys the rules has a lower objective.
         gap: (objective - bound) / abs(objective).
+        baseline: The objective of the best plan found with nothing bought, or for `restore` with no source started.
+        benefit: baseline - objective.
+        benefit_gap: (objective - bound) / (baseline - bound), the share of what could be gained that the plan may miss.
+            These three are NaN for a plan that was saved without them.
         status: "gap_reached", "time_limit", "interrupted", "search_ended" or "ac_reserves". A plan that could not be
             made to hold in AC has "ac_failed in", and then the steps.
         cost: Of all grid-forming batteries, the user's own included.
@@ -52,11 +58,26 @@ class Plan:
     notes: tuple[str, ...]
     investment: float | None = None
     cost_of_not_knowing: tuple[float, float, float] | None = None
+    baseline: float = math.nan
+
+    @property
+    def benefit(self) -> float:
+        return self.baseline - self.objective
+
+    @property
+    def benefit_gap(self) -> float:
+        return math.nan if math.isnan(self.baseline) else benefit_gap(self.objective, self.baseline, self.bound)
 
     def __repr__(self) -> str:
         expected = self.scenarios.filter(like="_mwh").mul(self.scenarios.probability, axis=0).sum()
         n = len(self.scenarios)
-        lines = [f"Black-start plan for {n} scenario{'s' * (n != 1)}", "", "Batteries"]
+        lines = [f"Black-start plan for {n} scenario{'s' * (n != 1)}", ""]
+        if not math.isnan(self.baseline):
+            lines += [
+                f"Benefit {self.benefit:.3f} over a baseline of {self.baseline:.3f}, benefit gap {100 * self.benefit_gap:.1f} %",
+                "",
+            ]
+        lines += ["Batteries"]
         lines += [
             f"  bus {b.bus} (segment {b.segment}): {b.sn_mva:.3f} MVA, {b.max_e_mwh:.3f} MWh{_own(b.planned)}"
             for b in self.batteries.itertuples()
@@ -111,7 +132,7 @@ def describe(net: pp.pandapowerNet, study: Study) -> Plan:
     return Plan(
         summary["objective"], summary["bound"], gap, summary["status"], summary["cost"], summary["seconds"],
         batteries, switches, net.res_bs_scenario.copy(), _notes(net, study, batteries), summary["investment"],
-        summary["cost_of_not_knowing"] and tuple(summary["cost_of_not_knowing"]),
+        summary["cost_of_not_knowing"] and tuple(summary["cost_of_not_knowing"]), summary.get("baseline", math.nan),
     )  # fmt: skip
 
 
@@ -137,6 +158,7 @@ def _notes(net: pp.pandapowerNet, study: Study, batteries: pd.DataFrame) -> tupl
             notes.append(f"{what} at the end of {listing(results.scenario[results[column].isna()], 4)}.")
     return (
         *_ac_notes(net.blackstart["summary"]),
+        *net.blackstart["summary"].get("advice", ()),
         *notes,
         *_why_dark(net, study),
         *net.blackstart["summary"]["assumptions"],

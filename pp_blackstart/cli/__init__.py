@@ -43,6 +43,10 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--report", type=Path, metavar="HTML", help="also write the report")
         command.add_argument("--time-limit", type=float, default=300, metavar="SECONDS", help="default: %(default)s")
         command.add_argument("--gap", type=float, default=0.01, help="default: %(default)s")
+        command.add_argument("--benefit-gap", type=float, default=0.05, help="default: %(default)s")
+        command.add_argument(
+            "--start", type=Path, metavar="JSON", help="a solved net whose plan the search begins with"
+        )
         command.add_argument("--workers", type=int, help="default: one for each core")
         command.add_argument("--no-ac-safe", action="store_true", help="keep the lossless plan")
         command.add_argument("--no-foresight", action="store_true", help="plan without knowing when the grid returns")

@@ -40,7 +40,8 @@ def solve(options: Namespace) -> int:
     if options.settings is not None:
         apply_settings(net, options.settings)
     plan = getattr(bs, options.command)(
-        net, scenarios, time_limit_s=options.time_limit, gap=options.gap, workers=options.workers,
+        net, scenarios, time_limit_s=options.time_limit, gap=options.gap, benefit_gap=options.benefit_gap,
+        start=options.start and read_net(options.start), workers=options.workers,
         ac_safe=not options.no_ac_safe, foresight=not options.no_foresight, progress=not options.quiet,
     )  # fmt: skip
     _save(net, options.out)
@@ -85,7 +86,7 @@ def report(options: Namespace) -> int:
 def demo(options: Namespace) -> int:
     folder, net, scenarios = options.out, bs.networks.village(), bs.networks.village_scenarios()
     folder.mkdir(parents=True, exist_ok=True)
-    print(bs.allocate(net, scenarios, time_limit_s=40, gap=0.1, progress=not options.quiet))
+    print(bs.allocate(net, scenarios, time_limit_s=40, progress=not options.quiet))
     _save(net, folder / "village.json")
     bs.write_scenarios(scenarios, folder / "scenarios.csv")
     bs.write_switching_order(net, folder / "switching_order.csv")

@@ -15,7 +15,7 @@ from pp_blackstart.compare.series import completed, frozen_copy
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.scenarios.files import ScenarioSource
 from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.solve.master import averaged
+from pp_blackstart.study.grouping import averaged
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
@@ -69,7 +69,7 @@ def _mean_scenario(study: Study) -> Scenario:
     mean = np.average(values, axis=0, weights=[s.probability for s in scenarios])
     minutes, charge = mean.clip(np.min(values, axis=0), np.max(values, axis=0)).tolist()
     damage = {k: own for k, own in scenarios[0].damage.items() if all((k, own) in s.damage.items() for s in scenarios)}
-    profiles = averaged(study, 1).scenarios[0]
+    profiles = averaged(study, [range(len(scenarios))]).scenarios[0]
     return replace(profiles, name="mean", outage_min=minutes, damage=damage, soc_start_percent=charge)
 
 
@@ -79,6 +79,8 @@ def compare_designs(
     *,
     time_limit_s: float = 120,
     gap: float = 0.01,
+    benefit_gap: float = 0.05,
+    start: pp.pandapowerNet | None = None,
     ac_safe: bool = False,
     foresight: bool = True,
     workers: int | None = None,
@@ -94,7 +96,7 @@ def compare_designs(
         >>> print(compare_designs(networks.village(), networks.village_scenarios()))
     """
     options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
-    options |= {"workers": workers, "executor": executor, "progress": False}
+    options |= {"benefit_gap": benefit_gap, "start": start, "workers": workers, "executor": executor, "progress": False}
     with said_once():
         draft, study = frozen_copy(net, scenarios)
         if study.settings.risk_weight or study.settings.critical_within_min is not None:

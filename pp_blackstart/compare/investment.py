@@ -37,6 +37,8 @@ def investment_curve(
     *,
     time_limit_s: float = 120,
     gap: float = 0.01,
+    benefit_gap: float = 0.05,
+    start: pp.pandapowerNet | None = None,
     ac_safe: bool = True,
     foresight: bool = True,
     workers: int | None = None,
@@ -60,7 +62,7 @@ def investment_curve(
     if not isinstance(budgets, Iterable) or not (amounts := sorted({number("Each budget", own) for own in budgets})):
         raise BlackstartError("budgets must list amounts of money, such as [0, 1e6, 2e6].")
     options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
-    options |= {"workers": workers, "executor": executor, "progress": False}
+    options |= {"benefit_gap": benefit_gap, "start": start, "workers": workers, "executor": executor, "progress": False}
     rows: list[dict[str, Any]] = []
     with said_once():
         priced, listed = copy.deepcopy(net), as_scenarios(scenarios)

@@ -35,11 +35,15 @@ class Blend(Schedule):
 
 @dataclass(frozen=True, eq=False)
 class Hints:
-    """What a program has learnt that helps a similar one: its loads' patterns, and the limits that bind."""
+    """What a program has learnt that helps a similar one: its loads' patterns, and the limits that bind.
+
+    `prices` says by how much its value rises with each part's multiplier in each step.
+    """
 
     loads: np.ndarray
     on: np.ndarray
     limits: np.ndarray
+    prices: np.ndarray
 
 
 class Sheet:
@@ -81,7 +85,7 @@ class Sheet:
         self._fixed = np.zeros(self._variable.shape)
         self._fixed[islands.parts] = drawn + self._extra
         self._fixed[islands.held] = np.array([[(segment.grid_vm_pu or 1.0) ** 2] for segment in feeder.segments])
-        self._working = working
+        self._working, self._hours, self._factors = working, hours, list[tuple[np.ndarray, ...]]()
         self._varying = np.flatnonzero(self._variable.columns.any(axis=(1, 2)))
 
         self.limits = Limits(frame, self._islands, parts.surge_mva, literal=literal)
@@ -119,6 +123,9 @@ class Sheet:
         own = self._variable[self._varying[None], steps[:, None]] * by_input[:, self._varying]
         plain = Entries(
             len(steps), np.arange(len(steps)).repeat(own.columns[0].size), own.columns.ravel(), own.factors.ravel()
+        )
+        self._factors.append(
+            (self.frame.tableau.n_rows + np.arange(len(steps)), steps, by_input[:, self._slices.parts])
         )
         patterns = self.loads.entries(steps, by_input[:, self._slices.parts], by_surge)
         constant = (by_input * self._fixed.T[steps]).sum(axis=1) + (by_surge * self._extra.T[steps]).sum(axis=1)
@@ -177,7 +184,10 @@ class Sheet:
     def hints(self, x: np.ndarray, duals: np.ndarray) -> Hints:
         used = self.loads.used(x)
         binding = np.flatnonzero(duals[self._rows[self._rows < len(duals)]])
-        return Hints(self.loads.owner[used], self.loads.on[used], self._taken[binding])
+        prices = -np.outer(self._parts.part_worth, self._hours)
+        for rows, steps, factors in (own for own in self._factors if own[0][-1] < len(duals)):
+            np.subtract.at(prices.T, steps, duals[rows, None] * factors)
+        return Hints(self.loads.owner[used], self.loads.on[used], self._taken[binding], prices)
 
     def reserve(self, reserves: Reserves) -> None:
         self.sources.reserve(reserves)

@@ -13,6 +13,8 @@ from pp_blackstart.study.duties import must_tie
 from pp_blackstart.study.schedule import Course, earlier, rises
 from pp_blackstart.study.study import Study
 
+_SHIFTS = (1, 3)
+
 
 class Style(NamedTuple):
     """Whether the islands go dark just before the grid comes, whether they join, and whether their sources linger.
@@ -144,23 +146,31 @@ def changes(study: Study, design: Design, script: Script, course: Course, back: 
                     )
         if may_leave and apart[m].any() and m not in homes:
             yield ("stay", m), _with(script, "leaves", m, NEVER if script.leaves[m] < NEVER else -1)
-        yield from _retimed(study, script, apart[m], m) if m in study.demand.unswitched_homes or m in homes else ()
+        yield from _extended(script, apart[m], m) if m in study.demand.unswitched_homes or m in homes else ()
         if m in study.demand.unswitched_homes and (came := rises(course.live[m]) & tied[m]).any():
             for shift in (1, -1):
                 yield ("wait", m, shift), _with(script, "grid_waits", m, int(came.argmax()) + shift - back)
 
 
-def _retimed(study: Study, script: Script, apart: np.ndarray, m: int) -> Iterator[tuple[object, Script]]:
-    """With a segment's spells in an island beginning or ending a little earlier or later, or with none, or one for good."""
+def _extended(script: Script, apart: np.ndarray, m: int) -> Iterator[tuple[object, Script]]:
+    """With a segment's spells in an island beginning earlier or ending later, or with one for good."""
     yield ("always", m), _with(script, "apart", m, True)
-    yield ("never", m), _with(script, "apart", m, False)
-    begins, ends = np.flatnonzero(rises(apart)), np.flatnonzero(earlier(apart) & ~apart)
-    for k, t in enumerate(begins.tolist()):
-        for steps in (1, 3):
+    for steps in _SHIFTS:
+        for k, t in enumerate(np.flatnonzero(rises(apart)).tolist()):
             yield ("sooner", m, k, steps), _with(script, "apart", np.s_[m, max(0, t - steps) : t], True)
-            yield ("later", m, k, steps), _with(script, "apart", np.s_[m, (t if k else 0) : t + steps], False)
-    for k, t in enumerate(ends.tolist() if study.settings.may_switch_off else ()):
-        for steps in (1, 3):
+        for k, t in enumerate(np.flatnonzero(earlier(apart) & ~apart).tolist()):
             yield ("longer", m, k, steps), _with(script, "apart", np.s_[m, t : t + steps], True)
-            rest = t if k < len(ends) - 1 else study.n_steps
-            yield ("shorter", m, k, steps), _with(script, "apart", np.s_[m, max(0, t - steps) : rest], False)
+
+
+def reliefs(study: Study, script: Script, course: Course, costly: np.ndarray) -> Iterator[Script]:
+    """With a segment that is `costly` in some step in no island, or with a spell there begun later or ended earlier."""
+    for m, apart in enumerate(course.live & ~course.tied(study)):
+        if not costly[m, apart].any():
+            continue
+        yield _with(script, "apart", m, False)
+        ends = (1 + np.flatnonzero(apart & ~np.append(apart[1:], False))).tolist() * study.settings.may_switch_off
+        for steps in (own for own in _SHIFTS[-1] ** np.arange(8) if own < apart.sum()):
+            for k, t in enumerate(np.flatnonzero(rises(apart)).tolist()):
+                yield _with(script, "apart", np.s_[m, (t if k else 0) : t + steps], False)
+            for t in ends:
+                yield _with(script, "apart", np.s_[m, max(0, t - steps) : t if t < ends[-1] else None], False)

@@ -86,6 +86,7 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
         settings={name: value for name, value in plan.record["solved"]["settings"].items() if value is not None},
         chosen=plan.record["solved"]["configured"],
         foresight=study.foresight,
+        bought=plan.record["solved"]["bought"],
         playbooks=[] if study.foresight else playbooks_of(plan).groupby("playbook", sort=False),
         other_sources=_other_sources(plan),
         is_layout=geometry.is_layout,

@@ -12,11 +12,12 @@ from pp_blackstart.model.scope import Scope
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import Basis, Result, SolverTrouble, solve_lp, solve_mip
 from pp_blackstart.solve.loop import Lane
-from pp_blackstart.solve.master import Cuts, similar_groups
+from pp_blackstart.solve.master import Cuts
 from pp_blackstart.solve.placement import design_at
 from pp_blackstart.solve.programs import compiling_s, playbook_programs
 from pp_blackstart.solve.standing import Finding, Proposal
 from pp_blackstart.solve.workers import Workers
+from pp_blackstart.study.grouping import similar_groups
 from pp_blackstart.study.risk import Risk
 
 _LINKING = ("built", "mva", "mwh", "smart")
@@ -117,7 +118,7 @@ class Benders:
 
     def _cut(self, point: np.ndarray, *, any_switch: bool) -> float:
         """Add cuts at `point`, and return the relaxation's objective there."""
-        study, order = self._study, np.concatenate(similar_groups(self._study)).tolist()
+        study, order = self._study, np.concatenate(similar_groups(self._study, 1)).tolist()
         answers: dict[int, Result] = {}
         # A cold LP is slow, so at first one scenario of each outage length goes ahead and lends its basis.
         kinds = [tuple(study.time.grid_step(study.scenarios[k]) for k in own) for own in study.playbooks]

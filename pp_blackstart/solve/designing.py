@@ -26,6 +26,7 @@ class Drafting:
     def __init__(self, drafter: Drafter) -> None:
         self.drafter, self.study = drafter, drafter.study
         self.best: Draft | None = None
+        self._tuned: object = None
 
     @property
     def estimate(self) -> float:
@@ -37,6 +38,11 @@ class Drafting:
 
     def _layout_of(self, design: Design) -> object:
         return tuple(self.study.feeder.homes[[battery.bus for battery in design.batteries]]), design.smart
+
+    @property
+    def ready(self) -> Draft | None:
+        """The best draft, unless it passes a limit that small changes may still mend."""
+        return self.best if self.best and (self.best.keeps_limits or self._tuned == self.layout) else None
 
     def offer(self, design: Design, acts: Sequence[Act | None], *, margin: float = 0.0) -> Draft | None:
         """The draft for these acts, if it is better than the best or within the `margin` of it."""
@@ -53,7 +59,7 @@ class Drafting:
         if self.best is not None:
             acts = [drafter.fresh(design, s, act.origin, act) for s, act in enumerate(self.best.acts)]
             acts = [
-                act or drafter.best(design, (drafter.fresh(design, s, x) for x in drafter.origins(design, s)))
+                act or drafter.best(design, s, (drafter.fresh(design, s, x) for x in drafter.origins(design, s)))
                 for s, act in enumerate(acts)
             ]
             if (draft := self.offer(design, acts, margin=_NEAR_MISS * drafter.notable)) is None:
@@ -85,6 +91,7 @@ class Drafting:
                     break
                 if not tuner.has_gained and tuner.draft is not self.best:
                     tuner.take(self.best)
+            self._tuned = layout
 
 
 def _sited(study: Study, design: Design, like: Design) -> Design:

@@ -25,7 +25,7 @@ _PREFERENCE, _PENALTY, _NOTABLE = 2e-4, 2000.0, 1e-3
 _TOLERANCE = 2e-8
 _MOST_ROUNDS = 300
 # Load sharing is linear in ratings that keep their ratio. That may change by these shares, one after another.
-_RATIO_STEPS = (0.25, 0.12, 0.04, 0.0)
+_RATIO_STEPS = (0.0, 0.15, 0.05, 0.0)
 
 
 class Sizes(Enum):
@@ -182,19 +182,37 @@ class Dispatcher:
         return sum(sheet.take_broken(self.x, self._tolerance) for sheet in self.sheets.values()) > 0
 
     def resize(self, cutoff: float = math.inf) -> float:
-        """The same, but the ratings of batteries that share load may change their ratio."""
+        """The same, but the ratings of batteries that share load may change their ratio.
+
+        It starts from the ratings that are best without load sharing, which tell at once if there is no hope.
+        """
         if not self._ratios.size:
             return self.optimise(cutoff)
-        self.optimise(roughly=10)
-        for step in _RATIO_STEPS:
+        rows = np.append(self._sharing, self._keeping)
+        self._lp.bound_rows(rows, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+        self.optimise(cutoff, roughly=10)
+        self._lp.bound_rows(rows, np.zeros(len(rows)), np.zeros(len(rows)))
+        for k, step in enumerate(_RATIO_STEPS):
             if self.value < math.inf:
                 self._linearize(step)
-                self.optimise(cutoff + 20 * step * self.unit * step, roughly=1 + 30 * step)
+                self.optimise(math.inf if k < 2 else cutoff + self.unit * step, roughly=1 + 30 * step)
         return self.value
 
     @property
     def keeps_limits(self) -> bool:
         return self.value < math.inf and self.x[self._tableau.excesses].max(initial=0) <= 10 * self._tolerance
+
+    @property
+    def penalty(self) -> float:
+        return (
+            0.0
+            if self.keeps_limits
+            else float(
+                (self._tableau.cost[: len(self.x)] * self.x)[
+                    self._tableau.excesses[self._tableau.excesses < len(self.x)]
+                ].sum()
+            )
+        )
 
     @property
     def design(self) -> Design:

@@ -13,10 +13,10 @@ from pp_blackstart.dispatch.islands import Islands
 from pp_blackstart.dispatch.sizes import sizes_of, with_sizes
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.scope import Shortcuts
-from pp_blackstart.planner.drafting import Style, in_style, script_of
+from pp_blackstart.planner.drafting import Style, in_style, reliefs, script_of
 from pp_blackstart.planner.planner import Planner
 from pp_blackstart.planner.policy import Policy
-from pp_blackstart.planner.script import Script, act_out
+from pp_blackstart.planner.script import OWN_SOURCES, Script, act_out
 from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.dispatcher import Dispatcher, Ground, Part, Sizes
@@ -28,6 +28,7 @@ _NOTABLE = 2e-3
 # A rough walk knows no losses, so it gets this share of each size.
 _LOSSLESS = 0.97
 _AC_ROUNDS = 3
+_MOST_RELIEFS = 12
 
 # How a script comes about: in a style, or by a rough walk with a policy.
 Origin = Style | Policy
@@ -35,11 +36,15 @@ Origin = Style | Policy
 
 @dataclass(frozen=True, eq=False)
 class Act:
-    """One playbook's switching. `parts` has the course of each of its scenarios, the longest outage first."""
+    """One playbook's switching. `parts` has the course of each of its scenarios, the longest outage first.
+
+    `excess` is the penalty for the limits that it passed when it was last weighed.
+    """
 
     origin: Origin
     script: Script
     parts: dict[int, Part]
+    excess: float = 0.0
 
     @property
     def course(self) -> Course:
@@ -62,6 +67,7 @@ class Draft:
     acts: tuple[Act, ...]
     estimate: float = math.inf
     lossless: float = math.inf
+    keeps_limits: bool = False
 
     @property
     def parts(self) -> dict[int, Part]:
@@ -105,8 +111,12 @@ class Drafter:
         return None if courses is None else self.act(s, origin, script, courses, like)
 
     def fresh(self, design: Design, s: int, origin: Origin, like: Act | None = None) -> Act | None:
+        """In the style of an act that it is `like`, it also keeps segments out of islands when that does."""
         if isinstance(origin, Style):
-            return self.acted(design, s, origin, in_style(self.study, design, s, origin), like)
+            script = in_style(self.study, design, s, origin)
+            if like is not None and like.origin == origin:
+                script = replace(script, apart=like.script.apart | (script.island_way == OWN_SOURCES)[:, None])
+            return self.acted(design, s, origin, script, like)
         walked = self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, origin, Fidelity.ROUGH)
         if walked is None:
             return None
@@ -130,19 +140,55 @@ class Drafter:
         )
         if program.optimise(cutoff) == math.inf:
             return math.inf, act
-        return program.value, replace(act, parts={k: program.part(k) for k in act.parts})
+        return program.value, replace(act, parts={k: program.part(k) for k in act.parts}, excess=program.penalty)
 
-    def best(self, design: Design, acts: Iterable[Act | None]) -> Act | None:
-        """The first counts unless another is notably better."""
-        least, best = math.inf, None
-        unlike = {act.key: act for act in reversed(list(acts)) if act}
+    def _burden(self, s: int, act: Act) -> np.ndarray:
+        """By how much a segment's own load costs more than it is worth in each step, at the act's latest prices."""
+        parts, hints = self.planner.circuits.parts, next(iter(act.parts.values())).hints
+        levels = parts.levels(self.study.scenarios[self.study.playbooks[s][0]])
+        return parts.of_item[: parts.n_segments] @ (levels * (0 if hints is None else hints.prices))
+
+    def is_burdened(self, s: int, act: Act) -> bool:
+        apart = act.course.live & ~act.course.tied(self.study)
+        return bool(self._burden(s, act)[apart].clip(min=0).sum() > self.notable * act.weight)
+
+    def relieved(self, design: Design, s: int, act: Act) -> tuple[float, Act]:
+        """Weighed, after segments whose own load is a burden have been left dark for longer, the least loss first."""
+        (value, act), parts, seen = self.weighed(design, act), self.planner.circuits.parts, {act.key}
+        notable = self.notable * act.weight
+        for _ in range(_MOST_RELIEFS):
+            burden, found = self._burden(s, act), []
+            for script in reliefs(self.study, act.script, act.course, burden > 0):
+                if (other := self.acted(design, s, act.origin, script, act)) is not None and other.key not in seen:
+                    dark = act.course.live & ~other.course.live
+                    relief, loss = burden[dark].sum(), parts.worth @ dark[parts.home].sum(axis=1)
+                    # Where a limit is passed by far, small steps would take too long.
+                    found += [(relief < act.excess / 4, loss if relief >= act.excess / 4 else -relief, other)] * bool(
+                        relief > notable
+                    )
+            for *_, other in sorted(found, key=lambda own: own[:2])[:_MOST_RELIEFS]:
+                seen.add(other.key)
+                if (tried := self.weighed(design, other, value - notable))[0] < value - notable:
+                    value, act = tried
+                    break
+            else:
+                break
+        return value, act
+
+    def best(self, design: Design, s: int, acts: Iterable[Act | None]) -> Act | None:
+        """The first counts unless another is notably better. The best of those that pass a limit is relieved."""
+        unlike = list({act.key: act for act in reversed(list(acts)) if act}.values())[::-1]
         if len(unlike) == 1:
-            return next(iter(unlike.values()))
-        for act in reversed(unlike.values()):
+            return unlike[0]
+        least, best, hopeful = math.inf, None, list[tuple[float, Act]]()
+        for act in unlike:
             enough = least - self.notable * act.weight
-            value, act = self.weighed(design, act, enough)
-            if value < enough:
-                least, best = value, act
+            value, act = self.weighed(design, act, math.inf if self.study.demand.unswitched_homes else enough)
+            hopeful += [(value - act.excess, act)] * (act.excess > 0)
+            least, best = (value, act) if value < enough else (least, best)
+        if hopeful and (own := min(hopeful, key=lambda own: own[0]))[0] < least:
+            value, act = self.relieved(design, s, own[1])
+            best = act if value < least else best
         return best
 
     def restyled(self, design: Design, known: Sequence[Sequence[Act | None]]) -> list[Act | None]:
@@ -150,6 +196,7 @@ class Drafter:
         return [
             self.best(
                 design,
+                s,
                 [
                     *own,
                     *(
@@ -182,4 +229,6 @@ class Drafter:
         if program.value == math.inf:
             return None
         sized = tuple(replace(act, parts={k: program.part(k) for k in act.parts}) for act in whole.acts)
-        return Draft(program.design, sized, program.value if lossless < in_ac else math.inf, lossless)
+        return Draft(
+            program.design, sized, program.value if lossless < in_ac else math.inf, lossless, program.keeps_limits
+        )

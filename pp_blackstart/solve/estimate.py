@@ -55,8 +55,7 @@ class Estimator:
         if self._study.time.due_step is not None:
             self._rises[-1:] *= _URGENCY
 
-    def offers(self, island: Reach, behind: list[int]) -> Offers:
-        """`behind` are the segments that wait a step while the grid synchronizes with it."""
+    def offers(self, island: Reach) -> Offers:
         parts, study, s = self._parts, self._study, self._study.settings
         own = [b for b in study.existing.batteries if study.feeder.buses[b.bus].segment == island.root]
         total = (parts.is_load & np.isin(parts.home[parts.item], island.segments)) @ parts.totals
@@ -75,7 +74,7 @@ class Estimator:
         mva, mwh = _sizes(study, "mva", [per_mw * (mw - own_mw) for mw in peaks]), _sizes(study, "mwh", energies)
         most_mw, gain = (
             own_mw + np.append(0, mva) / per_mw,
-            np.full((len(mva) + 1, len(mwh) + 1), -float(self._delay(behind))),
+            np.full((len(mva) + 1, len(mwh) + 1), -float(self._delay(island.segments))),
         )
         for x in outages:
             demand = (self._classes * (x.needs_mw <= most_mw[:, None] * (1 + 1e-9))[:, None]) @ x.power
@@ -115,7 +114,7 @@ class Estimator:
         )  # fmt: skip
 
     def _delay(self, segments: list[int]) -> float:
-        """The expected worth of their load in the step of the grid's return."""
+        """The expected worth of their load in the step of the grid's return, which they would get from it anyway."""
         parts, time = self._parts, self._study.time
         worth = np.isin(parts.home[parts.item], segments) * (self._rises @ self._classes) * parts.mw
         return sum(

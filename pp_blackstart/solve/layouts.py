@@ -70,6 +70,10 @@ class Layouts:
             for m in (m for m in self.sites if m not in layout.new):
                 for e in [taken[m]] if m in taken else (e for e in self._ties(m) if e not in taken.values()):
                     yield Layout(base.new | {m}, base.ties | {(m, e)})
+                # On the grid's way to another island, it takes over that one's switch.
+                for other, e in (tie for tie in taken.items() if tie[1] in self._ties(m) and m not in taken):
+                    for nearer in self._ties(other)[: self._ties(other).index(e)]:
+                        yield Layout(base.new | {m}, frozenset((taken | {m: e, other: nearer}).items()))
         for m in ties:
             for e in (e for e in self._ties(m) if e not in ties.values()):
                 yield Layout(layout.new, frozenset((ties | {m: e}).items()))
@@ -79,7 +83,7 @@ class Layouts:
         feeder, ties = self._study.feeder, dict[int, int]()
         homes = {feeder.buses[b.bus].segment: b.index is None for b in reversed(design.batteries)}
         for m in sorted(homes, key=lambda m: -len(self._ties(m))):
-            ties |= {m: e for e in self._ties(m)[::-1] if e in design.smart and e not in ties.values()}
+            ties.update((m, e) for e in [e for e in self._ties(m) if e in design.smart and e not in ties.values()][:1])
         return Layout(frozenset(m for m, new in homes.items() if new), frozenset(ties.items()))
 
     def downhill(self) -> list[Design]:
@@ -147,8 +151,7 @@ class Layouts:
             if island.top is None or (way := routes.way(island.top)) is None or way[1] != ties[island.root]:
                 return None
             if (key := (island.root, frozenset(island.segments))) not in self._offers:
-                grid = routes.grid_of[island.root]
-                self._offers[key] = self._estimator.offers(island, [m for m in grid.ways if island.top in grid.path(m)])
+                self._offers[key] = self._estimator.offers(island)
             offers[island.root] = self._offers[key]
         new = sorted(layout.new)
         if not layout.new.issubset(offers):

@@ -1,6 +1,6 @@
 """The search's loop. It runs in two lanes side by side: one improves the plan, and one raises the bound.
 
-Each finding is stamped with the work that its lane had done. A lane learns what the other had found at half its own
+Each finding is stamped with the work that its lane had done. A lane learns what the other had found at 60 % of its own
 work, and the findings count in the order of their stamps. So the result does not depend on which lane is quicker.
 """
 
@@ -17,7 +17,7 @@ from pp_blackstart.solve.standing import Finding, Standing
 
 logger = logging.getLogger(__name__)
 
-_LAG, _HEAD_START = 0.5, 0.5
+_LAG, _HEAD_START = 0.6, 0.5
 _POLL_S = 0.005
 # A move that closes this share of the gap is forgiven nearly two thirds of its debt.
 _NOTABLE = 0.05

@@ -1,44 +1,15 @@
 """The master problem of a decomposition by scenario: first-stage variables, and cuts on what the scenarios restore."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
 from pp_blackstart.model.milp import Program, Rows
-from pp_blackstart.scenarios.scenario import element_key, per_step
+from pp_blackstart.study.grouping import similar_groups
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.study import Study
 
 # Similar scenarios share a cut beyond this number, so that the master's size does not grow with the study's.
 _MOST_GROUPS = 16
-
-
-def similar_groups(study: Study, most: int = _MOST_GROUPS) -> list[np.ndarray]:
-    """The playbooks in groups of similar outage and load."""
-    leaders = [study.scenarios[members[0]] for members in study.playbooks]
-    order = sorted(
-        range(len(leaders)),
-        key=lambda s: (-study.time.grid_step(leaders[s]), per_step(leaders[s].load, study.n_steps).sum()),
-    )
-    return np.array_split(np.array(order), min(len(order), most))
-
-
-def averaged(study: Study, most: int) -> Study:
-    """The study with each of at `most` so many groups of scenarios replaced by its mean. It bounds nothing."""
-    study, means, followed = replace(study, foresight=True), [], {"load": ("load", ""), "pv": ("pv", "")}
-    for kind, elements in (("load", study.feeder.loads), ("pv", study.feeder.generators)):
-        followed |= {element_key(x.table, x.index): p for x in elements if (p := study.demand.profile(kind, x))[1]}
-    for group in similar_groups(study, most):
-        members = [study.scenarios[s] for s in group]
-        weights = np.array([member.probability for member in members])
-        profiles = {
-            key: np.average([study.demand.level(member, profile) for member in members], 0, weights + 1e-12).tolist()
-            for key, profile in followed.items()
-        }
-        load, pv, middle = profiles.pop("load"), profiles.pop("pv"), members[len(members) // 2]
-        means.append(replace(middle, probability=min(weights.sum(), 1), load=load, pv=pv, profiles=profiles))
-    return replace(study, scenarios=tuple(means))
 
 
 class Cuts:
@@ -48,7 +19,7 @@ class Cuts:
         self._risk, self._weights = risk, np.eye(len(risk.weights))
         if risk.linear:
             self._weights = np.array(
-                [self._weights[group].sum(axis=0) * risk.weights for group in similar_groups(study)]
+                [self._weights[group].sum(axis=0) * risk.weights for group in similar_groups(study, _MOST_GROUPS)]
             )
         self._planes: list[tuple[np.ndarray, np.ndarray]] = []
 

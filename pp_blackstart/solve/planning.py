@@ -14,12 +14,11 @@ from pp_blackstart.solve.designing import Designing, Drafting
 from pp_blackstart.solve.dispatcher import Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.loop import Lane, Move
-from pp_blackstart.solve.master import averaged, similar_groups
 from pp_blackstart.solve.realize import Realized, assembled, realized, walked
 from pp_blackstart.solve.reloading import Reloader
 from pp_blackstart.solve.standing import Finding, Proposal
 from pp_blackstart.solve.workers import Workers
-from pp_blackstart.study.schedule import Solution
+from pp_blackstart.study.grouping import averaged, hardest_apart
 from pp_blackstart.study.study import Study
 
 _FEW_PLAYBOOKS = 4
@@ -35,12 +34,13 @@ class Planning:
         shortcuts: Shortcuts,
         lane: Lane,
         workers: Workers,
-        publish: Callable[[Solution], None],
+        publish: Callable[[Finding], None],
         *,
         ac_safe: bool,
     ) -> None:
         self.study, self._lane, self._workers, self._publish = study, lane, workers, publish
-        few = averaged(study, _FEW_PLAYBOOKS) if len(study.playbooks) > _FEW_PLAYBOOKS else study
+        self._groups = hardest_apart(study, _FEW_PLAYBOOKS)
+        few = averaged(study, self._groups) if len(study.playbooks) > len(self._groups) else study
         self.drafter = Drafter(study, shortcuts, lane.clock, Examiner(study) if ac_safe else None)
         rough = (
             self.drafter if few is study else Drafter(few, shortcuts, lane.clock, Examiner(few) if ac_safe else None)
@@ -68,12 +68,15 @@ class Planning:
         self._realizing_s = 2 * (time.time() - started)
         return self._found(plan)
 
-    def _found(self, plan: Realized | None, estimate: float = math.inf) -> bool:
+    def _found(self, plan: Realized | None, draft: Draft | None = None) -> bool:
         """Loads are chosen anew in the plan that is best by its objective and its estimate together."""
         if plan is not None:
-            self._publish(plan.solution)
-            if (merit := plan.solution.objective + estimate) < self._merit:
+            if draft is not None and (merit := plan.solution.objective + draft.estimate) < self._merit:
                 self._plan, self._merit, self._reloaders = plan, merit, {}
+            losses = (0.0, 0.0)
+            if (best := self.full.best) is not None and not self.study.settings.risk_weight:
+                losses = (best.estimate - best.lossless, plan.solution.objective - best.estimate)
+            self._publish(Finding(plan.solution, losses=losses))
         self._lane.report(Finding(watched=frozenset(self.drafter.ground.watched)))
         return plan is not None
 
@@ -87,7 +90,7 @@ class Planning:
     def moves(self, name: str = "", share: float = 1.0) -> list[Move]:
         """Those on drafts stop while there is still time to make a plan of the best. Each has its share, and its wait."""
         many = len(self.study.scenarios) / len(self.rough.study.scenarios)
-        drafting = [("scripts", self.rough.tuning(), 0.5, 1.0)]
+        drafting = [("scripts", self.rough.tuning(), 0.7, 0.0)]
         if isinstance(self.rough, Designing):
             drafting += [
                 ("layouts", self.rough.other_layouts(), 2.0, 0.0),
@@ -111,34 +114,37 @@ class Planning:
         while self._lane.clock.left > _TIME_TO_REALIZE * self._realizing_s:
             yield next(steps)
 
-    def adopt(self) -> bool:
+    def adopt(self, *, anyhow: bool = False) -> bool:
         """Carry the best rough draft over to all scenarios, if it is new. Each takes the script of its group."""
-        draft, drafter = self.rough.best, self.drafter
+        draft, drafter = self.rough.best if anyhow else self.rough.ready, self.drafter
         if self.full is self.rough or draft is None or draft is self._adopted:
             return False
-        self._adopted, groups = draft, similar_groups(replace(self.study, foresight=True), _FEW_PLAYBOOKS)
+        self._adopted = draft
         tuned = self.full.best.acts if self.full.best and self.full.layout == self.rough.layout else None
         acts: list[Act | None] = []
         for s, members in enumerate(self.study.playbooks):
-            own = next(act for group, act in zip(groups, draft.acts, strict=True) if members[0] in group)
+            own = next(act for group, act in zip(self._groups, draft.acts, strict=True) if members[0] in group)
             known = [
                 tuned and tuned[s],
                 drafter.acted(draft.design, s, own.origin, own.script, self.full.best and self.full.best.acts[s]),
             ]
-            alike = isinstance(own.origin, Style) and not any(x.damage for x in self.study.scenarios) and any(known)
-            others = (
-                () if alike else (drafter.fresh(draft.design, s, origin) for origin in drafter.origins(draft.design, s))
-            )
-            acts.append(drafter.best(draft.design, [*known, *others]))
+            acts.append(drafter.best(draft.design, s, known))
+            if acts[-1] is None or any(x.damage for x in self.study.scenarios):
+                acts[-1] = drafter.best(
+                    draft.design,
+                    s,
+                    [acts[-1], *(drafter.fresh(draft.design, s, x) for x in drafter.origins(draft.design, s))],
+                )
         self.full.offer(draft.design, acts)
         return True
 
-    def realize(self) -> bool:
+    def realize(self, *, anyhow: bool = False) -> bool:
         """Make a plan of the best draft, if that is new."""
-        if self.full.best is None or self.full.estimate >= self._realized:
+        anyhow |= self._lane.clock.left < _TIME_TO_REALIZE * self._realizing_s
+        if self.full.best is None or self.full.estimate >= self._realized or not (anyhow or self.full.ready):
             return False
         self._realized, started = self.full.estimate, time.time()
-        self._found(realized(self.drafter, self.full.best, self._sizes), self._realized)
+        self._found(realized(self.drafter, self.full.best, self._sizes), self.full.best)
         self._realizing_s = time.time() - started
         return True
 
@@ -160,7 +166,7 @@ class Planning:
             if proposal.on:
                 acts.append(drafter.act(s, Style(), script, [proposal.courses[k] for k in members]))
             else:
-                acts.append(drafter.best(design, [known, drafter.acted(design, s, Style(), script)]))
+                acts.append(drafter.best(design, s, [known, drafter.acted(design, s, Style(), script)]))
         self.full.offer(design, acts)
         if proposal.on and all(acts):
             held = tuple(

@@ -18,6 +18,8 @@ from pp_blackstart.solve.workers import Workers
 
 _FEWEST_LOADS, _MOST_LOADS = 6, 20
 _NODES = 20
+# Most of the work on such a program goes into heuristics, which HiGHS does not count.
+_HEURISTICS = 8.0
 _SHIFTS = (-2, -1, 1, 2)
 
 
@@ -53,7 +55,7 @@ class Reloader:
             dive(program, loads)
         else:
             (found,) = workers.map(_solve, [self._choice(np.flatnonzero(free))])
-            workers.clock.spend(found.work)
+            workers.clock.spend(_HEURISTICS * found.work)
             loads.hold(self._on if found.x is None else loads.shares(found.x) > 0.5)
         if not (program.optimise() < self._value - 1e-3 * self._drafter.notable and program.keeps_limits):
             return None

@@ -9,6 +9,7 @@ from typing import Any
 
 from pp_blackstart.ac.replay import Failures, failing_steps
 from pp_blackstart.ac.reserves import Examiner
+from pp_blackstart.analysis.advice import Shortfall, advice
 from pp_blackstart.analysis.missed_deadline import refuse_if_late
 from pp_blackstart.model.deadline_penalty import worst_on_time
 from pp_blackstart.solve.clock import Clock
@@ -55,6 +56,7 @@ class Answer:
     status: str
     failures: Failures | None
     not_knowing: tuple[float, float, float] | None
+    advice: list[str]
 
 
 class _Run:
@@ -116,7 +118,12 @@ def solve(study: Study, options: Options, known: Sequence[Finding] = ()) -> Answ
     failures = _failures(study, solution) if options.ac_safe else None
     status = "interrupted" if interrupted else _status(standing, failures, exhausted=exhausted, ac_safe=options.ac_safe)
     bound = min(standing.bound, solution.objective)
-    return Answer(solution, standing.baseline, bound, status, failures, _not_knowing(standing, run.informed))
+    notes, middle = [], (options.started + time.time()) / 2
+    if not standing.meets_targets(solution.objective):
+        halfway = min((gap for moment, gap in run.search.history if moment <= middle), default=math.inf)
+        shortfall = Shortfall(halfway, *standing.losses)
+        notes = advice(study, solution.objective, standing.baseline, bound, shortfall, out_of_time=not exhausted)
+    return Answer(solution, standing.baseline, bound, status, failures, _not_knowing(standing, run.informed), notes)
 
 
 def _failures(study: Study, solution: Solution) -> Failures:

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from concurrent import futures
 from dataclasses import replace
@@ -24,7 +25,6 @@ from pp_blackstart.solve.shortcuts import find_shortcuts
 from pp_blackstart.solve.standing import Finding, Standing, Targets
 from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.risk import Risk
-from pp_blackstart.study.schedule import Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 
@@ -44,7 +44,7 @@ def without_purchase(study: Study) -> Study:
 
 
 class Search:
-    """`standing` can be read at any time. `known` is what it starts from."""
+    """`standing` can be read at any time, and `history` has the gap by the time. `known` is what it starts from."""
 
     def __init__(
         self,
@@ -60,7 +60,11 @@ class Search:
         self._shortcuts, self._bare = find_shortcuts(study), without_purchase(study)
         targets, turn = Targets(*gaps, worst_on_time(study)), threading.Semaphore(workers[0] + (workers[1] is not None))
         idle = study.existing if self._bare.existing == study.existing and study.time.due_step is None else None
-        self.standing = Standing(targets, idle)
+        self.standing, self.history = Standing(targets, idle), list[tuple[float, float]]()
+        free = not study.buying or (
+            study.settings.money and can_join(Scope(self._bare)) and not study.existing.batteries
+        )
+        self._idle_is_plan = idle is not None and free
         self._lanes = self._planning, self._bounding = [
             Lane(self._clock.shortened(0), Standing(targets, idle), turn) for _ in "pb"
         ]
@@ -95,6 +99,7 @@ class Search:
             standing, before = self.standing, (self.standing.objective, self.standing.bound)
             for _ in count(self._lanes, standing, all_of_them=all_of_them):
                 if before != (before := (standing.objective, standing.bound)):
+                    self.history.append((time.time(), before[0] - before[1]))
                     logger.info(
                         "Objective %(objective).4f, bound %(bound).4f", {"objective": before[0], "bound": before[1]}
                     )
@@ -113,11 +118,10 @@ class Search:
         study, known = self._study, lane.known
         cost = study.worth.cost(study.existing) - study.worth.cost(self._bare.existing)
 
-        def as_plan(solution: Solution) -> None:
-            lane.report(Finding(solution))
-
-        def as_baseline(solution: Solution) -> None:
-            lane.report(Finding(baseline=solution.objective + cost))
+        def as_baseline(finding: Finding) -> None:
+            """It is a plan too, where the study allows that nothing is bought."""
+            assert finding.solution is not None
+            lane.report(Finding(finding.solution if self._idle_is_plan else None, finding.solution.objective + cost))
 
         for ac_safe in dict.fromkeys((self._ac_safe, False)):
             baseline = Planning(self._bare, self._shortcuts, lane, workers, as_baseline, ac_safe=ac_safe)
@@ -125,13 +129,13 @@ class Search:
                 break
         else:
             raise _grid_overloaded()
-        planning = Planning(study, self._shortcuts, lane, workers, as_plan, ac_safe=ac_safe)
+        planning = Planning(study, self._shortcuts, lane, workers, lane.report, ac_safe=ac_safe)
         for finding in self._known:
             lane.report(finding)
         planning.walk()
         baseline.draft()
-        baseline.adopt()
-        baseline.realize()
+        baseline.adopt(anyhow=True)
+        baseline.realize(anyhow=True)
         lane.report(Finding(opened=True))
         planning.draft()
         moves = [

@@ -38,7 +38,8 @@ class Proposal:
 class Finding:
     """`watched` are limits that have bound a plan. `optimum` is the lossless one, once the bound can rise no more.
 
-    `opened` says that the baseline is good enough to measure by.
+    `opened` says that the baseline is good enough to measure by. `losses` are what the solution loses to AC, and
+    to its loads being whole.
     """
 
     solution: Solution | None = None
@@ -48,6 +49,7 @@ class Finding:
     watched: frozenset[tuple[int, ...]] = frozenset()
     optimum: float = math.inf
     opened: bool = False
+    losses: tuple[float, float] = (0.0, 0.0)
 
 
 class Standing:
@@ -57,7 +59,7 @@ class Standing:
         self.targets, self._idle = targets, idle
         self.solution: Solution | None = None
         self.baseline, self.bound, self.optimum = math.inf, -math.inf, math.inf
-        self.opened = False
+        self.opened, self.losses = False, (0.0, 0.0)
         self.watched, self.proposals = frozenset[tuple[int, ...]](), list[Proposal]()
 
     @property
@@ -66,7 +68,7 @@ class Standing:
 
     def learn(self, finding: Finding) -> None:
         if finding.solution is not None and finding.solution.objective < self.objective:
-            self.solution = finding.solution
+            self.solution, self.losses = finding.solution, finding.losses
         if finding.solution is not None and finding.solution.design == self._idle:
             self.baseline = min(self.baseline, finding.solution.objective)
         self.baseline, self.bound = min(self.baseline, finding.baseline), max(self.bound, finding.bound)

@@ -27,16 +27,19 @@ class Tuner:
 
     def steps(self) -> Iterator[bool]:
         """After each try, it says whether all that it has learnt has been passed on to the other playbooks."""
-        count, turn, idle = len(self.acts), 0, 0
-        while idle < count:
-            turn, idle = turn + 1, idle + 1
-            for k, name in enumerate(
-                dict.fromkeys(name for s in (turn % count, count - 1) for name in self._changes(s))
-            ):
-                waiting = deque(s for s in [(turn + k) % count] if (name, s) not in self._tried)
+        count = len(self.acts)
+        for turn in range(count):
+            for s in reversed(range(count)):
+                before = self.acts[s]
+                if self._drafter.is_burdened(s, before):
+                    self._values[s], self.acts[s] = self._drafter.relieved(self.draft.design, s, before)
+                    self.has_gained |= self.acts[s].script is not before.script
+                    yield not s
+            for k, name in enumerate(dict.fromkeys(name for s in (turn, count - 1) for name in self._changes(s))):
+                waiting = deque(s for s in [(count - 1 + turn + k) % count] if (name, s) not in self._tried)
                 told = set(waiting)
                 while waiting:
-                    s, idle = waiting.popleft(), 0
+                    s = waiting.popleft()
                     self._tried.add((name, s))
                     if self._gains(s, self._changes(s).get(name)):
                         waiting += [s, *(other for other in range(count) if other not in told)]

@@ -77,7 +77,8 @@ def outage(minutes=1000, **profiles):
 
 
 def solve(call, net, scenarios, gap=0.0, **options):
-    return call(net, scenarios, **{"gap": gap, "ac_safe": False, "progress": False, "time_limit_s": 200} | options)
+    usual = {"gap": gap, "benefit_gap": 1.0, "ac_safe": False, "progress": False, "time_limit_s": 200}
+    return call(net, scenarios, **usual | options)
 
 
 def scip_optimum(model, folder):
