@@ -11,18 +11,23 @@ from pp_blackstart.planner.circuit import Circuits
 from pp_blackstart.planner.parts import rows_of
 from pp_blackstart.study.schedule import Course
 
+_STRAIGHT = np.eye(6)
+
+# An island's segments, its links, its reference and its sources.
+Outline = tuple[tuple[int, ...], tuple[int, ...], int, tuple[int, ...]]
+
 
 class Islands:
     """The islands of one feeder. Those that were used lately are kept.
 
     A step's inputs are one vector, with these slices: the multiplier of each of the `parts`, the power of the `stores`,
-    the squared voltage `held` in each segment that has an island's reference, the regulators' `boosts`, and from
-    `outputs` on six powers for each source.
+    the squared voltage `held` at a reference in each segment with what phases b and c have on top, the regulators'
+    `boosts`, and from `outputs` on six powers for each source.
     """
 
     def __init__(self, circuits: Circuits) -> None:
         self.circuits, feeder = circuits, circuits.feeder
-        sizes = (len(circuits.parts.item), len(feeder.stores), len(feeder.segments), len(feeder.regulators))
+        sizes = (len(circuits.parts.item), len(feeder.stores), 3 * len(feeder.segments), len(feeder.regulators))
         ends = np.cumsum(sizes).tolist()
         self.parts, self.stores, self.held, self.boosts = map(slice, [0, *ends], ends)
         self.outputs = ends[-1]
@@ -35,22 +40,51 @@ class Islands:
 
     def of_course(self, design: Design, course: Course, labels: np.ndarray) -> dict["Island", list[int]]:
         """Each island with its steps. `labels` are those of the links that carry."""
-        feeder, carrying, found = self.circuits.feeder, course.carrying, dict[Island, list[int]]()
+        return {self.get(*key): steps for key, steps in self._outlines(design, course, labels).items()}
+
+    def can_flow(self, design: Design, course: Course) -> bool:
+        """Whether each island has a reference."""
+        study = self.circuits.parts.study
+        if not any(link.feeds[0] and link.branch.shift_degree is not None for link in study.feeder.links):
+            return True
+        return all(key[2] >= 0 for key in self._outlines(design, course, study.topology.islands(course.carrying)))
+
+    def _outlines(self, design: Design, course: Course, labels: np.ndarray) -> dict[Outline, list[int]]:
+        feeder, carrying, found = self.circuits.feeder, course.carrying, dict[Outline, list[int]]()
         homes = feeder.homes[[battery.bus for battery in design.batteries]]
-        firsts, states = np.array([link.segments[0] for link in feeder.links], int), {}
+        firsts, states = np.array([link.segments[0] for link in feeder.links], int), dict[bytes, list[Outline]]()
         for t, state in enumerate(np.vstack([course.live, carrying, course.started]).T):
             if state.tobytes() not in states:
                 states[state.tobytes()] = own = []
                 for label in np.unique(labels[course.live[:, t], t]):
                     inside = labels[:, t] == label
-                    segments, running = np.flatnonzero(inside).tolist(), course.started[:, t] & inside[homes]
+                    segments, running = tuple(np.flatnonzero(inside).tolist()), course.started[:, t] & inside[homes]
                     sources = tuple(b.bus if on else -1 for b, on in zip(design.batteries, running, strict=True))
-                    grids = [feeder.segments[m].buses[0] for m in segments if feeder.segments[m].is_grid]
                     links = tuple(np.flatnonzero(carrying[:, t] & inside[firsts]).tolist())
-                    own.append(self.get(tuple(segments), links, grids[0] if grids else max(sources), sources))
-            for island in states[state.tobytes()]:
-                found.setdefault(island, []).append(t)
+                    own.append((segments, links, self._reference(segments, links, max(sources, default=-1)), sources))
+            for outline in states[state.tobytes()]:
+                found.setdefault(outline, []).append(t)
         return found
+
+    def _reference(self, segments: Sequence[int], links: Sequence[int], source: int) -> int:
+        """The grid's bus, or a source's, or else one before all transformers that block the zero sequence. -1 is none.
+
+        What enters such a transformer follows from what leaves it, but not the other way round.
+        """
+        feeder, topology = self.circuits.feeder, self.circuits.parts.study.topology
+        roots = [feeder.segments[m].buses[0] for m in segments]
+        for bus in [root for root, m in zip(roots, segments, strict=True) if m in topology.grids] or [source, *roots]:
+            entered, backward = [(bus, -1)], False
+            for at, through in entered:
+                backward |= not np.array_equal(topology.to_root(at), _STRAIGHT)
+                for e, side in (
+                    own for own in topology.ports[feeder.homes[at]] if own[0] in links and own[0] != through
+                ):
+                    backward |= bool(side) and feeder.links[e].branch.shift_degree is not None
+                    entered.append((feeder.links[e].branch.ends[1 - side], e))
+            if not backward:
+                return bus
+        return -1
 
 
 class Island:
@@ -75,13 +109,14 @@ class Island:
         self._giving = sparse.csr_array(
             (-np.ravel([power for *_, power in given]), cells), shape=(6 * len(circuit.buses), len(given))
         )
+        self.is_balanced = self.is_grid or reference in sources
+        held, regulators = whole.held.start + 3 * self.home, [own.regulator for own in circuit.controls[1:]]
         self._controls = np.array(
-            [
-                whole.boosts.start + x.regulator if x.regulator >= 0 else whole.held.start + self.home
-                for x in circuit.controls
-            ]
+            [held, *(whole.boosts.start + u for u in regulators), *[held + 1, held + 2] * (not self.is_balanced)]
         )
-        self._responses = np.array([own.response for own in circuit.controls]).T
+        self._responses = np.column_stack(
+            [*(own.response for own in circuit.controls), *([] if self.is_balanced else circuit.unbalanced().T)]
+        )
         self._drawing, self._taking = circuit.drawn.T.tocsr(), self._giving.T.tocsr()
 
     def state(self, inputs: np.ndarray) -> np.ndarray:
@@ -109,7 +144,7 @@ class Island:
 
     @cached_property
     def equations(self) -> np.ndarray:
-        """As (rows, phases, inputs), what has to be zero: the balance of P and Q, and each source's spread of voltage."""
+        """As (rows, phases, inputs), what has to be zero: the balance of P and Q, and each source's unbalance."""
         balance = self.gradients(6 * len(self.circuit.branches) + np.arange(6).reshape(2, 3))[: 2 * (not self.is_grid)]
         following = np.array(sorted(set(self.sources) - {-1, self.reference}), int)
         voltages = self.gradients(self.voltage_cells(following)[:, None] + np.arange(3))

@@ -70,9 +70,13 @@ class Sheet:
         sun = drawn * parts.is_pv[:, None] * study.settings.pv_curtailable
         available = -parts.of_item[: parts.n_segments] @ (parts.mw[:, None] * sun)
         curtailed = tableau.columns(available > 0, 0, 1, preference=2 * frame.preference * available)
-        forming, working = np.zeros(course.live.shape, bool), np.zeros((len(feeder.regulators), study.n_steps), bool)
+        forming, working = (
+            np.zeros((3 * len(feeder.segments), study.n_steps), bool),
+            np.zeros((len(feeder.regulators), study.n_steps), bool),
+        )
         for island, steps in self._islands.items():
-            forming[island.home, steps] = not island.is_grid
+            forming[3 * island.home, steps] = not island.is_grid
+            forming[3 * island.home + 1 : 3 * island.home + 3, steps] = not (island.is_balanced or frame.one_phase)
             working[np.ix_(np.array([own.regulator for own in island.circuit.controls[1:]], int), steps)] = True
         moving, output = frame.preference * feeder.load_mw, self.sources.output
         self._variable = Linear.stack([
@@ -84,7 +88,7 @@ class Sheet:
         ])  # fmt: skip
         self._fixed = np.zeros(self._variable.shape)
         self._fixed[islands.parts] = drawn + self._extra
-        self._fixed[islands.held] = np.array([[(segment.grid_vm_pu or 1.0) ** 2] for segment in feeder.segments])
+        self._fixed[islands.held][::3] = np.array([[(segment.grid_vm_pu or 1.0) ** 2] for segment in feeder.segments])
         self._working, self._hours, self._factors = working, hours, list[tuple[np.ndarray, ...]]()
         self._varying = np.flatnonzero(self._variable.columns.any(axis=(1, 2)))
 

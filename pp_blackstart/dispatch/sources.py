@@ -19,6 +19,8 @@ from pp_blackstart.study.study import Study
 
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
 _FACETS = polygon_facets()
+# Borrowed energy costs this multiple of what the best load is worth.
+_LOAN = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ class Pool:
 
 
 class Sources:
-    """`output` is (sources, 6, steps), and `storage` (stores, steps)."""
+    """`output` is (sources, 6, steps), and `storage` (stores, steps). `loans` are energy beyond each source's, and zero."""
 
     def __init__(self, frame: Frame, reconnected: np.ndarray) -> None:
         self._frame, study, tableau, batteries = frame, frame.study, frame.tableau, frame.design.batteries
@@ -144,7 +146,9 @@ class Sources:
         start, least, most, efficiency = np.array(charges).reshape(-1, 4).T[:, :, None]
         idle, min_load, mva = np.array([(b.idle, b.min_load, b.sn_mva) for b in batteries]).reshape(-1, 3).T[:, :, None]
         used, lost = self._summed(self._p_mw * (1 - idle), idle * mva, running, efficiency)
-        each = np.arange(len(batteries))[:, None]
+        each, price = np.arange(len(batteries))[:, None], _LOAN * frame.weight * frame.study.worth.most_per_mwh
+        self.loans = frame.tableau.columns(running.any(axis=1), 0, 0, price)
+        lost = lost - Linear.of(self.loans[:, None])
         self.pool.add(
             used + lost - self._mwh * ((start - least) / 100), 0, running, each, 1 + running.size + self._cells
         )

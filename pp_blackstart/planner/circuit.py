@@ -138,6 +138,11 @@ class Circuit:
             controls.append(Control(regulators[c - 1], response, zone, inlet, weights, (least, most)))
         return controls
 
+    def unbalanced(self) -> np.ndarray:
+        """The state's response to the squared voltage of the leader's phases b and c alone."""
+        added, responses = np.eye(3 * len(self.buses), 2, 2 - 3 * len(self.buses)), np.zeros((self._voltages, 2))
+        return np.vstack([responses, self._rise.solve(added)])
+
     def solve(self, multipliers: np.ndarray, p_mw: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The state before the controls act. Each follower takes its share of the unbalance and reactive power."""
         state = self.state(self.drawn @ multipliers)

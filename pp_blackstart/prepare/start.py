@@ -1,5 +1,6 @@
 """The plan of a solved net, as the start of a search."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +16,14 @@ from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.schedule import Course, Schedule, Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
+from pp_blackstart.tables.draft import working_copy
 from pp_blackstart.tables.fingerprint import fingerprint
 from pp_blackstart.tables.stored import StoredPlan
+from pp_blackstart.tables.write import scenario_records, settings_record
 
 
 def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> tuple[Finding, list[str]]:
-    """Its design and switching as a proposal, and its very plan if that is one of this study. The notes say what is not used."""
+    """Its design and switching as a proposal, and its very plan if that is one of this study, with notes."""
     if not isinstance(start, pp.pandapowerNet):
         raise BlackstartError(f"start must be a solved pandapower net, not {type(start).__name__}.")
     try:
@@ -55,7 +58,7 @@ def _equipment(design: Design) -> object:
 
 
 def _design(stored: StoredPlan, study: Study) -> tuple[Design, list[int], list[str]]:
-    """The study's own equipment with what else the plan has, as far as it may be bought, and each source's place in the plan."""
+    """The study's equipment with what else of the plan's may be bought, each source's place in the plan, and notes."""
     theirs, own, places = list(stored.design.batteries), study.existing.batteries, Scope(study).places
     found: dict[Battery, int] = {}
     for battery in own:
@@ -68,7 +71,7 @@ def _design(stored: StoredPlan, study: Study) -> tuple[Design, list[int], list[s
     notes = []
     for k, battery in ((k, x) for k, x in enumerate(theirs) if k not in found.values()):
         new = Battery(battery.bus, battery.sn_mva, battery.max_e_mwh, study.settings.controller)
-        place = places.get(study.place_of(new))
+        place, name = places.get(study.place_of(new)), study.feeder.buses[battery.bus].name
         if (
             place
             and place.optional
@@ -78,9 +81,7 @@ def _design(stored: StoredPlan, study: Study) -> tuple[Design, list[int], list[s
         ):
             found[new] = k
         else:
-            notes.append(
-                f"The source at bus {study.feeder.buses[battery.bus].name} of start is not this study's, and is left out."
-            )
+            notes.append(f"The source at bus {name} of start is not this study's, and is left out.")
     batteries = tuple(sorted(found, key=study.place_of))
     design = Design(batteries, tuple(sorted({*study.existing.smart, *(stored.design.smart if study.buying else ())})))
     fitted = within_budgets(study, design, sizes_of(design))
@@ -102,12 +103,14 @@ def _with_sources(schedule: Schedule, sources: list[int]) -> Schedule:
 
 def _is_of(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bool:
     """Whether all that the plan was made for is as it was."""
-    earlier, solved = stored.study, stored.record["solved"]
-    rules = ("scenarios", "n_steps", "foresight", "restorable")
-    same = not stored.changed and all(getattr(earlier, name) == getattr(study, name) for name in rules)
+    solved, theirs = stored.record["solved"], fingerprint(working_copy(stored.net, buying=study.buying))
+    same_net = not stored.changed and all(
+        math.isclose(own, theirs[key], abs_tol=1e-10) for key, own in fingerprint(net).items()
+    )
+    same_rules = solved["settings"] == settings_record(study) and solved["foresight"] == study.foresight
     return (
-        same
-        and earlier.settings == study.settings
+        same_net
+        and same_rules
+        and stored.record["scenarios"] == scenario_records(study)
         and solved["bought"] >= study.buying
-        and fingerprint(net) == solved["fingerprint"]
     )

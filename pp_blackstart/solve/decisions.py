@@ -1,39 +1,14 @@
-"""Between schedules and the values of the model's integer variables."""
+"""Courses from the values of the model's variables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.study.schedule import Course, Schedule
+from pp_blackstart.study.schedule import Course
 
 _STATUSES = ("start", "live", "feed", "sync", "synchronize", "closed")
-
-
-def decisions_of(scope: Scope, schedules: Sequence[Schedule]) -> dict[str, np.ndarray]:
-    """By the name of each variable, its rows for one schedule after another."""
-    each = [_decisions(scope, schedule) for schedule in schedules]
-    n_steps = scope.study.n_steps
-    return {name: np.vstack([np.array(own[name], float).reshape(-1, n_steps) for own in each]) for name in each[0]}
-
-
-def _decisions(scope: Scope, schedule: Schedule) -> dict[str, Sequence[np.ndarray] | np.ndarray]:
-    study, links, smart = scope.study, scope.study.feeder.links, list(scope.sync_links)
-    assert scope.design is not None
-    loads = np.array([members[0] for members in scope.pick_ups], int)
-    block = np.array([(loads[:g] == k).sum() for g, k in enumerate(loads)])
-    found: dict[str, Sequence[np.ndarray] | np.ndarray] = {
-        "start": schedule.started[np.argsort(study.places_of(scope.design))]
-    }
-    if study.settings.field_rules:
-        found |= {"synchronize": schedule.closing[smart], "closed": schedule.closed[scope.links], "live": schedule.live}
-    else:
-        # A switch has fed the side that became live when it closed.
-        fed, live = schedule.fed, schedule.live
-        found["feed"] = [fed[e] & (fed[e] == live[links[e].segments[side]]).all() for e, side in scope.arcs]
-        found["sync"] = schedule.synced[smart]
-    return found | {"pick_up": schedule.on[loads] * study.demand.blocks[loads, None] > block[:, None] + 0.5}
 
 
 def courses_at(scope: Scope, design: Design, values: Mapping[str, np.ndarray], count: int) -> list[Course]:

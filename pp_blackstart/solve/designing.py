@@ -9,6 +9,7 @@ import numpy as np
 
 from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
 from pp_blackstart.feeder.types import Design
+from pp_blackstart.planner.drafting import Style
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.layouts import Layouts
 from pp_blackstart.solve.tuning import Tuner
@@ -44,33 +45,42 @@ class Drafting:
         """The best draft, unless it passes a limit that small changes may still mend."""
         return self.best if self.best and (self.best.keeps_limits or self._tuned == self.layout) else None
 
-    def offer(self, design: Design, acts: Sequence[Act | None], *, margin: float = 0.0) -> Draft | None:
+    def offer(
+        self, design: Design, acts: Sequence[Act | None], *, margin: float = 0.0, lending: bool = False
+    ) -> Draft | None:
         """The draft for these acts, if it is better than the best or within the `margin` of it."""
         # Another design is taken to have half the best one's losses at least.
         in_ac = math.inf if self.best is None else (self.best.estimate + self.best.lossless) / 2
-        draft = self.drafter.sized(design, acts, in_ac + margin, in_ac)
+        draft = self.drafter.sized(design, acts, in_ac + margin, in_ac, lending=lending)
         if draft is not None and draft.estimate < self.estimate - self.drafter.notable / 4:
             self.best = draft
         return draft
 
     def attempt(self, design: Design) -> None:
         """First with the origins that suit the best draft, and if that comes near with all."""
-        drafter, known = self.drafter, [[None]] * len(self.drafter.each)
-        if self.best is not None:
-            acts = [drafter.fresh(design, s, act.origin, act) for s, act in enumerate(self.best.acts)]
-            acts = [
-                act or drafter.best(design, s, (drafter.fresh(design, s, x) for x in drafter.origins(design, s)))
-                for s, act in enumerate(acts)
-            ]
-            if (draft := self.offer(design, acts, margin=_NEAR_MISS * drafter.notable)) is None:
-                return
-            design, known = draft.design, [[act] for act in draft.acts]
-        acts = drafter.restyled(design, known)
+        drafter, acts = self.drafter, []
+        for s in drafter.each:
+            like = self.best.acts[s] if self.best else None
+            usual = Style(joining=not self.study.settings.field_rules, tree=drafter.planner.trees(design, s)[-1])
+            origins = chain([like.origin] if like else [], [usual], drafter.origins(design, s))
+            acts.append(next(filter(None, (drafter.fresh(design, s, origin, like) for origin in origins)), None))
+        draft = self.offer(design, acts, margin=_NEAR_MISS * drafter.notable, lending=True)
+        if draft is not None:
+            self.restyle(draft.design, draft.acts)
+        elif self.best is None:
+            self.restyle(design, acts)
+
+    def restyle(self, design: Design, acts: Sequence[Act | None]) -> None:
+        """Offer the best of all origins at these sizes, unless that is what is there."""
+        drafter, found = self.drafter, []
+        for s, act in enumerate(acts):
+            found.append(
+                drafter.best(design, s, [act, *(drafter.fresh(design, s, x, act) for x in drafter.origins(design, s))])
+            )
         if any(
-            act is None or own[0] is None or act.script is not own[0].script
-            for act, own in zip(acts, known, strict=True)
+            new is None or old is None or new.script is not old.script for new, old in zip(found, acts, strict=True)
         ):
-            self.offer(design, acts)
+            self.offer(design, found)
 
     def tuning(self) -> Iterator[bool]:
         """Sizes are fitted to the changed scripts whenever as much work has gone into those as that takes."""
@@ -182,8 +192,5 @@ class Designing(Drafting):
                 tried.add((self.layout, shake))
                 sizes = sizes_of(best.design)
                 sizes[np.ix_(shake[1], new if shake[2] is None else [shake[2]])] *= shake[0]
-                design = within_budgets(self.study, best.design, sizes)
-                acts = self.drafter.restyled(design, [[act] for act in best.acts])
-                if any(act and act.script is not old.script for act, old in zip(acts, best.acts, strict=True)):
-                    self.offer(design, acts)
+                self.restyle(within_budgets(self.study, best.design, sizes), best.acts)
             yield shake is not None

@@ -97,7 +97,7 @@ class Dispatcher:
         self._constant = sum(sheet.constant for sheet in self.sheets.values())
         self._constant += study.worth.cost(with_sizes(design, 0 * sizes_of(design)))
         self.x = self._duals = np.zeros(0)
-        self.value = math.inf
+        self.value, self._loans = math.inf, np.zeros(0, int)
 
     @property
     def _cells(self) -> int:
@@ -141,6 +141,15 @@ class Dispatcher:
             self._lp.change(self._sharing, self._sizes[0, k], -sign * sag / mva[k])
             self._lp.change(self._keeping, self._sizes[0, j], sign / mva[j])
         self._lp.bound_rows(self._keeping, np.full(len(self._keeping), -step), np.full(len(self._keeping), step))
+
+    def lend(self) -> None:
+        """Let the sources borrow energy. That stands for leaving load dark which has no switch, and which the course has on."""
+        self._loans = np.setdiff1d(np.concatenate([sheet.sources.loans for sheet in self.sheets.values()]), [0])
+        self._lp.bound(self._loans, np.zeros(len(self._loans)), np.full(len(self._loans), np.inf))
+
+    @property
+    def has_borrowed(self) -> bool:
+        return bool(self.x[self._loans].sum() > self._tolerance)
 
     def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0) -> float:
         """The value, or infinity once it is clear that it is above `cutoff`."""

@@ -28,7 +28,7 @@ _NOTABLE = 2e-3
 # A rough walk knows no losses, so it gets this share of each size.
 _LOSSLESS = 0.97
 _AC_ROUNDS = 3
-_MOST_RELIEFS = 12
+_MOST_RELIEFS, _OVERSHOOT = 12, 1.2
 
 # How a script comes about: in a style, or by a rough walk with a policy.
 Origin = Style | Policy
@@ -98,8 +98,12 @@ class Drafter:
         found = risk.weights_at(self.study.by_scenario(values)) if len(values) == len(self.each) else risk.probability
         return found.clip(min=1e-4 * found.max())
 
-    def act(self, s: int, origin: Origin, script: Script, courses: Sequence[Course], like: Act | None = None) -> Act:
+    def act(
+        self, s: int, origin: Origin, script: Script, courses: Sequence[Course], like: Act | None = None
+    ) -> Act | None:
         """`like` lends what is known of its loads and limits."""
+        if not all(self.ground.islands.can_flow(design, own) for own in courses):
+            return None
         parts = {k: Part(own, self.weights[k]) for k, own in zip(self.study.playbooks[s], courses, strict=True)}
         for k, known in like.parts.items() if like else ():
             parts[k] = replace(parts[k], hints=known.hints)
@@ -161,11 +165,10 @@ class Drafter:
             for script in reliefs(self.study, act.script, act.course, burden > 0):
                 if (other := self.acted(design, s, act.origin, script, act)) is not None and other.key not in seen:
                     dark = act.course.live & ~other.course.live
-                    relief, loss = burden[dark].sum(), parts.worth @ dark[parts.home].sum(axis=1)
-                    # Where a limit is passed by far, small steps would take too long.
-                    found += [(relief < act.excess / 4, loss if relief >= act.excess / 4 else -relief, other)] * bool(
-                        relief > notable
-                    )
+                    if (relief := burden[dark].sum()) > notable:
+                        # Where a limit is passed, the largest step that does not go too far comes first.
+                        short = relief if relief < _OVERSHOOT * act.excess else 0
+                        found.append((-short, parts.worth @ dark[parts.home].sum(axis=1), other))
             for *_, other in sorted(found, key=lambda own: own[:2])[:_MOST_RELIEFS]:
                 seen.add(other.key)
                 if (tried := self.weighed(design, other, value - notable))[0] < value - notable:
@@ -191,27 +194,13 @@ class Drafter:
             best = act if value < least else best
         return best
 
-    def restyled(self, design: Design, known: Sequence[Sequence[Act | None]]) -> list[Act | None]:
-        """For each playbook the best of the `known` acts and of all origins."""
-        return [
-            self.best(
-                design,
-                s,
-                [
-                    *own,
-                    *(
-                        self.fresh(design, s, origin, next(filter(None, own), None))
-                        for origin in self.origins(design, s)
-                    ),
-                ],
-            )
-            for s, own in enumerate(known)
-        ]
-
-    def sized(self, design: Design, acts: Sequence[Act | None], cutoff: float, in_ac: float) -> Draft | None:
+    def sized(
+        self, design: Design, acts: Sequence[Act | None], cutoff: float, in_ac: float, *, lending: bool
+    ) -> Draft | None:
         """With the best sizes for these acts, or None if its lossless value is above `cutoff`.
 
-        It gets what AC needs only where its estimate might then be below `in_ac`.
+        It gets what AC needs only where its estimate might then be below `in_ac`. With `lending`, sizes are
+        first found as if any load could stay dark, and the acts are then relieved to suit them.
         """
         whole = Draft(design, tuple(filter(None, acts)))
         if len(whole.acts) < len(acts):
@@ -219,8 +208,18 @@ class Drafter:
         program = Dispatcher(
             self.ground, design, {k: replace(own, reserves=None) for k, own in whole.parts.items()}, Sizes.FREE
         )
+        if lending and self.study.demand.unswitched_homes:
+            program.lend()
         if (lossless := program.resize(cutoff)) == math.inf:
             return None
+        if program.has_borrowed:
+            acts = [replace(act, parts={k: program.part(k) for k in act.parts}) for act in whole.acts]
+            acts = [
+                self.relieved(program.design, s, act)[1] if self.is_burdened(s, act) else act
+                for s, act in enumerate(acts)
+                if act
+            ]
+            return self.sized(program.design, acts, math.inf, in_ac, lending=False)
         # Reserves that are measured far from the limits are too large, so they may be measured again.
         for _ in range(_AC_ROUNDS if lossless < in_ac else 0):
             before = program.value

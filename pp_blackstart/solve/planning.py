@@ -60,15 +60,15 @@ class Planning:
         known = [own.estimate for own in (self.rough, self.full) if own.best is not None]
         return sum(known) / len(known) if known else math.inf
 
-    def walk(self) -> bool:
-        """A first plan, without a solver. It says whether there is one."""
+    def walk(self) -> int | None:
+        """A first plan, without a solver. Returns the first playbook for which there is none."""
         design = self.rough.layouts.downhill()[-1] if isinstance(self.rough, Designing) else self.study.existing
-        started = time.time()
-        plan = assembled(self.drafter, design, [walked(self.drafter, design, s) for s in self.drafter.each])
+        started, found = time.time(), [walked(self.drafter, design, s) for s in self.drafter.each]
         self._realizing_s = 2 * (time.time() - started)
-        return self._found(plan)
+        self._found(assembled(self.drafter, design, found))
+        return found.index(None) if None in found else None
 
-    def _found(self, plan: Realized | None, draft: Draft | None = None) -> bool:
+    def _found(self, plan: Realized | None, draft: Draft | None = None) -> None:
         """Loads are chosen anew in the plan that is best by its objective and its estimate together."""
         if plan is not None:
             if draft is not None and (merit := plan.solution.objective + draft.estimate) < self._merit:
@@ -76,9 +76,8 @@ class Planning:
             losses = (0.0, 0.0)
             if (best := self.full.best) is not None and not self.study.settings.risk_weight:
                 losses = (best.estimate - best.lossless, plan.solution.objective - best.estimate)
-            self._publish(Finding(plan.solution, losses=losses))
+            self._publish(Finding(plan.solution, walked=self.full.best is None, losses=losses))
         self._lane.report(Finding(watched=frozenset(self.drafter.ground.watched)))
-        return plan is not None
 
     def draft(self) -> None:
         """A first draft."""
@@ -99,11 +98,11 @@ class Planning:
             drafting += [("sizes", self.rough.other_sizes(), 0.2, 5.0)]
         if self.full is not self.rough:
             drafting += [
-                ("all scenarios", _repeated(self.adopt), 1.0, many / 2),
+                ("all scenarios", _repeated(self.adopt), 1.0, many - 1),
                 ("their scripts", self.full.tuning(), 1.5, 0.0),
             ]
         moves = [(own, self._in_time(steps), part, wait) for own, steps, part, wait in drafting]
-        moves += [("whole loads", _repeated(self.realize), 0.7, 1.5 * many)]
+        moves += [("whole loads", _repeated(self.realize), 0.7, 2 * (many - 1))]
         moves += [
             ("loads by a dive", self._reloading(None), 0.25, 4.0),
             ("loads by HiGHS", self._reloading(self._workers), 0.1, 8.0),
@@ -135,7 +134,8 @@ class Planning:
                     s,
                     [acts[-1], *(drafter.fresh(draft.design, s, x) for x in drafter.origins(draft.design, s))],
                 )
-        self.full.offer(draft.design, acts)
+        self.full.offer(draft.design, acts, lending=True)
+        self._publish(Finding(opened=self.full.best is None))
         return True
 
     def realize(self, *, anyhow: bool = False) -> bool:
@@ -145,6 +145,7 @@ class Planning:
             return False
         self._realized, started = self.full.estimate, time.time()
         self._found(realized(self.drafter, self.full.best, self._sizes), self.full.best)
+        self._publish(Finding(opened=True))
         self._realizing_s = time.time() - started
         return True
 

@@ -75,13 +75,15 @@ class _Run:
         return Search(study, (own.gap, own.benefit_gap), clock, (own.workers, own.executor), known, ac_safe=own.ac_safe)
 
     def run(self) -> bool:
-        """Without foresight, the study with it goes first. That tells what not knowing costs, and gives a bound and a design."""
+        """Without foresight, the study with it goes first. It gives a bound, a design and the cost of not knowing."""
         if len(self.study.playbooks) < len(self.study.scenarios):
             search = self._new(replace(self.study, foresight=True), self.clock.shortened(1 - _FORESIGHT_SHARE), ())
             search.run()
             self.informed = informed = search.standing
             self._known += [
-                Finding(bound=informed.bound, proposal=informed.solution and Proposal(informed.solution.design))
+                Finding(
+                    bound=informed.bound, proposal=Proposal(informed.solution.design) if informed.solution else None
+                )
             ]
         self.search = self._new(self.study, self.clock, self._known)
         return self.search.run()
@@ -89,6 +91,10 @@ class _Run:
 
 def solve(study: Study, options: Options, known: Sequence[Finding] = ()) -> Answer:
     """`known` is what the search starts from."""
+    if options.ac_safe:
+        known = [
+            replace(own, solution=None) if own.solution and _failures(study, own.solution) else own for own in known
+        ]
     run, limit = _Run(study, options, known), options.time_limit_s
     # A thread of our own also keeps HiGHS's per-thread scheduler apart from any that the user's code has set up.
     thread = futures.ThreadPoolExecutor(1, "pp_blackstart_search")
@@ -156,7 +162,7 @@ def _wait_for(running: futures.Future[bool], run: _Run, options: Options) -> Non
         while not futures.wait([running], _TICK_S).done and run.clock.left:
             if run.search is not None and run.search.standing.is_settled:
                 return
-            bar.set_postfix_str(_state(run.search and run.search.standing), refresh=False)
+            bar.set_postfix_str(_state(run.search.standing if run.search else None), refresh=False)
             bar.update(min(time.time() - options.started, limit) - bar.n)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -32,12 +33,13 @@ logger = logging.getLogger(__name__)
 
 _TICK_S = 0.02
 _BASELINE_SHARE = 0.15
+_LAST_CHANCE = 2.0
 # A model waits until the other moves have had this multiple of the work of compiling it.
 _COARSE_DEBT, _EXACT_DEBT = 4.0, 4.0
 
 
 def without_purchase(study: Study) -> Study:
-    """The study of the baseline. Nothing is bought or, if nothing may be, no source starts. No deadline can be met so."""
+    """The baseline's study: nothing is bought or, if nothing may be, no source starts. It has no deadline."""
     equipment = study.existing if study.buying or study.priced_out else Design((), study.existing.smart)
     bare = replace(study, buying=False, existing=equipment, settings=replace(study.settings, critical_within_min=None))
     return replace(bare, joinable=can_join(Scope(bare)))
@@ -58,7 +60,7 @@ class Search:
     ) -> None:
         self._study, self._clock, self._known, self._ac_safe = study, clock.shortened(0), known, ac_safe
         self._shortcuts, self._bare = find_shortcuts(study), without_purchase(study)
-        targets, turn = Targets(*gaps, worst_on_time(study)), threading.Semaphore(workers[0] + (workers[1] is not None))
+        targets, turn = Targets(*gaps), threading.Semaphore(workers[0] + (workers[1] is not None))
         idle = study.existing if self._bare.existing == study.existing and study.time.due_step is None else None
         self.standing, self.history = Standing(targets, idle), list[tuple[float, float]]()
         free = not study.buying or (
@@ -74,7 +76,7 @@ class Search:
         )
 
     def run(self) -> bool:
-        """Until the targets are met, the clock stops it, or there is nothing left to do. Returns whether it is the last."""
+        """Until the targets are met, the clock stops it, or it is exhausted. Returns whether it is."""
         with futures.ThreadPoolExecutor(2, "pp_blackstart_lane") as threads:
             try:
                 running = [
@@ -120,15 +122,20 @@ class Search:
 
         def as_baseline(finding: Finding) -> None:
             """It is a plan too, where the study allows that nothing is bought."""
-            assert finding.solution is not None
-            lane.report(Finding(finding.solution if self._idle_is_plan else None, finding.solution.objective + cost))
+            if finding.solution is None:
+                return
+            lane.report(
+                Finding(
+                    finding.solution if self._idle_is_plan else None, finding.solution.objective + cost, walked=True
+                )
+            )
 
         for ac_safe in dict.fromkeys((self._ac_safe, False)):
             baseline = Planning(self._bare, self._shortcuts, lane, workers, as_baseline, ac_safe=ac_safe)
-            if baseline.walk():
+            if (failing := baseline.walk()) is None:
                 break
         else:
-            raise _grid_overloaded()
+            raise _grid_overloaded(study.scenarios[study.playbooks[failing][-1]].name)
         planning = Planning(study, self._shortcuts, lane, workers, lane.report, ac_safe=ac_safe)
         for finding in self._known:
             lane.report(finding)
@@ -136,8 +143,8 @@ class Search:
         baseline.draft()
         baseline.adopt(anyhow=True)
         baseline.realize(anyhow=True)
-        lane.report(Finding(opened=True))
         planning.draft()
+        lane.report(Finding(opened=planning.rough.best is None))
         moves = [
             Move("proposals", self._considering(planning), 2.0),
             *planning.moves(),
@@ -148,10 +155,9 @@ class Search:
         )
 
     def _is_exhausted(self, lane: Lane) -> bool:
-        """Once the lossless optimum is known, the moves get as much work again as it took to find the last gain."""
-        return (
-            lane.known.optimum < float("inf") and not lane.known.proposals and lane.clock.work > 2 * lane.last_gain + 2
-        )
+        """With a proof of the lossless optimum, or that a deadline cannot be met, the moves get a last chance."""
+        proven = lane.known.optimum < math.inf or lane.known.bound > worst_on_time(self._study)
+        return proven and not lane.known.proposals and lane.clock.work > 2 * lane.last_gain + _LAST_CHANCE
 
     def _considering(self, planning: Planning) -> Iterator[bool]:
         """The latest proposal first, as it comes from the best informed model."""
@@ -179,9 +185,9 @@ class Search:
         )
 
 
-def _grid_overloaded() -> BlackstartError:
+def _grid_overloaded(scenario: str) -> BlackstartError:
     return BlackstartError(
-        "The loads and PV that no switch parts from the grid break a voltage limit or a rating "
+        f"In scenario {scenario!r} the loads and PV that no switch parts from the grid break a voltage limit or a rating "
         "when the grid carries them alone, as it must be able to. Put a switch before them, or widen vm_min_pu, "
         "vm_max_pu or grid_mva."
     )

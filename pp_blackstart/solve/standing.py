@@ -12,14 +12,12 @@ from pp_blackstart.study.schedule import Course, Solution
 
 # The solver's own tolerances blur gaps below this.
 SMALLEST_GAP = 1e-6
+_TIE = 1e-9
 
 
 class Targets(NamedTuple):
-    """A bound above `hopeless` proves that no plan meets the deadline of critical load."""
-
     gap: float
     benefit_gap: float
-    hopeless: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +36,7 @@ class Proposal:
 class Finding:
     """`watched` are limits that have bound a plan. `optimum` is the lossless one, once the bound can rise no more.
 
-    `opened` says that the baseline is good enough to measure by. `losses` are what the solution loses to AC, and
+    `opened` says that the search has got beyond its walks. `losses` are what the solution loses to AC, and
     to its loads being whole.
     """
 
@@ -49,6 +47,7 @@ class Finding:
     watched: frozenset[tuple[int, ...]] = frozenset()
     optimum: float = math.inf
     opened: bool = False
+    walked: bool = False
     losses: tuple[float, float] = (0.0, 0.0)
 
 
@@ -59,7 +58,7 @@ class Standing:
         self.targets, self._idle = targets, idle
         self.solution: Solution | None = None
         self.baseline, self.bound, self.optimum = math.inf, -math.inf, math.inf
-        self.opened, self.losses = False, (0.0, 0.0)
+        self.opened, self._walked, self.losses = False, False, (0.0, 0.0)
         self.watched, self.proposals = frozenset[tuple[int, ...]](), list[Proposal]()
 
     @property
@@ -67,7 +66,11 @@ class Standing:
         return math.inf if self.solution is None else self.solution.objective
 
     def learn(self, finding: Finding) -> None:
-        if finding.solution is not None and finding.solution.objective < self.objective:
+        # Of equally good plans the first counts, unless it is only a walk.
+        if finding.solution is not None and finding.solution.objective < self.objective + (
+            _TIE if self._walked else -_TIE
+        ):
+            self._walked = finding.walked
             self.solution, self.losses = finding.solution, finding.losses
         if finding.solution is not None and finding.solution.design == self._idle:
             self.baseline = min(self.baseline, finding.solution.objective)
@@ -92,8 +95,4 @@ class Standing:
 
     @property
     def is_settled(self) -> bool:
-        return (
-            self.opened
-            and self.solution is not None
-            and (self.meets_targets(self.objective) or self.bound > self.targets.hopeless)
-        )
+        return self.opened and self.solution is not None and self.meets_targets(self.objective)

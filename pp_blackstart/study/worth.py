@@ -25,6 +25,11 @@ class Worth:
         """What an hour of each load is worth at a multiplier of 1."""
         return np.array([self.weight(load) * load.mw for load in self.feeder.loads])
 
+    @cached_property
+    def most_per_mwh(self) -> float:
+        """What a MWh of the best load is worth."""
+        return max(self.weight(load) for load in self.feeder.loads)
+
     @property
     def per_shed(self) -> np.ndarray:
         """What it costs to switch each load off."""

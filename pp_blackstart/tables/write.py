@@ -16,6 +16,14 @@ from pp_blackstart.tables.record import record, store
 from pp_blackstart.tables.results import Columns, result_tables
 
 
+def scenario_records(study: Study) -> list[dict[str, Any]]:
+    return [json.loads(json.dumps(asdict(scenario))) for scenario in study.scenarios]
+
+
+def settings_record(study: Study) -> dict[str, Any]:
+    return {name: clean(name, value) for name, value in asdict(study.settings).items()} | {"n_steps": study.n_steps}
+
+
 def write_solution(
     net: pp.pandapowerNet, study: Study, solution: Solution, dark: Sequence[Columns], summary: dict[str, Any]
 ) -> None:
@@ -39,7 +47,7 @@ def write_solution(
     stored = record(net)
     # They are among the summary's assumptions by now.
     stored.pop("unsaid", None)
-    stored["scenarios"] = [json.loads(json.dumps(asdict(scenario))) for scenario in study.scenarios]
+    stored["scenarios"] = scenario_records(study)
     stored["summary"] = summary
     stored["solved"] = {
         "bought": study.buying,
@@ -48,8 +56,7 @@ def write_solution(
         "blocks": [[x.table, x.index, int(n)] for x, n in zip(feeder.loads, study.demand.blocks, strict=True) if n > 1],
         "restorable": [scenario.name for scenario in study.scenarios if scenario.name in study.restorable],
         "configured": dict(stored["settings"]),
-        "settings": {name: clean(name, value) for name, value in asdict(study.settings).items()}
-        | {"n_steps": study.n_steps},
+        "settings": settings_record(study),
         "fingerprint": fingerprint(net),
     }
     store(net, stored)

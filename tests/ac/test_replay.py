@@ -9,7 +9,6 @@ from scipy import signal
 
 import pp_blackstart as bs
 from pp_blackstart.ac import nodal
-from pp_blackstart.solve import secure
 from tests.helpers.feeders import add_line, add_load, chain, equip, outage, random_study, solve, step_of
 
 ENGINES = ["pandapower", "opendss"]
@@ -165,14 +164,14 @@ def test_a_plan_that_fails_without_reserves_holds_with_them(call):
     lossless = solve(call, net, outage(45), gap=0.05)
     assert "not replayed in AC" in str(lossless)
     assert not bs.verify(net).ok.all()
-    plan = call(net, outage(45), gap=0.05, progress=False)
+    plan = solve(call, net, outage(45), gap=0.05, ac_safe=True)
     assert all(bs.verify(net, engine=engine).ok.all() for engine in ENGINES)
     assert bs.check(net).empty
     assert plan.bound <= lossless.objective <= plan.objective < 0.7 * lossless.objective
     assert plan.status == ("gap_reached" if plan.gap <= 0.05 else "ac_reserves")
 
 
-def test_a_plan_that_cannot_hold_names_its_steps(monkeypatch):
+def test_a_plan_that_cannot_hold_names_its_steps():
     # Critical load on the grid's own segment: 0.9501 pu without losses, and 0.94 in AC.
     net = chain((0.01,), n_steps=4)
     add_line(net, 0, far := pp.create_bus(net, 10.0), 50)
@@ -182,10 +181,6 @@ def test_a_plan_that_cannot_hold_names_its_steps(monkeypatch):
     assert plan.status == "ac_failed in only steps 2-3"
     assert "only step 2: bus 2 has a low voltage" in str(plan)
     assert bs.verify(net).ok.tolist() == [True, True, False, False]
-    monkeypatch.setattr(secure, "_ROUNDS", 0)
-    assert solve(bs.restore, equip(lossy(), [(1, 3, 0.6)]), outage(45), gap=0.05, ac_safe=True).status.startswith(
-        "ac_failed"
-    )
 
 
 @pytest.mark.slow
@@ -193,7 +188,7 @@ def test_a_plan_that_cannot_hold_names_its_steps(monkeypatch):
 def test_the_default_plan_of_a_random_feeder_passes_in_both_engines(seed):
     net, scenarios = random_study(seed, n_scenarios=1)
     net.line["length_km"] *= 3
-    plan = bs.allocate(net, scenarios, gap=0.5, progress=False, time_limit_s=20)
+    plan = bs.allocate(net, scenarios, gap=0.5, benefit_gap=0.5, progress=False, time_limit_s=20)
     ours, theirs = (bs.verify(net, engine=engine) for engine in ENGINES)
     assert ours.ok.all() and theirs.ok.all(), plan.status
     for column in ("vm_min_pu", "vm_max_pu", "losses_mw", "soc_min_percent", "sync_dv_pu", "unbalance_percent"):

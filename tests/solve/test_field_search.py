@@ -2,21 +2,16 @@
 
 import itertools
 import math
-import time
 
 import pytest
-from pp_blackstart.solve.field import FieldSearch
-from pp_blackstart.solve.neighbourhoods import Improver
-from pp_blackstart.solve.operation import Operator
 
 import pp_blackstart as bs
-from pp_blackstart.planner.planner import Planner
-from pp_blackstart.planner.policy import Policy
-from pp_blackstart.planner.walk import Fidelity
+from pp_blackstart.model.matrix import whole_program
+from pp_blackstart.model.scope import Scope
 from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.solve.clock import Clock, Stopped
+from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.copper_plate import copper_plate_bound
-from pp_blackstart.solve.workers import Workers
+from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.tables.draft import working_copy
 from tests.helpers.feeders import chain, equip, outage, random_field_study, random_study, scip_optimum, seeds, solve
 
@@ -63,12 +58,13 @@ def test_shedding_and_more_blocks_never_do_worse(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", seeds(4))
 def test_allocate_equals_scip_on_the_whole_model(seed, tmp_path):
     net, scenarios, foresight = random_field_study(seed, most_segments=2, n_steps=3)
     optimum = scip_optimum(bs.build_model(net, scenarios, foresight=foresight), tmp_path)
     study, _ = prepare_study(working_copy(net, buying=True), scenarios, buying=True, foresight=foresight)
     assert copper_plate_bound(study, Clock(math.inf)) <= optimum + 1e-6
+    assert solve_mip(whole_program(Scope(study)), Clock(math.inf), gap=0).bound <= optimum + 1e-6
     plan = solve(bs.allocate, net, scenarios, gap=1e-4, foresight=foresight)
     assert plan.bound - 1e-5 <= optimum <= plan.objective + 1e-5
     assert plan.objective == pytest.approx(optimum, rel=2e-4, abs=1e-5)
@@ -85,28 +81,9 @@ def test_a_random_study_gets_a_plan_that_holds_in_pandapower(seed):
     assert len(bs.switching_order(net)) >= len(net.res_bs_action)
 
 
-def test_a_search_that_the_time_cuts_short_still_has_its_bound(monkeypatch):
-    net = equip(chain((0.2,), rules="field", n_steps=4), [(1, 1, 0.125)])
-
-    def out_of_time(*_, **__):
-        raise Stopped
-
-    monkeypatch.setattr(FieldSearch, "_plan", out_of_time)
-    plan = solve(bs.restore, net, outage())
-    # No more than the battery's 0.1 MWh can be restored.
-    assert (plan.status, plan.bound) == ("time_limit", pytest.approx(plan.cost - 20 * 0.1))
-
-
 @pytest.mark.parametrize("rules", ["field", "paper"])
-def test_neighbourhoods_mend_what_the_walk_misses(rules):
-    # The walk takes the largest load first, and the two others together fill the battery's 0.75 MW better.
+def test_whole_loads_fill_the_rating_as_well_as_they_can(rules):
+    # The two smaller loads together fill the battery's 0.75 MW better than the largest.
     net = equip(chain((0, 0.5, 0.4, 0.35), n_steps=3, rules=rules, block_percent=100), [(1, 1.001, 9)])
-    study, _ = prepare_study(working_copy(net, buying=False), outage(), buying=False)
-    workers, published = Workers(1, None, Clock(time.time() + 200)), []
-    operator = Operator(study, workers)
-    planner = Planner(study, operator.shortcuts)
-    first = planner.solution(study.existing, [planner.walk(study.existing, 0, Policy(), Fidelity.LOSSLESS).schedules])
-    Improver(operator, first, lambda better, _: published.append(better.objective), ac_safe=True).run(1e-6, 100)
-    workers.close()
-    cost = study.worth.cost(study.existing)
-    assert [first.objective, published[-1]] == pytest.approx([cost - 5 * 0.75 * mw for mw in (0.5, 0.75)])
+    plan = solve(bs.restore, net, outage())
+    assert (plan.status, plan.objective) == ("gap_reached", pytest.approx(plan.cost - 5 * 0.75 * 0.75))

@@ -18,6 +18,7 @@ from distributed import Client, LocalCluster
 
 import pp_blackstart as bs
 from pp_blackstart.solve import run
+from pp_blackstart.solve.planning import Planning
 from tests.helpers.feeders import chain, equip, outage, solve
 
 
@@ -76,13 +77,13 @@ def test_ctrl_c_before_any_plan_leaves_the_net_untouched(ctrl_c, monkeypatch):
     net = bs.networks.ieee123()
     keys = set(net)
 
-    def interrupted(operator):
+    def interrupted(planning):
         ctrl_c()
         while True:
-            operator.workers.clock.check()
+            planning.drafter.clock.check()
             threading.Event().wait(0.01)
 
-    monkeypatch.setattr(run, "first_plan", interrupted)
+    monkeypatch.setattr(Planning, "walk", interrupted)
     with pytest.raises(bs.BlackstartError, match="interrupted"):
         solve(bs.allocate, net, bs.networks.ieee123_scenarios())
     assert (set(net), len(net.storage)) == (keys, 0)
@@ -110,13 +111,13 @@ def test_the_same_input_gives_the_same_plan_on_any_number_of_workers():
 
 
 @pytest.mark.slow
-def test_progress_shows_objective_bound_and_gap_unless_silenced(capfd, monkeypatch):
+def test_progress_shows_the_benefit_and_both_gaps_unless_silenced(capfd, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     monkeypatch.setattr(run, "_QUIET_S", 0)
     with when_logged(has_plan, lambda: threading.Event().wait(1.5)):
         village(gap=0.05, progress=True)
     shown = capfd.readouterr()
-    assert all(word in shown.err for word in ("objective -", "bound -", "gap "))
+    assert all(word in shown.err for word in ("benefit ", "benefit gap ", ", gap "))
     village(gap=0.05, progress=False)
     assert (shown.out, *capfd.readouterr()) == ("", "", "")
 
@@ -138,7 +139,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     script.write_text(
         f"import sys; sys.path.insert(0, {str(Path(bs.__file__).parents[1])!r})\n"
         "import pp_blackstart as bs\n"
-        "print(bs.allocate(bs.networks.village(), bs.networks.village_scenarios(), gap=0.5, workers=2).status)\n"
+        "print(bs.allocate(bs.networks.village(), bs.networks.village_scenarios(), workers=2).status)\n"
     )
     assert (
         subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout == "gap_reached\n"

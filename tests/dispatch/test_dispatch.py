@@ -1,0 +1,89 @@
+"""Scripts and their dispatch against the exact model, which shares none of their code. SEEDS=0:500 runs more."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+from pp_blackstart.dispatch.patterns import Surge
+from pp_blackstart.model.scope import Shortcuts
+from pp_blackstart.planner.drafting import changes
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.dispatcher import Dispatcher, Sizes
+from pp_blackstart.solve.drafts import Drafter
+from pp_blackstart.solve.realize import played
+from tests.helpers.feeders import field, outage, seeds
+from tests.helpers.studies import exact_models, random_equipped_study, study_of, value_in
+
+ALL_PATTERNS = np.array(list(itertools.product((False, True), repeat=8)))
+
+
+def surge_of(**settings):
+    study = study_of(field((0, 0.1), n_steps=8, block_percent=100, **settings), outage(70))
+    return study, Surge(study, study.scenarios[0])
+
+
+@pytest.mark.parametrize("minutes", [0, 20])
+def test_a_patterns_surge_is_that_of_the_study(minutes):
+    study, surge = surge_of(cold_load_time_min=minutes, cold_load_surge=[(15, 0.8), (30, 0.4), (45, 0.15)])
+    for on in ALL_PATTERNS[::5]:
+        drawn = study.demand.with_surge(study.scenarios[0], np.tile(on, (len(study.feeder.loads), 1)).astype(float))
+        assert on + surge.extra(on[None])[0] == pytest.approx(drawn[-1])
+
+
+@pytest.mark.parametrize("sheds", [0, 1, 2])
+def test_the_cheapest_pattern_equals_enumeration(sheds):
+    # With one stage, which is always full, no spell is too short for its surge and no pause too long to count.
+    _, surge = surge_of(max_sheds_per_day=sheds, cold_load_time_min=0, cold_load_surge=[(15, 0.8)])
+    per_step, per_extra, per_shed = np.random.default_rng(sheds).normal(size=(3, 50, 8))
+
+    def prices(on):
+        falls = (on[:, :-1] & ~on[:, 1:]).sum(axis=1)
+        own = per_step @ on.T + per_extra @ surge.extra(on).T + np.outer(np.abs(per_shed[:, 0]), falls)
+        return np.where(falls <= sheds, own, np.inf)
+
+    found = prices(surge.cheapest(per_step, per_extra, np.abs(per_shed[:, 0]))).diagonal()
+    assert found == pytest.approx(prices(ALL_PATTERNS).min(axis=1))
+
+
+def random_acts(drafter, s, rng):
+    """Of each origin, as it is and after some changes."""
+    study, design = drafter.study, drafter.study.existing
+    back = study.time.grid_step(study.scenarios[study.playbooks[s][0]])
+    for act in filter(None, (drafter.fresh(design, s, origin) for origin in drafter.origins(design, s))):
+        yield act
+        for _ in range(4):
+            scripts = [script for _, script in changes(study, design, act.script, act.course, back)]
+            act = drafter.acted(design, s, act.origin, scripts[rng.integers(len(scripts))]) or act
+        yield act
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", seeds(16))
+def test_the_model_accepts_what_a_script_and_its_dispatch_give_and_values_it_alike(seed):
+    study, rng = random_equipped_study(seed), np.random.default_rng(seed)
+    drafter, design = Drafter(study, Shortcuts(), Clock(math.inf), None), study.existing
+    fuel = study.settings.fuel_cost * sum(own.max_e_mwh for own in design.batteries if own.fuelled)
+    for s, model in enumerate(exact_models(study)):
+        acts = {act.key: act for act in random_acts(drafter, s, rng)}
+        plans = list(filter(None, (played(drafter, design, s, act.parts) for act in acts.values())))
+        for plan in plans[:4]:
+            value = drafter.planner.risk.shares[s] @ [own.value for own in plan.schedules]
+            # Without foresight, the longest outage chooses how much fuel the others have burnt.
+            allowed = fuel * (len(plan.schedules) > 1) + 1e-4
+            assert value - allowed <= value_in(study, model, plan.schedules) <= value + 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", seeds(16))
+def test_loads_in_part_do_no_worse_than_the_models_best_whole_ones(seed):
+    study = random_equipped_study(seed)
+    drafter, design = Drafter(study, Shortcuts(), Clock(math.inf), None), study.existing
+    for s, model in enumerate(exact_models(study)):
+        act = drafter.best(design, s, (drafter.fresh(design, s, origin) for origin in drafter.origins(design, s)))
+        program = Dispatcher(drafter.ground, design, act.parts, Sizes.FIXED, literal=True)
+        value = (program.optimise(roughly=0.01) - study.worth.cost(design)) / act.weight
+        best = value_in(study, model, [part.course for part in act.parts.values()], loads=False)
+        # A spell that is shorter than its surge is priced too high, so a pattern may be missed.
+        assert value <= best + 0.02 * abs(best) + 1e-6

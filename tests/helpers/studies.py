@@ -1,0 +1,60 @@
+"""Studies as the solver has them, and their schedules as points of the exact model."""
+
+import math
+
+import numpy as np
+
+import pp_blackstart as bs
+from pp_blackstart.model.scope import Scope, all_limits
+from pp_blackstart.prepare.steps import prepare_study
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.highs import solve_mip
+from pp_blackstart.solve.programs import playbook_programs
+from pp_blackstart.study.risk import Risk
+from pp_blackstart.tables.draft import working_copy
+from tests.helpers.feeders import random_field_study
+
+
+def study_of(net, scenarios, foresight=True):
+    return prepare_study(working_copy(net, buying=False), scenarios, buying=False, foresight=foresight)[0]
+
+
+def random_equipped_study(seed):
+    """With two smart switches anywhere. One in four has the paper's rules."""
+    net, scenarios, foresight = random_field_study(seed, n_steps=8)
+    for switch in np.random.default_rng([seed, 2]).choice(net.switch.index, 2, replace=False):
+        bs.create_ssw(net, switch)
+    if seed % 4 == 0 and len(net.storage) + len(net.get("gen_gfm", ())) < 2:
+        bs.configure(net, rules="paper", grid_mva=None)
+    return study_of(net, scenarios, foresight)
+
+
+def exact_models(study):
+    return playbook_programs(Scope(study, study.existing, all_limits(study)), Risk(study), Clock(math.inf))
+
+
+def value_in(study, model, schedules, loads=True):
+    """The best value of a playbook's model with the switching of these schedules, and unless not `loads` their loads."""
+    each = [_decisions(Scope(study, study.existing, all_limits(study)), own, loads) for own in schedules]
+    for name in each[0]:
+        model = model.fixed(
+            model.columns[name], np.vstack([np.reshape(own[name], (-1, study.n_steps)) for own in each])
+        )
+    return solve_mip(model.enveloped(), Clock(math.inf), gap=0).value
+
+
+def _decisions(scope, schedule, with_loads):
+    study, links, smart = scope.study, scope.study.feeder.links, list(scope.sync_links)
+    found = {"start": schedule.started[np.argsort(study.places_of(scope.design))]}
+    if study.settings.field_rules:
+        found |= {"synchronize": schedule.closing[smart], "closed": schedule.closed, "live": schedule.live}
+    else:
+        # A switch has fed the side that became live when it closed.
+        fed, live = schedule.fed, schedule.live
+        found["feed"] = [fed[e] & (fed[e] == live[links[e].segments[side]]).all() for e, side in scope.arcs]
+        found["sync"] = schedule.synced[smart]
+    if with_loads:
+        loads = np.array([members[0] for members in scope.pick_ups], int)
+        block = np.array([(loads[:g] == k).sum() for g, k in enumerate(loads)])
+        found["pick_up"] = schedule.on[loads] * study.demand.blocks[loads, None] > block[:, None] + 0.5
+    return found

@@ -1,0 +1,120 @@
+"""The baseline, the benefit and its gap, the advice on a wide gap, and starting from a plan."""
+
+import copy
+import math
+
+import pandapower as pp
+import pytest
+
+import pp_blackstart as bs
+from pp_blackstart.analysis.advice import Shortfall, advice
+from pp_blackstart.solve.planning import Planning
+from pp_blackstart.solve.standing import Finding, Standing, Targets
+from pp_blackstart.study.gaps import benefit_gap
+from pp_blackstart.study.schedule import Solution
+from tests.helpers.feeders import chain, equip, field, outage, random_field_study, seeds, solve
+from tests.helpers.studies import study_of
+
+
+def test_the_figures_of_a_small_net_by_hand():
+    # 0.1 MW at 20 for each MWh: the grid alone serves the last of two hours, and the battery the first too.
+    net = field((0.1,), n_steps=8)
+    plan = solve(bs.allocate, net, outage(60))
+    assert (plan.baseline, plan.benefit) == pytest.approx((-2, 2 - plan.cost), abs=5e-3)
+    assert plan.benefit_gap == pytest.approx(0, abs=1e-4)
+    assert str(plan).splitlines()[2].startswith(f"Benefit {plan.benefit:.3f} over a baseline of -2.000")
+    again = solve(bs.restore, net, outage(60))
+    assert again.baseline == pytest.approx(plan.cost - 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", seeds(3))
+def test_the_baseline_is_a_restore_without_the_new_equipment(seed):
+    net, scenarios, foresight = random_field_study(seed, n_steps=6)
+    plan = solve(bs.allocate, copy.deepcopy(net), scenarios, gap=0.3, foresight=foresight, time_limit_s=10)
+    bare = solve(bs.restore, net, scenarios, gap=1e-4, foresight=foresight)
+    assert bare.bound - 1e-6 <= plan.baseline <= bare.objective + 0.05 * abs(bare.objective)
+
+
+@pytest.mark.parametrize(
+    ("objective", "baseline", "bound", "expected"),
+    [(-12, -10, -14, 0.5), (-9, -10, -12, 1.5), (-10, -10, -10.009, 0), (-10, -10, -10.011, 1), (-1, 0, -1, 0)],
+)
+def test_the_benefit_gap(objective, baseline, bound, expected):
+    assert benefit_gap(objective, baseline, bound) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("targets", [Targets(0.01, 0.05), Targets(0.5, 0.05), Targets(0.01, 1), Targets(0.5, 0)])
+@pytest.mark.parametrize("baseline", [-80, -99.99, -100.5])
+def test_a_bound_within_the_slack_meets_both_targets_and_one_beyond_does_not(targets, baseline):
+    for share, expected in ((1, True), (1.01, False)):
+        standing = Standing(targets, None)
+        standing.learn(Finding(Solution(None, (), -100.0), baseline, opened=True))
+        standing.learn(Finding(bound=-100 - share * standing.slack))
+        assert standing.is_settled == expected
+
+
+@pytest.mark.slow
+def test_the_search_goes_on_until_both_gaps_are_met():
+    net, scenarios = bs.networks.village(), bs.networks.village_scenarios()
+    loose, tight = (solve(bs.allocate, net, scenarios, gap=0.5, benefit_gap=own) for own in (1, 0.05))
+    assert (loose.status, tight.status) == ("gap_reached", "gap_reached")
+    assert tight.benefit_gap <= 0.05 < loose.benefit_gap
+    assert not any("No plan is better" in note for note in tight.notes)
+
+
+@pytest.mark.slow
+def test_a_search_without_a_proof_uses_its_time_and_gives_advice():
+    plan = solve(bs.allocate, bs.networks.village(), bs.networks.village_scenarios(), benefit_gap=0, time_limit_s=6)
+    assert plan.status == "time_limit"
+    assert f"No plan is better by more than {plan.objective - plan.bound:.3g}" in plan.notes[1]
+
+
+@pytest.mark.parametrize(
+    ("shortfall", "said", "unsaid"),
+    [
+        (Shortfall(math.inf, 0, 0), "raise time_limit_s", "ac_safe"),
+        (Shortfall(2.05, 1, 0), "About 50 % of that gap is what AC costs", "raise time_limit_s"),
+        (Shortfall(2, 0, 1.5), "About 75 % comes from loads being whole", "AC"),
+    ],
+)
+def test_the_advice_names_what_widens_the_gap(shortfall, said, unsaid):
+    (text,) = advice(study_of(field((0.1,)), outage()), -12, -10, -14, shortfall, out_of_time=True)
+    assert text.startswith("No plan is better by more than 2, which is 50 % of the most")
+    assert said in text and unsaid not in text
+
+
+@pytest.fixture(scope="module")
+def started():
+    net = bs.networks.village()
+    return net, bs.allocate(net, bs.networks.village_scenarios(), progress=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", [bs.allocate, bs.restore])
+def test_a_search_begins_with_the_plan_of_its_start(started, call, monkeypatch):
+    start, first = started
+    net = pp.from_json_string(pp.to_json(start))
+    # Nothing else may find a plan.
+    monkeypatch.setattr(Planning, "moves", lambda *_: [])
+    plan = solve(call, net, bs.networks.village_scenarios(), gap=0.5, start=net, ac_safe=True)
+    assert plan.objective == pytest.approx(first.objective)
+    assert bs.verify(net).ok.all()
+
+
+@pytest.mark.slow
+def test_a_start_for_other_settings_is_fitted_to_them(started):
+    net = bs.networks.village()
+    bs.configure(net, budget_mwh=1.2, max_sheds_per_day=0)
+    plan = solve(bs.allocate, net, bs.networks.village_scenarios(), gap=0.05, start=started[0])
+    assert plan.batteries.max_e_mwh.sum() <= 1.2 + 1e-9
+    plan = solve(bs.restore, bs.networks.village(), bs.networks.village_scenarios(), gap=0.5, start=started[0])
+    assert sum("of start is not this study's, and is left out" in note for note in plan.notes) == 2
+
+
+def test_a_start_that_cannot_serve_is_refused_with_the_cause():
+    solved = equip(chain((0.1,), (0.1,)), [(1, 1, 1)])
+    solve(bs.restore, solved, outage())
+    for start, cause in (("plan.json", "not str"), (chain((0.1,)), "holds no plan"), (solved, "another feeder")):
+        with pytest.raises(bs.BlackstartError, match=f"start.*{cause}"):
+            solve(bs.allocate, chain((0.1,)), outage(), start=start)
