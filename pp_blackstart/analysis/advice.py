@@ -37,7 +37,7 @@ def advice(
         texts.append("The second half of the search gained little, so more time may not help.")
     if (share := min(1.0, shortfall.to_ac / gap)) > _NOTABLE:
         texts.append(
-            f"About {100 * share:.0f} % of that gap is what AC costs, which the bound leaves out; ac_safe=False shows the rest."
+            f"About {100 * share:.0f} % of that gap is what AC costs, which the bound leaves out (see ac_safe)."
         )
     if (share := min(1.0, shortfall.to_whole_loads / gap)) > _NOTABLE:
         remedy = "; a lower block_percent splits large ones further" if study.settings.field_rules else ""

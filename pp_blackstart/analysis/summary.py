@@ -73,10 +73,8 @@ class Plan:
         n = len(self.scenarios)
         lines = [f"Black-start plan for {n} scenario{'s' * (n != 1)}", ""]
         if not math.isnan(self.baseline):
-            lines += [
-                f"Benefit {self.benefit:.3f} over a baseline of {self.baseline:.3f}, benefit gap {100 * self.benefit_gap:.1f} %",
-                "",
-            ]
+            missed = f"benefit gap {100 * self.benefit_gap:.1f} %"
+            lines += [f"Benefit {self.benefit:.3f} over a baseline of {self.baseline:.3f}, {missed}", ""]
         lines += ["Batteries"]
         lines += [
             f"  bus {b.bus} (segment {b.segment}): {b.sn_mva:.3f} MVA, {b.max_e_mwh:.3f} MWh{_own(b.planned)}"

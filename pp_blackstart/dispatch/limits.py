@@ -50,7 +50,7 @@ class Limits:
     def __init__(self, frame: Frame, islands: dict[Island, list[int]], surge_mva: np.ndarray, *, literal: bool) -> None:
         self._frame, self._islands, self._surge_mva, self._literal = frame, islands, surge_mva, literal
         study, feeder = frame.study, frame.study.feeder
-        self._homes = feeder.homes, np.append(study.topology.branch_homes, np.arange(len(feeder.segments)))
+        self._homes = [feeder.homes, np.append(study.topology.branch_homes, np.arange(len(feeder.segments)))]
         self._island = np.full(frame.course.live.shape, -1)
         for k, (island, steps) in enumerate(islands.items()):
             self._island[np.ix_(island.circuit.segments, steps)] = k
@@ -138,7 +138,7 @@ class Limits:
 
     def _worst(self, kind: Kind, cells: tuple[np.ndarray, ...], excess: np.ndarray, facets: np.ndarray) -> np.ndarray:
         element, phase, step = cells
-        groups = (self._homes[kind >= Kind.EMERGENCY][element] * 3 + phase) * self._island.shape[1] + step
+        groups = (self._homes[int(kind >= Kind.EMERGENCY)][element] * 3 + phase) * self._island.shape[1] + step
         return np.column_stack([0 * step + kind, element, phase, step, facets])[worst_of_each(groups, excess)]
 
     def applying(self, limits: np.ndarray) -> np.ndarray:

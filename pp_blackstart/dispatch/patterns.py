@@ -1,4 +1,4 @@
-"""When a load is on. A pattern is its status in each step, and the program mixes the patterns that it has been given."""
+"""When a load is on. A pattern is its status in each step, and the program mixes those that it has."""
 
 import numpy as np
 

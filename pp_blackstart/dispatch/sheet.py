@@ -77,7 +77,7 @@ class Sheet:
         for island, steps in self._islands.items():
             forming[3 * island.home, steps] = not island.is_grid
             forming[3 * island.home + 1 : 3 * island.home + 3, steps] = not (island.is_balanced or frame.one_phase)
-            working[np.ix_(np.array([own.regulator for own in island.circuit.controls[1:]], int), steps)] = True
+            working[np.array([own.regulator for own in island.circuit.controls[1:]], int)[:, None], steps] = True
         moving, output = frame.preference * feeder.load_mw, self.sources.output
         self._variable = Linear.stack([
             Linear.of(curtailed[homes] * parts.is_pv[:, None]) * -sun,
@@ -95,8 +95,8 @@ class Sheet:
         self.limits = Limits(frame, self._islands, parts.surge_mva, literal=literal)
         self._taken, self._rows, self._offsets = np.zeros((0, 5), int), np.zeros(0, int), np.zeros(0)
         self._add_equations()
-        steps, factors = self.limits.tap_ranges(islands.boosts)
-        self._add_limits(steps, factors.reshape(len(steps), len(self._fixed)), np.zeros(len(steps)))
+        regulated, factors = self.limits.tap_ranges(islands.boosts)
+        self._add_limits(regulated, factors, np.zeros(len(regulated)))
         windows = self.limits.windows()
         self._windows = self._add_limits(
             np.array([t for t, _, _ in windows], int),
@@ -136,7 +136,7 @@ class Sheet:
         return Entries.joined([plain, patterns], below=False), constant
 
     def _add_equations(self) -> None:
-        steps, rows = list[int](), []
+        steps, rows = list[int](), list[np.ndarray]()
         for island, own in self._islands.items():
             equations = (
                 3 * island.equations[:, 0]

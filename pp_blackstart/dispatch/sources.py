@@ -88,7 +88,7 @@ class Pool:
 
 
 class Sources:
-    """`output` is (sources, 6, steps), and `storage` (stores, steps). `loans` are energy beyond each source's, and zero."""
+    """`output` is (sources, 6, steps), and `storage` (stores, steps). `loans` of energy are held at zero."""
 
     def __init__(self, frame: Frame, reconnected: np.ndarray) -> None:
         self._frame, study, tableau, batteries = frame, frame.study, frame.tableau, frame.design.batteries
@@ -147,7 +147,7 @@ class Sources:
         idle, min_load, mva = np.array([(b.idle, b.min_load, b.sn_mva) for b in batteries]).reshape(-1, 3).T[:, :, None]
         used, lost = self._summed(self._p_mw * (1 - idle), idle * mva, running, efficiency)
         each, price = np.arange(len(batteries))[:, None], _LOAN * frame.weight * frame.study.worth.most_per_mwh
-        self.loans = frame.tableau.columns(running.any(axis=1), 0, 0, price)
+        self.loans = frame.tableau.columns(running.sum(axis=1) > 0, 0, 0, price)
         lost = lost - Linear.of(self.loans[:, None])
         self.pool.add(
             used + lost - self._mwh * ((start - least) / 100), 0, running, each, 1 + running.size + self._cells

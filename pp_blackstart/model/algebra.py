@@ -35,6 +35,6 @@ def dot(terms: Iterable[tuple[float, Expr]]) -> Expr:
     return pyo.quicksum(float(factor) * variable for factor, variable in terms if abs(factor) > 1e-12)
 
 
-def at(variable: Any, *index: int) -> Expr:
+def at(variable: Any, *index: Any) -> Expr:
     """A variable whose last index is a step, or 0 before the first step."""
     return variable[index] if index[-1] >= 0 else 0

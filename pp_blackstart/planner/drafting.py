@@ -61,7 +61,7 @@ def in_style(study: Study, design: Design, s: int, style: Style) -> Script:
 
 
 def script_of(study: Study, design: Design, s: int, course: Course) -> Script:
-    """One that gives the course of a playbook's longest outage, or nearly so. What came as soon as it could, still does."""
+    """One that gives the course of a playbook's longest outage, or nearly so. What came at once, still does."""
     script, links = in_style(study, design, s, Style()), study.feeder.links
     back, tied = study.time.grid_step(study.scenarios[study.playbooks[s][0]]), course.tied(study)
     apart, leaves, came = course.live & ~tied, np.full(len(tied), NEVER), rises(course.live)
@@ -78,7 +78,7 @@ def script_of(study: Study, design: Design, s: int, course: Course) -> Script:
                 script.grid_waits[m] = (t - back) * (t > since and m in study.demand.unswitched_homes)
             elif came[parent, t - 1] and not apart[m, :t].any():
                 apart[m, :t] = True
-    for m in np.flatnonzero(apart.any(axis=1)):
+    for m in np.flatnonzero(apart.any(axis=1)).tolist():
         end = study.n_steps - int(apart[m, ::-1].argmax())
         if end == study.n_steps or tied[m, end] or end >= back - 1:
             apart[m, end:], leaves[m] = True, NEVER if end == study.n_steps or tied[m, end] else end - back

@@ -129,7 +129,7 @@ class Routes:
             taken.update(ways)
 
     def earliest(self, m: int, back: int) -> int:
-        """Roughly the step in which the grid is at a segment, if it is back in step `back` and no island is in its way."""
+        """Roughly the step in which the grid is at a segment, if it is back in step `back` and meets no island."""
         if (way := self.way(m)) is None:
             return self._study.n_steps
         s = self._study.settings

@@ -1,4 +1,4 @@
-"""A script says what is to be switched. Acting it out gives a course that obeys the rules, as a wish waits until it can."""
+"""A script says what is to be switched. Acting it out gives a valid course, as each wish waits until it may."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -54,7 +54,7 @@ def act_out(study: Study, design: Design, s: int, script: Script) -> tuple[Cours
 
 
 class _Stage:
-    """The state in a step. `tied` has the closings of this step on the way from the grid to each segment that it has."""
+    """The state in a step. For each segment on the grid, `tied` counts this step's closings on the way to it."""
 
     def __init__(self, study: Study, design: Design, scenario: Scenario, script: Script) -> None:
         self.study, self.script, self.smart, self.links = study, script, design.smart, study.feeder.links

@@ -80,7 +80,7 @@ class Benders:
                     values = dict(zip(_LINKING, np.split(point, ends[:-1]), strict=True))
                     lane.report(Finding(proposal=Proposal(design_at(scope, values))))
                 yield True
-                # The cuts are taken beside the point, so they need not reach its value. They have had their say if it recurs.
+                # Cuts beside a point need not reach its value. They have had their say if it recurs.
                 if any(np.allclose(point, own, rtol=0.005) for own in seen) or (
                     master is not masters[-1] and self._is_solved(value, bound, 2 * _ENOUGH)
                 ):

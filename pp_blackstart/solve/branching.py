@@ -23,6 +23,7 @@ from pp_blackstart.solve.programs import compiling_s, playbook_programs, rows_of
 from pp_blackstart.solve.standing import Finding, Proposal
 from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.risk import Risk
+from pp_blackstart.study.schedule import Course
 from pp_blackstart.study.study import Study
 
 _EXACT = 1e-7
@@ -161,7 +162,7 @@ class Branching:
             yield True
 
     def _proposal(self, scope: Scope, nodes: dict[int, _Node], points: dict[int, np.ndarray]) -> Proposal:
-        study, design, courses, on = self._study, self._study.existing, {}, {}
+        study, design, courses, on = self._study, self._study.existing, dict[int, Course](), dict[int, np.ndarray]()
         for s, x in points.items():
             values = {name: x[own] for name, own in nodes[s].program.columns.items()}
             members = list(range(len(study.scenarios))) if study.buying else study.playbooks[s]

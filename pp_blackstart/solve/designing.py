@@ -147,7 +147,7 @@ class Designing(Drafting):
         while True:
             best = self.best
             moves = (
-                [(k, bus) for k in np.flatnonzero(is_new(best.design)) for bus in self._buses(best.design, k)]
+                [(k, bus) for k in np.flatnonzero(is_new(best.design)).tolist() for bus in self._buses(best.design, k)]
                 if best
                 else []
             )
@@ -157,7 +157,9 @@ class Designing(Drafting):
                 batteries = list(best.design.batteries)
                 batteries[move[0]] = replace(batteries[move[0]], bus=move[1])
                 acts = [
-                    self.drafter.act(s, act.origin, act.script, [x.course for x in act.parts.values()], act)
+                    self.drafter.act(
+                        best.design, s, act.origin, act.script, [x.course for x in act.parts.values()], act
+                    )
                     for s, act in enumerate(best.acts)
                 ]
                 self.offer(replace(best.design, batteries=tuple(batteries)), acts)
@@ -180,7 +182,8 @@ class Designing(Drafting):
         """Other sizes can call for other switching, which the sizes then follow."""
         tried = set[object]()
         while True:
-            best, new = self.best, np.flatnonzero(is_new(self.best.design)) if self.best else []
+            best = self.best
+            new: list[int] = np.flatnonzero(is_new(best.design)).tolist() if best else []
             shakes = [
                 (factor, rows, k)
                 for factor in _SHAKES
@@ -191,6 +194,6 @@ class Designing(Drafting):
             if best is not None and shake is not None:
                 tried.add((self.layout, shake))
                 sizes = sizes_of(best.design)
-                sizes[np.ix_(shake[1], new if shake[2] is None else [shake[2]])] *= shake[0]
+                sizes[np.array(shake[1])[:, None], new if shake[2] is None else [shake[2]]] *= shake[0]
                 self.restyle(within_budgets(self.study, best.design, sizes), best.acts)
             yield shake is not None

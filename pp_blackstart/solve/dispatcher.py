@@ -1,4 +1,4 @@
-"""Solve the program of given courses: add the rows that its point breaks and the patterns that pay, until there are none."""
+"""Solve the program of given courses: add the rows that it breaks and the patterns that pay, until none is left."""
 
 import math
 from collections.abc import Mapping
@@ -121,7 +121,7 @@ class Dispatcher:
         """Two sources have one frequency: sag times rating over rating is the same. Their ratings keep their ratio."""
         each = [sheet.sources.sharing() for sheet in self.sheets.values()]
         self._pairs = np.array([np.concatenate([own[side] for own in each]) for side in (0, 1)])
-        self._sags = [Linear.stack([own[side] for own in each]) for side in (2, 3)]
+        self._sags = [Linear.stack([own[2] for own in each]), Linear.stack([own[3] for own in each])]
         self._ratios = np.unique(self._pairs, axis=1) if sizes is not Sizes.FIXED else self._pairs[:, :0]
         mva, ratings = sizes_of(self._design)[0], Linear.of(self._sizes[0])
         first, second = (own * (1 / mva[k]) for own, k in zip(self._sags, self._pairs, strict=True))
@@ -143,7 +143,7 @@ class Dispatcher:
         self._lp.bound_rows(self._keeping, np.full(len(self._keeping), -step), np.full(len(self._keeping), step))
 
     def lend(self) -> None:
-        """Let the sources borrow energy. That stands for leaving load dark which has no switch, and which the course has on."""
+        """Let the sources borrow energy. That stands for leaving load dark which the course has on."""
         self._loans = np.setdiff1d(np.concatenate([sheet.sources.loans for sheet in self.sheets.values()]), [0])
         self._lp.bound(self._loans, np.zeros(len(self._loans)), np.full(len(self._loans), np.inf))
 

@@ -99,7 +99,7 @@ class Drafter:
         return found.clip(min=1e-4 * found.max())
 
     def act(
-        self, s: int, origin: Origin, script: Script, courses: Sequence[Course], like: Act | None = None
+        self, design: Design, s: int, origin: Origin, script: Script, courses: Sequence[Course], like: Act | None = None
     ) -> Act | None:
         """`like` lends what is known of its loads and limits."""
         if not all(self.ground.islands.can_flow(design, own) for own in courses):
@@ -112,7 +112,7 @@ class Drafter:
     def acted(self, design: Design, s: int, origin: Origin, script: Script, like: Act | None = None) -> Act | None:
         self.clock.spend(4e-5 * self.study.n_steps * len(self.study.playbooks[s]))
         courses = act_out(self.study, design, s, script)
-        return None if courses is None else self.act(s, origin, script, courses, like)
+        return None if courses is None else self.act(design, s, origin, script, courses, like)
 
     def fresh(self, design: Design, s: int, origin: Origin, like: Act | None = None) -> Act | None:
         """In the style of an act that it is `like`, it also keeps segments out of islands when that does."""
@@ -124,7 +124,9 @@ class Drafter:
         walked = self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, origin, Fidelity.ROUGH)
         if walked is None:
             return None
-        return self.act(s, origin, script_of(self.study, design, s, walked.schedules[0]), walked.schedules, like)
+        return self.act(
+            design, s, origin, script_of(self.study, design, s, walked.schedules[0]), walked.schedules, like
+        )
 
     def origins(self, design: Design, s: int) -> Iterator[Origin]:
         """Those that can differ. A walk is needed where a segment's own load decides whether it can be live."""

@@ -87,7 +87,7 @@ class Planning:
             self.rough.attempt(self.study.existing)
 
     def moves(self, name: str = "", share: float = 1.0) -> list[Move]:
-        """Those on drafts stop while there is still time to make a plan of the best. Each has its share, and its wait."""
+        """Each has its share and its wait. Those on drafts stop while there is time to make a plan of the best."""
         many = len(self.study.scenarios) / len(self.rough.study.scenarios)
         drafting = [("scripts", self.rough.tuning(), 0.7, 0.0)]
         if isinstance(self.rough, Designing):
@@ -124,8 +124,10 @@ class Planning:
         for s, members in enumerate(self.study.playbooks):
             own = next(act for group, act in zip(self._groups, draft.acts, strict=True) if members[0] in group)
             known = [
-                tuned and tuned[s],
-                drafter.acted(draft.design, s, own.origin, own.script, self.full.best and self.full.best.acts[s]),
+                tuned[s] if tuned else None,
+                drafter.acted(
+                    draft.design, s, own.origin, own.script, self.full.best.acts[s] if self.full.best else None
+                ),
             ]
             acts.append(drafter.best(draft.design, s, known))
             if acts[-1] is None or any(x.damage for x in self.study.scenarios):
@@ -165,7 +167,7 @@ class Planning:
                 continue
             script = script_of(self.study, design, s, proposal.courses[members[0]])
             if proposal.on:
-                acts.append(drafter.act(s, Style(), script, [proposal.courses[k] for k in members]))
+                acts.append(drafter.act(design, s, Style(), script, [proposal.courses[k] for k in members]))
             else:
                 acts.append(drafter.best(design, s, [known, drafter.acted(design, s, Style(), script)]))
         self.full.offer(design, acts)

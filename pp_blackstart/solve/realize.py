@@ -73,7 +73,7 @@ def played(
     *,
     literal: bool = False,
 ) -> Played | None:
-    """The longest outage first, in the program `trunk` if there is one. The others follow it until their grid is back."""
+    """The longest outage first, in the program `trunk` if given. The others follow it until their grid is back."""
     study, ground, schedules, found = drafter.study, drafter.ground, [], {}
     first, longest = as_trunk(drafter, parts)
     trunk = trunk or Dispatcher(ground, design, {first: longest}, Sizes.FIXED, literal=literal)

@@ -135,7 +135,7 @@ class Search:
             if (failing := baseline.walk()) is None:
                 break
         else:
-            raise _grid_overloaded(study.scenarios[study.playbooks[failing][-1]].name)
+            raise _grid_overloaded(study.scenarios[study.playbooks[failing or 0][-1]].name)
         planning = Planning(study, self._shortcuts, lane, workers, lane.report, ac_safe=ac_safe)
         for finding in self._known:
             lane.report(finding)
@@ -187,7 +187,7 @@ class Search:
 
 def _grid_overloaded(scenario: str) -> BlackstartError:
     return BlackstartError(
-        f"In scenario {scenario!r} the loads and PV that no switch parts from the grid break a voltage limit or a rating "
-        "when the grid carries them alone, as it must be able to. Put a switch before them, or widen vm_min_pu, "
+        f"In scenario {scenario!r} the loads and PV that no switch parts from the grid break a voltage limit or a "
+        "rating when the grid carries them alone, as it must be able to. Put a switch before them, or widen vm_min_pu, "
         "vm_max_pu or grid_mva."
     )

@@ -34,7 +34,7 @@ def exact_models(study):
 
 
 def value_in(study, model, schedules, loads=True):
-    """The best value of a playbook's model with the switching of these schedules, and unless not `loads` their loads."""
+    """The best value of a playbook's model with the switching of these schedules, and with `loads` their loads."""
     each = [_decisions(Scope(study, study.existing, all_limits(study)), own, loads) for own in schedules]
     for name in each[0]:
         model = model.fixed(

@@ -57,9 +57,9 @@ def test_a_bound_within_the_slack_meets_both_targets_and_one_beyond_does_not(tar
 @pytest.mark.slow
 def test_the_search_goes_on_until_both_gaps_are_met():
     net, scenarios = bs.networks.village(), bs.networks.village_scenarios()
-    loose, tight = (solve(bs.allocate, net, scenarios, gap=0.5, benefit_gap=own) for own in (1, 0.05))
+    loose, tight = (solve(bs.allocate, net, scenarios, gap=0.5, benefit_gap=own) for own in (0.3, 0.02))
     assert (loose.status, tight.status) == ("gap_reached", "gap_reached")
-    assert tight.benefit_gap <= 0.05 < loose.benefit_gap
+    assert tight.benefit_gap <= 0.02 < loose.benefit_gap <= 0.3
     assert not any("No plan is better" in note for note in tight.notes)
 
 
