@@ -12,6 +12,7 @@ from pp_blackstart.planner.parts import rows_of
 from pp_blackstart.study.schedule import Course
 
 _STRAIGHT = np.eye(6)
+_MOST_SQUARED = 1.4
 
 # An island's segments, its links, its reference and its sources.
 Outline = tuple[tuple[int, ...], tuple[int, ...], int, tuple[int, ...]]
@@ -31,6 +32,9 @@ class Islands:
         ends = np.cumsum(sizes).tolist()
         self.parts, self.stores, self.held, self.boosts = map(slice, [0, *ends], ends)
         self.outputs = ends[-1]
+        # Whatever voltage a regulator is given, its taps add less than this.
+        gains = [tap.gain(np.array([tap.lowest, tap.highest])) ** 2 - 1 for _, tap in feeder.regulators]
+        self.most_boost = _MOST_SQUARED * np.abs(gains).reshape(-1, 2).max(axis=1)
         self.get = lru_cache(circuits.kept)(self._new)
 
     def _new(

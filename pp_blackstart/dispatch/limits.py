@@ -21,6 +21,7 @@ _OWN_SURGE = 2.0
 _NEGLIGIBLE_SHARE = 0.002
 # A row's unit of squared voltage is like the whole feeder's load.
 _FULL_DROP = 0.1
+_UNCHANGED = 1e-11
 
 
 class Kind(IntEnum):
@@ -56,6 +57,7 @@ class Limits:
             self._island[np.ix_(island.circuit.segments, steps)] = k
         self._tied, self._phases = frame.with_grid(frame.islands), slice(1 if frame.one_phase else 3)
         self._per_squared = feeder.load_mw / _FULL_DROP
+        self.steps_seen = 0
         self.reserve(Reserves.none(study))
 
     def reserve(self, reserves: Reserves) -> None:
@@ -85,42 +87,59 @@ class Limits:
         at_grids[grids] = ((study.settings.grid_mva or np.inf) - reserves.mva[grids, None]) / 3
         rated = lasting * self._ratings[:, :, None]
         self._room += [np.vstack([rated * allowance.emergency[:, None, None], at_grids]), rated]
+        self._passed: np.ndarray = np.full(1, np.nan)
         self._net_error = reserves.low_pu - reserves.high_pu
 
-    def state(self, inputs: np.ndarray) -> State:
-        squared, flows = (
-            np.zeros((len(self._homes[0]), 3, inputs.shape[1])),
-            np.zeros((len(self._homes[1]), 6, inputs.shape[1])),
-        )
-        n_branches = len(self._ratings)
-        for island, steps in self._islands.items():
-            circuit, state = island.circuit, island.state(inputs[:, steps])
-            rows, first = np.append(circuit.branches, n_branches + island.home), 6 * len(circuit.branches) + 6
-            flows[rows[:, None], :, steps] = state[:first].reshape(-1, 6, len(steps)).transpose(0, 2, 1)
-            squared[circuit.buses[:, None], :, steps] = state[first:].reshape(-1, 3, len(steps)).transpose(0, 2, 1)
+    def state(self, inputs: np.ndarray, steps: np.ndarray) -> State:
+        """`inputs` has a column for each of these `steps`."""
+        squared, flows = np.zeros((len(self._homes[0]), 3, len(steps))), np.zeros((len(self._homes[1]), 6, len(steps)))
+        for k, island in enumerate(self._islands):
+            if len(own := np.flatnonzero(self._island[island.home, steps] == k)):
+                circuit, state = island.circuit, island.state(inputs[:, own])
+                rows, first = (
+                    np.append(circuit.branches, len(self._ratings) + island.home),
+                    6 * len(circuit.branches) + 6,
+                )
+                flows[rows[:, None], :, own] = state[:first].reshape(-1, 6, len(own)).transpose(0, 2, 1)
+                squared[circuit.buses[:, None], :, own] = state[first:].reshape(-1, 3, len(own)).transpose(0, 2, 1)
         return State(squared, flows)
 
     def broken(self, inputs: np.ndarray, extra: np.ndarray, tolerance: float) -> np.ndarray:
-        """The worst of each kind in each segment, phase and step. `extra` is the surge in the parts' multipliers."""
-        state, surge_mva, room = self.state(inputs), self._surge_mva @ extra, self._room
+        """The worst of each kind in each segment, phase and step. `extra` is the surge in the parts' multipliers.
+
+        A step is not looked at again while its inputs are those with which it passed.
+        """
+        steps = np.flatnonzero(~(np.abs(inputs - self._passed) < _UNCHANGED).all(axis=0))
+        found = self._broken(inputs[:, steps], extra[:, steps], steps, tolerance)
+        found[:, 3] = steps[found[:, 3]]
+        self._passed = np.where(np.isin(np.arange(inputs.shape[1]), steps), inputs, self._passed)
+        self._passed[:, found[:, 3]] = np.nan
+        self.steps_seen += len(steps)
+        return found
+
+    def _broken(self, inputs: np.ndarray, extra: np.ndarray, steps: np.ndarray, tolerance: float) -> np.ndarray:
+        state, surge_mva, room = (
+            self.state(inputs, steps),
+            self._surge_mva @ extra,
+            [own[..., steps] for own in self._room],
+        )
         squared, found = state.squared[:, self._phases], []
-        for kind, value in zip(Kind, (squared, -squared - self._dips * surge_mva, -squared), strict=False):
+        for kind, value in zip(Kind, (squared, -squared - self._dips[..., steps] * surge_mva, -squared), strict=False):
             excess = self._per_squared * (value - room[kind])
             if len((cells := np.nonzero(excess > tolerance))[0]):
                 found.append(self._worst(kind, cells, excess[cells], 0 * cells[0]))
         found.append(self._overloads(Kind.EMERGENCY, state.flows, room[Kind.EMERGENCY], tolerance))
         flows, lasting = state.flows[: len(self._ratings)], room[Kind.LASTING]
-        if (
-            len(over := self._overloads(Kind.LASTING, flows, lasting, tolerance))
-            and self._frame.study.settings.field_rules
-        ):
+        over = np.unique(self._overloads(Kind.LASTING, flows, lasting, tolerance)[:, 3])
+        if len(over) and self._frame.study.settings.field_rules:
+            flows, lasting = flows[..., over], lasting[..., over]
             if self._literal:
-                lasting = lasting + self._per_surge[:, :, None] * surge_mva
+                lasting = lasting + self._per_surge[:, :, None] * surge_mva[over]
             else:
-                surge = np.vstack([extra, np.zeros((len(inputs) - len(extra), extra.shape[1]))])
-                flows = flows - _OWN_SURGE * self.state(surge).flows[: len(flows)]
-            over = self._overloads(Kind.LASTING, flows, lasting, tolerance)
-            found.append(over)
+                surge = np.vstack([extra[:, over], np.zeros((len(inputs) - len(extra), len(over)))])
+                flows = flows - _OWN_SURGE * self.state(surge, steps[over]).flows[: len(flows)]
+            found.append(self._overloads(Kind.LASTING, flows, lasting, tolerance))
+            found[-1][:, 3] = over[found[-1][:, 3]]
         return np.vstack(found)
 
     @property
@@ -208,7 +227,7 @@ class Limits:
                     rows.append((t, self._per_squared * own, self._per_squared * upper))
         return rows
 
-    def tap_ranges(self, boosts: slice) -> tuple[np.ndarray, np.ndarray]:
+    def tap_ranges(self, boosts: slice, n_inputs: int) -> tuple[np.ndarray, np.ndarray]:
         """The steps and the factors of the rows that keep each working regulator within its taps. Their limit is 0."""
         steps, rows = [], []
         for island, own in self._islands.items():
@@ -217,4 +236,4 @@ class Limits:
                 ends[:, boosts.start + control.regulator] -= [1, -1]
                 steps += own * 2
                 rows += [self._per_squared * row for row in ends for _ in own]
-        return np.array(steps, int), np.array(rows)
+        return np.array(steps, int), np.reshape(rows, (-1, n_inputs))

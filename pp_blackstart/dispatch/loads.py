@@ -41,15 +41,18 @@ class Loads:
         nothing = Entries.of(Linear.of(np.zeros(len(self.items), int)))
         self._choices = tableau.equations(nothing, 1)
 
-    def entries(self, steps: np.ndarray, by_multiplier: np.ndarray, by_surge: np.ndarray) -> Entries:
-        """For the rows that are added next, from their factors on each part's multiplier and on the surge in it."""
+    def entries(self, steps: np.ndarray, by_multiplier: np.ndarray, by_surge: np.ndarray) -> tuple[Entries, np.ndarray]:
+        """For the rows that are added next, from their factors on each part's multiplier and on the surge in it.
+
+        A column holds only how its pattern differs from being on throughout. The rest is each row's constant.
+        """
         levels = self._levels[:, steps].T
         by_status, by_extra = by_multiplier[:, self.parts] * levels, (by_multiplier + by_surge)[:, self.parts] * levels
         self._rows = np.append(self._rows, self._tableau.n_rows + np.arange(len(steps)))
         self._steps = np.append(self._steps, steps)
         self._by_status, self._by_extra = np.vstack([self._by_status, by_status]), np.vstack([self._by_extra, by_extra])
-        values = by_status[:, self.owner] * self.on.T[steps] + by_extra[:, self.owner] * self._extra.T[steps]
-        return Entries.dense(values, self.columns)
+        values = by_extra[:, self.owner] * self._extra.T[steps] - by_status[:, self.owner] * ~self.on.T[steps]
+        return Entries.dense(values, self.columns), by_status.sum(axis=1)
 
     def nearest(self, loads: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The patterns that the rules allow and that are nearest to these. They rather leave a step out."""
@@ -72,7 +75,7 @@ class Loads:
             self._known.update(keys)
             loads, on = loads[new], on[new]
             extra, steps = self._surge.extra(on), self._steps
-            values = self._by_status.T[loads] * on[:, steps] + self._by_extra.T[loads] * extra[:, steps]
+            values = self._by_extra.T[loads] * extra[:, steps] - self._by_status.T[loads] * ~on[:, steps]
             entries = [Entries.dense(values, self._rows), Entries.of(Linear.of(self._choices[loads]))]
             cost = self._price(loads, on, extra, self._per_step, self._per_extra)
             columns = self._tableau.columns(
@@ -95,7 +98,7 @@ class Loads:
         per_step, per_extra = self._per_step - self._by_status.T @ by_step, self._per_extra - self._by_extra.T @ by_step
         on = self._cheapest(loads, per_step[loads], per_extra[loads], self._per_shed[loads])
         price = self._price(loads, on, self._surge.extra(on), per_step, per_extra)
-        return on, duals[self._choices[loads]] - price
+        return on, duals[self._choices[loads]] - duals[self._rows] @ self._by_status[:, loads] - price
 
     def used(self, x: np.ndarray) -> np.ndarray:
         """The patterns in a point, which may be older than some."""

@@ -20,7 +20,7 @@ from pp_blackstart.study.study import Study
 
 # Beside the preference for less power, that for taps as they are and for 1 pu: for the whole feeder's load.
 _FOR_TAPS, _FOR_VOLTAGE = 1.0, 0.3
-_MOST_BOOST = 2.0
+_MOST_HELD = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +82,8 @@ class Sheet:
         self._variable = Linear.stack([
             Linear.of(curtailed[homes] * parts.is_pv[:, None]) * -sun,
             self.sources.storage,
-            tableau.signed(forming, _MOST_BOOST, _FOR_VOLTAGE * moving),
-            tableau.signed(working, _MOST_BOOST, _FOR_TAPS * moving),
+            tableau.signed(forming, _MOST_HELD, _FOR_VOLTAGE * moving),
+            tableau.signed(working, islands.most_boost[:, None], _FOR_TAPS * moving),
             Linear(*(own.reshape(-1, *own.shape[2:]) for own in (output.columns, output.factors))),
         ])  # fmt: skip
         self._fixed = np.zeros(self._variable.shape)
@@ -95,8 +95,7 @@ class Sheet:
         self.limits = Limits(frame, self._islands, parts.surge_mva, literal=literal)
         self._taken, self._rows, self._offsets = np.zeros((0, 5), int), np.zeros(0, int), np.zeros(0)
         self._add_equations()
-        regulated, factors = self.limits.tap_ranges(islands.boosts)
-        self._add_limits(regulated, factors, np.zeros(len(regulated)))
+        self._tap_ranges = self.limits.tap_ranges(islands.boosts, len(self._fixed))
         windows = self.limits.windows()
         self._windows = self._add_limits(
             np.array([t for t, _, _ in windows], int),
@@ -131,8 +130,8 @@ class Sheet:
         self._factors.append(
             (self.frame.tableau.n_rows + np.arange(len(steps)), steps, by_input[:, self._slices.parts])
         )
-        patterns = self.loads.entries(steps, by_input[:, self._slices.parts], by_surge)
-        constant = (by_input * self._fixed.T[steps]).sum(axis=1) + (by_surge * self._extra.T[steps]).sum(axis=1)
+        patterns, constant = self.loads.entries(steps, by_input[:, self._slices.parts], by_surge)
+        constant += (by_input * self._fixed.T[steps]).sum(axis=1) + (by_surge * self._extra.T[steps]).sum(axis=1)
         return Entries.joined([plain, patterns], below=False), constant
 
     def _add_equations(self) -> None:
@@ -173,7 +172,11 @@ class Sheet:
 
     def take_broken(self, x: np.ndarray, tolerance: float) -> int:
         """Add rows for limits of the network that `x` breaks, and say how many."""
-        return self._take(self.limits.broken(*self._inputs(x), tolerance))
+        (inputs, extra), (steps, factors) = self._inputs(x), self._tap_ranges
+        beyond = (factors * inputs.T[steps]).sum(axis=1) > tolerance
+        self._add_limits(steps[beyond], factors[beyond], np.zeros(beyond.sum()))
+        self._tap_ranges = steps[~beyond], factors[~beyond]
+        return int(beyond.sum()) + self._take(self.limits.broken(inputs, extra, tolerance))
 
     def begin(self, hints: Hints | None) -> None:
         """Give each load some patterns: on as soon as it can be, on with the grid, and those that are hinted."""
@@ -221,7 +224,7 @@ class Sheet:
         """Unless the loads are `whole`, it is a `Blend`."""
         frame, parts, slices, feeder = self.frame, self._parts, self._slices, self.frame.study.feeder
         course, (inputs, _) = frame.course, self._inputs(x)
-        state, multipliers = self.limits.state(inputs), inputs[slices.parts]
+        state, multipliers = self.limits.state(inputs, np.arange(inputs.shape[1])), inputs[slices.parts]
         tap_pos = np.zeros(self._working.shape)
         for u, (branch, tap) in enumerate(feeder.regulators):
             inlet = (branch_gain(branch) @ state.squared[branch.ends[0]])[list(tap.phases)].mean(axis=0)

@@ -21,9 +21,12 @@ from pp_blackstart.study.schedule import Course, Reserves, Schedule
 from pp_blackstart.study.study import Study
 
 # As shares of what a step of the load is worth: a preference, a limit that is passed, and a gain that is worth a round.
-_PREFERENCE, _PENALTY, _NOTABLE = 2e-4, 2000.0, 1e-3
+_PREFERENCE, _PENALTY, _NOTABLE = 2e-4, 2000.0, 2e-3
 _TOLERANCE = 2e-8
 _MOST_ROUNDS = 300
+# As a share of the mean gain.
+_TAKEN = 0.9
+_LOOK_BACK = 4
 # Load sharing is linear in ratings that keep their ratio. That may change by these shares, one after another.
 _RATIO_STEPS = (0.0, 0.15, 0.05, 0.0)
 
@@ -153,7 +156,7 @@ class Dispatcher:
 
     def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0) -> float:
         """The value, or infinity once it is clear that it is above `cutoff`."""
-        clock, suspect = self._ground.clock, True
+        clock, suspect, values = self._ground.clock, True, []
         for _ in range(_MOST_ROUNDS):
             try:
                 self.x, duals = self._lp.solve()
@@ -162,7 +165,9 @@ class Dispatcher:
                 break
             self._duals, self.value = duals / self._tableau.scale, float(self._tableau.cost @ self.x) + self._constant
             size = self._tableau.n_rows + len(self.x) / 10
-            clock.spend(1e-3 + 2e-6 * size + self._lp.iterations * (2e-5 + 2e-8 * size) + 1e-3 * len(self.sheets))
+            clock.spend(
+                1e-3 + 2e-6 * size + self._lp.iterations * (2e-5 + 4e-10 * self._lp.entries) + 1e-3 * len(self.sheets)
+            )
             offers = [
                 (own.loads, free, *own.loads.better(self._duals, free))
                 for own in self.sheets.values()
@@ -173,13 +178,15 @@ class Dispatcher:
                 self.value = math.inf
                 break
             added = sum(sheet.sources.pool.take(self.x, self._tolerance) for sheet in self.sheets.values())
-            priced = gain > roughly * _NOTABLE * self.unit
+            # What patterns could gain is a bound, and the last rounds often creep towards it.
+            values.append(self.value)
+            creeping = len(values) > _LOOK_BACK and np.ptp(values[-_LOOK_BACK - 1 :]) < roughly * _NOTABLE * self.unit
+            priced = gain > roughly * _NOTABLE * self.unit and not creeping
             if suspect or not (added or priced):
                 added += (suspect := self._take_broken())
-            for loads, free, on, gains in offers if priced else ():
-                added += loads.add(
-                    free[gains > 0.1 * gain / len(free) / len(offers)], on[gains > 0.1 * gain / len(free) / len(offers)]
-                )
+            # Each column makes every later solve dearer, so only those that gain most are taken.
+            least = _TAKEN * gain / sum(len(free) for _, free, *_ in offers) if priced else math.inf
+            added += sum(loads.add(free[gains > least], on[gains > least]) for loads, free, on, gains in offers)
             if not added and (suspect or not priced or not self._take_broken()):
                 break
         else:
@@ -187,8 +194,11 @@ class Dispatcher:
         return self.value
 
     def _take_broken(self) -> bool:
-        self._ground.clock.spend(len(self.sheets) * (1.5e-3 + 5e-8 * self._cells))
-        return sum(sheet.take_broken(self.x, self._tolerance) for sheet in self.sheets.values()) > 0
+        added, n_steps = 0, self._ground.study.n_steps
+        for sheet in self.sheets.values():
+            before, added = sheet.limits.steps_seen, added + sheet.take_broken(self.x, self._tolerance)
+            self._ground.clock.spend(1.2e-3 + 6e-8 * self._cells * (sheet.limits.steps_seen - before) / n_steps)
+        return added > 0
 
     def resize(self, cutoff: float = math.inf) -> float:
         """The same, but the ratings of batteries that share load may change their ratio.
@@ -209,19 +219,15 @@ class Dispatcher:
 
     @property
     def keeps_limits(self) -> bool:
-        return self.value < math.inf and self.x[self._tableau.excesses].max(initial=0) <= 10 * self._tolerance
+        return self.value < math.inf and self.x[self._excesses].max(initial=0) <= 10 * self._tolerance
 
     @property
     def penalty(self) -> float:
-        return (
-            0.0
-            if self.keeps_limits
-            else float(
-                (self._tableau.cost[: len(self.x)] * self.x)[
-                    self._tableau.excesses[self._tableau.excesses < len(self.x)]
-                ].sum()
-            )
-        )
+        return 0.0 if self.keeps_limits else float(self._tableau.cost[self._excesses] @ self.x[self._excesses])
+
+    @property
+    def _excesses(self) -> np.ndarray:
+        return self._tableau.excesses[self._tableau.excesses < len(self.x)]
 
     @property
     def design(self) -> Design:

@@ -72,6 +72,10 @@ class GrowingLp:
         _set(self._highs, presolve="off", simplex_strategy=_PRIMAL_OR_DUAL, simplex_dual_edge_weight_strategy=_DEVEX)
         _set(self._highs, primal_feasibility_tolerance=1e-9)
 
+    @property
+    def entries(self) -> int:
+        return int(self._highs.getNumNz())
+
     def add_columns(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray, entries: Packed | None) -> None:
         """`entries` has a row for each."""
         packed = (0, np.zeros(len(cost), np.int32), [], []) if entries is None else _packed(entries)

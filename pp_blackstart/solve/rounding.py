@@ -11,6 +11,8 @@ from pp_blackstart.study.schedule import Schedule
 _WHOLE = 1e-6
 # The other way is tried too if one loses more than this share of a step of all load.
 _TOLERATED = 0.003
+# A way that loses more than this share of all load throughout is taken to pass a limit.
+_BEARABLE = 1.0
 _CAREFUL_TRIES = 6
 _AC_TRIES, _RESERVE_GROWTH = 4, 1.05
 
@@ -115,10 +117,10 @@ def _ways(
 
 def _choose(dispatcher: Dispatcher, loads: Loads, ways: list[Masks]) -> None:
     """The first way if it loses little, and else the better."""
-    enough = dispatcher.value + _TOLERATED * dispatcher.unit
+    enough, bearable = dispatcher.value + dispatcher.unit * np.array([_TOLERATED, _BEARABLE * loads.on.shape[1]])
     loads.restrict(*ways[0])
-    if (value := dispatcher.optimise()) > enough and len(ways) > 1:
+    if (value := dispatcher.optimise(bearable if len(ways) > 1 else math.inf)) > enough and len(ways) > 1:
         loads.restrict(*ways[1])
-        if dispatcher.optimise(value) > value:
+        if dispatcher.optimise(min(value, bearable)) > value:
             loads.restrict(*ways[0])
             dispatcher.optimise()

@@ -131,6 +131,7 @@ def test_nothing_is_left_running_and_the_users_highs_settings_do_not_matter():
     assert solve(bs.allocate, chain((0.1,)), outage(30)).status == "gap_reached"
     assert [thread for thread in set(threading.enumerate()) - threads if "pp_blackstart" in thread.name] == []
     assert psutil.Process().children() == children
+    highs.resetGlobalScheduler(True)
 
 
 @pytest.mark.slow
