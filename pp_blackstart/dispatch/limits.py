@@ -1,5 +1,6 @@
 """The network's limits for a given course. Only those that a point has broken become rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -155,9 +156,9 @@ class Limits:
         over = excess > tolerance
         return self._worst(kind, tuple(own[over] for own in near), (excess / np.abs(room[near]))[over], facets[over])
 
-    def _worst(self, kind: Kind, cells: tuple[np.ndarray, ...], excess: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    def _worst(self, kind: Kind, cells: Sequence[np.ndarray], excess: np.ndarray, facets: np.ndarray) -> np.ndarray:
         element, phase, step = cells
-        groups = (self._homes[int(kind >= Kind.EMERGENCY)][element] * 3 + phase) * self._island.shape[1] + step
+        groups = (self._homes[int(kind >= Kind.EMERGENCY)][element] * 3 + phase) * self._frame.study.n_steps + step
         return np.column_stack([0 * step + kind, element, phase, step, facets])[worst_of_each(groups, excess)]
 
     def applying(self, limits: np.ndarray) -> np.ndarray:

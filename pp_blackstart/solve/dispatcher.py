@@ -100,7 +100,7 @@ class Dispatcher:
         self._constant = sum(sheet.constant for sheet in self.sheets.values())
         self._constant += study.worth.cost(with_sizes(design, 0 * sizes_of(design)))
         self.x = self._duals = np.zeros(0)
-        self.value, self._loans = math.inf, np.zeros(0, int)
+        self.value, self._loans, self._next_look = math.inf, np.zeros(0, int), 0.0
 
     @property
     def _cells(self) -> int:
@@ -154,8 +154,11 @@ class Dispatcher:
     def has_borrowed(self) -> bool:
         return bool(self.x[self._loans].sum() > self._tolerance)
 
-    def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0) -> float:
-        """The value, or infinity once it is clear that it is above `cutoff`."""
+    def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0, hasty: bool = False) -> float:
+        """The value, or infinity once it is clear that it is above `cutoff`.
+
+        If `hasty`, the network is looked at only once as much other work has been done as that takes.
+        """
         clock, suspect, values = self._ground.clock, True, []
         for _ in range(_MOST_ROUNDS):
             try:
@@ -183,21 +186,24 @@ class Dispatcher:
             creeping = len(values) > _LOOK_BACK and np.ptp(values[-_LOOK_BACK - 1 :]) < roughly * _NOTABLE * self.unit
             priced = gain > roughly * _NOTABLE * self.unit and not creeping
             if suspect or not (added or priced):
-                added += (suspect := self._take_broken())
+                added += (suspect := self._take_broken(hasty))
             # Each column makes every later solve dearer, so only those that gain most are taken.
             least = _TAKEN * gain / sum(len(free) for _, free, *_ in offers) if priced else math.inf
             added += sum(loads.add(free[gains > least], on[gains > least]) for loads, free, on, gains in offers)
-            if not added and (suspect or not priced or not self._take_broken()):
+            if not added and (suspect or not priced or not self._take_broken(hasty)):
                 break
         else:
             self.value = math.inf
         return self.value
 
-    def _take_broken(self) -> bool:
-        added, n_steps = 0, self._ground.study.n_steps
+    def _take_broken(self, hasty: bool) -> bool:
+        added, n_steps, started = 0, self._ground.study.n_steps, self._ground.clock.work
+        if hasty and started < self._next_look:
+            return False
         for sheet in self.sheets.values():
             before, added = sheet.limits.steps_seen, added + sheet.take_broken(self.x, self._tolerance)
             self._ground.clock.spend(1.2e-3 + 6e-8 * self._cells * (sheet.limits.steps_seen - before) / n_steps)
+        self._next_look = self._ground.clock.work + (0 if added else 2 * (self._ground.clock.work - started))
         return added > 0
 
     def resize(self, cutoff: float = math.inf) -> float:

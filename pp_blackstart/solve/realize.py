@@ -138,7 +138,9 @@ def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = Fa
             drafter.ground, design, {k: x for own in playbooks for k, x in own.items()}, sizes, literal=literal
         )
         program.resize()
-        program.correct()
+        # Where all load has a switch, less of it makes up for a reserve that turns out too small.
+        if drafter.study.demand.unswitched_homes or literal:
+            program.correct()
         if program.keeps_limits:
             design = program.design
             playbooks = [{k: replace(program.part(k), on=part.on) for k, part in own.items()} for own in playbooks]

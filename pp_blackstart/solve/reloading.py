@@ -16,7 +16,7 @@ from pp_blackstart.solve.realize import Played, Realized, as_trunk, played
 from pp_blackstart.solve.rounding import dive
 from pp_blackstart.solve.workers import Workers
 
-_FEWEST_LOADS, _MOST_LOADS = 6, 20
+_FEWEST_LOADS, _MOST_LOADS = 6, 12
 _NODES = 20
 # Most of the work on such a program goes into heuristics, which HiGHS does not count.
 _HEURISTICS = 8.0

@@ -45,8 +45,12 @@ def dive(dispatcher: Dispatcher, loads: Loads) -> None:
         shares = _stacked(loads, own := loads.shares(dispatcher.x))
         open_ = np.flatnonzero((np.abs(own - shares.round()) > _WHOLE).any(axis=0))
         if not len(open_):
-            loads.hold(own > 0.5)
-            return
+            before = dispatcher.x
+            dispatcher.optimise()
+            if np.array_equal(loads.shares(dispatcher.x).round(6), loads.shares(before).round(6)):
+                loads.hold(own > 0.5)
+                return
+            continue
         step, tries = open_[0], tries + 1 if open_[0] == step else 0
         if tries > len(own):
             dispatcher.value = math.inf
@@ -119,8 +123,8 @@ def _choose(dispatcher: Dispatcher, loads: Loads, ways: list[Masks]) -> None:
     """The first way if it loses little, and else the better."""
     enough, bearable = dispatcher.value + dispatcher.unit * np.array([_TOLERATED, _BEARABLE * loads.on.shape[1]])
     loads.restrict(*ways[0])
-    if (value := dispatcher.optimise(bearable if len(ways) > 1 else math.inf)) > enough and len(ways) > 1:
+    if (value := dispatcher.optimise(bearable if len(ways) > 1 else math.inf, hasty=True)) > enough and len(ways) > 1:
         loads.restrict(*ways[1])
-        if dispatcher.optimise(min(value, bearable)) > value:
+        if dispatcher.optimise(min(value, bearable), hasty=True) > value:
             loads.restrict(*ways[0])
-            dispatcher.optimise()
+            dispatcher.optimise(hasty=True)
