@@ -17,12 +17,10 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
-import baseline
-import pandapower as pp
+import rivals
 import studies
 
 import pp_blackstart as bs
-from pp_blackstart import cli
 
 COLUMNS = ["Case", "First plan (s)", "Objective", "Bound", "Gap (%)", "Time (s)", "Peak memory (GB)"]
 
@@ -54,6 +52,7 @@ def plugin(count, time_limit_s, gap, seed=None, design=None, options=None):
         raise RuntimeError("The plan is not valid")
     return {
         "first_plan_s": history.entries[0][0],
+        "baseline": plan.baseline,
         "objective": plan.objective,
         "bound": plan.bound,
         "seconds": plan.seconds,
@@ -63,12 +62,12 @@ def plugin(count, time_limit_s, gap, seed=None, design=None, options=None):
     }
 
 
-def stock_case(name, time_limit_s):
+def stock_case(name, time_limit_s, options=None):
     net, history = studies.stock_net(name), History()
-    plan = bs.allocate(net, studies.STOCK_SCENARIOS, time_limit_s=time_limit_s, progress=False)
+    plan = bs.allocate(net, studies.STOCK_SCENARIOS, time_limit_s=time_limit_s, progress=False, **options or {})
     if not bs.check(net).empty:
         raise RuntimeError("The plan is not valid")
-    return {"net": net, "plan": plan, "summary": str(plan), "first_plan_s": history.entries[0][0]}
+    return {"net": net, "plan": plan, "first_plan_s": history.entries[0][0]}
 
 
 def long_case(step_min, time_limit_s):
@@ -94,27 +93,9 @@ def served_mwh(net, scenarios, since_min=0):
     return rows[["critical_mw", "other_mw"]].mul(during * step_min / 60, axis=0).groupby(rows.scenario).sum()
 
 
-def import_case(master):
-    logging.disable(logging.WARNING)
+def write_models(net, scenarios, folder):
     started = time.time()
-    bs.from_opendss(master)
-    return {"seconds": time.time() - started}
-
-
-def command_case(master, folder):
-    bs.write_scenarios(studies.STOCK_SCENARIOS, folder / "outages.csv")
-    outputs, started = ["--out", folder / "plan.json", "--report", folder / "report.html"], time.time()
-    history = History()
-    with contextlib.redirect_stdout(sys.stderr):
-        cli.main(list(map(str, ["allocate", master, folder / "outages.csv", *outputs, "--time-limit", 90])))
-    if not (folder / "report.html").is_file():
-        raise RuntimeError("No report was written")
-    return {"seconds": time.time() - started, "first_plan_s": history.entries[0][0]}
-
-
-def write_models(count, folder):
-    started = time.time()
-    baseline.write_models(studies.feeder(), studies.scenarios(count), folder)
+    rivals.write_models(net, scenarios, folder)
     return {"seconds": time.time() - started}
 
 
@@ -175,8 +156,13 @@ def allocate(_):
 
 def restore(_):
     header()
-    for design in studies.DESIGNS:
+    for design in (name for name in studies.DESIGNS if name != "none"):
         measure(design, plugin, 16, 300, 0.005, None, design)
+
+
+def bare(_):
+    header()
+    measure("no equipment, to a gap of 1 %", plugin, 16, 300, 0.01, None, "none", {"benefit_gap": 1})
 
 
 def variations(_):
@@ -227,63 +213,33 @@ def validation(_):
             print(f"| ac_safe={safe} | {engine} | {cells} |", flush=True)
 
 
-def stock(options):
+def _nets(names, time_limit_s, options=None):
     header(
         [
-            "Net",
-            "Buses",
-            "Segments",
-            "Batteries",
-            "First plan (s)",
-            "MWh before the grid",
-            "End with all on",
-            "Gap (%)",
-            "Time (s)",
-            "Peak memory (GB)",
-            "Steps that pass `verify`",
+            "Net", "Buses", "Batteries", "First plan (s)", "Objective", "Benefit", "Benefit gap (%)", "Gap (%)",
+            "Time (s)", "Peak memory (GB)", "End with all on", "Steps that pass `verify`",
         ]
-    )
-    for name in (name for name in studies.STOCK_NETS if not options.nets or name in options.nets):
-        result = alone(stock_case, name, 60)
-        net, plan, steps = result["net"], result["plan"], bs.verify(result["net"], progress=False)
-        probability = net.res_bs_scenario.set_index("scenario").probability
-        early = probability @ served_mwh(net, studies.STOCK_SCENARIOS).sum(axis=1)
+    )  # fmt: skip
+    for name in names:
+        result = alone(stock_case, name, time_limit_s, options)
+        net, plan = result["net"], result["plan"]
+        steps = bs.verify(net, engine="opendss", progress=False)
         cells = (
-            f"{len(net.bus)} | {len(net.segment)} | {len(plan.batteries)} | {result['first_plan_s']:.1f} | "
-            f"{early:.3g} | {all_on(net)} | {100 * plan.gap:.1f} | "
-            f"{plan.seconds:.0f} | {result['gb']:.2f} | {steps.ok.sum()} of {len(steps)}"
+            f"{len(net.bus)} | {len(plan.batteries)} | {result['first_plan_s']:.0f} | {plan.objective:.5g} | "
+            f"{plan.benefit:.3g} | {100 * plan.benefit_gap:.1f} | {100 * plan.gap:.1f} | {plan.seconds:.0f} | "
+            f"{result['gb']:.2f} | {all_on(net)} | {steps.ok.sum()} of {len(steps)}"
         )
         print(f"| {name} | {cells} |", flush=True)
-        print(result["summary"], *steps.problem[~steps.ok], sep="\n", file=sys.stderr, flush=True)
+        print(plan, *steps.problem[~steps.ok], sep="\n", file=sys.stderr, flush=True)
+
+
+def stock(options):
+    _nets(options.nets or [*studies.STOCK_NETS, *studies.OTHER_NETS], options.time_limit)
 
 
 def utility(options):
-    """Each model given with --opendss, through the command line as a user would."""
-    header(
-        [
-            "Feeder", "Buses", "Import (s)", "Load off by (%)", "Voltage off by (pu)", "Segments", "Batteries",
-            "First plan (s)", "End with all on", "Gap (%)", "Time (s)", "Peak memory (GB)", "Status holds",
-            "Steps that pass: pandapower, opendss",
-        ]
-    )  # fmt: skip
-    for master in options.opendss:
-        with tempfile.TemporaryDirectory() as folder:
-            imported = alone(import_case, master)
-            result = alone(command_case, master, Path(folder))
-            net = pp.from_json(str(Path(folder, "plan.json")))
-        summary, distance = net.blackstart["summary"], net.opendss_check
-        if not bs.check(net).empty:
-            raise RuntimeError("The plan is not valid")
-        replays = [bs.verify(net, engine=engine, progress=False) for engine in ("pandapower", "opendss")]
-        cells = (
-            net.name, len(net.bus), f"{imported['seconds']:.0f}",
-            f"{100 * abs(distance['load_mw'] / distance['opendss_load_mw'] - 1):.3f}", f"{distance['vm_error_pu']:.4f}",
-            net.bus.segment[net.res_bs_bus.bus].nunique(), len(net.bess_gfm), f"{result['first_plan_s']:.0f}",
-            all_on(net), f"{100 * summary['gap']:.1f}",
-            f"{result['seconds']:.0f}", f"{result['gb']:.2f}", "yes" if summary["ac_safe"] else "no",
-            ", ".join(f"{steps.ok.sum()} ({'+'.join(steps.engine.unique())})" for steps in replays),
-        )  # fmt: skip
-        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    """Each model given with --opendss."""
+    _nets(options.opendss, 300, {"gap": 1, "benefit_gap": 0.1})
 
 
 def long(_):
@@ -301,30 +257,73 @@ def long(_):
         print(f"| {cells} |", flush=True)
 
 
+def _rival(function, arguments, options):
+    return function(*arguments, **options)
+
+
 def compare(options):
-    header()
-    time_limit_s = options.time_limit
-    for count in (1, 4, 16):
-        measure(f"{count}: pp_blackstart", plugin, count, time_limit_s, 0.005)
+    """Each rival has the same time. Its lead is a share of our plan's benefit."""
+    header(["Net", "Who", "Objective", "Bound", "Time (s)", "Lead (%)"])
+    for name in options.nets or studies.RIVALS_NETS:
+        net, scenarios, limit = studies.stock_net(name), studies.STOCK_SCENARIOS, options.time_limit
+        lossless = {"time_limit_s": limit, "ac_safe": False}
+        ours = alone(stock_case, name, limit, {"ac_safe": False})
+        plan, results = ours["plan"], {}
+        results["pp_blackstart"] = {"objective": plan.objective, "bound": plan.bound, "seconds": plan.seconds}
+        for factor in (0.8, 1.2):
+            results[f"`restore`, sizes times {factor}"] = alone(
+                _rival, rivals.resized, (ours["net"], scenarios, factor), lossless
+            )
+        if ours["net"].blackstart["solved"]["settings"]["rules"] == "paper":
+            results["The first release"] = rivals.first_release(net, scenarios, **lossless)
         with tempfile.TemporaryDirectory() as folder:
-            measure(f"{count}: building the one model", write_models, count, Path(folder))
-            for name, solver in (("SCIP", baseline.scip), ("HiGHS, load sharing lifted", baseline.highs)):
-                # A solver can overrun its limit by far on a model of this size.
-                kill_after_s = int(time_limit_s) + 300
-                measure(f"{count}: {name}", solver, Path(folder), time_limit_s, 0.005, kill_after_s=kill_after_s)
+            alone(write_models, net, scenarios, Path(folder))
+            # It can overrun its limit by far on a model of this size.
+            with contextlib.suppress(BrokenProcessPool):
+                results["HiGHS, load sharing lifted"] = alone(
+                    rivals.highs, Path(folder), limit, 0.005, kill_after_s=int(3 * limit)
+                )
+        for who, own in results.items():
+            found, bound = ("n/a" if own[key] is None else f"{own[key]:.5g}" for key in ("objective", "bound"))
+            lead = (
+                "n/a" if own["objective"] is None else f"{100 * (plan.objective - own['objective']) / plan.benefit:.1f}"
+            )
+            print(f"| {name} | {who} | {found} | {bound} | {own['seconds']:.0f} | {lead} |", flush=True)
+
+
+def first_release(_):
+    header()
+    row(
+        "the first release, to a gap of 0.5 %",
+        rivals.first_release(studies.feeder(), studies.scenarios(16), gap=0.005, ac_safe=False),
+    )
 
 
 PARTS = {
     part.__name__: part
-    for part in (allocate, restore, variations, scaling, foresight, validation, stock, utility, long)
+    for part in (
+        allocate,
+        first_release,
+        bare,
+        restore,
+        variations,
+        scaling,
+        foresight,
+        validation,
+        stock,
+        utility,
+        long,
+    )
 }
-PARTS["baseline"] = compare
+PARTS["rivals"] = compare
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
-    parser.add_argument("--time-limit", type=float, default=90, help="for each solver in the baseline comparison")
-    parser.add_argument("--net", dest="nets", action="append", help="only this one of the stock nets")
+    parser.add_argument("--time-limit", type=float, default=60, help="for each solve of the parts stock and rivals")
+    parser.add_argument(
+        "--net", dest="nets", action="append", help="only this net: one of the stock nets, or a SimBench code"
+    )
     parser.add_argument("--opendss", action="append", default=[], metavar="MASTER", help="a model for the part utility")
     options = parser.parse_args()
     if set(options.parts) - set(PARTS):

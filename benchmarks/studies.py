@@ -1,15 +1,12 @@
 """The studies that the benchmark solves: variations of the IEEE 123 study, and stock nets."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandapower.networks as stock
 
 import pp_blackstart as bs
 
-SUBSETS = {1: ["winter_120"], 4: ["spring_60", "summer_120", "autumn_180", "winter_240"]}
-
 DESIGNS = {
+    "none": ([], []),
     "the paper's design": (
         [("18", 2.294, 3.942), ("62", 1.283, 2.471), ("98", 2.222, 3.587)],
         ["150-149", "151-300", "60-160"],
@@ -35,7 +32,12 @@ STOCK_NETS = {
     **dict.fromkeys(("1-MV-rural--0-sw", "1-MV-urban--2-sw", "1-LV-semiurb4--2-sw")),
     "lv_schutterwald": stock.lv_schutterwald,
     "example_multivoltage": stock.example_multivoltage,
+    "mv_oberrhein with substations": lambda: stock.mv_oberrhein(include_substations=True),
 }
+# The search was not tuned on these.
+OTHER_NETS = ["1-MV-comm--0-sw", "1-LV-rural2--1-sw"]
+UNDER_PAPER_RULES = ", paper's rules"
+RIVALS_NETS = ["CIGRE LV" + UNDER_PAPER_RULES, "CIGRE MV, all DER"]
 
 
 def long_outages(step_min):
@@ -45,8 +47,13 @@ def long_outages(step_min):
 
 
 def stock_net(name):
-    """One of STOCK_NETS as it ships."""
-    if STOCK_NETS[name] is not None:
+    """One of STOCK_NETS as it ships, a SimBench code, or the master file of an OpenDSS model."""
+    if name.endswith(UNDER_PAPER_RULES):
+        bs.configure(net := stock_net(name.removesuffix(UNDER_PAPER_RULES)), rules="paper")
+        return net
+    if name.lower().endswith(".dss"):
+        return bs.from_opendss(name)
+    if STOCK_NETS.get(name) is not None:
         return STOCK_NETS[name]()
     import simbench
 
@@ -54,12 +61,8 @@ def stock_net(name):
 
 
 def scenarios(count):
-    """A subset of the 16 scenarios, all of them, or a multiple of 16 with seeded changes to each copy."""
+    """The 16 scenarios, or a multiple of 16 with seeded changes to each copy."""
     base = bs.networks.ieee123_scenarios()
-    if count in SUBSETS:
-        chosen = [scenario for scenario in base if scenario.name in SUBSETS[count]]
-        total = sum(scenario.probability for scenario in chosen)
-        return [replace(scenario, probability=scenario.probability / total) for scenario in chosen]
     if count == len(base):
         return base
     rng, copies = np.random.default_rng(0), count // len(base)

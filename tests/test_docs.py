@@ -35,7 +35,8 @@ def test_the_model_page_tables_exactly_the_models_constraints():
     )
     bs.configure(net, rules="field")
     bs.create_gen_gfm(net, net.bus.index[1], 1, 1)
-    models += (bs.build_model(net, outage()),)
+    coarse = whole_problem(Scope(prepare_study(working_copy(net, buying=True), outage(), buying=True)[0]))
+    models += (bs.build_model(net, outage()), coarse)
     constraints = [constraint for model in models for constraint in model.component_objects(pyo.Constraint)]
     assert all(constraint.doc for constraint in constraints)
     page = (ROOT / "docs" / "model.md").read_text(encoding="utf-8")

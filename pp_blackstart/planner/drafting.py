@@ -88,10 +88,9 @@ def script_of(study: Study, design: Design, s: int, course: Course) -> Script:
             script.tie_waits[e] = (t - back) * (t > ends.any(axis=0).argmax() + 1)
         else:
             script.joins[e] = t
-    homes = study.feeder.homes[[battery.bus for battery in design.batteries]]
-    return replace(
-        script, apart=apart, leaves=leaves, lingers=int((course.started & tied[homes]).sum(axis=1).max(initial=0))
-    )
+    helping = course.started & tied[study.feeder.homes[[battery.bus for battery in design.batteries]]]
+    lingers = NEVER if course.started[:, -1].any() else int(helping.sum(axis=1).max(initial=0))
+    return replace(script, apart=apart, leaves=leaves, lingers=lingers)
 
 
 def _entries(study: Study, course: Course, tied: np.ndarray, m: int, t: int) -> list[tuple[int, int]]:

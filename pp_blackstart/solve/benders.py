@@ -16,7 +16,6 @@ from pp_blackstart.solve.master import Cuts
 from pp_blackstart.solve.placement import design_at
 from pp_blackstart.solve.programs import compiling_s, playbook_programs
 from pp_blackstart.solve.standing import Finding, Proposal
-from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.grouping import similar_groups
 from pp_blackstart.study.risk import Risk
 
@@ -46,8 +45,8 @@ def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basi
 class Benders:
     """The master has batteries in fractions at first, then whole ones, and then whole smart switches too."""
 
-    def __init__(self, scope: Scope, lane: Lane, workers: Workers) -> None:
-        self._scope, self._study, self._lane, self._workers = scope, scope.study, lane, workers
+    def __init__(self, scope: Scope, lane: Lane) -> None:
+        self._scope, self._study, self._lane, self._workers = scope, scope.study, lane, lane.workers
         self._risk, self._bases = Risk(scope.study), dict[int, Basis | None]()
         self._cuts = Cuts(scope.study, self._risk)
 

@@ -5,7 +5,7 @@ load sharing. That is exact at the ends of a rating's range, so splitting ranges
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,17 +21,16 @@ from pp_blackstart.solve.loop import Lane
 from pp_blackstart.solve.placement import design_at
 from pp_blackstart.solve.programs import compiling_s, playbook_programs, rows_of
 from pp_blackstart.solve.standing import Finding, Proposal
-from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.schedule import Course
 from pp_blackstart.study.study import Study
 
 _EXACT = 1e-7
-# Pyomo and HiGHS together take about 1 GB for so many rows.
-_MOST_ROWS = 250_000
+# Pyomo and HiGHS together take about 1 GB for so many rows in one program. Apart, they may be so many times more.
+_MOST_ROWS, _APART = 250_000, 20
 # The first node takes about this multiple of the work of its linear relaxation.
 _ROOT_WORK = 5.0
-_MORE_NODES = 8
+_MORE_NODES, _AMONG_LEAST, _ANSWER = 8, 4.0, 3.0
 
 
 @dataclass(eq=False)
@@ -57,10 +56,8 @@ def _attempt(node: _Node, cutoff: float, gap: float, clock: Clock) -> Result:
 class Branching:
     """On the coarse model, or the `exact` one. For given equipment, `bounds` has each playbook's and is shared."""
 
-    def __init__(
-        self, study: Study, shortcuts: Shortcuts, lane: Lane, workers: Workers, bounds: np.ndarray, *, exact: bool
-    ) -> None:
-        self._study, self._shortcuts, self._lane, self._workers = study, shortcuts, lane, workers
+    def __init__(self, study: Study, shortcuts: Shortcuts, lane: Lane, bounds: np.ndarray, *, exact: bool) -> None:
+        self._study, self._shortcuts, self._lane, self._workers = study, shortcuts, lane, lane.workers
         self._risk, self._bounds, self._exact = Risk(study), bounds, exact
 
     def scope(self) -> Scope:
@@ -82,20 +79,28 @@ class Branching:
 
     def rounds(self) -> Iterator[bool]:
         """Once a model is solved, it rests until more limits are watched."""
-        study, lane, solved = self._study, self._lane, None
+        study, lane = self._study, self._lane
+        while lane.known.solution is None:
+            yield False
         while True:
-            if lane.known.solution is None or (
-                (scope := self.scope()).monitored == (solved and solved.monitored) and solved
-            ):
-                yield False
-                continue
-            seconds, solved = compiling_s(scope, whole=study.buying), scope
-            if seconds > lane.clock.left / 3 or rows_of(scope) * len(study.scenarios) ** study.buying > _MOST_ROWS:
+            scope = self.scope()
+            seconds, rows = compiling_s(scope, whole=study.buying), rows_of(scope) * len(study.scenarios)
+            if seconds > lane.clock.left / 3 or rows > _MOST_ROWS * (1 if study.buying else _APART):
                 return
             lane.clock.spend(seconds)
             programs = [whole_program(scope)] if study.buying else playbook_programs(scope, self._risk, lane.clock)
             yield True
-            yield from self._branch(scope, [[_Node(own)] for own in programs])
+            optimum = yield from self._branch(scope, [[_Node(own)] for own in programs])
+            if not self._exact:
+                return
+            # Its plan may break a limit that the model lacks, which the other lane takes a while to tell.
+            complete = scope.monitored == all_limits(study, one_phase=scope.one_phase)
+            due = 0 if complete else _ANSWER * lane.clock.work
+            while self.scope().monitored == scope.monitored:
+                if lane.clock.work >= due:
+                    lane.report(Finding(optimum=optimum))
+                    due = math.inf
+                yield False
 
     def _values(self) -> np.ndarray:
         """Of the plan in hand, for each program."""
@@ -109,56 +114,33 @@ class Branching:
         study = self._study
         return float(values[0]) if study.buying else study.worth.cost(study.existing) + self._risk.of_playbooks(values)
 
-    def _branch(self, scope: Scope, trees: list[list[_Node]]) -> Iterator[bool]:
-        lane, found = self._lane, np.full(len(trees), math.inf)
+    def _branch(self, scope: Scope, trees: list[list[_Node]]) -> Generator[bool, None, float]:
+        """There is a tree for each program. Returns the objective of the best points, once no tree is open."""
+        lane, found, single = self._lane, np.full(len(trees), math.inf), self._study.buying
         while True:
             values, slack = self._values(), lane.known.slack
-            enough = values - slack * (1 if self._study.buying else 0.9)
-            known = np.maximum(
-                self._bounds if not self._study.buying else lane.known.bound,
-                [min(x.bound for x in own) for own in trees],
-            )
-            open_ = {
-                s: [x for x in own if not x.finished and x.bound < enough[s]]
-                for s, own in enumerate(trees)
-                if known[s] < enough[s]
-            }
-            chosen = {s: min(own, key=lambda x: x.bound) for s, own in open_.items() if own}
-            if not chosen:
-                if self._exact:
-                    lane.report(Finding(optimum=self._objective(np.minimum(found, values))))
-                return
-            least = min(
-                x.work / max(1e-12, (values - known)[s] * (self._risk.weights[s] if len(trees) > 1 else 1))
-                for s, x in chosen.items()
-            )
-            chosen = {
-                s: x
-                for s, x in chosen.items()
-                if x.work
-                <= 4 * least * max(1e-12, (values - known)[s] * (self._risk.weights[s] if len(trees) > 1 else 1))
-            }
+            enough, bounds = values - slack, np.array([min(node.bound for node in own) for own in trees])
+            bounds = np.maximum(bounds, lane.known.bound if single else self._bounds)
+            if not (chosen := _due(trees, bounds, enough, (values - bounds) * (1 if single else self._risk.weights))):
+                return self._objective(np.minimum(found, values))
             expected = sum(node.work for node in chosen.values() if node.nodes)
             lane.clock.spend(expected)
             tasks = ((node, enough[s], slack / 4 / max(abs(values[s]), 1e-9)) for s, node in chosen.items())
             results = {s: own for s, own in zip(chosen, self._workers.attempt(_attempt, tasks), strict=True) if own}
             lane.clock.spend(max(0.0, sum(own.work for own in results.values()) - expected))
-            points = {
-                s: own.x
-                for s, own in results.items()
-                if own.x is not None and own.value < min(values[s], found[s]) - slack / 10
-            }
+            points = {}
             for s, result in results.items():
-                trees[s].extend(_advance(chosen[s], result, trees[s]))
-                found[s] = min(found[s], result.value if chosen[s] in trees[s] and chosen[s].finished else math.inf)
+                if result.x is not None and result.value < min(values[s], found[s]) - slack / 10:
+                    points[s] = result.x
+                if parts := _advance(chosen[s], result):
+                    trees[s] = [*(own for own in trees[s] if own is not chosen[s]), *parts]
+                elif chosen[s].finished:
+                    found[s] = min(found[s], result.value)
             bounds = np.minimum([min(node.bound for node in own) for own in trees], values)
-            if not self._study.buying:
+            if not single:
                 bounds = np.maximum(self._bounds, bounds, out=self._bounds)
-            lane.report(
-                Finding(
-                    bound=self._objective(bounds), proposal=self._proposal(scope, chosen, points) if points else None
-                )
-            )
+            proposal = self._proposal(scope, chosen, points) if points else None
+            lane.report(Finding(bound=self._objective(bounds), proposal=proposal))
             yield True
 
     def _proposal(self, scope: Scope, nodes: dict[int, _Node], points: dict[int, np.ndarray]) -> Proposal:
@@ -174,8 +156,16 @@ class Branching:
         return Proposal(design, courses, on)
 
 
-def _advance(node: _Node, result: Result, tree: list[_Node]) -> list[_Node]:
-    """Note a result in its node. If that has to be split, it leaves the tree, and its two parts are returned."""
+def _due(trees: list[list[_Node]], bounds: np.ndarray, enough: np.ndarray, gaps: np.ndarray) -> dict[int, _Node]:
+    """The lowest node of each tree whose bound is not `enough`, if its work for its gap is among the least."""
+    nodes = {s: [x for x in own if not x.finished and x.bound < enough[s]] for s, own in enumerate(trees)}
+    lowest = {s: min(own, key=lambda x: x.bound) for s, own in nodes.items() if own and bounds[s] < enough[s]}
+    costs = {s: node.work / max(gaps[s], 1e-12) for s, node in lowest.items()}
+    return {s: node for s, node in lowest.items() if costs[s] <= _AMONG_LEAST * min(costs.values())}
+
+
+def _advance(node: _Node, result: Result) -> list[_Node]:
+    """Note a result in its node. If that has to be split, its two parts are returned."""
     node.bound = max(node.bound, result.bound)
     if not node.nodes:
         node.nodes, node.work = int(result.finished), result.work * (_ROOT_WORK if result.finished else 3)
@@ -191,7 +181,6 @@ def _advance(node: _Node, result: Result, tree: list[_Node]) -> list[_Node]:
         return []
     lower, upper = program.lower[column], program.upper[column]
     cut = np.clip(x[column], 0.8 * lower + 0.2 * upper, 0.2 * lower + 0.8 * upper)
-    tree.remove(node)
     return [
         _Node(program.bounded(column, *own), node.bound, node.nodes, node.work) for own in ((lower, cut), (cut, upper))
     ]

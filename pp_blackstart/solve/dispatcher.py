@@ -247,6 +247,11 @@ class Dispatcher:
         self._ground.watched.update(map(tuple, hints.limits[:, :3].tolist()))
         return hints
 
+    def watch(self, k: int) -> None:
+        """Note the limits that bind, or are passed, for the exact model."""
+        if len(self.x):
+            self.hints(k)
+
     def examine(self, k: int, schedule: Schedule) -> Verdict:
         ground = self._ground
         assert ground.examiner is not None

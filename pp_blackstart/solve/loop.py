@@ -12,8 +12,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.standing import Finding, Standing
+from pp_blackstart.solve.workers import Workers
 
 logger = logging.getLogger(__name__)
 
@@ -41,9 +41,15 @@ class Move:
 class Lane:
     """`known` holds its own findings, and those that it has learnt of the other lane's."""
 
-    def __init__(self, clock: Clock, known: Standing, turn: threading.Semaphore) -> None:
+    def __init__(self, workers: Workers, known: Standing, turn: threading.Semaphore) -> None:
         """It works only while it has a `turn`."""
-        self.clock, self.known, self._turn, self._started = clock, known, turn, time.time()
+        self.workers, self.clock, self.known, self._turn, self._started = (
+            workers,
+            workers.clock,
+            known,
+            turn,
+            time.time(),
+        )
         self.to_count, self._to_tell = deque[tuple[float, Finding]](), deque[tuple[float, Finding]]()
         self.done, self._waited_s, self.last_gain = False, 0.0, 0.0
 
@@ -69,11 +75,9 @@ class Lane:
         while other._to_tell and other._to_tell[0][0] <= until:
             self.known.learn(other._to_tell.popleft()[1])
 
-    def run(
-        self, moves: list[Move], other: "Lane", gap: Callable[[], float], is_exhausted: Callable[["Lane"], bool]
-    ) -> None:
+    def run(self, moves: list[Move], other: "Lane", gap: Callable[[], float], is_exhausted: Callable[[], bool]) -> None:
         """Until no move is left, or it `is_exhausted`. `gap` is what the moves narrow."""
-        while moves and not is_exhausted(self):
+        while moves and not is_exhausted():
             self._listen(other)
             with self._turn:
                 if not any(self._step(move, moves, gap) for move in sorted(moves, key=lambda move: move.debt)):

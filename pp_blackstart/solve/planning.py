@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from pp_blackstart.ac.reserves import Examiner
+from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
 from pp_blackstart.model.scope import Shortcuts
-from pp_blackstart.planner.drafting import Style, script_of
+from pp_blackstart.planner.script import NEVER
+from pp_blackstart.solve.adoption import acts_for_all, eager, proposed_acts
 from pp_blackstart.solve.designing import Designing, Drafting
 from pp_blackstart.solve.dispatcher import Sizes
-from pp_blackstart.solve.drafts import Act, Draft, Drafter
+from pp_blackstart.solve.drafts import Draft, Drafter
 from pp_blackstart.solve.loop import Lane, Move
 from pp_blackstart.solve.realize import Realized, assembled, realized, walked
 from pp_blackstart.solve.reloading import Reloader
@@ -23,6 +25,7 @@ from pp_blackstart.study.study import Study
 
 _FEW_PLAYBOOKS = 4
 _TIME_TO_REALIZE = 2.0
+_JITTER = 0.08
 
 
 class Planning:
@@ -33,12 +36,11 @@ class Planning:
         study: Study,
         shortcuts: Shortcuts,
         lane: Lane,
-        workers: Workers,
         publish: Callable[[Finding], None],
         *,
         ac_safe: bool,
     ) -> None:
-        self.study, self._lane, self._workers, self._publish = study, lane, workers, publish
+        self.study, self._lane, self._workers, self._publish = study, lane, lane.workers, publish
         self._groups = hardest_apart(study, _FEW_PLAYBOOKS)
         few = averaged(study, self._groups) if len(study.playbooks) > len(self._groups) else study
         self.drafter = Drafter(study, shortcuts, lane.clock, Examiner(study) if ac_safe else None)
@@ -104,6 +106,7 @@ class Planning:
         moves = [(own, self._in_time(steps), part, wait) for own, steps, part, wait in drafting]
         moves += [("whole loads", _repeated(self.realize), 0.7, 2 * (many - 1))]
         moves += [
+            ("whole loads at other sizes", self._in_time(_repeated(self._realize_again)), 0.3, 4 * many),
             ("loads by a dive", self._reloading(None), 0.25, 4.0),
             ("loads by HiGHS", self._reloading(self._workers), 0.1, 8.0),
         ]
@@ -114,29 +117,13 @@ class Planning:
             yield next(steps)
 
     def adopt(self, *, anyhow: bool = False) -> bool:
-        """Carry the best rough draft over to all scenarios, if it is new. Each takes the script of its group."""
-        draft, drafter = self.rough.best if anyhow else self.rough.ready, self.drafter
+        """Carry the best rough draft over to all scenarios, if it is new."""
+        draft = self.rough.best if anyhow else self.rough.ready
         if self.full is self.rough or draft is None or draft is self._adopted:
             return False
         self._adopted = draft
-        tuned = self.full.best.acts if self.full.best and self.full.layout == self.rough.layout else None
-        acts: list[Act | None] = []
-        for s, members in enumerate(self.study.playbooks):
-            own = next(act for group, act in zip(self._groups, draft.acts, strict=True) if members[0] in group)
-            known = [
-                tuned[s] if tuned else None,
-                drafter.acted(
-                    draft.design, s, own.origin, own.script, self.full.best.acts[s] if self.full.best else None
-                ),
-            ]
-            acts.append(drafter.best(draft.design, s, known))
-            if acts[-1] is None or any(x.damage for x in self.study.scenarios):
-                acts[-1] = drafter.best(
-                    draft.design,
-                    s,
-                    [acts[-1], *(drafter.fresh(draft.design, s, x) for x in drafter.origins(draft.design, s))],
-                )
-        self.full.offer(draft.design, acts, lending=True)
+        known = self.full.best.acts if self.full.best and self.full.layout == self.rough.layout else None
+        self.full.offer(draft.design, acts_for_all(self.drafter, draft, self._groups, known), lending=True)
         self._publish(Finding(opened=self.full.best is None))
         return True
 
@@ -151,6 +138,19 @@ class Planning:
         self._realizing_s = time.time() - started
         return True
 
+    def _realize_again(self) -> bool:
+        """Whole loads fill some sizes much better than others nearby."""
+        draft = self.full.best
+        if draft is None or draft.estimate != self._realized or not self.study.buying or not is_new(draft.design).any():
+            return False
+        sizes = sizes_of(draft.design)
+        factors = 1 + _JITTER * (self._random.random(sizes.shape) - [[0], [0.5]])
+        # Batteries that share load keep the ratio of their ratings.
+        factors[0] = factors[0, 0] if any((x.script.joins < NEVER).any() for x in draft.acts) else factors[0]
+        design = within_budgets(self.study, draft.design, sizes * factors)
+        self._found(realized(self.drafter, replace(draft, design=design), self._sizes), draft)
+        return True
+
     def consider(self, proposal: Proposal) -> None:
         drafter, design = self.drafter, proposal.design
         if isinstance(self.rough, Designing):
@@ -159,32 +159,22 @@ class Planning:
             self.rough.attempt_once(design := completed)
         if not proposal.courses:
             return
-        acts: list[Act | None] = []
-        for s, members in enumerate(self.study.playbooks):
-            known = self.full.best.acts[s] if self.full.best and not self.study.buying else None
-            if members[0] not in proposal.courses:
-                acts.append(known or drafter.fresh(design, s, Style()))
-                continue
-            script = script_of(self.study, design, s, proposal.courses[members[0]])
-            if proposal.on:
-                acts.append(drafter.act(design, s, Style(), script, [proposal.courses[k] for k in members]))
-            else:
-                acts.append(drafter.best(design, s, [known, drafter.acted(design, s, Style(), script)]))
-        self.full.offer(design, acts)
-        if proposal.on and all(acts):
-            held = tuple(
-                replace(x, parts={k: replace(part, on=proposal.on.get(k)) for k, part in x.parts.items()})
-                for x in acts
-                if x
-            )
-            self._keep(realized(drafter, Draft(design, held), self._sizes, literal=True))
+        known = self.full.best.acts if self.full.best and not self.study.buying else None
+        self.full.offer(design, acts := proposed_acts(drafter, design, proposal, known))
+        if not (proposal.on and all(acts)):
+            return
+        given = list(filter(None, acts))
+        sooner = [eager(drafter, design, s, act) for s, act in enumerate(given)]
+        for own in {tuple(act.key for act in own): own for own in (sooner, given)}.values():
+            held = (replace(x, parts={k: replace(y, on=proposal.on.get(k)) for k, y in x.parts.items()}) for x in own)
+            self._keep(realized(drafter, Draft(design, tuple(held)), self._sizes, literal=True))
 
     def _keep(self, plan: Realized | None) -> None:
         """Where the design is that of the plan in hand, each playbook takes the better of the two."""
         if plan is not None and self._plan is not None and plan.design == self._plan.design:
-            pairs = zip(plan.playbooks, self._plan.playbooks, strict=True)
+            pairs = zip(self._plan.playbooks, plan.playbooks, strict=True)
             self._plan, self._reloaders = (
-                assembled(self.drafter, plan.design, [min(own, key=lambda x: x.value) for own in pairs]),
+                assembled(self.drafter, plan.design, [min(own, key=lambda x: round(x.value, 9)) for own in pairs]),
                 {},
             )
             plan = self._plan

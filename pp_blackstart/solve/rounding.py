@@ -25,6 +25,7 @@ def whole_schedule(dispatcher: Dispatcher, k: int, *, ac_safe: bool) -> Schedule
     for attempt in range(_AC_TRIES):
         dive(dispatcher, loads)
         if not dispatcher.keeps_limits:
+            dispatcher.watch(k)
             loads.restrict(*loads.rules)
             dive(dispatcher, loads)
         if not dispatcher.keeps_limits:

@@ -14,7 +14,7 @@ from pp_blackstart.analysis.missed_deadline import refuse_if_late
 from pp_blackstart.model.deadline_penalty import worst_on_time
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.search import Search
-from pp_blackstart.solve.standing import Finding, Proposal, Standing
+from pp_blackstart.solve.standing import Finding, Proposal, Standing, Targets
 from pp_blackstart.study.gaps import benefit_gap, relative_gap
 from pp_blackstart.study.schedule import Solution
 from pp_blackstart.study.study import Study
@@ -70,23 +70,23 @@ class _Run:
         self.search: Search | None = None
         self.informed: Standing | None = None
 
-    def _new(self, study: Study, clock: Clock, known: Sequence[Finding]) -> Search:
+    def _new(self, study: Study, clock: Clock) -> Search:
         own = self.options
-        return Search(study, (own.gap, own.benefit_gap), clock, (own.workers, own.executor), known, ac_safe=own.ac_safe)
+        return Search(study, Targets(own.gap, own.benefit_gap), clock, own.workers, own.executor)
 
     def run(self) -> bool:
         """Without foresight, the study with it goes first. It gives a bound, a design and the cost of not knowing."""
         if len(self.study.playbooks) < len(self.study.scenarios):
-            search = self._new(replace(self.study, foresight=True), self.clock.shortened(1 - _FORESIGHT_SHARE), ())
-            search.run()
+            search = self._new(replace(self.study, foresight=True), self.clock.shortened(1 - _FORESIGHT_SHARE))
+            search.run((), ac_safe=self.options.ac_safe)
             self.informed = informed = search.standing
             self._known += [
                 Finding(
                     bound=informed.bound, proposal=Proposal(informed.solution.design) if informed.solution else None
                 )
             ]
-        self.search = self._new(self.study, self.clock, self._known)
-        return self.search.run()
+        self.search = self._new(self.study, self.clock)
+        return self.search.run(self._known, ac_safe=self.options.ac_safe)
 
 
 def solve(study: Study, options: Options, known: Sequence[Finding] = ()) -> Answer:

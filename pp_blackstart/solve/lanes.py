@@ -1,0 +1,106 @@
+"""The table of contents of the search: how each lane opens, and which moves it has."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.model.deadline_penalty import worst_on_time
+from pp_blackstart.model.scope import Scope
+from pp_blackstart.solve.benders import Benders
+from pp_blackstart.solve.branching import Branching
+from pp_blackstart.solve.copper_plate import copper_plate_bound
+from pp_blackstart.solve.loop import Lane, Move
+from pp_blackstart.solve.placement import can_join
+from pp_blackstart.solve.planning import Planning
+from pp_blackstart.solve.programs import compiling_s
+from pp_blackstart.solve.shortcuts import find_shortcuts
+from pp_blackstart.solve.standing import Finding
+from pp_blackstart.study.risk import Risk
+from pp_blackstart.study.study import Study
+from pp_blackstart.support.errors import BlackstartError
+
+_BASELINE_SHARE = 0.15
+# After a proof, the plan's moves get as much work again as it took to find their last gain, and this much more.
+_LAST_CHANCE = 2.0
+# A model waits until the other moves have had this multiple of the work of compiling it.
+_MODEL_DEBT = 4.0
+
+
+def improve_plan(study: Study, lane: Lane, other: Lane, given: Sequence[Finding], *, ac_safe: bool) -> None:
+    known, shortcuts, baseline = lane.known, find_shortcuts(study), _baseline(study, lane, ac_safe=ac_safe)
+    planning = Planning(study, shortcuts, lane, lane.report, ac_safe=baseline.drafter.ground.examiner is not None)
+    for finding in given:
+        lane.report(finding)
+    planning.walk()
+    baseline.draft()
+    baseline.adopt(anyhow=True)
+    baseline.realize(anyhow=True)
+    planning.draft()
+    lane.report(Finding(opened=planning.rough.best is None))
+
+    def proposals() -> Iterator[bool]:
+        """The latest first, as it comes from the best informed model."""
+        while True:
+            if any_left := bool(known.proposals):
+                planning.consider(known.proposals.pop())
+            yield any_left
+
+    def is_exhausted() -> bool:
+        proven = known.optimum < math.inf or known.bound > worst_on_time(study)
+        return proven and not known.proposals and lane.clock.work > 2 * lane.last_gain + _LAST_CHANCE
+
+    moves = [Move("proposals", proposals(), 2.0), *planning.moves(), *baseline.moves("baseline: ", _BASELINE_SHARE)]
+    lane.run(moves, other, lambda: (known.objective + planning.estimates) / 2 - known.bound, is_exhausted)
+
+
+def raise_bound(study: Study, lane: Lane, other: Lane) -> None:
+    known, shortcuts, risk, moves = lane.known, find_shortcuts(study), Risk(study), []
+    lane.report(Finding(bound=study.worth.cost(study.existing) + risk.of_playbooks(risk.floors)))
+    if study.settings.field_rules:
+        lane.report(Finding(bound=copper_plate_bound(study, lane.clock)))
+    if study.buying:
+        moves.append(Move("cuts", Benders(Scope(study, shortcuts=shortcuts), lane).rounds(), 3.0))
+    bounds = risk.floors.copy()
+    # Bundles shut out plans, so the exact model would prove nothing.
+    for name in ("coarse", "exact")[: 2 - shortcuts.bundled]:
+        model = Branching(study, shortcuts, lane, bounds, exact=name == "exact")
+        debt = _MODEL_DEBT * compiling_s(model.scope(), whole=study.buying)
+        moves.append(Move(f"branching on the {name} model", model.rounds(), 1.0, debt))
+    lane.run(moves, other, lambda: min(known.objective, known.baseline, 0.0) - known.bound, lambda: False)
+
+
+def idle_design(study: Study) -> Design | None:
+    """The design of which any plan is a baseline too, if there is one."""
+    same = study.buying or study.priced_out or not study.existing.batteries
+    return study.existing if same and study.time.due_step is None else None
+
+
+def _baseline(study: Study, lane: Lane, *, ac_safe: bool) -> Planning:
+    """With its first plan. Nothing is bought or, if nothing may be, no source starts. It has no deadline.
+
+    It leaves AC out where not even the grid alone holds there.
+    """
+    equipment = study.existing if study.buying or study.priced_out else Design((), study.existing.smart)
+    bare = replace(study, buying=False, existing=equipment, settings=replace(study.settings, critical_within_min=None))
+    bare, cost = (
+        replace(bare, joinable=can_join(Scope(bare))),
+        study.worth.cost(study.existing) - study.worth.cost(equipment),
+    )
+    may_buy_nothing = study.settings.money and not study.existing.batteries
+    is_plan = idle_design(study) is not None and (may_buy_nothing or not study.buying)
+
+    def publish(finding: Finding) -> None:
+        if (found := finding.solution) is not None:
+            lane.report(Finding(found if is_plan else None, found.objective + cost, walked=True))
+
+    baseline = Planning(bare, find_shortcuts(study), lane, publish, ac_safe=ac_safe)
+    if (failing := baseline.walk()) is None:
+        return baseline
+    if ac_safe:
+        return _baseline(study, lane, ac_safe=False)
+    raise BlackstartError(
+        f"In scenario {study.scenarios[study.playbooks[failing][-1]].name!r} the loads and PV that no switch parts "
+        "from the grid break a voltage limit or a rating when the grid carries them alone, as it must be able to. "
+        "Put a switch before them, or widen vm_min_pu, vm_max_pu or grid_mva."
+    )
