@@ -22,12 +22,13 @@ _NEAR_MISS = 25
 
 
 class Drafting:
-    """Keeps the `best` draft of a study."""
+    """Keeps the `best` draft of a study, and the best of each layout that has come near in `near_misses`."""
 
     def __init__(self, drafter: Drafter) -> None:
         self.drafter, self.study = drafter, drafter.study
         self.best: Draft | None = None
         self._tuned: object = None
+        self.near_misses: dict[object, Draft] = {}
 
     @property
     def estimate(self) -> float:
@@ -54,6 +55,9 @@ class Drafting:
         draft = self.drafter.sized(design, acts, in_ac + margin, in_ac, lending=lending)
         if draft is not None and draft.estimate < self.estimate - self.drafter.notable / 4:
             self.best = draft
+        if draft is not None and draft.keeps_limits:
+            known = self.near_misses.get(layout := self._layout_of(design), draft)
+            self.near_misses[layout] = min(draft, known, key=lambda own: own.lossless)
         return draft
 
     def attempt(self, design: Design) -> None:

@@ -160,6 +160,8 @@ def solve_lp(program: Program, basis: Basis | None, most_work: float, clock: Clo
     # On a large program the interior-point method beats the simplex method, unless that starts near the optimum.
     # Numerical trouble is rare. A cold start with presolve, or the other algorithm, gets past it.
     attempts = [("simplex", 1000 + 3 * n_rows), ("ipm", 1000 + 3 * n_rows)][:: -1 if n_rows > _MANY_ROWS else 1]
+    # The simplex method would call back in each iteration, and wait for the interpreter each time.
+    highs.cbIpmInterrupt.subscribe(lambda event: event.interrupt(not clock.left))
     if basis is not None:
         highs.setBasis(basis.native)
         attempts.insert(0, ("simplex", 500 + n_rows // 4))
@@ -169,8 +171,6 @@ def solve_lp(program: Program, basis: Basis | None, most_work: float, clock: Clo
         _set(highs, solver=solver, time_limit=highs.getRunTime() + clock.left)
         _set(highs, simplex_iteration_limit=int(min(iterations, most_work / _iteration_work(n_rows))))
         _set(highs, ipm_iteration_limit=int(min(200, most_work / (4e-6 * n_rows + 1e-9))))
-        for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt) if n_rows > _MANY_ROWS else ():
-            callback.subscribe(lambda event: event.interrupt(not clock.left))
         highs.run()
         status, work = highs.getModelStatus(), work + _work(highs)
         if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from pp_blackstart.planner.script import NEVER
 from pp_blackstart.solve.adoption import acts_for_all, eager, proposed_acts
 from pp_blackstart.solve.designing import Designing, Drafting
 from pp_blackstart.solve.dispatcher import Sizes
-from pp_blackstart.solve.drafts import Draft, Drafter
+from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.loop import Lane, Move
 from pp_blackstart.solve.realize import Realized, assembled, realized, walked
 from pp_blackstart.solve.reloading import Reloader
@@ -53,7 +53,7 @@ class Planning:
         self._plan: Realized | None = None
         self._merit, self._realized, self._random = math.inf, math.inf, np.random.default_rng(0)
         self._reloaders: dict[int, Reloader] = {}
-        self._adopted: Draft | None = None
+        self._adopted: list[Draft] = []
         self._realizing_s = 0.0
 
     @property
@@ -100,11 +100,12 @@ class Planning:
             drafting += [("sizes", self.rough.other_sizes(), 0.2, 5.0)]
         if self.full is not self.rough:
             drafting += [
-                ("all scenarios", _repeated(self.adopt), 1.0, many - 1),
+                ("all scenarios", _repeated(self.adopt), 1.0, (many - 1) / 2),
+                ("near misses", _repeated(self._adopt_another), 0.8, many),
                 ("their scripts", self.full.tuning(), 1.5, 0.0),
             ]
         moves = [(own, self._in_time(steps), part, wait) for own, steps, part, wait in drafting]
-        moves += [("whole loads", _repeated(self.realize), 0.7, 2 * (many - 1))]
+        moves += [("whole loads", _repeated(self.realize), 0.7, many - 1)]
         moves += [
             ("whole loads at other sizes", self._in_time(_repeated(self._realize_again)), 0.3, 4 * many),
             ("loads by a dive", self._reloading(None), 0.25, 4.0),
@@ -119,13 +120,26 @@ class Planning:
     def adopt(self, *, anyhow: bool = False) -> bool:
         """Carry the best rough draft over to all scenarios, if it is new."""
         draft = self.rough.best if anyhow else self.rough.ready
-        if self.full is self.rough or draft is None or draft is self._adopted:
+        if self.full is self.rough or draft is None or draft in self._adopted:
             return False
-        self._adopted = draft
-        known = self.full.best.acts if self.full.best and self.full.layout == self.rough.layout else None
+        self._adopt(draft, self.full.best.acts if self.full.best and self.full.layout == self.rough.layout else None)
+        return True
+
+    def _adopt(self, draft: Draft, known: Sequence[Act] | None) -> None:
+        self._adopted.append(draft)
         self.full.offer(draft.design, acts_for_all(self.drafter, draft, self._groups, known), lending=True)
         self._publish(Finding(opened=self.full.best is None))
-        return True
+
+    def _adopt_another(self) -> bool:
+        """Means flatter a design with many small batteries, so near misses are tried too, those with few first."""
+        tried = {(len(own.design.batteries), own.design.smart) for own in self._adopted}
+        others = [x for x in self.rough.near_misses.values() if (len(x.design.batteries), x.design.smart) not in tried]
+        if self.full.best is None:
+            return False
+        near = [x for x in others if x.lossless < self.full.best.lossless]
+        if near:
+            self._adopt(min(near, key=lambda own: (len(own.design.batteries), own.lossless)), None)
+        return bool(near)
 
     def realize(self, *, anyhow: bool = False) -> bool:
         """Make a plan of the best draft, if that is new."""

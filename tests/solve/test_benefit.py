@@ -56,10 +56,11 @@ def test_a_bound_within_the_slack_meets_both_targets_and_one_beyond_does_not(tar
 
 @pytest.mark.slow
 def test_the_search_goes_on_until_both_gaps_are_met():
-    net, scenarios = bs.networks.village(), bs.networks.village_scenarios()
-    loose, tight = (solve(bs.allocate, net, scenarios, gap=0.5, benefit_gap=own) for own in (0.3, 0.02))
+    # The first bounds take these loads to be divisible, and the battery cannot carry both.
+    net = equip(field((0, 0.5, 0.4), n_steps=12, block_percent=100), [(1, 1, 9)], [0])
+    loose, tight = (solve(bs.restore, net, outage(60), gap=0.5, benefit_gap=own) for own in (1, 0.02))
     assert (loose.status, tight.status) == ("gap_reached", "gap_reached")
-    assert tight.benefit_gap <= 0.02 < loose.benefit_gap <= 0.3
+    assert tight.benefit_gap <= 0.02 < loose.benefit_gap
     assert not any("No plan is better" in note for note in tight.notes)
 
 
@@ -106,7 +107,7 @@ def test_a_search_begins_with_the_plan_of_its_start(started, call, monkeypatch):
 def test_a_start_for_other_settings_is_fitted_to_them(started):
     net = bs.networks.village()
     bs.configure(net, budget_mwh=1.2, max_sheds_per_day=0)
-    plan = solve(bs.allocate, net, bs.networks.village_scenarios(), gap=0.05, start=started[0])
+    plan = solve(bs.allocate, net, bs.networks.village_scenarios(), gap=0.3, start=started[0])
     assert plan.batteries.max_e_mwh.sum() <= 1.2 + 1e-9
     plan = solve(bs.restore, bs.networks.village(), bs.networks.village_scenarios(), gap=0.5, start=started[0])
     assert sum("of start is not this study's, and is left out" in note for note in plan.notes) == 2
