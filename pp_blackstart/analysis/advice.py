@@ -28,7 +28,7 @@ def advice(
     texts = [f"No plan is better by more than {gap:.3g}"]
     texts[0] += (
         f", which is {100 * of_benefit:.0f} % of the most that could be gained."
-        if 0 < of_benefit < 1
+        if 0 < of_benefit <= 1
         else f", or {100 * relative_gap(objective, bound):.2f} %."
     )
     if out_of_time and shortfall.halfway > (1 + _STILL_GAINING) * gap:

@@ -80,8 +80,6 @@ class Branching:
     def rounds(self) -> Iterator[bool]:
         """Once a model is solved, it rests until more limits are watched."""
         study, lane = self._study, self._lane
-        while lane.known.solution is None:
-            yield False
         while True:
             scope = self.scope()
             seconds, rows = compiling_s(scope, whole=study.buying), rows_of(scope) * len(study.scenarios)

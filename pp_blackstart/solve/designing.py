@@ -10,6 +10,7 @@ import numpy as np
 from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.planner.drafting import Style
+from pp_blackstart.planner.policy import Policy
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.layouts import Layouts
 from pp_blackstart.solve.tuning import Tuner
@@ -62,25 +63,32 @@ class Drafting:
 
     def attempt(self, design: Design) -> None:
         """First with the origins that suit the best draft, and if that comes near with all."""
-        drafter, acts = self.drafter, []
-        for s in drafter.each:
-            like = self.best.acts[s] if self.best else None
-            usual = Style(joining=not self.study.settings.field_rules, tree=drafter.planner.trees(design, s)[-1])
-            origins = chain([like.origin] if like else [], [usual], drafter.origins(design, s))
-            acts.append(next(filter(None, (drafter.fresh(design, s, origin, like) for origin in origins)), None))
-        draft = self.offer(design, acts, margin=_NEAR_MISS * drafter.notable, lending=True)
+        acts = [next(filter(None, self._first_acts(design, s)), None) for s in self.drafter.each]
+        draft = self.offer(design, acts, margin=_NEAR_MISS * self.drafter.notable, lending=True)
         if draft is not None:
             self.restyle(draft.design, draft.acts)
         elif self.best is None:
             self.restyle(design, acts)
 
+    def _first_acts(self, design: Design, s: int) -> Iterator[Act | None]:
+        """The likeliest first. A walk's best policy depends on the design."""
+        drafter, like = self.drafter, self.best.acts[s] if self.best else None
+        usual = Style(joining=not self.study.settings.field_rules, tree=drafter.planner.trees(design, s)[-1])
+        if like is None or isinstance(like.origin, Style):
+            styles = [like.origin] if like and like.origin != Style(idle=True) else []
+            yield from (drafter.fresh(design, s, style, like) for style in (*styles, usual))
+        yield drafter.fresh(design, s, drafter.policies(design, s)[0], like)
+        yield from (drafter.fresh(design, s, origin, like) for origin in drafter.origins(design, s))
+
     def restyle(self, design: Design, acts: Sequence[Act | None]) -> None:
-        """Offer the best of all origins at these sizes, unless that is what is there."""
+        """Offer the best of all origins at these sizes, unless that is what is there. A walk keeps its policy."""
         drafter, found = self.drafter, []
         for s, act in enumerate(acts):
-            found.append(
-                drafter.best(design, s, [act, *(drafter.fresh(design, s, x, act) for x in drafter.origins(design, s))])
-            )
+            walked = act is not None and isinstance(act.origin, Policy)
+            origins = [
+                x for x in drafter.origins(design, s) if not walked or isinstance(x, Style) or (act and x == act.origin)
+            ]
+            found.append(drafter.best(design, s, [act, *(drafter.fresh(design, s, x, act) for x in origins)]))
         if any(
             new is None or old is None or new.script is not old.script for new, old in zip(found, acts, strict=True)
         ):

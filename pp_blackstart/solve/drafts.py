@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -14,7 +14,7 @@ from pp_blackstart.dispatch.sizes import sizes_of, with_sizes
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.planner.drafting import Style, in_style, reliefs, script_of
-from pp_blackstart.planner.planner import Planner
+from pp_blackstart.planner.planner import Planner, Walked
 from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.script import OWN_SOURCES, Script, act_out
 from pp_blackstart.planner.walk import Fidelity
@@ -27,7 +27,8 @@ from pp_blackstart.study.study import Study
 _NOTABLE = 2e-3
 # A rough walk knows no losses, so it gets this share of each size.
 _LOSSLESS = 0.97
-_AC_ROUNDS = 3
+_KEPT_WALKS = 64
+_AC_ROUNDS, _FAR_BEYOND = 3, 3.0
 _MOST_RELIEFS, _OVERSHOOT = 12, 1.2
 
 # How a script comes about: in a style, or by a rough walk with a policy.
@@ -79,11 +80,15 @@ class Drafter:
 
     def __init__(self, study: Study, shortcuts: Shortcuts, clock: Clock, examiner: Examiner | None) -> None:
         self.study, self.clock, self.planner = study, clock, Planner(study, shortcuts, self._tick)
+        self._walk = lru_cache(_KEPT_WALKS)(self._roughly)
         self.ground = Ground(study, Islands(self.planner.circuits), shortcuts.one_phase, examiner, clock)
         self.each, self.notable = (
             self.planner.each,
             _NOTABLE * float(np.abs(study.worth.per_hour).sum()) * study.time.step_h,
         )
+
+    def _roughly(self, design: Design, s: int, policy: Policy) -> Walked | None:
+        return self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy, Fidelity.ROUGH)
 
     def _tick(self) -> None:
         self.clock.check()
@@ -120,13 +125,31 @@ class Drafter:
             script = in_style(self.study, design, s, origin)
             if like is not None and like.origin == origin:
                 script = replace(script, apart=like.script.apart | (script.island_way == OWN_SOURCES)[:, None])
-            return self.acted(design, s, origin, script, like)
-        walked = self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, origin, Fidelity.ROUGH)
+            act = self.acted(design, s, origin, script, like)
+            return None if act is None or self._is_far_beyond(design, s, act) else act
+        walked = self._walk(design, s, origin)
         if walked is None:
             return None
         return self.act(
             design, s, origin, script_of(self.study, design, s, walked.schedules[0]), walked.schedules, like
         )
+
+    def _is_far_beyond(self, design: Design, s: int, act: Act) -> bool:
+        """Whether the load that comes on with its islands takes many times their energy. A walk does better then."""
+        study, parts = self.study, self.planner.circuits.parts
+        apart = (act.course.live & ~act.course.tied(study))[parts.home[parts.item]] & (parts.item < parts.n_segments)[
+            :, None
+        ]
+        mw = parts.mw @ (apart * parts.levels(study.scenarios[study.playbooks[s][0]]))
+        return bool(study.time.step_h * mw.sum() > _FAR_BEYOND * sizes_of(design)[1].sum() + 1e-9)
+
+    def policies(self, design: Design, s: int) -> list[Policy]:
+        """The best first, by rough walks. They differ much only where a segment's own load decides."""
+        policies = list(self.planner.policies(design, s))
+        if len(policies) == 1 or not self.study.demand.unswitched_homes:
+            return policies[:1]
+        walks = filter(None, (self._walk(design, s, own) for own in policies))
+        return [own.policy for own in sorted(walks, key=lambda own: own.value)] or policies[:1]
 
     def origins(self, design: Design, s: int) -> Iterator[Origin]:
         """Those that can differ. A walk is needed where a segment's own load decides whether it can be live."""

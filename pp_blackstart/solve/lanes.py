@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import repeat
 
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.deadline_penalty import worst_on_time
@@ -67,6 +68,8 @@ def raise_bound(study: Study, lane: Lane, other: Lane) -> None:
         model = Branching(study, shortcuts, lane, bounds, exact=name == "exact")
         debt = _MODEL_DEBT * compiling_s(model.scope(), whole=study.buying)
         moves.append(Move(f"branching on the {name} model", model.rounds(), 1.0, debt))
+    # Pyomo holds the interpreter, and would delay the first plan.
+    lane.run([Move("waiting", repeat(False))], other, lambda: 0.0, lambda: known.solution is not None)
     lane.run(moves, other, lambda: min(known.objective, known.baseline, 0.0) - known.bound, lambda: False)
 
 

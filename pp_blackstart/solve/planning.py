@@ -66,7 +66,7 @@ class Planning:
         """A first plan, without a solver. Returns the first playbook for which there is none."""
         design = self.rough.layouts.downhill()[-1] if isinstance(self.rough, Designing) else self.study.existing
         started, found = time.time(), [walked(self.drafter, design, s) for s in self.drafter.each]
-        self._realizing_s = 2 * (time.time() - started)
+        self._realizing_s = min(2 * (time.time() - started), self._lane.clock.left / 8)
         self._found(assembled(self.drafter, design, found))
         return found.index(None) if None in found else None
 
@@ -114,8 +114,12 @@ class Planning:
         return [Move(name + own, steps, share * part, wait / share) for own, steps, part, wait in moves]
 
     def _in_time(self, steps: Iterator[bool]) -> Iterator[bool]:
-        while self._lane.clock.left > _TIME_TO_REALIZE * self._realizing_s:
-            yield next(steps)
+        longest_s = 0.0
+        while True:
+            started = time.time()
+            worked = self._lane.clock.left > _TIME_TO_REALIZE * self._realizing_s + longest_s and next(steps)
+            longest_s = max(longest_s, time.time() - started)
+            yield worked
 
     def adopt(self, *, anyhow: bool = False) -> bool:
         """Carry the best rough draft over to all scenarios, if it is new."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_blackstart.feeder.types import Design
-from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.solve.dispatcher import Dispatcher, Part, Sizes
 from pp_blackstart.solve.drafts import Draft, Drafter
@@ -32,7 +31,7 @@ class Realized:
 
 def walked(drafter: Drafter, design: Design, s: int) -> Played | None:
     fidelity = Fidelity.LOSSLESS if drafter.ground.examiner is None else Fidelity.AC
-    found = drafter.planner.first_valid(design, s, [Policy()], fidelity)
+    found = drafter.planner.first_valid(design, s, drafter.policies(design, s), fidelity)
     return None if found is None else _played(drafter, s, list(found.schedules), {})
 
 

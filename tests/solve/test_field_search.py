@@ -13,7 +13,17 @@ from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.copper_plate import copper_plate_bound
 from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.tables.draft import working_copy
-from tests.helpers.feeders import chain, equip, outage, random_field_study, random_study, scip_optimum, seeds, solve
+from tests.helpers.feeders import (
+    chain,
+    equip,
+    field,
+    outage,
+    random_field_study,
+    random_study,
+    scip_optimum,
+    seeds,
+    solve,
+)
 
 OPTIONS_OFF = {
     "max_sheds_per_day": 0, "emergency_loading_percent": 100, "cold_load_time_min": 0, "block_percent": 100,
@@ -87,3 +97,11 @@ def test_whole_loads_fill_the_rating_as_well_as_they_can(rules):
     net = equip(chain((0, 0.5, 0.4, 0.35), n_steps=3, rules=rules, block_percent=100), [(1, 1.001, 9)])
     plan = solve(bs.restore, net, outage())
     assert (plan.status, plan.objective) == ("gap_reached", pytest.approx(plan.cost - 5 * 0.75 * 0.75))
+
+
+@pytest.mark.slow
+def test_an_outage_that_no_battery_can_last_through_still_gets_load_on():
+    # The battery carries the load for 4 h of the 24. With these gaps the first plans count.
+    net = field((0.1,), n_steps=None, step_min=60, budget_mwh=0.5)
+    plan = solve(bs.allocate, net, outage(24 * 60), gap=0.5, time_limit_s=30)
+    assert plan.benefit + plan.cost == pytest.approx(20 * 0.1 * 4, rel=0.02)
