@@ -42,7 +42,7 @@ def in_style(study: Study, design: Design, s: int, style: Style) -> Script:
     )
     ready = [b for b in design.batteries if study.ready_step(scenario, b) < study.n_steps and not style.idle]
     homes, back = sorted({study.feeder.buses[b.bus].segment for b in ready}), study.time.grid_step(scenario)
-    routes = Routes(study, study.damage_of(scenario), design.smart, style.tree, back, idle=not homes)
+    routes = Routes(study, study.damage_of(scenario), design.smart, style.tree, back, homes)
     (island_way, grid_way), leaves = np.full((2, n), NO_WAY), np.full(n, NEVER)
     for m, (_, e, _) in (item for grid in routes.grids for item in grid.ways.items()):
         grid_way[m] = e

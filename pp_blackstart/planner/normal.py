@@ -28,7 +28,7 @@ def _states(planner: Planner) -> np.ndarray:
 def _points(planner: Planner) -> list[Point]:
     """Each grid with all load on along its normal tree. A state for which AC has no solution is left out."""
     study, parts, points = planner.study, planner.circuits.parts, list[Point]()
-    for reach in Routes(study, Damage(), (), Tree.NORMAL, 0, idle=True).grids:
+    for reach in Routes(study, Damage(), (), Tree.NORMAL, 0, ()).grids:
         home, segments = study.feeder.segments[reach.root], tuple(sorted(reach.segments))
         circuit = planner.circuits.get(
             segments, tuple(reach.ways[m][1] for m in segments if m in reach.ways), home.buses[:1]

@@ -60,7 +60,11 @@ class Planner:
         """Those that can differ."""
         links, damaged = self.study.feeder.links, self.study.scenarios[self.study.playbooks[s][0]].damage
         meshed = len(links) > len(self.study.feeder.segments) - len(self.study.topology.grids)
-        return [Tree.SOONEST] + [Tree.NORMAL] * bool(meshed and damaged) + [Tree.SMART] * bool(meshed and design.smart)
+        return (
+            [Tree.SOONEST]
+            + [Tree.NORMAL] * bool(meshed and damaged)
+            + [Tree.TYING, Tree.SMART] * bool(meshed and design.smart)
+        )
 
     def _homes(self, design: Design) -> list[int]:
         return sorted({self.study.feeder.buses[battery.bus].segment for battery in design.batteries})

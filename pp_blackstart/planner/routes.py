@@ -14,10 +14,14 @@ from pp_blackstart.study.study import Study
 
 
 class Tree(Enum):
-    """Which links the grid prefers: those that are usable soonest, those normally closed, or the smart ones."""
+    """Which links the grid prefers: those that are usable soonest, those normally closed, or the smart ones.
+
+    `TYING` also prefers those by which each source reaches the segments nearest to it, so that each has a smart switch.
+    """
 
     SOONEST = auto()
     NORMAL = auto()
+    TYING = auto()
     SMART = auto()
 
 
@@ -46,10 +50,13 @@ class Reach:
 
 
 class Routes:
-    """`back` is the step of the grid's return. `grids` holds each grid's tree, and `grid_of` the one of a segment."""
+    """`back` is the step of the grid's return. `grids` holds each grid's tree, and `grid_of` the one of a segment.
+
+    `homes` are the segments with a source, or None if they are still open.
+    """
 
     def __init__(
-        self, study: Study, damage: Damage, smart: Sequence[int], tree: Tree, back: int, *, idle: bool
+        self, study: Study, damage: Damage, smart: Sequence[int], tree: Tree, back: int, homes: Sequence[int] | None
     ) -> None:
         self._study, self._smart, links, step_at = study, smart, study.feeder.links, study.time.step_at
         self.sync_only = () if study.settings.dead_bus_closing else smart
@@ -61,6 +68,12 @@ class Routes:
                 usable = max(step_at(damage.links.get(e, 0)), self.repaired[link.segments[side]])
                 if usable < study.n_steps:
                     self._arcs[link.segments[1 - side]].append((link.segments[side], e, usable))
+        preferred = {*smart} if tree in (Tree.SMART, Tree.TYING) else set()
+        nearest = [*(homes or ()), *study.topology.grids] if tree is Tree.TYING else []
+        for m in nearest:
+            for onward, e, _ in (arc for arc in self._arcs[m] if arc[0] not in nearest and arc[1] not in smart):
+                nearest.append(onward)
+                preferred.add(e)
         self.grids = [Reach(m) for m in study.topology.grids]
         self.grid_of: dict[int, Reach] = {}
         waiting = [
@@ -73,8 +86,10 @@ class Routes:
             self.grid_of[m] = self.grids[k]
             if hops:
                 self.grids[k].ways[m] = way
-            for onward, e, usable in (arc for arc in self._arcs[m] if not (idle and arc[1] in self.sync_only)):
-                kind = 0 if tree is Tree.SMART and e in smart else 1 + links[e].normally_open
+            for onward, e, usable in (
+                arc for arc in self._arcs[m] if not (homes is not None and not homes and arc[1] in self.sync_only)
+            ):
+                kind = 0 if e in preferred else 1 + links[e].normally_open
                 soonest = 0 if tree is Tree.NORMAL else max(usable, way[2], back)
                 heapq.heappush(waiting, ((soonest, kind, hops + 1), onward, k, (m, e, max(usable, way[2]))))
 

@@ -59,7 +59,7 @@ class Walk:
             if home not in policy.unused and source.ready < study.n_steps:
                 crews.setdefault(home, []).append(source)
         self.routes = routes = Routes(
-            study, study.damage_of(scenario), design.smart, policy.tree, returns[0][0], idle=not crews
+            study, study.damage_of(scenario), design.smart, policy.tree, returns[0][0], list(crews)
         )
         reaches = routes.islands(list(crews), far=policy.far and not self.lasting)
         if self.lasting and any(must_tie(study, own) for own in playbook):

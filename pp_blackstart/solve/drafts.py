@@ -157,7 +157,7 @@ class Drafter:
         trees, several = self.planner.trees(design, s), len(design.batteries) > 1
         for leaving, joining, lingering in product(range(1 + may_leave), range(1 + several), range(1 + may_leave)):
             yield from [Style(bool(leaving), bool(joining), bool(lingering), trees[-1])] * (not (leaving and lingering))
-        yield from (Style(tree=tree) for tree in trees[:-1])
+        yield from (Style(joining=not study.settings.field_rules, tree=tree) for tree in trees[:-1])
         yield Style(idle=True)
         if study.demand.unswitched_homes or any(battery.fuelled for battery in design.batteries):
             yield from self.planner.policies(design, s)
@@ -237,7 +237,7 @@ class Drafter:
             program.lend()
         if (lossless := program.resize(cutoff)) == math.inf:
             return None
-        if program.has_borrowed:
+        if program.has_borrowed or (lending and not program.keeps_limits):
             acts = [replace(act, parts={k: program.part(k) for k in act.parts}) for act in whole.acts]
             acts = [
                 self.relieved(program.design, s, act)[1] if self.is_burdened(s, act) else act

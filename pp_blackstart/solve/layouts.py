@@ -33,7 +33,7 @@ class Layouts:
         self._study, self._clock, self._estimator = parts.study, clock, Estimator(parts)
         self._scope = scope = Scope(parts.study)
         self._first_stage = design_program(scope, joinable=True)
-        self._routes = Routes(parts.study, Damage(), parts.study.existing.smart, Tree.SMART, 0, idle=False)
+        self._routes = Routes(parts.study, Damage(), parts.study.existing.smart, Tree.SMART, 0, None)
         self.sites = {m: ranked_sites(parts.study, m) for m, place in scope.places.items() if place.optional}
         self._own = sorted({place.segment for place in scope.places.values() if not place.optional})
         self._offers: dict[object, Offers] = {}

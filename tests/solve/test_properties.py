@@ -1,10 +1,15 @@
 """Seeded random feeders, each with a tie and a parallel switch."""
 
 import networkx as nx
+import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import chain, equip, outage, random_study, solve
+from pp_blackstart.planner.drafting import Style, in_style
+from pp_blackstart.planner.routes import Tree
+from pp_blackstart.planner.script import act_out
+from tests.helpers.feeders import add_line, chain, equip, outage, random_study, solve
+from tests.helpers.studies import study_of
 
 
 def assert_radial(net):
@@ -59,3 +64,12 @@ def test_a_larger_budget_never_does_worse():
         bs.configure(net, budget_mwh=budget)
         objectives.append(solve(bs.allocate, net, scenarios).objective)
     assert objectives[0] > objectives[1] >= objectives[2] - 1e-5
+
+
+def test_a_ring_is_opened_so_that_each_battery_has_its_smart_switch():
+    # The grid reaches both batteries through ordinary switches, but for the one at its own head.
+    net = chain((0.1,), (0.1,), (0.1,), (0.1,), n_steps=8)
+    pp.create_switch(net, 4, add_line(net, 4, 1), "l", closed=False)
+    study = study_of(equip(net, [(2, 1, 2), (4, 1, 2)], [0, 3]), outage(30))
+    (course,) = act_out(study, study.existing, 0, in_style(study, study.existing, 0, Style(tree=Tree.TYING)))
+    assert course.started[:, 0].all() and course.tied(study)[:, -1].all()
