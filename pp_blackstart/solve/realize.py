@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_blackstart.feeder.types import Design
+from pp_blackstart.planner.script import NEVER
 from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.solve.dispatcher import Dispatcher, Part, Sizes
-from pp_blackstart.solve.drafts import Draft, Drafter
+from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.rounding import dive, whole_schedule
 from pp_blackstart.study.duties import ends_as_it_must
 from pp_blackstart.study.schedule import Reserves, Schedule, Solution
+
+_LATER_JOINS = (3, NEVER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +125,16 @@ def _without_idling(drafter: Drafter, design: Design, k: int, schedule: Schedule
     return replace(schedule, started=started & (needed | ~stops[:, None]))
 
 
+def _instead(drafter: Drafter, design: Design, s: int, act: Act) -> Played | None:
+    """For a course that no whole loads suit. Its islands may have to be balanced too finely once they have joined."""
+    closes, joins = act.course.closing.argmax(axis=1), act.script.joins
+    for later in _LATER_JOINS if (joins < NEVER).any() else ():
+        other = drafter.acted(design, s, act.origin, replace(act.script, joins=np.maximum(joins, closes + later)), act)
+        if other is not None and (found := played(drafter, design, s, drafter.relieved(design, s, other)[1].parts)):
+            return found
+    return walked(drafter, design, s)
+
+
 def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = False) -> Realized | None:
     """Unless the `sizes` are fixed, they grow where whole loads gain by it, and then shrink to what those need."""
     design, playbooks = draft.design, [dict(act.parts) for act in draft.acts]
@@ -144,7 +157,7 @@ def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = Fa
             design = program.design
             playbooks = [{k: replace(program.part(k), on=part.on) for k, part in own.items()} for own in playbooks]
     found = [
-        played(drafter, design, s, own, literal=literal) or walked(drafter, design, s)
+        played(drafter, design, s, own, literal=literal) or _instead(drafter, design, s, draft.acts[s])
         for s, own in enumerate(playbooks)
     ]
     return assembled(drafter, design, found)

@@ -14,6 +14,7 @@ _TOLERATED = 0.003
 # A way that loses more than this share of all load throughout is taken to pass a limit.
 _BEARABLE = 1.0
 _CAREFUL_TRIES = 6
+_RETREATS = (0, 2, 8)
 _AC_TRIES, _RESERVE_GROWTH = 4, 1.05
 
 Masks = tuple[np.ndarray, np.ndarray]
@@ -41,7 +42,7 @@ def dive(dispatcher: Dispatcher, loads: Loads) -> None:
     """It ends with whole loads that are held, or with a limit that is passed."""
     dispatcher.optimise()
     _by_size(dispatcher, loads)
-    step, tries = 0, 0
+    step, tries, retreats = 0, 0, iter(_RETREATS)
     while dispatcher.keeps_limits:
         shares = _stacked(loads, own := loads.shares(dispatcher.x))
         open_ = np.flatnonzero((np.abs(own - shares.round()) > _WHOLE).any(axis=0))
@@ -58,7 +59,13 @@ def dive(dispatcher: Dispatcher, loads: Loads) -> None:
             return
         allowed, forced = loads.allowed.copy(), loads.forced.copy()
         allowed[:, :step] = forced[:, :step] = own[:, :step] > 0.5
-        _choose(dispatcher, loads, _ways(loads, shares[:, step], step, allowed, forced, careful=tries < _CAREFUL_TRIES))
+        ways = _ways(loads, shares[:, step], step, allowed, forced, careful=tries < _CAREFUL_TRIES)
+        _choose(dispatcher, loads, ways)
+        while not dispatcher.keeps_limits and (back := next(retreats, None)) is not None:
+            # A dead end. The last way stands, while all later choices and ever more of the earlier ones are taken back.
+            loads.hold(own[:, : max(0, step - back)] > 0.5)
+            loads.restrict(loads.allowed & ~(allowed & ~ways[-1][0]), loads.forced)
+            dispatcher.optimise()
 
 
 def _by_size(dispatcher: Dispatcher, loads: Loads) -> None:
@@ -102,10 +109,10 @@ def _stacked(loads: Loads, shares: np.ndarray) -> np.ndarray:
 def _ways(
     loads: Loads, share: np.ndarray, t: int, allowed: np.ndarray, forced: np.ndarray, *, careful: bool
 ) -> list[Masks]:
-    """Two ways to settle the largest load that is on in part, the likelier first.
+    """Ways to settle the largest load that is on in part, the likeliest first.
 
     One switches it off, with all that is too large for the room that this leaves. Unless it is `careful`, that is all
-    that is not wholly on.
+    that is not wholly on. One switches it on. The last switches it alone off, for an island that needs some load.
     """
     in_part, off = (share > _WHOLE) & (share < 1 - _WHOLE), share <= _WHOLE
     g = int(np.argmax(in_part * (1 + loads.mw)))
@@ -115,13 +122,14 @@ def _ways(
         return [(allowed, forced)]
     down, up = allowed.copy(), forced.copy()
     down[g, t] = False
+    only = down.copy()
     down[(off & (loads.mw > share[g] * loads.mw[g])) if careful else off | in_part, t] = False
     up[loads.first[g] : g + 1, t] = True
-    return [(down, forced), (allowed, up)][:: -1 if careful and share[g] > 0.5 else 1]
+    return [*[(down, forced), (allowed, up)][:: -1 if careful and share[g] > 0.5 else 1], (only, forced)]
 
 
 def _choose(dispatcher: Dispatcher, loads: Loads, ways: list[Masks]) -> None:
-    """The first way if it loses little, and else the better."""
+    """The first way if it loses little, and else the better of two. A third is for when neither keeps the limits."""
     enough, bearable = dispatcher.value + dispatcher.unit * np.array([_TOLERATED, _BEARABLE * loads.on.shape[1]])
     loads.restrict(*ways[0])
     if (value := dispatcher.optimise(bearable if len(ways) > 1 else math.inf, hasty=True)) > enough and len(ways) > 1:
@@ -129,3 +137,6 @@ def _choose(dispatcher: Dispatcher, loads: Loads, ways: list[Masks]) -> None:
         if dispatcher.optimise(min(value, bearable), hasty=True) > value:
             loads.restrict(*ways[0])
             dispatcher.optimise(hasty=True)
+    if len(ways) > 2 and not dispatcher.keeps_limits:
+        loads.restrict(*ways[2])
+        dispatcher.optimise(hasty=True)
