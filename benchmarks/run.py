@@ -140,7 +140,7 @@ def measure(case, function, *arguments, kill_after_s=0):
 
 def allocate(_):
     header()
-    result = measure("16 scenarios, to a gap of 0.5 %", plugin, 16, 300, 0.005)
+    result = measure("16 scenarios, to a gap of 0.5 %", plugin, 16, 120, 0.005)
     history = result["history"]
     moments = {
         "on the way: the gap falls to 1 %": [entry for entry in history if entry[1] - entry[2] <= 0.01 * abs(entry[1])][
@@ -157,12 +157,12 @@ def allocate(_):
 def restore(_):
     header()
     for design in (name for name in studies.DESIGNS if name != "none"):
-        measure(design, plugin, 16, 300, 0.005, None, design)
+        measure(design, plugin, 16, 90, 0.005, None, design)
 
 
 def bare(_):
     header()
-    measure("no equipment, to a gap of 1 %", plugin, 16, 300, 0.01, None, "none", {"benefit_gap": 1})
+    measure("no equipment, to a gap of 1 %", plugin, 16, 120, 0.01, None, "none", {"benefit_gap": 1})
 
 
 def variations(_):
@@ -239,7 +239,7 @@ def stock(options):
 
 def utility(options):
     """Each model given with --opendss."""
-    _nets(options.opendss, 300, {"gap": 1, "benefit_gap": 0.1})
+    _nets(options.opendss, options.time_limit, {"gap": 1, "benefit_gap": 0.1})
 
 
 def long(_):
@@ -320,7 +320,9 @@ PARTS["rivals"] = compare
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
-    parser.add_argument("--time-limit", type=float, default=60, help="for each solve of the parts stock and rivals")
+    parser.add_argument(
+        "--time-limit", type=float, default=60, help="for each solve of the parts stock, utility and rivals"
+    )
     parser.add_argument(
         "--net", dest="nets", action="append", help="only this net: one of the stock nets, or a SimBench code"
     )

@@ -70,7 +70,8 @@ def raise_bound(study: Study, lane: Lane, other: Lane) -> None:
         moves.append(Move(f"branching on the {name} model", model.rounds(), 1.0, debt))
     # Pyomo holds the interpreter, and would delay the first plan.
     lane.run([Move("waiting", repeat(False))], other, lambda: 0.0, lambda: known.solution is not None)
-    lane.run(moves, other, lambda: min(known.objective, known.baseline, 0.0) - known.bound, lambda: False)
+    if known.solution is not None:
+        lane.run(moves, other, lambda: known.objective - known.bound, lambda: False)
 
 
 def idle_design(study: Study) -> Design | None:

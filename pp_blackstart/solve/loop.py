@@ -76,14 +76,19 @@ class Lane:
             self.known.learn(other._to_tell.popleft()[1])
 
     def run(self, moves: list[Move], other: "Lane", gap: Callable[[], float], is_exhausted: Callable[[], bool]) -> None:
-        """Until no move is left, or it `is_exhausted`. `gap` is what the moves narrow."""
+        """Until it `is_exhausted`, or nothing is left to do or to learn. `gap` is what the moves narrow."""
         while moves and not is_exhausted():
             self._listen(other)
             with self._turn:
-                if not any(self._step(move, moves, gap) for move in sorted(moves, key=lambda move: move.debt)):
-                    self.clock.spend(0.05 + 0.05 * self.clock.work)
-            if self._waited_s and other.progress < self.clock.work:
+                if any(self._step(move, moves, gap) for move in sorted(moves, key=lambda move: move.debt)):
+                    continue
+            if other.done and not other._to_tell:
+                return
+            # Idling counts as work, so that news arrive. It must not carry the lane away from one that it waits for.
+            if self._waited_s:
                 time.sleep(_POLL_S)
+            else:
+                self.clock.spend(0.05 + 0.05 * self.clock.work)
 
     def _step(self, move: Move, moves: list[Move], gap: Callable[[], float]) -> bool:
         self.clock.check()
