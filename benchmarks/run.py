@@ -242,6 +242,20 @@ def utility(options):
     _nets(options.opendss, options.time_limit, {"gap": 1, "benefit_gap": 0.1})
 
 
+def import_case(master):
+    logging.disable(logging.WARNING)
+    started, net = time.time(), bs.from_opendss(master)
+    return {"seconds": time.time() - started} | net.opendss_check
+
+
+def imports(options):
+    header(["Feeder", "Import (s)", "Load off by (%)", "Voltage error (pu)"])
+    for master in options.opendss:
+        own = alone(import_case, master)
+        off = 100 * abs(own["load_mw"] / own["opendss_load_mw"] - 1)
+        print(f"| {master} | {own['seconds']:.0f} | {off:.3f} | {own['vm_error_pu']:.4f} |", flush=True)
+
+
 def long(_):
     """The village's outages of up to three days, in long steps and in ten times as many."""
     header(["Step (min)", "Steps", *COLUMNS[1:], "Critical MWh in 4 h", "MWh on day 3"])
@@ -299,22 +313,8 @@ def first_release(_):
     )
 
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        allocate,
-        first_release,
-        bare,
-        restore,
-        variations,
-        scaling,
-        foresight,
-        validation,
-        stock,
-        utility,
-        long,
-    )
-}
+_PAPER = (allocate, first_release, bare, restore, variations, scaling, foresight, validation)
+PARTS = {part.__name__: part for part in (*_PAPER, stock, imports, utility, long)}
 PARTS["rivals"] = compare
 
 if __name__ == "__main__":
@@ -326,7 +326,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--net", dest="nets", action="append", help="only this net: one of the stock nets, or a SimBench code"
     )
-    parser.add_argument("--opendss", action="append", default=[], metavar="MASTER", help="a model for the part utility")
+    parser.add_argument("--opendss", action="append", default=[], metavar="MASTER", help="for imports and utility")
     options = parser.parse_args()
     if set(options.parts) - set(PARTS):
         parser.error(f"choose among {', '.join(PARTS)}")

@@ -20,7 +20,7 @@ from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.step_limits import step_limits
 
 # The objective refers to the last step through these.
-_TO_THE_END = ("energy_used", "minimum_load", "critical_deadline", "most_sheds")
+_TO_THE_END = ("energy_used", "minimum_load", "critical_deadline", "most_sheds", "tail_excess")
 
 
 def add_switching(b: Block, d: Block, scope: Scope) -> None:

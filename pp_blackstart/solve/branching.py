@@ -16,7 +16,7 @@ from pp_blackstart.model.milp import Program
 from pp_blackstart.model.scope import Monitored, Scope, Shortcuts, all_limits
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.decisions import courses_at
-from pp_blackstart.solve.highs import Result, solve_lp, solve_mip
+from pp_blackstart.solve.highs import Result, SolverTrouble, solve_lp, solve_mip
 from pp_blackstart.solve.loop import Lane
 from pp_blackstart.solve.placement import design_at
 from pp_blackstart.solve.programs import compiling_s, playbook_programs, rows_of
@@ -48,7 +48,11 @@ class _Node:
 def _attempt(node: _Node, cutoff: float, gap: float, clock: Clock) -> Result:
     program = node.program.enveloped()
     if not node.nodes:
-        return replace(solve_lp(program, None, node.work, clock), x=None, basis=None, reduced_costs=None)
+        found = solve_lp(program, None, node.work, clock)
+        # There is a plan, so a relaxation without an optimum must not pass for a proof.
+        if found.bound == math.inf:
+            raise SolverTrouble("HiGHS found no optimum of a relaxation")
+        return replace(found, x=None, basis=None, reduced_costs=None)
     # A little time is kept, so that the bound still arrives.
     return solve_mip(program, clock.shortened(0.02), gap=gap, nodes=node.nodes, start=node.x, cutoff=cutoff)
 

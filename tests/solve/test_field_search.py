@@ -105,3 +105,17 @@ def test_an_outage_that_no_battery_can_last_through_still_gets_load_on():
     net = field((0.1,), n_steps=None, step_min=60, budget_mwh=0.5)
     plan = solve(bs.allocate, net, outage(24 * 60), gap=0.5, time_limit_s=30)
     assert plan.benefit + plan.cost == pytest.approx(20 * 0.1 * 4, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", seeds(6))
+def test_the_coarse_model_has_an_optimum_and_no_plan_is_better(seed):
+    net, scenarios, foresight = random_field_study(seed, most_segments=3, n_steps=6)
+    bs.configure(net, risk_weight=0.4 * (seed % 2), money=seed % 3 == 0)
+    study, _ = prepare_study(working_copy(net, buying=True), scenarios, buying=True, foresight=foresight)
+    found = solve_mip(whole_program(Scope(study)), Clock(math.inf), gap=0)
+    assert (
+        -math.inf
+        < found.bound
+        <= solve(bs.allocate, net, scenarios, gap=0.3, foresight=foresight, time_limit_s=8).objective + 1e-6
+    )
