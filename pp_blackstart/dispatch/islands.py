@@ -1,7 +1,7 @@
 """The flows and voltages of a whole course, as linear functions of what is drawn and set in each step."""
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -35,12 +35,7 @@ class Islands:
         # Whatever voltage a regulator is given, its taps add less than this.
         gains = [tap.gain(np.array([tap.lowest, tap.highest])) ** 2 - 1 for _, tap in feeder.regulators]
         self.most_boost = _MOST_SQUARED * np.abs(gains).reshape(-1, 2).max(axis=1)
-        self.get = lru_cache(circuits.kept)(self._new)
-
-    def _new(
-        self, segments: tuple[int, ...], links: tuple[int, ...], reference: int, sources: tuple[int, ...]
-    ) -> "Island":
-        return Island(self, segments, links, reference, sources)
+        self.get = lru_cache(circuits.kept)(partial(Island, self))
 
     def of_course(self, design: Design, course: Course, labels: np.ndarray) -> dict["Island", list[int]]:
         """Each island with its steps. `labels` are those of the links that carry."""
