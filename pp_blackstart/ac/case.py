@@ -1,7 +1,7 @@
 """One step as a power-flow problem, and its solution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
@@ -32,14 +32,18 @@ class Case:
     slacks: dict[int, float]
     outputs: dict[int, tuple[int, np.ndarray]]
 
+    def times(self, share: float) -> "Case":
+        """With this share of each power."""
+        outputs = {k: (bus, share * power) for k, (bus, power) in self.outputs.items()}
+        return replace(self, loads=share * self.loads, generators=share * self.generators, outputs=outputs)
+
     def present(self, feeder: Feeder) -> np.ndarray:
         """Whether each phase of each bus is live."""
         return feeder.present & self.live[feeder.homes, None]
 
     def conducting(self, feeder: Feeder) -> np.ndarray:
         """Whether each of the feeder's branches is live and closed."""
-        inner = [np.full(len(segment.branches), live) for segment, live in zip(feeder.segments, self.live, strict=True)]
-        return np.concatenate([self.closed, *inner])
+        return np.append(self.closed, self.live.repeat([len(segment.branches) for segment in feeder.segments]))
 
     def ratios(self, feeder: Feeder) -> dict[Branch, np.ndarray]:
         """For each regulating branch and each of its members, the ratio at this step's taps."""
@@ -61,10 +65,9 @@ class Case:
             gains[far] = gains[near] * graph[near][far]["gain"]
         return gains
 
-    def shunts(self, feeder: Feeder) -> list[Injection]:
-        """All that draws power to earth, other than the branches that conduct."""
-        idle = [shunt for link, on in zip(feeder.links, self.closed, strict=True) if not on for shunt in link.half_open]
-        return [*feeder.standing, *idle]
+    def half_open(self, feeder: Feeder) -> list[Injection]:
+        """What the links that are open draw to earth."""
+        return [shunt for link, on in zip(feeder.links, self.closed, strict=True) if not on for shunt in link.half_open]
 
 
 @dataclass(frozen=True, eq=False)

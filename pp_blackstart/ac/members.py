@@ -1,9 +1,11 @@
 """The feeder's branches one by one, parallel ones apart, as arrays for a power flow."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pp_blackstart.ac.case import Case, turns
-from pp_blackstart.feeder.types import Feeder
+from pp_blackstart.feeder.types import Feeder, Injection
 
 
 class Members:
@@ -19,6 +21,7 @@ class Members:
         self._shunt_mva = np.array([m.shunt_mva for m in self.branches]).reshape(-1, 2, 1) * self.present[:, None]
         self._turns = np.array([turns(member, member.ratio) for member in self.branches]).reshape(-1, 3, 3)
         self._position = {member: k for k, member in enumerate(self.branches)}
+        self._standing = self._by_bus(feeder.standing)
 
     def conducting(self, case: Case) -> np.ndarray:
         return case.conducting(self.feeder)[self.owner]
@@ -33,25 +36,31 @@ class Members:
 
     def shunt_mva(self, case: Case) -> np.ndarray:
         """What each phase of each bus draws to earth at nominal voltage."""
-        total, conducting = np.zeros((len(self.feeder.buses), 3), complex), self.conducting(case)
+        total, conducting = self._standing + self._by_bus(case.half_open(self.feeder)), self.conducting(case)
         np.add.at(total, self.ends[conducting], self._shunt_mva[conducting])
-        for shunt in case.shunts(self.feeder):
-            total[shunt.bus] += shunt.power[:3] + 1j * shunt.power[3:]
         return total * case.present(self.feeder)
+
+    def _by_bus(self, shunts: Sequence[Injection]) -> np.ndarray:
+        total = np.zeros((len(self.feeder.buses), 3), complex)
+        for shunt in shunts:
+            total[shunt.bus] += shunt.power[:3] + 1j * shunt.power[3:]
+        return total
 
     def loading(self, case: Case, voltage: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Each of the feeder's branches at its fullest end, from the currents in the members' series impedances."""
-        ideal, at_ends = self.turns(case), np.nan_to_num(voltage)[self.ends] * self.present[:, None]
-        behind = at_ends[:, 1] + np.einsum("kij,kj->ki", self.z_pu, series)
+        own, currents = np.flatnonzero(self.conducting(case)), np.zeros((len(self.owner), 2, 3))
+        ideal, series = self.turns(case)[own], series[own]
+        at_ends = np.nan_to_num(voltage[self.ends[own]]) * self.present[own, None]
+        behind = at_ends[:, 1] + np.einsum("kij,kj->ki", self.z_pu[own], series)
         # The phasors may or may not include a transformer's shift.
         shift = np.angle((behind * np.einsum("kij,kj->ki", ideal, at_ends[:, 0]).conj()).sum(axis=1, keepdims=True))
         entering = np.einsum("kji,kj->ki", ideal.conj(), series) * np.exp(-1j * shift)
-        currents = np.stack([entering, -series], axis=1) + self._shunt_mva.conj() * at_ends
-        return self.by_branch(case, np.abs(currents))
+        currents[own] = np.abs(np.stack([entering, -series], axis=1) + self._shunt_mva[own].conj() * at_ends)
+        return self.by_branch(case, currents)
 
     def by_branch(self, case: Case, currents: np.ndarray) -> np.ndarray:
         """The largest share of a rating, from the members' currents at each end on each phase."""
-        shares = np.where(self.present[:, None], currents / self._ratings, 0).max(axis=(1, 2), initial=0)
-        loading, conducting = np.zeros(len(self.feeder.branches)), self.conducting(case)
-        np.maximum.at(loading, self.owner[conducting], shares[conducting])
+        loading, own = np.zeros(len(self.feeder.branches)), np.flatnonzero(self.conducting(case))
+        shares = np.where(self.present[own, None], currents[own] / self._ratings[own], 0)
+        np.maximum.at(loading, self.owner[own], shares.reshape(-1, 6).max(axis=1))
         return loading

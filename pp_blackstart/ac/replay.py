@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Protocol
 
 import numpy as np
@@ -33,7 +34,16 @@ class Engine(Protocol):
 class Replay:
     """The last axis of each array is the step. A step without a solution has NaN voltages and the planned powers."""
 
-    def __init__(self, study: Study, design: Design, scenario: Scenario, schedule: Schedule, engine: Engine) -> None:
+    def __init__(
+        self,
+        study: Study,
+        design: Design,
+        scenario: Scenario,
+        schedule: Schedule,
+        engine: Engine,
+        until: int | None = None,
+    ) -> None:
+        """The steps from `until` on are left out, like those in which all is dark."""
         self.study, self.design, self.scenario, self.schedule = study, design, scenario, schedule
         feeder, n_steps = study.feeder, study.n_steps
         self.converged, self.engines = np.zeros(n_steps, bool), [""] * n_steps
@@ -46,12 +56,13 @@ class Replay:
         self.losses_mw = np.full(n_steps, np.nan)
         load_mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.followers))
         grids = {feeder.segments[m].buses[0]: self.grid[k] for k, m in enumerate(study.topology.grids)}
-        each = cases(study, design, scenario, schedule)
-        powered = [case for case in each if case.slacks]
+        self.engine, self.cases = engine, cases(study, design, scenario, schedule)
+        is_solved = [bool(case.slacks) and (until is None or t < until) for t, case in enumerate(self.cases)]
+        powered = list(compress(self.cases, is_solved))
         flows = iter(engine.solve_all(powered)) if isinstance(engine, Nodal) else map(engine.solve, powered)
-        for t, case in enumerate(each):
+        for t, case in enumerate(self.cases):
             self.is_slack[:, t] = [on and k not in case.outputs for k, on in enumerate(schedule.started[:, t])]
-            flow = next(flows) if case.slacks else Flow(self.voltage[:, :, t], np.zeros(len(self.loading)), {})
+            flow = next(flows) if is_solved[t] else Flow(self.voltage[:, :, t], np.zeros(len(self.loading)), {})
             if flow is None:
                 continue
             self.converged[t], self.voltage[:, :, t], self.loading[:, t] = True, flow.voltage, flow.loading

@@ -1,33 +1,36 @@
 """Measure how far the lossless plan is from AC, which is how much of each limit it has to keep free."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
+from pp_blackstart.ac.loadability import at_low_limits
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.ac.replay import Replay
-from pp_blackstart.ac.symmetry import is_transposed, unequal_branches
+from pp_blackstart.ac.symmetry import is_balanced, is_transposed, unequal_branches
 from pp_blackstart.feeder.types import Design, Feeder
 from pp_blackstart.physics.flow import phase_mva
 from pp_blackstart.study import feeder_flow
 from pp_blackstart.study.schedule import Reserves, Schedule
+from pp_blackstart.study.segment_flow import branch_gain
 from pp_blackstart.study.study import Study
 
 # Reserves grow until a plan needs only a share of verify's tolerances, since its engines differ a little from this one.
 STRICTNESS = 1.6
 # Smaller errors need no reserve. Without this, a grid that sits at its own voltage limit could feed nothing.
 _NEGLIGIBLE_PU = 0.001
-# A step whose power flow collapses gives no error to measure.
-_AFTER_COLLAPSE_PU = 0.03
+# Far below what `verify` tolerates.
+_JUDGES_PU = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """What the judges find of one schedule."""
+    """What the judges find of one schedule. `unloaded` gives its squared voltages without the load."""
 
     replays: Sequence[Replay]
+    unloaded: Callable[[], np.ndarray]
 
     @cached_property
     def safe(self) -> bool:
@@ -40,37 +43,50 @@ class Verdict:
         first = self.replays[0]
         drawn = feeder_flow.drawn_power(first.study, first.design, first.scenario, first.schedule)
         flows, supplied = feeder_flow.branch_flows(first.study, drawn, first.schedule.flow)
-        return largest([_errors(replay, feeder_flow.loading(first.study, flows), supplied) for replay in self.replays])
+        loading = feeder_flow.loading(first.study, flows)
+        return largest([_errors(replay, loading, supplied, self.unloaded) for replay in self.replays])
 
 
 def judges(feeder: Feeder) -> list[Nodal]:
     """The first sees the net as it is. Where `runpp_3ph` serves for it, a plan also holds with its transposed lines."""
     both = not is_transposed(feeder) and not unequal_branches(feeder)
-    return [Nodal(feeder, transpose=transpose) for transpose in (False, True)[: 1 + both]]
+    judge = partial(Nodal, feeder, one_phase=is_balanced(feeder), tolerance_pu=_JUDGES_PU)
+    return [judge(transpose=transpose) for transpose in (False, True)[: 1 + both]]
 
 
 class Examiner:
     def __init__(self, study: Study) -> None:
-        self.study, self.engines = study, judges(study.feeder)
+        self.study = study
+
+    @cached_property
+    def engines(self) -> list[Nodal]:
+        return judges(self.study.feeder)
+
+    @cached_property
+    def _built_in(self) -> Nodal:
+        return Nodal(self.study.feeder)
 
     def problems(self, design: Design, s: int, schedule: Schedule) -> dict[int, str]:
         """The steps that fail `verify`."""
-        return Replay(self.study, design, self.study.scenarios[s], schedule, self.engines[0]).problems()
+        return Replay(self.study, design, self.study.scenarios[s], schedule, self._built_in).problems()
 
-    def examine(self, design: Design, s: int, schedule: Schedule) -> Verdict:
-        return Verdict([Replay(self.study, design, self.study.scenarios[s], schedule, own) for own in self.engines])
+    def examine(
+        self, design: Design, s: int, schedule: Schedule, until: int, unloaded: Callable[[], np.ndarray]
+    ) -> Verdict:
+        """The steps before `until`."""
+        replays = [Replay(self.study, design, self.study.scenarios[s], schedule, own, until) for own in self.engines]
+        return Verdict(replays, cache(unloaded))
 
 
 def largest(reserves: Sequence[Reserves]) -> Reserves:
     return Reserves(*(np.max(arrays, axis=0) for arrays in zip(*(own.arrays() for own in reserves), strict=True)))
 
 
-def _errors(replay: Replay, planned_loading: np.ndarray, supplied: np.ndarray) -> Reserves:
+def _errors(
+    replay: Replay, planned_loading: np.ndarray, supplied: np.ndarray, unloaded: Callable[[], np.ndarray]
+) -> Reserves:
     study, schedule = replay.study, replay.schedule
     lower = np.nan_to_num(schedule.vm_pu - replay.vm_pu)
-    collapsed = _AFTER_COLLAPSE_PU * (
-        ~replay.converged & (schedule.vm_pu < np.mean(study.voltage_limits, axis=1)[:, None, None])
-    )
     (mva, mwh), places = np.zeros((2, *Reserves.none(study).mva.shape)), study.places_of(replay.design)
     mva[places] = replay.battery_mva - 3 * np.hypot(schedule.output[:, :3], schedule.output[:, 3:]).max(axis=1)
     mva[study.topology.grids] = 3 * (np.abs(replay.grid).max(axis=1) - phase_mva(supplied[study.topology.grids]))
@@ -81,5 +97,11 @@ def _errors(replay: Replay, planned_loading: np.ndarray, supplied: np.ndarray) -
     )
     # A current grows as the voltage falls. What a branch lacks at its rating is that share of the rating.
     loading = np.nan_to_num(replay.loading - planned_loading) / np.fmax(replay.loading, 1)
-    errors = (lower - _NEGLIGIBLE_PU + collapsed, -lower - _NEGLIGIBLE_PU, loading, mva, mwh)
+    window = np.zeros(Reserves.none(study).window_pu.shape)
+    for e in np.flatnonzero(schedule.closing.any(axis=1)):
+        branch = study.feeder.links[e].branch
+        shift = np.sqrt(branch_gain(branch).sum(axis=1))[:, None] * lower[branch.ends[0]] - lower[branch.ends[1]]
+        window[e] = -shift, shift
+    voltages = (*at_low_limits(replay, unloaded), -lower, window)
+    errors = (*(own - _NEGLIGIBLE_PU for own in voltages), loading, mva, mwh)
     return Reserves(*(error.clip(min=0) for error in errors))

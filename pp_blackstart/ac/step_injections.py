@@ -58,7 +58,8 @@ class StepInjections:
         feeder = self.feeder
         conducting = np.ones(len(feeder.branches), bool) if case is None else case.conducting(feeder)
         idle = [*feeder.standing, *(x for link in feeder.links for x in link.half_open)]
-        shunts = [x for x in (case.shunts(feeder) if case else idle) if x.table != "line" or not _is_balanced(x)]
+        drawing = [*feeder.standing, *case.half_open(feeder)] if case else idle
+        shunts = [x for x in drawing if x.table != "line" or not _is_balanced(x)]
         for member in (m for b, on in zip(feeder.branches, conducting, strict=True) if on for m in b.members):
             if member.table == "impedance" or member.phases != THREE_PHASES:
                 shunts += own_shunts(member)

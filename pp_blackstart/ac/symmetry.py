@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_blackstart.feeder.types import Branch, Feeder
+from pp_blackstart.feeder.types import THREE_PHASES, Branch, Feeder
 from pp_blackstart.physics.sequences import transposed
 
 
@@ -30,3 +30,14 @@ def is_transposed(feeder: Feeder) -> bool:
     return np.allclose(
         [b.z_pu for b in feeder.branches], [transposed(b.z_pu, b.phases) for b in feeder.branches], 1e-6, 0
     )
+
+
+def is_balanced(feeder: Feeder) -> bool:
+    """Whether one phase stands for all. Then the mean of a plan's three rotations is as good, and balanced."""
+    if not feeder.present.all() or any(tap.phases != THREE_PHASES for _, tap in feeder.regulators):
+        return False
+    powers = np.array([x.power for x in (*feeder.loads, *feeder.followers, *feeder.shunts)]).reshape(-1, 2, 3)
+    by_phase = np.array([(b.ratio, b.phase_mva) for b in feeder.branches]).reshape(-1, 2, 3)
+    arrays = [(powers, (2,)), (by_phase, (2,)), (np.array([b.z_pu for b in feeder.branches]).reshape(-1, 3, 3), (1, 2))]
+    balanced = all(np.allclose(array, np.roll(array, 1, axis), 1e-9, 1e-13) for array, axis in arrays)
+    return balanced and all(branch.phases == THREE_PHASES for branch in feeder.branches)

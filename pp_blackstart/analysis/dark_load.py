@@ -210,7 +210,7 @@ class _Plan:
         at = {bus: k for k, bus in enumerate(buses)}
         rows = [(at[parent], at[child], graph[parent][child]["branch"]) for parent, child in edges]
         vm, least, most = (own[buses][..., steps] for own in (self.schedule.vm_pu, self.low_pu, self.high_pu))
-        low = np.fmin.reduce(vm - self.reserves.low_pu[buses][:, :, steps], axis=1) - least
+        low = np.fmin.reduce(vm - self.reserves.dip_pu[buses][:, :, steps], axis=1) - least
         high = most - np.fmax.reduce(vm + self.reserves.high_pu[buses][:, :, steps], axis=1)
         low, high = np.where(np.isnan(low), (most - least) / 2, low), np.where(np.isnan(high), most - least, high)
         for parent, child, _ in reversed(rows):

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from pp_blackstart.dispatch.rooms import View
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.planner.circuit import Circuits
 from pp_blackstart.planner.parts import rows_of
@@ -18,16 +20,28 @@ _MOST_SQUARED = 1.4
 Outline = tuple[tuple[int, ...], tuple[int, ...], int, tuple[int, ...]]
 
 
+class State(NamedTuple):
+    """Of a view's elements, by phase and step: squared voltages, and P and then Q."""
+
+    squared: np.ndarray
+    flows: np.ndarray
+
+
 class Islands:
     """The islands of one feeder. Those that were used lately are kept.
 
     A step's inputs are one vector, with these slices: the multiplier of each of the `parts`, the power of the `stores`,
     the squared voltage `held` at a reference in each segment with what phases b and c have on top, the regulators'
     `boosts`, and from `outputs` on six powers for each source.
+
+    Few limits ever bind. `watched` has the elements at which one has been broken, and `whole` has all.
     """
 
-    def __init__(self, circuits: Circuits) -> None:
+    def __init__(self, circuits: Circuits, *, one_phase: bool) -> None:
         self.circuits, feeder = circuits, circuits.feeder
+        self.branch_homes = np.append(circuits.parts.study.topology.branch_homes, np.arange(len(feeder.segments)))
+        self.whole = View(np.arange(len(feeder.buses)), np.arange(len(self.branch_homes)), 3)
+        self.watched = View(np.zeros(0, int), np.zeros(0, int), 1 if one_phase else 3)
         sizes = (len(circuits.parts.item), len(feeder.stores), 3 * len(feeder.segments), len(feeder.regulators))
         ends = np.cumsum(sizes).tolist()
         self.parts, self.stores, self.held, self.boosts = map(slice, [0, *ends], ends)
@@ -117,21 +131,50 @@ class Island:
             [*(own.response for own in circuit.controls), *([] if self.is_balanced else circuit.unbalanced().T)]
         )
         self._drawing, self._taking = circuit.drawn.T.tocsr(), self._giving.T.tocsr()
+        self._cells, self._gradients = np.zeros(0, int), np.zeros((0, self._n_inputs))
+        self._branches, self._whole = np.append(circuit.branches, len(feeder.branches) + self.home), whole.whole
+        self._seen = lru_cache(2)(self._cells_in)
 
-    def state(self, inputs: np.ndarray) -> np.ndarray:
-        """The circuit's state for each column of inputs."""
-        drawn = self.circuit.drawn @ inputs[: self._n_parts] + self._giving @ inputs[self._given]
-        return self.circuit.state(drawn) + self._responses @ inputs[self._controls]
+    def _cells_in(self, view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The positions of its buses and its branches in a view, and their cells in the state."""
+        buses = np.flatnonzero(np.isin(view.buses, self.circuit.buses))
+        branches, phases = np.flatnonzero(np.isin(view.branches, self._branches)), np.arange(view.n_phases)
+        voltages = self.voltage_cells(view.buses[buses])[:, None] + phases
+        flows = self.flow_cells(view.branches[branches])[:, None] + np.append(phases, 3 + phases)
+        return buses, branches, np.append(voltages, flows)
+
+    def observe(self, view: View, inputs: np.ndarray, steps: np.ndarray, state: State) -> None:
+        """Write what a view has of this island into these `steps` of the state, for each column of inputs."""
+        buses, branches, cells = self._seen(view)
+        if view is self._whole:
+            drawn = self.circuit.drawn @ inputs[: self._n_parts] + self._giving @ inputs[self._given]
+            values = (self.circuit.state(drawn) + self._responses @ inputs[self._controls])[cells]
+        else:
+            rows = self._rows(cells)
+            values = (self._gradients @ inputs)[rows]
+        first, n = len(buses) * view.n_phases, len(steps)
+        state.squared[buses[:, None], :, steps] = values[:first].reshape(-1, view.n_phases, n).swapaxes(1, 2)
+        state.flows[branches[:, None], :, steps] = values[first:].reshape(-1, 2 * view.n_phases, n).swapaxes(1, 2)
+
+    def _rows(self, cells: np.ndarray) -> np.ndarray:
+        """Their positions among the gradients, each of which is worked out once."""
+        rows = np.searchsorted(self._cells, cells)
+        if not (known := np.append(self._cells, -1)[rows] == cells).all():
+            new = np.unique(cells[~known])
+            weights, found = np.zeros((self.size, len(new))), np.zeros((self._n_inputs, len(new)))
+            weights[new, np.arange(len(new))] = 1
+            by_power = self.circuit.by_power(weights)
+            found[: self._n_parts], found[self._given] = self._drawing @ by_power, self._taking @ by_power
+            found[self._controls] = self._responses[new].T
+            at = np.searchsorted(self._cells, new)
+            self._cells, self._gradients = np.insert(self._cells, at, new), np.insert(self._gradients, at, found.T, 0)
+            rows = np.searchsorted(self._cells, cells)
+        return rows
 
     def gradients(self, cells: np.ndarray) -> np.ndarray:
         """How each of these cells of the state grows with each input."""
-        own, which = np.unique(cells, return_inverse=True)
-        weights, found = np.zeros((self.size, len(own))), np.zeros((self._n_inputs, len(own)))
-        weights[own, np.arange(len(own))] = 1
-        by_power = self.circuit.by_power(weights)
-        found[: self._n_parts], found[self._given] = self._drawing @ by_power, self._taking @ by_power
-        found[self._controls] = self._responses[own].T
-        return found.T[which.reshape(cells.shape)]
+        rows = self._rows(cells)
+        return self._gradients[rows]
 
     def voltage_cells(self, buses: np.ndarray) -> np.ndarray:
         """Of phase a. The others follow it."""

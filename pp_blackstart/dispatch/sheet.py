@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_blackstart.dispatch.islands import Islands
+from pp_blackstart.dispatch.islands import Islands, State
 from pp_blackstart.dispatch.limits import Limits
 from pp_blackstart.dispatch.linear import Entries, Linear
 from pp_blackstart.dispatch.loads import Loads
@@ -92,7 +92,7 @@ class Sheet:
         self._working, self._hours, self._factors = working, hours, list[tuple[np.ndarray, ...]]()
         self._varying = np.flatnonzero(self._variable.columns.any(axis=(1, 2)))
 
-        self.limits = Limits(frame, self._islands, parts.surge_mva, literal=literal)
+        self.limits = Limits(frame, islands, self._islands, literal=literal)
         self._taken, self._rows, self._offsets = np.zeros((0, 5), int), np.zeros(0, int), np.zeros(0)
         self._add_equations()
         self._tap_ranges = self.limits.tap_ranges(islands.boosts, len(self._fixed))
@@ -164,19 +164,20 @@ class Sheet:
         known = set(map(bytes, self._taken))
         limits = limits[np.array([bytes(own) not in known for own in limits], bool)]
         if len(limits):
+            self.limits.watch(limits)
             by_input, by_surge = self.limits.factors(limits, len(self._fixed))
             rows, constant = self._add_limits(limits[:, 3], by_input, self.limits.upper(limits), by_surge)
             self._taken = np.vstack([self._taken, limits])
             self._rows, self._offsets = np.append(self._rows, rows), np.append(self._offsets, constant)
         return len(limits)
 
-    def take_broken(self, x: np.ndarray, tolerance: float) -> int:
+    def take_broken(self, x: np.ndarray, tolerance: float, *, thorough: bool) -> int:
         """Add rows for limits of the network that `x` breaks, and say how many."""
         (inputs, extra), (steps, factors) = self._inputs(x), self._tap_ranges
         beyond = (factors * inputs.T[steps]).sum(axis=1) > tolerance
         self._add_limits(steps[beyond], factors[beyond], np.zeros(beyond.sum()))
         self._tap_ranges = steps[~beyond], factors[~beyond]
-        return int(beyond.sum()) + self._take(self.limits.broken(inputs, extra, tolerance))
+        return int(beyond.sum()) + self._take(self.limits.broken(inputs, extra, tolerance, thorough=thorough))
 
     def begin(self, hints: Hints | None) -> None:
         """Give each load some patterns: on as soon as it can be, on with the grid, and those that are hinted."""
@@ -220,11 +221,24 @@ class Sheet:
     def _settings(self) -> tuple[Linear, Linear]:
         return self._variable, self.sources.droop
 
+    def statuses(self, x: np.ndarray) -> np.ndarray:
+        """Of the items."""
+        return np.vstack([self.frame.course.live, self.loads.shares(x) > 0.5])
+
+    def _state(self, inputs: np.ndarray) -> State:
+        return self.limits.state(self._slices.whole, inputs, np.arange(inputs.shape[1]))
+
+    def unloaded(self, x: np.ndarray) -> np.ndarray:
+        """The squared voltages with the controls and the shunts as they are, and no other power."""
+        inputs, slices, parts = self._inputs(x)[0], self._slices, self._parts
+        inputs[slices.parts][parts.is_load | parts.is_pv] = inputs[slices.stores] = inputs[slices.outputs :] = 0
+        return self._state(inputs).squared
+
     def schedule(self, x: np.ndarray, *, whole: bool) -> Schedule:
         """Unless the loads are `whole`, it is a `Blend`."""
         frame, parts, slices, feeder = self.frame, self._parts, self._slices, self.frame.study.feeder
         course, (inputs, _) = frame.course, self._inputs(x)
-        state, multipliers = self.limits.state(inputs, np.arange(inputs.shape[1])), inputs[slices.parts]
+        state, multipliers = self._state(inputs), inputs[slices.parts]
         tap_pos = np.zeros(self._working.shape)
         for u, (branch, tap) in enumerate(feeder.regulators):
             inlet = (branch_gain(branch) @ state.squared[branch.ends[0]])[list(tap.phases)].mean(axis=0)
@@ -233,7 +247,7 @@ class Sheet:
         present = feeder.present[:, :, None] & course.live[feeder.homes, None]
         fields = (
             course.started, course.fed, course.synced, course.live, 0.0,
-            parts.loads_on(np.vstack([course.live, self.loads.shares(x) > 0.5])),
+            parts.loads_on(self.statuses(x)),
             -parts.of_item[: parts.n_segments] @ ((parts.is_pv * parts.mw)[:, None] * multipliers),
             self.sources.output.at(x), inputs[slices.stores], state.flows[: len(feeder.links)], tap_pos,
             self.sources.sag_hz(x), np.where(present, np.sqrt(state.squared.clip(min=0.01)), np.nan),

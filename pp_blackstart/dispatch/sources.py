@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pp_blackstart.dispatch.handover import Handover
 from pp_blackstart.dispatch.linear import Entries, Linear, Tableau, Values, worst_of_each
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.physics.charge import loss_factors
@@ -42,6 +43,7 @@ class Frame:
     one_phase: bool
     weight: float
     preference: float
+    handover: Handover
 
     def with_grid(self, labels: np.ndarray) -> np.ndarray:
         grids = self.study.topology.grids

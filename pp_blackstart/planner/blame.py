@@ -13,10 +13,10 @@ _OVERSHOOT = 1.02
 
 def effects(parts: Parts, point: Point, breaks: Sequence[Break]) -> np.ndarray:
     """What each item adds to each excess."""
-    weights = np.zeros((len(point.state), len(breaks)))
-    for k, own in enumerate(breaks):
-        weights[own.cells, k] = own.weights
-    return (parts.of_item @ (point.task.circuit.sensitivities(weights) * point.task.multipliers[:, None])).T
+    found = point.task.circuit.sensitivities(np.concatenate([own.cells for own in breaks]))
+    each = np.split(found, np.cumsum([len(own.cells) for own in breaks])[:-1])
+    by_part = np.array([own.weights @ rows for own, rows in zip(breaks, each, strict=True)])
+    return (by_part * point.task.multipliers) @ parts.of_item.T
 
 
 def to_drop(

@@ -89,7 +89,7 @@ class Circuit:
         self._drop, self.drawn = whole.drop[falls][:, flows], whole.parts.drawn[powers]
 
         self._following, self._spread = np.zeros((self._voltages + 3 * n, 0)), np.zeros((2, 0), int)
-        self._evening = np.zeros((0, 0))
+        self._evening, self._sensitivities = np.zeros((0, 0)), dict[int, np.ndarray]()
         if len(sources) > 1:
             self._following = self.state(entering[:, 6:].toarray())
             self._following[self._outputs + 6 : self._voltages] = np.eye(6 * len(at) - 6)
@@ -156,12 +156,16 @@ class Circuit:
         """By how much each column of multipliers lowers the squared voltages."""
         return -self.state(self.drawn @ multipliers)[self._voltages :]
 
-    def sensitivities(self, weights: np.ndarray) -> np.ndarray:
-        """How each column of weights on the state grows with each part's multiplier, were the leader alone."""
-        return self.drawn.T @ self.by_power(weights)
+    def sensitivities(self, cells: np.ndarray) -> np.ndarray:
+        """How each of these cells of the state grows with each part's multiplier, were the leader alone."""
+        if new := sorted(set(cells.tolist()).difference(self._sensitivities)):
+            weights = np.zeros((self._voltages + 3 * len(self.buses), len(new)))
+            weights[new, np.arange(len(new))] = 1
+            self._sensitivities |= dict(zip(new, (self.drawn.T @ self.by_power(weights)).T, strict=True))
+        return np.array([self._sensitivities[cell] for cell in cells.tolist()]).reshape(-1, self.drawn.shape[1])
 
     def by_power(self, weights: np.ndarray) -> np.ndarray:
-        """The same with each power that is drawn at its buses."""
+        """How each column of weights on the state grows with each power that is drawn at its buses."""
         on_flows = weights[: self._outputs + 6].copy()
         on_flows[: self._outputs] -= self._drop.T @ self._rise.solve(weights[self._voltages :], "T")[:-3]
         return -self._flow.solve(on_flows, "T")

@@ -49,7 +49,13 @@ class Grid(Supply):
     def _filled(self, wanted: np.ndarray, operate: Callable[[np.ndarray], Served]) -> Served | None:
         """The effects of large changes are rough estimates, so before it gives up it tries single items."""
         hardest_first = self._setting.policy.hardest_first
-        served = self._fitted(wanted & (self.held | self._is_segment) if hardest_first else wanted, operate)
+        first = wanted & ~self.held & np.isin(np.arange(len(wanted)), list(self._setting.policy.first))
+        before = supported(wanted & (self.held | self._is_segment | first), self.ranking.needs)
+        served = self._fitted(before if hardest_first or first.any() else wanted, operate)
+        if served is not None and first.any() and not hardest_first:
+            in_vain = self._ledger.is_steady and not (served.on & ~self.held).any()
+            if in_vain or served.on[first].all():
+                served = self._fitted(wanted, operate, first & served.on) or served
         if served is None or (served.on == wanted).all():
             return served
         left = np.array([k for _, items in self.ranking.classes for k in items[(wanted & ~served.on)[items]]])

@@ -1,6 +1,5 @@
 """One island in one step: its operating point for given loads, and the limits that this breaks."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -104,7 +103,7 @@ class Operating:
     """It serves one island throughout a walk. With `judges`, a point has to hold in their AC power flows too."""
 
     def __init__(self, parts: Parts, judges: Sequence[Nodal]) -> None:
-        self._parts, self._study, self._judges = parts, parts.study, [copy.copy(judge) for judge in judges]
+        self._parts, self._study, self._judges = parts, parts.study, judges
         self._latest: Point | None = None
         self.loss_mw = 0.0
 

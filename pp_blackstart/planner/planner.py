@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.ac.reserves import judges
 from pp_blackstart.feeder.types import Design
@@ -55,6 +57,21 @@ class Planner:
             if not ends_as_it_must(self.study, scenario, schedules[-1]):
                 return None
         return Walked(policy, schedules, float(self.risk.shares[s] @ [own.value for own in schedules]))
+
+    def finished(
+        self, design: Design, k: int, begun: Schedule, on: np.ndarray, policy: Policy, fidelity: Fidelity
+    ) -> tuple[Schedule | None, np.ndarray]:
+        """A scenario's schedule with a walk after the steps for which `on` has the items' statuses.
+
+        It comes with the items that are dark in the end.
+        """
+        scenario, engines = self.study.scenarios[k], self.judges if fidelity is Fidelity.AC else []
+        walk = Walk(self.circuits, design, scenario, [scenario], policy, fidelity, engines)
+        walk.take_over(begun, on)
+        try:
+            return walk.run(self.tick), np.flatnonzero(~walk.ledger.on)
+        except Stuck:
+            return None, np.zeros(0, int)
 
     def trees(self, design: Design, s: int) -> list[Tree]:
         """Those that can differ."""

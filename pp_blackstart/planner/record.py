@@ -1,7 +1,7 @@
 """The schedule that a walk fills in."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -29,6 +29,11 @@ class Record:
             zeros(n), zeros(k, 6), zeros(len(feeder.stores)), zeros(links, 6), zeros(len(feeder.regulators)), zeros(n),
             np.full((0 if rough else len(feeder.buses), 3, n_steps), np.nan),
         )  # fmt: skip
+
+    def begin(self, schedule: Schedule, steps: int) -> None:
+        """The first steps are those of another schedule."""
+        for name in (own.name for own in fields(Schedule) if own.name not in ("value", "on")):
+            getattr(self._schedule, name)[..., :steps] = getattr(schedule, name)[..., :steps]
 
     def links(self, t: int, closed: Sequence[int]) -> None:
         """A link that stays closed keeps the kind of its closing."""

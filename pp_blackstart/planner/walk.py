@@ -1,6 +1,7 @@
 """Walk through one scenario: in each step the grids grow, and then each island takes what it can."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
@@ -15,7 +16,7 @@ from pp_blackstart.planner.ledger import Ledger
 from pp_blackstart.planner.operating import Point
 from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.record import Record
-from pp_blackstart.planner.routes import Routes
+from pp_blackstart.planner.routes import Routes, Tree
 from pp_blackstart.planner.sources import Source
 from pp_blackstart.planner.supply import Served, Setting, Supply
 from pp_blackstart.scenarios.scenario import Scenario
@@ -64,7 +65,7 @@ class Walk:
         reaches = routes.islands(list(crews), far=policy.far and not self.lasting)
         if self.lasting and any(must_tie(study, own) for own in playbook):
             reaches = [reach for reach in reaches if reach.top is not None]
-        setting = Setting(circuits, self.ledger, routes, policy, judges, self.back)
+        self._setting = setting = Setting(circuits, self.ledger, routes, policy, judges, self.back)
         self.grids = [Grid(setting, reach) for reach in routes.grids]
         self.islands = [
             Island(setting, own, crews[own.root], [(t, p, routes.arrival(own, reaches, t)) for t, p in returns])
@@ -77,9 +78,25 @@ class Walk:
         self.on = np.zeros(len(self.ledger.on), bool)
         self.met: dict[int, Point] = {}
 
+    def take_over(self, schedule: Schedule, on: np.ndarray) -> None:
+        """Go on from a schedule in which the grid alone is left. `on` has the items' statuses in the steps so far."""
+        for own in on.T:
+            self.ledger.advance(own)
+        study, t, routes = self.study, self.ledger.t, self.routes
+        self.record.begin(schedule, t)
+        closed = np.flatnonzero(schedule.closed[:, t - 1]).tolist()
+        self.routes = Routes(study, study.damage_of(self.scenario), closed, Tree.SMART, t, None)
+        self.routes.sync_only = routes.sync_only
+        self.grids = [Grid(replace(self._setting, routes=self.routes), reach) for reach in self.routes.grids]
+        self.islands = []
+        positions = zip(study.feeder.regulators, schedule.tap_pos[:, t - 1], strict=True)
+        self.taps = {u: float(tap.gain(position)) ** 2 - 1 for u, ((_, tap), position) in enumerate(positions)}
+        for grid in self.grids:
+            grid.held = self.ledger.on & grid.ranking.inside
+
     def run(self, tick: Callable[[], None]) -> Schedule:
         """`tick` is called in each step, and may raise. So may a supply, with `Stuck`."""
-        for t in range(self.study.n_steps):
+        for t in range(self.ledger.t, self.study.n_steps):
             tick()
             self.taps_before, self.taps, self.on, self.met = self.taps, {}, np.zeros(len(self.on), bool), {}
             self._hand_over()

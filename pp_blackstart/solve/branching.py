@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_blackstart.dispatch.limits import Kind
+from pp_blackstart.dispatch.rooms import Kind
 from pp_blackstart.model.matrix import whole_program
 from pp_blackstart.model.milp import Program
 from pp_blackstart.model.scope import Monitored, Scope, Shortcuts, all_limits

@@ -4,10 +4,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
 from pp_blackstart.ac.reserves import Examiner, Verdict, largest
+from pp_blackstart.dispatch.handover import Handover, handover
 from pp_blackstart.dispatch.islands import Islands
 from pp_blackstart.dispatch.linear import Entries, Linear, Tableau
 from pp_blackstart.dispatch.sheet import Hints, Sheet
@@ -27,6 +29,8 @@ _MOST_ROUNDS = 300
 # As a share of the mean gain.
 _TAKEN = 0.9
 _LOOK_BACK = 4
+# After a look at the whole network that finds nothing, so many times its work goes into other things.
+_BETWEEN_LOOKS = 12
 # Load sharing is linear in ratings that keep their ratio. That may change by these shares, one after another.
 _RATIO_STEPS = (0.0, 0.15, 0.05, 0.0)
 
@@ -43,7 +47,7 @@ class Sizes(Enum):
 class Part:
     """A scenario in a program. Without `hours` of its own, each step counts by its length and the `weight`.
 
-    `on` holds the pick-ups to these statuses.
+    `on` holds the pick-ups to these statuses. `late` is for the handover to a walk.
     """
 
     course: Course
@@ -52,11 +56,15 @@ class Part:
     reserves: Reserves | None = None
     hours: np.ndarray | None = None
     on: np.ndarray | None = None
+    late: bool = False
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Ground:
-    """What all programs of one study share. Without an `examiner`, AC is not looked at."""
+    """What all programs of one study share. Without an `examiner`, AC is not looked at.
+
+    `next_look` is the work at which the whole network is due to be looked at again.
+    """
 
     study: Study
     islands: Islands
@@ -64,6 +72,7 @@ class Ground:
     examiner: Examiner | None
     clock: Clock
     watched: set[tuple[int, ...]] = field(default_factory=set)
+    next_look: float = 0.0
 
 
 class Dispatcher:
@@ -84,9 +93,10 @@ class Dispatcher:
         self.reserves = {k: part.reserves for k, part in parts.items() if part.reserves is not None}
         for k, part in parts.items():
             course, scenario, islands = part.course, study.scenarios[k], study.topology.islands
+            ending = Handover(*[study.n_steps] * 2) if literal else handover(study, scenario, course, late=part.late)
             frame = Frame(
                 tableau, study, design, self._sizes, scenario, course, islands(course.carrying), islands(course.closed),
-                ground.one_phase, part.weight, _PREFERENCE * per_mw * part.weight,
+                ground.one_phase, part.weight, _PREFERENCE * per_mw * part.weight, ending,
             )  # fmt: skip
             hours = part.weight * study.time.hours(scenario) if part.hours is None else part.hours
             self.sheets[k] = sheet = Sheet(frame, ground.islands, hours, literal=literal)
@@ -100,7 +110,7 @@ class Dispatcher:
         self._constant = sum(sheet.constant for sheet in self.sheets.values())
         self._constant += study.worth.cost(with_sizes(design, 0 * sizes_of(design)))
         self.x = self._duals = np.zeros(0)
-        self.value, self._loans, self._next_look = math.inf, np.zeros(0, int), 0.0
+        self.value, self._loans = math.inf, np.zeros(0, int)
 
     @property
     def _cells(self) -> int:
@@ -154,10 +164,10 @@ class Dispatcher:
     def has_borrowed(self) -> bool:
         return bool(self.x[self._loans].sum() > self._tolerance)
 
-    def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0, hasty: bool = False) -> float:
+    def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0, thorough: bool = False) -> float:
         """The value, or infinity once it is clear that it is above `cutoff`.
 
-        If `hasty`, the network is looked at only once as much other work has been done as that takes.
+        Unless it is `thorough`, the limits that are not watched get only a small share of the work.
         """
         clock, suspect, values = self._ground.clock, True, []
         for _ in range(_MOST_ROUNDS):
@@ -186,25 +196,33 @@ class Dispatcher:
             creeping = len(values) > _LOOK_BACK and np.ptp(values[-_LOOK_BACK - 1 :]) < roughly * _NOTABLE * self.unit
             priced = gain > roughly * _NOTABLE * self.unit and not creeping
             if suspect or not (added or priced):
-                added += (suspect := self._take_broken(hasty))
+                added += (suspect := self._take_broken(thorough=False))
             # Each column makes every later solve dearer, so only those that gain most are taken.
             least = _TAKEN * gain / sum(len(free) for _, free, *_ in offers) if priced else math.inf
             added += sum(loads.add(free[gains > least], on[gains > least]) for loads, free, on, gains in offers)
-            if not added and (suspect or not priced or not self._take_broken(hasty)):
-                break
+            if not added and not (suspect := priced and self._take_broken(thorough=False)):
+                due = thorough or clock.work >= self._ground.next_look
+                if not (suspect := due and self._take_broken(thorough=True)):
+                    break
         else:
             self.value = math.inf
         return self.value
 
-    def _take_broken(self, hasty: bool) -> bool:
-        added, n_steps, started = 0, self._ground.study.n_steps, self._ground.clock.work
-        if hasty and started < self._next_look:
-            return False
+    def _take_broken(self, *, thorough: bool) -> bool:
+        added, ground, started = 0, self._ground, self._ground.clock.work
         for sheet in self.sheets.values():
-            before, added = sheet.limits.steps_seen, added + sheet.take_broken(self.x, self._tolerance)
-            self._ground.clock.spend(1.2e-3 + 6e-8 * self._cells * (sheet.limits.steps_seen - before) / n_steps)
-        self._next_look = self._ground.clock.work + (0 if added else 2 * (self._ground.clock.work - started))
+            before = sheet.limits.steps_seen
+            added += sheet.take_broken(self.x, self._tolerance, thorough=thorough)
+            ground.clock.spend(7e-4 + 6e-8 * self._cells * (sheet.limits.steps_seen - before) / ground.study.n_steps)
+        if thorough:
+            ground.next_look = ground.clock.work + (0 if added else _BETWEEN_LOOKS * (ground.clock.work - started))
         return added > 0
+
+    def confirm(self, cutoff: float = math.inf) -> float:
+        """The value once all limits of the network are kept, and not only those that are watched."""
+        if self.value < math.inf and self._take_broken(thorough=True):
+            self.optimise(cutoff, thorough=True)
+        return self.value
 
     def resize(self, cutoff: float = math.inf) -> float:
         """The same, but the ratings of batteries that share load may change their ratio.
@@ -256,8 +274,11 @@ class Dispatcher:
         ground = self._ground
         assert ground.examiner is not None
         ground.clock.check()
-        ground.clock.spend(len(ground.examiner.engines) * (1e-3 * ground.study.n_steps + 1e-6 * self._cells))
-        return ground.examiner.examine(self.design, k, schedule)
+        sheet, per_step = self.sheets[k], 1e-3 + 5e-7 * self._cells / ground.study.n_steps
+        ground.clock.spend(len(ground.examiner.engines) * sheet.frame.handover.step * per_step)
+        return ground.examiner.examine(
+            self.design, k, schedule, sheet.frame.handover.step, partial(sheet.unloaded, self.x)
+        )
 
     def reserve(self, k: int, errors: Reserves, *, keeping: bool = False) -> None:
         """With `keeping`, no reserve falls."""

@@ -80,19 +80,20 @@ class Drafter:
 
     def __init__(self, study: Study, shortcuts: Shortcuts, clock: Clock, examiner: Examiner | None) -> None:
         self.study, self.clock, self.planner = study, clock, Planner(study, shortcuts, self._tick)
-        self._walk = lru_cache(_KEPT_WALKS)(self._roughly)
-        self.ground = Ground(study, Islands(self.planner.circuits), shortcuts.one_phase, examiner, clock)
-        self.each, self.notable = (
-            self.planner.each,
-            _NOTABLE * float(np.abs(study.worth.per_hour).sum()) * study.time.step_h,
-        )
+        self._walk, self._judged = lru_cache(_KEPT_WALKS)(self._roughly), 0.0
+        islands = Islands(self.planner.circuits, one_phase=shortcuts.one_phase)
+        self.ground = Ground(study, islands, shortcuts.one_phase, examiner, clock)
+        self.each, self.fidelity = self.planner.each, Fidelity.LOSSLESS if examiner is None else Fidelity.AC
+        self.notable = _NOTABLE * float(np.abs(study.worth.per_hour).sum()) * study.time.step_h
 
     def _roughly(self, design: Design, s: int, policy: Policy) -> Walked | None:
         return self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy, Fidelity.ROUGH)
 
     def _tick(self) -> None:
         self.clock.check()
-        self.clock.spend(8e-4 + 3e-6 * len(self.study.feeder.buses))
+        judged = sum(judge.work for judge in self.planner.judges) if self.fidelity is Fidelity.AC else 0.0
+        self.clock.spend(8e-4 + 1e-6 * len(self.study.feeder.buses) + 2 * (judged - self._judged))
+        self._judged = judged
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -235,7 +236,8 @@ class Drafter:
         )
         if lending and self.study.demand.unswitched_homes:
             program.lend()
-        if (lossless := program.resize(cutoff)) == math.inf:
+        program.resize(cutoff)
+        if (lossless := program.confirm(cutoff)) == math.inf:
             return None
         if program.has_borrowed or (lending and not program.keeps_limits):
             acts = [replace(act, parts={k: program.part(k) for k in act.parts}) for act in whole.acts]

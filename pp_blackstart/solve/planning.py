@@ -1,4 +1,4 @@
-"""The moves that lead to plans: from drafts and proposals to whole loads, and on to better ones."""
+"""The moves that lead to plans: from drafts and proposals to whole loads."""
 
 import math
 import time
@@ -16,10 +16,9 @@ from pp_blackstart.solve.designing import Designing, Drafting
 from pp_blackstart.solve.dispatcher import Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.loop import Lane, Move
+from pp_blackstart.solve.polishing import Polishing
 from pp_blackstart.solve.realize import Realized, assembled, realized, walked
-from pp_blackstart.solve.reloading import Reloader
 from pp_blackstart.solve.standing import Finding, Proposal
-from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.grouping import averaged, hardest_apart
 from pp_blackstart.study.study import Study
 
@@ -50,9 +49,8 @@ class Planning:
         self.rough = Designing(rough) if study.buying else Drafting(rough)
         self.full = self.rough if few is study else Drafting(self.drafter)
         self._sizes = Sizes.FREE if study.buying else Sizes.FIXED
-        self._plan: Realized | None = None
-        self._merit, self._realized, self._random = math.inf, math.inf, np.random.default_rng(0)
-        self._reloaders: dict[int, Reloader] = {}
+        self._polishing = Polishing(self.drafter, self._found)
+        self._realized, self._random = math.inf, np.random.default_rng(0)
         self._adopted: list[Draft] = []
         self._realizing_s = 0.0
 
@@ -71,10 +69,9 @@ class Planning:
         return found.index(None) if None in found else None
 
     def _found(self, plan: Realized | None, draft: Draft | None = None) -> None:
-        """Loads are chosen anew in the plan that is best by its objective and its estimate together."""
         if plan is not None:
-            if draft is not None and (merit := plan.solution.objective + draft.estimate) < self._merit:
-                self._plan, self._merit, self._reloaders = plan, merit, {}
+            if draft is not None:
+                self._polishing.offer(plan, draft)
             losses = (0.0, 0.0)
             if (best := self.full.best) is not None and not self.study.settings.risk_weight:
                 losses = (best.estimate - best.lossless, plan.solution.objective - best.estimate)
@@ -108,8 +105,9 @@ class Planning:
         moves += [("whole loads", _repeated(self.realize), 0.7, many - 1)]
         moves += [
             ("whole loads at other sizes", self._in_time(_repeated(self._realize_again)), 0.3, 4 * many),
-            ("loads by a dive", self._reloading(None), 0.25, 4.0),
-            ("loads by HiGHS", self._reloading(self._workers), 0.1, 8.0),
+            ("loads by a dive", self._polishing.reloading(None), 0.25, 4.0),
+            ("loads by HiGHS", self._polishing.reloading(self._workers), 0.1, 8.0),
+            ("switching anew", self._polishing.switching_anew(), 0.4, 2.0),
         ]
         return [Move(name + own, steps, share * part, wait / share) for own, steps, part, wait in moves]
 
@@ -185,36 +183,9 @@ class Planning:
         sooner = [eager(drafter, design, s, act) for s, act in enumerate(given)]
         for own in {tuple(act.key for act in own): own for own in (sooner, given)}.values():
             held = (replace(x, parts={k: replace(y, on=proposal.on.get(k)) for k, y in x.parts.items()}) for x in own)
-            self._keep(realized(drafter, Draft(design, tuple(held)), self._sizes, literal=True))
-
-    def _keep(self, plan: Realized | None) -> None:
-        """Where the design is that of the plan in hand, each playbook takes the better of the two."""
-        if plan is not None and self._plan is not None and plan.design == self._plan.design:
-            pairs = zip(self._plan.playbooks, plan.playbooks, strict=True)
-            self._plan, self._reloaders = (
-                assembled(self.drafter, plan.design, [min(own, key=lambda x: round(x.value, 9)) for own in pairs]),
-                {},
+            self._found(
+                self._polishing.merged(realized(drafter, Draft(design, tuple(held)), self._sizes, literal=True))
             )
-            plan = self._plan
-        self._found(plan)
-
-    def _reloading(self, workers: Workers | None) -> Iterator[bool]:
-        """In the playbook that loses most to whole loads, unless that has been tried in vain much more often."""
-        while True:
-            plan, known = self._plan, self._reloaders
-            waiting = [s for s in self.drafter.each if plan and plan.playbooks[s].parts and s not in known]
-            if plan is not None and waiting:
-                known[waiting[0]] = Reloader(self.drafter, plan, waiting[0])
-            s = max(known, key=lambda s: known[s].loss / (1 + known[s].tries), default=None)
-            if plan is None or s is None or known[s].loss <= 1e-3 * self.drafter.notable:
-                yield bool(waiting)
-                continue
-            if not waiting and (better := known[s].attempt(self._random, workers)) is not None:
-                self._plan = assembled(
-                    self.drafter, plan.design, [*plan.playbooks[:s], better, *plan.playbooks[s + 1 :]]
-                )
-                self._found(self._plan)
-            yield True
 
 
 def _repeated(step: Callable[[], bool]) -> Iterator[bool]:

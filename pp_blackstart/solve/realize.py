@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_blackstart.feeder.types import Design
+from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.script import NEVER
-from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.solve.dispatcher import Dispatcher, Part, Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.rounding import dive, whole_schedule
@@ -14,6 +14,7 @@ from pp_blackstart.study.duties import ends_as_it_must
 from pp_blackstart.study.schedule import Reserves, Schedule, Solution
 
 _LATER_JOINS = (3, NEVER)
+_ENDINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,7 @@ class Realized:
 
 
 def walked(drafter: Drafter, design: Design, s: int) -> Played | None:
-    fidelity = Fidelity.LOSSLESS if drafter.ground.examiner is None else Fidelity.AC
-    found = drafter.planner.first_valid(design, s, drafter.policies(design, s), fidelity)
+    found = drafter.planner.first_valid(design, s, drafter.policies(design, s), drafter.fidelity)
     return None if found is None else _played(drafter, s, list(found.schedules), {})
 
 
@@ -92,14 +92,31 @@ def played(
             program.sheets[k].follow(trunk.sheets[first], trunk.x, back)
             if part.on is not None and (part.on[:, :back] == program.sheets[k].loads.forced[:, :back]).all():
                 program.sheets[k].loads.hold(part.on)
-        schedule = whole_schedule(program, k, ac_safe=ground.examiner is not None)
-        if schedule is None or not ends_as_it_must(study, study.scenarios[k], schedule):
+        if (schedule := _to_the_end(drafter, program, k)) is None:
             return None
         schedules.append(schedule)
         found[k] = replace(program.part(k, held=True), hours=None)
     return _played(
         drafter, s, [_without_idling(drafter, design, k, own) for k, own in zip(parts, schedules, strict=True)], found
     )
+
+
+def _to_the_end(drafter: Drafter, program: Dispatcher, k: int) -> Schedule | None:
+    """With whole loads, and with a walk after the handover. What that leaves over comes sooner in the next try."""
+    study, sheet, policy = drafter.study, program.sheets[k], Policy()
+    (step, end), loads = sheet.frame.handover, sheet.loads
+    for _ in range(_ENDINGS):
+        schedule, dark = whole_schedule(program, k, ac_safe=drafter.ground.examiner is not None), np.zeros(0, int)
+        if schedule is not None and step < study.n_steps:
+            on = sheet.statuses(program.x)[:, :step]
+            schedule, dark = drafter.planner.finished(program.design, k, schedule, on, policy, drafter.fidelity)
+        if schedule is None or ends_as_it_must(study, study.scenarios[k], schedule):
+            return schedule
+        if policy.first.issuperset(dark):
+            break
+        policy = replace(policy, first=policy.first.union(dark.tolist()))
+        loads.hurry(np.isin(loads.items, dark), end - 1)
+    return None
 
 
 def _continued(trunk: Reserves | None, own: Reserves | None, back: int) -> Reserves | None:
@@ -150,6 +167,7 @@ def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = Fa
             drafter.ground, design, {k: x for own in playbooks for k, x in own.items()}, sizes, literal=literal
         )
         program.resize()
+        program.confirm()
         # Where all load has a switch, less of it makes up for a reserve that turns out too small.
         if drafter.study.demand.unswitched_homes or literal:
             program.correct()

@@ -48,8 +48,10 @@ def dive(dispatcher: Dispatcher, loads: Loads) -> None:
         open_ = np.flatnonzero((np.abs(own - shares.round()) > _WHOLE).any(axis=0))
         if not len(open_):
             before = dispatcher.x
-            dispatcher.optimise()
-            if np.array_equal(loads.shares(dispatcher.x).round(6), loads.shares(before).round(6)):
+            dispatcher.confirm()
+            if dispatcher.keeps_limits and np.array_equal(
+                loads.shares(dispatcher.x).round(6), loads.shares(before).round(6)
+            ):
                 loads.hold(own > 0.5)
                 return
             continue
@@ -59,6 +61,8 @@ def dive(dispatcher: Dispatcher, loads: Loads) -> None:
             return
         allowed, forced = loads.allowed.copy(), loads.forced.copy()
         allowed[:, :step] = forced[:, :step] = own[:, :step] > 0.5
+        if not tries and _at_once(dispatcher, loads, _all_in_step(shares[:, step], step, allowed, forced)):
+            continue
         ways = _ways(loads, shares[:, step], step, allowed, forced, careful=tries < _CAREFUL_TRIES)
         _choose(dispatcher, loads, ways)
         while not dispatcher.keeps_limits and (back := next(retreats, None)) is not None:
@@ -69,9 +73,10 @@ def dive(dispatcher: Dispatcher, loads: Loads) -> None:
 
 
 def _by_size(dispatcher: Dispatcher, loads: Loads) -> None:
+    """The largest first, but for each segment's smallest. As long as that loses little, one of each segment at once."""
     order = np.argsort(-loads.mw, kind="stable")
     smaller = np.triu(loads.homes[order] == loads.homes[order, None], 1).sum(axis=1)
-    large = order[smaller > 0]
+    large, width = order[smaller > 0], len(order)
     while dispatcher.keeps_limits:
         shares = _stacked(loads, own := loads.shares(dispatcher.x))
         open_ = (np.abs(own - shares.round()) > _WHOLE).any(axis=1)[large]
@@ -82,6 +87,15 @@ def _by_size(dispatcher: Dispatcher, loads: Loads) -> None:
         if not open_.any():
             loads.restrict(allowed, forced)
             return
+        several = large[open_][np.sort(np.unique(loads.homes[large[open_]], return_index=True)[1])][:width]
+        if len(several) > 1:
+            way = allowed.copy(), forced.copy()
+            for g, on in zip(several, loads.nearest(several, shares[several] > 0.5), strict=True):
+                _fix(loads, g, on, *way)
+            if _at_once(dispatcher, loads, way):
+                large, width = large[first:][~np.isin(large[first:], several)], 2 * len(several)
+                continue
+        width = len(several) // 2 if len(several) > 1 else width + 1
         g, large, ways = large[first], large[first + 1 :], []
         patterns = loads.nearest(np.full(2, g), shares[g] > np.array([[0.5], [1 - _WHOLE]]))
         for on in patterns[: 1 + (patterns[0] != patterns[1]).any()]:
@@ -128,15 +142,39 @@ def _ways(
     return [*[(down, forced), (allowed, up)][:: -1 if careful and share[g] > 0.5 else 1], (only, forced)]
 
 
+def _all_in_step(share: np.ndarray, t: int, allowed: np.ndarray, forced: np.ndarray) -> Masks | None:
+    """With each load that is on in part rounded, if there are several."""
+    in_part = (share > _WHOLE) & (share < 1 - _WHOLE)
+    if in_part.sum() < 2:
+        return None
+    allowed, forced = allowed.copy(), forced.copy()
+    forced[share > 0.5, t] = True
+    allowed[share <= 0.5, t] = False
+    return allowed, forced
+
+
+def _at_once(dispatcher: Dispatcher, loads: Loads, way: Masks | None) -> bool:
+    """Whether a way that settles several loads loses little. Otherwise the program is where it was."""
+    if way is None:
+        return False
+    before, x, value = (loads.allowed, loads.forced), dispatcher.x, dispatcher.value
+    loads.restrict(*way)
+    if dispatcher.optimise(enough := value + _TOLERATED * dispatcher.unit) <= enough and dispatcher.keeps_limits:
+        return True
+    loads.restrict(*before)
+    dispatcher.x, dispatcher.value = x, value
+    return False
+
+
 def _choose(dispatcher: Dispatcher, loads: Loads, ways: list[Masks]) -> None:
     """The first way if it loses little, and else the better of two. A third is for when neither keeps the limits."""
     enough, bearable = dispatcher.value + dispatcher.unit * np.array([_TOLERATED, _BEARABLE * loads.on.shape[1]])
     loads.restrict(*ways[0])
-    if (value := dispatcher.optimise(bearable if len(ways) > 1 else math.inf, hasty=True)) > enough and len(ways) > 1:
+    if (value := dispatcher.optimise(bearable if len(ways) > 1 else math.inf)) > enough and len(ways) > 1:
         loads.restrict(*ways[1])
-        if dispatcher.optimise(min(value, bearable), hasty=True) > value:
+        if dispatcher.optimise(min(value, bearable)) > value:
             loads.restrict(*ways[0])
-            dispatcher.optimise(hasty=True)
+            dispatcher.optimise()
     if len(ways) > 2 and not dispatcher.keeps_limits:
         loads.restrict(*ways[2])
-        dispatcher.optimise(hasty=True)
+        dispatcher.optimise()

@@ -5,7 +5,7 @@ from collections import Counter
 import networkx as nx
 import numpy as np
 
-from pp_blackstart.feeder.types import THREE_PHASES, Feeder
+from pp_blackstart.ac.symmetry import is_balanced
 from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.study.strain import strains
 from pp_blackstart.study.study import Study
@@ -14,18 +14,7 @@ _MOST_PICK_UPS = 80
 
 
 def find_shortcuts(study: Study) -> Shortcuts:
-    return Shortcuts(_is_balanced(study.feeder), _bundles(study))
-
-
-def _is_balanced(feeder: Feeder) -> bool:
-    """Whether one phase stands for all. Then the mean of a plan's three rotations is as good, and balanced."""
-    if not feeder.present.all() or any(tap.phases != THREE_PHASES for _, tap in feeder.regulators):
-        return False
-    powers = np.array([x.power for x in (*feeder.loads, *feeder.followers, *feeder.shunts)]).reshape(-1, 2, 3)
-    by_phase = np.array([(b.ratio, b.phase_mva) for b in feeder.branches]).reshape(-1, 2, 3)
-    arrays = [(powers, (2,)), (by_phase, (2,)), (np.array([b.z_pu for b in feeder.branches]).reshape(-1, 3, 3), (1, 2))]
-    balanced = all(np.allclose(array, np.roll(array, 1, axis), 1e-9, 1e-13) for array, axis in arrays)
-    return balanced and all(branch.phases == THREE_PHASES for branch in feeder.branches)
+    return Shortcuts(is_balanced(study.feeder), _bundles(study))
 
 
 def _bundles(study: Study) -> list[list[int]]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from pp_blackstart.feeder.types import Design, Injection
 from pp_blackstart.physics.flow import phase_mva, transfer_matrix
@@ -17,8 +18,9 @@ def drawn_power(study: Study, design: Design, scenario: Scenario, schedule: Sche
     drawn = np.zeros((len(feeder.buses), 6, study.n_steps))
 
     def add(elements: Sequence[Injection], shares: np.ndarray) -> None:
-        powers = np.array([element.power for element in elements]).reshape(-1, 6, 1)
-        np.add.at(drawn, np.array([element.bus for element in elements], int), powers * shares[:, None])
+        powers, buses = np.ravel([x.power for x in elements]), np.array([x.bus for x in elements], int)
+        cells = (6 * buses[:, None] + np.arange(6)).ravel(), np.arange(len(powers)) // 6
+        drawn[:] += (sparse.csr_array((powers, cells), (6 * len(drawn), len(buses))) @ shares).reshape(drawn.shape)
 
     loads, generators = schedule.shares(study, scenario)
     add(feeder.loads, loads)

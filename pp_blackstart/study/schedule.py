@@ -28,7 +28,9 @@ class Reserves:
     """What one scenario keeps free of each limit, for what the lossless model omits. The last axis is the step."""
 
     low_pu: np.ndarray  # buses, 3
+    dip_pu: np.ndarray  # buses, 3: of the low limit during a surge
     high_pu: np.ndarray  # buses, 3
+    window_pu: np.ndarray  # links, 2, 3: of the synchronizing window, with side 0 and with side 1 the higher
     loading: np.ndarray  # the feeder's branches: a share of the rating
     mva: np.ndarray  # places, as `Study.place_of` numbers them: of the battery, or of the grid in that segment
     mwh: np.ndarray  # places
@@ -37,7 +39,7 @@ class Reserves:
     def none(study: Study) -> "Reserves":
         feeder = study.feeder
         places = len(feeder.segments) + len(study.existing.batteries)
-        rows = [*[(len(feeder.buses), 3)] * 2, (len(feeder.branches),), (places,), (places,)]
+        rows = [*[(len(feeder.buses), 3)] * 3, (len(feeder.links), 2, 3), (len(feeder.branches),), (places,), (places,)]
         return Reserves(*(np.broadcast_to(0.0, (*shape, study.n_steps)) for shape in rows))
 
     def arrays(self) -> list[np.ndarray]:
