@@ -11,15 +11,16 @@ from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.planner.drafting import Style
 from pp_blackstart.planner.policy import Policy
-from pp_blackstart.solve.drafts import Act, Draft, Drafter
+from pp_blackstart.planner.routes import Tree
+from pp_blackstart.solve.drafts import NEAR_MISS, Act, Draft, Drafter
 from pp_blackstart.solve.layouts import Layouts
 from pp_blackstart.solve.tuning import Tuner
 from pp_blackstart.study.study import Study
 
 _SPREAD_SITES = 4
 _SHAKES = (1.25, 0.8, 1.1, 0.9)
-# A design gets a closer look if it is within so many notable gains of the best.
-_NEAR_MISS = 25
+# Each further island loses something to whole loads that its draft does not show: about so many notable gains.
+_PER_BATTERY = 4
 
 
 class Drafting:
@@ -52,9 +53,11 @@ class Drafting:
     ) -> Draft | None:
         """The draft for these acts, if it is better than the best or within the `margin` of it."""
         # Another design is taken to have half the best one's losses at least.
-        in_ac = math.inf if self.best is None else (self.best.estimate + self.best.lossless) / 2
+        more = len(design.batteries) - len((self.best.design if self.best else design).batteries)
+        handicap = _PER_BATTERY * self.drafter.notable * more
+        in_ac = math.inf if self.best is None else (self.best.estimate + self.best.lossless) / 2 - handicap
         draft = self.drafter.sized(design, acts, in_ac + margin, in_ac, lending=lending)
-        if draft is not None and draft.estimate < self.estimate - self.drafter.notable / 4:
+        if draft is not None and draft.estimate + handicap < self.estimate - self.drafter.notable / 4:
             self.best = draft
         if draft is not None and draft.keeps_limits:
             known = self.near_misses.get(layout := self._layout_of(design), draft)
@@ -64,7 +67,7 @@ class Drafting:
     def attempt(self, design: Design) -> None:
         """First with the origins that suit the best draft, and if that comes near with all."""
         acts = [next(filter(None, self._first_acts(design, s)), None) for s in self.drafter.each]
-        draft = self.offer(design, acts, margin=_NEAR_MISS * self.drafter.notable, lending=True)
+        draft = self.offer(design, acts, margin=NEAR_MISS * self.drafter.notable, lending=True)
         if draft is not None:
             self.restyle(draft.design, draft.acts)
         elif self.best is None:
@@ -93,6 +96,27 @@ class Drafting:
             new is None or old is None or new.script is not old.script for new, old in zip(found, acts, strict=True)
         ):
             self.offer(design, found)
+
+    def other_trees(self) -> Iterator[bool]:
+        """The same ways to the segments in all playbooks. Each that goes its own way can hold a size up by itself."""
+        drafter, tried = self.drafter, set[object]()
+        while True:
+            best = self.best
+            trees = [x for x in drafter.planner.trees(best.design, 0) if (self.layout, x) not in tried] if best else []
+            if best is not None and trees:
+                tried.add((self.layout, trees[-1]))
+                acts = [self._along(best.design, s, act, trees[-1]) for s, act in enumerate(best.acts)]
+                key = best.design.smart, *(act.key for act in acts)
+                if key not in tried and any(new.key != old.key for new, old in zip(acts, best.acts, strict=True)):
+                    tried.add(key)
+                    self.offer(best.design, acts, lending=True)
+            yield bool(trees)
+
+    def _along(self, design: Design, s: int, act: Act, tree: Tree) -> Act:
+        """With the ways of this tree, if it has other ones. Its islands then take all that they can reach again."""
+        style = act.origin._replace(tree=tree) if isinstance(act.origin, Style) else Style(tree=tree)
+        other = None if style.idle else self.drafter.fresh(design, s, style, act)
+        return act if other is None or (other.course.closed[:, -1] == act.course.closed[:, -1]).all() else other
 
     def tuning(self) -> Iterator[bool]:
         """Sizes are fitted to the changed scripts whenever as much work has gone into those as that takes."""

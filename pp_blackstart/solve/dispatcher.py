@@ -36,10 +36,11 @@ _RATIO_STEPS = (0.0, 0.15, 0.05, 0.0)
 
 
 class Sizes(Enum):
-    """What the program may do with the sizes of new batteries."""
+    """What the program may do with the sizes of new batteries. `SHIFTED` may also move capacity between them."""
 
     FIXED = auto()
     LARGER = auto()
+    SHIFTED = auto()
     FREE = auto()
 
 
@@ -120,7 +121,7 @@ class Dispatcher:
         study, design, costs = self._ground.study, self._design, self._ground.study.settings.costs
         given, (least, most) = sizes_of(design), size_ranges(study, design)
         self._range = (
-            least if sizes is Sizes.FREE else given,
+            np.where([[sizes is Sizes.FREE], [sizes in (Sizes.FREE, Sizes.SHIFTED)]], least, given),
             given if sizes is Sizes.FIXED else np.maximum(most, given),
         )
         cost = np.outer([costs.mva, costs.mwh], [not battery.fuelled for battery in design.batteries])
@@ -129,6 +130,10 @@ class Dispatcher:
         uses, totals = budgets(study, design)
         totals = np.maximum(totals, (uses * self._range[0]).sum(axis=(1, 2)))
         self._tableau.limits(Entries.dense(uses.reshape(len(uses), -1), self._sizes.ravel()), totals, firm=True)
+        if sizes is Sizes.SHIFTED:
+            self._tableau.limits(
+                Entries.dense(-np.ones((1, len(given[1]))), self._sizes[1]), -given[1].sum(), firm=True
+            )
 
     def _add_sharing(self, sizes: Sizes) -> None:
         """Two sources have one frequency: sag times rating over rating is the same. Their ratings keep their ratio."""

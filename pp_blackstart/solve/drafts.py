@@ -25,6 +25,8 @@ from pp_blackstart.study.study import Study
 
 # A change has to gain this share of what a step of the load is worth.
 _NOTABLE = 2e-3
+# What is within so many notable gains of the best deserves a closer look.
+NEAR_MISS = 25
 # A rough walk knows no losses, so it gets this share of each size.
 _LOSSLESS = 0.97
 _KEPT_WALKS = 64
@@ -163,10 +165,12 @@ class Drafter:
         if study.demand.unswitched_homes or any(battery.fuelled for battery in design.batteries):
             yield from self.planner.policies(design, s)
 
-    def weighed(self, design: Design, act: Act, cutoff: float = math.inf) -> tuple[float, Act]:
+    def weighed(
+        self, design: Design, act: Act, cutoff: float = math.inf, sizes: Sizes = Sizes.LARGER
+    ) -> tuple[float, Act]:
         """Its lossless value with the design's cost, where it may have larger sizes at that cost."""
         program = Dispatcher(
-            self.ground, design, {k: replace(own, reserves=None) for k, own in act.parts.items()}, Sizes.LARGER
+            self.ground, design, {k: replace(own, reserves=None) for k, own in act.parts.items()}, sizes
         )
         if program.optimise(cutoff) == math.inf:
             return math.inf, act
@@ -179,12 +183,11 @@ class Drafter:
         return parts.of_item[: parts.n_segments] @ (levels * (0 if hints is None else hints.prices))
 
     def is_burdened(self, s: int, act: Act) -> bool:
-        apart = act.course.live & ~act.course.tied(self.study)
-        return bool(self._burden(s, act)[apart].clip(min=0).sum() > self.notable * act.weight)
+        return bool(self._burden(s, act)[act.course.live].clip(min=0).sum() > self.notable * act.weight)
 
-    def relieved(self, design: Design, s: int, act: Act) -> tuple[float, Act]:
+    def relieved(self, design: Design, s: int, act: Act, sizes: Sizes = Sizes.LARGER) -> tuple[float, Act]:
         """Weighed, after segments whose own load is a burden have been left dark for longer, the least loss first."""
-        (value, act), parts, seen = self.weighed(design, act), self.planner.circuits.parts, {act.key}
+        (value, act), parts, seen = self.weighed(design, act, sizes=sizes), self.planner.circuits.parts, {act.key}
         notable = self.notable * act.weight
         for _ in range(_MOST_RELIEFS):
             burden, found = self._burden(s, act), []
@@ -197,7 +200,7 @@ class Drafter:
                         found.append((-short, parts.worth @ dark[parts.home].sum(axis=1), other))
             for *_, other in sorted(found, key=lambda own: own[:2])[:_MOST_RELIEFS]:
                 seen.add(other.key)
-                if (tried := self.weighed(design, other, value - notable))[0] < value - notable:
+                if (tried := self.weighed(design, other, value - notable, sizes))[0] < value - notable:
                     value, act = tried
                     break
             else:
@@ -220,6 +223,30 @@ class Drafter:
             best = act if value < least else best
         return best
 
+    def _unburdened(self, design: Design, acts: Sequence[Act], hope: float, in_ac: float) -> Draft | None:
+        """Mended and sized. Borrowing says little about each battery's share of the capacity, so that may shift.
+
+        If the result falls far short of the `hope`, the acts are mended again for its very sizes.
+        """
+        found: list[Draft] = []
+        while len(found) < 2 and not (found and found[0].lossless < hope + NEAR_MISS * self.notable):
+            mended = [
+                self._mended(design, s, act, Sizes.LARGER if found else Sizes.SHIFTED) for s, act in enumerate(acts)
+            ]
+            if (draft := self.sized(design, mended, math.inf, in_ac, lending=False)) is None:
+                break
+            design, found = draft.design, [*found, draft]
+        return min(found, key=lambda own: (own.estimate, own.lossless), default=None)
+
+    def _mended(self, design: Design, s: int, act: Act, sizes: Sizes) -> Act:
+        """Relieved of its burden. If it then still passes a limit, a walk may do better."""
+        if not self.is_burdened(s, act):
+            return act
+        value, act = self.relieved(design, s, act, sizes)
+        walked = self.fresh(design, s, self.policies(design, s)[0], act) if act.excess else None
+        other = self.weighed(design, walked, value, sizes) if walked else (math.inf, act)
+        return other[1] if other[0] < value else act
+
     def sized(
         self, design: Design, acts: Sequence[Act | None], cutoff: float, in_ac: float, *, lending: bool
     ) -> Draft | None:
@@ -240,13 +267,8 @@ class Drafter:
         if (lossless := program.confirm(cutoff)) == math.inf:
             return None
         if program.has_borrowed or (lending and not program.keeps_limits):
-            acts = [replace(act, parts={k: program.part(k) for k in act.parts}) for act in whole.acts]
-            acts = [
-                self.relieved(program.design, s, act)[1] if self.is_burdened(s, act) else act
-                for s, act in enumerate(acts)
-                if act
-            ]
-            return self.sized(program.design, acts, math.inf, in_ac, lending=False)
+            burdened = [replace(act, parts={k: program.part(k) for k in act.parts}) for act in whole.acts]
+            return self._unburdened(program.design, burdened, lossless if program.keeps_limits else math.inf, in_ac)
         # Reserves that are measured far from the limits are too large, so they may be measured again.
         for _ in range(_AC_ROUNDS if lossless < in_ac else 0):
             before = program.value

@@ -22,6 +22,8 @@ from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 
 _BASELINE_SHARE = 0.15
+# With many scenarios, the baseline is worth an early effort only if it may rise by this share of the benefit.
+_FLATTERY = 0.05
 # After a proof, the plan's moves get as much work again as it took to find their last gain, and this much more.
 _LAST_CHANCE = 2.0
 # A model waits until the other moves have had this multiple of the work of compiling it.
@@ -30,15 +32,24 @@ _MODEL_DEBT = 4.0
 
 def improve_plan(study: Study, lane: Lane, other: Lane, given: Sequence[Finding], *, ac_safe: bool) -> None:
     known, shortcuts, baseline = lane.known, find_shortcuts(study), _baseline(study, lane, ac_safe=ac_safe)
-    planning = Planning(study, shortcuts, lane, lane.report, ac_safe=baseline.drafter.ground.examiner is not None)
+
+    def publish(finding: Finding) -> None:
+        """The search may not end before the baseline has had its chance, since a poor one flatters the benefit."""
+        lane.report(replace(finding, opened=False))
+        if finding.opened and not known.opened:
+            if apart:
+                _open_baseline(baseline, known.baseline - idle_cost, known.baseline - known.objective)
+            lane.report(Finding(opened=True))
+
+    # Without equipment, each plan is a baseline too.
+    apart = study.buying or idle_design(study) is None
+    idle_cost = study.worth.cost(study.existing) - study.worth.cost(baseline.study.existing)
+    planning = Planning(study, shortcuts, lane, publish, ac_safe=baseline.drafter.ground.examiner is not None)
     for finding in given:
         lane.report(finding)
     planning.walk()
-    baseline.draft()
-    baseline.adopt(anyhow=True)
-    baseline.realize(anyhow=True)
     planning.draft()
-    lane.report(Finding(opened=planning.rough.best is None))
+    publish(Finding(opened=planning.rough.best is None))
 
     def proposals() -> Iterator[bool]:
         """The latest first, as it comes from the best informed model."""
@@ -51,8 +62,19 @@ def improve_plan(study: Study, lane: Lane, other: Lane, given: Sequence[Finding]
         proven = known.optimum < math.inf or known.bound > worst_on_time(study)
         return proven and not known.proposals and lane.clock.work > 2 * lane.last_gain + _LAST_CHANCE
 
-    moves = [Move("proposals", proposals(), 2.0), *planning.moves(), *baseline.moves("baseline: ", _BASELINE_SHARE)]
+    moves = [
+        Move("proposals", proposals(), 2.0),
+        *planning.moves(),
+        *baseline.moves("baseline: ", _BASELINE_SHARE) * apart,
+    ]
     lane.run(moves, other, lambda: (known.objective + planning.estimates) / 2 - known.bound, is_exhausted)
+
+
+def _open_baseline(baseline: Planning, walked: float, benefit: float) -> None:
+    baseline.draft()
+    if baseline.rough is baseline.full or walked - baseline.rough.estimate > _FLATTERY * benefit:
+        baseline.adopt(anyhow=True)
+        baseline.realize(anyhow=True)
 
 
 def raise_bound(study: Study, lane: Lane, other: Lane) -> None:

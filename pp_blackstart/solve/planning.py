@@ -50,7 +50,8 @@ class Planning:
         self.full = self.rough if few is study else Drafting(self.drafter)
         self._sizes = Sizes.FREE if study.buying else Sizes.FIXED
         self._polishing = Polishing(self.drafter, self._found)
-        self._realized, self._random = math.inf, np.random.default_rng(0)
+        self._realized: Draft | None = None
+        self._random = np.random.default_rng(0)
         self._adopted: list[Draft] = []
         self._realizing_s = 0.0
 
@@ -88,7 +89,7 @@ class Planning:
     def moves(self, name: str = "", share: float = 1.0) -> list[Move]:
         """Each has its share and its wait. Those on drafts stop while there is time to make a plan of the best."""
         many = len(self.study.scenarios) / len(self.rough.study.scenarios)
-        drafting = [("scripts", self.rough.tuning(), 0.7, 0.0)]
+        drafting = [("scripts", self.rough.tuning(), 0.7, 0.0), ("trees", self.full.other_trees(), 1.5, 0.0)]
         if isinstance(self.rough, Designing):
             drafting += [
                 ("layouts", self.rough.other_layouts(), 2.0, 0.0),
@@ -146,18 +147,18 @@ class Planning:
     def realize(self, *, anyhow: bool = False) -> bool:
         """Make a plan of the best draft, if that is new."""
         anyhow |= self._lane.clock.left < _TIME_TO_REALIZE * self._realizing_s
-        if self.full.best is None or self.full.estimate >= self._realized or not (anyhow or self.full.ready):
+        if (draft := self.full.best) is None or draft is self._realized or not (anyhow or self.full.ready):
             return False
-        self._realized, started = self.full.estimate, time.time()
-        self._found(realized(self.drafter, self.full.best, self._sizes), self.full.best)
-        self._publish(Finding(opened=True))
+        self._realized, started = draft, time.time()
+        self._found(realized(self.drafter, draft, self._sizes), draft)
         self._realizing_s = time.time() - started
+        self._publish(Finding(opened=True))
         return True
 
     def _realize_again(self) -> bool:
         """Whole loads fill some sizes much better than others nearby."""
         draft = self.full.best
-        if draft is None or draft.estimate != self._realized or not self.study.buying or not is_new(draft.design).any():
+        if draft is None or draft is not self._realized or not self.study.buying or not is_new(draft.design).any():
             return False
         sizes = sizes_of(draft.design)
         factors = 1 + _JITTER * (self._random.random(sizes.shape) - [[0], [0.5]])

@@ -7,13 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from pp_blackstart.planner.drafting import Style
-from pp_blackstart.solve.drafts import Act, Draft, Drafter
+from pp_blackstart.solve.drafts import NEAR_MISS, Act, Draft, Drafter
 from pp_blackstart.solve.realize import Played, Realized, assembled, played, walked
 from pp_blackstart.solve.reloading import Reloader
 from pp_blackstart.solve.workers import Workers
-
-# Other switching is tried for a playbook that falls short of its draft by so many notable gains.
-_FAR_SHORT = 25
 
 
 class Polishing:
@@ -70,7 +67,7 @@ class Polishing:
             others, tries = {s: self._others(s, act) for s, act in enumerate(acts)}, np.ones(len(acts))
             while acts is self._acts:
                 short = {s: self._playbook(s).value - hopes[s] for s in others}
-                due = [s for s in others if short[s] > _FAR_SHORT * self._drafter.notable * acts[s].weight]
+                due = [s for s in others if short[s] > NEAR_MISS * self._drafter.notable * acts[s].weight]
                 if (s := max(due, key=lambda s: short[s] / tries[s], default=None)) is not None:
                     tries[s] += 1
                     if isinstance(other := next(others[s], False), bool):
@@ -105,7 +102,7 @@ class Polishing:
         fresh = (drafter.fresh(design, s, x, act) for x in drafter.origins(design, s) if isinstance(x, Style))
         weighed = [self._value(own) for own in {x.key: x for x in fresh if x and x.key != act.key}.values()]
         for value, other in sorted(weighed, key=lambda own: own[0]):
-            if value < self._playbook(s).value - _FAR_SHORT / 2 * drafter.notable * act.weight:
+            if value < self._playbook(s).value - NEAR_MISS / 2 * drafter.notable * act.weight:
                 yield played(drafter, design, s, other.parts)
         yield walked(drafter, design, s)
         if self._playbook(s) is not before:
