@@ -127,7 +127,7 @@ class Tableau:
     """
 
     def __init__(self, solver: Solver, scale: float, penalty: float) -> None:
-        self.solver, self.scale, self._penalty = solver, scale, penalty
+        self.solver, self.scale, self.penalty = solver, scale, penalty
         self.cost, self.excesses, self.n_rows = np.zeros(0), np.zeros(0, int), 1
         self.columns(np.ones(1, bool), 0, 0)
         solver.add_rows(Packed(np.zeros(2, int), np.zeros(0, int), np.zeros(0)), np.zeros(1), np.zeros(1))
@@ -163,7 +163,7 @@ class Tableau:
     def limits(self, entries: Entries, upper: Values, *, firm: bool = False) -> np.ndarray:
         """The rows should be in MW or the like, as one penalty serves all that are not `firm`."""
         if not firm:
-            excess = self.columns(np.ones(entries.count, bool), 0, np.inf, self._penalty)
+            excess = self.columns(np.ones(entries.count, bool), 0, np.inf, self.penalty)
             self.excesses = np.append(self.excesses, excess)
             entries = Entries.joined([entries, Entries.of(Linear.of(excess) * -1)], below=False)
         return self._rows(entries, np.full(entries.count, -np.inf), np.zeros(entries.count) + upper)

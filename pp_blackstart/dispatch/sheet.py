@@ -197,6 +197,11 @@ class Sheet:
             np.subtract.at(prices.T, steps, duals[rows, None] * factors)
         return Hints(self.loads.owner[used], self.loads.on[used], self._taken[binding], prices)
 
+    def highest_price(self, duals: np.ndarray) -> float:
+        """Of the network's limits."""
+        rows = np.append(self._rows, self._windows[0])
+        return float(np.abs(duals[rows[rows < len(duals)]]).max(initial=0))
+
     def reserve(self, reserves: Reserves) -> None:
         self.sources.reserve(reserves)
         self.limits.reserve(reserves)

@@ -8,12 +8,12 @@ import numpy as np
 
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.ac.reserves import judges
-from pp_blackstart.feeder.types import Design
+from pp_blackstart.feeder.types import Damage, Design
 from pp_blackstart.model.scope import Monitored, Scope, Shortcuts
 from pp_blackstart.planner.circuit import Circuits
 from pp_blackstart.planner.parts import Parts
 from pp_blackstart.planner.policy import Policy
-from pp_blackstart.planner.routes import Tree
+from pp_blackstart.planner.routes import Routes, Tree
 from pp_blackstart.planner.supply import Stuck
 from pp_blackstart.planner.walk import Fidelity, Walk
 from pp_blackstart.study.duties import ends_as_it_must
@@ -75,13 +75,12 @@ class Planner:
 
     def trees(self, design: Design, s: int) -> list[Tree]:
         """Those that can differ."""
-        links, damaged = self.study.feeder.links, self.study.scenarios[self.study.playbooks[s][0]].damage
-        meshed = len(links) > len(self.study.feeder.segments) - len(self.study.topology.grids)
-        return (
-            [Tree.SOONEST]
-            + [Tree.NORMAL] * bool(meshed and damaged)
-            + [Tree.TYING, Tree.SMART] * bool(meshed and design.smart)
-        )
+        meshed, damaged = self.study.topology.is_meshed, self.study.scenarios[self.study.playbooks[s][0]].damage
+        trees = [Tree.SOONEST] + [Tree.NORMAL] * bool(meshed and damaged)
+        if meshed and design.smart:
+            keeping = Routes(self.study, Damage(), design.smart, Tree.KEEPING, 0, self._homes(design))
+            trees += [Tree.TYING, *[Tree.KEEPING] * keeping.is_rated, Tree.SMART]
+        return trees
 
     def _homes(self, design: Design) -> list[int]:
         return sorted({self.study.feeder.buses[battery.bus].segment for battery in design.batteries})

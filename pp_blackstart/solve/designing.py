@@ -17,7 +17,7 @@ from pp_blackstart.solve.layouts import Layouts
 from pp_blackstart.solve.tuning import Tuner
 from pp_blackstart.study.study import Study
 
-_SPREAD_SITES = 4
+_SPREAD_SITES, _RESTYLES = 4, 2
 _SHAKES = (1.25, 0.8, 1.1, 0.9)
 # Each further island loses something to whole loads that its draft does not show: about so many notable gains.
 _PER_BATTERY = 4
@@ -65,37 +65,57 @@ class Drafting:
         return draft
 
     def attempt(self, design: Design) -> None:
-        """First with the origins that suit the best draft, and if that comes near with all."""
-        acts = [next(filter(None, self._first_acts(design, s)), None) for s in self.drafter.each]
-        draft = self.offer(design, acts, margin=NEAR_MISS * self.drafter.notable, lending=True)
-        if draft is not None:
+        """First with the origins that suit the best draft, and if that comes near with all.
+
+        Joining, or another tree, may save rating only if all playbooks agree. So each such way is sized by itself.
+        """
+        drafts, seen, field = list[Draft](), set[object](), self.study.settings.field_rules
+        trees = self.drafter.planner.trees(design, 0)
+        usuals = [Style(joining=True, tree=trees[-1]), *[Style(tree=trees[-1])] * field]
+        for usual in usuals + [Style(joining=True, tree=Tree.KEEPING)] * (field and Tree.KEEPING in trees):
+            acts = [next(filter(None, self._first_acts(design, s, usual)), None) for s in self.drafter.each]
+            if (key := tuple(act and act.key for act in acts)) not in seen:
+                seen.add(key)
+                draft = self.offer(design, acts, margin=NEAR_MISS * self.drafter.notable, lending=True)
+                drafts += [draft] if draft else []
+        if drafts:
+            draft = min(drafts, key=lambda own: own.lossless + (0 if own.keeps_limits else math.inf))
             self.restyle(draft.design, draft.acts)
         elif self.best is None:
             self.restyle(design, acts)
 
-    def _first_acts(self, design: Design, s: int) -> Iterator[Act | None]:
+    def _first_acts(self, design: Design, s: int, usual: Style) -> Iterator[Act | None]:
         """The likeliest first. A walk's best policy depends on the design."""
         drafter, like = self.drafter, self.best.acts[s] if self.best else None
-        usual = Style(joining=not self.study.settings.field_rules, tree=drafter.planner.trees(design, s)[-1])
         if like is None or isinstance(like.origin, Style):
-            styles = [like.origin] if like and like.origin != Style(idle=True) else []
-            yield from (drafter.fresh(design, s, style, like) for style in (*styles, usual))
+            origin = like.origin if like and isinstance(like.origin, Style) else usual
+            styles = [] if origin.idle else [origin._replace(joining=usual.joining, tree=usual.tree)]
+            yield from (drafter.fresh(design, s, style, like) for style in dict.fromkeys([*styles, usual]))
         yield drafter.fresh(design, s, drafter.policies(design, s)[0], like)
         yield from (drafter.fresh(design, s, origin, like) for origin in drafter.origins(design, s))
 
     def restyle(self, design: Design, acts: Sequence[Act | None]) -> None:
-        """Offer the best of all origins at these sizes, unless that is what is there. A walk keeps its policy."""
-        drafter, found = self.drafter, []
+        """Offer the best of all origins at these sizes, unless that is what is there. A walk keeps its policy.
+
+        What then fails in AC gives way to the next best with another tree.
+        """
+        drafter, choices = self.drafter, []
         for s, act in enumerate(acts):
             walked = act is not None and isinstance(act.origin, Policy)
-            origins = [
-                x for x in drafter.origins(design, s) if not walked or isinstance(x, Style) or (act and x == act.origin)
-            ]
-            found.append(drafter.best(design, s, [act, *(drafter.fresh(design, s, x, act) for x in origins)]))
-        if any(
-            new is None or old is None or new.script is not old.script for new, old in zip(found, acts, strict=True)
-        ):
-            self.offer(design, found)
+            origins = drafter.origins(design, s, act.origin.tree if act else None)
+            kept = [x for x in origins if not walked or isinstance(x, Style) or (act and x == act.origin)]
+            choices.append([act, *(drafter.fresh(design, s, x, act) for x in kept)])
+        found = [drafter.best(design, s, own) for s, own in enumerate(choices)]
+        for _ in range(_RESTYLES):
+            if all(new and old and new.script is old.script for new, old in zip(found, acts, strict=True)):
+                return
+            draft = self.offer(design, found)
+            failing = {s: x.course.closed[:, -1] for s, x in enumerate(draft.acts) if x.fails_in_ac} if draft else {}
+            for s, final in failing.items():
+                choices[s] = [x for x in choices[s] if x is acts[s] or (x and (x.course.closed[:, -1] != final).any())]
+                found[s] = drafter.best(design, s, choices[s])
+            if not failing:
+                return
 
     def other_trees(self) -> Iterator[bool]:
         """The same ways to the segments in all playbooks. Each that goes its own way can hold a size up by itself."""

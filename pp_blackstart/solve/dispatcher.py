@@ -250,6 +250,10 @@ class Dispatcher:
     def keeps_limits(self) -> bool:
         return self.value < math.inf and self.x[self._excesses].max(initial=0) <= 10 * self._tolerance
 
+    def passes_limits(self, k: int) -> bool:
+        """Whether a scenario passes one of the network's."""
+        return not self.keeps_limits and self.sheets[k].highest_price(self._duals) > self._tableau.penalty / 2
+
     @property
     def penalty(self) -> float:
         return 0.0 if self.keeps_limits else float(self._tableau.cost[self._excesses] @ self.x[self._excesses])

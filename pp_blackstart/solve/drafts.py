@@ -16,6 +16,7 @@ from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.planner.drafting import Style, in_style, reliefs, script_of
 from pp_blackstart.planner.planner import Planner, Walked
 from pp_blackstart.planner.policy import Policy
+from pp_blackstart.planner.routes import Tree
 from pp_blackstart.planner.script import OWN_SOURCES, Script, act_out
 from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.solve.clock import Clock
@@ -41,13 +42,15 @@ Origin = Style | Policy
 class Act:
     """One playbook's switching. `parts` has the course of each of its scenarios, the longest outage first.
 
-    `excess` is the penalty for the limits that it passed when it was last weighed.
+    `excess` is the penalty for the limits that it passed when it was last weighed. `fails_in_ac` says that it passed
+    some only once it had reserves.
     """
 
     origin: Origin
     script: Script
     parts: dict[int, Part]
     excess: float = 0.0
+    fails_in_ac: bool = False
 
     @property
     def course(self) -> Course:
@@ -154,13 +157,18 @@ class Drafter:
         walks = filter(None, (self._walk(design, s, own) for own in policies))
         return [own.policy for own in sorted(walks, key=lambda own: own.value)] or policies[:1]
 
-    def origins(self, design: Design, s: int) -> Iterator[Origin]:
-        """Those that can differ. A walk is needed where a segment's own load decides whether it can be live."""
+    def origins(self, design: Design, s: int, tree: Tree | None = None) -> Iterator[Origin]:
+        """Those that can differ, with all styles for one `tree`.
+
+        A walk is needed where a segment's own load decides whether it can be live.
+        """
         study, may_leave = self.study, self.study.settings.may_switch_off and bool(design.batteries)
         trees, several = self.planner.trees(design, s), len(design.batteries) > 1
+        usual = tree if tree is not None and tree in trees else trees[-1]
         for leaving, joining, lingering in product(range(1 + may_leave), range(1 + several), range(1 + may_leave)):
-            yield from [Style(bool(leaving), bool(joining), bool(lingering), trees[-1])] * (not (leaving and lingering))
-        yield from (Style(joining=not study.settings.field_rules, tree=tree) for tree in trees[:-1])
+            yield from [Style(bool(leaving), bool(joining), bool(lingering), usual)] * (not (leaving and lingering))
+        for other, leaving in product((own for own in trees if own is not usual), range(1 + may_leave)):
+            yield Style(bool(leaving), not study.settings.field_rules, tree=other)
         yield Style(idle=True)
         if study.demand.unswitched_homes or any(battery.fuelled for battery in design.batteries):
             yield from self.planner.policies(design, s)
@@ -269,6 +277,7 @@ class Drafter:
         if program.has_borrowed or (lending and not program.keeps_limits):
             burdened = [replace(act, parts={k: program.part(k) for k in act.parts}) for act in whole.acts]
             return self._unburdened(program.design, burdened, lossless if program.keeps_limits else math.inf, in_ac)
+        kept_limits = program.keeps_limits
         # Reserves that are measured far from the limits are too large, so they may be measured again.
         for _ in range(_AC_ROUNDS if lossless < in_ac else 0):
             before = program.value
@@ -276,7 +285,14 @@ class Drafter:
                 break
         if program.value == math.inf:
             return None
-        sized = tuple(replace(act, parts={k: program.part(k) for k in act.parts}) for act in whole.acts)
+        sized = tuple(
+            replace(
+                act,
+                parts={k: program.part(k) for k in act.parts},
+                fails_in_ac=kept_limits and any(map(program.passes_limits, act.parts)),
+            )
+            for act in whole.acts
+        )
         return Draft(
             program.design, sized, program.value if lossless < in_ac else math.inf, lossless, program.keeps_limits
         )

@@ -55,12 +55,14 @@ class Estimator:
         if self._study.time.due_step is not None:
             self._rises[-1:] *= _URGENCY
 
-    def offers(self, island: Reach) -> Offers:
+    def offers(self, island: Reach, *, joins: bool) -> Offers:
+        """An island that `joins` another may move its set-points then, so its droop limits it less."""
         parts, study, s = self._parts, self._study, self._study.settings
         own = [b for b in study.existing.batteries if study.feeder.buses[b.bus].segment == island.root]
         total = (parts.is_load & np.isin(parts.home[parts.item], island.segments)) @ parts.totals
         per_mw = 3 * phase_mva(total[None, :, None]).item() / (total[:3].sum() or 1)
-        per_mw = _HEADROOM * max(per_mw, 1 / step_limits(study, s.controller, None, beside_battery=True).step(1))
+        reach = step_limits(study, s.controller, None, beside_battery=True).step(1) * (1 + joins)
+        per_mw = _HEADROOM * max(per_mw, 1 / reach)
         own_mw, outages = (
             sum(b.sn_mva for b in own) / per_mw,
             [self._outage(k, island) for k in range(len(self._levels))],

@@ -146,12 +146,26 @@ class Layouts:
         smart = tuple(sorted({*study.existing.smart, *ties.values()}))
         if not layout.new and not study.settings.money and self.sites:
             return None
-        routes, offers = self._routes.with_smart(smart), {}
-        for island in routes.islands(sorted(ties), far=False):
+        trees = [self._routes.with_smart(smart)]
+        if study.topology.is_meshed:
+            keeping = Routes(study, Damage(), smart, Tree.KEEPING, 0, sorted(ties))
+            trees += [keeping] * keeping.is_rated
+        found = (self._along(own, layout, smart) for own in trees)
+        return min(filter(None, found), key=lambda own: own[1], default=None)
+
+    def _along(self, routes: Routes, layout: Layout, smart: tuple[int, ...]) -> tuple[Design, float] | None:
+        """With the islands that this tree gives."""
+        study, ties, offers = self._study, dict(layout.ties), {}
+        islands = routes.islands(sorted(ties), far=False)
+        inside = {m for island in islands for m in island.segments}
+        ends = (study.feeder.links[e].segments for e in smart)
+        joining = {m for own in ends if inside.issuperset(own) for m in own}
+        for island in islands:
             if island.top is None or (way := routes.way(island.top)) is None or way[1] != ties[island.root]:
                 return None
-            if (key := (island.root, frozenset(island.segments))) not in self._offers:
-                self._offers[key] = self._estimator.offers(island)
+            joins = not joining.isdisjoint(island.segments)
+            if (key := (island.root, frozenset(island.segments), joins)) not in self._offers:
+                self._offers[key] = self._estimator.offers(island, joins=joins)
             offers[island.root] = self._offers[key]
         new = sorted(layout.new)
         if not layout.new.issubset(offers):

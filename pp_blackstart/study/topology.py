@@ -61,6 +61,11 @@ class Topology:
         tree = self.trees[self.feeder.buses[bus].segment]
         return tree.to_root[tree.position[bus]]
 
+    @property
+    def is_meshed(self) -> bool:
+        """Whether the grids have a choice of trees."""
+        return len(self.feeder.links) > len(self.feeder.segments) - len(self.grids)
+
     @cached_property
     def graph(self) -> nx.MultiGraph:
         """Segments as nodes, and links as edges keyed by their position."""
