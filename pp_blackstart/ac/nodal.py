@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
 from pp_blackstart.ac.case import BusPowers, Case, Flow, is_plausible
 from pp_blackstart.ac.members import Members
 from pp_blackstart.feeder.types import Feeder
 from pp_blackstart.physics.flow import PHASORS
 from pp_blackstart.physics.sequences import transposed
+from pp_blackstart.support.factors import Latest, factorized
 
 _MOST_ITERATIONS = 200
-_MOST_KEPT, _KEPT_NODES = 64, 20_000
+_KEPT_BUSES, _LEAST_BUSES = 6000, 50
 _RUNAWAY = 5.0
 _TOLERANCE_PU = 1e-8
 # Impedances of very different sizes leave a round-off error above that. An iteration that stalls below this is done.
@@ -53,20 +54,12 @@ class Nodal:
         z_pu = np.array([transposed(m.z_pu, m.phases) for m in members.branches]) if transpose else members.z_pu
         padding = np.eye(3) * np.where(present, _LEAST_DROP_PU / feeder.size_mva, 1)[:, None]
         self._series = np.linalg.inv(z_pu + padding) * present[:, None] * present[:, :, None]
-        self._width, self._kept = 1 if one_phase else 3, dict[object, _Network]()
+        self._width, self._kept = 1 if one_phase else 3, Latest[_Network](_KEPT_BUSES)
         self.work = 0.0
 
     def _network(self, case: Case) -> _Network:
-        """Those that were used lately are kept."""
-        key = _matrix_key(case)
-        self._kept[key] = self._kept.pop(key) if key in self._kept else self._factorized(case)
-        while len(self._kept) > 1 and (len(self._kept) > _MOST_KEPT or self._kept_nodes > _KEPT_NODES):
-            del self._kept[next(iter(self._kept))]
-        return self._kept[key]
-
-    @property
-    def _kept_nodes(self) -> int:
-        return sum(len(own.nodes) for own in self._kept.values())
+        size = _LEAST_BUSES + int(case.live[self.feeder.homes].sum())
+        return self._kept.get(_matrix_key(case), lambda: self._factorized(case), size)
 
     def _factorized(self, case: Case) -> _Network:
         members = np.flatnonzero(self._members.conducting(case))
@@ -83,7 +76,7 @@ class Nodal:
         free = case.present(self.feeder)[:, : self._width]
         free[list(case.slacks)] = False
         nodes, self.work = np.flatnonzero(free), self.work + 1e-3 + 4e-6 * len(members)
-        return _Network(matrix, nodes, splu(matrix[nodes][:, nodes].tocsc()) if len(nodes) else None, members, currents)
+        return _Network(matrix, nodes, factorized(matrix[nodes][:, nodes]) if len(nodes) else None, members, currents)
 
     def solve(self, case: Case) -> Flow | None:
         """None if the iteration does not settle."""

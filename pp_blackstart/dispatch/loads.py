@@ -133,14 +133,6 @@ class Loads:
         self.restrict(*(np.hstack([on, own[:, on.shape[1] :]]) for own in self.rules))
         self.rules = (self.allowed, self.forced) if for_good else self.rules
 
-    def hurry(self, which: np.ndarray, step: int) -> None:
-        """From this step on, these loads are on wherever they may be. What is held of the others stays."""
-        allowed, forced = self.rules
-        self.rules = allowed, forced | (allowed & which[:, None] & (np.arange(allowed.shape[1]) >= step))
-        self.restrict(
-            *(np.where(which[:, None], *own) for own in zip(self.rules, (self.allowed, self.forced), strict=True))
-        )
-
     @property
     def free(self) -> np.ndarray:
         """The loads that have a choice."""

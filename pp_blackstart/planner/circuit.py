@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU
 
 from pp_blackstart.physics.flow import drop_matrix, transfer_matrix
 from pp_blackstart.planner.parts import Parts, rows_of
 from pp_blackstart.study.segment_flow import branch_gain
+from pp_blackstart.support.factors import Latest, factorized
 
 # A control answers for the voltages that follow it by this share or more, unless one further out does.
 _FOLLOWS = 0.25
-_KEPT_BUSES = 150_000
+_KEPT_BUSES, _FACTORIZED_BUSES = 100_000, 12_000
 # The changes of a source's output that leave its total active power as it is.
 _KEEPING_P = linalg.null_space(np.array([[1.0, 1, 1, 0, 0, 0]]))
 
@@ -58,6 +59,7 @@ class Circuits:
         self.ratings = parts.study.topology.ratings
         self.regulated = [k for k, branch in enumerate(branches) for _ in branch.taps]
         self.kept = max(8, min(400, _KEPT_BUSES // n))
+        self.factors = Latest[list[SuperLU]](_FACTORIZED_BUSES)
         self.get = lru_cache(self.kept)(self._new)
 
     def _new(self, segments: tuple[int, ...], links: tuple[int, ...], sources: tuple[int, ...]) -> "Circuit":
@@ -84,8 +86,11 @@ class Circuit:
         powers, flows, falls = rows_of(self.buses), rows_of(self.branches), rows_of(self.branches, 3)
         entering = _blocks(-np.eye(6)[None].repeat(len(at), 0), at, np.arange(len(at)), (n, len(at))).tocsc()
         held = _blocks(np.eye(3)[None], np.zeros(1, int), at, (1, n))
-        self._flow = splu(sparse.hstack([whole.balance[powers][:, flows], entering[:, :6]], format="csc"))
-        self._rise = splu(sparse.vstack([whole.rise[falls][:, rows_of(self.buses, 3)], held], format="csc"))
+        self._kept, self._key = whole.factors, (tuple(segments), tuple(links), sources[0])
+        self._matrices = (
+            sparse.hstack([whole.balance[powers][:, flows], entering[:, :6]], format="csc"),
+            sparse.vstack([whole.rise[falls][:, rows_of(self.buses, 3)], held], format="csc"),
+        )
         self._drop, self.drawn = whole.drop[falls][:, flows], whole.parts.drawn[powers]
 
         self._following, self._spread = np.zeros((self._voltages + 3 * n, 0)), np.zeros((2, 0), int)
@@ -98,6 +103,17 @@ class Circuit:
             free = linalg.block_diag(*[_KEEPING_P] * (len(at) - 1))
             self._evening = free @ linalg.pinv(self.spread(self._following) @ free, atol=1e-10, rtol=1e-9)
         self.controls = self._controls(whole)
+
+    def _factors(self) -> list[SuperLU]:
+        return self._kept.get(self._key, lambda: [factorized(own) for own in self._matrices], len(self.buses))
+
+    @property
+    def _flow(self) -> SuperLU:
+        return self._factors()[0]
+
+    @property
+    def _rise(self) -> SuperLU:
+        return self._factors()[1]
 
     def state(self, drawn: np.ndarray) -> np.ndarray:
         """With the leader alone, at no voltage."""

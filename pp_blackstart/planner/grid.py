@@ -15,7 +15,7 @@ _MOST_REFILLS = 12
 class Grid(Supply):
     def __init__(self, setting: Setting, reach: Reach) -> None:
         super().__init__(setting, reach, [])
-        # How many segments were in its reach, if it could take nothing more although no surge was left.
+        # How many items were in its reach, if it could take nothing more although no surge was left.
         self._stalled_at: int | None = None
 
     def wish(self, fit: int) -> tuple[np.ndarray, list[int]]:
@@ -34,7 +34,7 @@ class Grid(Supply):
 
     def serve(self, wanted: np.ndarray, taps: dict[int, float]) -> Served | None:
         """None leaves its breaker open. While nothing changes, it does not try again what it could not take."""
-        steady, in_reach = self._ledger.is_steady, int(wanted[self._is_segment].sum())
+        steady, in_reach = self._ledger.is_steady, int(wanted.sum())
         if any(source.idle_mw * self._study.time.step_h > source.left_mwh for source in self.sources):
             raise Stuck
         latest, settled = self._latest, in_reach == self._stalled_at or (wanted == self.held).all()
@@ -49,13 +49,7 @@ class Grid(Supply):
     def _filled(self, wanted: np.ndarray, operate: Callable[[np.ndarray], Served]) -> Served | None:
         """The effects of large changes are rough estimates, so before it gives up it tries single items."""
         hardest_first = self._setting.policy.hardest_first
-        first = wanted & ~self.held & np.isin(np.arange(len(wanted)), list(self._setting.policy.first))
-        before = supported(wanted & (self.held | self._is_segment | first), self.ranking.needs)
-        served = self._fitted(before if hardest_first or first.any() else wanted, operate)
-        if served is not None and first.any() and not hardest_first:
-            in_vain = self._ledger.is_steady and not (served.on & ~self.held).any()
-            if in_vain or served.on[first].all():
-                served = self._fitted(wanted, operate, first & served.on) or served
+        served = self._fitted(wanted & (self.held | self._is_segment) if hardest_first else wanted, operate)
         if served is None or (served.on == wanted).all():
             return served
         left = np.array([k for _, items in self.ranking.classes for k in items[(wanted & ~served.on)[items]]])

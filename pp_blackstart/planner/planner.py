@@ -1,8 +1,9 @@
 """The best of several walks, for a playbook or for a whole study."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -24,10 +25,11 @@ from pp_blackstart.study.study import Study
 
 @dataclass(frozen=True, eq=False)
 class Walked:
-    """A playbook's schedules, and their mean value."""
+    """A playbook's schedules with their items' `statuses`, and their mean value."""
 
     policy: Policy
     schedules: Sequence[Schedule]
+    statuses: Sequence[np.ndarray]
     value: float
 
 
@@ -38,6 +40,7 @@ class Planner:
         self.study, self.risk, self.shortcuts, self.tick = study, Risk(study), shortcuts, tick
         self.circuits = Circuits(Parts(Scope(study, monitored=Monitored(), shortcuts=shortcuts)))
         self.each = range(len(study.playbooks))
+        self._grid_alone = cache(lambda s, fidelity: self.first_valid(Design(), s, [], fidelity))
 
     @cached_property
     def judges(self) -> list[Nodal]:
@@ -45,33 +48,45 @@ class Planner:
 
     def walk(self, design: Design, s: int, policy: Policy, fidelity: Fidelity) -> Walked | None:
         """None unless every scenario of the playbook ends as the rules ask."""
-        playbook, schedules = [self.study.scenarios[k] for k in self.study.playbooks[s]], []
+        playbook, schedules, statuses = [self.study.scenarios[k] for k in self.study.playbooks[s]], [], []
         engines = self.judges if fidelity is Fidelity.AC else []
         for scenario in playbook:
+            walk = Walk(self.circuits, design, scenario, playbook, policy, fidelity, engines)
+            statuses.append(walk.ledger.history)
             try:
-                schedules.append(
-                    Walk(self.circuits, design, scenario, playbook, policy, fidelity, engines).run(self.tick)
-                )
+                schedules.append(walk.run(self.tick))
             except Stuck:
                 return None
             if not ends_as_it_must(self.study, scenario, schedules[-1]):
                 return None
-        return Walked(policy, schedules, float(self.risk.shares[s] @ [own.value for own in schedules]))
+        return Walked(policy, schedules, statuses, float(self.risk.shares[s] @ [own.value for own in schedules]))
 
-    def finished(
-        self, design: Design, k: int, begun: Schedule, on: np.ndarray, policy: Policy, fidelity: Fidelity
-    ) -> tuple[Schedule | None, np.ndarray]:
+    def finished(self, design: Design, k: int, begun: Schedule, on: np.ndarray, fidelity: Fidelity) -> Schedule | None:
         """A scenario's schedule with a walk after the steps for which `on` has the items' statuses.
 
-        It comes with the items that are dark in the end.
+        On a weak feeder the surge of the last loads may find no room. Then it sheds load, and brings it back in an
+        order that works for the grid alone.
         """
         scenario, engines = self.study.scenarios[k], self.judges if fidelity is Fidelity.AC else []
-        walk = Walk(self.circuits, design, scenario, [scenario], policy, fidelity, engines)
-        walk.take_over(begun, on)
-        try:
-            return walk.run(self.tick), np.flatnonzero(~walk.ledger.on)
-        except Stuck:
-            return None, np.zeros(0, int)
+        for pace in self._paces(k, on.shape[1], fidelity):
+            walk = Walk(self.circuits, design, scenario, [scenario], Policy(), fidelity, engines)
+            walk.take_over(begun, on, pace)
+            with suppress(Stuck):
+                if ends_as_it_must(self.study, scenario, schedule := walk.run(self.tick)):
+                    return schedule
+        return None
+
+    def _paces(self, k: int, first: int, fidelity: Fidelity) -> Iterator[np.ndarray | None]:
+        """None, and then the grid's own: at its own time, and begun in the `first` step."""
+        yield None
+        s = next(s for s in self.each if k in self.study.playbooks[s])
+        if (alone := self._grid_alone(s, fidelity)) is not None:
+            on, back = (
+                alone.statuses[self.study.playbooks[s].index(k)],
+                self.study.time.grid_step(self.study.scenarios[k]),
+            )
+            for delay in sorted({0, first - back}):
+                yield on[:, (np.arange(on.shape[1]) - delay).clip(min=0)]
 
     def trees(self, design: Design, s: int) -> list[Tree]:
         """Those that can differ."""

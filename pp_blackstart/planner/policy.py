@@ -22,7 +22,6 @@ class Policy:
         caution: Where nothing can go off again, this multiple of the load has to fit.
         hardest_first: Whether the grid takes load strictly in the order of the fall of voltage for each MW.
             That is slow, but on a weak net the surge of the hardest would find no room at the end.
-        first: Items that the grid takes before any other load, as they have been found to be left over.
         grows: Whether the grid takes more than its own segment.
     """
 
@@ -34,7 +33,6 @@ class Policy:
     leaving: frozenset[int] = frozenset()
     caution: float = _CAUTIONS[0]
     hardest_first: bool = False
-    first: frozenset[int] = frozenset()
     grows: bool = True
 
     def holds(self) -> Iterator["Policy"]:

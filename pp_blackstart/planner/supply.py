@@ -78,15 +78,10 @@ class Supply:
             for k, (source, output) in enumerate(zip(running, outputs, strict=True)):
                 source.run(output[:3].sum(), loss_mw * (not k))
 
-    def _fitted(
-        self, wanted: np.ndarray, operate: Callable[[np.ndarray], Served], first: np.ndarray | bool = False
-    ) -> Served | None:
-        """Drop what is to blame until no limit breaks. What is on already goes only for something better, or last.
-
-        The items that come `first` do not go.
-        """
-        parts, on, needs, level = self._parts, wanted, self.ranking.needs, self.ranking.level
-        bound, is_segment = self.bound | first, self._is_segment
+    def _fitted(self, wanted: np.ndarray, operate: Callable[[np.ndarray], Served]) -> Served | None:
+        """Drop what is to blame until no limit breaks. What is on already goes only for something better, or last."""
+        parts, bound, on, needs, level = self._parts, self.bound, wanted, self.ranking.needs, self.ranking.level
+        is_segment = self._is_segment
         rank, free = 2 * (2 * level + self.held) + is_segment, ~bound & (np.arange(len(on)) != self.reach.root)
         for done in range(_MOST_ROUNDS + 2):
             if not on[self.reach.root] or (bound & ~on).any():

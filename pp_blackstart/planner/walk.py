@@ -77,9 +77,14 @@ class Walk:
         self.taps: dict[int, float] = {}
         self.on = np.zeros(len(self.ledger.on), bool)
         self.met: dict[int, Point] = {}
+        self._pace: np.ndarray | None = None
 
-    def take_over(self, schedule: Schedule, on: np.ndarray) -> None:
-        """Go on from a schedule in which the grid alone is left. `on` has the items' statuses in the steps so far."""
+    def take_over(self, schedule: Schedule, on: np.ndarray, pace: np.ndarray | None) -> None:
+        """Go on from a schedule in which the grid alone is left. `on` has the items' statuses in the steps so far.
+
+        With a `pace`, no load is on in a step unless that has it on.
+        """
+        self._pace = pace
         for own in on.T:
             self.ledger.advance(own)
         study, t, routes = self.study, self.ledger.t, self.routes
@@ -124,6 +129,8 @@ class Walk:
 
     def _grow(self, grid: Grid, t: int) -> None:
         (wanted, beside), ways = grid.wish(self.closings[t]), grid.reach.ways
+        if self._pace is not None:
+            wanted &= self._pace[:, t] | grid.bound | (np.arange(len(wanted)) < self.ledger.parts.n_segments)
         if self.rough and not beside and not grid.sources and (wanted == grid.held).all():
             self.record.links(t, [e for m, (_, e, _) in ways.items() if wanted[m]])
             self.on |= wanted

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import chain, repeat
 
 import numpy as np
@@ -178,6 +179,15 @@ class Designing(Drafting):
         self.layouts = Layouts(drafter.planner.circuits.parts, drafter.clock)
         self._tried: set[object] = set()
 
+    @cached_property
+    def downhill(self) -> list[Design]:
+        return self.layouts.downhill()
+
+    def best_to_walk(self) -> Design:
+        """The first or the last on the way downhill. A walk cannot join islands, as the estimates may count on."""
+        first, last = self.downhill[0], self.downhill[-1]
+        return last if first is last else min(last, first, key=self.drafter.roughly_walked)
+
     def attempt_once(self, design: Design) -> bool:
         """Unless its segments and switches have been tried."""
         key = self._layout_of(design)
@@ -190,7 +200,7 @@ class Designing(Drafting):
     def other_layouts(self) -> Iterator[bool]:
         """Those on the way downhill by the estimates, and then the best draft's neighbours in that order."""
         layouts, waiting, around = self.layouts, iter(list[Design]()), None
-        for design in reversed(layouts.downhill()):
+        for design in reversed(self.downhill):
             yield self.attempt_once(design)
         while True:
             if self.best is not None and (layout := layouts.of(self.best.design)) != around:

@@ -94,6 +94,12 @@ class Drafter:
     def _roughly(self, design: Design, s: int, policy: Policy) -> Walked | None:
         return self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy, Fidelity.ROUGH)
 
+    def roughly_walked(self, design: Design) -> float:
+        """The objective of its rough walks."""
+        walks = [self._walk(design, s, Policy()) for s in self.each]
+        values = np.array([math.inf if own is None else own.value for own in walks])
+        return self.study.worth.cost(design) + float(self.planner.risk.weights.clip(min=1e-12) @ values)
+
     def _tick(self) -> None:
         self.clock.check()
         judged = sum(judge.work for judge in self.planner.judges) if self.fidelity is Fidelity.AC else 0.0

@@ -63,7 +63,7 @@ class Planning:
 
     def walk(self) -> int | None:
         """A first plan, without a solver. Returns the first playbook for which there is none."""
-        design = self.rough.layouts.downhill()[-1] if isinstance(self.rough, Designing) else self.study.existing
+        design = self.rough.best_to_walk() if isinstance(self.rough, Designing) else self.study.existing
         started, found = time.time(), [walked(self.drafter, design, s) for s in self.drafter.each]
         self._realizing_s = min(2 * (time.time() - started), self._lane.clock.left / 8)
         self._found(assembled(self.drafter, design, found))
@@ -82,14 +82,14 @@ class Planning:
     def draft(self) -> None:
         """A first draft."""
         if isinstance(self.rough, Designing):
-            self.rough.attempt_once(self.rough.layouts.downhill()[-1])
+            self.rough.attempt_once(self.rough.downhill[-1])
         else:
             self.rough.attempt(self.study.existing)
 
     def moves(self, name: str = "", share: float = 1.0) -> list[Move]:
         """Each has its share and its wait. Those on drafts stop while there is time to make a plan of the best."""
         many = len(self.study.scenarios) / len(self.rough.study.scenarios)
-        drafting = [("scripts", self.rough.tuning(), 0.7, 0.0), ("trees", self.full.other_trees(), 1.5, 0.0)]
+        drafting = [("scripts", self.rough.tuning(), 0.7, 0.01), ("trees", self.full.other_trees(), 1.5, 0.0)]
         if isinstance(self.rough, Designing):
             drafting += [
                 ("layouts", self.rough.other_layouts(), 2.0, 0.0),

@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_blackstart.feeder.types import Design
-from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.script import NEVER
 from pp_blackstart.solve.dispatcher import Dispatcher, Part, Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
-from pp_blackstart.solve.rounding import dive, whole_schedule
+from pp_blackstart.solve.rounding import make_whole, whole_schedule
 from pp_blackstart.study.duties import ends_as_it_must
 from pp_blackstart.study.schedule import Reserves, Schedule, Solution
 
 _LATER_JOINS = (3, NEVER)
-_ENDINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,21 +100,13 @@ def played(
 
 
 def _to_the_end(drafter: Drafter, program: Dispatcher, k: int) -> Schedule | None:
-    """With whole loads, and with a walk after the handover. What that leaves over comes sooner in the next try."""
-    study, sheet, policy = drafter.study, program.sheets[k], Policy()
-    (step, end), loads = sheet.frame.handover, sheet.loads
-    for _ in range(_ENDINGS):
-        schedule, dark = whole_schedule(program, k, ac_safe=drafter.ground.examiner is not None), np.zeros(0, int)
-        if schedule is not None and step < study.n_steps:
-            on = sheet.statuses(program.x)[:, :step]
-            schedule, dark = drafter.planner.finished(program.design, k, schedule, on, policy, drafter.fidelity)
-        if schedule is None or ends_as_it_must(study, study.scenarios[k], schedule):
-            return schedule
-        if policy.first.issuperset(dark):
-            break
-        policy = replace(policy, first=policy.first.union(dark.tolist()))
-        loads.hurry(np.isin(loads.items, dark), end - 1)
-    return None
+    """With whole loads, and with a walk after the handover."""
+    study, sheet = drafter.study, program.sheets[k]
+    schedule = whole_schedule(program, k, ac_safe=drafter.ground.examiner is not None)
+    if schedule is not None and (step := sheet.frame.handover.step) < study.n_steps:
+        on = sheet.statuses(program.x)[:, :step]
+        return drafter.planner.finished(program.design, k, schedule, on, drafter.fidelity)
+    return schedule if schedule is not None and ends_as_it_must(study, study.scenarios[k], schedule) else None
 
 
 def _continued(trunk: Reserves | None, own: Reserves | None, back: int) -> Reserves | None:
@@ -160,8 +150,7 @@ def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = Fa
             k, trunk = as_trunk(drafter, parts)
             if trunk.on is None:
                 program = Dispatcher(drafter.ground, design, {k: trunk}, Sizes.LARGER)
-                dive(program, program.sheets[k].loads)
-                if program.keeps_limits:
+                if make_whole(program, k):
                     design, parts[k] = program.design, replace(program.part(k, held=True), hours=None)
         program = Dispatcher(
             drafter.ground, design, {k: x for own in playbooks for k, x in own.items()}, sizes, literal=literal

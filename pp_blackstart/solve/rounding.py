@@ -15,27 +15,39 @@ _TOLERATED = 0.003
 _BEARABLE = 1.0
 _CAREFUL_TRIES = 6
 _RETREATS = (0, 2, 8)
-_AC_TRIES, _RESERVE_GROWTH = 4, 1.05
+_AC_TRIES, _RESERVE_GROWTH = 6, 1.05
 
 Masks = tuple[np.ndarray, np.ndarray]
 
 
 def whole_schedule(dispatcher: Dispatcher, k: int, *, ac_safe: bool) -> Schedule | None:
     """From what is held, if that works. None if none is found that keeps all limits, and with `ac_safe` holds in AC."""
-    loads = dispatcher.sheets[k].loads
     for attempt in range(_AC_TRIES):
-        dive(dispatcher, loads)
-        if not dispatcher.keeps_limits:
-            dispatcher.watch(k)
-            loads.restrict(*loads.rules)
-            dive(dispatcher, loads)
-        if not dispatcher.keeps_limits:
+        if not make_whole(dispatcher, k):
             return None
         schedule = dispatcher.schedule(k)
         if not ac_safe or (verdict := dispatcher.examine(k, schedule)).safe:
             return schedule
         dispatcher.reserve(k, verdict.errors.times(_RESERVE_GROWTH**attempt), keeping=attempt > 0)
     return None
+
+
+def make_whole(dispatcher: Dispatcher, k: int) -> bool:
+    """Whether it finds whole loads that keep all limits: from what is held, with less of that, or anew.
+
+    Less comes first since it stays near the point for which the reserves were measured.
+    """
+    loads = dispatcher.sheets[k].loads
+    dive(dispatcher, loads)
+    for anew in (False, True):
+        if dispatcher.keeps_limits:
+            break
+        dispatcher.watch(k)
+        allowed, forced = loads.rules
+        near = anew or not len(dispatcher.x) or (loads.shares(dispatcher.x) > _WHOLE) | forced
+        loads.restrict(allowed & near, forced)
+        dive(dispatcher, loads)
+    return dispatcher.keeps_limits
 
 
 def dive(dispatcher: Dispatcher, loads: Loads) -> None:

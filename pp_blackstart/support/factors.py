@@ -1,0 +1,31 @@
+"""Sparse factorizations of a feeder's matrices, and a store for the latest ones."""
+
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+T = TypeVar("T")
+
+
+def factorized(matrix: sparse.sparray) -> SuperLU:
+    """A tree has no dense blocks, so looking for them only takes time."""
+    return splu(matrix.tocsc(), panel_size=1, relax=1)
+
+
+class Latest(Generic[T]):
+    """It keeps what was used last, up to a total `size`. SuperLU sets aside some 10 kB for each bus."""
+
+    def __init__(self, size: int) -> None:
+        self._most, self._total, self._kept = size, 0, dict[Hashable, tuple[T, int]]()
+
+    def get(self, key: Hashable, make: Callable[[], T], size: int) -> T:
+        if key in self._kept:
+            self._kept[key] = self._kept.pop(key)
+        else:
+            while self._kept and self._total + size > self._most:
+                self._total -= self._kept.pop(next(iter(self._kept)))[1]
+            self._kept[key] = make(), size
+            self._total += size
+        return self._kept[key][0]
