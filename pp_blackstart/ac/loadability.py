@@ -59,7 +59,8 @@ def _needed(planned: np.ndarray, fall: np.ndarray, c: np.ndarray, limit: np.ndar
     room = (planned + fall - limit).clip(min=0)
     to_limit = 2 * room / (fall + np.sqrt(fall**2 + 4 * c * room / limit))
     to_collapse = (planned + fall) / (fall + (_FROM_COLLAPSE + 1 / _FROM_COLLAPSE) * np.sqrt(c))
-    own = np.fmin.reduce(np.where(c > _LARGE_PU / 2, np.fmin(to_limit, to_collapse), np.nan), axis=1)
+    first = np.where(_FROM_COLLAPSE * to_collapse * np.sqrt(c) > limit, to_collapse, to_limit)
+    own = np.fmin.reduce(np.where(c > _LARGE_PU / 2, first, np.nan), axis=1)
     growth = np.full(islands.max() + 1, np.nan)
     np.fmin.at(growth, islands, own)
     c = c * np.nan_to_num(growth, nan=1).clip(_LEAST_GROWTH, _MOST_GROWTH)[islands, None] ** 2

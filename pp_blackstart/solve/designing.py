@@ -15,6 +15,7 @@ from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.routes import Tree
 from pp_blackstart.solve.drafts import NEAR_MISS, Act, Draft, Drafter
 from pp_blackstart.solve.layouts import Layouts
+from pp_blackstart.solve.sizing import sized
 from pp_blackstart.solve.tuning import Tuner
 from pp_blackstart.study.study import Study
 
@@ -57,7 +58,7 @@ class Drafting:
         more = len(design.batteries) - len((self.best.design if self.best else design).batteries)
         handicap = _PER_BATTERY * self.drafter.notable * more
         in_ac = math.inf if self.best is None else (self.best.estimate + self.best.lossless) / 2 - handicap
-        draft = self.drafter.sized(design, acts, in_ac + margin, in_ac, lending=lending)
+        draft = sized(self.drafter, design, acts, in_ac + margin, in_ac, lending=lending)
         if draft is not None and draft.estimate + handicap < self.estimate - self.drafter.notable / 4:
             self.best = draft
         if draft is not None and draft.keeps_limits:

@@ -31,7 +31,7 @@ NEAR_MISS = 25
 # A rough walk knows no losses, so it gets this share of each size.
 _LOSSLESS = 0.97
 _KEPT_WALKS = 64
-_AC_ROUNDS, _FAR_BEYOND = 3, 3.0
+_FAR_BEYOND = 3.0
 _MOST_RELIEFS, _OVERSHOOT = 12, 1.2
 
 # How a script comes about: in a style, or by a rough walk with a policy.
@@ -96,7 +96,7 @@ class Drafter:
 
     def roughly_walked(self, design: Design) -> float:
         """The objective of its rough walks."""
-        walks = [self._walk(design, s, Policy()) for s in self.each]
+        walks = [self.planner.first_valid(design, s, [Policy()], Fidelity.ROUGH) for s in self.each]
         values = np.array([math.inf if own is None else own.value for own in walks])
         return self.study.worth.cost(design) + float(self.planner.risk.weights.clip(min=1e-12) @ values)
 
@@ -118,12 +118,12 @@ class Drafter:
     def act(
         self, design: Design, s: int, origin: Origin, script: Script, courses: Sequence[Course], like: Act | None = None
     ) -> Act | None:
-        """`like` lends what is known of its loads and limits."""
+        """`like` lends its weights, and what is known of its loads and limits."""
         if not all(self.ground.islands.can_flow(design, own) for own in courses):
             return None
         parts = {k: Part(own, self.weights[k]) for k, own in zip(self.study.playbooks[s], courses, strict=True)}
         for k, known in like.parts.items() if like else ():
-            parts[k] = replace(parts[k], hints=known.hints)
+            parts[k] = replace(parts[k], hints=known.hints, weight=known.weight)
         return Act(origin, script, parts)
 
     def acted(self, design: Design, s: int, origin: Origin, script: Script, like: Act | None = None) -> Act | None:
@@ -236,69 +236,3 @@ class Drafter:
             value, act = self.relieved(design, s, own[1])
             best = act if value < least else best
         return best
-
-    def _unburdened(self, design: Design, acts: Sequence[Act], hope: float, in_ac: float) -> Draft | None:
-        """Mended and sized. Borrowing says little about each battery's share of the capacity, so that may shift.
-
-        If the result falls far short of the `hope`, the acts are mended again for its very sizes.
-        """
-        found: list[Draft] = []
-        while len(found) < 2 and not (found and found[0].lossless < hope + NEAR_MISS * self.notable):
-            mended = [
-                self._mended(design, s, act, Sizes.LARGER if found else Sizes.SHIFTED) for s, act in enumerate(acts)
-            ]
-            if (draft := self.sized(design, mended, math.inf, in_ac, lending=False)) is None:
-                break
-            design, found = draft.design, [*found, draft]
-        return min(found, key=lambda own: (own.estimate, own.lossless), default=None)
-
-    def _mended(self, design: Design, s: int, act: Act, sizes: Sizes) -> Act:
-        """Relieved of its burden. If it then still passes a limit, a walk may do better."""
-        if not self.is_burdened(s, act):
-            return act
-        value, act = self.relieved(design, s, act, sizes)
-        walked = self.fresh(design, s, self.policies(design, s)[0], act) if act.excess else None
-        other = self.weighed(design, walked, value, sizes) if walked else (math.inf, act)
-        return other[1] if other[0] < value else act
-
-    def sized(
-        self, design: Design, acts: Sequence[Act | None], cutoff: float, in_ac: float, *, lending: bool
-    ) -> Draft | None:
-        """With the best sizes for these acts, or None if its lossless value is above `cutoff`.
-
-        It gets what AC needs only where its estimate might then be below `in_ac`. With `lending`, sizes are
-        first found as if any load could stay dark, and the acts are then relieved to suit them.
-        """
-        whole = Draft(design, tuple(filter(None, acts)))
-        if len(whole.acts) < len(acts):
-            return None
-        program = Dispatcher(
-            self.ground, design, {k: replace(own, reserves=None) for k, own in whole.parts.items()}, Sizes.FREE
-        )
-        if lending and self.study.demand.unswitched_homes:
-            program.lend()
-        program.resize(cutoff)
-        if (lossless := program.confirm(cutoff)) == math.inf:
-            return None
-        if program.has_borrowed or (lending and not program.keeps_limits):
-            burdened = [replace(act, parts={k: program.part(k) for k in act.parts}) for act in whole.acts]
-            return self._unburdened(program.design, burdened, lossless if program.keeps_limits else math.inf, in_ac)
-        kept_limits = program.keeps_limits
-        # Reserves that are measured far from the limits are too large, so they may be measured again.
-        for _ in range(_AC_ROUNDS if lossless < in_ac else 0):
-            before = program.value
-            if not abs(program.correct() - before) > 30 * self.notable:
-                break
-        if program.value == math.inf:
-            return None
-        sized = tuple(
-            replace(
-                act,
-                parts={k: program.part(k) for k in act.parts},
-                fails_in_ac=kept_limits and any(map(program.passes_limits, act.parts)),
-            )
-            for act in whole.acts
-        )
-        return Draft(
-            program.design, sized, program.value if lossless < in_ac else math.inf, lossless, program.keeps_limits
-        )

@@ -98,12 +98,12 @@ class Planning:
             drafting += [("sizes", self.rough.other_sizes(), 0.2, 5.0)]
         if self.full is not self.rough:
             drafting += [
-                ("all scenarios", _repeated(self.adopt), 1.0, (many - 1) / 2),
+                ("all scenarios", _repeated(self.adopt), 1.0, math.sqrt(many)),
                 ("near misses", _repeated(self._adopt_another), 0.8, many),
                 ("their scripts", self.full.tuning(), 1.5, 0.0),
             ]
         moves = [(own, self._in_time(steps), part, wait) for own, steps, part, wait in drafting]
-        moves += [("whole loads", _repeated(self.realize), 0.7, many - 1)]
+        moves += [("whole loads", _repeated(self.realize), 0.7, 1.2 * math.sqrt(many) * (many > 1))]
         moves += [
             ("whole loads at other sizes", self._in_time(_repeated(self._realize_again)), 0.3, 4 * many),
             ("loads by a dive", self._polishing.reloading(None), 0.25, 4.0),

@@ -9,6 +9,7 @@ from pp_blackstart.planner.script import NEVER
 from pp_blackstart.solve.dispatcher import Dispatcher, Part, Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.rounding import make_whole, whole_schedule
+from pp_blackstart.solve.sizing import MOST_TOGETHER
 from pp_blackstart.study.duties import ends_as_it_must
 from pp_blackstart.study.schedule import Reserves, Schedule, Solution
 
@@ -143,9 +144,12 @@ def _instead(drafter: Drafter, design: Design, s: int, act: Act) -> Played | Non
 
 
 def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = False) -> Realized | None:
-    """Unless the `sizes` are fixed, they grow where whole loads gain by it, and then shrink to what those need."""
+    """Unless the `sizes` are fixed, they grow where whole loads gain by it, and then shrink to what those need.
+
+    With many playbooks, the whole loads of one count for too little.
+    """
     design, playbooks = draft.design, [dict(act.parts) for act in draft.acts]
-    if sizes is not Sizes.FIXED:
+    if sizes is not Sizes.FIXED and len(playbooks) <= MOST_TOGETHER:
         for parts in sorted(playbooks, key=lambda own: -sum(part.weight for part in own.values())):
             k, trunk = as_trunk(drafter, parts)
             if trunk.on is None:

@@ -20,27 +20,41 @@ def similar_groups(study: Study, most: int) -> list[np.ndarray]:
     return np.array_split(np.array(order), min(len(order), most))
 
 
+def _needs(study: Study) -> np.ndarray:
+    """Each scenario's energy and peak while the grid is out, by worth."""
+    demands = [
+        study.worth.per_hour @ study.demand.levels(own, "load")[:, : study.time.grid_step(own)]
+        for own in study.scenarios
+    ]
+    return np.array([(own.sum(), own.max(initial=0)) for own in demands])
+
+
+def _clusters(needs: np.ndarray, members: np.ndarray, most: int) -> list[np.ndarray]:
+    """Those that differ only in their damage are told apart by their order."""
+    if len(members) <= most:
+        return list(members[:, None])
+    scaled = needs / (needs.std(axis=0) + 1e-9 * needs.max() + 1e-300)
+    points = np.column_stack([scaled, np.linspace(0, 1e-3, len(needs))])
+    labels = fcluster(linkage(points[members], "ward"), most, "maxclust")
+    return [members[labels == own] for own in dict.fromkeys(labels)]
+
+
 def hardest_apart(study: Study, most: int) -> list[np.ndarray]:
     """Alone the scenario with most demand while the grid is out, and the others in so many groups at most.
 
     A mean hides what its members need, so they are alike in their peak and their energy.
     """
-    back = np.array([study.time.grid_step(own) for own in study.scenarios])
-    demands = [
-        study.worth.per_hour @ study.demand.levels(own, "load")[:, :steps]
-        for own, steps in zip(study.scenarios, back, strict=True)
-    ]
-    needs = np.array([(own.sum(), own.max(initial=0)) for own in demands])
-    others = np.argsort(-back, kind="stable")
-    others = others[others != (hardest := int(needs[:, 0].argmax()))]
-    if len(others) <= most:
-        return [*others[:, None], np.array([hardest])]
-    # Scenarios that differ only in their damage are told apart by their order.
-    points = np.column_stack(
-        [needs / (needs.std(axis=0) + 1e-9 * needs.max() + 1e-300), np.linspace(0, 1e-3, len(back))]
-    )
-    labels = fcluster(linkage(points[others], "ward"), most, "maxclust")
-    return [*(others[labels == own] for own in dict.fromkeys(labels)), np.array([hardest])]
+    needs, order = _needs(study), np.argsort([-study.time.grid_step(own) for own in study.scenarios], kind="stable")
+    hardest = int(needs[:, 0].argmax())
+    return [*_clusters(needs, order[order != hardest], most), np.array([hardest])]
+
+
+def stand_ins(study: Study, weights: np.ndarray, most: int) -> dict[int, float]:
+    """The playbook with the highest peak in each of so many groups, and the group's weight over its own."""
+    needs = _needs(study)[[members[0] for members in study.playbooks]]
+    own = np.array([weights[members].sum() for members in study.playbooks])
+    groups = {int(group[needs[group, 1].argmax()]): group for group in _clusters(needs, np.arange(len(own)), most)}
+    return {s: float(own[group].sum() / own[s]) for s, group in groups.items()}
 
 
 def averaged(study: Study, groups: Sequence[Sequence[int] | np.ndarray]) -> Study:

@@ -1,0 +1,58 @@
+"""What the search asks of AC: a quick power flow, and the error at a voltage limit."""
+
+import numpy as np
+import pandapower as pp
+import pytest
+
+from pp_blackstart.ac.case import Case
+from pp_blackstart.ac.loadability import _needed
+from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.support.factors import Latest
+from tests.helpers.feeders import add_load, add_trafo, field, outage
+from tests.helpers.studies import study_of
+
+
+def far_end(mw):
+    """The squared voltage at the end of 10 km of line: in the linear model, and by `runpp`."""
+    net = field((mw,), km=10)
+    net.load["q_mvar"] = mw / 2
+    pp.runpp(net, numba=False)
+    return 1 - 2 * (3 * mw + 4 * mw / 2) / 10**2, net.res_bus.vm_pu[1] ** 2
+
+
+@pytest.mark.parametrize("mw", [2.0, 2.5, 3.5, 4.2])
+def test_the_error_at_a_limit_is_found_from_too_little_load_and_from_too_much(mw):
+    planned, found = far_end(mw)
+    fall, c, limit = (np.full((1, 1), own) for own in (1 - planned, (planned - found) * found, 0.83**2))
+    needed = _needed(1 - fall, fall, c, limit, np.zeros(1, int)).item()
+    assert far_end((1 - needed) * 10)[1] == pytest.approx(0.83**2, abs=1e-6)
+
+
+def test_a_limit_beyond_the_collapse_keeps_a_margin_to_it():
+    planned, found = far_end(4.0)
+    fall, c, limit = (np.full((1, 1), own) for own in (1 - planned, (planned - found) * found, 0.3**2))
+    most_mw = (1 - _needed(1 - fall, fall, c, limit, np.zeros(1, int)).item()) * 10
+    # The line collapses where the linear squared voltage is twice |z| |S|.
+    assert 0.9 < most_mw / (1 / (0.1 + 2 * 0.05 * np.hypot(1, 0.5))) < 1
+
+
+def test_one_phase_stands_for_a_balanced_feeder_and_equal_cases_are_solved_alike():
+    net = field((0.3,), (0.2, 0.4), km=8)
+    add_trafo(net, 2, low := pp.create_bus(net, 0.4), shift_degree=150, vector_group="Dyn")
+    net.load.loc[add_load(net, low, 0.3, mvar=0.1), "type"] = "delta"
+    feeder, none = study_of(net, outage()).feeder, np.zeros(0)
+    live, closed = np.ones(len(feeder.segments), bool), np.ones(len(feeder.links), bool)
+    source = {0: (1, np.full(3, 0.05 + 0.02j))}
+    cases = [Case(live, closed, np.full(4, own), none, none, {0: 1.02}, source) for own in (1.0, 0.5, 1.0, 1.4)]
+    for case, flow in zip(cases, Nodal(feeder, one_phase=True).solve_all(cases), strict=True):
+        expected = Nodal(feeder).solve(case)
+        assert flow.voltage == pytest.approx(expected.voltage, abs=1e-6)
+        assert flow.loading == pytest.approx(expected.loading, abs=1e-6)
+        assert flow.slack_power[0] == pytest.approx(expected.slack_power[0], abs=1e-6)
+
+
+def test_the_store_of_factors_drops_what_was_used_longest_ago():
+    store, made = Latest(5), []
+    for key, size in (("a", 2), ("b", 2), ("a", 2), ("c", 2), ("a", 2), ("b", 2), ("large", 9), ("large", 9)):
+        store.get(key, lambda key=key: made.append(key), size)
+    assert made == ["a", "b", "c", "b", "large"]
