@@ -160,6 +160,7 @@ class Drafting:
                 if not tuner.has_gained and tuner.draft is not self.best:
                     tuner.take(self.best)
             self._tuned = layout
+            yield True
 
 
 def _sited(study: Study, design: Design, like: Design) -> Design:

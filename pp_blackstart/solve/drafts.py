@@ -43,7 +43,7 @@ class Act:
     """One playbook's switching. `parts` has the course of each of its scenarios, the longest outage first.
 
     `excess` is the penalty for the limits that it passed when it was last weighed. `fails_in_ac` says that it passed
-    some only once it had reserves.
+    some only once it had reserves. One that is `guarded` is weighed with its reserves, and so are those like it.
     """
 
     origin: Origin
@@ -51,6 +51,7 @@ class Act:
     parts: dict[int, Part]
     excess: float = 0.0
     fails_in_ac: bool = False
+    guarded: bool = False
 
     @property
     def course(self) -> Course:
@@ -122,9 +123,12 @@ class Drafter:
         if not all(self.ground.islands.can_flow(design, own) for own in courses):
             return None
         parts = {k: Part(own, self.weights[k]) for k, own in zip(self.study.playbooks[s], courses, strict=True)}
-        for k, known in like.parts.items() if like else ():
-            parts[k] = replace(parts[k], hints=known.hints, weight=known.weight)
-        return Act(origin, script, parts)
+        if like is None:
+            return Act(origin, script, parts)
+        for k, known in like.parts.items():
+            reserves = known.reserves if like.guarded else None
+            parts[k] = replace(parts[k], hints=known.hints, weight=known.weight, reserves=reserves)
+        return Act(origin, script, parts, guarded=like.guarded)
 
     def acted(self, design: Design, s: int, origin: Origin, script: Script, like: Act | None = None) -> Act | None:
         self.clock.spend(4e-5 * self.study.n_steps * len(self.study.playbooks[s]))
@@ -182,10 +186,9 @@ class Drafter:
     def weighed(
         self, design: Design, act: Act, cutoff: float = math.inf, sizes: Sizes = Sizes.LARGER
     ) -> tuple[float, Act]:
-        """Its lossless value with the design's cost, where it may have larger sizes at that cost."""
-        program = Dispatcher(
-            self.ground, design, {k: replace(own, reserves=None) for k, own in act.parts.items()}, sizes
-        )
+        """Its value with the design's cost, where it may have larger sizes at that cost."""
+        parts = act.parts if act.guarded else {k: replace(own, reserves=None) for k, own in act.parts.items()}
+        program = Dispatcher(self.ground, design, parts, sizes)
         if program.optimise(cutoff) == math.inf:
             return math.inf, act
         return program.value, replace(act, parts={k: program.part(k) for k in act.parts}, excess=program.penalty)

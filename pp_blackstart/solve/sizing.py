@@ -59,8 +59,9 @@ def _together(
     cutoffs: tuple[float, float],
     *,
     lending: bool,
+    tries: int = 2,
 ) -> Draft | None:
-    """In one program. The draft has only these acts."""
+    """In one program. The draft has only these acts. Those that AC makes pass a limit get so many `tries` to mend."""
     (cutoff, in_ac), free = cutoffs, sizes is Sizes.FREE
     parts = {k: replace(part, reserves=None) for act in acts.values() for k, part in act.parts.items()}
     program = Dispatcher(drafter.ground, design, parts, sizes)
@@ -79,6 +80,12 @@ def _together(
             break
     if program.value == math.inf:
         return None
+    if kept_limits and not program.keeps_limits and drafter.study.demand.unswitched_homes:
+        guarded = {s: _guarded(drafter, program.design, s, act) for s, act in _learnt(program, acts).items()}
+        if any(own.key != acts[s].key for s, own in guarded.items()) and tries:
+            return _together(
+                drafter, program.design, guarded, sizes, (math.inf, math.inf), lending=False, tries=tries - 1
+            )
     judged = tuple(
         replace(act, fails_in_ac=kept_limits and any(map(program.passes_limits, act.parts)))
         for act in _learnt(program, acts).values()
@@ -108,6 +115,12 @@ def _unburdened(
         if draft.lossless < hope + NEAR_MISS * drafter.notable:
             break
     return min(found, key=lambda own: (own.estimate, own.lossless), default=None)
+
+
+def _guarded(drafter: Drafter, design: Design, s: int, act: Act) -> Act:
+    """Mended with its reserves, if it passes a limit with those."""
+    _, weighed = drafter.weighed(design, replace(act, guarded=True))
+    return _mended(drafter, design, s, weighed, Sizes.LARGER) if weighed.excess else act
 
 
 def _mended(drafter: Drafter, design: Design, s: int, act: Act, sizes: Sizes) -> Act:
