@@ -12,18 +12,19 @@ from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
 from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.planner.script import NEVER
 from pp_blackstart.solve.adoption import acts_for_all, eager, proposed_acts
-from pp_blackstart.solve.designing import Designing, Drafting
+from pp_blackstart.solve.designing import Designing
 from pp_blackstart.solve.dispatcher import Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.loop import Lane, Move
 from pp_blackstart.solve.polishing import Polishing
 from pp_blackstart.solve.realize import Realized, assembled, realized, walked
+from pp_blackstart.solve.scripting import Drafting
 from pp_blackstart.solve.standing import Finding, Proposal
 from pp_blackstart.study.grouping import averaged, hardest_apart
 from pp_blackstart.study.study import Study
 
 _FEW_PLAYBOOKS = 4
-_TIME_TO_REALIZE = 2.0
+_TIME_TO_REALIZE, _TIME_FOR_A_RIVAL = 2.0, 5.0
 _JITTER = 0.08
 
 
@@ -80,9 +81,13 @@ class Planning:
         self._lane.report(Finding(watched=frozenset(self.drafter.ground.watched)))
 
     def draft(self) -> None:
-        """A first draft."""
+        """A first draft. If there is time it has a rival with one battery less, since the search may end with it."""
         if isinstance(self.rough, Designing):
-            self.rough.attempt_once(self.rough.downhill[-1])
+            started, (*others, last) = time.time(), self.rough.downhill
+            self.rough.attempt_once(last)
+            fewer = [own for own in others if len(own.batteries) < len(last.batteries)]
+            if fewer and self._lane.clock.left > _TIME_FOR_A_RIVAL * (time.time() - started):
+                self.rough.attempt_once(fewer[-1])
         else:
             self.rough.attempt(self.study.existing)
 

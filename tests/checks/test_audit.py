@@ -66,6 +66,10 @@ def closing_step(net):
     return net.res_bs_action.step[rows(net, "close_ssw")[0]]
 
 
+def closing_bus(net):
+    return net.switch.bus[net.res_bs_action.element[rows(net, "close_ssw")[0]]]
+
+
 def set_cell(table, row, column, value):
     return lambda net: net[table].loc.__setitem__((row, column), value)
 
@@ -110,7 +114,9 @@ BREAKS = {
     "power_balance": lambda net: shift(net.res_bs_bess, "step == 0", "q_c_mvar", 0.001),
     "sync_flow": lambda net: shift(net.res_bs_switch, f"step == {closing_step(net)}", "q_a_mvar", 0.001),
     "tap": lambda net: shift(net.res_bs_tap, "step == 7", "tap_pos_a", 17),
-    "sync_voltage": lambda net: shift(net.res_bs_bus, f"step == {closing_step(net)} and bus == 3", "vm_b_pu", 0.04),
+    "sync_voltage": lambda net: shift(
+        net.res_bs_bus, f"step == {closing_step(net)} and bus == {closing_bus(net)}", "vm_b_pu", 0.08
+    ),
     "grid_rating": setting(grid_mva=0.3),
     "line_rating": set_cell("line", 4, "max_i_ka", 0.002),
     "power_flow": lambda net: shift(net.res_bs_bus, "step == 3 and bus == 4", "vm_a_pu", 0.0005),

@@ -110,7 +110,9 @@ def test_a_start_for_other_settings_is_fitted_to_them(started):
     plan = solve(bs.allocate, net, bs.networks.village_scenarios(), gap=0.3, start=started[0])
     assert plan.batteries.max_e_mwh.sum() <= 1.2 + 1e-9
     plan = solve(bs.restore, bs.networks.village(), bs.networks.village_scenarios(), gap=0.5, start=started[0])
-    assert sum("of start is not this study's, and is left out" in note for note in plan.notes) == 2
+    assert sum("of start is not this study's, and is left out" in note for note in plan.notes) == len(
+        started[1].batteries
+    )
 
 
 def test_a_start_that_cannot_serve_is_refused_with_the_cause():
