@@ -1,18 +1,20 @@
 """The moves that look for a design. They work on a few mean scenarios where there are many."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
 from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
 from pp_blackstart.feeder.types import Design
-from pp_blackstart.solve.drafts import Drafter
-from pp_blackstart.solve.layouts import Layouts
+from pp_blackstart.solve.drafts import NEAR_MISS, Draft, Drafter
+from pp_blackstart.solve.layouts import Layout, Layouts
 from pp_blackstart.solve.scripting import Drafting, sited
 
-_SPREAD_SITES = 4
+_SPREAD_SITES, _LEADERS_TRIED = 4, 10
 _SHAKES = (1.25, 0.8, 1.1, 0.9)
 
 
@@ -42,15 +44,32 @@ class Designing(Drafting):
         self.attempt(design if self.best is None else sited(self.study, design, self.best.design))
         return True
 
+    @cached_property
+    def favourites(self) -> list[Design]:
+        """The best by the estimates, and then the best with fewer batteries, and with fewer still."""
+        greedy, found = self.downhill[-1], list[Design]()
+        self.layouts.look_further()
+        while design := next(self.layouts.leading(is_new(found[-1]).sum() - 1 if found else math.inf), None):
+            found.append(design)
+        return found or [greedy]
+
     def other_layouts(self) -> Iterator[bool]:
-        """Those on the way downhill by the estimates, and then the best draft's neighbours in that order."""
-        layouts, waiting, around = self.layouts, iter(list[Design]()), None
-        for design in reversed(self.downhill):
+        """After the favourites, in turn: the next by the estimates, and a neighbour of the best drafts."""
+        layouts, waiting = self.layouts, dict[Layout, Iterator[Design]]()
+        for design in self.favourites:
             yield self.attempt_once(design)
+
+        def around(draft: Draft) -> Iterator[Design]:
+            if (layout := layouts.of(draft.design)) not in waiting:
+                waiting[layout] = filter(None, map(layouts.design, layouts.ranked(layouts.neighbours(layout))))
+            return waiting[layout]
+
+        leaders = islice(layouts.leading(), _LEADERS_TRIED)
         while True:
-            if self.best is not None and (layout := layouts.of(self.best.design)) != around:
-                around, waiting = layout, filter(None, map(layouts.design, layouts.ranked(layouts.neighbours(layout))))
-            yield any(map(self.attempt_once, waiting))
+            drafts = [self.best, *self.rivals(self.estimate + NEAR_MISS * self.drafter.notable)] if self.best else []
+            yield any(self.attempt_once(design) for draft in drafts for design in around(draft))
+            if any(map(self.attempt_once, leaders)):
+                yield True
 
     def other_sites(self) -> Iterator[bool]:
         """For each new battery: buses from all over its segment's ranking, and those beside its own."""

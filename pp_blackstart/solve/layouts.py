@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.estimate import Estimator, Offers
 from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.solve.placement import design_at
+
+_LEADERS = 5
 
 
 class Layout(NamedTuple):
@@ -37,6 +40,7 @@ class Layouts:
         self.sites = {m: ranked_sites(parts.study, m) for m, place in scope.places.items() if place.optional}
         self._own = sorted({place.segment for place in scope.places.values() if not place.optional})
         self._offers: dict[object, Offers] = {}
+        self._seen, self._expanded = dict[Layout, None](), set[Layout]()
         self.sized, self.allowed = cache(self._sized), cache(self._allowed)
 
     def _ties(self, m: int) -> list[int]:
@@ -89,10 +93,28 @@ class Layouts:
     def downhill(self) -> list[Design]:
         """The way by the estimates from nothing new, one change at a time. It has one design at least."""
         layout, found = self.start(), list[Design]()
-        while step := self._better(layout, self.neighbours(layout), anyhow=not found):
+        while step := self._better(layout, self._around(layout), anyhow=not found):
             layout, design = step
             found.append(design)
         return found or [self.cheapest()]
+
+    def _around(self, layout: Layout) -> Iterator[Layout]:
+        self._expanded.add(layout)
+        self._seen.update(found := dict.fromkeys(self.neighbours(layout)))
+        return iter(found)
+
+    def leading(self, most_new: float = np.inf) -> Iterator[Design]:
+        """Those seen so far with at most so many new batteries, by their estimates."""
+        return filter(None, map(self.design, self.ranked([own for own in self._seen if len(own.new) <= most_new])))
+
+    def look_further(self) -> None:
+        """Until the neighbours of all leaders are known. The best pair of sites need not hold the best single one."""
+        while unknown := [
+            own
+            for own in islice(filter(self.design, self.ranked(list(self._seen))), _LEADERS)
+            if own not in self._expanded
+        ]:
+            self._around(unknown[0])
 
     def _better(self, layout: Layout, others: Iterator[Layout], *, anyhow: bool) -> tuple[Layout, Design] | None:
         better = [own for own in self.ranked(others) if anyhow or self.estimate(own) < self.estimate(layout)]

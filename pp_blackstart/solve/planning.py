@@ -19,6 +19,7 @@ from pp_blackstart.solve.loop import Lane, Move
 from pp_blackstart.solve.polishing import Polishing
 from pp_blackstart.solve.realize import Realized, assembled, realized, walked
 from pp_blackstart.solve.scripting import Drafting
+from pp_blackstart.solve.sizing import sized
 from pp_blackstart.solve.standing import Finding, Proposal
 from pp_blackstart.study.grouping import averaged, hardest_apart
 from pp_blackstart.study.study import Study
@@ -54,6 +55,7 @@ class Planning:
         self._realized: Draft | None = None
         self._random = np.random.default_rng(0)
         self._adopted: list[Draft] = []
+        self._rivals: list[Draft] = []
         self._realizing_s = 0.0
 
     @property
@@ -83,11 +85,10 @@ class Planning:
     def draft(self) -> None:
         """A first draft. If there is time it has a rival with one battery less, since the search may end with it."""
         if isinstance(self.rough, Designing):
-            started, (*others, last) = time.time(), self.rough.downhill
-            self.rough.attempt_once(last)
-            fewer = [own for own in others if len(own.batteries) < len(last.batteries)]
+            started, (first, *fewer) = time.time(), self.rough.favourites
+            self.rough.attempt_once(first)
             if fewer and self._lane.clock.left > _TIME_FOR_A_RIVAL * (time.time() - started):
-                self.rough.attempt_once(fewer[-1])
+                self.rough.attempt_once(fewer[0])
         else:
             self.rough.attempt(self.study.existing)
 
@@ -98,6 +99,7 @@ class Planning:
         if isinstance(self.rough, Designing):
             drafting += [
                 ("layouts", self.rough.other_layouts(), 2.0, 0.0),
+                ("styles", self.rough.other_styles(), 0.6, 2.0),
                 ("sites", self.rough.other_sites(), 0.7, 2.0),
             ]
             drafting += [("sizes", self.rough.other_sizes(), 0.2, 5.0)]
@@ -110,6 +112,7 @@ class Planning:
         moves = [(own, self._in_time(steps), part, wait) for own, steps, part, wait in drafting]
         moves += [("whole loads", _repeated(self.realize), 0.7, 1.2 * math.sqrt(many) * (many > 1))]
         moves += [
+            ("whole loads of other layouts", self._in_time(_repeated(self._realize_another)), 0.4, 4 * many),
             ("whole loads at other sizes", self._in_time(_repeated(self._realize_again)), 0.3, 4 * many),
             ("loads by a dive", self._polishing.reloading(None), 0.25, 4.0),
             ("loads by HiGHS", self._polishing.reloading(self._workers), 0.1, 8.0),
@@ -159,6 +162,18 @@ class Planning:
         self._realizing_s = time.time() - started
         self._publish(Finding(opened=True))
         return True
+
+    def _realize_another(self) -> bool:
+        """Whole loads cost some layouts much more than others, which their drafts do not show."""
+        if self._realized is None:
+            return False
+        rival = next((x for x in self.full.rivals(self._lane.known.objective) if x not in self._rivals), None)
+        if rival is not None:
+            self._rivals.append(rival)
+            draft = sized(self.drafter, rival.design, rival.acts, math.inf, math.inf, lending=False)
+            if draft is not None and draft.estimate < self._lane.known.objective:
+                self._found(realized(self.drafter, draft, self._sizes), draft)
+        return rival is not None
 
     def _realize_again(self) -> bool:
         """Whole loads fill some sizes much better than others nearby."""

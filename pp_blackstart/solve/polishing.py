@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -60,22 +61,30 @@ class Polishing:
     def switching_anew(self) -> Iterator[bool]:
         """In the playbook that falls furthest short of its draft, unless that has been tried much more often."""
         while True:
-            acts, hopes = self._acts, list[float]()
-            for act in acts:
-                hopes.append(self._value(act)[0])
-                yield True
-            others, tries = {s: self._others(s, act) for s, act in enumerate(acts)}, np.ones(len(acts))
-            while acts is self._acts:
-                short = {s: self._playbook(s).value - hopes[s] for s in others}
-                due = [s for s in others if short[s] > NEAR_MISS * self._drafter.notable * acts[s].weight]
-                if (s := max(due, key=lambda s: short[s] / tries[s], default=None)) is not None:
-                    tries[s] += 1
-                    if isinstance(other := next(others[s], False), bool):
-                        del others[s]
-                    elif other is not None and other.value < self._playbook(s).value:
-                        self._reloaders.pop(s, None)
-                        self._improve(s, other)
-                yield s is not None
+            offer = self._merit
+            # What has begun for one design must not end in a plan for another.
+            steps = chain(self._switching(), repeat(False))
+            while offer == self._merit:
+                yield next(steps)
+
+    def _switching(self) -> Iterator[bool]:
+        acts, hopes = self._acts, list[float]()
+        for act in acts:
+            hopes.append(self._value(act)[0])
+            yield True
+        others, tries = {s: self._others(s, act) for s, act in enumerate(acts)}, np.ones(len(acts))
+        while True:
+            short = {s: self._playbook(s).value - hopes[s] for s in others}
+            due = [s for s in others if short[s] > NEAR_MISS * self._drafter.notable * acts[s].weight]
+            if (s := max(due, key=lambda s: short[s] / tries[s], default=None)) is None:
+                return
+            tries[s] += 1
+            if isinstance(other := next(others[s], False), bool):
+                del others[s]
+            elif other is not None and other.value < self._playbook(s).value:
+                self._reloaders.pop(s, None)
+                self._improve(s, other)
+            yield True
 
     def _playbook(self, s: int) -> Played:
         assert self._plan is not None

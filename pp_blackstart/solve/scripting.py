@@ -27,6 +27,7 @@ class Drafting:
         self.best: Draft | None = None
         self._tuned: object = None
         self.near_misses: dict[object, Draft] = {}
+        self._plain: list[Draft] = []
 
     @property
     def estimate(self) -> float:
@@ -43,6 +44,13 @@ class Drafting:
     def ready(self) -> Draft | None:
         """The best draft, unless it passes a limit that small changes may still mend."""
         return self.best if self.best and (self.best.keeps_limits or self._tuned == self.layout) else None
+
+    def rivals(self, objective: float) -> list[Draft]:
+        """The near misses of other layouts that are below it even with half the best one's losses, the best first."""
+        best, handicap = self.best, _PER_BATTERY * self.drafter.notable
+        most = -math.inf if best is None else objective - (best.estimate - best.lossless) / 2
+        found = (own for layout, own in self.near_misses.items() if layout != self.layout and own.lossless < most)
+        return sorted(found, key=lambda own: own.lossless + handicap * len(own.design.batteries))
 
     def offer(
         self, design: Design, acts: Sequence[Act | None], *, margin: float = 0.0, lending: bool = False
@@ -61,11 +69,11 @@ class Drafting:
         return draft
 
     def attempt(self, design: Design) -> None:
-        """First with the origins that suit the best draft, and if that comes near with all.
+        """First with the origins that suit the best draft, and with all if that is the best. If it is near, it waits.
 
         Joining, or another tree, may save rating only if all playbooks agree. So each such way is sized by itself.
         """
-        drafts, seen, field = list[Draft](), set[object](), self.study.settings.field_rules
+        drafts, seen, field, before = list[Draft](), set[object](), self.study.settings.field_rules, self.best
         trees = self.drafter.planner.trees(design, 0)
         usuals = [Style(joining=True, tree=trees[-1]), *[Style(tree=trees[-1])] * field]
         for usual in usuals + [Style(joining=True, tree=Tree.KEEPING)] * (field and Tree.KEEPING in trees):
@@ -74,11 +82,22 @@ class Drafting:
                 seen.add(key)
                 draft = self.offer(design, acts, margin=NEAR_MISS * self.drafter.notable, lending=True)
                 drafts += [draft] if draft else []
-        if drafts:
-            draft = min(drafts, key=lambda own: own.lossless + (0 if own.keeps_limits else math.inf))
+        draft = min(drafts, key=_promise, default=None)
+        if self.best is None or self.best is not before:
+            self.restyle(*((draft.design, draft.acts) if draft else (design, acts)))
+        elif draft is not None:
+            self._plain.append(draft)
+
+    def other_styles(self) -> Iterator[bool]:
+        """For the drafts that came near without a choice of origins, while they are near."""
+        while True:
+            draft, best = min(self._plain, key=_promise, default=None), self.best
+            if draft is None or best is None or draft.lossless > best.estimate + NEAR_MISS * self.drafter.notable:
+                yield False
+                continue
+            self._plain.remove(draft)
             self.restyle(draft.design, draft.acts)
-        elif self.best is None:
-            self.restyle(design, acts)
+            yield True
 
     def _first_acts(self, design: Design, s: int, usual: Style) -> Iterator[Act | None]:
         """The likeliest first. A walk's best policy depends on the design."""
@@ -155,6 +174,10 @@ class Drafting:
                     tuner.take(self.best)
             self._tuned = layout
             yield True
+
+
+def _promise(draft: Draft) -> tuple[bool, float]:
+    return not draft.keeps_limits, draft.lossless
 
 
 def sited(study: Study, design: Design, like: Design) -> Design:
