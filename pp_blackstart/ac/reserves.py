@@ -104,4 +104,5 @@ def _errors(
         window[e] = -shift, shift
     voltages = (*at_low_limits(replay, unloaded), -lower, window)
     errors = (*(own - _NEGLIGIBLE_PU for own in voltages), loading, mva, mwh)
-    return Reserves(*(error.clip(min=0) for error in errors))
+    # Each draft keeps its own, and those of voltages have a cell for each bus, phase and step.
+    return Reserves(*(error.clip(min=0).astype(np.float32 if error.ndim > 2 else float) for error in errors))

@@ -22,11 +22,10 @@ class Handover(NamedTuple):
 
 def handover(study: Study, scenario: Scenario, course: Course, *, late: bool) -> Handover:
     """As soon as the grid is back and no island is left, or if it is `late` after the first surge on the grid."""
-    last, back, grids = study.n_steps, study.time.grid_step(scenario), study.topology.grids
+    last, back, topology = study.n_steps, study.time.grid_step(scenario), study.topology
     if not study.concessions.vm_pu:
         return Handover(last, last)
-    joined = study.topology.islands(course.closed)
-    apart = (course.live & ~(joined == joined[grids, None]).any(axis=0)).any(axis=0)
+    apart = (course.live & ~topology.with_grid(topology.islands(course.closed), course.live)).any(axis=0)
     ends = (np.flatnonzero(own).max(initial=-1) for own in (course.started.any(axis=0), apart))
     step = int(max(back, 1, *np.add(list(ends), [1, 2])))
     end = min(max(step, back + max(1, len(study.demand.surge))), last)

@@ -46,8 +46,7 @@ class Frame:
     handover: Handover
 
     def with_grid(self, labels: np.ndarray) -> np.ndarray:
-        grids = self.study.topology.grids
-        return ((labels == labels[grids, None]) & self.course.live[grids, None]).any(axis=0)
+        return self.study.topology.with_grid(labels, self.course.live)
 
 
 class Pool:

@@ -15,8 +15,8 @@ _MOST_REFILLS = 12
 class Grid(Supply):
     def __init__(self, setting: Setting, reach: Reach) -> None:
         super().__init__(setting, reach, [])
-        # How many items were in its reach, if it could take nothing more although no surge was left.
-        self._stalled_at: int | None = None
+        # The items that were in its reach, if it could take nothing more although no surge was left.
+        self._stalled_at: bytes | None = None
 
     def wish(self, fit: int) -> tuple[np.ndarray, list[int]]:
         """The items that so many closings in a row can reach, and the segments at which it meets an island."""
@@ -34,7 +34,7 @@ class Grid(Supply):
 
     def serve(self, wanted: np.ndarray, taps: dict[int, float]) -> Served | None:
         """None leaves its breaker open. While nothing changes, it does not try again what it could not take."""
-        steady, in_reach = self._ledger.is_steady, int(wanted.sum())
+        steady, in_reach = self._ledger.is_steady, wanted.tobytes()
         if any(source.idle_mw * self._study.time.step_h > source.left_mwh for source in self.sources):
             raise Stuck
         latest, settled = self._latest, in_reach == self._stalled_at or (wanted == self.held).all()

@@ -64,7 +64,8 @@ class Part:
 class Ground:
     """What all programs of one study share. Without an `examiner`, AC is not looked at.
 
-    `next_look` is the work at which the whole network is due to be looked at again.
+    `binding` are the limits that have bound a program, and `next_look` is the work at which the whole network is due
+    to be looked at again.
     """
 
     study: Study
@@ -72,7 +73,7 @@ class Ground:
     one_phase: bool
     examiner: Examiner | None
     clock: Clock
-    watched: set[tuple[int, ...]] = field(default_factory=set)
+    binding: set[tuple[int, ...]] = field(default_factory=set)
     next_look: float = 0.0
 
 
@@ -271,7 +272,7 @@ class Dispatcher:
 
     def hints(self, k: int) -> Hints:
         hints = self.sheets[k].hints(self.x, self._duals)
-        self._ground.watched.update(map(tuple, hints.limits[:, :3].tolist()))
+        self._ground.binding.update(map(tuple, hints.limits[:, :3].tolist()))
         return hints
 
     def watch(self, k: int) -> None:

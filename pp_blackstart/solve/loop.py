@@ -43,13 +43,8 @@ class Lane:
 
     def __init__(self, workers: Workers, known: Standing, turn: threading.Semaphore) -> None:
         """It works only while it has a `turn`."""
-        self.workers, self.clock, self.known, self._turn, self._started = (
-            workers,
-            workers.clock,
-            known,
-            turn,
-            time.time(),
-        )
+        self.workers, self.clock, self.known = workers, workers.clock, known
+        self._turn, self._started = turn, time.time()
         self.to_count, self._to_tell = deque[tuple[float, Finding]](), deque[tuple[float, Finding]]()
         self.done, self._waited_s, self.last_gain = False, 0.0, 0.0
 

@@ -80,7 +80,7 @@ class Planning:
             if (best := self.full.best) is not None and not self.study.settings.risk_weight:
                 losses = (best.estimate - best.lossless, plan.solution.objective - best.estimate)
             self._publish(Finding(plan.solution, walked=self.full.best is None, losses=losses))
-        self._lane.report(Finding(watched=frozenset(self.drafter.ground.watched)))
+        self._lane.report(Finding(watched=frozenset(self.drafter.ground.binding)))
 
     def draft(self) -> None:
         """A first draft. If there is time it has a rival with one battery less, since the search may end with it."""

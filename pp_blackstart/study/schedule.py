@@ -90,8 +90,7 @@ class Course:
 
     def tied(self, study: Study) -> np.ndarray:
         """Whether a grid supplies each segment."""
-        islands = study.topology.islands(self.carrying)
-        return np.any([(islands == islands[m]) & self.live[m] for m in study.topology.grids], axis=0)
+        return study.topology.with_grid(study.topology.islands(self.carrying), self.live)
 
 
 @dataclass(frozen=True, eq=False)

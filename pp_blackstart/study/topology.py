@@ -56,6 +56,10 @@ class Topology:
                 states[state.tobytes()] = labels
         return np.array([states[state.tobytes()] for state in closed.T]).T
 
+    def with_grid(self, labels: np.ndarray, live: np.ndarray) -> np.ndarray:
+        """From the labels of the islands, whether each segment is in that of a live grid in each step."""
+        return ((labels == labels[self.grids, None]) & live[self.grids, None]).any(axis=0)
+
     def to_root(self, bus: int) -> np.ndarray:
         """From the power drawn at a bus to what that takes at its segment's root."""
         tree = self.trees[self.feeder.buses[bus].segment]

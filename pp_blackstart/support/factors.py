@@ -4,18 +4,19 @@ from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU, spilu
 
 T = TypeVar("T")
 
 
 def factorized(matrix: sparse.sparray) -> SuperLU:
-    """A tree has no dense blocks, so looking for them only takes time."""
-    return splu(matrix.tocsc(), panel_size=1, relax=1)
+    """Exactly. A tree has no dense blocks and hardly any fill, for which `splu` would set aside 30 times the matrix."""
+    exact = {"drop_tol": 0, "drop_rule": "basic", "diag_pivot_thresh": 1}
+    return spilu(matrix.tocsc(), fill_factor=4, panel_size=1, relax=1, **exact)
 
 
 class Latest(Generic[T]):
-    """It keeps what was used last, up to a total `size`. SuperLU sets aside some 10 kB for each bus."""
+    """It keeps what was used last, up to a total `size`."""
 
     def __init__(self, size: int) -> None:
         self._most, self._total, self._kept = size, 0, dict[Hashable, tuple[T, int]]()

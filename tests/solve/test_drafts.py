@@ -14,11 +14,15 @@ from pp_blackstart.planner.planner import Planner
 from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.routes import Tree
 from pp_blackstart.planner.walk import Fidelity, Walk
+from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.designing import Designing
 from pp_blackstart.solve.dispatcher import Dispatcher, Sizes
 from pp_blackstart.solve.drafts import Drafter
+from pp_blackstart.solve.polishing import Polishing
+from pp_blackstart.solve.realize import realized
 from pp_blackstart.study.grouping import hardest_apart
+from pp_blackstart.tables.draft import working_copy
 from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
 from tests.helpers.studies import study_of
 
@@ -113,6 +117,37 @@ def test_no_mean_mixes_light_load_with_heavy():
     assert hardest.tolist() == [15]
     assert sorted(np.concatenate(groups)) == list(range(15))
     assert all((np.ptp([kinds[k] for k in own], axis=0) < [20, 0.03]).all() for own in groups)
+
+
+def village_designing():
+    net = working_copy(bs.networks.village(), buying=True)
+    study = prepare_study(net, bs.networks.village_scenarios(), buying=True)[0]
+    return Designing(Drafter(study, Shortcuts(), Clock(math.inf), None))
+
+
+def test_the_first_layout_is_the_best_of_all_by_the_estimates_although_greed_misses_it():
+    designing = village_designing()
+    layouts, first = designing.layouts, designing.favourites[0]
+    every = [layouts.start()]
+    for layout in every:
+        every += [own for own in set(layouts.neighbours(layout)) if own not in every]
+    best = min(filter(layouts.design, every), key=layouts.estimate)
+    assert layouts.design(best) == first != designing.downhill[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [1, 3, 5])
+def test_switching_anew_starts_again_when_a_plan_of_another_design_takes_over(steps):
+    designing, found = village_designing(), []
+    polishing = Polishing(designing.drafter, found.append)
+    moves = polishing.switching_anew()
+    for design in reversed(designing.favourites[:2]):
+        designing.attempt(design)
+        polishing.offer(realized(designing.drafter, designing.best, Sizes.FREE), designing.best)
+        assert all([next(moves) for _ in range(steps)][:4])
+    assert len(designing.best.design.batteries) == 2
+    for plan in found:
+        assert {len(own.started) for own in plan.solution.schedules} == {len(plan.design.batteries)}
 
 
 def test_scenarios_that_are_all_alike_still_fill_the_groups():

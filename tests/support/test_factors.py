@@ -1,0 +1,21 @@
+"""Sparse factors are exact, however much a matrix fills in."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from pp_blackstart.support.factors import factorized
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_matrix_with_much_fill_and_unlike_entries_is_solved_as_a_dense_one_is(seed):
+    rng = np.random.default_rng(seed)
+    dense = (rng.random((300, 300)) < 0.01) * 10 ** rng.uniform(-8, 0, (300, 300)) + 1j * rng.permutation(np.eye(300))
+    factors, given = factorized(sparse.csr_array(dense)), rng.random(300) + 0j
+    assert factors.nnz > 6 * np.count_nonzero(dense)
+    assert factors.solve(given) == pytest.approx(np.linalg.solve(dense, given), rel=1e-10)
+
+
+def test_a_singular_matrix_is_refused():
+    with pytest.raises(RuntimeError, match="singular"):
+        factorized(sparse.csr_array(np.ones((2, 2))))
