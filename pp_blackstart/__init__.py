@@ -5,16 +5,18 @@ import sys
 from pp_blackstart import compare, networks
 from pp_blackstart.ac.verify import net_at, verify
 from pp_blackstart.analysis import summary
-from pp_blackstart.analysis.summary import Plan
+from pp_blackstart.analysis.case import business_case
+from pp_blackstart.analysis.summary import Plan, read_plan
 from pp_blackstart.api import allocate, build_model, restore
 from pp_blackstart.checks.audit import check
-from pp_blackstart.compare import Comparison, compare_designs, investment_curve
+from pp_blackstart.compare import Comparison, compare_designs, compare_plans, investment_curve, sensitivity
 from pp_blackstart.opendss.build import from_opendss
 from pp_blackstart.prepare import contingencies
 from pp_blackstart.prepare.contingencies import contingency_scenarios
 from pp_blackstart.scenarios.files import read_scenarios, write_scenarios
 from pp_blackstart.scenarios.generate import sample_scenarios, scenarios_from_series
 from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.show.case import write_business_case
 from pp_blackstart.show.charts import (
     plot_allocation,
     plot_frequency,
@@ -53,8 +55,10 @@ __all__ = [
     "allocate",
     "animate_cranking_path",
     "build_model",
+    "business_case",
     "check",
     "compare_designs",
+    "compare_plans",
     "configure",
     "contingency_scenarios",
     "cranking_paths",
@@ -75,12 +79,15 @@ __all__ = [
     "plot_restored_load",
     "plot_state_of_charge",
     "plot_voltage",
+    "read_plan",
     "read_scenarios",
     "restore",
     "sample_scenarios",
     "scenarios_from_series",
+    "sensitivity",
     "switching_order",
     "verify",
+    "write_business_case",
     "write_gis",
     "write_report",
     "write_scenarios",

@@ -19,6 +19,8 @@ from pp_blackstart.scenarios.files import ScenarioSource
 from pp_blackstart.solve.run import Options, solve
 from pp_blackstart.solve.standing import Finding
 from pp_blackstart.study.gaps import relative_gap
+from pp_blackstart.study.schedule import Solution, fuel_mwh
+from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.validation import flag, number, whole
 from pp_blackstart.tables.draft import commit, working_copy
@@ -133,6 +135,11 @@ def _options(
     )
 
 
+def _expected_fuel_mwh(study: Study, solution: Solution) -> float:
+    pairs = zip(study.scenarios, solution.schedules, strict=True)
+    return sum(scenario.probability * fuel_mwh(study, solution.design, scenario, own) for scenario, own in pairs)
+
+
 def _solve_and_write(
     net: pp.pandapowerNet,
     scenarios: ScenarioSource,
@@ -156,14 +163,15 @@ def _solve_and_write(
         "status": answer.status,
         "ac_safe": None if answer.failures is None else not answer.failures,
         "ac_problems": [[name, t, text] for name, own in (answer.failures or {}).items() for t, text in own.items()],
-        "cost": float(study.worth.cost(solution.design)),
-        "investment": study.worth.investment(solution.design) if study.settings.money else None,
+        "cost": study.market.cost_of(solution.design),
+        "investment": 1000 * study.market.price_of(solution.design) if study.settings.money else None,
         "cost_of_not_knowing": answer.not_knowing and list(answer.not_knowing),
+        "fuel_mwh": [_expected_fuel_mwh(study, own) for own in (answer.without, solution)],
         "advice": answer.advice,
         "assumptions": assumptions + unused,
     }
     dark = [dark_load(study, solution, s) for s in range(len(study.scenarios))]
-    write_solution(draft, study, solution, dark, summary)
+    write_solution(draft, study, solution, answer.without, dark, summary)
     violations = check(draft)
     if not violations.empty:
         raise RuntimeError(

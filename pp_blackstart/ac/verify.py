@@ -14,7 +14,8 @@ from pp_blackstart.ac.engines import Engines
 from pp_blackstart.ac.replay import Replay
 from pp_blackstart.ac.step_net import StepNet
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.scenarios.scenario import Scenario, split_key
+from pp_blackstart.scenarios.keys import split_key
+from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
 from pp_blackstart.support.validation import flag, whole

@@ -49,6 +49,10 @@ def refuse_if_late(study: Study, solution: Solution, *, proven: bool) -> None:
             reasons |= set(dark.reason[due])
     binding = _binding_budgets(study, solution, [study.scenarios[s] for s in late], reasons)
     causes = binding or [text for reason, text in _CAUSES.items() if reason in reasons] or ["no single limit binds"]
+    if not binding and study.buying and reasons - _TOO_FAR:
+        limited = any(own.land.bess_max_mva >= 0 or own.land.bess_max_mwh >= 0 for own in study.feeder.segments)
+        causes += ["bess_catalogue limits the sizes"] * bool(study.settings.bess_catalogue)
+        causes += ["net.segment limits the sizes"] * limited
     verdict = "cannot be on" if proven else "is not, in the best plan that was found, on"
     raise DeadlineMissed(
         f"Critical load {verdict} within {study.settings.critical_within_min:g} min in scenario {listing(parts, 5)}: "
@@ -65,7 +69,9 @@ def _binding_budgets(study: Study, solution: Solution, late: list[Scenario], rea
     count = max(1, sum(b.index is None for b in solution.design.batteries) + bool(reasons & _TOO_FAR))
     needs = np.max([_critical_needs(study, scenario) for scenario in late], axis=0) - own
     mva, mwh = np.maximum(needs, count * np.array([s.bess_min_mva, s.bess_min_mwh]))
-    money = 1000 * (count * (price.site + price.ssw) + price.mva * mva + price.mwh * mwh)
+    sites = [m for m, segment in enumerate(study.feeder.segments) if segment.sites] or [0]
+    batteries = min(study.market.price(m, mva / count, mwh / count) for m in sites)
+    money = 1000 * (count * (batteries + price.ssw) + price.switch * len(study.feeder.proposed))
     wanted = {
         "budget_mva": mva,
         "budget_mwh": mwh,

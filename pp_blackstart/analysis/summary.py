@@ -1,16 +1,21 @@
 """What `allocate` and `restore` return."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandapower as pp
 import pandas as pd
 
+from pp_blackstart.analysis.case import Case
+from pp_blackstart.analysis.decision import Decision
 from pp_blackstart.feeder import columns
 from pp_blackstart.study.gaps import benefit_gap
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import listing
+from pp_blackstart.tables.record import solved_record
+from pp_blackstart.tables.stored import StoredPlan
 
 _STATUS_TEXT = {
     "gap_reached": "the requested gaps are proven",
@@ -40,6 +45,8 @@ class Plan:
         batteries: `bus`, `segment` (both as names), `sn_mva`, `max_e_mwh` and `planned`, indexed like `net.bess_gfm`.
         smart_switches: `switch` (its index), `name` and `planned`, indexed like `net.ssw`.
         scenarios: A copy of `net.res_bs_scenario`.
+        decision: In plain words: what to buy, what it costs and achieves, and how sure that is. It is empty for a
+            plan that was saved without the baseline of its loads.
         notes: What a planner should know about this plan.
         investment: With the setting `money`, the price of what is bought.
         cost_of_not_knowing: With `foresight=False`, how much higher the lossless objective is than with foresight: as
@@ -59,6 +66,7 @@ class Plan:
     investment: float | None = None
     cost_of_not_knowing: tuple[float, float, float] | None = None
     baseline: float = math.nan
+    decision: tuple[str, ...] = ()
 
     @property
     def benefit(self) -> float:
@@ -72,6 +80,7 @@ class Plan:
         expected = self.scenarios.filter(like="_mwh").mul(self.scenarios.probability, axis=0).sum()
         n = len(self.scenarios)
         lines = [f"Black-start plan for {n} scenario{'s' * (n != 1)}", ""]
+        lines += [*self.decision, ""] if self.decision else []
         if not math.isnan(self.baseline):
             missed = f"benefit gap {100 * self.benefit_gap:.1f} %"
             lines += [f"Benefit {self.benefit:.3f} over a baseline of {self.baseline:.3f}, {missed}", ""]
@@ -114,8 +123,19 @@ def _own(planned: bool) -> str:
     return "" if planned else ", your own"
 
 
-def describe(net: pp.pandapowerNet, study: Study) -> Plan:
-    """The Plan for a net that has just been solved."""
+def read_plan(net: pp.pandapowerNet) -> Plan:
+    """The `Plan` of a solved net, also of one that was saved and loaded.
+
+    Example:
+        >>> print(read_plan(pandapower.from_json("plan.json")))
+    """
+    plan = StoredPlan(net)
+    return describe(plan.net, plan.study, plan.changed)
+
+
+def describe(net: pp.pandapowerNet, study: Study, changed: Sequence[str] = ()) -> Plan:
+    """`changed` is what the user has changed since the solve."""
+    decision = Decision(Case(net, study), changed).sentences if solved_record(net)["solved"]["by_load"] else ()
     summary, sizes = net.blackstart["summary"], net.res_bess_gfm
     batteries = sizes.assign(
         bus=[columns.label(net.bus, bus) for bus in sizes.bus],
@@ -131,6 +151,7 @@ def describe(net: pp.pandapowerNet, study: Study) -> Plan:
         summary["objective"], summary["bound"], gap, summary["status"], summary["cost"], summary["seconds"],
         batteries, switches, net.res_bs_scenario.copy(), _notes(net, study, batteries), summary["investment"],
         summary["cost_of_not_knowing"] and tuple(summary["cost_of_not_knowing"]), summary.get("baseline", math.nan),
+        decision,
     )  # fmt: skip
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pp_blackstart.checks.batteries import check_batteries, check_stores
 from pp_blackstart.checks.context import Audit, Unreadable
-from pp_blackstart.checks.demand import check_demand
-from pp_blackstart.checks.equipment import check_equipment
+from pp_blackstart.checks.demand import check_demand, check_load_table
+from pp_blackstart.checks.equipment import check_equipment, equipment_cost
 from pp_blackstart.checks.network import check_network
 from pp_blackstart.checks.planning import check_damage, check_playbooks, has_to_tie, objective_of, running_cost
 from pp_blackstart.checks.switching import replay_switching
@@ -89,6 +89,8 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
         replay = replay_switching(audit, scenario["outage_min"], has_to_tie(audit, scenario, solved))
         check_damage(audit, replay)
         demand = check_demand(audit, replay, scenario, name in solved["restorable"])
+        if solved["by_load"]:
+            check_load_table(audit, demand)
         drawn, (outputs, fuel_mwh) = demand.drawn, check_batteries(audit, replay, scenario)
         for battery, output in zip(design.batteries, outputs, strict=True):
             drawn[battery.bus] -= output
@@ -101,7 +103,7 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
         )
     if not solved["foresight"]:
         check_playbooks(audits, stored["scenarios"])
-    objective = objective_of(whole, *np.array(values).T)
+    objective = objective_of(whole, equipment_cost(whole, solved), *np.array(values).T)
     claimed, bound = stored["summary"]["objective"], stored["summary"]["bound"]
     if not math.isclose(objective, claimed, rel_tol=1e-6, abs_tol=1e-6) or bound > claimed:
         whole.report("objective", f"It is {objective:.6f}; the summary says {claimed:.6f}, with a bound of {bound:.6f}")

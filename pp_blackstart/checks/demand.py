@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pp_blackstart.checks.context import Audit, before
+from pp_blackstart.checks.context import Audit, Unreadable, before
 from pp_blackstart.checks.limits import rating_needed
 from pp_blackstart.checks.switching import Replay
 from pp_blackstart.feeder.types import Injection
@@ -28,6 +29,7 @@ class Demand:
 
     drawn: np.ndarray  # buses, phases, steps: complex
     surge_mva: np.ndarray  # steps
+    lost: np.ndarray  # loads: dark minutes, and unserved MWh
     worth: float = 0.0
     full_worth: float = 0.0
 
@@ -59,7 +61,9 @@ def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any], must_en
     feeder, s, n_steps = audit.feeder, audit.settings, audit.n_steps
     edges, surge = _edges_min(audit, scenario["outage_min"]), _surge_by_age(audit)
     hours, most_sheds = np.diff(edges) / 60, s.max_sheds_per_day * math.ceil(n_steps * s.step_min / 1440 - 1e-9)
-    found = Demand(np.zeros((len(feeder.buses), 3, n_steps), complex), np.zeros(n_steps))
+    found = Demand(
+        np.zeros((len(feeder.buses), 3, n_steps), complex), np.zeros(n_steps), np.zeros((len(feeder.loads), 2))
+    )
     restored, unserved, critical_on = np.zeros((len(feeder.segments), 2, n_steps)), np.zeros(2), np.ones(n_steps, bool)
     for k, load in enumerate(feeder.loads):
         blocks, power, element = replay.on(audit, k), load.power[:3] + 1j * load.power[3:], (load.table, load.index)
@@ -68,7 +72,8 @@ def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any], must_en
         found.drawn[load.bus] += np.outer(power, level * on + extra)
         found.surge_mva += rating_needed(power[:, None]) * extra
         restored[feeder.buses[load.bus].segment, int(not load.critical)] += load.mw * (level * on + extra)
-        unserved[int(not load.critical)] += load.mw * (level * (1 - on)) @ hours
+        found.lost[k] = 60 * (1 - on) @ hours, load.mw * (level * (1 - on)) @ hours
+        unserved[int(not load.critical)] += found.lost[k, 1]
         critical_on &= blocks[-1] | (not load.critical)
         hourly, sheds = s.weight(load.critical, load.voll_per_kwh) * load.mw, (before(blocks) & ~blocks).sum(axis=1)
         found.worth += hourly * (
@@ -95,6 +100,21 @@ def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any], must_en
         audit.compare_total(name, value)
     audit.compare_since("all_critical_on_min", critical_on)
     return found
+
+
+def check_load_table(audit: Audit, demand: Demand) -> None:
+    """Its columns for the baseline cannot be checked, since that plan is not kept."""
+    loads, table = audit.feeder.loads, audit.tables["res_bs_load"].set_index(["element_type", "element"])
+    keys = [(load.table, load.index) for load in loads]
+    if sorted(table.index) != sorted(keys):
+        raise Unreadable("net.res_bs_load does not have one row for each load")
+    shown = table.reindex(keys)[["dark_min", "unserved_mwh", "customer_min"]].apply(pd.to_numeric, errors="coerce")
+    true = np.column_stack([demand.lost, demand.lost[:, 0] * [load.customers for load in loads]])
+    for k in np.flatnonzero(
+        ~np.isclose(shown.to_numpy(float), true, 1e-9, audit.tolerance_mw, equal_nan=True).all(axis=1)
+    ):
+        message = "net.res_bs_load should show dark_min = {:.6g}, unserved_mwh = {:.6g} and customer_min = {:.6g}"
+        audit.report("totals", message.format(*true[k]), element=keys[k])
 
 
 def _check_pv(audit: Audit, replay: Replay, scenario: dict[str, Any], pv_mw: np.ndarray, drawn: np.ndarray) -> None:

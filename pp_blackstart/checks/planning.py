@@ -65,13 +65,9 @@ def check_playbooks(audits: Sequence[Audit], scenarios: Sequence[dict[str, Any]]
                 )
 
 
-def objective_of(audit: Audit, probability: np.ndarray, restored: np.ndarray, demand: np.ndarray) -> float:
+def objective_of(audit: Audit, cost: float, probability: np.ndarray, restored: np.ndarray, demand: np.ndarray) -> float:
     """The CVaR is the least, over all thresholds, of the threshold plus the scaled mean excess over it."""
-    s, costs, losses = audit.settings, audit.settings.costs, demand - restored
-    cost = costs.ssw * len(audit.design.smart)
-    cost += sum(
-        costs.site + costs.mva * b.sn_mva + costs.mwh * b.max_e_mwh for b in audit.design.batteries if not b.fuelled
-    )
+    s, losses = audit.settings, demand - restored
     if not s.risk_weight:
         return float(cost - probability @ restored)
     cvar = min(level + probability @ (losses - level).clip(min=0) / s.risk_tail for level in losses)

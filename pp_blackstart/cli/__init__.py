@@ -26,6 +26,10 @@ def _parser() -> argparse.ArgumentParser:
     for name, run, text in (
         ("allocate", commands.solve, "site and size equipment, and schedule every scenario"),
         ("restore", commands.solve, "schedule every scenario with the equipment that is there"),
+        ("sensitivity", commands.sensitivity, "allocate for each value of one setting"),
+        ("summary", commands.summary, "print a solved net's summary"),
+        ("case", commands.case, "print or write a solved net's business case"),
+        ("compare", commands.compare, "set two solved nets side by side"),
         ("verify", commands.verify, "replay a solved net in an AC power flow"),
         ("report", commands.report, "write a solved net's report, switching order or geodata"),
         ("demo", commands.demo, "plan the black start of a small bundled feeder"),
@@ -34,13 +38,15 @@ def _parser() -> argparse.ArgumentParser:
         own[name].set_defaults(run=run)
         own[name].add_argument("--quiet", action="store_true", help="show no progress")
     for command in (own["allocate"], own["restore"]):
+        command.add_argument("--out", type=Path, default=Path("plan.json"), metavar="JSON", help="default: %(default)s")
+        command.add_argument("--report", type=Path, metavar="HTML", help="also write the report")
+        command.add_argument("--case", type=Path, metavar="XLSX", help="also write the business case")
+    for command in (own["allocate"], own["restore"], own["sensitivity"]):
         command.add_argument("net", type=Path, help="pandapower JSON, or an OpenDSS master file")
         command.add_argument("scenarios", type=Path, help="CSV or xlsx")
         command.add_argument(
             "--settings", type=Path, metavar="TOML", help="settings, segments, critical loads, equipment"
         )
-        command.add_argument("--out", type=Path, default=Path("plan.json"), metavar="JSON", help="default: %(default)s")
-        command.add_argument("--report", type=Path, metavar="HTML", help="also write the report")
         command.add_argument("--time-limit", type=float, default=300, metavar="SECONDS", help="default: %(default)s")
         command.add_argument("--gap", type=float, default=0.01, help="default: %(default)s")
         command.add_argument("--benefit-gap", type=float, default=0.05, help="default: %(default)s")
@@ -50,8 +56,17 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--workers", type=int, help="default: one for each core")
         command.add_argument("--no-ac-safe", action="store_true", help="keep the lossless plan")
         command.add_argument("--no-foresight", action="store_true", help="plan without knowing when the grid returns")
-    for command in (own["verify"], own["report"]):
-        command.add_argument("net", type=Path, help="the JSON file that allocate or restore wrote")
+    own["sensitivity"].add_argument("setting", help="such as outages_per_year")
+    own["sensitivity"].add_argument("values", nargs="+", help="each as in the settings file, or none for the default")
+    for name, argument in (
+        *((name, "net") for name in ("summary", "case", "verify", "report")),
+        ("compare", "first"),
+        ("compare", "second"),
+    ):
+        own[name].add_argument(argument, type=Path, help="a JSON file that allocate or restore wrote")
+    own["case"].add_argument("--settings", type=Path, metavar="TOML", help="other prices, for the same plan")
+    for name in ("sensitivity", "case", "compare"):
+        own[name].add_argument("--out", type=Path, help="also write it, as .xlsx or .csv")
     own["verify"].add_argument("--engine", choices=("pandapower", "opendss"), default="pandapower")
     own["verify"].add_argument("--out", type=Path, help="each step as .csv or .xlsx, or the net with them as .json")
     own["report"].add_argument(

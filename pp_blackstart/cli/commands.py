@@ -1,19 +1,24 @@
 """What each command does. Each returns its exit code."""
 
+import math
 import os
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandapower as pp
+import pandas as pd
 
 import pp_blackstart as bs
-from pp_blackstart.cli.inputs import apply_settings, read_net
-from pp_blackstart.support.errors import BlackstartError
+from pp_blackstart.analysis.decision import figure
+from pp_blackstart.cli.inputs import apply_settings, read_net, read_value
+from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.support.files import as_path, replacing, write_table
 from pp_blackstart.tables.stored import StoredPlan
 
 _FAILS_IN_AC = 3
+_TABLES = (".csv", ".xlsx")
 
 
 def _refuse_bad_outputs(outputs: Sequence[tuple[Path | None, Sequence[str]]], inputs: Sequence[Path | None]) -> None:
@@ -32,24 +37,84 @@ def _save(net: pp.pandapowerNet, path: Path) -> None:
         scratch.write_text(pp.to_json(net), encoding="utf-8")
 
 
-def solve(options: Namespace) -> int:
-    _refuse_bad_outputs(
-        [(options.out, [".json"]), (options.report, [".html"])], [options.net, options.scenarios, options.settings]
-    )
+def _study(options: Namespace) -> tuple[pp.pandapowerNet, list[bs.Scenario], dict[str, Any]]:
+    """The net with its settings, the scenarios, and the keywords of `allocate`."""
     net, scenarios = read_net(options.net), bs.read_scenarios(options.scenarios)
     if options.settings is not None:
         apply_settings(net, options.settings)
-    plan = getattr(bs, options.command)(
-        net, scenarios, time_limit_s=options.time_limit, gap=options.gap, benefit_gap=options.benefit_gap,
-        start=options.start and read_net(options.start), workers=options.workers,
-        ac_safe=not options.no_ac_safe, foresight=not options.no_foresight, progress=not options.quiet,
-    )  # fmt: skip
+    return net, scenarios, {
+        "time_limit_s": options.time_limit, "gap": options.gap, "benefit_gap": options.benefit_gap,
+        "start": options.start and read_net(options.start), "workers": options.workers,
+        "ac_safe": not options.no_ac_safe, "foresight": not options.no_foresight, "progress": not options.quiet,
+    }  # fmt: skip
+
+
+def solve(options: Namespace) -> int:
+    outputs = [(options.out, [".json"]), (options.report, [".html"]), (options.case, _TABLES)]
+    _refuse_bad_outputs(outputs, [options.net, options.scenarios, options.settings])
+    net, scenarios, keywords = _study(options)
+    plan = getattr(bs, options.command)(net, scenarios, **keywords)
     _save(net, options.out)
     print(f"{plan}\n\nThe solved net is in {options.out}.")
-    if options.report is not None:
-        bs.write_report(net, options.report)
-        print(f"The report is in {options.report}.")
+    for path, write, what in (
+        (options.report, bs.write_report, "report"),
+        (options.case, bs.write_business_case, "business case"),
+    ):
+        if path is not None:
+            write(net, path)
+            print(f"The {what} is in {path}.")
     return _FAILS_IN_AC * (net.blackstart["summary"]["ac_safe"] is False)
+
+
+def summary(options: Namespace) -> int:
+    print(bs.read_plan(read_net(options.net)))
+    return 0
+
+
+def case(options: Namespace) -> int:
+    _refuse_bad_outputs([(options.out, _TABLES)], [options.net, options.settings])
+    net = read_net(options.net)
+    if options.settings is not None:
+        apply_settings(net, options.settings, only_settings=True)
+    table = bs.business_case(net)
+    print(*bs.read_plan(net).decision, "", _shown(table), sep="\n")
+    if options.out is not None:
+        bs.write_business_case(net, options.out)
+        print(f"\nThe business case is in {options.out}.")
+    return 0
+
+
+def compare(options: Namespace) -> int:
+    _refuse_bad_outputs([(options.out, _TABLES)], [options.first, options.second])
+    table = bs.compare_plans(read_net(options.first), read_net(options.second))
+    print(f"{_shown(table)}\n\nThe inputs differ in: {listing(table.attrs['differs'], 30) or 'nothing'}.")
+    _write(table.rename_axis("figure").reset_index(), options.out, "comparison")
+    return 0
+
+
+def sensitivity(options: Namespace) -> int:
+    _refuse_bad_outputs([(options.out, _TABLES)], [options.net, options.scenarios, options.settings])
+    values = [read_value(text) for text in options.values]
+    net, scenarios, keywords = _study(options)
+    table = bs.sensitivity(net, scenarios, options.setting, values, **keywords)
+    table[options.setting] = [own if pd.api.types.is_scalar(own) else str(own) for own in values]
+    print(_shown(table, index=False))
+    _write(table, options.out, "sensitivity")
+    return 0
+
+
+def _shown(table: pd.DataFrame, *, index: bool = True) -> str:
+    def cell(value: float) -> str:
+        return figure(value) if math.isfinite(value) else "never"
+
+    return str(table.to_string(index=index, na_rep="", float_format=cell))
+
+
+def _write(table: pd.DataFrame, path: Path | None, title: str) -> None:
+    if path is not None:
+        plain = table.astype(object).mask(table.isin([math.inf, -math.inf]), "never")
+        write_table(path, plain, {title: plain})
+        print(f"\nThe {title} is in {path}.")
 
 
 def verify(options: Namespace) -> int:
@@ -90,7 +155,8 @@ def demo(options: Namespace) -> int:
     _save(net, folder / "village.json")
     bs.write_scenarios(scenarios, folder / "scenarios.csv")
     bs.write_switching_order(net, folder / "switching_order.csv")
+    bs.write_business_case(net, folder / "business_case.xlsx")
     bs.write_report(net, folder / "report.html")
-    print(f"\nThe solved net, its scenarios and its switching order are in {folder}.")
+    print(f"\nThe solved net, its scenarios, switching order and business case are in {folder}.")
     print(f"Open the report: {folder / 'report.html'}")
     return 0

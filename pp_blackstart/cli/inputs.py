@@ -1,9 +1,9 @@
 """The files that the commands read: a net, and settings in TOML."""
 
 import inspect
+import math
 import tomllib
-import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,14 @@ import pandas as pd
 import pp_blackstart as bs
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.injections import LOAD_TABLES
+from pp_blackstart.feeder.names import names, nearest, row_of, rows_called
+from pp_blackstart.feeder.segments import LAND_COLUMNS
 from pp_blackstart.show.geometry import stated_crs
 from pp_blackstart.support.errors import BlackstartError, listing, suggestion
 from pp_blackstart.support.files import marked_encoding, read_limited
+from pp_blackstart.support.validation import flag, number
 
+_DESCRIPTIONS = ("critical_loads", "grid_following", "battery", "generator", "smart_switches", "segments", "site")
 _MAX_NET_BYTES, _MAX_SETTINGS_BYTES = 2_000_000_000, 10_000_000
 
 
@@ -43,11 +47,24 @@ def read_net(path: Path) -> pp.pandapowerNet:
     return net
 
 
-def apply_settings(net: pp.pandapowerNet, path: Path) -> None:
-    """Besides the settings, the file may name critical loads, equipment, the segments and the coordinate system."""
+def read_value(text: str) -> Any:
+    """A setting's value as the settings file would have it. Text needs no quotes, and "none" is the default."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return None if text.lower() == "none" else text
+
+
+def apply_settings(net: pp.pandapowerNet, path: Path, *, only_settings: bool = False) -> None:
+    """Besides the settings, the file may describe loads, equipment, segments, sites and the coordinate system."""
     text = _text(path, _MAX_SETTINGS_BYTES)
     try:
-        _apply(net, tomllib.loads(text))
+        given = tomllib.loads(text)
+        if only_settings and (others := [key for key in given if key in _DESCRIPTIONS]):
+            raise BlackstartError(
+                f"{listing(others)} would change the net, and needs a new solve. Give only prices here."
+            )
+        _apply(net, given)
     except (ValueError, OverflowError, RecursionError) as error:
         raise BlackstartError(f"{path}: {error}") from None
 
@@ -61,29 +78,85 @@ def _apply(net: pp.pandapowerNet, given: dict[str, Any]) -> None:
         ("grid_following", ["storage"], "grid_following"),
     ):
         for name in _listed(given, key):
-            found = {table: _matching(net, table, name) for table in tables}
-            if not any(found.values()):
-                hint = suggestion(str(name), (own for table in tables for own in columns.texts(net[table], "name")))
-                raise BlackstartError(f"{key} has {name!r}, and net.{tables[0]} has no such name or index.{hint}")
-            # An index means the first table that has it. A name means every element that bears it.
-            for table in [table for table, rows in found.items() if rows][: None if isinstance(name, str) else 1]:
-                marks = columns.flags(net[table], table, column, False) | net[table].index.isin(found[table])
+            for table, rows in _called(net, key, tables, name).items():
+                marks = columns.flags(net[table], table, column, False) | net[table].index.isin(rows)
                 net[table][column] = marks.astype("boolean")
+    for values in _listed(given, "load"):
+        _describe_load(net, values)
     for key, create in (("battery", bs.create_bess_gfm), ("generator", bs.create_gen_gfm)):
         for source in _listed(given, key):
-            _call(net, key, create, source, bus="bus")
+            _call(net, key, create, source)
     smart = _listed(given, "smart_switches")
-    known = [name for name in smart if _matching(net, "switch", name)]
+    known = [name for name in smart if rows_called(names(net, "switch"), name)]
     for name in known:
-        bs.create_ssw(net, _row(net, "switch", name))
+        bs.create_ssw(net, name)
     if "segments" in given:
-        _call(net, "segments", bs.create_segments, given.pop("segments"), switches="switch", candidate_buses="bus")
+        _call(net, "segments", bs.create_segments, given.pop("segments"))
     # These may be among the switches that have just been proposed.
     for name in (name for name in smart if name not in known):
-        bs.create_ssw(net, _row(net, "switch", name))
+        bs.create_ssw(net, name)
+    _describe_sites(net, _listed(given, "site"))
     if "net" in given:
         raise BlackstartError("There is no setting 'net'.")
     bs.configure(net, **given)
+
+
+def _called(net: pp.pandapowerNet, key: str, tables: Sequence[str], name: object) -> dict[str, list[int]]:
+    """An index means the first table that has it. A name means every element that bears it."""
+    known = {table: names(net, table) for table in tables}
+    found = [(table, rows) for table, own in known.items() if (rows := rows_called(own, name))]
+    if not found:
+        hint = nearest(pd.concat(known.values()), name)
+        raise BlackstartError(f"{key} has {name!r}, and net.{tables[0]} has no such name or index.{hint}")
+    return dict(found[: None if isinstance(name, str) else 1])
+
+
+def _keyed(
+    key: str, values: object, subjects: Sequence[str], allowed: Sequence[str]
+) -> tuple[str, Any, dict[str, Any]]:
+    """Which of the `subjects` a table of the file has, its value, and the table's other values."""
+    named = [name for name in subjects if isinstance(values, dict) and name in values]
+    if not isinstance(values, dict) or len(named) != 1:
+        raise BlackstartError(f"Each [[{key}]] needs one {' or one '.join(subjects)}, and takes {listing(allowed)}.")
+    others = {name: value for name, value in values.items() if name not in subjects}
+    for name in (name for name in others if name not in allowed):
+        hint = suggestion(name, allowed) or " A key of the whole file must stand above the first [table]."
+        raise BlackstartError(f"[[{key}]] takes {listing([*subjects, *allowed])}, and not {name!r}.{hint}")
+    checked = {name: (flag if name == "required" else number)(f"[[{key}]] {name}", own) for name, own in others.items()}
+    return named[0], values[named[0]], checked
+
+
+def _describe_load(net: pp.pandapowerNet, values: object) -> None:
+    _, name, own = _keyed("load", values, ["name"], ["customers", "voll_per_kwh"])
+    (table, rows), *others = _called(net, "[[load]]", LOAD_TABLES, name).items()
+    if others or len(rows) > 1:
+        raise BlackstartError(f"[[load]] has {name!r}, and several loads have that name. Give the index of one.")
+    for column, value in own.items():
+        net[table][column] = columns.numbers(net[table], table, column, math.nan).mask(
+            net[table].index == rows[0], value
+        )
+
+
+def _describe_sites(net: pp.pandapowerNet, sites: list[Any]) -> None:
+    """Each names its segment, or a bus in it. A bus is then the only place for a battery in that segment."""
+    if sites and ("segment" not in net or net.segment.empty):
+        bs.create_segments(net)
+    described = set[int]()
+    for values in sites:
+        table, name, own = _keyed("site", values, ["bus", "segment"], LAND_COLUMNS)
+        segment = row = row_of(net, table, name)
+        if table == "bus":
+            if pd.isna(segment := net.bus.segment[row]):
+                raise BlackstartError(f"[[site]] has bus {name!r}, which is in no segment. Put it into service.")
+            allowed = columns.flags(net.bus, "bus", "candidate", True) & net.bus.segment.ne(segment).fillna(True)
+            net.bus["candidate"] = (allowed | (net.bus.index == row)).astype("boolean")
+        if segment in described:
+            raise BlackstartError(f"Two of [[site]] are in segment {net.segment.name[segment]}. Make more segments.")
+        described.add(segment)
+        for column, value in own.items():
+            if column not in net.segment:
+                net.segment[column] = pd.Series(dtype="boolean" if column == "required" else float)
+            net.segment.loc[segment, column] = value
 
 
 def _listed(given: dict[str, Any], key: str) -> list[Any]:
@@ -91,29 +164,7 @@ def _listed(given: dict[str, Any], key: str) -> list[Any]:
     return values if isinstance(values, list) else [values]
 
 
-def _plain(name: str) -> str:
-    """An accent may be a character of its own, as it is in text from macOS."""
-    return unicodedata.normalize("NFC", name.strip().casefold())
-
-
-def _matching(net: pp.pandapowerNet, table: str, name: object) -> list[int]:
-    """Text is a name, and a number an index."""
-    if isinstance(name, str):
-        return net[table].index[columns.texts(net[table], "name").map(_plain) == _plain(name)].tolist()
-    return [name] if type(name) is int and name in net[table].index else []
-
-
-def _row(net: pp.pandapowerNet, table: str, name: object) -> int:
-    rows = _matching(net, table, name)
-    if len(rows) != 1:
-        raise BlackstartError(
-            f"net.{table} has {len(rows)} rows for {name!r}. Give a unique name as text, or an index."
-        )
-    return rows[0]
-
-
-def _call(net: pp.pandapowerNet, key: str, function: Callable[..., Any], values: object, **tables: str) -> None:
-    """`tables` says in which table each argument that names elements finds them."""
+def _call(net: pp.pandapowerNet, key: str, function: Callable[..., Any], values: object) -> None:
     signature = inspect.signature(function)
     if not isinstance(values, dict):
         raise BlackstartError(
@@ -125,7 +176,4 @@ def _call(net: pp.pandapowerNet, key: str, function: Callable[..., Any], values:
         misplaced = values.keys() - signature.parameters
         hint = " A key of the whole file must stand above the first [table]." if misplaced else ""
         raise BlackstartError(f"[{key}] takes {listing(list(signature.parameters)[1:], 20)}: {error}.{hint}") from None
-    for argument in tables.keys() & values.keys():
-        own, table = values[argument], tables[argument]
-        values[argument] = [_row(net, table, name) for name in own] if isinstance(own, list) else _row(net, table, own)
     function(net, **values)

@@ -1,6 +1,8 @@
-"""Several solves side by side: what planning for uncertainty is worth, and what money buys."""
+"""Several solves side by side: what planning for uncertainty is worth, what money buys, and what a setting changes."""
 
 from pp_blackstart.compare.designs import Comparison, Estimate, compare_designs
 from pp_blackstart.compare.investment import investment_curve
+from pp_blackstart.compare.plans import compare_plans
+from pp_blackstart.compare.sweep import sensitivity
 
-__all__ = ["Comparison", "Estimate", "compare_designs", "investment_curve"]
+__all__ = ["Comparison", "Estimate", "compare_designs", "compare_plans", "investment_curve", "sensitivity"]

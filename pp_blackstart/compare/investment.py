@@ -8,11 +8,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_blackstart.analysis.case import Case
 from pp_blackstart.analysis.missed_deadline import DeadlineMissed
 from pp_blackstart.analysis.summary import Plan
 from pp_blackstart.api import allocate
 from pp_blackstart.compare.series import completed, frozen_copy
 from pp_blackstart.prepare.notes import said_once
+from pp_blackstart.prepare.wishes import OverBudget
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.study.gaps import relative_gap
 from pp_blackstart.study.study import Study
@@ -20,7 +22,6 @@ from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
 from pp_blackstart.support.validation import flag, number
 from pp_blackstart.tables.create import configure
-from pp_blackstart.tables.stored import StoredPlan
 
 # On the curve, outages count as this much more frequent, so that each budget is spent if that restores anything.
 _EAGERNESS = 1000
@@ -48,13 +49,13 @@ def investment_curve(
     """For each money budget, the plan that leaves least unserved, by the value of lost load. The net is not changed.
 
     A budget is spent even where that does not pay; `yearly_total` shows where it does. The keywords are those of
-    `allocate`, and hold for each solve.
+    `allocate`, and hold for each solve. Each starts from the best plan so far, and the first from `start`.
 
     Returns:
         `budget`, `investment`, `n_batteries`, `sn_mva`, `max_e_mwh`, the expected `unserved_mwh` and
-        `unserved_critical_mwh` of an outage, `yearly_total` (the investment's annuity plus the value of lost load), and
+        `unserved_critical_mwh` of an outage, `yearly_total` (the `total_cost` of its business case), and
         the solve's `gap` and `status`. A smaller budget's plan stands in if the search finds no better one.
-        A budget that misses `critical_within_min` has NaN, and the reason as its status.
+        A budget that misses `critical_within_min` or a required site has NaN, and the reason as its status.
 
     Example:
         >>> plot_investment_curve(investment_curve(net, scenarios, [0, 1e6, 2e6, 3e6]))
@@ -62,7 +63,7 @@ def investment_curve(
     if not isinstance(budgets, Iterable) or not (amounts := sorted({number("Each budget", own) for own in budgets})):
         raise BlackstartError("budgets must list amounts of money, such as [0, 1e6, 2e6].")
     options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
-    options |= {"benefit_gap": benefit_gap, "start": start, "workers": workers, "executor": executor, "progress": False}
+    options |= {"benefit_gap": benefit_gap, "workers": workers, "executor": executor, "progress": False}
     rows: list[dict[str, Any]] = []
     with said_once():
         priced, listed = copy.deepcopy(net), as_scenarios(scenarios)
@@ -71,32 +72,39 @@ def investment_curve(
         best = np.inf
         point: dict[str, Any] = {}
         for budget in progress_bar(amounts, "Budgets", wanted=flag("progress", progress)):
-            configure(draft, budget_money=budget, outages_per_year=_EAGERNESS * study.settings.outages_per_year)
             try:
-                plan = completed(allocate(draft, study.scenarios, **options))
-            except DeadlineMissed as missed:
-                rows.append({"budget": budget, "status": str(missed)} | point)
+                plan, trial = _spending(draft, study, budget, start=start, **options)
+            except (DeadlineMissed, OverBudget) as error:
+                rows.append({"budget": budget, "status": str(error)} | point)
                 continue
             if plan.objective <= best:
-                best, point = plan.objective, _point(study, plan, StoredPlan(draft))
+                best, point, start = plan.objective, _point(plan, Case(trial, study)), trial
             rows.append({"budget": budget, "gap": relative_gap(best, plan.bound)} | point)
     return pd.DataFrame(rows, columns=_CURVE_COLUMNS)
 
 
-def _point(study: Study, plan: Plan, stored: StoredPlan) -> dict[str, Any]:
-    """`study` has the user's own number of outages a year."""
-    new, investment = plan.batteries[plan.batteries.planned], plan.investment or 0.0
-    unserved = plan.scenarios.probability @ plan.scenarios[["unserved_critical_mwh", "unserved_other_mwh"]]
-    dark_h = sum(
-        s.probability * (study.demand.levels(s, "load") * (1 - stored.schedule(s).on)) @ study.time.hours(s)
-        for s in study.scenarios
-    )
+def _spending(draft: pp.pandapowerNet, study: Study, budget: float, **options: Any) -> tuple[Plan, pp.pandapowerNet]:
+    trial = copy.deepcopy(draft)
+    configure(trial, budget_money=budget, outages_per_year=_EAGERNESS * study.settings.outages_per_year)
+    try:
+        return completed(allocate(trial, study.scenarios, **options)), trial
+    except OverBudget:
+        if study.market.required:
+            raise
+    # What cannot pay for any entry of the catalogue buys nothing.
+    configure(trial, budget_money=0, bess_catalogue=None)
+    return completed(allocate(trial, study.scenarios, **options)), trial
+
+
+def _point(plan: Plan, case: Case) -> dict[str, Any]:
+    """The `case` has the user's own number of outages a year."""
+    new, unserved = plan.batteries[plan.batteries.planned], case.per_outage["with"].filter(like="unserved_")
     return {
-        "investment": investment,
+        "investment": plan.investment,
         "n_batteries": len(new),
         **new[["sn_mva", "max_e_mwh"]].sum(),
         "unserved_mwh": unserved.sum(),
-        "unserved_critical_mwh": unserved.iloc[0],
-        "yearly_total": study.settings.annuity * investment + 1000 * study.worth.per_hour @ dark_h,
+        "unserved_critical_mwh": unserved.unserved_critical_mwh,
+        "yearly_total": case.table.at["total_cost", "with"],
         "status": plan.status,
     }

@@ -10,11 +10,17 @@ from pp_blackstart.tables.create import configure
 from pp_blackstart.tables.draft import working_copy
 
 
+def with_fixed_segments(net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """A copy without what an earlier `allocate` added, which no solve divides anew."""
+    draft = working_copy(net, buying=True)
+    draft.blackstart["automatic_segments"] = False
+    return draft
+
+
 def frozen_copy(net: pp.pandapowerNet, scenarios: ScenarioSource) -> tuple[pp.pandapowerNet, Study]:
     """A copy whose segments and horizon are the same for any scenarios."""
-    draft = working_copy(net, buying=True)
+    draft = with_fixed_segments(net)
     study = prepare_study(draft, scenarios, buying=True)[0]
-    draft.blackstart["automatic_segments"] = False
     configure(draft, n_steps=study.n_steps)
     return draft, study
 

@@ -32,11 +32,15 @@ def size_ranges(study: Study, design: Design) -> np.ndarray:
 
 def budgets(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray]:
     """What each size takes of the budgets for rating, capacity and money, and what there is of each."""
-    s, fixed = study.settings, study.worth.investment(with_sizes(design, 0 * sizes_of(design)))
+    s, market = study.settings, study.market
     uses = np.array([[1, 0], [0, 1], [s.prices.mva, s.prices.mwh]])[:, :, None] * is_new(design)
-    return uses, np.array(
-        [s.budget_mva, s.budget_mwh, np.inf if s.budget_money is None else (s.budget_money - fixed) / 1000]
-    )
+    fixed = market.price_of(design) - (uses[2] * sizes_of(design)).sum()
+    return uses, np.array([s.budget_mva, s.budget_mwh, market.budget - fixed])
+
+
+def entries_of(study: Study, design: Design) -> tuple[float, ...]:
+    """With a catalogue its sizes, which are then a choice like its sites, and which no program may change."""
+    return tuple(sizes_of(design).ravel().tolist()) if study.settings.bess_catalogue else ()
 
 
 def within_budgets(study: Study, design: Design, sizes: np.ndarray) -> Design:

@@ -41,11 +41,12 @@ def _valuation(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> Ite
     chosen = net.blackstart["settings"]
     if not settings.money and not np.isnan([load.voll_per_kwh for load in feeder.loads]).all():
         yield "The loads' voll_per_kwh is not used, because the setting money is off."
+    if not settings.money and not np.isnan([own.land.price_per_site for own in feeder.segments]).all():
+        yield "The segments' price_per_site has no say in the choice, because the setting money is off."
     if settings.money and (unused := [name for name in chosen if name.startswith(("cost_per", "weight_"))]):
         yield f"The settings {listing(unused)} are not used, because the setting money is on."
-    if settings.money and (
-        usual := [f"{name}={getattr(settings, name):g}" for name in PLACEHOLDERS if name not in chosen]
-    ):
+    unset = [name for name in PLACEHOLDERS if name not in chosen and (feeder.proposed or name != "price_per_switch")]
+    if settings.money and (usual := [f"{name}={getattr(settings, name):g}" for name in unset]):
         yield f"These defaults are placeholders: {listing(usual)}. Set your own with configure()."
 
 

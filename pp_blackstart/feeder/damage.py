@@ -7,7 +7,8 @@ import pandapower as pp
 
 from pp_blackstart.feeder.branches import SWITCHED_TABLES
 from pp_blackstart.feeder.types import Damage, Design, Feeder
-from pp_blackstart.scenarios.scenario import Scenario, split_key
+from pp_blackstart.scenarios.keys import split_key
+from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.support.errors import BlackstartError
 
 

@@ -144,15 +144,19 @@ def _injections(
     off_phase = rows.index[((wye != 0) & ~_present(rows, buses)).any(axis=1)]
     refuse_rows(table, off_phase, "there is power on a phase that the bus lacks", "Move it, or correct net.bus.phases")
     critical, six = columns.flags(rows, table, "critical", False), np.hstack([wye.real, wye.imag])
-    voll = columns.numbers(rows, table, "voll_per_kwh", np.nan).to_numpy()
-    refuse_rows(table, rows.index[(voll < 0) | np.isinf(voll)], "voll_per_kwh is negative or infinite", "Correct it")
-    switching = _switching(rows, table)
+    voll, customers = (_amounts(rows, table, name) for name in ("voll_per_kwh", "customers"))
+    switching, delta = _switching(rows, table), [own if k else None for own, k in zip(power, in_delta, strict=True)]
     return [
-        Injection(
-            table, int(row), int(bus), six[k], vital, power[k] if in_delta[k] else None, float(voll[k]), *switching[k]
-        )
+        Injection(table, int(row), int(bus), six[k], vital, delta[k], voll[k], *switching[k], customers[k])
         for k, (row, bus, vital) in enumerate(zip(rows.index, rows.bus, critical, strict=True))
     ]
+
+
+def _amounts(rows: pd.DataFrame, table: str, column: str) -> list[float]:
+    """NaN where it is empty."""
+    values = columns.numbers(rows, table, column, np.nan).to_numpy()
+    refuse_rows(table, rows.index[(values < 0) | np.isinf(values)], f"{column} is negative or infinite", "Correct it")
+    return list(values.tolist())
 
 
 def _switching(rows: pd.DataFrame, table: str) -> list[tuple[bool | None, int | None]]:

@@ -13,7 +13,7 @@ from pp_blackstart.feeder.charging import cut_ends, hanging_shunts, lumped_shunt
 from pp_blackstart.feeder.injections import read_injections, read_shunts, read_stores
 from pp_blackstart.feeder.links import make_link, needless_ties, operated, smart_switches
 from pp_blackstart.feeder.loops import Bundle, bundle, open_loops
-from pp_blackstart.feeder.segments import at_positions, choose_root, entries, grow_tree, stored_segments
+from pp_blackstart.feeder.segments import at_positions, choose_root, entries, grow_tree, read_lands, stored_segments
 from pp_blackstart.feeder.types import THREE_PHASES, Branch, Bus, Feeder, Injection, Segment
 from pp_blackstart.support.errors import BlackstartError, listing, refuse_rows
 from pp_blackstart.support.validation import number
@@ -58,10 +58,11 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     held = {position[bus]: vm_pu for bus, vm_pu in grids.items() if bus in position}
     if not held:
         raise BlackstartError("No segment in service has a row of net.ext_grid. Call create_segments(net).")
-    segments = tuple(
+    bare = (
         _segment(int(row), columns.label(table, row), k, candidate, buses, inner[k], held, wiring.distance)
         for k, (row, candidate) in enumerate(columns.flags(table, "segment", "candidate", True).items())
     )
+    segments = tuple(replace(own, land=land) for own, land in zip(bare, read_lands(table), strict=True))
 
     ties = [Bundle((item,), item.branch) for item in items if item.is_open and item.switches]
     order = {item: k for k, item in enumerate(items)}
@@ -92,6 +93,7 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
         held_open,
         tuple(t.switch for t in unused),
         stores,
+        tuple(net.switch.index[columns.flags(net.switch, "switch", "proposed", False)].tolist()),
     )
     if feeder.load_mw <= 0:
         raise BlackstartError("net.load and net.asymmetric_load have no load in service, so there is none to restore.")

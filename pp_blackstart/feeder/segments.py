@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import networkx as nx
 import pandapower as pp
@@ -10,10 +10,11 @@ import pandas as pd
 
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.branches import Switched
-from pp_blackstart.feeder.types import Branch, Bus
+from pp_blackstart.feeder.types import Branch, Bus, Land
 from pp_blackstart.support.errors import BlackstartError, refuse_rows
 
 MAX_SEGMENTS = 200
+LAND_COLUMNS = [field.name for field in fields(Land)]
 
 
 def stored_segments(net: pp.pandapowerNet, items: Sequence[Switched]) -> tuple[pd.DataFrame, dict[int, int]]:
@@ -44,6 +45,16 @@ def stored_segments(net: pp.pandapowerNet, items: Sequence[Switched]) -> tuple[p
         if not is_open:
             home[star] = segment
     return table, home
+
+
+def read_lands(table: pd.DataFrame) -> list[Land]:
+    required, numbers = columns.flags(table, "segment", "required", False), []
+    for name in LAND_COLUMNS[1:]:
+        numbers.append(own := columns.numbers(table, "segment", name, math.nan))
+        refuse_rows("segment", table.index[own < 0], f"{name} is negative", "Correct it, or leave it empty")
+    remedy = "To keep a battery out, set candidate to False"
+    refuse_rows("segment", table.index[numbers[0] == math.inf], "price_per_site is infinite", remedy)
+    return [Land(bool(own), *map(float, rest)) for own, *rest in zip(required, *numbers, strict=True)]
 
 
 def choose_root(

@@ -149,6 +149,16 @@ class Link:
     half_open: tuple["Injection", ...] = ()
 
 
+@dataclass(frozen=True)
+class Land:
+    """What a segment's row says of a battery there. Each number goes before the setting of its name, unless NaN."""
+
+    required: bool = False
+    price_per_site: float = math.nan
+    bess_max_mva: float = math.nan
+    bess_max_mwh: float = math.nan
+
+
 @dataclass(frozen=True, eq=False)
 class Segment:
     """A tree of buses that is live or dead as a whole.
@@ -165,6 +175,7 @@ class Segment:
     entries: frozenset[int]
     sites: tuple[int, ...]
     grid_vm_pu: float | None
+    land: Land = Land()
 
     @property
     def is_grid(self) -> bool:
@@ -188,6 +199,7 @@ class Injection:
     voll_per_kwh: float = math.nan
     switchable: bool | None = None
     blocks: int | None = None
+    customers: float = math.nan
 
     @property
     def mw(self) -> float:
@@ -207,7 +219,7 @@ class Store:
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """`held_open` are switches that would close a loop.
+    """`held_open` are switches that would close a loop. `proposed` ones are not there yet.
 
     `shunts` draw their power whenever their segment is live, and include the branches' own as the linear model has
     them. For AC, `standing` has only the shunt elements and the branches that hang from one end for good.
@@ -224,6 +236,7 @@ class Feeder:
     held_open: tuple[int, ...] = ()
     unused_ties: tuple[int, ...] = ()
     stores: tuple[Store, ...] = ()
+    proposed: tuple[int, ...] = ()
 
     @cached_property
     def followers(self) -> tuple[Injection, ...]:

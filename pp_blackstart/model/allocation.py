@@ -19,12 +19,30 @@ def add_equipment(d: Block, scope: Scope) -> None:
         [bus for place in places.values() if len(place.buses) > 1 for bus in place.buses], domain=pyo.Binary
     )
     d.smart = pyo.Var(scope.sync_links, domain=pyo.Binary, bounds=lambda _, e: (int(e in scope.smart_links), 1))
-    d.cost = pyo.Expression(expr=_total(d, s.costs, [m for m in places if not places[m].fuelled], scope.sync_links))
+    catalogue, market = s.bess_catalogue or (), scope.study.market
+    d.entry = pyo.Var(
+        scope.optional,
+        range(len(catalogue)),
+        domain=pyo.Binary,
+        bounds=lambda _, m, k: (0, int(catalogue[k][:2] in market.entries(m))),
+    )
+    needed = market.n_proposed(scope.design or scope.study.existing) > 0
+    d.proposed = pyo.Var([0] if scope.study.feeder.proposed and s.money else [], bounds=(int(needed), 1))
+    batteries = [m for m in places if not places[m].fuelled]
+    d.cost = pyo.Expression(expr=_total(d, scope, s.costs, s.cost_per_price, batteries, scope.sync_links))
 
 
-def _total(d: Block, costs: Costs, places: Iterable[int], links: Iterable[int]) -> Expr:
-    batteries = sum(costs.site * d.built[m] + costs.mva * d.mva[m] + costs.mwh * d.mwh[m] for m in places)
-    return batteries + dot((costs.ssw, d.smart[e]) for e in links)
+def _total(d: Block, scope: Scope, rates: Costs, per_price: float, places: Iterable[int], links: Iterable[int]) -> Expr:
+    """Of costs or of prices. Each surcharge counts `per_price` times."""
+    market, terms = scope.study.market, [(rates.ssw, d.smart[e]) for e in links]
+    terms += [(rates.switch * len(scope.study.feeder.proposed), own) for own in d.proposed.values()]
+    for m in places:
+        place, terms = scope.places[m], [*terms, (rates.mva, d.mva[m]), (rates.mwh, d.mwh[m])]
+        given = 0 if place.optional else market.entry_surcharge(place.mva[0], place.mwh[0])
+        terms.append((rates.site + per_price * (market.site_surcharge(place.segment) + given), d.built[m]))
+        for k, (mva, mwh, *_) in enumerate(scope.study.settings.bess_catalogue or () if place.optional else ()):
+            terms.append((per_price * market.entry_surcharge(mva, mwh), d.entry[m, k]))
+    return dot(terms)
 
 
 def _has_source(d: Block, scope: Scope, m: int) -> Expr:
@@ -35,8 +53,8 @@ def _has_source(d: Block, scope: Scope, m: int) -> Expr:
 
 def add_budgets(d: Block, scope: Scope) -> None:
     places, s = scope.places, scope.study.settings
-    new = [m for m, place in places.items() if place.own is None]
-    optional = [m for m in new if places[m].optional]
+    new, optional = [m for m, place in places.items() if place.own is None], scope.optional
+    switches = [e for e in scope.sync_links if e not in scope.study.existing.smart]
 
     @rule(d, optional, ("mva", "mwh"))
     def least_size(m: int, unit: str) -> Expr:
@@ -47,6 +65,24 @@ def add_budgets(d: Block, scope: Scope) -> None:
     def most_size(m: int, unit: str) -> Expr:
         """A battery stays below the size limit, and has no size unless it is built."""
         return getattr(d, unit)[m] <= getattr(places[m], unit)[1] * d.built[m]
+
+    @rule(d, optional if s.bess_catalogue else (), ("built", "mva", "mwh"))
+    def from_catalogue(m: int, what: str) -> Expr:
+        """A new battery is one entry of the catalogue, and has its sizes."""
+        values = [{"built": 1, "mva": entry[0], "mwh": entry[1]}[what] for entry in s.bess_catalogue or ()]
+        return getattr(d, what)[m] == dot((value, d.entry[m, k]) for k, value in enumerate(values))
+
+    @rule(d, scope.study.market.required if optional else ())
+    def required_site(m: int) -> Expr:
+        """A segment that is marked as required gets a battery."""
+        return m in optional and d.built[m] >= 1
+
+    purchases = [*(d.built[m] for m in optional), *(d.smart[e] for e in switches)]
+
+    @rule(d, d.proposed, range(len(purchases)))
+    def proposed_switches_come_too(only: int, k: int) -> Expr:
+        """Whatever is bought, the proposed switches are bought with it."""
+        return d.proposed[only] >= purchases[k]
 
     @rule(d, [m for m in places if len(places[m].buses) > 1])
     def one_site(m: int) -> Expr:
@@ -66,8 +102,9 @@ def add_budgets(d: Block, scope: Scope) -> None:
     @rule(d)
     def money_budget() -> Expr:
         """What is bought stays within the money."""
-        switches = [e for e in scope.sync_links if e not in scope.study.existing.smart]
-        return None if s.budget_money is None else _total(d, s.prices, new, switches) <= s.budget_money / 1000
+        if s.budget_money is None or not (new or switches):
+            return None
+        return _total(d, scope, s.prices, 1, new, switches) <= s.budget_money / 1000
 
     @rule(d)
     def switch_for_each_battery() -> Expr:

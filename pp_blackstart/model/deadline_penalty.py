@@ -13,23 +13,20 @@ def _most_worth(study: Study) -> float:
 
 def worst_on_time(study: Study) -> float:
     """No plan whose critical load is on in time has a higher objective."""
-    s, costs, feeder = study.settings, study.settings.costs, study.feeder
-    most = (
-        costs.site * len(feeder.segments)
-        + costs.ssw * len(feeder.links)
-        + costs.mva * s.budget_mva
-        + costs.mwh * s.budget_mwh
-    )
+    s, feeder = study.settings, study.feeder
     running = s.fuel_cost * sum(battery.max_e_mwh for battery in study.existing.batteries if battery.fuelled)
     if s.may_switch_off:
         devices = len(feeder.links) + len(feeder.segments) + len(study.existing.batteries)
         running += (
             study.time.most_sheds * study.worth.per_shed.sum() + study.n_steps * devices * study.worth.per_operation
         )
-    fixed = study.worth.cost(study.existing) + most * study.buying
+    fixed = study.market.cost_of(study.existing) + study.market.cost_range[1] * study.buying
     return fixed + running + s.risk_weight * _most_worth(study) + 1
 
 
 def lateness_penalty(study: Study) -> float:
     """What a late segment adds to its scenario's value. It outweighs all else in a scenario of 1 % or more."""
-    return 2 * (worst_on_time(study) + _most_worth(study)) / max(min(s.probability for s in study.scenarios), 0.01)
+    least = min(0.0, study.market.cost_of(study.existing) + study.market.cost_range[0] * study.buying)
+    return (
+        2 * (worst_on_time(study) - least + _most_worth(study)) / max(min(s.probability for s in study.scenarios), 0.01)
+    )

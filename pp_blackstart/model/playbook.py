@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pp_blackstart.model.milp import Program, Rows
 
-FIRST_STAGE = ("built", "mva", "mwh", "site", "smart")
+FIRST_STAGE = ("built", "mva", "mwh", "site", "smart", "entry", "proposed")
 
 
 def column_maps(program: Program, branch_steps: Sequence[int]) -> list[np.ndarray]:

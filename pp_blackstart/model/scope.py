@@ -126,27 +126,21 @@ class Scope:
     @cached_property
     def places(self) -> dict[int, Place]:
         """The places for sources, as `Study.place_of` numbers them."""
-        study, s = self.study, self.study.settings
-        spare = np.inf
-        if s.budget_money is not None:
-            spare = (
-                s.budget_money / 1000 - s.prices.site - s.prices.mva * s.bess_min_mva - s.prices.mwh * s.bess_min_mwh
-            )
-        mva = (s.bess_min_mva, min(s.bess_max_mva, s.budget_mva, s.bess_min_mva + spare / (s.prices.mva or 1e-9)))
-        mwh = (s.bess_min_mwh, min(s.bess_max_mwh, s.budget_mwh, s.bess_min_mwh + spare / (s.prices.mwh or 1e-9)))
-        places = {}
-        if self.design is None and study.buying and mva[0] <= mva[1] and mwh[0] <= mwh[1]:
-            for m, segment in enumerate(study.feeder.segments):
-                if segment.sites and m in self.hops:
-                    sites = segment.sites[: 1 if self.coarse else None]
-                    places[m] = Place(m, sites, mva, mwh, s.controller, optional=True)
+        study, s, places = self.study, self.study.settings, {}
+        for m, segment in enumerate(study.feeder.segments if self.design is None and study.buying else ()):
+            if segment.sites and m in self.hops and (ranges := study.market.ranges(m)) is not None:
+                places[m] = Place(m, segment.sites[: 1 if self.coarse else None], *ranges, s.controller, optional=True)
         for battery in (self.design or study.existing).batteries:
-            sizes = (mva, mwh) if battery.index is None else ((battery.sn_mva,) * 2, (battery.max_e_mwh,) * 2)
-            home = study.feeder.buses[battery.bus].segment
-            places[study.place_of(battery)] = Place(
-                home, (battery.bus,), *sizes, battery.controller, False, None if battery.index is None else battery
-            )
+            home, own = study.market.home(battery), None if battery.index is None else battery
+            free = None if own or s.bess_catalogue else study.market.ranges(home)
+            mva, mwh = free or ((battery.sn_mva, battery.sn_mva), (battery.max_e_mwh, battery.max_e_mwh))
+            places[study.place_of(battery)] = Place(home, (battery.bus,), mva, mwh, battery.controller, False, own)
         return dict(sorted(places.items()))
+
+    @cached_property
+    def optional(self) -> list[int]:
+        """The segments that may get a new battery or not, which are also the numbers of their places."""
+        return [m for m, place in self.places.items() if place.optional]
 
     @cached_property
     def places_in(self) -> list[list[int]]:

@@ -4,7 +4,7 @@ from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.deadline_penalty import lateness_penalty
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.duties import overdue
-from pp_blackstart.study.schedule import Schedule, earlier, soc_percent
+from pp_blackstart.study.schedule import Schedule, earlier, fuel_mwh
 from pp_blackstart.study.study import Study
 
 # Each late step counts for this share of the penalty, over the number of steps. So the best plan shows what binds.
@@ -17,9 +17,7 @@ def value_of(study: Study, design: Design, scenario: Scenario, schedule: Schedul
     value = -worth.per_hour @ (study.demand.levels(scenario, "load") * served) @ study.time.hours(scenario)
     value += worth.per_shed @ (earlier(on) - on).clip(min=0).sum(axis=1)
     value += worth.per_operation * (schedule.tripped.sum() + schedule.stopping.sum())
-    for battery, output, running in zip(design.batteries, schedule.output, schedule.started, strict=True):
-        left = soc_percent(study, battery, scenario, output[:3].sum(axis=0), running)[-1]
-        value += battery.fuelled * s.fuel_cost * (1 - left / 100) * battery.max_e_mwh
+    value += s.fuel_cost * fuel_mwh(study, design, scenario, schedule)
     for off in (off for off in overdue(study, scenario, on).values() if off.any()):
         further = off[:-1] if s.field_rules else off[1:]
         value += lateness_penalty(study) * (1 + SOONER / study.n_steps * further.sum())

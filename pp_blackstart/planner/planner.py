@@ -128,5 +128,5 @@ class Planner:
 
     def solution(self, design: Design, playbooks: Sequence[Sequence[Schedule]]) -> Solution:
         schedules = tuple(self.study.by_scenario(playbooks))
-        objective = self.study.worth.cost(design) + self.risk.of_scenarios([own.value for own in schedules])
+        objective = self.study.market.cost_of(design) + self.risk.of_scenarios([own.value for own in schedules])
         return Solution(design, schedules, objective, bundles=self.shortcuts.bundles)

@@ -6,8 +6,10 @@ import pandapower as pp
 
 from pp_blackstart.feeder.equipment import equipment_buses
 from pp_blackstart.feeder.read import read_feeder
+from pp_blackstart.prepare.naming import with_indices
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.scenarios.scenario import Scenario, element_key, validate_set
+from pp_blackstart.scenarios.keys import element_key
+from pp_blackstart.scenarios.scenario import Scenario, validate_set
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.validation import number
 from pp_blackstart.tables.draft import working_copy
@@ -43,7 +45,7 @@ def contingency_scenarios(
     if not losses:
         raise BlackstartError(f"The net has no {lose} to lose. Call create_segments(net, n_segments=...).")
     result = []
-    for base in as_scenarios(scenarios):
+    for base in with_indices(draft, as_scenarios(scenarios)):
         result += [replace(base, probability=base.probability * (1 - probability))] * (probability < 1)
         for name, key in losses:
             share, damage = base.probability * probability / len(losses), {key: repair_min, **base.damage}

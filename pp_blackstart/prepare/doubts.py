@@ -19,6 +19,7 @@ _COLUMNS = {
     **{table: ["scaling"] for table in ("load", "asymmetric_load", "asymmetric_sgen")},
     "storage": ["sn_mva", "max_e_mwh", "soc_percent"],
     "sgen": ["scaling", "sn_mva"],
+    "segment": ["bess_max_mva", "bess_max_mwh"],
     "bess_gfm": ["droop_gain_pu"],
     "gen_gfm": ["fuel_mwh", "min_load_percent", "droop_gain_pu"],
 }
@@ -82,6 +83,9 @@ def _settings(chosen: Mapping[str, Any]) -> _Given:
     for name, value in chosen.items():
         if name == "cold_load_surge":
             yield "The share of cold_load_surge until minute {}", name, {f"{at:g}": share for at, share in value or ()}
+        elif name == "bess_catalogue":
+            for k, size in enumerate(("sn_mva", "max_e_mwh")):
+                yield f"bess_catalogue, entry {{}}: {size}", size, {j: own[k] for j, own in enumerate(value or (), 1)}
         elif isinstance(value, int | float) and not name.startswith(("cost_per", "price_per")):
             yield "{}", name, {name: value}
 

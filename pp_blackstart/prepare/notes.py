@@ -76,7 +76,7 @@ def _of_the_rules(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
 
 def _few_batteries(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
     """The default for the least size follows the net's load, and so can take most of a small budget."""
-    places = sum(place.optional for place in Scope(study).places.values())
+    places = len(Scope(study).optional) * (not study.settings.bess_catalogue)
     for budget, least in (("budget_mva", "bess_min_mva"), ("budget_mwh", "bess_min_mwh")):
         size = getattr(study.settings, least)
         count = int(getattr(study.settings, budget) / size + 1e-9)

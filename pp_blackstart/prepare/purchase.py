@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pp_blackstart.model.scope import Scope
+from pp_blackstart.prepare.wishes import refuse_unmet_wishes
 from pp_blackstart.solve.placement import can_join
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
@@ -14,6 +15,7 @@ def settle_purchase(study: Study) -> Study:
     """The study with `buying`, `priced_out` and `joinable` as they turn out. No design at any price is an error."""
     if not study.buying:
         return replace(study, joinable=can_join(Scope(study)))
+    refuse_unmet_wishes(study)
     s, obstacle = study.settings, _obstacle(study)
     if obstacle and s.budget_money is not None:
         # If money is not the obstacle, this names what is.
@@ -46,6 +48,8 @@ def _why_no_battery(study: Study) -> str:
         budget, least = getattr(study.settings, f"budget_{unit}"), getattr(study.settings, f"bess_min_{unit}")
         if budget < least:
             return f"budget_{unit} ({budget:g}) is below bess_min_{unit} ({least:g}). Change one with configure()."
+    if any(segment.sites and study.market.ranges(m) is None for m, segment in enumerate(study.feeder.segments)):
+        return "bess_max_mva or bess_max_mwh of net.segment is below bess_min_mva or bess_min_mwh at every site."
     return (
         "There is no place for a battery. It needs a three-phase bus that switches part from the grid, that neither "
         "net.bus.candidate nor net.segment.candidate excludes, and from which it does not back-feed a transformer of "

@@ -34,7 +34,10 @@ def read_study(
         )
     n_steps = horizon(scenarios, settings)
     scenarios = continued(scenarios, n_steps, settings.step_min)
-    return Study(feeder, settings, scenarios, n_steps, existing, buying, foresight=foresight, damage=damage)
+    owned = existing if buying else Design()
+    return Study(
+        feeder, settings, scenarios, n_steps, existing, buying, foresight=foresight, damage=damage, owned=owned
+    )
 
 
 def _sources_may_fail(net: pp.pandapowerNet, existing: Design, scenarios: Sequence[Scenario], buying: bool) -> bool:

@@ -3,7 +3,7 @@
 import pandapower as pp
 
 from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
-from pp_blackstart.scenarios.scenario import element_key
+from pp_blackstart.scenarios.keys import element_key
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError, listing
 

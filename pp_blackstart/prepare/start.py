@@ -11,6 +11,7 @@ from pp_blackstart.feeder.types import Battery, Design, Feeder
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.valuation import value_of
 from pp_blackstart.prepare.notes import say
+from pp_blackstart.solve.placement import nearest_entry
 from pp_blackstart.solve.standing import Finding, Proposal
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.schedule import Course, Schedule, Solution
@@ -44,7 +45,9 @@ def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> 
     if _is_of(stored, net, study) and _equipment(design) == _equipment(stored.design):
         valued = [replace(own, value=value_of(study, design, study.scenarios[k], own)) for k, own in schedules.items()]
         solution = Solution(
-            design, tuple(valued), study.worth.cost(design) + Risk(study).of_scenarios([own.value for own in valued])
+            design,
+            tuple(valued),
+            study.market.cost_of(design) + Risk(study).of_scenarios([own.value for own in valued]),
         )
     return Finding(solution, proposal=Proposal(design, courses)), say(notes)
 
@@ -79,7 +82,9 @@ def _design(stored: StoredPlan, study: Study) -> tuple[Design, list[int], list[s
             and battery.bus in study.feeder.segments[place.segment].sites
             and study.place_of(new) not in map(study.place_of, found)
         ):
-            found[new] = k
+            sizes = (new.sn_mva, new.max_e_mwh)
+            mva, mwh = nearest_entry(study.market.entries(place.segment) or [sizes], *sizes)
+            found[replace(new, sn_mva=mva, max_e_mwh=mwh)] = k
         else:
             notes.append(f"The source at bus {name} of start is not this study's, and is left out.")
     batteries = tuple(sorted(found, key=study.place_of))

@@ -9,10 +9,12 @@ from pp_blackstart.prepare.blocks import settle_blocks
 from pp_blackstart.prepare.doubts import doubts
 from pp_blackstart.prepare.ending import concession_notes, settle_ending
 from pp_blackstart.prepare.horizon import horizon_notes
+from pp_blackstart.prepare.naming import with_indices
 from pp_blackstart.prepare.notes import say, study_notes, urgent
 from pp_blackstart.prepare.purchase import PRICED_OUT, settle_purchase
 from pp_blackstart.prepare.reading import read_study
 from pp_blackstart.prepare.refusals import refuse_unfit
+from pp_blackstart.prepare.wishes import wish_notes
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.settings.defaults import resolve
 from pp_blackstart.study.study import Study
@@ -23,7 +25,7 @@ def prepare_study(
     net: pp.pandapowerNet, source: ScenarioSource, *, buying: bool, foresight: bool = True
 ) -> tuple[Study, list[str]]:
     """Read and validate a working copy. Returns the study and its assumptions, which are also logged."""
-    stored, scenarios, feeder = record(net), tuple(as_scenarios(source)), read_feeder(net)
+    stored, scenarios, feeder = record(net), with_indices(net, as_scenarios(source)), read_feeder(net)
     chosen = stored["settings"]
     settings = resolve(chosen, feeder.load_mw, feeder.f_hz)
     # These come first, as they may explain a refusal.
@@ -36,4 +38,4 @@ def prepare_study(
     notes += say(concession_notes(study) + horizon_notes(scenarios, study.n_steps, study.settings))
     notes += say(assumptions(net, feeder, study.settings) + study_notes(study, chosen) + on_blocks)
     study = settle_purchase(study)
-    return study, notes + [PRICED_OUT] * study.priced_out
+    return study, notes + say(wish_notes(study)) + [PRICED_OUT] * study.priced_out

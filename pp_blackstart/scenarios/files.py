@@ -14,7 +14,8 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pp_blackstart.scenarios.cells import read_cells
-from pp_blackstart.scenarios.scenario import MAX_SCENARIOS, Scenario, as_element_key, validate_set
+from pp_blackstart.scenarios.keys import as_column_key
+from pp_blackstart.scenarios.scenario import MAX_SCENARIOS, Scenario, validate_set
 from pp_blackstart.scenarios.workbook import Row
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.support.files import FORMULA, write_table
@@ -25,7 +26,9 @@ ScenarioSource: TypeAlias = Iterable[Scenario] | Scenario | pd.DataFrame | str |
 
 _REQUIRED = ("scenario", "probability", "outage_min")
 _COLUMNS = (*_REQUIRED, "step", "load", "pv", "soc_start_percent", "damage")
-_DAMAGE = re.compile(r"([^\]]*+\])(?:\s*until\s*(\d+(?:\.\d+)?(?:e[+-]?\d+)?))?[\s,;]*", re.IGNORECASE)
+_DAMAGE = re.compile(
+    r"((?:[^\]\"]|\"(?:[^\"\\]|\\.)*+\")*+\])(?:\s*until\s*(\d+(?:\.\d+)?(?:e[+-]?\d+)?))?[\s,;]*", re.IGNORECASE
+)
 _DECIMAL = re.compile(r"[+-]?(\d++[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -105,7 +108,7 @@ def _text(cell: object) -> str:
 
 
 def _key(cell: object) -> str:
-    return as_element_key(_text(cell)) or re.sub(r"[\W_]+", "_", _text(cell).lower()).strip("_")
+    return as_column_key(_text(cell)) or re.sub(r"[\W_]+", "_", _text(cell).lower()).strip("_")
 
 
 def _is_used(key: str) -> bool:

@@ -12,7 +12,8 @@ import pandas as pd
 from scipy.cluster.vq import kmeans, vq
 from scipy.special import betaincinv
 
-from pp_blackstart.scenarios.scenario import MAX_SCENARIOS, MAX_STEPS, Scenario, as_element_key, as_profile, element_key
+from pp_blackstart.scenarios.keys import as_column_key, element_key
+from pp_blackstart.scenarios.scenario import MAX_SCENARIOS, MAX_STEPS, Scenario, as_profile
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.support.validation import number, whole
 
@@ -165,8 +166,8 @@ def _validated(series: Any) -> pd.DataFrame:
         or series.index.nunique() < 2
     ):
         raise BlackstartError("series must be a DataFrame with a DatetimeIndex of several times, or a SimBench net.")
-    names = [str(name).strip().lower() for name in series.columns]
-    keys = [name if name in ("load", "pv") else as_element_key(name) for name in names]
+    names = [str(name).strip() for name in series.columns]
+    keys = [name.lower() if name.lower() in ("load", "pv") else as_column_key(name) for name in names]
     if None in keys or len(set(keys)) < len(keys) or not keys:
         raise BlackstartError(f"The series' columns must be load, pv or like load[3], once each, not {listing(names)}.")
     frame = series.set_axis(keys, axis=1).apply(pd.to_numeric, errors="coerce").astype(float)

@@ -1,7 +1,6 @@
 """The Scenario type, and the rules for a set of scenarios."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
@@ -9,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pp_blackstart.scenarios.keys import as_element_key
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.support.validation import number
-
-_ELEMENT = re.compile(r"([a-z_][a-z_3]*)\s*\[\s*(\d{1,19})\s*\]")
 
 _DAMAGEABLE = ("line", "trafo", "trafo3w", "switch", "bess_gfm", "gen_gfm", "segment", "site")
 
@@ -30,8 +28,8 @@ class Scenario:
         outage_min: Minutes from the start of step 0 until the grid is back.
         load: Multiplier on every load's power: one number, or one for each step.
         pv: The same for static generators. By default the plan counts on none of their output.
-        profiles: Multipliers for single elements, which replace `load` or `pv` there. A key is like "load[3]" or
-            ("sgen", 0): a table and an index in it.
+        profiles: Multipliers for single elements, which replace `load` or `pv` there. A key is like "load[3]",
+            "load[Hospital]" or ("sgen", 0): a table, and an index or a name in it. A name of digits needs quotes.
         damage: What is out, with the minute of its repair or None: such as {"line[7]": 90, "segment[2]": None}. The
             tables are line, trafo, trafo3w, switch, bess_gfm, gen_gfm and segment. "site[2]" is whatever battery
             segment 2 has or gets. A list of keys stays out throughout.
@@ -74,23 +72,8 @@ class Scenario:
         return {"load": self.load, "pv": self.pv, **self.profiles}
 
 
-def element_key(table: str, index: object) -> str:
-    return f"{table}[{index}]"
-
-
-def as_element_key(text: str) -> str | None:
-    """The usual spelling of a key such as "Load [3]", or None if the text is no such key."""
-    found = _ELEMENT.fullmatch(text.strip().lower())
-    return element_key(found[1], int(found[2])) if found else None
-
-
-def split_key(key: str) -> tuple[str, int]:
-    table, index = key.removesuffix("]").split("[")
-    return table, int(index)
-
-
 def _given_key(given: object) -> str | None:
-    return as_element_key(element_key(*given) if isinstance(given, tuple) and len(given) == 2 else str(given))
+    return as_element_key("{}[{}]".format(*given) if isinstance(given, tuple) and len(given) == 2 else str(given))
 
 
 def _optional(name: str, value: object, most: float = math.inf) -> float | None:
@@ -102,7 +85,7 @@ def _damage(where: str, damage: object) -> dict[str, float | None]:
     result: dict[str, float | None] = {}
     for given in items:
         key = _given_key(given)
-        if key is None or split_key(key)[0] not in _DAMAGEABLE or key in result:
+        if key is None or key.partition("[")[0] not in _DAMAGEABLE or key in result:
             raise BlackstartError(
                 f'{where} the damage {given!r} must name one element, once, as "line[7]" does. '
                 f"The tables are {listing(_DAMAGEABLE)}."

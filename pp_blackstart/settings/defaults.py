@@ -10,6 +10,8 @@ from pp_blackstart.support.errors import BlackstartError
 # These have no source, so a plan says when it rests on them.
 PLACEHOLDERS = (
     "price_per_ssw",
+    "price_per_switch",
+    "upkeep_percent",
     "lifetime_years",
     "discount_percent",
     "outages_per_year",
@@ -32,7 +34,10 @@ _AT_60_HZ = {
     "f_nadir_max_hz": 61.8,
     "rocof_max_hz_per_s": 4.0,
 }
-_MONEY = {"budget_money", "price_per_site", "price_per_kva", "price_per_kwh", "fuel_price_per_kwh", *PLACEHOLDERS}
+_MONEY = {
+    "budget_money", "price_per_site", "price_per_kva", "price_per_kwh", "fuel_price_per_kwh", "income_per_kva_year",
+    "income_per_kwh_year", *PLACEHOLDERS,
+}  # fmt: skip
 # With money, prices limit what is bought. The budgets for size are then wide, in MVA and MWh for each MW of load.
 _WIDE_BUDGETS = {"budget_mva": 3.0, "budget_mwh": 12.0}
 
@@ -41,20 +46,24 @@ def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
     """Complete the user's settings with the defaults for a feeder of this load and frequency."""
     values = {name: clean(name, value) for name, value in chosen.items() if value is not None}
     scaled = {name: value * load_mw / _REFERENCE_LOAD_MW for name, value in _PER_REFERENCE_LOAD.items()}
-    if values.setdefault("money", not _MONEY.isdisjoint(values)):
+    catalogue = values.get("bess_catalogue", [])
+    is_priced = any(len(entry) > 2 for entry in catalogue)
+    if values.setdefault("money", is_priced or not _MONEY.isdisjoint(values)):
         scaled |= {name: value * load_mw for name, value in _WIDE_BUDGETS.items()}
     else:
         values.pop("budget_money", None)
-    for unit in ("mva", "mwh"):
+    if is_priced and "price_per_site" not in values:
+        values |= _turnkey(values)
+    for k, unit in enumerate(("mva", "mwh")):
         least, most, budget = f"bess_min_{unit}", f"bess_max_{unit}", f"budget_{unit}"
         # A default gives way to what the user chose.
-        scaled[budget] = values.get(budget, max(scaled[budget], values.get(least, 0)))
+        scaled[least] = min([scaled[least], *(entry[k] for entry in catalogue)])
+        scaled[budget] = values.get(budget, max(scaled[budget], values.get(least, 0), *(x[k] for x in catalogue)))
         scaled[least] = values.get(least, min(scaled[least], values.get(most, scaled[budget]) or scaled[least]))
         scaled[least] = values.get(least, min(scaled[least], scaled[budget] or scaled[least]))
         scaled[most] = max(scaled[budget], scaled[least])
     values = scaled | {name: value * f_hz / 60 for name, value in _AT_60_HZ.items()} | values
-    if "cold_load_surge" in values:
-        values["cold_load_surge"] = tuple(tuple(pair) for pair in values["cold_load_surge"])
+    values |= {name: tuple(map(tuple, own)) for name, own in values.items() if isinstance(own, list)}
     settings = Settings(**values)
     refuse_contradictions(vars(settings))
     if not settings.f_min_hz < f_hz < settings.f_max_hz:
@@ -64,6 +73,16 @@ def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
             "Correct net.f_hz, or change the limits with configure()."
         )
     return settings
+
+
+def _turnkey(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The default for a site is a part of a battery's default price. So it is added only to entries without a price."""
+    kva, kwh = (values.get(name, getattr(Settings, name)) for name in ("price_per_kva", "price_per_kwh"))
+    entries = [
+        [mva, mwh, *(price or [Settings.price_per_site + 1000 * (kva * mva + kwh * mwh)])]
+        for mva, mwh, *price in values["bess_catalogue"]
+    ]
+    return {"price_per_site": 0.0, "bess_catalogue": entries}
 
 
 def in_force(record: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:

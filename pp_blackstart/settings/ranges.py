@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from pp_blackstart.scenarios.scenario import MAX_STEPS
+from pp_blackstart.settings.catalogue import clean_catalogue
 from pp_blackstart.settings.types import RULES, Settings
 from pp_blackstart.support.errors import BlackstartError, suggestion
 from pp_blackstart.support.validation import flag, number, whole
@@ -15,6 +16,7 @@ _POSITIVE = {
     "grid_mva", "inertia_s", "pll_s", "efficiency_percent", "risk_tail", "lifetime_years", "switching_min",
     *(field.name for field in fields(Settings) if "_hz" in field.name),
 }  # fmt: skip
+_LONGEST_LABEL = 30
 _FLAGS = {field.name for field in fields(Settings) if field.type is bool}
 _ORDERED = [
     ("bess_min_mva", "bess_max_mva"),
@@ -52,6 +54,12 @@ def clean(name: str, value: object) -> Any:
         return number(name, value, least=1, most=100)
     if name == "cold_load_surge":
         return _surge_curve(value)
+    if name == "bess_catalogue":
+        return clean_catalogue(value)
+    if name == "currency":
+        if not isinstance(value, str) or not 0 < len(value.strip()) <= _LONGEST_LABEL or not value.isprintable():
+            raise BlackstartError(f'currency must be a short label such as "EUR", not {value!r}.')
+        return value.strip()
     most = 100 if name.endswith("_percent") else 1 if name.startswith("risk_") else math.inf
     return number(name, value, most=most, above=name in _POSITIVE)
 

@@ -22,10 +22,13 @@ FIELD_SETTINGS = (
 
 
 class Costs(NamedTuple):
+    """`switch` is for each proposed one. A smart switch has `ssw` on top."""
+
     site: float
     mva: float
     mwh: float
     ssw: float
+    switch: float = 0.0
 
 
 class Charge(NamedTuple):
@@ -89,6 +92,8 @@ class Settings:
     risk_weight: float = 0.0
     risk_tail: float = 0.1
     critical_within_min: float | None = None
+    bess_catalogue: tuple[tuple[float, ...], ...] | None = None
+    currency: str = "USD"
     money: bool = False
     budget_money: float | None = None
     # REopt's defaults, from NREL's Annual Technology Baseline 2024, in US dollars.
@@ -96,6 +101,10 @@ class Settings:
     price_per_kva: float = 968.0
     price_per_kwh: float = 253.0
     price_per_ssw: float = 50_000.0
+    price_per_switch: float = 15_000.0
+    upkeep_percent: float = 0.0
+    income_per_kva_year: float = 0.0
+    income_per_kwh_year: float = 0.0
     lifetime_years: float = 15.0
     discount_percent: float = 6.0
     outages_per_year: float = 1.0
@@ -137,7 +146,8 @@ class Settings:
     @property
     def prices(self) -> Costs:
         """In thousands of the currency."""
-        return Costs(self.price_per_site / 1000, self.price_per_kva, self.price_per_kwh, self.price_per_ssw / 1000)
+        switches = self.price_per_ssw / 1000, self.price_per_switch / 1000
+        return Costs(self.price_per_site / 1000, self.price_per_kva, self.price_per_kwh, *switches)
 
     @property
     def annuity(self) -> float:
@@ -146,14 +156,25 @@ class Settings:
         return rate / (1 - (1 + rate) ** -self.lifetime_years) if rate else 1 / self.lifetime_years
 
     @property
+    def cost_per_price(self) -> float:
+        """What a price of one thousand adds to the objective: its annuity and its upkeep."""
+        return self.money * (self.annuity + self.upkeep_percent / 100)
+
+    @property
     def costs(self) -> Costs:
-        """In the objective's units. With `money` those are thousands a year."""
-        plain = Costs(self.cost_per_bess, self.cost_per_mva, self.cost_per_mwh, self.cost_per_ssw)
-        return Costs(*(self.annuity * price for price in self.prices)) if self.money else plain
+        """In the objective's units. With `money` those are thousands a year, and the income is taken off."""
+        if not self.money:
+            return Costs(self.cost_per_bess, self.cost_per_mva, self.cost_per_mwh, self.cost_per_ssw)
+        own = Costs(*(self.cost_per_price * price for price in self.prices))
+        return own._replace(mva=own.mva - self.income_per_kva_year, mwh=own.mwh - self.income_per_kwh_year)
+
+    def voll_per_kwh(self, critical: bool, own: float) -> float:
+        """A load's value of lost load. Its `own` may be NaN."""
+        usual = self.voll_critical_per_kwh if critical else self.voll_other_per_kwh
+        return usual if math.isnan(own) else own
 
     def weight(self, critical: bool, own_per_kwh: float = math.nan) -> float:
         """What a restored MWh is worth in the objective. A load's own value of lost load counts with `money`."""
         if not self.money:
             return self.weight_critical if critical else self.weight_other
-        usual = self.voll_critical_per_kwh if critical else self.voll_other_per_kwh
-        return self.outages_per_year * (usual if math.isnan(own_per_kwh) else own_per_kwh)
+        return self.outages_per_year * self.voll_per_kwh(critical, own_per_kwh)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.types import letters
-from pp_blackstart.scenarios.scenario import split_key
+from pp_blackstart.scenarios.keys import split_key
 from pp_blackstart.show.story import Story, device_name, island_names, source_name
 from pp_blackstart.study.schedule import earlier, rises
 

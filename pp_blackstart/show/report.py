@@ -17,9 +17,12 @@ from matplotlib.figure import Figure
 from pp_blackstart.ac.engines import BUILT_IN
 from pp_blackstart.ac.replay import FREQUENCY_HZ, RATING_SHARE, SOC_POINTS, VOLTAGE_PU
 from pp_blackstart.ac.verify import replay_tables
-from pp_blackstart.analysis.summary import describe, status_text
+from pp_blackstart.analysis.case import Case
+from pp_blackstart.analysis.decision import Decision, figure
+from pp_blackstart.analysis.summary import Plan, describe, status_text
 from pp_blackstart.feeder import columns
 from pp_blackstart.show import charts
+from pp_blackstart.show.case import page_rows
 from pp_blackstart.show.cranking import marks
 from pp_blackstart.show.figures import plain_text
 from pp_blackstart.show.geometry import Geometry
@@ -32,7 +35,7 @@ from pp_blackstart.tables.stored import StoredPlan
 
 _MAP_WIDTH, _MAP_HEIGHT, _MAP_MARGIN = 1000, 640, 24
 # Each scenario's charts take about 0.5 s and 100 kB.
-_MOST_CHARTED = 48
+_MOST_CHARTED, _MOST_LOADS = 48, 200
 _ENGINES = {
     "pandapower": "pandapower's runpp_3ph",
     "opendss": "OpenDSS",
@@ -42,7 +45,7 @@ _ENGINES = {
 
 @plain_text
 def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> None:
-    """Write one HTML file that works offline: what to buy, maps, charts, the switching order and the AC check.
+    """Write one HTML file that works offline: the decision and its case, maps, charts, switching order, AC check.
 
     The AC check is that of the last `verify`. Without one, the plan is replayed in the built-in power flow.
 
@@ -50,19 +53,20 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
         >>> write_report(net, "plan.html")
     """
     target, plan = as_path(path, ".html", ".htm"), StoredPlan(net)
-    study, summary = plan.study, describe(net, plan.study)
+    study, summary = plan.study, describe(plan.net, plan.study, plan.changed)
     geometry, stories = Geometry(net, study.feeder, crs), [Story(plan, scenario.name) for scenario in study.scenarios]
     if plan.replayed is None:
         plan.replayed = replay_tables(plan, BUILT_IN, False)["res_bs_ac"]
     steps = plan.replayed
     charted = sorted(stories, key=lambda story: -story.scenario.probability)[:_MOST_CHARTED]
     drawers = (charts.draw_load, charts.draw_voltage, charts.draw_charge, charts.draw_frequency)
+    case = Case(plan.net, study) if summary.decision else None
     folder = resources.files(__package__)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["shown"] = lambda value, form=".3f": "–" if pd.isna(value) else format(value, form)  # noqa: RUF001
-    environment.filters["listed"] = listing
+    environment.filters |= {"listed": listing, "figure": figure}
     page = environment.from_string((folder / "report.html").read_text(encoding="utf-8")).render(
         style=Markup((folder / "report.css").read_text(encoding="utf-8")),
         script=Markup((folder / "report.js").read_text(encoding="utf-8")),
@@ -70,7 +74,11 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
         plan=summary,
         status=status_text(summary.status),
         changed=plan.changed,
-        proposed=_proposed_switches(net),
+        case=case,
+        most_loads=_MOST_LOADS,
+        decision=case and Decision(case),
+        case_rows=case and page_rows(case),
+        equipment=_equipment(plan, summary, case),
         left_dark=left_dark(plan, stories),
         expected=summary.scenarios.filter(like="_mwh").mul(summary.scenarios.probability, axis=0).sum(),
         during=served_during_outage(plan, stories),
@@ -86,9 +94,8 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
         settings={name: value for name, value in plan.record["solved"]["settings"].items() if value is not None},
         chosen=plan.record["solved"]["configured"],
         foresight=study.foresight,
-        bought=plan.record["solved"]["bought"],
+        restored=plan.record["solved"]["restored"],
         playbooks=[] if study.foresight else playbooks_of(plan).groupby("playbook", sort=False),
-        other_sources=_other_sources(plan),
         is_layout=geometry.is_layout,
         data=_data(plan, geometry, stories),
     )
@@ -108,20 +115,34 @@ def _svg(drawers: Sequence[Callable[[Any, Axes], Figure]], subject: object) -> l
     return pictures
 
 
-def _proposed_switches(net: pp.pandapowerNet) -> dict[int, str]:
-    """The new switches that bound segments, other than those that are smart."""
-    rows = net.switch.index[columns.flags(net.switch, "switch", "proposed", False)].difference(net.ssw.switch)
-    return {row: columns.label(net.switch, row) for row in rows}
-
-
-def _other_sources(plan: StoredPlan) -> list[tuple[str, str, float, float]]:
-    """The kind, place, rating and energy of the user's generators and grid-following storage."""
-    feeder = plan.study.feeder
-    rows = [("Generator", source_name(plan, b), b.sn_mva, b.max_e_mwh) for b in plan.design.batteries if b.fuelled]
+def _equipment(plan: StoredPlan, summary: Plan, case: Case | None) -> list[tuple[str, str, float, float, str, float]]:
+    """The kind, place, rating, energy, status and price of each piece. Only what the case pays for has a price."""
+    feeder, rows, sizeless = plan.study.feeder, [], (np.nan, np.nan)
+    for own in summary.batteries.itertuples():
+        rows.append(("battery", f"bus {own.bus}, segment {own.segment}", own.sn_mva, own.max_e_mwh, own.planned))
+    rows += [
+        ("generator", source_name(plan, b), b.sn_mva, b.max_e_mwh, False) for b in plan.design.batteries if b.fuelled
+    ]
     for store in feeder.stores:
         place = f"{device_name(plan, 'storage', store.unit.index)} at {feeder.buses[store.unit.bus].name}"
-        rows.append(("Grid-following storage", place, store.max_mw, store.max_e_mwh))
-    return rows
+        rows.append(("grid-following storage", place, store.max_mw, store.max_e_mwh, False))
+    for own in summary.smart_switches.itertuples():
+        rows.append(("smart switch", f"{own.name} (switch {own.switch})", *sizeless, own.planned))
+    for row in feeder.proposed if case is None or "ordinary switch" in set(case.equipment.kind) else ():
+        rows.append(("ordinary switch", f"{columns.label(plan.net.switch, row)} (switch {row})", *sizeless, True))
+    priced = () if case is None else case.equipment.fillna(0).itertuples(index=False)
+    prices = {tuple(own[:4]): own.price for own in priced}
+    return [
+        (
+            kind.capitalize(),
+            place,
+            mva,
+            mwh,
+            "new" if new else "your own",
+            prices.get((kind, place, *np.nan_to_num([mva, mwh])), np.nan),
+        )
+        for kind, place, mva, mwh, new in rows
+    ]
 
 
 def _ac_by_scenario(steps: pd.DataFrame) -> pd.DataFrame:

@@ -13,13 +13,13 @@ from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import Basis, Result, SolverTrouble, solve_lp, solve_mip
 from pp_blackstart.solve.loop import Lane
 from pp_blackstart.solve.master import Cuts
-from pp_blackstart.solve.placement import design_at
+from pp_blackstart.solve.placement import design_at, nearest_entry
 from pp_blackstart.solve.programs import compiling_s, playbook_programs
 from pp_blackstart.solve.standing import Finding, Proposal
 from pp_blackstart.study.grouping import similar_groups
 from pp_blackstart.study.risk import Risk
 
-_LINKING = ("built", "mva", "mwh", "smart")
+_LINKING = ("built", "mva", "mwh", "smart", "entry", "proposed")
 # Cuts are taken this share of the way from the best point so far to the master's, which damps its zigzag.
 _STRIDE = 0.12
 # A cut at a whole design is degenerate. One from slightly inside says much more about its neighbours.
@@ -29,7 +29,7 @@ _ENOUGH = 0.1
 
 
 def _linking(program: Program) -> np.ndarray:
-    return np.concatenate([program.columns[name] for name in _LINKING])
+    return np.concatenate([program.columns[name].ravel() for name in _LINKING])
 
 
 def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basis | None, clock: Clock) -> Result:
@@ -75,7 +75,7 @@ class Benders:
                 point, bound = self._solve(master)
                 value = self._cut(point + _INSIDE * (centre - point), any_switch=master is self._batteries)
                 if self._is_solved(value, bound, 5 * _ENOUGH):
-                    ends = np.cumsum([len(master.columns[name]) for name in _LINKING])
+                    ends = np.cumsum([master.columns[name].size for name in _LINKING])
                     values = dict(zip(_LINKING, np.split(point, ends[:-1]), strict=True))
                     lane.report(Finding(proposal=Proposal(design_at(scope, values))))
                 yield True
@@ -93,26 +93,22 @@ class Benders:
 
     def _spread_evenly(self) -> np.ndarray:
         """A first point: a few batteries' worth, shared among all segments."""
-        program, s = self._batteries, self._study.settings
-        point = program.lower.copy()
-        optional = np.array([place.optional for place in self._scope.places.values()], bool)
-        if optional.any():
-            place, n = next(place for place in self._scope.places.values() if place.optional), optional.sum()
+        program, scope, study, s = self._batteries, self._scope, self._study, self._study.settings
+        point, columns = program.lower.copy(), program.columns
+        hours = min(study.n_steps, max(map(study.time.grid_step, study.scenarios))) * study.time.step_h
+        totals = np.minimum([s.budget_mva, s.budget_mwh], np.array([1.3, hours]) * study.feeder.load_mw)
+        for j, m in enumerate(scope.optional):
+            place, k, n = scope.places[m], list(scope.places).index(m), len(scope.optional)
             share = min(n, 3, s.budget_mva / place.mva[0], s.budget_mwh / place.mwh[0]) / n
-            point[program.columns["built"][optional]] = share
-            load_mw = self._study.feeder.load_mw
-            hours = (
-                min(self._study.n_steps, max(map(self._study.time.grid_step, self._study.scenarios)))
-                * self._study.time.step_h
-            )
-            for unit, total in (("mva", min(s.budget_mva, 1.3 * load_mw)), ("mwh", min(s.budget_mwh, hours * load_mw))):
-                least, most = getattr(place, unit)
-                point[program.columns[unit][optional]] = np.clip(total / n, least * share, most * share)
-            spent = np.array(s.prices[:3]) @ [point[program.columns[name][optional]].sum() for name in _LINKING[:3]]
-            if s.budget_money is not None and spent > s.budget_money / 1000:
-                point[np.concatenate([program.columns[name][optional] for name in _LINKING[:3]])] *= (
-                    s.budget_money / 1000 / spent
-                )
+            sizes = np.clip(totals / n / share, *np.array([place.mva, place.mwh]).T)
+            if entries := study.market.entries(m):
+                sizes = np.array(entry := nearest_entry(entries, *sizes))
+                point[columns["entry"][j]] = [share * (own[:2] == entry) for own in s.bess_catalogue or ()]
+            point[[columns[name][k] for name in _LINKING[:3]]] = share * np.append(1, sizes)
+            point[columns["proposed"]] = point[columns["proposed"]].clip(min=share)
+        spent = (program.rows.matrix @ point)[program.rows.named("money_budget")].sum()
+        if spent > study.market.budget:
+            point = program.lower + (point - program.lower) * study.market.budget / spent
         return point[_linking(program)]
 
     def _cut(self, point: np.ndarray, *, any_switch: bool) -> float:

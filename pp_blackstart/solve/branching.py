@@ -114,7 +114,9 @@ class Branching:
 
     def _objective(self, values: np.ndarray) -> float:
         study = self._study
-        return float(values[0]) if study.buying else study.worth.cost(study.existing) + self._risk.of_playbooks(values)
+        return (
+            float(values[0]) if study.buying else study.market.cost_of(study.existing) + self._risk.of_playbooks(values)
+        )
 
     def _branch(self, scope: Scope, trees: list[list[_Node]]) -> Generator[bool, None, float]:
         """There is a tree for each program. Returns the objective of the best points, once no tree is open."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 
 import numpy as np
@@ -36,7 +36,7 @@ class Designing(Drafting):
         return last if first is last else min(last, first, key=self.drafter.roughly_walked)
 
     def attempt_once(self, design: Design) -> bool:
-        """Unless its segments and switches have been tried."""
+        """Unless its segments and switches, and its entries of a catalogue, have been tried."""
         key = self._layout_of(design)
         if key in self._tried:
             return False
@@ -53,6 +53,16 @@ class Designing(Drafting):
             found.append(design)
         return found or [greedy]
 
+    @property
+    def _leaders(self) -> list[Draft]:
+        return [self.best, *self.rivals(self.estimate + NEAR_MISS * self.drafter.notable)] if self.best else []
+
+    def other_entries(self) -> Iterator[bool]:
+        """Of the catalogue, around the best drafts."""
+        around = cache(self.layouts.with_other_entries)
+        while True:
+            yield any(self.attempt_once(design) for draft in self._leaders for design in around(draft.design))
+
     def other_layouts(self) -> Iterator[bool]:
         """After the favourites, in turn: the next by the estimates, and a neighbour of the best drafts."""
         layouts, waiting = self.layouts, dict[Layout, Iterator[Design]]()
@@ -66,8 +76,7 @@ class Designing(Drafting):
 
         leaders = islice(layouts.leading(), _LEADERS_TRIED)
         while True:
-            drafts = [self.best, *self.rivals(self.estimate + NEAR_MISS * self.drafter.notable)] if self.best else []
-            yield any(self.attempt_once(design) for draft in drafts for design in around(draft))
+            yield any(self.attempt_once(design) for draft in self._leaders for design in around(draft))
             if any(map(self.attempt_once, leaders)):
                 yield True
 

@@ -87,7 +87,7 @@ class Dispatcher:
         self._lp, weights = GrowingLp(ground.clock), [part.weight for part in parts.values()]
         per_mw = np.abs(study.worth.per_hour).sum() / study.feeder.load_mw * study.time.step_h or 1.0
         self.unit, self._tolerance = per_mw * study.feeder.load_mw * sum(weights), _TOLERANCE * study.feeder.load_mw
-        penalty = _PENALTY * per_mw * max(weights) + 100 * (s.costs.mva + s.costs.mwh)
+        penalty = _PENALTY * per_mw * max(weights) + 100 * (abs(s.costs.mva) + abs(s.costs.mwh))
         self._tableau = tableau = Tableau(self._lp, 1 / (per_mw * max(weights)), penalty)
         self._add_sizes(sizes)
         self._parts = parts
@@ -110,7 +110,7 @@ class Dispatcher:
             ground.clock.spend(6e-3 + 2e-7 * self._cells)
         self._add_sharing(sizes)
         self._constant = sum(sheet.constant for sheet in self.sheets.values())
-        self._constant += study.worth.cost(with_sizes(design, 0 * sizes_of(design)))
+        self._constant += study.market.cost_of(design) - float((self._rates * sizes_of(design)).sum())
         self.x = self._duals = np.zeros(0)
         self.value, self._loans = math.inf, np.zeros(0, int)
 
@@ -125,7 +125,7 @@ class Dispatcher:
             np.where([[sizes is Sizes.FREE], [sizes in (Sizes.FREE, Sizes.SHIFTED)]], least, given),
             given if sizes is Sizes.FIXED else np.maximum(most, given),
         )
-        cost = np.outer([costs.mva, costs.mwh], [not battery.fuelled for battery in design.batteries])
+        self._rates = cost = np.outer([costs.mva, costs.mwh], [not battery.fuelled for battery in design.batteries])
         # Of equally good sizes, the least are wanted.
         self._sizes = self._tableau.columns(np.ones(given.shape, bool), *self._range, cost, _PREFERENCE * (cost == 0))
         uses, totals = budgets(study, design)

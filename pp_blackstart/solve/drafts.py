@@ -99,7 +99,7 @@ class Drafter:
         """The objective of its rough walks."""
         walks = [self.planner.first_valid(design, s, [Policy()], Fidelity.ROUGH) for s in self.each]
         values = np.array([math.inf if own is None else own.value for own in walks])
-        return self.study.worth.cost(design) + float(self.planner.risk.weights.clip(min=1e-12) @ values)
+        return self.study.market.cost_of(design) + float(self.planner.risk.weights.clip(min=1e-12) @ values)
 
     def _tick(self) -> None:
         self.clock.check()

@@ -1,6 +1,8 @@
 """A quick guess of what a battery is worth in an island, for each of many sizes. It ignores the network."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +23,11 @@ _URGENCY = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class Offers:
-    """Sizes for a new battery, each with its `gain` before its cost. `without` is the gain of what stands there."""
+    """Sizes for a new battery, each with its `gain` after its cost. `without` is the gain of what stands there."""
 
     mva: np.ndarray
     mwh: np.ndarray
+    price: np.ndarray
     gain: np.ndarray
     without: float
 
@@ -57,7 +60,7 @@ class Estimator:
 
     def offers(self, island: Reach, *, joins: bool) -> Offers:
         """An island that `joins` another may move its set-points then, so its droop limits it less."""
-        parts, study, s = self._parts, self._study, self._study.settings
+        parts, study, s, market = self._parts, self._study, self._study.settings, self._study.market
         own = [b for b in study.existing.batteries if study.feeder.buses[b.bus].segment == island.root]
         total = (parts.is_load & np.isin(parts.home[parts.item], island.segments)) @ parts.totals
         per_mw = 3 * phase_mva(total[None, :, None]).item() / (total[:3].sum() or 1)
@@ -73,7 +76,8 @@ class Estimator:
             for x in outages
             for mwh in study.time.step_h * (self._classes @ x.power - x.pv_mw).clip(min=0).sum(axis=1)
         ]
-        mva, mwh = _sizes(study, "mva", [per_mw * (mw - own_mw) for mw in peaks]), _sizes(study, "mwh", energies)
+        sizes = _sizes(study, island.root, [per_mw * (mw - own_mw) for mw in peaks], energies)
+        (mva, rows), (mwh, columns) = (np.unique(own, return_inverse=True) for own in sizes.T)
         most_mw, gain = (
             own_mw + np.append(0, mva) / per_mw,
             np.full((len(mva) + 1, len(mwh) + 1), -float(self._delay(island.segments))),
@@ -86,7 +90,10 @@ class Estimator:
             gain += x.probability * np.outer(most_mw > 0, energy >= x.first_mwh) * (self._rises @ served)
         # An island that gains nothing need not start.
         gain = np.maximum(gain, 1e-6 * gain)
-        return Offers(mva.repeat(len(mwh)), np.tile(mwh, len(mva)), gain[1:, 1:].ravel(), float(gain[0, 0]) * bool(own))
+        price, cost = (np.array([of(island.root, *x) for x in sizes.tolist()]) for of in (market.price, market.cost))
+        return Offers(
+            sizes[:, 0], sizes[:, 1], price, gain[1 + rows, 1 + columns] - cost, float(gain[0, 0]) * bool(own)
+        )
 
     def _outage(self, k: int, island: Reach) -> _Outage:
         """A segment comes on after those nearer the source, with all its load that has no switch, and their surge."""
@@ -126,9 +133,32 @@ class Estimator:
         )
 
 
-def _sizes(study: Study, unit: str, needs: list[float]) -> np.ndarray:
-    """What each class needs in each scenario, and even steps up to the most of that."""
-    s = study.settings
-    least, most = getattr(s, f"bess_min_{unit}"), min(getattr(s, f"bess_max_{unit}"), getattr(s, f"budget_{unit}"))
-    even = np.linspace(least, np.clip(max(needs, default=0), least, most), _SIZES)
-    return np.unique(np.clip([*even, *needs], least, most))
+def best_within(offers: Sequence[Offers], limits: Sequence[float]) -> list[int] | None:
+    """One of each's sizes, within the budgets for rating, capacity and money.
+
+    From the least sizes, it takes the step that gains most for its share of the budgets, until none is left.
+    """
+    uses, budgets = [np.array([own.mva, own.mwh, own.price]).T for own in offers], np.array(limits)
+    cells = [int((use / budgets.clip(min=1e-12)).sum(axis=1).argmin()) for use in uses]
+    while ((left := budgets - sum(use[k] for use, k in zip(uses, cells, strict=True))) >= -1e-9).all():
+        steps = [(0.0, 0, 0)]
+        for j, (use, own, k) in enumerate(zip(uses, offers, cells, strict=True)):
+            share = ((use - use[k]) / budgets.clip(min=1e-12)).clip(min=0).sum(axis=1)
+            fits = (use - use[k] <= left + 1e-10).all(axis=1)
+            ratio = np.where(fits, (own.gain - own.gain[k] - 1e-12) / (share + 1e-6), 0)
+            steps.append((ratio.max(), j, int(ratio.argmax())))
+        if (best := max(steps))[0] <= 0:
+            return cells
+        cells[best[1]] = best[2]
+    return None
+
+
+def _sizes(study: Study, m: int, *needs: list[float]) -> np.ndarray:
+    """Pairs of rating and capacity: the catalogue's, or each of the `needs` and even steps up to the most."""
+    if study.settings.bess_catalogue or (ranges := study.market.ranges(m)) is None:
+        return np.array(study.market.entries(m)).reshape(-1, 2)
+    steps = []
+    for own, (least, most), cost in zip(needs, ranges, study.settings.costs[1:3], strict=True):
+        even = np.linspace(least, np.clip(max(own, default=0), least, most), _SIZES)
+        steps.append(np.unique(np.clip([*even, *own, *[most] * (cost < 0)], least, most)))
+    return np.array(list(product(*steps)))

@@ -43,7 +43,7 @@ def improve_plan(study: Study, lane: Lane, other: Lane, given: Sequence[Finding]
 
     # Without equipment, each plan is a baseline too.
     apart = study.buying or idle_design(study) is None
-    idle_cost = study.worth.cost(study.existing) - study.worth.cost(baseline.study.existing)
+    idle_cost = study.market.cost_of(study.existing) - study.market.cost_of(baseline.study.existing)
     planning = Planning(study, shortcuts, lane, publish, ac_safe=baseline.drafter.ground.examiner is not None)
     for finding in given:
         lane.report(finding)
@@ -79,7 +79,8 @@ def _open_baseline(baseline: Planning, walked: float, benefit: float) -> None:
 
 def raise_bound(study: Study, lane: Lane, other: Lane) -> None:
     known, shortcuts, risk, moves = lane.known, find_shortcuts(study), Risk(study), []
-    lane.report(Finding(bound=study.worth.cost(study.existing) + risk.of_playbooks(risk.floors)))
+    least = study.market.cost_of(study.existing) + study.market.cost_range[0] * study.buying
+    lane.report(Finding(bound=least + risk.of_playbooks(risk.floors)))
     if study.settings.field_rules:
         lane.report(Finding(bound=copper_plate_bound(study, lane.clock)))
     if study.buying:
@@ -111,14 +112,14 @@ def _baseline(study: Study, lane: Lane, *, ac_safe: bool) -> Planning:
     bare = replace(study, buying=False, existing=equipment, settings=replace(study.settings, critical_within_min=None))
     bare, cost = (
         replace(bare, joinable=can_join(Scope(bare))),
-        study.worth.cost(study.existing) - study.worth.cost(equipment),
+        study.market.cost_of(study.existing) - study.market.cost_of(equipment),
     )
-    may_buy_nothing = study.settings.money and not study.existing.batteries
+    may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required)
     is_plan = idle_design(study) is not None and (may_buy_nothing or not study.buying)
 
     def publish(finding: Finding) -> None:
         if (found := finding.solution) is not None:
-            lane.report(Finding(found if is_plan else None, found.objective + cost, walked=True))
+            lane.report(Finding(found if is_plan else None, found.objective + cost, walked=True, without=found))
 
     baseline = Planning(bare, find_shortcuts(study), lane, publish, ac_safe=ac_safe)
     if (failing := baseline.walk()) is None:

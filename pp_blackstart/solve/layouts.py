@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_blackstart.dispatch.sizes import budgets, entries_of, sizes_of
 from pp_blackstart.feeder.types import Battery, Damage, Design
 from pp_blackstart.model.matrix import design_program
 from pp_blackstart.model.scope import Scope
@@ -15,7 +16,7 @@ from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.planner.parts import Parts
 from pp_blackstart.planner.routes import Routes, Tree
 from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.estimate import Estimator, Offers
+from pp_blackstart.solve.estimate import Estimator, Offers, best_within
 from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.solve.placement import design_at
 
@@ -29,6 +30,14 @@ class Layout(NamedTuple):
     ties: frozenset[tuple[int, int]]
 
 
+class Sized(NamedTuple):
+    """A layout's first design, with the `offers` for its islands by their segments with a source."""
+
+    design: Design
+    estimate: float
+    offers: dict[int, Offers]
+
+
 class Layouts:
     """Each layout is sized and estimated when first asked for. A lower estimate is better."""
 
@@ -37,7 +46,7 @@ class Layouts:
         self._scope = scope = Scope(parts.study)
         self._first_stage = design_program(scope, joinable=True)
         self._routes = Routes(parts.study, Damage(), parts.study.existing.smart, Tree.SMART, 0, None)
-        self.sites = {m: ranked_sites(parts.study, m) for m, place in scope.places.items() if place.optional}
+        self.sites = {m: ranked_sites(parts.study, m) for m in scope.optional}
         self._own = sorted({place.segment for place in scope.places.values() if not place.optional})
         self._offers: dict[object, Offers] = {}
         self._seen, self._expanded = dict[Layout, None](), set[Layout]()
@@ -54,19 +63,19 @@ class Layouts:
         return found
 
     def start(self) -> Layout:
-        """Nothing new but a smart switch for each of the user's sources."""
-        ties: dict[int, int] = {}
-        for m in self._own:
+        """Nothing new but the batteries that are required, and a smart switch for each source."""
+        ties, required = dict[int, int](), self._study.market.required
+        for m in sorted({*self._own, *required}, key=lambda m: len(self._ties(m))):
             free = [e for e in self._ties(m) if e not in ties.values()]
             ties |= {m: next((e for e in free if e in self._study.existing.smart), free[0])} if free else {}
-        return Layout(frozenset(), frozenset(ties.items()))
+        return Layout(frozenset(required), frozenset(ties.items()))
 
     def neighbours(self, layout: Layout) -> Iterator[Layout]:
         """With one battery more, less or elsewhere, or with one smart switch elsewhere."""
         ties = dict(layout.ties)
         fewer = [
             Layout(layout.new - {m}, frozenset(x for x in layout.ties if x[0] != m or m in self._own))
-            for m in layout.new
+            for m in layout.new.difference(self._study.market.required)
         ]
         yield from fewer
         for base in (layout, *fewer):
@@ -92,7 +101,8 @@ class Layouts:
 
     def downhill(self) -> list[Design]:
         """The way by the estimates from nothing new, one change at a time. It has one design at least."""
-        layout, found = self.start(), list[Design]()
+        self._seen[layout := self.start()] = None
+        found = list(filter(None, [self.design(layout)] if layout.new else []))
         while step := self._better(layout, self._around(layout), anyhow=not found):
             layout, design = step
             found.append(design)
@@ -132,24 +142,51 @@ class Layouts:
         while step := self._better(layout, (x for x in self.neighbours(layout) if x.new == layout.new), anyhow=False):
             layout = step[0]
         found = self.design(layout)
-        return found and replace(design, smart=found.smart)
+        return own if found and self.allowed(own := replace(design, smart=found.smart)) else None
+
+    def with_other_entries(self, design: Design) -> Iterator[Design]:
+        """With another entry of the catalogue for one battery, or for two where the budgets ask for that."""
+        market, found = self._study.market, self.sized(self.of(design))
+
+        def estimate(own: Design) -> float:
+            offers = [(found.offers.get(market.home(b)), b) for b in own.batteries if found and b.index is None]
+            gains = [x.gain[(x.mva == b.sn_mva) & (x.mwh == b.max_e_mwh)].sum() for x, b in offers if x]
+            return -sum(gains) if gains else market.cost_of(own)
+
+        def changed(own: Design, besides: int = -1) -> Iterator[tuple[int, Design]]:
+            for k, battery in enumerate(own.batteries):
+                for mva, mwh in market.entries(market.home(battery)) if battery.index is None and k != besides else ():
+                    other = replace(battery, sn_mva=mva, max_e_mwh=mwh)
+                    yield k, replace(own, batteries=(*own.batteries[:k], other, *own.batteries[k + 1 :]))
+
+        def is_affordable(own: Design) -> bool:
+            uses, totals = budgets(self._study, own)
+            return bool(((uses * sizes_of(own)).sum(axis=(1, 2)) <= totals + 1e-9).all())
+
+        singles = list(changed(design))
+        pairs = [own for k, single in singles if not is_affordable(single) for _, own in changed(single, k)]
+        self._clock.spend(5e-5 * (len(singles) + len(pairs)))
+        return iter(sorted(filter(is_affordable, dict.fromkeys([*(x for _, x in singles), *pairs])), key=estimate))
 
     def ranked(self, layouts: Iterator[Layout] | Sequence[Layout]) -> list[Layout]:
         sized = [layout for layout in dict.fromkeys(layouts) if self.sized(layout) is not None]
         return sorted(sized, key=self.estimate)
 
     def estimate(self, layout: Layout) -> float:
-        return np.inf if (found := self.sized(layout)) is None else found[1]
+        return np.inf if (found := self.sized(layout)) is None else found.estimate
 
     def design(self, layout: Layout) -> Design | None:
         """None unless the rules of the first stage allow it."""
         found = self.sized(layout)
-        return found[0] if found is not None and self.allowed(found[0]) else None
+        return found.design if found is not None and self.allowed(found.design) else None
 
     def _allowed(self, design: Design) -> bool:
         program, scope = self._first_stage, self._scope
         built = np.isin(list(scope.places), self._study.places_of(design))
         program = program.fixed(program.columns["built"], built)
+        for k, battery in zip(self._study.places_of(design), design.batteries, strict=True):
+            for name, size in zip(("mva", "mwh"), entries_of(self._study, Design((battery,))), strict=False):
+                program = program.fixed(program.columns[name][list(scope.places).index(k)], size)
         program = program.fixed(program.columns["smart"], np.isin(scope.sync_links, design.smart))
         self._clock.spend((found := solve_mip(program, self._clock, gap=1)).work / 4)
         return found.x is not None
@@ -161,7 +198,7 @@ class Layouts:
         assert found.x is not None
         return design_at(self._scope, {name: found.x[own] for name, own in self._first_stage.columns.items()})
 
-    def _sized(self, layout: Layout) -> tuple[Design, float] | None:
+    def _sized(self, layout: Layout) -> Sized | None:
         self._clock.check()
         self._clock.spend(1e-3)
         study, ties = self._study, dict(layout.ties)
@@ -173,9 +210,9 @@ class Layouts:
             keeping = Routes(study, Damage(), smart, Tree.KEEPING, 0, sorted(ties))
             trees += [keeping] * keeping.is_rated
         found = (self._along(own, layout, smart) for own in trees)
-        return min(filter(None, found), key=lambda own: own[1], default=None)
+        return min(filter(None, found), key=lambda own: own.estimate, default=None)
 
-    def _along(self, routes: Routes, layout: Layout, smart: tuple[int, ...]) -> tuple[Design, float] | None:
+    def _along(self, routes: Routes, layout: Layout, smart: tuple[int, ...]) -> Sized | None:
         """With the islands that this tree gives."""
         study, ties, offers = self._study, dict(layout.ties), {}
         islands = routes.islands(sorted(ties), far=False)
@@ -192,7 +229,11 @@ class Layouts:
         new = sorted(layout.new)
         if not layout.new.issubset(offers):
             return None
-        cells = self._within_budgets([offers[m] for m in new], len(smart) - len(study.existing.smart))
+        bare = Design(study.existing.batteries, smart)
+        # The batteries' sizes have no say in whether the proposed switches are needed.
+        proposed = len(study.feeder.proposed) * bool(new) * (bare == study.owned)
+        money = study.market.budget - study.market.price_of(bare) - study.settings.prices.switch * proposed
+        cells = best_within([offers[m] for m in new], [study.settings.budget_mva, study.settings.budget_mwh, money])
         if cells is None:
             return None
         batteries = [
@@ -201,22 +242,5 @@ class Layouts:
         ]
         design = Design(tuple(sorted((*batteries, *study.existing.batteries), key=study.place_of)), smart)
         gain = sum(offers[m].gain[k] for m, k in zip(new, cells, strict=True))
-        return design, study.worth.cost(design) - gain - sum(own.without for m, own in offers.items() if m not in new)
-
-    def _within_budgets(self, offers: Sequence[Offers], n_switches: int) -> list[int] | None:
-        """From the least sizes, take the step that gains most for its share of the budgets, until none is left."""
-        s, cells = self._study.settings, [0] * len(offers)
-        money = np.inf if s.budget_money is None else s.budget_money / 1000 - s.prices.ssw * n_switches
-        budgets = np.array([s.budget_mva, s.budget_mwh, money - s.prices.site * len(offers)])
-        uses = [np.array([own.mva, own.mwh, s.prices.mva * own.mva + s.prices.mwh * own.mwh]).T for own in offers]
-        nets = [own.gain - s.costs.mva * own.mva - s.costs.mwh * own.mwh for own in offers]
-        while ((left := budgets - sum(use[k] for use, k in zip(uses, cells, strict=True))) >= -1e-12).all():
-            steps = [(0.0, 0, 0)]
-            for j, (use, net, k) in enumerate(zip(uses, nets, cells, strict=True)):
-                share = ((use - use[k]) / budgets.clip(min=1e-12)).clip(min=0).sum(axis=1)
-                ratio = np.where((use - use[k] <= left).all(axis=1), (net - net[k] - 1e-12) / (share + 1e-6), 0)
-                steps.append((ratio.max(), j, int(ratio.argmax())))
-            if (best := max(steps))[0] <= 0:
-                return cells
-            cells[best[1]] = best[2]
-        return None
+        gain += sum(own.without for m, own in offers.items() if m not in new)
+        return Sized(design, study.market.cost_of(bare) + study.settings.costs.switch * proposed - gain, offers)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_blackstart.ac.reserves import Examiner
-from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
+from pp_blackstart.dispatch.sizes import entries_of, is_new, sizes_of, within_budgets
 from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.planner.script import NEVER
 from pp_blackstart.solve.adoption import acts_for_all, eager, proposed_acts
@@ -102,7 +102,11 @@ class Planning:
                 ("styles", self.rough.other_styles(), 0.6, 2.0),
                 ("sites", self.rough.other_sites(), 0.7, 2.0),
             ]
-            drafting += [("sizes", self.rough.other_sizes(), 0.2, 5.0)]
+            entries, sizes = (
+                ("entries", self.rough.other_entries(), 2.0, 0.0),
+                ("sizes", self.rough.other_sizes(), 0.2, 5.0),
+            )
+            drafting += [entries if self.study.settings.bess_catalogue else sizes]
         if self.full is not self.rough:
             drafting += [
                 ("all scenarios", _repeated(self.adopt), 1.0, math.sqrt(many)),
@@ -143,8 +147,12 @@ class Planning:
 
     def _adopt_another(self) -> bool:
         """Means flatter a design with many small batteries, so near misses are tried too, those with few first."""
-        tried = {(len(own.design.batteries), own.design.smart) for own in self._adopted}
-        others = [x for x in self.rough.near_misses.values() if (len(x.design.batteries), x.design.smart) not in tried]
+
+        def kind(draft: Draft) -> object:
+            return len(draft.design.batteries), draft.design.smart, entries_of(self.study, draft.design)
+
+        tried = set(map(kind, self._adopted))
+        others = [own for own in self.rough.near_misses.values() if kind(own) not in tried]
         if self.full.best is None:
             return False
         near = [x for x in others if x.lossless < self.full.best.lossless]
@@ -178,7 +186,12 @@ class Planning:
     def _realize_again(self) -> bool:
         """Whole loads fill some sizes much better than others nearby."""
         draft = self.full.best
-        if draft is None or draft is not self._realized or not self.study.buying or not is_new(draft.design).any():
+        if (
+            draft is None
+            or draft is not self._realized
+            or self.study.settings.bess_catalogue
+            or not is_new(draft.design).any()
+        ):
             return False
         sizes = sizes_of(draft.design)
         factors = 1 + _JITTER * (self._random.random(sizes.shape) - [[0], [0.5]])

@@ -94,7 +94,7 @@ class Polishing:
         """Lossless, and with loads that may be on in part."""
         assert self._plan is not None
         value, act = self._drafter.weighed(self._plan.design, act)
-        return value - self._drafter.study.worth.cost(self._plan.design), act
+        return value - self._drafter.study.market.cost_of(self._plan.design), act
 
     def _others(self, s: int, act: Act) -> Iterator[Played | None]:
         """A later handover, the other styles that could do better, and a walk."""

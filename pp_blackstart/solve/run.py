@@ -47,10 +47,12 @@ class Options:
 class Answer:
     """`failures` is None for a plan that was not replayed in AC.
 
+    `without` is the baseline's plan.
     `not_knowing` is by how much the plan is worse than one with foresight: as found, at least, and at most.
     """
 
     solution: Solution
+    without: Solution
     baseline: float
     bound: float
     status: str
@@ -129,7 +131,10 @@ def solve(study: Study, options: Options, known: Sequence[Finding] = ()) -> Answ
         halfway = min((gap for moment, gap in run.search.history if moment <= middle), default=math.inf)
         shortfall = Shortfall(halfway, *standing.losses)
         notes = advice(study, solution.objective, standing.baseline, bound, shortfall, out_of_time=not exhausted)
-    return Answer(solution, standing.baseline, bound, status, failures, _not_knowing(standing, run.informed), notes)
+    assert standing.without is not None
+    without = solution if solution.design == standing.without.design else standing.without
+    not_knowing = _not_knowing(standing, run.informed)
+    return Answer(solution, without, standing.baseline, bound, status, failures, not_knowing, notes)
 
 
 def _failures(study: Study, solution: Solution) -> Failures:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, repeat
 
+from pp_blackstart.dispatch.sizes import entries_of
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.planner.drafting import Style
 from pp_blackstart.planner.policy import Policy
@@ -38,7 +39,7 @@ class Drafting:
         return None if self.best is None else self._layout_of(self.best.design)
 
     def _layout_of(self, design: Design) -> object:
-        return tuple(self.study.feeder.homes[[battery.bus for battery in design.batteries]]), design.smart
+        return tuple(map(self.study.market.home, design.batteries)), design.smart, entries_of(self.study, design)
 
     @property
     def ready(self) -> Draft | None:

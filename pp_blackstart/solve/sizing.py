@@ -39,7 +39,7 @@ def _times(act: Act, factor: float) -> Act:
 
 def _one_by_one(drafter: Drafter, design: Design, acts: Mapping[int, Act], cutoff: float) -> Draft | None:
     """The sizes grow only where a single playbook gains more than that costs."""
-    cost, drafts = drafter.study.worth.cost, []
+    cost, drafts = drafter.study.market.cost_of, []
     for s, act in acts.items():
         if (own := _together(drafter, design, {s: act}, Sizes.LARGER, (math.inf, math.inf), lending=True)) is None:
             return None

@@ -37,7 +37,7 @@ class Finding:
     """`watched` are limits that have bound a plan. `optimum` is the lossless one, once the bound can rise no more.
 
     `opened` says that the search has got beyond its walks. `losses` are what the solution loses to AC, and
-    to its loads being whole.
+    to its loads being whole. `without` is the plan that a `baseline` comes from.
     """
 
     solution: Solution | None = None
@@ -49,6 +49,7 @@ class Finding:
     opened: bool = False
     walked: bool = False
     losses: tuple[float, float] = (0.0, 0.0)
+    without: Solution | None = None
 
 
 class Standing:
@@ -57,6 +58,7 @@ class Standing:
     def __init__(self, targets: Targets, idle: Design | None) -> None:
         self.targets, self._idle = targets, idle
         self.solution: Solution | None = None
+        self.without: Solution | None = None
         self.baseline, self.bound, self.optimum = math.inf, -math.inf, math.inf
         self.opened, self._walked, self.losses = False, False, (0.0, 0.0)
         self.watched, self.proposals = frozenset[tuple[int, ...]](), list[Proposal]()
@@ -72,9 +74,11 @@ class Standing:
         ):
             self._walked = finding.walked
             self.solution, self.losses = finding.solution, finding.losses
-        if finding.solution is not None and finding.solution.design == self._idle:
-            self.baseline = min(self.baseline, finding.solution.objective)
-        self.baseline, self.bound = min(self.baseline, finding.baseline), max(self.bound, finding.bound)
+        if (own := finding.solution) is not None and own.design == self._idle and own.objective < self.baseline:
+            self.baseline, self.without = own.objective, own
+        if finding.baseline < self.baseline:
+            self.baseline, self.without = finding.baseline, finding.without
+        self.bound = max(self.bound, finding.bound)
         self.watched, self.optimum = self.watched | finding.watched, min(self.optimum, finding.optimum)
         self.opened |= finding.opened
         self.proposals += [finding.proposal] if finding.proposal else []

@@ -9,7 +9,8 @@ import numpy as np
 from pp_blackstart.feeder.switchable import count_blocks, is_switchable
 from pp_blackstart.feeder.types import Feeder, Injection
 from pp_blackstart.physics.timing import surge_by_step
-from pp_blackstart.scenarios.scenario import Scenario, element_key, per_step
+from pp_blackstart.scenarios.keys import element_key
+from pp_blackstart.scenarios.scenario import Scenario, per_step
 from pp_blackstart.settings.types import Settings
 from pp_blackstart.study.timeline import Timeline
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from pp_blackstart.scenarios.scenario import element_key, per_step
+from pp_blackstart.scenarios.keys import element_key
+from pp_blackstart.scenarios.scenario import per_step
 from pp_blackstart.study.study import Study
 
 

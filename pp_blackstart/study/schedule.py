@@ -149,6 +149,15 @@ class Solution:
     bundles: Sequence[Sequence[int]] = ()
 
 
+def fuel_mwh(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> float:
+    """What the generators burn, as the energy that it would yield at full load."""
+    return sum(
+        float(1 - soc_percent(study, own, scenario, output[:3].sum(axis=0), running)[-1] / 100) * own.max_e_mwh
+        for own, output, running in zip(design.batteries, schedule.output, schedule.started, strict=True)
+        if own.fuelled
+    )
+
+
 def soc_percent(
     study: Study, battery: Battery, scenario: Scenario, p_mw: np.ndarray, running: np.ndarray
 ) -> np.ndarray:

@@ -12,6 +12,7 @@ from pp_blackstart.scenarios.scenario import Scenario, per_step
 from pp_blackstart.settings.types import Settings
 from pp_blackstart.study.allowance import Allowance
 from pp_blackstart.study.demand import Demand
+from pp_blackstart.study.market import Market
 from pp_blackstart.study.timeline import Timeline
 from pp_blackstart.study.topology import Topology
 from pp_blackstart.study.worth import Worth
@@ -21,10 +22,11 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A feeder with its settings and scenarios. What follows from them is in `time`, `topology`, `demand` and `worth`.
+    """A feeder with its settings and scenarios. Its properties hold what follows from them.
 
     Attributes:
         existing: The equipment that every design includes.
+        owned: What of that is paid for. `restore` prices all equipment, so that designs compare.
         buying: Whether more may be added.
         joinable: Whether the equipment can tie every battery to the grid.
         priced_out: Whether nothing is bought because the money does not reach.
@@ -44,6 +46,7 @@ class Study:
     damage: Mapping[str, Damage] = field(default_factory=dict)
     concessions: Concessions = field(default_factory=Concessions)
     restorable: frozenset[str] = frozenset()
+    owned: Design = field(default_factory=Design)
 
     @cached_property
     def time(self) -> Timeline:
@@ -59,7 +62,11 @@ class Study:
 
     @cached_property
     def worth(self) -> Worth:
-        return Worth(self.feeder, self.settings, self.existing)
+        return Worth(self.feeder, self.settings)
+
+    @cached_property
+    def market(self) -> Market:
+        return Market(self.feeder, self.settings, self.existing, self.owned)
 
     @cached_property
     def allowance(self) -> Allowance:

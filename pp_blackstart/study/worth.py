@@ -1,20 +1,18 @@
-"""What load is worth and what equipment costs, in the objective's units."""
+"""What load is worth and what switching off costs, in the objective's units."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pp_blackstart.feeder.types import Battery, Design, Feeder, Injection
-from pp_blackstart.settings.types import Costs, Settings
+from pp_blackstart.feeder.types import Feeder, Injection
+from pp_blackstart.settings.types import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class Worth:
     feeder: Feeder
     settings: Settings
-    existing: Design
 
     def weight(self, load: Injection) -> float:
         """What a restored MWh of this load is worth."""
@@ -39,16 +37,3 @@ class Worth:
     def per_operation(self) -> float:
         """What it costs to open a switch or to stop a source: as much as to shed a hundredth of all load."""
         return float(self.per_shed.sum()) / 100
-
-    def cost(self, design: Design) -> float:
-        return _total(self.settings.costs, design.batteries, len(design.smart))
-
-    def investment(self, design: Design) -> float:
-        """The price of what is new, in the currency."""
-        new = [battery for battery in design.batteries if battery.index is None]
-        return 1000 * _total(self.settings.prices, new, len(set(design.smart).difference(self.existing.smart)))
-
-
-def _total(costs: Costs, batteries: Sequence[Battery], n_smart: int) -> float:
-    each = [costs.site + costs.mva * b.sn_mva + costs.mwh * b.max_e_mwh for b in batteries if not b.fuelled]
-    return float(sum(each) + costs.ssw * n_smart)

@@ -1,7 +1,7 @@
 """The one exception that users see, and helpers to word it."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 
 class BlackstartError(ValueError):
@@ -15,10 +15,11 @@ def listing(items: Iterable[object], most: int = 10, separator: str = ", ") -> s
     return separator.join(words[:most]) + rest
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence with the known words that are nearest to a misspelt one, or "". It begins with a space."""
-    close = difflib.get_close_matches(word, list(dict.fromkeys(known)), n=3)
-    return f" Did you mean {' or '.join(close)}?" if close else ""
+def suggestion(word: str, known: Iterable[str], shown: Callable[[str], str] = str) -> str:
+    """A sentence with the known words nearest to a misspelt or shortened one, or "". It begins with a space."""
+    words = list(dict.fromkeys(known))
+    close = difflib.get_close_matches(word, words, n=3) or [own for own in words if word and word in own][:3]
+    return f" Did you mean {' or '.join(map(shown, close))}?" if close else ""
 
 
 def refuse_rows(table: str, rows: Iterable[object], problem: str, remedy: str) -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 import openpyxl
 import pandas as pd
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.styles import Alignment
 
 from pp_blackstart.support.errors import BlackstartError
 
@@ -20,6 +21,7 @@ PathLike = str | os.PathLike[str]
 # A spreadsheet would run such a cell of a CSV file as a formula. A leading apostrophe keeps it text.
 FORMULA = re.compile(r"'*\s*[=+\-@]")
 _MOST_SHEET_ROWS, _MOST_SHEET_COLUMNS = 1_048_575, 16_384
+_WIDEST = 68
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -94,7 +96,9 @@ def _workbook(sheets: Mapping[str, pd.DataFrame]) -> openpyxl.Workbook:
         for cells in sheet.columns:
             for cell in (cell for cell in cells if isinstance(cell.value, str)):
                 cell.data_type = "s"
-            width = max(len(cell.value) if isinstance(cell.value, str) else 8 for cell in cells)
-            sheet.column_dimensions[cells[0].column_letter].width = min(width + 2, 70)
+                if len(cell.value) > _WIDEST:
+                    cell.alignment = Alignment(wrap_text=True, vertical="top")
+            width = max(len(cell.value) if isinstance(cell.value, str) else 12 for cell in cells)
+            sheet.column_dimensions[cells[0].column_letter].width = min(width, _WIDEST) + 2
         sheet.freeze_panes = "A2"
     return book

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
 import pandapower as pp
@@ -10,6 +9,7 @@ import pandas as pd
 
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.equipment import GENERATOR_COLUMNS
+from pp_blackstart.feeder.names import names, row_of
 from pp_blackstart.feeder.read import refuse_unsupported, require_net
 from pp_blackstart.feeder.segments import MAX_SEGMENTS
 from pp_blackstart.feeder.types import THREE_PHASES
@@ -17,9 +17,9 @@ from pp_blackstart.settings.ranges import clean, refuse_contradictions
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.support.validation import number, whole
 from pp_blackstart.tables.marks import NAMED, follow_marks, mark_row, refuse_lost
-from pp_blackstart.tables.record import record, store
+from pp_blackstart.tables.record import record, store, with_notes
 from pp_blackstart.tables.schema import append_row
-from pp_blackstart.tables.segments import write_segments
+from pp_blackstart.tables.segments import lands_given, write_segments
 
 
 def configure(net: pp.pandapowerNet, **settings: Any) -> None:
@@ -39,16 +39,16 @@ def configure(net: pp.pandapowerNet, **settings: Any) -> None:
 
 def create_segments(
     net: pp.pandapowerNet,
-    switches: Iterable[int] | None = None,
+    switches: Iterable[int | str] | None = None,
     *,
     n_segments: int | None = None,
-    candidate_buses: Iterable[int] | None = None,
+    candidate_buses: Iterable[int | str] | None = None,
 ) -> list[int]:
     """Divide the net into segments, fill `net.segment` and `net.bus.segment`, and return the segments' indices.
 
     By default every switch bounds a segment. More than 12 segments are merged into 8 of similar load. If the switches
     part less than half of the load from the grid, new ones are added to `net.switch` and marked `proposed`. The next
-    call replaces those.
+    call replaces those. Here and in every `create_` call, text is an element's name and a number its index.
 
     Args:
         switches: The rows of `net.switch` that bound segments. An open switch between two segments is a tie that the
@@ -73,14 +73,19 @@ def create_segments(
         view.bus["candidate"] = pd.array(net.bus.index.isin(sites), "boolean")
     if named or NAMED in view.switch:
         view.switch[NAMED] = pd.array(view.switch.index.isin(named or []), "boolean")
-    store(view, record(view) | {"automatic_segments": False, "segment_switches": sorted(named or [])})
+    lost = [
+        f"create_segments made a new net.segment, without the earlier {listing(own)}."
+        for own in [lands_given(net)]
+        if own
+    ]
+    store(view, with_notes(record(view), lost) | {"automatic_segments": False, "segment_switches": sorted(named or [])})
     net.update(view)
     return [int(row) for row in net.segment.index]
 
 
 def create_bess_gfm(
     net: pp.pandapowerNet,
-    bus: int,
+    bus: int | str,
     sn_mva: float,
     max_e_mwh: float,
     *,
@@ -113,7 +118,7 @@ def create_bess_gfm(
 
 def create_gen_gfm(
     net: pp.pandapowerNet,
-    bus: int,
+    bus: int | str,
     sn_mva: float,
     fuel_mwh: float,
     *,
@@ -170,13 +175,13 @@ def create_gen_gfm(
 
 
 def _three_phase_bus(net: pp.pandapowerNet, bus: object) -> int:
-    row = _row(net, "bus", bus)
+    row = row_of(net, "bus", bus)
     if columns.phases(net.bus.loc[[row]], "bus")[row] != THREE_PHASES:
         raise BlackstartError(f"net.bus, row {row}: it lacks a phase. Put the source on a three-phase bus.")
     return row
 
 
-def create_ssw(net: pp.pandapowerNet, switch: int) -> int:
+def create_ssw(net: pp.pandapowerNet, switch: int | str) -> int:
     """Declare a switch to be a synchronizing smart switch of your own, and return its index in `net.ssw`.
 
     Example:
@@ -184,7 +189,7 @@ def create_ssw(net: pp.pandapowerNet, switch: int) -> int:
         0
     """
     require_net(net)
-    view, switch = copy.copy(net), _row(net, "switch", switch)
+    view, switch = copy.copy(net), row_of(net, "switch", switch)
     lost = follow_marks(view)["ssw"]
     if same := [row for row, own in view.get("ssw", {}).get("switch", {}).items() if own == switch and row not in lost]:
         raise BlackstartError(
@@ -199,13 +204,8 @@ def add_smart_switch(net: pp.pandapowerNet, switch: int, *, planned: bool) -> in
     return mark_row(net, "ssw", append_row(net, "ssw", {"switch": switch, "planned": planned}))
 
 
-def _rows(net: pp.pandapowerNet, table: str, name: str, rows: Iterable[int] | None) -> set[int] | None:
-    if rows is not None and not isinstance(rows, Iterable):
+def _rows(net: pp.pandapowerNet, table: str, name: str, rows: Iterable[int | str] | None) -> set[int] | None:
+    if rows is not None and (isinstance(rows, str) or not isinstance(rows, Iterable)):
         raise BlackstartError(f"{name} must list rows of net.{table}, not be {rows!r}.")
-    return None if rows is None else {_row(net, table, row) for row in rows}
-
-
-def _row(net: pp.pandapowerNet, table: str, row: object) -> int:
-    if isinstance(row, bool) or not isinstance(row, Integral) or row not in net[table].index:
-        raise BlackstartError(f"net.{table} has no row {row!r}. Give an index of that table, not a name.")
-    return int(row)
+    known = names(net, table)
+    return None if rows is None else {row_of(net, table, row, known) for row in rows}

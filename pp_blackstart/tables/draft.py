@@ -9,13 +9,13 @@ import pandapower as pp
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.read import refuse_unsupported
-from pp_blackstart.scenarios.scenario import split_key
+from pp_blackstart.scenarios.keys import split_key
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.tables.fingerprint import differing
 from pp_blackstart.tables.marks import TARGETS, follow_marks, refuse_lost
 from pp_blackstart.tables.record import COPY, record, store, with_notes
 from pp_blackstart.tables.schema import AC_TABLES, TABLES, new_table
-from pp_blackstart.tables.segments import write_segments
+from pp_blackstart.tables.segments import lands_given, write_segments
 
 _WIRING = {"bus", "line", "switch", "trafo", "trafo3w", "impedance", "ext_grid"}
 
@@ -99,7 +99,7 @@ def _provide_segments(net: pp.pandapowerNet, changed: set[str], buying: bool) ->
         stored["automatic_segments"] = True
     elif stored.get("automatic_segments") and "solved" in stored:
         moved = "bus.segment" in changed and "bus.index" not in changed
-        if moved or changed & {"segment.index", "segment.candidate", "segment.in_service"}:
+        if moved or lands_given(net) or changed & {"segment.index", "segment.candidate", "segment.in_service"}:
             stored["automatic_segments"] = False
         elif buying or any(key.partition(".")[0] in _WIRING for key in changed) or not stored["solved"]["bought"]:
             table, membership = net.segment, net.bus.get("segment")

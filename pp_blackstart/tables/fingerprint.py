@@ -11,10 +11,11 @@ import pandas as pd
 from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS, GENERATOR_COLUMNS
 from pp_blackstart.feeder.impedance import MATRIX_COLUMNS, RATING_COLUMNS
 from pp_blackstart.feeder.injections import PHASE_COLUMNS
+from pp_blackstart.feeder.segments import LAND_COLUMNS
 from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS, regulating
 from pp_blackstart.feeder.transformers import UNIT_COLUMNS
 
-_LOAD = ["critical", "voll_per_kwh", "switchable", "blocks"]
+_LOAD = ["critical", "voll_per_kwh", "switchable", "blocks", "customers"]
 _LOADING = ["max_loading_percent", "emergency_loading_percent"]
 _BALANCED = ["bus", "p_mw", "q_mvar", "scaling", "type", "phases", *_LOAD]
 _ASYMMETRIC = ["bus", *PHASE_COLUMNS, "scaling", "type", *_LOAD]
@@ -48,7 +49,7 @@ _READ: dict[str, list[str]] = {
     "impedance": [
         "from_bus", "to_bus", "sn_mva", "rft_pu", "xft_pu", "rft0_pu", "xft0_pu", "gf_pu", "bf_pu", "gt_pu", "bt_pu",
     ],
-    "switch": ["bus", "element", "et", "closed", "z_ohm", "in_ka", "phases", "emergency_loading_percent"],
+    "switch": ["bus", "element", "et", "closed", "z_ohm", "in_ka", "phases", "emergency_loading_percent", "proposed"],
     "ext_grid": ["bus", "vm_pu"],
     "load": _BALANCED,
     "sgen": [*_BALANCED, "sn_mva"],
@@ -61,7 +62,7 @@ _READ: dict[str, list[str]] = {
     "shunt": ["bus", "p_mw", "q_mvar", "vn_kv", "step", "phases", "step_dependency_table", "id_characteristic_table"],
     "shunt_characteristic_table": ["id_characteristic", "step", "p_mw", "q_mvar"],
     "storage": ["bus", "sn_mva", "max_e_mwh", "type", "grid_following", "soc_percent", "min_e_mwh", "phases"],
-    "segment": ["candidate"],
+    "segment": ["candidate", *LAND_COLUMNS],
     "bess_gfm": ["storage", *CONTROLLER_COLUMNS],
     "gen_gfm": ["sgen", "fuel_mwh", "start_min", "min_load_percent", *CONTROLLER_COLUMNS, *GENERATOR_COLUMNS],
     "ssw": ["switch"],

@@ -9,27 +9,31 @@ import pandapower as pp
 from pp_blackstart.feeder.equipment import GENERATOR_COLUMNS
 from pp_blackstart.tables.schema import new_table
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def upgraded_record(stored: dict[str, Any]) -> dict[str, Any]:
-    """A plan of format 1 was made under the paper's rules."""
-    if stored["format_version"] == 1 and "solved" in stored:
-        solved = stored["solved"]
-        stored = stored | {
-            "solved": solved | {"restorable": [], "blocks": [], "settings": solved["settings"] | {"rules": "paper"}}
-        }
-    return stored | {"format_version": FORMAT_VERSION}
+    """A plan of format 1 was made under the paper's rules, and up to format 2 proposed switches had no price."""
+    version, solved = stored["format_version"], stored.get("solved")
+    if solved and version < 2:
+        solved = solved | {"restorable": [], "blocks": [], "settings": solved["settings"] | {"rules": "paper"}}
+    if solved and version < 3:
+        settings = solved["settings"] | {"price_per_switch": 0.0}
+        solved = solved | {"settings": settings, "restored": not solved["bought"], "by_load": False}
+    return stored | {"format_version": FORMAT_VERSION} | ({"solved": solved} if solved else {})
 
 
 def upgraded_tables(net: pp.pandapowerNet, stored: dict[str, Any]) -> pp.pandapowerNet:
-    """A shallow copy of a solved net, with what the tables of format 1 lack.
+    """A shallow copy of a solved net, with what the tables of earlier formats lack.
 
-    It goes by the plan's rules and not by the version, since `configure` renews the record and leaves the tables.
+    It goes by the plan's record and not by the version, since `configure` renews that and leaves the tables.
     """
-    if stored["solved"]["settings"]["rules"] != "paper":
+    if stored["solved"]["by_load"]:
         return net
     net = copy.copy(net)
+    net["res_bs_load"] = new_table("res_bs_load")
+    if stored["solved"]["settings"]["rules"] != "paper":
+        return net
     net.setdefault("res_bs_limit", new_table("res_bs_limit"))
     if "action" in net.get("res_bs_action", ()) and "share" not in net.res_bs_action:
         net["res_bs_action"] = net.res_bs_action.assign(share=1.0)

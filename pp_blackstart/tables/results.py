@@ -16,7 +16,7 @@ from pp_blackstart.study.schedule import Schedule, Solution, soc_percent
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.actions import action_columns
 from pp_blackstart.tables.concessions import concession_table
-from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, by_step, new_table, stacked
+from pp_blackstart.tables.schema import LOSS_COLUMNS, VOLTAGE_COLUMNS, by_step, new_table, stacked
 from pp_blackstart.tables.sources import by_source
 
 DEAD = -1
@@ -25,9 +25,9 @@ Columns = dict[str, Any]
 
 
 def result_tables(
-    study: Study, solution: Solution, batteries: Sequence[Battery], dark: Sequence[Columns]
+    study: Study, solution: Solution, without: Solution, batteries: Sequence[Battery], dark: Sequence[Columns]
 ) -> dict[str, pd.DataFrame]:
-    """`batteries` are the solution's, each with its row in the net."""
+    """`without` is the baseline's plan. `batteries` are the solution's, each with its row in the net."""
     feeder, parts = study.feeder, []
     for k, (scenario, schedule) in enumerate(zip(study.scenarios, solution.schedules, strict=True)):
         tables = _ScenarioTables(study, replace(solution.design, batteries=tuple(batteries)), scenario, schedule)
@@ -40,6 +40,7 @@ def result_tables(
             "res_bs_switch": tables.switches(),
             "res_bs_tap": tables.taps(),
             "res_bs_dark": dark[k],
+            "res_bs_load": tables.loads(without.schedules[k]),
             "res_bs_scenario": tables.totals(),
         }
         parts.append({name: columns | {"scenario": scenario.name} for name, columns in own.items()})
@@ -130,6 +131,20 @@ class _ScenarioTables:
         by_phase = {name: values[:, phase] for phase, name in enumerate(PHASE_TAP_COLUMNS)}
         tables = {"element_type": [table for table, _ in positions] * self.study.n_steps}
         return by_step("element", [row for _, row in positions], **by_phase) | tables
+
+    def loads(self, without: Schedule) -> Columns:
+        """A load that is on in part counts with the share that is dark."""
+        loads, hours = self.study.feeder.loads, self.study.time.hours(self.scenario)
+        found = {
+            "element_type": [x.table for x in loads],
+            "element": [x.index for x in loads],
+            "critical": self.critical,
+        }
+        for prefix, schedule in (("", self.schedule), ("baseline_", without)):
+            minutes, mwh = 60 * (1 - schedule.on) @ hours, (self.normal_mw * (1 - schedule.on)) @ hours
+            values = minutes, mwh, minutes * [load.customers for load in loads]
+            found |= {prefix + name: own for name, own in zip(LOSS_COLUMNS, values, strict=True)}
+        return found
 
     def totals(self) -> Columns:
         schedule, hours = self.schedule, self.study.time.hours(self.scenario)

@@ -12,6 +12,7 @@ from pp_blackstart.feeder.injections import PHASE_COLUMNS
 from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
 
 VOLTAGE_COLUMNS = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
+LOSS_COLUMNS = ["dark_min", "unserved_mwh", "customer_min"]
 _STEP = {"scenario": "object", "step": "int64"}
 
 
@@ -62,6 +63,13 @@ TABLES: dict[str, dict[str, str]] = {
         "element": "int64",
         "bus": "int64",
         **_floats("min_vm_pu", "max_vm_pu", "surge_min_vm_pu", "loading_percent"),
+    },
+    "res_bs_load": {
+        "scenario": "object",
+        "element_type": "object",
+        "element": "int64",
+        "critical": "bool",
+        **_floats(*LOSS_COLUMNS, *(f"baseline_{name}" for name in LOSS_COLUMNS)),
     },
     "res_bs_scenario": {
         "scenario": "object",

@@ -10,6 +10,7 @@ from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.branches import SWITCHED_TABLES
 from pp_blackstart.feeder.equipment import equipment_buses, equipment_rows
 from pp_blackstart.feeder.partition import NewSwitch, Wishes, divide, loop_switches
+from pp_blackstart.feeder.segments import LAND_COLUMNS
 
 
 def write_segments(
@@ -33,6 +34,12 @@ def write_segments(
         table["in_service"] = pd.array(table.name != "unused", "boolean")
     membership = {bus: k for k, part in enumerate([*layout.grids, *layout.others, layout.unused]) for bus in part}
     net["segment"], net.bus["segment"] = table, pd.Series(membership, dtype="Int64").reindex(net.bus.index)
+
+
+def lands_given(net: pp.pandapowerNet) -> list[str]:
+    """The columns in which the user has said something of the segments' sites."""
+    table = net.get("segment", pd.DataFrame())
+    return [name for name in LAND_COLUMNS if name in table and table[name].notna().any()]
 
 
 def _propose(net: pp.pandapowerNet, switches: Sequence[NewSwitch]) -> None:

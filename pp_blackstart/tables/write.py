@@ -25,11 +25,16 @@ def settings_record(study: Study) -> dict[str, Any]:
 
 
 def write_solution(
-    net: pp.pandapowerNet, study: Study, solution: Solution, dark: Sequence[Columns], summary: dict[str, Any]
+    net: pp.pandapowerNet,
+    study: Study,
+    solution: Solution,
+    without: Solution,
+    dark: Sequence[Columns],
+    summary: dict[str, Any],
 ) -> None:
     """Add the solution's new equipment, its result tables and its record. `net` should be a working copy.
 
-    `dark` has each scenario's columns of `net.res_bs_dark`.
+    `without` is the baseline's plan, and `dark` has each scenario's columns of `net.res_bs_dark`.
     """
     feeder = study.feeder
     batteries = []
@@ -43,7 +48,7 @@ def write_solution(
     for e in solution.design.smart:
         if e not in study.existing.smart:
             add_smart_switch(net, feeder.links[e].switch, planned=True)
-    net.update(result_tables(study, solution, batteries, dark))
+    net.update(result_tables(study, solution, without, batteries, dark))
     stored = record(net)
     # They are among the summary's assumptions by now.
     stored.pop("unsaid", None)
@@ -51,6 +56,8 @@ def write_solution(
     stored["summary"] = summary
     stored["solved"] = {
         "bought": study.buying,
+        "restored": not (study.buying or study.priced_out),
+        "by_load": True,
         "joinable": study.joinable,
         "foresight": study.foresight,
         "blocks": [[x.table, x.index, int(n)] for x, n in zip(feeder.loads, study.demand.blocks, strict=True) if n > 1],

@@ -83,7 +83,7 @@ def test_loads_in_part_do_no_worse_than_the_models_best_whole_ones(seed):
     for s, model in enumerate(exact_models(study)):
         act = drafter.best(design, s, (drafter.fresh(design, s, origin) for origin in drafter.origins(design, s)))
         program = Dispatcher(drafter.ground, design, act.parts, Sizes.FIXED, literal=True)
-        value = (program.optimise(roughly=0.01) - study.worth.cost(design)) / act.weight
+        value = (program.optimise(roughly=0.01) - study.market.cost_of(design)) / act.weight
         best = value_in(study, model, [part.course for part in act.parts.values()], loads=False)
         # A spell that is shorter than its surge is priced too high, so a pattern may be missed.
         assert value <= best + 0.02 * abs(best) + 1e-6

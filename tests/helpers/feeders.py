@@ -216,3 +216,19 @@ def random_field_study(seed, **sizes):
     if not (foresight := bool(rng.random() < 0.7)):
         others = [replace(own, load=first.load, pv=first.pv, damage=first.damage) for own in others]
     return net, [first, *others], foresight
+
+
+def priced_study(**settings):
+    """A clinic, homes and a mill behind one switch, with one battery to order. Each price is given."""
+    usual = {
+        "n_steps": 12, "bess_catalogue": [(0.5, 1.0, 200_000)], "currency": "EUR", "price_per_ssw": 20_000,
+        "upkeep_percent": 2, "income_per_kva_year": 6, "income_per_kwh_year": 2, "lifetime_years": 10,
+        "discount_percent": 5, "outages_per_year": 2, "voll_critical_per_kwh": 200, "voll_other_per_kwh": 10,
+        "cost_per_bess": None,
+    }  # fmt: skip
+    net = field((0.2, 0.1, 1.0), **usual | settings)
+    net.bus["name"], net.load["name"] = ["substation", "depot"], ["clinic", "homes", "mill"]
+    net.load["customers"], net.load["voll_per_kwh"] = [np.nan, 80, 2], [np.nan, np.nan, 4]
+    bs.create_segments(net)
+    net.segment["price_per_site"] = [np.nan, 30_000]
+    return net, [bs.Scenario("short", 0.75, 60, load=0.5), bs.Scenario("long", 0.25, 120)]

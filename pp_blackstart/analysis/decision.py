@@ -1,0 +1,164 @@
+"""A plan's decision in plain words: what to buy, what it costs and achieves, and how sure that is."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from pp_blackstart.analysis.case import Case
+from pp_blackstart.study.gaps import benefit_gap
+from pp_blackstart.support.errors import listing
+
+_PLURALS = {"battery": "batteries", "smart switch": "smart switches", "ordinary switch": "ordinary switches"}
+_MOST_NAMED = 4
+
+
+def figure(value: float) -> str:
+    """With three digits or so, and never with an exponent."""
+    digits = 0 if abs(value) >= 100 or not value else min(6, 2 - math.floor(math.log10(abs(value))))
+    text = f"{round(value, digits) + 0.0:,.{digits}f}"
+    return text.rstrip("0").rstrip(".") if digits else text
+
+
+def _joined(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+class Decision:
+    """The first of its `sentences` is the verdict. A star marks each figure that rests on a placeholder.
+
+    `changed` is what the user has changed since the solve.
+    """
+
+    def __init__(self, case: Case, changed: Sequence[str] = ()) -> None:
+        self._case, self._changed, self._settings = case, changed, case.study.settings
+        self._summary, self._with = case.net.blackstart["summary"], case.table["with"]
+        self._by_money = case.net.blackstart["solved"]["settings"]["money"]
+        self.price_mark = "*" * bool(case.placeholders["price"])
+        self.mark = "*" * any(case.placeholders.values())
+        self.saving = float(case.table.at["total_cost", "without"] - self._with.total_cost)
+        self.against = "starting no source" if case.restored else "buying nothing"
+
+    @property
+    def sentences(self) -> tuple[str, ...]:
+        parts = (self._verdict(), self._achieves(), self._returns(), self._certainty(), self._footnote())
+        return tuple(filter(None, map(" ".join, parts)))
+
+    def _money(self, amount: float, mark: str | None = None) -> str:
+        return f"{round(amount) + 0:,} {self._settings.currency}{self.mark if mark is None else mark}"
+
+    def _verdict(self) -> Iterator[str]:
+        case, bought, s = self._case, self._case.equipment, self._settings
+        counts, price = bought.kind.value_counts(), self._money(self._with.investment, self.price_mark)
+        items = [
+            f"{counts[kind]} {kind if counts[kind] == 1 else many}" for kind, many in _PLURALS.items() if kind in counts
+        ]
+        if case.restored:
+            yield "Nothing is bought."
+            yield from [f"The net's {_joined(items)} would cost {price} new."] if items else []
+            return
+        if bought.empty:
+            within = "" if s.budget_money is None else f" within the budget of {self._money(s.budget_money, '')}"
+            prices = f" at these prices{self.mark}" * self._by_money
+            yield f"Buy nothing. Nothing that was found{within} is worth buying{prices}."
+            return
+        if buses := [own for own, new in zip(case.net.res_bess_gfm.bus, case.is_new, strict=True) if new]:
+            places = [case.bus_name(bus) for bus in buses]
+            sizes = f"{figure(bought.sn_mva.sum())} MVA and {figure(bought.max_e_mwh.sum())} MWh"
+            where = _joined(places) if len(places) <= _MOST_NAMED else listing(places, _MOST_NAMED - 1)
+            items[0] += f" ({sizes} in all, at buses {where})" if len(buses) > 1 else f" ({sizes}, at bus {where})"
+        if self.saving > 0:
+            yield f"Buy {_joined(items)} for {price}."
+        else:
+            yield f"The plan buys {_joined(items)} for {price}, which does not pay{self.mark}."
+            yield from self._why_bought()
+
+    def _why_bought(self) -> Iterator[str]:
+        s, study = self._settings, self._case.study
+        reasons = {
+            "a site is required": any(own.land.required for own in study.feeder.segments),
+            "critical load has a deadline": s.critical_within_min is not None,
+            "the worst outages have extra weight": bool(s.risk_weight),
+            "each source of your own gets a smart switch": bool(len(self._case.net.gen_gfm))
+            or not all(self._case.is_new),
+        }
+        if self._by_money and not self._changed and any(reasons.values()):
+            yield f"It is bought because {' or because '.join(text for text, holds in reasons.items() if holds)}."
+
+    def _achieves(self) -> Iterator[str]:
+        case, parts, each = self._case, list[str](), self._case.per_outage
+        same = (case.equipment.empty and not case.restored) or each["with"].equals(each["without"])
+
+        def compared(without: float, planned: float, unit: str) -> str:
+            return f"{figure(planned)} {unit}" + f" instead of {figure(without)}" * (not same)
+
+        for kind, critical in (("critical load", True), ("other load" if case.dark_min(True) else "load", False)):
+            if (minutes := case.dark_min(critical)) is not None:
+                parts.append(
+                    f"{kind} {'is dark ' * (not parts)}for {compared(round(minutes[0]), round(minutes[1]), 'min')}"
+                )
+        mwh = each.loc[["unserved_critical_mwh", "unserved_other_mwh"]].sum()
+        yield f"In the mean outage, {', and '.join(parts)}."
+        lost = [compared(mwh["without"], mwh["with"], "MWh")]
+        if "customer_minutes" in each.index:
+            lost.append(
+                compared(
+                    each.at["customer_minutes", "without"], each.at["customer_minutes", "with"], "customer minutes"
+                )
+            )
+        yield f"That loses {', and '.join(lost)}."
+
+    def _returns(self) -> Iterator[str]:
+        own, s, table = self._with, self._settings, self._case.table
+        mark = "*" * ("outages_per_year" in self._case.placeholders["other"])
+        rate = f"At {figure(s.outages_per_year)} outage{'s' * (s.outages_per_year != 1)} a year{mark}"
+        if self._case.equipment.empty:
+            yield f"{rate}, outages cost {self._money(own.outage_cost)} a year."
+            return
+        balance = f"{self._money(abs(self.saving))} {'less' if self.saving > 0 else 'more'}"
+        total = self._money(own.total_cost)
+        yield f"{rate}, outages and equipment together cost {total} a year, which is {balance} than {self.against}."
+        years, outages = own.payback_years, table.at["break_even_outages_per_year", "with"]
+        beyond = f", which is beyond its life of {figure(s.lifetime_years)}" * bool(years > s.lifetime_years)
+        payback = (
+            f"pays back in {figure(round(years, 1))} years{self.mark}{beyond}"
+            if years < math.inf
+            else "never pays back"
+        )
+        even = f"breaks even, with interest, at {figure(outages)} outages a year{self.mark}"
+        even = {0: "its income alone covers its cost", math.inf: "breaks even at no number of outages"}.get(
+            outages, even
+        )
+        yield f"It {payback}, and {even}."
+
+    def _certainty(self) -> Iterator[str]:
+        summary, s = self._summary, self._settings
+        if self._changed:
+            yield f"Since the solve, {listing(self._changed)} changed."
+            yield "The figures are at the prices as they are now, at which another plan may be better."
+            return
+        gap = summary["objective"] - summary["bound"]
+        share = benefit_gap(summary["objective"], summary["baseline"], summary["bound"])
+        if not s.money:
+            if not self._case.restored:
+                yield "The design was chosen by the loads' weights and not by money. Set prices to buy only what pays."
+            yield from [f"It misses at most {100 * share:.1f} % of what could be gained by those weights."] * (
+                share < 1
+            )
+        elif round(1000 * gap) <= 0:
+            yield "It is proven that no plan is better."
+        else:
+            amount = f"{self._money(1000 * gap)} a year{', with the weight on risk' * bool(s.risk_weight)}"
+            yield f"It is proven that no plan is better by more than {amount}."
+        yield {
+            True: "Every step holds in an AC power flow.",
+            False: "Some steps do not hold in an AC power flow, so do not rely on it.",
+            None: "It was not checked in an AC power flow.",
+        }[summary["ac_safe"]]
+
+    def _footnote(self) -> Iterator[str]:
+        if self.mark:
+            values = [f"{name}={value:g}" for own in self._case.placeholders.values() for name, value in own.items()]
+            yield f"* This rests on placeholders: {', '.join(values)}."
+            yield from ["They are meant as US dollars."] * (
+                self._settings.currency != "USD" and any("_per_k" in own or "price" in own for own in values)
+            )
+            yield "Set your own with configure()."

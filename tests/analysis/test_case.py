@@ -1,0 +1,223 @@
+"""The business case, against hand calculations and against solves without the equipment."""
+
+import copy
+import math
+
+import numpy as np
+import openpyxl
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import pp_blackstart as bs
+from pp_blackstart.analysis.decision import figure
+from tests.helpers.feeders import equip, field, outage, priced_study, random_field_study, seeds, solve
+from tests.helpers.paths import SAVED_NETS
+
+# At 5 % over 10 years.
+ANNUITY = 0.1295045750
+
+
+@pytest.fixture(scope="module")
+def bought():
+    net, scenarios = priced_study()
+    return net, solve(bs.allocate, net, scenarios)
+
+
+def test_each_loads_dark_time_is_as_by_hand(bought):
+    """The mill is too large for the battery, and waits for the step in which the island synchronizes too."""
+    table = bought[0].res_bs_load.set_index(["scenario", "element"])
+    assert table.dark_min.tolist() == pytest.approx([0, 0, 75, 0, 0, 135])
+    assert table.baseline_dark_min.tolist() == pytest.approx([60] * 3 + [120] * 3)
+    assert table.unserved_mwh.tolist() == pytest.approx([0, 0, 0.5 * 1.25, 0, 0, 2.25])
+    assert table.baseline_unserved_mwh.tolist() == pytest.approx([0.1, 0.05, 0.5, 0.4, 0.2, 2])
+    assert table.customer_min.tolist() == pytest.approx([np.nan, 0, 150, np.nan, 0, 270], nan_ok=True)
+    assert table.baseline_customer_min.tolist() == pytest.approx([np.nan, 4800, 120, np.nan, 9600, 240], nan_ok=True)
+
+
+def test_every_figure_is_as_by_hand(bought):
+    net, plan = bought
+    # In the mean outage, of which there are two a year.
+    clinic, homes, mill = 0.75 * 0.1 + 0.25 * 0.4, 0.75 * 0.05 + 0.25 * 0.2, 0.75 * 0.5 + 0.25 * 2
+    mill_with = 0.75 * 0.625 + 0.25 * 2.25
+    lost = [2000 * (200 * clinic + 10 * homes + 4 * mill), 2000 * 4 * mill_with]
+    investment, income = 200_000 + 30_000 + 20_000, 500 * 6 + 1000 * 2
+    equipment = (ANNUITY + 0.02) * investment - income
+    expected = {
+        "unserved_critical_mwh": [2 * clinic, 0],
+        "unserved_other_mwh": [2 * (homes + mill), 2 * mill_with],
+        "customer_minutes": [2 * 82 * 75, 2 * 2 * 90],
+        "lost_load_cost": lost,
+        "fuel_cost": [0, 0],
+        "outage_cost": lost,
+        "annuity": [0, ANNUITY * investment],
+        "upkeep": [0, 5000],
+        "income": [0, income],
+        "equipment_cost": [0, equipment],
+        "total_cost": [lost[0], lost[1] + equipment],
+        "investment": [0, investment],
+        "payback_years": [np.nan, investment / (lost[0] - lost[1] + income - 5000)],
+        "break_even_outages_per_year": [np.nan, equipment / ((lost[0] - lost[1]) / 2)],
+    }
+    case = bs.business_case(net)
+    pd.testing.assert_frame_equal(case, pd.DataFrame(expected, ["without", "with"], dtype=float).T, rtol=1e-8)
+    assert case.attrs == {"currency": "EUR", "placeholders": {}}
+    assert plan.investment == pytest.approx(investment)
+    assert 1000 * plan.benefit == pytest.approx(lost[0] - lost[1] - equipment, rel=1e-3)
+
+
+def test_the_summary_leads_with_the_decision(bought):
+    assert str(bought[1]).splitlines()[2:5] == [
+        "Buy 1 battery (0.5 MVA and 1 MWh, at bus depot) and 1 smart switch for 250,000 EUR.",
+        "In the mean outage, critical load is dark for 0 min instead of 75, and other load for 82 min instead of 75. "
+        "That loses 1.03 MWh instead of 1.14, and 180 customer minutes instead of 6,150.",
+        "At 2 outages a year, outages and equipment together cost 40,626 EUR a year, which is 38,124 EUR less than "
+        "buying nothing. It pays back in 3.5 years, and breaks even, with interest, at 0.918 outages a year.",
+    ]
+    assert "*" not in " ".join(bought[1].decision)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("factor", "buys"), [(0.97, False), (1.03, True)])
+def test_the_purchase_begins_at_the_number_of_outages_that_breaks_even(bought, factor, buys):
+    even = bs.business_case(bought[0]).at["break_even_outages_per_year", "with"]
+    net, scenarios = priced_study(outages_per_year=factor * even)
+    plan, case = solve(bs.allocate, net, scenarios), bs.business_case(net)
+    assert (len(plan.batteries) == 1) == buys
+    if not buys:
+        assert plan.decision[0] == "Buy nothing. Nothing that was found is worth buying at these prices."
+        assert case["with"].equals(case["without"])
+
+
+def test_other_prices_give_another_case_for_the_same_plan_and_say_so(bought):
+    net = copy.deepcopy(bought[0])
+    bs.configure(net, outages_per_year=0, income_per_kva_year=0)
+    assert bs.business_case(net).at["payback_years", "with"] == math.inf
+    decision = " ".join(bs.read_plan(net).decision)
+    assert all(text in decision for text in ("does not pay", "never pays back", "setting outages_per_year changed"))
+    assert "proven" not in decision
+
+
+def test_just_the_placeholders_that_count_are_marked():
+    net, scenarios = priced_study(price_per_ssw=None, voll_other_per_kwh=None, price_per_kva=None)
+    plan = solve(bs.allocate, net, scenarios)
+    assert bs.business_case(net).attrs["placeholders"] == {"price_per_ssw": 50_000, "voll_other_per_kwh": 10}
+    assert plan.decision[0].endswith("280,000 EUR*.")
+    assert plan.decision[-1].startswith(
+        "* This rests on placeholders: price_per_ssw=50000, voll_other_per_kwh=10. They"
+    )
+
+
+def test_a_design_that_weights_chose_is_priced_with_placeholders_and_says_so():
+    plan = solve(bs.allocate, field((0.2,)), outage(45), gap=0.05)
+    (mva,), (mwh,) = plan.batteries.sn_mva, plan.batteries.max_e_mwh
+    assert f"{222_115 + 968_000 * mva + 253_000 * mwh + 50_000:,.0f} USD*, which does not pay*" in plan.decision[0]
+    assert "not by money" in plan.decision[3]
+    assert plan.investment is None
+
+
+def test_restore_prices_the_equipment_as_new_and_counts_fuel():
+    net = equip(field((0.3,), n_steps=8, fuel_price_per_kwh=0.5, price_per_ssw=7000, outages_per_year=3), [], [0])
+    bs.create_gen_gfm(net, 1, 1.0, 5.0, start_min=0, idle_fuel_percent=0)
+    plan, case = solve(bs.restore, net, outage(60)), bs.business_case(net)
+    assert case.loc["fuel_cost"].tolist() == pytest.approx(
+        [0, 3 * 500 * net.res_bs_gen.filter(regex="^p_").sum().sum() / 4]
+    )
+    assert case.at["fuel_cost", "with"] >= 3 * 500 * 0.3
+    assert case.loc["lost_load_cost"].tolist() == pytest.approx([3 * 100_000 * 0.3, 0])
+    assert plan.decision[0] == "Nothing is bought. The net's 1 smart switch would cost 7,000 USD new."
+
+
+@pytest.mark.slow
+def test_proposed_switches_are_paid_for_with_the_first_purchase_and_count_against_the_budget():
+    def planned(**settings):
+        net, scenarios = priced_study(price_per_switch=9000, **settings)
+        net.switch = net.switch.iloc[:0]
+        net.pop("segment"), net.bus.pop("segment")
+        bs.configure(net, price_per_site=30_000)
+        return net, solve(bs.allocate, net, scenarios)
+
+    net, plan = planned()
+    assert net.switch.proposed.sum() == 1
+    assert plan.investment == bs.business_case(net).at["investment", "with"] == pytest.approx(259_000)
+    assert "1 smart switch and 1 ordinary switch for 259,000 EUR" in plan.decision[0]
+    assert solve(bs.restore, net, priced_study()[1]).cost == pytest.approx(plan.cost)
+    with pytest.raises(bs.BlackstartError, match="budget_money is 255,000 and it takes at least 259,000"):
+        planned(budget_money=255_000)
+    net, plan = planned(outages_per_year=0.1)
+    assert (plan.investment, plan.cost, bs.business_case(net).at["investment", "with"]) == (0, 0, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", seeds(6))
+def test_loads_add_up_to_scenarios_and_the_baseline_is_a_restore_without_what_is_new(seed):
+    net, scenarios, foresight = random_field_study(seed, most_segments=3)
+    rng = np.random.default_rng(seed)
+    net.asymmetric_load["voll_per_kwh"] = rng.uniform(5, 300, len(net.asymmetric_load))
+    bs.configure(net, price_per_site=1000, price_per_ssw=500, price_per_kva=20, price_per_kwh=20, operation_cost_min=0)
+    plan = solve(bs.allocate, net, scenarios, gap=0.02, foresight=foresight, time_limit_s=15)
+    sums = net.res_bs_load.pivot_table("unserved_mwh", "scenario", "critical", "sum").reindex(columns=[True, False])
+    totals = net.res_bs_scenario.set_index("scenario")[["unserved_critical_mwh", "unserved_other_mwh"]]
+    assert sums.fillna(0).to_numpy() == pytest.approx(totals.to_numpy(), abs=1e-9)
+    case = bs.business_case(net)
+    assert -case.loc["total_cost"].diff().iloc[1] == pytest.approx(1000 * plan.benefit, abs=1e-3)
+
+    bare = copy.deepcopy(net)
+    bare.storage = bare.storage.drop(bare.bess_gfm.storage[bare.bess_gfm.planned])
+    bare.bess_gfm, bare.ssw = bare.bess_gfm[~bare.bess_gfm.planned], bare.ssw[~bare.ssw.planned]
+    bs.configure(bare, dead_bus_closing=net.blackstart["solved"]["settings"]["dead_bus_closing"])
+    again = solve(bs.restore, bare, scenarios, foresight=foresight, time_limit_s=15)
+    assert plan.baseline == pytest.approx(again.objective, rel=1e-6)
+    assert case.at["outage_cost", "without"] == pytest.approx(
+        bs.business_case(bare).at["outage_cost", "with"], rel=1e-6
+    )
+
+
+def test_a_saved_net_gives_the_same_plan_and_case(bought):
+    net, plan = pp.from_json_string(pp.to_json(bought[0])), bought[1]
+    assert str(bs.read_plan(net)) == str(plan)
+    pd.testing.assert_frame_equal(bs.business_case(net), bs.business_case(bought[0]))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_net_of_an_earlier_format_has_its_plan_and_says_why_it_has_no_case(version):
+    net = pp.from_json(str(SAVED_NETS / f"format_{version}.json"))
+    plan = bs.read_plan(net)
+    assert (plan.objective, plan.decision) == (net.blackstart["summary"]["objective"], ())
+    with pytest.raises(bs.BlackstartError, match="start=net"):
+        bs.business_case(net)
+
+
+@pytest.mark.parametrize("column", ["dark_min", "unserved_mwh", "customer_min"])
+def test_check_finds_a_wrong_figure_of_a_load(bought, column):
+    net = copy.deepcopy(bought[0])
+    net.res_bs_load.loc[2, column] += 1
+    assert bs.check(net)[["rule", "scenario", "element"]].to_numpy().tolist() == [["totals", "short", 2]]
+
+
+def test_a_table_of_loads_that_lacks_a_row_is_refused(bought):
+    net = copy.deepcopy(bought[0])
+    net.res_bs_load = net.res_bs_load.drop(1)
+    with pytest.raises(bs.BlackstartError, match="one row for each load and scenario"):
+        bs.business_case(net)
+
+
+def test_the_workbook_has_numbers_as_numbers_and_names_as_text(bought, tmp_path):
+    net = copy.deepcopy(bought[0])
+    net.load.loc[0, "name"] = "=HYPERLINK(1)"
+    bs.configure(net, currency="=1+1", outages_per_year=0, income_per_kva_year=0)
+    bs.write_business_case(net, tmp_path / "case.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "case.xlsx")
+    rows = {row[0]: row[1:4] for row in book["case"].values}
+    assert (rows["investment"], rows["payback_years"]) == ((0, 250_000, "=1+1"), (None, "never", "years"))
+    assert "=HYPERLINK(1)" in next(row for row in book["loads in the mean outage"].values if row[1] == 0)
+    assert {cell.data_type for sheet in book for row in sheet for cell in row} <= {"s", "n", "b"}
+    assert sum(row[-1] for row in list(book["equipment"].values)[1:]) == 250_000
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(0, "0"), (1234567.8, "1,234,568"), (99.96, "100"), (10, "10"), (0.012345, "0.0123"), (-1e-12, "0")],
+)
+def test_a_figure_has_no_exponent(value, text):
+    assert figure(value) == text
