@@ -67,7 +67,11 @@ def stock_case(name, time_limit_s, options=None):
     plan = bs.allocate(net, studies.STOCK_SCENARIOS, time_limit_s=time_limit_s, progress=False, **options or {})
     if not bs.check(net).empty:
         raise RuntimeError("The plan is not valid")
-    return {"net": net, "plan": plan, "first_plan_s": history.entries[0][0]}
+    started = time.time()
+    bs.business_case(net)
+    # allocate has worked the case out once for its summary, so that counts too.
+    case_share = 2 * (time.time() - started) / plan.seconds
+    return {"net": net, "plan": plan, "first_plan_s": history.entries[0][0], "case_share": case_share}
 
 
 def long_case(step_min, time_limit_s):
@@ -217,7 +221,7 @@ def _nets(names, time_limit_s, options=None):
     header(
         [
             "Net", "Buses", "Batteries", "First plan (s)", "Objective", "Benefit", "Benefit gap (%)", "Gap (%)",
-            "Time (s)", "Peak memory (GB)", "End with all on", "Steps that pass `verify`",
+            "Time (s)", "Peak memory (GB)", "End with all on", "Steps that pass `verify`", "Business case (% of time)",
         ]
     )  # fmt: skip
     for name in names:
@@ -227,7 +231,8 @@ def _nets(names, time_limit_s, options=None):
         cells = (
             f"{len(net.bus)} | {len(plan.batteries)} | {result['first_plan_s']:.0f} | {plan.objective:.5g} | "
             f"{plan.benefit:.3g} | {100 * plan.benefit_gap:.1f} | {100 * plan.gap:.1f} | {plan.seconds:.0f} | "
-            f"{result['gb']:.2f} | {all_on(net)} | {steps.ok.sum()} of {len(steps)}"
+            f"{result['gb']:.2f} | {all_on(net)} | {steps.ok.sum()} of {len(steps)} | "
+            f"{100 * result['case_share']:.1f}"
         )
         print(f"| {name} | {cells} |", flush=True)
         print(plan, *steps.problem[~steps.ok], sep="\n", file=sys.stderr, flush=True)

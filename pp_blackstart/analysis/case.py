@@ -79,6 +79,35 @@ class Case:
         planned = columns.flags(self.net.bess_gfm, "bess_gfm", "planned", False) | self.restored
         return planned.reindex(self.net.res_bess_gfm.index, fill_value=False)
 
+    @cached_property
+    def _smart(self) -> list[int]:
+        rows = columns.in_service(self.net, "ssw")
+        return list(rows.switch[columns.flags(rows, "ssw", "planned", False) | self.restored].tolist())
+
+    @cached_property
+    def proposed(self) -> list[int]:
+        """The proposed switches that it pays for."""
+        feeder, bought = self.study.feeder, set(self.net.res_bess_gfm.segment[self.is_new])
+        touched = [m for m, segment in enumerate(feeder.segments) if segment.index in bought]
+        touched += [m for link in feeder.links if link.switch in self._smart for m in link.segments]
+        return feeder.proposed([*touched, *map(self.study.market.home, self.study.existing.batteries * self.restored)])
+
+    @cached_property
+    def spare_switches(self) -> list[int]:
+        """Those of them that the plan never closes, or that it never has open beside a live segment."""
+        net, feeder, spare = self.net, self.study.feeder, []
+        links = [link for link in feeder.links if link.switch in set(self.proposed).difference(net.ssw.switch)]
+        actions = net.res_bs_action[net.res_bs_action.element_type == "switch"]
+        islands = net.res_bs_segment.pivot(index=["scenario", "step"], columns="segment", values="island")
+        for link in links:
+            own, (first, second) = (
+                actions[actions.element == link.switch],
+                (islands[feeder.segments[m].index] for m in link.segments),
+            )
+            stays_closed = own.action.tolist() == ["close_esw"] * len(self.study.scenarios) and first.equals(second)
+            spare += [link.switch] * bool(own.empty if link.normally_open else stays_closed and own.scenario.is_unique)
+        return spare
+
     def bus_name(self, bus: int) -> str:
         return columns.label(self.net.bus, bus)
 
@@ -91,12 +120,9 @@ class Case:
             place = f"bus {self.bus_name(own.bus)}, segment {columns.label(net.segment, own.segment)}"
             price = 1000 * study.market.price(homes[own.segment], own.sn_mva, own.max_e_mwh)
             rows.append(("battery", place, own.sn_mva, own.max_e_mwh, price))
-        smart = columns.in_service(net, "ssw")
-        smart = smart.switch[columns.flags(smart, "ssw", "planned", False) | self.restored].tolist()
-        proposed = study.feeder.proposed if rows or smart or (self.restored and study.existing.batteries) else ()
         for kind, switches, price in (
-            ("smart switch", smart, s.price_per_ssw),
-            ("ordinary switch", proposed, s.price_per_switch),
+            ("smart switch", self._smart, s.price_per_ssw),
+            ("ordinary switch", self.proposed, s.price_per_switch),
         ):
             rows += [(kind, f"{columns.label(net.switch, k)} (switch {k})", np.nan, np.nan, price) for k in switches]
         kinds = {"kind": object, "place": object, "sn_mva": float, "max_e_mwh": float, "price": float}
@@ -182,7 +208,7 @@ class Case:
             "price_per_kva": by_size,
             "price_per_kwh": by_size,
             "price_per_ssw": unbought or "smart switch" in kinds,
-            "price_per_switch": bool(feeder.proposed) and (unbought or "ordinary switch" in kinds),
+            "price_per_switch": bool(feeder.areas) and (unbought or "ordinary switch" in kinds),
         }
         others = dict.fromkeys(("upkeep_percent", "lifetime_years", "discount_percent"), bool(kinds) or unbought) | {
             "outages_per_year": True,

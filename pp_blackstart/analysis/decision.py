@@ -61,27 +61,28 @@ class Decision:
             yield f"Buy nothing. Nothing that was found{within} is worth buying{prices}."
             return
         if buses := [own for own, new in zip(case.net.res_bess_gfm.bus, case.is_new, strict=True) if new]:
-            places = [case.bus_name(bus) for bus in buses]
+            places = [f"bus {name}" if name.isdigit() else name for name in map(case.bus_name, buses)]
             sizes = f"{figure(bought.sn_mva.sum())} MVA and {figure(bought.max_e_mwh.sum())} MWh"
             where = _joined(places) if len(places) <= _MOST_NAMED else listing(places, _MOST_NAMED - 1)
-            items[0] += f" ({sizes} in all, at buses {where})" if len(buses) > 1 else f" ({sizes}, at bus {where})"
+            items[0] += f" ({sizes}{' in all' * (len(buses) > 1)}, at {where})"
+        purchase, reasons = f"{_joined(items)} for {price}", self._reasons()
         if self.saving > 0:
-            yield f"Buy {_joined(items)} for {price}."
+            yield f"Buy {purchase}."
+        elif self._by_money and not (reasons or buses or self._changed):
+            yield f"Nothing that was found is worth buying at these prices{self.mark}."
+            yield f"This plan has {purchase}, since each source of your own gets one. restore() gives the plan without."
         else:
-            yield f"The plan buys {_joined(items)} for {price}, which does not pay{self.mark}."
-            yield from self._why_bought()
+            yield f"The plan buys {purchase}, which does not pay{self.mark}."
+            yield from [f"It is bought because {_joined(reasons)}."] if reasons and not self._changed else []
 
-    def _why_bought(self) -> Iterator[str]:
-        s, study = self._settings, self._case.study
+    def _reasons(self) -> list[str]:
+        """For which a plan may buy what does not pay."""
         reasons = {
-            "a site is required": any(own.land.required for own in study.feeder.segments),
-            "critical load has a deadline": s.critical_within_min is not None,
-            "the worst outages have extra weight": bool(s.risk_weight),
-            "each source of your own gets a smart switch": bool(len(self._case.net.gen_gfm))
-            or not all(self._case.is_new),
+            "a site is required": any(own.land.required for own in self._case.study.feeder.segments),
+            "critical load has a deadline": self._settings.critical_within_min is not None,
+            "the worst outages have extra weight": bool(self._settings.risk_weight),
         }
-        if self._by_money and not self._changed and any(reasons.values()):
-            yield f"It is bought because {' or because '.join(text for text, holds in reasons.items() if holds)}."
+        return [text for text, holds in reasons.items() if holds and self._by_money]
 
     def _achieves(self) -> Iterator[str]:
         case, parts, each = self._case, list[str](), self._case.per_outage
@@ -128,6 +129,9 @@ class Decision:
             outages, even
         )
         yield f"It {payback}, and {even}."
+        if (spare := self._case.spare_switches) and s.price_per_switch:
+            rows, price = listing(spare, 6), self._money(len(spare) * s.price_per_switch, self.price_mark)
+            yield f"These scenarios do not need proposed switch {rows}. Leaving that out takes {price} off the price."
 
     def _certainty(self) -> Iterator[str]:
         summary, s = self._summary, self._settings
@@ -144,10 +148,10 @@ class Decision:
                 share < 1
             )
         elif round(1000 * gap) <= 0:
-            yield "It is proven that no plan is better."
+            yield "It is proven that no plan for these segments is better."
         else:
             amount = f"{self._money(1000 * gap)} a year{', with the weight on risk' * bool(s.risk_weight)}"
-            yield f"It is proven that no plan is better by more than {amount}."
+            yield f"It is proven that no plan for these segments is better by more than {amount}."
         yield {
             True: "Every step holds in an AC power flow.",
             False: "Some steps do not hold in an AC power flow, so do not rely on it.",
@@ -158,7 +162,7 @@ class Decision:
         if self.mark:
             values = [f"{name}={value:g}" for own in self._case.placeholders.values() for name, value in own.items()]
             yield f"* This rests on placeholders: {', '.join(values)}."
-            yield from ["They are meant as US dollars."] * (
+            yield from ["The amounts among them are US dollars."] * (
                 self._settings.currency != "USD" and any("_per_k" in own or "price" in own for own in values)
             )
             yield "Set your own with configure()."

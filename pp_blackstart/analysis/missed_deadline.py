@@ -71,7 +71,7 @@ def _binding_budgets(study: Study, solution: Solution, late: list[Scenario], rea
     mva, mwh = np.maximum(needs, count * np.array([s.bess_min_mva, s.bess_min_mwh]))
     sites = [m for m, segment in enumerate(study.feeder.segments) if segment.sites] or [0]
     batteries = min(study.market.price(m, mva / count, mwh / count) for m in sites)
-    money = 1000 * (count * (batteries + price.ssw) + price.switch * len(study.feeder.proposed))
+    money = 1000 * (count * (batteries + price.ssw) + price.switch * study.market.n_proposed(solution.design))
     wanted = {
         "budget_mva": mva,
         "budget_mwh": mwh,

@@ -1,7 +1,7 @@
 """Rules on what was bought, and what the equipment costs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,17 @@ def _price(audit: Audit, battery: Battery) -> float:
     return _at_site(audit, battery, "price_per_site") + (listed[0] if listed else by_size)
 
 
-def _planned(audit: Audit) -> tuple[list[int], int]:
-    """The positions of the new batteries, and the number of new smart switches."""
-    planned = columns.flags(audit.net.bess_gfm, "bess_gfm", "planned", False)
+def _planned(audit: Audit) -> tuple[list[int], list[int]]:
+    """The positions of the new batteries, and of the links with a new smart switch."""
+    net, planned = audit.net, columns.flags(audit.net.bess_gfm, "bess_gfm", "planned", False)
     new = [k for k, own in enumerate(audit.design.batteries) if not own.fuelled and planned[own.index]]
-    return new, int(columns.flags(audit.net.ssw, "ssw", "planned", False).sum())
+    switches = set(net.ssw.switch[columns.flags(net.ssw, "ssw", "planned", False)])
+    return new, [e for e in audit.design.smart if audit.feeder.links[e].switch in switches]
+
+
+def _n_proposed(audit: Audit, sources: Iterable[int], smart: Iterable[int]) -> int:
+    segments = [*map(audit.home, sources), *(m for e in smart for m in audit.feeder.links[e].segments)]
+    return len(audit.feeder.proposed(segments))
 
 
 def equipment_cost(audit: Audit, solved: Mapping[str, Any]) -> float:
@@ -42,13 +48,11 @@ def equipment_cost(audit: Audit, solved: Mapping[str, Any]) -> float:
     if not s.money:
         sizes = s.cost_per_mva * mva + s.cost_per_mwh * mwh
         return s.cost_per_bess * len(batteries) + sizes + s.cost_per_ssw * len(design.smart)
-    proposed = len(audit.feeder.proposed) * any(
-        (design.batteries, design.smart) if solved["restored"] else _planned(audit)
-    )
+    paid = (range(len(design.batteries)), design.smart) if solved["restored"] else _planned(audit)
     price = (
         sum(_price(audit, own) for own in batteries)
         + s.price_per_ssw * len(design.smart)
-        + s.price_per_switch * proposed
+        + s.price_per_switch * _n_proposed(audit, *paid)
     )
     return (
         (s.annuity + s.upkeep_percent / 100) * price / 1000 - s.income_per_kva_year * mva - s.income_per_kwh_year * mwh
@@ -65,10 +69,11 @@ def check_equipment(audit: Audit, bought: bool) -> None:
             audit.report("tables", "net.res_bess_gfm does not show this battery as it is", element=audit.battery(k))
     if not bought:
         return
-    new, n_new = _planned(audit)
+    new, smart = _planned(audit)
+    n_new = len(smart)
     for k in new:
         _check_battery(audit, k)
-    _check_budgets(audit, [audit.design.batteries[k] for k in new], n_new)
+    _check_budgets(audit, new, smart)
     homes, n_smart = [audit.home(k) for k in range(len(audit.design.batteries))], len(audit.design.smart)
     if not n_new <= (n_homes := len(set(homes))) <= n_smart:
         audit.report(
@@ -97,15 +102,15 @@ def _check_battery(audit: Audit, k: int) -> None:
         audit.report("catalogue", f"{sizes} is no entry of bess_catalogue", element=element)
 
 
-def _check_budgets(audit: Audit, new: list[Battery], n_smart: int) -> None:
-    s = audit.settings
+def _check_budgets(audit: Audit, positions: list[int], smart: list[int]) -> None:
+    s, new = audit.settings, [audit.design.batteries[k] for k in positions]
     for total, budget, unit in (
         (sum(battery.sn_mva for battery in new), s.budget_mva, "MVA"),
         (sum(battery.max_e_mwh for battery in new), s.budget_mwh, "MWh"),
     ):
         if total > budget + audit.tolerance_mw:
             audit.report("budget", f"New batteries total {total:g} {unit}, above the budget of {budget:g}")
-    price = sum(_price(audit, battery) for battery in new) + s.price_per_ssw * n_smart
-    price += s.price_per_switch * len(audit.feeder.proposed) * bool(new or n_smart)
+    price = sum(_price(audit, battery) for battery in new) + s.price_per_ssw * len(smart)
+    price += s.price_per_switch * _n_proposed(audit, positions, smart)
     if s.budget_money is not None and price > s.budget_money * (1 + 1e-6) + 1:
         audit.report("budget", f"What is new costs {price:,.0f}, above the budget of {s.budget_money:,.0f}")

@@ -138,18 +138,15 @@ def _describe_load(net: pp.pandapowerNet, values: object) -> None:
 
 
 def _describe_sites(net: pp.pandapowerNet, sites: list[Any]) -> None:
-    """Each names its segment, or a bus in it. A bus is then the only place for a battery in that segment."""
+    """Each names its segment, or a bus in it."""
     if sites and ("segment" not in net or net.segment.empty):
         bs.create_segments(net)
     described = set[int]()
     for values in sites:
         table, name, own = _keyed("site", values, ["bus", "segment"], LAND_COLUMNS)
         segment = row = row_of(net, table, name)
-        if table == "bus":
-            if pd.isna(segment := net.bus.segment[row]):
-                raise BlackstartError(f"[[site]] has bus {name!r}, which is in no segment. Put it into service.")
-            allowed = columns.flags(net.bus, "bus", "candidate", True) & net.bus.segment.ne(segment).fillna(True)
-            net.bus["candidate"] = (allowed | (net.bus.index == row)).astype("boolean")
+        if table == "bus" and pd.isna(segment := net.bus.segment[row]):
+            raise BlackstartError(f"[[site]] has bus {name!r}, which is in no segment. Put it into service.")
         if segment in described:
             raise BlackstartError(f"Two of [[site]] are in segment {net.segment.name[segment]}. Make more segments.")
         described.add(segment)

@@ -45,7 +45,7 @@ def _valuation(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> Ite
         yield "The segments' price_per_site has no say in the choice, because the setting money is off."
     if settings.money and (unused := [name for name in chosen if name.startswith(("cost_per", "weight_"))]):
         yield f"The settings {listing(unused)} are not used, because the setting money is on."
-    unset = [name for name in PLACEHOLDERS if name not in chosen and (feeder.proposed or name != "price_per_switch")]
+    unset = [name for name in PLACEHOLDERS if name not in chosen and (feeder.areas or name != "price_per_switch")]
     if settings.money and (usual := [f"{name}={getattr(settings, name):g}" for name in unset]):
         yield f"These defaults are placeholders: {listing(usual)}. Set your own with configure()."
 
@@ -82,6 +82,15 @@ def _segments(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:
     yield "switch", inside, "inside a segment, and kept in their normal position"
     yield "switch", feeder.held_open, "normally closed on a loop, and held open throughout"
     yield "switch", feeder.unused_ties, "ties that stay open, because a stronger one joins the same segments"
+    limited = {
+        bus.segment for bus in feeder.buses if not (bus.candidate or bus.is_star or feeder.segments[bus.segment].sites)
+    }
+    yield (
+        "bus",
+        [bus.index for bus in feeder.buses if bus.candidate and bus.segment in limited],
+        "candidates that can get no battery. That takes three phases, a segment that is a candidate and has no grid, "
+        "and no transformer of that segment to feed backwards. Try other switches in create_segments()",
+    )
     left_out = columns.in_service(net, "bus").index.difference([bus.index for bus in feeder.buses])
     yield "bus", left_out, "in a segment that is out of service, and left out"
 

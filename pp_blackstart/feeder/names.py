@@ -40,7 +40,7 @@ def rows_called(known: pd.Series, given: object) -> list[int]:
 def nearest(known: pd.Series, given: object) -> str:
     """A sentence with the names that are most like a given one, or "". It begins with a space."""
     spelt = {_plain(name): name for name in known if name}
-    return suggestion(_plain(str(given)), spelt, lambda own: repr(spelt[own]))
+    return suggestion(_plain(str(given)), spelt, spelt.__getitem__)
 
 
 def row_of(net: pp.pandapowerNet, table: str, given: object, known: pd.Series | None = None) -> int:
@@ -59,5 +59,5 @@ def row_of(net: pp.pandapowerNet, table: str, given: object, known: pd.Series | 
         some = (
             f" Its names are {listing(map(repr, known[known != '']), 6)}." if any(known) else " Its rows have no names."
         )
-        raise BlackstartError(f"net.{table} has no row named {given!r}.{nearest(known, given) or some}")
+        raise BlackstartError(f"net.{table} has no row {given!r}.{nearest(known, given) or some}")
     return rows[0]

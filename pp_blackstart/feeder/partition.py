@@ -74,7 +74,9 @@ def divide(net: pp.pandapowerNet, wishes: Wishes) -> Layout:
         weights = dict.fromkeys(buses, 0.0)
         for load in loads:
             weights[load.bus] += load.mw
-        cuts = _Forest(kept, weights, grids).cut(wishes)
+        lands = [k for k, bus in buses.items() if bus.candidate and bus.phases == THREE_PHASES]
+        is_chosen = wishes.propose and not all(bus.candidate or bus.is_star for bus in buses.values())
+        cuts = _Forest(kept, weights, grids).cut(wishes, lands if is_chosen else ())
         graph.add_edges_from(item.branch.ends for item in kept if item not in cuts)
     else:
         graph.add_edges_from(i.branch.ends for i in closed if not any(s.index in wishes.switches for s in i.switches))
@@ -157,7 +159,8 @@ class _Forest:
         roots = [k for k, parent in enumerate(self.parent) if parent < 0 and k not in self.grids]
         return len(cuts) + sum(self.beyond[k] > 0 for k in roots)
 
-    def cut(self, wishes: Wishes) -> list[Bundle]:
+    def cut(self, wishes: Wishes, lands: Collection[int]) -> list[Bundle]:
+        """`lands` are the buses that the user has chosen for new batteries."""
         existing = {k for k, item in self.above.items() if item.switchable}
         possible = {k for k, item in self.above.items() if item.takes_switches}
         on_grid = self._sums(existing)[0][self.grids].sum()
@@ -172,6 +175,12 @@ class _Forest:
         sites = [self.node[bus] for bus in wishes.batteries]
         for site in sorted(sites, reverse=True):
             cuts |= self._part_battery(site, sites, cuts, possible if wishes.propose else existing)
+        # A battery cannot stand behind a transformer of its own segment.
+        freed = set(cuts)
+        for site in (self.node[bus] for bus in lands):
+            if self._count(freed) <= (wishes.count or MOST_UNMERGED) and self._sums(freed)[1][site] not in self.grids:
+                freed |= self._part_battery(site, [site], freed, possible)
+        cuts = freed if self._count(freed) <= (wishes.count or MOST_UNMERGED) else cuts
         if merging:
             cuts |= self._balance(cuts, allowed, (wishes.count or USUAL_COUNT) - self._count(cuts))
         if wishes.count not in (None, self._count(cuts)):

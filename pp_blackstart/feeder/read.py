@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandapower as pp
 
 from pp_blackstart.feeder import columns
+from pp_blackstart.feeder.areas import proposed_areas
 from pp_blackstart.feeder.branches import Switched, read_wiring, with_negative_shares
 from pp_blackstart.feeder.buses import read_buses, read_grids
 from pp_blackstart.feeder.charging import cut_ends, hanging_shunts, lumped_shunts
@@ -93,11 +94,10 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
         held_open,
         tuple(t.switch for t in unused),
         stores,
-        tuple(net.switch.index[columns.flags(net.switch, "switch", "proposed", False)].tolist()),
     )
     if feeder.load_mw <= 0:
         raise BlackstartError("net.load and net.asymmetric_load have no load in service, so there is none to restore.")
-    return feeder
+    return replace(feeder, areas=proposed_areas(net, feeder))
 
 
 def _placed(elements: Sequence[Injection], position: Mapping[int, int]) -> tuple[Injection, ...]:

@@ -1,7 +1,7 @@
 """The feeder as plain data. Buses and segments are known by position; `index` fields refer to the net's tables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -217,9 +217,17 @@ class Store:
     max_e_mwh: float
 
 
+@dataclass(frozen=True)
+class Area:
+    """Segments that hang together without a grid, and the switches that are proposed for them but not there yet."""
+
+    segments: frozenset[int]
+    switches: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """`held_open` are switches that would close a loop. `proposed` ones are not there yet.
+    """`held_open` are switches that would close a loop.
 
     `shunts` draw their power whenever their segment is live, and include the branches' own as the linear model has
     them. For AC, `standing` has only the shunt elements and the branches that hang from one end for good.
@@ -236,7 +244,11 @@ class Feeder:
     held_open: tuple[int, ...] = ()
     unused_ties: tuple[int, ...] = ()
     stores: tuple[Store, ...] = ()
-    proposed: tuple[int, ...] = ()
+    areas: tuple[Area, ...] = ()
+
+    def proposed(self, segments: Collection[int]) -> list[int]:
+        """The proposed switches that equipment in or beside these segments needs."""
+        return sorted(row for area in self.areas if not area.segments.isdisjoint(segments) for row in area.switches)
 
     @cached_property
     def followers(self) -> tuple[Injection, ...]:

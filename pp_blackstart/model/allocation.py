@@ -26,8 +26,8 @@ def add_equipment(d: Block, scope: Scope) -> None:
         domain=pyo.Binary,
         bounds=lambda _, m, k: (0, int(catalogue[k][:2] in market.entries(m))),
     )
-    needed = market.n_proposed(scope.design or scope.study.existing) > 0
-    d.proposed = pyo.Var([0] if scope.study.feeder.proposed and s.money else [], bounds=(int(needed), 1))
+    areas, touched = scope.study.feeder.areas, market.touched(scope.design or scope.study.existing)
+    d.proposed = pyo.Var(range(len(areas) * s.money), bounds=lambda _, a: (int(bool(areas[a].segments & touched)), 1))
     batteries = [m for m in places if not places[m].fuelled]
     d.cost = pyo.Expression(expr=_total(d, scope, s.costs, s.cost_per_price, batteries, scope.sync_links))
 
@@ -35,7 +35,7 @@ def add_equipment(d: Block, scope: Scope) -> None:
 def _total(d: Block, scope: Scope, rates: Costs, per_price: float, places: Iterable[int], links: Iterable[int]) -> Expr:
     """Of costs or of prices. Each surcharge counts `per_price` times."""
     market, terms = scope.study.market, [(rates.ssw, d.smart[e]) for e in links]
-    terms += [(rates.switch * len(scope.study.feeder.proposed), own) for own in d.proposed.values()]
+    terms += [(rates.switch * len(scope.study.feeder.areas[a].switches), d.proposed[a]) for a in d.proposed]
     for m in places:
         place, terms = scope.places[m], [*terms, (rates.mva, d.mva[m]), (rates.mwh, d.mwh[m])]
         given = 0 if place.optional else market.entry_surcharge(place.mva[0], place.mwh[0])
@@ -77,12 +77,14 @@ def add_budgets(d: Block, scope: Scope) -> None:
         """A segment that is marked as required gets a battery."""
         return m in optional and d.built[m] >= 1
 
-    purchases = [*(d.built[m] for m in optional), *(d.smart[e] for e in switches)]
+    purchases = [({m}, d.built[m]) for m in optional]
+    purchases += [(set(scope.study.feeder.links[e].segments), d.smart[e]) for e in switches]
 
     @rule(d, d.proposed, range(len(purchases)))
-    def proposed_switches_come_too(only: int, k: int) -> Expr:
-        """Whatever is bought, the proposed switches are bought with it."""
-        return d.proposed[only] >= purchases[k]
+    def proposed_switches_come_too(a: int, k: int) -> Expr:
+        """Whatever is bought in an area, its proposed switches are bought with it."""
+        segments, bought = purchases[k]
+        return d.proposed[a] >= bought if segments & scope.study.feeder.areas[a].segments else None
 
     @rule(d, [m for m in places if len(places[m].buses) > 1])
     def one_site(m: int) -> Expr:

@@ -128,7 +128,7 @@ def _equipment(plan: StoredPlan, summary: Plan, case: Case | None) -> list[tuple
         rows.append(("grid-following storage", place, store.max_mw, store.max_e_mwh, False))
     for own in summary.smart_switches.itertuples():
         rows.append(("smart switch", f"{own.name} (switch {own.switch})", *sizeless, own.planned))
-    for row in feeder.proposed if case is None or "ordinary switch" in set(case.equipment.kind) else ():
+    for row in feeder.proposed(range(len(feeder.segments))) if case is None else case.proposed:
         rows.append(("ordinary switch", f"{columns.label(plan.net.switch, row)} (switch {row})", *sizeless, True))
     priced = () if case is None else case.equipment.fillna(0).itertuples(index=False)
     prices = {tuple(own[:4]): own.price for own in priced}

@@ -25,12 +25,15 @@ _BASELINE_SHARE = 0.15
 # With many scenarios, the baseline is worth an early effort only if it may rise by this share of the benefit.
 _FLATTERY = 0.05
 # After a proof, the plan's moves get as much work again as it took to find their last gain, and this much more.
-_LAST_CHANCE = 2.0
+_LAST_CHANCE, _HASTY_CHANCE = 2.0, 10.0
 # A model waits until the other moves have had this multiple of the work of compiling it.
 _MODEL_DEBT = 4.0
 
 
-def improve_plan(study: Study, lane: Lane, other: Lane, given: Sequence[Finding], *, ac_safe: bool) -> None:
+def improve_plan(
+    study: Study, lane: Lane, other: Lane, given: Sequence[Finding], *, ac_safe: bool, patient: bool
+) -> None:
+    """Unless it is `patient`, it ends without a proof once it has gained nothing for a while."""
     known, shortcuts, baseline = lane.known, find_shortcuts(study), _baseline(study, lane, ac_safe=ac_safe)
 
     def publish(finding: Finding) -> None:
@@ -60,7 +63,8 @@ def improve_plan(study: Study, lane: Lane, other: Lane, given: Sequence[Finding]
 
     def is_exhausted() -> bool:
         proven = known.optimum < math.inf or known.bound > worst_on_time(study)
-        return proven and not known.proposals and lane.clock.work > 2 * lane.last_gain + _LAST_CHANCE
+        last_chance = _LAST_CHANCE if proven else math.inf if patient else _HASTY_CHANCE
+        return not known.proposals and lane.clock.work > 2 * lane.last_gain + last_chance
 
     moves = [
         Move("proposals", proposals(), 2.0),
@@ -103,17 +107,18 @@ def idle_design(study: Study) -> Design | None:
     return study.existing if same and study.time.due_step is None else None
 
 
-def _baseline(study: Study, lane: Lane, *, ac_safe: bool) -> Planning:
-    """With its first plan. Nothing is bought or, if nothing may be, no source starts. It has no deadline.
-
-    It leaves AC out where not even the grid alone holds there.
-    """
+def bare_study(study: Study) -> Study:
+    """That of the baseline. Nothing is bought or, if nothing may be, no source starts. It has no deadline."""
     equipment = study.existing if study.buying or study.priced_out else Design((), study.existing.smart)
-    bare = replace(study, buying=False, existing=equipment, settings=replace(study.settings, critical_within_min=None))
-    bare, cost = (
-        replace(bare, joinable=can_join(Scope(bare))),
-        study.market.cost_of(study.existing) - study.market.cost_of(equipment),
-    )
+    settings = replace(study.settings, critical_within_min=None)
+    bare = replace(study, buying=False, priced_out=False, existing=equipment, settings=settings)
+    return replace(bare, joinable=can_join(Scope(bare)))
+
+
+def _baseline(study: Study, lane: Lane, *, ac_safe: bool) -> Planning:
+    """With its first plan. It leaves AC out where not even the grid alone holds there."""
+    bare = bare_study(study)
+    cost = study.market.cost_of(study.existing) - study.market.cost_of(bare.existing)
     may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required)
     is_plan = idle_design(study) is not None and (may_buy_nothing or not study.buying)
 

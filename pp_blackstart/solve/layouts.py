@@ -230,8 +230,7 @@ class Layouts:
         if not layout.new.issubset(offers):
             return None
         bare = Design(study.existing.batteries, smart)
-        # The batteries' sizes have no say in whether the proposed switches are needed.
-        proposed = len(study.feeder.proposed) * bool(new) * (bare == study.owned)
+        proposed = len(study.feeder.proposed({*new, *study.market.touched(bare)})) - study.market.n_proposed(bare)
         money = study.market.budget - study.market.price_of(bare) - study.settings.prices.switch * proposed
         cells = best_within([offers[m] for m in new], [study.settings.budget_mva, study.settings.budget_mwh, money])
         if cells is None:

@@ -13,6 +13,7 @@ from pp_blackstart.analysis.advice import Shortfall, advice
 from pp_blackstart.analysis.missed_deadline import refuse_if_late
 from pp_blackstart.model.deadline_penalty import worst_on_time
 from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.lanes import bare_study
 from pp_blackstart.solve.search import Search
 from pp_blackstart.solve.standing import Finding, Proposal, Standing, Targets
 from pp_blackstart.study.gaps import benefit_gap, relative_gap
@@ -28,7 +29,9 @@ _QUIET_S = 2.0
 _WRITING_S = 0.1
 _WRITING_CELL_S = 5e-5
 _WIND_DOWN_S = 3.0
-_FORESIGHT_SHARE = 0.2
+_SHARE_BEFORE = 0.2
+# The benefit is a difference, and may be small. So the baseline is held to this share of the requested gap.
+_BASELINE_GAP = 0.1
 
 
 @dataclass(frozen=True)
@@ -72,21 +75,28 @@ class _Run:
         self.search: Search | None = None
         self.informed: Standing | None = None
 
-    def _new(self, study: Study, clock: Clock) -> Search:
+    def _new(self, study: Study, clock: Clock, targets: Targets | None = None) -> Search:
         own = self.options
-        return Search(study, Targets(own.gap, own.benefit_gap), clock, own.workers, own.executor)
+        return Search(study, targets or Targets(own.gap, own.benefit_gap), clock, own.workers, own.executor)
 
     def run(self) -> bool:
-        """Without foresight, the study with it goes first. It gives a bound, a design and the cost of not knowing."""
-        if len(self.study.playbooks) < len(self.study.scenarios):
-            search = self._new(replace(self.study, foresight=True), self.clock.shortened(1 - _FORESIGHT_SHARE))
-            search.run((), ac_safe=self.options.ac_safe)
+        """Two searches may go first.
+
+        What the user's own sources can do needs one of its own, or the benefit would take their credit. Without
+        foresight, the study with it gives a bound, a design and the cost of not knowing.
+        """
+        study, ac_safe = self.study, self.options.ac_safe
+        if study.buying and study.existing.batteries:
+            targets, clock = Targets(_BASELINE_GAP * self.options.gap, 1), self.clock.shortened(1 - _SHARE_BEFORE)
+            search = self._new(bare_study(study), clock, targets)
+            search.run((), ac_safe=ac_safe, patient=False)
+            self._known += [Finding(baseline=search.standing.objective, without=search.standing.solution)]
+        if len(study.playbooks) < len(study.scenarios):
+            search = self._new(replace(study, foresight=True), self.clock.shortened(1 - _SHARE_BEFORE))
+            search.run((), ac_safe=ac_safe)
             self.informed = informed = search.standing
-            self._known += [
-                Finding(
-                    bound=informed.bound, proposal=Proposal(informed.solution.design) if informed.solution else None
-                )
-            ]
+            proposal = Proposal(informed.solution.design) if informed.solution else None
+            self._known += [Finding(bound=informed.bound, proposal=proposal)]
         self.search = self._new(self.study, self.clock)
         return self.search.run(self._known, ac_safe=self.options.ac_safe)
 

@@ -32,13 +32,15 @@ class Search:
         workers = [Workers(max(1, threads - 1), executor, self._clock.shortened(0)) for _ in range(2)]
         self._lanes = [Lane(own, Standing(targets, idle_design(study)), turn) for own in workers]
 
-    def run(self, given: Sequence[Finding], *, ac_safe: bool) -> bool:
+    def run(self, given: Sequence[Finding], *, ac_safe: bool, patient: bool = True) -> bool:
         """Until the targets are met, the clock stops it, or it is exhausted. Returns whether it is."""
         study, lanes = self._study, self._lanes
         with futures.ThreadPoolExecutor(2, "pp_blackstart_lane") as threads:
             try:
                 plan = threads.submit(
-                    _in, lanes[0], partial(improve_plan, study, lanes[0], lanes[1], given, ac_safe=ac_safe)
+                    _in,
+                    lanes[0],
+                    partial(improve_plan, study, lanes[0], lanes[1], given, ac_safe=ac_safe, patient=patient),
                 )
                 bound = threads.submit(_in, lanes[1], partial(raise_bound, study, lanes[1], lanes[0]))
                 while self._clock.left and not (

@@ -15,7 +15,7 @@ Range = tuple[float, float]
 class Market:
     """A price is paid once, and is in thousands of the currency. A cost is in the objective's units.
 
-    Both are linear in a battery's sizes, but for a surcharge. All beyond what is `owned` needs the proposed switches.
+    Both are linear in a battery's sizes, but for a surcharge. What is not `owned` needs its area's switches.
     """
 
     feeder: Feeder
@@ -91,10 +91,15 @@ class Market:
         )
         return site + per_mva * mva + per_mwh * mwh + self.settings.cost_per_price * surcharge
 
+    def touched(self, design: Design) -> set[int]:
+        """The segments with a source, or beside a smart switch, that is not owned."""
+        smart = set(design.smart).difference(self.owned.smart)
+        homes = {self.home(own) for own in design.batteries if own not in self.owned.batteries}
+        return homes.union(*(self.feeder.links[e].segments for e in smart))
+
     def n_proposed(self, design: Design) -> int:
         """The proposed switches that a design has to pay for."""
-        more = len(design.batteries) > len(self.owned.batteries) or len(design.smart) > len(self.owned.smart)
-        return len(self.feeder.proposed) * more
+        return len(self.feeder.proposed(self.touched(design))) if self.feeder.areas else 0
 
     def cost_of(self, design: Design) -> float:
         costs, batteries = self.settings.costs, [own for own in design.batteries if not own.fuelled]
@@ -117,4 +122,6 @@ class Market:
                 corners = self.entries(m) or [(mva, mwh) for mva in ranges[0] for mwh in ranges[1]]
                 own = [0.0, *(self.cost(m, *sizes) for sizes in corners)]
                 least, most = least + min(own), most + max(own)
-        return least, most + costs.ssw * len(self.feeder.links) + costs.switch * len(self.feeder.proposed)
+        return least, most + costs.ssw * len(self.feeder.links) + costs.switch * sum(
+            len(own.switches) for own in self.feeder.areas
+        )

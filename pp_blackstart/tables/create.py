@@ -54,7 +54,8 @@ def create_segments(
         switches: The rows of `net.switch` that bound segments. An open switch between two segments is a tie that the
             plan may close.
         n_segments: How many segments to make, besides those with a grid. Switches are proposed if there are too few.
-        candidate_buses: The only buses that may get a new battery. They are marked in `net.bus.candidate`.
+        candidate_buses: The only buses that may get a new battery. They are marked in `net.bus.candidate`. One
+            behind a transformer gets a segment that begins there.
 
     Example:
         >>> create_segments(net, switches=[0, 1, 3])
@@ -68,9 +69,9 @@ def create_segments(
     # Nothing is written until the division has succeeded.
     view = copy.copy(net)
     refuse_lost(view, "ssw", follow_marks(view)["ssw"], planned=False)
-    write_segments(view, switches=named, count=count)
     if sites is not None:
-        view.bus["candidate"] = pd.array(net.bus.index.isin(sites), "boolean")
+        view["bus"] = net.bus.assign(candidate=pd.array(net.bus.index.isin(sites), "boolean"))
+    write_segments(view, switches=named, count=count)
     if named or NAMED in view.switch:
         view.switch[NAMED] = pd.array(view.switch.index.isin(named or []), "boolean")
     lost = [

@@ -123,6 +123,8 @@ BREAKS = {
     "voltage_limit": setting(vm_min_pu=0.999),
     "battery_voltage": lambda net: shift(net.res_bs_bus, "step == 0 and bus == 3", "vm_c_pu", 0.001),
     "damage": lambda net: net.blackstart["scenarios"][0].update(damage={"line[1]": 200}),
+    "catalogue": setting(bess_catalogue=[(9, 9)]),
+    "required": set_cell("segment", 0, "required", True),
     "critical_deadline": setting(critical_within_min=0),
     "objective": lambda net: net.blackstart["summary"].update(objective=-99.0, bound=-100.0),
 }

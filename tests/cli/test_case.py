@@ -68,12 +68,12 @@ def test_a_sensitivity_takes_values_as_the_settings_file_does(folder):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('[[site]]\nbus = "Depo"', "Did you mean 'depot'"),
+        ('[[site]]\nbus = "Depo"', "Did you mean depot"),
         ('[[site]]\nsegment = "S1"\nprice_per_sit = 1', "Did you mean price_per_site"),
         ('[[site]]\nsegment = "S1"\nrequired = "yes"', "required must be True or False"),
         ('[[site]]\nsegment = "S1"\n[[site]]\nbus = 1', "Two of [[site]] are in segment S1"),
         ("[[site]]\nrequired = true", "needs one bus or one segment"),
-        ('[[load]]\nname = "mil"\ncustomers = 3', "Did you mean 'mill'"),
+        ('[[load]]\nname = "mil"\ncustomers = 3', "Did you mean mill"),
         ('[[load]]\nname = "mill"\ncustomers = -3', "customers must be at least 0"),
         ("currency = 5", "currency must be a short label"),
     ],

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from itertools import pairwise
 
 import pandapower as pp
 import pytest
@@ -32,7 +33,7 @@ def test_a_sensitivity_has_the_plans_of_single_solves_and_each_starts_from_the_l
     table = bs.sensitivity(net, scenarios, "outages_per_year", [2, 0.5, 4], **EXACT)
     assert pp.to_json(net) == before
     assert [start for _, start in calls[:1]] == [None]
-    assert all(later[1] is earlier[0] for earlier, later in zip(calls, calls[1:], strict=False))
+    assert all(later[1] is earlier[0] for earlier, later in pairwise(calls))
     assert (table.outages_per_year.tolist(), table.buses.tolist()) == ([2, 0.5, 4], ["depot", "", "depot"])
     # The saving of an outage is 35,250, and the equipment costs 32,376 a year.
     assert table.saving.tolist() == pytest.approx([38_124, 0, 108_624], abs=1)
@@ -75,5 +76,5 @@ def test_two_plans_side_by_side(caplog):
     bs.configure(dollars := copy.deepcopy(first), currency="USD")
     assert bs.compare_plans(old, dollars).loc["total_cost"].isna().tolist() == [True, False, True]
     assert "do not measure the same" in caplog.text
-    with pytest.raises(bs.BlackstartError, match="second net cannot be compared. The net holds no plan"):
+    with pytest.raises(bs.BlackstartError, match=r"second net cannot be compared\. The net holds no plan"):
         bs.compare_plans(first, priced_study()[0])

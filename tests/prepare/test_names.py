@@ -28,9 +28,9 @@ def test_each_create_call_takes_names_and_text_is_never_an_index():
     ("bus", "message"),
     [
         ("MU\u0308HLE", r"2 rows for .*: 1 \('Mühle'\), 3 \('mühle'\). Give the index"),
-        ("Grit", "no row named 'Grit'. Did you mean 'Grid'"),
-        ("3", "no row named '3'. Its names are 'Grid'"),
-        ("", "no row named ''"),
+        ("Grit", "no row 'Grit'. Did you mean Grid"),
+        ("3", "no row '3'. Its names are 'Grid'"),
+        ("", "no row ''"),
         (True, "no row True"),
         (1.0, "no row 1.0"),
     ],
@@ -64,9 +64,9 @@ def test_a_scenario_with_names_gets_the_plan_of_one_with_indices(tmp_path):
     [
         ({"profiles": {"load[Farm]": 1}}, r"'only' has load\[Farm\], but net.load has 2 rows"),
         ({"profiles": {"load[Clinic]": 1, "load[0]": 2}}, r"load\[Clinic\] and load\[0\], which are one"),
-        ({"damage": ["line[Mill]"]}, "Did you mean 'Mill Lane'"),
+        ({"damage": ["line[Mill]"]}, "Did you mean Mill Lane"),
         ({"damage": ["gen_gfm[Diesel]"]}, "Its rows have no names"),
-        ({"profiles": {"f_hz[a]": 1}}, "no row named"),
+        ({"profiles": {"f_hz[a]": 1}}, "no row"),
     ],
 )
 def test_a_scenario_with_an_unclear_name_is_refused(given, message):

@@ -4,20 +4,24 @@ import copy
 from itertools import product
 
 import numpy as np
+import pandapower.networks as stock
 import pandas as pd
 import pytest
 
 import pp_blackstart as bs
+from pp_blackstart.feeder.read import read_feeder
+from pp_blackstart.prepare.steps import prepare_study
+from pp_blackstart.tables.draft import working_copy
 from tests.helpers.feeders import equip, field, outage, priced_study, random_study, scip_optimum, seeds, solve
 
 
 def shop(seed):
     """Two segments in a row, three entries, and prices at which the choice is close."""
     rng = np.random.default_rng(seed)
-    sizes = np.column_stack([rng.uniform(0.15, 0.7, 3), rng.uniform(0.15, 0.9, 3)]).round(2)
+    sizes = np.column_stack([rng.uniform(0.15, 0.7, 3), rng.uniform(0.1, 0.6, 3)]).round(2)
     catalogue = [(*own, round(sum(own) * rng.uniform(30, 60)) * 1000) for own in sizes.tolist()]
     net = field(
-        *rng.uniform(0.04, 0.16, (2, 2)).round(2).tolist(), n_steps=8, rules=["field", "paper"][seed % 3 == 2],
+        *rng.uniform(0.04, 0.16, (2, 2)).round(2).tolist(), n_steps=5, rules=["field", "paper"][seed % 3 == 2],
         bess_catalogue=catalogue, price_per_ssw=5000, upkeep_percent=2, income_per_kwh_year=1, voll_other_per_kwh=40,
         budget_money=[None, 1.2 * max(own[2] for own in catalogue) + 25_000][seed % 2], dead_bus_closing=True,
     )  # fmt: skip
@@ -25,7 +29,7 @@ def shop(seed):
     net.segment["price_per_site"] = [np.nan, *rng.integers(0, 15, 2) * 1000]
     net.segment["bess_max_mwh"] = [np.nan, np.nan, np.sort(sizes[:, 1])[1 + seed % 2]]
     net.segment["required"] = [False, False, seed % 4 == 3]
-    return net, [bs.Scenario("short", 0.6, 30, load=0.8), bs.Scenario("long", 0.4, 75)], catalogue
+    return net, outage(45), catalogue
 
 
 @pytest.mark.slow
@@ -89,10 +93,11 @@ def test_check_finds_a_size_that_is_not_in_the_catalogue_or_too_large_for_its_si
 @pytest.mark.parametrize(
     ("settings", "required", "message"),
     [
-        ({"bess_catalogue": [(1, 2, 9e4), (2, 1, 7e4)], "budget_money": 1e5}, [], "bess_catalogue.*budget_money is 100,000 and it takes at least 120,000"),
+        ({"bess_catalogue": [(1, 2, 9e4), (2, 1, 7e4)], "budget_money": 1e5}, [],
+         "bess_catalogue.*budget_money is 100,000 and it takes at least 120,000"),
         ({"bess_catalogue": [(1, 2), (2, 1)], "budget_mva": 0.5}, [], "budget_mva is 0.5 and it takes at least 1\\."),
-        ({"bess_catalogue": [(1, 2)], "budget_mva": 0.5, "budget_mwh": 1}, [], "budget_mva is 0.5 .* and budget_mwh is 1 "),
-        ({"bess_catalogue": [(1, 2)], "budget_mwh": 3}, [1, 2], "sites S1, S2 .* budget_mwh is 3 and it takes at least 4"),
+        ({"bess_catalogue": [(1, 2)], "budget_mva": 0.5, "budget_mwh": 1}, [], "mva is 0.5 .* and budget_mwh is 1 "),
+        ({"bess_catalogue": [(1, 2)], "budget_mwh": 3}, [1, 2], "S1, S2 .* budget_mwh is 3 and it takes at least 4"),
         ({"bess_min_mva": 0.4, "budget_mva": 0.5}, [1, 2], "budget_mva is 0.5 and it takes at least 0.8"),
         ({"budget_money": 0}, [2], "site S2 .* budget_money is 0 and it takes at least 284,325"),
         ({"bess_catalogue": [(1, 2)], "bess_max_mva": 0.5}, [], "No entry of bess_catalogue keeps the limits on size"),
@@ -164,3 +169,18 @@ def test_a_catalogue_may_be_a_table_and_an_entry_may_lack_its_price():
 def test_a_bad_catalogue_is_refused(catalogue, message):
     with pytest.raises(bs.BlackstartError, match=message):
         bs.configure(field((0.1,)), bess_catalogue=catalogue)
+
+
+def test_land_behind_a_transformer_gets_a_segment_in_which_a_battery_can_stand():
+    net = stock.create_cigre_network_lv()
+    bs.create_segments(net, candidate_buses=["Bus R4", "Bus R9", "Bus C5"])
+    feeder = read_feeder(net)
+    assert [feeder.buses[k].name for own in feeder.segments for k in own.sites] == ["Bus R4", "Bus R9", "Bus C5"]
+    assert net.switch.query("proposed").et.tolist() == ["t", "t"]
+
+
+def test_land_that_can_get_no_battery_is_named():
+    net = stock.create_cigre_network_lv()
+    bs.create_segments(net, switches=[0, 1, 2], candidate_buses=["Bus R4", "Bus I0"])
+    notes = prepare_study(working_copy(net, buying=True), outage(30), buying=True)[1]
+    assert any(note.startswith("net.bus, row 5: candidates that can get no battery") for note in notes)
