@@ -72,7 +72,7 @@ class Decision:
             yield f"Nothing that was found is worth buying at these prices{self.mark}."
             yield f"This plan has {purchase}, since each source of your own gets one. restore() gives the plan without."
         else:
-            yield f"The plan buys {purchase}, which does not pay{self.mark}."
+            yield f"The plan buys {purchase}, which does not pay{' at these prices*' * bool(self.mark)}."
             yield from [f"It is bought because {_joined(reasons)}."] if reasons and not self._changed else []
 
     def _reasons(self) -> list[str]:
@@ -106,6 +106,9 @@ class Decision:
                 )
             )
         yield f"That loses {', and '.join(lost)}."
+        left_out = case.loads.query("critical and dark_min > 0 and dark_min >= baseline_dark_min - 0.5").name
+        if len(left_out) and not same:
+            yield f"Of the critical loads, {listing(left_out, _MOST_NAMED)} gain{'s' * (len(left_out) == 1)} nothing."
 
     def _returns(self) -> Iterator[str]:
         own, s, table = self._with, self._settings, self._case.table

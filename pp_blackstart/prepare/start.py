@@ -11,6 +11,7 @@ from pp_blackstart.feeder.types import Battery, Design, Feeder
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.valuation import value_of
 from pp_blackstart.prepare.notes import say
+from pp_blackstart.settings.types import Settings
 from pp_blackstart.solve.placement import nearest_entry
 from pp_blackstart.solve.standing import Finding, Proposal
 from pp_blackstart.study.risk import Risk
@@ -112,7 +113,13 @@ def _is_of(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bool:
     same_net = not stored.changed and all(
         math.isclose(own, theirs[key], abs_tol=1e-10) for key, own in fingerprint(net).items()
     )
-    same_rules = solved["settings"] == settings_record(study) and solved["foresight"] == study.foresight
+    # An earlier format lacks some settings. The price of a switch bears on a plan's validity only through the budget.
+    ours = settings_record(study)
+    differing = {
+        name for name, own in ours.items() if own != solved["settings"].get(name, getattr(Settings, name, None))
+    }
+    harmless = {"currency", *["price_per_switch"] * (study.settings.budget_money is None)}
+    same_rules = differing <= harmless and solved["foresight"] == study.foresight
     return (
         same_net
         and same_rules

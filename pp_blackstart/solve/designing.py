@@ -11,6 +11,7 @@ import numpy as np
 from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.solve.drafts import NEAR_MISS, Draft, Drafter
+from pp_blackstart.solve.entries import Entries
 from pp_blackstart.solve.layouts import Layout, Layouts
 from pp_blackstart.solve.scripting import Drafting, sited
 
@@ -25,6 +26,7 @@ class Designing(Drafting):
         super().__init__(drafter)
         self.layouts = Layouts(drafter.planner.circuits.parts, drafter.clock)
         self._tried: set[object] = set()
+        self._entries = Entries(drafter) if self.study.settings.bess_catalogue else None
 
     @cached_property
     def downhill(self) -> list[Design]:
@@ -35,13 +37,17 @@ class Designing(Drafting):
         first, last = self.downhill[0], self.downhill[-1]
         return last if first is last else min(last, first, key=self.drafter.roughly_walked)
 
-    def attempt_once(self, design: Design) -> bool:
-        """Unless its segments and switches, and its entries of a catalogue, have been tried."""
-        key = self._layout_of(design)
-        if key in self._tried:
+    def attempt_once(self, design: Design, *, estimated: bool = False) -> bool:
+        """Unless its layout has been tried. Entries of a catalogue that are only `estimated` may give way to others."""
+        if (key := (self._layout_of(design), estimated and bool(self._entries))) in self._tried:
             return False
         self._tried.add(key)
-        self.attempt(design if self.best is None else sited(self.study, design, self.best.design))
+        design = design if self.best is None else sited(self.study, design, self.best.design)
+        if self._entries and estimated:
+            other = self._entries.suiting(design, self.likely_acts(design, self.usual_styles(design)[0]))
+            self.attempt_once(other if self.layouts.allowed(other) else design)
+        else:
+            self.attempt(design)
         return True
 
     @cached_property
@@ -67,7 +73,7 @@ class Designing(Drafting):
         """After the favourites, in turn: the next by the estimates, and a neighbour of the best drafts."""
         layouts, waiting = self.layouts, dict[Layout, Iterator[Design]]()
         for design in self.favourites:
-            yield self.attempt_once(design)
+            yield self.attempt_once(design, estimated=True)
 
         def around(draft: Draft) -> Iterator[Design]:
             if (layout := layouts.of(draft.design)) not in waiting:
@@ -76,8 +82,8 @@ class Designing(Drafting):
 
         leaders = islice(layouts.leading(), _LEADERS_TRIED)
         while True:
-            yield any(self.attempt_once(design) for draft in self._leaders for design in around(draft))
-            if any(map(self.attempt_once, leaders)):
+            yield any(self.attempt_once(own, estimated=True) for draft in self._leaders for own in around(draft))
+            if any(self.attempt_once(own, estimated=True) for own in leaders):
                 yield True
 
     def other_sites(self) -> Iterator[bool]:

@@ -78,7 +78,7 @@ def _open_baseline(baseline: Planning, walked: float, benefit: float) -> None:
     baseline.draft()
     if baseline.rough is baseline.full or walked - baseline.rough.estimate > _FLATTERY * benefit:
         baseline.adopt(anyhow=True)
-        baseline.realize(anyhow=True)
+        baseline.settle()
 
 
 def raise_bound(study: Study, lane: Lane, other: Lane) -> None:

@@ -26,6 +26,7 @@ from pp_blackstart.study.study import Study
 
 _FEW_PLAYBOOKS = 4
 _TIME_TO_REALIZE, _TIME_FOR_A_RIVAL = 2.0, 5.0
+_LEAST_TO_SETTLE = 2.0
 _JITTER = 0.08
 
 
@@ -50,6 +51,7 @@ class Planning:
         )
         self.rough = Designing(rough) if study.buying else Drafting(rough)
         self.full = self.rough if few is study else Drafting(self.drafter)
+        self._tuning = self.full.tuning()
         self._sizes = Sizes.FREE if study.buying else Sizes.FIXED
         self._polishing = Polishing(self.drafter, self._found)
         self._realized: Draft | None = None
@@ -86,16 +88,17 @@ class Planning:
         """A first draft. If there is time it has a rival with one battery less, since the search may end with it."""
         if isinstance(self.rough, Designing):
             started, (first, *fewer) = time.time(), self.rough.favourites
-            self.rough.attempt_once(first)
+            self.rough.attempt_once(first, estimated=True)
             if fewer and self._lane.clock.left > _TIME_FOR_A_RIVAL * (time.time() - started):
-                self.rough.attempt_once(fewer[0])
+                self.rough.attempt_once(fewer[0], estimated=True)
         else:
             self.rough.attempt(self.study.existing)
 
     def moves(self, name: str = "", share: float = 1.0) -> list[Move]:
         """Each has its share and its wait. Those on drafts stop while there is time to make a plan of the best."""
         many = len(self.study.scenarios) / len(self.rough.study.scenarios)
-        drafting = [("scripts", self.rough.tuning(), 0.7, 0.01), ("trees", self.full.other_trees(), 1.5, 0.0)]
+        tuning = self._tuning if self.rough is self.full else self.rough.tuning()
+        drafting = [("scripts", tuning, 0.7, 0.01), ("trees", self.full.other_trees(), 1.5, 0.0)]
         if isinstance(self.rough, Designing):
             drafting += [
                 ("layouts", self.rough.other_layouts(), 2.0, 0.0),
@@ -111,7 +114,7 @@ class Planning:
             drafting += [
                 ("all scenarios", _repeated(self.adopt), 1.0, math.sqrt(many)),
                 ("near misses", _repeated(self._adopt_another), 0.8, many),
-                ("their scripts", self.full.tuning(), 1.5, 0.0),
+                ("their scripts", self._tuning, 1.5, 0.0),
             ]
         moves = [(own, self._in_time(steps), part, wait) for own, steps, part, wait in drafting]
         moves += [("whole loads", _repeated(self.realize), 0.7, 1.2 * math.sqrt(many) * (many > 1))]
@@ -123,6 +126,15 @@ class Planning:
             ("switching anew", self._polishing.switching_anew(), 0.4, 2.0),
         ]
         return [Move(name + own, steps, share * part, wait / share) for own, steps, part, wait in moves]
+
+    def settle(self) -> None:
+        """A plan of the best scripts, which get half of the work done so far at most."""
+        clock = self._lane.clock
+        until = clock.work + max(_LEAST_TO_SETTLE, clock.work / 2)
+        for steps in (self.full.other_trees(), self._tuning):
+            while clock.work < until and next(self._in_time(steps)):
+                pass
+        self.realize(anyhow=True)
 
     def _in_time(self, steps: Iterator[bool]) -> Iterator[bool]:
         longest_s = 0.0

@@ -74,11 +74,9 @@ class Drafting:
 
         Joining, or another tree, may save rating only if all playbooks agree. So each such way is sized by itself.
         """
-        drafts, seen, field, before = list[Draft](), set[object](), self.study.settings.field_rules, self.best
-        trees = self.drafter.planner.trees(design, 0)
-        usuals = [Style(joining=True, tree=trees[-1]), *[Style(tree=trees[-1])] * field]
-        for usual in usuals + [Style(joining=True, tree=Tree.KEEPING)] * (field and Tree.KEEPING in trees):
-            acts = [next(filter(None, self._first_acts(design, s, usual)), None) for s in self.drafter.each]
+        drafts, seen, before = list[Draft](), set[object](), self.best
+        for usual in self.usual_styles(design):
+            acts = self.likely_acts(design, usual)
             if (key := tuple(act and act.key for act in acts)) not in seen:
                 seen.add(key)
                 draft = self.offer(design, acts, margin=NEAR_MISS * self.drafter.notable, lending=True)
@@ -99,6 +97,14 @@ class Drafting:
             self._plain.remove(draft)
             self.restyle(draft.design, draft.acts)
             yield True
+
+    def usual_styles(self, design: Design) -> list[Style]:
+        trees, field = self.drafter.planner.trees(design, 0), self.study.settings.field_rules
+        usuals = [Style(joining=True, tree=trees[-1]), *[Style(tree=trees[-1])] * field]
+        return usuals + [Style(joining=True, tree=Tree.KEEPING)] * (field and Tree.KEEPING in trees)
+
+    def likely_acts(self, design: Design, usual: Style) -> list[Act | None]:
+        return [next(filter(None, self._first_acts(design, s, usual)), None) for s in self.drafter.each]
 
     def _first_acts(self, design: Design, s: int, usual: Style) -> Iterator[Act | None]:
         """The likeliest first. A walk's best policy depends on the design."""

@@ -113,15 +113,16 @@ def test_just_the_placeholders_that_count_are_marked():
     plan = solve(bs.allocate, net, scenarios)
     assert bs.business_case(net).attrs["placeholders"] == {"price_per_ssw": 50_000, "voll_other_per_kwh": 10}
     assert plan.decision[0].endswith("280,000 EUR*.")
-    assert plan.decision[-1].startswith(
-        "* This rests on placeholders: price_per_ssw=50000, voll_other_per_kwh=10. The"
-    )
+    assert plan.decision[-1].startswith("* This rests on placeholders: price_per_ssw=50000, voll_other_per_kwh=10. The")
 
 
 def test_a_design_that_weights_chose_is_priced_with_placeholders_and_says_so():
     plan = solve(bs.allocate, field((0.2,)), outage(45), gap=0.05)
     (mva,), (mwh,) = plan.batteries.sn_mva, plan.batteries.max_e_mwh
-    assert f"{222_115 + 968_000 * mva + 253_000 * mwh + 50_000:,.0f} USD*, which does not pay*" in plan.decision[0]
+    assert (
+        f"{222_115 + 968_000 * mva + 253_000 * mwh + 50_000:,.0f} USD*, which does not pay at these prices*"
+        in plan.decision[0]
+    )
     assert "not by money" in plan.decision[3]
     assert plan.investment is None
 
@@ -202,6 +203,27 @@ def test_loads_add_up_to_scenarios_and_the_baseline_is_a_restore_without_what_is
     assert plan.baseline == pytest.approx(again.objective, rel=1e-3)
     without = bs.business_case(bare).at["outage_cost", "with"]
     assert case.at["outage_cost", "without"] == pytest.approx(without, abs=1000 * 1e-3 * abs(again.objective))
+
+
+def test_a_critical_load_that_gains_nothing_is_named():
+    net, scenarios = priced_study()
+    net.load.loc[2, ["critical", "switchable"]] = True
+    assert solve(bs.allocate, net, scenarios, gap=0.01).decision[1].endswith("critical loads, mill gains nothing.")
+
+
+def test_a_net_saved_in_format_3_opens_whole(bought):
+    net = pp.from_json(str(SAVED_NETS / "format_3.json"))
+    assert (net.blackstart["format_version"], bs.check(net).empty) == (3, True)
+    pd.testing.assert_frame_equal(bs.business_case(net), bs.business_case(bought[0]))
+
+
+@pytest.mark.slow
+def test_a_net_of_an_earlier_format_gets_its_case_by_going_on_from_its_plan():
+    net = pp.from_json(str(SAVED_NETS / "format_2.json"))
+    scenarios, saved = [bs.Scenario(**own) for own in net.blackstart["scenarios"]], net.blackstart["summary"]
+    call = bs.allocate if net.blackstart["solved"]["bought"] else bs.restore
+    assert solve(call, net, scenarios, gap=1, start=net).objective <= saved["objective"] + 1e-9
+    assert bs.business_case(net).loc["outage_cost"].is_monotonic_decreasing
 
 
 def test_a_saved_net_gives_the_same_plan_and_case(bought):

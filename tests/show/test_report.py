@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import pp_blackstart as bs
-from tests.helpers.feeders import chain, named_study, solve
+from tests.helpers.feeders import chain, named_study, priced_study, solve
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
@@ -100,3 +100,24 @@ def test_the_report_counts_each_new_switch_once_and_says_what_stays_dark(tmp_pat
     assert "still dark at the end" not in whole
     storm = page(net, [bs.Scenario("calm", 0.5, 15), bs.Scenario("storm", 0.5, 15, load=1.5, damage=["segment[3]"])])
     assert "Load is still dark at the end of storm: up to 0.15 MW." in storm
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(BROWSER is None, reason="no Chromium is on the PATH")
+def test_the_first_screen_has_the_decision_and_its_placeholders(tmp_path):
+    net, scenarios = priced_study(price_per_ssw=None, currency="<b>€")
+    net.bus.loc[1, "name"] = net.load.loc[0, "name"] = NAME
+    solve(bs.allocate, net, scenarios)
+    bs.write_report(net, tmp_path / "case.html")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=BROWSER, args=OFFLINE)
+        page = browser.new_page(viewport={"width": 1280, "height": 720})
+        page.goto((tmp_path / "case.html").as_uri())
+        box, text = page.locator("#decision").bounding_box(), page.inner_text("#decision")
+        assert box["y"] + box["height"] < 720
+        assert text.startswith(f"Buy 1 battery (0.5 MVA and 1 MWh, at {NAME}) and 1 smart switch for 280,000 <b>€*.")
+        assert "price_per_ssw=50000" in page.inner_text(".placeholders")
+        assert page.locator("#equipment td:last-child").all_inner_texts() == ["230,000", "50,000"]
+        first = page.locator("#gains tbody tr").first.locator("td").all_inner_texts()
+        assert (first[0], first[4:]) == (f"{NAME} (critical)", ["75", "0", "2.5", "70,000"])
+        browser.close()
