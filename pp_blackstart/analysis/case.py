@@ -10,11 +10,9 @@ import pandas as pd
 
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.names import names
-from pp_blackstart.settings.types import Settings
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.tables.record import solved_record
-from pp_blackstart.tables.schema import LOSS_COLUMNS
 from pp_blackstart.tables.stored import StoredPlan
 
 # Each row of the case in words, and its unit. {} stands for the currency.
@@ -120,11 +118,10 @@ class Case:
             place = f"bus {self.bus_name(own.bus)}, segment {columns.label(net.segment, own.segment)}"
             price = 1000 * study.market.price(homes[own.segment], own.sn_mva, own.max_e_mwh)
             rows.append(("battery", place, own.sn_mva, own.max_e_mwh, price))
-        for kind, switches, price in (
-            ("smart switch", self._smart, s.price_per_ssw),
-            ("ordinary switch", self.proposed, s.price_per_switch),
-        ):
-            rows += [(kind, f"{columns.label(net.switch, k)} (switch {k})", np.nan, np.nan, price) for k in switches]
+        for k in dict.fromkeys([*self._smart, *self.proposed]):
+            kind, place = "smart" if k in self._smart else "ordinary", f"{columns.label(net.switch, k)} (switch {k})"
+            price = s.price_per_ssw * (k in self._smart) + s.price_per_switch * (k in self.proposed)
+            rows.append((f"{kind} switch", place, np.nan, np.nan, price))
         kinds = {"kind": object, "place": object, "sn_mva": float, "max_e_mwh": float, "price": float}
         return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
@@ -132,7 +129,10 @@ class Case:
     def loads(self) -> pd.DataFrame:
         """Each load in the mean outage, with the columns of `net.res_bs_load`. Those that gain most come first."""
         feeder, s, results = self.study.feeder, self.study.settings, self.net.res_bs_load
-        keys, losses = ["element_type", "element"], [p + name for p in _PREFIXES.values() for name in LOSS_COLUMNS]
+        keys, losses = (
+            ["element_type", "element"],
+            [p + name for p in _PREFIXES.values() for name in ("dark_min", "unserved_mwh")],
+        )
         weights = results.scenario.map({own.name: own.probability for own in self.study.scenarios})
         means = results[losses].mul(weights, axis=0).groupby([results[key] for key in keys]).sum(min_count=1)
         known = {table: names(self.net, table).to_dict() for table in {load.table for load in feeder.loads}}
@@ -149,6 +149,8 @@ class Case:
             or weights.isna().any()
         ):
             raise BlackstartError("net.res_bs_load does not have one row for each load and scenario. Solve again.")
+        for prefix in _PREFIXES.values():
+            found[f"{prefix}customer_min"] = found.customers * found[f"{prefix}dark_min"]
         found["saving"] = 1000 * found.voll_per_kwh * (found.baseline_unserved_mwh - found.unserved_mwh)
         return found.sort_values("saving", ascending=False, kind="stable", ignore_index=True)
 
@@ -204,11 +206,11 @@ class Case:
             if (own.sites if unbought else own.index in set(self.net.res_bess_gfm.segment[self.is_new]))
         ]
         prices = {
-            "price_per_site": by_size and any(bool(listed) or math.isnan(own.land.price_per_site) for own in sites),
+            "price_per_site": by_size and any(math.isnan(own.land.price_per_site) for own in sites),
             "price_per_kva": by_size,
             "price_per_kwh": by_size,
             "price_per_ssw": unbought or "smart switch" in kinds,
-            "price_per_switch": bool(feeder.areas) and (unbought or "ordinary switch" in kinds),
+            "price_per_switch": bool(feeder.areas) and (unbought or bool(self.proposed)),
         }
         others = dict.fromkeys(("upkeep_percent", "lifetime_years", "discount_percent"), bool(kinds) or unbought) | {
             "outages_per_year": True,
@@ -217,7 +219,7 @@ class Case:
             "fuel_price_per_kwh": s.field_rules and any(self.net.blackstart["summary"]["fuel_mwh"]),
         }
         return {
-            kind: {name: getattr(Settings, name) for name, used in own.items() if used and name not in chosen}
+            kind: {name: getattr(s, name) for name, used in own.items() if used and name not in chosen}
             for kind, own in (("price", prices), ("other", others))
         }
 

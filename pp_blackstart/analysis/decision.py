@@ -1,6 +1,7 @@
 """A plan's decision in plain words: what to buy, what it costs and achieves, and how sure that is."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 from pp_blackstart.analysis.case import Case
@@ -9,6 +10,8 @@ from pp_blackstart.support.errors import listing
 
 _PLURALS = {"battery": "batteries", "smart switch": "smart switches", "ordinary switch": "ordinary switches"}
 _MOST_NAMED = 4
+# The changes that the case follows without a new solve.
+_OF_MONEY = re.compile(r"price_|voll_|income_|upkeep_|lifetime_|discount_|outages_per|currency|customers")
 
 
 def figure(value: float) -> str:
@@ -77,8 +80,10 @@ class Decision:
 
     def _reasons(self) -> list[str]:
         """For which a plan may buy what does not pay."""
+        case = self._case
+        required = [own.index for own in case.study.feeder.segments if own.land.required]
         reasons = {
-            "a site is required": any(own.land.required for own in self._case.study.feeder.segments),
+            "a site is required": case.net.res_bess_gfm.segment[case.is_new].isin(required).any(),
             "critical load has a deadline": self._settings.critical_within_min is not None,
             "the worst outages have extra weight": bool(self._settings.risk_weight),
         }
@@ -128,38 +133,46 @@ class Decision:
             else "never pays back"
         )
         even = f"breaks even, with interest, at {figure(outages)} outages a year{self.mark}"
-        even = {0: "its income alone covers its cost", math.inf: "breaks even at no number of outages"}.get(
-            outages, even
-        )
+        free = "its income alone covers its cost" if own.income else "costs nothing"
+        even = {0: free, math.inf: "breaks even at no number of outages"}.get(outages, even)
         yield f"It {payback}, and {even}."
         if (spare := self._case.spare_switches) and s.price_per_switch:
             rows, price = listing(spare, 6), self._money(len(spare) * s.price_per_switch, self.price_mark)
             yield f"These scenarios do not need proposed switch {rows}. Leaving that out takes {price} off the price."
 
     def _certainty(self) -> Iterator[str]:
-        summary, s = self._summary, self._settings
+        of_net = [own for own in self._changed if not _OF_MONEY.search(own)]
         if self._changed:
-            yield f"Since the solve, {listing(self._changed)} changed."
-            yield "The figures are at the prices as they are now, at which another plan may be better."
-            return
-        gap = summary["objective"] - summary["bound"]
-        share = benefit_gap(summary["objective"], summary["baseline"], summary["bound"])
-        if not s.money:
-            if not self._case.restored:
-                yield "The design was chosen by the loads' weights and not by money. Set prices to buy only what pays."
-            yield from [f"It misses at most {100 * share:.1f} % of what could be gained by those weights."] * (
-                share < 1
+            yield f"Since the solve, {listing(self._changed)} changed, so another plan may be better."
+            yield "The prices are those of now." + " Sizes and energies are still the solve's: solve again." * bool(
+                of_net
             )
-        elif round(1000 * gap) <= 0:
-            yield "It is proven that no plan for these segments is better."
         else:
-            amount = f"{self._money(1000 * gap)} a year{', with the weight on risk' * bool(s.risk_weight)}"
-            yield f"It is proven that no plan for these segments is better by more than {amount}."
-        yield {
-            True: "Every step holds in an AC power flow.",
-            False: "Some steps do not hold in an AC power flow, so do not rely on it.",
-            None: "It was not checked in an AC power flow.",
-        }[summary["ac_safe"]]
+            yield from self._proof()
+        yield from {
+            True: [] if of_net else ["Every step holds in an AC power flow."],
+            False: ["Some steps do not hold in an AC power flow, so do not rely on it."],
+            None: ["It was not checked in an AC power flow."],
+        }[self._summary["ac_safe"]]
+
+    def _proof(self) -> Iterator[str]:
+        summary, s, restored = self._summary, self._settings, self._case.restored
+        if not s.money:
+            if not restored:
+                yield "The design was chosen by the loads' weights and not by money. Set prices to buy only what pays."
+            if (share := benefit_gap(summary["objective"], summary["baseline"], summary["bound"])) < 1:
+                most = (
+                    "this equipment could gain by the loads' weights"
+                    if restored
+                    else "could be gained by those weights"
+                )
+                yield f"It misses at most {100 * share:.1f} % of what {most}."
+            return
+        others = "plan for these segments" if self.saving >= 0 else "plan that has to meet the same conditions"
+        gap = 1000 * (summary["objective"] - summary["bound"])
+        amount = f" by more than {self._money(gap)} a year{', with the weight on risk' * bool(s.risk_weight)}"
+        others = "way to run this equipment" if restored else others
+        yield f"It is proven that no {others} is better{amount * (gap > 0.5)}."
 
     def _footnote(self) -> Iterator[str]:
         if self.mark:

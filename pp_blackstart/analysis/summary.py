@@ -146,10 +146,14 @@ def describe(net: pp.pandapowerNet, study: Study, changed: Sequence[str] = ()) -
         name=[columns.label(net.switch, switch) for switch in net.ssw.switch],
         planned=columns.flags(net.ssw, "ssw", "planned", False),
     )
+    outdated = ["The benefit, the objective, its cost and its investment are at the prices of the solve."] * bool(
+        changed
+    )
     gap = float("inf") if summary["gap"] is None else summary["gap"]
     return Plan(
         summary["objective"], summary["bound"], gap, summary["status"], summary["cost"], summary["seconds"],
-        batteries, switches, net.res_bs_scenario.copy(), _notes(net, study, batteries), summary["investment"],
+        batteries, switches, net.res_bs_scenario.copy(), (*outdated, *_notes(net, study, batteries)),
+        summary["investment"],
         summary["cost_of_not_knowing"] and tuple(summary["cost_of_not_knowing"]), summary.get("baseline", math.nan),
         decision,
     )  # fmt: skip

@@ -64,7 +64,7 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
         if table not in net or not set(columns) <= set(net[table].columns):
             raise Unreadable(f"net.{table} is missing, or lacks some of the columns {listing(columns, 20)}")
     solved, feeder = stored["solved"], with_blocks(read_feeder(net), stored["solved"]["blocks"])
-    settings = in_force(stored, feeder.load_mw, feeder.f_hz)
+    settings = in_force(stored, feeder.load_mw, feeder.f_hz, feeder.lands)
     design = read_equipment(net, feeder, settings)
     whole = Audit(
         net, feeder, settings, design, solved["settings"]["n_steps"], found, read_concessions(net.res_bs_limit, feeder)

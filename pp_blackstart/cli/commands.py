@@ -155,8 +155,7 @@ def demo(options: Namespace) -> int:
     _save(net, folder / "village.json")
     bs.write_scenarios(scenarios, folder / "scenarios.csv")
     bs.write_switching_order(net, folder / "switching_order.csv")
-    bs.write_business_case(net, folder / "business_case.xlsx")
     bs.write_report(net, folder / "report.html")
-    print(f"\nThe solved net, its scenarios, switching order and business case are in {folder}.")
+    print(f"\nThe solved net, its scenarios and its switching order are in {folder}.")
     print(f"Open the report: {folder / 'report.html'}")
     return 0

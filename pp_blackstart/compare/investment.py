@@ -14,7 +14,7 @@ from pp_blackstart.analysis.summary import Plan
 from pp_blackstart.api import allocate
 from pp_blackstart.compare.series import completed, frozen_copy
 from pp_blackstart.prepare.notes import said_once
-from pp_blackstart.prepare.wishes import OverBudget
+from pp_blackstart.prepare.wishes import TooDear
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.study.gaps import relative_gap
 from pp_blackstart.study.study import Study
@@ -74,7 +74,7 @@ def investment_curve(
         for budget in progress_bar(amounts, "Budgets", wanted=flag("progress", progress)):
             try:
                 plan, trial = _spending(draft, study, budget, start=start, **options)
-            except (DeadlineMissed, OverBudget) as error:
+            except (DeadlineMissed, TooDear) as error:
                 rows.append({"budget": budget, "status": str(error)} | point)
                 continue
             if plan.objective <= best:
@@ -88,11 +88,13 @@ def _spending(draft: pp.pandapowerNet, study: Study, budget: float, **options: A
     configure(trial, budget_money=budget, outages_per_year=_EAGERNESS * study.settings.outages_per_year)
     try:
         return completed(allocate(trial, study.scenarios, **options)), trial
-    except OverBudget:
+    except TooDear:
         if study.market.required:
             raise
-    # What cannot pay for any entry of the catalogue buys nothing.
-    configure(trial, budget_money=0, bess_catalogue=None)
+    # What cannot pay for any entry of the catalogue buys no battery, but may buy a switch for one that is there.
+    if study.existing.batteries:
+        trial.segment["candidate"] = False
+    configure(trial, budget_money=budget * bool(study.existing.batteries), bess_catalogue=None)
     return completed(allocate(trial, study.scenarios, **options)), trial
 
 

@@ -1,5 +1,6 @@
 """Solved nets side by side."""
 
+import json
 import logging
 import math
 
@@ -9,10 +10,12 @@ import pandas as pd
 from pp_blackstart.analysis.case import Case
 from pp_blackstart.analysis.summary import describe
 from pp_blackstart.support.errors import BlackstartError, listing
+from pp_blackstart.tables.fingerprint import differing, fingerprint
 from pp_blackstart.tables.stored import StoredPlan
 
 logger = logging.getLogger(__name__)
 
+_EQUIPMENT = ("storage", "bess_gfm", "ssw")
 # If one of these differs, the objectives measure different things.
 _MEASURES = ("money", "rules", "n_steps", "step_min", "risk_weight", "weight_critical", "weight_other")
 
@@ -67,11 +70,14 @@ def _pieces(plan: StoredPlan) -> pd.Series:
 
 
 def _differences(first: StoredPlan, second: StoredPlan) -> list[str]:
-    one, other = (plan.record["solved"]["settings"] for plan in (first, second))
-    found = [name for name in one if name in other and not _is_same(one[name], other[name])]
+    """Of the inputs as they are now. The equipment has its own rows."""
+    one, other = (json.loads(json.dumps(vars(plan.study.settings))) for plan in (first, second))
+    found = [name for name in one if not _is_same(one[name], other[name])]
     found += ["scenarios"] * (not _is_same(first.record["scenarios"], second.record["scenarios"]))
     loads = ([[x.table, x.index, x.mw, x.critical] for x in plan.study.feeder.loads] for plan in (first, second))
-    return found + ["loads"] * (not _is_same(*loads))
+    keys = differing(second.net, {"solved": {"fingerprint": fingerprint(first.net)}})
+    tables = dict.fromkeys(key.partition(".")[0] for key in keys)
+    return found + ["loads"] * (not _is_same(*loads)) + [f"net.{own}" for own in tables if own not in _EQUIPMENT]
 
 
 def _is_same(one: object, other: object) -> bool:

@@ -12,7 +12,7 @@ from pp_blackstart.api import allocate
 from pp_blackstart.compare.plans import figures_of
 from pp_blackstart.compare.series import completed, with_fixed_segments
 from pp_blackstart.prepare.notes import said_once
-from pp_blackstart.prepare.wishes import OverBudget
+from pp_blackstart.prepare.wishes import UnmetWish
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
@@ -68,7 +68,7 @@ def sensitivity(
             configure(trial := copy.deepcopy(draft), **{setting: value})
             try:
                 plan = completed(allocate(trial, listed, start=start, **options))
-            except (DeadlineMissed, OverBudget) as error:
+            except (DeadlineMissed, UnmetWish) as error:
                 rows.append({setting: value, "status": str(error)})
                 continue
             own, start = {setting: value, "buses": ", ".join(plan.batteries.bus), "status": plan.status}, trial

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.impedance import MATRIX_COLUMNS, ZERO_SEQUENCE_RATIO
-from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
+from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES, customer_counts
 from pp_blackstart.feeder.limits import DEFAULT_LIMITS, LOW_VOLTAGE_LIMITS, default_limits, usual_limits
 from pp_blackstart.feeder.taps import regulating
 from pp_blackstart.feeder.transformers import winding_kinds
@@ -149,6 +149,9 @@ def _injections(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:
     dependence = loads.filter(regex="^const_[zi]_").apply(pd.to_numeric, errors="coerce").fillna(0)
     yield "load", loads.index[(dependence != 0).any(axis=1)], "modelled as constant power, whatever the voltage"
     for table in LOAD_TABLES:
+        rows = columns.in_service(net, table, "bus")
+        uncounted = rows.index[(columns.texts(rows, "customers") != "") & np.isnan(customer_counts(rows))]
+        yield table, uncounted, "customers is not a count, so they have no part in the customer minutes"
         giving = [x.index for x in feeder.generators if x.table == table]
         yield table, giving, "the active power is negative, so they count as generators and follow the scenario's pv"
     for table in GENERATOR_TABLES:

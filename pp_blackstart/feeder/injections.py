@@ -144,7 +144,9 @@ def _injections(
     off_phase = rows.index[((wye != 0) & ~_present(rows, buses)).any(axis=1)]
     refuse_rows(table, off_phase, "there is power on a phase that the bus lacks", "Move it, or correct net.bus.phases")
     critical, six = columns.flags(rows, table, "critical", False), np.hstack([wye.real, wye.imag])
-    voll, customers = (_amounts(rows, table, name) for name in ("voll_per_kwh", "customers"))
+    voll, customers = columns.numbers(rows, table, "voll_per_kwh", np.nan).tolist(), customer_counts(rows).tolist()
+    bad = rows.index[np.less(voll, 0) | np.isinf(voll)]
+    refuse_rows(table, bad, "voll_per_kwh is negative or infinite", "Correct it")
     switching, delta = _switching(rows, table), [own if k else None for own, k in zip(power, in_delta, strict=True)]
     return [
         Injection(table, int(row), int(bus), six[k], vital, delta[k], voll[k], *switching[k], customers[k])
@@ -152,11 +154,12 @@ def _injections(
     ]
 
 
-def _amounts(rows: pd.DataFrame, table: str, column: str) -> list[float]:
-    """NaN where it is empty."""
-    values = columns.numbers(rows, table, column, np.nan).to_numpy()
-    refuse_rows(table, rows.index[(values < 0) | np.isinf(values)], f"{column} is negative or infinite", "Correct it")
-    return list(values.tolist())
+def customer_counts(rows: pd.DataFrame) -> np.ndarray:
+    """NaN where there is none. A net may use that column for something else, such as the customers' names."""
+    if "customers" not in rows:
+        return np.full(len(rows), np.nan)
+    counts = pd.to_numeric(rows.customers, errors="coerce").astype(float).to_numpy()
+    return np.where(np.isfinite(counts) & (counts >= 0), counts, np.nan)
 
 
 def _switching(rows: pd.DataFrame, table: str) -> list[tuple[bool | None, int | None]]:

@@ -250,6 +250,10 @@ class Feeder:
         """The proposed switches that equipment in or beside these segments needs."""
         return sorted(row for area in self.areas if not area.segments.isdisjoint(segments) for row in area.switches)
 
+    @property
+    def lands(self) -> list[Land]:
+        return [segment.land for segment in self.segments]
+
     @cached_property
     def followers(self) -> tuple[Injection, ...]:
         """All that gives power without forming a grid: the generators, and then the stores."""

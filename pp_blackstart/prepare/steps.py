@@ -27,7 +27,7 @@ def prepare_study(
     """Read and validate a working copy. Returns the study and its assumptions, which are also logged."""
     stored, scenarios, feeder = record(net), with_indices(net, as_scenarios(source)), read_feeder(net)
     chosen = stored["settings"]
-    settings = resolve(chosen, feeder.load_mw, feeder.f_hz)
+    settings = resolve(chosen, feeder.load_mw, feeder.f_hz, feeder.lands)
     # These come first, as they may explain a refusal.
     notes = say([*stored.get("unsaid", []), *doubts(net, chosen, scenarios, feeder.load_mw)])
     study = read_study(net, feeder, settings, scenarios, buying=buying, foresight=foresight)

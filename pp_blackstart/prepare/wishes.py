@@ -18,8 +18,12 @@ _ANY_MONEY = 1e13
 _SIZE_LIMITS = "bess_min_mva, bess_min_mwh, bess_max_mva and bess_max_mwh"
 
 
-class OverBudget(BlackstartError):
-    """No entry of the catalogue, or not all required sites, can be had within the budgets."""
+class UnmetWish(BlackstartError):
+    """No entry of the catalogue, or not all required sites, can be had within the budgets and the limits on size."""
+
+
+class TooDear(UnmetWish):
+    """Only `budget_money` stands in the way."""
 
 
 def refuse_unmet_wishes(study: Study) -> None:
@@ -41,13 +45,14 @@ def refuse_unmet_wishes(study: Study) -> None:
                 for name in budgets
             )
             switches = ", switches included" * ("budget_money" in budgets)
-            raise OverBudget(f"{subject} cannot be bought: {shortfalls}{switches}. Raise that with configure().")
+            kind = TooDear if budgets == ("budget_money",) else UnmetWish
+            raise kind(f"{subject} cannot be bought: {shortfalls}{switches}. Raise that with configure().")
     lifted = _without(study, _BUDGETS)
     what = "entry of bess_catalogue" if s.bess_catalogue else "battery"
-    cramped = [segments[m].index for m in required if lifted.market.ranges(m) is None]
-    refuse_rows("segment", cramped, f"it is required, but no {what} keeps its limits on size", f"See {_SIZE_LIMITS}")
+    if cramped := [segments[m].name for m in required if lifted.market.ranges(m) is None]:
+        raise UnmetWish(f"Segment {listing(cramped)} is required, but no {what} keeps its limits. See {_SIZE_LIMITS}.")
     if not Scope(lifted).optional:
-        raise BlackstartError(f"No {what} keeps the limits on size at any site. See {_SIZE_LIMITS}.")
+        raise UnmetWish(f"No {what} keeps the limits on size at any site. See {_SIZE_LIMITS}.")
     if required:
         raise BlackstartError(
             f"{subject} cannot be tied to the grid, since each battery needs a three-phase smart switch of its own on "

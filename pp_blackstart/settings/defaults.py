@@ -1,7 +1,7 @@
 """Complete the user's settings with the defaults that depend on the net."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 from pp_blackstart.settings.ranges import clean, refuse_contradictions
 from pp_blackstart.settings.types import Settings
@@ -42,8 +42,19 @@ _MONEY = {
 _WIDE_BUDGETS = {"budget_mva": 3.0, "budget_mwh": 12.0}
 
 
-def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
-    """Complete the user's settings with the defaults for a feeder of this load and frequency."""
+class Site(Protocol):
+    """What the net says of a place for a battery. A limit may be NaN."""
+
+    @property
+    def required(self) -> bool: ...
+    @property
+    def bess_max_mva(self) -> float: ...
+    @property
+    def bess_max_mwh(self) -> float: ...
+
+
+def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequence[Site] = ()) -> Settings:
+    """Complete the user's settings with the defaults for a feeder of this load and frequency, and with these sites."""
     values = {name: clean(name, value) for name, value in chosen.items() if value is not None}
     scaled = {name: value * load_mw / _REFERENCE_LOAD_MW for name, value in _PER_REFERENCE_LOAD.items()}
     catalogue = values.get("bess_catalogue", [])
@@ -52,13 +63,16 @@ def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
         scaled |= {name: value * load_mw for name, value in _WIDE_BUDGETS.items()}
     else:
         values.pop("budget_money", None)
-    if is_priced and "price_per_site" not in values:
-        values |= _turnkey(values)
+    if is_priced:
+        # Its default is a part of a battery's default price.
+        values.setdefault("price_per_site", 0.0)
     for k, unit in enumerate(("mva", "mwh")):
         least, most, budget = f"bess_min_{unit}", f"bess_max_{unit}", f"budget_{unit}"
         # A default gives way to what the user chose.
-        scaled[least] = min([scaled[least], *(entry[k] for entry in catalogue)])
-        scaled[budget] = values.get(budget, max(scaled[budget], values.get(least, 0), *(x[k] for x in catalogue)))
+        sizes, count = [entry[k] for entry in catalogue], max(1, sum(site.required for site in sites))
+        scaled[least] = min([scaled[least], *sizes, *(own for site in sites if (own := getattr(site, most)) > 0)])
+        largest = max([values.get(least, scaled[least]), *sizes])
+        scaled[budget] = values.get(budget, max(scaled[budget], count * largest))
         scaled[least] = values.get(least, min(scaled[least], values.get(most, scaled[budget]) or scaled[least]))
         scaled[least] = values.get(least, min(scaled[least], scaled[budget] or scaled[least]))
         scaled[most] = max(scaled[budget], scaled[least])
@@ -75,17 +89,7 @@ def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
     return settings
 
 
-def _turnkey(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The default for a site is a part of a battery's default price. So it is added only to entries without a price."""
-    kva, kwh = (values.get(name, getattr(Settings, name)) for name in ("price_per_kva", "price_per_kwh"))
-    entries = [
-        [mva, mwh, *(price or [Settings.price_per_site + 1000 * (kva * mva + kwh * mwh)])]
-        for mva, mwh, *price in values["bess_catalogue"]
-    ]
-    return {"price_per_site": 0.0, "bess_catalogue": entries}
-
-
-def in_force(record: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings:
+def in_force(record: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequence[Site]) -> Settings:
     """The settings to judge a stored plan by: those of its solve, unless the user has changed some since.
 
     Its rules, and which loads have a switch, stay as they were.
@@ -94,4 +98,4 @@ def in_force(record: Mapping[str, Any], load_mw: float, f_hz: float) -> Settings
     used = record["solved"]["settings"]
     kept = {name: used.get(name) for name in ("rules", "loads_switchable")}
     changed = {"dead_bus_closing": used["dead_bus_closing"], **record["settings"], **kept}
-    return resolve(used if unchanged else changed, load_mw, f_hz)
+    return resolve(used if unchanged else changed, load_mw, f_hz, sites)

@@ -128,7 +128,8 @@ def _equipment(plan: StoredPlan, summary: Plan, case: Case | None) -> list[tuple
         rows.append(("grid-following storage", place, store.max_mw, store.max_e_mwh, False))
     for own in summary.smart_switches.itertuples():
         rows.append(("smart switch", f"{own.name} (switch {own.switch})", *sizeless, own.planned))
-    for row in feeder.proposed(range(len(feeder.segments))) if case is None else case.proposed:
+    proposed = feeder.proposed(range(len(feeder.segments))) if case is None else case.proposed
+    for row in sorted(set(proposed).difference(summary.smart_switches.switch)):
         rows.append(("ordinary switch", f"{columns.label(plan.net.switch, row)} (switch {row})", *sizeless, True))
     priced = () if case is None else case.equipment.fillna(0).itertuples(index=False)
     prices = {tuple(own[:4]): own.price for own in priced}

@@ -63,7 +63,7 @@ class StoredPlan:
             changed,
             with_blocks(read_feeder(net), stored["solved"]["blocks"]),
         )
-        used, settings = stored["solved"]["settings"], in_force(stored, feeder.load_mw, feeder.f_hz)
+        used, settings = stored["solved"]["settings"], in_force(stored, feeder.load_mw, feeder.f_hz, feeder.lands)
         scenarios = tuple(Scenario(**scenario) for scenario in stored["scenarios"])
         self.design = read_equipment(net, feeder, settings)
         self.study = Study(

@@ -105,7 +105,17 @@ def test_other_prices_give_another_case_for_the_same_plan_and_say_so(bought):
     assert bs.business_case(net).at["payback_years", "with"] == math.inf
     decision = " ".join(bs.read_plan(net).decision)
     assert all(text in decision for text in ("does not pay", "never pays back", "setting outages_per_year changed"))
-    assert "proven" not in decision
+    assert ("proven" in decision, "not checked in an AC" in decision, "solve again" in decision) == (False, True, False)
+    net.load["p_mw"] *= 2
+    assert "still the solve's: solve again" in " ".join(bs.read_plan(net).decision)
+
+
+def test_customers_may_be_counted_after_the_solve_and_text_among_them_is_named(bought):
+    net = copy.deepcopy(bought[0])
+    net.load["customers"] = ["the clinic", 10, None]
+    assert bs.business_case(net).loc["customer_minutes"].tolist() == pytest.approx([2 * 10 * 75, 0])
+    notes = solve(bs.restore, net, priced_study()[1], gap=1).notes
+    assert any(note.startswith("net.load, row 0: customers is not a count") for note in notes)
 
 
 def test_just_the_placeholders_that_count_are_marked():
@@ -144,6 +154,7 @@ def test_restore_prices_the_equipment_as_new_and_counts_fuel():
     assert case.at["fuel_cost", "with"] >= 3 * 500 * 0.3
     assert case.loc["lost_load_cost"].tolist() == pytest.approx([3 * 100_000 * 0.3, 0])
     assert plan.decision[0] == "Nothing is bought. The net's 1 smart switch would cost 7,000 USD new."
+    assert "no way to run this equipment is better" in plan.decision[3]
 
 
 @pytest.mark.slow
@@ -158,7 +169,7 @@ def test_proposed_switches_are_paid_for_with_the_first_purchase_and_count_agains
     net, plan = planned()
     assert net.switch.proposed.sum() == 1
     assert plan.investment == bs.business_case(net).at["investment", "with"] == pytest.approx(259_000)
-    assert "1 smart switch and 1 ordinary switch for 259,000 EUR" in plan.decision[0]
+    assert "and 1 smart switch for 259,000 EUR" in plan.decision[0]
     assert solve(bs.restore, net, priced_study()[1]).cost == pytest.approx(plan.cost)
     with pytest.raises(bs.BlackstartError, match="budget_money is 255,000 and it takes at least 259,000"):
         planned(budget_money=255_000)

@@ -43,6 +43,9 @@ def test_a_sensitivity_has_the_plans_of_single_solves_and_each_starts_from_the_l
 def test_a_budget_below_the_catalogue_is_a_reason_in_a_sensitivity_and_nothing_bought_on_the_curve():
     table = bs.sensitivity(*priced_study(), "budget_money", [1000, None], **EXACT)
     assert ("budget_money is 1,000" in table.status[0], table.investment[1]) == (True, pytest.approx(250_000))
+    assert "No entry" in bs.sensitivity(*priced_study(), "bess_max_mva", [0.2], **EXACT).status[0]
+    with pytest.raises(bs.BlackstartError, match="budget_mva is"):
+        bs.investment_curve(*priced_study(budget_mva=0.2), [1e6], **EXACT)
     curve = bs.investment_curve(*priced_study(), [0, 249_000, 250_000], **EXACT)
     assert curve.investment.tolist() == pytest.approx([0, 0, 250_000])
     assert curve.yearly_total.tolist() == pytest.approx([78_750, 78_750, 40_626], abs=1)
@@ -70,6 +73,9 @@ def test_two_plans_side_by_side(caplog):
     assert table.loc["investment"].tolist() == pytest.approx([250_000, 0, -250_000])
     assert table.loc[["bus depot: max_e_mwh", "smart switch 0"]].to_numpy().tolist() == [[1, 0, -1]] * 2
     assert "do not measure the same" not in caplog.text
+    bs.configure(dearer := copy.deepcopy(first), price_per_ssw=1)
+    dearer.segment["price_per_site"] = 5.0
+    assert bs.compare_plans(first, dearer).attrs["differs"] == ["price_per_ssw", "net.segment"]
     old = pp.from_json(str(SAVED_NETS / "format_1.json"))
     with pytest.raises(bs.BlackstartError, match="USD and EUR"):
         bs.compare_plans(old, first)

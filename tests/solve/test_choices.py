@@ -107,7 +107,7 @@ def test_check_finds_a_size_that_is_not_in_the_catalogue_or_too_large_for_its_si
         ({"bess_min_mva": 0.4, "budget_mva": 0.5}, [1, 2], "budget_mva is 0.5 and it takes at least 0.8"),
         ({"budget_money": 0}, [2], "site S2 .* budget_money is 0 and it takes at least 284,325"),
         ({"bess_catalogue": [(1, 2)], "bess_max_mva": 0.5}, [], "No entry of bess_catalogue keeps the limits on size"),
-        ({"bess_catalogue": [(1, 2)], "bess_max_mva": 0.5}, [2], "net.segment, row 2: it is required, but no entry"),
+        ({"bess_catalogue": [(1, 2)], "bess_max_mva": 0.5}, [2], "Segment S2 is required, but no entry"),
         ({}, [0], "net.segment, row 0: it is required, but has no place"),
     ],
 )  # fmt: skip
@@ -127,6 +127,16 @@ def test_what_cannot_be_had_is_named_in_a_note():
     plan = solve(bs.allocate, net, outage(30), gap=0.05)
     assert plan.batteries[["segment", "sn_mva", "max_e_mwh"]].to_numpy().tolist() == [["S2", 0.4, 0.3]]
     assert all(any(text in note for note in plan.notes) for text in ("fits segment S1", "site: 5 MVA with 5 MWh"))
+
+
+def test_the_default_least_size_and_budgets_give_way_to_small_plots_and_to_required_sites():
+    net = field((0.1,), (0.1,), bess_min_mwh=None)
+    bs.create_segments(net)
+    net.segment["required"], net.segment["bess_max_mwh"] = [False, True, True], [np.nan, 0.02, np.nan]
+    assert solve(bs.allocate, net, outage(30), gap=1).batteries.max_e_mwh.iloc[0] == pytest.approx(0.02)
+    net.segment["bess_max_mwh"] = np.nan
+    bs.configure(net, bess_catalogue=[(2, 4)])
+    assert solve(bs.allocate, net, outage(30), gap=1).batteries.sn_mva.tolist() == [2, 2]
 
 
 def test_what_is_said_of_automatic_segments_is_kept_by_the_next_solve():
@@ -149,7 +159,7 @@ def test_a_catalogue_may_be_a_table_and_an_entry_may_lack_its_price():
     net = field((0.1,))
     bs.configure(net, bess_catalogue=pd.DataFrame({"maker": "X", "price": [5, None], "max_e_mwh": [2, 4], "sn_mva": 1}))
     assert net.blackstart["settings"]["bess_catalogue"] == [[1, 2, 5], [1, 4]]
-    for entry, price in (((1, 2), 5), ((1, 4), 222_115 + 968_000 + 4 * 253_000)):
+    for entry, price in (((1, 2), 5), ((1, 4), 968_000 + 4 * 253_000)):
         solve(bs.restore, own := equip(copy.deepcopy(net), [(1, *entry)]), outage(30))
         assert bs.business_case(own).at["investment", "with"] == pytest.approx(price)
 
