@@ -14,17 +14,20 @@ from pp_blackstart.checks.audit import check
 from pp_blackstart.model.build import whole_problem
 from pp_blackstart.model.matrix import PYOMO_LOCK
 from pp_blackstart.model.scope import Scope, all_limits
+from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.prepare.rest import rest_of_plan
 from pp_blackstart.prepare.resumption import Resumption
 from pp_blackstart.prepare.start import read_start
 from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
+from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.scenarios.state import State
 from pp_blackstart.screening.screen import screen_transients
 from pp_blackstart.solve.run import Answer, Options, OutOfTime, solve
 from pp_blackstart.solve.standing import Finding
 from pp_blackstart.study.gaps import relative_gap
+from pp_blackstart.study.losses import baseline_losses
 from pp_blackstart.study.schedule import Solution, fuel_mwh
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError, NoPlan
@@ -130,7 +133,7 @@ def replan(
     """
     options = _options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
     draft, foresight = working_copy(net, buying=False), flag("foresight", foresight)
-    resumption, scenarios = Resumption.of(net, draft, state), as_scenarios(scenarios)
+    resumption, scenarios = Resumption.of(net, draft, state), as_scenarios(_certain_if_alone(scenarios))
 
     def attempt(own: Resumption) -> Plan:
         study, assumptions = prepare_study(draft, scenarios, buying=False, foresight=foresight, resumption=own)
@@ -194,6 +197,12 @@ def _options(
     )
 
 
+def _certain_if_alone(scenarios: ScenarioSource) -> ScenarioSource:
+    """A single scenario is the one that is being followed, whatever its probability was before the outage."""
+    alone = scenarios[0] if isinstance(scenarios, list | tuple) and len(scenarios) == 1 else scenarios
+    return [replace(alone, probability=1.0)] if isinstance(alone, Scenario) else scenarios
+
+
 def _expected_fuel_mwh(study: Study, solution: Solution) -> float:
     pairs = zip(study.scenarios, solution.schedules, strict=True)
     return sum(scenario.probability * fuel_mwh(study, solution.design, scenario, own) for scenario, own in pairs)
@@ -223,7 +232,8 @@ def _write(
     options: Options,
     found: dict[str, Any] | None = None,
 ) -> Plan:
-    solution, bound = answer.solution, answer.bound
+    (study, solution, unsolved), bound = with_return(study, answer.solution), answer.bound
+    todays = study.today or study
     gap = relative_gap(solution.objective, bound)
     summary = {
         "objective": solution.objective,
@@ -236,12 +246,13 @@ def _write(
         "cost": study.market.cost_of(solution.design),
         "investment": 1000 * study.market.price_of(solution.design) if study.settings.money else None,
         "cost_of_not_knowing": answer.not_knowing and list(answer.not_knowing),
-        "fuel_mwh": [_expected_fuel_mwh(study, own) for own in (answer.without, solution)],
+        "fuel_mwh": [_expected_fuel_mwh(todays, answer.without), _expected_fuel_mwh(study, solution)],
+        "unsolved": [[name, steps] for name, steps in unsolved.items()],
         "advice": answer.advice,
         "assumptions": assumptions,
     }
     dark = [dark_load(study, solution, s) for s in range(len(study.scenarios))]
-    write_solution(draft, study, solution, answer.without, dark, summary, found)
+    write_solution(draft, study, solution, baseline_losses(todays, answer.without), dark, summary, found)
     violations = check(draft)
     if not violations.empty:
         raise RuntimeError(

@@ -1,7 +1,7 @@
 """One step as a power-flow problem, and its solution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
@@ -31,11 +31,6 @@ class Case:
     tap_pos: np.ndarray  # regulators
     slacks: dict[int, float]
     outputs: dict[int, tuple[int, np.ndarray]]
-
-    def times(self, share: float) -> "Case":
-        """With this share of each power."""
-        outputs = {k: (bus, share * power) for k, (bus, power) in self.outputs.items()}
-        return replace(self, loads=share * self.loads, generators=share * self.generators, outputs=outputs)
 
     def present(self, feeder: Feeder) -> np.ndarray:
         """Whether each phase of each bus is live."""

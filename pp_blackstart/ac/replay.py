@@ -34,16 +34,7 @@ class Engine(Protocol):
 class Replay:
     """The last axis of each array is the step. A step without a solution has NaN voltages and the planned powers."""
 
-    def __init__(
-        self,
-        study: Study,
-        design: Design,
-        scenario: Scenario,
-        schedule: Schedule,
-        engine: Engine,
-        until: int | None = None,
-    ) -> None:
-        """The steps from `until` on are left out, like those in which all is dark."""
+    def __init__(self, study: Study, design: Design, scenario: Scenario, schedule: Schedule, engine: Engine) -> None:
         self.study, self.design, self.scenario, self.schedule = study, design, scenario, schedule
         feeder, n_steps = study.feeder, study.n_steps
         self.converged, self.engines = np.zeros(n_steps, bool), [""] * n_steps
@@ -56,8 +47,8 @@ class Replay:
         self.losses_mw = np.full(n_steps, np.nan)
         load_mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.followers))
         grids = {feeder.segments[m].buses[0]: self.grid[k] for k, m in enumerate(study.topology.grids)}
-        self.engine, self.cases = engine, cases(study, design, scenario, schedule)
-        is_solved = [bool(case.slacks) and (until is None or t < until) for t, case in enumerate(self.cases)]
+        self.cases = cases(study, design, scenario, schedule)
+        is_solved = [bool(case.slacks) for case in self.cases]
         powered = list(compress(self.cases, is_solved))
         flows = iter(engine.solve_all(powered)) if isinstance(engine, Nodal) else map(engine.solve, powered)
         for t, case in enumerate(self.cases):
@@ -135,7 +126,8 @@ class Replay:
         low, high, allowed = self.limits
         yield low - lowest, VOLTAGE_PU, lowest, buses, "has a low voltage of {:.3f} pu"
         yield highest - high, VOLTAGE_PU, highest, buses, "has a high voltage of {:.3f} pu"
-        grid = 3 * np.abs(self.grid).max(axis=1) / (s.grid_mva or np.inf)
+        grid_mva = np.array([[study.breaches.grid_mva.get(m, s.grid_mva or np.inf)] for m in study.topology.grids])
+        grid = 3 * np.abs(self.grid).max(axis=1) / grid_mva
         for loading, most, names in (
             (self.loading, allowed, [branch.label for branch in feeder.branches]),
             (self.battery_loading, 1, batteries),

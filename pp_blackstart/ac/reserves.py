@@ -1,12 +1,11 @@
 """Measure how far the lossless plan is from AC, which is how much of each limit it has to keep free."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from pp_blackstart.ac.loadability import at_low_limits
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.ac.replay import Replay
 from pp_blackstart.ac.symmetry import is_balanced, is_transposed, unequal_branches
@@ -27,10 +26,9 @@ _JUDGES_PU = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """What the judges find of one schedule. `unloaded` gives its squared voltages without the load."""
+    """What the judges find of one schedule."""
 
     replays: Sequence[Replay]
-    unloaded: Callable[[], np.ndarray]
 
     @cached_property
     def safe(self) -> bool:
@@ -44,7 +42,7 @@ class Verdict:
         drawn = feeder_flow.drawn_power(first.study, first.design, first.scenario, first.schedule)
         flows, supplied = feeder_flow.branch_flows(first.study, drawn, first.schedule.flow)
         loading = feeder_flow.loading(first.study, flows)
-        return largest([_errors(replay, loading, supplied, self.unloaded) for replay in self.replays])
+        return largest([_errors(replay, loading, supplied) for replay in self.replays])
 
 
 def judges(feeder: Feeder) -> list[Nodal]:
@@ -70,21 +68,15 @@ class Examiner:
         """The steps that fail `verify`."""
         return Replay(self.study, design, self.study.scenarios[s], schedule, self._built_in).problems()
 
-    def examine(
-        self, design: Design, s: int, schedule: Schedule, until: int, unloaded: Callable[[], np.ndarray]
-    ) -> Verdict:
-        """The steps before `until`."""
-        replays = [Replay(self.study, design, self.study.scenarios[s], schedule, own, until) for own in self.engines]
-        return Verdict(replays, cache(unloaded))
+    def examine(self, design: Design, s: int, schedule: Schedule) -> Verdict:
+        return Verdict([Replay(self.study, design, self.study.scenarios[s], schedule, own) for own in self.engines])
 
 
 def largest(reserves: Sequence[Reserves]) -> Reserves:
     return Reserves(*(np.max(arrays, axis=0) for arrays in zip(*(own.arrays() for own in reserves), strict=True)))
 
 
-def _errors(
-    replay: Replay, planned_loading: np.ndarray, supplied: np.ndarray, unloaded: Callable[[], np.ndarray]
-) -> Reserves:
+def _errors(replay: Replay, planned_loading: np.ndarray, supplied: np.ndarray) -> Reserves:
     study, schedule = replay.study, replay.schedule
     lower = np.nan_to_num(schedule.vm_pu - replay.vm_pu)
     (mva, mwh), places = np.zeros((2, *Reserves.none(study).mva.shape)), study.places_of(replay.design)
@@ -102,7 +94,7 @@ def _errors(
         branch = study.feeder.links[e].branch
         shift = np.sqrt(branch_gain(branch).sum(axis=1))[:, None] * lower[branch.ends[0]] - lower[branch.ends[1]]
         window[e] = -shift, shift
-    voltages = (*at_low_limits(replay, unloaded), -lower, window)
+    voltages = (lower, -lower, window)
     errors = (*(own - _NEGLIGIBLE_PU for own in voltages), loading, mva, mwh)
     # Each draft keeps its own, and those of voltages have a cell for each bus, phase and step.
     return Reserves(*(error.clip(min=0).astype(np.float32 if error.ndim > 2 else float) for error in errors))

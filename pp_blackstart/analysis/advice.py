@@ -42,8 +42,7 @@ def advice(
         )
     if (share := min(1.0, shortfall.to_whole_loads / gap)) > _NOTABLE:
         remedy = "; a lower block_percent splits large ones further" if study.settings.field_rules else ""
-        slow = ", and from their slow return on a weak feeder" if study.concessions.vm_pu else ""
-        texts.append(f"About {100 * share:.0f} % comes from loads being whole{slow}{remedy}.")
+        texts.append(f"About {100 * share:.0f} % comes from loads being whole{remedy}.")
     if study.buying and shortfall.to_ac + shortfall.to_whole_loads < gap / 2:
         texts.append("The bound for all designs sees no voltages. For this design alone, restore() can prove more.")
     return [" ".join(texts)]

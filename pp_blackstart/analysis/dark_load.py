@@ -117,13 +117,15 @@ class _Plan:
         tied = study.topology.reached(study.onset.live.intersection(study.topology.grids), study.onset.closed)
         by_battery = np.minimum(by_battery, self._hops(sorted(study.onset.live.difference(tied))) - 1)
         by_grid, back = self._hops([*study.topology.grids, *tied]), study.time.grid_step(self.scenario)
-        closings = study.time.closings(self.scenario).cumsum()
-        too_early = (steps < by_battery) & (closings <= by_grid)
+        if study.follows_timetable:
+            waiting = steps < study.time.step_of(self.scenario, study.timetables[self.scenario.name].load_min)[:, None]
+        else:
+            waiting = steps - back < by_grid
+        too_early = (steps < by_battery) & waiting
         has_source = np.isfinite(by_battery) | (np.isfinite(by_grid) & (steps >= back))
         faulted = steps < np.array([study.time.step_at(self.damage.segments.get(m, 0)) for m in self.homes])[:, None]
-        # In the step in which its island synchronizes, a load waits for the grid.
-        waits = self.schedule.closing.any(axis=0) & ~self.schedule.tied(study)[self.homes] & np.isfinite(by_grid)
-        too_early |= waits & (steps >= back) & study.settings.field_rules
+        # Under the field rules, load that is dark on the grid waits for its part of the section.
+        too_early |= self.schedule.tied(study)[self.homes] & study.settings.field_rules
         reasons = np.where(self._strained() & ~too_early, "transient", reasons)
         reasons = np.where(too_early, np.where(has_source, "switching", "no path"), reasons)
         return np.where(faulted, "damage", reasons)
@@ -227,7 +229,7 @@ class _Plan:
         at = {bus: k for k, bus in enumerate(buses)}
         rows = [(at[parent], at[child], graph[parent][child]["branch"]) for parent, child in edges]
         vm, least, most = (own[buses][..., steps] for own in (self.schedule.vm_pu, self.low_pu, self.high_pu))
-        low = np.fmin.reduce(vm - self.reserves.dip_pu[buses][:, :, steps], axis=1) - least
+        low = np.fmin.reduce(vm - self.reserves.low_pu[buses][:, :, steps], axis=1) - least
         high = most - np.fmax.reduce(vm + self.reserves.high_pu[buses][:, :, steps], axis=1)
         low, high = np.where(np.isnan(low), (most - least) / 2, low), np.where(np.isnan(high), most - least, high)
         for parent, child, _ in reversed(rows):

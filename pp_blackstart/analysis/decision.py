@@ -149,8 +149,11 @@ class Decision:
             )
         else:
             yield from self._proof()
+        holds = "Every step holds in an AC power flow."
+        if self._case.study.breaches or self._summary.get("unsolved"):
+            holds = "The islands hold in an AC power flow. The grid's return breaks limits, as the notes say."
         yield from {
-            True: [] if of_net else ["Every step holds in an AC power flow."],
+            True: [] if of_net else [holds],
             False: ["Some steps do not hold in an AC power flow, so do not rely on it."],
             None: ["It was not checked in an AC power flow."],
         }[self._summary["ac_safe"]]

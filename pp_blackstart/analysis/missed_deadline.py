@@ -104,7 +104,7 @@ def _critical_needs(study: Study, scenario: Scenario) -> tuple[float, float]:
     shares = (
         study.demand.levels(scenario, "load")
         * study.demand.with_surge(scenario, on)
-        * (steps < study.time.grid_step(scenario) + 2)
+        * (steps < study.time.grid_step(scenario) + (0 if s.field_rules else 2))
     )
     power = np.array([load.power for load in loads]).T @ shares
     p_mw, charge = power[:3].sum(axis=0), s.charge(False, scenario.soc_start_percent)

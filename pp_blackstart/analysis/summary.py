@@ -12,6 +12,7 @@ from pp_blackstart.analysis.case import Case
 from pp_blackstart.analysis.changes import change_notes
 from pp_blackstart.analysis.decision import Decision
 from pp_blackstart.analysis.findings import finding_notes
+from pp_blackstart.analysis.grid_return import return_notes
 from pp_blackstart.feeder import columns
 from pp_blackstart.study.gaps import benefit_gap
 from pp_blackstart.study.study import Study
@@ -194,6 +195,7 @@ def _notes(net: pp.pandapowerNet, study: Study, batteries: pd.DataFrame) -> tupl
     return (
         *_ac_notes(net.blackstart["summary"]),
         *net.blackstart["summary"].get("advice", ()),
+        *return_notes(study, net.blackstart["summary"].get("unsolved", ())),
         *change_notes(actions, solved_record(net)["solved"]["onset"]),
         *finding_notes(net.get("res_bs_transient")),
         *notes,
@@ -226,7 +228,6 @@ def _why_dark(net: pp.pandapowerNet, study: Study) -> list[str]:
         if len(totals):
             parts = ", ".join(f"{reason} {value:.3g} {unit}" for reason, value in totals.items())
             notes.append(f"{what}, by reason: {parts}. See net.res_bs_dark.")
-    if (dark.reason[dark.step == time.end - 1] == "rating").any():
-        column = "emergency_loading_percent" if study.settings.field_rules else "max_loading_percent"
-        notes.append(f"Ratings also hold during the cold-load surge. A branch's {column} can allow more.")
+    if (dark.reason[dark.step == time.end - 1] == "rating").any() and not study.settings.field_rules:
+        notes.append("Ratings also hold during the cold-load surge. A branch's max_loading_percent can allow more.")
     return notes

@@ -44,11 +44,18 @@ def read_actions(audit: Audit) -> Ordered:
     for k, load in ((k, load) for k, load in enumerate(feeder.loads) if blocks[k]):
         targets |= {(a, load.table, load.index): (picked, k, blocks[k]) for a in ("pick_up_load", "shed_load")}
 
+    # In a step with turns of the grid, a switch may open and close again, and an island joins the grid at once.
+    turns = {(audit.step_of(x.minute), x.link) for x in audit.timetable.turns} if audit.timetable else set()
+    handovers = {t for t, _ in turns if s.field_rules}.union(np.flatnonzero(audit.hands_over.any(axis=0)).tolist())
     latest: dict[tuple[str, int], int] = {}
     for row in audit.tables["res_bs_action"].sort_values("step", kind="stable").itertuples():
         status, k, parts = targets.get((row.action, row.element_type, row.element), (None, 0, 1))
         what, off = f"{row.action} on {row.element_type} {row.element}", row.action in OFF_ACTIONS
-        if status is None or row.step not in range(n_steps) or (off and not s.may_switch_off):
+        if (
+            status is None
+            or row.step not in range(n_steps)
+            or (off and not s.may_switch_off and row.step not in handovers)
+        ):
             audit.report("action", f"{what} in step {audit.onset.step + row.step} is not possible")
             continue
         moved = row.share * parts
@@ -56,13 +63,18 @@ def read_actions(audit: Audit) -> Ordered:
             audit.report("action", f"{what} moves a share of {row.share:g}, of {parts} block(s)", row.step)
             continue
         after = status[k, row.step] + round(moved) * (1 - 2 * off)
-        if not 0 <= after <= parts or latest.get((row.element_type, row.element)) == row.step:
+        is_repeated = latest.get((row.element_type, row.element)) == row.step and row.step not in handovers
+        if not 0 <= after <= parts or is_repeated:
             audit.report("action", f"{what} comes twice, or finds it in that state", row.step)
             continue
         status[k, row.step :], latest[row.element_type, row.element] = after, row.step
-        if row.action == "close_ssw":
+        if row.action == "close_ssw" and not (s.field_rules and (row.step, k) in turns):
             synchronizes[k, row.step] = True
-        if not math.isclose(row.time_min, audit.minutes[row.step]):
+        if audit.follows_timetable:
+            is_in_step = row.time_min >= audit.shown_from_min[row.step] - 1e-6
+        else:
+            is_in_step = math.isclose(row.time_min, audit.minutes[row.step])
+        if not is_in_step:
             audit.report("action", f"{what} has time_min {row.time_min:g}, which is not its step's", row.step)
     for (e, switch), status in zip(companions, along, strict=True):
         if (status != closed[e]).any():

@@ -15,6 +15,7 @@ from pp_blackstart.checks.equipment import check_equipment, equipment_cost
 from pp_blackstart.checks.network import check_network
 from pp_blackstart.checks.planning import check_damage, check_playbooks, has_to_tie, objective_of, running_cost
 from pp_blackstart.checks.switching import replay_switching
+from pp_blackstart.checks.timetable import check_timetable, with_hours
 from pp_blackstart.checks.withstand import check_transients
 from pp_blackstart.feeder.damage import read_damage
 from pp_blackstart.feeder.equipment import read_equipment
@@ -25,11 +26,11 @@ from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.settings.defaults import in_force
 from pp_blackstart.settings.types import TransientLimits
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.tables.concessions import read_concessions
 from pp_blackstart.tables.fingerprint import changes
 from pp_blackstart.tables.migration import upgraded_tables
 from pp_blackstart.tables.record import solved_record
 from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, with_steps_moved
+from pp_blackstart.tables.timetable import read_breaches, read_timetables
 from pp_blackstart.transients.stress import Stress
 
 _COLUMNS = ["rule", "scenario", "step", "element_type", "element", "message"]
@@ -78,7 +79,7 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
         design,
         solved["settings"]["n_steps"] - onset.step,
         found,
-        read_concessions(net.res_bs_limit, feeder),
+        read_breaches(net.res_bs_limit, feeder, settings.grid_mva),
         onset,
     )
     check_equipment(whole, solved["bought"])
@@ -93,14 +94,17 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
         if unknown := [repr(name) for name in by_name if name not in names]:
             raise Unreadable(f"net.{table} has rows for {listing(unknown)}, which was not solved")
     audits, values, stress = [], [], Stress(feeder, settings)
+    timetables = read_timetables(net.res_bs_return, feeder, stored)
     for name, scenario in zip(names, stored["scenarios"], strict=True):
         tables = {table: by_name.get(name, net[table].iloc[:0]) for table, by_name in parts.items()}
-        audit = replace(
-            whole, scenario=name, tables=tables, damage=read_damage(net, feeder, design, Scenario(**scenario))
-        )
+        damage = read_damage(net, feeder, design, Scenario(**scenario))
+        audit = replace(whole, scenario=name, tables=tables, damage=damage, timetable=timetables.get(name))
+        audit = with_hours(audit, scenario)
         replay = replay_switching(audit, scenario["outage_min"], has_to_tie(audit, scenario, solved))
         check_damage(audit, replay)
-        demand = check_demand(audit, replay, scenario, name in solved["restorable"])
+        if audit.follows_timetable:
+            check_timetable(audit, replay, scenario["outage_min"])
+        demand = check_demand(audit, replay, scenario)
         if solved["by_load"]:
             check_load_table(audit, demand)
         drawn, (outputs, fuel_mwh) = demand.drawn, check_batteries(audit, replay, scenario)

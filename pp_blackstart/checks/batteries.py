@@ -36,10 +36,10 @@ def _deepest(inertia: float, damping: float, gain: float, lag: float) -> float:
 
 
 def _charge(
-    audit: Audit, p_mw: np.ndarray, mwh: float, charge: Charge, shown: np.ndarray
+    audit: Audit, m: int, p_mw: np.ndarray, mwh: float, charge: Charge, shown: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state of charge, and whether it is within its limits and as shown. Losses make no room for charging."""
-    percent, slack = p_mw * audit.settings.step_min / 60 / mwh * 100, 100 * audit.tolerance_mw / mwh
+    percent, slack = p_mw * audit.running_h[m] / mwh * 100, 100 * audit.tolerance_mw / mwh
     soc = charge.start - np.cumsum(np.where(percent > 0, percent / charge.efficiency, percent * charge.efficiency))
     within = (soc >= charge.least - slack) & (charge.start - np.cumsum(percent) <= charge.most + slack)
     return soc, within & (abs(soc - shown) <= slack)
@@ -50,9 +50,12 @@ def check_stores(audit: Audit, replay: Replay) -> np.ndarray:
     s, stores = audit.settings, audit.feeder.stores
     stored = audit.stored("res_bs_storage", "storage", [store.unit.index for store in stores], ["p_mw", "soc_percent"])
     for store, (p_mw, shown) in zip(stores, stored, strict=True):
-        connected = replay.reconnected(audit, audit.feeder.buses[store.unit.bus].segment)
+        m = audit.feeder.buses[store.unit.bus].segment
+        connected = replay.reconnected(audit, m)
         start, least = 100 * np.array([store.start_mwh, store.min_e_mwh]) / store.max_e_mwh
-        holds = _charge(audit, p_mw, store.max_e_mwh, Charge(start, least, 100, s.efficiency_percent / 100), shown)[1]
+        holds = _charge(audit, m, p_mw, store.max_e_mwh, Charge(start, least, 100, s.efficiency_percent / 100), shown)[
+            1
+        ]
         holds &= abs(p_mw) <= store.max_mw * connected + audit.tolerance_mw
         audit.require("storage", holds, ("storage", store.unit.index), "Its power or its charge is not possible")
     return stored[:, 0]
@@ -74,12 +77,12 @@ def check_batteries(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> t
             # A charge that is beyond a limit already may not go further.
             charge = charge._replace(start=now, least=min(now, charge.least), most=max(now, charge.most))
         drain = p_mw + battery.idle * (battery.sn_mva * replay.running[k] - p_mw)
-        soc, holds = _charge(audit, drain, battery.max_e_mwh, charge, stored[k, 6])
+        soc, holds = _charge(audit, audit.home(k), drain, battery.max_e_mwh, charge, stored[k, 6])
         audit.require(
             "state_of_charge", holds, element, "It is {:.4f} %, and the table shows {:.4f}", soc, stored[k, 6]
         )
         if battery.fuelled:
-            fuel_mwh += drain.sum() * s.step_min / 60
+            fuel_mwh += drain @ audit.running_h[audit.home(k)]
             alone = replay.running[k] & ~replay.tied[audit.home(k)]
             holds = p_mw >= battery.min_load * battery.sn_mva * alone - tolerance
             holds &= ~replay.running[k] | (audit.minutes[:-1] >= battery.start_min - 1e-9)

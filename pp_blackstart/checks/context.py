@@ -7,9 +7,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.feeder.onset import Onset
-from pp_blackstart.feeder.types import Concessions, Damage, Design, Feeder
+from pp_blackstart.feeder.onset import Onset, Spell
+from pp_blackstart.feeder.switchable import count_blocks
+from pp_blackstart.feeder.types import Breaches, Damage, Design, Feeder, Injection
 from pp_blackstart.settings.types import Settings
+from pp_blackstart.tables.timetable import Timetable
 
 VOLTAGE_TOLERANCE_PU = 1e-5
 FREQUENCY_TOLERANCE_HZ = 1e-4
@@ -19,24 +21,47 @@ class Unreadable(Exception):
     """A result table is missing rows or columns, so the rules cannot be applied."""
 
 
-def before(values: np.ndarray, first: np.ndarray | float = 0) -> np.ndarray:
+def before(values: np.ndarray, first: np.ndarray | list[bool] | float = 0) -> np.ndarray:
     """Each step's values a step earlier."""
     return np.insert(values, 0, first, axis=-1)[..., :-1]
 
 
+def _unset() -> np.ndarray:
+    return np.zeros(0)
+
+
 @dataclass
 class Audit:
+    """From `scenario` on, the fields are those of one scenario. A plan of an earlier format has no `timetable`.
+
+    Attributes:
+        edges_min: The minute from which each step's load counts.
+        shown_from_min: That from which each step shows the grid's turns.
+        served_h, running_h, hands_over: By segment and step: the hours for which its load counts and for which its
+            sources run, and whether it is handed over to the grid.
+    """
+
     net: pp.pandapowerNet
     feeder: Feeder
     settings: Settings
     design: Design
     n_steps: int
     found: list[tuple[Any, ...]]
-    concessions: Concessions = field(default_factory=Concessions)
+    breaches: Breaches = field(default_factory=Breaches)
     onset: Onset = field(default_factory=Onset)
     scenario: str | None = None
     damage: Damage = field(default_factory=Damage)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    timetable: Timetable | None = None
+    edges_min: np.ndarray = field(default_factory=_unset)
+    shown_from_min: np.ndarray = field(default_factory=_unset)
+    served_h: np.ndarray = field(default_factory=_unset)
+    running_h: np.ndarray = field(default_factory=_unset)
+    hands_over: np.ndarray = field(default_factory=_unset)
+
+    @property
+    def follows_timetable(self) -> bool:
+        return self.settings.field_rules and self.timetable is not None
 
     @property
     def tolerance_mw(self) -> float:
@@ -66,6 +91,23 @@ class Audit:
     def step_at(self, minute: float) -> int:
         """The first step that starts no sooner, or the number of steps."""
         return int((self.minutes[:-1] < minute - 1e-9).sum())
+
+    def step_of(self, minute: float) -> int:
+        """The step that shows a turn of the grid at this minute, or the number of steps."""
+        return int((self.shown_from_min[1:] <= minute + 1e-9).sum())
+
+    def level(self, scenario: dict[str, Any], element: Injection, kind: str, steps: np.ndarray) -> np.ndarray:
+        """Its multiplier in these steps of the outage. Whole days repeat, and another profile keeps its last value."""
+        values = np.atleast_1d(scenario["profiles"].get(f"{element.table}[{element.index}]", scenario[kind]))
+        repeats = round(len(values) * self.settings.step_min / 1440, 9).is_integer()
+        return values.take(steps, mode="wrap" if repeats else "clip").astype(float)
+
+    def spells(self, k: int) -> tuple[Spell, ...]:
+        """Of a load's blocks at the onset."""
+        return self.onset.spells_of(k, count_blocks(self.feeder.loads[k], self.settings))
+
+    def other_side(self, e: int, m: int) -> int:
+        return sum(self.feeder.links[e].segments) - m
 
     def report(self, rule: str, message: str, step: int | None = None, element: tuple[str, int] | None = None) -> None:
         step = None if step is None else self.onset.step + step

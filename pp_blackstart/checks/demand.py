@@ -9,6 +9,7 @@ import pandas as pd
 
 from pp_blackstart.checks.context import Audit, Unreadable, before
 from pp_blackstart.checks.limits import rating_needed
+from pp_blackstart.checks.minutes import recount_losses
 from pp_blackstart.checks.switching import Replay
 from pp_blackstart.feeder.onset import Spell
 from pp_blackstart.feeder.types import Injection
@@ -36,14 +37,6 @@ class Demand:
     full_worth: float = 0.0
 
 
-def _edges_min(audit: Audit, outage_min: float) -> np.ndarray:
-    """The minute from which each step's load counts."""
-    edges, back = audit.minutes, audit.step_at(outage_min)
-    if audit.settings.field_rules and back < audit.n_steps:
-        edges[back] = max(outage_min, edges[0])
-    return edges
-
-
 def _extra_share(audit: Audit, on: np.ndarray, spell: Spell, surge: np.ndarray, edges_min: np.ndarray) -> np.ndarray:
     """The surge of one block in each step. The first five minutes of an outage leave nothing cold."""
     s, extra, came_on = audit.settings, np.zeros(audit.n_steps), audit.onset.minute - spell.on_min
@@ -58,46 +51,55 @@ def _extra_share(audit: Audit, on: np.ndarray, spell: Spell, surge: np.ndarray, 
     return extra
 
 
-def _level(audit: Audit, scenario: dict[str, Any], element: Injection, kind: str) -> np.ndarray:
-    own = scenario.get("profiles", {}).get(f"{element.table}[{element.index}]", scenario[kind])
-    return np.resize(np.array(own, float), audit.onset.step + audit.n_steps)[audit.onset.step :]
+def _check_staying_on(audit: Audit, load: Injection, blocks: np.ndarray, was_on: list[bool], sheds: np.ndarray) -> None:
+    """`sheds` are the steps in which each block goes off, other than in the first step or at a handover."""
+    s, element = audit.settings, (load.table, load.index)
+    most_sheds, count = s.max_sheds_per_day * math.ceil(audit.minutes[-1] / 1440 - 1e-9), sheds.sum(axis=1).max()
+    if count > most_sheds:
+        audit.report("shedding", f"It goes off {count} times, and {most_sheds} are allowed", element=element)
+    for block, t in np.argwhere(sheds & audit.follows_timetable).tolist():
+        began = max(np.flatnonzero(~blocks[block, :t]), default=-1) + 1
+        if (began or not was_on[block]) and (t - began) * s.step_min < s.min_on_min - 1e-9:
+            audit.report("least_time_on", f"It goes off after {(t - began) * s.step_min:g} min", t, element)
 
 
-def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any], must_end_on: bool) -> Demand:
-    feeder, s, n_steps = audit.feeder, audit.settings, audit.n_steps
-    edges, surge = _edges_min(audit, scenario["outage_min"]), _surge_by_age(audit)
-    hours, most_sheds = np.diff(edges) / 60, s.max_sheds_per_day * math.ceil(audit.minutes[-1] / 1440 - 1e-9)
+def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> Demand:
+    feeder, s, n_steps, edges = audit.feeder, audit.settings, audit.n_steps, audit.edges_min
+    hours, surge, steps = np.diff(edges) / 60, _surge_by_age(audit), audit.onset.step + np.arange(n_steps)
     found = Demand(
         np.zeros((len(feeder.buses), 3, n_steps), complex),
         np.zeros(n_steps),
         np.zeros((len(feeder.loads), 2)),
         np.zeros((len(feeder.loads), n_steps)),
     )
-    restored, unserved, critical_on = np.zeros((len(feeder.segments), 2, n_steps)), np.zeros(2), np.ones(n_steps, bool)
+    restored, critical_on = np.zeros((len(feeder.segments), 2, n_steps)), np.ones(n_steps, bool)
     for k, load in enumerate(feeder.loads):
-        blocks, power, element = replay.on(audit, k), load.power[:3] + 1j * load.power[3:], (load.table, load.index)
-        level, on = _level(audit, scenario, load, "load"), blocks.mean(axis=0)
-        spells = audit.onset.spells_of(k, len(blocks))
+        blocks, power, m = replay.on(audit, k), load.power[:3] + 1j * load.power[3:], feeder.buses[load.bus].segment
+        level, on, spells = audit.level(scenario, load, "load", steps), blocks.mean(axis=0), audit.spells(k)
         extra = level * np.mean(
             [_extra_share(audit, *own, surge, edges) for own in zip(blocks, spells, strict=True)], 0
         )
         found.multiples[k] = level * on + extra
         found.drawn[load.bus] += np.outer(power, found.multiples[k])
         found.surge_mva += rating_needed(power[:, None]) * extra
-        restored[feeder.buses[load.bus].segment, int(not load.critical)] += load.mw * (level * on + extra)
+        restored[m, int(not load.critical)] += load.mw * (level * on + extra)
         found.lost[k] = 60 * (1 - on) @ hours, load.mw * (level * (1 - on)) @ hours
-        unserved[int(not load.critical)] += found.lost[k, 1]
         critical_on &= blocks[-1] | (not load.critical)
-        hourly, sheds = s.weight(load.critical, load.voll_per_kwh) * load.mw, (before(blocks) & ~blocks).sum(axis=1)
-        at_once = np.mean([spell.on and not own[0] for own, spell in zip(blocks, spells, strict=True)])
-        found.worth += hourly * (
-            (level * on + extra * s.surge_counts) @ hours - (sheds.mean() + at_once) * s.operation_cost_min / 60
-        )
-        found.full_worth += hourly * level @ hours
-        if power.any() and sheds.max() > most_sheds:
-            audit.report("shedding", f"It goes off {sheds.max()} times, and {most_sheds} are allowed", element=element)
-        if power.any() and must_end_on and on[-1] < 1:
-            audit.report("ends_on", "It is off at the end, though the grid alone could carry it", n_steps - 1, element)
+
+        # By the timetable, the objective counts what the islands do, and then the load's turn.
+        planned, was_on = blocks & replay.planned(audit)[m], [spell.on for spell in spells]
+        hourly, falls = s.weight(load.critical, load.voll_per_kwh) * load.mw, before(planned, was_on) & ~planned
+        served = (level * planned.mean(axis=0) + extra * s.surge_counts) @ audit.served_h[m]
+        found.worth += hourly * (served - falls.mean(axis=0).sum() * s.operation_cost_min / 60)
+        found.full_worth += hourly * level @ audit.served_h[m]
+        sheds = falls & ~audit.hands_over[m]
+        if audit.follows_timetable and audit.timetable is not None:
+            from_grid = hourly * level @ np.diff(edges.clip(min=min(audit.timetable.load_min[k], edges[-1]))) / 60
+            found.worth, found.full_worth = found.worth + from_grid, found.full_worth + from_grid
+            if replay.blocks[k] and not load.critical:
+                found.worth -= hourly * sheds.mean(axis=0).sum() * s.interruption_cost_min / 60
+        if power.any():
+            _check_staying_on(audit, load, planned, was_on, sheds & (np.arange(n_steps) > 0))
     for shunt in feeder.shunts:
         live = replay.live[feeder.buses[shunt.bus].segment]
         found.drawn[shunt.bus] += np.outer(shunt.power[:3] + 1j * shunt.power[3:], live)
@@ -109,8 +111,14 @@ def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any], must_en
         message = "The table shows {:.6g} MW of load, and the actions give {:.6g}"
         audit.require("load", agrees, audit.segment(m), message, stored[m, :2].sum(axis=0), restored[m].sum(axis=0))
     _check_pv(audit, replay, scenario, stored[:, 2], found.drawn)
-    totals = (scenario["probability"], *restored.sum(axis=0) @ hours, *unserved)
-    for name, value in zip(_TOTALS, totals, strict=True):
+    served_mwh, unserved_mwh = restored.sum(axis=0) @ hours, found.lost[:, 1]
+    kinds = np.array([[load.critical, not load.critical] for load in feeder.loads]).T
+    if audit.timetable is not None:
+        recounted = recount_losses(audit, replay, scenario)
+        found.lost = recounted[:, :2]
+        if s.field_rules:
+            served_mwh, unserved_mwh = served_mwh + kinds @ (unserved_mwh - recounted[:, 2]), recounted[:, 1]
+    for name, value in zip(_TOTALS, (scenario["probability"], *served_mwh, *kinds @ unserved_mwh), strict=True):
         audit.compare_total(name, value)
     audit.compare_since("all_critical_on_min", critical_on)
     return found
@@ -134,7 +142,8 @@ def check_load_table(audit: Audit, demand: Demand) -> None:
 def _check_pv(audit: Audit, replay: Replay, scenario: dict[str, Any], pv_mw: np.ndarray, drawn: np.ndarray) -> None:
     """It takes what PV gives off `drawn`."""
     feeder, tolerance = audit.feeder, audit.tolerance_mw
-    installed, levels = np.zeros(pv_mw.shape), [_level(audit, scenario, own, "pv") for own in feeder.generators]
+    installed, steps = np.zeros(pv_mw.shape), audit.onset.step + np.arange(audit.n_steps)
+    levels = [audit.level(scenario, generator, "pv", steps) for generator in feeder.generators]
     for generator, level in zip(feeder.generators, levels, strict=True):
         installed[feeder.buses[generator.bus].segment] += generator.mw * level
     for m, given in enumerate(pv_mw):

@@ -48,11 +48,14 @@ def equipment_cost(audit: Audit, solved: Mapping[str, Any]) -> float:
     if not s.money:
         sizes = s.cost_per_mva * mva + s.cost_per_mwh * mwh
         return s.cost_per_bess * len(batteries) + sizes + s.cost_per_ssw * len(design.smart)
-    paid = (range(len(design.batteries)), design.smart) if solved["restored"] else _planned(audit)
+    sources, smart = (list(range(len(design.batteries))), list(design.smart)) if solved["restored"] else _planned(audit)
+    if solved["counted_until_min"] is not None:
+        # From format 5 on, the user's own sources pay for the proposed switches that their islands use.
+        sources = list(range(len(design.batteries)))
     price = (
         sum(_price(audit, own) for own in batteries)
         + s.price_per_ssw * len(design.smart)
-        + s.price_per_switch * _n_proposed(audit, *paid)
+        + s.price_per_switch * _n_proposed(audit, sources, smart)
     )
     return (
         (s.annuity + s.upkeep_percent / 100) * price / 1000 - s.income_per_kva_year * mva - s.income_per_kwh_year * mwh

@@ -80,7 +80,7 @@ def _check_balance(audit: Audit, replay: Replay, m: int, left: np.ndarray) -> No
     message = "The segment is out of balance by {:.6g} MVA on a phase"
     audit.require("power_balance", supplied | (most <= tolerance), audit.segment(m), message, most)
     if rating:
-        holds = ~supplied | (needed <= rating + tolerance)
+        holds = ~supplied | (needed <= audit.breaches.grid_mva.get(m, rating) + tolerance)
         audit.require("grid_rating", holds, audit.segment(m), f"The grid needs {{:.6g}} MVA of {rating:g}", needed)
 
 

@@ -21,7 +21,9 @@ def check_damage(audit: Audit, replay: Replay) -> None:
     if (within := audit.settings.critical_within_min) is None:
         return
     due, loads = min(int(within / step_min + 1e-9), audit.n_steps - 1), enumerate(feeder.loads)
-    late = {feeder.buses[x.bus].segment for k, x in loads if x.critical and not replay.on(audit, k)[:, due:].all()}
+    counts = audit.served_h > 0 if audit.follows_timetable else np.ones(replay.live.shape, bool)
+    homes = {k: feeder.buses[load.bus].segment for k, load in loads if load.critical}
+    late = {m for k, m in homes.items() if (~replay.on(audit, k) & counts[m])[:, due:].any()}
     for m in (m for m in sorted(late) if damage.segments.get(m, 0) <= due * step_min):
         audit.report("critical_deadline", f"Its critical load is not on within {within:g} min", due, audit.segment(m))
 
@@ -29,24 +31,18 @@ def check_damage(audit: Audit, replay: Replay) -> None:
 def has_to_tie(audit: Audit, scenario: dict[str, Any], solved: dict[str, Any]) -> bool:
     """Whether every island has to end tied to the grid."""
     s = audit.settings
-    if s.field_rules and s.dead_bus_closing:
-        return s.require_grid_tie and scenario["name"] in solved["restorable"]
     left = audit.n_steps - 1 - audit.step_at(max(scenario["outage_min"], audit.damage.repaired_min))
-    return s.require_grid_tie and solved["joinable"] and left >= len(audit.feeder.segments) - len(audit.grids)
+    enough = left >= len(audit.feeder.segments) - len(audit.grids)
+    return s.require_grid_tie and solved["joinable"] and enough and not s.field_rules
 
 
 def running_cost(audit: Audit, fuel_mwh: float, replay: Replay) -> float:
     """Of fuel, of opening switches and of stopping sources."""
-    s, statuses = audit.settings, np.vstack([replay.closed, replay.running])
+    s, (_, was_running, was_closed) = audit.settings, audit.at_onset
+    closed = replay.closed & replay.planned(audit)[[link.segments[0] for link in audit.feeder.links]]
+    count = (before(closed, was_closed) & ~closed).sum() + (before(replay.running, was_running) & ~replay.running).sum()
     hourly = sum(s.weight(load.critical, load.voll_per_kwh) * load.mw for load in audit.feeder.loads)
-    return (
-        s.fuel_cost * fuel_mwh
-        + (before(statuses, np.concatenate(audit.at_onset[:0:-1])) & ~statuses).sum()
-        * hourly
-        / 100
-        * s.operation_cost_min
-        / 60
-    )
+    return float(s.fuel_cost * fuel_mwh + count * hourly / 100 * s.operation_cost_min / 60)
 
 
 def check_playbooks(audits: Sequence[Audit], scenarios: Sequence[dict[str, Any]]) -> None:
@@ -63,8 +59,10 @@ def check_playbooks(audits: Sequence[Audit], scenarios: Sequence[dict[str, Any]]
             repr([kind, sorted(scenario["damage"].items()), scenario["soc_start_percent"]]), audit
         )
         for table in ("res_bs_action", "res_bs_bess", "res_bs_gen", "res_bs_storage") if trunk is not audit else ():
+            # The grid may cut the last step short, which shows in the charge and in the minute of an action.
+            unlike = ["scenario", "time_min", "soc_percent", "fuel_percent"]
             ours, theirs = (
-                own[own.step < audit.step_at(scenario["outage_min"])].drop(columns="scenario")
+                own[own.step < audit.step_at(scenario["outage_min"])].drop(columns=unlike, errors="ignore")
                 for own in (audit.tables[table], trunk.tables[table])
             )
             ours, theirs = (own.sort_values(list(own.select_dtypes(exclude=float))) for own in (ours, theirs))

@@ -1,9 +1,7 @@
 """Replay a scenario's actions, and apply the rules on their order."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 from networkx.utils import UnionFind
@@ -24,6 +22,10 @@ class Replay(Ordered):
     @property
     def carrying(self) -> np.ndarray:
         return self.closed & ~self.synchronizes
+
+    def planned(self, audit: Audit) -> np.ndarray:
+        """Whether the plan decides on each segment in each step. By the timetable it does not on the grid."""
+        return ~(self.tied & audit.follows_timetable)
 
     def on(self, audit: Audit, k: int) -> np.ndarray:
         """Whether each block of a load is on, as (blocks, steps)."""
@@ -46,18 +48,17 @@ def replay_switching(audit: Audit, outage_min: float, must_tie: bool) -> Replay:
     stored = audit.stored("res_bs_segment", "segment", [x.index for x in feeder.segments], ["energized", "island"])
     for m in grids:
         replay.live[m, audit.step_at(max(outage_min, audit.damage.segments.get(m, 0))) :] = True
-        # Under the field rules the grid's breaker may stay open.
+        # Under the field rules the grid's own segment may come later, as the timetable says.
         replay.live[m] &= stored[m, 0] > 0 if audit.settings.field_rules else True
     inputs = np.vstack([replay.live[grids], replay.running, replay.closed, replay.synchronizes])
     changes = (inputs != before(inputs)).any(axis=0)
-    back = min(math.ceil(outage_min / audit.settings.step_min - 1e-9) - audit.onset.step, audit.step_at(outage_min))
     for t in range(audit.n_steps):
         if t and not changes[t]:
             for state in (replay.live, replay.island, replay.joined, replay.tied):
                 state[:, t] = state[:, t - 1]
             continue
         _find_islands(audit, replay, t)
-        _Step(audit, replay, t, _closings_that_fit(audit, t - back)).check()
+        _Step(audit, replay, t).check()
 
     for k, load in enumerate(feeder.loads):
         holds = (replay.picked[k] == 0) | replay.live[feeder.buses[load.bus].segment]
@@ -73,12 +74,6 @@ def replay_switching(audit: Audit, outage_min: float, must_tie: bool) -> Replay:
     _compare_segment_table(audit, replay, stored[:, 0], stored[:, 1])
     audit.compare_since("grid_tie_min", (with_grid == replay.live).all(axis=0) & with_grid.any(axis=0))
     return replay
-
-
-def _closings_that_fit(audit: Audit, since: int) -> int:
-    """Those that begin in the step, if one begins every `switching_min` from the grid's return on."""
-    step, each = (Fraction(x).limit_denominator(10**6) for x in (audit.settings.step_min, audit.settings.switching_min))
-    return math.ceil((since + 1) * step / each) - math.ceil(since * step / each) if each else 10**6
 
 
 def _find_islands(audit: Audit, replay: Replay, t: int) -> None:
@@ -108,16 +103,15 @@ def _find_islands(audit: Audit, replay: Replay, t: int) -> None:
 
 
 class _Step:
-    """`depth` holds the segments that a switch may close from, with this step's closings on the way from the grid."""
+    """Under the field rules, what closes on the grid is held to the timetable and not to these rules."""
 
-    def __init__(self, audit: Audit, replay: Replay, t: int, fit: int) -> None:
-        self.audit, self.replay, self.t, self.fit = audit, replay, t, fit
+    def __init__(self, audit: Audit, replay: Replay, t: int) -> None:
+        self.audit, self.replay, self.t = audit, replay, t
         self.was_live, self.was_running, self.was_closed = (
             own[:, t - 1] if t else first
             for own, first in zip((replay.live, replay.running, replay.closed), audit.at_onset, strict=True)
         )
         self.on_grid = replay.tied[:, t] & audit.settings.field_rules
-        self.depth = {m: 1 for m in audit.grids if self.on_grid[m]} | dict.fromkeys(np.flatnonzero(self.was_live), 0)
 
     def _report(self, rule: str, e: int, message: str) -> None:
         self.audit.report(rule, message, self.t, ("switch", self.audit.feeder.links[e].switch))
@@ -125,6 +119,7 @@ class _Step:
     def check(self) -> None:
         audit, replay, t = self.audit, self.replay, self.t
         closing = np.flatnonzero(replay.closed[:, t] & ~self.was_closed).tolist()
+        closing = [e for e in closing if not self.on_grid[list(audit.feeder.links[e].segments)].all()]
         for e in closing:
             smart = e in audit.design.smart
             if replay.synchronizes[e, t] != smart and not (smart and audit.settings.dead_bus_closing):
@@ -139,41 +134,26 @@ class _Step:
     def _energize(self, waiting: list[int]) -> set[int]:
         """Returns the segments that these switches energize."""
         links, energized = self.audit.feeder.links, set[int]()
-        while ready := [
-            (e, side)
-            for e in waiting
-            for side, m in enumerate(links[e].segments)
-            if links[e].feeds[side] and links[e].segments[1 - side] in self.depth and not self.was_live[m]
-            if m not in energized
-        ]:
-            e, side = ready[0]
-            source, m = links[e].segments[1 - side], links[e].segments[side]
-            waiting.remove(e)
-            energized.add(m)
-            if self.on_grid[m]:
-                self.depth[m] = self.depth[source] + 1
-                self._takes_its_time(e, source)
         for e in waiting:
-            message = "The switch does not lead from a side live a step earlier to a dead segment that it can feed"
-            self._report("energizing", e, message)
+            first, second = links[e].segments
+            side = int(self.was_live[first])
+            m = links[e].segments[side]
+            if self.was_live[first] == self.was_live[second] or not links[e].feeds[side] or m in energized:
+                message = "The switch does not lead from a side live a step earlier to a dead segment that it can feed"
+                self._report("energizing", e, message)
+            else:
+                energized.add(m)
         return energized
 
-    def _takes_its_time(self, e: int, source: int) -> None:
-        if self.on_grid[source] and self.depth[source] >= self.fit:
-            self._report("switching_time", e, f"It is closing {self.depth[source] + 1} in a row, and {self.fit} fit")
-
     def _synchronize(self, closing: list[int]) -> None:
-        links, s, t = self.audit.feeder.links, self.audit.settings, self.t
+        links, t = self.audit.feeder.links, self.t
         island = np.where(self.replay.tied[:, t], -1, self.replay.island[:, t])
         takes_part = Counter(label for e in closing for label in set(island[list(links[e].segments)]))
-        if s.field_rules and s.switching_min < s.step_min:
+        if self.audit.settings.field_rules:
             del takes_part[-1]
         for e in closing:
-            for m in links[e].segments:
-                if m in self.depth:
-                    self._takes_its_time(e, m)
-                else:
-                    self._report("synchronizing", e, "A side of the smart switch was not live a step earlier")
+            if not (self.was_live | self.on_grid)[list(links[e].segments)].all():
+                self._report("synchronizing", e, "A side of the smart switch was not live a step earlier")
             if any(takes_part[label] > 1 for label in island[list(links[e].segments)]):
                 self._report("one_closing", e, "An island takes part in two closings in one step")
 

@@ -34,7 +34,7 @@ class Limits:
         self._island = np.full(frame.course.live.shape, -1)
         for k, (island, steps) in enumerate(islands.items()):
             self._island[np.ix_(island.circuit.segments, steps)] = k
-        self._tied, self._phases = frame.with_grid(frame.islands), slice(1 if frame.one_phase else 3)
+        self._phases = slice(1 if frame.one_phase else 3)
         self._per_squared = frame.study.feeder.load_mw / _FULL_DROP
         self.steps_seen = 0
         self.reserve(Reserves.none(frame.study))
@@ -46,7 +46,7 @@ class Limits:
         """Of all elements, or of those that are watched."""
         view, frame = self._whole.whole if thorough else self._whole.watched, self._frame
         if thorough not in self._known or self._known[thorough].view is not view:
-            self._known[thorough] = Rooms(frame.study, view, frame.course.live, self._tied, self._reserves)
+            self._known[thorough] = Rooms(frame.study, view, frame.course.live, self._reserves)
         return self._known[thorough]
 
     def state(self, view: View, inputs: np.ndarray, steps: np.ndarray) -> State:
@@ -64,12 +64,11 @@ class Limits:
         Unless it is `thorough`, it looks only at what is watched. Otherwise it leaves out a step whose inputs have
         passed before, or that is like the one before it.
         """
-        until = self._frame.handover.end
         if not thorough:
-            return self._broken(self._rooms(), inputs[:, :until], extra[:, :until], np.arange(until), tolerance)
+            return self._broken(self._rooms(), inputs, extra, np.arange(inputs.shape[1]), tolerance)
         states = np.vstack([inputs, extra, self._island])
         differs = (np.abs(np.diff(states, prepend=np.inf)) > _UNCHANGED).any(axis=0)
-        steps = np.flatnonzero((differs & ~(np.abs(inputs - self._passed) < _UNCHANGED).all(axis=0))[:until])
+        steps = np.flatnonzero(differs & ~(np.abs(inputs - self._passed) < _UNCHANGED).all(axis=0))
         found = self._broken(self._rooms(thorough=True), inputs[:, steps], extra[:, steps], steps, tolerance)
         self._passed = np.where(np.isin(np.arange(inputs.shape[1]), steps), inputs, self._passed)
         self._passed[:, found[:, 3]] = np.nan
@@ -84,8 +83,7 @@ class Limits:
             return found[0]
         state, surge_mva = self.state(view, inputs, steps), self._surge_mva @ extra
         room, squared = [own[:, self._phases, steps] for own in rooms.of], state.squared[:, self._phases]
-        dips = rooms.dips[:, self._phases, steps] * surge_mva
-        for kind, value in zip(Kind, (squared, -squared - dips, -squared), strict=False):
+        for kind, value in ((Kind.HIGH, squared), (Kind.LOW, -squared)):
             excess = self._per_squared * (value - room[kind])
             if len((cells := np.nonzero(excess > tolerance))[0]):
                 found.append(self._worst(view, kind, cells, excess[cells], 0 * cells[0]))
@@ -140,7 +138,7 @@ class Limits:
         self.watch(limits)
         kept = (self._island[self._homes_of(limits), step] >= 0) & np.isfinite(self.upper(limits))
         kept[is_link] &= closed[element[is_link], step[is_link]]
-        return limits[kept & (step < self._frame.handover.end)]
+        return limits[kept]
 
     def _homes_of(self, limits: np.ndarray) -> np.ndarray:
         at_bus, at_branch = (own.take(limits[:, 1], mode="clip") for own in self._homes)
@@ -166,8 +164,7 @@ class Limits:
                 first = np.where(is_branch[own], island.flow_cells(element[own]), island.voltage_cells(element[own]))
                 cells = (first + phase[own])[:, None] + np.outer(is_branch[own], [0, 3])
                 by_input[own] = (island.gradients(cells) * weights[own, :, None]).sum(axis=1)
-        by_surge, low, lasting = np.zeros((len(limits), len(self._surge_mva))), kind == Kind.LOW, kind == Kind.LASTING
-        by_surge[low] = -self._per_squared * np.outer(rooms.dips[rooms.cells(Kind.LOW, limits[low])], self._surge_mva)
+        by_surge, lasting = np.zeros((len(limits), len(self._surge_mva))), kind == Kind.LASTING
         if self._literal:
             per_surge = rooms.per_surge[rooms.cells(Kind.LASTING, limits[lasting])[:2]]
             by_surge[lasting] = -np.outer(per_surge, self._surge_mva)
@@ -200,8 +197,7 @@ class Limits:
     def tap_ranges(self, boosts: slice, n_inputs: int) -> tuple[np.ndarray, np.ndarray]:
         """The steps and the factors of the rows that keep each working regulator within its taps. Their limit is 0."""
         steps, rows = [], []
-        for island, every in self._islands.items():
-            own = [t for t in every if t < self._frame.handover.end]
+        for island, own in self._islands.items():
             for control in island.circuit.controls[1:]:
                 ends = np.outer([1, -1] * np.array(control.shares), control.weights @ island.gradients(control.inlet))
                 ends[:, boosts.start + control.regulator] -= [1, -1]

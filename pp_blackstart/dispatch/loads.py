@@ -21,22 +21,32 @@ class Loads:
     """
 
     def __init__(
-        self, tableau: Tableau, parts: Parts, surge: Surge, levels: np.ndarray, hours: np.ndarray, weight: float
+        self,
+        tableau: Tableau,
+        parts: Parts,
+        surge: Surge,
+        levels: np.ndarray,
+        hours: np.ndarray,
+        weight: float,
+        hands_over: np.ndarray,
     ) -> None:
-        """An hour of a step counts for `hours`, and a shed for `weight`."""
+        """A segment's load counts for `hours` in each step, and a shed for `weight`."""
         self._tableau, self._surge, n, settings = tableau, surge, parts.n_segments, parts.study.settings
         self.items = np.arange(n, len(parts.needs))
         self.first = np.maximum.accumulate(np.where(parts.needs[n:] < n, self.items - n, 0))
         self.parts, self.mw = parts.of_item[self.items].argmax(axis=1), np.abs(parts.load_mw[self.items])
         self.homes, self.warmth = parts.home[self.items], parts.warmth[self.items]
         self._levels, worth = levels[self.parts], parts.worth[self.items]
-        self._per_step = -worth[:, None] * self._levels * hours
+        self._per_step = -worth[:, None] * self._levels * hours[self.homes]
         self._per_extra = self._per_step * settings.surge_counts
-        self._per_shed = weight * worth * settings.operation_cost_min / 60
+        self._hands_over = hands_over[self.homes]
+        interrupts = ~self._hands_over & ~parts.is_critical[self.items, None]
+        shed_min = settings.operation_cost_min + np.where(interrupts, settings.interruption_cost_min, 0)
+        self._per_shed = weight * worth[:, None] * shed_min / 60
         self.allowed, self.forced = np.zeros((2, *self._levels.shape), bool)
         self.rules = self.allowed, self.forced
         self.owner, self.columns, self._rows, self._steps = np.zeros((4, 0), int)
-        self.on, self._extra, self._known = np.zeros((0, len(hours)), bool), np.zeros((0, len(hours))), set[bytes]()
+        self.on, self._extra, self._known = self.allowed[:0], self._levels[:0], set[bytes]()
         self._by_status, self._by_extra = np.zeros((2, 0, len(self.items)))
         nothing = Entries.of(Linear.of(np.zeros(len(self.items), int)))
         self._choices = tableau.equations(nothing, 1)
@@ -71,15 +81,19 @@ class Loads:
     def nearest(self, loads: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The patterns that the rules allow and that are nearest to these. They rather leave a step out."""
         nothing = np.zeros(wanted.shape)
-        return self._cheapest(loads, np.where(wanted, -1.0, 2.0), nothing, nothing[:, 0] + 0.01)
+        return self._cheapest(loads, np.where(wanted, -1.0, 2.0), nothing, nothing + 0.01)
 
     def _cheapest(
         self, loads: np.ndarray, per_step: np.ndarray, per_extra: np.ndarray, per_shed: np.ndarray
     ) -> np.ndarray:
         allowed = self.allowed[loads]
-        most = _PROHIBITIVE * ((np.abs(per_step) + np.abs(per_extra)).sum(axis=1) + per_shed + 1e-12)[:, None]
+        most = (
+            _PROHIBITIVE * ((np.abs(per_step) + np.abs(per_extra)).sum(axis=1) + per_shed.max(axis=1) + 1e-12)[:, None]
+        )
         per_step = np.where(allowed, per_step - most * self.forced[loads], most * (1 + allowed.shape[1]))
-        return self._surge.cheapest(per_step, per_extra * allowed, per_shed, self.warmth[loads])
+        return self._surge.cheapest(
+            per_step, per_extra * allowed, per_shed, self.warmth[loads], self._hands_over[loads]
+        )
 
     def add(self, loads: np.ndarray, on: np.ndarray) -> int:
         """Returns how many of these patterns are new."""
@@ -102,8 +116,8 @@ class Loads:
     def _price(
         self, loads: np.ndarray, on: np.ndarray, extra: np.ndarray, per_step: np.ndarray, per_extra: np.ndarray
     ) -> np.ndarray:
-        sheds = (earlier(on, self.warmth[loads, 0]) & ~on).sum(axis=1)
-        return (per_step[loads] * on + per_extra[loads] * extra).sum(axis=1) + self._per_shed[loads] * sheds
+        sheds = earlier(on, self.warmth[loads, 0]) & ~on
+        return (per_step[loads] * on + per_extra[loads] * extra + self._per_shed[loads] * sheds).sum(axis=1)
 
     def better(self, duals: np.ndarray, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For these loads, the best pattern at the rows' prices, and how much it would gain at most."""

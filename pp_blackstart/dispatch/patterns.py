@@ -21,7 +21,7 @@ class Surge:
         warm = np.where(self._steps >= np.arange(study.n_steps + 1)[:, None], 1 - study.time.cooling(scenario), 1)
         # How cold a load is that has been dark from the first step until before the second.
         self._cold = 1 - np.hstack([np.ones((len(warm), 1)), warm.cumprod(axis=1)[:, :-1]])
-        self._lingering = study.demand.lingering
+        self._lingering, self._least_on = study.demand.lingering, study.time.least_on
 
     def _at_first(self, warmth: np.ndarray) -> np.ndarray:
         """How cold each is in each step, if it has not been on yet."""
@@ -39,20 +39,32 @@ class Surge:
         return extra
 
     def cheapest(
-        self, per_step: np.ndarray, per_extra: np.ndarray, per_shed: np.ndarray, warmth: np.ndarray
+        self,
+        per_step: np.ndarray,
+        per_extra: np.ndarray,
+        per_shed: np.ndarray,
+        warmth: np.ndarray,
+        hands_over: np.ndarray,
     ) -> np.ndarray:
-        """For each row of prices, a pattern of the least price. A spell bears its whole surge, however short it is."""
-        (n, last), cold = per_step.shape, self._cold
+        """For each row of prices, a pattern of the least price. A spell bears its whole surge, however short it is.
+
+        A spell that ends where the load is handed over, or with the horizon, may be short and is no shed.
+        """
+        (n, last), cold, steps = per_step.shape, self._cold, self._steps
         summed, surge = np.hstack([np.zeros((n, 1)), per_step.cumsum(axis=1)]), np.zeros((n, last))
         for age, share in enumerate(self._curve[:last]):
             surge[:, : last - age] += share * per_extra[:, age:]
-        shed = per_shed[:, None] * (np.arange(last + 1) < last)
+        shed, is_free = np.pad(per_shed, ((0, 0), (0, 1))), np.pad(hands_over, ((0, 0), (0, 1)), constant_values=True)
+        # For a spell that ends before each step, the latest step in which it can have begun.
+        latest = np.arange(last + 1) - np.where(is_free, 1, self._least_on)
+        latest[warmth[:, 0] > 0, 1:] = latest[warmth[:, 0] > 0, 1:].clip(min=0)
         # With so many spells: the least price if the last begins in each step, and if it ends before each.
-        begins, ends = [self._at_first(warmth) * surge - summed[:, :-1]], []
+        begins, ends, each = [self._at_first(warmth) * surge - summed[:, :-1]], [], np.arange(n)[:, None]
         if warmth[:, 0].any():
-            begins[0][:, 0] += (self._lingering(warmth) * per_extra).sum(axis=1) - per_shed * warmth[:, 0]
+            begins[0][:, 0] += (self._lingering(warmth) * per_extra).sum(axis=1) - per_shed[:, 0] * warmth[:, 0]
         for spell in range(self._most_sheds + 1):
-            ends.append(np.hstack([np.full((n, 1), np.inf), np.minimum.accumulate(begins[-1], axis=1)]) + summed + shed)
+            begun = np.minimum.accumulate(begins[-1], axis=1)[each, latest.clip(min=0)]
+            ends.append(np.where(latest >= 0, begun + summed + shed, np.inf))
             if spell < self._most_sheds:
                 again = np.full((n, last), np.inf)
                 again[:, 1:] = np.minimum.accumulate(ends[-1], axis=1)[:, :-2] + (cold[0] * surge)[:, 1:]
@@ -60,13 +72,13 @@ class Surge:
                     own = ends[-1][:, : last - pause] + cold.diagonal(pause) * surge[:, pause:]
                     np.minimum(again[:, pause:], own, out=again[:, pause:])
                 begins.append(again - summed[:, :-1])
-        ends[-1][:, :-1] = np.inf
+        ends[-1][~is_free] = np.inf
         ends[0][:, 0] = 0
         spells, end = np.divmod(np.hstack(ends).argmin(axis=1), last + 1)
-        on, steps = np.zeros((n, last), bool), self._steps
+        on = np.zeros((n, last), bool)
         for spell in range(spells.max(initial=-1), -1, -1):
             own = np.flatnonzero(spells >= spell)
-            begin = np.where(steps < end[own, None], begins[spell][own], np.inf).argmin(axis=1)
+            begin = np.where(steps <= latest[own, end[own], None], begins[spell][own], np.inf).argmin(axis=1)
             on[own] |= (steps >= begin[:, None]) & (steps < end[own, None])
             before = ends[spell - 1][own, :-1] + cold[:-1, begin].T * surge[own, begin, None]
             end[own] = np.where((steps > 0) & (steps < begin[:, None]), before, np.inf).argmin(axis=1)

@@ -8,18 +8,17 @@ import numpy as np
 from pp_blackstart.study.schedule import Reserves
 from pp_blackstart.study.study import Study
 
-# A reserve this small on a rating is within what AC tolerates. A limit that gives way leaves hardly more.
+# A reserve this small on a rating is within what AC tolerates.
 _NEGLIGIBLE_SHARE = 0.002
 
 
 class Kind(IntEnum):
-    """A `LOW` voltage and a `LASTING` rating give way to a surge, as far as `DIP` and `EMERGENCY`."""
+    """A branch may pass its `LASTING` rating during a surge, as far as its `EMERGENCY` rating."""
 
     HIGH = 0
     LOW = 1
-    DIP = 2
-    EMERGENCY = 3
-    LASTING = 4
+    EMERGENCY = 2
+    LASTING = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,24 +43,20 @@ class View:
 class Rooms:
     """`of` has each kind's upper limit by element, phase and step. Voltages are squared, and low ones negative.
 
-    One MVA of surge adds `dips` to the room of a low voltage, and by the rules `per_surge` to a lasting rating.
+    By the rules, one MVA of surge adds `per_surge` to a lasting rating.
     """
 
-    def __init__(self, study: Study, view: View, live: np.ndarray, tied: np.ndarray, reserves: Reserves) -> None:
+    def __init__(self, study: Study, view: View, live: np.ndarray, reserves: Reserves) -> None:
         self.view, feeder, allowance, buses = view, study.feeder, study.allowance, view.buses
         homes, grids, phases = feeder.homes[buses], study.topology.grids, slice(view.n_phases)
-        usual, on_grid = allowance.usual_pu[buses][:, [1, 0, 0]], allowance.on_grid_pu[buses][:, [1, 0, 2]]
-        high, low, dip = np.where(tied[homes, None], on_grid.T[:, :, None, None], usual.T[:, :, None, None])
-        high, dip = (high - reserves.high_pu[buses, phases]) ** 2, (dip + reserves.dip_pu[buses, phases]) ** 2
-        low = np.maximum((low + reserves.low_pu[buses, phases]) ** 2, dip)
-        self.dips = (low - dip) / allowance.notable_mva
+        low, high = allowance.usual_pu[buses].T[:, :, None, None]
+        high, low = (high - reserves.high_pu[buses, phases]) ** 2, (low + reserves.low_pu[buses, phases]) ** 2
         counts = feeder.present[buses, phases, None] & live[homes, None]
         counts[np.isin(buses, [feeder.segments[m].buses[0] for m in grids])] = False
-        self.of = [np.where(counts, own, np.inf) for own in (high, -low, -dip)]
+        self.of = [np.where(counts, own, np.inf) for own in (high, -low)]
 
         branches = view.branches[view.branches < len(feeder.branches)]
-        lasting = np.where(tied[study.topology.branch_homes[branches]], allowance.on_grid[branches, None], 1.0)
-        lasting *= 1 - (reserves.loading[branches] - _NEGLIGIBLE_SHARE).clip(min=0)
+        lasting = 1 - (reserves.loading[branches] - _NEGLIGIBLE_SHARE).clip(min=0)
         ratings = study.topology.ratings[branches, phases]
         rated = lasting[:, None] * ratings[:, :, None]
         self.per_surge = allowance.per_surge[branches, None] * ratings.clip(max=1e12)

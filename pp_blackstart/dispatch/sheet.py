@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_blackstart.dispatch.islands import Islands, State
+from pp_blackstart.dispatch.islands import Islands
 from pp_blackstart.dispatch.limits import Limits
 from pp_blackstart.dispatch.linear import Entries, Linear
 from pp_blackstart.dispatch.loads import Loads
@@ -48,7 +48,7 @@ class Hints:
 
 
 class Sheet:
-    """An hour of each step counts for `hours`. `constant` is the part of the weighted value that the course settles."""
+    """A segment's load counts for `hours` in each step. `constant` is the part of the weighted value that the course settles."""
 
     def __init__(self, frame: Frame, islands: Islands, hours: np.ndarray, *, literal: bool) -> None:
         self.frame, self._slices, self._parts = frame, islands, islands.circuits.parts
@@ -57,7 +57,7 @@ class Sheet:
         reconnected = course.reconnected(study.time.pv_delay)
         self.sources, self.loads = (
             Sources(frame, reconnected),
-            Loads(tableau, parts, surge, levels, hours, frame.weight),
+            Loads(tableau, parts, surge, levels, hours, frame.weight, study.window(frame.scenario).hands_over),
         )
         self.ratings = Ratings(frame, parts, self.loads, self.sources.output)
         self._restrict_loads()
@@ -67,7 +67,8 @@ class Sheet:
         extra = surge.extra(course.live, parts.warmth[: parts.n_segments])
         self._extra = extra[homes] * levels * (with_segment & parts.is_load[:, None])
         drawn = with_segment * levels * np.where(parts.is_pv[:, None], reconnected[homes], course.live[homes])
-        self.constant = self._settled_value(drawn + self._extra * study.settings.surge_counts, hours)
+        self._hours = hours[homes]
+        self.constant = self._settled_value(drawn + self._extra * study.settings.surge_counts)
         sun = drawn * parts.is_pv[:, None] * study.settings.pv_curtailable
         available = -parts.of_item[: parts.n_segments] @ (parts.mw[:, None] * sun)
         curtailed = tableau.columns(available > 0, 0, 1, preference=2 * frame.preference * available)
@@ -90,7 +91,7 @@ class Sheet:
         self._fixed = np.zeros(self._variable.shape)
         self._fixed[islands.parts] = drawn + self._extra
         self._fixed[islands.held][::3] = np.array([[(segment.grid_vm_pu or 1.0) ** 2] for segment in feeder.segments])
-        self._working, self._hours, self._factors = working, hours, list[tuple[np.ndarray, ...]]()
+        self._working, self._factors = working, list[tuple[np.ndarray, ...]]()
         self._varying = np.flatnonzero(self._variable.columns.any(axis=(1, 2)))
 
         self.limits = Limits(frame, islands, self._islands, literal=literal)
@@ -108,22 +109,24 @@ class Sheet:
         frame, loads, parts, study = self.frame, self.loads, self._parts, self.frame.study
         loads.allowed[:] = frame.course.live[parts.home[loads.items]]
         self.ratings.bar_motors()
-        loads.forced[:, -1] = frame.scenario.name in study.restorable
         if not study.settings.may_switch_off:
             loads.forced[loads.warmth[:, 0] > 0] = True
         if study.time.due_step is not None:
             loads.forced[parts.is_critical[loads.items], study.time.due_step :] = True
+        loads.forced &= study.window(frame.scenario).usable[loads.homes]
 
-    def _settled_value(self, multipliers: np.ndarray, hours: np.ndarray) -> float:
-        """Of the loads that come on with their segment, of switching off, and of critical load that is late."""
+    def _settled_value(self, multipliers: np.ndarray) -> float:
+        """Of the loads that come on with their segment or with the grid, of switching off, and of critical load that is late."""
         study, course, parts = self.frame.study, self.frame.course, self._parts
         sheds = (course.was_live & ~course.live).sum(axis=1) @ parts.worth[: parts.n_segments]
         value = sheds * study.settings.operation_cost_min / 60
         value += study.worth.per_operation * (course.tripped.sum() + course.stopping.sum())
+        value -= study.grid_worth(self.frame.scenario).sum()
+        usable = study.window(self.frame.scenario).usable
         for m in due_segments(study, self.frame.scenario) if study.time.due_step is not None else ():
-            late = ~course.live[m, study.time.due_step :]
+            late = (usable[m] & ~course.live[m])[study.time.due_step :]
             value += lateness_penalty(study) * (late.any() + SOONER * late.mean())
-        return float(self.frame.weight * value - parts.part_worth @ multipliers @ hours)
+        return float(self.frame.weight * value - parts.part_worth @ (multipliers * self._hours).sum(axis=1))
 
     def _entries(self, steps: np.ndarray, by_input: np.ndarray, by_surge: np.ndarray) -> tuple[Entries, np.ndarray]:
         """Rows with these factors on their steps' inputs, and the part of each that is constant."""
@@ -184,7 +187,7 @@ class Sheet:
         return int(beyond.sum()) + self._take(self.limits.broken(inputs, extra, tolerance, thorough=thorough))
 
     def begin(self, hints: Hints | None) -> None:
-        """Give each load some patterns: on as soon as it can be, on with the grid, and those that are hinted."""
+        """Give each load some patterns: on as soon as it can be, on only with the grid, and those that are hinted."""
         loads, each = self.loads, np.arange(len(self.loads.items))
         tied = self.frame.with_grid(self.frame.islands)[self._parts.home[loads.items]]
         which, wanted = [each, each], [loads.allowed, tied]
@@ -196,7 +199,7 @@ class Sheet:
     def hints(self, x: np.ndarray, duals: np.ndarray) -> Hints:
         used = self.loads.used(x)
         binding = np.flatnonzero(duals[self._rows[self._rows < len(duals)]])
-        prices = -np.outer(self._parts.part_worth, self._hours)
+        prices = -self._parts.part_worth[:, None] * self._hours
         for rows, steps, factors in (own for own in self._factors if own[0][-1] < len(duals)):
             np.subtract.at(prices.T, steps, duals[rows, None] * factors)
         return Hints(self.loads.owner[used], self.loads.on[used], self._taken[binding], prices)
@@ -234,20 +237,11 @@ class Sheet:
         """Of the items."""
         return np.vstack([self.frame.course.live, self.loads.shares(x) > 0.5])
 
-    def _state(self, inputs: np.ndarray) -> State:
-        return self.limits.state(self._slices.whole, inputs, np.arange(inputs.shape[1]))
-
-    def unloaded(self, x: np.ndarray) -> np.ndarray:
-        """The squared voltages with the controls and the shunts as they are, and no other power."""
-        inputs, slices, parts = self._inputs(x)[0], self._slices, self._parts
-        inputs[slices.parts][parts.is_load | parts.is_pv] = inputs[slices.stores] = inputs[slices.outputs :] = 0
-        return self._state(inputs).squared
-
     def schedule(self, x: np.ndarray, *, whole: bool) -> Schedule:
         """Unless the loads are `whole`, it is a `Blend`."""
         frame, parts, slices, feeder = self.frame, self._parts, self._slices, self.frame.study.feeder
         course, (inputs, _) = frame.course, self._inputs(x)
-        state, multipliers = self._state(inputs), inputs[slices.parts]
+        state, multipliers = self.limits.state(slices.whole, inputs, np.arange(inputs.shape[1])), inputs[slices.parts]
         tap_pos = np.zeros(self._working.shape)
         for u, (branch, tap) in enumerate(feeder.regulators):
             inlet = (branch_gain(branch) @ state.squared[branch.ends[0]])[list(tap.phases)].mean(axis=0)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pp_blackstart.dispatch.handover import Handover
 from pp_blackstart.dispatch.linear import Entries, Linear, Tableau, Values, worst_of_each
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.physics.charge import loss_factors
@@ -43,7 +42,6 @@ class Frame:
     one_phase: bool
     weight: float
     preference: float
-    handover: Handover
 
     def with_grid(self, labels: np.ndarray) -> np.ndarray:
         return self.study.topology.with_grid(labels, self.course.live)
@@ -127,33 +125,43 @@ class Sources:
             1 + cells,
         )
 
-    def _summed(self, drain: Linear, idle: Values, on: np.ndarray, efficiency: np.ndarray) -> tuple[Linear, Linear]:
+    def _summed(
+        self, drain: Linear, idle: Values, on: np.ndarray, efficiency: np.ndarray, homes: np.ndarray
+    ) -> tuple[Linear, Linear]:
         """The energy that is used, and lost, by the end of each step in which a store is `on`."""
-        tableau, hours = self._frame.tableau, self._frame.study.time.step_h
+        tableau, hours = self._frame.tableau, self._frame.study.window(self._frame.scenario).running_h[homes]
         used, lost = tableau.columns(on, -np.inf, np.inf), tableau.columns(on & (efficiency < 1), -np.inf, np.inf)
         used_mwh, lost_mwh = (Linear.of(np.maximum.accumulate(own, axis=1)) for own in (used, lost))
-        tableau.equations(
-            Entries.of((used_mwh - used_mwh.earlier() - drain * hours)[on]), (hours * (np.zeros(on.shape) + idle))[on]
-        )
+        tableau.equations(Entries.of((used_mwh - used_mwh.earlier() - drain * hours)[on]), (hours * idle)[on])
         for factor in loss_factors(efficiency) if lost.any() else ():  # type: ignore[arg-type]
             tableau.limits(
                 Entries.of((lost_mwh.earlier() - lost_mwh + drain * (hours * factor))[lost > 0]), 0, firm=True
             )
         return used_mwh, lost_mwh
 
+    def _overtimes(self, on: np.ndarray, homes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Extra hours for which a store's energy has to suffice, each with the steps in which it has to.
+
+        The first are none. Without foresight, a step lasts longer where the grid turns out to come at its end.
+        """
+        study, scenario = self._frame.study, self._frame.scenario
+        extra_h = (study.longest_running_h(scenario) - study.window(scenario).running_h)[homes]
+        return [(np.zeros(on.shape), on), (extra_h, on & (extra_h > 0))]
+
     def _add_energy(self) -> None:
         frame, running, batteries = self._frame, self._running, self._frame.design.batteries
         charges = [frame.study.charge(frame.scenario, b) for b in batteries]
         start, least, most, efficiency = np.array(charges).reshape(-1, 4).T[:, :, None]
         idle, min_load, mva = np.array([(b.idle, b.min_load, b.sn_mva) for b in batteries]).reshape(-1, 3).T[:, :, None]
-        used, lost = self._summed(self._p_mw * (1 - idle), idle * mva, running, efficiency)
+        used, lost = self._summed(self._p_mw * (1 - idle), idle * mva, running, efficiency, self._homes)
         each, price = np.arange(len(batteries))[:, None], _LOAN * frame.weight * frame.study.worth.most_per_mwh
         self.loans = frame.tableau.columns(running.sum(axis=1) > 0, 0, 0, price)
         lost = lost - Linear.of(self.loans[:, None])
-        self.pool.add(
-            used + lost - self._mwh * ((start - least) / 100), 0, running, each, 1 + running.size + self._cells
-        )
-        self.pool.add(used * -1 - self._mwh * ((most - start) / 100), 0, running, each)
+        for extra_h, steps in self._overtimes(running, self._homes):
+            more, idling = self._p_mw * ((1 - idle) * extra_h), idle * mva * extra_h
+            beyond_least = used + lost + more * (1 / efficiency) - self._mwh * ((start - least) / 100)
+            self.pool.add(beyond_least, -idling, steps, each, 1 + running.size + self._cells)
+            self.pool.add((used + more) * -1 - self._mwh * ((most - start) / 100), 0, steps, each)
         if self._fuelled.any():
             burning, price = running & self._fuelled[:, None], frame.weight * frame.study.settings.fuel_cost
             frame.tableau.limits(Entries.of((self._p_mw * -1)[burning]), -(min_load * mva * ~self._tied)[burning])
@@ -197,14 +205,17 @@ class Sources:
 
     def _add_stores(self, reconnected: np.ndarray) -> None:
         frame, stores = self._frame, self._frame.study.feeder.stores
-        on = reconnected[frame.study.feeder.homes[[store.unit.bus for store in stores]]]
+        homes = frame.study.feeder.homes[[store.unit.bus for store in stores]]
+        on, efficiency = reconnected[homes], np.array(frame.study.settings.efficiency_percent / 100)
         values = [(x.max_mw, x.start_mwh - x.min_e_mwh, x.max_e_mwh - x.start_mwh) for x in stores]
         most_mw, left, room = np.array(values).reshape(-1, 3).T[:, :, None]
         self.storage = frame.tableau.signed(on, most_mw, 0.9 * frame.preference)
         if stores:
-            used, lost = self._summed(self.storage, 0, on, np.array(frame.study.settings.efficiency_percent / 100))
-            self.pool.add(used + lost, left, on, np.arange(len(stores))[:, None])
-            self.pool.add(used * -1, room, on, np.arange(len(stores))[:, None])
+            used, lost = self._summed(self.storage, 0, on, efficiency, homes)
+            each = np.arange(len(stores))[:, None]
+            for extra_h, steps in self._overtimes(on, homes):
+                self.pool.add(used + lost + self.storage * (extra_h / efficiency), left, steps, each)
+                self.pool.add((used + self.storage * extra_h) * -1, room, steps, each)
 
     def sharing(self) -> tuple[np.ndarray, np.ndarray, Linear, Linear]:
         """The pairs of sources that have one frequency in some step, and for each the sag times its rating."""

@@ -17,8 +17,6 @@ _BESIDE_GRID_PU = 0.003
 EMERGENCY_PERCENT, DISTRIBUTION_EMERGENCY_PERCENT = 150.0, 180.0
 # A branch may pass its rating by this many times the feeder's surge, as losses and a low voltage add to the current.
 SURGE_ALLOWANCE = 4.0
-# From this share of the feeder's load on, a surge has the whole allowance for voltage.
-NOTABLE_SURGE = 1e-3
 
 
 def usual_limits(feeder: Feeder) -> np.ndarray:

@@ -351,12 +351,23 @@ class Damage:
 
 
 @dataclass(frozen=True)
-class Concessions:
-    """The limits that give way on the grid, by the position of a bus or of one of the feeder's branches.
+class Breaches:
+    """How far the grid's return takes voltages and loadings beyond their limits. The keys are positions.
 
-    A bus has its lowest and highest voltage and the lowest during a surge, each NaN if it does not give way.
-    A branch has a multiple of its rating.
+    A bus has its lowest and highest voltage and the lowest during a surge, each NaN if that keeps its limit.
+    A branch has its highest loading, as a multiple of its rating. A grid's segment has the MVA that it gives.
     """
 
     vm_pu: dict[int, tuple[float, float, float]] = field(default_factory=dict)
     loading: dict[int, float] = field(default_factory=dict)
+    grid_mva: dict[int, float] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.vm_pu) + len(self.loading) + len(self.grid_mva)
+
+    def widened(self, limits_pu: np.ndarray) -> np.ndarray:
+        """Each bus's lowest and highest voltage, taken as far as the return does."""
+        limits_pu = limits_pu.copy()
+        for k, (low, high, during_surge) in self.vm_pu.items():
+            limits_pu[k] = np.nanmin([limits_pu[k, 0], low, during_surge]), np.nanmax([limits_pu[k, 1], high])
+        return limits_pu

@@ -47,12 +47,12 @@ def add_operation(b: Block, d: Block, scope: Scope) -> None:
         outline.add_warming(b, scope)
     else:
         field_switching.add_switching(b, d, scope)
-        islands.add_permits(b, scope)
         field_switching.add_supply(b, scope)
         field_switching.add_switching_off(b, scope)
         cold_load.add_warming(b, scope)
         short_time.add_short_time_ratings(b, scope)
     if field:
+        b.from_grid = pyo.Var(scope.steps)
         stores.add_reconnection(b, scope)
         onset.add_open_loops(b, scope)
     power.add_balance(b, scope)
@@ -61,16 +61,13 @@ def add_operation(b: Block, d: Block, scope: Scope) -> None:
     stores.add_storage(b, scope)
     if scope.monitored is not None:
         islands.add_single_closings(b, scope)
-        if not field:
-            islands.add_permits(b, scope)
+        islands.add_permits(b, scope)
         frequency.add_frequency(b, d, scope)
         voltage.add_sites(b, d, scope)
         voltage.add_voltages(b, d, scope)
         voltage.add_link_voltages(b, scope)
         voltage.add_line_ratings(b, scope, scope.monitored)
         withstand.add_closing_ratings(b, d, scope)
-        if field:
-            short_time.add_voltage_concessions(b, scope)
     elif not field:
         if scope.design is not None:
             islands.add_single_closings(b, scope)
@@ -82,7 +79,7 @@ def add_operation(b: Block, d: Block, scope: Scope) -> None:
 def add_scenario(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:
     """Add to `o` what ties the second stage `b` to one scenario."""
     outage.add_outage(o, b, scope, scenario)
-    stores.add_starting_charge(o, b, d, scope, scenario)
+    stores.add_energy_used(o, b, d, scope, scenario)
     if scope.coarse:
         withstand.add_island_ratings(o, b, d, scope, scenario)
     if not scope.study.settings.field_rules:
@@ -92,7 +89,7 @@ def add_scenario(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario)
         outline.add_cooling(o, b, scope, scenario)
         outline.add_reach(o, b, d, scope, scenario)
     else:
-        field_switching.add_switching_time(o, b, scope, scenario)
+        field_switching.add_staying_on(o, b, scope, scenario)
         cold_load.add_cooling(o, b, scope, scenario)
 
 

@@ -15,11 +15,10 @@ def worst_on_time(study: Study) -> float:
     """No plan whose critical load is on in time has a higher objective."""
     s, feeder = study.settings, study.feeder
     running = s.fuel_cost * sum(battery.max_e_mwh for battery in study.existing.batteries if battery.fuelled)
-    if s.may_switch_off:
-        devices = len(feeder.links) + len(feeder.segments) + len(study.existing.batteries)
-        running += (
-            study.time.most_sheds * study.worth.per_shed.sum() + study.n_steps * devices * study.worth.per_operation
-        )
+    if s.field_rules:
+        devices, worth = len(feeder.links) + len(feeder.segments) + len(study.existing.batteries), study.worth
+        running += (study.time.most_sheds + 2) * (worth.per_shed + worth.per_interruption).sum()
+        running += study.n_steps * devices * worth.per_operation
     fixed = study.market.cost_of(study.existing) + study.market.cost_range[1] * study.buying
     return fixed + running + s.risk_weight * _most_worth(study) + 1
 

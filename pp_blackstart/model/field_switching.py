@@ -1,8 +1,10 @@
 """The field rules for starting and stopping sources, closing and opening switches, and picking up and shedding load.
 
 A status may fall again, so a closing is an event of its own. A dead segment has its switches open and its loads off.
+The model has only the islands: each segment leaves it at its turn in the grid's timetable.
 """
 
+import numpy as np
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
@@ -25,7 +27,6 @@ def add_switching(b: Block, d: Block, scope: Scope) -> None:
     b.live = pyo.Var(scope.segments, steps, domain=pyo.Binary)
     b.late = pyo.Var(scope.segments if study.time.due_step is not None else [], steps, bounds=(0, 1))
     b.pick_up = pyo.Var(range(len(scope.others)), steps, domain=pyo.Binary)
-    b.depth = pyo.Var(scope.segments, steps, bounds=(0, len(scope.segments)))
 
     def closes(e: int, t: int) -> Expr:
         return status(b.energize, e, 0, t) + status(b.energize, e, 1, t) + closing(b, e, t)
@@ -75,13 +76,12 @@ def add_switching(b: Block, d: Block, scope: Scope) -> None:
 
 
 def add_supply(b: Block, scope: Scope) -> None:
-    """It needs `tied`, which says which segments the grid supplies."""
     links, steps, grids, most = scope.study.feeder.links, scope.steps, scope.study.topology.grids, len(scope.segments)
     b.supply = pyo.Var(scope.links, steps, bounds=lambda _, e, t: (-most * links[e].feeds[0], most * links[e].feeds[1]))
 
     @rule(b, [m for m in scope.segments if m not in grids], steps)
     def live_needs_source(m: int, t: int) -> Expr:
-        """Each live segment draws one unit of a notional flow from a grid or a source that runs."""
+        """Each live segment draws one unit of a notional flow from a source that runs."""
         received = sum((2 * side - 1) * b.supply[e, t] for e, side in scope.ports[m])
         return b.live[m, t] <= received + most * sum(b.start[k, t] for k in scope.places_in[m])
 
@@ -92,16 +92,11 @@ def add_supply(b: Block, scope: Scope) -> None:
 
     @rule(b, scope.links, (0, 1), steps)
     def closes_from_live_side(e: int, side: int, t: int) -> Expr:
-        """A switch feeds from, or synchronizes with, a segment that was live a step earlier or is on the grid."""
-        source = links[e].segments[side]
-        return (
-            status(b.energize, e, 1 - side, t) + closing(b, e, t)
-            <= at(b.live, source, t - 1) + b.tied.permit[source, t]
-        )
+        """A switch feeds from, or synchronizes with, a segment that was live a step earlier."""
+        return status(b.energize, e, 1 - side, t) + closing(b, e, t) <= at(b.live, links[e].segments[side], t - 1)
 
 
 def add_switching_off(b: Block, scope: Scope) -> None:
-    study, steps = scope.study, scope.steps
     statuses = {
         "stops": (b.start, list(scope.places)),
         "opens": (b.closed, scope.links),
@@ -109,7 +104,7 @@ def add_switching_off(b: Block, scope: Scope) -> None:
         "sheds": (b.pick_up, list(range(len(scope.others)))),
     }
     for name, (_, keys) in statuses.items():
-        b.add_component(name, pyo.Var(keys, steps, bounds=(0, int(study.settings.may_switch_off))))
+        b.add_component(name, pyo.Var(keys, scope.steps, bounds=(0, 1)))
 
     @rule(b, [(name, key) for name, (_, keys) in statuses.items() for key in keys], scope.changing)
     def switches_off(name: str, key: int, t: int) -> Expr:
@@ -117,40 +112,29 @@ def add_switching_off(b: Block, scope: Scope) -> None:
         own = statuses[name][0]
         return at(own, key, t - 1) - own[key, t] <= b.component(name)[key, t]
 
-    loads = [
-        ("darkens", m) for m in scope.segments if any(scope.critical[g].powers.any() for g in scope.critical_in[m])
-    ]
 
-    @rule(b, loads + [("sheds", g) for g in range(len(scope.others))])
+def add_staying_on(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
+    """None of these rules holds against a handover."""
+    study, steps, hands_over = scope.study, scope.steps, scope.study.window(scenario).hands_over
+    loads = {("darkens", m): m for m in study.demand.unswitched_homes}
+    loads |= {("sheds", g): group.segment for g, group in enumerate(scope.others)}
+    counted = {key: [t for t in steps[1:] if not hands_over[m, t]] for key, m in loads.items()}
+
+    @rule(o, loads)
     def most_sheds(name: str, key: int) -> Expr:
         """A load goes off only so often, by its own switch or with its segment."""
-        return sum(b.component(name)[key, t] for t in steps[1:]) <= study.time.most_sheds if steps[1:] else None
+        falls = [b.component(name)[key, t] for t in counted[name, key]]
+        return sum(falls) <= study.time.most_sheds if falls else None
 
+    @rule(
+        o, [(*key, t, age) for key in loads for t in counted[key] for age in range(1, min(study.time.least_on, t + 1))]
+    )
+    def least_time_on(name: str, key: int, t: int, age: int) -> Expr:
+        """A load that goes off did not come on within the least time before."""
+        status = b.live if name == "darkens" else b.pick_up
+        return status[key, t - 1] - status[key, t] <= at(status, key, t - age - 1) + 1 - status[key, t - age]
 
-def add_switching_time(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
-    """`depth` counts the closings of this step on the way from the grid. It needs rows only where time is short."""
-    links, most, grids = scope.study.feeder.links, len(scope.segments), scope.study.topology.grids
-    fit, back = scope.study.time.closings(scenario).tolist(), scope.study.time.grid_step(scenario)
-    steps = [t for t in scope.steps[back:] if fit[t] <= most]
-
-    @rule(o, grids, steps)
-    def return_comes_first(m: int, t: int) -> Expr:
-        """The grid's return counts as a closing."""
-        return b.depth[m, t] >= b.live[m, t] - at(b.live, m, t - 1)
-
-    @rule(o, scope.arcs, steps)
-    def one_after_another(e: int, side: int, t: int) -> Expr:
-        """A segment comes after the one that energizes it."""
-        source, m = links[e].segments[1 - side], links[e].segments[side]
-        return b.depth[m, t] >= b.depth[source, t] + 1 - (most + 1) * (1 - b.energize[e, side, t])
-
-    @rule(o, scope.segments, steps)
-    def closings_fit_in_step(m: int, t: int) -> Expr:
-        """The grid's island takes no more closings in a row than fit in the step."""
-        return None if m in grids else b.depth[m, t] <= fit[t] + most * (1 - b.tied.permit[m, t])
-
-    @rule(o, scope.sync_links, (0, 1), steps)
-    def synchronizing_fits_in_step(e: int, side: int, t: int) -> Expr:
-        """Synchronizing with it is one of them."""
-        m = links[e].segments[side]
-        return b.depth[m, t] + 1 <= fit[t] + (most + 1) * (2 - b.tied.permit[m, t] - closing(b, e, t))
+    @rule(o, () if study.settings.may_switch_off else np.flatnonzero(~hands_over.any(axis=0)).tolist())
+    def nothing_switches_off(t: int) -> Expr:
+        """With `max_sheds_per_day=0`, no source stops, no switch opens and no load is shed."""
+        return sum(falls[key] for falls in (b.stops, b.opens, b.darkens, b.sheds) for key in falls if key[1] == t) == 0

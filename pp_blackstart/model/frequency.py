@@ -7,7 +7,7 @@ import networkx as nx
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
-from pp_blackstart.model.islands import add_battery_islands
+from pp_blackstart.model.islands import add_battery_islands, tied
 from pp_blackstart.model.links import closed
 from pp_blackstart.model.onset import set_point_mw
 from pp_blackstart.model.scope import Scope
@@ -53,7 +53,7 @@ def add_frequency(b: Block, d: Block, scope: Scope) -> None:
     @rule(b, places, SIGNS, steps)
     def load_step(k: int, sign: int, t: int) -> Expr:
         """The controller sees each change of active power as a step, unless the grid holds the frequency."""
-        change, unseen = b.p_mw[k, t] - at(b.p_mw, k, t - 1), b.tied.permit[places[k].segment, t] + stopped(k, t)
+        change, unseen = b.p_mw[k, t] - at(b.p_mw, k, t - 1), tied(b, places[k].segment, t) + stopped(k, t)
         return sign * (change - b.step_mw[k, t]) <= 2 * places[k].mva[1] * unseen
 
     @rule(b, places, SIGNS, steps)
@@ -110,9 +110,9 @@ def add_frequency_envelope(b: Block, d: Block, scope: Scope) -> None:
     reach = {m: nx.node_connected_component(ordinary, m) for m in places}
     reach |= {m: set(scope.segments) for m in scope.study.onset.live}
     within_reach = {m: [e for e in scope.sync_links if not reach[m].isdisjoint(links[e].segments)] for m in places}
-    tied = scope.study.topology.reached(scope.study.onset.live.intersection(grids), scope.study.onset.closed)
+    on_grid = scope.study.topology.reached(scope.study.onset.live.intersection(grids), scope.study.onset.closed)
 
-    @rule(b, [m for m in places if limits[m].steady[1] < 1 and m not in tied], scope.steps)
+    @rule(b, [m for m in places if limits[m].steady[1] < 1 and m not in on_grid], scope.steps)
     def droop_before_any_closing(m: int, t: int) -> Expr:
         """Until a smart switch within its reach has closed, a battery is on the droop line that it started on."""
         closings = sum(b.sync[e, t - 1] for e in within_reach[m]) if t else 0

@@ -55,7 +55,7 @@ def group(
         np.array([member.power for member in members]) / blocks,
         np.array([study.topology.to_root(member.bus) @ member.power for member in members]) / blocks,
         sum(study.worth.weight(member) * member.mw for member in members) / blocks,
-        members[0].critical,
+        any(member.critical for member in members),
         warmth or study.demand.segment_warmth[study.feeder.buses[members[0].bus].segment],
     )
 

@@ -17,7 +17,6 @@ def add_single_closings(b: Block, scope: Scope) -> None:
     """
     links, grids, steps = scope.study.feeder.links, scope.study.topology.grids, scope.changing
     sides = [(e, side) for e in scope.sync_links for side in (0, 1)]
-    quick = scope.study.time.quick_switching
     b.label = pyo.Var(scope.segments, scope.steps, bounds=(0, 1))
 
     @rule(b, scope.links, SIGNS, steps)
@@ -36,19 +35,13 @@ def add_single_closings(b: Block, scope: Scope) -> None:
         """A closing smart switch gives each side a label that no other side of any switch has."""
         own = sides.index((e, side)) / (len(sides) - 1)
         slack, m = 1 - own if sign > 0 else own, links[e].segments[side]
-        return sign * (b.label[m, t] - own) <= slack * (1 - closing(b, e, t) + (b.tied.permit[m, t] if quick else 0))
-
-    @rule(b, scope.sync_links if quick else (), steps)
-    def grid_on_one_side(e: int, t: int) -> Expr:
-        """The grid's island needs no label to take several closings in a step, but it takes none with itself."""
-        return closing(b, e, t) + sum(b.tied.permit[m, t] for m in links[e].segments) <= 2
+        return sign * (b.label[m, t] - own) <= slack * (1 - closing(b, e, t))
 
 
 def add_permits(b: Block, scope: Scope) -> None:
     """`synchronizing` and `tied` can be positive only for a source whose island is in that state.
 
-    Under the field rules, an island in which a generator runs counts as synchronizing, and `tied` is exact and is
-    known for every segment.
+    Under the field rules, an island in which a generator runs counts as synchronizing, and none is `tied`.
     """
     grids, field = scope.study.topology.grids, scope.study.settings.field_rules
     homes = [m for m in scope.segments if scope.places_in[m]]
@@ -58,25 +51,35 @@ def add_permits(b: Block, scope: Scope) -> None:
         return sum(closing(b, e, t) for e, _ in scope.ports[m]) + sum(b.start[k, t] for k in generators)
 
     def at_grid(m: int, t: int) -> Expr:
-        return at(b.live, m, t if field else t - 1) if m in grids else 0
+        return at(b.live, m, t - 1) if m in grids else 0
 
     b.synchronizing = pyo.Block()
-    b.tied = pyo.Block()
     add_permit(b.synchronizing, b, scope, at_closing, homes)
-    add_permit(b.tied, b, scope, at_grid, list(scope.segments) if field else homes)
-    if field:
-        _add_spread(b.tied, b, scope, b.tied.permit, lambda m, t: [b.live[m, t]] * (m in grids))
+    if not field:
+        b.tied = pyo.Block()
+        add_permit(b.tied, b, scope, at_grid, homes)
+
+
+def tied(b: Block, m: int, t: int) -> Expr:
+    return 0 if b.component("tied") is None else b.tied.permit[m, t]
 
 
 def add_battery_islands(b: Block, scope: Scope) -> None:
     """`with_battery.mark` is 1 throughout each island in which a battery runs."""
     b.with_battery = pyo.Block()
     b.with_battery.mark = pyo.Var(scope.segments, scope.steps, bounds=(0, 1))
+    links, mark = scope.study.feeder.links, b.with_battery.mark
 
-    def running(m: int, t: int) -> list[Expr]:
-        return [b.start[k, t] for k in scope.places_in[m] if not scope.places[k].fuelled]
+    @rule(b.with_battery, [k for k, place in scope.places.items() if not place.fuelled], scope.steps)
+    def marked_at_origin(k: int, t: int) -> Expr:
+        """A segment is marked if a battery runs in it."""
+        return mark[scope.places[k].segment, t] >= b.start[k, t]
 
-    _add_spread(b.with_battery, b, scope, b.with_battery.mark, running)
+    @rule(b.with_battery, scope.links, SIGNS, scope.steps)
+    def marked_throughout(e: int, sign: int, t: int) -> Expr:
+        """So is the rest of its island."""
+        first, second = links[e].segments
+        return sign * (mark[first, t] - mark[second, t]) <= 1 - carrying(b, e, t)
 
 
 def add_permit(p: Block, b: Block, scope: Scope, origin: Callable[[int, int], Expr], takers: list[int]) -> None:
@@ -95,18 +98,3 @@ def add_permit(p: Block, b: Block, scope: Scope, origin: Callable[[int, int], Ex
     def permit_keeps_to_island(e: int, sign: int, t: int) -> Expr:
         """Permits travel only along closed branches."""
         return sign * p.passed[e, t] <= most * carrying(b, e, t)
-
-
-def _add_spread(p: Block, b: Block, scope: Scope, mark: pyo.Var, origins: Callable[[int, int], list[Expr]]) -> None:
-    links = scope.study.feeder.links
-
-    @rule(p, [(m, k) for m in scope.segments for k in range(len(origins(m, 0)))], scope.steps)
-    def marked_at_origin(m: int, k: int, t: int) -> Expr:
-        """A segment is marked if it holds a live grid, or a battery that runs."""
-        return mark[m, t] >= origins(m, t)[k]
-
-    @rule(p, scope.links, SIGNS, scope.steps)
-    def marked_throughout(e: int, sign: int, t: int) -> Expr:
-        """So is the rest of its island."""
-        first, second = links[e].segments
-        return sign * (mark[first, t] - mark[second, t]) <= 1 - carrying(b, e, t)

@@ -19,21 +19,32 @@ def add_outage(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
     """Add to `o` what ties the variables of `b` to one scenario."""
     _add_grid_and_damage(o, b, scope, scenario)
     _add_demand(o, b, scope, scenario)
-    _add_ending(o, b, scope, scenario)
+    if not scope.study.settings.field_rules:
+        _add_ending(o, b, scope, scenario)
     _add_value(o, b, scope, scenario)
 
 
 def _add_grid_and_damage(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
     study, damage, grids = scope.study, scope.study.damage_of(scenario), scope.study.topology.grids
 
-    @rule(o, grids, scope.steps)
+    @rule(o, () if study.settings.field_rules else grids, scope.steps)
     def grid_returns(m: int, t: int) -> Expr:
-        """The grid is live from the first step that starts at or after the end of the outage.
+        """The grid is live from the first step that starts at or after the end of the outage."""
+        return b.live[m, t] == int(t >= study.time.step_at(max(scenario.outage_min, damage.segments.get(m, 0))))
 
-        Under the field rules its breaker may stay open, so that load which it cannot carry still leaves a plan.
-        """
-        back = int(t >= study.time.step_at(max(scenario.outage_min, damage.segments.get(m, 0))))
-        return b.live[m, t] <= back if study.settings.field_rules else b.live[m, t] == back
+    in_islands = study.window(scenario).usable.copy()
+    in_islands[grids] = False
+    worth = study.grid_worth(scenario).tolist()
+
+    @rule(o, [tuple(cell) for cell in np.argwhere(~in_islands).tolist()] if study.settings.field_rules else ())
+    def leaves_at_its_turn(m: int, t: int) -> Expr:
+        """Under the field rules a segment is in no island once the grid's timetable supplies it."""
+        return b.live[m, t] == 0
+
+    @rule(o, scope.steps if study.settings.field_rules else ())
+    def grid_restores(t: int) -> Expr:
+        """What the timetable brings back is the same for every plan."""
+        return b.from_grid[t] == worth[t]
 
     out = [(m, minute, "live") for m, minute in damage.segments.items() if m not in grids]
     out += [(k, damage.source_min(place.segment, place.own), "start") for k, place in scope.places.items()]
@@ -94,25 +105,16 @@ def _add_ending(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
     @rule(o)
     def ends_tied() -> Expr:
         """Where the horizon allows, every island ends tied to the grid."""
-        if study.settings.field_rules:
-            live = sum(b.live[m, last] for m in scope.segments if m not in study.topology.grids)
-            return sum(b.closed[e, last] for e in scope.links) == live if must_tie(study, scenario) else None
         closings = sum(b.sync[e, last] for e in scope.sync_links)
         islands = len(study.onset.live.difference(study.topology.grids)) - len(study.onset.closed)
         starts = islands + sum(b.start[m, last] - at(b.start, m, -1) for m in scope.places)
         return closings == starts if must_tie(study, scenario) else closings <= starts
 
-    loads = [key for key, group in load_groups(scope).items() if group.powers.any()]
-
-    @rule(o, loads if scenario.name in study.restorable else ())
-    def ends_with_all_on(kind: str, g: int) -> Expr:
-        """Where the grid alone could bring all load back, the plan does."""
-        return is_on(b, scope, kind, g, last) == 1
-
 
 def _add_value(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
     study, s, steps = scope.study, scope.study.settings, scope.steps
-    level, groups, hours = _levels(scope, scenario), load_groups(scope), study.time.hours(scenario).tolist()
+    level, groups, window = _levels(scope, scenario), load_groups(scope), study.window(scenario)
+    hours = window.served_h.tolist()
     due = due_segments(study, scenario)
     # A paper plan that is ever late is so when it is due. Under the field rules the last step stands for any.
     decisive = steps[-1] if s.field_rules else study.time.due_step
@@ -124,23 +126,25 @@ def _add_value(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
     @rule(o, vital, steps[study.time.due_step :] if due else (), range(1 + s.field_rules))
     def critical_deadline(m: int, g: int, t: int, ever: int) -> Expr:
         """Critical load that is not on when it is due is late, at a penalty that outweighs all else."""
-        return b.late[m, decisive if ever else t] >= 1 - (b.live[m, t] if g < 0 else b.pick_up[g, t])
+        is_on_then = b.live[m, t] if g < 0 else b.pick_up[g, t]
+        return b.late[m, decisive if ever else t] >= 1 - is_on_then if window.usable[m, t] else None
 
     o.restored = pyo.Expression(
         expr=dot(
-            (hours[t] * group.worth, b.component(kind)[g, t])
+            (hours[group.segment][t] * group.worth, b.component(kind)[g, t])
             if s.surge_counts
-            else (hours[t] * group.worth * level[group.profile][t], is_on(b, scope, kind, g, t))
+            else (hours[group.segment][t] * group.worth * level[group.profile][t], is_on(b, scope, kind, g, t))
             for (kind, g), group in groups.items()
             for t in steps
         )
+        + (sum(b.from_grid.values()) if s.field_rules else 0)
     )
     lateness = dot((1 if t == decisive else SOONER / len(steps), b.late[m, t]) for m, t in late)
-    running = _running_cost(b, scope) if s.field_rules else 0
+    running = _running_cost(b, scope, window.hands_over) if s.field_rules else 0
     o.value = pyo.Expression(expr=(lateness_penalty(study) * lateness if late else 0) + running - o.restored)
 
 
-def _running_cost(b: Block, scope: Scope) -> Expr:
+def _running_cost(b: Block, scope: Scope, hands_over: np.ndarray) -> Expr:
     """Fuel, and switching off."""
     s, steps = scope.study.settings, scope.steps
     terms = [(s.fuel_cost, b.used_mwh[k, steps[-1]]) for k, place in scope.places.items() if place.fuelled]
@@ -148,4 +152,7 @@ def _running_cost(b: Block, scope: Scope) -> Expr:
     for (kind, g), group in load_groups(scope).items():
         falls = [b.sheds[g, t] if kind == "other" else b.darkens[group.segment, t] for t in steps]
         terms += [(group.worth * s.operation_cost_min / 60, x) for x in falls]
+        if kind == "other" and not group.critical:
+            interruptions = (x for x, is_free in zip(falls, hands_over[group.segment], strict=True) if not is_free)
+            terms += [(group.worth * s.interruption_cost_min / 60, x) for x in interruptions]
     return dot(terms)

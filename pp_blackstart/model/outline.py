@@ -21,20 +21,20 @@ from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.step_limits import step_limits
 
 # The objective refers to the last step through these.
-_TO_THE_END = ("energy_used", "minimum_load", "critical_deadline", "most_sheds", "tail_excess")
+_TO_THE_END = ("energy_used", "minimum_load", "critical_deadline", "tail_excess", "grid_restores")
 
 
 def add_switching(b: Block, d: Block, scope: Scope) -> None:
     study, links, steps, whole = scope.study, scope.study.feeder.links, scope.steps, scope.study.demand.unswitched_homes
-    most, falls = study.allowance.on_grid * study.allowance.emergency - 1, int(study.settings.may_switch_off)
+    most = study.allowance.emergency - 1
     b.start = pyo.Var(list(scope.places), steps, bounds=(0, 1))
     b.live = pyo.Var(scope.segments, steps, domain=lambda _, m, t: pyo.Binary if m in whole else pyo.UnitInterval)
     b.closed = pyo.Var(scope.links, steps, bounds=(0, 1))
     b.overload = pyo.Var(scope.links, steps, bounds=lambda _, e, t: (most[e], most[e]))
     b.pick_up = pyo.Var(range(len(scope.others)), steps, bounds=(0, 1))
     b.late = pyo.Var(scope.segments if study.time.due_step is not None else [], steps, bounds=(0, 1))
-    b.darkens = pyo.Var(scope.segments, steps, bounds=lambda _, m, t: (0, falls * (t > 0)))
-    b.sheds = pyo.Var(range(len(scope.others)), steps, bounds=lambda _, g, t: (0, falls * (t > 0)))
+    b.darkens = pyo.Var(scope.segments, steps, bounds=lambda _, m, t: (0, int(t > 0)))
+    b.sheds = pyo.Var(range(len(scope.others)), steps, bounds=lambda _, g, t: (0, int(t > 0)))
     b.synchronize, b.stops, b.opens = (pyo.Var([], steps) for _ in range(3))
 
     @rule(b, scope.places, steps)
@@ -52,11 +52,6 @@ def add_switching(b: Block, d: Block, scope: Scope) -> None:
         """A load is on only in a live segment."""
         return b.pick_up[g, t] <= b.live[scope.others[g].segment, t]
 
-    @rule(b, whole)
-    def most_sheds(m: int) -> Expr:
-        """A segment with load that has no switch goes dark only so often."""
-        return sum(b.darkens[m, t] for t in steps) <= study.time.most_sheds
-
 
 def _falls(b: Block, scope: Scope, kind: str, g: int, t: int) -> Expr:
     return b.sheds[g, t] if kind == "other" else b.darkens[scope.critical[g].segment, t]
@@ -71,7 +66,7 @@ def add_warming(b: Block, scope: Scope) -> None:
     groups, ages = list(load_groups(scope)), range(len(scope.study.demand.surge))
     keys = pyo.Set(initialize=groups, dimen=2)
     b.groups = keys
-    b.ever, b.islanded = (pyo.Var(keys, scope.steps, bounds=(0, 1)) for _ in range(2))
+    b.ever = pyo.Var(keys, scope.steps, bounds=(0, 1))
     b.warming = pyo.Var(keys, ages, scope.steps, bounds=lambda _, *key: (0, int(may_warm(b, *key))))
 
     @rule(b, groups, range(3), scope.steps)
@@ -102,9 +97,9 @@ def add_cooling(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
 
 
 def add_reach(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:
-    """What holds until the grid can have taken an island over."""
+    """How far the islands can have grown, and what their droop allows."""
     study, places, links, grids = scope.study, scope.places, scope.study.feeder.links, scope.study.topology.grids
-    back, steps = study.time.grid_step(scenario), scope.steps[: study.time.grid_step(scenario) + 1]
+    steps = _steps(scope, scenario)[: study.window(scenario).usable.any(axis=0).sum()]
     arcs, onset = nx.empty_graph(scope.segments, nx.DiGraph), study.onset
     arcs.add_edges_from(links[e].segments[:: 2 * side - 1] for e, side in scope.arcs)
     outward = dict(nx.all_pairs_shortest_path_length(nx.restricted_view(arcs, grids, [])))
@@ -112,7 +107,7 @@ def add_reach(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) ->
     ready = {k: study.ready_step(scenario, place.own) if place.own else 0 for k, place in places.items()}
     limits = {k: step_limits(study, place.controller, place.own, beside_battery=False) for k, place in places.items()}
 
-    @rule(o, outward, (0, 1), steps[:back])
+    @rule(o, outward, (0, 1), steps)
     def within_reach(m: int, which: int, t: int) -> Expr:
         """An island grows from a source that is built, by one segment a step."""
         if which:
@@ -125,7 +120,7 @@ def add_reach(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) ->
 
     governed = any(place.fuelled for place in places.values())
 
-    @rule(o, () if onset.live and (governed or not back) else places, steps[:1] if governed else steps)
+    @rule(o, () if onset.live and governed else places, steps[:1] if governed else steps)
     def droop_before_any_closing(k: int, t: int) -> Expr:
         """A source is on the droop line that it started on until its island can have met another source."""
         if not t and not onset.live:
@@ -136,34 +131,14 @@ def add_reach(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) ->
         most = set_point_mw(b, k) + limits[k].steady[1] * d.mva[k] + beyond * met
         return b.p_mw[k, t] <= most if beyond > 0 else None
 
-    groups = load_groups(scope) if 0 < back < study.n_steps else {}
-    mw = {key: group.mw * study.demand.level(scenario, group.profile)[back] for key, group in groups.items()}
-
-    @rule(o, groups)
-    def waits_for_grid(kind: str, g: int) -> Expr:
-        """The grid cannot supply a segment in the step of its return if that was live a step before."""
-        was_live = b.live[groups[kind, g].segment, back - 1]
-        return b.islanded[kind, g, back] >= is_on(b, scope, kind, g, back) + was_live - 1
-
-    @rule(o)
-    def islands_carry_on() -> Expr:
-        """So the load there still takes the sources' power."""
-        given = sum(b.p_mw[k, back] for k in places) + b.pv_mw[back] if groups else 0
-        unseen = sum(store.max_mw for store in study.feeder.stores) - sum(min(0, x.mw) for x in study.feeder.shunts)
-        unseen -= study.demand.surge_peak * sum(min(0, own) for own in mw.values())
-        taken = dot((max(0, own), b.islanded[*key, back]) for key, own in mw.items())
-        return taken <= given + float(unseen) if groups else None
-
 
 def _steps(scope: Scope, scenario: Scenario) -> range:
-    """Until the grid is back and all is repaired."""
-    return scope.steps[
-        : scope.study.time.step_at(max(scenario.outage_min, scope.study.damage_of(scenario).repaired_min)) + 1
-    ]
+    """Until the last segment has been handed over."""
+    return scope.steps[: scope.study.window(scenario).usable.any(axis=0).sum() + 1]
 
 
 def cut_short(program: Program, scope: Scope, scenarios: Sequence[Scenario]) -> Program:
-    """An outline without the rows of the steps after those, in which all load then counts as on. Others stay whole."""
+    """An outline without the rows of the steps after those, in which no island is left. Others stay whole."""
     if not (scope.coarse and scope.study.settings.field_rules):
         return program
     later, ends = np.zeros(len(program.cost)), np.array([len(_steps(scope, scenario)) for scenario in scenarios])

@@ -58,7 +58,7 @@ def link_ranges(scope: Scope) -> np.ndarray:
         ranges[e] = np.min(never_grid, axis=0) if never_grid else np.maximum(limits[0][0], limits[1][0])
     if scope.mixing.difference(study.topology.grids):
         ranges[:] = inner_range(scope)
-    most = (study.allowance.on_grid * study.allowance.emergency)[: len(ranges)]
+    most = study.allowance.emergency[: len(ranges)]
     return np.minimum(ranges, np.outer(most * [link.branch.phase_mva.max() for link in study.feeder.links], span))
 
 

@@ -174,7 +174,10 @@ class Scope:
         feeder = self.study.feeder
         if self.design is not None or not self.study.buying:
             return self.smart_links
-        return tuple(e for e in self.links if feeder.links[e].branch.phases == THREE_PHASES)
+        # Under the field rules the grid comes by normal switches, so only those can hand an island over.
+        ties = {e for e in self.links if feeder.links[e].normally_open and self.study.settings.field_rules}
+        links = (e for e in self.links if e not in ties or e in self.smart_links)
+        return tuple(e for e in links if feeder.links[e].branch.phases == THREE_PHASES)
 
     @cached_property
     def arcs(self) -> list[tuple[int, int]]:

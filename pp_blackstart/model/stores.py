@@ -11,9 +11,9 @@ from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.settings.types import Charge
 
 
-def _drain_mwh(b: Block, scope: Scope, k: int, t: int) -> Expr:
+def _drain_mwh(b: Block, scope: Scope, k: int, t: int, hours: float) -> Expr:
     """A generator that runs burns fuel even at no load."""
-    place, hours = scope.places[k], scope.study.time.step_h
+    place = scope.places[k]
     idle = place.own.idle if place.own else 0
     return dot([(hours * (1 - idle), b.p_mw[k, t]), (hours * idle * place.mva[1], b.start[k, t])])
 
@@ -24,22 +24,11 @@ def _usual_charge(scope: Scope, k: int) -> Charge:
 
 
 def add_energy(b: Block, d: Block, scope: Scope) -> None:
-    study, places, steps = scope.study, scope.places, scope.steps
+    places, steps = scope.places, scope.steps
     charges = {m: _usual_charge(scope, m) for m in places}
     lossy = [m for m in places if charges[m].efficiency < 1]
     b.used_mwh = pyo.Var(list(places), steps)
     b.lost_mwh = pyo.Var(lossy, steps)
-
-    @rule(b, places, steps[1:])
-    def energy_used(m: int, t: int) -> Expr:
-        """Each step's active power comes out of the battery's energy."""
-        return b.used_mwh[m, t] == b.used_mwh[m, t - 1] + _drain_mwh(b, scope, m, t)
-
-    @rule(b, lossy, (0, 1), steps)
-    def conversion_loss(m: int, way: int, t: int) -> Expr:
-        """Energy is lost on the way out of a battery, and on the way in."""
-        factor = study.time.step_h * loss_factors(charges[m].efficiency)[way]
-        return b.lost_mwh[m, t] >= at(b.lost_mwh, m, t - 1) + factor * b.p_mw[m, t]
 
     @rule(b, places, SIGNS, steps)
     def state_of_charge(m: int, sign: int, t: int) -> Expr:
@@ -49,12 +38,35 @@ def add_energy(b: Block, d: Block, scope: Scope) -> None:
         return sign * b.used_mwh[m, t] + lost <= abs(charges[m].start - limit) / 100 * d.mwh[m]
 
 
-def add_starting_charge(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:
-    @rule(o, scope.places)
-    def energy_at_start(m: int) -> Expr:
-        """What a battery lacks of the usual starting charge in this scenario counts as used."""
-        lacking = _usual_charge(scope, m).start - scope.study.charge(scenario, scope.places[m].own).start
-        return b.used_mwh[m, 0] == lacking / 100 * d.mwh[m] + _drain_mwh(b, scope, m, 0)
+def add_energy_used(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:
+    """Under the field rules a step's length depends on the scenario: the last one lasts until the handover."""
+    study, places, steps, stores = scope.study, scope.places, scope.steps, range(len(scope.stores))
+    hours = study.window(scenario).running_h.tolist()
+    factors = loss_factors(study.settings.efficiency_percent / 100)
+
+    @rule(o, places, steps)
+    def energy_used(k: int, t: int) -> Expr:
+        """Active power comes out of the energy. What a battery lacks of the usual starting charge counts as used."""
+        lacking = _usual_charge(scope, k).start - study.charge(scenario, places[k].own).start if t == 0 else 0
+        before = b.used_mwh[k, t - 1] if t else lacking / 100 * d.mwh[k]
+        return b.used_mwh[k, t] == before + _drain_mwh(b, scope, k, t, hours[places[k].segment][t])
+
+    @rule(o, [k for k in places if (k, 0) in b.lost_mwh], (0, 1), steps)
+    def conversion_loss(k: int, way: int, t: int) -> Expr:
+        """Energy is lost on the way out of a battery, and on the way in."""
+        return b.lost_mwh[k, t] >= at(b.lost_mwh, k, t - 1) + hours[places[k].segment][t] * factors[way] * b.p_mw[k, t]
+
+    @rule(o, stores, steps)
+    def storage_energy(k: int, t: int) -> Expr:
+        """A store's power comes out of its energy."""
+        given = hours[scope.stores[k].segment][t] * b.storage_mw[k, t]
+        return b.storage_used_mwh[k, t] == at(b.storage_used_mwh, k, t - 1) + given
+
+    @rule(o, stores, (0, 1), steps)
+    def storage_loss(k: int, way: int, t: int) -> Expr:
+        """It loses energy as a battery does."""
+        given = hours[scope.stores[k].segment][t] * b.storage_mw[k, t]
+        return b.storage_lost_mwh[k, t] >= at(b.storage_lost_mwh, k, t - 1) + factors[way] * given
 
 
 def add_generators(b: Block, scope: Scope) -> None:
@@ -66,17 +78,16 @@ def add_generators(b: Block, scope: Scope) -> None:
         """A generator needs its start time."""
         return b.start[m, t] == 0
 
-    @rule(b, generators, range(3), steps)
+    @rule(b, generators, (0, 1), steps)
     def minimum_load(m: int, k: int, t: int) -> Expr:
         """A generator takes no power, and carries its minimum load until its island is tied to the grid."""
-        if (k == 2 and b.component("tied") is None) or (k == 1 and study.settings.field_rules):
-            return None
-        # The second row follows from the third. It serves the models that do not know the islands.
-        excused = (
-            (b.start[m, t], sum(at(b.live, grid, t - 1) for grid in study.topology.grids))[k]
-            if k < 2
-            else b.tied.permit[scope.places[m].segment, t]
-        )
+        if k == 0:
+            return b.p_mw[m, t] >= 0
+        if b.component("tied") is not None:
+            excused = b.tied.permit[scope.places[m].segment, t]
+        else:
+            # The coarse model of the paper's rules does not know the islands. Under the field rules none is tied.
+            excused = 0 if study.settings.field_rules else sum(at(b.live, x, t - 1) for x in study.topology.grids)
         return b.p_mw[m, t] >= generators[m].min_load * generators[m].sn_mva * (b.start[m, t] - excused)
 
 
@@ -99,8 +110,8 @@ def add_reconnection(b: Block, scope: Scope) -> None:
 
 
 def add_storage(b: Block, scope: Scope) -> None:
-    study, stores, steps = scope.study, scope.study.feeder.stores, scope.steps
-    each, factors = range(len(stores)), loss_factors(study.settings.efficiency_percent / 100)
+    stores, steps = scope.study.feeder.stores, scope.steps
+    each = range(len(stores))
     b.storage_used_mwh = pyo.Var(each, steps, bounds=lambda _, k, t: (stores[k].start_mwh - stores[k].max_e_mwh, None))
     b.storage_lost_mwh = pyo.Var(each, steps)
 
@@ -108,17 +119,6 @@ def add_storage(b: Block, scope: Scope) -> None:
     def storage_follows(k: int, sign: int, t: int) -> Expr:
         """Grid-following storage keeps to its rating, once its segment has been live for the reconnection delay."""
         return sign * b.storage_mw[k, t] <= stores[k].max_mw * reconnected(b, scope, scope.stores[k].segment, t)
-
-    @rule(b, each, steps)
-    def storage_energy(k: int, t: int) -> Expr:
-        """Its power comes out of its energy."""
-        return b.storage_used_mwh[k, t] == at(b.storage_used_mwh, k, t - 1) + study.time.step_h * b.storage_mw[k, t]
-
-    @rule(b, each, (0, 1), steps)
-    def storage_loss(k: int, way: int, t: int) -> Expr:
-        """It loses energy as a battery does."""
-        lost = b.storage_lost_mwh
-        return lost[k, t] >= at(lost, k, t - 1) + study.time.step_h * factors[way] * b.storage_mw[k, t]
 
     @rule(b, each, steps)
     def storage_charge(k: int, t: int) -> Expr:

@@ -12,10 +12,15 @@ SOONER = 0.1
 
 
 def value_of(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> float:
+    """Under the field rules the schedule has the islands alone, and what the grid restores is added."""
     s, worth, on = study.settings, study.worth, schedule.on
-    served = study.demand.with_surge(scenario, on) if s.surge_counts else on
-    value = -worth.per_hour @ (study.demand.levels(scenario, "load") * served) @ study.time.hours(scenario)
-    value += worth.per_shed @ (earlier(on, study.demand.was_on) - on).clip(min=0).sum(axis=1)
+    window, homes = study.window(scenario), study.demand.homes
+    served = study.demand.levels(scenario, "load") * (study.demand.with_surge(scenario, on) if s.surge_counts else on)
+    value = -worth.per_hour @ (served * window.served_h[homes]).sum(axis=1) - study.grid_worth(scenario).sum()
+    falls = (earlier(on, study.demand.was_on) - on).clip(min=0)
+    value += worth.per_shed @ falls.sum(axis=1) + worth.per_interruption @ (falls * ~window.hands_over[homes]).sum(
+        axis=1
+    )
     value += worth.per_operation * (schedule.tripped.sum() + schedule.stopping.sum())
     value += s.fuel_cost * fuel_mwh(study, design, scenario, schedule)
     for off in (off for off in overdue(study, scenario, on).values() if off.any()):

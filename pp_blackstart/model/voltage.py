@@ -12,7 +12,7 @@ from pp_blackstart.model.links import carrying, closing
 from pp_blackstart.model.power import group_terms
 from pp_blackstart.model.ranges import inner_range
 from pp_blackstart.model.scope import Monitored, Scope
-from pp_blackstart.model.short_time import overload, widest_limits
+from pp_blackstart.model.short_time import overload
 from pp_blackstart.physics.flow import drop_matrix, transfer_matrix
 from pp_blackstart.study.segment_flow import branch_gain
 
@@ -77,10 +77,10 @@ def add_voltages(b: Block, d: Block, scope: Scope) -> None:
     buses, regulators = feeder.buses, feeder.regulators
     sites = [(k, bus) for k, place in scope.places.items() for bus in place.buses]
     roots = {segment.buses[0] for segment in feeder.segments}
-    squared, usual = widest_limits(study) ** 2, study.voltage_limits**2
+    squared = study.voltage_limits**2
     for segment in feeder.segments:
         if segment.grid_vm_pu is not None:
-            squared[segment.buses[0]] = usual[segment.buses[0]] = segment.grid_vm_pu**2
+            squared[segment.buses[0]] = segment.grid_vm_pu**2
     b.voltage = pyo.Var(
         pyo.Set(initialize=scope.nodes, dimen=2), steps, bounds=lambda _, i, p, t: tuple(squared[i].tolist())
     )
@@ -97,8 +97,8 @@ def add_voltages(b: Block, d: Block, scope: Scope) -> None:
             if branch in feeder.segments[m].branches and tree.position[branch.ends[1]] in gains
         ]
         # A dead segment has no flow, so any voltages within the limits stand for "none". Taps may leave no such ones.
-        idle = float(gains[0][phase].sum() * usual[root].mean())
-        shift = float(np.clip(idle, *usual[bus])) - idle
+        idle = float(gains[0][phase].sum() * squared[root].mean())
+        shift = float(np.clip(idle, *squared[bus])) - idle
         rows[bus, phase] = (root, gains[0][phase], _Drawn(b, scope, m, tree.sensitivity(bus)[:, phase]), boosts, shift)
 
     @rule(b, rows, steps)
@@ -136,9 +136,9 @@ def add_link_voltages(b: Block, scope: Scope) -> None:
         boost = b.boost[taps[branch, phase], t] if (branch, phase) in taps else 0
         return _weighted(b, scope, branch.ends[0], gains[e][phase], t) + boost, b.voltage[branch.ends[1], phase, t]
 
-    width, widest = {}, widest_limits(study)
+    width = {}
     for e, phase in link_phases:
-        first, second = widest[list(links[e].branch.ends)] ** 2
+        first, second = study.voltage_limits[list(links[e].branch.ends)] ** 2
         reach = np.sort(np.outer(gains[e][phase], first)).sum(axis=0)
         width[e, phase] = float(max(reach[1] - second[0], second[1] - reach[0]))
 

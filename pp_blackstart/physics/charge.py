@@ -8,6 +8,6 @@ def loss_factors(efficiency: float) -> tuple[float, float]:
     return 1 / efficiency - 1, efficiency - 1
 
 
-def used_mwh(p_mw: np.ndarray, efficiency: float, step_h: float) -> np.ndarray:
-    """The energy that has left the store by the end of each step."""
-    return step_h * (p_mw + np.maximum(*(factor * p_mw for factor in loss_factors(efficiency)))).cumsum(axis=-1)
+def used_mwh(p_mw: np.ndarray, efficiency: float, hours: np.ndarray | float) -> np.ndarray:
+    """The energy that has left the store by the end of each step, where the steps last so many hours."""
+    return (hours * (p_mw + np.maximum(*(factor * p_mw for factor in loss_factors(efficiency))))).cumsum(axis=-1)

@@ -17,84 +17,61 @@ _SHIFTS = (1, 3)
 
 
 class Style(NamedTuple):
-    """Whether the islands go dark just before the grid comes, whether they join, and whether their sources linger.
+    """Whether the islands join, and the tree that the grid takes. If it is `idle`, no source starts."""
 
-    If it is `idle`, no source starts.
-    """
-
-    leaving: bool = False
     joining: bool = False
-    lingering: bool = False
     tree: Tree = Tree.SOONEST
     idle: bool = False
 
 
-def _lingering(study: Study) -> int:
-    return len(study.demand.surge) + 1
-
-
 def in_style(study: Study, design: Design, s: int, style: Style) -> Script:
     """Each island takes all that it can reach, as soon as it can."""
-    scenario, n, may_leave = (
-        study.scenarios[study.playbooks[s][0]],
-        len(study.feeder.segments),
-        study.settings.may_switch_off,
-    )
+    scenario, n = study.scenarios[study.playbooks[s][0]], len(study.feeder.segments)
     ready = [b for b in design.batteries if study.ready_step(scenario, b) < study.n_steps and not style.idle]
     homes, back = sorted({study.feeder.buses[b.bus].segment for b in ready}), study.time.grid_step(scenario)
     routes = Routes(study, study.damage_of(scenario), design.smart, style.tree, back, homes, study.onset)
-    (island_way, grid_way), leaves = np.full((2, n), NO_WAY), np.full(n, NEVER)
+    island_way, grid_way = np.full((2, n), NO_WAY)
     for m, (_, e, _) in (item for grid in routes.grids for item in grid.ways.items()):
         grid_way[m] = e
-    for island in routes.islands(homes, far=may_leave):
-        if island.top is None and not may_leave and must_tie(study, scenario):
-            continue
-        island_way[island.segments] = [OWN_SOURCES, *(e for _, e, _ in island.ways.values())]
-        for m in island.segments if may_leave else ():
-            if style.leaving or island.top is None or m not in island.core:
-                leaves[m] = NEVER if routes.way(m) is None else routes.earliest(m, back) - back - 1
+    for island in routes.islands(homes, far=study.settings.may_switch_off):
+        if island.top is not None or not must_tie(study, scenario):
+            island_way[island.segments] = [OWN_SOURCES, *(e for _, e, _ in island.ways.values())]
     links, apart = np.zeros(len(study.feeder.links), int), np.ones((n, study.n_steps), bool)
     apart[sorted(study.onset.live)] = not style.idle
-    return Script(
-        apart, leaves, island_way, grid_way, np.zeros(n, int),
-        links + NEVER * (not style.joining), links, _lingering(study) * style.lingering,
-    )  # fmt: skip
+    joins = links if style.joining else links + NEVER
+    return Script(apart, island_way, grid_way, np.zeros(n, int), joins, links)
 
 
 def script_of(study: Study, design: Design, s: int, course: Course) -> Script:
     """One that gives the course of a playbook's longest outage, or nearly so. What came at once, still does."""
     script, links = in_style(study, design, s, Style()), study.feeder.links
-    back, tied = study.time.grid_step(study.scenarios[study.playbooks[s][0]]), course.tied(study)
-    apart, leaves, came = course.live & ~tied, np.full(len(tied), NEVER), course.live & ~course.was_live
+    scenario, tied = study.scenarios[study.playbooks[s][0]], course.tied(study)
+    back, hands_over = study.time.grid_step(scenario), study.window(scenario).hands_over
+    apart, came = course.live & ~tied, course.live & ~course.was_live
+    homes = study.feeder.homes[[battery.bus for battery in design.batteries]]
     script.island_way[:] = NO_WAY
-    for k in np.flatnonzero(course.started.any(axis=1)):
-        script.island_way[study.feeder.buses[design.batteries[k].bus].segment] = OWN_SOURCES
+    script.island_way[homes[course.started.any(axis=1)]] = OWN_SOURCES
     for m, t in np.argwhere(came).tolist():
         for e, side in _entries(study, course, tied, m, t):
             (script.grid_way if tied[m, t] else script.island_way)[m], parent = e, links[e].segments[1 - side]
             if tied[m, t]:
-                since = int(tied[parent].argmax()) + (
-                    not study.time.quick_switching and came[parent, tied[parent].argmax()]
-                )
+                since = int(tied[parent].argmax()) + came[parent, tied[parent].argmax()]
                 script.grid_waits[m] = (t - back) * (t > since and m in study.demand.unswitched_homes)
             elif t and came[parent, t - 1] and not apart[m, :t].any():
                 apart[m, :t] = True
     for m in np.flatnonzero(apart.any(axis=1)).tolist():
         end = study.n_steps - int(apart[m, ::-1].argmax())
-        if end == study.n_steps or tied[m, end] or end >= back - 1:
-            apart[m, end:], leaves[m] = True, NEVER if end == study.n_steps or tied[m, end] else end - back
+        if end < study.n_steps and (tied[m, end] or hands_over[m, end]):
+            apart[m, end:] = True
     for e, t in np.argwhere(course.closing).tolist():
         ends = tied[list(links[e].segments)]
         if ends[:, t].any():
             script.tie_waits[e] = (t - back) * (t > ends.any(axis=0).argmax() + 1)
         else:
             script.joins[e] = t
-    helping = course.started & tied[study.feeder.homes[[battery.bus for battery in design.batteries]]]
-    lingers = NEVER if course.started[:, -1].any() else int(helping.sum(axis=1).max(initial=0))
-    homes = study.feeder.homes[[battery.bus for battery in design.batteries]]
     left = course.stopping & (course.live & ~tied)[homes] & ~np.maximum.accumulate(course.started[:, ::-1], 1)[:, ::-1]
     stops = {k: t for k, t in np.argwhere(left).tolist() if course.before.started[k]}
-    return replace(script, apart=apart, leaves=leaves, lingers=lingers, stops=stops)
+    return replace(script, apart=apart, stops=stops)
 
 
 def _entries(study: Study, course: Course, tied: np.ndarray, m: int, t: int) -> list[tuple[int, int]]:
@@ -120,12 +97,8 @@ def changes(study: Study, design: Design, script: Script, course: Course, back: 
     tied, links, may_leave = course.tied(study), study.feeder.links, study.settings.may_switch_off
     apart, labels = course.live & ~tied, study.topology.islands(course.fed)
     homes = sorted({study.feeder.buses[battery.bus].segment for battery in design.batteries})
-    if may_leave:
-        yield "linger", replace(script, lingers=0 if script.lingers else _lingering(study))
     for m in homes:
         own = ((labels == labels[m]) & apart & apart[m]).any(axis=1)
-        if may_leave and own.any():
-            yield ("leave", m), _with(script, "leaves", own, NEVER if script.leaves[m] < NEVER else -1)
         yield (
             ("use", m),
             _with(_with(script, "island_way", m, NO_WAY if own.any() else OWN_SOURCES), "apart", m, ~own.any()),
@@ -141,10 +114,10 @@ def changes(study: Study, design: Design, script: Script, course: Course, back: 
         for shift in (1, -1) if closes else ():
             if joined and closes < back:
                 yield ("join", e, shift), _with(script, "joins", e, closes + shift)
-            else:
+            elif not study.settings.field_rules:
                 yield ("tie", e, shift), _with(script, "tie_waits", e, closes + shift - back)
     for m in range(len(tied)):
-        for name in ("island_way", "grid_way"):
+        for name in ("island_way",) if study.settings.field_rules else ("island_way", "grid_way"):
             for e, side in study.topology.ports[m] if m not in study.topology.grids else ():
                 if links[e].feeds[side] and e != getattr(script, name)[m] and (name == "grid_way" or m not in homes):
                     moved = _with(script, name, m, e)
@@ -152,8 +125,6 @@ def changes(study: Study, design: Design, script: Script, course: Course, back: 
                         (name, m, e),
                         moved if apart[m].any() or name == "grid_way" else _with(moved, "apart", m, True),
                     )
-        if may_leave and apart[m].any() and m not in homes:
-            yield ("stay", m), _with(script, "leaves", m, NEVER if script.leaves[m] < NEVER else -1)
         yield from _extended(script, apart[m], m) if m in study.demand.unswitched_homes or m in homes else ()
         if m in study.demand.unswitched_homes and (came := (course.live & ~course.was_live & tied)[m]).any():
             for shift in (1, -1):
@@ -171,14 +142,14 @@ def _extended(script: Script, apart: np.ndarray, m: int) -> Iterator[tuple[objec
 
 
 def reliefs(study: Study, script: Script, course: Course, costly: np.ndarray) -> Iterator[Script]:
-    """With a segment that is `costly` in some step in no island, or with a spell there begun later or ended earlier."""
+    """With a segment that is `costly` in some step in no island, or with a spell there ended earlier or begun later."""
     for m, apart in enumerate(course.live & ~course.tied(study)):
         if not costly[m, apart].any():
             continue
         yield _with(script, "apart", m, False)
         ends = (1 + np.flatnonzero(apart & ~np.append(apart[1:], False))).tolist() * study.settings.may_switch_off
         for steps in (own for own in _SHIFTS[-1] ** np.arange(8) if own < apart.sum()):
-            for k, t in enumerate(np.flatnonzero(rises(apart)).tolist()):
-                yield _with(script, "apart", np.s_[m, (t if k else 0) : t + steps], False)
             for t in ends:
                 yield _with(script, "apart", np.s_[m, max(0, t - steps) : t if t < ends[-1] else None], False)
+            for k, t in enumerate(np.flatnonzero(rises(apart)).tolist()):
+                yield _with(script, "apart", np.s_[m, (t if k else 0) : t + steps], False)

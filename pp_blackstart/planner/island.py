@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from pp_blackstart.physics.timing import steps_until
 from pp_blackstart.planner.operating import Break, Point, Window
 from pp_blackstart.planner.outlook import Horizon, Outlook
 from pp_blackstart.planner.parts import supported
@@ -44,12 +45,16 @@ class Island(Supply):
         Others have `taken` some items in this step, and the grid has `met` it at some segments. So many `others` are
         islands too.
         """
-        reach, horizon = self.reach, self._horizon(others)
-        in_the_way = any(m in reach.core and m != reach.top for m in met) and not self._lasting
-        if in_the_way or horizon is None or not (self.held[reach.root] or self._could_start(horizon)):
+        reach, usable = self.reach, self._ledger.usable
+        # What the grid takes over is the island's no more, and neither is what lies behind that.
+        self.held = supported(self.held & usable, self.ranking.needs)
+        if not usable[reach.root]:
             return None, False
-        waits = self._waits(taken, giving_way=bool(met))
-        for own in [] if waits[reach.root] else [window, None] if window is not None and self._lasting else [window]:
+        horizon = self._horizon(others)
+        if not (self.held[reach.root] or self._could_start(horizon)):
+            return None, False
+        waits = self._waits(taken | ~usable, giving_way=bool(met))
+        for own in [] if waits[reach.root] else [window] if window is None else [window, None]:
             for served in self._attempts(waits, horizon, own, taps):
                 synchronizes = own is not None and reach.top is not None and bool(served.on[reach.top])
                 return replace(served, sag_hz=0.0) if synchronizes else served, synchronizes
@@ -89,7 +94,7 @@ class Island(Supply):
                 operate = partial(self._operate, taps=taps, crew=crew, window=window)
                 if (served := self._fitted(wanted, operate, [source.home for source in sources])) is None:
                     break
-                needed_mwh = study.time.step_h * (served.point.outputs[0, :3].sum() + self._operating.loss_mw)
+                needed_mwh = sources[0].longest_h * (served.point.outputs[0, :3].sum() + self._operating.loss_mw)
                 if needed_mwh <= sources[0].left_mwh + 1e-3 * sources[0].battery.max_e_mwh:
                     refused = wanted & ~served.on
                     pause = np.minimum(2 ** self._refusals[refused].clip(max=9), _LONGEST_PAUSE)
@@ -164,30 +169,24 @@ class Island(Supply):
                 waits[m] = max(usable - t, waits[parent] + (not held[parent]))
         return np.where(barred, -1, waits[self._parts.home])
 
-    def _horizon(self, others: int) -> Horizon | None:
-        """None if the island is to be dark. Until the grid is back, it does not know which return it will be."""
-        reach, time, t, policy, back = (
-            self.reach,
-            self._study.time,
-            self._ledger.t,
-            self._setting.policy,
-            self._setting.back,
-        )
+    def _horizon(self, others: int) -> Horizon:
+        """Until the grid is back, it does not know which return it will be."""
+        reach, time, t, policy = self.reach, self._study.time, self._ledger.t, self._setting.policy
+        back, left = self._setting.back, self._study.n_steps - t
         returns = [own for own in self._returns if (own[0] == back if t >= back else own[0] > t)]
-        left, is_due = self._study.n_steps - t, returns[-1][2] - t <= 1
-        if reach.root in policy.leaving and is_due and not self._lasting:
-            return None
-        tail = (1 if reach.top is not None else left * self._lasting) + others * self._lasting
+        # Under the paper's rules it runs on while it and the others synchronize, or for good if it cannot.
+        tail = 0 if self._study.settings.field_rules else others + (left if reach.top is None else 1)
         ends = [(min(max(arrival - t + tail, 1), left), p) for _, p, arrival in returns]
         end = ends[-1][0]
         if self._lasting:
-            return Horizon(ends, end, end, 0.0, policy.caution)
-        hold = min(max(1, time.step_at(policy.hold_min)), end)
-        restart = time.step_at(_RESTART_MIN) * int(self._ledger.history[reach.root, :t].any())
-        # An island that fails just as the grid comes would hold that up.
-        root_hold = end if is_due else 1 if self.held[reach.root] else min(max(hold, restart), end)
+            return Horizon(ends, end, end, end, 0.0, policy.caution)
+        least = min(time.least_on, end)
+        hold = min(max(least, steps_until(min(policy.hold_min, time.minutes[-1]), time.settings.step_min)), end)
+        root_hold = 1 if self.held[reach.root] else least
+        if not self.held[reach.root] and self._ledger.history[reach.root, :t].any():
+            root_hold = min(max(least, steps_until(_RESTART_MIN, time.settings.step_min)), end)
         floor_mwh = float(self._starts_mwh[t + end - 1] - self._starts_mwh[t]) if policy.restart else 0.0
-        return Horizon(ends, hold, root_hold, floor_mwh, None)
+        return Horizon(ends, hold, least, root_hold, floor_mwh, None)
 
     @cached_property
     def _starts_mwh(self) -> np.ndarray:

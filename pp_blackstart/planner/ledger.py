@@ -36,6 +36,11 @@ class Ledger:
         self.multipliers = self.levels[:, t] * (age + self._early[parts.item] >= self._delay) + self.extra
 
     @property
+    def usable(self) -> np.ndarray:
+        """Whether an item may be on in this step. Under the field rules that ends with its segment's turn."""
+        return np.asarray(self.parts.study.window(self.scenario).usable[self.parts.home, self.t])
+
+    @property
     def spent(self) -> np.ndarray:
         """Whether an item could not go off again."""
         study = self.parts.study

@@ -9,6 +9,7 @@ import numpy as np
 from pp_blackstart.ac.case import Case
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.ac.replay import RATING_SHARE, VOLTAGE_PU
+from pp_blackstart.feeder.types import Feeder
 from pp_blackstart.physics.flow import polygon_facets
 from pp_blackstart.planner.circuit import Circuit
 from pp_blackstart.planner.parts import Parts
@@ -94,8 +95,8 @@ def _needed(powers: np.ndarray) -> np.ndarray:
     return powers.reshape(-1, 2, 3).transpose(0, 2, 1) @ _FACETS.T
 
 
-def tap_positions(parts: Parts, taps: Mapping[int, float]) -> np.ndarray:
-    regulators = enumerate(parts.study.feeder.regulators)
+def tap_positions(feeder: Feeder, taps: Mapping[int, float]) -> np.ndarray:
+    regulators = enumerate(feeder.regulators)
     return np.array([tap.position_for(np.sqrt(1 + taps.get(u, 0.0))) for u, (_, tap) in regulators]).round(10)
 
 
@@ -108,10 +109,13 @@ class Operating:
         self.loss_mw = 0.0
 
     def point(self, task: Task, taps: Mapping[int, float]) -> Point:
-        """The regulators stay at `taps` where they can."""
+        """The regulators stay at `taps` where they can, and the leading source at its latest voltage."""
         latest = self._latest
         if latest is not None and latest.task.key == task.key:
             return latest
+        if latest is not None and self._study.settings.field_rules:
+            leader = np.searchsorted(latest.task.circuit.buses, latest.task.sources[0])
+            taps = {**taps, -1: float(latest.vm_pu[leader, 0] ** 2)}
         limits = self._limits(task)
         loaded = task.circuit.solve(task.multipliers, task.p_mw, task.shares)
         point = self._regulated(task, loaded, limits, taps, None)
@@ -139,20 +143,10 @@ class Operating:
             point = moved
         return point
 
-    def normal(self, task: Task) -> Point | None:
-        """The point that misses the limits least, with its errors. None if AC has no solution."""
-        limits, loaded = self._limits(task), task.circuit.solve(task.multipliers, task.p_mw, task.shares)
-        errors = None
-        for _ in range(_AC_ROUNDS):
-            point = self._regulated(task, loaded, limits, {}, errors, evenly=True)
-            if (errors := self.errors(point)) is None:
-                return None
-        return replace(point, errors=errors)
-
     def _limits(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
         """Voltages as (linear or AC, low or high, buses, phases), and each branch's highest share of its rating."""
         circuit, allowance, surge = task.circuit, self._study.allowance, np.array([task.surge_mva])
-        own = np.sqrt(allowance.voltages(circuit.buses, task.grid_pu is not None, surge))
+        own = allowance.usual_pu[circuit.buses].T[:, :, None]
         voltages = np.array([np.where(circuit.present, own, [[[0.0]], [[np.inf]]])] * 2)
         if (window := task.window) is not None and window.bus in circuit.buses:
             at = voltages[:, :, np.searchsorted(circuit.buses, window.bus)]
@@ -160,7 +154,7 @@ class Operating:
                 np.maximum(at[:, 0], window.vm_pu - window.pu),
                 np.minimum(at[:, 1], window.vm_pu + window.pu),
             )
-        return voltages, allowance.loading(circuit.branches, task.grid_pu is not None, surge)[:, 0]
+        return voltages, allowance.loading(circuit.branches, surge)[:, 0]
 
     @staticmethod
     def _band(voltages: np.ndarray, errors: Errors | None, tolerance: float) -> np.ndarray:
@@ -177,17 +171,9 @@ class Operating:
         limits: tuple[np.ndarray, np.ndarray],
         taps: Mapping[int, float],
         errors: Errors | None,
-        *,
-        evenly: bool = False,
     ) -> Point:
-        """Where a regulator is at the end of its range, the controls before it help."""
-        band, tried = self._band(limits[0], errors, _LENIENCE * VOLTAGE_PU / 2), []
-        for lift in (0, 1, -1) if len(task.circuit.controls) > 1 else (0,):
-            point = Point(task, *regulate(task.circuit, loaded, band, task.grid_pu, taps, lift, evenly=evenly))
-            tried.append((max(0.0, (band[0] - point.vm_pu).max(), (point.vm_pu - band[1]).max()), point))
-            if tried[-1][0] <= _TINY:
-                break
-        point = min(tried, key=lambda own: round(own[0], 6))[1]
+        band = self._band(limits[0], errors, _LENIENCE * VOLTAGE_PU / 2)
+        point = Point(task, *regulate(task.circuit, loaded, band, task.grid_pu, taps))
         return replace(point, breaks=self._breaks(point, limits, errors))
 
     def _breaks(self, point: Point, limits: tuple[np.ndarray, np.ndarray], errors: Errors | None) -> list[Break]:
@@ -231,7 +217,7 @@ class Operating:
         outputs, vm_pu, leader = point.outputs[:, :3] + 1j * point.outputs[:, 3:], point.vm_pu, task.sources[0]
         case = Case(
             live, closed, parts.to_loads @ task.multipliers, parts.to_followers @ task.multipliers,
-            tap_positions(parts, point.taps), {leader: vm_pu[np.searchsorted(circuit.buses, leader), 0]},
+            tap_positions(feeder, point.taps), {leader: vm_pu[np.searchsorted(circuit.buses, leader), 0]},
             dict(enumerate(zip(task.sources[1:], outputs[1:], strict=True))),
         )  # fmt: skip
         flows = [flow for judge in self._judges if (flow := judge.solve(case)) is not None]

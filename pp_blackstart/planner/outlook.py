@@ -43,12 +43,14 @@ class Ranking:
 class Horizon:
     """In steps from now. `ends` says when the grid may take over, each with its probability, the latest last.
 
-    Load is picked up only if it can stay on for `hold` steps, and the island only if it lasts for `root_hold`.
+    Load is picked up only if it can stay on for `hold` steps, critical load for `critical_hold`, and the island starts
+    only if it lasts for `root_hold`.
     `floor_mwh` is kept for starting again. With `lasting` nothing goes off, and so much more load must fit.
     """
 
     ends: Sequence[tuple[int, float]]
     hold: int
+    critical_hold: int
     root_hold: int
     floor_mwh: float
     lasting: float | None
@@ -63,7 +65,8 @@ class Outlook:
         self._ledger, self._ranking, self._horizon, self._waits = ledger, ranking, horizon, waits
         parts, study, end = ledger.parts, ledger.parts.study, horizon.ends[-1][0]
         stride = max(1, round(60 / study.settings.step_min), end // _MOST_PERIODS)
-        ahead = {*range(1, _NEAR_STEPS + 1), *range(stride, end, stride), horizon.hold, horizon.root_hold, end}
+        ahead = {*range(1, _NEAR_STEPS + 1), *range(stride, end, stride), end}
+        ahead |= {horizon.hold, horizon.critical_hold, horizon.root_hold}
         self._ahead = np.array(sorted(steps for steps in ahead if steps <= end))
         self._energy = ledger.energies(self._ahead, waits.clip(min=0))
         self._left, self._room = (sum(getattr(x, name) for x in crew.sources) for name in ("left_mwh", "room_mwh"))
@@ -82,8 +85,10 @@ class Outlook:
         return self._left - taken - np.maximum.accumulate((-taken - self._room).clip(min=0), axis=-1)
 
     def _saved_until(self, weight: float) -> int:
-        """As long as the best load is likely enough to need the energy, it is saved for that."""
-        ends, best = self._horizon.ends, self._ranking.classes[0][0]
+        """As long as the best load is likely enough to need the energy, it is saved for that. Critical load always is."""
+        ends, (best, items) = self._horizon.ends, self._ranking.classes[0]
+        if self._ledger.parts.is_critical[items].any() and self._ledger.parts.study.settings.field_rules:
+            return ends[-1][0]
         chance = np.cumsum([p for _, p in ends[::-1]])[::-1]
         return max((end for (end, _), p in zip(ends, chance, strict=True) if best * p >= weight * chance[0]), default=0)
 
@@ -99,13 +104,12 @@ class Outlook:
             if not on[root]:
                 # The sun on the segments beyond may be what makes the start worth it.
                 better = better + self._energy[(waits > 0) & (self._ranking.weight == weight)].clip(max=0).sum(axis=0)
-            for offered, hold in ((ready[on[ready]], 1), (ready[~on[ready]], horizon.hold)):
+            is_critical = self._ledger.parts.is_critical[items].any()
+            new_hold = horizon.critical_hold if is_critical else horizon.hold
+            for offered, hold in ((ready[on[ready]], 1), (ready[~on[ready]], new_hold)):
                 hold = horizon.root_hold if root in offered and not on[root] else hold
                 self._take(offered, hold, chosen, own, better, floors)
             coming[items[waits[items] > 0]] = True
-        if chosen[root] and not bound[root] and on[root] and horizon.root_hold > 1:
-            alone = self._remaining(self._drain + self._energy[root])[self._ahead <= horizon.root_hold]
-            chosen &= bool((alone >= -1e-9).all())
         return chosen
 
     def _take(

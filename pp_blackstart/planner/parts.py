@@ -31,6 +31,7 @@ class Parts:
         self.study, feeder, n = scope.study, scope.study.feeder, len(scope.segments)
         loads = [(group.segment, group) for group in scope.critical.values()] + list(enumerate(scope.others, n))
         others = [(group.segment, group) for own in (scope.shunts, scope.pv) for group in own.values()]
+        self._pick_ups = scope.pick_ups
         self._groups = groups = [group for _, group in loads + others]
         self.n_segments, self.item = n, np.array([item for item, _ in loads + others], int)
         self.is_load, self.is_pv = np.arange(len(groups)) < len(loads), np.arange(len(groups))[::-1] < len(scope.pv)
@@ -53,7 +54,7 @@ class Parts:
         self.needs[n + np.array(later, int)] = n + np.array(later, int) - 1
         self.part_worth = self.is_load * [group.worth for group in groups]
         self.worth = self.of_item @ self.part_worth
-        self.is_critical = np.array([False] * n + [group.critical for group in scope.others])
+        self.is_critical = self.of_item @ (self.is_load * [group.critical for group in groups]) > 0
         self.load_mw = self.of_item @ (self.is_load * self.mw)
         self.has_load = self.of_item @ (self.is_load * [group.powers.any() for group in groups]) > 0
         self.has_pv = self.of_item @ self.is_pv > 0
@@ -80,6 +81,12 @@ class Parts:
         profiles, demand = [group.profile for group in self._groups], self.study.demand
         level = {own: demand.level(scenario, own) for own in set(profiles) if own[0] != "shunt"}
         return np.array([level.get(own, np.ones(self.study.n_steps)) for own in profiles], float)
+
+    def pick_ups_on(self, on: np.ndarray) -> np.ndarray:
+        """From the share of each load that is on in each step to the statuses of the items that are picked up."""
+        ranks = np.array([self._pick_ups[:g].count(members) for g, members in enumerate(self._pick_ups)], int)
+        firsts = [members[0] for members in self._pick_ups]
+        return np.asarray(on[firsts] * self.study.demand.blocks[firsts, None] > ranks[:, None] + 0.5)
 
     def loads_on(self, on: np.ndarray) -> np.ndarray:
         """From the items' statuses in each step to the share of each load that is on."""

@@ -1,9 +1,8 @@
 """The best of several walks, for a playbook or for a whole study."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -17,20 +16,23 @@ from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.routes import Routes, Tree
 from pp_blackstart.planner.supply import Stuck
 from pp_blackstart.planner.walk import Fidelity, Walk
-from pp_blackstart.study.duties import ends_as_it_must
+from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.duties import ends_tied
 from pp_blackstart.study.events import withstands
 from pp_blackstart.study.risk import Risk
-from pp_blackstart.study.schedule import Course, Schedule, Solution, rises
+from pp_blackstart.study.schedule import Schedule, Solution, rises
 from pp_blackstart.study.study import Study
+
+# A playbook is walked at most so often with one policy.
+_MOST_WALKS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Walked:
-    """A playbook's schedules with their items' `statuses`, and their mean value."""
+    """A playbook's schedules, and their mean value."""
 
     policy: Policy
     schedules: Sequence[Schedule]
-    statuses: Sequence[np.ndarray]
     value: float
 
 
@@ -41,62 +43,49 @@ class Planner:
         self.study, self.risk, self.shortcuts, self.tick = study, Risk(study), shortcuts, tick
         self.circuits = Circuits(Parts(Scope(study, monitored=Monitored(), shortcuts=shortcuts)))
         self.each = range(len(study.playbooks))
-        self._grid_alone = cache(lambda s, fidelity: self.first_valid(Design(), s, [], fidelity))
 
     @cached_property
     def judges(self) -> list[Nodal]:
         return judges(self.study.feeder)
 
     def walk(self, design: Design, s: int, policy: Policy, fidelity: Fidelity) -> Walked | None:
-        """None unless every scenario of the playbook ends as the rules ask."""
-        playbook, schedules, statuses = [self.study.scenarios[k] for k in self.study.playbooks[s]], [], []
+        """None unless every scenario of the playbook keeps the rules.
+
+        What a walk has to drop too soon is barred from coming on in that step, and the playbook is walked again.
+        """
+        playbook = [self.study.scenarios[k] for k in self.study.playbooks[s]]
         engines = self.judges if fidelity is Fidelity.AC else []
-        for scenario in playbook:
-            walk = Walk(self.circuits, design, scenario, playbook, policy, fidelity, engines)
-            statuses.append(walk.ledger.history)
+        barred = np.zeros((len(self.circuits.parts.home), self.study.n_steps), bool)
+        for _ in range(_MOST_WALKS):
+            walks = [Walk(self.circuits, design, x, playbook, policy, fidelity, engines, barred) for x in playbook]
             try:
-                schedules.append(walk.run(self.tick))
+                schedules = [walk.run(self.tick) for walk in walks]
             except Stuck:
                 return None
-            if not (
-                ends_as_it_must(self.study, scenario, schedules[-1])
-                and withstands(self.study, design, scenario, schedules[-1])
-            ):
-                return None
-            # A walk leaves out what it cannot take over from the onset.
-            if design.batteries and not self.study.settings.may_switch_off and _switches_off(schedules[-1]):
-                return None
-        return Walked(policy, schedules, statuses, float(self.risk.shares[s] @ [own.value for own in schedules]))
-
-    def finished(self, design: Design, k: int, begun: Schedule, on: np.ndarray, fidelity: Fidelity) -> Schedule | None:
-        """A scenario's schedule with a walk after the steps for which `on` has the items' statuses.
-
-        On a weak feeder the surge of the last loads may find no room. Then it sheds load, and brings it back in an
-        order that works for the grid alone.
-        """
-        scenario, engines = self.study.scenarios[k], self.judges if fidelity is Fidelity.AC else []
-        for pace in self._paces(k, on.shape[1], fidelity):
-            walk = Walk(self.circuits, design, scenario, [scenario], Policy(), fidelity, engines)
-            walk.take_over(begun, on, pace)
-            with suppress(Stuck):
-                if ends_as_it_must(self.study, scenario, schedule := walk.run(self.tick)):
-                    return schedule
+            regretted = np.any([walk.regretted() for walk in walks], axis=0)
+            if not regretted.any():
+                if not all(self._is_valid(design, *pair) for pair in zip(playbook, schedules, strict=True)):
+                    return None
+                return Walked(policy, schedules, float(self.risk.shares[s] @ [own.value for own in schedules]))
+            if (regretted <= barred).all():
+                break
+            barred |= regretted
         return None
 
-    def _paces(self, k: int, first: int, fidelity: Fidelity) -> Iterator[np.ndarray | None]:
-        """None, and then the grid's own: at its own time, and begun in the `first` step."""
-        yield None
-        s = next(s for s in self.each if k in self.study.playbooks[s])
-        if (alone := self._grid_alone(s, fidelity)) is not None:
-            on, back = (
-                alone.statuses[self.study.playbooks[s].index(k)],
-                self.study.time.grid_step(self.study.scenarios[k]),
-            )
-            for delay in sorted({0, first - back}):
-                yield on[:, (np.arange(on.shape[1]) - delay).clip(min=0)]
+    def _is_valid(self, design: Design, scenario: Scenario, schedule: Schedule) -> bool:
+        study = self.study
+        # A walk leaves out what it cannot take over from the onset.
+        switched_off = (schedule.stopping.any(axis=0) | schedule.tripped.any(axis=0)) & ~study.window(
+            scenario
+        ).hands_over.any(axis=0)
+        if design.batteries and not study.settings.may_switch_off and switched_off.any():
+            return False
+        return ends_tied(study, scenario, schedule) and withstands(study, design, scenario, schedule)
 
     def trees(self, design: Design, s: int) -> list[Tree]:
-        """Those that can differ."""
+        """Those that can differ. Under the field rules the grid comes by its normal one."""
+        if self.study.settings.field_rules:
+            return [Tree.NORMAL]
         meshed, damaged = self.study.topology.is_meshed, self.study.scenarios[self.study.playbooks[s][0]].damage
         trees = [Tree.SOONEST] + [Tree.NORMAL] * bool(meshed and (damaged or self.study.onset.live))
         if meshed and design.smart:
@@ -116,7 +105,7 @@ class Planner:
         if study.onset.p_mw:
             yield from usual.trees(self.trees(design, s)[1:])
         if homes and study.settings.may_switch_off:
-            yield from (replace(usual, hold_min=0.0, leaving=homes, far=True), replace(usual, hold_min=60.0))
+            yield from (replace(usual, hold_min=0.0), replace(usual, hold_min=60.0))
             if rises(sun > sun.max(initial=0) / 2)[1:].any():
                 yield from replace(usual, restart=True).holds()
 
@@ -127,19 +116,12 @@ class Planner:
         """
         idle = Policy(unused=frozenset(self._homes(design)))
         cautious = [] if self.study.settings.may_switch_off else [own for x in policies[:1] for own in x.cautions()]
-        slowly = [own for x in policies[:1] for own in x.grid_orders()]
-        alone = [own for order in idle.grid_orders() for own in order.trees(list(Tree))]
-        for policy in dict.fromkeys([*policies[:1], *slowly, *policies, *cautious, *alone, replace(idle, grows=False)]):
+        for policy in dict.fromkeys([*policies, *cautious, *idle.trees(list(Tree)), replace(idle, grows=False)]):
             if (walked := self.walk(design, s, policy, fidelity)) is not None:
                 return walked
-        # What the grid alone restores was found in AC.
-        return None if fidelity is Fidelity.AC else self.first_valid(design, s, [], Fidelity.AC)
+        return None
 
     def solution(self, design: Design, playbooks: Sequence[Sequence[Schedule]]) -> Solution:
         schedules = tuple(self.study.by_scenario(playbooks))
         objective = self.study.market.cost_of(design) + self.risk.of_scenarios([own.value for own in schedules])
         return Solution(design, schedules, objective, bundles=self.shortcuts.bundles)
-
-
-def _switches_off(course: Course) -> bool:
-    return bool(course.stopping.any() or course.tripped.any())

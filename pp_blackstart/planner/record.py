@@ -1,7 +1,7 @@
 """The schedule that a walk fills in."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,11 +31,6 @@ class Record:
             np.full((0 if rough else len(feeder.buses), 3, n_steps), np.nan),
         )  # fmt: skip
 
-    def begin(self, schedule: Schedule, steps: int) -> None:
-        """The first steps are those of another schedule."""
-        for name in (own.name for own in fields(Schedule) if own.name not in ("before", "value", "on")):
-            getattr(self._schedule, name)[..., :steps] = getattr(schedule, name)[..., :steps]
-
     def links(self, t: int, closed: Sequence[int]) -> None:
         """A link that stays closed keeps the kind of its closing."""
         synced = self._schedule.synced[list(closed), t - 1] & (t > 0)
@@ -64,7 +59,7 @@ class Record:
 
     def taps(self, t: int, taps: dict[int, float]) -> None:
         if not self._rough:
-            self._schedule.tap_pos[:, t] = tap_positions(self._parts, taps)
+            self._schedule.tap_pos[:, t] = tap_positions(self._parts.study.feeder, taps)
 
     def finish(self, scenario: Scenario, history: np.ndarray) -> Schedule:
         """`history` holds the items' statuses."""

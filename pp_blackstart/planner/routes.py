@@ -2,7 +2,6 @@
 
 import copy
 import heapq
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -11,6 +10,7 @@ import numpy as np
 
 from pp_blackstart.feeder.onset import Onset
 from pp_blackstart.feeder.types import Damage
+from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.study import Study
 
 
@@ -72,13 +72,15 @@ class Routes:
         self._study, self._smart, links, step_at = study, smart, study.feeder.links, study.time.step_at
         self.sync_only = () if study.settings.dead_bus_closing else smart
         self.repaired = [step_at(damage.segments.get(m, 0)) for m in range(len(study.feeder.segments))]
-        self._arcs: list[list[tuple[int, int, int]]] = [[] for _ in self.repaired]
-        for e, link in enumerate(links):
-            # A source behind a transformer that blocks the zero sequence could not balance what lies before it.
-            for side in (side for side in (0, 1) if link.feeds[side] and (side or link.branch.shift_degree is None)):
-                usable = max(step_at(damage.links.get(e, 0)), self.repaired[link.segments[side]])
-                if usable < study.n_steps:
-                    self._arcs[link.segments[1 - side]].append((link.segments[side], e, usable))
+        self._arcs = [
+            [
+                (m, e, usable)
+                for e, m in arcs
+                if (usable := max(step_at(damage.links.get(e, 0)), self.repaired[m])) < study.n_steps
+            ]
+            for arcs in study.topology.arcs
+        ]
+        tree = Tree.NORMAL if study.settings.field_rules else tree
         preferred = {*smart} if tree in (Tree.SMART, Tree.TYING, Tree.KEEPING) else set()
         grids = study.topology.grids
         nearest = {Tree.TYING: [*(homes or ()), *grids], Tree.KEEPING: [*(homes or ())]}.get(tree, [])
@@ -144,7 +146,7 @@ class Routes:
         study, behind = self._study, self._study.demand.segment_mva.copy()
         for m, (parent, e, _) in (item for grid in self.grids for item in reversed(grid.ways.items())):
             behind[parent] += behind[m]
-            if behind[m] > study.feeder.links[e].branch.phase_mva.sum() * study.allowance.on_grid[e]:
+            if behind[m] > study.feeder.links[e].branch.phase_mva.sum():
                 return False
         return True
 
@@ -155,7 +157,7 @@ class Routes:
     def islands(self, homes: Sequence[int], *, far: bool) -> list[Reach]:
         """Each takes the way up to its smart switch, and then what hangs below. Earlier ones have the first choice.
 
-        With `far`, they also take what they have to give up again when the grid comes.
+        With `far`, they also take what the grid reaches by another way.
         """
         islands, taken = list[Reach](), set(self.held)
         for m in sorted(homes, key=lambda m: m not in self._forming):
@@ -200,21 +202,19 @@ class Routes:
             island.top, island.ways, island.core = m, island.ways | ways, island.core | set(ways)
             taken.update(ways)
 
-    def earliest(self, m: int, back: int) -> int:
-        """Roughly the step in which the grid is at a segment, if it is back in step `back` and meets no island."""
-        if (way := self.way(m)) is None:
-            return self._study.n_steps
-        s = self._study.settings
-        each = s.switching_min / s.step_min if s.field_rules else 1
-        return max(back + math.floor(round((len(self.grid_of[m].path(m)) - 1) * each, 9)), way[2])
+    def arrival(self, island: Reach, islands: Sequence[Reach], scenario: Scenario) -> int:
+        """The step in which the grid gets to an island. Under the paper's rules that is a guess.
 
-    def arrival(self, island: Reach, islands: Sequence[Reach], back: int) -> int:
-        """The same for an island, where each of these `islands` on the way takes a step."""
-        m = island.root if island.top is None else island.top
-        path = self.grid_of[m].path(m) if self.way(m) else []
-        return self.earliest(m, back) + sum(
-            other is not island and not other.core.isdisjoint(path) for other in islands
-        )
+        There it takes a step for each closing, and for each of these `islands` on the way.
+        """
+        study, m = self._study, island.root if island.top is None else island.top
+        if study.settings.field_rules:
+            return int(study.window(scenario).usable[island.root].sum())
+        if (way := self.way(m)) is None:
+            return study.n_steps
+        path = self.grid_of[m].path(m)
+        on_the_way = sum(other is not island and not other.core.isdisjoint(path) for other in islands)
+        return max(study.time.grid_step(scenario) + len(path) - 1, way[2]) + on_the_way
 
 
 def with_parents(needs: np.ndarray, reach: Reach) -> np.ndarray:

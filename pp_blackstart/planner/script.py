@@ -7,8 +7,8 @@ import numpy as np
 
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.study.duties import ends_tied
-from pp_blackstart.study.schedule import Before, Course, earlier
+from pp_blackstart.study.duties import ends_tied, too_short
+from pp_blackstart.study.schedule import Before, Course
 from pp_blackstart.study.study import Study
 from pp_blackstart.transients.events import Closing, Fault, Start
 
@@ -19,50 +19,46 @@ NO_WAY, OWN_SOURCES, NEVER = -1, -2, 10**6
 class Script:
     """Times that count from the grid's return let one script serve outages of any length.
 
+    What concerns the grid is for the paper's rules. Under the field rules it comes by its timetable.
+
     Attributes:
         apart: Whether a segment may be live without the grid, in each step.
-        leaves: So many steps after the return of a playbook's longest outage, it may be so no more.
         island_way, grid_way: The link by which an island, and the grid, energizes a segment.
         grid_waits: The grid does so no sooner than so many steps after its return.
         joins: From this step on, a smart switch synchronizes two islands.
         tie_waits: It synchronizes with the grid no sooner than so many steps after the return.
-        lingers: A source runs on for so many steps once the grid has taken over, to help it with the surge.
         stops: Some sources stay off from a step on, even if their island goes on.
     """
 
     apart: np.ndarray
-    leaves: np.ndarray
     island_way: np.ndarray
     grid_way: np.ndarray
     grid_waits: np.ndarray
     joins: np.ndarray
     tie_waits: np.ndarray
-    lingers: int
     stops: Mapping[int, int] = field(default_factory=dict)
 
 
 def act_out(study: Study, design: Design, s: int, script: Script) -> tuple[Course, ...] | None:
-    """The course of each of a playbook's scenarios. None unless each ends as it must."""
-    scenarios = [study.scenarios[k] for k in study.playbooks[s]]
-    apart = script.apart & (np.arange(study.n_steps) < study.time.grid_step(scenarios[0]) + script.leaves[:, None])
-    courses = tuple(_Stage(study, design, scenario, script).run(apart) for scenario in scenarios)
-    fixed = np.zeros(len(apart), bool)
-    fixed[study.demand.unswitched_homes] = True
+    """The course of each of a playbook's scenarios. None unless its load stays on, and it ends, as it must."""
+    scenarios, loaded = [study.scenarios[k] for k in study.playbooks[s]], np.array(study.demand.unswitched_homes, int)
+    courses = tuple(_Stage(study, design, scenario, script).run() for scenario in scenarios)
     for scenario, course in zip(scenarios, courses, strict=True):
-        sheds = (earlier(course.live) & ~course.live).sum(axis=1)
-        dark = scenario.name in study.restorable and not course.live[study.demand.load_homes, -1].all()
-        if dark or (sheds[fixed] > study.time.most_sheds).any() or not ends_tied(study, scenario, course):
+        if too_short(study, scenario, course.live[loaded], loaded, course.before.live[loaded]).any():
+            return None
+        if not ends_tied(study, scenario, course):
             return None
     return courses
 
 
 class _Stage:
-    """The state in a step. For each segment on the grid, `tied` counts this step's closings on the way to it."""
+    """The state in a step. `tied` are the segments on the grid."""
 
     def __init__(self, study: Study, design: Design, scenario: Scenario, script: Script) -> None:
         self.study, self.script, self.smart, self.links = study, script, design.smart, study.feeder.links
         time, damage, segments = study.time, study.damage_of(scenario), range(len(study.feeder.segments))
-        self.back, self.fit = time.grid_step(scenario), time.closings(scenario).tolist()
+        self.back, self.window = time.grid_step(scenario), study.window(scenario)
+        self.grids = [] if study.settings.field_rules else study.topology.grids
         self.repaired = [time.step_at(damage.segments.get(m, 0)) for m in segments]
         self.usable = [time.step_at(damage.links.get(e, 0)) for e in range(len(self.links))]
         self.homes = [study.feeder.buses[battery.bus].segment for battery in design.batteries]
@@ -71,11 +67,10 @@ class _Stage:
         self.before, onset = Before.of(study, design), study.onset
         self.live, self.closed, self.synced = set(onset.live), set(onset.closed - onset.surplus), set[int]()
         self.running = set(np.flatnonzero(self.before.started).tolist())
-        self.tied: dict[int, int] = {}
-        self.tied_since: dict[int, int] = {}
+        self.tied: set[int] = set()
 
-    def run(self, apart: np.ndarray) -> Course:
-        study = self.study
+    def run(self) -> Course:
+        study, apart = self.study, self.script.apart & self.window.usable
         sizes = (len(self.homes), len(self.links), len(self.links), len(apart))
         started, fed, synced, live = (np.zeros((n, study.n_steps), bool) for n in sizes)
         course = Course(started, fed, synced, live, self.before)
@@ -89,7 +84,7 @@ class _Stage:
             for status, own in zip((course.started, course.fed, course.synced, course.live), states, strict=True):
                 status[list(own), t:] = True
                 status[[k for k in range(len(status)) if k not in own], t:] = False
-            if len(self.tied) == len(apart) and (not self.running or not study.settings.may_switch_off):
+            if len(self.tied) == len(apart) or not self.window.usable[:, t].any():
                 break
         return course
 
@@ -105,23 +100,20 @@ class _Stage:
 
     def _keep(self, t: int, allowed: list[bool], before: set[int]) -> None:
         """What is left of the step before, with the grids that are back."""
-        grids = [m for m in self.study.topology.grids if t >= max(self.back, self.repaired[m])]
+        grids = [m for m in self.grids if t >= max(self.back, self.repaired[m])]
         self.live.update(grids)
         if not t:
             self.live -= {m for m in self.live if self.repaired[m]}
             self.closed -= {e for e in self.closed if self.usable[e]}
         self.running = {k for k in self.running if self._may_run(k, t)}
-        tied = self._reached(grids)
-        if self.study.settings.may_switch_off:
-            self.live = {m for m in self.live if allowed[m] or m in tied}
-            for k in sorted(self.running):
-                done = self.homes[k] in tied and t >= self.tied_since.setdefault(k, t) + self.script.lingers
-                self.running -= {k} if done or self.homes[k] not in self.live else set()
-            self.live = set(self._reached(grids + [self.homes[k] for k in sorted(self.running)], feeding=True))
+        if self.study.settings.field_rules:
+            kept = allowed if self.study.settings.may_switch_off else self.window.usable[:, t]
+            self.live = {m for m in self.live if kept[m]}
+            self.running = {k for k in self.running if self.homes[k] in self.live}
+            self.live = set(self._reached([self.homes[k] for k in sorted(self.running)], feeding=True))
             self.closed = {e for e in self.closed if self.live.issuperset(self.links[e].segments)}
             self.synced &= self.closed
-            tied = self._reached(grids)
-        self.tied = {m: int(m not in before) for m in tied}
+        self.tied = set(self._reached(grids))
 
     def _may_run(self, k: int, t: int) -> bool:
         return self.ready[k] <= t < self.script.stops.get(k, NEVER)
@@ -135,15 +127,14 @@ class _Stage:
                 yield from [(e, onward)] * (e not in self.smart or self.study.settings.dead_bus_closing)
 
     def _grow_grid(self, t: int, allowed: list[bool], before: set[int]) -> None:
-        script, waiting = self.script, list(self.tied)
-        for m in waiting:
-            for e, onward in self._onward(m, t, before) if self.tied[m] < self.fit[t] else ():
+        script = self.script
+        for m in sorted(self.tied & before):
+            for e, onward in self._onward(m, t, before):
                 wished = e == script.grid_way[onward] or (e == script.island_way[onward] and allowed[onward])
                 if wished and t >= self.back + script.grid_waits[onward]:
                     self.live.add(onward)
                     self.closed.add(e)
-                    self.tied[onward] = self.tied[m] + 1
-                    waiting.append(onward)
+                    self.tied.add(onward)
 
     def _grow_islands(self, t: int, allowed: list[bool], before: set[int]) -> None:
         for m in sorted(self.live.difference(self.tied)):
@@ -171,7 +162,7 @@ class _Stage:
         return withstand.holds(sources, [e for e in links if self.links[e].segments[0] in island], events)
 
     def _synchronize(self, t: int, before: set[int]) -> None:
-        """An island takes part in one closing a step. So does the grid's, unless its switching is quick."""
+        """An island takes part in one closing a step, and so does the grid's."""
         busy, closing = set[int](), []
         for with_grid in (True, False):
             for e in (
@@ -184,13 +175,12 @@ class _Stage:
                     len(apart) != 2 - with_grid
                     or t < due
                     or not self.live.issuperset(ends)
-                    or not before.issuperset(apart)
+                    or not before.issuperset(ends)
                 ):
                     continue
                 islands = [set(self._reached([m])) for m in apart]
-                islands += [set(self.tied)] * (with_grid and not self.study.time.quick_switching)
-                in_time = all(self.tied[m] < self.fit[t] for m in ends if m in self.tied)
-                free = in_time and all(map(busy.isdisjoint, islands)) and not islands[0].issuperset(ends)
+                islands += [self.tied] if with_grid else []
+                free = all(map(busy.isdisjoint, islands)) and not islands[0].issuperset(ends)
                 if free and (with_grid or self._bears(Fault(ends[0]), [e])):
                     busy.update(*islands)
                     closing.append(e)

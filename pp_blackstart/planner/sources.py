@@ -20,13 +20,19 @@ class Source:
     def __init__(self, study: Study, scenario: Scenario, position: int, battery: Battery) -> None:
         charge = study.charge(scenario, battery)
         self.position, self.battery, self.ready = position, battery, study.ready_step(scenario, battery)
-        self.efficiency, self._hours = charge.efficiency, study.time.step_h
+        self.efficiency = charge.efficiency
         self.limits = [step_limits(study, battery.controller, battery, beside_battery=x) for x in (False, True)]
         self._left_mwh = (charge.start - charge.least) / 100 * battery.max_e_mwh
         self.room_mwh = (charge.most - charge.start) / 100 * battery.max_e_mwh
         self.idle_mw = battery.idle * battery.sn_mva
         self.p_mw, self.running = study.onset.output_mw(battery), study.onset.runs(battery)
         self.home = study.feeder.buses[battery.bus].segment
+        self._steps_h = study.window(scenario).running_h[self.home], study.longest_running_h(scenario)[self.home]
+        self.begin(0)
+
+    def begin(self, t: int) -> None:
+        """It runs for `_hours` in this step. Its energy has to suffice for `longest_h`, as the grid may come later."""
+        self._hours, self.longest_h = self._steps_h[0][t], max(self._steps_h[1][t], 1e-9)
 
     @property
     def left_mwh(self) -> float:
@@ -37,8 +43,8 @@ class Source:
         """Its least and most active power in the next step."""
         battery, limits, mva = self.battery, self.limits[beside_battery], self.battery.sn_mva
         down, up = (self.p_mw + sign * mva * limits.step(sign, limits.per_hz * sag_hz) for sign in (-1, 1))
-        least = battery.min_load * mva if battery.fuelled else -self.room_mwh / self._hours
-        by_energy = (self.left_mwh / self._hours - self.idle_mw) / (1 - battery.idle) - loss_mw
+        least = battery.min_load * mva if battery.fuelled else -self.room_mwh / self.longest_h
+        by_energy = (self.left_mwh / self.longest_h - self.idle_mw) / (1 - battery.idle) - loss_mw
         return max(down, least, -mva), min(up, by_energy, mva)
 
     def run(self, p_mw: float, loss_mw: float) -> None:

@@ -1,7 +1,6 @@
-"""Walk through one scenario: in each step the grids grow, and then each island takes what it can."""
+"""Walk through one scenario: in each step each island takes what it can. Under the paper's rules the grids grow too."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
@@ -16,11 +15,11 @@ from pp_blackstart.planner.ledger import Ledger
 from pp_blackstart.planner.operating import Point
 from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.record import Record
-from pp_blackstart.planner.routes import Routes, Tree
+from pp_blackstart.planner.routes import Routes
 from pp_blackstart.planner.sources import Source
 from pp_blackstart.planner.supply import Served, Setting, Supply
 from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.study.duties import must_tie
+from pp_blackstart.study.duties import must_tie, too_short
 from pp_blackstart.study.schedule import Schedule
 
 
@@ -33,7 +32,10 @@ class Fidelity(Enum):
 
 
 class Walk:
-    """Until its own grid is back, it knows only the `playbook`. So it does the same in each of those scenarios."""
+    """Until its own grid is back, it knows only the `playbook`. So it does the same in each of those scenarios.
+
+    `barred` says which items may not come on in each step.
+    """
 
     def __init__(
         self,
@@ -44,6 +46,7 @@ class Walk:
         policy: Policy,
         fidelity: Fidelity,
         judges: Sequence[Nodal],
+        barred: np.ndarray,
     ) -> None:
         self.study = study = circuits.parts.study
         self.scenario, self.rough, self.lasting = (
@@ -52,32 +55,40 @@ class Walk:
             not study.settings.may_switch_off,
         )
         self.ledger, self.record = Ledger(circuits.parts, scenario), Record(circuits.parts, design, rough=self.rough)
-        self.back, self.closings = study.time.grid_step(scenario), study.time.closings(scenario)
-        returns = sorted((study.time.grid_step(own), own.probability + 1e-12) for own in playbook)
+        self.back, self.barred, field_rules = study.time.grid_step(scenario), barred, study.settings.field_rules
+        playbook = sorted(playbook, key=lambda member: member.outage_min)
         sources = [Source(study, scenario, k, design.batteries[k]) for k in slack_order(study.feeder, design)]
         sources = [own for own in sources if own.home not in policy.unused and own.ready < study.n_steps]
-        running = [own for own in sources if own.running and not own.ready]
+        self.sources, running = sources, [own for own in sources if own.running and not own.ready]
         for source in (own for own in sources if own not in running):
             source.stop()
         homes = list(dict.fromkeys(source.home for source in sources))
         self.routes = routes = Routes(
-            study, study.damage_of(scenario), design.smart, policy.tree, returns[0][0], homes, study.onset
+            study,
+            study.damage_of(scenario),
+            design.smart,
+            policy.tree,
+            study.time.grid_step(playbook[0]),
+            homes,
+            study.onset,
         )
-        reaches = routes.islands(homes, far=policy.far and not self.lasting)
+        reaches = routes.islands(homes, far=field_rules and not self.lasting)
         if self.lasting and any(must_tie(study, own) for own in playbook):
             reaches = [reach for reach in reaches if reach.top is not None]
-        self._setting = setting = Setting(circuits, self.ledger, routes, policy, judges, self.back)
-        self.grids = [Grid(setting, reach) for reach in routes.grids]
+        setting = Setting(circuits, self.ledger, routes, policy, judges, self.back)
+        self.grids = [] if field_rules else [Grid(setting, reach) for reach in routes.grids]
         for grid in self.grids:
             grid.resume(held := routes.held.intersection(grid.reach.segments))
-            grid.sources = [own for own in running if own.home in held and self.lasting]
+            grid.sources = [own for own in running if own.home in held]
         self.islands = []
         for reach in reaches:
             kept = routes.kept(reach.root).segments if any(own.home == reach.root for own in running) else []
             crew = [own for own in sources if own.home == reach.root or (own in running and own.home in kept)]
-            self.islands.append(
-                Island(setting, reach, crew, [(t, p, routes.arrival(reach, reaches, t)) for t, p in returns])
-            )
+            returns = [
+                (study.time.grid_step(member), member.probability + 1e-12, routes.arrival(reach, reaches, member))
+                for member in playbook
+            ]
+            self.islands.append(Island(setting, reach, crew, returns))
             self.islands[-1].resume(kept)
         self.synchronized: list[Island] = []
         # The last step's taps. Then, so far in this step: the taps, what is on, and where a grid meets an island.
@@ -85,70 +96,53 @@ class Walk:
         self.taps: dict[int, float] = {}
         self.on = np.zeros(len(self.ledger.on), bool)
         self.met: dict[int, Point] = {}
-        self._pace: np.ndarray | None = None
-
-    def take_over(self, schedule: Schedule, on: np.ndarray, pace: np.ndarray | None) -> None:
-        """Go on from a schedule in which the grid alone is left. `on` has the items' statuses in the steps so far.
-
-        With a `pace`, no load is on in a step unless that has it on.
-        """
-        self._pace = pace
-        for own in on.T:
-            self.ledger.advance(own)
-        study, t, routes = self.study, self.ledger.t, self.routes
-        self.record.begin(schedule, t)
-        closed = np.flatnonzero(schedule.closed[:, t - 1]).tolist()
-        self.routes = Routes(study, study.damage_of(self.scenario), closed, Tree.SMART, t, None)
-        self.routes.sync_only = routes.sync_only
-        self.grids = [Grid(replace(self._setting, routes=self.routes), reach) for reach in self.routes.grids]
-        self.islands = []
-        positions = zip(study.feeder.regulators, schedule.tap_pos[:, t - 1], strict=True)
-        self.taps = {u: float(tap.gain(position)) ** 2 - 1 for u, ((_, tap), position) in enumerate(positions)}
-        for grid in self.grids:
-            grid.held = self.ledger.on & grid.ranking.inside
 
     def run(self, tick: Callable[[], None]) -> Schedule:
         """`tick` is called in each step, and may raise. So may a supply, with `Stuck`."""
-        for t in range(self.ledger.t, self.study.n_steps):
+        for t in range(self.study.n_steps):
             tick()
             self.taps_before, self.taps, self.on, self.met = self.taps, {}, np.zeros(len(self.on), bool), {}
             self._hand_over()
+            for source in self.sources:
+                source.begin(t)
             for grid in (grid for grid in self.grids if t >= max(self.back, self.routes.repaired[grid.reach.root])):
                 self._grow(grid, t)
             for island in self.islands:
                 self._carry(island, t)
             self.record.taps(t, self.taps)
             self.ledger.advance(self.on)
-            running = (source.running for own in (*self.grids, *self.islands) for source in own.sources)
-            if self.rough and self.on.all() and not any(running):
+            if self.rough and self.on.all() and not any(source.running for source in self.sources):
                 self.record.hold(t)
                 self.ledger.history[:, t:] = True
                 break
         return self.record.finish(self.scenario, self.ledger.history)
 
+    def regretted(self) -> np.ndarray:
+        """After the run, the steps in which an item with load came on that then went off too soon or too often."""
+        parts = self.ledger.parts
+        statuses = self.ledger.history & parts.has_load[:, None]
+        return too_short(self.study, self.scenario, statuses, parts.home, parts.warmth[:, 0])
+
     def _hand_over(self) -> None:
-        """The grid takes the islands that have synchronized with it. Their sources stop if they may."""
+        """The grid takes the islands that have synchronized with it."""
         for island in self.synchronized:
             grid = next(own for own in self.grids if own.reach is self.routes.grid_of[island.reach.root])
             grid.held = grid.held | island.held
-            grid.sources += [source for source in island.sources if source.running and self.lasting]
+            grid.sources += [source for source in island.sources if source.running]
             self.islands.remove(island)
         self.synchronized = []
 
     def _grow(self, grid: Grid, t: int) -> None:
-        (wanted, beside), ways = grid.wish(self.closings[t]), grid.reach.ways
-        if self._pace is not None:
-            wanted &= self._pace[:, t] | grid.bound | (np.arange(len(wanted)) < self.ledger.parts.n_segments)
+        (wanted, beside), ways = grid.wish(), grid.reach.ways
         if self.rough and not beside and not grid.sources and (wanted == grid.held).all():
             self.record.links(t, [e for m, (_, e, _) in ways.items() if wanted[m]])
             self.on |= wanted
             return
         self._commit(grid, served := grid.serve(wanted, self.taps_before), t)
-        if served is not None:
-            self.met |= {m: served.point for m in beside if served.on[ways[m][0]]}
+        self.met |= {m: served.point for m in beside if served.on[ways[m][0]]}
 
     def _carry(self, island: Island, t: int) -> None:
-        """The grid synchronizes with several islands in a step only where its switching is quick."""
+        """The grid synchronizes with one island in a step."""
         met, top, window = [m for m in self.met if island.held[m]], island.reach.top, None
         way = None if top is None else self.routes.way(top)
         if (
@@ -156,10 +150,12 @@ class Walk:
             and top is not None
             and top in met
             and (t or way[1] not in self.study.onset.closed)
-            and (self.study.time.quick_switching or not self.synchronized)
+            and not self.synchronized
         ):
             window = island.window(way[1], self.met[top])
-        served, synchronizes = island.serve(self.on, met, window, self.taps_before, len(self.islands) - 1)
+        served, synchronizes = island.serve(
+            self.on | self.barred[:, t], met, window, self.taps_before, len(self.islands) - 1
+        )
         self._commit(island, served, t)
         if synchronizes and way is not None:
             self.synchronized.append(island)

@@ -10,7 +10,7 @@ import numpy as np
 from pp_blackstart.physics.timing import steps_until
 from pp_blackstart.scenarios.scenario import MAX_STEPS, Scenario
 from pp_blackstart.settings.types import Settings
-from pp_blackstart.study.timeline import DAY_MIN
+from pp_blackstart.study.timeline import DAY_MIN, is_whole_days, profile_at
 from pp_blackstart.support.errors import BlackstartError, listing
 
 logger = logging.getLogger(__name__)
@@ -27,10 +27,6 @@ def _lengths(scenarios: Sequence[Scenario]) -> dict[str, int]:
         for name, profile in scenario.series.items()
         if isinstance(profile, Sequence)
     }
-
-
-def has_profiles(scenarios: Sequence[Scenario]) -> bool:
-    return bool(_lengths(scenarios))
 
 
 def recovery_steps(settings: Settings) -> int:
@@ -54,9 +50,17 @@ def horizon(scenarios: Sequence[Scenario], settings: Settings) -> int:
         )
     if any(length > n_steps for length in lengths.values()):
         logger.warning("Only the first %d values of each profile are used, because n_steps is %d.", n_steps, n_steps)
-    if settings.field_rules and not settings.n_steps and _whole_days(n_steps, settings.step_min):
+    if settings.field_rules and not settings.n_steps and is_whole_days(n_steps, settings.step_min):
         return max(n_steps, _covering(scenarios, settings))
     return n_steps or _paper_default(scenarios, settings)
+
+
+def counted_until_min(scenario: Scenario, settings: Settings) -> float:
+    """How long darkness without an end is counted: for the horizon that this scenario would have alone."""
+    minutes = [minute or 0.0 for minute in (scenario.outage_min, *scenario.damage.values())]
+    last = max(minute if minute <= MAX_STEPS * settings.step_min else _WEEK_MIN for minute in minutes)
+    covering = steps_until(last, settings.step_min) + recovery_steps(settings)
+    return settings.step_min * max(covering, settings.n_steps or 0, *_lengths([scenario]).values())
 
 
 def horizon_from(state_min: float, n_steps: int, settings: Settings, followed_steps: int) -> tuple[int, int]:
@@ -91,19 +95,13 @@ def _paper_default(scenarios: Sequence[Scenario], settings: Settings) -> int:
     return min(n_steps, _MOST_PAPER_STEPS)
 
 
-def _whole_days(length: int, step_min: float) -> bool:
-    return math.isclose(length * step_min / DAY_MIN, round(length * step_min / DAY_MIN))
-
-
 def continued(scenarios: Sequence[Scenario], n_steps: int, step_min: float) -> tuple[Scenario, ...]:
     """A profile of whole days repeats, and any other keeps its last value."""
 
     def longer(profile: float | Sequence[float]) -> float | Sequence[float]:
         if not isinstance(profile, Sequence) or len(profile) >= n_steps:
             return profile
-        if _whole_days(len(profile), step_min):
-            return np.resize(profile, n_steps).tolist()
-        return [*profile, *[profile[-1]] * (n_steps - len(profile))]
+        return list(profile_at(profile, np.arange(n_steps), step_min).tolist())
 
     if min(_lengths(scenarios).values(), default=n_steps) >= n_steps:
         return tuple(scenarios)
@@ -117,7 +115,7 @@ def horizon_notes(given: Sequence[Scenario], n_steps: int, settings: Settings) -
     """`given` are the scenarios before their profiles were continued."""
     notes, length, end_min = [], max(_lengths(given).values(), default=n_steps), n_steps * settings.step_min
     if length < n_steps:
-        how = "repeat" if _whole_days(length, settings.step_min) else "keep their last value"
+        how = "repeat" if is_whole_days(length, settings.step_min) else "keep their last value"
         notes.append(f"The plan needs {n_steps} steps, so after their {length} the profiles {how}.")
     cut = [repr(own.name) for own in given if steps_until(own.outage_min, settings.step_min) >= n_steps]
     if cut and settings.field_rules:

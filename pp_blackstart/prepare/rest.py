@@ -7,6 +7,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_blackstart.checks.audit import check
+from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.resumption import Resumption
 from pp_blackstart.prepare.start import solution_of, with_sources
 from pp_blackstart.solve.standing import Finding, Proposal
@@ -29,7 +30,7 @@ def rest_of_plan(net: pp.pandapowerNet, study: Study, resumption: Resumption) ->
         0, followed.study.n_steps - 1
     )
     schedules = {
-        k: _from_onset(with_sources(followed.schedule(scenarios[own.name]), sources), steps, before)
+        k: _from_onset(with_sources(followed.islands(scenarios[own.name]), sources), steps, before)
         for k, own in enumerate(study.scenarios)
         if own.name in scenarios
     }
@@ -55,6 +56,12 @@ def _from_onset(schedule: Schedule, steps: np.ndarray, before: Before) -> Schedu
 
 
 def _is_valid(net: pp.pandapowerNet, study: Study, solution: Solution) -> bool:
+    if any(
+        (x.live & ~study.window(scenario).usable).any()
+        for scenario, x in zip(study.scenarios, solution.schedules, strict=True)
+    ):
+        return False
     trial, summary = copy.copy(net), {"objective": solution.objective, "bound": solution.objective}
-    write_solution(trial, study, solution, solution, [{}] * len(study.scenarios), summary, {})
+    study, whole, _ = with_return(study, solution)
+    write_solution(trial, study, whole, None, [{}] * len(study.scenarios), summary, {})
     return bool(check(trial).empty)

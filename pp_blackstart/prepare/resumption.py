@@ -77,7 +77,7 @@ class Resumption:
         return replace(study, feeder=with_blocks(study.feeder, blocks))
 
     def resumed(self, net: pp.pandapowerNet, study: Study, given: Sequence[Scenario]) -> tuple[Study, list[str]]:
-        """The study from the state on. It keeps the followed plan's horizon, and the limits that gave way in that."""
+        """The study from the state on. It keeps the followed plan's horizon."""
         followed, s = self._followed(study), study.settings
         followed = followed if followed is not None and not followed.changed else None
         first, end = horizon_from(self.state.time_min, study.n_steps, s, followed.study.time.end if followed else 0)
@@ -87,9 +87,7 @@ class Resumption:
             scenarios=continued(given, end, s.step_min),
             onset=Onset(self.state.time_min, first),
         )
-        study, notes = settle_onset(
-            net, replace(study, concessions=followed.study.concessions) if followed else study, self.state
-        )
+        study, notes = settle_onset(net, study, self.state)
         if not s.may_switch_off and _has_to_switch_off(study):
             raise NoPlan("The state has a loop or a fault, and the rules switch nothing off.")
         if record(net)["settings"].get("critical_within_min") is not None:

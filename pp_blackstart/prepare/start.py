@@ -38,7 +38,7 @@ def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> 
     design, sources, notes = _design(stored, study)
     earlier = {scenario.name: scenario for scenario in stored.study.scenarios}
     schedules = {
-        k: with_sources(stored.schedule(earlier[own.name]), sources)
+        k: with_sources(stored.islands(earlier[own.name]), sources)
         for k, own in enumerate(study.scenarios)
         if own.name in earlier and stored.study.n_steps == study.n_steps and not stored.record["solved"]["onset"]
     }
@@ -126,6 +126,7 @@ def _is_of(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bool:
     }
     harmless = {"currency", *["price_per_switch"] * (study.settings.budget_money is None)}
     same_rules = differing <= harmless and solved["foresight"] == study.foresight
+    same_rules &= stored.study.follows_timetable == study.follows_timetable
     return (
         same_net
         and same_rules

@@ -1,5 +1,7 @@
 """The steps from a net and scenarios to a study, in their order."""
 
+from dataclasses import replace
+
 import pandapower as pp
 
 from pp_blackstart.ac.base_case import base_case_notes
@@ -7,7 +9,7 @@ from pp_blackstart.feeder.assumptions import assumptions
 from pp_blackstart.feeder.read import read_feeder
 from pp_blackstart.prepare.blocks import settle_blocks
 from pp_blackstart.prepare.doubts import doubts
-from pp_blackstart.prepare.ending import concession_notes, settle_ending
+from pp_blackstart.prepare.grid_return import with_timetables
 from pp_blackstart.prepare.horizon import horizon_notes
 from pp_blackstart.prepare.naming import with_indices
 from pp_blackstart.prepare.notes import say, study_notes, urgent
@@ -15,6 +17,7 @@ from pp_blackstart.prepare.purchase import PRICED_OUT, settle_purchase
 from pp_blackstart.prepare.reading import read_study
 from pp_blackstart.prepare.refusals import refuse_unfit
 from pp_blackstart.prepare.resumption import Resumption
+from pp_blackstart.prepare.today import todays_study
 from pp_blackstart.prepare.wishes import wish_notes
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.settings.defaults import resolve
@@ -45,8 +48,9 @@ def prepare_study(
         study, on_state = resumption.resumed(net, study, scenarios)
         notes += say(on_state)
     notes += say(base_case_notes(study), urgent)
-    study = settle_ending(study, scenarios)
-    notes += say(concession_notes(study) + horizon_notes(scenarios, study.time.end, study.settings))
+    study = with_timetables(study, scenarios)
+    notes += say(horizon_notes(scenarios, study.time.end, study.settings))
     notes += say(assumptions(net, feeder, study.settings) + study_notes(study, chosen) + on_blocks)
     study = settle_purchase(study)
+    study = replace(study, today=todays_study(net, study, scenarios))
     return study, notes + say(wish_notes(study)) + [PRICED_OUT] * study.priced_out

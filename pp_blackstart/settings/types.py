@@ -9,7 +9,8 @@ from pp_blackstart.physics.frequency import Controller
 RULES = ("field", "paper")
 # The paper's rules have no use for these.
 FIELD_SETTINGS = (
-    "switching_min",
+    "min_on_min",
+    "interruption_cost_min",
     "emergency_loading_percent",
     "cold_load_time_min",
     "max_sheds_per_day",
@@ -90,10 +91,13 @@ class Settings:
     efficiency_percent: float = 100.0
     cost_per_ssw: float = 0.0
     switching_min: float = 1.0
+    fault_isolation_min: float = 15.0
     emergency_loading_percent: float | None = None
     cold_load_time_min: float = 20.0
     max_sheds_per_day: int = 2
+    min_on_min: float = 30.0
     operation_cost_min: float = 1.0
+    interruption_cost_min: float = 15.0
     loads_switchable: bool = True
     block_percent: float = 5.0
     cost_per_fuel_mwh: float = 0.15

@@ -42,7 +42,8 @@ class Action(NamedTuple):
     """`step` is -1 for what is done while all is dead, and the number of steps for the return to the normal state.
 
     `segments` are those that it concerns, and the first lies in its island. Without an `expect` of its own, it gets
-    that island's figures. `share` is the part of a load that it moves.
+    that island's figures. `share` is the part of a load that it moves. Without a `minute` it follows the action
+    before it.
     """
 
     step: int
@@ -54,6 +55,7 @@ class Action(NamedTuple):
     adds_mw: float = np.nan
     expect: str = ""
     share: float = np.nan
+    minute: float = np.nan
 
     def if_it_fails(self, story: Story) -> str:
         key = element_key(self.element[0] or "", self.element[1])
@@ -71,7 +73,7 @@ def on_device(story: Story, step: int, verb: str, element: tuple[str, int], deta
 
 def on_load(story: Story, step: int, verb: str, k: int, share: float) -> Action:
     load, blocks = story.feeder.loads[k], story.plan.study.demand.blocks[k]
-    bus, part = story.feeder.buses[load.bus], f"{round(share * blocks)} of {blocks} blocks " * int(share < 1)
+    bus, part = story.feeder.buses[load.bus], f"{round(share * blocks)} of {blocks} blocks " * int(share < 1 - 1e-9)
     action = on_device(story, step, verb, (load.table, load.index), f"{part}at bus {bus.name}", bus.segment)
     return action._replace(share=float(share))
 

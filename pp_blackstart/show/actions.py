@@ -1,6 +1,7 @@
 """Everything that an operator does in one scenario, in the order in which it is done."""
 
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 
@@ -10,111 +11,140 @@ from pp_blackstart.show.normal_state import to_normal
 from pp_blackstart.show.preparation import damage, preparation
 from pp_blackstart.show.readings import Readings
 from pp_blackstart.show.story import Story, island_names, source_name
-from pp_blackstart.study.schedule import earlier
+from pp_blackstart.study.sequence import Operation
+
+# The stages of a step. What cannot stay as it is goes off before anything else is prepared.
+_BEFORE_ALL, _CLEARING, _PREPARING, _HANDING_OVER, _ENERGIZING, _PICKING_UP, _AFTER_ALL = range(7)
 
 
 def actions(story: Story, readings: Readings) -> list[Action]:
-    """Within a step, what relieves comes first. Islands synchronize last, with the load that they then have."""
+    """Within a step, what relieves comes first. Set-points move before the load that needs them comes on."""
     generation = list(set_points.generation(story))
-    kinds = (
-        (own for own in generation if own.verb == "limit"),
-        _switching_off(story),
-        preparation(story),
-        (own for own in damage(story) if own.step >= 0),
-        set_points.taps(story),
-        set_points.voltages(story, readings),
-        _energizing(story, readings),
-        (own for own in generation if own.verb != "limit" and own.step < len(story.minutes)),
-        set_points.dispatch(story, readings),
-        _pick_ups(story),
-        _synchronizing(story, readings),
-        to_normal(story),
+    limits = [action for action in generation if action.verb == "limit"]
+    lifted = [action for action in generation if action.verb != "limit" and action.step < len(story.minutes)]
+    releases = [action for action in damage(story) if action.step >= 0]
+    settings = [*set_points.taps(story), *set_points.voltages(story, readings)]
+    places = (
+        (_BEFORE_ALL, limits),
+        (_PREPARING, [*preparation(story), *releases]),
+        (_ENERGIZING, settings),
+        (_PICKING_UP, [*lifted, *set_points.dispatch(story, readings)]),
     )
-    found = sorted((action for kind in kinds for action in kind), key=lambda action: action.step)
+    placed = [(action, stage) for stage, found in places for action in found]
+    placed += [*_Switching(story, readings).actions(), *((action, _AFTER_ALL) for action in to_normal(story))]
+    found = [action for action, _ in sorted(placed, key=lambda pair: (pair[0].step, pair[1]))]
     found[-1:-1] = [own for own in generation if own.step == len(story.minutes) and found[-1].verb == "report"]
     return found
 
 
-def _switching_off(story: Story) -> Iterator[Action]:
-    """Loads go first, then the switches open, and then the sources stop. `adds_mw` is what a load drew, negated."""
-    feeder, study, schedule = story.feeder, story.plan.study, story.schedule
-    falls, levels = earlier(schedule.on, study.demand.was_on) - schedule.on, study.demand.levels(story.scenario, "load")
-    for k in study.demand.switched_loads:
-        for t in np.flatnonzero(falls[k] > 1e-9).tolist():
-            action = on_load(story, t, "shed", k, falls[k, t])
-            yield action._replace(adds_mw=-falls[k, t] * levels[k, max(t - 1, 0)] * feeder.loads[k].mw)
-    for e, t in np.argwhere(schedule.tripped).tolist():
-        ends = sorted(feeder.links[e].segments, key=lambda m: not schedule.live[m, t])
-        dark = " and ".join(feeder.segments[m].name for m in ends if not schedule.live[m, t])
-        kept = "parts a loop" if e in study.onset.surplus and not t else "parts the island"
-        yield from on_link(
-            story, e, Action(t, "open", "", f"leaves {dark} dark" if dark else kept, segments=tuple(ends))
-        )
-    yield from _stops(story, handing_over=False)
-    for m, t in np.argwhere(story.isolating).tolist():
-        faulted = study.damage_of(story.scenario).segments.get(m, 0) > story.minutes[t]
-        detail = f"from the transmission grid, as it {'is damaged' if faulted else 'cannot carry what has no switch'}"
-        segment = feeder.segments[m]
-        yield Action(t, "isolate", f"segment {segment.name}", detail, ("segment", segment.index), (m,))
+class _Switching:
+    """Goes through the plan's operations. A load's own switch moves only where that makes a difference.
 
+    So a load comes on and goes off with its segment, unless an island needs it to stay off.
+    """
 
-def _stops(story: Story, *, handing_over: bool) -> Iterator[Action]:
-    """A source that hands its island over stops only once the one beside it runs."""
-    schedule, sources = story.schedule, story.plan.design.batteries
-    homes = story.feeder.homes[[own.bus for own in sources]]
-    for k, t in np.argwhere(schedule.stopping).tolist():
-        m, element = homes[k], (sources[k].table, sources[k].index)
-        if schedule.starting[homes == m, t].any() == handing_over:
-            detail = f"segment {story.feeder.segments[m].name} {'stays live' if schedule.live[m, t] else 'goes dark'}"
-            yield Action(t, "stop", source_name(story.plan, sources[k]), detail, element, (m,))
+    def __init__(self, story: Story, readings: Readings) -> None:
+        self.story, self.readings, self.study, demand = story, readings, story.plan.study, story.plan.study.demand
+        self.wanted = demand.was_on.copy()
+        self.wanted[demand.unswitched_loads] = 1.0
+        self.connected = np.where(np.isin(demand.homes, list(self.study.onset.live)), self.wanted, 1.0)
+        self.levels = demand.levels(story.scenario, "load") * np.array([[load.mw] for load in story.feeder.loads])
+        self.first_mw = self.levels * demand.picked_up(story.scenario, story.schedule.on)
 
+    def actions(self) -> Iterator[tuple[Action, int]]:
+        for t, operations in groupby(self.story.operations, lambda operation: operation.step):
+            stage, in_step = _CLEARING, list(operations)
+            for k, operation in enumerate(in_step):
+                stage = max(stage, self._stage(operation))
+                for action in self._described(operation, in_step[k + 1 :]):
+                    yield action._replace(step=t, minute=operation.minute), stage
 
-def _energizing(story: Story, readings: Readings) -> Iterator[Action]:
-    feeder, plan, schedule, fixed = story.feeder, story.plan, story.schedule, np.zeros(story.schedule.live.shape)
-    unswitched = np.setdiff1d(range(len(feeder.loads)), plan.study.demand.switched_loads).astype(int)
-    np.add.at(fixed, feeder.homes[[feeder.loads[k].bus for k in unswitched]], readings.drawn[unswitched])
-    # The segments that have a voltage by now in each step, as the actions go on.
-    reached = schedule.was_live & schedule.live
-    for m in plan.study.topology.grids:
-        for t in np.flatnonzero(schedule.live[m] & ~reached[m]).tolist():
-            reached[m, t], segment = True, feeder.segments[m]
-            detail, grid = RECONNECT * bool(story.isolating[m, :t].any()), ("segment", segment.index)
-            yield Action(t, "confirm", f"{segment.name} is back", detail, grid, (m,), fixed[m, t])
-    for k, t in np.argwhere(schedule.starting).tolist():
-        source = plan.design.batteries[k]
-        m, element = feeder.buses[source.bus].segment, (source.table, source.index)
-        verb = "joins" if reached[m, t] else "energizes"
-        detail = f"{verb} segment {feeder.segments[m].name} at {schedule.vm_pu[source.bus, 0, t]:.3f} pu"
-        yield Action(t, "start", source_name(plan, source), detail, element, (m,), fixed[m, t] * ~reached[m, t])
-        reached[m, t] = True
-    yield from _stops(story, handing_over=True)
-    waiting = np.argwhere(schedule.energizing).tolist()
-    while waiting:
-        # The grid may pass several switches in a step, and each closes after the one before it.
-        e, t = next(((e, t) for e, t in waiting if reached[list(feeder.links[e].segments), t].any()), waiting[0])
-        waiting.remove([e, t])
-        m = min(feeder.links[e].segments, key=lambda own: reached[own, t])
-        reached[m, t], detail = True, f"energizes {segment_names(story, [m])}"
-        yield from on_link(story, e, Action(t, "close", "", detail, segments=(m,), adds_mw=fixed[m, t]))
+    def _stage(self, operation: Operation) -> int:
+        if operation.verb in ("shed", "open", "stop", "isolate"):
+            return _CLEARING if operation.minute == self.study.time.now else _HANDING_OVER
+        if operation.verb == "pick up":
+            is_on_grid = self.story.on_grid[self.study.demand.homes[operation.position], operation.step]
+            return _HANDING_OVER if is_on_grid and self.study.follows_timetable else _PICKING_UP
+        return _HANDING_OVER if self.story.is_turn(operation) else _ENERGIZING
 
+    def _described(self, operation: Operation, later: list[Operation]) -> Iterator[Action]:
+        if operation.verb in ("pick up", "shed"):
+            yield from self._on_load(operation)
+            return
+        adds_mw = np.nan
+        if operation.verb in ("confirm", "start", "close", "synchronize"):
+            lit = np.flatnonzero(np.isin(self.study.demand.homes, list(operation.changed)))
+            yield from self._disconnections(operation, lit, later)
+            rises = self.story.schedule.on[lit, operation.step]
+            per_share = np.divide(self.first_mw[lit, operation.step], rises, out=np.zeros(len(lit)), where=rises > 0)
+            adds_mw = float(np.where(per_share > 0, per_share, self.levels[lit, operation.step]) @ self.connected[lit])
+        if operation.verb in ("confirm", "isolate"):
+            yield self._on_grid(operation)._replace(adds_mw=adds_mw)
+        elif operation.verb in ("start", "stop"):
+            yield self._on_source(operation)._replace(adds_mw=adds_mw)
+        elif operation.position not in self.story.never_opened:
+            yield from self._on_link(operation, adds_mw)
 
-def _pick_ups(story: Story) -> Iterator[Action]:
-    """The most valuable first, so that what a failure leaves out is worth least."""
-    study, on, loads = story.plan.study, story.schedule.on, story.feeder.loads
-    drawn = study.demand.levels(story.scenario, "load") * study.demand.picked_up(story.scenario, on)
-    moved = on - earlier(on, study.demand.was_on)
-    for k in sorted(
-        study.demand.switched_loads, key=lambda k: (-study.worth.weight(loads[k]), story.feeder.homes[loads[k].bus])
-    ):
-        for t in np.flatnonzero(moved[k] > 1e-9).tolist():
-            yield on_load(story, t, "pick up", k, moved[k, t])._replace(adds_mw=drawn[k, t] * loads[k].mw)
+    def _disconnections(self, operation: Operation, lit: np.ndarray, later: list[Operation]) -> Iterator[Action]:
+        """Of the loads that are to stay off when their segment is energized. A motor gets a start of its own."""
+        t, wanted, loads = operation.step, self.wanted.copy(), self.story.feeder.loads
+        for other in (other for other in later if other.verb == "pick up"):
+            is_on_grid = self.story.on_grid[self.study.demand.homes[other.position], t]
+            if is_on_grid or loads[other.position].table != "motor":
+                wanted[other.position] += other.share
+        for k in lit[self.connected[lit] > wanted[lit] + 1e-9].tolist():
+            action = on_load(self.story, t, "disconnect", k, self.connected[k] - wanted[k])
+            self.connected[k] = wanted[k]
+            yield action._replace(expect="open, and dead")
 
+    def _on_load(self, operation: Operation) -> Iterator[Action]:
+        k, t, is_shed = operation.position, operation.step, operation.verb == "shed"
+        self.wanted[k] += -operation.share if is_shed else operation.share
+        share = self.connected[k] - self.wanted[k] if is_shed else self.wanted[k] - self.connected[k]
+        if share > 1e-9 and self.story.schedule.live[self.study.demand.homes[k], t]:
+            self.connected[k] = self.wanted[k]
+            mw = -self.levels[k, max(t - 1, 0)] if is_shed else self.first_mw[k, t] / operation.share
+            yield on_load(self.story, t, operation.verb, k, share)._replace(adds_mw=share * mw)
 
-def _synchronizing(story: Story, readings: Readings) -> Iterator[Action]:
-    names, window_pu = island_names(story.plan), story.plan.study.settings.sync_window_pu
-    for e, t in np.argwhere(story.schedule.closing).tolist():
-        ends = story.feeder.links[e].segments
-        sides = " and ".join(names[readings.island[m, t]] for m in ends)
-        detail = f"joins {sides}, once their voltages are within {window_pu:g} pu"
-        yield from set_points.matching(story, readings, e, t)
-        yield from on_link(story, e, Action(t, "synchronize and close", "", detail, segments=ends, adds_mw=0.0))
+    def _on_grid(self, operation: Operation) -> Action:
+        m, t, segment = operation.position, operation.step, self.story.feeder.segments[operation.position]
+        if operation.verb == "isolate":
+            detail = "from the transmission grid, as it is damaged"
+            return Action(t, "isolate", f"segment {segment.name}", detail, ("segment", segment.index), (m,))
+        detail = RECONNECT if m in self.story.isolated else ""
+        return Action(t, "confirm", f"{segment.name} is back", detail, ("segment", segment.index), (m,))
+
+    def _on_source(self, operation: Operation) -> Action:
+        story, t, source = self.story, operation.step, self.story.plan.design.batteries[operation.position]
+        m = self.study.market.home(source)
+        if operation.verb == "start":
+            verb = "energizes" if operation.changed else "joins"
+            detail = f"{verb} {segment_names(story, [m])} at {story.schedule.vm_pu[source.bus, 0, t]:.3f} pu"
+        elif operation.changed:
+            detail = f"leaves {segment_names(story, sorted(operation.changed))} dark"
+        else:
+            detail = f"{segment_names(story, [m])} stays live"
+        action = Action(t, operation.verb, source_name(story.plan, source), detail, (source.table, source.index), (m,))
+        return action._replace(expect="dark") if operation.changed and operation.verb == "stop" else action
+
+    def _on_link(self, operation: Operation, adds_mw: float) -> Iterator[Action]:
+        story, e, t, changed = self.story, operation.position, operation.step, sorted(operation.changed)
+        ends = tuple(sorted(story.feeder.links[e].segments, key=lambda m: m not in changed))
+        sides = " from ".join(story.feeder.segments[m].name for m in ends)
+        if operation.verb == "open":
+            detail = f"leaves {segment_names(story, changed)} dark" if changed else f"parts {sides}"
+            action = Action(t, "open", "", detail, segments=ends[::-1], expect="dark behind it" if changed else "open")
+        elif operation.verb == "close":
+            detail = f"energizes {segment_names(story, changed or ends)}"
+            action = Action(t, "close", "", detail, segments=ends[:1], adds_mw=adds_mw)
+        else:
+            window = f"once their voltages are within {self.study.settings.sync_window_pu:g} pu"
+            if story.is_turn(operation):
+                detail = f"hands the island over to the grid without an interruption, {window}"
+                yield from set_points.matching_the_grid(story, e, t)
+            else:
+                names = " and ".join(island_names(story.plan)[self.readings.island[m, t]] for m in ends)
+                detail = f"joins {names}, {window}"
+                yield from set_points.matching(story, self.readings, e, t)
+            action = Action(t, "synchronize and close", "", detail, segments=ends, adds_mw=0.0)
+        yield from on_link(story, e, action)

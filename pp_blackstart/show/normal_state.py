@@ -73,7 +73,7 @@ class _Way:
                 self.end,
                 "confirm",
                 name,
-                RECONNECT if self.story.isolating[m].any() else "the plan ends before that; wait for it",
+                RECONNECT if m in self.story.isolated else "the plan ends before that; wait for it",
                 element,
                 (m,),
                 expect="nominal voltage",

@@ -1,5 +1,6 @@
 """The switching order: each scenario's actions as an operator would work through them."""
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
@@ -84,24 +85,28 @@ def write_switching_order(net: pp.pandapowerNet, path: PathLike) -> None:
 
 def order_of(story: Story) -> pd.DataFrame:
     """It has the column `step` too, which is an `Action`'s."""
-    names, readings, minutes, rows = island_names(story.plan), Readings(story), story.plan.study.time.minutes, []
+    names, readings, rows = island_names(story.plan), Readings(story), []
     replaced = story.found.get("replaced", {}).get(story.scenario.name)
     changed = changes(story.plan.rows("res_bs_action", story.scenario), replaced["actions"]) if replaced else Changes()
     steps = sorted([*actions(story, readings), *_cancelled(story, changed)], key=lambda action: action.step)
+    times_min = _minutes(story, steps)
     for number, (x, expect, found) in enumerate(
         zip(steps, readings.expectations(steps), beside(story, steps), strict=True), 1
     ):
-        minute, island = minutes[max(x.step, 0)], names[readings.island_of(x)]
-        change = (
-            "cancelled"
-            if x.verb == "cancel"
-            else changed.of.get(
-                (x.verb.removeprefix("synchronize and "), x.element[0] or "", x.element[1] or 0, minute), ""
-            )
-        )
+        minute, island = times_min[number - 1], names[readings.island_of(x)]
+        deed = (x.verb.removeprefix("synchronize and "), x.element[0] or "", x.element[1] or 0, minute)
+        change = "cancelled" if x.verb == "cancel" else changed.of.get(deed, "")
         what = (x.verb, x.device, island, x.adds_mw, readings.load_mw(x), x.detail, *x.element, x.share)
         rows.append((story.scenario.name, number, minute, *what, expect, x.if_it_fails(story), found, change, x.step))
     return pd.DataFrame(rows, columns=[*_COLUMNS, "step"]).astype({"element": "Int64", "time_min": float}).round(6)
+
+
+def _minutes(story: Story, steps: list[Action]) -> list[float]:
+    """An action without a minute of its own is due when its step begins, or with the next one if that is sooner."""
+    begins_min = story.plan.study.time.minutes
+    minutes = np.array([begins_min[max(x.step, 0)] if np.isnan(x.minute) else x.minute for x in steps])
+    fixed = np.where([np.isnan(x.minute) for x in steps], np.inf, minutes)
+    return list(np.maximum.accumulate(np.minimum(minutes, np.minimum.accumulate(fixed[::-1])[::-1])).tolist())
 
 
 def _cancelled(story: Story, changed: Changes) -> list[Action]:
@@ -109,7 +114,7 @@ def _cancelled(story: Story, changed: Changes) -> list[Action]:
     plan, found = story.plan, []
     sources = {(own.table, own.index): source_name(plan, own) for own in plan.design.batteries}
     for verb, table, row, minute in changed.cancelled:
-        step = min(plan.study.time.step_at(minute), plan.study.n_steps - 1)
+        step = min(int(plan.study.time.step_of(story.scenario, minute)), plan.study.n_steps - 1)
         known = row in plan.net[table].index and not table.endswith("_gfm")
         device = sources.get((table, row)) or (device_name(plan, table, row) if known else f"{table} {row}")
         detail = f'the earlier order had "{verb}" at {minute:g} min; leave that out'

@@ -1,9 +1,9 @@
-"""What has to be locked out, open and disconnected before anything more is energized."""
+"""What has to be locked out and open before anything more is energized."""
 
 from collections.abc import Iterator
 
 from pp_blackstart.scenarios.keys import split_key
-from pp_blackstart.show.action import Action, on_device, on_load
+from pp_blackstart.show.action import Action, on_device
 from pp_blackstart.show.story import Story, device_name, source_name
 
 
@@ -14,7 +14,7 @@ def preparation(story: Story) -> Iterator[Action]:
     yield from (own._replace(step=step) for own in damage(story) if own.step < 0)
     stands, wanted = (
         gear.normal | dict(found.get("switches", ())),
-        gear.positions(onset.closed, story.scenario.out_at(onset.minute)),
+        gear.positions(onset.closed | story.never_opened, story.scenario.out_at(onset.minute)),
     )
     roles = {row: "it stays open" for row, closed in gear.normal.items() if not closed}
     roles |= dict.fromkeys(story.feeder.held_open, "it stays open, to part a loop")
@@ -35,9 +35,6 @@ def preparation(story: Story) -> Iterator[Action]:
     for line in (line for e, line in gear.spare.items() if line in found.get("spare", ()) and e not in onset.closed):
         action = on_device(story, step, "take out of service", ("line", line), "it is a spare, and is not in use")
         yield action._replace(expect="no change in load")
-    for k in sorted(study.demand.switched_loads, key=lambda k: story.feeder.homes[story.feeder.loads[k].bus]):
-        if story.feeder.homes[story.feeder.loads[k].bus] not in onset.live:
-            yield on_load(story, step, "disconnect", k, 1.0)._replace(expect="open, and dead")
 
 
 def damage(story: Story) -> Iterator[Action]:

@@ -77,16 +77,20 @@ def _named(plan: StoredPlan, key: str) -> str:
 def rules(plan: StoredPlan) -> dict[str, str]:
     s = plan.study.settings
     surge = ", ".join(f"{100 * share:g} % until {minute:g} min" for minute, share in s.cold_load_surge)
-    quick = f"The returning grid takes a closing every {s.switching_min:g} min. An island grows by a segment a step."
+    closings = "The grid and each island grow by a segment a step."
+    end = "Islands end tied to the grid, where time allows." if s.require_grid_tie else "Islands may remain."
+    if s.field_rules:
+        closings = f"The returning grid closes a switch every {s.switching_min:g} min. An island grows by one a step."
+        end = "Each island is handed over when the grid reaches it."
     return {
         "Rules": "The field rules" if s.field_rules else "The paper's rules",
-        "Closings": quick if plan.study.time.quick_switching else "The grid and each island grow by a segment a step.",
+        "Closings": closings,
         "Joining": "Two live parts are joined only at a smart switch.",
         "Switching off": f"A load may be shed. The most sheds a day for one load: {s.max_sheds_per_day}."
         if s.may_switch_off
         else "What is on stays on.",
         "Cold load": f"After its pick-up a load draws more, by up to {surge}." if surge else "No surge is assumed.",
-        "The end": "Islands end tied to the grid, where time allows." if s.require_grid_tie else "Islands may remain.",
+        "The end": end,
     }
 
 
@@ -105,8 +109,8 @@ def limits(plan: StoredPlan) -> dict[str, str]:
             + f", and up to {_span(100 * surge, '.0f')} % of them during a surge" * bool(surge.max() > 1)
             + f". Without a rating, and not checked: {(~rated).sum()} of {len(rated)}." * (not rated.all())
         )
-    if given := len(study.concessions.vm_pu) + len(study.concessions.loading):
-        found["On the grid"] = f"Limits that the net breaks in normal operation give way: {given}. See the assumptions."
+    if broken := len(study.breaches):
+        found["On the grid"] = f"The grid's return breaks {broken} of these limits. See the notes."
     sources = plan.design.batteries
     if sources:
         found["Frequency"] = (

@@ -1,6 +1,5 @@
 """One scenario of a stored plan, in the terms that maps and lists need."""
 
-import re
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +8,23 @@ from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.equipment import ANCHORS
 from pp_blackstart.feeder.state import Switchgear
 from pp_blackstart.feeder.types import Battery
-from pp_blackstart.study.schedule import earlier
+from pp_blackstart.study.sequence import Operation, operations
 from pp_blackstart.tables.results import DEAD
 from pp_blackstart.tables.stored import StoredPlan
 
 # Okabe and Ito's colours, then some of Tol's. Readers with any common colour blindness can tell neighbours apart.
 GRID_COLOUR, DEAD_COLOUR = "#0072B2", "#C8C8C8"
 COLOURS = ["#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#999933", "#882255", "#44AA99", "#000000"]
+
+# What each operation is called in a title, and what it names.
+_EVENTS = {
+    "open": ("open", "link"),
+    "stop": ("stop at", "source"),
+    "confirm": ("grid is back", "grid"),
+    "start": ("start at", "source"),
+    "close": ("close", "link"),
+    "synchronize": ("synchronize", "link"),
+}
 
 
 def island_colours(plan: StoredPlan) -> dict[int, str]:
@@ -62,33 +71,49 @@ class Story:
         return self.plan.gear
 
     @cached_property
-    def isolating(self) -> np.ndarray:
-        """The steps in which a grid's segment is parted from the transmission grid, although that is there."""
-        study, schedule, found = self.plan.study, self.schedule, np.zeros(self.island.shape, bool)
-        for m in study.topology.grids:
-            back = study.time.step_at(max(self.scenario.outage_min, study.damage_of(self.scenario).segments.get(m, 0)))
-            unused = ~schedule.live[m] & ((np.arange(study.n_steps) >= back) | schedule.was_live[m])
-            found[m] = unused & ~earlier(unused)
-        return found
+    def operations(self) -> list[Operation]:
+        return operations(self.plan.study, self.plan.design, self.scenario, self.schedule)
+
+    @cached_property
+    def on_grid(self) -> np.ndarray:
+        return self.schedule.tied(self.plan.study)
+
+    def is_turn(self, operation: Operation) -> bool:
+        """Whether the operation brings the grid by its timetable."""
+        if operation.verb not in ("confirm", "close", "synchronize") or not self.plan.study.follows_timetable:
+            return False
+        is_grid = operation.verb == "confirm"
+        return is_grid or bool(self.on_grid[self.feeder.links[operation.position].segments[0], operation.step])
+
+    @cached_property
+    def isolated(self) -> set[int]:
+        """The grids' segments that the order parts from the transmission grid."""
+        return {operation.position for operation in self.operations if operation.verb == "isolate"}
+
+    @cached_property
+    def never_opened(self) -> frozenset[int]:
+        """The links that stay as they normally are: proposed ones that nobody buys, and those that lose no supply."""
+        study, design = self.plan.study, self.plan.design
+        if not study.follows_timetable or study.onset.minute:
+            return frozenset()
+        bought = self.feeder.proposed(study.market.touched(design))
+        unbought = {e for e in study.topology.proposed_links if self.feeder.links[e].switch not in bought}
+        turns = study.timetables[self.scenario.name].turns
+        return frozenset(unbought.union(turn.link for turn in turns if turn.link is not None and not turn.minute))
 
     @cached_property
     def events(self) -> dict[int, list[str]]:
         """What switches in each step in which something does, in a few words."""
-        events: dict[int, list[str]] = {}
-        batteries, links, schedule = self.plan.design.batteries, self.feeder.links, self.schedule
-        grids, sites = self.plan.study.topology.grids, [self.feeder.buses[battery.bus].name for battery in batteries]
-        switches = [device_name(self.plan, "switch", link.switch) for link in links]
-        for text, names, happens in (
-            ("open", switches, schedule.tripped),
-            ("stop at", sites, schedule.stopping),
-            ("grid is back", [""] * len(grids), (schedule.live & ~schedule.was_live)[grids]),
-            ("start at", sites, schedule.starting),
-            ("close", switches, schedule.energizing),
-            ("synchronize", switches, schedule.closing),
-        ):
-            for t in np.flatnonzero(happens.any(axis=0)).tolist():
-                own = ", ".join(dict.fromkeys(name for name, now in zip(names, happens[:, t], strict=True) if now))
+        names = {
+            "source": [self.feeder.buses[source.bus].name for source in self.plan.design.batteries],
+            "link": [device_name(self.plan, "switch", link.switch) for link in self.feeder.links],
+            "grid": [""] * len(self.feeder.segments),
+        }
+        done: dict[int, dict[str, list[str]]] = {}
+        for operation in (operation for operation in self.operations if operation.verb in _EVENTS):
+            text, kind = _EVENTS[operation.verb]
+            if kind != "link" or operation.position not in self.never_opened:
                 # A title that wraps keeps each name on one line.
-                own = re.sub(r"(?<!,) ", "\N{NO-BREAK SPACE}", own)
-                events.setdefault(t, []).append(f"{text} {own}".strip())
-        return dict(sorted(events.items()))
+                name = names[kind][operation.position].replace(" ", "\N{NO-BREAK SPACE}")
+                done.setdefault(operation.step, {}).setdefault(text, []).append(name)
+        return {t: [f"{text} {', '.join(dict.fromkeys(x))}".strip() for text, x in done[t].items()] for t in done}

@@ -1,4 +1,4 @@
-"""A bound for the field rules: the feeder as one bus, and the grid's return as the end of all darkness."""
+"""A bound for the field rules: the feeder as one bus, until the grid's timetable supplies each load."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pp_blackstart.study.study import Study
 
 
 def copper_plate_bound(study: Study, clock: Clock) -> float:
-    """Until the grid is back, load gets no more energy than the sources hold, or than their ratings pass.
+    """Until its turn, load gets no more energy than the sources hold, or than their ratings pass.
 
     It leaves out the network, the surge, running costs and risk, none of which lowers an objective.
     """
@@ -19,20 +19,19 @@ def copper_plate_bound(study: Study, clock: Clock) -> float:
     first_stage, places = design_program(scope, joinable=False), list(scope.places.values())
     mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.generators))
     weights, kind = np.unique([study.worth.weight(load) for load in feeder.loads], return_inverse=True)
-    islanded = np.array([feeder.buses[load.bus].segment not in study.topology.grids for load in feeder.loads])
+    islanded = ~np.isin(study.demand.homes, study.topology.grids)
     probability, certain = np.array([scenario.probability for scenario in study.scenarios]), 0.0
     demand, usable = np.zeros((len(probability), len(weights))), np.zeros((len(probability), len(places)))
     free, dark_h = np.zeros((2, len(probability)))
     for k, scenario in enumerate(study.scenarios):
-        hours, back = study.time.hours(scenario), study.time.grid_step(scenario)
-        levels = study.demand.levels(scenario, "load")
-        certain -= scenario.probability * study.worth.per_hour.clip(min=0) @ levels[:, back:] @ hours[back:]
-        np.add.at(demand[k], kind, islanded * mw.clip(min=0) * (levels[:, :back] @ hours[:back]))
+        hours, levels = study.window(scenario).served_h, study.demand.levels(scenario, "load")
+        certain -= scenario.probability * study.grid_worth(scenario).sum()
+        np.add.at(demand[k], kind, islanded * mw.clip(min=0) * (levels * hours[study.demand.homes]).sum(axis=1))
         given = pv_mw.clip(min=0) @ study.demand.levels(scenario, "pv") - mw.clip(max=0) @ levels
         stored = sum(store.start_mwh - store.min_e_mwh for store in feeder.stores)
         charges = [study.charge(scenario, place.own) for place in places]
-        free[k] = study.time.step_h * given[:back].sum() + stored
-        usable[k], dark_h[k] = [(own.start - own.least) / 100 for own in charges], hours[:back].sum()
+        free[k] = given @ hours.max(axis=0) + stored
+        usable[k], dark_h[k] = [(own.start - own.least) / 100 for own in charges], hours.max(axis=0).sum()
     program = first_stage.with_columns("served", -np.outer(probability, weights), 0, 0)
     program = program.with_columns("any", np.zeros(1), 0, 1).bounded(program.columns["served"], 0, demand)
     columns, built = program.columns, np.zeros(len(program.cost))

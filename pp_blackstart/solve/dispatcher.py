@@ -4,12 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from functools import partial
 
 import numpy as np
 
 from pp_blackstart.ac.reserves import Examiner, Verdict, largest
-from pp_blackstart.dispatch.handover import Handover, handover
 from pp_blackstart.dispatch.islands import Islands
 from pp_blackstart.dispatch.linear import Entries, Linear, Tableau
 from pp_blackstart.dispatch.sheet import Hints, Sheet
@@ -48,7 +46,7 @@ class Sizes(Enum):
 class Part:
     """A scenario in a program. Without `hours` of its own, each step counts by its length and the `weight`.
 
-    `on` holds the pick-ups to these statuses. `late` is for the handover to a walk.
+    `on` holds the pick-ups to these statuses.
     """
 
     course: Course
@@ -57,7 +55,6 @@ class Part:
     reserves: Reserves | None = None
     hours: np.ndarray | None = None
     on: np.ndarray | None = None
-    late: bool = False
 
 
 @dataclass(eq=False)
@@ -95,12 +92,11 @@ class Dispatcher:
         self.reserves = {k: part.reserves for k, part in parts.items() if part.reserves is not None}
         for k, part in parts.items():
             course, scenario, islands = part.course, study.scenarios[k], study.topology.islands
-            ending = Handover(*[study.n_steps] * 2) if literal else handover(study, scenario, course, late=part.late)
             frame = Frame(
                 tableau, study, design, self._sizes, scenario, course, islands(course.carrying), islands(course.closed),
-                ground.one_phase, part.weight, _PREFERENCE * per_mw * part.weight, ending,
+                ground.one_phase, part.weight, _PREFERENCE * per_mw * part.weight,
             )  # fmt: skip
-            hours = part.weight * study.time.hours(scenario) if part.hours is None else part.hours
+            hours = part.weight * study.window(scenario).served_h if part.hours is None else part.hours
             self.sheets[k] = sheet = Sheet(frame, ground.islands, hours, literal=literal)
             if part.reserves is not None:
                 sheet.reserve(part.reserves)
@@ -287,11 +283,9 @@ class Dispatcher:
         ground = self._ground
         assert ground.examiner is not None
         ground.clock.check()
-        sheet, per_step = self.sheets[k], 1e-3 + 5e-7 * self._cells / ground.study.n_steps
-        ground.clock.spend(len(ground.examiner.engines) * sheet.frame.handover.step * per_step)
-        return ground.examiner.examine(
-            self.design, k, schedule, sheet.frame.handover.step, partial(sheet.unloaded, self.x)
-        )
+        per_step = 1e-3 + 5e-7 * self._cells / ground.study.n_steps
+        ground.clock.spend(len(ground.examiner.engines) * schedule.live.any(axis=0).sum() * per_step)
+        return ground.examiner.examine(self.design, k, schedule)
 
     def reserve(self, k: int, errors: Reserves, *, keeping: bool = False) -> None:
         """With `keeping`, no reserve falls."""

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import product
 
 import numpy as np
 
@@ -181,13 +180,12 @@ class Drafter:
 
         A walk is needed where a segment's own load decides whether it can be live.
         """
-        study, may_leave = self.study, self.study.settings.may_switch_off and bool(design.batteries)
-        trees, several = self.planner.trees(design, s), len(design.batteries) > 1
+        study, trees = self.study, self.planner.trees(design, s)
         usual = tree if tree is not None and tree in trees else trees[-1]
-        for leaving, joining, lingering in product(range(1 + may_leave), range(1 + several), range(1 + may_leave)):
-            yield from [Style(bool(leaving), bool(joining), bool(lingering), usual)] * (not (leaving and lingering))
-        for other, leaving in product((own for own in trees if own is not usual), range(1 + may_leave)):
-            yield Style(bool(leaving), not study.settings.field_rules, tree=other)
+        yield Style(tree=usual)
+        if len(design.batteries) > 1:
+            yield Style(joining=True, tree=usual)
+        yield from (Style(joining=True, tree=other) for other in trees if other is not usual)
         yield Style(idle=True)
         if study.demand.unswitched_homes or study.onset.live or any(battery.fuelled for battery in design.batteries):
             yield from self.planner.policies(design, s)

@@ -37,7 +37,7 @@ class Offers:
 
 
 class _Outage(NamedTuple):
-    """One scenario in one island, until it has synchronized."""
+    """One scenario in one island, until the grid has taken it over."""
 
     probability: float
     hours: np.ndarray
@@ -83,7 +83,7 @@ class Estimator:
         energies = [
             (mwh - x.stored_mwh) / (x.usable or 1)
             for x in outages
-            for mwh in study.time.step_h * (self._classes @ x.power - x.pv_mw).clip(min=0).sum(axis=1)
+            for mwh in (self._classes @ x.power - x.pv_mw).clip(min=0) @ x.hours
         ]
         sizes = _sizes(study, island.root, [per_mw * (mw - own_mw) for mw in peaks], energies)
         (mva, rows), (mwh, columns) = (np.unique(own, return_inverse=True) for own in sizes.T)
@@ -129,7 +129,9 @@ class Estimator:
     def _outage(self, k: int, island: Reach) -> _Outage:
         """A segment comes on after those nearer the source, with all its load that has no switch, and their surge."""
         parts, study, scenario = self._parts, self._study, self._study.scenarios[k]
-        hours, homes = study.time.hours(scenario)[: study.time.grid_step(scenario) + 1], parts.home[parts.item]
+        window, homes = study.window(scenario), parts.home[parts.item]
+        last = window.usable[island.root].sum() if study.settings.field_rules else study.time.grid_step(scenario) + 1
+        hours = window.served_h[island.root, : max(1, last)]
         hops = np.full(parts.n_segments, len(hours))
         hops[island.segments] = [len(island.path(m)) - 1 for m in island.segments]
         reached = np.arange(len(hours)) >= (hops[homes] + parts.is_pv * study.time.pv_delay)[:, None]
@@ -153,14 +155,19 @@ class Estimator:
             fixed[island.root, 0] * study.time.step_h, usable[0] / _HEADROOM, stored,
         )  # fmt: skip
 
+    def handover_loss(self, segments: list[int]) -> float:
+        """The worth of their load for the time that it takes to switch it from an island to the grid."""
+        worth = self._parts.worth[np.isin(self._parts.home, segments)].sum()
+        return float(worth * self._study.settings.switching_min / 60)
+
     def _delay(self, segments: list[int]) -> float:
-        """The expected worth of their load in the step of the grid's return, which they would get from it anyway."""
+        """Under the paper's rules, the expected worth of their load in the step in which they would get the grid."""
         parts, time = self._parts, self._study.time
         worth = np.isin(parts.home[parts.item], segments) * (self._rises @ self._classes) * parts.mw
         return sum(
             scenario.probability * float(time.hours(scenario)[back] * worth @ levels[:, back])
             for scenario, levels in zip(self._study.scenarios, self._levels, strict=True)
-            if (back := time.grid_step(scenario)) < time.n_steps
+            if (back := time.grid_step(scenario)) < time.n_steps and not self._study.settings.field_rules
         )
 
 

@@ -43,12 +43,13 @@ def improve_plan(
         if finding.opened and not known.opened:
             # A control room has no time to spare for that.
             if apart and not study.onset.live:
-                _open_baseline(baseline, known.baseline - idle_cost, known.baseline - known.objective)
+                _open_baseline(
+                    baseline, known.baseline - idle_cost(study, baseline.study), known.baseline - known.objective
+                )
             lane.report(Finding(opened=True))
 
     # Without equipment, each plan is a baseline too.
     apart = study.buying or idle_design(study) is None
-    idle_cost = study.market.cost_of(study.existing) - study.market.cost_of(baseline.study.existing)
     planning = Planning(study, shortcuts, lane, publish, ac_safe=baseline.drafter.ground.examiner is not None)
     for finding in given:
         lane.report(finding)
@@ -108,17 +109,23 @@ def raise_bound(study: Study, lane: Lane, other: Lane) -> None:
 
 def idle_design(study: Study) -> Design | None:
     """The design of which any plan is a baseline too, if there is one."""
-    same = study.buying or study.priced_out or not study.existing.batteries
+    same = (study.buying or study.priced_out or not study.existing.batteries) and study.today is None
     return study.existing if same and study.time.due_step is None else None
 
 
 def bare_study(study: Study) -> Study:
     """That of the baseline. Nothing is bought or, if nothing may be, no source starts. It has no deadline."""
+    study = study.today or study
     equipment = study.existing if study.buying or study.priced_out else Design((), study.existing.smart)
     settings = replace(study.settings, critical_within_min=None)
     bare = replace(study, buying=False, priced_out=False, existing=equipment, settings=settings)
     bare = bare if equipment.batteries else replace(bare, onset=_without_sources(study))
     return replace(bare, joinable=can_join(Scope(bare)))
+
+
+def idle_cost(study: Study, bare: Study) -> float:
+    """Of the equipment that the baseline has but does not start."""
+    return 0.0 if study.today else study.market.cost_of(study.existing) - study.market.cost_of(bare.existing)
 
 
 def _without_sources(study: Study) -> Onset:
@@ -139,7 +146,7 @@ def _without_sources(study: Study) -> Onset:
 def _baseline(study: Study, lane: Lane, *, ac_safe: bool) -> Planning:
     """With its first plan. It leaves AC out where not even the grid alone holds there."""
     bare = bare_study(study)
-    cost = study.market.cost_of(study.existing) - study.market.cost_of(bare.existing)
+    cost = idle_cost(study, bare)
     may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required)
     is_plan = idle_design(study) is not None and (may_buy_nothing or not study.buying)
 
@@ -147,7 +154,7 @@ def _baseline(study: Study, lane: Lane, *, ac_safe: bool) -> Planning:
         if (found := finding.solution) is not None:
             lane.report(Finding(found if is_plan else None, found.objective + cost, walked=True, without=found))
 
-    baseline = Planning(bare, find_shortcuts(study), lane, publish, ac_safe=ac_safe)
+    baseline = Planning(bare, find_shortcuts(bare), lane, publish, ac_safe=ac_safe)
     if (failing := baseline.walk()) is None:
         return baseline
     if ac_safe:

@@ -206,7 +206,7 @@ class Layouts:
         if not layout.new and not study.settings.money and self.sites:
             return None
         trees = [self._routes.with_smart(smart)]
-        if study.topology.is_meshed:
+        if study.topology.is_meshed and not study.settings.field_rules:
             keeping = Routes(study, Damage(), smart, Tree.KEEPING, 0, sorted(ties))
             trees += [keeping] * keeping.is_rated
         found = (self._along(own, layout, smart) for own in trees)
@@ -215,7 +215,7 @@ class Layouts:
     def _along(self, routes: Routes, layout: Layout, smart: tuple[int, ...]) -> Sized | None:
         """With the islands that this tree gives."""
         study, ties, offers = self._study, dict(layout.ties), {}
-        islands = routes.islands(sorted(ties), far=False)
+        islands = routes.islands(sorted(ties), far=study.settings.may_switch_off)
         inside = {m for island in islands for m in island.segments}
         ends = (study.feeder.links[e].segments for e in smart)
         joining = {m for own in ends if inside.issuperset(own) for m in own}
@@ -242,4 +242,7 @@ class Layouts:
         design = Design(tuple(sorted((*batteries, *study.existing.batteries), key=study.place_of)), smart)
         gain = sum(offers[m].gain[k] for m, k in zip(new, cells, strict=True))
         gain += sum(own.without for m, own in offers.items() if m not in new)
+        # Of equal layouts the one is wanted whose islands lie behind their smart switches, as those never go dark.
+        outside = [m for island in islands for m in island.segments if m not in island.core]
+        gain -= self._estimator.handover_loss(outside)
         return Sized(design, study.market.cost_of(bare) + study.settings.costs.switch * proposed - gain, offers)

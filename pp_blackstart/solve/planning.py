@@ -17,7 +17,7 @@ from pp_blackstart.solve.dispatcher import Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.loop import Lane, Move
 from pp_blackstart.solve.polishing import Polishing
-from pp_blackstart.solve.realize import Realized, assembled, realized, walked
+from pp_blackstart.solve.realize import Realized, assembled, realized, tidied, walked
 from pp_blackstart.solve.scripting import Drafting
 from pp_blackstart.solve.sizing import sized
 from pp_blackstart.solve.standing import Finding, Proposal
@@ -72,7 +72,10 @@ class Planning:
         started, found = time.time(), [walked(self.drafter, design, s) for s in self.drafter.each]
         self._realizing_s = min(2 * (time.time() - started), self._lane.clock.left / 8)
         self._found(assembled(self.drafter, design, found))
-        return found.index(None) if None in found else None
+        if None in found:
+            return found.index(None)
+        self._found(assembled(self.drafter, design, [tidied(self.drafter, design, *pair) for pair in enumerate(found)]))
+        return None
 
     def _found(self, plan: Realized | None, draft: Draft | None = None) -> None:
         if plan is not None:

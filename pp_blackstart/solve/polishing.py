@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import chain, repeat
 
 import numpy as np
 
 from pp_blackstart.planner.drafting import Style
 from pp_blackstart.solve.drafts import NEAR_MISS, Act, Draft, Drafter
-from pp_blackstart.solve.realize import Played, Realized, assembled, played, walked
+from pp_blackstart.solve.realize import Played, Realized, assembled, played, tidied, walked
 from pp_blackstart.solve.reloading import Reloader
 from pp_blackstart.solve.workers import Workers
 
@@ -40,7 +39,10 @@ class Polishing:
     def _improve(self, s: int, better: Played) -> None:
         plan = self._plan
         assert plan is not None
-        self._plan = assembled(self._drafter, plan.design, [*plan.playbooks[:s], better, *plan.playbooks[s + 1 :]])
+        tidy = tidied(self._drafter, plan.design, s, better)
+        if tidy is not better:
+            self._reloaders.pop(s, None)
+        self._plan = assembled(self._drafter, plan.design, [*plan.playbooks[:s], tidy, *plan.playbooks[s + 1 :]])
         self._found(self._plan)
 
     def reloading(self, workers: Workers | None) -> Iterator[bool]:
@@ -97,22 +99,12 @@ class Polishing:
         return value - self._drafter.study.market.cost_of(self._plan.design), act
 
     def _others(self, s: int, act: Act) -> Iterator[Played | None]:
-        """A later handover, the other styles that could do better, and a walk."""
+        """The other styles that could do better, and a walk."""
         assert self._plan is not None
-        drafter, design, weak = self._drafter, self._plan.design, bool(self._drafter.study.concessions.vm_pu)
-
-        def later() -> Iterator[Played | None]:
-            parts = self._playbook(s).parts
-            if weak and not all(part.late for part in parts.values()):
-                yield played(drafter, design, s, {k: replace(part, late=True) for k, part in parts.items()})
-
-        yield from later()
-        before = self._playbook(s)
+        drafter, design = self._drafter, self._plan.design
         fresh = (drafter.fresh(design, s, x, act) for x in drafter.origins(design, s) if isinstance(x, Style))
         weighed = [self._value(own) for own in {x.key: x for x in fresh if x and x.key != act.key}.values()]
         for value, other in sorted(weighed, key=lambda own: own[0]):
             if value < self._playbook(s).value - NEAR_MISS / 2 * drafter.notable * act.weight:
                 yield played(drafter, design, s, other.parts)
         yield walked(drafter, design, s)
-        if self._playbook(s) is not before:
-            yield from later()

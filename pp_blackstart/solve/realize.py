@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_blackstart.feeder.types import Design
-from pp_blackstart.planner.drafting import Style, in_style
-from pp_blackstart.planner.routes import Tree
+from pp_blackstart.planner.pruning import pruned
 from pp_blackstart.planner.script import NEVER
 from pp_blackstart.solve.dispatcher import Dispatcher, Part, Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.rounding import make_whole, whole_schedule
 from pp_blackstart.solve.sizing import MOST_TOGETHER
-from pp_blackstart.study.duties import ends_as_it_must
+from pp_blackstart.study.duties import ends_tied
 from pp_blackstart.study.events import withstands
 from pp_blackstart.study.schedule import Reserves, Schedule, Solution
 
@@ -61,7 +60,7 @@ def as_trunk(drafter: Drafter, parts: dict[int, Part]) -> tuple[int, Part]:
     study, (k, trunk), steps = drafter.study, next(iter(parts.items())), np.arange(drafter.study.n_steps)
     hours = sum(
         part.weight
-        * study.time.hours(study.scenarios[j])
+        * study.window(study.scenarios[j]).served_h
         * (j == k or steps < study.time.grid_step(study.scenarios[j]))
         for j, part in parts.items()
     )
@@ -94,25 +93,28 @@ def played(
             program.sheets[k].follow(trunk.sheets[first], trunk.x, back)
             if part.on is not None and (part.on[:, :back] == program.sheets[k].loads.forced[:, :back]).all():
                 program.sheets[k].loads.hold(part.on)
-        if (schedule := _to_the_end(drafter, program, k)) is None:
+        schedule = whole_schedule(program, k, ac_safe=ground.examiner is not None)
+        scenario = study.scenarios[k]
+        if not (schedule and withstands(study, design, scenario, schedule) and ends_tied(study, scenario, schedule)):
             return None
         schedules.append(schedule)
         found[k] = replace(program.part(k, held=True), hours=None)
-    return _played(
-        drafter, s, [_without_idling(drafter, design, k, own) for k, own in zip(parts, schedules, strict=True)], found
-    )
+    return _played(drafter, s, schedules, found)
 
 
-def _to_the_end(drafter: Drafter, program: Dispatcher, k: int) -> Schedule | None:
-    """With whole loads, and with a walk after the handover."""
-    study, sheet = drafter.study, program.sheets[k]
-    schedule = whole_schedule(program, k, ac_safe=drafter.ground.examiner is not None)
-    if schedule is not None and not withstands(study, program.design, study.scenarios[k], schedule):
-        return None
-    if schedule is not None and (step := sheet.frame.handover.step) < study.n_steps:
-        on = sheet.statuses(program.x)[:, :step]
-        return drafter.planner.finished(program.design, k, schedule, on, drafter.fidelity)
-    return schedule if schedule is not None and ends_as_it_must(study, study.scenarios[k], schedule) else None
+def tidied(drafter: Drafter, design: Design, s: int, playbook: Played | None) -> Played | None:
+    """Without the segments and sources that are live for no purpose, if it does as well then."""
+    if playbook is None or not drafter.study.settings.may_switch_off:
+        return playbook
+    courses = pruned(drafter.study, design, s, playbook.schedules)
+    if all(course.key == schedule.key for course, schedule in zip(courses, playbook.schedules, strict=True)):
+        return playbook
+    parts = {}
+    for k, course, schedule in zip(drafter.study.playbooks[s], courses, playbook.schedules, strict=True):
+        known = playbook.parts.get(k) or Part(course, drafter.weights[k])
+        parts[k] = replace(known, course=course, on=drafter.planner.circuits.parts.pick_ups_on(schedule.on))
+    found = played(drafter, design, s, parts)
+    return found if found is not None and found.value <= playbook.value + 1e-9 else playbook
 
 
 def _continued(trunk: Reserves | None, own: Reserves | None, back: int) -> Reserves | None:
@@ -126,18 +128,6 @@ def _continued(trunk: Reserves | None, own: Reserves | None, back: int) -> Reser
     return joined
 
 
-def _without_idling(drafter: Drafter, design: Design, k: int, schedule: Schedule) -> Schedule:
-    """A battery that lingers on the grid stops as soon as it has given all that it does."""
-    study = drafter.study
-    tied, started = schedule.tied(study)[study.feeder.homes[[b.bus for b in design.batteries]]], schedule.started
-    needed = np.abs(schedule.output).max(axis=1, initial=0) > 1e-10 * study.feeder.load_mw
-    needed = np.maximum.accumulate((started & (needed | ~tied))[:, ::-1], axis=1)[:, ::-1]
-    stops = (
-        ~started[:, -1] & [not battery.fuelled for battery in design.batteries] if len(started) else np.zeros(0, bool)
-    )
-    return replace(schedule, started=started & (needed | ~stops[:, None]))
-
-
 def _instead(drafter: Drafter, design: Design, s: int, act: Act) -> Played | None:
     """For a course that no whole loads suit. Its islands may have to be balanced too finely once they have joined."""
     closes, joins = act.course.closing.argmax(axis=1), act.script.joins
@@ -148,29 +138,12 @@ def _instead(drafter: Drafter, design: Design, s: int, act: Act) -> Played | Non
     return walked(drafter, design, s)
 
 
-def _on_normal_ways(drafter: Drafter, design: Design, s: int, act: Act) -> Act:
-    """The grid is routed through the ties that are closed at the onset, so that it can take their islands over.
-
-    If it finds them dark, normal switches usually do as well, and spare the load a second interruption.
-    """
-    study = drafter.study
-    if not any(study.feeder.links[e].normally_open and act.course.energizing[e].any() for e in study.onset.closed):
-        return act
-    normal = in_style(study, design, s, Style(tree=Tree.NORMAL)).grid_way
-    script = replace(act.script, grid_way=normal, apart=act.course.live & ~act.course.tied(study))
-    if (other := drafter.acted(design, s, act.origin, script, act)) is None:
-        return act
-    (before, _), (after, other) = (drafter.weighed(design, own, sizes=Sizes.FIXED) for own in (act, other))
-    return other if after <= before + drafter.notable * act.weight else act
-
-
 def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = False) -> Realized | None:
     """Unless the `sizes` are fixed, they grow where whole loads gain by it, and then shrink to what those need.
 
     With many playbooks, the whole loads of one count for too little.
     """
-    acts = [_on_normal_ways(drafter, draft.design, s, act) for s, act in enumerate(draft.acts)]
-    design, playbooks = draft.design, [dict(act.parts) for act in acts]
+    design, playbooks = draft.design, [dict(act.parts) for act in draft.acts]
     if sizes is not Sizes.FIXED and len(playbooks) <= MOST_TOGETHER:
         for parts in sorted(playbooks, key=lambda own: -sum(part.weight for part in own.values())):
             k, trunk = as_trunk(drafter, parts)
@@ -190,7 +163,7 @@ def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = Fa
             design = program.design
             playbooks = [{k: replace(program.part(k), on=part.on) for k, part in own.items()} for own in playbooks]
     found = [
-        played(drafter, design, s, own, literal=literal) or _instead(drafter, design, s, acts[s])
+        played(drafter, design, s, own, literal=literal) or _instead(drafter, design, s, draft.acts[s])
         for s, own in enumerate(playbooks)
     ]
-    return assembled(drafter, design, found)
+    return assembled(drafter, design, [tidied(drafter, design, s, playbook) for s, playbook in enumerate(found)])

@@ -148,7 +148,7 @@ def solve(study: Study, options: Options, known: Sequence[Finding] = ()) -> Answ
         shortfall = Shortfall(halfway, *standing.losses)
         notes = advice(study, solution.objective, standing.baseline, bound, shortfall, out_of_time=not exhausted)
     assert standing.without is not None
-    without = solution if solution.design == standing.without.design else standing.without
+    without = solution if solution.design == standing.without.design and not study.today else standing.without
     not_knowing = _not_knowing(standing, run.informed)
     return Answer(solution, without, standing.baseline, bound, status, failures, not_knowing, notes)
 

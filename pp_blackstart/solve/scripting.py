@@ -99,9 +99,8 @@ class Drafting:
             yield True
 
     def usual_styles(self, design: Design) -> list[Style]:
-        trees, field = self.drafter.planner.trees(design, 0), self.study.settings.field_rules
-        usuals = [Style(joining=True, tree=trees[-1]), *[Style(tree=trees[-1])] * field]
-        return usuals + [Style(joining=True, tree=Tree.KEEPING)] * (field and Tree.KEEPING in trees)
+        joining = Style(joining=True, tree=self.drafter.planner.trees(design, 0)[-1])
+        return [joining, joining._replace(joining=False)] if self.study.settings.field_rules else [joining]
 
     def likely_acts(self, design: Design, usual: Style) -> list[Act | None]:
         return [next(filter(None, self._first_acts(design, s, usual)), None) for s in self.drafter.each]

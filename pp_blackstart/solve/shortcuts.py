@@ -1,13 +1,10 @@
 """Where the search may solve a smaller model than the study's. `docs/method.md` says what each does to the bound."""
 
-from collections import Counter
-
 import networkx as nx
 import numpy as np
 
 from pp_blackstart.ac.symmetry import is_balanced
 from pp_blackstart.model.scope import Shortcuts
-from pp_blackstart.study.strain import strains
 from pp_blackstart.study.study import Study
 
 _MOST_PICK_UPS = 80
@@ -18,10 +15,7 @@ def find_shortcuts(study: Study) -> Shortcuts:
 
 
 def _bundles(study: Study) -> list[list[int]]:
-    """On a feeder with many loads, small neighbours of one kind that come on together.
-
-    Their surge together must fit each short-time rating.
-    """
+    """On a feeder with many loads, small neighbours of one kind that come on together."""
     feeder, loads, others = study.feeder, study.feeder.loads, study.demand.switched_loads
     if len(others) <= _MOST_PICK_UPS:
         return []
@@ -29,8 +23,7 @@ def _bundles(study: Study) -> list[list[int]]:
     trees.add_edges_from((-1, segment.buses[0]) for segment in feeder.segments)
     rank = {bus: k for k, bus in enumerate(nx.dfs_preorder_nodes(trees, -1))}
     size = sum(loads[k].mw for k in others) / _MOST_PICK_UPS
-    strain = strains(study) if study.settings.field_rules else [{} for _ in loads]
-    filling: dict[object, tuple[list[int], float, Counter[int]]] = {}
+    filling: dict[object, tuple[list[int], float]] = {}
     bundles = []
     for k in sorted(others, key=lambda k: rank[loads[k].bus]):
         blocks = int(study.demand.blocks[k])
@@ -43,11 +36,10 @@ def _bundles(study: Study) -> list[list[int]]:
             study.withstand.picked_motors.get(k),
             *(loads[k].power[:3] != 0),
         )
-        (members, mw, taken), own = filling.get(kind, ([], np.inf, Counter())), loads[k].mw / blocks
-        if mw + own / 2 > size or any(taken[branch] + share > blocks for branch, share in strain[k].items()):
-            members, mw, taken = [], 0.0, Counter()
+        (members, mw), block_mw = filling.get(kind, ([], np.inf)), loads[k].mw / blocks
+        if mw + block_mw / 2 > size:
+            members, mw = [], 0.0
             bundles.append(members)
         members.append(k)
-        taken.update(strain[k])
-        filling[kind] = members, mw + own, taken
+        filling[kind] = members, mw + block_mw
     return bundles

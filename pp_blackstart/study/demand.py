@@ -12,9 +12,9 @@ from pp_blackstart.feeder.switchable import count_blocks, is_switchable
 from pp_blackstart.feeder.types import Feeder, Injection
 from pp_blackstart.physics.timing import cooling_by_step, surge_by_step
 from pp_blackstart.scenarios.keys import element_key
-from pp_blackstart.scenarios.scenario import Scenario, per_step
+from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.settings.types import Settings
-from pp_blackstart.study.timeline import Timeline
+from pp_blackstart.study.timeline import Timeline, profile_at
 
 # "load" or "pv", and the key of an element's own profile or else "".
 Profile = tuple[str, str]
@@ -51,16 +51,20 @@ class Demand:
         return [k for k, load in loads if is_switchable(load, self.settings) and load.power.any()]
 
     @cached_property
-    def load_homes(self) -> list[int]:
-        """The segments that have load."""
-        return sorted({self.feeder.buses[load.bus].segment for load in self.feeder.loads if load.power.any()})
+    def unswitched_loads(self) -> list[int]:
+        return sorted(set(range(len(self.feeder.loads))).difference(self.switched_loads))
+
+    @cached_property
+    def homes(self) -> np.ndarray:
+        """Each load's segment."""
+        return self.feeder.homes[[load.bus for load in self.feeder.loads]]
 
     @cached_property
     def segment_mva(self) -> np.ndarray:
         """The most that each segment's loads draw in any scenario, without their surge."""
         loads, n = self.feeder.loads, len(self.feeder.segments)
         mva = [np.hypot(x.power[:3], x.power[3:]).sum() * self.peaks[self.profile("load", x)] for x in loads]
-        return np.bincount(self.feeder.homes[[x.bus for x in loads]], mva, n)
+        return np.bincount(self.homes, mva, n)
 
     @cached_property
     def unswitched_homes(self) -> list[int]:
@@ -165,17 +169,29 @@ class Demand:
     def profile(self, kind: str, element: Injection) -> Profile:
         return kind, self._own_profiles.get(element_key(element.table, element.index), "")
 
-    def level(self, scenario: Scenario, profile: Profile) -> np.ndarray:
-        """The multiplier in each step."""
-        return per_step(scenario.profiles.get(profile[1], getattr(scenario, profile[0])), self.time.end)[
-            self.time.first :
-        ]
+    def level(self, scenario: Scenario, profile: Profile, steps: np.ndarray | None = None) -> np.ndarray:
+        """The multiplier in each of the plan's steps, or in these `steps` of the outage."""
+        steps = np.arange(self.time.first, self.time.end) if steps is None else steps
+        values = scenario.profiles.get(profile[1], getattr(scenario, profile[0]))
+        return profile_at(values, steps, self.settings.step_min)
 
-    def levels(self, scenario: Scenario, kind: str) -> np.ndarray:
-        """The multiplier of each load, or for "pv" of each generator, in each step."""
+    def levels(self, scenario: Scenario, kind: str, steps: np.ndarray | None = None) -> np.ndarray:
+        """The same for each load, or with the kind "pv" for each generator."""
         profiles = self._profiles[kind]
-        level = {profile: self.level(scenario, profile) for profile in set(profiles)}
-        return np.array([level[profile] for profile in profiles]).reshape(-1, self.n_steps)
+        level = {profile: self.level(scenario, profile, steps) for profile in set(profiles)}
+        width = self.n_steps if steps is None else len(steps)
+        return np.array([level[profile] for profile in profiles]).reshape(-1, width)
+
+    def energy_until(self, scenario: Scenario, minutes: np.ndarray) -> np.ndarray:
+        """The MWh that each load asks for from the outage's start until each minute in its row."""
+        step_min = self.settings.step_min
+        steps = np.arange(int(minutes.max() / step_min) + 2)
+        found, profiles = np.zeros(minutes.shape), self._profiles["load"]
+        for profile in set(profiles):
+            hours = np.append(0, self.level(scenario, profile, steps[:-1]).cumsum() * self.time.step_h)
+            rows = [k for k, other in enumerate(profiles) if other == profile]
+            found[rows] = np.interp(minutes[rows], steps * step_min, hours)
+        return found * np.array([load.mw for load in self.feeder.loads])[:, None]
 
     @cached_property
     def _profiles(self) -> dict[str, list[Profile]]:

@@ -1,9 +1,9 @@
-"""What a plan has to achieve in a scenario: critical load on in time, and every island tied to the grid in the end."""
+"""What a plan has to achieve in a scenario: critical load on in time, load that stays on, and islands that end tied."""
 
 import numpy as np
 
 from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.study.schedule import Course, Schedule
+from pp_blackstart.study.schedule import Course, earlier, rises
 from pp_blackstart.study.study import Study
 
 
@@ -15,10 +15,10 @@ def due_segments(study: Study, scenario: Scenario) -> list[int]:
 
 
 def overdue(study: Study, scenario: Scenario, on: np.ndarray) -> dict[int, np.ndarray]:
-    """For each of those, whether some of its critical load is off in each step from when it is due."""
-    loads, homes = study.feeder.loads, study.feeder.homes
+    """For each of those, whether some of its critical load is off in each step from when it is due until its turn."""
+    critical, usable = np.array([load.critical for load in study.feeder.loads]), study.window(scenario).usable
     return {
-        m: (on[[load.critical and homes[load.bus] == m for load in loads], study.time.due_step :] < 1).max(axis=0)
+        m: ((on[critical & (study.demand.homes == m)] < 1).any(axis=0) & usable[m])[study.time.due_step :]
         for m in due_segments(study, scenario)
     }
 
@@ -27,28 +27,31 @@ def late_segments(study: Study, scenario: Scenario, on: np.ndarray) -> list[int]
     return [m for m, off in overdue(study, scenario, on).items() if off.any()]
 
 
+def too_short(
+    study: Study, scenario: Scenario, status: np.ndarray, homes: np.ndarray, was_on: np.ndarray
+) -> np.ndarray:
+    """For rows of statuses, the steps in which one comes on that goes off again too soon, or once too often."""
+    shed = earlier(status) & ~status & ~study.window(scenario).hands_over[homes]
+    coming, found = rises(status, was_on), np.zeros(status.shape, bool)
+    for row, t in np.argwhere(shed).tolist():
+        began = np.flatnonzero(coming[row, :t])
+        too_soon = len(began) and t - began[-1] < study.time.least_on
+        if too_soon or shed[row, : t + 1].sum() > study.time.most_sheds:
+            found[row, began[-1] if len(began) else 0] = True
+    return found
+
+
 def must_tie(study: Study, scenario: Scenario) -> bool:
-    """Whether every island has to end tied to the grid.
+    """Whether the plan has to tie every island to the grid. Under the field rules the timetable takes them over.
 
     A segment needs one step at most to join the grid, so that many steps always suffice for the switching,
-    once all is repaired. The field rules ask it wherever the grid alone could bring all load back.
+    once all is repaired.
     """
-    if study.settings.field_rules and study.settings.dead_bus_closing:
-        return scenario.name in study.restorable and study.settings.require_grid_tie
     repaired = study.time.step_at(max(scenario.outage_min, study.damage_of(scenario).repaired_min))
     enough = study.n_steps - 1 - repaired >= len(study.feeder.segments) - len(study.topology.grids)
-    return enough and study.joinable and study.settings.require_grid_tie
-
-
-def ends_as_it_must(study: Study, scenario: Scenario, schedule: Schedule) -> bool:
-    """Whether all load is on in the last step and every island tied to the grid, as far as the rules ask that."""
-    return (scenario.name not in study.restorable or all_on(study, schedule)) and ends_tied(study, scenario, schedule)
+    return enough and study.joinable and study.settings.require_grid_tie and not study.settings.field_rules
 
 
 def ends_tied(study: Study, scenario: Scenario, course: Course) -> bool:
     islands = course.live[:, -1].sum() - course.closed[:, -1].sum()
     return not must_tie(study, scenario) or islands == course.live[study.topology.grids, -1].sum()
-
-
-def all_on(study: Study, schedule: Schedule) -> bool:
-    return not any(study.feeder.loads[k].power.any() for k in np.flatnonzero(schedule.on[:, -1] < 1))

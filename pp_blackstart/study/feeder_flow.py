@@ -5,11 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pp_blackstart.feeder.types import Design, Injection
+from pp_blackstart.feeder.types import Design, Feeder, Injection
 from pp_blackstart.physics.flow import phase_mva, transfer_matrix
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.schedule import Schedule
 from pp_blackstart.study.study import Study
+
+
+def power_matrix(feeder: Feeder, elements: Sequence[Injection]) -> sparse.csr_array:
+    """From the elements' multipliers to the six powers at each bus."""
+    powers, buses = np.ravel([x.power for x in elements]), np.array([x.bus for x in elements], int)
+    cells = (6 * buses[:, None] + np.arange(6)).ravel(), np.arange(len(powers)) // 6
+    return sparse.csr_array((powers, cells), (6 * len(feeder.buses), len(buses)))
 
 
 def drawn_power(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> np.ndarray:
@@ -18,9 +25,7 @@ def drawn_power(study: Study, design: Design, scenario: Scenario, schedule: Sche
     drawn = np.zeros((len(feeder.buses), 6, study.n_steps))
 
     def add(elements: Sequence[Injection], shares: np.ndarray) -> None:
-        powers, buses = np.ravel([x.power for x in elements]), np.array([x.bus for x in elements], int)
-        cells = (6 * buses[:, None] + np.arange(6)).ravel(), np.arange(len(powers)) // 6
-        drawn[:] += (sparse.csr_array((powers, cells), (6 * len(drawn), len(buses))) @ shares).reshape(drawn.shape)
+        drawn[:] += (power_matrix(feeder, elements) @ shares).reshape(drawn.shape)
 
     loads, generators = schedule.shares(study, scenario)
     add(feeder.loads, loads)

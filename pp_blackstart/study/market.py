@@ -15,7 +15,7 @@ Range = tuple[float, float]
 class Market:
     """A price is paid once, and is in thousands of the currency. A cost is in the objective's units.
 
-    Both are linear in a battery's sizes, but for a surcharge. What is not `owned` needs its area's switches.
+    Both are linear in a battery's sizes, but for a surcharge. Each source needs its area's proposed switches.
     """
 
     feeder: Feeder
@@ -92,10 +92,9 @@ class Market:
         return site + per_mva * mva + per_mwh * mwh + self.settings.cost_per_price * surcharge
 
     def touched(self, design: Design) -> set[int]:
-        """The segments with a source, or beside a smart switch, that is not owned."""
+        """The segments with a source, or beside a smart switch that is not owned. Their plans use proposed switches."""
         smart = set(design.smart).difference(self.owned.smart)
-        homes = {self.home(own) for own in design.batteries if own not in self.owned.batteries}
-        return homes.union(*(self.feeder.links[e].segments for e in smart))
+        return set(map(self.home, design.batteries)).union(*(self.feeder.links[e].segments for e in smart))
 
     def n_proposed(self, design: Design) -> int:
         """The proposed switches that a design has to pay for."""

@@ -32,11 +32,12 @@ class Risk:
         s, self._playbooks = study.settings, study.playbooks
         self.blend, self.tail = s.risk_weight, s.risk_tail
         self.probability = np.array([scenario.probability for scenario in study.scenarios])
+        per_hour = study.worth.per_hour[:, None]
         levels = [
-            study.demand.levels(scenario, "load") * np.outer(study.worth.per_hour, study.time.hours(scenario))
+            study.demand.levels(scenario, "load") * study.window(scenario).served_h[study.demand.homes] * per_hour
             for scenario in study.scenarios
         ]
-        self.demand = np.array([own.sum() for own in levels])
+        self.demand = np.array([own.sum() for own in levels]) + [study.grid_worth(x).sum() for x in study.scenarios]
         surge = sum(study.demand.surge) * np.array([own.max(axis=1).sum() for own in levels]) * s.surge_counts
         self.linear = not self.blend or any(len(members) > 1 for members in self._playbooks)
         weights = self.probability

@@ -48,7 +48,6 @@ class Reserves:
     """What one scenario keeps free of each limit, for what the lossless model omits. The last axis is the step."""
 
     low_pu: np.ndarray  # buses, 3
-    dip_pu: np.ndarray  # buses, 3: of the low limit during a surge
     high_pu: np.ndarray  # buses, 3
     window_pu: np.ndarray  # links, 2, 3: of the synchronizing window, with side 0 and with side 1 the higher
     loading: np.ndarray  # the feeder's branches: a share of the rating
@@ -59,7 +58,7 @@ class Reserves:
     def none(study: Study) -> "Reserves":
         feeder = study.feeder
         places = len(feeder.segments) + len(study.existing.batteries)
-        rows = [*[(len(feeder.buses), 3)] * 3, (len(feeder.links), 2, 3), (len(feeder.branches),), (places,), (places,)]
+        rows = [*[(len(feeder.buses), 3)] * 2, (len(feeder.links), 2, 3), (len(feeder.branches),), (places,), (places,)]
         return Reserves(*(np.broadcast_to(0.0, (*shape, study.n_steps)) for shape in rows))
 
     def arrays(self) -> list[np.ndarray]:
@@ -112,7 +111,7 @@ class Course:
     @property
     def energizing(self) -> np.ndarray:
         """Whether each link closes onto a dead segment in the step."""
-        return rises(self.fed, self.before.closed)
+        return self.fed & rises(self.closed, self.before.closed)
 
     @property
     def was_live(self) -> np.ndarray:
@@ -165,14 +164,22 @@ class Schedule(Course):
         p_mw = self.output[:, :3].sum(axis=1)
         return p_mw - earlier(p_mw, self.before.p_mw)
 
-    def limits(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each bus's lowest and highest voltage and each branch's highest share of its rating, in each step."""
-        allowance, feeder, tied = study.allowance, study.feeder, self.tied(study)
+    def surge_mva(self, study: Study, scenario: Scenario) -> np.ndarray:
+        """The feeder's surge in each step."""
         extra = study.demand.levels(scenario, "load") * (study.demand.with_surge(scenario, self.on) - self.on)
-        surge_mva = allowance.load_mva @ extra.clip(min=0)
-        low, high = np.sqrt(allowance.voltages(np.arange(len(feeder.buses)), tied[feeder.homes], surge_mva))
-        branches = np.arange(len(feeder.branches))
-        return low, high, allowance.loading(branches, tied[study.topology.branch_homes], surge_mva)
+        return np.asarray(study.allowance.load_mva @ extra.clip(min=0))
+
+    def limits(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each bus's lowest and highest voltage and each branch's highest share of its rating, in each step.
+
+        On the grid they go as far as the plan has reported that its return breaks them.
+        """
+        tied, usual = self.tied(study), study.voltage_limits
+        low, high = np.where(tied[study.feeder.homes], study.breaches.widened(usual).T[..., None], usual.T[..., None])
+        loading = study.allowance.loading(np.arange(len(study.feeder.branches)), self.surge_mva(study, scenario))
+        for k, reported in study.breaches.loading.items():
+            loading[k, tied[study.topology.branch_homes[k]]] *= reported
+        return low, high, loading
 
     def shares(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
         """What each load draws and each follower gives, as multiples of its power in the net."""
@@ -224,4 +231,5 @@ def soc_percent(
     """At the end of each step. For a generator, its fuel."""
     charge = study.charge(scenario, battery)
     drain = (1 - battery.idle) * p_mw + battery.idle * battery.sn_mva * running
-    return charge.start - 100 * used_mwh(drain, charge.efficiency, study.time.step_h) / battery.max_e_mwh
+    hours = study.window(scenario).running_h[study.market.home(battery)]
+    return charge.start - 100 * used_mwh(drain, charge.efficiency, hours) / battery.max_e_mwh

@@ -8,13 +8,14 @@ from typing import TypeVar
 import numpy as np
 
 from pp_blackstart.feeder.onset import Onset
-from pp_blackstart.feeder.types import Battery, Concessions, Damage, Design, Feeder
+from pp_blackstart.feeder.types import Battery, Breaches, Damage, Design, Feeder
 from pp_blackstart.scenarios.scenario import Scenario, per_step
 from pp_blackstart.settings.types import Charge, Settings
 from pp_blackstart.study.allowance import Allowance
 from pp_blackstart.study.demand import Demand
 from pp_blackstart.study.market import Market
 from pp_blackstart.study.timeline import Timeline
+from pp_blackstart.study.timetable import Timetable, Window, until_handover, whole_horizon
 from pp_blackstart.study.topology import Topology
 from pp_blackstart.study.worth import Worth
 from pp_blackstart.transients.withstand import Withstand
@@ -34,7 +35,9 @@ class Study:
         priced_out: Whether nothing is bought because the money does not reach.
         onset: The state in which it begins. Its `n_steps` steps count from there.
         damage: By scenario name.
-        restorable: The scenarios whose plan has to end with all load on, since the grid alone can do that.
+        timetables: The grid's return, by scenario name. A plan that was saved before format 5 has none.
+        breaches: The limits that the grid's return breaks. They are known once there is a plan.
+        today: The study of the feeder without its proposed switches, where the user's own sources would use those.
     """
 
     feeder: Feeder
@@ -47,8 +50,9 @@ class Study:
     priced_out: bool = False
     foresight: bool = True
     damage: Mapping[str, Damage] = field(default_factory=dict)
-    concessions: Concessions = field(default_factory=Concessions)
-    restorable: frozenset[str] = frozenset()
+    timetables: Mapping[str, Timetable] = field(default_factory=dict)
+    breaches: Breaches = field(default_factory=Breaches)
+    today: "Study | None" = None
     owned: Design = field(default_factory=Design)
     onset: Onset = field(default_factory=Onset)
 
@@ -74,7 +78,7 @@ class Study:
 
     @cached_property
     def allowance(self) -> Allowance:
-        return Allowance(self.feeder, self.settings, self.concessions)
+        return Allowance(self.feeder, self.settings)
 
     @cached_property
     def withstand(self) -> Withstand:
@@ -82,8 +86,50 @@ class Study:
 
     @property
     def voltage_limits(self) -> np.ndarray:
-        """Each bus's lowest and highest voltage, where nothing gives way."""
+        """Each bus's lowest and highest voltage."""
         return self.allowance.usual_pu
+
+    @property
+    def follows_timetable(self) -> bool:
+        """Whether the grid returns by its timetable. Otherwise the plan switches it too."""
+        return self.settings.field_rules and bool(self.timetables)
+
+    @cached_property
+    def _windows(self) -> dict[str, Window]:
+        return {}
+
+    def window(self, scenario: Scenario) -> Window:
+        """The time that the search plans: under the field rules until each segment's turn, and else all of it."""
+        if scenario.name not in self._windows:
+            if self.follows_timetable:
+                timetable = self.timetables[scenario.name]
+                turns = timetable.first_turns().items()
+                parents = {m: self.topology.beyond(turn.link, m) for m, turn in turns if turn.link is not None}
+                self._windows[scenario.name] = until_handover(self.time, scenario, timetable, parents)
+            else:
+                self._windows[scenario.name] = whole_horizon(self.time, scenario, len(self.feeder.segments))
+        return self._windows[scenario.name]
+
+    def longest_running_h(self, scenario: Scenario) -> np.ndarray:
+        """As `Window.running_h`, but for the longest of the scenarios that cannot be told from this one in the step."""
+        hours = self.window(scenario).running_h.copy()
+        for other in self._playbook_of[scenario.name]:
+            shared = min(self.time.grid_step(scenario), self.time.grid_step(other))
+            hours[:, :shared] = np.maximum(hours, self.window(other).running_h)[:, :shared]
+        return hours
+
+    @cached_property
+    def _playbook_of(self) -> dict[str, list[Scenario]]:
+        playbooks = ([self.scenarios[k] for k in members] for members in self.playbooks)
+        return {scenario.name: playbook for playbook in playbooks for scenario in playbook}
+
+    def grid_worth(self, scenario: Scenario) -> np.ndarray:
+        """What the load that the timetable brings back is worth in each step. No plan can change that."""
+        if not self.follows_timetable:
+            return np.zeros(self.n_steps)
+        edges_min = np.maximum(self.time.edges_min(scenario), self.timetables[scenario.name].load_min[:, None])
+        hours = np.diff(edges_min.clip(max=self.time.minutes[-1])) / 60
+        return np.asarray(self.worth.per_hour @ (self.demand.levels(scenario, "load") * hours))
 
     def place_of(self, battery: Battery) -> int:
         """A source's number in the model. It is that of its segment, unless it may have to share that with others."""

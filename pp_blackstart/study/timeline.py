@@ -1,6 +1,7 @@
 """The study's steps: in which one something happens, and for how long each counts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,16 @@ from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.settings.types import Settings
 
 DAY_MIN = 1440.0
+
+
+def is_whole_days(length: int, step_min: float) -> bool:
+    return math.isclose(length * step_min / DAY_MIN, round(length * step_min / DAY_MIN))
+
+
+def profile_at(profile: float | Sequence[float], steps: np.ndarray, step_min: float) -> np.ndarray:
+    """Its values in these steps of the outage. A profile of whole days repeats, and any other keeps its last value."""
+    values = np.atleast_1d(np.asarray(profile, float))
+    return values[steps % len(values) if is_whole_days(len(values), step_min) else np.minimum(steps, len(values) - 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +65,17 @@ class Timeline:
         """The first step that starts at or after this minute, or the number of steps."""
         return self._steps_until(min(minute, self.end * self.settings.step_min))
 
+    def step_of(self, scenario: Scenario, minutes: np.ndarray | float) -> np.ndarray:
+        """The step that shows what the grid does at each of these minutes. It is the number of steps for a later one.
+
+        The first step after the grid's return, or after a repair, begins at that very minute.
+        """
+        edges = self.minutes
+        for minute in (scenario.outage_min, *filter(None, scenario.damage.values())):
+            if self.now < minute <= edges[-1]:
+                edges[self.step_at(minute)] = min(minute, edges[self.step_at(minute)])
+        return np.searchsorted(edges[1:], np.asarray(minutes) + 1e-9, "right")
+
     def _steps_until(self, minute: float) -> int:
         return max(0, steps_until(minute, self.settings.step_min) - self.first) if minute > self.now else 0
 
@@ -77,20 +99,17 @@ class Timeline:
         return cooling_by_step(self.edges_min(scenario), 0 if self.starts_cold else self.settings.cold_load_time_min)
 
     @property
-    def quick_switching(self) -> bool:
-        """Whether the grid's island can take several closings in a step."""
-        return self.settings.field_rules and self.settings.switching_min < self.settings.step_min
+    def first_start_min(self) -> float:
+        """After a blackout, the time to open the switches and then to start a source."""
+        return 2 * self.settings.switching_min if self.settings.field_rules and not self.now else 0.0
 
-    def closings(self, scenario: Scenario) -> np.ndarray:
-        """How many closings in a row the grid's island can take in each step. Its own return is the first."""
-        s = self.settings
-        back = min(steps_until(scenario.outage_min, s.step_min), self.first + self.grid_step(scenario))
-        since = np.arange(self.first, self.end + 1) - back
-        each = s.step_min / s.switching_min if s.field_rules else 1
-        return np.diff(np.ceil(np.round(since.clip(min=0) * min(each, 1e6), 9))).astype(int)
+    @property
+    def least_on(self) -> int:
+        """The steps for which a load stays on once an island has taken it, unless the grid comes sooner."""
+        return max(1, steps_until(self.settings.min_on_min, self.settings.step_min)) if self.settings.field_rules else 1
 
     @property
     def most_sheds(self) -> int:
-        """How often a load may go off in the whole horizon. In the first step it may always."""
+        """How often a load may go off in the whole horizon. The first step and a handover do not count."""
         days = math.ceil(round(self.end * self.settings.step_min / DAY_MIN, 9))
         return self.settings.max_sheds_per_day * days if self.settings.field_rules else 0

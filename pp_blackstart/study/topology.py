@@ -1,5 +1,6 @@
 """How the feeder hangs together: the tree inside each segment, and the graph of links between segments."""
 
+from collections import deque
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,6 +65,51 @@ class Topology:
             for e, side in self.ports[m]:
                 if e in closed and (onward := self.feeder.links[e].segments[1 - side]) not in found:
                     found.append(onward)
+        return found
+
+    def beyond(self, e: int, m: int) -> int:
+        """The segment at the other end of a link."""
+        first, second = self.feeder.links[e].segments
+        return second if m == first else first
+
+    @cached_property
+    def arcs(self) -> list[list[tuple[int, int]]]:
+        """For each segment, the links through which it can energize another, each with that other segment."""
+        found: list[list[tuple[int, int]]] = [[] for _ in self.feeder.segments]
+        for e, link in enumerate(self.feeder.links):
+            # A source behind a transformer that blocks the zero sequence could not balance what lies before it.
+            for side in (side for side in (0, 1) if link.feeds[side] and (side or link.branch.shift_degree is None)):
+                found[link.segments[1 - side]].append((e, link.segments[side]))
+        return found
+
+    @cached_property
+    def proposed_links(self) -> frozenset[int]:
+        """Those that are plain branches today, as their switch is only proposed."""
+        proposed, links = {row for area in self.feeder.areas for row in area.switches}, self.feeder.links
+        return frozenset(e for e, link in enumerate(links) if link.switch in proposed and not link.normally_open)
+
+    @cached_property
+    def normal_tree(self) -> dict[int, tuple[int, int]]:
+        """For each segment, the one that normally supplies it and their link. Those nearest a grid come first."""
+        tree, waiting = dict[int, tuple[int, int]](), deque[tuple[int, tuple[int, int] | None]]()
+        waiting.extend((m, None) for m in self.grids)
+        while waiting:
+            m, way = waiting.popleft()
+            if way is not None and (m in tree or m in self.grids):
+                continue
+            if way is not None:
+                tree[m] = way
+            for e, onward in (arc for arc in self.arcs[m] if not self.feeder.links[arc[0]].normally_open):
+                (waiting.appendleft if e in self.proposed_links else waiting.append)((onward, (m, e)))
+        return tree
+
+    @cached_property
+    def feeders(self) -> dict[int, int]:
+        """For each segment behind one of today's switches, the first such link on its normal way from the grid."""
+        found: dict[int, int] = {}
+        for m, (parent, e) in self.normal_tree.items():
+            if parent in found or e not in self.proposed_links:
+                found[m] = found.get(parent, e)
         return found
 
     def with_grid(self, labels: np.ndarray, live: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pp_blackstart.feeder.switchable import is_switchable
 from pp_blackstart.feeder.types import Feeder, Injection
 from pp_blackstart.settings.types import Settings
 
@@ -32,6 +33,16 @@ class Worth:
     def per_shed(self) -> np.ndarray:
         """What it costs to switch each load off."""
         return self.per_hour * self.settings.operation_cost_min / 60
+
+    @cached_property
+    def per_interruption(self) -> np.ndarray:
+        """What it costs on top to shed each load before the grid comes.
+
+        Only a load that has a switch and is not critical pays it. Otherwise an island would rather start late than
+        run out early, and wait beside a dark hospital.
+        """
+        pays = [is_switchable(load, self.settings) and not load.critical for load in self.feeder.loads]
+        return self.per_hour * pays * self.settings.interruption_cost_min / 60
 
     @property
     def per_operation(self) -> float:

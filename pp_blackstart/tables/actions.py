@@ -1,49 +1,37 @@
-"""From a schedule's statuses to the rows of `net.res_bs_action`, and back."""
+"""From a schedule's operations to the rows of `net.res_bs_action`, and back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_blackstart.feeder.types import Battery
-from pp_blackstart.study.schedule import Schedule, earlier
+from pp_blackstart.feeder.types import Battery, Design
+from pp_blackstart.study.sequence import Operation
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.sources import START_ACTIONS, STOP_ACTIONS
 
-# Within a step, all that goes off comes first.
-_ORDER = ["shed_load", "open_switch", "stop", "start", "close_esw", "close_ssw", "pick_up_load"]
-_COLUMNS = ["rank", "step", "action", "element_type", "element", "share"]
+_ON_LINKS = {"close": "close_esw", "synchronize": "close_ssw", "open": "open_switch"}
+_ON_LOADS = {"pick up": "pick_up_load", "shed": "shed_load"}
+_ON_SOURCES = {"start": START_ACTIONS, "stop": STOP_ACTIONS}
+_COLUMNS = ["step", "time_min", "action", "element_type", "element", "share"]
 
 
-def action_columns(study: Study, batteries: Sequence[Battery], schedule: Schedule) -> dict[str, Any]:
-    rows = [
-        (_ORDER.index(kind), t, action, table, row, float(moved[t]))
-        for kind, action, table, row, moved in _changes(study, batteries, schedule)
-        for t in np.flatnonzero(moved > 0).tolist()
-    ]
-    frame = pd.DataFrame(rows, columns=_COLUMNS).sort_values(["step", "rank"], kind="stable").drop(columns="rank")
-    return dict(frame.items()) | {"time_min": study.time.minutes[frame.step.to_numpy(int)]}
-
-
-def _changes(
-    study: Study, batteries: Sequence[Battery], schedule: Schedule
-) -> Iterator[tuple[str, str, str, int | None, np.ndarray]]:
-    """Each action that an element can take, with how far it moves the element's status in each step."""
-
-    for battery, starts, stops in zip(batteries, schedule.starting, schedule.stopping, strict=True):
-        yield "start", START_ACTIONS[battery.table], battery.table, battery.index, starts
-        yield "stop", STOP_ACTIONS[battery.table], battery.table, battery.index, stops
-    closings = {"close_esw": schedule.energizing, "close_ssw": schedule.closing, "open_switch": schedule.tripped}
-    for e, link in enumerate(study.feeder.links):
-        for kind, moved in closings.items():
+def action_columns(study: Study, design: Design, operations: Sequence[Operation]) -> dict[str, Any]:
+    rows: list[tuple[Any, ...]] = []
+    for step, minute, verb, position, _, _, share in operations:
+        if verb in _ON_SOURCES:
+            source = design.batteries[position]
+            rows.append((step, minute, _ON_SOURCES[verb][source.table], source.table, source.index, share))
+        elif verb in _ON_LOADS:
+            load = study.feeder.loads[position]
+            rows.append((step, minute, _ON_LOADS[verb], load.table, load.index, share))
+        elif verb in _ON_LINKS:
+            link = study.feeder.links[position]
             for switch in (*link.before, link.switch, *link.after):
-                yield kind, kind if switch == link.switch else kind.replace("ssw", "esw"), "switch", switch, moved[e]
-    picked = schedule.on - earlier(schedule.on, study.demand.was_on)
-    for k in study.demand.switched_loads:
-        load = study.feeder.loads[k]
-        yield "pick_up_load", "pick_up_load", load.table, load.index, picked[k]
-        yield "shed_load", "shed_load", load.table, load.index, -picked[k]
+                action = "close_esw" if verb == "synchronize" and switch != link.switch else _ON_LINKS[verb]
+                rows.append((step, minute, action, "switch", switch, share))
+    return dict(pd.DataFrame(rows, columns=_COLUMNS).items())
 
 
 class Statuses:
@@ -51,8 +39,9 @@ class Statuses:
 
     def __init__(self, study: Study, actions: pd.DataFrame) -> None:
         self._study, self._none = study, np.zeros(study.n_steps)
+        self._actions = actions[actions.step.between(0, study.n_steps - 1)].sort_values("step", kind="stable")
         self._moved: dict[tuple[str, str, int | None], np.ndarray] = {}
-        for row in actions[actions.step.between(0, study.n_steps - 1)].itertuples():
+        for row in self._actions.itertuples():
             moved = self._moved.setdefault((row.action, row.element_type, row.element), self._none.copy())
             moved[row.step] += row.share
 
@@ -66,15 +55,19 @@ class Statuses:
         ran = np.array([self._study.onset.runs(battery) for battery in batteries], bool)
         return ran[:, None] + (starts - stops).cumsum(axis=1) > 0.5
 
-    def closed_by(self, action: str) -> np.ndarray:
-        """Whether the latest action on each link is this one. One that is closed at the onset counts as close_esw."""
-        steps, links = np.arange(1, self._study.n_steps + 1), self._study.feeder.links
-        closed, opened = (
-            np.maximum.accumulate(steps * self._of([(name, "switch", link.switch) for link in links]), axis=1)
-            for name in (action, "open_switch")
-        )
-        stood = np.isin(range(len(links)), sorted(self._study.onset.closed)) & (action == "close_esw")
-        return np.maximum(closed, stood[:, None] / 2) > opened
+    def links(self, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each link is closed, and whether it has synchronized. A handover to the grid takes no step for that."""
+        study, links = self._study, {link.switch: e for e, link in enumerate(self._study.feeder.links)}
+        closed, synced = np.zeros((2, len(links), study.n_steps), bool)
+        closed[sorted(study.onset.closed)] = True
+        for row in self._actions[self._actions.element_type == "switch"].itertuples():
+            if row.element in links:
+                closed[links[row.element], row.step :] = row.action != "open_switch"
+                synced[links[row.element], row.step :] = row.action == "close_ssw"
+        if study.follows_timetable:
+            on_grid = study.topology.with_grid(study.topology.islands(closed), live)
+            synced &= ~on_grid[[link.segments[0] for link in study.feeder.links]]
+        return closed, synced
 
     def on(self, live: np.ndarray) -> np.ndarray:
         feeder, demand = self._study.feeder, self._study.demand
@@ -87,4 +80,4 @@ class Statuses:
             (demand.was_on[:, None] + (ups - downs).cumsum(axis=1)) * demand.blocks[:, None]
         ).round() / demand.blocks[:, None]
         switched = np.isin(range(len(feeder.loads)), demand.switched_loads)[:, None]
-        return np.where(switched, picked.clip(0, 1), 1.0) * live[feeder.homes[[load.bus for load in feeder.loads]]]
+        return np.where(switched, picked.clip(0, 1), 1.0) * live[demand.homes]

@@ -9,19 +9,24 @@ import pandapower as pp
 from pp_blackstart.feeder.equipment import GENERATOR_COLUMNS
 from pp_blackstart.tables.schema import new_table
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def upgraded_record(stored: dict[str, Any]) -> dict[str, Any]:
-    """A plan of format 1 was made under the paper's rules, and up to format 2 proposed switches had no price."""
+    """A plan of format 1 was made under the paper's rules, and up to format 2 proposed switches had no price.
+
+    Up to format 4 a plan switched the grid's return too, and so has no timetable.
+    """
     version, solved = stored["format_version"], stored.get("solved")
     if solved and version < 2:
-        solved = solved | {"restorable": [], "blocks": [], "settings": solved["settings"] | {"rules": "paper"}}
+        solved = solved | {"blocks": [], "settings": solved["settings"] | {"rules": "paper"}}
     if solved and version < 3:
         settings = solved["settings"] | {"price_per_switch": 0.0}
         solved = solved | {"settings": settings, "restored": not solved["bought"], "by_load": False}
     if solved and version < 4:
         solved = solved | {"onset": None}
+    if solved and version < 5:
+        solved = solved | {"counted_until_min": None}
     return stored | {"format_version": FORMAT_VERSION} | ({"solved": solved} if solved else {})
 
 
@@ -30,9 +35,12 @@ def upgraded_tables(net: pp.pandapowerNet, stored: dict[str, Any]) -> pp.pandapo
 
     It goes by the plan's record and not by the version, since `configure` renews that and leaves the tables.
     """
-    if stored["solved"]["by_load"]:
+    if stored["solved"]["counted_until_min"] is not None:
         return net
     net = copy.copy(net)
+    net["res_bs_return"] = new_table("res_bs_return")
+    if stored["solved"]["by_load"]:
+        return net
     net["res_bs_load"] = new_table("res_bs_load")
     if stored["solved"]["settings"]["rules"] != "paper":
         return net

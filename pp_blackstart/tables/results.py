@@ -12,12 +12,14 @@ from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.feeder.types import Battery, Design
 from pp_blackstart.physics.charge import used_mwh
 from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.losses import Losses, losses
 from pp_blackstart.study.schedule import Schedule, Solution, soc_percent
+from pp_blackstart.study.sequence import operations
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.actions import action_columns
-from pp_blackstart.tables.concessions import concession_table
 from pp_blackstart.tables.schema import LOSS_COLUMNS, VOLTAGE_COLUMNS, by_step, new_table, stacked
 from pp_blackstart.tables.sources import by_source
+from pp_blackstart.tables.timetable import breach_table, timetable_columns
 
 DEAD = -1
 
@@ -25,14 +27,20 @@ Columns = dict[str, Any]
 
 
 def result_tables(
-    study: Study, solution: Solution, without: Solution, batteries: Sequence[Battery], dark: Sequence[Columns]
+    study: Study,
+    solution: Solution,
+    without: Sequence[Losses] | None,
+    batteries: Sequence[Battery],
+    dark: Sequence[Columns],
 ) -> dict[str, pd.DataFrame]:
-    """`without` is the baseline's plan. `batteries` are the solution's, each with its row in the net."""
+    """`without` has the baseline's losses. `batteries` are the solution's, each with its row in the net."""
     feeder, parts = study.feeder, []
     for k, (scenario, schedule) in enumerate(zip(study.scenarios, solution.schedules, strict=True)):
-        tables = _ScenarioTables(study, replace(solution.design, batteries=tuple(batteries)), scenario, schedule)
+        design = replace(solution.design, batteries=tuple(batteries))
+        tables = _ScenarioTables(study, design, scenario, schedule)
         own = {
-            "res_bs_action": action_columns(study, batteries, schedule),
+            "res_bs_action": action_columns(study, design, operations(study, design, scenario, schedule)),
+            "res_bs_return": timetable_columns(feeder, study.timetables[scenario.name]),
             **tables.batteries(),
             "res_bs_storage": tables.stores(),
             "res_bs_segment": tables.segments(),
@@ -40,7 +48,7 @@ def result_tables(
             "res_bs_switch": tables.switches(),
             "res_bs_tap": tables.taps(),
             "res_bs_dark": {"step": [], **dark[k]},
-            "res_bs_load": tables.loads(without.schedules[k]),
+            "res_bs_load": tables.loads(without[k] if without else tables.losses),
             "res_bs_scenario": tables.totals(),
         }
         parts.append({name: columns | {"scenario": scenario.name} for name, columns in own.items()})
@@ -52,7 +60,7 @@ def result_tables(
     sizes = new_table("res_bess_gfm", list(rows.values()), pd.Index(list(rows), dtype="int64")).sort_index()
     return stacked(parts, study.time.first) | {
         "res_bess_gfm": sizes,
-        "res_bs_limit": concession_table(feeder, study.concessions),
+        "res_bs_limit": breach_table(feeder, study.breaches, study.settings.grid_mva),
     }
 
 
@@ -64,7 +72,7 @@ class _ScenarioTables:
         self.critical = np.array([load.critical for load in feeder.loads])
         self.normal_mw = np.array([load.mw for load in feeder.loads])[:, None] * study.demand.levels(scenario, "load")
         self.drawn_mw = self.normal_mw * study.demand.with_surge(scenario, schedule.on)
-        self.island = self._islands()
+        self.island, self.losses = self._islands(), losses(study, design, scenario, schedule)
         self.tied = np.isin(self.island, [feeder.segments[m].index for m in study.topology.grids])
 
     def _islands(self) -> np.ndarray:
@@ -101,7 +109,8 @@ class _ScenarioTables:
     def stores(self) -> Columns:
         study, p_mw = self.study, self.schedule.storage_mw
         start, most = np.array([(store.start_mwh, store.max_e_mwh) for store in study.feeder.stores]).reshape(-1, 2).T
-        left = start[:, None] - used_mwh(p_mw, study.settings.efficiency_percent / 100, study.time.step_h)
+        hours = study.window(self.scenario).running_h[study.feeder.homes[[x.unit.bus for x in study.feeder.stores]]]
+        left = start[:, None] - used_mwh(p_mw, study.settings.efficiency_percent / 100, hours)
         rows = [store.unit.index for store in study.feeder.stores]
         return by_step("storage", rows, p_mw=p_mw + 0.0, soc_percent=100 * left / most[:, None])
 
@@ -135,16 +144,14 @@ class _ScenarioTables:
         tables = {"element_type": [table for table, _ in positions] * self.study.n_steps}
         return by_step("element", [row for _, row in positions], **by_phase) | tables
 
-    def loads(self, without: Schedule) -> Columns:
-        """A load that is on in part counts with the share that is dark."""
-        loads, hours = self.study.feeder.loads, self.study.time.hours(self.scenario)
+    def loads(self, without: Losses) -> Columns:
+        loads = self.study.feeder.loads
         found = {
             "element_type": [x.table for x in loads],
             "element": [x.index for x in loads],
             "critical": self.critical,
         }
-        for prefix, schedule in (("", self.schedule), ("baseline_", without)):
-            minutes, mwh = 60 * (1 - schedule.on) @ hours, (self.normal_mw * (1 - schedule.on)) @ hours
+        for prefix, (minutes, mwh, _) in (("", self.losses), ("baseline_", without)):
             values = minutes, mwh, minutes * [load.customers for load in loads]
             found |= {prefix + name: own for name, own in zip(LOSS_COLUMNS, values, strict=True)}
         return found
@@ -152,6 +159,9 @@ class _ScenarioTables:
     def totals(self) -> Columns:
         schedule, hours = self.schedule, self.study.time.hours(self.scenario)
         restored, unserved = self.drawn_mw @ hours, (self.normal_mw * (1 - schedule.on)) @ hours
+        if self.study.follows_timetable:
+            # The steps do not show the minutes that switching takes, nor the outage beyond the horizon.
+            restored, unserved = restored + unserved - self.losses.within_horizon_mwh, self.losses.unserved_mwh
         one_with_grid = (self.tied == schedule.live).all(axis=0) & self.tied.any(axis=0)
         return {
             "probability": [self.scenario.probability],

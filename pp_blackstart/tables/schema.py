@@ -64,6 +64,14 @@ TABLES: dict[str, dict[str, str]] = {
         "bus": "int64",
         **_floats("min_vm_pu", "max_vm_pu", "surge_min_vm_pu", "loading_percent"),
     },
+    "res_bs_return": {
+        "scenario": "object",
+        "time_min": "float64",
+        "element_type": "object",
+        "element": "int64",
+        "switch": "Int64",
+        "opens_switch": "Int64",
+    },
     "res_bs_load": {
         "scenario": "object",
         "element_type": "object",

@@ -25,12 +25,12 @@ from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.support.validation import whole
 from pp_blackstart.tables.actions import Statuses
-from pp_blackstart.tables.concessions import read_concessions
 from pp_blackstart.tables.fingerprint import changes, differing
 from pp_blackstart.tables.migration import upgraded_tables
 from pp_blackstart.tables.record import solved_record
 from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, VOLTAGE_COLUMNS, with_steps_moved
 from pp_blackstart.tables.sources import source_results
+from pp_blackstart.tables.timetable import read_breaches, read_timetables
 
 logger = logging.getLogger(__name__)
 
@@ -75,8 +75,8 @@ class StoredPlan:
             False,
             foresight=stored["solved"]["foresight"],
             damage={s.name: read_damage(net, feeder, self.design, s) for s in scenarios},
-            concessions=read_concessions(net.res_bs_limit, feeder),
-            restorable=frozenset(stored["solved"]["restorable"]),
+            timetables=read_timetables(net.res_bs_return, feeder, stored),
+            breaches=read_breaches(net.res_bs_limit, feeder, settings.grid_mva),
             onset=onset,
         )
         self.replayed: pd.DataFrame | None = None if changed else net.get("res_bs_ac")
@@ -114,6 +114,25 @@ class StoredPlan:
         """A scenario's results as (rows, columns, steps)."""
         return self._array(self.rows(table, scenario), table, key, rows, columns)
 
+    def islands(self, scenario: Scenario) -> Schedule:
+        """The part of its schedule that the search plans. Under the field rules that leaves out the grid."""
+        schedule, feeder = self.schedule(scenario), self.study.feeder
+        if not self.study.settings.field_rules:
+            return schedule
+        apart = ~self.study.topology.with_grid(self.study.topology.islands(schedule.closed), schedule.live)
+        closed = apart[[link.segments[0] for link in feeder.links]]
+        return replace(
+            schedule,
+            started=schedule.started & apart[feeder.homes[[source.bus for source in self.design.batteries]]],
+            fed=schedule.fed & closed,
+            synced=schedule.synced & closed,
+            live=schedule.live & apart,
+            on=schedule.on * apart[self.study.demand.homes],
+            pv_mw=schedule.pv_mw * apart,
+            flow=schedule.flow * closed[:, None],
+            vm_pu=np.where(apart[feeder.homes, None], schedule.vm_pu, np.nan),
+        )
+
     def schedule(self, scenario: Scenario) -> Schedule:
         """Its `value` is not stored, and `sag_hz` only where there is a battery."""
         study, feeder = self.study, self.study.feeder
@@ -137,11 +156,12 @@ class StoredPlan:
             member = next(member for member in branch.members if tap.phases[0] in member.phases)
             own = taps[taps.element_type == member.table]
             tap_pos[u] = self._array(own, "res_bs_tap", "element", [member.index], PHASE_TAP_COLUMNS)[0, tap.phases[0]]
+        closed, synced = statuses.links(live)
         return Schedule(
             value=0.0,
             started=statuses.running(self.design.batteries),
-            fed=statuses.closed_by("close_esw"),
-            synced=statuses.closed_by("close_ssw"),
+            fed=closed & ~synced,
+            synced=synced,
             live=live,
             before=Before.of(study, self.design),
             on=statuses.on(live),

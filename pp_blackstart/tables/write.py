@@ -8,6 +8,7 @@ from typing import Any
 import pandapower as pp
 
 from pp_blackstart.settings.ranges import clean
+from pp_blackstart.study.losses import Losses
 from pp_blackstart.study.schedule import Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.create import add_smart_switch, create_bess_gfm
@@ -28,14 +29,14 @@ def write_solution(
     net: pp.pandapowerNet,
     study: Study,
     solution: Solution,
-    without: Solution,
+    without: Sequence[Losses] | None,
     dark: Sequence[Columns],
     summary: dict[str, Any],
     found: dict[str, Any] | None = None,
 ) -> None:
     """Add the solution's new equipment, its result tables and its record. `net` should be a working copy.
 
-    `without` is the baseline's plan, and `dark` has each scenario's columns of `net.res_bs_dark`. For `replan`,
+    `without` has the baseline's losses, if there is one, and `dark` has each scenario's columns of `net.res_bs_dark`. For `replan`,
     `found` is what is kept of the state besides the study's onset.
     """
     feeder = study.feeder
@@ -64,7 +65,7 @@ def write_solution(
         "joinable": study.joinable,
         "foresight": study.foresight,
         "blocks": [[x.table, x.index, int(n)] for x, n in zip(feeder.loads, study.demand.blocks, strict=True) if n > 1],
-        "restorable": [scenario.name for scenario in study.scenarios if scenario.name in study.restorable],
+        "counted_until_min": [study.timetables[scenario.name].end_min for scenario in study.scenarios],
         "configured": dict(stored["settings"]),
         "settings": settings_record(study),
         "fingerprint": fingerprint(net),
