@@ -21,7 +21,6 @@ from pp_blackstart.prepare.resumption import Resumption
 from pp_blackstart.prepare.start import read_start
 from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.scenarios.state import State
 from pp_blackstart.screening.screen import screen_transients
 from pp_blackstart.solve.run import Answer, Options, OutOfTime, solve
@@ -133,7 +132,7 @@ def replan(
     """
     options = _options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
     draft, foresight = working_copy(net, buying=False), flag("foresight", foresight)
-    resumption, scenarios = Resumption.of(net, draft, state), as_scenarios(_certain_if_alone(scenarios))
+    resumption, scenarios = Resumption.of(net, draft, state), as_scenarios(scenarios, followed=True)
 
     def attempt(own: Resumption) -> Plan:
         study, assumptions = prepare_study(draft, scenarios, buying=False, foresight=foresight, resumption=own)
@@ -195,12 +194,6 @@ def _options(
         executor=executor,
         progress=flag("progress", progress),
     )
-
-
-def _certain_if_alone(scenarios: ScenarioSource) -> ScenarioSource:
-    """A single scenario is the one that is being followed, whatever its probability was before the outage."""
-    alone = scenarios[0] if isinstance(scenarios, list | tuple) and len(scenarios) == 1 else scenarios
-    return [replace(alone, probability=1.0)] if isinstance(alone, Scenario) else scenarios
 
 
 def _expected_fuel_mwh(study: Study, solution: Solution) -> float:

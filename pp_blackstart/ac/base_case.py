@@ -1,45 +1,53 @@
-"""Whether the net keeps its limits in normal operation, before any outage."""
+"""Whether the net keeps its limits in its normal state: before any outage, and at the end of a switching order."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-import networkx as nx
 import numpy as np
+import pandapower as pp
 
 from pp_blackstart.ac.case import Case, Flow
 from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.feeder.buses import read_buses, read_grids
+from pp_blackstart.feeder.normal import normal_feeder
+from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import listing
 
 _TOLERANCE = 1e-4
+# Regulators hold their far end this share of the way up between the limits: at the most load, and at the least.
+_HIGH, _LOW = 0.9, 0.6
 
 
-def base_case_notes(study: Study) -> list[str]:
-    """What is wrong on the grid, with the switches as in the net, at the scenarios' most and least net load."""
-    feeder = study.feeder
-    normal = nx.empty_graph(len(feeder.segments))
-    normal.add_edges_from(link.segments for link in feeder.links if not link.normally_open)
-    live = np.isin(
-        range(len(feeder.segments)), list(nx.multi_source_dijkstra_path_length(normal, study.topology.grids))
-    )
-    closed = np.array([not link.normally_open and live[link.segments[0]] for link in feeder.links], bool)
-    slacks = {segment.buses[0]: segment.grid_vm_pu for segment in feeder.segments if segment.grid_vm_pu is not None}
-    load_mw, pv_mw = (np.array([element.mw for element in own]) for own in (feeder.loads, feeder.generators))
-    net_mw = np.array(
-        [load_mw @ study.demand.levels(s, "load") - pv_mw @ study.demand.levels(s, "pv") for s in study.scenarios]
-    )
-    solver, taps, notes = Nodal(feeder), np.array([tap.position for _, tap in feeder.regulators]), []
+class NormalState:
+    """The power flow on the grid with every switch as in the net, which may be meshed."""
+
+    def __init__(self, net: pp.pandapowerNet, study: Study) -> None:
+        self.study, grids = replace(study, feeder=normal_feeder(net)), read_grids(net, read_buses(net))
+        self._slacks = {k: grids[bus.index] for k, bus in enumerate(self.study.feeder.buses) if bus.index in grids}
+        self._solver = Nodal(self.study.feeder)
+
+    def problems(self, scenario: Scenario, t: int, height: float = _HIGH) -> str:
+        """The limits that it breaks with the load and the sun of this step. The text is empty if there are none."""
+        loads, sun = (self.study.demand.levels(scenario, kind)[:, t] for kind in ("load", "pv"))
+        taps = np.array([tap.position for _, tap in self.study.feeder.regulators])
+        case = Case(np.ones(1, bool), np.zeros(0, bool), loads, sun, taps, self._slacks, {})
+        flow = _regulated(self.study, self._solver, case, height)
+        return _no_solution(self.study) if flow is None else "; ".join(_problems(self.study, flow))
+
+
+def base_case_notes(net: pp.pandapowerNet, study: Study) -> Iterator[str]:
+    """What is wrong in the normal state, at the scenarios' most and least net load."""
+    normal, levels = NormalState(net, study), study.demand.levels
+    load_mw, pv_mw = (np.array([x.mw for x in elements]) for elements in (study.feeder.loads, study.feeder.generators))
+    net_mw = np.array([load_mw @ levels(s, "load") - pv_mw @ levels(s, "pv") for s in study.scenarios])
     for position, extreme in {int(net_mw.argmin()): "least", int(net_mw.argmax()): "most"}.items():
         s, t = divmod(position, study.n_steps)
-        scenario = study.scenarios[s]
-        loads, sun = (study.demand.levels(scenario, kind)[:, t] for kind in ("load", "pv"))
-        case = Case(live, closed, loads, np.pad(sun, (0, len(feeder.stores))), taps.copy(), slacks, {})
-        flow = _regulated(study, solver, case, 0.9 if extreme == "most" else 0.6)
-        if problems := [_no_solution(study)] if flow is None else list(_problems(study, flow)):
-            notes.append(
+        if problems := normal.problems(study.scenarios[s], t, _HIGH if extreme == "most" else _LOW):
+            yield (
                 f"The net is outside its limits even on the grid, at the {extreme} net load "
-                f"(step {study.time.first + t} of {scenario.name!r}): {'; '.join(problems)}."
+                f"(step {study.time.first + t} of {study.scenarios[s].name!r}): {problems}."
             )
-    return notes
 
 
 def _no_solution(study: Study) -> str:

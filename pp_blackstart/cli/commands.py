@@ -100,9 +100,8 @@ def replan(options: Namespace) -> int:
     outputs = [(options.out, [".json"]), (options.report, [".html"]), (options.order, _TABLES)]
     _refuse_bad_outputs(outputs, [options.net, options.state, options.scenarios])
     net, found = read_net(options.net), bs.read_state(options.state)
-    scenarios = options.scenarios or [
-        replace(_followed(StoredPlan(net), found.scenario, "Name one in the state, or give --scenarios"), probability=1)
-    ]
+    remedy = "Name one in the state, or give --scenarios"
+    scenarios = options.scenarios or [_followed(StoredPlan(net), found.scenario, remedy)]
     plan = bs.replan(net, scenarios, found, **_keywords(options))
     order = bs.switching_order(net, plan.scenarios.scenario[plan.scenarios.probability.idxmax()])
     rows = order.head(_FIRST_ACTIONS)[["time_min", "action", "device", "detail", "change"]]

@@ -17,6 +17,7 @@ from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.prepare.wishes import TooDear
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.study.gaps import relative_gap
+from pp_blackstart.study.losses import beyond_horizon_mwh
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
@@ -53,8 +54,8 @@ def investment_curve(
 
     Returns:
         `budget`, `investment`, `n_batteries`, `sn_mva`, `max_e_mwh`, the expected `unserved_mwh` and
-        `unserved_critical_mwh` of an outage, `yearly_total` (the `total_cost` of its business case), and
-        the solve's `gap` and `status`. A smaller budget's plan stands in if the search finds no better one.
+        `unserved_critical_mwh` of an outage within the plan's horizon, `yearly_total` (the `total_cost` of its business
+        case), and the solve's `gap` and `status`. A smaller budget's plan stands in if the search finds no better one.
         A budget that misses `critical_within_min` or a required site has NaN, and the reason as its status.
 
     Example:
@@ -101,12 +102,14 @@ def _spending(draft: pp.pandapowerNet, study: Study, budget: float, **options: A
 def _point(plan: Plan, case: Case) -> dict[str, Any]:
     """The `case` has the user's own number of outages a year."""
     new, unserved = plan.batteries[plan.batteries.planned], case.per_outage["with"].filter(like="unserved_")
+    beyond_mwh = sum(x.probability * beyond_horizon_mwh(case.study, x) for x in case.study.scenarios)
+    is_critical = [load.critical for load in case.study.feeder.loads]
     return {
         "investment": plan.investment,
         "n_batteries": len(new),
         **new[["sn_mva", "max_e_mwh"]].sum(),
-        "unserved_mwh": unserved.sum(),
-        "unserved_critical_mwh": unserved.unserved_critical_mwh,
+        "unserved_mwh": unserved.sum() - np.sum(beyond_mwh),
+        "unserved_critical_mwh": unserved.unserved_critical_mwh - np.dot(beyond_mwh, is_critical),
         "yearly_total": case.table.at["total_cost", "with"],
         "status": plan.status,
     }

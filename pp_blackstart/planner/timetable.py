@@ -135,17 +135,12 @@ class _Dispatcher:
             self._come_in_parts(closing)
 
     def _go_back_to_normal(self, closing: _Closing) -> None:
-        """The tie that opens is the nearest one on the segment's present way from the grid."""
         minute, _, m, e = closing
-        topology = self.study.topology
         if e < 0 or e in self.closed:
             self._offer(m, minute)
-            return
-        behind = {
-            x: topology.reached([m], self.closed - {x}) for x in self.closed - {x for _, x in self.normal.values()}
-        }
-        ties = [x for x, segments in behind.items() if set(segments).isdisjoint(topology.grids)]
-        self._supply(Turn(minute, m, e, opens=min(ties, key=lambda x: len(behind[x]))))
+        else:
+            ties = self.closed - {link for _, link in self.normal.values()}
+            self._supply(Turn(minute, m, e, opens=self.study.topology.nearest_tie(m, self.closed, ties)))
 
     def _energize(self, closing: _Closing, loads: np.ndarray) -> None:
         for turn in self._turns_of(closing):

@@ -9,7 +9,7 @@ from pp_blackstart.feeder.read import read_feeder
 from pp_blackstart.prepare.naming import with_indices
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.scenarios.keys import element_key
-from pp_blackstart.scenarios.scenario import Scenario, validate_set
+from pp_blackstart.scenarios.scenario import Scenario, valid_set
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.validation import number
 from pp_blackstart.tables.draft import working_copy
@@ -50,5 +50,4 @@ def contingency_scenarios(
         for name, key in losses:
             share, damage = base.probability * probability / len(losses), {key: repair_min, **base.damage}
             result.append(replace(base, name=f"{base.name} without {name}", probability=share, damage=damage))
-    validate_set(result)
-    return result
+    return valid_set(result)

@@ -47,7 +47,7 @@ def prepare_study(
     if resumption is not None:
         study, on_state = resumption.resumed(net, study, scenarios)
         notes += say(on_state)
-    notes += say(base_case_notes(study), urgent)
+    notes += say(list(base_case_notes(net, study)), urgent)
     study = with_timetables(study, scenarios)
     notes += say(horizon_notes(scenarios, study.time.end, study.settings))
     notes += say(assumptions(net, feeder, study.settings) + study_notes(study, chosen) + on_blocks)

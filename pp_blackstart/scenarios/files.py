@@ -15,7 +15,7 @@ import pandas as pd
 
 from pp_blackstart.scenarios.cells import read_cells
 from pp_blackstart.scenarios.keys import as_column_key
-from pp_blackstart.scenarios.scenario import MAX_SCENARIOS, Scenario, validate_set
+from pp_blackstart.scenarios.scenario import MAX_SCENARIOS, Scenario, valid_set
 from pp_blackstart.scenarios.workbook import Row
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.support.files import FORMULA, write_table
@@ -47,9 +47,13 @@ def read_scenarios(path: str | os.PathLike[str], *, encoding: str | None = None)
     """
     if not isinstance(path, str | os.PathLike):
         raise BlackstartError(f"path must name a CSV or xlsx file, not be {path!r}.")
+    return _from_file(path, encoding, followed=False)
+
+
+def _from_file(path: str | os.PathLike[str], encoding: str | None, *, followed: bool) -> list[Scenario]:
     try:
         rows = read_cells(Path(path), _is_header, encoding)
-        return _from_rows([(f"row {k}", row) for k, row in rows])
+        return valid_set(_from_rows([(f"row {k}", row) for k, row in rows]), followed=followed)
     except BlackstartError as error:
         raise BlackstartError(f"{path}: {error}") from None
 
@@ -84,21 +88,20 @@ def write_scenarios(scenarios: ScenarioSource, path: str | os.PathLike[str]) -> 
     write_table(path, table, {"scenarios": table.replace({"scenario": {r"^(?='+\s*[=+\-@])": "'"}}, regex=True)})
 
 
-def as_scenarios(source: ScenarioSource) -> list[Scenario]:
-    """The valid list of scenarios for whatever `allocate` was given."""
+def as_scenarios(source: ScenarioSource, *, followed: bool = False) -> list[Scenario]:
+    """The valid list of scenarios for whatever `allocate` was given. `followed` is as for `valid_set`."""
     if isinstance(source, str | os.PathLike):
-        return read_scenarios(source)
+        return _from_file(source, None, followed=followed)
     if isinstance(source, pd.DataFrame):
         named = [name for name in source.index.names if _key(name) in _COLUMNS and name not in source.columns]
         frame = source.reset_index(named) if named else source
         rows = [(f"row {row[0]}", row[1:]) for row in frame.itertuples(name=None)]
-        return _from_rows([("the header", list(frame.columns)), *rows])
+        return valid_set(_from_rows([("the header", list(frame.columns)), *rows]), followed=followed)
     scenarios: list[Any] = list(source) if isinstance(source, Iterable) else [source]
     for item in scenarios:
         if not isinstance(item, Scenario):
             raise BlackstartError(f"scenarios must be Scenario objects, a DataFrame or a path, but holds {item!r}.")
-    validate_set(scenarios)
-    return scenarios
+    return valid_set(scenarios, followed=followed)
 
 
 def _text(cell: object) -> str:
@@ -143,9 +146,7 @@ def _from_rows(rows: Sequence[tuple[str, Row]]) -> list[Scenario]:
     if len(groups) > MAX_SCENARIOS:
         raise BlackstartError(f"There are {len(groups)} scenarios, and the limit is {MAX_SCENARIOS}. Cluster them.")
     order = {name: k for k, name in enumerate(header)}
-    scenarios = [_scenario(name, group, order) for name, group in groups.items()]
-    validate_set(scenarios)
-    return scenarios
+    return [_scenario(name, group, order) for name, group in groups.items()]
 
 
 def _header(row: Row) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence, Sized
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -124,8 +124,13 @@ def per_step(profile: float | Sequence[float], n_steps: int) -> np.ndarray:
     return np.array(profile[:n_steps]) if isinstance(profile, Sequence) else np.full(n_steps, profile)
 
 
-def validate_set(scenarios: Sequence[Scenario]) -> None:
-    """Raise an error unless the scenarios have distinct names and probabilities that sum to 1."""
+def valid_set(scenarios: list[Scenario], *, followed: bool = False) -> list[Scenario]:
+    """The scenarios, or an error unless they have distinct names and probabilities that sum to 1.
+
+    A single one that is being `followed` is certain, whatever its probability was before the outage.
+    """
+    if followed and len(scenarios) == 1:
+        return [replace(scenarios[0], probability=1.0)]
     if not scenarios:
         raise BlackstartError("There are no scenarios. Give at least one.")
     if len(scenarios) > MAX_SCENARIOS:
@@ -136,3 +141,4 @@ def validate_set(scenarios: Sequence[Scenario]) -> None:
     total = math.fsum(s.probability for s in scenarios)
     if abs(total - 1) > 1e-5:
         raise BlackstartError(f"The scenarios' probabilities sum to {total:.7g}. Make them sum to 1.")
+    return scenarios

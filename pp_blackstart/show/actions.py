@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_blackstart.show import set_points
 from pp_blackstart.show.action import RECONNECT, Action, on_link, on_load, segment_names
-from pp_blackstart.show.normal_state import to_normal
+from pp_blackstart.show.normal_state import last_actions
 from pp_blackstart.show.preparation import damage, preparation
 from pp_blackstart.show.readings import Readings
 from pp_blackstart.show.story import Story, island_names, source_name
@@ -31,10 +31,17 @@ def actions(story: Story, readings: Readings) -> list[Action]:
         (_PICKING_UP, [*lifted, *set_points.dispatch(story, readings)]),
     )
     placed = [(action, stage) for stage, found in places for action in found]
-    placed += [*_Switching(story, readings).actions(), *((action, _AFTER_ALL) for action in to_normal(story))]
+    placed += [*_Switching(story, readings).actions(), *((action, _AFTER_ALL) for action in last_actions(story))]
     found = [action for action, _ in sorted(placed, key=lambda pair: (pair[0].step, pair[1]))]
     found[-1:-1] = [own for own in generation if own.step == len(story.minutes) and found[-1].verb == "report"]
     return found
+
+
+def _on_the_grid(action: Action) -> str:
+    """What to expect after an action that the grid's return or the normal state asks for."""
+    if action.verb == "confirm" and not action.adds_mw:
+        return "nominal voltage"
+    return f"{action.adds_mw:.3g} MW more on the grid" if action.adds_mw > 0 else "no change in load"
 
 
 class _Switching:
@@ -48,8 +55,13 @@ class _Switching:
         self.wanted = demand.was_on.copy()
         self.wanted[demand.unswitched_loads] = 1.0
         self.connected = np.where(np.isin(demand.homes, list(self.study.onset.live)), self.wanted, 1.0)
-        self.levels = demand.levels(story.scenario, "load") * np.array([[load.mw] for load in story.feeder.loads])
-        self.first_mw = self.levels * demand.picked_up(story.scenario, story.schedule.on)
+        levels = demand.levels(story.scenario, "load") * np.array([[load.mw] for load in story.feeder.loads])
+        on, picked_up = story.schedule.on, demand.picked_up(story.scenario, story.schedule.on)
+        surge = np.divide(picked_up, on, out=np.ones(on.shape), where=picked_up > 0)
+        # What each whole load draws, and draws as it comes on. A last column stands for the normal state.
+        self.mw, self.first_mw = (np.pad(mw, ((0, 0), (0, 1)), "edge") for mw in (levels, levels * surge))
+        self.picked_up_mw = np.pad(levels * picked_up, ((0, 0), (0, 1)))
+        self.live = np.pad(story.schedule.live, ((0, 0), (0, 1)), constant_values=True)
 
     def actions(self) -> Iterator[tuple[Action, int]]:
         for t, operations in groupby(self.story.operations, lambda operation: operation.step):
@@ -57,15 +69,26 @@ class _Switching:
             for k, operation in enumerate(in_step):
                 stage = max(stage, self._stage(operation))
                 for action in self._described(operation, in_step[k + 1 :]):
-                    yield action._replace(step=t, minute=operation.minute), stage
+                    expect = action.expect or (_on_the_grid(action) if self._is_for_grid(operation) else "")
+                    yield action._replace(step=t, minute=operation.minute, expect=expect), stage
+
+    def _is_for_grid(self, operation: Operation) -> bool:
+        """Whether it concerns a segment that has the grid in its step, by the timetable or in the normal state."""
+        verb, position = operation.verb, operation.position
+        if verb in ("pick up", "shed"):
+            position = self.study.demand.homes[position]
+        elif verb in ("start", "stop"):
+            position = self.study.market.home(self.story.plan.design.batteries[position])
+        elif verb not in ("confirm", "isolate"):
+            position = self.story.feeder.links[position].segments[0]
+        return bool(self.story.left_to_grid[position, operation.step])
 
     def _stage(self, operation: Operation) -> int:
         if operation.verb in ("shed", "open", "stop", "isolate"):
             return _CLEARING if operation.minute == self.study.time.now else _HANDING_OVER
-        if operation.verb == "pick up":
-            is_on_grid = self.story.on_grid[self.study.demand.homes[operation.position], operation.step]
-            return _HANDING_OVER if is_on_grid and self.study.follows_timetable else _PICKING_UP
-        return _HANDING_OVER if self.story.is_turn(operation) else _ENERGIZING
+        if self._is_for_grid(operation):
+            return _HANDING_OVER
+        return _PICKING_UP if operation.verb == "pick up" else _ENERGIZING
 
     def _described(self, operation: Operation, later: list[Operation]) -> Iterator[Action]:
         if operation.verb in ("pick up", "shed"):
@@ -75,9 +98,7 @@ class _Switching:
         if operation.verb in ("confirm", "start", "close", "synchronize"):
             lit = np.flatnonzero(np.isin(self.study.demand.homes, list(operation.changed)))
             yield from self._disconnections(operation, lit, later)
-            rises = self.story.schedule.on[lit, operation.step]
-            per_share = np.divide(self.first_mw[lit, operation.step], rises, out=np.zeros(len(lit)), where=rises > 0)
-            adds_mw = float(np.where(per_share > 0, per_share, self.levels[lit, operation.step]) @ self.connected[lit])
+            adds_mw = float(self.first_mw[lit, operation.step] @ self.connected[lit])
         if operation.verb in ("confirm", "isolate"):
             yield self._on_grid(operation)._replace(adds_mw=adds_mw)
         elif operation.verb in ("start", "stop"):
@@ -89,7 +110,7 @@ class _Switching:
         """Of the loads that are to stay off when their segment is energized. A motor gets a start of its own."""
         t, wanted, loads = operation.step, self.wanted.copy(), self.story.feeder.loads
         for other in (other for other in later if other.verb == "pick up"):
-            is_on_grid = self.story.on_grid[self.study.demand.homes[other.position], t]
+            is_on_grid = self.story.left_to_grid[self.study.demand.homes[other.position], t]
             if is_on_grid or loads[other.position].table != "motor":
                 wanted[other.position] += other.share
         for k in lit[self.connected[lit] > wanted[lit] + 1e-9].tolist():
@@ -101,9 +122,9 @@ class _Switching:
         k, t, is_shed = operation.position, operation.step, operation.verb == "shed"
         self.wanted[k] += -operation.share if is_shed else operation.share
         share = self.connected[k] - self.wanted[k] if is_shed else self.wanted[k] - self.connected[k]
-        if share > 1e-9 and self.story.schedule.live[self.study.demand.homes[k], t]:
+        if share > 1e-9 and self.live[self.study.demand.homes[k], t]:
             self.connected[k] = self.wanted[k]
-            mw = -self.levels[k, max(t - 1, 0)] if is_shed else self.first_mw[k, t] / operation.share
+            mw = -self.mw[k, max(t - 1, 0)] if is_shed else self.picked_up_mw[k, t] / operation.share or self.mw[k, t]
             yield on_load(self.story, t, operation.verb, k, share)._replace(adds_mw=share * mw)
 
     def _on_grid(self, operation: Operation) -> Action:
@@ -111,7 +132,8 @@ class _Switching:
         if operation.verb == "isolate":
             detail = "from the transmission grid, as it is damaged"
             return Action(t, "isolate", f"segment {segment.name}", detail, ("segment", segment.index), (m,))
-        detail = RECONNECT if m in self.story.isolated else ""
+        detail = "the plan ends before that; wait for it" if t == self.study.n_steps else ""
+        detail = RECONNECT if m in self.story.isolated else detail
         return Action(t, "confirm", f"{segment.name} is back", detail, ("segment", segment.index), (m,))
 
     def _on_source(self, operation: Operation) -> Action:
@@ -135,11 +157,15 @@ class _Switching:
             detail = f"leaves {segment_names(story, changed)} dark" if changed else f"parts {sides}"
             action = Action(t, "open", "", detail, segments=ends[::-1], expect="dark behind it" if changed else "open")
         elif operation.verb == "close":
-            detail = f"energizes {segment_names(story, changed or ends)}"
+            detail = (
+                f"energizes {segment_names(story, changed)}"
+                if changed
+                else "it is normally closed, and the net is meshed"
+            )
             action = Action(t, "close", "", detail, segments=ends[:1], adds_mw=adds_mw)
         else:
             window = f"once their voltages are within {self.study.settings.sync_window_pu:g} pu"
-            if story.is_turn(operation):
+            if self._is_for_grid(operation):
                 detail = f"hands the island over to the grid without an interruption, {window}"
                 yield from set_points.matching_the_grid(story, e, t)
             else:

@@ -8,7 +8,6 @@ from pp_blackstart.feeder.types import letters
 from pp_blackstart.show.action import Action, on_device
 from pp_blackstart.show.readings import Readings
 from pp_blackstart.show.story import Story, source_name
-from pp_blackstart.study.schedule import earlier
 
 # A set-point is listed once it is this far from the last one: as a share of the rating, in pu and in Hz.
 _NOTABLE_SHARE, _NOTABLE_PU, _NOTABLE_HZ = 0.05, 0.005, 0.005
@@ -39,18 +38,11 @@ def _output(story: Story, readings: Readings, k: int, t: int) -> Action:
 
 def taps(story: Story) -> Iterator[Action]:
     """Of the regulators that are live. Where a plan begins with some live, it does not know their positions."""
-    conducting = np.vstack([story.schedule.carrying, story.schedule.live[story.plan.study.topology.branch_homes]])
-    for (branch, tap), positions in zip(story.feeder.regulators, story.schedule.tap_pos.round(), strict=True):
-        k, m = story.feeder.branches.index(branch), story.feeder.buses[branch.ends[1]].segment
-        live = conducting[k if k < len(story.feeder.links) else len(story.feeder.links) + k]
-        # By the timetable, a regulator on the grid is under its normal control.
-        live = live & ~(story.on_grid[m] & story.plan.study.follows_timetable)
-        held = np.inf if story.plan.study.onset.live else round(tap.position)
-        for t in _changes(np.where(live, positions, np.nan), 0, held):
-            detail = f"to {positions[t] + 0:.0f} on {letters(tap.phases)}"
-            yield on_device(story, t, "move tap", (branch.table, branch.index), detail, m)._replace(
-                expect="at that position"
-            )
+    for (branch, tap), positions in zip(story.feeder.regulators, story.ordered_taps, strict=True):
+        for t in _changes(positions, 0, np.inf if story.plan.study.onset.live else round(tap.position)):
+            detail, m = f"to {positions[t] + 0:.0f} on {letters(tap.phases)}", story.feeder.homes[branch.ends[1]]
+            action = on_device(story, t, "move tap", (branch.table, branch.index), detail, m)
+            yield action._replace(expect="at that position")
 
 
 def voltages(story: Story, readings: Readings) -> Iterator[Action]:
@@ -91,10 +83,11 @@ def matching(story: Story, readings: Readings, e: int, t: int) -> Iterator[Actio
 def matching_the_grid(story: Story, e: int, t: int) -> Iterator[Action]:
     """Before a handover, of the sources that have run behind the smart switch."""
     study, schedule = story.plan.study, story.schedule
-    closed = np.flatnonzero(earlier(schedule.closed, schedule.before.closed)[:, t]).tolist()
+    closed = np.flatnonzero(schedule.closed[:, t - 1] if t else schedule.before.closed).tolist()
+    running = schedule.started[:, t - 1] if t else schedule.before.started
     island = study.topology.reached(story.feeder.links[e].segments, closed)
     for k, source in enumerate(story.plan.design.batteries):
-        if earlier(schedule.started, schedule.before.started)[k, t] and study.market.home(source) in island:
+        if running[k] and study.market.home(source) in island:
             action = _on_source(story, k, t, "set output", f"to its present MW at {story.feeder.f_hz:.2f} Hz")
             yield action._replace(expect=f"{story.feeder.f_hz:.2f} Hz, and the same load")
 

@@ -8,6 +8,7 @@ from pp_blackstart.feeder import columns
 from pp_blackstart.feeder.equipment import ANCHORS
 from pp_blackstart.feeder.state import Switchgear
 from pp_blackstart.feeder.types import Battery
+from pp_blackstart.scenarios.keys import split_key
 from pp_blackstart.study.sequence import Operation, operations
 from pp_blackstart.tables.results import DEAD
 from pp_blackstart.tables.stored import StoredPlan
@@ -72,18 +73,30 @@ class Story:
 
     @cached_property
     def operations(self) -> list[Operation]:
-        return operations(self.plan.study, self.plan.design, self.scenario, self.schedule)
+        plan = self.plan
+        return operations(plan.study, plan.design, self.scenario, self.schedule, to_normal=not self.lasting_damage)
 
     @cached_property
-    def on_grid(self) -> np.ndarray:
-        return self.schedule.tied(self.plan.study)
+    def lasting_damage(self) -> list[str]:
+        """The keys of the damage to the network that is never repaired."""
+        lasting = [key for key, minute in self.scenario.damage.items() if minute is None]
+        return [key for key in lasting if split_key(key)[0] not in ("bess_gfm", "gen_gfm", "site")]
 
-    def is_turn(self, operation: Operation) -> bool:
-        """Whether the operation brings the grid by its timetable."""
-        if operation.verb not in ("confirm", "close", "synchronize") or not self.plan.study.follows_timetable:
-            return False
-        is_grid = operation.verb == "confirm"
-        return is_grid or bool(self.on_grid[self.feeder.links[operation.position].segments[0], operation.step])
+    @cached_property
+    def left_to_grid(self) -> np.ndarray:
+        """Whether each segment has the grid by its timetable. A last column stands for the normal state."""
+        on_grid = self.schedule.tied(self.plan.study) & self.plan.study.follows_timetable
+        return np.pad(on_grid, ((0, 0), (0, 1)), constant_values=True)
+
+    @cached_property
+    def ordered_taps(self) -> np.ndarray:
+        """Each regulator's position in each step. It is NaN while it is dead, or under its own control on the grid."""
+        feeder, positions = self.feeder, self.schedule.tap_pos.round()
+        for u, (branch, _) in enumerate(feeder.regulators):
+            k, m = feeder.branches.index(branch), feeder.homes[branch.ends[1]]
+            is_live = self.schedule.carrying[k] if k < len(feeder.links) else self.schedule.live[m]
+            positions[u, ~is_live | self.left_to_grid[m, :-1]] = np.nan
+        return positions
 
     @cached_property
     def isolated(self) -> set[int]:
@@ -110,7 +123,7 @@ class Story:
             "grid": [""] * len(self.feeder.segments),
         }
         done: dict[int, dict[str, list[str]]] = {}
-        for operation in (operation for operation in self.operations if operation.verb in _EVENTS):
+        for operation in (x for x in self.operations if x.verb in _EVENTS and x.step < len(self.minutes)):
             text, kind = _EVENTS[operation.verb]
             if kind != "link" or operation.position not in self.never_opened:
                 # A title that wraps keeps each name on one line.

@@ -39,6 +39,13 @@ def losses(study: Study, design: Design, scenario: Scenario, schedule: Schedule)
     return Losses((dark * dark_min).sum(axis=1), (dark * dark_mwh).sum(axis=1), within_mwh)
 
 
+def beyond_horizon_mwh(study: Study, scenario: Scenario) -> np.ndarray:
+    """The energy that each load misses after the plan's last step."""
+    timetable, horizon_min = study.timetables[scenario.name], study.time.minutes[-1]
+    minutes = np.maximum(np.outer(timetable.dark_until(timetable.load_min), [0, 1]), horizon_min)
+    return np.diff(study.demand.energy_until(scenario, minutes))[:, 0]
+
+
 def baseline_losses(study: Study, without: Solution) -> list[Losses]:
     """For each scenario, from the search's plan with nothing bought."""
     found = []

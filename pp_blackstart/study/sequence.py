@@ -29,11 +29,18 @@ class Operation(NamedTuple):
     share: float = 1.0
 
 
-def operations(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> list[Operation]:
-    """In each step the grid takes its turns, and then the islands switch off, energize, pick up and synchronize."""
+def operations(
+    study: Study, design: Design, scenario: Scenario, schedule: Schedule, *, to_normal: bool = False
+) -> list[Operation]:
+    """In each step the grid takes its turns, and then the islands switch off, energize, pick up and synchronize.
+
+    With `to_normal`, one more step takes the net to its normal state, once the grid is back and all is repaired.
+    """
     operator = _Operator(study, design, scenario, schedule)
     for t in range(study.n_steps):
         operator.do_step(t)
+    if to_normal:
+        operator.go_to_normal()
     return operator.done
 
 
@@ -58,7 +65,7 @@ class _Operator:
                 self.turns.setdefault(int(study.time.step_of(scenario, turn.minute)), []).append(turn)
 
     def do_step(self, t: int) -> None:
-        self.t = t
+        self.t, self.closed_in_the_end = t, _true(self.schedule.closed[:, t])
         if self.timetable is not None:
             if t == 0:
                 self._clear_faults()
@@ -68,10 +75,28 @@ class _Operator:
         self._switch_off()
         self._energize()
         self._pick_up()
-        joining = _true(self.schedule.closed[:, t]) - self.closed
+        joining = self.closed_in_the_end - self.closed
         if joining:
             self._wait_until(self.minute + self.switching_min)
         self._do_all("synchronize", joining)
+
+    def go_to_normal(self) -> None:
+        """From each grid outward, each segment gets its normal supply. The loops that the net normally has close last."""
+        topology, self.t, self.minute = self.study.topology, self.study.n_steps, self.study.time.minutes[-1]
+        ties = {e for e, link in enumerate(self.links) if link.normally_open}
+        self.closed_in_the_end = set(range(len(self.links))) - ties
+        self._do_all("confirm", set(topology.grids) - self.grids)
+        for m, (_, e) in topology.normal_tree.items():
+            turn = Turn(self.minute, m, e, topology.nearest_tie(m, self.closed, ties - {e}))
+            needs_closing = turn.opens is not None or m not in self._joined(*self.grids)
+            if needs_closing and not self._close_for_grid(turn, e):
+                self._do("close", e)
+            self._do_all("stop", [k for k in self.running if self.homes[k] == m])
+        self._do_all("stop", self.running)
+        self._do_all("open", self.closed & ties)
+        self._do_all("close", self.closed_in_the_end - self.closed)
+        for k in self._switched(1 - self.on):
+            self._do("pick up", k, 1 - self.on[k])
 
     def _do(self, verb: str, position: int, share: float = 1.0) -> None:
         live = self.live
@@ -168,7 +193,7 @@ class _Operator:
         for e in self._links_of(m):
             behind = self._joined(self.study.topology.beyond(e, m), without=e)
             inside = [x for x in self.closed if behind.issuperset(self.links[x].segments)]
-            if self._has_source(behind) or not self.schedule.closed[[e, *inside], self.t].all():
+            if self._has_source(behind) or not self.closed_in_the_end.issuperset([e, *inside]):
                 self._do("open", e)
         self._do_all("stop", [k for k in self.running if self.homes[k] == m])
 
@@ -177,7 +202,7 @@ class _Operator:
         schedule, t = self.schedule, self.t
         for k in self._switched(self.on - schedule.on[:, t]):
             self._do("shed", k, self.on[k] - schedule.on[k, t])
-        self._do_all("open", self.closed - _true(schedule.closed[:, t]))
+        self._do_all("open", self.closed - self.closed_in_the_end)
         self._do_all("start", [k for k in _true(schedule.starting[:, t]) if self.homes[k] in self.live])
         self._do_all("stop", self.running - _true(schedule.started[:, t]))
         self._do_all("isolate", self.grids - _true(schedule.live[:, t]))

@@ -67,6 +67,13 @@ class Topology:
                     found.append(onward)
         return found
 
+    def nearest_tie(self, m: int, closed: set[int], ties: Collection[int]) -> int | None:
+        """Of these `ties`, the last one on the way from a grid to a segment, if there is one."""
+        behind = {e: set(self.reached([m], closed - {e})) for e in sorted(closed.intersection(ties))}
+        on_the_way = [e for e in behind if behind[e].isdisjoint(self.grids)]
+        is_supplied = not set(self.reached([m], closed)).isdisjoint(self.grids)
+        return min(on_the_way, key=lambda e: len(behind[e]), default=None) if is_supplied else None
+
     def beyond(self, e: int, m: int) -> int:
         """The segment at the other end of a link."""
         first, second = self.feeder.links[e].segments
