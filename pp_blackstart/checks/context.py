@@ -9,9 +9,8 @@ import pandas as pd
 
 from pp_blackstart.feeder.onset import Onset, Spell
 from pp_blackstart.feeder.switchable import count_blocks
-from pp_blackstart.feeder.types import Breaches, Damage, Design, Feeder, Injection
+from pp_blackstart.feeder.types import Breaches, Damage, Design, Feeder, Injection, Timetable
 from pp_blackstart.settings.types import Settings
-from pp_blackstart.tables.timetable import Timetable
 
 VOLTAGE_TOLERANCE_PU = 1e-5
 FREQUENCY_TOLERANCE_HZ = 1e-4

@@ -48,7 +48,7 @@ class Hints:
 
 
 class Sheet:
-    """A segment's load counts for `hours` in each step. `constant` is the part of the weighted value that the course settles."""
+    """A segment's load counts for `hours` in each step. `constant` is the value that the course alone settles."""
 
     def __init__(self, frame: Frame, islands: Islands, hours: np.ndarray, *, literal: bool) -> None:
         self.frame, self._slices, self._parts = frame, islands, islands.circuits.parts
@@ -116,7 +116,7 @@ class Sheet:
         loads.forced &= study.window(frame.scenario).usable[loads.homes]
 
     def _settled_value(self, multipliers: np.ndarray) -> float:
-        """Of the loads that come on with their segment or with the grid, of switching off, and of critical load that is late."""
+        """Of the loads that come with their segment or the grid, of switching off, and of late critical load."""
         study, course, parts = self.frame.study, self.frame.course, self._parts
         sheds = (course.was_live & ~course.live).sum(axis=1) @ parts.worth[: parts.n_segments]
         value = sheds * study.settings.operation_cost_min / 60
@@ -203,11 +203,6 @@ class Sheet:
         for rows, steps, factors in (own for own in self._factors if own[0][-1] < len(duals)):
             np.subtract.at(prices.T, steps, duals[rows, None] * factors)
         return Hints(self.loads.owner[used], self.loads.on[used], self._taken[binding], prices)
-
-    def highest_price(self, duals: np.ndarray) -> float:
-        """Of the network's limits."""
-        rows = np.append(self._rows, self._windows[0])
-        return float(np.abs(duals[rows[rows < len(duals)]]).max(initial=0))
 
     def reserve(self, reserves: Reserves) -> None:
         self.sources.reserve(reserves)

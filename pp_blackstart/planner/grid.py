@@ -1,14 +1,11 @@
 """A returning grid under the paper's rules: it grows along its tree, and takes all the load that it can."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pp_blackstart.planner.routes import Reach
 from pp_blackstart.planner.supply import Served, Setting, Stuck, Supply, badness
-
-_MOST_REFILLS = 12
 
 
 class Grid(Supply):
@@ -39,23 +36,10 @@ class Grid(Supply):
         latest, settled = self._latest, in_reach == self._stalled_at or (wanted == self.held).all()
         if steady and settled and latest is not None and latest.on is self.held:
             return latest
-        served = self._filled(wanted, lambda on: self._operate(on, taps))
+        served = self._fitted(wanted, lambda on: self._operate(on, taps))
         if served is None:
             raise Stuck
         self._stalled_at = in_reach if steady and (served.on == self.held).all() else None
-        return served
-
-    def _filled(self, wanted: np.ndarray, operate: Callable[[np.ndarray], Served]) -> Served | None:
-        """The effects of large changes are rough estimates, so before it gives up it tries single items."""
-        served = self._fitted(wanted, operate)
-        if served is None or (served.on == wanted).all() or not self._ledger.is_steady:
-            return served
-        left = np.array([k for _, items in self.ranking.classes for k in items[(wanted & ~served.on)[items]]])
-        for k in left[served.on[self.ranking.needs[left]]][:_MOST_REFILLS]:
-            if (served.on & ~self.held).any():
-                break
-            if not (tried := operate(served.on | (np.arange(len(wanted)) == k))).point.breaks:
-                served = tried
         return served
 
     def _operate(self, on: np.ndarray, taps: dict[int, float]) -> Served:

@@ -138,10 +138,10 @@ class Return:
         loads = schedule.shares(study, scenario)[0] * on_grid[study.demand.homes]
         closed = schedule.closed & on_grid[[link.segments[0] for link in feeder.links]]
         surge_mva, state, taps = schedule.surge_mva(study, scenario), None, dict[int, float]()
-        changes = np.diff(np.vstack([on_grid, closed, loads, sun]), prepend=0).any(axis=0)
+        changes = np.flatnonzero(np.diff(np.vstack([on_grid, closed, loads, sun])).any(axis=0)) + 1
         for t in np.flatnonzero(on_grid.any(axis=0)).tolist():
             links, buses = np.flatnonzero(closed[:, t]).tolist(), on_grid[feeder.homes, t]
-            if state is None or changes[t]:
+            if state is None or t in changes:
                 state = self._flow.solve(on_grid[:, t], links, loads[:, t], sun[:, t], taps)
                 taps = state.taps
             self._note(state, surge_mva[t : t + 1])

@@ -85,7 +85,7 @@ class Outlook:
         return self._left - taken - np.maximum.accumulate((-taken - self._room).clip(min=0), axis=-1)
 
     def _saved_until(self, weight: float) -> int:
-        """As long as the best load is likely enough to need the energy, it is saved for that. Critical load always is."""
+        """Energy is always saved for critical load, and for other load while that is likely enough to need it."""
         ends, (best, items) = self._horizon.ends, self._ranking.classes[0]
         if self._ledger.parts.is_critical[items].any() and self._ledger.parts.study.settings.field_rules:
             return ends[-1][0]

@@ -8,12 +8,12 @@ import numpy as np
 
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.ac.reserves import judges
-from pp_blackstart.feeder.types import Damage, Design
+from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.scope import Monitored, Scope, Shortcuts
 from pp_blackstart.planner.circuit import Circuits
 from pp_blackstart.planner.parts import Parts
 from pp_blackstart.planner.policy import Policy
-from pp_blackstart.planner.routes import Routes, Tree
+from pp_blackstart.planner.routes import Tree
 from pp_blackstart.planner.supply import Stuck
 from pp_blackstart.planner.walk import Fidelity, Walk
 from pp_blackstart.scenarios.scenario import Scenario
@@ -88,10 +88,7 @@ class Planner:
             return [Tree.NORMAL]
         meshed, damaged = self.study.topology.is_meshed, self.study.scenarios[self.study.playbooks[s][0]].damage
         trees = [Tree.SOONEST] + [Tree.NORMAL] * bool(meshed and (damaged or self.study.onset.live))
-        if meshed and design.smart:
-            keeping = Routes(self.study, Damage(), design.smart, Tree.KEEPING, 0, self._homes(design))
-            trees += [Tree.TYING, *[Tree.KEEPING] * keeping.is_rated, Tree.SMART]
-        return trees
+        return [*trees, Tree.TYING, Tree.SMART] if meshed and design.smart else trees
 
     def _homes(self, design: Design) -> list[int]:
         return sorted({self.study.feeder.buses[battery.bus].segment for battery in design.batteries})

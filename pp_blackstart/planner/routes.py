@@ -18,13 +18,11 @@ class Tree(Enum):
     """Which links the grid prefers: those that are usable soonest, those normally closed, or the smart ones.
 
     `TYING` also prefers those by which each source reaches the segments nearest to it, so that each has a smart switch.
-    `KEEPING` does so for all that the sources reach, so that no island has to give anything up.
     """
 
     SOONEST = auto()
     NORMAL = auto()
     TYING = auto()
-    KEEPING = auto()
     SMART = auto()
 
 
@@ -81,15 +79,13 @@ class Routes:
             for arcs in study.topology.arcs
         ]
         tree = Tree.NORMAL if study.settings.field_rules else tree
-        preferred = {*smart} if tree in (Tree.SMART, Tree.TYING, Tree.KEEPING) else set()
-        grids = study.topology.grids
-        nearest = {Tree.TYING: [*(homes or ()), *grids], Tree.KEEPING: [*(homes or ())]}.get(tree, [])
+        preferred, grids = set(smart if tree in (Tree.SMART, Tree.TYING) else ()), study.topology.grids
+        nearest = [*(homes or ()), *grids] if tree is Tree.TYING else []
         for m in nearest:
-            for onward, e, _ in (
-                arc for arc in self._arcs[m] if arc[0] not in (*nearest, *grids) and arc[1] not in smart
-            ):
-                nearest.append(onward)
-                preferred.add(e)
+            for onward, e, _ in self._arcs[m]:
+                if onward not in nearest and e not in smart:
+                    nearest.append(onward)
+                    preferred.add(e)
         onset = onset or Onset()
         self._standing = {e for arcs in self._arcs for _, e, usable in arcs if e in onset.closed and not usable}
         self._standing = {
@@ -139,16 +135,6 @@ class Routes:
         routes = copy.copy(self)
         routes._smart, routes.sync_only = smart, () if self._study.settings.dead_bus_closing else smart
         return routes
-
-    @property
-    def is_rated(self) -> bool:
-        """Whether the links of the grids' trees are rated for all the load behind them."""
-        study, behind = self._study, self._study.demand.segment_mva.copy()
-        for m, (parent, e, _) in (item for grid in self.grids for item in reversed(grid.ways.items())):
-            behind[parent] += behind[m]
-            if behind[m] > study.feeder.links[e].branch.phase_mva.sum():
-                return False
-        return True
 
     def way(self, m: int) -> tuple[int, int, int] | None:
         """How the grid enters a segment."""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_blackstart.feeder.types import Timetable, Turn
 from pp_blackstart.physics.timing import cooling_by_step
 from pp_blackstart.planner.grid_flow import GridFlow, GridState
 from pp_blackstart.scenarios.scenario import MAX_STEPS, Scenario
 from pp_blackstart.study.allowance import Allowance
-from pp_blackstart.study.timetable import Timetable, Turn
 
 # A change of loading or voltage below this is round-off.
 _NOTABLE = 1e-6

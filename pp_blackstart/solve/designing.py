@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from pp_blackstart.dispatch.sizes import is_new, sizes_of, within_budgets
+from pp_blackstart.dispatch.sizes import is_new
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.solve.drafts import NEAR_MISS, Draft, Drafter
 from pp_blackstart.solve.entries import Entries
@@ -16,7 +16,6 @@ from pp_blackstart.solve.layouts import Layout, Layouts
 from pp_blackstart.solve.scripting import Drafting, sited
 
 _SPREAD_SITES, _LEADERS_TRIED = 4, 10
-_SHAKES = (1.25, 0.8, 1.1, 0.9)
 
 
 class Designing(Drafting):
@@ -122,23 +121,3 @@ class Designing(Drafting):
         ]
         spread = sites[:: max(1, len(sites) // _SPREAD_SITES)]
         return [own for own in dict.fromkeys([*sites[:2], *ports, *spread, *beside]) if own in sites and own != bus]
-
-    def other_sizes(self) -> Iterator[bool]:
-        """Other sizes can call for other switching, which the sizes then follow."""
-        tried = set[object]()
-        while True:
-            best = self.best
-            new: list[int] = np.flatnonzero(is_new(best.design)).tolist() if best else []
-            shakes = [
-                (factor, rows, k)
-                for factor in _SHAKES
-                for k in [None, *new][: len(new) + (len(new) > 1)]
-                for rows in ((0, 1), (0,), (1,))
-            ]
-            shake = next((own for own in shakes if (self.layout, own) not in tried), None)
-            if best is not None and shake is not None:
-                tried.add((self.layout, shake))
-                sizes = sizes_of(best.design)
-                sizes[np.array(shake[1])[:, None], new if shake[2] is None else [shake[2]]] *= shake[0]
-                self.restyle(within_budgets(self.study, best.design, sizes), best.acts)
-            yield shake is not None

@@ -14,7 +14,6 @@ from pp_blackstart.dispatch.sheet import Hints, Sheet
 from pp_blackstart.dispatch.sizes import budgets, size_ranges, sizes_of, with_sizes
 from pp_blackstart.dispatch.sources import Frame
 from pp_blackstart.feeder.types import Design
-from pp_blackstart.model.milp import Program
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.highs import GrowingLp, SolverTrouble
 from pp_blackstart.study.schedule import Course, Reserves, Schedule
@@ -250,10 +249,6 @@ class Dispatcher:
     def keeps_limits(self) -> bool:
         return self.value < math.inf and self.x[self._excesses].max(initial=0) <= 10 * self._tolerance
 
-    def passes_limits(self, k: int) -> bool:
-        """Whether a scenario passes one of the network's."""
-        return not self.keeps_limits and self.sheets[k].highest_price(self._duals) > self._tableau.penalty / 2
-
     @property
     def penalty(self) -> float:
         return 0.0 if self.keeps_limits else float(self._tableau.cost[self._excesses] @ self.x[self._excesses])
@@ -299,10 +294,6 @@ class Dispatcher:
         for k in self.sheets:
             self.reserve(k, self.examine(k, self.schedule(k, whole=False)).errors)
         return self.optimise(cutoff)
-
-    def program(self) -> Program:
-        """A copy of the program, in which no limit may be passed."""
-        return self._lp.program().fixed(self._tableau.excesses, 0)
 
     def part(self, k: int, *, held: bool = False) -> Part:
         """With all that has been learnt, and if `held` with its loads as they are."""

@@ -41,15 +41,14 @@ Origin = Style | Policy
 class Act:
     """One playbook's switching. `parts` has the course of each of its scenarios, the longest outage first.
 
-    `excess` is the penalty for the limits that it passed when it was last weighed. `fails_in_ac` says that it passed
-    some only once it had reserves. One that is `guarded` is weighed with its reserves, and so are those like it.
+    `excess` is the penalty for the limits that it passed when it was last weighed. One that is `guarded` is weighed
+    with its reserves, and so are those like it.
     """
 
     origin: Origin
     script: Script
     parts: dict[int, Part]
     excess: float = 0.0
-    fails_in_ac: bool = False
     guarded: bool = False
 
     @property

@@ -6,10 +6,9 @@ from typing import Any
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from pp_blackstart.dispatch.linear import Packed
-from pp_blackstart.model.milp import Program, Rows
+from pp_blackstart.model.milp import Program
 from pp_blackstart.solve.clock import Clock
 
 _STATUS = highspy.HighsModelStatus
@@ -93,16 +92,6 @@ class GrowingLp:
     def change(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
             self._highs.changeCoeff(*entry)
-
-    def program(self) -> Program:
-        """A copy of it as it stands."""
-        self._highs.ensureColwise()
-        lp = self._highs.getLp()
-        entries = (np.array(lp.a_matrix_.value_), np.array(lp.a_matrix_.index_), np.array(lp.a_matrix_.start_))
-        matrix = sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_)).tocsr()
-        rows = Rows(matrix, np.array(lp.row_lower_), np.array(lp.row_upper_), np.full(lp.num_row_, "", object))
-        cost, lower, upper = (np.array(own) for own in (lp.col_cost_, lp.col_lower_, lp.col_upper_))
-        return Program(cost, lower, upper, np.zeros(len(cost), bool), rows, np.zeros((0, 3), int), {})
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """The optimum and the rows' prices. A cold start gets past most numerical trouble."""
@@ -198,8 +187,7 @@ def solve_mip(
 ) -> Result:
     """Solve to a relative gap or a number of nodes. If the clock stops it, return what it has.
 
-    Points no better than `cutoff` are of no interest, so the bound goes no higher than that. HiGHS completes a
-    `start` that has NaN.
+    Points no better than `cutoff` are of no interest, so the bound goes no higher than that.
     """
     if not (program.integer & (program.lower < program.upper)).any():
         return solve_lp(program, None, math.inf, clock)
@@ -210,8 +198,7 @@ def solve_mip(
     if nodes is not None:
         _set(highs, mip_max_nodes=min(nodes, 2**30))
     if start is not None:
-        given = np.flatnonzero(~np.isnan(start))
-        highs.setSolution(len(given), given.astype(np.int32), start[given])
+        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
     highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.left))
     highs.run()
     status, info = highs.getModelStatus(), highs.getInfo()

@@ -205,16 +205,7 @@ class Layouts:
         smart = tuple(sorted({*study.existing.smart, *ties.values()}))
         if not layout.new and not study.settings.money and self.sites:
             return None
-        trees = [self._routes.with_smart(smart)]
-        if study.topology.is_meshed and not study.settings.field_rules:
-            keeping = Routes(study, Damage(), smart, Tree.KEEPING, 0, sorted(ties))
-            trees += [keeping] * keeping.is_rated
-        found = (self._along(own, layout, smart) for own in trees)
-        return min(filter(None, found), key=lambda own: own.estimate, default=None)
-
-    def _along(self, routes: Routes, layout: Layout, smart: tuple[int, ...]) -> Sized | None:
-        """With the islands that this tree gives."""
-        study, ties, offers = self._study, dict(layout.ties), {}
+        routes, offers = self._routes.with_smart(smart), {}
         islands = routes.islands(sorted(ties), far=study.settings.may_switch_off)
         inside = {m for island in islands for m in island.segments}
         ends = (study.feeder.links[e].segments for e in smart)

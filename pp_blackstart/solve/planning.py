@@ -5,18 +5,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from pp_blackstart.ac.reserves import Examiner
-from pp_blackstart.dispatch.sizes import entries_of, is_new, sizes_of, within_budgets
+from pp_blackstart.dispatch.sizes import entries_of
 from pp_blackstart.model.scope import Shortcuts
-from pp_blackstart.planner.script import NEVER
 from pp_blackstart.solve.adoption import acts_for_all, eager, proposed_acts
 from pp_blackstart.solve.designing import Designing
 from pp_blackstart.solve.dispatcher import Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter
 from pp_blackstart.solve.loop import Lane, Move
-from pp_blackstart.solve.polishing import Polishing
 from pp_blackstart.solve.realize import Realized, assembled, realized, tidied, walked
 from pp_blackstart.solve.scripting import Drafting
 from pp_blackstart.solve.sizing import sized
@@ -27,7 +23,6 @@ from pp_blackstart.study.study import Study
 _FEW_PLAYBOOKS = 4
 _TIME_TO_REALIZE, _TIME_FOR_A_RIVAL = 2.0, 5.0
 _LEAST_TO_SETTLE = 2.0
-_JITTER = 0.08
 
 
 class Planning:
@@ -42,7 +37,7 @@ class Planning:
         *,
         ac_safe: bool,
     ) -> None:
-        self.study, self._lane, self._workers, self._publish = study, lane, lane.workers, publish
+        self.study, self._lane, self._publish = study, lane, publish
         self._groups = hardest_apart(study, _FEW_PLAYBOOKS)
         few = averaged(study, self._groups) if len(study.playbooks) > len(self._groups) else study
         self.drafter = Drafter(study, shortcuts, lane.clock, Examiner(study) if ac_safe else None)
@@ -53,9 +48,8 @@ class Planning:
         self.full = self.rough if few is study else Drafting(self.drafter)
         self._tuning = self.full.tuning()
         self._sizes = Sizes.FREE if study.buying else Sizes.FIXED
-        self._polishing = Polishing(self.drafter, self._found)
+        self._plan: Realized | None = None
         self._realized: Draft | None = None
-        self._random = np.random.default_rng(0)
         self._adopted: list[Draft] = []
         self._rivals: list[Draft] = []
         self._realizing_s = 0.0
@@ -77,10 +71,10 @@ class Planning:
         self._found(assembled(self.drafter, design, [tidied(self.drafter, design, *pair) for pair in enumerate(found)]))
         return None
 
-    def _found(self, plan: Realized | None, draft: Draft | None = None) -> None:
+    def _found(self, plan: Realized | None) -> None:
         if plan is not None:
-            if draft is not None:
-                self._polishing.offer(plan, draft)
+            if self._plan is None or plan.solution.objective < self._plan.solution.objective:
+                self._plan = plan
             losses = (0.0, 0.0)
             if (best := self.full.best) is not None and not self.study.settings.risk_weight:
                 losses = (best.estimate - best.lossless, plan.solution.objective - best.estimate)
@@ -98,45 +92,31 @@ class Planning:
             self.rough.attempt(self.study.existing)
 
     def moves(self, name: str = "", share: float = 1.0) -> list[Move]:
-        """Each has its share and its wait. Those on drafts stop while there is time to make a plan of the best."""
+        """The moves, with this `share` of their usual work. Those on drafts stop while there is time to make a plan."""
         many = len(self.study.scenarios) / len(self.rough.study.scenarios)
         tuning = self._tuning if self.rough is self.full else self.rough.tuning()
-        drafting = [("scripts", tuning, 0.7, 0.01), ("trees", self.full.other_trees(), 1.5, 0.0)]
+        drafting = [Move("scripts", tuning, share=0.7, debt=0.01)]
         if isinstance(self.rough, Designing):
-            drafting += [
-                ("layouts", self.rough.other_layouts(), 2.0, 0.0),
-                ("styles", self.rough.other_styles(), 0.6, 2.0),
-                ("sites", self.rough.other_sites(), 0.7, 2.0),
-            ]
-            entries, sizes = (
-                ("entries", self.rough.other_entries(), 2.0, 0.0),
-                ("sizes", self.rough.other_sizes(), 0.2, 5.0),
-            )
-            drafting += [entries if self.study.settings.bess_catalogue else sizes]
+            drafting.append(Move("layouts", self.rough.other_layouts(), share=2.0))
+            drafting.append(Move("sites", self.rough.other_sites(), share=0.7, debt=2.0))
+            if self.study.settings.bess_catalogue:
+                drafting.append(Move("entries", self.rough.other_entries(), share=2.0))
         if self.full is not self.rough:
-            drafting += [
-                ("all scenarios", _repeated(self.adopt), 1.0, math.sqrt(many)),
-                ("near misses", _repeated(self._adopt_another), 0.8, many),
-                ("their scripts", self._tuning, 1.5, 0.0),
-            ]
-        moves = [(own, self._in_time(steps), part, wait) for own, steps, part, wait in drafting]
-        moves += [("whole loads", _repeated(self.realize), 0.7, 1.2 * math.sqrt(many) * (many > 1))]
-        moves += [
-            ("whole loads of other layouts", self._in_time(_repeated(self._realize_another)), 0.4, 4 * many),
-            ("whole loads at other sizes", self._in_time(_repeated(self._realize_again)), 0.3, 4 * many),
-            ("loads by a dive", self._polishing.reloading(None), 0.25, 4.0),
-            ("loads by HiGHS", self._polishing.reloading(self._workers), 0.1, 8.0),
-            ("switching anew", self._polishing.switching_anew(), 0.4, 2.0),
-        ]
-        return [Move(name + own, steps, share * part, wait / share) for own, steps, part, wait in moves]
+            drafting.append(Move("all scenarios", _repeated(self.adopt), debt=math.sqrt(many)))
+            drafting.append(Move("near misses", _repeated(self._adopt_another), share=0.8, debt=many))
+            drafting.append(Move("their scripts", self._tuning, share=1.5))
+        moves = [replace(move, steps=self._in_time(move.steps)) for move in drafting]
+        moves.append(Move("whole loads", _repeated(self.realize), share=0.7, debt=1.2 * math.sqrt(many) * (many > 1)))
+        rivals = self._in_time(_repeated(self._realize_another))
+        moves.append(Move("whole loads of other layouts", rivals, share=0.4, debt=4 * many))
+        return [Move(name + move.name, move.steps, share * move.share, move.debt / share) for move in moves]
 
     def settle(self) -> None:
         """A plan of the best scripts, which get half of the work done so far at most."""
         clock = self._lane.clock
         until = clock.work + max(_LEAST_TO_SETTLE, clock.work / 2)
-        for steps in (self.full.other_trees(), self._tuning):
-            while clock.work < until and next(self._in_time(steps)):
-                pass
+        while clock.work < until and next(self._in_time(self._tuning)):
+            pass
         self.realize(anyhow=True)
 
     def _in_time(self, steps: Iterator[bool]) -> Iterator[bool]:
@@ -181,7 +161,7 @@ class Planning:
         if (draft := self.full.best) is None or draft is self._realized or not (anyhow or self.full.ready):
             return False
         self._realized, started = draft, time.time()
-        self._found(realized(self.drafter, draft, self._sizes), draft)
+        self._found(realized(self.drafter, draft, self._sizes))
         self._realizing_s = time.time() - started
         self._publish(Finding(opened=True))
         return True
@@ -195,26 +175,8 @@ class Planning:
             self._rivals.append(rival)
             draft = sized(self.drafter, rival.design, rival.acts, math.inf, math.inf, lending=False)
             if draft is not None and draft.estimate < self._lane.known.objective:
-                self._found(realized(self.drafter, draft, self._sizes), draft)
+                self._found(realized(self.drafter, draft, self._sizes))
         return rival is not None
-
-    def _realize_again(self) -> bool:
-        """Whole loads fill some sizes much better than others nearby."""
-        draft = self.full.best
-        if (
-            draft is None
-            or draft is not self._realized
-            or self.study.settings.bess_catalogue
-            or not is_new(draft.design).any()
-        ):
-            return False
-        sizes = sizes_of(draft.design)
-        factors = 1 + _JITTER * (self._random.random(sizes.shape) - [[0], [0.5]])
-        # Batteries that share load keep the ratio of their ratings.
-        factors[0] = factors[0, 0] if any((x.script.joins < NEVER).any() for x in draft.acts) else factors[0]
-        design = within_budgets(self.study, draft.design, sizes * factors)
-        self._found(realized(self.drafter, replace(draft, design=design), self._sizes), draft)
-        return True
 
     def consider(self, proposal: Proposal) -> None:
         drafter, design = self.drafter, proposal.design
@@ -232,9 +194,11 @@ class Planning:
         sooner = [eager(drafter, design, s, act) for s, act in enumerate(given)]
         for own in {tuple(act.key for act in own): own for own in (sooner, given)}.values():
             held = (replace(x, parts={k: replace(y, on=proposal.on.get(k)) for k, y in x.parts.items()}) for x in own)
-            self._found(
-                self._polishing.merged(realized(drafter, Draft(design, tuple(held)), self._sizes, literal=True))
-            )
+            plan = realized(drafter, Draft(design, tuple(held)), self._sizes, literal=True)
+            if plan is not None and self._plan is not None and plan.design == self._plan.design:
+                pairs = zip(self._plan.playbooks, plan.playbooks, strict=True)
+                plan = assembled(drafter, plan.design, [min(pair, key=lambda x: round(x.value, 9)) for pair in pairs])
+            self._found(plan)
 
 
 def _repeated(step: Callable[[], bool]) -> Iterator[bool]:

@@ -67,19 +67,11 @@ def as_trunk(drafter: Drafter, parts: dict[int, Part]) -> tuple[int, Part]:
     return k, replace(trunk, hours=np.asarray(hours))
 
 
-def played(
-    drafter: Drafter,
-    design: Design,
-    s: int,
-    parts: dict[int, Part],
-    trunk: Dispatcher | None = None,
-    *,
-    literal: bool = False,
-) -> Played | None:
-    """The longest outage first, in the program `trunk` if given. The others follow it until their grid is back."""
+def played(drafter: Drafter, design: Design, s: int, parts: dict[int, Part], *, literal: bool = False) -> Played | None:
+    """The longest outage first. The others follow it until their grid is back."""
     study, ground, schedules, found = drafter.study, drafter.ground, [], {}
     first, longest = as_trunk(drafter, parts)
-    trunk = trunk or Dispatcher(ground, design, {first: longest}, Sizes.FIXED, literal=literal)
+    trunk = Dispatcher(ground, design, {first: longest}, Sizes.FIXED, literal=literal)
     for k, part in parts.items():
         program, back = trunk, study.time.grid_step(study.scenarios[k])
         if k != first:

@@ -9,13 +9,11 @@ from pp_blackstart.dispatch.sizes import entries_of
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.planner.drafting import Style
 from pp_blackstart.planner.policy import Policy
-from pp_blackstart.planner.routes import Tree
 from pp_blackstart.solve.drafts import NEAR_MISS, Act, Draft, Drafter
 from pp_blackstart.solve.sizing import sized
 from pp_blackstart.solve.tuning import Tuner
 from pp_blackstart.study.study import Study
 
-_RESTYLES = 2
 # Each further island loses something to whole loads that its draft does not show: about so many notable gains.
 _PER_BATTERY = 4
 
@@ -28,7 +26,6 @@ class Drafting:
         self.best: Draft | None = None
         self._tuned: object = None
         self.near_misses: dict[object, Draft] = {}
-        self._plain: list[Draft] = []
 
     @property
     def estimate(self) -> float:
@@ -70,9 +67,9 @@ class Drafting:
         return draft
 
     def attempt(self, design: Design) -> None:
-        """First with the origins that suit the best draft, and with all if that is the best. If it is near, it waits.
+        """First with the origins that suit the best draft, and with all origins if it then is the best.
 
-        Joining, or another tree, may save rating only if all playbooks agree. So each such way is sized by itself.
+        Joining may save rating only if all playbooks agree, so the design is sized with it and without.
         """
         drafts, seen, before = list[Draft](), set[object](), self.best
         for usual in self.usual_styles(design):
@@ -84,19 +81,6 @@ class Drafting:
         draft = min(drafts, key=_promise, default=None)
         if self.best is None or self.best is not before:
             self.restyle(*((draft.design, draft.acts) if draft else (design, acts)))
-        elif draft is not None:
-            self._plain.append(draft)
-
-    def other_styles(self) -> Iterator[bool]:
-        """For the drafts that came near without a choice of origins, while they are near."""
-        while True:
-            draft, best = min(self._plain, key=_promise, default=None), self.best
-            if draft is None or best is None or draft.lossless > best.estimate + NEAR_MISS * self.drafter.notable:
-                yield False
-                continue
-            self._plain.remove(draft)
-            self.restyle(draft.design, draft.acts)
-            yield True
 
     def usual_styles(self, design: Design) -> list[Style]:
         joining = Style(joining=True, tree=self.drafter.planner.trees(design, 0)[-1])
@@ -116,48 +100,15 @@ class Drafting:
         yield from (drafter.fresh(design, s, origin, like) for origin in drafter.origins(design, s))
 
     def restyle(self, design: Design, acts: Sequence[Act | None]) -> None:
-        """Offer the best of all origins at these sizes, unless that is what is there. A walk keeps its policy.
-
-        What then fails in AC gives way to the next best with another tree.
-        """
-        drafter, choices = self.drafter, []
+        """Offer the best of all origins at these sizes, unless that is what is there. A walk keeps its policy."""
+        drafter, found = self.drafter, []
         for s, act in enumerate(acts):
             walked = act is not None and isinstance(act.origin, Policy)
             origins = drafter.origins(design, s, act.origin.tree if act else None)
             kept = [x for x in origins if not walked or isinstance(x, Style) or (act and x == act.origin)]
-            choices.append([act, *(drafter.fresh(design, s, x, act) for x in kept)])
-        found = [drafter.best(design, s, own) for s, own in enumerate(choices)]
-        for _ in range(_RESTYLES):
-            if all(new and old and new.script is old.script for new, old in zip(found, acts, strict=True)):
-                return
-            draft = self.offer(design, found)
-            failing = {s: x.course.closed[:, -1] for s, x in enumerate(draft.acts) if x.fails_in_ac} if draft else {}
-            for s, final in failing.items():
-                choices[s] = [x for x in choices[s] if x is acts[s] or (x and (x.course.closed[:, -1] != final).any())]
-                found[s] = drafter.best(design, s, choices[s])
-            if not failing:
-                return
-
-    def other_trees(self) -> Iterator[bool]:
-        """The same ways to the segments in all playbooks. Each that goes its own way can hold a size up by itself."""
-        drafter, tried = self.drafter, set[object]()
-        while True:
-            best = self.best
-            trees = [x for x in drafter.planner.trees(best.design, 0) if (self.layout, x) not in tried] if best else []
-            if best is not None and trees:
-                tried.add((self.layout, trees[-1]))
-                acts = [self._along(best.design, s, act, trees[-1]) for s, act in enumerate(best.acts)]
-                key = best.design.smart, *(act.key for act in acts)
-                if key not in tried and any(new.key != old.key for new, old in zip(acts, best.acts, strict=True)):
-                    tried.add(key)
-                    self.offer(best.design, acts, lending=True)
-            yield bool(trees)
-
-    def _along(self, design: Design, s: int, act: Act, tree: Tree) -> Act:
-        """With the ways of this tree, if it has other ones. Its islands then take all that they can reach again."""
-        style = act.origin._replace(tree=tree) if isinstance(act.origin, Style) else Style(tree=tree)
-        other = None if style.idle else self.drafter.fresh(design, s, style, act)
-        return act if other is None or (other.course.closed[:, -1] == act.course.closed[:, -1]).all() else other
+            found.append(drafter.best(design, s, [act, *(drafter.fresh(design, s, x, act) for x in kept)]))
+        if not all(new and old and new.script is old.script for new, old in zip(found, acts, strict=True)):
+            self.offer(design, found)
 
     def tuning(self) -> Iterator[bool]:
         """Sizes are fitted to the changed scripts whenever as much work has gone into those as that takes."""

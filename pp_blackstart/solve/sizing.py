@@ -86,13 +86,8 @@ def _together(
             return _together(
                 drafter, program.design, guarded, sizes, (math.inf, math.inf), lending=False, tries=tries - 1
             )
-    judged = tuple(
-        replace(act, fails_in_ac=kept_limits and any(map(program.passes_limits, act.parts)))
-        for act in _learnt(program, acts).values()
-    )
-    return Draft(
-        program.design, judged, program.value if lossless < in_ac else math.inf, lossless, program.keeps_limits
-    )
+    estimate = program.value if lossless < in_ac else math.inf
+    return Draft(program.design, tuple(_learnt(program, acts).values()), estimate, lossless, program.keeps_limits)
 
 
 def _learnt(program: Dispatcher, acts: Mapping[int, Act]) -> dict[int, Act]:

@@ -60,13 +60,6 @@ class Demand:
         return self.feeder.homes[[load.bus for load in self.feeder.loads]]
 
     @cached_property
-    def segment_mva(self) -> np.ndarray:
-        """The most that each segment's loads draw in any scenario, without their surge."""
-        loads, n = self.feeder.loads, len(self.feeder.segments)
-        mva = [np.hypot(x.power[:3], x.power[3:]).sum() * self.peaks[self.profile("load", x)] for x in loads]
-        return np.bincount(self.homes, mva, n)
-
-    @cached_property
     def unswitched_homes(self) -> list[int]:
         """Those with load that comes on with the segment."""
         loads = (load for load in self.feeder.loads if load.power.any() and not is_switchable(load, self.settings))

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.feeder.types import Design
+from pp_blackstart.feeder.types import Design, Turn
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.schedule import Schedule
 from pp_blackstart.study.study import Study
-from pp_blackstart.study.timetable import Turn
 
 
 class Operation(NamedTuple):
@@ -81,7 +80,7 @@ class _Operator:
         self._do_all("synchronize", joining)
 
     def go_to_normal(self) -> None:
-        """From each grid outward, each segment gets its normal supply. The loops that the net normally has close last."""
+        """From each grid outward, each segment gets its normal supply. The net's normal loops close last."""
         topology, self.t, self.minute = self.study.topology, self.study.n_steps, self.study.time.minutes[-1]
         ties = {e for e, link in enumerate(self.links) if link.normally_open}
         self.closed_in_the_end = set(range(len(self.links))) - ties

@@ -56,7 +56,7 @@ class Statuses:
         return ran[:, None] + (starts - stops).cumsum(axis=1) > 0.5
 
     def links(self, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Whether each link is closed, and whether it has synchronized. A handover to the grid takes no step for that."""
+        """Whether each link is closed, and whether it has synchronized. A handover takes no step for that."""
         study, links = self._study, {link.switch: e for e, link in enumerate(self._study.feeder.links)}
         closed, synced = np.zeros((2, len(links), study.n_steps), bool)
         closed[sorted(study.onset.closed)] = True

@@ -36,8 +36,8 @@ def write_solution(
 ) -> None:
     """Add the solution's new equipment, its result tables and its record. `net` should be a working copy.
 
-    `without` has the baseline's losses, if there is one, and `dark` has each scenario's columns of `net.res_bs_dark`. For `replan`,
-    `found` is what is kept of the state besides the study's onset.
+    `without` has the baseline's losses, if there is one, and `dark` has each scenario's columns of `net.res_bs_dark`.
+    For `replan`, `found` is what is kept of the state besides the study's onset.
     """
     feeder = study.feeder
     batteries = []

@@ -5,35 +5,10 @@ import pandapower as pp
 import pytest
 
 from pp_blackstart.ac.case import Case
-from pp_blackstart.ac.loadability import _needed
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.support.factors import Latest
 from tests.helpers.feeders import add_load, add_trafo, field, outage
 from tests.helpers.studies import study_of
-
-
-def far_end(mw):
-    """The squared voltage at the end of 10 km of line: in the linear model, and by `runpp`."""
-    net = field((mw,), km=10)
-    net.load["q_mvar"] = mw / 2
-    pp.runpp(net, numba=False)
-    return 1 - 2 * (3 * mw + 4 * mw / 2) / 10**2, net.res_bus.vm_pu[1] ** 2
-
-
-@pytest.mark.parametrize("mw", [2.0, 2.5, 3.5, 4.2])
-def test_the_error_at_a_limit_is_found_from_too_little_load_and_from_too_much(mw):
-    planned, found = far_end(mw)
-    fall, c, limit = (np.full((1, 1), own) for own in (1 - planned, (planned - found) * found, 0.83**2))
-    needed = _needed(1 - fall, fall, c, limit, np.zeros(1, int)).item()
-    assert far_end((1 - needed) * 10)[1] == pytest.approx(0.83**2, abs=1e-6)
-
-
-def test_a_limit_beyond_the_collapse_keeps_a_margin_to_it():
-    planned, found = far_end(4.0)
-    fall, c, limit = (np.full((1, 1), own) for own in (1 - planned, (planned - found) * found, 0.3**2))
-    most_mw = (1 - _needed(1 - fall, fall, c, limit, np.zeros(1, int)).item()) * 10
-    # The line collapses where the linear squared voltage is twice |z| |S|.
-    assert 0.9 < most_mw / (1 / (0.1 + 2 * 0.05 * np.hypot(1, 0.5))) < 1
 
 
 def test_one_phase_stands_for_a_balanced_feeder_and_equal_cases_are_solved_alike():

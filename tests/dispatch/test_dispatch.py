@@ -39,22 +39,22 @@ def test_a_patterns_surge_is_that_of_the_study(minutes):
 
 
 @pytest.mark.parametrize("sheds", [0, 1, 2])
-def test_the_cheapest_pattern_equals_enumeration(sheds):
+@pytest.mark.parametrize("min_on_min", [15, 45])
+def test_the_cheapest_pattern_equals_enumeration(sheds, min_on_min):
     # With one stage, which is always full, no spell is too short for its surge and no pause too long to count.
-    _, surge = surge_of(max_sheds_per_day=sheds, cold_load_time_min=0, cold_load_surge=[(15, 0.8)])
+    settings = {"cold_load_time_min": 0, "cold_load_surge": [(15, 0.8)]}
+    _, surge = surge_of(max_sheds_per_day=sheds, min_on_min=min_on_min, **settings)
     per_step, per_extra, per_shed = np.random.default_rng(sheds).normal(size=(3, 50, 8))
 
     def prices(on):
-        falls = (on[:, :-1] & ~on[:, 1:]).sum(axis=1)
-        own = (
-            per_step @ on.T
-            + per_extra @ surge.extra(on, just_dark(len(on))).T
-            + np.outer(np.abs(per_shed[:, 0]), falls)
-        )
-        return np.where(falls <= sheds, own, np.inf)
+        falls = ~on & np.pad(on[:, :-1], ((0, 0), (1, 0)))
+        price = per_step @ on.T + per_extra @ surge.extra(on, just_dark(len(on))).T + np.abs(per_shed) @ falls.T
+        ended_spells = ["".join("01"[x] for x in row.astype(int)).split("0")[:-1] for row in on]
+        too_short = [any(0 < 15 * len(spell) < min_on_min for spell in spells) for spells in ended_spells]
+        return np.where((falls.sum(axis=1) > sheds) | too_short, np.inf, price)
 
-    found = prices(surge.cheapest(per_step, per_extra, np.abs(per_shed[:, 0]), just_dark(50))).diagonal()
-    assert found == pytest.approx(prices(ALL_PATTERNS).min(axis=1))
+    found = surge.cheapest(per_step, per_extra, np.abs(per_shed), just_dark(50), np.zeros((50, 8), bool))
+    assert prices(found).diagonal() == pytest.approx(prices(ALL_PATTERNS).min(axis=1))
 
 
 def random_acts(drafter, s, rng):

@@ -10,17 +10,11 @@ import pytest
 import pp_blackstart as bs
 from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.planner.drafting import Style
-from pp_blackstart.planner.planner import Planner
-from pp_blackstart.planner.policy import Policy
-from pp_blackstart.planner.routes import Tree
-from pp_blackstart.planner.walk import Fidelity, Walk
 from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.designing import Designing
 from pp_blackstart.solve.dispatcher import Dispatcher, Sizes
 from pp_blackstart.solve.drafts import Drafter
-from pp_blackstart.solve.polishing import Polishing
-from pp_blackstart.solve.realize import realized
 from pp_blackstart.study.grouping import hardest_apart
 from pp_blackstart.tables.draft import working_copy
 from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
@@ -57,15 +51,6 @@ def test_islands_are_sized_as_if_they_join_in_every_scenario():
         assert program.schedule(k, whole=False).output[:, :3, 5].sum() == pytest.approx(0.8)
 
 
-@pytest.mark.parametrize(("max_i_ka", "offered"), [(0.15, True), (0.14, False)])
-def test_the_grid_takes_a_whole_ring_over_from_one_side_only_if_that_is_rated_for_it(max_i_ka, offered):
-    net = stock.simple_mv_open_ring_net()
-    # Its five loads take 0.147 kA.
-    net.line["max_i_ka"] = max_i_ka
-    study = study_of(equip(net, [(2, 5, 5)], [0]), outage(60))
-    assert (Tree.KEEPING in Planner(study, Shortcuts()).trees(study.existing, 0)) == offered
-
-
 @pytest.mark.slow
 def test_a_ring_gets_two_batteries_that_join_and_need_less_rating():
     net = stock.simple_mv_open_ring_net()
@@ -97,19 +82,6 @@ def test_a_weak_feeders_plan_holds_in_ac_ends_with_all_on_and_beats_buying_nothi
     assert plan.benefit > 0
 
 
-def test_a_walk_that_takes_over_midway_ends_as_the_whole_walk_does():
-    net, scenarios = weak_feeder(0)
-    planner = Planner(study := study_of(net, scenarios), Shortcuts())
-    whole = planner.first_valid(study.existing, 1, [], Fidelity.AC)
-    (schedule,), (on,), first = whole.schedules, whole.statuses, study.time.grid_step(scenarios[1]) + 1
-    assert not on[:, first].all()
-    walk = Walk(planner.circuits, study.existing, scenarios[1], scenarios[1:], Policy(), Fidelity.AC, planner.judges)
-    walk.take_over(schedule, on[:, :first], on)
-    finished = walk.run(lambda: None)
-    assert (finished.on == schedule.on).all()
-    assert finished.vm_pu == pytest.approx(schedule.vm_pu, nan_ok=True)
-
-
 def test_no_mean_mixes_light_load_with_heavy():
     kinds = [(minutes, load) for minutes in (60, 75, 225, 240) for load in (0.5, 0.52, 1.0, 1.02)]
     scenarios = [bs.Scenario(f"{minutes} {load}", 1 / 16, minutes, load=load) for minutes, load in kinds]
@@ -125,29 +97,14 @@ def village_designing():
     return Designing(Drafter(study, Shortcuts(), Clock(math.inf), None))
 
 
-def test_the_first_layout_is_the_best_of_all_by_the_estimates_although_greed_misses_it():
+def test_the_first_layout_is_the_best_of_all_by_the_estimates():
     designing = village_designing()
     layouts, first = designing.layouts, designing.favourites[0]
     every = [layouts.start()]
     for layout in every:
         every += [own for own in set(layouts.neighbours(layout)) if own not in every]
     best = min(filter(layouts.design, every), key=layouts.estimate)
-    assert layouts.design(best) == first != designing.downhill[-1]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("steps", [1, 3, 5])
-def test_switching_anew_starts_again_when_a_plan_of_another_design_takes_over(steps):
-    designing, found = village_designing(), []
-    polishing = Polishing(designing.drafter, found.append)
-    moves = polishing.switching_anew()
-    for design in reversed(designing.favourites[:2]):
-        designing.attempt(design)
-        polishing.offer(realized(designing.drafter, designing.best, Sizes.FREE), designing.best)
-        assert all([next(moves) for _ in range(steps)][:4])
-    assert len(designing.best.design.batteries) == 2
-    for plan in found:
-        assert {len(own.started) for own in plan.solution.schedules} == {len(plan.design.batteries)}
+    assert layouts.design(best) == first
 
 
 def test_scenarios_that_are_all_alike_still_fill_the_groups():

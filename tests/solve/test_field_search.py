@@ -91,12 +91,12 @@ def test_a_random_study_gets_a_plan_that_holds_in_pandapower(seed):
     assert len(bs.switching_order(net)) >= len(net.res_bs_action)
 
 
-@pytest.mark.parametrize("rules", ["field", "paper"])
-def test_whole_loads_fill_the_rating_as_well_as_they_can(rules):
+@pytest.mark.parametrize(("rules", "minutes"), [("field", 43), ("paper", 45)])
+def test_whole_loads_fill_the_rating_as_well_as_they_can(rules, minutes):
     # The two smaller loads together fill the battery's 0.75 MW better than the largest.
     net = equip(chain((0, 0.5, 0.4, 0.35), n_steps=3, rules=rules, block_percent=100), [(1, 1.001, 9)])
     plan = solve(bs.restore, net, outage())
-    assert (plan.status, plan.objective) == ("gap_reached", pytest.approx(plan.cost - 5 * 0.75 * 0.75))
+    assert (plan.status, plan.objective) == ("gap_reached", pytest.approx(plan.cost - 5 * 0.75 * minutes / 60))
 
 
 @pytest.mark.slow

@@ -1,48 +1,12 @@
-"""When the returning grid supplies each segment, and the time that this leaves to the islands."""
+"""The time that the grid's timetable leaves to the islands."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from pp_blackstart.feeder.types import Timetable
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.timeline import Timeline
-
-
-class Turn(NamedTuple):
-    """At `minute` the grid supplies a segment by closing `link`, which is None for the grid's own segment.
-
-    A segment that was supplied through a tie has a second turn. That one `opens` the tie and goes back to normal.
-    """
-
-    minute: float
-    segment: int
-    link: int | None = None
-    opens: int | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Timetable:
-    """The grid's return in one scenario. It is the same with and without new equipment.
-
-    Attributes:
-        turns: In their order.
-        segment_min, load_min: When each segment and each load is on the grid. Infinite for those that never are.
-        end_min: Darkness that has no end is counted until this minute.
-    """
-
-    turns: tuple[Turn, ...]
-    segment_min: np.ndarray
-    load_min: np.ndarray
-    end_min: float
-
-    def dark_until(self, minutes: np.ndarray) -> np.ndarray:
-        """These minutes, with `end_min` in place of never."""
-        return np.where(np.isfinite(minutes), minutes, self.end_min)
-
-    def first_turns(self) -> dict[int, Turn]:
-        """For each segment that the grid reaches, the turn in which it does so."""
-        return {turn.segment: turn for turn in self.turns if turn.opens is None}
 
 
 @dataclass(frozen=True, eq=False)
