@@ -44,7 +44,7 @@ def test_the_state_at_a_step_is_what_the_steps_before_have_left(net):
     # The pump has been dark for ten minutes after the first five, with a time constant of twenty.
     pump_mw = 0.1 * (1 + 0.8 * (1 - np.exp(-0.5)))
     assert state.p_mw["bess_gfm[0]"] == pytest.approx(0.4 + pump_mw)
-    assert state.soc_percent[0] == pytest.approx(100 - 100 * (0.8 + pump_mw) / 4 / 1.25)
+    assert state.soc_percent[0] == pytest.approx(100 - 100 * (0.4 * 28 + pump_mw * 15) / 60 / 1.25)
     assert (state.on_min["load[2]"], state.dark_min["load[2]"], state.on_min["load[0]"]) == (15, 15, 30)
     assert bs.state_at(net, "only", 0).closed == {0: True, 1: True}
 
@@ -66,12 +66,12 @@ def test_from_its_own_state_a_plan_stays_as_it_was_and_counts_from_the_outages_s
 
 
 def test_a_late_grid_sheds_other_load_for_the_critical_and_the_order_says_what_has_changed(net):
-    """0.767 MWh are left, and the critical load takes 0.3 MW for nine steps, and 0.004 MWh of surge."""
+    """0.78 MWh are left, and the critical load takes 0.3 MW for eight steps, and 0.004 MWh of surge."""
     state = bs.state_at(net, "only", 2)
     state.outage_min = 150
     plan = replan(net, outage(90), state)
     assert net.res_bs_scenario.unserved_critical_mwh.item() == 0
-    assert (served_mw(net)[:9] > 0).sum() == 1 and bs.check(net).empty
+    assert (served_mw(net)[:8] > 0).sum() == 3 and bs.check(net).empty
     order = carry_out(net, "only", state).set_index("action")
     assert (order.change["synchronize and close"], order.change["shed"]) == ("was due at 90 min", "new")
     assert any("Against the earlier order for 'only'" in note for note in plan.notes)
@@ -247,8 +247,8 @@ def test_the_grid_takes_the_normal_way_to_an_island_that_has_gone_dark_behind_a_
     state.on = {("asymmetric_load", row): on for row, on in net.asymmetric_load.critical.items()}
     replan(net, outage(240), state)
     order = bs.switching_order(net)
-    assert order.query("time_min == 240 and action == 'close'").device.tolist().count("mill-waterworks") == 1
-    assert not order.detail.str.contains("interrupts").any()
+    assert order.query("action == 'close' and device == 'mill-waterworks'").time_min.tolist() == [242]
+    assert not (order.query("time_min > 240").action == "open").any()
 
 
 def with_a_fault(repair_min):

@@ -116,7 +116,10 @@ def check_network(audit: Audit, replay: Replay, drawn: np.ndarray, surge_mva: np
         (first, second), element = link.branch.ends, ("switch", link.switch)
         sides = np.array([_arriving(link.branch, vm[first] ** 2, flow, gains), vm[second] ** 2])[:, link.branch.phases]
         apart = np.ptp(sides, axis=0).max(axis=0) / 2
-        holds = (apart <= VOLTAGE_TOLERANCE_PU) | ~carrying[e]
+        # Where the grid's return collapses, the linear model's squared voltage falls below zero and is stored as 0.
+        holds = (
+            (apart <= VOLTAGE_TOLERANCE_PU) | ~carrying[e] | (replay.tied[link.segments[0]] & (sides <= 0).any((0, 1)))
+        )
         audit.require("power_flow", holds, element, "The voltages across the switch are off by {:.2g} pu", apart)
         for step in np.flatnonzero(replay.synchronizes[e]).tolist():
             _check_window(audit, np.sqrt(sides[:, :, step]), limits.usual_pu[[first, second]], step, element)

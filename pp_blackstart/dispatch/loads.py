@@ -30,14 +30,14 @@ class Loads:
         weight: float,
         hands_over: np.ndarray,
     ) -> None:
-        """A segment's load counts for `hours` in each step, and a shed for `weight`."""
+        """Each item's load counts for `hours` in each step, and a shed for `weight`."""
         self._tableau, self._surge, n, settings = tableau, surge, parts.n_segments, parts.study.settings
         self.items = np.arange(n, len(parts.needs))
         self.first = np.maximum.accumulate(np.where(parts.needs[n:] < n, self.items - n, 0))
         self.parts, self.mw = parts.of_item[self.items].argmax(axis=1), np.abs(parts.load_mw[self.items])
         self.homes, self.warmth = parts.home[self.items], parts.warmth[self.items]
         self._levels, worth = levels[self.parts], parts.worth[self.items]
-        self._per_step = -worth[:, None] * self._levels * hours[self.homes]
+        self._per_step = -worth[:, None] * self._levels * hours[self.items]
         self._per_extra = self._per_step * settings.surge_counts
         self._hands_over = hands_over[self.homes]
         interrupts = ~self._hands_over & ~parts.is_critical[self.items, None]

@@ -48,7 +48,7 @@ class Hints:
 
 
 class Sheet:
-    """A segment's load counts for `hours` in each step. `constant` is the value that the course alone settles."""
+    """Each item's load counts for `hours` in each step. `constant` is the value that the course alone settles."""
 
     def __init__(self, frame: Frame, islands: Islands, hours: np.ndarray, *, literal: bool) -> None:
         self.frame, self._slices, self._parts = frame, islands, islands.circuits.parts
@@ -67,7 +67,7 @@ class Sheet:
         extra = surge.extra(course.live, parts.warmth[: parts.n_segments])
         self._extra = extra[homes] * levels * (with_segment & parts.is_load[:, None])
         drawn = with_segment * levels * np.where(parts.is_pv[:, None], reconnected[homes], course.live[homes])
-        self._hours = hours[homes]
+        self._hours = hours[parts.item]
         self.constant = self._settled_value(drawn + self._extra * study.settings.surge_counts)
         sun = drawn * parts.is_pv[:, None] * study.settings.pv_curtailable
         available = -parts.of_item[: parts.n_segments] @ (parts.mw[:, None] * sun)

@@ -33,12 +33,12 @@ def _add_grid_and_damage(o: Block, b: Block, scope: Scope, scenario: Scenario) -
         return b.live[m, t] == int(t >= study.time.step_at(max(scenario.outage_min, damage.segments.get(m, 0))))
 
     in_islands = study.window(scenario).usable.copy()
-    in_islands[grids] = False
+    in_islands[grids] = in_islands[:, : study.time.first_start_step] = False
     worth = study.grid_worth(scenario).tolist()
 
     @rule(o, [tuple(cell) for cell in np.argwhere(~in_islands).tolist()] if study.settings.field_rules else ())
     def leaves_at_its_turn(m: int, t: int) -> Expr:
-        """Under the field rules a segment is in no island once the grid's timetable supplies it."""
+        """Under the field rules a segment is in no island before the first start, nor after its turn."""
         return b.live[m, t] == 0
 
     @rule(o, scope.steps if study.settings.field_rules else ())

@@ -113,7 +113,7 @@ def add_reach(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) ->
         if which:
             before = sum(at(b.live, near, t - 1) for near in (m, *arcs.predecessors(m)))
             return b.live[m, t] <= before + sum(b.start[k, t] for k in scope.places_in[m])
-        if any(outward[own].get(m, np.inf) <= t + 1 for own in onset.live):
+        if any(outward[x].get(m, np.inf) <= t + 1 for x in onset.live.difference(grids)):
             return None
         near = (k for k, place in places.items() if ready[k] + outward[place.segment].get(m, np.inf) <= t)
         return b.live[m, t] <= sum(d.built[k] for k in near)

@@ -8,6 +8,8 @@ from scipy import sparse
 from pp_blackstart.model.milp import Program, Rows
 
 FIRST_STAGE = ("built", "mva", "mwh", "site", "smart", "entry", "proposed")
+# These part a step sooner, since the last step before the grid's return lasts until each member's own handover.
+_ENERGIES = ("used_mwh", "lost_mwh", "storage_used_mwh", "storage_lost_mwh")
 
 
 def column_maps(program: Program, branch_steps: Sequence[int]) -> list[np.ndarray]:
@@ -15,7 +17,7 @@ def column_maps(program: Program, branch_steps: Sequence[int]) -> list[np.ndarra
     step = np.full(len(program.cost), -1)
     for name, columns in program.columns.items():
         if name not in FIRST_STAGE:
-            step[columns] = np.arange(columns.shape[-1])
+            step[columns] = np.arange(columns.shape[-1]) + (name in _ENERGIES)
     maps, total = [np.arange(len(step))], len(step)
     for branch in branch_steps[1:]:
         own = step >= branch

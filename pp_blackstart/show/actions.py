@@ -155,6 +155,7 @@ class _Switching:
         sides = " from ".join(story.feeder.segments[m].name for m in ends)
         if operation.verb == "open":
             detail = f"leaves {segment_names(story, changed)} dark" if changed else f"parts {sides}"
+            detail = "parts a loop" if e in self.study.onset.surplus and not t else detail
             action = Action(t, "open", "", detail, segments=ends[::-1], expect="dark behind it" if changed else "open")
         elif operation.verb == "close":
             detail = (

@@ -82,14 +82,19 @@ def matching(story: Story, readings: Readings, e: int, t: int) -> Iterator[Actio
 
 def matching_the_grid(story: Story, e: int, t: int) -> Iterator[Action]:
     """Before a handover, of the sources that have run behind the smart switch."""
-    study, schedule = story.plan.study, story.schedule
-    closed = np.flatnonzero(schedule.closed[:, t - 1] if t else schedule.before.closed).tolist()
-    running = schedule.started[:, t - 1] if t else schedule.before.started
-    island = study.topology.reached(story.feeder.links[e].segments, closed)
+    study, schedule, hz = story.plan.study, story.schedule, f"{story.feeder.f_hz:.2f} Hz"
+    closed, running, p_mw = schedule.before.closed, schedule.before.started, schedule.before.p_mw
+    if t > 0:
+        closed, running, p_mw = (
+            schedule.closed[:, t - 1],
+            schedule.started[:, t - 1],
+            schedule.output[:, :3, t - 1].sum(1),
+        )
+    island = study.topology.reached(story.feeder.links[e].segments, np.flatnonzero(closed).tolist())
     for k, source in enumerate(story.plan.design.batteries):
         if running[k] and study.market.home(source) in island:
-            action = _on_source(story, k, t, "set output", f"to its present MW at {story.feeder.f_hz:.2f} Hz")
-            yield action._replace(expect=f"{story.feeder.f_hz:.2f} Hz, and the same load")
+            action = _on_source(story, k, t, "set output", f"to {round(p_mw[k], 6) + 0:.4g} MW at {hz}")
+            yield action._replace(expect=f"{hz}, and the same load")
 
 
 def generation(story: Story) -> Iterator[Action]:

@@ -95,7 +95,8 @@ class Dispatcher:
                 tableau, study, design, self._sizes, scenario, course, islands(course.carrying), islands(course.closed),
                 ground.one_phase, part.weight, _PREFERENCE * per_mw * part.weight,
             )  # fmt: skip
-            hours = part.weight * study.window(scenario).served_h if part.hours is None else part.hours
+            homes = ground.islands.circuits.parts.home
+            hours = part.weight * study.window(scenario).served_h[homes] if part.hours is None else part.hours
             self.sheets[k] = sheet = Sheet(frame, ground.islands, hours, literal=literal)
             if part.reserves is not None:
                 sheet.reserve(part.reserves)

@@ -17,6 +17,7 @@ from pp_blackstart.solve.realize import Realized, assembled, realized, tidied, w
 from pp_blackstart.solve.scripting import Drafting
 from pp_blackstart.solve.sizing import sized
 from pp_blackstart.solve.standing import Finding, Proposal
+from pp_blackstart.study.duties import drops_critical_load
 from pp_blackstart.study.grouping import averaged, hardest_apart
 from pp_blackstart.study.study import Study
 
@@ -195,10 +196,19 @@ class Planning:
         for own in {tuple(act.key for act in own): own for own in (sooner, given)}.values():
             held = (replace(x, parts={k: replace(y, on=proposal.on.get(k)) for k, y in x.parts.items()}) for x in own)
             plan = realized(drafter, Draft(design, tuple(held)), self._sizes, literal=True)
-            if plan is not None and self._plan is not None and plan.design == self._plan.design:
+            if plan is None or self._gambles_with_critical_load(plan):
+                continue
+            if self._plan is not None and plan.design == self._plan.design:
                 pairs = zip(self._plan.playbooks, plan.playbooks, strict=True)
                 plan = assembled(drafter, plan.design, [min(pair, key=lambda x: round(x.value, 9)) for pair in pairs])
             self._found(plan)
+
+    def _gambles_with_critical_load(self, plan: Realized) -> bool:
+        """Without foresight, the model would spend the energy that critical load needs in an unlikely outage."""
+        longest = [members[0] for members in self.study.playbooks if len(members) > 1]
+        return any(
+            drops_critical_load(self.study, self.study.scenarios[k], plan.solution.schedules[k].on) for k in longest
+        )
 
 
 def _repeated(step: Callable[[], bool]) -> Iterator[bool]:

@@ -56,15 +56,20 @@ def assembled(drafter: Drafter, design: Design, playbooks: list[Played | None]) 
 
 
 def as_trunk(drafter: Drafter, parts: dict[int, Part]) -> tuple[int, Part]:
-    """A playbook's longest outage, in which each step counts for all the scenarios that cannot be told from it yet."""
+    """A playbook's longest outage, in which each step counts for all the scenarios that cannot be told from it yet.
+
+    Under the field rules, critical load counts as if that outage were certain, so that its energy is kept for it.
+    """
     study, (k, trunk), steps = drafter.study, next(iter(parts.items())), np.arange(drafter.study.n_steps)
-    hours = sum(
-        part.weight
-        * study.window(study.scenarios[j]).served_h
-        * (j == k or steps < study.time.grid_step(study.scenarios[j]))
-        for j, part in parts.items()
-    )
-    return k, replace(trunk, hours=np.asarray(hours))
+    served_h = {j: study.window(study.scenarios[j]).served_h for j in parts}
+    is_shared = {j: j == k or steps < study.time.grid_step(study.scenarios[j]) for j in parts}
+    items = drafter.planner.circuits.parts
+    hours = np.sum([part.weight * served_h[j] * is_shared[j] for j, part in parts.items()], axis=0)[items.home]
+    if study.settings.field_rules:
+        hours[items.is_critical] = (
+            sum(part.weight for part in parts.values()) * served_h[k][items.home[items.is_critical]]
+        )
+    return k, replace(trunk, hours=hours)
 
 
 def played(drafter: Drafter, design: Design, s: int, parts: dict[int, Part], *, literal: bool = False) -> Played | None:

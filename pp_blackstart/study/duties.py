@@ -41,6 +41,14 @@ def too_short(
     return found
 
 
+def drops_critical_load(study: Study, scenario: Scenario, on: np.ndarray) -> bool:
+    """Whether critical load goes off before its handover, after an island has picked up other load."""
+    is_critical, demand = np.array([load.critical for load in study.feeder.loads]), study.demand
+    falls = (earlier(on) > on) & ~study.window(scenario).hands_over[demand.homes]
+    other_was_on = earlier(on[[k for k in demand.switched_loads if not is_critical[k]]].any(axis=0).cumsum()) > 0
+    return bool((falls[is_critical] & other_was_on).any())
+
+
 def must_tie(study: Study, scenario: Scenario) -> bool:
     """Whether the plan has to tie every island to the grid. Under the field rules the timetable takes them over.
 

@@ -130,17 +130,17 @@ class _Operator:
         broken = {e for e in self.closed if damage.links.get(e, 0) > now or faulted & set(self.links[e].segments)}
         self._do_all("open", broken | study.onset.surplus)
         self._do_all("isolate", self.grids & faulted)
-        self._do_all("stop", [k for k in self.running if not self._can_wait_for_grid(k)])
+        self._do_all("stop", [k for k in self.running if not self._goes_on(k)])
 
-    def _can_wait_for_grid(self, k: int) -> bool:
-        """Whether a source that runs at the onset goes on, or else has the energy to last until its segment's turn."""
+    def _goes_on(self, k: int) -> bool:
+        """Whether the island of a source that runs at the onset is kept, or else can last until its segment's turn."""
         assert self.timetable is not None
-        source, hours = self.design.batteries[k], (self.timetable.segment_min[self.homes[k]] - self.minute) / 60
-        charge = self.study.charge(self.scenario, source)
+        source, m = self.design.batteries[k], self.homes[k]
+        if self.study.window(self.scenario).usable[m, 0]:
+            return bool(self.schedule.live[m, 0])
+        hours, charge = (self.timetable.segment_min[m] - self.minute) / 60, self.study.charge(self.scenario, source)
         left_mwh = (charge.start - charge.least) / 100 * source.max_e_mwh * charge.efficiency
-        is_handed_over = not self.study.window(self.scenario).usable[self.homes[k], 0] and hours < np.inf
-        lasts = is_handed_over and self.schedule.before.p_mw[k] * hours <= left_mwh
-        return bool(self.schedule.started[k, 0] or (lasts and not self.study.ready_step(self.scenario, source)))
+        return self.schedule.before.p_mw[k] * hours <= left_mwh and not self.study.ready_step(self.scenario, source)
 
     def _follow_timetable(self) -> None:
         """A turn that has to wait, for a handover or for the segment before it, lets the others go first."""

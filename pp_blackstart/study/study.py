@@ -143,7 +143,8 @@ class Study:
     def ready_step(self, scenario: Scenario, battery: Battery) -> int:
         """The first step in which a source can run."""
         m, damage = self.feeder.buses[battery.bus].segment, self.damage_of(scenario)
-        return self.time.step_at(max(battery.start_min, damage.source_min(m, battery), damage.segments.get(m, 0)))
+        minute = max(battery.start_min, damage.source_min(m, battery), damage.segments.get(m, 0))
+        return max(self.time.step_at(minute), self.time.first_start_step)
 
     def charge(self, scenario: Scenario, source: Battery | None) -> Charge:
         """The rules for a source's charge or fuel. None stands for a battery that is yet to be bought."""

@@ -104,6 +104,11 @@ class Timeline:
         return 2 * self.settings.switching_min if self.settings.field_rules and not self.now else 0.0
 
     @property
+    def first_start_step(self) -> int:
+        """The step in which that minute lies."""
+        return min(int(self.first_start_min / self.settings.step_min + 1e-9), self.n_steps)
+
+    @property
     def least_on(self) -> int:
         """The steps for which a load stays on once an island has taken it, unless the grid comes sooner."""
         return max(1, steps_until(self.settings.min_on_min, self.settings.step_min)) if self.settings.field_rules else 1

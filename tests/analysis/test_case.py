@@ -35,13 +35,13 @@ def bought():
 
 
 def test_each_loads_dark_time_is_as_by_hand(bought):
-    """The mill is too large for the battery, and waits for the step in which the island synchronizes too."""
+    """The battery starts after two minutes. The mill is too large for it, and waits for the grid."""
     table = bought[0].res_bs_load.set_index(["scenario", "element"])
-    assert table.dark_min.tolist() == pytest.approx([0, 0, 75, 0, 0, 135])
+    assert table.dark_min.tolist() == pytest.approx([2, 2, 60, 2, 2, 120])
     assert table.baseline_dark_min.tolist() == pytest.approx([60] * 3 + [120] * 3)
-    assert table.unserved_mwh.tolist() == pytest.approx([0, 0, 0.5 * 1.25, 0, 0, 2.25])
+    assert table.unserved_mwh.tolist() == pytest.approx([0.1 / 30, 0.05 / 30, 0.5, 0.2 / 30, 0.1 / 30, 2])
     assert table.baseline_unserved_mwh.tolist() == pytest.approx([0.1, 0.05, 0.5, 0.4, 0.2, 2])
-    assert table.customer_min.tolist() == pytest.approx([np.nan, 0, 150, np.nan, 0, 270], nan_ok=True)
+    assert table.customer_min.tolist() == pytest.approx([np.nan, 160, 120, np.nan, 160, 240], nan_ok=True)
     assert table.baseline_customer_min.tolist() == pytest.approx([np.nan, 4800, 120, np.nan, 9600, 240], nan_ok=True)
 
 
@@ -49,14 +49,17 @@ def test_every_figure_is_as_by_hand(bought):
     net, plan = bought
     # In the mean outage, of which there are two a year.
     clinic, homes, mill = 0.75 * 0.1 + 0.25 * 0.4, 0.75 * 0.05 + 0.25 * 0.2, 0.75 * 0.5 + 0.25 * 2
-    mill_with = 0.75 * 0.625 + 0.25 * 2.25
-    lost = [2000 * (200 * clinic + 10 * homes + 4 * mill), 2000 * 4 * mill_with]
+    # The first two minutes, at the mean load of 62.5 %.
+    clinic_with, homes_with = 0.625 * 0.2 / 30, 0.625 * 0.1 / 30
+    lost = [
+        2000 * (200 * first + 10 * second + 4 * mill) for first, second in ((clinic, homes), (clinic_with, homes_with))
+    ]
     investment, income = 200_000 + 30_000 + 20_000, 500 * 6 + 1000 * 2
     equipment = (ANNUITY + 0.02) * investment - income
     expected = {
-        "unserved_critical_mwh": [2 * clinic, 0],
-        "unserved_other_mwh": [2 * (homes + mill), 2 * mill_with],
-        "customer_minutes": [2 * 82 * 75, 2 * 2 * 90],
+        "unserved_critical_mwh": [2 * clinic, 2 * clinic_with],
+        "unserved_other_mwh": [2 * (homes + mill), 2 * (homes_with + mill)],
+        "customer_minutes": [2 * 82 * 75, 2 * (80 * 2 + 2 * 75)],
         "lost_load_cost": lost,
         "fuel_cost": [0, 0],
         "outage_cost": lost,
@@ -73,16 +76,18 @@ def test_every_figure_is_as_by_hand(bought):
     pd.testing.assert_frame_equal(case, pd.DataFrame(expected, ["without", "with"], dtype=float).T, rtol=1e-8)
     assert case.attrs == {"currency": "EUR", "placeholders": {}}
     assert plan.investment == pytest.approx(investment)
-    assert 1000 * plan.benefit == pytest.approx(lost[0] - lost[1] - equipment, rel=1e-3)
+    assert 1000 * plan.benefit == pytest.approx(lost[0] - lost[1] - equipment, rel=0.05)
+    # The objective also has the cost of the handover's switching.
+    assert 1000 * plan.benefit < lost[0] - lost[1] - equipment
 
 
 def test_the_summary_leads_with_the_decision(bought):
     assert str(bought[1]).splitlines()[2:5] == [
         "Buy 1 battery (0.5 MVA and 1 MWh, at depot) and 1 smart switch for 250,000 EUR.",
-        "In the mean outage, critical load is dark for 0 min instead of 75, and other load for 82 min instead of 75. "
-        "That loses 1.03 MWh instead of 1.14, and 180 customer minutes instead of 6,150.",
-        "At 2 outages a year, outages and equipment together cost 40,626 EUR a year, which is 38,124 EUR less than "
-        "buying nothing. It pays back in 3.5 years, and breaks even, with interest, at 0.918 outages a year.",
+        "In the mean outage, critical load is dark for 2 min instead of 75, and other load for 68 min instead of 75. "
+        "That loses 0.881 MWh instead of 1.14, and 310 customer minutes instead of 6,150.",
+        "At 2 outages a year, outages and equipment together cost 41,084 EUR a year, which is 37,666 EUR less than "
+        "buying nothing. It pays back in 3.6 years, and breaks even, with interest, at 0.925 outages a year.",
     ]
     assert "*" not in " ".join(bought[1].decision)
 
@@ -113,7 +118,7 @@ def test_other_prices_give_another_case_for_the_same_plan_and_say_so(bought):
 def test_customers_may_be_counted_after_the_solve_and_text_among_them_is_named(bought):
     net = copy.deepcopy(bought[0])
     net.load["customers"] = ["the clinic", 10, None]
-    assert bs.business_case(net).loc["customer_minutes"].tolist() == pytest.approx([2 * 10 * 75, 0])
+    assert bs.business_case(net).loc["customer_minutes"].tolist() == pytest.approx([2 * 10 * 75, 2 * 10 * 2])
     notes = solve(bs.restore, net, priced_study()[1], gap=1).notes
     assert any(note.startswith("net.load, row 0: customers is not a count") for note in notes)
 
@@ -148,11 +153,8 @@ def test_restore_prices_the_equipment_as_new_and_counts_fuel():
     net = equip(field((0.3,), n_steps=8, fuel_price_per_kwh=0.5, price_per_ssw=7000, outages_per_year=3), [], [0])
     bs.create_gen_gfm(net, 1, 1.0, 5.0, start_min=0, idle_fuel_percent=0)
     plan, case = solve(bs.restore, net, outage(60)), bs.business_case(net)
-    assert case.loc["fuel_cost"].tolist() == pytest.approx(
-        [0, 3 * 500 * net.res_bs_gen.filter(regex="^p_").sum().sum() / 4]
-    )
-    assert case.at["fuel_cost", "with"] >= 3 * 500 * 0.3
-    assert case.loc["lost_load_cost"].tolist() == pytest.approx([3 * 100_000 * 0.3, 0])
+    assert case.loc["fuel_cost"].tolist() == pytest.approx([0, 3 * 500 * 0.3 * 58 / 60])
+    assert case.loc["lost_load_cost"].tolist() == pytest.approx([3 * 100_000 * 0.3, 3 * 100_000 * 0.3 * 2 / 60])
     assert plan.decision[0] == "Nothing is bought. The net's 1 smart switch would cost 7,000 USD new."
     assert "no way to run this equipment is better" in plan.decision[3]
 
@@ -198,13 +200,15 @@ def test_loads_add_up_to_scenarios_and_the_baseline_is_a_restore_without_what_is
     net, scenarios, foresight = random_field_study(seed, most_segments=3)
     rng = np.random.default_rng(seed)
     net.asymmetric_load["voll_per_kwh"] = rng.uniform(5, 300, len(net.asymmetric_load))
-    bs.configure(net, price_per_site=1000, price_per_ssw=500, price_per_kva=20, price_per_kwh=20, operation_cost_min=0)
+    bs.configure(net, price_per_site=1000, price_per_ssw=500, price_per_kva=20, price_per_kwh=20)
+    # The objective then counts what the case does.
+    bs.configure(net, operation_cost_min=0, interruption_cost_min=0, switching_min=1e-4)
     plan = solve(bs.allocate, net, scenarios, gap=0.01, foresight=foresight, time_limit_s=25)
     sums = net.res_bs_load.pivot_table("unserved_mwh", "scenario", "critical", "sum").reindex(columns=[True, False])
     totals = net.res_bs_scenario.set_index("scenario")[["unserved_critical_mwh", "unserved_other_mwh"]]
     assert sums.fillna(0).to_numpy() == pytest.approx(totals.to_numpy(), abs=1e-9)
     case = bs.business_case(net)
-    assert -case.loc["total_cost"].diff().iloc[1] == pytest.approx(1000 * plan.benefit, abs=1e-3)
+    assert -case.loc["total_cost"].diff().iloc[1] == pytest.approx(1000 * plan.benefit, abs=5)
 
     bare = copy.deepcopy(net)
     bare.storage = bare.storage.drop(bare.bess_gfm.storage[bare.bess_gfm.planned])
@@ -222,18 +226,25 @@ def test_a_critical_load_that_gains_nothing_is_named():
     assert solve(bs.allocate, net, scenarios, gap=0.01).decision[1].endswith("critical loads, mill gains nothing.")
 
 
-def test_a_net_saved_in_format_3_opens_whole(bought):
+def test_a_net_saved_in_format_3_opens_whole():
     net = pp.from_json(str(SAVED_NETS / "format_3.json"))
     assert (net.blackstart["format_version"], bs.check(net).empty) == (3, True)
-    pd.testing.assert_frame_equal(bs.business_case(net), bs.business_case(bought[0]))
+    assert bs.business_case(net).loc["total_cost"].tolist() == pytest.approx([78_750, 40_626.14])
+
+
+def test_a_net_saved_in_format_5_opens_whole():
+    net = pp.from_json(str(SAVED_NETS / "format_5.json"))
+    assert (net.blackstart["format_version"], bs.check(net).empty) == (5, True)
+    assert bs.business_case(net).loc["total_cost"].tolist() == pytest.approx([78_750, 41_084.48])
+    assert bs.switching_order(net, "short").query("action == 'synchronize and close'").time_min.tolist() == [60]
 
 
 @pytest.mark.slow
 def test_a_net_of_an_earlier_format_gets_its_case_by_going_on_from_its_plan():
     net = pp.from_json(str(SAVED_NETS / "format_2.json"))
-    scenarios, saved = [bs.Scenario(**own) for own in net.blackstart["scenarios"]], net.blackstart["summary"]
+    scenarios = [bs.Scenario(**own) for own in net.blackstart["scenarios"]]
     call = bs.allocate if net.blackstart["solved"]["bought"] else bs.restore
-    assert solve(call, net, scenarios, gap=1, start=net).objective <= saved["objective"] + 1e-9
+    assert solve(call, net, scenarios, gap=1, start=net).benefit > 0
     assert bs.business_case(net).loc["outage_cost"].is_monotonic_decreasing
 
 

@@ -11,10 +11,11 @@ from tests.helpers.feeders import equip, field, outage, solve
 @pytest.fixture(scope="module")
 def valid():
     """A diesel and a battery at bus 3 shed a block for a peak. The grid is back in step 4, and overloads line 0."""
-    net = equip(field((0.2,), (0.2,), (0.4, 0.4), n_steps=8, cold_load_surge=[(15, 0.5)]), [(3, 0.3, 0.3)], [2])
-    bs.create_gen_gfm(net, 3, 0.8, 5, start_min=0)
+    net = field((0.2,), (0.2,), (0.4, 0.4), n_steps=8, cold_load_surge=[(15, 0.5)], interruption_cost_min=0)
+    bs.create_gen_gfm(equip(net, [(3, 0.3, 0.3)], [2]), 3, 0.8, 5, start_min=0)
     net.load["blocks"], net.line["max_i_ka"] = [None, None, None, 2], [0.065, 1, 1]
-    solve(bs.restore, net, outage(60, profiles={"load[2]": [1, 1, 2, 1, 1, 1, 1, 1]}), gap=0.5)
+    profiles = {"load[1]": [9, 9, 9, 9, 1, 1, 1, 1], "load[2]": [1, 1, 2, 1, 1, 1, 1, 1]}
+    solve(bs.restore, net, outage(60, profiles=profiles), gap=0.01)
     assert {"shed_load", "stop_gen", "close_ssw"} <= set(net.res_bs_action.action)
     return net
 
@@ -35,15 +36,17 @@ def added(step, *action):
     return lambda net: net.res_bs_action.loc.__setitem__(999, ["only", step, 15.0 * step, *action, 1.0])
 
 
-def often_off(net):
-    bs.configure(net, max_sheds_per_day=1)
-    for row, (step, action) in enumerate([(6, "shed_load"), (7, "pick_up_load")], 999):
-        net.res_bs_action.loc[row] = ["only", step, 15.0 * step, action, "load", 3, 1.0]
+def without_synchronizing(net):
+    net.res_bs_action["action"] = net.res_bs_action.action.replace("close_ssw", "close_esw")
 
 
 BREAKS = [
     ("switching_time", setting(switching_min=8)),
-    ("shedding", often_off),
+    ("shedding", setting(max_sheds_per_day=0)),
+    ("least_time_on", setting(min_on_min=45)),
+    ("timetable", column("res_bs_return", "time_min", 45.0)),
+    ("handover", without_synchronizing),
+    ("objective", setting(interruption_cost_min=5)),
     ("action", setting(max_sheds_per_day=0)),
     ("action", column("res_bs_action", "share", 0.3)),
     ("action", added(7, "stop_gen", "gen_gfm", 0)),

@@ -1,5 +1,6 @@
 """The comparison of designs and the investment curve, by hand."""
 
+import numpy as np
 import pytest
 
 import pp_blackstart as bs
@@ -35,8 +36,8 @@ def test_without_uncertainty_there_is_nothing_to_gain(more):
 def test_the_curve_keeps_risk_out_of_its_totals_and_goes_on_past_a_missed_deadline():
     scenarios = [bs.Scenario("short", 0.5, 0), bs.Scenario("long", 0.5, 30)]
     curve = bs.investment_curve(chain((0.2,), n_steps=4, risk_weight=1), scenarios, [0], progress=False)
-    # The load is dark for one step or three, at 100 a kWh.
-    assert curve.yearly_total.tolist() == pytest.approx([2 * 50 * 100])
+    # The load is dark for no time or for half an hour, at 100 a kWh.
+    assert curve.yearly_total.tolist() == pytest.approx([50 * 100])
     net = chain((0.2,), n_steps=4, critical_within_min=0)
     curve = bs.investment_curve(net, scenarios, [0, 2e6], gap=0.1, progress=False)
     assert "budget_money (0) binds" in curve.status[0]
@@ -51,7 +52,9 @@ def test_a_larger_money_budget_never_leaves_more_unserved():
     prices = [0, *(272_115 + mw * (968_000 / 0.75 + 253_000 / 0.8) for mw in (0.1, 0.3))]
     assert curve.investment.tolist() == pytest.approx(prices, rel=0.02)
     annuity = 0.06 / (1 - 1.06**-15)
-    assert curve.yearly_total.to_numpy() == pytest.approx(annuity * curve.investment + [12_000, 2_000, 0], rel=1e-4)
+    # The money also counts the 940 minutes beyond the horizon.
+    lost = np.array([12_000, 2_000, 0]) + 12_000 * 940 / 60
+    assert curve.yearly_total.to_numpy() == pytest.approx(annuity * curve.investment + lost, rel=1e-4)
     assert bs.plot_investment_curve(curve).axes[0].lines[0].get_ydata().tolist() == curve.unserved_mwh.tolist()
 
 

@@ -7,6 +7,9 @@ import pandapower.topology as top
 import pandas as pd
 
 import pp_blackstart as bs
+from pp_blackstart.show.order import order_of
+from pp_blackstart.show.story import Story
+from pp_blackstart.tables.stored import StoredPlan
 
 LOADS = ("load", "asymmetric_load", "motor", "ward", "xward")
 
@@ -127,7 +130,7 @@ class Yard:
             self.back = self.back | buses if row.action == "confirm" else self.back - buses
         elif row.action == "disconnect":
             assert not (self.running or self.back) or self.loads[key][0] not in self.live, row
-            self.connected[key] = 0.0
+            self.connected[key] -= row.share
         elif row.action in ("shed", "pick up"):
             self.connected[key] += row.share * (1 if row.action == "pick up" else -1)
             assert -1e-5 < self.connected[key] < 1 + 1e-5, row
@@ -156,12 +159,15 @@ def carry_out(net, scenario, state=None):
     """Returns the order, after it has been found to give the plan's live buses and loads in each step."""
     order, yard = bs.switching_order(net, scenario), Yard(net, state)
     buses, actions = (net[name][net[name].scenario == scenario] for name in ("res_bs_bus", "res_bs_action"))
-    settings, rows = net.blackstart["solved"]["settings"], list(order.itertuples())
+    # A step shows the grid's turns that fall into it, so a row's minute does not tell its step.
+    steps = order_of(Story(StoredPlan(net), scenario)).step + buses.step.min()
+    rows, step_min = list(order.assign(step=steps).itertuples()), net.blackstart["solved"]["settings"]["step_min"]
+    assert all(row.time_min > (row.step - 1) * step_min - 1e-6 for row in rows)
     assert order.time_min.is_monotonic_increasing and (order.expect != "").all() and (order.if_it_fails != "").all()
     on, own_switch = dict.fromkeys(yard.loads, 0.0), set(yard._own_switches())
     on |= {key: yard.connected[key] for live in [yard.live] for key, (bus, _) in yard.loads.items() if bus in live}
     for step, voltages in buses.groupby("step"):
-        while rows[0].time_min < (step + 1) * settings["step_min"] - 1e-6:
+        while rows[0].step <= step:
             yard.do(rows.pop(0), returning=False)
         live = yard.live
         assert live == set(voltages.bus[voltages.filter(like="vm_").notna().any(axis=1)]), step

@@ -58,9 +58,10 @@ def test_the_surge_grows_with_the_time_in_the_dark(minutes, cold):
 
 def test_the_surge_costs_energy():
     # After an hour's repair the load takes (1.8 + 1.4) / 4 MWh in its first half hour, which is all that there is.
+    # The start takes the first of those minutes.
     net = equip(field((1,), cold_load_surge=SURGE, cold_load_time_min=0, n_steps=8), [(1, 4, 1)])
     solve(bs.restore, net, outage(damage={"bess_gfm[0]": 60}))
-    assert totals(net).unserved_critical_mwh == pytest.approx(1.5)
+    assert totals(net).unserved_critical_mwh == pytest.approx((1000 - 29) / 60)
 
 
 # Short-time ratings

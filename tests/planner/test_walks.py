@@ -20,7 +20,7 @@ def planner_for(net, scenarios, foresight=True):
 
 def random_planner(seed):
     rng = np.random.default_rng([seed, 3])
-    policy = Policy(rng.choice(HOLDS_MIN), far=bool(rng.integers(2)), hardest_first=bool(rng.integers(2)))
+    policy = Policy(rng.choice(HOLDS_MIN))
     return Planner(random_equipped_study(seed), Shortcuts()), policy
 
 
@@ -49,21 +49,21 @@ def test_a_walk_in_ac_holds_in_the_replay(seed):
 
 
 def test_energy_is_saved_for_the_load_that_is_worth_more():
-    # Of 1.2 MWh, the critical load needs 0.2 MW for 4.25 h. That leaves the other 0.35 MW an hour.
+    # Of 1.2 MWh, the critical load needs 0.2 MW for 4 h. That leaves the other 0.35 MW an hour.
     planner = planner_for(equip(field((0.2, 0.35), n_steps=20), [(1, 2, 1.5 + 1e-6)], [0]), outage(240))
     for hold_min in HOLDS_MIN:
         (schedule,) = planner.walk(planner.study.existing, 0, Policy(hold_min), Fidelity.LOSSLESS).schedules
-        assert schedule.on[0].all()
-        assert schedule.on[1, :17].sum() == 4
+        assert schedule.on[0, :16].all()
+        assert schedule.on[1, :16].sum() == 4
 
 
-def test_without_foresight_energy_is_not_saved_for_an_outage_that_is_unlikely():
+def test_without_foresight_energy_is_saved_for_critical_load_however_unlikely_the_outage():
+    # The 0.8 MWh are less than the critical load needs in the long outage.
     net = equip(field((0.1, 0.3), n_steps=40), [(1, 2, 1)], [0])
-    for chance, other_is_on in ((0.05, True), (0.6, False)):
-        planner = planner_for(net, [bs.Scenario("short", 1 - chance, 60), bs.Scenario("long", chance, 540)], False)
-        walks = [planner.walk(planner.study.existing, 0, own, Fidelity.ROUGH) for own in Policy().holds()]
-        walked = min(walks, key=lambda own: own.value)
-        assert walked.schedules[0].on[1, :4].all() == other_is_on
+    planner = planner_for(net, [bs.Scenario("short", 0.95, 60), bs.Scenario("long", 0.05, 540)], False)
+    for policy in Policy().holds():
+        longest = planner.walk(planner.study.existing, 0, policy, Fidelity.ROUGH).schedules[0]
+        assert longest.on[0, :32].all() and not longest.on[1].any()
 
 
 @pytest.mark.slow

@@ -34,27 +34,24 @@ def test_the_order_prepares_each_device_by_name_and_ends_in_the_normal_state(sol
     first = order[order.number < order.number[order.action == "start"].min()]
     assert first[["action", "device"]].to_numpy().tolist() == [
         ["open", "switch 0"], ["open", "switch 1"], ["open", "feeder"], ["check open", "tie"],
-        ["disconnect", "load 0"], ["disconnect", "load 1"],
+        ["disconnect", "load 1"],
     ]  # fmt: skip
-    last = order[order.time_min == 120]
-    assert last[["action", "device"]].to_numpy().tolist()[-3:] == [
-        ["open", "tie"],
-        ["close", "feeder"],
-        ["report", "the net"],
-    ]
-    assert "interrupts 0.3 MW, with 1 critical load," in last.detail.iloc[-3]
+    assert order[["time_min", "action", "device"]].to_numpy().tolist()[-6:] == [
+        [45, "synchronize and close", "switch 0"], [45, "open", "tie"], [46, "close", "feeder"],
+        [46, "stop", "Battery at 2"], [46, "pick up", "load 1"], [120, "report", "the net"],
+    ]  # fmt: skip
 
 
 def test_what_to_expect_follows_the_droop_line_by_hand(solved):
-    """0.3 MW on 1 MVA with a gain of 90 is 0.2 Hz at 60 Hz. A quarter of an hour of it is 3.75 % of 2 MWh."""
+    """0.3 MW on 1 MVA with a gain of 90 is 0.2 Hz at 60 Hz."""
     order = bs.switching_order(solved).set_index(["time_min", "action", "device"])
-    assert order.expect[0, "start", "Battery at 2"] == "0 MW on island S2, 60.00 Hz, charge 100 %"
-    closings = order.xs(15).query("action in ['close', 'pick up']").expect.tolist()
+    assert order.expect[2, "start", "Battery at 2"] == "0 MW on island S2, 60.00 Hz, charge 100 %"
+    closings = order.xs(16).query("action in ['close', 'pick up']").expect.tolist()
     assert closings[-2:] == [
-        "0.3 MW on island S2, 59.80 Hz, charge 100 %",
+        "0.1 MW on island S2, 59.93 Hz, charge 100 %",
         "0.4 MW on island S2, 59.73 Hz, charge 100 %",
     ]
-    assert order.if_it_fails[0, "start", "Battery at 2"].endswith("replan with bess_gfm[0] as damaged.")
+    assert order.if_it_fails[2, "start", "Battery at 2"].endswith("replan with bess_gfm[0] as damaged.")
 
 
 def test_frequencies_are_matched_just_before_a_closing_and_nowhere_else(solved):

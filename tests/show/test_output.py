@@ -146,11 +146,9 @@ def test_the_switching_order_can_be_followed(net):
         [0, "open", "=SUM(A1)", ""],
         [0, "open", "switch 1", ""],
         [0, "open", "switch 2", ""],
-        [0, "disconnect", "load 2", ""],
         [0, "start", "Battery at <script>alert(1)</script>", "island S1"],
         [0, "start", "Battery at 3", "island S3"],
         [15, "close", "switch 2", "island S3"],
-        [15, "pick up", "load 2", "island S3"],
         [30, "synchronize and close", "switch 1", "island S1"],
         [45, "confirm", "grid is back", "grid"],
         [60, "synchronize and close", "=SUM(A1)", "grid"],
@@ -158,8 +156,8 @@ def test_the_switching_order_can_be_followed(net):
         [90, "stop", "Battery at 3", ""],
         [90, "report", "the net", ""],
     ]
-    assert order.adds_mw[4:8].tolist() == pytest.approx([0.2, 0.1, 0.1, 0.15])
-    assert order.island_load_mw[7:9].tolist() == pytest.approx([0.35, 0.55])
+    assert order.adds_mw[3:6].tolist() == pytest.approx([0.2, 0.1, 0.25])
+    assert order.island_load_mw[5:7].tolist() == pytest.approx([0.35, 0.55])
 
 
 def test_names_stay_text_in_spreadsheets(net, tmp_path):

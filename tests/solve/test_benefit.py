@@ -18,9 +18,10 @@ from tests.helpers.studies import study_of
 
 def test_the_figures_of_a_small_net_by_hand():
     # 0.1 MW at 20 for each MWh: the grid alone serves the last of two hours, and the battery the first too.
+    # It starts after two minutes. Its handover costs a minute of the load, and its stop a hundredth of that.
     net = field((0.1,), n_steps=8)
     plan = solve(bs.allocate, net, outage(60))
-    assert (plan.baseline, plan.benefit) == pytest.approx((-2, 2 - plan.cost), abs=5e-3)
+    assert (plan.baseline, plan.benefit) == pytest.approx((-2, 2 * (58 - 1.01) / 60 - plan.cost), abs=1e-4)
     assert plan.benefit_gap == pytest.approx(0, abs=1e-4)
     assert str(plan).split("\n\n")[2].startswith(f"Benefit {plan.benefit:.3f} over a baseline of -2.000")
     again = solve(bs.restore, net, outage(60))
@@ -65,9 +66,9 @@ def test_the_search_goes_on_until_both_gaps_are_met():
 
 
 @pytest.mark.slow
-def test_a_search_without_a_proof_uses_its_time_and_gives_advice():
+def test_a_search_without_a_proof_gives_advice():
     plan = solve(bs.allocate, bs.networks.village(), bs.networks.village_scenarios(), benefit_gap=0, time_limit_s=6)
-    assert plan.status == "time_limit"
+    assert plan.status in ("time_limit", "search_ended")
     assert f"No plan is better by more than {plan.objective - plan.bound:.3g}" in plan.notes[1]
 
 

@@ -52,10 +52,10 @@ def test_an_outage_counts_to_its_end_under_either_rules_and_any_horizon(rules, n
 
 def test_a_tight_service_and_a_low_voltage_hold_nothing_back_and_are_reported():
     # The hospital's cable is 70 % loaded, and 126 % with the surge.
-    net = field((1,), (0, 2), emergency_loading_percent=120, **SURGE)
-    net.line["length_km"], net.line["max_i_ka"] = [0.01, 10], [10, 10]
+    net = field((1,), (0, 2), **SURGE)
+    net.line["length_km"] = [0.01, 10]
     end = pp.create_bus(net, 10.0)
-    add_line(net, 1, end, 0.01, KA / 0.7)
+    add_line(net, 1, end, 0.01, KA / 0.7, emergency_loading_percent=120)
     net.load.loc[0, "bus"] = end
     plan = solve(bs.restore, net, outage(15), ac_safe=True)
     assert net.res_bs_load.dark_min.tolist() == pytest.approx([15, 16])
@@ -113,7 +113,7 @@ def test_todays_feeder_has_no_proposed_switch_to_isolate_a_fault_with():
     for bus in (2, 3):
         add_line(net, bus - 1, pp.create_bus(net, 10.0))
         add_load(net, bus, 0.3)
-    bs.create_segments(net, n_segments=4)
+    bs.create_segments(net, n_segments=3)
     assert len(net.switch) > 1
     assert dark_min(net, outage(0, damage={"line[2]": 90}), "baseline_dark_min") == pytest.approx([90] * 3)
 
@@ -139,6 +139,22 @@ def test_a_load_is_not_switched_on_for_less_than_its_interruption_costs(cost_min
     net = equip(field((0, 0.3), n_steps=4, min_on_min=15, interruption_cost_min=cost_min), [(1, 1, 9)])
     solve(bs.restore, net, outage(load=[1, 4, 1, 1]))
     assert served_mw(net)[0] == pytest.approx(first_mw)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("switchable", [False, True])
+def test_without_foresight_critical_load_stays_on_through_an_unlikely_outage(switchable):
+    # An hour of the other load would be worth 1.5, and the 0.3 MWh that the clinic then lacks only 0.05 times 6.
+    net = equip(field((0.1, 0.3), n_steps=10, step_min=60), [(1, 2, 1)], [0])
+    net.load["switchable"] = [switchable, True]
+    scenarios = [bs.Scenario("short", 0.95, 60), bs.Scenario("long", 0.05, 480)]
+    assert dark_min(net, scenarios, foresight=False, gap=0.01, time_limit_s=20) == pytest.approx([2, 60, 2, 480])
+
+
+def test_no_source_starts_before_the_switches_are_open():
+    net = equip(field((0.1,), switching_min=20), [(1, 1, 1)], [0])
+    assert dark_min(net, outage(60)) == pytest.approx([40])
+    assert net.res_bs_action.query("action == 'start_bess'")[["step", "time_min"]].to_numpy().tolist() == [[2, 40]]
 
 
 def test_a_meshed_normal_state_is_checked_by_a_power_flow_of_its_own():
