@@ -15,7 +15,7 @@ from pp_blackstart.model.deadline_penalty import lateness_penalty
 from pp_blackstart.model.valuation import SOONER, value_of
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.duties import due_segments
-from pp_blackstart.study.schedule import Reserves, Schedule
+from pp_blackstart.study.schedule import Reserves, Schedule, earlier
 from pp_blackstart.study.segment_flow import branch_gain
 from pp_blackstart.study.study import Study
 
@@ -104,6 +104,18 @@ class Sheet:
             np.array([row for _, row, _ in windows]).reshape(len(windows), len(self._fixed)),
             np.array([upper for *_, upper in windows]),
         )
+
+    def prefer_rest(self) -> None:
+        """Of equally good points, take the one whose voltages, taps and reactive powers move least."""
+        frame, output = self.frame, self.sources.output
+        set_points = (self._variable[self._slices.held][::3], self._variable[self._slices.boosts])
+        preference = frame.preference * frame.study.n_steps * frame.study.feeder.load_mw
+        reactive = (output[:, 3] + output[:, 4] + output[:, 5]) * (_FOR_VOLTAGE / frame.study.feeder.load_mw)
+        values = Linear.stack([*set_points, reactive])
+        is_set = values.columns.any(axis=-1)
+        goes_on = is_set & earlier(is_set)
+        moves = frame.tableau.signed(goes_on, np.inf, preference)
+        frame.tableau.equations(Entries.of((values - values.earlier() - moves)[goes_on]), 0)
 
     def _restrict_loads(self) -> None:
         frame, loads, parts, study = self.frame, self.loads, self._parts, self.frame.study

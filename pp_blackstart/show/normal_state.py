@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from pp_blackstart.ac.base_case import NormalState
-from pp_blackstart.feeder.types import letters
 from pp_blackstart.show.action import Action, on_device
 from pp_blackstart.show.story import Story
 from pp_blackstart.support.errors import listing
@@ -21,11 +20,6 @@ def last_actions(story: Story) -> Iterator[Action]:
             detail = "it is normally closed" + (", and the net is meshed" if row in story.feeder.held_open else "")
             action = on_device(story, end, "close", ("switch", row), detail, *sorted(gear.beside[row]))
             yield action._replace(expect="no change in load")
-    for (branch, tap), positions in zip(story.feeder.regulators, story.ordered_taps, strict=True):
-        if study.onset.live or (abs(positions - round(tap.position)) > 0).any():
-            detail, m = f"to its normal control on {letters(tap.phases)}", story.feeder.homes[branch.ends[1]]
-            action = on_device(story, end, "move tap", (branch.table, branch.index), detail, m)
-            yield action._replace(expect="its normal voltage")
     expect = "every switch as normal, and all load on"
     if story.feeder.held_open or story.operations[-1].step == end:
         # No step of the plan is the normal state, so it gets a power flow of its own.

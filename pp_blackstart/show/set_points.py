@@ -37,12 +37,24 @@ def _output(story: Story, readings: Readings, k: int, t: int) -> Action:
 
 
 def taps(story: Story) -> Iterator[Action]:
-    """Of the regulators that are live. Where a plan begins with some live, it does not know their positions."""
-    for (branch, tap), positions in zip(story.feeder.regulators, story.ordered_taps, strict=True):
-        for t in _changes(positions, 0, np.inf if story.plan.study.onset.live else round(tap.position)):
-            detail, m = f"to {positions[t] + 0:.0f} on {letters(tap.phases)}", story.feeder.homes[branch.ends[1]]
-            action = on_device(story, t, "move tap", (branch.table, branch.index), detail, m)
-            yield action._replace(expect="at that position")
+    """A regulator that has been moved gets its own control back with the grid.
+
+    Where a plan begins with some live, it does not know their positions.
+    """
+    feeder, schedule, is_resumed = story.feeder, story.schedule, bool(story.plan.study.onset.live)
+    for (branch, tap), positions in zip(feeder.regulators, schedule.tap_pos.round(), strict=True):
+        k, m = feeder.branches.index(branch), feeder.homes[branch.ends[1]]
+        is_live = schedule.carrying[k] if k < len(feeder.links) else schedule.live[m]
+        ordered = np.where(is_live & ~story.left_to_grid[m, :-1], positions, np.nan)
+        steps = list(_changes(ordered, 0, np.inf if is_resumed else round(tap.position)))
+        moves = [(t, f"to {positions[t] + 0:.0f}", "at that position") for t in steps]
+        if steps or is_resumed:
+            moves.append((int(story.left_to_grid[m].argmax()), "to its normal control", "its normal voltage"))
+        for t, target, expect in moves:
+            action = on_device(
+                story, t, "move tap", (branch.table, branch.index), f"{target} on {letters(tap.phases)}", m
+            )
+            yield action._replace(expect=expect)
 
 
 def voltages(story: Story, readings: Readings) -> Iterator[Action]:

@@ -89,16 +89,6 @@ class Story:
         return np.pad(on_grid, ((0, 0), (0, 1)), constant_values=True)
 
     @cached_property
-    def ordered_taps(self) -> np.ndarray:
-        """Each regulator's position in each step. It is NaN while it is dead, or under its own control on the grid."""
-        feeder, positions = self.feeder, self.schedule.tap_pos.round()
-        for u, (branch, _) in enumerate(feeder.regulators):
-            k, m = feeder.branches.index(branch), feeder.homes[branch.ends[1]]
-            is_live = self.schedule.carrying[k] if k < len(feeder.links) else self.schedule.live[m]
-            positions[u, ~is_live | self.left_to_grid[m, :-1]] = np.nan
-        return positions
-
-    @cached_property
     def isolated(self) -> set[int]:
         """The grids' segments that the order parts from the transmission grid."""
         return {operation.position for operation in self.operations if operation.verb == "isolate"}

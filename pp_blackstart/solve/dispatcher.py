@@ -98,6 +98,8 @@ class Dispatcher:
             homes = ground.islands.circuits.parts.home
             hours = part.weight * study.window(scenario).served_h[homes] if part.hours is None else part.hours
             self.sheets[k] = sheet = Sheet(frame, ground.islands, hours, literal=literal)
+            if sizes is Sizes.FIXED and study.settings.field_rules:
+                sheet.prefer_rest()
             if part.reserves is not None:
                 sheet.reserve(part.reserves)
             sheet.begin(part.hints)

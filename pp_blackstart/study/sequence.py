@@ -149,9 +149,9 @@ class _Operator:
         while waiting:
             minute, rank, turn = heapq.heappop(waiting)
             self.minute = max(self.minute, minute)
-            if turn.link is not None and turn.link not in self.closed:
+            if turn.link is not None:
                 ready_min = delayed_min.get(self.study.topology.beyond(turn.link, turn.segment), minute)
-                if ready_min <= minute and not self._close_for_grid(turn, turn.link):
+                if ready_min <= minute and turn.link not in self.closed and not self._close_for_grid(turn, turn.link):
                     ready_min = minute + self.switching_min
                 if ready_min > minute:
                     delayed_min[turn.segment] = ready_min

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -44,8 +45,10 @@ def small(seed):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_with_their_options_off_the_field_rules_have_the_papers_optimum(seed):
     net, scenarios = small(seed)
+    # The rules differ in the grid's return, so the outages outlast the horizon.
+    scenarios = [replace(scenario, outage_min=1000) for scenario in scenarios]
     paper = solve(bs.restore, equip(net, [(net.bus.index[1], 0.6, 0.25)], [0]), scenarios, gap=1e-6)
-    bs.configure(net, rules="field", switching_min=net.blackstart["settings"]["step_min"], **OPTIONS_OFF)
+    bs.configure(net, rules="field", switching_min=1e-6, **OPTIONS_OFF)
     plan = solve(bs.restore, net, scenarios, gap=1e-6)
     assert (paper.status, plan.status) == ("gap_reached", "gap_reached")
     assert plan.objective == pytest.approx(paper.objective, rel=1e-5)

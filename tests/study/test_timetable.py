@@ -127,6 +127,15 @@ def test_a_battery_that_just_lasts_the_outage_runs_until_its_handover(smart, han
     carry_out(net, "only")
 
 
+def test_a_source_runs_on_until_the_grid_has_really_reached_it():
+    # The first segment's handover takes a minute, and the battery is behind a smart switch further out.
+    net = equip(field((0.1,), (0.1,), (0.1,), n_steps=None, switching_min=5), [(3, 1, 2)], [1])
+    bs.create_segments(net)
+    net.switch["proposed"] = [False, True, True]
+    assert dark_min(net, outage(90)) == pytest.approx([35 + 5, 20, 10])
+    assert carry_out(net, "only").query("action == 'stop'").detail.item().endswith("stays live")
+
+
 @pytest.mark.parametrize(("min_on_min", "on"), [(15, [1, 0, 1, 1]), (30, [0, 0, 1, 1])])
 def test_what_comes_on_stays_on_for_the_least_time(min_on_min, on):
     net = equip(field((0, 0.3), n_steps=4, min_on_min=min_on_min, interruption_cost_min=0), [(1, 1, 9)])

@@ -28,13 +28,14 @@ def dip_percent(site, segment, mva):
     return 100 * inrush_dip(SERVICES_MVA[segment] / 0.04, x, 1.5, 1.2 * mva)
 
 
-def enumerated(limit, ratings):
+def enumerated(limit, ratings, start_min):
     """The least objective of all sites, ratings and stretches of the chain, each energized as early as it can be."""
     objectives = []
     for site, mva, first, last in product(range(3), ratings, range(3), range(3)):
         stretch = range(first, last + 1) if first <= site <= last else ()
         if all(dip_percent(site, m, mva) <= limit for m in stretch):
             worth = sum(20 * LOADS_MW[m] * (STEPS - abs(site - m)) / 4 for m in stretch)
+            worth -= 20 * LOADS_MW[site] * start_min / 60 * bool(stretch)
             objectives.append(0.1 + 2 * mva + 3 - worth)
     return min(objectives)
 
@@ -46,7 +47,9 @@ def test_the_plan_under_a_limit_is_that_of_enumeration_and_a_looser_limit_never_
     for limit in (3, 8, 12, 17, 22, 40):
         net = three_segments(rules, limit, bess_catalogue=[(mva, 3) for mva in RATINGS])
         plan = solve(bs.allocate, net, outage(), time_limit_s=40)
-        assert plan.bound <= plan.objective == pytest.approx(enumerated(limit, RATINGS), abs=1e-6)
+        assert (
+            plan.bound <= plan.objective == pytest.approx(enumerated(limit, RATINGS, 2 * (rules == "field")), abs=1e-6)
+        )
         assert not (net.res_bs_transient.dip_percent > limit).any()
         found.append(plan.objective)
     assert found == sorted(found, reverse=True) and len(set(np.round(found, 6))) >= 4
@@ -57,7 +60,7 @@ def test_the_plan_under_a_limit_is_that_of_enumeration_and_a_looser_limit_never_
 def test_a_free_rating_is_just_large_enough_for_its_worst_closing(limit):
     net = three_segments("field", limit)
     plan = solve(bs.allocate, net, outage(), gap=1e-4, time_limit_s=20)
-    best = enumerated(limit, np.arange(1.2, 4, 0.0005))
+    best = enumerated(limit, np.arange(1.2, 4, 0.0005), 2)
     assert plan.bound <= best and plan.objective == pytest.approx(best, abs=2e-3)
     assert net.res_bs_transient.dip_percent.max() == pytest.approx(limit, abs=0.01)
 
@@ -65,7 +68,7 @@ def test_a_free_rating_is_just_large_enough_for_its_worst_closing(limit):
 def test_the_whole_model_has_the_limit_without_the_lines(tmp_path):
     net = three_segments("paper", 12, bess_catalogue=[(mva, 3) for mva in RATINGS])
     optimum = scip_optimum(bs.build_model(net, outage()), tmp_path)
-    assert enumerated(100, RATINGS) < optimum <= enumerated(12, RATINGS) + 1e-6
+    assert enumerated(100, RATINGS, 0) < optimum <= enumerated(12, RATINGS, 0) + 1e-6
 
 
 def test_a_closing_that_dips_too_far_waits_for_the_grid_unless_it_is_point_on_wave():
