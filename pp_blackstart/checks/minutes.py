@@ -24,7 +24,9 @@ def recount_losses(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> np
     found, step_min = np.zeros((len(loads), 3)), audit.settings.step_min
     for k, (load, back_min) in enumerate(zip(loads, timetable.load_min, strict=True)):
         until_min = back_min if np.isfinite(back_min) else timetable.end_min
-        counted_min = horizon_min if audit.settings.field_rules and back_min < horizon_min else until_min
+        counted_min = (
+            horizon_min if audit.settings.field_rules and audit.step_of(back_min) < audit.n_steps else until_min
+        )
         minutes, shares = np.append(edges_min, max(horizon_min, until_min)), np.append(dark[k], 1)
         steps = np.arange(int(minutes[-1] / step_min) + 2)
         asked_mwh = load.mw * step_min / 60 * np.append(0, audit.level(scenario, load, "load", steps[:-1]).cumsum())

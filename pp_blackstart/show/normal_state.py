@@ -21,7 +21,7 @@ def last_actions(story: Story) -> Iterator[Action]:
             action = on_device(story, end, "close", ("switch", row), detail, *sorted(gear.beside[row]))
             yield action._replace(expect="no change in load")
     expect = "every switch as normal, and all load on"
-    if story.feeder.held_open or story.operations[-1].step == end:
+    if story.feeder.held_open or any(operation.step == end for operation in story.operations):
         # No step of the plan is the normal state, so it gets a power flow of its own.
         problems = NormalState(story.plan.net, study).problems(story.scenario, end - 1)
         expect += f", but {problems}" if problems else ", within all limits by a power flow"

@@ -27,7 +27,7 @@ def losses(study: Study, design: Design, scenario: Scenario, schedule: Schedule)
     if study.follows_timetable:
         edges_min, dark = _dark_shares(study, design, scenario, schedule)
         # An interruption on the way back to normal comes after the load's first turn.
-        counted_min = np.where(timetable.load_min < horizon_min, horizon_min, until_min)
+        counted_min = np.where(study.time.step_of(scenario, timetable.load_min) < study.n_steps, horizon_min, until_min)
     else:
         # The paper's rules bring the grid back more slowly than a utility does, so only their islands count.
         edges_min, dark = study.time.minutes, 1 - schedule.on * ~schedule.tied(study)[study.demand.homes]

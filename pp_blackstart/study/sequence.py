@@ -213,8 +213,9 @@ class _Operator:
         starting, closing = _true(schedule.started[:, t]) - self.running, _true(schedule.fed[:, t]) - self.closed
         if not starting and not closing:
             return
-        was_live = self.live
-        self._wait_until(max(self.minute + self.switching_min, self.edges_min[0]))
+        was_live, time = self.live, self.study.time
+        is_first_start = t == time.first_start_step and time.first_start_min > 0
+        self._wait_until(time.first_start_min if is_first_start else self.minute + self.switching_min)
         self._do_all("start", starting)
         while closing:
             e = min(closing, key=lambda e: (self.live.isdisjoint(self.links[e].segments), e))

@@ -87,7 +87,7 @@ def test_the_summary_leads_with_the_decision(bought):
         "In the mean outage, critical load is dark for 2 min instead of 75, and other load for 68 min instead of 75. "
         "That loses 0.881 MWh instead of 1.14, and 310 customer minutes instead of 6,150.",
         "At 2 outages a year, outages and equipment together cost 41,084 EUR a year, which is 37,666 EUR less than "
-        "buying nothing. It pays back in 3.6 years, and breaks even, with interest, at 0.925 outages a year.",
+        "buying nothing. It pays back in 3.6 years, and breaks even, with interest, at 0.924 outages a year.",
     ]
     assert "*" not in " ".join(bought[1].decision)
 

@@ -36,13 +36,20 @@ def added(step, *action):
     return lambda net: net.res_bs_action.loc.__setitem__(999, ["only", step, 15.0 * step, *action, 1.0])
 
 
+def often_off(net):
+    bs.configure(net, max_sheds_per_day=1)
+    net.res_bs_action.drop(net.res_bs_action.query("element_type == 'load' and step > 0").index, inplace=True)
+    for step, action in enumerate(["shed_load", "pick_up_load", "shed_load"], 1):
+        net.res_bs_action.loc[999 + step] = ["only", step, 15.0 * step, action, "load", 3, 0.5]
+
+
 def without_synchronizing(net):
     net.res_bs_action["action"] = net.res_bs_action.action.replace("close_ssw", "close_esw")
 
 
 BREAKS = [
-    ("switching_time", setting(switching_min=8)),
-    ("shedding", setting(max_sheds_per_day=0)),
+    ("switching_time", column("res_bs_return", "time_min", 60.0)),
+    ("shedding", often_off),
     ("least_time_on", setting(min_on_min=45)),
     ("timetable", column("res_bs_return", "time_min", 45.0)),
     ("handover", without_synchronizing),

@@ -40,7 +40,7 @@ def test_from_a_price_list_to_a_workbook_other_prices_and_a_comparison(folder, c
     printed = capsys.readouterr().out
     assert "and 1 smart switch for 180,000 €." in printed
     rows = {row[0]: row[1:3] for row in openpyxl.load_workbook("case.xlsx")["case"].values}
-    assert (rows["investment"], rows["customer_minutes"]) == ((0, 180_000), (2 * 83 * 75, 360))
+    assert (rows["investment"], rows["customer_minutes"]) == ((0, 180_000), (2 * 83 * 75, 2 * (81 * 2 + 2 * 75)))
     assert main(["summary", "plan.json"]) == 0
     assert printed.startswith(capsys.readouterr().out)
 

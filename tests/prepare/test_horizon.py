@@ -25,9 +25,9 @@ def test_it_covers_the_last_repair():
     assert served == pytest.approx([0] * 40 + [0.1] * 8)
 
 
-def test_it_grows_until_slow_switching_has_brought_all_load_back():
-    served, _ = planned(outage(0), n_segments=7, switching_min=30)
-    assert served[[13, 14, -1]] == pytest.approx([0.6, 0.7, 0.7])
+def test_it_shows_the_whole_of_a_slow_return():
+    served, _ = planned(outage(15), n_segments=7, switching_min=30)
+    assert served[[12, 13, -1]] == pytest.approx([0.6, 0.7, 0.7])
 
 
 def test_a_profile_of_whole_days_repeats():
@@ -39,7 +39,7 @@ def test_a_profile_of_whole_days_repeats():
 
 def test_another_profile_keeps_its_last_value_if_the_grid_needs_longer():
     served, notes = planned(outage(15, load=[1, 1, 0.5]), n_segments=3, switching_min=15)
-    assert served == pytest.approx([0, 0, 0.05, 0.1, 0.15])
+    assert served == pytest.approx([0, 0.1, 0.1, 0.15, 0.15])
     assert "keep their last value" in notes
 
 

@@ -119,7 +119,7 @@ def test_the_first_screen_has_the_decision_and_its_placeholders(tmp_path):
         assert "price_per_ssw=50000" in page.inner_text(".placeholders")
         assert page.locator("#equipment td:last-child").all_inner_texts() == ["230,000", "50,000"]
         first = page.locator("#gains tbody tr").first.locator("td").all_inner_texts()
-        assert (first[0], first[4:]) == (f"{NAME} (critical)", ["75", "0", "2.5", "70,000"])
+        assert (first[0], first[4:]) == (f"{NAME} (critical)", ["75", "2", "2.4", "68,333"])
         browser.close()
 
 

@@ -43,7 +43,7 @@ def test_sections_close_one_switching_time_after_another(switching_min):
 
 
 @pytest.mark.parametrize("rules", ["field", "paper"])
-@pytest.mark.parametrize("n_steps", [3, None])
+@pytest.mark.parametrize("n_steps", [3, 7, None])
 def test_an_outage_counts_to_its_end_under_either_rules_and_any_horizon(rules, n_steps):
     net = chain((0.6,), (0, 0.3), rules=rules, n_steps=n_steps)
     assert dark_min(net, outage(100), "baseline_dark_min", gap=0.5) == pytest.approx([100, 101])
