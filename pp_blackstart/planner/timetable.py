@@ -239,9 +239,9 @@ class _Dispatcher:
         overloaded = self.flow.loading(state) > self.emergency
         if not earlier_surges or not overloaded.any() or not self.turns:
             return True
-        feeds_it = np.abs(state.flows - self._state(closing, None).flows).max(axis=1) > _NOTABLE
-        settled = self.flow.loading(self._state(closing, loads, earlier_surges=False))
-        return not (overloaded & feeds_it & (settled <= self.emergency)).any()
+        before, settled = self._state(closing, None), self._state(closing, loads, earlier_surges=False)
+        feeds_it, carries_surge = (np.abs(state.flows - x.flows).max(axis=1) > _NOTABLE for x in (before, settled))
+        return not (overloaded & feeds_it & carries_surge & (self.flow.loading(settled) <= self.emergency)).any()
 
     def _tie_holds(self, closing: _Closing) -> bool:
         """Whether the section keeps all limits through a tie: with its surge, and at the peak until it is back."""

@@ -78,6 +78,14 @@ def test_a_section_waits_for_an_earlier_surge_only_as_long_as_a_shared_limit_dem
     assert dark_min(net, outage(15)) == pytest.approx([15, second_min])
 
 
+def test_a_service_that_an_earlier_surge_overloads_only_through_the_voltage_holds_nothing_back():
+    net = field((1.5,), (0,), km=6, n_steps=None, **SURGE)
+    add_line(net, 2, end := pp.create_bus(net, 10.0), 0.01, 0.196 * KA, emergency_loading_percent=100)
+    add_load(net, end, 0.1, critical=True)
+    assert dark_min(net, outage(15)) == pytest.approx([15, 16])
+    assert 100 < net.res_bs_limit.loading_percent.max() < 102
+
+
 def test_a_section_whose_own_surge_passes_the_grids_rating_comes_in_parts():
     # Two loads surge to 1.8 MW. The third fits beside their 1.4 MW only when that surge is over.
     net = field((0.5, 0.5, 0.5), km=0.01, n_steps=None, grid_mva=2, **SURGE)
