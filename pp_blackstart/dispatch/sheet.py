@@ -112,7 +112,7 @@ class Sheet:
         preference = frame.preference * frame.study.n_steps * frame.study.feeder.load_mw
         reactive = (output[:, 3] + output[:, 4] + output[:, 5]) * (_FOR_VOLTAGE / frame.study.feeder.load_mw)
         values = Linear.stack([*set_points, reactive])
-        is_set = values.columns.any(axis=-1)
+        is_set = np.asarray(values.columns.any(axis=-1))
         goes_on = is_set & earlier(is_set)
         moves = frame.tableau.signed(goes_on, np.inf, preference)
         frame.tableau.equations(Entries.of((values - values.earlier() - moves)[goes_on]), 0)

@@ -15,6 +15,8 @@ from pp_blackstart.study.allowance import Allowance
 
 # A change of loading or voltage below this is round-off.
 _NOTABLE = 1e-6
+# The grid's own segment is energized by no link.
+_NO_LINK = -1
 
 
 class _Closing(NamedTuple):
@@ -28,10 +30,10 @@ class _Closing(NamedTuple):
 
 def timetable(flow: GridFlow, scenario: Scenario, end_min: float) -> Timetable:
     """Darkness that has no end is counted until `end_min`."""
-    return _Dispatcher(flow, scenario, end_min).run()
+    return _Builder(flow, scenario, end_min).run()
 
 
-class _Dispatcher:
+class _Builder:
     """A section is what today's switches part: segments that only proposed switches divide come back together."""
 
     def __init__(self, flow: GridFlow, scenario: Scenario, end_min: float) -> None:
@@ -51,7 +53,7 @@ class _Dispatcher:
         topology, onset, now = self.study.topology, self.study.onset, self.time.now
         for m in topology.grids:
             self.normal_min[m] = max(self.scenario.outage_min, now, self._repaired_min(m))
-            heapq.heappush(self.waiting, _Closing(self.normal_min[m], False, m, -1))
+            heapq.heappush(self.waiting, _Closing(self.normal_min[m], False, m, _NO_LINK))
         for m, (parent, e) in self.normal.items():
             self.normal_min[m] = self._earliest(self.normal_min[parent], m, e)
         for m in (m for m in topology.grids if m in onset.live and self.normal_min[m] == now):
@@ -99,7 +101,7 @@ class _Dispatcher:
     def _supply(self, turn: Turn) -> None:
         self.turns.append(turn)
         self.segment_min[turn.segment] = min(self.segment_min[turn.segment], turn.minute)
-        self.closed = (self.closed | {turn.link}) - {turn.opens, None}  # type: ignore[assignment]
+        self.closed = {e for e in (*self.closed, turn.link) if e is not None and e != turn.opens}
         self._offer(turn.segment, turn.minute)
 
     def _offer(self, m: int, minute: float) -> None:
@@ -136,7 +138,7 @@ class _Dispatcher:
 
     def _go_back_to_normal(self, closing: _Closing) -> None:
         minute, _, m, e = closing
-        if e < 0 or e in self.closed:
+        if e == _NO_LINK or e in self.closed:
             self._offer(m, minute)
         else:
             ties = self.closed - {link for _, link in self.normal.values()}
@@ -149,8 +151,8 @@ class _Dispatcher:
 
     def _turns_of(self, closing: _Closing) -> list[Turn]:
         """Of the segments of its section that are not on the grid yet."""
-        topology, turns = self.study.topology, [Turn(closing.minute, closing.segment, closing.link)]
-        turns[0] = turns[0] if closing.link >= 0 else turns[0]._replace(link=None)
+        topology = self.study.topology
+        turns = [Turn(closing.minute, closing.segment, None if closing.link == _NO_LINK else closing.link)]
         for turn in turns:
             for e, onward in topology.arcs[turn.segment]:
                 known = self.segment_min[onward] < math.inf or any(other.segment == onward for other in turns)

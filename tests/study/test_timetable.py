@@ -80,7 +80,7 @@ def test_a_section_waits_for_an_earlier_surge_only_as_long_as_a_shared_limit_dem
 
 def test_a_service_that_an_earlier_surge_overloads_only_through_the_voltage_holds_nothing_back():
     net = field((1.5,), (0,), km=6, n_steps=None, **SURGE)
-    add_line(net, 2, end := pp.create_bus(net, 10.0), 0.01, 0.196 * KA, emergency_loading_percent=100)
+    add_line(net, 2, end := pp.create_bus(net, 10.0), 0.01, 0.188 * KA, emergency_loading_percent=100)
     add_load(net, end, 0.1, critical=True)
     assert dark_min(net, outage(15)) == pytest.approx([15, 16])
     assert 100 < net.res_bs_limit.loading_percent.max() < 102
