@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -201,8 +202,9 @@ def test_loads_add_up_to_scenarios_and_the_baseline_is_a_restore_without_what_is
     rng = np.random.default_rng(seed)
     net.asymmetric_load["voll_per_kwh"] = rng.uniform(5, 300, len(net.asymmetric_load))
     bs.configure(net, price_per_site=1000, price_per_ssw=500, price_per_kva=20, price_per_kwh=20)
-    # The objective then counts what the case does.
+    # With these settings and a constant load, the objective counts what the case does.
     bs.configure(net, operation_cost_min=0, interruption_cost_min=0, switching_min=1e-4)
+    scenarios = [replace(x, load=x.load[0]) for x in scenarios]
     plan = solve(bs.allocate, net, scenarios, gap=0.01, foresight=foresight, time_limit_s=25)
     sums = net.res_bs_load.pivot_table("unserved_mwh", "scenario", "critical", "sum").reindex(columns=[True, False])
     totals = net.res_bs_scenario.set_index("scenario")[["unserved_critical_mwh", "unserved_other_mwh"]]
