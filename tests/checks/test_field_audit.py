@@ -48,7 +48,7 @@ def without_synchronizing(net):
 
 
 BREAKS = [
-    ("switching_time", column("res_bs_return", "time_min", 60.0)),
+    ("switching_time", column("res_bs_return", "time_min", [60.0, 60.0, 61.0, 61.5])),
     ("shedding", often_off),
     ("least_time_on", setting(min_on_min=45)),
     ("timetable", column("res_bs_return", "time_min", 45.0)),
