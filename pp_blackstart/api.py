@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -23,8 +24,9 @@ from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.scenarios.state import State
 from pp_blackstart.screening.screen import screen_transients
-from pp_blackstart.solve.run import Answer, Options, OutOfTime, solve
-from pp_blackstart.solve.standing import Finding
+from pp_blackstart.solve.ordering import in_given_order, in_search_order
+from pp_blackstart.solve.run import Answer, Options, OutOfTime, in_time, solve
+from pp_blackstart.solve.standing import Start
 from pp_blackstart.study.gaps import relative_gap
 from pp_blackstart.study.losses import baseline_losses
 from pp_blackstart.study.schedule import Solution, fuel_mwh
@@ -59,14 +61,14 @@ def allocate(
 
     Args:
         scenarios: Scenario objects, a DataFrame, or the path of a CSV or xlsx file.
-        time_limit_s: When to stop at the latest.
+        time_limit_s: When to stop at the latest. It covers reading the net, the search and writing the plan.
         gap: The search ends early once the objective is proven to be within this share of the optimum, and
         benefit_gap: the plan is proven to miss no more than this share of the most that could be gained.
         start: A solved net of the same feeder, whose plan the search begins with. It may be `net` itself.
         ac_safe: Whether to replay the plan in AC, and keep reserves for losses and voltages until it holds there.
         foresight: If False, scenarios that differ only in the outage's length do the same until the grid is back.
         workers: Threads that search. By default one for each core.
-        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` for the programs of the bound.
+        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` that runs the search's tasks.
         progress: Whether to show a progress bar.
 
     Example:
@@ -136,16 +138,13 @@ def replan(
 
     def attempt(own: Resumption) -> Plan:
         study, assumptions = prepare_study(draft, scenarios, buying=False, foresight=foresight, resumption=own)
-        known = [rest_of_plan(draft, study, own)]
+        known = rest_of_plan(draft, ordered := in_search_order(study), own)
         try:
-            answer = solve(study, options, known)
+            answer = solve(ordered, options, known)
         except OutOfTime:
-            first_plan = replace(
-                options, time_limit_s=time.time() - options.started + _LONGEST_S, gap=math.inf, benefit_gap=1
-            )
-            answer = replace(
-                found := solve(study, first_plan, known), status="time_limit" if not found.failures else found.status
-            )
+            limit_s = time.time() - options.started + _LONGEST_S
+            answer = solve(ordered, replace(options, time_limit_s=limit_s, gap=math.inf, benefit_gap=1), known)
+            answer = answer if answer.failures else replace(answer, status="time_limit")
         return _write(net, draft, study, answer, assumptions, options, own.as_record(draft, study))
 
     with said_once():
@@ -210,10 +209,15 @@ def _solve_and_write(
     buying: bool,
     foresight: bool,
 ) -> Plan:
-    draft = working_copy(net, buying=buying)
-    study, assumptions = prepare_study(draft, scenarios, buying=buying, foresight=flag("foresight", foresight))
-    known, unused = (Finding(), []) if start is None else read_start(start, draft, study)
-    return _write(net, draft, study, solve(study, options, [known]), assumptions + unused, options)
+    def prepared(check_time: Callable[[], None]) -> tuple[pp.pandapowerNet, Study, list[str]]:
+        draft = working_copy(net, buying=buying)
+        return draft, *prepare_study(draft, scenarios, buying=buying, foresight=foresight, check_time=check_time)
+
+    foresight = flag("foresight", foresight)
+    draft, study, assumptions = in_time(prepared, options)
+    ordered = in_search_order(study)
+    known, unused = (Start(), []) if start is None else read_start(start, draft, ordered)
+    return _write(net, draft, study, solve(ordered, options, known), assumptions + unused, options)
 
 
 def _write(
@@ -225,8 +229,8 @@ def _write(
     options: Options,
     found: dict[str, Any] | None = None,
 ) -> Plan:
-    (study, solution, unsolved), bound = with_return(study, answer.solution), answer.bound
-    todays = study.today or study
+    study, solution, unsolved = with_return(study, in_given_order(study, answer.solution))
+    todays, without, bound = study.today or study, in_given_order(study, answer.without), answer.bound
     gap = relative_gap(solution.objective, bound)
     summary = {
         "objective": solution.objective,
@@ -239,13 +243,13 @@ def _write(
         "cost": study.market.cost_of(solution.design),
         "investment": 1000 * study.market.price_of(solution.design) if study.settings.money else None,
         "cost_of_not_knowing": answer.not_knowing and list(answer.not_knowing),
-        "fuel_mwh": [_expected_fuel_mwh(todays, answer.without), _expected_fuel_mwh(study, solution)],
+        "fuel_mwh": [_expected_fuel_mwh(todays, without), _expected_fuel_mwh(study, solution)],
         "unsolved": [[name, steps] for name, steps in unsolved.items()],
         "advice": answer.advice,
         "assumptions": assumptions,
     }
     dark = [dark_load(study, solution, s) for s in range(len(study.scenarios))]
-    write_solution(draft, study, solution, baseline_losses(todays, answer.without), dark, summary, found)
+    write_solution(draft, study, solution, baseline_losses(todays, without), dark, summary, found)
     violations = check(draft)
     if not violations.empty:
         raise RuntimeError(

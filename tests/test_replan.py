@@ -10,7 +10,7 @@ import pytest
 import pp_blackstart as bs
 from pp_blackstart import api
 from pp_blackstart.feeder.state import indexed_state
-from pp_blackstart.solve.standing import Finding
+from pp_blackstart.solve.standing import Start
 from tests.helpers.feeders import add_line, chain, equip, field, outage, seeds, served_mw, solve, step_of
 from tests.helpers.orders import carry_out
 from tests.helpers.paths import SAVED_NETS
@@ -207,7 +207,7 @@ def test_from_any_state_of_a_random_plan_the_search_alone_does_as_well_as_its_re
     """The rest is known to be valid, so the bound may not pass it, and the plan is within its gap of it."""
     (net, scenarios, options), rng = random_plan(seed, time_limit_s=4), np.random.default_rng(seed)
     scenario, rests, real = replace(scenarios[seed % 2], probability=1), [], api.rest_of_plan
-    monkeypatch.setattr(api, "rest_of_plan", lambda *given: rests.append(real(*given).solution) or Finding())
+    monkeypatch.setattr(api, "rest_of_plan", lambda *given: rests.append(real(*given).solution) or Start())
     for step in (1, int(rng.integers(2, 8))):
         state, trial = bs.state_at(net, scenario.name, step), copy.deepcopy(net)
         plan = replan(trial, [scenario], state, **options)
@@ -232,9 +232,8 @@ def test_after_random_mishaps_there_is_a_valid_order_or_a_named_contradiction(se
             outcomes.append(str(error))
         else:
             carry_out(trial, scenario.name, state)
-    assert all(
-        own in ("gap_reached", "time_limit", "search_ended", "ac_reserves") or "has switch" in own for own in outcomes
-    )
+    statuses = ("gap_reached", "time_limit", "stalled", "search_ended", "ac_reserves")
+    assert all(own in statuses or "has switch" in own for own in outcomes)
 
 
 @pytest.mark.slow

@@ -41,8 +41,7 @@ class _Network(NamedTuple):
 class Nodal:
     """With `transpose`, each line is made symmetric, as `runpp_3ph` sees it.
 
-    `one_phase` is for a balanced feeder with balanced sources, on which phase a stands for all. `work` counts what
-    it has done, roughly in seconds.
+    `one_phase` is for a balanced feeder with balanced sources, on which phase a stands for all.
     """
 
     def __init__(
@@ -55,7 +54,6 @@ class Nodal:
         padding = np.eye(3) * np.where(present, _LEAST_DROP_PU / feeder.size_mva, 1)[:, None]
         self._series = np.linalg.inv(z_pu + padding) * present[:, None] * present[:, :, None]
         self._width, self._kept = 1 if one_phase else 3, Latest[_Network](_KEPT_BUSES)
-        self.work = 0.0
 
     def _network(self, case: Case) -> _Network:
         size = _LEAST_BUSES + int(case.live[self.feeder.homes].sum())
@@ -75,7 +73,7 @@ class Nodal:
             matrix = matrix[::3] @ sparse.csr_array((np.tile(PHASORS, len(each) // 3), (each, each // 3)))
         free = case.present(self.feeder)[:, : self._width]
         free[list(case.slacks)] = False
-        nodes, self.work = np.flatnonzero(free), self.work + 1e-3 + 4e-6 * len(members)
+        nodes = np.flatnonzero(free)
         return _Network(matrix, nodes, factorized(matrix[nodes][:, nodes]) if len(nodes) else None, members, currents)
 
     def solve(self, case: Case) -> Flow | None:
@@ -123,7 +121,6 @@ class Nodal:
             for _ in range(_MOST_ITERATIONS):
                 if factors is None or not len(going):
                     break
-                self.work += 5e-5 + len(going) * 4e-8 * (flat.shape[1] + 2 * len(nodes))
                 new = factors.solve((from_slacks[going] - drawn(going)[:, nodes]).T).T
                 earlier, now = change[going], np.abs(new - flat[going[:, None], nodes]).max(axis=1)
                 flat[going[:, None], nodes], change[going], least[going] = new, now, np.minimum(least[going], now)
@@ -136,7 +133,6 @@ class Nodal:
             return [self._flow(network, *own) if ok else None for own, ok in zip(solved, settled, strict=True)]
 
     def _flow(self, network: _Network, case: Case, voltage: np.ndarray, supplied: np.ndarray) -> Flow | None:
-        self.work += 3e-4 + 1e-6 * len(network.members)
         series = np.zeros((len(self._nodes), 3), complex)
         series[network.members] = np.einsum(
             "kij,kj->ki", network.currents, voltage.ravel()[self._nodes[network.members]]

@@ -10,6 +10,8 @@ from pp_blackstart.support.errors import listing
 
 _PLURALS = {"battery": "batteries", "smart switch": "smart switches", "ordinary switch": "ordinary switches"}
 _MOST_NAMED = 4
+# A saving is notable if it is above this share of what outages cost today.
+_NOTABLE_SAVING = 0.02
 # The changes that the case follows without a new solve.
 _OF_MONEY = re.compile(r"price_|voll_|income_|upkeep_|lifetime_|discount_|outages_per|currency|customers")
 
@@ -26,7 +28,7 @@ def _joined(parts: Sequence[str]) -> str:
 
 
 class Decision:
-    """The first of its `sentences` is the verdict. A star marks each figure that rests on a placeholder.
+    """The first of its `sentences` gives the `verdict`. A star marks each figure that rests on a placeholder.
 
     `changed` is what the user has changed since the solve.
     """
@@ -39,6 +41,22 @@ class Decision:
         self.mark = "*" * any(case.placeholders.values())
         self.saving = float(case.table.at["total_cost", "without"] - self._with.total_cost)
         self.against = "starting no source" if case.restored else "buying nothing"
+
+    @property
+    def verdict(self) -> str | None:
+        """Whether to buy. There is no verdict without money, or where nothing may be bought."""
+        if not self._by_money or self._case.restored:
+            return None
+        if not self._case.equipment.empty and (self.saving > 0 or self._reasons()):
+            return "buy"
+        is_proven = self._most_saved <= _NOTABLE_SAVING * self._case.table.at["outage_cost", "without"]
+        return "buy_nothing" if is_proven and not self._changed else "undecided"
+
+    @property
+    def _most_saved(self) -> float:
+        """By any purchase, in a year. It follows from the bound."""
+        may_buy = self._case.net.blackstart["solved"]["bought"]
+        return 1000 * (self._summary["baseline"] - self._summary["bound"]) if may_buy else 0.0
 
     @property
     def sentences(self) -> tuple[str, ...]:
@@ -58,10 +76,15 @@ class Decision:
             yield "Nothing is bought."
             yield from [f"The net's {_joined(items)} would cost {price} new."] if items else []
             return
+        if self.verdict == "undecided" and not self._changed:
+            yield f"Undecided. A purchase might save up to {self._money(self._most_saved)} a year."
+            yield "A search with a higher time_limit_s and gap=0 may settle that."
+        elif bought.empty:
+            yield "Undecided." if self.verdict == "undecided" else "Buy nothing."
         if bought.empty:
             within = "" if s.budget_money is None else f" within the budget of {self._money(s.budget_money, '')}"
             prices = f" at these prices{self.mark}" * self._by_money
-            yield f"Buy nothing. Nothing that was found{within} is worth buying{prices}."
+            yield f"Nothing that was found{within} is worth buying{prices}."
             return
         if buses := [own for own, new in zip(case.net.res_bess_gfm.bus, case.is_new, strict=True) if new]:
             places = [f"bus {name}" if name.isdigit() else name for name in map(case.bus_name, buses)]

@@ -24,6 +24,7 @@ _STATUS_TEXT = {
     "gap_reached": "the requested gaps are proven",
     "time_limit": "stopped at the time limit",
     "interrupted": "interrupted",
+    "stalled": "the search had stopped gaining",
     "search_ended": "the search ran out of ways to narrow the gap",
     "ac_reserves": "the requested gaps are proven for a lossless plan, and the reserves for AC have widened them",
 }
@@ -41,8 +42,8 @@ class Plan:
         benefit: baseline - objective.
         benefit_gap: (objective - bound) / (baseline - bound), the share of what could be gained that the plan may miss.
             These three are NaN for a plan that was saved without them.
-        status: "gap_reached", "time_limit", "interrupted", "search_ended" or "ac_reserves". A plan that could not be
-            made to hold in AC has "ac_failed in", and then the steps.
+        status: "gap_reached", "time_limit", "interrupted", "stalled", "search_ended" or "ac_reserves". A plan that
+            could not be made to hold in AC has "ac_failed in", and then the steps.
         cost: Of all grid-forming batteries, the user's own included.
         seconds: How long the call took.
         batteries: `bus`, `segment` (both as names), `sn_mva`, `max_e_mwh` and `planned`, indexed like `net.bess_gfm`.
@@ -50,6 +51,8 @@ class Plan:
         scenarios: A copy of `net.res_bs_scenario`.
         decision: In plain words: what to buy, what it costs and achieves, and how sure that is. It is empty for a
             plan that was saved without the baseline of its loads.
+        verdict: With the setting `money`, "buy", "buy_nothing" or "undecided". "buy_nothing" means that the bound
+            leaves no purchase a saving above 2 % of what outages cost today. It is None where nothing may be bought.
         notes: What a planner should know about this plan.
         investment: With the setting `money`, the price of what is bought.
         cost_of_not_knowing: With `foresight=False`, how much higher the lossless objective is than with foresight: as
@@ -70,6 +73,7 @@ class Plan:
     cost_of_not_knowing: tuple[float, float, float] | None = None
     baseline: float = math.nan
     decision: tuple[str, ...] = ()
+    verdict: str | None = None
 
     @property
     def benefit(self) -> float:
@@ -143,7 +147,7 @@ def describe(net: pp.pandapowerNet, study: Study, changed: Sequence[str] = ()) -
 
 def describe_case(case: Case, changed: Sequence[str]) -> Plan:
     net, study, solved = case.net, case.study, solved_record(case.net)["solved"]
-    decision = Decision(case, changed).sentences if solved["by_load"] and not solved["onset"] else ()
+    decision = Decision(case, changed) if solved["by_load"] and not solved["onset"] else None
     summary, sizes = net.blackstart["summary"], net.res_bess_gfm
     batteries = sizes.assign(
         bus=[columns.label(net.bus, bus) for bus in sizes.bus],
@@ -163,7 +167,7 @@ def describe_case(case: Case, changed: Sequence[str]) -> Plan:
         batteries, switches, net.res_bs_scenario.copy(), (*outdated, *_notes(net, study, batteries)),
         summary["investment"],
         summary["cost_of_not_knowing"] and tuple(summary["cost_of_not_knowing"]), summary.get("baseline", math.nan),
-        decision,
+        decision.sentences if decision else (), decision.verdict if decision else None,
     )  # fmt: skip
 
 

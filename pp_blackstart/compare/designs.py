@@ -14,8 +14,8 @@ from pp_blackstart.api import allocate, restore
 from pp_blackstart.compare.series import completed, frozen_copy
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.scenarios.files import ScenarioSource
+from pp_blackstart.scenarios.keys import element_key
 from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.study.grouping import averaged
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
@@ -66,11 +66,18 @@ def _mean_scenario(study: Study) -> Scenario:
     """It has the mean profiles, outage and starting charge, and the damage that all scenarios share."""
     scenarios, usual = study.scenarios, study.settings.soc_start_percent
     values = [(s.outage_min, usual if s.soc_start_percent is None else s.soc_start_percent) for s in scenarios]
-    mean = np.average(values, axis=0, weights=[s.probability for s in scenarios])
+    weights = [s.probability for s in scenarios]
+    mean = np.average(values, axis=0, weights=weights)
     minutes, charge = mean.clip(np.min(values, axis=0), np.max(values, axis=0)).tolist()
     damage = {k: own for k, own in scenarios[0].damage.items() if all((k, own) in s.damage.items() for s in scenarios)}
-    profiles = averaged(study, [range(len(scenarios))]).scenarios[0]
-    return replace(profiles, name="mean", outage_min=minutes, damage=damage, soc_start_percent=charge)
+    followed = {"load": ("load", ""), "pv": ("pv", "")}
+    for kind, elements in (("load", study.feeder.loads), ("pv", study.feeder.generators)):
+        followed |= {element_key(x.table, x.index): p for x in elements if (p := study.demand.profile(kind, x))[1]}
+    profiles = {
+        key: np.average([study.demand.level(s, profile) for s in scenarios], axis=0, weights=weights).tolist()
+        for key, profile in followed.items()
+    }
+    return Scenario("mean", 1.0, minutes, profiles.pop("load"), profiles.pop("pv"), profiles, damage, charge)
 
 
 def compare_designs(

@@ -36,7 +36,6 @@ class Limits:
             self._island[np.ix_(island.circuit.segments, steps)] = k
         self._phases = slice(1 if frame.one_phase else 3)
         self._per_squared = frame.study.feeder.load_mw / _FULL_DROP
-        self.steps_seen = 0
         self.reserve(Reserves.none(frame.study))
 
     def reserve(self, reserves: Reserves) -> None:
@@ -72,7 +71,6 @@ class Limits:
         found = self._broken(self._rooms(thorough=True), inputs[:, steps], extra[:, steps], steps, tolerance)
         self._passed = np.where(np.isin(np.arange(inputs.shape[1]), steps), inputs, self._passed)
         self._passed[:, found[:, 3]] = np.nan
-        self.steps_seen += len(steps)
         return found
 
     def _broken(

@@ -1,4 +1,4 @@
-"""The best of several walks, for a playbook or for a whole study."""
+"""The walks of a playbook, and the policies that are worth trying for it."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.duties import ends_tied
 from pp_blackstart.study.events import withstands
 from pp_blackstart.study.risk import Risk
-from pp_blackstart.study.schedule import Schedule, Solution, rises
+from pp_blackstart.study.schedule import Schedule, rises
 from pp_blackstart.study.study import Study
 
 # A playbook is walked at most so often with one policy.
@@ -40,9 +40,8 @@ class Planner:
     """`tick` is called in each step of each walk, and may raise to end it."""
 
     def __init__(self, study: Study, shortcuts: Shortcuts, tick: Callable[[], None] = lambda: None) -> None:
-        self.study, self.risk, self.shortcuts, self.tick = study, Risk(study), shortcuts, tick
+        self.study, self.risk, self.tick = study, Risk(study), tick
         self.circuits = Circuits(Parts(Scope(study, monitored=Monitored(), shortcuts=shortcuts)))
-        self.each = range(len(study.playbooks))
 
     @cached_property
     def judges(self) -> list[Nodal]:
@@ -117,8 +116,3 @@ class Planner:
             if (walked := self.walk(design, s, policy, fidelity)) is not None:
                 return walked
         return None
-
-    def solution(self, design: Design, playbooks: Sequence[Sequence[Schedule]]) -> Solution:
-        schedules = tuple(self.study.by_scenario(playbooks))
-        objective = self.study.market.cost_of(design) + self.risk.of_scenarios([own.value for own in schedules])
-        return Solution(design, schedules, objective, bundles=self.shortcuts.bundles)

@@ -1,6 +1,6 @@
 """The grid's return, before the search and after it: its timetables, and then its part in the plan."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,13 +21,15 @@ def _grid_flow(study: Study) -> GridFlow:
     return GridFlow(planner.circuits, planner.judges)
 
 
-def with_timetables(study: Study, given: Sequence[Scenario]) -> Study:
+def with_timetables(study: Study, given: Sequence[Scenario], check_time: Callable[[], None] = lambda: None) -> Study:
     """`given` are the scenarios before their profiles were continued, so that no other scenario bears on one's own.
 
     Under the field rules a default horizon shows the whole of each return that begins in it.
     """
-    flow, s, time = _grid_flow(study), study.settings, study.time
-    timetables = {scenario.name: timetable(flow, scenario, counted_until_min(scenario, s)) for scenario in given}
+    flow, s, time, timetables = _grid_flow(study), study.settings, study.time, {}
+    for scenario in given:
+        check_time()
+        timetables[scenario.name] = timetable(flow, scenario, counted_until_min(scenario, s))
     n_steps = study.n_steps
     for scenario in given if s.field_rules and not s.n_steps else ():
         repairs_min = [minute for minute in scenario.damage.values() if minute is not None]

@@ -10,17 +10,17 @@ from pp_blackstart.checks.audit import check
 from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.resumption import Resumption
 from pp_blackstart.prepare.start import solution_of, with_sources
-from pp_blackstart.solve.standing import Finding, Proposal
+from pp_blackstart.solve.standing import Proposal, Start
 from pp_blackstart.study.schedule import Before, Course, Schedule, Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.write import write_solution
 
 
-def rest_of_plan(net: pp.pandapowerNet, study: Study, resumption: Resumption) -> Finding:
+def rest_of_plan(net: pp.pandapowerNet, study: Study, resumption: Resumption) -> Start:
     """Its switching as a proposal, and the very plan if it still keeps every rule. `net` is the working copy."""
     followed, scenarios = resumption.followed, resumption.followed_by(study)
     if followed is None or followed.study.settings.step_min != study.settings.step_min:
-        return Finding()
+        return Start()
     theirs = {(own.table, own.index): k for k, own in enumerate(followed.design.batteries)}
     sources, before = (
         [theirs.get((x.table, x.index), -1) for x in study.existing.batteries],
@@ -38,9 +38,7 @@ def rest_of_plan(net: pp.pandapowerNet, study: Study, resumption: Resumption) ->
     solution = (
         solution_of(study, study.existing, list(schedules.values())) if len(schedules) == len(study.scenarios) else None
     )
-    return Finding(
-        solution if solution and _is_valid(net, study, solution) else None, proposal=Proposal(study.existing, courses)
-    )
+    return Start(solution if solution and _is_valid(net, study, solution) else None, Proposal(study.existing, courses))
 
 
 def _from_onset(schedule: Schedule, steps: np.ndarray, before: Before) -> Schedule:

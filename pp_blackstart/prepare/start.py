@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 import pandapower as pp
@@ -14,7 +16,7 @@ from pp_blackstart.model.valuation import value_of
 from pp_blackstart.prepare.notes import say
 from pp_blackstart.settings.types import Settings
 from pp_blackstart.solve.placement import nearest_entry
-from pp_blackstart.solve.standing import Finding, Proposal
+from pp_blackstart.solve.standing import Proposal, Start
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.schedule import Course, Schedule, Solution
 from pp_blackstart.study.study import Study
@@ -25,7 +27,7 @@ from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.tables.write import scenario_records, settings_record
 
 
-def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> tuple[Finding, list[str]]:
+def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> tuple[Start, list[str]]:
     """Its design and switching as a proposal, and its very plan if that is one of this study, with notes."""
     if not isinstance(start, pp.pandapowerNet):
         raise BlackstartError(f"start must be a solved pandapower net, not {type(start).__name__}.")
@@ -46,7 +48,7 @@ def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> 
     solution = None
     if schedules and _is_of(stored, net, study) and _equipment(design) == _equipment(stored.design):
         solution = solution_of(study, design, list(schedules.values()))
-    return Finding(solution, proposal=Proposal(design, courses)), say(notes)
+    return Start(solution, Proposal(design, courses)), say(notes)
 
 
 def solution_of(study: Study, design: Design, schedules: Sequence[Schedule]) -> Solution:
@@ -125,11 +127,12 @@ def _is_of(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bool:
         name for name, own in ours.items() if own != solved["settings"].get(name, getattr(Settings, name, None))
     }
     harmless = {"currency", *["price_per_switch"] * (study.settings.budget_money is None)}
+    by_name = partial(sorted, key=itemgetter("name"))
     same_rules = differing <= harmless and solved["foresight"] == study.foresight
     same_rules &= stored.study.follows_timetable == study.follows_timetable
     return (
         same_net
         and same_rules
-        and stored.record["scenarios"] == scenario_records(study)
+        and by_name(stored.record["scenarios"]) == by_name(scenario_records(study))
         and solved["bought"] >= study.buying
     )

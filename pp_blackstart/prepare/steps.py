@@ -1,5 +1,6 @@
 """The steps from a net and scenarios to a study, in their order."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import pandapower as pp
@@ -32,8 +33,13 @@ def prepare_study(
     buying: bool,
     foresight: bool = True,
     resumption: Resumption | None = None,
+    check_time: Callable[[], None] = lambda: None,
 ) -> tuple[Study, list[str]]:
-    """Read and validate a working copy. Returns the study and its assumptions, which are also logged."""
+    """Read and validate a working copy. Returns the study and its assumptions, which are also logged.
+
+    `check_time` is called between the longer steps, and may raise.
+    """
+    check_time()
     stored, scenarios, feeder = record(net), with_indices(net, as_scenarios(source)), read_feeder(net)
     chosen = stored["settings"]
     if resumption is not None:
@@ -43,12 +49,13 @@ def prepare_study(
     notes = say([*stored.get("unsaid", []), *doubts(net, chosen, scenarios, feeder.load_mw)])
     study = read_study(net, feeder, settings, scenarios, buying=buying, foresight=foresight)
     refuse_unfit(net, study)
+    check_time()
     study, on_blocks = settle_blocks(study if resumption is None else resumption.with_blocks(study))
     if resumption is not None:
         study, on_state = resumption.resumed(net, study, scenarios)
         notes += say(on_state)
     notes += say(list(base_case_notes(net, study)), urgent)
-    study = with_timetables(study, scenarios)
+    study = with_timetables(study, scenarios, check_time)
     notes += say(horizon_notes(scenarios, study.time.end, study.settings))
     notes += say(assumptions(net, feeder, study.settings) + study_notes(study, chosen) + on_blocks)
     study = settle_purchase(study)

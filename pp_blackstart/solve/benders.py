@@ -1,7 +1,7 @@
 """A bound for all designs, by Benders cuts on the linear relaxation of each playbook's coarse model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,13 +9,13 @@ import numpy as np
 from pp_blackstart.model.matrix import design_program
 from pp_blackstart.model.milp import Program
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.clock import Clock, Stopped
 from pp_blackstart.solve.highs import Basis, Result, SolverTrouble, solve_lp, solve_mip
-from pp_blackstart.solve.loop import Lane
 from pp_blackstart.solve.master import Cuts
 from pp_blackstart.solve.placement import design_at, nearest_entry
-from pp_blackstart.solve.programs import compiling_s, playbook_programs
-from pp_blackstart.solve.standing import Finding, Proposal
+from pp_blackstart.solve.programs import playbook_programs
+from pp_blackstart.solve.standing import Proposal, Standing
+from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.grouping import similar_groups
 from pp_blackstart.study.risk import Risk
 
@@ -38,58 +38,51 @@ def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basi
     if any_switch:
         upper = np.where(program.rows.named("ordinary_unless_smart", "sync_needs_smart"), np.inf, program.rows.upper)
         program = replace(program, rows=replace(program.rows, upper=upper))
-    found = solve_lp(program.fixed(columns, point), basis, math.inf, clock)
+    found = solve_lp(program.fixed(columns, point), basis, clock)
     return replace(found, x=None, reduced_costs=None if found.reduced_costs is None else found.reduced_costs[columns])
+
+
+def _is_solved(known: Standing, value: float, bound: float, share: float) -> bool:
+    """Whether the bound is within this share of the gap from a point's value. The gap counts for 1 % at most."""
+    left = min(known.objective - bound, 0.01 * abs(bound))
+    return math.isfinite(bound) and value - bound <= share * max(left, known.slack, 1e-9)
 
 
 class Benders:
     """The master has batteries in fractions at first, then whole ones, and then whole smart switches too."""
 
-    def __init__(self, scope: Scope, lane: Lane) -> None:
-        self._scope, self._study, self._lane, self._workers = scope, scope.study, lane, lane.workers
-        self._risk, self._bases = Risk(scope.study), dict[int, Basis | None]()
-        self._cuts = Cuts(scope.study, self._risk)
+    def __init__(self, scope: Scope, standing: Standing, workers: Workers, clock: Clock) -> None:
+        self._scope, self._study, self._standing, self._workers = scope, scope.study, standing, workers
+        self._clock, self._risk, self._bases = clock, Risk(scope.study), dict[int, Basis | None]()
+        self._cuts, self._programs = Cuts(scope.study, self._risk), playbook_programs(scope, self._risk, clock)
+        self._batteries = design_program(scope, joinable=False)
 
-    def rounds(self) -> Iterator[bool]:
-        scope, lane = self._scope, self._lane
-        lane.clock.spend(compiling_s(scope, whole=False))
-        self._programs, self._batteries = (
-            playbook_programs(scope, self._risk, lane.clock),
-            design_program(scope, joinable=False),
-        )
+    def cuts(self, known: Callable[[], Standing]) -> Iterator[Proposal | None]:
+        """After each round of cuts, the master's design if it is nearly as good as the master takes it to be."""
         centre = point = self._spread_evenly()
-        best = math.inf
-        while True:
+        best, bound = math.inf, -math.inf
+        while not _is_solved(known(), best, bound, 2 * _ENOUGH):
             if (value := self._cut(point, any_switch=True)) == math.inf:
                 return
             centre, best = (point, value) if value < best else (centre, best)
             towards, bound = self._solve(self._batteries.relaxed())
             point = centre + _STRIDE * (towards - centre)
-            yield True
-            if self._is_solved(best, bound, 2 * _ENOUGH):
-                break
-        masters = [self._batteries] + [design_program(scope, joinable=True)] * (not scope.study.settings.field_rules)
+            yield None
+        masters = [self._batteries]
+        if not self._study.settings.field_rules:
+            masters.append(design_program(self._scope, joinable=True))
         for master in masters:
-            seen: list[np.ndarray] = []
+            seen, ends = list[np.ndarray](), np.cumsum([master.columns[name].size for name in _LINKING])
             while True:
                 point, bound = self._solve(master)
                 value = self._cut(point + _INSIDE * (centre - point), any_switch=master is self._batteries)
-                if self._is_solved(value, bound, 5 * _ENOUGH):
-                    ends = np.cumsum([master.columns[name].size for name in _LINKING])
-                    values = dict(zip(_LINKING, np.split(point, ends[:-1]), strict=True))
-                    lane.report(Finding(proposal=Proposal(design_at(scope, values))))
-                yield True
+                design = design_at(self._scope, dict(zip(_LINKING, np.split(point, ends[:-1]), strict=True)))
+                yield Proposal(design) if _is_solved(known(), value, bound, 5 * _ENOUGH) else None
                 # Cuts beside a point need not reach its value. They have had their say if it recurs.
-                if any(np.allclose(point, own, rtol=0.005) for own in seen) or (
-                    master is not masters[-1] and self._is_solved(value, bound, 2 * _ENOUGH)
-                ):
+                recurs = any(np.allclose(point, earlier, rtol=0.005) for earlier in seen)
+                if recurs or (master is not masters[-1] and _is_solved(known(), value, bound, 2 * _ENOUGH)):
                     break
                 seen.append(point)
-
-    def _is_solved(self, value: float, bound: float, share: float) -> bool:
-        """Before there is a plan, the gap is taken to be a hundredth."""
-        left = min(self._lane.known.objective - bound, 0.01 * abs(bound))
-        return value - bound <= share * max(left, self._lane.known.slack, 1e-9)
 
     def _spread_evenly(self) -> np.ndarray:
         """A first point: a few batteries' worth, shared among all segments."""
@@ -123,9 +116,10 @@ class Benders:
             wave = [s for s in wave if s not in answers]
             starts = [self._bases.get(s) or self._bases.get(leaders[shapes[s]]) for s in wave]
             tasks = ((self._programs[s], point, any_switch, start) for s, start in zip(wave, starts, strict=True))
-            for s, answer in zip(wave, self._workers.map(_evaluate, tasks), strict=True):
+            for s, answer in zip(wave, self._workers.results(_evaluate, tasks, self._clock), strict=True):
+                if answer is None:
+                    raise Stopped
                 answers[s], self._bases[s] = answer, answer.basis
-                self._lane.clock.spend(answer.work)
         values = np.array([answers[s].value for s in sorted(answers)])
         if values.max() == math.inf:
             return math.inf
@@ -134,10 +128,10 @@ class Benders:
 
     def _solve(self, first_stage: Program) -> tuple[np.ndarray, float]:
         """The master's point in the linking columns, and its bound."""
-        columns, clock = _linking(first_stage), self._lane.clock
-        found = solve_mip(self._cuts.master(first_stage, columns), clock, gap=1e-5)
-        clock.spend(found.work)
-        self._lane.report(Finding(bound=found.bound if found.bound < math.inf else -math.inf))
+        columns, clock = _linking(first_stage), self._clock
+        found = solve_mip(self._cuts.master(first_stage, columns), clock, gap=1e-5, is_small=True)
+        if found.bound < math.inf:
+            self._standing.offer_bound(found.bound)
         clock.check()
         if found.x is None:
             raise SolverTrouble("HiGHS did not solve the master problem")

@@ -1,4 +1,4 @@
-"""When to stop, and how much work has been done."""
+"""When to stop."""
 
 import threading
 import time
@@ -10,34 +10,27 @@ class Stopped(Exception):
 
 
 class Clock:
-    """A deadline that can also be cancelled. A copy in another process keeps the deadline alone.
-
-    `work` is counted from sizes and iterations, so that it is the same in every run. Its unit is roughly a second.
-    """
+    """A deadline that can also be cancelled. A copy in another process keeps the deadline alone."""
 
     def __init__(self, deadline: float) -> None:
-        self.deadline, self.work = deadline, 0.0
-        self._cancelled: tuple[threading.Event, ...] = (threading.Event(),)
+        self.deadline, self._cancelled = deadline, threading.Event()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Clock, (self.deadline,)
 
-    def shortened(self, share: float) -> "Clock":
-        """A new one that leaves this share of the remaining time unused, and is also cancelled along with this one."""
-        clock = Clock(self.deadline - share * self.left)
-        clock._cancelled = (*self._cancelled, threading.Event())
+    def within(self, seconds: float) -> "Clock":
+        """A clock that runs for so many seconds at most, and is cancelled along with this one."""
+        clock = Clock(min(self.deadline, time.time() + seconds))
+        clock._cancelled = self._cancelled
         return clock
 
-    def spend(self, work: float) -> None:
-        self.work += work
-
     def cancel(self) -> None:
-        self._cancelled[-1].set()
+        self._cancelled.set()
 
     @property
     def left(self) -> float:
         """Seconds until the deadline."""
-        return 0.0 if any(own.is_set() for own in self._cancelled) else max(0.0, self.deadline - time.time())
+        return 0.0 if self._cancelled.is_set() else max(0.0, self.deadline - time.time())
 
     def check(self) -> None:
         if not self.left:

@@ -26,7 +26,7 @@ _MOST_ROUNDS = 300
 # As a share of the mean gain.
 _TAKEN = 0.9
 _LOOK_BACK = 4
-# After a look at the whole network that finds nothing, so many times its work goes into other things.
+# After a look at the whole network that finds nothing, a program is optimised so many times without another.
 _BETWEEN_LOOKS = 12
 # Load sharing is linear in ratings that keep their ratio. That may change by these shares, one after another.
 _RATIO_STEPS = (0.0, 0.15, 0.05, 0.0)
@@ -60,8 +60,7 @@ class Part:
 class Ground:
     """What all programs of one study share. Without an `examiner`, AC is not looked at.
 
-    `binding` are the limits that have bound a program, and `next_look` is the work at which the whole network is due
-    to be looked at again.
+    `binding` are the limits that have bound a program.
     """
 
     study: Study
@@ -70,7 +69,6 @@ class Ground:
     examiner: Examiner | None
     clock: Clock
     binding: set[tuple[int, ...]] = field(default_factory=set)
-    next_look: float = 0.0
 
 
 class Dispatcher:
@@ -105,16 +103,11 @@ class Dispatcher:
             sheet.begin(part.hints)
             if part.on is not None:
                 sheet.loads.hold(part.on)
-            ground.clock.spend(6e-3 + 2e-7 * self._cells)
         self._add_sharing(sizes)
         self._constant = sum(sheet.constant for sheet in self.sheets.values())
         self._constant += study.market.cost_of(design) - float((self._rates * sizes_of(design)).sum())
         self.x = self._duals = np.zeros(0)
-        self.value, self._loans = math.inf, np.zeros(0, int)
-
-    @property
-    def _cells(self) -> int:
-        return 9 * len(self._ground.study.feeder.buses) * self._ground.study.n_steps
+        self.value, self._loans, self._until_look = math.inf, np.zeros(0, int), 0
 
     def _add_sizes(self, sizes: Sizes) -> None:
         study, design, costs = self._ground.study, self._design, self._ground.study.settings.costs
@@ -168,12 +161,13 @@ class Dispatcher:
     def has_borrowed(self) -> bool:
         return bool(self.x[self._loans].sum() > self._tolerance)
 
-    def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0, thorough: bool = False) -> float:
+    def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0) -> float:
         """The value, or infinity once it is clear that it is above `cutoff`.
 
-        Unless it is `thorough`, the limits that are not watched get only a small share of the work.
+        The limits that are not watched are looked at only now and then. `confirm` makes sure of them.
         """
-        clock, suspect, values = self._ground.clock, True, []
+        suspect, values = True, []
+        self._until_look -= 1
         for _ in range(_MOST_ROUNDS):
             try:
                 self.x, duals = self._lp.solve()
@@ -181,10 +175,6 @@ class Dispatcher:
                 self.value = math.inf
                 break
             self._duals, self.value = duals / self._tableau.scale, float(self._tableau.cost @ self.x) + self._constant
-            size = self._tableau.n_rows + len(self.x) / 10
-            clock.spend(
-                1e-3 + 2e-6 * size + self._lp.iterations * (2e-5 + 4e-10 * self._lp.entries) + 1e-3 * len(self.sheets)
-            )
             offers = [
                 (own.loads, free, *own.loads.better(self._duals, free))
                 for own in self.sheets.values()
@@ -207,28 +197,25 @@ class Dispatcher:
             # Each column makes every later solve dearer, so only those that gain most are taken.
             least = _TAKEN * gain / sum(len(free) for _, free, *_ in offers) if priced else math.inf
             added += sum(loads.add(free[gains > least], on[gains > least]) for loads, free, on, gains in offers)
-            if not added and not (suspect := priced and self._take_broken(thorough=False)):
-                due = thorough or clock.work >= self._ground.next_look
-                if not (suspect := due and self._take_broken(thorough=True)):
+            if not added:
+                suspect = priced and self._take_broken(thorough=False)
+                suspect = suspect or (self._until_look <= 0 and self._take_broken(thorough=True))
+                if not suspect:
                     break
         else:
             self.value = math.inf
         return self.value
 
     def _take_broken(self, *, thorough: bool) -> bool:
-        added, ground, started = 0, self._ground, self._ground.clock.work
-        for sheet in self.sheets.values():
-            before = sheet.limits.steps_seen
-            added += sheet.take_broken(self.x, self._tolerance, thorough=thorough)
-            ground.clock.spend(7e-4 + 6e-8 * self._cells * (sheet.limits.steps_seen - before) / ground.study.n_steps)
+        added = sum(sheet.take_broken(self.x, self._tolerance, thorough=thorough) for sheet in self.sheets.values())
         if thorough:
-            ground.next_look = ground.clock.work + (0 if added else _BETWEEN_LOOKS * (ground.clock.work - started))
+            self._until_look = 0 if added else _BETWEEN_LOOKS
         return added > 0
 
     def confirm(self, cutoff: float = math.inf) -> float:
         """The value once all limits of the network are kept, and not only those that are watched."""
         if self.value < math.inf and self._take_broken(thorough=True):
-            self.optimise(cutoff, thorough=True)
+            self.optimise(cutoff)
         return self.value
 
     def resize(self, cutoff: float = math.inf) -> float:
@@ -281,8 +268,6 @@ class Dispatcher:
         ground = self._ground
         assert ground.examiner is not None
         ground.clock.check()
-        per_step = 1e-3 + 5e-7 * self._cells / ground.study.n_steps
-        ground.clock.spend(len(ground.examiner.engines) * schedule.live.any(axis=0).sum() * per_step)
         return ground.examiner.examine(self.design, k, schedule)
 
     def reserve(self, k: int, errors: Reserves, *, keeping: bool = False) -> None:

@@ -1,9 +1,9 @@
 """Drafts: a design with a script for each playbook, valued as if loads could be on in part."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,13 +20,15 @@ from pp_blackstart.planner.script import OWN_SOURCES, Script, act_out
 from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.dispatcher import Dispatcher, Ground, Part, Sizes
+from pp_blackstart.solve.shortcuts import find_shortcuts
+from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.study.schedule import Course
 from pp_blackstart.study.study import Study
 
 # A change has to gain this share of what a step of the load is worth.
 _NOTABLE = 2e-3
-# What is within so many notable gains of the best deserves a closer look.
-NEAR_MISS = 25
+# Each island loses something to whole loads that its draft does not show: about so many notable gains.
+_PER_BATTERY = 8
 # A rough walk knows no losses, so it gets this share of each size.
 _LOSSLESS = 0.97
 _KEPT_WALKS = 64
@@ -41,15 +43,13 @@ Origin = Style | Policy
 class Act:
     """One playbook's switching. `parts` has the course of each of its scenarios, the longest outage first.
 
-    `excess` is the penalty for the limits that it passed when it was last weighed. One that is `guarded` is weighed
-    with its reserves, and so are those like it.
+    `excess` is the penalty for the limits that it passed when it was last weighed.
     """
 
     origin: Origin
     script: Script
     parts: dict[int, Part]
     excess: float = 0.0
-    guarded: bool = False
 
     @property
     def course(self) -> Course:
@@ -63,73 +63,92 @@ class Act:
     def weight(self) -> float:
         return sum(part.weight for part in self.parts.values())
 
+    def without_reserves(self) -> "Act":
+        return replace(self, parts={k: replace(part, reserves=None) for k, part in self.parts.items()})
+
 
 @dataclass(frozen=True, eq=False)
 class Draft:
-    """The `estimate` allows for AC."""
+    """`acts` are by playbook. The `estimate` allows for AC, and the `lossless` value does not."""
 
     design: Design
-    acts: tuple[Act, ...]
+    acts: Mapping[int, Act]
     estimate: float = math.inf
     lossless: float = math.inf
-    keeps_limits: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What each task of a search is given. It drafts only the playbooks whose scenarios have `weights`."""
+
+    study: Study
+    shortcuts: Shortcuts
+    ac_safe: bool
+    weights: np.ndarray
+
+    @staticmethod
+    def of(study: Study, clock: Clock, *, ac_safe: bool) -> "Job":
+        """The tail of the risk is taken to be where the grid alone leaves most unserved."""
+        shortcuts, weights = find_shortcuts(study), np.array([scenario.probability for scenario in study.scenarios])
+        if study.settings.risk_weight:
+            planner = Planner(study, shortcuts, clock.check)
+            walks = [planner.first_valid(Design(), s, [], Fidelity.ROUGH) for s in range(len(study.playbooks))]
+            values = [[schedule.value for schedule in walk.schedules] for walk in walks if walk]
+            weights = planner.risk.weights_at(study.by_scenario(values)) if all(walks) else weights
+        return Job(study, shortcuts, ac_safe, weights.clip(min=1e-4 * weights.max()))
+
+    def sampled(self, most: int) -> "Job":
+        """With so many playbooks at most, which stand for all."""
+        return replace(self, weights=sample_weights(self.study, self.weights, most))
 
     @property
-    def parts(self) -> dict[int, Part]:
-        return {k: part for act in self.acts for k, part in act.parts.items()}
+    def playbooks(self) -> list[int]:
+        return [s for s, members in enumerate(self.study.playbooks) if self.weights[members].any()]
+
+    @property
+    def notable(self) -> float:
+        """The least gain that is worth a change."""
+        return _NOTABLE * float(np.abs(self.study.worth.per_hour).sum()) * self.study.time.step_h
+
+    def handicap(self, design: Design) -> float:
+        """What a design's estimate is taken to be too low by, when designs are ranked."""
+        return _PER_BATTERY * self.notable * len(design.batteries)
 
 
 class Drafter:
-    """Each scenario of a playbook gets its own loads here, as if it were known. `notable` is the least gain of note."""
+    """Makes and weighs acts for one task. Each scenario of a playbook gets its own loads here, as if it were known."""
 
-    def __init__(self, study: Study, shortcuts: Shortcuts, clock: Clock, examiner: Examiner | None) -> None:
-        self.study, self.clock, self.planner = study, clock, Planner(study, shortcuts, self._tick)
-        self._walk, self._judged = lru_cache(_KEPT_WALKS)(self._roughly), 0.0
-        islands = Islands(self.planner.circuits, one_phase=shortcuts.one_phase)
-        self.ground = Ground(study, islands, shortcuts.one_phase, examiner, clock)
-        self.each, self.fidelity = self.planner.each, Fidelity.LOSSLESS if examiner is None else Fidelity.AC
-        self.notable = _NOTABLE * float(np.abs(study.worth.per_hour).sum()) * study.time.step_h
+    def __init__(self, job: Job, clock: Clock) -> None:
+        self.job, self.study, self.notable = job, job.study, job.notable
+        self.planner = Planner(job.study, job.shortcuts, clock.check)
+        self._walk = lru_cache(_KEPT_WALKS)(self._roughly)
+        one_phase, examiner = job.shortcuts.one_phase, Examiner(job.study) if job.ac_safe else None
+        self.ground = Ground(job.study, Islands(self.planner.circuits, one_phase=one_phase), one_phase, examiner, clock)
 
     def _roughly(self, design: Design, s: int, policy: Policy) -> Walked | None:
         return self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy, Fidelity.ROUGH)
 
     def roughly_walked(self, design: Design) -> float:
         """The objective of its rough walks."""
-        walks = [self.planner.first_valid(design, s, [Policy()], Fidelity.ROUGH) for s in self.each]
-        values = np.array([math.inf if own is None else own.value for own in walks])
-        return self.study.market.cost_of(design) + float(self.planner.risk.weights.clip(min=1e-12) @ values)
-
-    def _tick(self) -> None:
-        self.clock.check()
-        judged = sum(judge.work for judge in self.planner.judges) if self.fidelity is Fidelity.AC else 0.0
-        self.clock.spend(8e-4 + 1e-6 * len(self.study.feeder.buses) + 2 * (judged - self._judged))
-        self._judged = judged
-
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """Of the scenarios. The tail of the risk is taken to be where the grid alone leaves most unserved."""
-        risk = self.planner.risk
-        walks = [self.planner.first_valid(Design(), s, [], Fidelity.ROUGH) for s in self.each] if risk.blend else []
-        values = [[own.value for own in walked.schedules] for walked in walks if walked]
-        found = risk.weights_at(self.study.by_scenario(values)) if len(values) == len(self.each) else risk.probability
-        return found.clip(min=1e-4 * found.max())
+        objective = self.study.market.cost_of(design)
+        for s in self.job.playbooks:
+            walk = self.planner.first_valid(design, s, [Policy()], Fidelity.ROUGH)
+            objective += math.inf if walk is None else self.job.weights[self.study.playbooks[s]].sum() * walk.value
+        return objective
 
     def act(
         self, design: Design, s: int, origin: Origin, script: Script, courses: Sequence[Course], like: Act | None = None
     ) -> Act | None:
-        """`like` lends its weights, and what is known of its loads and limits."""
-        if not all(self.ground.islands.can_flow(design, own) for own in courses):
+        """`like` is another act of the playbook. It lends its reserves, and what is known of its loads and limits."""
+        if not all(self.ground.islands.can_flow(design, course) for course in courses):
             return None
-        parts = {k: Part(own, self.weights[k]) for k, own in zip(self.study.playbooks[s], courses, strict=True)}
-        if like is None:
-            return Act(origin, script, parts)
-        for k, known in like.parts.items():
-            reserves = known.reserves if like.guarded else None
-            parts[k] = replace(parts[k], hints=known.hints, weight=known.weight, reserves=reserves)
-        return Act(origin, script, parts, guarded=like.guarded)
+        parts = {}
+        for k, course in zip(self.study.playbooks[s], courses, strict=True):
+            known = like.parts[k] if like else Part(course, 0.0)
+            parts[k] = Part(course, self.job.weights[k], known.hints, known.reserves)
+        return Act(origin, script, parts)
 
     def acted(self, design: Design, s: int, origin: Origin, script: Script, like: Act | None = None) -> Act | None:
-        self.clock.spend(4e-5 * self.study.n_steps * len(self.study.playbooks[s]))
         courses = act_out(self.study, self._roomy(design), s, script)
         return None if courses is None else self.act(design, s, origin, script, courses, like)
 
@@ -193,8 +212,7 @@ class Drafter:
         self, design: Design, act: Act, cutoff: float = math.inf, sizes: Sizes = Sizes.LARGER
     ) -> tuple[float, Act]:
         """Its value with the design's cost, where it may have larger sizes at that cost."""
-        parts = act.parts if act.guarded else {k: replace(own, reserves=None) for k, own in act.parts.items()}
-        program = Dispatcher(self.ground, design, parts, sizes)
+        program = Dispatcher(self.ground, design, act.parts, sizes)
         if program.optimise(cutoff) == math.inf:
             return math.inf, act
         return program.value, replace(act, parts={k: program.part(k) for k in act.parts}, excess=program.penalty)
@@ -231,17 +249,13 @@ class Drafter:
         return value, act
 
     def best(self, design: Design, s: int, acts: Iterable[Act | None]) -> Act | None:
-        """The first counts unless another is notably better. The best of those that pass a limit is relieved."""
+        """The first counts unless another is notably better."""
         unlike = list({act.key: act for act in reversed(list(acts)) if act}.values())[::-1]
         if len(unlike) == 1:
             return unlike[0]
-        least, best, hopeful = math.inf, None, list[tuple[float, Act]]()
+        least, best = math.inf, None
         for act in unlike:
             enough = least - self.notable * act.weight
-            value, act = self.weighed(design, act, math.inf if self.study.demand.unswitched_homes else enough)
-            hopeful += [(value - act.excess, act)] * (act.excess > 0)
-            least, best = (value, act) if value < enough else (least, best)
-        if hopeful and (own := min(hopeful, key=lambda own: own[0]))[0] < least:
-            value, act = self.relieved(design, s, own[1])
-            best = act if value < least else best
+            if (weighed := self.weighed(design, act, enough))[0] < enough:
+                least, best = weighed
         return best

@@ -50,9 +50,11 @@ class _Outage(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, parts: Parts) -> None:
-        self._parts, self._study = parts, parts.study
-        self._levels = [parts.levels(scenario) for scenario in parts.study.scenarios]
+    """It looks at the scenarios that have `weights`."""
+
+    def __init__(self, parts: Parts, weights: np.ndarray) -> None:
+        self._parts, self._study, self._weights = parts, parts.study, weights
+        self._levels = {k: parts.levels(parts.study.scenarios[k]) for k in np.flatnonzero(weights).tolist()}
         items = np.divide(parts.worth, parts.load_mw, out=np.zeros(len(parts.worth)), where=parts.load_mw > 0)
         weight = items[parts.item] * parts.is_load
         steps = np.unique(weight[weight > 0])
@@ -71,7 +73,7 @@ class Estimator:
         reach = step_limits(study, s.controller, None, beside_battery=True).step(1) * (1 + joins)
         per_mw = _HEADROOM * max(per_mw, 1 / reach)
         own_mw, against_dips = sum(b.sn_mva for b in own) / per_mw, self._against_dips(island, own) / per_mw
-        outages = [self._outage(k, island) for k in range(len(self._levels))]
+        outages = [self._outage(k, island) for k in self._levels]
         outages = [x._replace(needs_mw=np.maximum(x.needs_mw, against_dips)) for x in outages]
         peaks = [mw for x in outages for mw in (*(self._classes @ x.power).max(axis=1), *x.needs_mw[x.needs_mw > 0])]
         # A need that no battery can meet must not stretch the steps between the others.
@@ -151,7 +153,7 @@ class Estimator:
             if study.feeder.homes[b.bus] == island.root
         )
         return _Outage(
-            scenario.probability, hours, power, -power[parts.is_pv].sum(axis=0), needs[homes],
+            self._weights[k], hours, power, -power[parts.is_pv].sum(axis=0), needs[homes],
             fixed[island.root, 0] * study.time.step_h, usable[0] / _HEADROOM, stored,
         )  # fmt: skip
 
@@ -162,12 +164,12 @@ class Estimator:
 
     def _delay(self, segments: list[int]) -> float:
         """Under the paper's rules, the expected worth of their load in the step in which they would get the grid."""
-        parts, time = self._parts, self._study.time
+        parts, time, scenarios = self._parts, self._study.time, self._study.scenarios
         worth = np.isin(parts.home[parts.item], segments) * (self._rises @ self._classes) * parts.mw
         return sum(
-            scenario.probability * float(time.hours(scenario)[back] * worth @ levels[:, back])
-            for scenario, levels in zip(self._study.scenarios, self._levels, strict=True)
-            if (back := time.grid_step(scenario)) < time.n_steps and not self._study.settings.field_rules
+            self._weights[k] * float(time.hours(scenarios[k])[back] * worth @ levels[:, back])
+            for k, levels in self._levels.items()
+            if (back := time.grid_step(scenarios[k])) < time.n_steps and not self._study.settings.field_rules
         )
 
 

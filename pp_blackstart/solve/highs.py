@@ -13,8 +13,11 @@ from pp_blackstart.solve.clock import Clock
 
 _STATUS = highspy.HighsModelStatus
 _INFEASIBLE = (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
+_PRESOLVE = highspy.HighsPresolveStatus
+_INFEASIBLE_BY_PRESOLVE = (_PRESOLVE.kInfeasible, _PRESOLVE.kUnboundedOrInfeasible)
 _ROWWISE, _MINIMIZE, _DEVEX, _FEASIBLE, _PRIMAL_OR_DUAL = 2, 1, 1, 2, 0
 _MANY_ROWS = 12_000
+_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 
 
 class SolverTrouble(RuntimeError):
@@ -64,16 +67,12 @@ class Basis:
 
 
 class GrowingLp:
-    """A linear program that gets more rows and columns between warm solves. `iterations` counts those of the last."""
+    """A linear program that gets more rows and columns between warm solves."""
 
     def __init__(self, clock: Clock) -> None:
-        self._highs, self._clock, self.iterations = _new(), clock, 0
+        self._highs, self._clock = _new(), clock
         _set(self._highs, presolve="off", simplex_strategy=_PRIMAL_OR_DUAL, simplex_dual_edge_weight_strategy=_DEVEX)
         _set(self._highs, primal_feasibility_tolerance=1e-9)
-
-    @property
-    def entries(self) -> int:
-        return int(self._highs.getNumNz())
 
     def add_columns(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray, entries: Packed | None) -> None:
         """`entries` has a row for each."""
@@ -95,13 +94,12 @@ class GrowingLp:
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """The optimum and the rows' prices. A cold start gets past most numerical trouble."""
-        highs, self.iterations = self._highs, 0
+        highs = self._highs
         for presolve in ("off", "on"):
             self._clock.check()
             _set(highs, presolve=presolve, time_limit=highs.getRunTime() + self._clock.left)
             _set(highs, simplex_iteration_limit=2000 + 10 * highs.getNumRow())
             highs.run()
-            self.iterations += highs.getInfo().simplex_iteration_count
             if highs.getModelStatus() == _STATUS.kOptimal:
                 solution = highs.getSolution()
                 return np.array(solution.col_value), np.array(solution.row_dual)
@@ -126,24 +124,22 @@ class Result:
     value: float = math.inf
     bound: float = -math.inf
     finished: bool = False
-    work: float = 0.0
     reduced_costs: np.ndarray | None = None
     basis: Basis | None = None
 
 
-def _work(highs: Any) -> float:
-    info, rows = highs.getInfo(), highs.getNumRow()
-    iterations = max(0, info.simplex_iteration_count) + max(0, info.crossover_iteration_count)
-    return 2e-3 + rows * (4e-6 + 4e-6 * max(0, info.ipm_iteration_count)) + iterations * _iteration_work(rows)
+def _run(highs: Any) -> Any:
+    """Returns the status. Presolve can take a feasible program for infeasible, so that answer is checked without it."""
+    highs.run()
+    if highs.getModelPresolveStatus() in _INFEASIBLE_BY_PRESOLVE:
+        _set(highs, presolve="off")
+        highs.run()
+    return highs.getModelStatus()
 
 
-def _iteration_work(rows: int) -> float:
-    return 3e-5 + 1e-8 * rows
-
-
-def solve_lp(program: Program, basis: Basis | None, most_work: float, clock: Clock) -> Result:
-    """The linear relaxation, unless that takes more than `most_work`. The program's products must be linearized."""
-    highs, n_rows, work = _load(program, np.zeros(len(program.cost))), len(program.rows.lower), 0.0
+def solve_lp(program: Program, basis: Basis | None, clock: Clock) -> Result:
+    """The linear relaxation. The program's products must be linearized."""
+    highs, n_rows = _load(program, np.zeros(len(program.cost))), len(program.rows.lower)
     # Exact steepest-edge weights cost more than they save here, above all for a foreign basis.
     _set(highs, simplex_dual_edge_weight_strategy=_DEVEX)
     # On a large program the interior-point method beats the simplex method, unless that starts near the optimum.
@@ -158,19 +154,14 @@ def solve_lp(program: Program, basis: Basis | None, most_work: float, clock: Clo
         clock.check()
         # The time limit counts all runs of this object.
         _set(highs, solver=solver, time_limit=highs.getRunTime() + clock.left)
-        _set(highs, simplex_iteration_limit=int(min(iterations, most_work / _iteration_work(n_rows))))
-        _set(highs, ipm_iteration_limit=int(min(200, most_work / (4e-6 * n_rows + 1e-9))))
-        highs.run()
-        status, work = highs.getModelStatus(), work + _work(highs)
+        _set(highs, simplex_iteration_limit=iterations, ipm_iteration_limit=200)
+        status = _run(highs)
         if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):
             value, point = float(highs.getObjectiveValue()), highs.getSolution()
-            return Result(
-                np.array(point.col_value), value, value, True, work, np.array(point.col_dual), Basis(highs.getBasis())
-            )
+            x, reduced_costs = np.array(point.col_value), np.array(point.col_dual)
+            return Result(x, value, value, True, reduced_costs, Basis(highs.getBasis()))
         if status in _INFEASIBLE:
-            return Result(bound=math.inf, finished=True, work=work)
-        if work >= most_work:
-            return Result(work=work)
+            return Result(bound=math.inf, finished=True)
         highs.clearSolver()
     clock.check()
     raise SolverTrouble(f"HiGHS ended with {status}")
@@ -184,30 +175,32 @@ def solve_mip(
     nodes: int | None = None,
     start: np.ndarray | None = None,
     cutoff: float = math.inf,
+    is_small: bool = False,
 ) -> Result:
     """Solve to a relative gap or a number of nodes. If the clock stops it, return what it has.
 
-    Points no better than `cutoff` are of no interest, so the bound goes no higher than that.
+    Points no better than `cutoff` are of no interest, so the bound goes no higher than that. On a program that
+    `is_small`, HiGHS's heuristics would take longer than its branching.
     """
     if not (program.integer & (program.lower < program.upper)).any():
-        return solve_lp(program, None, math.inf, clock)
+        return solve_lp(program, None, clock)
     clock.check()
     highs = _load(program, program.integer)
     _set(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7, time_limit=clock.left)
     _set(highs, objective_bound=cutoff)
+    if is_small:
+        _set(highs, **{f"mip_heuristic_run_{name}": False for name in _HEURISTICS}, mip_allow_restart=False)
     if nodes is not None:
         _set(highs, mip_max_nodes=min(nodes, 2**30))
     if start is not None:
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
     highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.left))
-    highs.run()
-    status, info = highs.getModelStatus(), highs.getInfo()
-    work = 0.02 + _work(highs) + 5e-4 * max(0, info.mip_node_count)
+    status, info = _run(highs), highs.getInfo()
     if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
-        return Result(bound=cutoff, finished=True, work=work)
+        return Result(bound=cutoff, finished=True)
     if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt, _STATUS.kSolutionLimit):
-        return Result(work=work)
+        return Result()
     bound = min(info.mip_dual_bound, cutoff) if math.isfinite(info.mip_dual_bound) else -math.inf
     found = info.primal_solution_status == _FEASIBLE
     x, value = (np.array(highs.getSolution().col_value), info.objective_function_value) if found else (None, math.inf)
-    return Result(x, value, bound, status == _STATUS.kOptimal, work)
+    return Result(x, value, bound, status == _STATUS.kOptimal)

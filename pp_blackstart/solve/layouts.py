@@ -16,6 +16,7 @@ from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.planner.parts import Parts
 from pp_blackstart.planner.routes import Routes, Tree
 from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.drafts import Job
 from pp_blackstart.solve.estimate import Estimator, Offers, best_within
 from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.solve.placement import design_at
@@ -41,8 +42,8 @@ class Sized(NamedTuple):
 class Layouts:
     """Each layout is sized and estimated when first asked for. A lower estimate is better."""
 
-    def __init__(self, parts: Parts, clock: Clock) -> None:
-        self._study, self._clock, self._estimator = parts.study, clock, Estimator(parts)
+    def __init__(self, job: Job, parts: Parts, clock: Clock) -> None:
+        self._job, self._study, self._clock, self._estimator = job, job.study, clock, Estimator(parts, job.weights)
         self._scope = scope = Scope(parts.study)
         self._first_stage = design_program(scope, joinable=True)
         self._routes = Routes(parts.study, Damage(), parts.study.existing.smart, Tree.SMART, 0, None)
@@ -165,7 +166,6 @@ class Layouts:
 
         singles = list(changed(design))
         pairs = [own for k, single in singles if not is_affordable(single) for _, own in changed(single, k)]
-        self._clock.spend(5e-5 * (len(singles) + len(pairs)))
         return iter(sorted(filter(is_affordable, dict.fromkeys([*(x for _, x in singles), *pairs])), key=estimate))
 
     def ranked(self, layouts: Iterator[Layout] | Sequence[Layout]) -> list[Layout]:
@@ -188,8 +188,7 @@ class Layouts:
             for name, size in zip(("mva", "mwh"), entries_of(self._study, Design((battery,))), strict=False):
                 program = program.fixed(program.columns[name][list(scope.places).index(k)], size)
         program = program.fixed(program.columns["smart"], np.isin(scope.sync_links, design.smart))
-        self._clock.spend((found := solve_mip(program, self._clock, gap=1)).work / 4)
-        return found.x is not None
+        return solve_mip(program, self._clock, gap=1, is_small=True).x is not None
 
     def cheapest(self) -> Design:
         """A design that the rules allow, wherever its switches are."""
@@ -200,7 +199,6 @@ class Layouts:
 
     def _sized(self, layout: Layout) -> Sized | None:
         self._clock.check()
-        self._clock.spend(1e-3)
         study, ties = self._study, dict(layout.ties)
         smart = tuple(sorted({*study.existing.smart, *ties.values()}))
         if not layout.new and not study.settings.money and self.sites:
@@ -235,5 +233,5 @@ class Layouts:
         gain += sum(own.without for m, own in offers.items() if m not in new)
         # Of equal layouts the one is wanted whose islands lie behind their smart switches, as those never go dark.
         outside = [m for island in islands for m in island.segments if m not in island.core]
-        gain -= self._estimator.handover_loss(outside)
+        gain -= self._estimator.handover_loss(outside) + self._job.handicap(design)
         return Sized(design, study.market.cost_of(bare) + study.settings.costs.switch * proposed - gain, offers)

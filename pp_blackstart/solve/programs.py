@@ -7,9 +7,6 @@ from pp_blackstart.model.scope import Scope
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.study.risk import Risk
 
-# Pyomo takes about this long for a row, and cannot be interrupted.
-_ROW_S = 7e-5
-
 
 def rows_of(scope: Scope) -> int:
     """Roughly those of one scenario."""
@@ -23,12 +20,6 @@ def rows_of(scope: Scope) -> int:
             bool(study.withstand.kinds) * (1 + len(scope.places)) * (3 * len(scope.segments) + 2 * len(scope.links))
         )
     return study.n_steps * (loads + network + 4 * sites * len(channels.matrix))
-
-
-def compiling_s(scope: Scope, *, whole: bool) -> float:
-    """For the `whole` model, or else for all playbooks, which share most rows."""
-    count = len(scope.study.scenarios)
-    return _ROW_S * rows_of(scope) * (count if whole else 1 + count / 5)
 
 
 def playbook_programs(scope: Scope, risk: Risk, clock: Clock) -> list[Program]:

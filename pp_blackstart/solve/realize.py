@@ -1,5 +1,6 @@
 """From a draft to a plan: whole loads, sizes that fit them, and every step tried in AC."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.planner.pruning import pruned
 from pp_blackstart.planner.script import NEVER
+from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.solve.dispatcher import Dispatcher, Part, Sizes
-from pp_blackstart.solve.drafts import Act, Draft, Drafter
+from pp_blackstart.solve.drafts import Act, Draft, Drafter, Job
 from pp_blackstart.solve.rounding import make_whole, whole_schedule
 from pp_blackstart.solve.sizing import MOST_TOGETHER
 from pp_blackstart.study.duties import ends_tied
 from pp_blackstart.study.events import withstands
+from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.schedule import Reserves, Schedule, Solution
 
 _LATER_JOINS = (3, NEVER)
@@ -29,30 +32,31 @@ class Played:
 
 @dataclass(frozen=True, eq=False)
 class Realized:
-    design: Design
     playbooks: tuple[Played, ...]
     solution: Solution
 
 
 def walked(drafter: Drafter, design: Design, s: int) -> Played | None:
-    found = drafter.planner.first_valid(design, s, drafter.policies(design, s), drafter.fidelity)
+    fidelity = Fidelity.AC if drafter.job.ac_safe else Fidelity.LOSSLESS
+    found = drafter.planner.first_valid(design, s, drafter.policies(design, s), fidelity)
     return None if found is None else _played(drafter, s, list(found.schedules), {})
 
 
 def _played(drafter: Drafter, s: int, schedules: list[Schedule], parts: dict[int, Part]) -> Played:
-    return Played(
-        schedules, parts, float(drafter.weights[drafter.study.playbooks[s]] @ [own.value for own in schedules])
-    )
+    weights = drafter.job.weights[drafter.study.playbooks[s]]
+    return Played(schedules, parts, float(weights @ [schedule.value for schedule in schedules]))
 
 
-def assembled(drafter: Drafter, design: Design, playbooks: list[Played | None]) -> Realized | None:
-    study, played = drafter.study, tuple(filter(None, playbooks))
+def assembled(job: Job, design: Design, playbooks: Sequence[Played | None]) -> Realized | None:
+    """None if a playbook is missing."""
+    study, played = job.study, tuple(filter(None, playbooks))
     if len(played) < len(playbooks):
         return None
-    solution = drafter.planner.solution(design, [own.schedules for own in played])
-    known = {k: part.reserves for own in played for k, part in own.parts.items()}
+    schedules = tuple(study.by_scenario([playbook.schedules for playbook in played]))
+    objective = study.market.cost_of(design) + Risk(study).of_scenarios([schedule.value for schedule in schedules])
+    known = {k: part.reserves for playbook in played for k, part in playbook.parts.items()}
     reserves = tuple(known.get(k) or Reserves.none(study) for k in range(len(study.scenarios)))
-    return Realized(design, played, replace(solution, reserves=reserves))
+    return Realized(played, Solution(design, schedules, objective, reserves, job.shortcuts.bundles))
 
 
 def as_trunk(drafter: Drafter, parts: dict[int, Part]) -> tuple[int, Part]:
@@ -108,7 +112,7 @@ def tidied(drafter: Drafter, design: Design, s: int, playbook: Played | None) ->
         return playbook
     parts = {}
     for k, course, schedule in zip(drafter.study.playbooks[s], courses, playbook.schedules, strict=True):
-        known = playbook.parts.get(k) or Part(course, drafter.weights[k])
+        known = playbook.parts.get(k) or Part(course, drafter.job.weights[k])
         parts[k] = replace(known, course=course, on=drafter.planner.circuits.parts.pick_ups_on(schedule.on))
     found = played(drafter, design, s, parts)
     return found if found is not None and found.value <= playbook.value + 1e-9 else playbook
@@ -135,22 +139,20 @@ def _instead(drafter: Drafter, design: Design, s: int, act: Act) -> Played | Non
     return walked(drafter, design, s)
 
 
-def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = False) -> Realized | None:
-    """Unless the `sizes` are fixed, they grow where whole loads gain by it, and then shrink to what those need.
-
-    With many playbooks, the whole loads of one count for too little.
-    """
-    design, playbooks = draft.design, [dict(act.parts) for act in draft.acts]
-    if sizes is not Sizes.FIXED and len(playbooks) <= MOST_TOGETHER:
-        for parts in sorted(playbooks, key=lambda own: -sum(part.weight for part in own.values())):
-            k, trunk = as_trunk(drafter, parts)
-            if trunk.on is None:
-                program = Dispatcher(drafter.ground, design, {k: trunk}, Sizes.LARGER)
-                if make_whole(program, k):
-                    design, parts[k] = program.design, replace(program.part(k, held=True), hours=None)
-        program = Dispatcher(
-            drafter.ground, design, {k: x for own in playbooks for k, x in own.items()}, sizes, literal=literal
-        )
+def realized(drafter: Drafter, draft: Draft, *, literal: bool = False) -> Realized | None:
+    """The sizes of new batteries grow where whole loads gain by it, and then shrink to what those need."""
+    design, playbooks = draft.design, [dict(act.parts) for act in draft.acts.values()]
+    for parts in (
+        sorted(playbooks, key=lambda own: -sum(x.weight for x in own.values())) if drafter.study.buying else ()
+    ):
+        k, trunk = as_trunk(drafter, parts)
+        if trunk.on is None:
+            program = Dispatcher(drafter.ground, design, {k: trunk}, Sizes.LARGER)
+            if make_whole(program, k):
+                design, parts[k] = program.design, replace(program.part(k, held=True), hours=None)
+    if drafter.study.buying and len(playbooks) <= MOST_TOGETHER:
+        every_part = {k: part for parts in playbooks for k, part in parts.items()}
+        program = Dispatcher(drafter.ground, design, every_part, Sizes.FREE, literal=literal)
         program.resize()
         program.confirm()
         # Where all load has a switch, less of it makes up for a reserve that turns out too small.
@@ -159,8 +161,8 @@ def realized(drafter: Drafter, draft: Draft, sizes: Sizes, *, literal: bool = Fa
         if program.keeps_limits:
             design = program.design
             playbooks = [{k: replace(program.part(k), on=part.on) for k, part in own.items()} for own in playbooks]
-    found = [
-        played(drafter, design, s, own, literal=literal) or _instead(drafter, design, s, draft.acts[s])
-        for s, own in enumerate(playbooks)
-    ]
-    return assembled(drafter, design, [tidied(drafter, design, s, playbook) for s, playbook in enumerate(found)])
+    found = []
+    for s, parts in enumerate(playbooks):
+        playbook = played(drafter, design, s, parts, literal=literal) or _instead(drafter, design, s, draft.acts[s])
+        found.append(tidied(drafter, design, s, playbook))
+    return assembled(drafter.job, design, found)

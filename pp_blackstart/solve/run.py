@@ -1,26 +1,32 @@
 """Run a search beside the calling thread, which shows progress, watches the time and takes Ctrl-C."""
 
+import contextlib
+import copy
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from concurrent import futures
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from pp_blackstart.ac.replay import Failures, failing_steps
 from pp_blackstart.ac.reserves import Examiner
-from pp_blackstart.analysis.advice import Shortfall, advice
+from pp_blackstart.analysis.advice import advice
 from pp_blackstart.analysis.missed_deadline import refuse_if_late
 from pp_blackstart.model.deadline_penalty import worst_on_time
-from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.lanes import bare_study
+from pp_blackstart.solve.baseline import bare_study, idle_cost, idle_design
+from pp_blackstart.solve.clock import Clock, Stopped
+from pp_blackstart.solve.drafts import Job
 from pp_blackstart.solve.search import Search
-from pp_blackstart.solve.standing import Finding, Proposal, Standing, Targets
+from pp_blackstart.solve.standing import Proposal, Standing, Start, Targets
+from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.gaps import benefit_gap, relative_gap
 from pp_blackstart.study.schedule import Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError, NoPlan
 from pp_blackstart.support.progress import progress_bar
+
+T = TypeVar("T")
 
 _TICK_S = 0.2
 _QUIET_S = 2.0
@@ -29,9 +35,14 @@ _QUIET_S = 2.0
 _WRITING_S = 0.1
 _WRITING_CELL_S = 5e-5
 _WIND_DOWN_S = 3.0
+# A search that only prepares the main one gets this share of the time.
 _SHARE_BEFORE = 0.2
+# Branching ends once it has not narrowed the gap for this share of the time limit, or these seconds if that is longer.
+_PATIENCE_SHARE, _LEAST_PATIENCE_S = 0.1, 10.0
 # The benefit is a difference, and may be small. So the baseline is held to this share of the requested gap.
 _BASELINE_GAP = 0.1
+# A baseline without sources gets more than its walk only if a draft promises this share of the benefit.
+_FLATTERY = 0.05
 
 
 class OutOfTime(BlackstartError):
@@ -69,49 +80,121 @@ class Answer:
 
 
 class _Run:
-    """The work of the search's thread. The calling thread reads `search` and `informed` at any time."""
+    """The work of the search's thread. The calling thread reads `standing` at any time."""
 
-    def __init__(self, study: Study, options: Options, known: Sequence[Finding]) -> None:
-        self.study, self.options, self._known, limit = study, options, list(known), options.time_limit_s
+    def __init__(self, study: Study, options: Options, start: Start) -> None:
+        self.study, self.options, self._start, limit = study, options, start, options.time_limit_s
         cells = len(study.scenarios) * study.n_steps * len(study.feeder.buses)
         writing_s = _WRITING_S * (len(study.scenarios) + 8) + _WRITING_CELL_S * cells
         self.clock = Clock(options.started + limit - min(0.2 * limit, writing_s))
-        self.search: Search | None = None
-        self.informed: Standing | None = None
-
-    def _new(self, study: Study, clock: Clock, targets: Targets | None = None) -> Search:
-        own = self.options
-        return Search(study, targets or Targets(own.gap, own.benefit_gap), clock, own.workers, own.executor)
+        self.standing = Standing(Targets(options.gap, options.benefit_gap), is_logged=True)
+        self.informed, self.losses = Standing(self.standing.targets), (0.0, 0.0)
+        self._workers = Workers(options.workers, options.executor)
+        self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_SHARE * limit)
 
     def run(self) -> bool:
-        """Two searches may go first.
+        """Returns whether the search has stalled. First plans come before all else, so that Ctrl-C finds one."""
+        with contextlib.suppress(Stopped), contextlib.closing(self._workers):
+            study, standing, baseline = self.study, self.standing, self._walk_baseline(ac_safe=self.options.ac_safe)
+            if self._start.solution is not None:
+                standing.offer_plan(self._start.solution)
+            job = Job.of(study, self.clock, ac_safe=baseline.job.ac_safe)
+            search = Search(job, standing, self._workers, self.clock)
+            search.planning.walk()
+            if standing.solution is None:
+                return True
+            self._improve_baseline(baseline)
+            proposals = [own for own in (self._with_foresight(job), self._start.proposal) if own]
+            try:
+                return search.run(proposals, self._patience_s)
+            finally:
+                self.losses = search.planning.losses
+        return False
 
-        What the user's own sources can do needs one of its own, or the benefit would take their credit. Without
-        foresight, the study with it gives a bound, a design and the cost of not knowing.
+    def _walk_baseline(self, *, ac_safe: bool) -> Search:
+        """The baseline's search with its first plan. It leaves AC out where not even the grid alone holds there."""
+        study, standing = self.study, Standing(Targets(_BASELINE_GAP * self.options.gap, 1))
+        job = Job.of(bare_study(study), self.clock, ac_safe=ac_safe)
+        search = Search(job, standing, self._workers, self.clock.within(math.inf))
+        if (failing := search.planning.walk()) is None:
+            self._take_baseline(search)
+            return search
+        if ac_safe:
+            return self._walk_baseline(ac_safe=False)
+        raise NoPlan(
+            f"In scenario {study.scenarios[study.playbooks[failing][-1]].name!r} the loads and PV that no switch parts "
+            "from the grid break a voltage limit or a rating when the grid carries them alone, as it must be able to. "
+            "Put a switch before them, or widen vm_min_pu, vm_max_pu or grid_mva."
+        )
+
+    def _take_baseline(self, search: Search) -> None:
+        study, solution = self.study, search.standing.solution
+        assert solution is not None
+        self.standing.offer_baseline(solution, idle_cost(study, search.job.study))
+        may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required)
+        if idle_design(study) is not None and (may_buy_nothing or not study.buying):
+            self.standing.offer_plan(solution)
+
+    def _improve_baseline(self, search: Search) -> None:
+        """A poor baseline would flatter the benefit. Under the field rules, one without sources has nothing to choose.
+
+        A control room has no time to spare for it.
         """
-        study, ac_safe = self.study, self.options.ac_safe
-        if study.buying and study.existing.batteries:
-            targets, clock = Targets(_BASELINE_GAP * self.options.gap, 1), self.clock.shortened(1 - _SHARE_BEFORE)
-            search = self._new(bare_study(study), clock, targets)
-            search.run((), ac_safe=ac_safe, patient=False)
-            self._known += [Finding(baseline=search.standing.objective, without=search.standing.solution)]
-        if len(study.playbooks) < len(study.scenarios):
-            search = self._new(replace(study, foresight=True), self.clock.shortened(1 - _SHARE_BEFORE))
-            search.run((), ac_safe=ac_safe)
-            self.informed = informed = search.standing
-            proposal = Proposal(informed.solution.design) if informed.solution else None
-            self._known += [Finding(bound=informed.bound, proposal=proposal)]
-        self.search = self._new(self.study, self.clock)
-        return self.search.run(self._known, ac_safe=self.options.ac_safe)
+        study, bare, benefit = self.study, search.job.study, self.standing.baseline - self.standing.objective
+        if study.onset.live or (not study.buying and idle_design(study) is not None):
+            return
+        search.clock.deadline = time.time() + _SHARE_BEFORE * self.clock.left
+        with contextlib.suppress(Stopped):
+            if bare.existing.batteries:
+                search.run([], self._patience_s)
+            elif not study.settings.field_rules:
+                search.planning.try_designs(1, search.standing.objective - _FLATTERY * abs(benefit))
+        self._take_baseline(search)
+
+    def _with_foresight(self, job: Job) -> Proposal | None:
+        """Without foresight, the study with it gives a bound, a design and the cost of not knowing."""
+        if len(self.study.playbooks) == len(self.study.scenarios):
+            return None
+        job, clock = (
+            replace(job, study=replace(self.study, foresight=True)),
+            self.clock.within(_SHARE_BEFORE * self.clock.left),
+        )
+        search, self.informed.baseline = Search(job, self.informed, self._workers, clock), self.standing.baseline
+        with contextlib.suppress(Stopped):
+            if search.planning.walk() is None:
+                search.run([], self._patience_s)
+        self.standing.offer_bound(self.informed.bound)
+        return Proposal(self.informed.solution.design) if self.informed.solution else None
 
 
-def solve(study: Study, options: Options, known: Sequence[Finding] = ()) -> Answer:
-    """`known` is what the search starts from."""
-    if options.ac_safe:
-        known = [
-            replace(own, solution=None) if own.solution and _failures(study, own.solution) else own for own in known
-        ]
-    run, limit = _Run(study, options, known), options.time_limit_s
+def in_time(work: Callable[[Callable[[], None]], T], options: Options) -> T:
+    """The result of work that comes before the search. It is given a function that raises once the time is up.
+
+    The caller waits no longer than the time limit, even if the work has not come to its next call of that function.
+    """
+    clock = Clock(options.started + options.time_limit_s)
+    thread = futures.ThreadPoolExecutor(1, "pp_blackstart_reading")
+    running = thread.submit(work, clock.check)
+    try:
+        while clock.left and not running.done():
+            futures.wait([running], _TICK_S)
+        return running.result(timeout=0)
+    except (futures.TimeoutError, Stopped):
+        raise OutOfTime(_no_plan_yet(options)) from None
+    finally:
+        clock.cancel()
+        thread.shutdown(wait=running.done())
+
+
+def _no_plan_yet(options: Options, *, interrupted: bool = False) -> str:
+    cause = "The search was interrupted" if interrupted else f"The time limit of {options.time_limit_s:g} s was reached"
+    return f"{cause} before there was a plan, and the net is unchanged. Allow more time (time_limit_s)."
+
+
+def solve(study: Study, options: Options, start: Start) -> Answer:
+    if options.ac_safe and start.solution and _failures(study, start.solution):
+        start = start._replace(solution=None)
+    run, limit = _Run(study, options, start), options.time_limit_s
     # A thread of our own also keeps HiGHS's per-thread scheduler apart from any that the user's code has set up.
     thread = futures.ThreadPoolExecutor(1, "pp_blackstart_search")
     interrupted, running = False, None
@@ -125,28 +208,21 @@ def solve(study: Study, options: Options, known: Sequence[Finding] = ()) -> Answ
         # HiGHS can overrun a limit, and Pyomo cannot be stopped. The plan does not wait long for them.
         over = running is not None and bool(futures.wait([running], min(_WIND_DOWN_S, 0.02 * limit)).done)
         thread.shutdown(wait=over)
-    exhausted = running.result() if running is not None and over else False
-    if run.search is not None:
-        run.search.count(all_of_them=True)
-    if run.search is None or (solution := run.search.standing.solution) is None:
-        if exhausted:
+    stalled, standing = running is not None and over and running.result(), copy.copy(run.standing)
+    if (solution := standing.solution) is None:
+        if stalled:
             raise NoPlan("No plan was found that keeps the rules, and the net is unchanged.")
-        cause = "The search was interrupted" if interrupted else f"The time limit of {limit:g} s was reached"
-        raise (BlackstartError if interrupted else OutOfTime)(
-            f"{cause} before there was a plan, and the net is unchanged. Allow more time (time_limit_s)."
-        )
-    standing = run.search.standing
+        raise (BlackstartError if interrupted else OutOfTime)(_no_plan_yet(options, interrupted=interrupted))
     refuse_if_late(study, solution, proven=standing.bound > worst_on_time(study))
     if standing.bound > solution.objective + 1e-5 * (1 + abs(solution.objective)):
         raise RuntimeError(f"The bound {standing.bound} lies above a plan's objective {solution.objective}: a bug.")
+    if solution.design == idle_design(study):
+        standing.offer_baseline(solution)
     failures = _failures(study, solution) if options.ac_safe else None
-    status = "interrupted" if interrupted else _status(standing, failures, exhausted=exhausted, ac_safe=options.ac_safe)
-    bound = min(standing.bound, solution.objective)
-    notes, middle = [], (options.started + time.time()) / 2
+    status = "interrupted" if interrupted else _status(standing, failures, stalled=stalled, ac_safe=options.ac_safe)
+    bound, notes = min(standing.bound, solution.objective), []
     if not standing.meets_targets(solution.objective):
-        halfway = min((gap for moment, gap in run.search.history if moment <= middle), default=math.inf)
-        shortfall = Shortfall(halfway, *standing.losses)
-        notes = advice(study, solution.objective, standing.baseline, bound, shortfall, out_of_time=not exhausted)
+        notes = advice(study, solution.objective, standing.baseline, bound, run.losses, has_stalled=stalled)
     assert standing.without is not None
     without = solution if solution.design == standing.without.design and not study.today else standing.without
     not_knowing = _not_knowing(standing, run.informed)
@@ -163,18 +239,20 @@ def _failures(study: Study, solution: Solution) -> Failures:
     }
 
 
-def _status(standing: Standing, failures: Failures | None, *, exhausted: bool, ac_safe: bool) -> str:
+def _status(standing: Standing, failures: Failures | None, *, stalled: bool, ac_safe: bool) -> str:
     if failures:
         return f"ac_failed in {failing_steps(failures)}"
     if standing.meets_targets(standing.objective):
         return "gap_reached"
-    if not exhausted:
+    if not stalled:
         return "time_limit"
+    if standing.optimum == math.inf:
+        return "stalled"
     return "ac_reserves" if ac_safe and standing.meets_targets(standing.optimum) else "search_ended"
 
 
-def _not_knowing(blind: Standing, informed: Standing | None) -> tuple[float, float, float] | None:
-    if informed is None or informed.solution is None:
+def _not_knowing(blind: Standing, informed: Standing) -> tuple[float, float, float] | None:
+    if informed.solution is None:
         return None
     best = min(informed.objective, blind.objective)
     return blind.objective - best, max(0.0, blind.bound - best), blind.objective - informed.bound
@@ -185,14 +263,12 @@ def _wait_for(running: futures.Future[bool], run: _Run, options: Options) -> Non
     limit = options.time_limit_s
     with progress_bar(wanted=options.progress, total=limit, bar_format=layout, delay=_QUIET_S, mininterval=1) as bar:
         while not futures.wait([running], _TICK_S).done and run.clock.left:
-            if run.search is not None and run.search.standing.is_settled:
-                return
-            bar.set_postfix_str(_state(run.search.standing if run.search else None), refresh=False)
+            bar.set_postfix_str(_state(run.standing), refresh=False)
             bar.update(min(time.time() - options.started, limit) - bar.n)
 
 
-def _state(standing: Standing | None) -> str:
-    if standing is None or standing.objective == math.inf:
+def _state(standing: Standing) -> str:
+    if standing.objective == math.inf:
         return "no plan yet"
     objective, baseline, bound = standing.objective, standing.baseline, standing.bound
     of_benefit, gap = benefit_gap(objective, baseline, bound), relative_gap(objective, bound)

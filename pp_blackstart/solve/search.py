@@ -1,77 +1,54 @@
-"""One search: its two lanes on threads of their own, and the count of their findings."""
+"""The search's loop. One step that improves the plan runs beside one that raises the bound, until neither can."""
 
-import contextlib
+import copy
 import logging
-import threading
-import time
-from collections.abc import Callable, Sequence
 from concurrent import futures
-from functools import partial
-from typing import Any
 
+from pp_blackstart.model.deadline_penalty import worst_on_time
+from pp_blackstart.solve.baseline import idle_design
+from pp_blackstart.solve.bounding import Bounding
 from pp_blackstart.solve.clock import Clock, Stopped
-from pp_blackstart.solve.highs import SolverTrouble
-from pp_blackstart.solve.lanes import idle_design, improve_plan, raise_bound
-from pp_blackstart.solve.loop import Lane, count
-from pp_blackstart.solve.standing import Finding, Standing, Targets
+from pp_blackstart.solve.drafts import Job
+from pp_blackstart.solve.planning import Planning
+from pp_blackstart.solve.standing import Proposal, Standing
 from pp_blackstart.solve.workers import Workers
-from pp_blackstart.study.study import Study
 
 logger = logging.getLogger(__name__)
 
-_TICK_S = 0.02
-
 
 class Search:
-    """`standing` can be read at any time, and `history` has the gap by the time."""
+    """`standing` can be read at any time.
 
-    def __init__(self, study: Study, targets: Targets, clock: Clock, threads: int, executor: Any) -> None:
-        self._study, self._clock, self._counting = study, clock.shortened(0), threading.Lock()
-        self.standing, self.history = Standing(targets, idle_design(study)), list[tuple[float, float]]()
-        turn = threading.Semaphore(threads + (executor is not None))
-        workers = [Workers(max(1, threads - 1), executor, self._clock.shortened(0)) for _ in range(2)]
-        self._lanes = [Lane(own, Standing(targets, idle_design(study)), turn) for own in workers]
+    The two halves learn from each other only between steps. So the result does not depend on which is quicker, or on
+    the number of workers.
+    """
 
-    def run(self, given: Sequence[Finding], *, ac_safe: bool, patient: bool = True) -> bool:
-        """Until the targets are met, the clock stops it, or it is exhausted. Returns whether it is."""
-        study, lanes = self._study, self._lanes
-        with futures.ThreadPoolExecutor(2, "pp_blackstart_lane") as threads:
-            try:
-                plan = threads.submit(
-                    _in,
-                    lanes[0],
-                    partial(improve_plan, study, lanes[0], lanes[1], given, ac_safe=ac_safe, patient=patient),
-                )
-                bound = threads.submit(_in, lanes[1], partial(raise_bound, study, lanes[1], lanes[0]))
-                while self._clock.left and not (
-                    self.standing.is_settled or plan.done() or (bound.done() and bound.exception())
-                ):
-                    futures.wait([plan], _TICK_S)
-                    self.count()
-                exhausted = plan.done() and bool(self._clock.left)
-            finally:
-                self._clock.cancel()
-        plan.result()
-        bound.result()
-        self.count(all_of_them=True)
-        return exhausted
+    def __init__(self, job: Job, standing: Standing, workers: Workers, clock: Clock) -> None:
+        self.job, self.standing, self._workers, self.clock = job, standing, workers, clock
+        self.planning = Planning(job, standing, workers, clock)
 
-    def count(self, *, all_of_them: bool = False) -> None:
-        with self._counting:
-            standing = self.standing
-            state = {"objective": standing.objective, "bound": standing.bound}
-            for _ in count(self._lanes, standing, all_of_them=all_of_them):
-                if state != (state := {"objective": standing.objective, "bound": standing.bound}):
-                    self.history.append((time.time(), standing.objective - standing.bound))
-                    logger.info("Objective %(objective).4f, bound %(bound).4f", state)
+    def run(self, proposals: list[Proposal], patience_s: float) -> bool:
+        """Until the targets are met, the clock stops it, or it has stalled. Returns whether it has stalled.
 
-
-def _in(lane: Lane, work: Callable[[], None]) -> None:
-    try:
-        with contextlib.suppress(Stopped):
-            work()
-    except SolverTrouble as trouble:
-        logger.warning("%s. The search goes on without that part.", trouble)
-    finally:
-        lane.done = True
-        lane.workers.close()
+        HiGHS branches on a model until it has not narrowed the gap for `patience_s`.
+        """
+        standing, study, has_planned = self.standing, self.job.study, True
+        bounding = Bounding(self.job, standing, self._workers, self.clock, patience_s)
+        with futures.ThreadPoolExecutor(min(2, self._workers.count), "pp_blackstart_step") as threads:
+            while True:
+                known = copy.copy(standing)
+                planning = threads.submit(self.planning.step, proposals)
+                raising = threads.submit(bounding.step, known, plan_has_stalled=not has_planned)
+                try:
+                    had_planned, has_planned = has_planned, planning.result()
+                    has_raised, proposals = raising.result()
+                    self.clock.check()
+                except Stopped:
+                    return False
+                finally:
+                    if standing.solution is not None and standing.solution.design == idle_design(study):
+                        standing.offer_baseline(standing.solution)
+                if standing.meets_targets(standing.objective) or standing.bound > worst_on_time(study):
+                    return False
+                if not (had_planned or has_planned or has_raised):
+                    return True

@@ -1,63 +1,75 @@
-"""Run scenario solves side by side: on local threads, or on an executor of the user's."""
+"""Run tasks side by side: on local threads, or on an executor of the user's."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import Any, TypeVar
 
 from pp_blackstart.solve.clock import Clock, Stopped
 
+logger = logging.getLogger(__name__)
+
 T = TypeVar("T")
 
 _POLL_S = 0.1
+# After the deadline, a task has this long to hand in what it has.
 _GRACE_S = 0.5
 
 
 class Workers:
-    """Tasks are pure functions of arrays, so any worker can run, or run again, any of them.
+    """A task shares no state with another, so any worker can run it, or run it again, with the same result.
 
-    HiGHS releases the interpreter lock, so threads use all cores. Unlike processes they need no `__main__` guard.
+    HiGHS releases the interpreter lock, so threads use several cores. Unlike processes they need no `__main__` guard.
     """
 
-    def __init__(self, count: int, executor: Any, clock: Clock) -> None:
-        self.clock = clock
-        self._own = futures.ThreadPoolExecutor(count, "pp_blackstart") if executor is None else None
+    def __init__(self, count: int, executor: Any) -> None:
+        self.count = count
+        self._threads = futures.ThreadPoolExecutor(count, "pp_blackstart")
         # A Dask client offers the standard interface on request.
-        self._executor = self._own or (
-            executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        )
+        self._executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
 
     def close(self) -> None:
-        if self._own is not None:
-            self._own.shutdown(cancel_futures=True)
+        self._threads.shutdown(cancel_futures=True)
 
-    def attempt(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> list[T | None]:
-        """`function(*task, clock)` for each task, in order. A task that the clock stopped gives None."""
-        submitted = []
-        try:
-            for task in tasks:
-                submitted.append(self._executor.submit(_call, function, task, self.clock) if self.clock.left else None)
-            running = {future for future in submitted if future is not None}
-            while running and self.clock.left:
-                done, running = futures.wait(running, _POLL_S, futures.FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
-            futures.wait(running, _GRACE_S)
-            return [future.result() if future is not None and future.done() else None for future in submitted]
-        finally:
-            for future in filter(None, submitted):
-                future.cancel()
+    def results(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], clock: Clock) -> Iterator[T | None]:
+        """`function(*task, clock)` for each task, in their order. A task that the clock has stopped gives None.
 
-    def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> list[T]:
-        """The same, but it raises Stopped unless every task ends."""
-        results = self.attempt(function, tasks)
-        finished = [result for result in results if result is not None]
-        if len(finished) < len(results):
-            raise Stopped
-        return finished
+        If the user's executor fails, the local threads take over for the rest of the search.
+        """
+        waiting = deque(tasks)
+        if self._executor is not None:
+            try:
+                yield from _results(self._executor, function, waiting, clock)
+            except Exception as error:
+                logger.warning("The executor failed (%r). The search goes on without it.", error)
+                self._executor = None
+        yield from _results(self._threads, function, waiting, clock)
+
+
+def _results(
+    executor: Any, function: Callable[..., T], waiting: deque[tuple[Any, ...]], clock: Clock
+) -> Iterator[T | None]:
+    """Each task leaves `waiting` once it has its result."""
+    submitted = [executor.submit(_call, function, task, clock) for task in waiting]
+    try:
+        for future in submitted:
+            while clock.left and not future.done():
+                futures.wait([future], _POLL_S)
+            futures.wait([future], max(0.0, min(_GRACE_S, clock.deadline + _GRACE_S - time.time())))
+            result = future.result() if future.done() else None
+            waiting.popleft()
+            yield result
+    finally:
+        for future in submitted:
+            future.cancel()
 
 
 def _call(function: Callable[..., T], task: tuple[Any, ...], clock: Clock) -> T | None:
-    try:
-        return function(*task, clock)
-    except Stopped:
-        return None
+    """HiGHS keeps its options for parallel work by thread, and a worker's thread may have run it with others."""
+    with contextlib.suppress(Stopped), futures.ThreadPoolExecutor(1, "pp_blackstart_task") as thread:
+        clock.check()
+        return thread.submit(function, *task, clock).result()
+    return None

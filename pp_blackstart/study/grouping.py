@@ -1,12 +1,10 @@
-"""Scenarios in groups, each of which can be replaced by its mean."""
+"""Playbooks in groups of similar ones, and a few playbooks that stand for all."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from pp_blackstart.scenarios.keys import element_key
 from pp_blackstart.scenarios.scenario import per_step
 from pp_blackstart.study.study import Study
 
@@ -22,58 +20,37 @@ def similar_groups(study: Study, most: int) -> list[np.ndarray]:
 
 
 def _needs(study: Study) -> np.ndarray:
-    """Each scenario's energy and peak while the grid is out, by worth."""
-    demands = [
-        study.worth.per_hour @ study.demand.levels(own, "load")[:, : study.time.grid_step(own)]
-        for own in study.scenarios
-    ]
-    return np.array([(own.sum(), own.max(initial=0)) for own in demands])
+    """Each playbook's energy and peak while the grid is out, by worth and in units of their spread.
 
-
-def _clusters(needs: np.ndarray, members: np.ndarray, most: int) -> list[np.ndarray]:
-    """Those that differ only in their damage are told apart by their order."""
-    if len(members) <= most:
-        return list(members[:, None])
-    scaled = needs / (needs.std(axis=0) + 1e-9 * needs.max() + 1e-300)
-    points = np.column_stack([scaled, np.linspace(0, 1e-3, len(needs))])
-    labels = fcluster(linkage(points[members], "ward"), most, "maxclust")
-    return [members[labels == own] for own in dict.fromkeys(labels)]
-
-
-def hardest_apart(study: Study, most: int) -> list[np.ndarray]:
-    """Alone the scenario with most demand while the grid is out, and the others in so many groups at most.
-
-    A mean hides what its members need, so they are alike in their peak and their energy.
+    A third, tiny figure tells those apart that differ only in their damage.
     """
-    needs, order = _needs(study), np.argsort([-study.time.grid_step(own) for own in study.scenarios], kind="stable")
-    hardest = int(needs[:, 0].argmax())
-    return [*_clusters(needs, order[order != hardest], most), np.array([hardest])]
+    longest = [study.scenarios[members[0]] for members in study.playbooks]
+    demands = [study.worth.per_hour @ study.demand.levels(x, "load")[:, : study.time.grid_step(x)] for x in longest]
+    needs = np.array([(demand.sum(), demand.max(initial=0)) for demand in demands])
+    scaled = needs / (needs.std(axis=0) + 1e-9 * needs.max() + 1e-300)
+    return np.column_stack([scaled, np.linspace(0, 1e-3, len(needs))])
 
 
-def stand_ins(study: Study, weights: np.ndarray, most: int) -> dict[int, float]:
-    """The playbook with the highest peak in each of so many groups, and the group's weight over its own."""
-    needs = _needs(study)[[members[0] for members in study.playbooks]]
-    own = np.array([weights[members].sum() for members in study.playbooks])
-    groups = {int(group[needs[group, 1].argmax()]): group for group in _clusters(needs, np.arange(len(own)), most)}
-    return {s: float(own[group].sum() / own[s]) for s, group in groups.items()}
+def sample_weights(study: Study, weights: np.ndarray, most: int) -> np.ndarray:
+    """The scenarios' weights in a sample of so many playbooks at most. Those outside the sample get none.
+
+    The playbook that needs most energy stands for itself. The others form groups that are alike in their energy and
+    their peak, and the one in the middle of each group gets the whole group's weight.
+    """
+    if len(study.playbooks) <= most:
+        return weights
+    needs, of_playbook = _needs(study), np.array([weights[members].sum() for members in study.playbooks])
+    others = np.arange(len(needs)) != needs[:, 0].argmax()
+    labels, sampled = np.zeros(len(needs), int), np.zeros(len(weights))
+    labels[others] = fcluster(linkage(needs[others], "ward"), most - 1, "maxclust")
+    for group in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+        middle = np.average(needs[group], axis=0, weights=of_playbook[group])
+        s = group[np.linalg.norm(needs[group] - middle, axis=1).argmin()]
+        sampled[study.playbooks[s]] = weights[study.playbooks[s]] * of_playbook[group].sum() / of_playbook[s]
+    return sampled
 
 
-def averaged(study: Study, groups: Sequence[Sequence[int] | np.ndarray]) -> Study:
-    """The study with each of these groups of scenarios replaced by its mean, which has one member's outage."""
-    study, means, followed = replace(study, foresight=True), [], {"load": ("load", ""), "pv": ("pv", "")}
-    for kind, elements in (("load", study.feeder.loads), ("pv", study.feeder.generators)):
-        followed |= {element_key(x.table, x.index): p for x in elements if (p := study.demand.profile(kind, x))[1]}
-    for group in groups:
-        members = [study.scenarios[s] for s in group]
-        weights = np.array([member.probability for member in members])
-        profiles = {
-            key: np.average([study.demand.level(member, profile) for member in members], 0, weights + 1e-12).tolist()
-            for key, profile in followed.items()
-        }
-        lengths = np.array([min(study.time.grid_step(member), study.n_steps) for member in members])
-        apart = np.abs(lengths - np.average(lengths, weights=weights + 1e-12))
-        nearest = np.flatnonzero(apart < apart.min() + 1e-9)
-        profiles = {key: [0.0] * study.time.first + own for key, own in profiles.items()}
-        load, pv, middle = profiles.pop("load"), profiles.pop("pv"), members[nearest[len(nearest) // 2]]
-        means.append(replace(middle, probability=min(weights.sum(), 1), load=load, pv=pv, profiles=profiles))
-    return replace(study, scenarios=tuple(means))
+def most_alike(study: Study, sample: Sequence[int]) -> list[int]:
+    """For each playbook, the one in the sample whose energy and peak are nearest to its own."""
+    needs = _needs(study)
+    return [sample[np.linalg.norm(needs[list(sample)] - own, axis=1).argmin()] for own in needs]

@@ -1,7 +1,7 @@
 """Everything that a solve is given."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TypeVar
 
@@ -55,6 +55,10 @@ class Study:
     today: "Study | None" = None
     owned: Design = field(default_factory=Design)
     onset: Onset = field(default_factory=Onset)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Another process works the properties out again."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @cached_property
     def time(self) -> Timeline:

@@ -1,21 +1,17 @@
 """Scripts and their dispatch against the exact model, which shares none of their code. SEEDS=0:500 runs more."""
 
 import itertools
-import math
 
 import numpy as np
 import pytest
 
 from pp_blackstart.dispatch.patterns import Surge
-from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.planner.drafting import changes
-from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.dispatcher import Dispatcher, Sizes
-from pp_blackstart.solve.drafts import Drafter
 from pp_blackstart.solve.realize import played
 from pp_blackstart.study.demand import Warmth
 from tests.helpers.feeders import field, outage, seeds
-from tests.helpers.studies import exact_models, random_equipped_study, study_of, value_in
+from tests.helpers.studies import drafter_of, exact_models, random_equipped_study, study_of, value_in
 
 ALL_PATTERNS = np.array(list(itertools.product((False, True), repeat=8)))
 
@@ -73,7 +69,7 @@ def random_acts(drafter, s, rng):
 @pytest.mark.parametrize("seed", seeds(16))
 def test_the_model_accepts_what_a_script_and_its_dispatch_give_and_values_it_alike(seed):
     study, rng = random_equipped_study(seed), np.random.default_rng(seed)
-    drafter, design = Drafter(study, Shortcuts(), Clock(math.inf), None), study.existing
+    drafter, design = drafter_of(study), study.existing
     fuel = study.settings.fuel_cost * sum(own.max_e_mwh for own in design.batteries if own.fuelled)
     for s, model in enumerate(exact_models(study)):
         acts = {act.key: act for act in random_acts(drafter, s, rng)}
@@ -89,7 +85,7 @@ def test_the_model_accepts_what_a_script_and_its_dispatch_give_and_values_it_ali
 @pytest.mark.parametrize("seed", seeds(16))
 def test_loads_in_part_do_no_worse_than_the_models_best_whole_ones(seed):
     study = random_equipped_study(seed)
-    drafter, design = Drafter(study, Shortcuts(), Clock(math.inf), None), study.existing
+    drafter, design = drafter_of(study), study.existing
     for s, model in enumerate(exact_models(study)):
         act = drafter.best(design, s, (drafter.fresh(design, s, origin) for origin in drafter.origins(design, s)))
         program = Dispatcher(drafter.ground, design, act.parts, Sizes.FIXED, literal=True)

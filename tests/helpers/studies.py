@@ -1,13 +1,15 @@
 """Studies as the solver has them, and their schedules as points of the exact model."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 import pp_blackstart as bs
-from pp_blackstart.model.scope import Scope, all_limits
+from pp_blackstart.model.scope import Scope, Shortcuts, all_limits
 from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.drafts import Drafter, Job
 from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.solve.programs import playbook_programs
 from pp_blackstart.study.risk import Risk
@@ -27,6 +29,12 @@ def random_equipped_study(seed):
     if seed % 4 == 0 and len(net.storage) + len(net.get("gen_gfm", ())) < 2:
         bs.configure(net, rules="paper", grid_mva=None)
     return study_of(net, scenarios, foresight)
+
+
+def drafter_of(study):
+    """Without AC, and without any shortcut."""
+    job = Job.of(study, Clock(math.inf), ac_safe=False)
+    return Drafter(dataclasses.replace(job, shortcuts=Shortcuts()), Clock(math.inf))
 
 
 def exact_models(study):

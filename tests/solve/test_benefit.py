@@ -1,15 +1,14 @@
 """The baseline, the benefit and its gap, the advice on a wide gap, and starting from a plan."""
 
 import copy
-import math
 
 import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.analysis.advice import Shortfall, advice
+from pp_blackstart.analysis.advice import advice
 from pp_blackstart.solve.planning import Planning
-from pp_blackstart.solve.standing import Finding, Standing, Targets
+from pp_blackstart.solve.standing import Standing, Targets
 from pp_blackstart.study.gaps import benefit_gap
 from pp_blackstart.study.schedule import Solution
 from tests.helpers.feeders import chain, equip, field, outage, random_field_study, seeds, solve
@@ -49,10 +48,9 @@ def test_the_benefit_gap(objective, baseline, bound, expected):
 @pytest.mark.parametrize("baseline", [-80, -99.99, -100.5])
 def test_a_bound_within_the_slack_meets_both_targets_and_one_beyond_does_not(targets, baseline):
     for share, expected in ((1, True), (1.01, False)):
-        standing = Standing(targets, None)
-        standing.learn(Finding(Solution(None, (), -100.0), baseline, opened=True))
-        standing.learn(Finding(bound=-100 - share * standing.slack))
-        assert standing.is_settled == expected
+        standing = Standing(targets, solution=Solution(None, (), -100.0), baseline=baseline)
+        standing.offer_bound(-100 - share * standing.slack)
+        assert standing.meets_targets(-100) == expected
 
 
 @pytest.mark.slow
@@ -68,20 +66,20 @@ def test_the_search_goes_on_until_both_gaps_are_met():
 @pytest.mark.slow
 def test_a_search_without_a_proof_gives_advice():
     plan = solve(bs.allocate, bs.networks.village(), bs.networks.village_scenarios(), benefit_gap=0, time_limit_s=6)
-    assert plan.status in ("time_limit", "search_ended")
+    assert plan.status in ("time_limit", "stalled")
     assert f"No plan is better by more than {plan.objective - plan.bound:.3g}" in plan.notes[1]
 
 
 @pytest.mark.parametrize(
-    ("shortfall", "said", "unsaid"),
+    ("losses", "has_stalled", "said", "unsaid"),
     [
-        (Shortfall(math.inf, 0, 0), "raise time_limit_s", "ac_safe"),
-        (Shortfall(2.05, 1, 0), "About 50 % of that gap is what AC costs", "raise time_limit_s"),
-        (Shortfall(2, 0, 1.5), "About 75 % comes from loads being whole", "AC"),
+        ((0, 0), False, "raise time_limit_s", "ac_safe"),
+        ((1, 0), True, "About 50 % of that gap is what AC costs", "raise time_limit_s"),
+        ((0, 1.5), True, "About 75 % comes from loads being whole", "AC"),
     ],
 )
-def test_the_advice_names_what_widens_the_gap(shortfall, said, unsaid):
-    (text,) = advice(study_of(field((0.1,)), outage()), -12, -10, -14, shortfall, out_of_time=True)
+def test_the_advice_names_what_widens_the_gap(losses, has_stalled, said, unsaid):
+    (text,) = advice(study_of(field((0.1,)), outage()), -12, -10, -14, losses, has_stalled=has_stalled)
     assert text.startswith("No plan is better by more than 2, which is 50 % of the most")
     assert said in text and unsaid not in text
 
@@ -98,7 +96,7 @@ def test_a_search_begins_with_the_plan_of_its_start(started, call, monkeypatch):
     start, first = started
     net = pp.from_json_string(pp.to_json(start))
     # Nothing else may find a plan.
-    monkeypatch.setattr(Planning, "moves", lambda *_: [])
+    monkeypatch.setattr(Planning, "step", lambda *_: False)
     plan = solve(call, net, bs.networks.village_scenarios(), gap=0.5, start=net, ac_safe=True)
     assert plan.objective == pytest.approx(first.objective)
     assert bs.verify(net).ok.all()

@@ -10,13 +10,7 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.feeder.read import read_feeder
-from pp_blackstart.feeder.types import Battery, Design
-from pp_blackstart.model.scope import Shortcuts
-from pp_blackstart.planner.drafting import Style
 from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.drafts import Drafter
-from pp_blackstart.solve.entries import Entries
 from pp_blackstart.tables.draft import working_copy
 from tests.helpers.feeders import equip, field, outage, priced_study, random_study, scip_optimum, seeds, solve
 
@@ -202,13 +196,9 @@ def test_land_that_can_get_no_battery_is_named():
     assert any(note.startswith("net.bus, row 5: candidates that can get no battery") for note in notes)
 
 
-def test_the_entry_for_a_layout_follows_the_free_sizes_and_not_the_first_guess():
+def test_the_entry_is_the_least_that_carries_the_load():
     """By hand, 0.3 MW for an hour take 0.4 MVA by the droop and 0.375 MWh."""
     catalogue = [(mva, mwh, 1e5 * (mva + mwh)) for mva in (0.1, 0.45, 2) for mwh in (0.1, 0.5, 2)]
     net = field((0, 0.1, 0.1, 0.1), n_steps=8, bess_catalogue=catalogue, voll_other_per_kwh=1000)
-    study = prepare_study(working_copy(net, buying=True), outage(60), buying=True)[0]
-    drafter = Drafter(study, Shortcuts(), Clock(np.inf), None)
-    for guess in ((0.1, 0.1), (2, 2)):
-        design = Design((Battery(1, *guess, study.settings.controller),), (0,))
-        (found,) = Entries(drafter).suiting(design, [drafter.fresh(design, 0, Style())]).batteries
-        assert (found.sn_mva, found.max_e_mwh) == (0.45, 0.5)
+    plan = solve(bs.allocate, net, outage(60), gap=0.01)
+    assert plan.batteries[["sn_mva", "max_e_mwh"]].to_numpy().tolist() == [[0.45, 0.5]]

@@ -8,21 +8,20 @@ import pandapower.networks as stock
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.planner.drafting import Style
 from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.designing import Designing
 from pp_blackstart.solve.dispatcher import Dispatcher, Sizes
-from pp_blackstart.solve.drafts import Drafter
-from pp_blackstart.study.grouping import hardest_apart
+from pp_blackstart.solve.layouts import Layouts
+from pp_blackstart.solve.tasks import drafted
+from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.tables.draft import working_copy
 from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
-from tests.helpers.studies import study_of
+from tests.helpers.studies import drafter_of, study_of
 
 
 def drafter_for(net, scenarios):
-    return Drafter(study_of(net, scenarios), Shortcuts(), Clock(math.inf), None)
+    return drafter_of(study_of(net, scenarios))
 
 
 def test_a_limit_that_is_not_watched_is_found_when_the_value_is_confirmed():
@@ -30,10 +29,15 @@ def test_a_limit_that_is_not_watched_is_found_when_the_value_is_confirmed():
     add_line(net, 1, far := pp.create_bus(net, 10.0), max_i_ka=0.3 / 10 / math.sqrt(3))
     add_load(net, far, 1.0)
     drafter = drafter_for(net, outage())
-    drafter.ground.next_look, design = math.inf, drafter.study.existing
+    design = drafter.study.existing
     program = Dispatcher(drafter.ground, design, drafter.fresh(design, 0, Style()).parts, Sizes.FIXED)
+    loads = program.sheets[0].loads
+    # With the far load off, a look at the whole network finds nothing, and the next is not due for a while.
+    loads.restrict(loads.allowed & (loads.mw < 1)[:, None], loads.forced)
     program.optimise()
-    assert program.sheets[0].loads.shares(program.x)[-1] == pytest.approx(1)
+    loads.restrict(*loads.rules)
+    program.optimise()
+    assert loads.shares(program.x)[-1] == pytest.approx(1)
     program.confirm()
     # The polygon's corner lies on the axis of active power.
     assert program.sheets[0].loads.shares(program.x)[-1] == pytest.approx(0.3)
@@ -43,9 +47,9 @@ def test_islands_are_sized_as_if_they_join_in_every_scenario():
     """Alone, a battery's droop lets it give three quarters of its rating. Joining moves its set-point."""
     net = equip(field((0, 0.4), (0, 0.4), n_steps=12, bess_min_mva=0.1), [(1, 0.45, 5), (2, 0.45, 5)], [0, 1])
     drafter = drafter_for(net, [bs.Scenario("a", 0.5, 120), bs.Scenario("b", 0.5, 150)])
-    designing = Designing(drafter)
-    designing.attempt(drafter.study.existing)
-    program = Dispatcher(drafter.ground, designing.best.design, designing.best.parts, Sizes.FIXED)
+    draft = drafted(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf))
+    parts = {k: part for act in draft.acts.values() for k, part in act.parts.items()}
+    program = Dispatcher(drafter.ground, draft.design, parts, Sizes.FIXED)
     program.optimise()
     for k in (0, 1):
         assert program.schedule(k, whole=False).output[:, :3, 5].sum() == pytest.approx(0.8)
@@ -82,24 +86,22 @@ def test_a_weak_feeders_plan_holds_in_ac_ends_with_all_on_and_beats_buying_nothi
     assert plan.benefit > 0
 
 
-def test_no_mean_mixes_light_load_with_heavy():
+def test_a_sample_has_the_hardest_scenario_and_one_of_each_kind():
     kinds = [(minutes, load) for minutes in (60, 75, 225, 240) for load in (0.5, 0.52, 1.0, 1.02)]
     scenarios = [bs.Scenario(f"{minutes} {load}", 1 / 16, minutes, load=load) for minutes, load in kinds]
-    *groups, hardest = hardest_apart(study_of(field((0.1,), n_steps=20), scenarios), 4)
-    assert hardest.tolist() == [15]
-    assert sorted(np.concatenate(groups)) == list(range(15))
-    assert all((np.ptp([kinds[k] for k in own], axis=0) < [20, 0.03]).all() for own in groups)
-
-
-def village_designing():
-    net = working_copy(bs.networks.village(), buying=True)
-    study = prepare_study(net, bs.networks.village_scenarios(), buying=True)[0]
-    return Designing(Drafter(study, Shortcuts(), Clock(math.inf), None))
+    weights = sample_weights(study_of(field((0.1,), n_steps=20), scenarios), np.full(16, 1 / 16), 5)
+    assert weights[15] == 1 / 16
+    by_kind = {(kinds[k][0] > 100, kinds[k][1] > 0.7): 16 * weights[k] for k in np.flatnonzero(weights[:15])}
+    assert by_kind == {(False, False): 4, (False, True): 4, (True, False): 4, (True, True): 3}
 
 
 def test_the_first_layout_is_the_best_of_all_by_the_estimates():
-    designing = village_designing()
-    layouts, first = designing.layouts, designing.favourites[0]
+    net = working_copy(bs.networks.village(), buying=True)
+    drafter = drafter_of(prepare_study(net, bs.networks.village_scenarios(), buying=True)[0])
+    layouts = Layouts(drafter.job, drafter.planner.circuits.parts, Clock(math.inf))
+    layouts.downhill()
+    layouts.look_further()
+    first = next(layouts.leading())
     every = [layouts.start()]
     for layout in every:
         every += [own for own in set(layouts.neighbours(layout)) if own not in every]
@@ -109,4 +111,4 @@ def test_the_first_layout_is_the_best_of_all_by_the_estimates():
 
 def test_scenarios_that_are_all_alike_still_fill_the_groups():
     scenarios = [bs.Scenario(str(k), 0.1, 60) for k in range(10)]
-    assert len(hardest_apart(study_of(field((0.1,)), scenarios), 4)) == 5
+    assert np.count_nonzero(sample_weights(study_of(field((0.1,)), scenarios), np.full(10, 0.1), 5)) == 5

@@ -80,7 +80,7 @@ def test_ctrl_c_before_any_plan_leaves_the_net_untouched(ctrl_c, monkeypatch):
     def interrupted(planning):
         ctrl_c()
         while True:
-            planning.drafter.clock.check()
+            planning._clock.check()
             threading.Event().wait(0.01)
 
     monkeypatch.setattr(Planning, "walk", interrupted)
@@ -93,8 +93,8 @@ def test_ctrl_c_before_any_plan_leaves_the_net_untouched(ctrl_c, monkeypatch):
 @pytest.mark.parametrize("rules", ["field", "paper"])
 def test_the_time_limit_returns_the_best_plan_so_far(rules, monkeypatch):
     clocks, make = [], run.Clock
-    monkeypatch.setattr(run, "Clock", lambda deadline: clocks.append(make(deadline)) or clocks[0])
-    with when_logged(has_plan, lambda: setattr(clocks[0], "deadline", 0)):
+    monkeypatch.setattr(run, "Clock", lambda deadline: clocks.append(make(deadline)) or clocks[-1])
+    with when_logged(has_plan, lambda: setattr(clocks[-1], "deadline", 0)):
         net, plan = village(rules)
     assert plan.status == "time_limit"
     assert bs.check(net).empty

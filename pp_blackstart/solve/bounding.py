@@ -1,0 +1,122 @@
+"""The half of the search that raises the bound, with ever finer relaxations of the model."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from pp_blackstart.dispatch.rooms import Kind
+from pp_blackstart.model.matrix import whole_program
+from pp_blackstart.model.scope import Monitored, Scope, all_limits
+from pp_blackstart.solve.benders import Benders
+from pp_blackstart.solve.branching import Branching
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.copper_plate import copper_plate_bound
+from pp_blackstart.solve.drafts import Job
+from pp_blackstart.solve.highs import SolverTrouble
+from pp_blackstart.solve.programs import playbook_programs, rows_of
+from pp_blackstart.solve.standing import Proposal, Standing
+from pp_blackstart.solve.workers import Workers
+from pp_blackstart.study.risk import Risk
+
+logger = logging.getLogger(__name__)
+
+# HiGHS gets nowhere with a program of more rows within its patience. This many are allowed for each second of that.
+_ROWS_PER_S = 2000
+# Branching counts as gaining if it closes this share of the gap.
+_NOTABLE = 0.1
+# So many rounds of cuts take about as long as a step of the search for plans.
+_CUTS_PER_STEP = 12
+
+
+class Bounding:
+    """Each bound that it proves goes to `standing`."""
+
+    def __init__(self, job: Job, standing: Standing, workers: Workers, clock: Clock, patience_s: float) -> None:
+        self._study, self._shortcuts, self._standing, self._workers = job.study, job.shortcuts, standing, workers
+        self._clock, self._patience_s, self._risk = clock, patience_s, Risk(job.study)
+        self._known, self._plan_has_stalled = standing, False
+        self._steps, self._by_playbook = self._each_step(), self._risk.floors.copy()
+
+    def step(self, known: Standing, *, plan_has_stalled: bool) -> tuple[bool, list[Proposal]]:
+        """Returns whether there was anything to do, and what it proposes. `known` stays as it is during the step."""
+        self._known, self._plan_has_stalled = known, plan_has_stalled
+        try:
+            proposals = next(self._steps, None)
+        except SolverTrouble as trouble:
+            logger.warning("%s. The search goes on without raising the bound.", trouble)
+            proposals = None
+        return proposals is not None, proposals or []
+
+    def _each_step(self) -> Iterator[list[Proposal] | None]:
+        """The proposals of each step. None means that it has nothing to do for now."""
+        study, risk, standing = self._study, self._risk, self._standing
+        least_cost = study.market.cost_of(study.existing) + study.market.cost_range[0] * study.buying
+        standing.offer_bound(least_cost + risk.of_playbooks(risk.floors))
+        if study.settings.field_rules:
+            standing.offer_bound(copper_plate_bound(study, self._clock))
+        coarse = Scope(study, None if study.buying else study.existing, shortcuts=self._shortcuts)
+        if study.buying:
+            yield from self._cut(coarse)
+        else:
+            yield from self._branch(coarse)
+        while not self._plan_has_stalled:
+            yield None
+        # The cuts take a segment to be live in part, and with it the load that has no switch.
+        if study.buying and study.demand.unswitched_homes and self._is_small(coarse):
+            yield from self._branch(coarse)
+        # Bundles shut out plans, so the exact model would prove nothing. A plan may show a limit that it lacks.
+        solved: Monitored | None = None
+        while not self._shortcuts.bundled and self._is_small(scope := replace(coarse, monitored=self._limits())):
+            if scope.monitored == solved:
+                yield None
+                continue
+            standing.optimum, solved = math.inf, scope.monitored
+            yield from self._branch(scope)
+            if standing.optimum == math.inf:
+                return
+
+    def _cut(self, scope: Scope) -> Iterator[list[Proposal]]:
+        """A step ends after some rounds of cuts, or once the plan in hand is proven."""
+        proposals, benders = list[Proposal](), Benders(scope, self._standing, self._workers, self._clock)
+        for count, proposal in enumerate(benders.cuts(lambda: self._known), 1):
+            proposals += [proposal] if proposal else []
+            if count % _CUTS_PER_STEP == 0 or self._standing.bound >= self._known.objective - self._known.slack:
+                yield proposals
+                proposals = []
+        yield proposals
+
+    def _is_small(self, scope: Scope) -> bool:
+        study = self._study
+        n_scenarios = len(study.scenarios) if study.buying else max(map(len, study.playbooks))
+        return n_scenarios * rows_of(scope) <= _ROWS_PER_S * self._patience_s
+
+    def _limits(self) -> Monitored:
+        """Those of the exact model: all if they are no more than its other elements, and else those that have bound."""
+        study, feeder = self._study, self._study.feeder
+        every = all_limits(study, one_phase=self._shortcuts.one_phase)
+        if len(every.voltages) <= 3 * (len(feeder.segments) + len(feeder.links)) + len(self._shortcuts.pick_ups(study)):
+            return every
+        binding, inner = self._known.binding, range(len(feeder.links), len(feeder.branches))
+        voltages = [(bus, phase) for kind, bus, phase in binding if kind < Kind.EMERGENCY]
+        ratings = [feeder.branches[k].ends[1] for kind, k, _ in binding if kind >= Kind.EMERGENCY and k in inner]
+        return Monitored(frozenset(voltages), frozenset(ratings))
+
+    def _branch(self, scope: Scope) -> Iterator[list[Proposal]]:
+        """Until the model is solved, or the gap has not narrowed for a while. The relaxation has no such limit."""
+        study, standing = self._study, self._standing
+        programs = [whole_program(scope)] if study.buying else playbook_programs(scope, self._risk, self._clock)
+        branching = Branching(scope, programs, self._workers, self._by_playbook)
+        left_s, gap = self._patience_s if study.buying or not scope.coarse else math.inf, math.inf
+        while left_s > 0:
+            known, started = self._known, time.time()
+            if not branching.is_open(known):
+                standing.optimum = math.inf if scope.coarse else branching.optimum(known)
+                return
+            bound, proposal = branching.advance(known, self._clock.within(left_s))
+            standing.offer_bound(bound)
+            left_s -= time.time() - started
+            if (now := branching.optimum(known) - max(bound, known.bound)) < (1 - _NOTABLE) * gap:
+                left_s, gap = self._patience_s, now
+            yield [proposal] if proposal else []

@@ -1,0 +1,156 @@
+"""The tasks that lead from a design to a plan. Each can run on any worker."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from pp_blackstart.feeder.types import Design
+from pp_blackstart.planner.drafting import Style, script_of
+from pp_blackstart.planner.policy import Policy
+from pp_blackstart.planner.routes import Tree
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.drafts import Act, Draft, Drafter, Job
+from pp_blackstart.solve.realize import Realized, realized
+from pp_blackstart.solve.sizing import MOST_TOGETHER, sized
+from pp_blackstart.solve.standing import Proposal
+from pp_blackstart.study.duties import drops_critical_load
+from pp_blackstart.study.grouping import most_alike
+
+# Designs are ranked on so many playbooks.
+FEW_PLAYBOOKS = 5
+
+
+class Outcome(NamedTuple):
+    """A plan, the draft that it was made from, and the limits that have bound a program on the way."""
+
+    plan: Realized | None
+    draft: Draft | None
+    binding: set[tuple[int, ...]]
+
+
+def drafted(job: Job, design: Design, like: Draft | None, cutoff: float, clock: Clock) -> Draft | None:
+    """A first draft on a few playbooks, unless it is worse than `cutoff`. `like` is the best one so far.
+
+    Joining islands saves rating only if all playbooks agree, so the design is sized in each of the usual styles.
+    """
+    drafter, best, seen = Drafter(job.sampled(FEW_PLAYBOOKS), clock), None, set[object]()
+    if like is not None and layout_of(job, design) == layout_of(job, like.design):
+        return sized(drafter, design, _carried_over(drafter, design, like), cutoff)
+    styles = [Style(joining=True), Style(joining=False)]
+    if not job.study.settings.field_rules:
+        styles = [Style(joining=True, tree=Tree.TYING), Style(joining=True, tree=Tree.SMART)]
+    for style in styles:
+        acts = {}
+        for s in drafter.job.playbooks:
+            known = like.acts[s].without_reserves() if like else None
+            acts[s] = next(filter(None, _likely_acts(drafter, design, s, style, known)), None)
+        if (key := tuple(act and act.key for act in acts.values())) not in seen:
+            seen.add(key)
+            if (draft := sized(drafter, design, acts, cutoff)) and (best is None or draft.estimate < best.estimate):
+                best, cutoff = draft, min(cutoff, draft.estimate)
+    is_promising = best is not None and (like is None or best.estimate < like.estimate)
+    return _restyled(drafter, best) if best and is_promising else best
+
+
+def layout_of(job: Job, design: Design) -> object:
+    """Designs of one layout can share their switching."""
+    return tuple(map(job.study.market.home, design.batteries)), design.smart
+
+
+def _likely_acts(drafter: Drafter, design: Design, s: int, style: Style, like: Act | None) -> Iterator[Act | None]:
+    """The likeliest first. That is a walk if the best draft so far has one."""
+    if like is None or isinstance(like.origin, Style):
+        yield drafter.fresh(design, s, style, like)
+    yield drafter.fresh(design, s, drafter.policies(design, s)[0], like)
+    yield from (drafter.fresh(design, s, origin, like) for origin in drafter.origins(design, s))
+
+
+def _restyled(drafter: Drafter, draft: Draft) -> Draft:
+    """With the best of all origins at its sizes. A walk keeps its policy."""
+    acts, design = {}, draft.design
+    for s, act in draft.acts.items():
+        origins = drafter.origins(design, s, act.origin.tree)
+        if isinstance(act.origin, Policy):
+            origins = (origin for origin in origins if isinstance(origin, Style) or origin == act.origin)
+        acts[s] = drafter.best(design, s, [act, *(drafter.fresh(design, s, origin, act) for origin in origins)]) or act
+    if all(acts[s].key == act.key for s, act in draft.acts.items()):
+        return draft
+    other = sized(drafter, design, acts, draft.estimate)
+    return other if other and other.estimate < draft.estimate else draft
+
+
+def _carried_over(drafter: Drafter, design: Design, draft: Draft) -> Mapping[int, Act | None]:
+    """Each playbook takes the script of the draft's most alike. Damage may differ, so then all origins are tried."""
+    study, acts, alike = drafter.study, {}, most_alike(drafter.study, list(draft.acts))
+    for s in drafter.job.playbooks:
+        if (own := draft.acts.get(s)) is not None:
+            courses = [part.course for part in own.parts.values()]
+            acts[s] = drafter.act(design, s, own.origin, own.script, courses, own)
+            continue
+        found = [drafter.acted(design, s, draft.acts[alike[s]].origin, draft.acts[alike[s]].script)]
+        if not any(found) or any(scenario.damage for scenario in study.scenarios):
+            found += [drafter.fresh(design, s, origin) for origin in drafter.origins(design, s)]
+        acts[s] = drafter.best(design, s, found)
+    return acts
+
+
+def planned(job: Job, draft: Draft | None, clock: Clock) -> Outcome:
+    """Carry a draft over to all playbooks, size it for them unless it has its estimate, and make its loads whole."""
+    sample = job.sampled(MOST_TOGETHER)
+    drafter = Drafter(sample, clock)
+    if draft is not None and (list(draft.acts) != sample.playbooks or draft.estimate == math.inf):
+        draft = sized(drafter, draft.design, _carried_over(drafter, draft.design, draft)) if draft else None
+    if draft is not None and sample.playbooks != job.playbooks:
+        drafter, design = Drafter(job, clock), draft.design
+        acts = {
+            s: drafter.relieved(design, s, act)[1] for s, act in _carried_over(drafter, design, draft).items() if act
+        }
+        draft = replace(draft, acts=acts) if len(acts) == len(job.playbooks) else None
+    return Outcome(realized(drafter, draft) if draft else None, draft, drafter.ground.binding)
+
+
+def proposed(job: Job, proposal: Proposal, like: Draft | None, clock: Clock) -> Outcome:
+    """The plan for a proposal that has switching. `like` is a draft of its design, and fills in for the playbooks."""
+    drafter, study, design, acts = Drafter(job, clock), job.study, proposal.design, {}
+    for s, members in enumerate(study.playbooks):
+        act = known = like.acts[s] if like else None
+        if members[0] in proposal.courses:
+            script = script_of(study, design, s, proposal.courses[members[0]])
+            if proposal.on:
+                act = drafter.act(design, s, Style(), script, [proposal.courses[k] for k in members])
+            else:
+                act = drafter.best(design, s, [known, drafter.acted(design, s, Style(), script, known)])
+        if (act := act or drafter.fresh(design, s, Style())) is None:
+            return Outcome(None, None, set())
+        acts[s] = act
+    if not proposal.on:
+        return planned(job, Draft(design, acts), clock)
+    plans = []
+    sooner = {s: _tied_sooner(drafter, design, s, act) for s, act in acts.items()}
+    for choice in {tuple(act.key for act in own.values()): own for own in (sooner, acts)}.values():
+        held = {s: _holding(act, proposal) for s, act in choice.items()}
+        plan = realized(drafter, Draft(design, held), literal=True)
+        plans += [plan] if plan and not _gambles_with_critical_load(job, plan) else []
+    return Outcome(
+        min(plans, key=lambda plan: round(plan.solution.objective, 9), default=None), None, drafter.ground.binding
+    )
+
+
+def _holding(act: Act, proposal: Proposal) -> Act:
+    return replace(act, parts={k: replace(part, on=proposal.on.get(k)) for k, part in act.parts.items()})
+
+
+def _tied_sooner(drafter: Drafter, design: Design, s: int, act: Act) -> Act:
+    """With its islands tied to the grid as early as they can be, if the same segments are live then."""
+    sooner = drafter.acted(design, s, act.origin, replace(act.script, tie_waits=0 * act.script.tie_waits))
+    if sooner is None or any((own.course.live != act.parts[k].course.live).any() for k, own in sooner.parts.items()):
+        return act
+    return sooner
+
+
+def _gambles_with_critical_load(job: Job, plan: Realized) -> bool:
+    """Without foresight, the model would spend the energy that critical load needs in an unlikely outage."""
+    study, schedules = job.study, plan.solution.schedules
+    longest = [members[0] for members in study.playbooks if len(members) > 1]
+    return any(drops_critical_load(study, study.scenarios[k], schedules[k].on) for k in longest)
