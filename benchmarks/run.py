@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md and docs/validation.md. Run it with nothing else on the machine:
+"""Print the tables of docs/performance.md and docs/validation.md, but for the record's. Run nothing else meanwhile:
 
 python benchmarks/run.py [--opendss MASTER.dss] [PART ...]
 """
@@ -6,40 +6,20 @@ python benchmarks/run.py [--opendss MASTER.dss] [PART ...]
 import argparse
 import contextlib
 import logging
-import math
-import multiprocessing
-import resource
-import signal
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 import operation
 import rivals
 import studies
+from measuring import History, alone, header
 
 import pp_blackstart as bs
 
 COLUMNS = ["Case", "First plan (s)", "Objective", "Bound", "Gap (%)", "Time (s)", "Peak memory (GB)"]
-
-
-class History(logging.Handler):
-    """The search's objective and bound over time, from its log."""
-
-    def __init__(self):
-        super().__init__()
-        self.started, self.entries = time.time(), []
-        logger = logging.getLogger("pp_blackstart")
-        logger.addHandler(self)
-        logger.setLevel(logging.INFO)
-        logger.propagate = False
-
-    def emit(self, record):
-        if isinstance(record.args, dict) and math.isfinite(record.args["objective"]):
-            self.entries.append((record.created - self.started, record.args["objective"], record.args["bound"]))
 
 
 def plugin(count, time_limit_s, gap, seed=None, design=None, options=None):
@@ -68,11 +48,7 @@ def stock_case(name, time_limit_s, options=None):
     plan = bs.allocate(net, studies.STOCK_SCENARIOS, time_limit_s=time_limit_s, progress=False, **options or {})
     if not bs.check(net).empty:
         raise RuntimeError("The plan is not valid")
-    started = time.time()
-    bs.business_case(net)
-    # allocate has worked the case out once for its summary, so that counts too.
-    case_share = 2 * (time.time() - started) / plan.seconds
-    return {"net": net, "plan": plan, "first_plan_s": history.entries[0][0], "case_share": case_share}
+    return {"net": net, "plan": plan, "first_plan_s": history.entries[0][0]}
 
 
 def long_case(step_min, time_limit_s):
@@ -82,12 +58,6 @@ def long_case(step_min, time_limit_s):
     if not bs.check(net).empty:
         raise RuntimeError("The plan is not valid")
     return {"net": net, "plan": plan, "first_plan_s": history.entries[0][0]}
-
-
-def all_on(net):
-    """The number of scenarios that end with all load on."""
-    dark = net.res_bs_dark[net.res_bs_dark.step == net.res_bs_segment.step.max()]
-    return f"{len(net.res_bs_scenario) - dark.scenario.nunique()} of {len(net.res_bs_scenario)}"
 
 
 def served_mwh(net, scenarios, since_min=0):
@@ -104,14 +74,6 @@ def write_models(net, scenarios, folder):
     return {"seconds": time.time() - started}
 
 
-def _with_memory(function, arguments, kill_after_s):
-    signal.alarm(kill_after_s)
-    result = function(*arguments)
-    return result | {
-        "gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    }
-
-
 def row(case, result):
     objective, bound = result.get("objective"), result.get("bound")
     gap = 100 * (objective - bound) / abs(objective) if objective and bound is not None else None
@@ -121,16 +83,6 @@ def row(case, result):
         for value, digits in zip(values, (0, 2, 2, 2, 0, 2), strict=True)
     ]
     print(f"| {case} | {' | '.join(cells)} |", flush=True)
-
-
-def alone(function, *arguments, kill_after_s=0):
-    """Run one case in a process of its own, so that the peak memory is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(_with_memory, function, arguments, kill_after_s).result()
-
-
-def header(columns=COLUMNS):
-    print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}", flush=True)
 
 
 def measure(case, function, *arguments, kill_after_s=0):
@@ -143,52 +95,36 @@ def measure(case, function, *arguments, kill_after_s=0):
     return result
 
 
-def allocate(_):
-    header()
-    result = measure("16 scenarios, to a gap of 0.5 %", plugin, 16, 120, 0.005)
-    history = result["history"]
-    moments = {
-        "on the way: the gap falls to 1 %": [entry for entry in history if entry[1] - entry[2] <= 0.01 * abs(entry[1])][
-            :1
-        ],
-        "on the way: the last change within 60 s": [entry for entry in history if entry[0] <= 60][-1:],
-    }
-    for case, entries in moments.items():
-        for seconds, objective, bound in entries:
-            row(case, {"objective": objective, "bound": bound, "seconds": seconds})
-    print(f"\n{result['summary']}")
-
-
 def restore(_):
-    header()
+    header(COLUMNS)
     for design in (name for name in studies.DESIGNS if name != "none"):
         measure(design, plugin, 16, 90, 0.005, None, design)
 
 
 def bare(_):
-    header()
+    header(COLUMNS)
     measure("no equipment, to a gap of 1 %", plugin, 16, 120, 0.01, None, "none", {"benefit_gap": 1})
 
 
 def variations(_):
-    header()
+    header(COLUMNS)
     for seed in (1, 2, 3):
         measure(f"seed {seed}", plugin, 16, 300, 0.015, seed)
 
 
 def scaling(_):
-    header()
+    header(COLUMNS)
     few, many = (measure(f"{count} scenarios", plugin, count, 3000, 0.01) for count in (16, 160))
     print(f"\nRatios: time {many['seconds'] / few['seconds']:.1f}, memory {many['gb'] / few['gb']:.1f}")
 
 
 def foresight(_):
-    header()
+    header(COLUMNS)
     print(f"\n{measure('foresight=False', plugin, 16, 600, 0.02, None, None, {'foresight': False})['summary']}")
 
 
 def validation(_):
-    header()
+    header(COLUMNS)
     results = {
         safe: measure(f"ac_safe={safe}", plugin, 16, 300, 0.01, None, None, {"ac_safe": safe}) for safe in (False, True)
     }
@@ -218,36 +154,6 @@ def validation(_):
             print(f"| ac_safe={safe} | {engine} | {cells} |", flush=True)
 
 
-def _nets(names, time_limit_s, options=None):
-    header(
-        [
-            "Net", "Buses", "Batteries", "First plan (s)", "Objective", "Benefit", "Benefit gap (%)", "Gap (%)",
-            "Time (s)", "Peak memory (GB)", "End with all on", "Steps that pass `verify`", "Business case (% of time)",
-        ]
-    )  # fmt: skip
-    for name in names:
-        result = alone(stock_case, name, time_limit_s, options)
-        net, plan = result["net"], result["plan"]
-        steps = bs.verify(net, engine="opendss", progress=False)
-        cells = (
-            f"{len(net.bus)} | {len(plan.batteries)} | {result['first_plan_s']:.0f} | {plan.objective:.5g} | "
-            f"{plan.benefit:.3g} | {100 * plan.benefit_gap:.1f} | {100 * plan.gap:.1f} | {plan.seconds:.0f} | "
-            f"{result['gb']:.2f} | {all_on(net)} | {steps.ok.sum()} of {len(steps)} | "
-            f"{100 * result['case_share']:.1f}"
-        )
-        print(f"| {name} | {cells} |", flush=True)
-        print(plan, *steps.problem[~steps.ok], sep="\n", file=sys.stderr, flush=True)
-
-
-def stock(options):
-    _nets(options.nets or [*studies.STOCK_NETS, *studies.OTHER_NETS], options.time_limit)
-
-
-def utility(options):
-    """Each model given with --opendss."""
-    _nets(options.opendss, options.time_limit, {"gap": 1, "benefit_gap": 0.1})
-
-
 def import_case(master):
     logging.disable(logging.WARNING)
     started, net = time.time(), bs.from_opendss(master)
@@ -260,6 +166,29 @@ def imports(options):
         own = alone(import_case, master)
         off = 100 * abs(own["load_mw"] / own["opendss_load_mw"] - 1)
         print(f"| {master} | {own['seconds']:.0f} | {off:.3f} | {own['vm_error_pu']:.4f} |", flush=True)
+
+
+def first_plan_case(n_segments):
+    net, history = studies.stock_net("mv_oberrhein"), History()
+    bs.create_segments(net, n_segments=n_segments)
+    bs.allocate(net, studies.STOCK_SCENARIOS, gap=1, benefit_gap=1, progress=False)
+    return {"first_plan_s": history.entries[0][0], "seconds": time.time() - history.started}
+
+
+def segments(_):
+    """mv_oberrhein with few segments and with ten times as many."""
+    header(["Segments", "First plan (s)", "End of the first round (s)"])
+    for count in (4, 40):
+        result = alone(first_plan_case, count)
+        print(f"| {count} | {result['first_plan_s']:.1f} | {result['seconds']:.1f} |", flush=True)
+
+
+def workers(_):
+    """The time to the default gaps."""
+    header(["Net", "One worker (s)", "Two workers (s)", "Ratio"])
+    for name in ("mv_oberrhein", "1-MV-rural--0-sw"):
+        one, two = (alone(stock_case, name, 150, {"workers": count})["plan"].seconds for count in (1, 2))
+        print(f"| {name} | {one:.1f} | {two:.1f} | {one / two:.2f} |", flush=True)
 
 
 def long(_):
@@ -335,28 +264,29 @@ def compare(options):
 
 
 def first_release(_):
-    header()
+    header(COLUMNS)
     row(
         "the first release, to a gap of 0.5 %",
         rivals.first_release(studies.feeder(), studies.scenarios(16), gap=0.005, ac_safe=False),
     )
 
 
-_PAPER = (allocate, first_release, bare, restore, variations, scaling, foresight, validation)
-PARTS = {part.__name__: part for part in (*_PAPER, stock, imports, utility, long, replan, transients)}
+_PAPER = (first_release, bare, restore, variations, scaling, foresight, validation)
+PARTS = {part.__name__: part for part in (*_PAPER, imports, segments, workers, long, replan, transients)}
 PARTS["rivals"] = compare
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
+    parser.add_argument("--time-limit", type=float, default=60, help="for each solve of replan, rivals and transients")
     parser.add_argument(
-        "--time-limit", type=float, default=60, help="for each solve of stock, utility, rivals and transients"
+        "--net",
+        dest="nets",
+        action="append",
+        help="for rivals: one of the stock nets, or a SimBench code",
     )
     parser.add_argument(
-        "--net", dest="nets", action="append", help="only this net: one of the stock nets, or a SimBench code"
-    )
-    parser.add_argument(
-        "--opendss", action="append", default=[], metavar="MASTER", help="for imports, utility, replan and transients"
+        "--opendss", action="append", default=[], metavar="MASTER", help="for imports, replan and transients"
     )
     options = parser.parse_args()
     if set(options.parts) - set(PARTS):

@@ -183,6 +183,8 @@ class _Forest:
         cuts = freed if self._count(freed) <= (wishes.count or MOST_UNMERGED) else cuts
         if merging:
             cuts |= self._balance(cuts, allowed, (wishes.count or USUAL_COUNT) - self._count(cuts))
+        if wishes.count and wishes.propose:
+            cuts |= self._balance(cuts, possible, wishes.count - self._count(cuts))
         if wishes.count not in (None, self._count(cuts)):
             raise BlackstartError(
                 f"n_segments is {wishes.count}, but the nearest that this net allows is {self._count(cuts)}: each "

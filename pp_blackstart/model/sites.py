@@ -1,30 +1,33 @@
 """Which bus of a segment suits a battery."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pp_blackstart.study.study import Study
 
 
-def ranked_sites(study: Study, m: int) -> list[int]:
-    """A segment's candidate buses: first those from which its load overloads nothing, and then the nearest to load."""
+def ranked_sites(study: Study, m: int, beyond_mw: Mapping[int, float] | None = None) -> dict[int, float]:
+    """A segment's candidate buses, each with the load in MW that the segment's ratings let it supply.
+
+    Those that can supply most come first, and of those the nearest to the load. `beyond_mw` is the load that is to be
+    supplied through each link. By default that is the load of the neighbouring segment.
+    """
     feeder, tree, segment = study.feeder, study.topology.trees[m], study.feeder.segments[m]
-    segment_mw, own = np.zeros(len(feeder.segments)), np.zeros(len(tree.parent))
-    for load in feeder.loads:
-        segment_mw[feeder.buses[load.bus].segment] += load.mw
-        if load.bus in tree.position:
-            own[tree.position[load.bus]] += load.mw
-    weight = own.copy()
-    for link in (link for link in feeder.links if m in link.segments):
-        side = link.segments.index(m)
-        neighbour_mw = min(segment_mw[link.segments[1 - side]], 3 * link.branch.phase_mva.min())
-        weight[tree.position[link.branch.ends[side]]] += neighbour_mw
-    for k in range(len(own) - 1, 0, -1):
-        own[tree.parent[k]] += own[k]
-        weight[tree.parent[k]] += weight[k]
-    # Moving out along a branch brings the weight beyond it nearer, and the rest further away.
-    overload, distance = np.zeros((2, len(own)))
-    for k, branch in enumerate(segment.branches, 1):
-        outward, inward = (max(0.0, mw - 3 * branch.phase_mva.min()) for mw in (own[k], own[0] - own[k]))
-        overload[k] = overload[tree.parent[k]] + inward - outward
-        distance[k] = distance[tree.parent[k]] + np.abs(tree.drop[k]).max() * (weight[0] - 2 * weight[k])
-    return sorted(segment.sites, key=lambda bus: (round(overload[tree.position[bus]], 9), distance[tree.position[bus]]))
+    load_mw = np.array([load.mw for load in feeder.loads])
+    behind = np.bincount([load.bus for load in feeder.loads], load_mw, len(feeder.buses))[list(segment.buses)]
+    for e, side in study.topology.ports[m]:
+        link = feeder.links[e]
+        mw = load_mw[study.demand.homes == link.segments[1 - side]].sum() if beyond_mw is None else beyond_mw.get(e, 0)
+        behind[tree.position[link.branch.ends[side]]] += min(mw, 3 * link.branch.phase_mva.min())
+    ratings, supplied = [0.0, *(3 * branch.phase_mva.min() for branch in segment.branches)], behind.copy()
+    for k in range(len(behind) - 1, 0, -1):
+        behind[tree.parent[k]] += behind[k]
+        supplied[tree.parent[k]] += min(supplied[k], ratings[k])
+    # Moving out along a branch brings the load beyond it nearer, and the rest further away.
+    distance = np.zeros(len(behind))
+    for k in range(1, len(behind)):
+        supplied[k] += min(supplied[tree.parent[k]] - min(supplied[k], ratings[k]), ratings[k])
+        distance[k] = distance[tree.parent[k]] + np.abs(tree.drop[k]).max() * (behind[0] - 2 * behind[k])
+    ranks = {bus: (-round(supplied[tree.position[bus]], 9), distance[tree.position[bus]]) for bus in segment.sites}
+    return {bus: -ranks[bus][0] for bus in sorted(ranks, key=ranks.__getitem__)}

@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 
 # HiGHS gets nowhere with a program of more rows within its patience. This many are allowed for each second of that.
 _ROWS_PER_S = 2000
+# Pyomo cannot be stopped. For each second that is left it gets this many rows, which take it a third of that.
+_COMPILED_PER_S = 5000
 # Branching counts as gaining if it closes this share of the gap.
 _NOTABLE = 0.1
 # So many rounds of cuts take about as long as a step of the search for plans.
@@ -59,7 +61,7 @@ class Bounding:
         coarse = Scope(study, None if study.buying else study.existing, shortcuts=self._shortcuts)
         if study.buying:
             yield from self._cut(coarse)
-        else:
+        elif rows_of(coarse) <= _COMPILED_PER_S * self._clock.left:
             yield from self._branch(coarse)
         while not self._plan_has_stalled:
             yield None

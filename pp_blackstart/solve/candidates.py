@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice, zip_longest
 
-from pp_blackstart.dispatch.sizes import entries_of, is_new
+from pp_blackstart.dispatch.sizes import entries_of
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.solve.layouts import Layouts
 from pp_blackstart.study.study import Study
@@ -20,12 +20,16 @@ class Candidates:
     def take(self, count: int, best: Design | None, proposed: Iterable[Design]) -> list[Design]:
         """So many that have not been tried. They come in turn from each kind, of which most vary the `best` design."""
         layouts = self._layouts
-        layouts.look_further()
-        kinds = [filter(None, map(layouts.completed, proposed)), self._fewer_and_fewer(), layouts.leading()]
+        kinds: list[Iterable[Design]] = [
+            filter(None, map(layouts.completed, proposed)),
+            chain(layouts.leading(), [layouts.first()]),
+        ]
         if best is not None:
-            kinds.append(filter(None, map(layouts.design, layouts.ranked(layouts.neighbours(layouts.of(best))))))
-            kinds = [(self._sited(design, best) for design in kind) for kind in kinds]
-            kinds += [self._at_other_buses(best), layouts.with_other_entries(best)]
+            kinds += [
+                layouts.designs(layouts.neighbours(layouts.of(best))),
+                self._at_other_buses(best),
+                layouts.with_other_entries(best),
+            ]
         in_turn = chain.from_iterable(zip_longest(*(filter(self._is_untried, kind) for kind in kinds)))
         taken = []
         for design in islice(filter(self._is_untried, filter(None, in_turn)), count):
@@ -38,20 +42,6 @@ class Candidates:
 
     def _is_untried(self, design: Design) -> bool:
         return self._key(design) not in self._tried
-
-    def _fewer_and_fewer(self) -> Iterator[Design]:
-        """The best by the estimate, then the best with fewer batteries, and so on."""
-        design: Design | None = next(self._layouts.leading(), None) or self._layouts.cheapest()
-        while design is not None:
-            yield design
-            design = next(self._layouts.leading(is_new(design).sum() - 1), None)
-
-    def _sited(self, design: Design, best: Design) -> Design:
-        """With each new battery at the bus that the best design has for its segment, if it has one."""
-        home = self._study.market.home
-        buses = {home(battery): battery.bus for battery in best.batteries if battery.index is None}
-        moved = (replace(b, bus=buses.get(home(b), b.bus)) if b.index is None else b for b in design.batteries)
-        return replace(design, batteries=tuple(moved))
 
     def _at_other_buses(self, design: Design) -> Iterator[Design]:
         """With one new battery at another bus of its segment. The batteries take turns."""

@@ -60,7 +60,7 @@ class Part:
 class Ground:
     """What all programs of one study share. Without an `examiner`, AC is not looked at.
 
-    `binding` are the limits that have bound a program.
+    `binding` are the limits that have bound a program. With `dives_twice`, loads are made whole in two orders.
     """
 
     study: Study
@@ -68,6 +68,7 @@ class Ground:
     one_phase: bool
     examiner: Examiner | None
     clock: Clock
+    dives_twice: bool = False
     binding: set[tuple[int, ...]] = field(default_factory=set)
 
 
@@ -84,7 +85,7 @@ class Dispatcher:
         penalty = _PENALTY * per_mw * max(weights) + 100 * (abs(s.costs.mva) + abs(s.costs.mwh))
         self._tableau = tableau = Tableau(self._lp, 1 / (per_mw * max(weights)), penalty)
         self._add_sizes(sizes)
-        self._parts = parts
+        self._parts, self.dives_twice = parts, ground.dives_twice
         self.sheets: dict[int, Sheet] = {}
         self.reserves = {k: part.reserves for k, part in parts.items() if part.reserves is not None}
         for k, part in parts.items():

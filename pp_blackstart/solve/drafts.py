@@ -128,14 +128,6 @@ class Drafter:
     def _roughly(self, design: Design, s: int, policy: Policy) -> Walked | None:
         return self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy, Fidelity.ROUGH)
 
-    def roughly_walked(self, design: Design) -> float:
-        """The objective of its rough walks."""
-        objective = self.study.market.cost_of(design)
-        for s in self.job.playbooks:
-            walk = self.planner.first_valid(design, s, [Policy()], Fidelity.ROUGH)
-            objective += math.inf if walk is None else self.job.weights[self.study.playbooks[s]].sum() * walk.value
-        return objective
-
     def act(
         self, design: Design, s: int, origin: Origin, script: Script, courses: Sequence[Course], like: Act | None = None
     ) -> Act | None:

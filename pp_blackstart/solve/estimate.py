@@ -1,4 +1,4 @@
-"""A quick guess of what a battery is worth in an island, for each of many sizes. It ignores the network."""
+"""A quick guess of what a battery is worth in an island, for each of many sizes. It ignores voltages and losses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,8 +27,9 @@ _NEVER_MVA = 1e9
 
 @dataclass(frozen=True, eq=False)
 class Offers:
-    """Sizes for a new battery, each with its `gain` after its cost. `without` is the gain of what stands there."""
+    """Sizes for a new battery at a `bus`, each with its `gain` after its cost. `without` is that of what is there."""
 
+    bus: int
     mva: np.ndarray
     mwh: np.ndarray
     price: np.ndarray
@@ -72,7 +73,8 @@ class Estimator:
         per_mw = 3 * phase_mva(total[None, :, None]).item() / (total[:3].sum() or 1)
         reach = step_limits(study, s.controller, None, beside_battery=True).step(1) * (1 + joins)
         per_mw = _HEADROOM * max(per_mw, 1 / reach)
-        own_mw, against_dips = sum(b.sn_mva for b in own) / per_mw, self._against_dips(island, own) / per_mw
+        bus, carried_mw = self._site(island)
+        own_mw, against_dips = sum(b.sn_mva for b in own) / per_mw, self._against_dips(island, own, bus) / per_mw
         outages = [self._outage(k, island) for k in self._levels]
         outages = [x._replace(needs_mw=np.maximum(x.needs_mw, against_dips)) for x in outages]
         peaks = [mw for x in outages for mw in (*(self._classes @ x.power).max(axis=1), *x.needs_mw[x.needs_mw > 0])]
@@ -87,7 +89,12 @@ class Estimator:
             for x in outages
             for mwh in (self._classes @ x.power - x.pv_mw).clip(min=0) @ x.hours
         ]
-        sizes = _sizes(study, island.root, [per_mw * (mw - own_mw) for mw in peaks], energies)
+        sizes = _sizes(
+            study,
+            island.root,
+            [per_mw * (mw - own_mw) for mw in [*peaks, min(carried_mw, max(peaks, default=0))]],
+            energies,
+        )
         (mva, rows), (mwh, columns) = (np.unique(own, return_inverse=True) for own in sizes.T)
         most_mw, gain = (
             own_mw + np.append(0, mva) / per_mw,
@@ -96,29 +103,34 @@ class Estimator:
         for x in outages:
             demand = (self._classes * (x.needs_mw <= most_mw[:, None] * (1 + 1e-9))[:, None]) @ x.power
             free, energy = np.minimum(demand, x.pv_mw), x.stored_mwh + x.usable * np.append(0, mwh)
-            asked = np.minimum(demand - free, most_mw[:, None, None]) @ x.hours
+            asked = np.minimum(demand - free, most_mw.clip(max=carried_mw)[:, None, None]) @ x.hours
             served = (free @ x.hours)[:, :, None] + np.minimum(asked[:, :, None], energy)
             gain += x.probability * np.outer(most_mw > 0, energy >= x.first_mwh) * (self._rises @ served)
         # An island that gains nothing need not start.
         gain = np.maximum(gain, 1e-6 * gain)
         price, cost = (np.array([of(island.root, *x) for x in sizes.tolist()]) for of in (market.price, market.cost))
         return Offers(
-            sizes[:, 0], sizes[:, 1], price, gain[1 + rows, 1 + columns] - cost, float(gain[0, 0]) * bool(own)
+            bus, sizes[:, 0], sizes[:, 1], price, gain[1 + rows, 1 + columns] - cost, float(gain[0, 0]) * bool(own)
         )
 
-    def _against_dips(self, island: Reach, own: Sequence[Battery]) -> np.ndarray:
-        """For each part, the rating that it takes to energize it. A new battery has its likeliest bus."""
-        parts, study, withstand, root = self._parts, self._study, self._study.withstand, island.root
+    def _site(self, island: Reach) -> tuple[int, float]:
+        """The best bus for a new battery, or -1, and the most that the ratings let the island take from there."""
+        links, through = self._study.feeder.links, dict[int, float]()
+        behind = np.bincount(self._parts.home, self._parts.load_mw)
+        total_mw = behind[island.segments].sum()
+        for m, (parent, e, _) in reversed(island.ways.items()):
+            through[e] = min(behind[m], 3 * links[e].branch.phase_mva.min())
+            behind[parent] += through[e]
+        bus, mw = next(iter(ranked_sites(self._study, island.root, through).items()), (-1, total_mw))
+        return bus, mw if mw < 0.999 * total_mw else np.inf
+
+    def _against_dips(self, island: Reach, own: Sequence[Battery], bus: int) -> np.ndarray:
+        """For each part, the rating that it takes to energize it, with a new battery at this bus."""
+        parts, study, withstand = self._parts, self._study, self._study.withstand
         needs = np.zeros(len(parts.home))
         if not withstand.kinds:
             return needs[parts.item]
-        sources = [
-            *own,
-            *(
-                Battery(bus, study.feeder.load_mw, 1.0, study.settings.controller)
-                for bus in ranked_sites(study, root)[:1]
-            ),
-        ]
+        sources = [*own, Battery(bus, study.feeder.load_mw, 1.0, study.settings.controller)] if bus >= 0 else list(own)
         for m in island.segments:
             closed = [island.ways[x][1] for x in island.path(m)[:-1]]
             events = withstand.on_energizing(Closing(closed[0], m) if closed else Start(m))
@@ -176,20 +188,26 @@ class Estimator:
 def best_within(offers: Sequence[Offers], limits: Sequence[float]) -> list[int] | None:
     """One of each's sizes, within the budgets for rating, capacity and money.
 
-    From the least sizes, it takes the step that gains most for its share of the budgets, until none is left.
+    Where the best sizes do not fit, it starts from the least, and takes the step that gains most for its share of the
+    budgets until none is left.
     """
-    uses, budgets = [np.array([own.mva, own.mwh, own.price]).T for own in offers], np.array(limits)
-    cells = [int((use / budgets.clip(min=1e-12)).sum(axis=1).argmin()) for use in uses]
-    while ((left := budgets - sum(use[k] for use, k in zip(uses, cells, strict=True))) >= -1e-9).all():
-        steps = [(0.0, 0, 0)]
-        for j, (use, own, k) in enumerate(zip(uses, offers, cells, strict=True)):
-            share = ((use - use[k]) / budgets.clip(min=1e-12)).clip(min=0).sum(axis=1)
-            fits = (use - use[k] <= left + 1e-10).all(axis=1)
-            ratio = np.where(fits, (own.gain - own.gain[k] - 1e-12) / (share + 1e-6), 0)
-            steps.append((ratio.max(), j, int(ratio.argmax())))
-        if (best := max(steps))[0] <= 0:
-            return cells
-        cells[best[1]] = best[2]
+    budgets, each = np.array(limits).clip(min=1e-12), np.arange(len(offers))
+    width = max((len(own.gain) for own in offers), default=1)
+    shares, gains = np.zeros((len(offers), width, 3)), np.zeros((len(offers), width))
+    for j, own in enumerate(offers):
+        gains[j] = np.resize(own.gain, width)
+        shares[j] = np.resize(np.column_stack([own.mva, own.mwh, own.price]) / budgets, (width, 3))
+    cells = (gains - 1e-12 * shares.sum(axis=2)).argmax(axis=1)
+    if (shares[each, cells].sum(axis=0) > 1).any():
+        cells = shares.sum(axis=2).argmin(axis=1)
+    while ((left := 1 - shares[each, cells].sum(axis=0)) >= -1e-9).all() and min(limits) >= 0:
+        more = shares - shares[each, cells, None]
+        ratios = (gains - gains[each, cells, None] - 1e-9) / (more.clip(min=0).sum(axis=2) + 1e-6)
+        ratios[(more > left + 1e-10).any(axis=2)] = 0
+        if ratios.max(initial=0) <= 0:
+            return cells.tolist()
+        j, cell = divmod(int(ratios.argmax()), width)
+        cells[j] = cell
     return None
 
 

@@ -180,7 +180,7 @@ def solve_mip(
     """Solve to a relative gap or a number of nodes. If the clock stops it, return what it has.
 
     Points no better than `cutoff` are of no interest, so the bound goes no higher than that. On a program that
-    `is_small`, HiGHS's heuristics would take longer than its branching.
+    `is_small`, HiGHS's heuristics and the calls back for Ctrl-C would take longer than its branching.
     """
     if not (program.integer & (program.lower < program.upper)).any():
         return solve_lp(program, None, clock)
@@ -190,11 +190,12 @@ def solve_mip(
     _set(highs, objective_bound=cutoff)
     if is_small:
         _set(highs, **{f"mip_heuristic_run_{name}": False for name in _HEURISTICS}, mip_allow_restart=False)
+    else:
+        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.left))
     if nodes is not None:
         _set(highs, mip_max_nodes=min(nodes, 2**30))
     if start is not None:
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.left))
     status, info = _run(highs), highs.getInfo()
     if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
         return Result(bound=cutoff, finished=True)

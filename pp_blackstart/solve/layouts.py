@@ -1,14 +1,14 @@
 """Layouts: which segments get a battery, where the grid meets each island, and first sizes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.dispatch.sizes import budgets, entries_of, sizes_of
+from pp_blackstart.dispatch.sizes import budgets, entries_of, sizes_of, with_sizes
 from pp_blackstart.feeder.types import Battery, Damage, Design
 from pp_blackstart.model.matrix import design_program
 from pp_blackstart.model.scope import Scope
@@ -21,6 +21,7 @@ from pp_blackstart.solve.estimate import Estimator, Offers, best_within
 from pp_blackstart.solve.highs import solve_mip
 from pp_blackstart.solve.placement import design_at
 
+# The search for layouts ends once all neighbours of so many of the best are known.
 _LEADERS = 5
 
 
@@ -47,13 +48,13 @@ class Layouts:
         self._scope = scope = Scope(parts.study)
         self._first_stage = design_program(scope, joinable=True)
         self._routes = Routes(parts.study, Damage(), parts.study.existing.smart, Tree.SMART, 0, None)
-        self.sites = {m: ranked_sites(parts.study, m) for m in scope.optional}
+        self.sites = {m: list(ranked_sites(parts.study, m)) for m in scope.optional}
         self._own = sorted({place.segment for place in scope.places.values() if not place.optional})
         self._offers: dict[object, Offers] = {}
         self._seen, self._expanded = dict[Layout, None](), set[Layout]()
-        self.sized, self.allowed = cache(self._sized), cache(self._allowed)
+        self.sized, self.allowed, self._ties = cache(self._sized), cache(self._allowed), cache(self._possible_ties)
 
-    def _ties(self, m: int) -> list[int]:
+    def _possible_ties(self, m: int) -> list[int]:
         """The links on the grid's way to a segment that can be smart, nearest first, up to one that is."""
         found = []
         while (way := self._routes.way(m)) is not None:
@@ -72,25 +73,29 @@ class Layouts:
         return Layout(frozenset(required), frozenset(ties.items()))
 
     def neighbours(self, layout: Layout) -> Iterator[Layout]:
-        """With one battery more, less or elsewhere, or with one smart switch elsewhere."""
-        ties = dict(layout.ties)
-        fewer = [
-            Layout(layout.new - {m}, frozenset(x for x in layout.ties if x[0] != m or m in self._own))
-            for m in layout.new.difference(self._study.market.required)
-        ]
-        yield from fewer
-        for base in (layout, *fewer):
-            taken = dict(base.ties)
-            for m in (m for m in self.sites if m not in layout.new):
-                for e in [taken[m]] if m in taken else (e for e in self._ties(m) if e not in taken.values()):
-                    yield Layout(base.new | {m}, base.ties | {(m, e)})
-                # On the grid's way to another island, it takes over that one's switch.
-                for other, e in (tie for tie in taken.items() if tie[1] in self._ties(m) and m not in taken):
-                    for nearer in self._ties(other)[: self._ties(other).index(e)]:
-                        yield Layout(base.new | {m}, frozenset((taken | {m: e, other: nearer}).items()))
+        """With one battery more or less, with one in the next segment, or with one smart switch elsewhere."""
+        ties, topology = dict(layout.ties), self._study.topology
+        yield from self._with_battery(layout, self.sites)
+        for m in sorted(layout.new.difference(self._study.market.required)):
+            fewer = Layout(layout.new - {m}, frozenset(tie for tie in layout.ties if tie[0] != m or m in self._own))
+            yield fewer
+            yield from self._with_battery(fewer, [topology.beyond(e, m) for e, _ in topology.ports[m]])
         for m in ties:
             for e in (e for e in self._ties(m) if e not in ties.values()):
                 yield Layout(layout.new, frozenset((ties | {m: e}).items()))
+
+    def _with_battery(self, layout: Layout, segments: Iterable[int]) -> Iterator[Layout]:
+        """With one more in each of these segments. Its smart switch is the nearest, or as far up as there is room."""
+        ties = dict(layout.ties)
+        for m in (m for m in segments if m in self.sites and m not in layout.new):
+            free = list(takewhile(lambda e: e not in ties.values(), self._ties(m)))
+            for e in [ties[m]] if m in ties else free[:1] + free[-1:]:
+                yield Layout(layout.new | {m}, layout.ties | {(m, e)})
+            # On the grid's way to another island, it takes over that one's switch.
+            for other, e in (tie for tie in ties.items() if tie[1] in self._ties(m) and m not in ties):
+                between = [x for x in self._ties(other)[: self._ties(other).index(e)] if x not in self._ties(m)]
+                for nearer in between[-1:]:
+                    yield Layout(layout.new | {m}, frozenset((ties | {m: e, other: nearer}).items()))
 
     def of(self, design: Design) -> Layout:
         """A smart switch that is not on the grid's way to a source has no place in it."""
@@ -100,50 +105,32 @@ class Layouts:
             ties.update((m, e) for e in [e for e in self._ties(m) if e in design.smart and e not in ties.values()][:1])
         return Layout(frozenset(m for m, new in homes.items() if new), frozenset(ties.items()))
 
-    def downhill(self) -> list[Design]:
-        """The way by the estimates from nothing new, one change at a time. It has one design at least."""
-        self._seen[layout := self.start()] = None
-        found = list(filter(None, [self.design(layout)] if layout.new else []))
-        while step := self._better(layout, self._around(layout), anyhow=not found):
-            layout, design = step
-            found.append(design)
-        return found or [self.cheapest()]
+    def first(self) -> Design:
+        """The best design that is one change away from the start. That takes work in proportion to the segments."""
+        self._seen.update(dict.fromkeys([self.start(), *self.neighbours(self.start())]))
+        return next(self.designs(own for own in self._seen if own.new), None) or self.cheapest()
 
-    def _around(self, layout: Layout) -> Iterator[Layout]:
-        self._expanded.add(layout)
-        self._seen.update(found := dict.fromkeys(self.neighbours(layout)))
-        return iter(found)
-
-    def leading(self, most_new: float = np.inf) -> Iterator[Design]:
-        """Those seen so far with at most so many new batteries, by their estimates."""
-        return filter(None, map(self.design, self.ranked([own for own in self._seen if len(own.new) <= most_new])))
-
-    def look_further(self) -> None:
-        """Until the neighbours of all leaders are known. The best pair of sites need not hold the best single one."""
-        while unknown := [
-            own
-            for own in islice(filter(self.design, self.ranked(list(self._seen))), _LEADERS)
-            if own not in self._expanded
-        ]:
-            self._around(unknown[0])
-
-    def _better(self, layout: Layout, others: Iterator[Layout], *, anyhow: bool) -> tuple[Layout, Design] | None:
-        better = [own for own in self.ranked(others) if anyhow or self.estimate(own) < self.estimate(layout)]
-        return next(((own, design) for own in better if (design := self.design(own)) is not None), None)
+    def leading(self) -> Iterator[Design]:
+        """By their estimates. The best pair of sites need not hold the best single one, so several are varied."""
+        while True:
+            leaders = islice(filter(self.design, self._ranked(self._seen)), _LEADERS)
+            if (layout := next((own for own in leaders if own not in self._expanded), None)) is None:
+                return self.designs(self._seen)
+            self._expanded.add(layout)
+            self._seen.update(dict.fromkeys(self.neighbours(layout)))
 
     def completed(self, design: Design) -> Design | None:
-        """With the smart switches that suit its batteries, unless it has valid ones."""
+        """With the smart switches and the buses that suit its batteries, unless it has valid smart switches."""
         if self.allowed(design):
             return design
         layout = self.start()
-        for m in (self._study.feeder.buses[b.bus].segment for b in design.batteries if b.index is None):
-            layout = Layout(
-                layout.new | {m}, layout.ties | {(m, e) for e in self._ties(m)[:1] if m not in dict(layout.ties)}
-            )
-        while step := self._better(layout, (x for x in self.neighbours(layout) if x.new == layout.new), anyhow=False):
-            layout = step[0]
-        found = self.design(layout)
-        return own if found and self.allowed(own := replace(design, smart=found.smart)) else None
+        for m in (self._study.market.home(battery) for battery in design.batteries if battery.index is None):
+            layout = next(iter(self._ranked(self._with_battery(layout, [m]))), layout)
+        if (found := self.design(layout)) is None or len(found.batteries) != len(design.batteries):
+            return None
+        # The sizes of a catalogue are a choice, and other sizes only a first guess.
+        own = with_sizes(found, sizes_of(design)) if self._study.settings.bess_catalogue else found
+        return own if self.allowed(own) else None
 
     def with_other_entries(self, design: Design) -> Iterator[Design]:
         """With another entry of the catalogue for one battery, or for two where the budgets ask for that."""
@@ -168,12 +155,13 @@ class Layouts:
         pairs = [own for k, single in singles if not is_affordable(single) for _, own in changed(single, k)]
         return iter(sorted(filter(is_affordable, dict.fromkeys([*(x for _, x in singles), *pairs])), key=estimate))
 
-    def ranked(self, layouts: Iterator[Layout] | Sequence[Layout]) -> list[Layout]:
-        sized = [layout for layout in dict.fromkeys(layouts) if self.sized(layout) is not None]
-        return sorted(sized, key=self.estimate)
+    def _ranked(self, layouts: Iterable[Layout]) -> list[Layout]:
+        estimates = {layout: found.estimate for layout in layouts if (found := self.sized(layout)) is not None}
+        return sorted(estimates, key=estimates.__getitem__)
 
-    def estimate(self, layout: Layout) -> float:
-        return np.inf if (found := self.sized(layout)) is None else found.estimate
+    def designs(self, layouts: Iterable[Layout]) -> Iterator[Design]:
+        """Those that the rules allow, the best estimate first."""
+        return filter(None, map(self.design, self._ranked(layouts)))
 
     def design(self, layout: Layout) -> Design | None:
         """None unless the rules of the first stage allow it."""
@@ -225,7 +213,7 @@ class Layouts:
         if cells is None:
             return None
         batteries = [
-            Battery(self.sites[m][0], float(offers[m].mva[k]), float(offers[m].mwh[k]), study.settings.controller)
+            Battery(offers[m].bus, float(offers[m].mva[k]), float(offers[m].mwh[k]), study.settings.controller)
             for m, k in zip(new, cells, strict=True)
         ]
         design = Design(tuple(sorted((*batteries, *study.existing.batteries), key=study.place_of)), smart)

@@ -39,7 +39,7 @@ def design_at(scope: Scope, values: Mapping[str, np.ndarray]) -> Design:
     batteries = []
     for k, (m, place) in enumerate(scope.places.items()):
         if values["built"][k] > 0.5:
-            buses = ranked_sites(scope.study, m) if place.optional else place.buses
+            buses = tuple(ranked_sites(scope.study, m)) if place.optional else place.buses
             bus = next((bus for bus in buses if bus in chosen), buses[0])
             mva, mwh = float(np.clip(values["mva"][k], *place.mva)), float(np.clip(values["mwh"][k], *place.mwh))
             if place.optional and (entries := scope.study.market.entries(m)):

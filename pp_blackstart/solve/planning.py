@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain, repeat
 from typing import NamedTuple
 
 from pp_blackstart.solve.candidates import Candidates
@@ -11,18 +12,17 @@ from pp_blackstart.solve.drafts import Draft, Drafter, Job
 from pp_blackstart.solve.layouts import Layouts
 from pp_blackstart.solve.realize import Realized, assembled, tidied, walked
 from pp_blackstart.solve.standing import Proposal, Standing
-from pp_blackstart.solve.tasks import FEW_PLAYBOOKS, Outcome, drafted, planned, proposed
-from pp_blackstart.solve.tuning import tuned
+from pp_blackstart.solve.tasks import FEW_PLAYBOOKS, Outcome, drafted, layout_of, planned, proposed, tuned
 from pp_blackstart.solve.workers import Workers
 
 logger = logging.getLogger(__name__)
 
-# So many designs are drafted in the first round, in the second, and in each later one.
-_WIDTHS = (1, 6, 8)
+# So many designs are drafted in the first round, and in each later one.
+_FIRST_WIDTH, _WIDTH = 1, 8
 # So many drafts of a round are made into plans.
 _PLANNED = 2
 # A round that gains less than this share of the benefit is the last.
-_LEAST_GAIN = 0.002
+_LEAST_GAIN = 0.005
 
 
 class _Best(NamedTuple):
@@ -39,19 +39,16 @@ class Planning:
     def __init__(self, job: Job, standing: Standing, workers: Workers, clock: Clock) -> None:
         self._job, self._standing, self._workers, self._clock = job, standing, workers, clock
         self._plan: Realized | None = None
-        self._best, self._tuned = _Best(), set[Draft]()
+        self._best, self._tuned = _Best(), set[object]()
         self._drafts, self._proposals = list[Draft](), list[Proposal]()
-        self._rounds = self._each_round()
+        self._rounds = self._each_round(_FIRST_WIDTH)
 
     def walk(self) -> int | None:
         """A first plan, without a solver. Returns the first playbook for which there is none."""
         job, drafter, design = self._job, Drafter(self._job, self._clock), self._job.study.existing
         if job.study.buying:
-            few = Drafter(job.sampled(FEW_PLAYBOOKS), self._clock)
-            self._layouts = Layouts(few.job, few.planner.circuits.parts, self._clock)
-            self._candidates, way = Candidates(job.study, self._layouts), self._layouts.downhill()
-            # A walk cannot join islands, as the estimate may count on. So the first design on the way may be better.
-            design = way[0] if len(way) == 1 else min(way[-1], way[0], key=few.roughly_walked)
+            self._layouts = Layouts(job.sampled(FEW_PLAYBOOKS), drafter.planner.circuits.parts, self._clock)
+            self._candidates, design = Candidates(job.study, self._layouts), self._layouts.first()
         playbooks = [walked(drafter, design, s) for s in job.playbooks]
         if None in playbooks:
             return playbooks.index(None)
@@ -60,21 +57,28 @@ class Planning:
         return None
 
     def step(self, proposals: Sequence[Proposal]) -> bool:
-        """Try the proposals' switching, or else go on with the rounds. Returns whether there was anything to do."""
+        """Try the proposals' switching, or else go on with the rounds. Returns whether there was anything to do.
+
+        A design that is proposed after the last round starts another.
+        """
         self._proposals += proposals
         if with_switching := [proposal for proposal in proposals if proposal.courses]:
             self._try_switching(with_switching[-1])
             return True
-        return next(self._rounds, False) or (bool(proposals) and self.try_designs(_PLANNED))
+        if next(self._rounds, False):
+            return True
+        self._rounds = self._each_round(_PLANNED) if proposals else iter(())
+        return next(self._rounds, False)
 
-    def _each_round(self) -> Iterator[bool]:
-        for count in range(10**6):
+    def _each_round(self, first_width: int) -> Iterator[bool]:
+        for width in chain([first_width], repeat(_WIDTH)):
             before = self._best.objective
-            if self.try_designs(_WIDTHS[min(count, len(_WIDTHS) - 1)]):
+            if self.try_designs(width):
                 yield True
             if self._tune():
                 yield True
-            if not before - self._best.objective > _LEAST_GAIN * abs(self._standing.baseline - self._best.objective):
+            gain, benefit = before - self._best.objective, self._standing.baseline - self._best.objective
+            if width != _FIRST_WIDTH and not gain > _LEAST_GAIN * abs(benefit):
                 return
 
     def try_designs(self, width: int, cutoff: float = math.inf) -> bool:
@@ -91,30 +95,35 @@ class Planning:
         tasks = [(job, design, best.first_draft, cutoff) for design in designs]
         self._drafts += filter(None, self._workers.results(drafted, tasks, self._clock))
         self._clock.check()
-        self._drafts = sorted(
-            (x for x in self._drafts if x.estimate < cutoff), key=lambda x: x.estimate + job.handicap(x.design)
-        )
-        logger.debug(
-            "Drafts below %.5g: %s", cutoff, [(round(x.estimate, 3), len(x.design.batteries)) for x in self._drafts]
-        )
+        # Drafts of one value are mostly the same plan, with equipment in other places that makes no difference.
+        unlike = {f"{draft.estimate:.7g}": draft for draft in reversed(self._drafts) if draft.estimate < cutoff}
+        self._drafts = sorted(unlike.values(), key=lambda draft: draft.estimate + job.handicap(draft.design))
         chosen, self._drafts = self._drafts[:_PLANNED], self._drafts[_PLANNED:]
-        outcomes = self._workers.results(planned, [(job, draft) for draft in chosen], self._clock)
+        outcomes = self._workers.results(planned, [(job, self._with_best_acts(x), False) for x in chosen], self._clock)
         for draft, outcome in zip(chosen, outcomes, strict=True):
             self._learn(outcome, draft, "another design")
         return bool(designs or chosen)
 
+    def _with_best_acts(self, draft: Draft) -> Draft:
+        """Those of the best plan, if that has the same layout."""
+        best = self._best.draft
+        if best is None or layout_of(self._job, best.design) != layout_of(self._job, draft.design):
+            return draft
+        return Draft(draft.design, best.acts)
+
     def _tune(self) -> bool:
-        """Change the switching of each playbook of the best plan, unless that has been done."""
+        """Change the switching of the best plan and make its loads whole again, once for each layout."""
         job, draft = self._job, self._best.draft
-        if draft is None or draft in self._tuned:
+        if draft is None or layout_of(job, draft.design) in self._tuned:
             return False
         tasks = [(job, draft.design, s, act) for s, act in draft.acts.items()]
         results = zip(draft.acts.items(), self._workers.results(tuned, tasks, self._clock), strict=True)
         acts = {s: result or act for (s, act), result in results}
-        self._tuned.add(draft)
+        self._tuned.add(layout_of(job, draft.design))
         if any(acts[s].key != act.key for s, act in draft.acts.items()):
-            (outcome,) = self._workers.results(planned, [(job, Draft(draft.design, acts))], self._clock)
-            self._learn(outcome, self._best.first_draft, "other switching")
+            draft = Draft(draft.design, acts)
+        (outcome,) = self._workers.results(planned, [(job, draft, True)], self._clock)
+        self._learn(outcome, self._best.first_draft, "other switching")
         return True
 
     def _try_switching(self, proposal: Proposal) -> None:

@@ -38,7 +38,16 @@ def make_whole(dispatcher: Dispatcher, k: int) -> bool:
     Less comes first since it stays near the point for which the reserves were measured.
     """
     loads = dispatcher.sheets[k].loads
+    choices = loads.allowed, loads.forced
+    has_two_ways = dispatcher.dives_twice and len(loads.free) > 0
     dive(dispatcher, loads)
+    if has_two_ways and dispatcher.keeps_limits:
+        value, held = dispatcher.value, (loads.allowed, loads.forced)
+        loads.restrict(*choices)
+        dive(dispatcher, loads, largest_first=False)
+        if not (dispatcher.keeps_limits and dispatcher.value < value):
+            loads.restrict(*held)
+            dive(dispatcher, loads)
     for anew in (False, True):
         if dispatcher.keeps_limits:
             break
@@ -50,10 +59,11 @@ def make_whole(dispatcher: Dispatcher, k: int) -> bool:
     return dispatcher.keeps_limits
 
 
-def dive(dispatcher: Dispatcher, loads: Loads) -> None:
-    """It ends with whole loads that are held, or with a limit that is passed."""
+def dive(dispatcher: Dispatcher, loads: Loads, *, largest_first: bool = True) -> None:
+    """Make the loads whole step by step. It ends with whole loads that are held, or with a limit that is passed."""
     dispatcher.optimise()
-    _by_size(dispatcher, loads)
+    if largest_first:
+        _by_size(dispatcher, loads)
     step, tries, retreats = 0, 0, iter(_RETREATS)
     while dispatcher.keeps_limits:
         shares = _stacked(loads, own := loads.shares(dispatcher.x))
@@ -73,8 +83,6 @@ def dive(dispatcher: Dispatcher, loads: Loads) -> None:
             return
         allowed, forced = loads.allowed.copy(), loads.forced.copy()
         allowed[:, :step] = forced[:, :step] = own[:, :step] > 0.5
-        if not tries and _at_once(dispatcher, loads, _all_in_step(shares[:, step], step, allowed, forced)):
-            continue
         ways = _ways(loads, shares[:, step], step, allowed, forced, careful=tries < _CAREFUL_TRIES)
         _choose(dispatcher, loads, ways)
         while not dispatcher.keeps_limits and (back := next(retreats, None)) is not None:
@@ -85,10 +93,10 @@ def dive(dispatcher: Dispatcher, loads: Loads) -> None:
 
 
 def _by_size(dispatcher: Dispatcher, loads: Loads) -> None:
-    """The largest first, but for each segment's smallest. As long as that loses little, one of each segment at once."""
+    """Make the loads whole for all steps, the largest first. Each segment's smallest is left to fill in."""
     order = np.argsort(-loads.mw, kind="stable")
     smaller = np.triu(loads.homes[order] == loads.homes[order, None], 1).sum(axis=1)
-    large, width = order[smaller > 0], len(order)
+    large = order[smaller > 0]
     while dispatcher.keeps_limits:
         shares = _stacked(loads, own := loads.shares(dispatcher.x))
         open_ = (np.abs(own - shares.round()) > _WHOLE).any(axis=1)[large]
@@ -99,15 +107,6 @@ def _by_size(dispatcher: Dispatcher, loads: Loads) -> None:
         if not open_.any():
             loads.restrict(allowed, forced)
             return
-        several = large[open_][np.sort(np.unique(loads.homes[large[open_]], return_index=True)[1])][:width]
-        if len(several) > 1:
-            way = allowed.copy(), forced.copy()
-            for g, on in zip(several, loads.nearest(several, shares[several] > 0.5), strict=True):
-                _fix(loads, g, on, *way)
-            if _at_once(dispatcher, loads, way):
-                large, width = large[first:][~np.isin(large[first:], several)], 2 * len(several)
-                continue
-        width = len(several) // 2 if len(several) > 1 else width + 1
         g, large, ways = large[first], large[first + 1 :], []
         patterns = loads.nearest(np.full(2, g), shares[g] > np.array([[0.5], [1 - _WHOLE]]))
         for on in patterns[: 1 + (patterns[0] != patterns[1]).any()]:
@@ -152,30 +151,6 @@ def _ways(
     down[(off & (loads.mw > share[g] * loads.mw[g])) if careful else off | in_part, t] = False
     up[loads.first[g] : g + 1, t] = True
     return [*[(down, forced), (allowed, up)][:: -1 if careful and share[g] > 0.5 else 1], (only, forced)]
-
-
-def _all_in_step(share: np.ndarray, t: int, allowed: np.ndarray, forced: np.ndarray) -> Masks | None:
-    """With each load that is on in part rounded, if there are several."""
-    in_part = (share > _WHOLE) & (share < 1 - _WHOLE)
-    if in_part.sum() < 2:
-        return None
-    allowed, forced = allowed.copy(), forced.copy()
-    forced[share > 0.5, t] = True
-    allowed[share <= 0.5, t] = False
-    return allowed, forced
-
-
-def _at_once(dispatcher: Dispatcher, loads: Loads, way: Masks | None) -> bool:
-    """Whether a way that settles several loads loses little. Otherwise the program is where it was."""
-    if way is None:
-        return False
-    before, x, value = (loads.allowed, loads.forced), dispatcher.x, dispatcher.value
-    loads.restrict(*way)
-    if dispatcher.optimise(enough := value + _TOLERATED * dispatcher.unit) <= enough and dispatcher.keeps_limits:
-        return True
-    loads.restrict(*before)
-    dispatcher.x, dispatcher.value = x, value
-    return False
 
 
 def _choose(dispatcher: Dispatcher, loads: Loads, ways: list[Masks]) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pp_blackstart.feeder.types import Design
-from pp_blackstart.planner.drafting import Style, script_of
+from pp_blackstart.planner.drafting import Style, changes, script_of
 from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.routes import Tree
 from pp_blackstart.solve.clock import Clock
@@ -95,19 +95,40 @@ def _carried_over(drafter: Drafter, design: Design, draft: Draft) -> Mapping[int
     return acts
 
 
-def planned(job: Job, draft: Draft | None, clock: Clock) -> Outcome:
-    """Carry a draft over to all playbooks, size it for them unless it has its estimate, and make its loads whole."""
-    sample = job.sampled(MOST_TOGETHER)
-    drafter = Drafter(sample, clock)
-    if draft is not None and (list(draft.acts) != sample.playbooks or draft.estimate == math.inf):
-        draft = sized(drafter, draft.design, _carried_over(drafter, draft.design, draft)) if draft else None
+def planned(job: Job, first: Draft, is_best: bool, clock: Clock) -> Outcome:
+    """Carry a draft over to all playbooks, and make its loads whole. The one that `is_best` gets more effort."""
+    drafter = Drafter(sample := job.sampled(MOST_TOGETHER), clock)
+    draft: Draft | None = first
+    if list(first.acts) != sample.playbooks or first.estimate == math.inf:
+        draft = sized(drafter, first.design, _carried_over(drafter, first.design, first))
     if draft is not None and sample.playbooks != job.playbooks:
-        drafter, design = Drafter(job, clock), draft.design
-        acts = {
-            s: drafter.relieved(design, s, act)[1] for s, act in _carried_over(drafter, design, draft).items() if act
-        }
-        draft = replace(draft, acts=acts) if len(acts) == len(job.playbooks) else None
+        drafter = Drafter(job, clock)
+        acts = _carried_over(drafter, draft.design, draft)
+        relieved = {s: drafter.relieved(draft.design, s, act)[1] for s, act in acts.items() if act}
+        draft = replace(draft, acts=relieved) if len(relieved) == len(acts) else None
+    drafter.ground.dives_twice = is_best
     return Outcome(realized(drafter, draft) if draft else None, draft, drafter.ground.binding)
+
+
+def tuned(job: Job, design: Design, s: int, act: Act, clock: Clock) -> Act:
+    """Try each small change to a playbook's script, and keep it if it gains. One that has gained is tried again."""
+    drafter, study = Drafter(job, clock), job.study
+    back = study.time.grid_step(study.scenarios[study.playbooks[s][0]])
+    value, act = drafter.relieved(design, s, act)
+    tried, seen = set[object](), {act.key}
+    while True:
+        for name, script in changes(study, design, act.script, act.course, back):
+            if name in tried:
+                continue
+            other, enough = drafter.acted(design, s, act.origin, script, act), value - job.notable * act.weight
+            if other is not None and other.key not in seen:
+                seen.add(other.key)
+                if (weighed := drafter.weighed(design, other, enough))[0] < enough:
+                    value, act = weighed
+                    break
+            tried.add(name)
+        else:
+            return act
 
 
 def proposed(job: Job, proposal: Proposal, like: Draft | None, clock: Clock) -> Outcome:
@@ -125,7 +146,7 @@ def proposed(job: Job, proposal: Proposal, like: Draft | None, clock: Clock) -> 
             return Outcome(None, None, set())
         acts[s] = act
     if not proposal.on:
-        return planned(job, Draft(design, acts), clock)
+        return planned(job, Draft(design, acts), False, clock)
     plans = []
     sooner = {s: _tied_sooner(drafter, design, s, act) for s, act in acts.items()}
     for choice in {tuple(act.key for act in own.values()): own for own in (sooner, acts)}.values():

@@ -99,13 +99,12 @@ def test_the_first_layout_is_the_best_of_all_by_the_estimates():
     net = working_copy(bs.networks.village(), buying=True)
     drafter = drafter_of(prepare_study(net, bs.networks.village_scenarios(), buying=True)[0])
     layouts = Layouts(drafter.job, drafter.planner.circuits.parts, Clock(math.inf))
-    layouts.downhill()
-    layouts.look_further()
+    layouts.first()
     first = next(layouts.leading())
     every = [layouts.start()]
     for layout in every:
         every += [own for own in set(layouts.neighbours(layout)) if own not in every]
-    best = min(filter(layouts.design, every), key=layouts.estimate)
+    best = min(filter(layouts.design, every), key=lambda layout: layouts.sized(layout).estimate)
     assert layouts.design(best) == first
 
 

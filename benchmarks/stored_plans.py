@@ -1,0 +1,54 @@
+"""The record's plans on disk. A file has the decisions alone: the design, the switching, and which loads are on.
+
+It holds nothing of the net. To check it, the outputs and voltages are worked out again for those decisions.
+"""
+
+import math
+import time
+
+import numpy as np
+
+from pp_blackstart import api
+from pp_blackstart.feeder.types import Battery, Design
+from pp_blackstart.prepare.steps import prepare_study
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.dispatcher import Part
+from pp_blackstart.solve.drafts import Drafter, Job
+from pp_blackstart.solve.realize import assembled, played
+from pp_blackstart.solve.run import Answer, Options
+from pp_blackstart.study.schedule import Before, Course
+from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.tables.stored import StoredPlan
+
+_SWITCHING = ("started", "fed", "synced", "live")
+
+
+def save(net, path):
+    plan = StoredPlan(net)
+    schedules = [plan.islands(scenario) for scenario in plan.study.scenarios]
+    arrays = {name: np.array([getattr(own, name) for own in schedules]) for name in (*_SWITCHING, "on")}
+    batteries = [(battery.bus, battery.sn_mva, battery.max_e_mwh) for battery in plan.design.batteries]
+    np.savez_compressed(path, batteries=batteries, smart=np.array(plan.design.smart, int), **arrays)
+
+
+def write_into(net, scenarios, path, *, buying, foresight):
+    """Write a stored plan into the net, and return its objective. That raises an error unless it passes `check`."""
+    stored, draft, clock = np.load(path), working_copy(net, buying=buying), Clock(math.inf)
+    study, _ = prepare_study(draft, scenarios, buying=buying, foresight=foresight)
+    design = study.existing
+    if buying:
+        new = [Battery(int(bus), mva, mwh, study.settings.controller) for bus, mva, mwh in stored["batteries"].tolist()]
+        design = Design(tuple(new), tuple(stored["smart"].tolist()))
+    drafter, playbooks = Drafter(Job.of(study, clock, ac_safe=False), clock), []
+    for s, members in enumerate(study.playbooks):
+        parts = {}
+        for k in members:
+            course = Course(*(stored[name][k] for name in _SWITCHING), Before.of(study, design))
+            on = drafter.planner.circuits.parts.pick_ups_on(stored["on"][k])
+            parts[k] = Part(course, drafter.job.weights[k], on=on)
+        playbooks.append(played(drafter, design, s, parts, literal=True))
+    if (plan := assembled(drafter.job, design, playbooks)) is None:
+        raise RuntimeError(f"The plan in {path} breaks a limit.")
+    solution = plan.solution
+    answer = Answer(solution, solution, solution.objective, solution.objective, "gap_reached", None, None, [])
+    return api._write(net, draft, study, answer, [], Options(time.time(), 1, 0, 0, False, 1, None, False)).objective
