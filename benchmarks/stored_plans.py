@@ -4,7 +4,6 @@ It holds nothing of the net. To check it, the outputs and voltages are worked ou
 """
 
 import math
-import time
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def write_into(net, scenarios, path, *, buying, foresight):
     if buying:
         new = [Battery(int(bus), mva, mwh, study.settings.controller) for bus, mva, mwh in stored["batteries"].tolist()]
         design = Design(tuple(new), tuple(stored["smart"].tolist()))
-    drafter, playbooks = Drafter(Job.of(study, clock, ac_safe=False), clock), []
+    drafter, playbooks = Drafter(Job.of(study, ac_safe=False), clock), []
     for s, members in enumerate(study.playbooks):
         parts = {}
         for k in members:
@@ -51,4 +50,4 @@ def write_into(net, scenarios, path, *, buying, foresight):
         raise RuntimeError(f"The plan in {path} breaks a limit.")
     solution = plan.solution
     answer = Answer(solution, solution, solution.objective, solution.objective, "gap_reached", None, None, [])
-    return api._write(net, draft, study, answer, [], Options(time.time(), 1, 0, 0, False, 1, None, False)).objective
+    return api._write(net, draft, study, answer, [], Options(1, 0, 0, False, 1, None, False)).objective

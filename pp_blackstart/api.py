@@ -1,7 +1,6 @@
 """The calls that solve a study."""
 
 import math
-import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +13,7 @@ from pp_blackstart.analysis.summary import Plan, describe
 from pp_blackstart.checks.audit import check
 from pp_blackstart.model.build import whole_problem
 from pp_blackstart.model.matrix import PYOMO_LOCK
-from pp_blackstart.model.scope import Scope, all_limits
+from pp_blackstart.model.scope import Scope
 from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.prepare.rest import rest_of_plan
@@ -31,8 +30,8 @@ from pp_blackstart.study.gaps import relative_gap
 from pp_blackstart.study.losses import baseline_losses
 from pp_blackstart.study.schedule import Solution, fuel_mwh
 from pp_blackstart.study.study import Study
-from pp_blackstart.support.errors import BlackstartError, NoPlan
-from pp_blackstart.support.validation import flag, number, whole
+from pp_blackstart.support.errors import NoPlan
+from pp_blackstart.support.validation import flag
 from pp_blackstart.tables.draft import commit, working_copy
 from pp_blackstart.tables.write import write_solution
 
@@ -75,7 +74,7 @@ def allocate(
         >>> net = networks.village()
         >>> print(allocate(net, networks.village_scenarios()))
     """
-    options = _options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
+    options = Options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
     return _solve_and_write(net, scenarios, options, start, buying=True, foresight=foresight)
 
 
@@ -103,7 +102,7 @@ def restore(
         >>> create_ssw(net, switch=1)
         >>> print(restore(net, scenarios))
     """
-    options = _options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
+    options = Options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
     return _solve_and_write(net, scenarios, options, start, buying=False, foresight=foresight)
 
 
@@ -132,7 +131,7 @@ def replan(
         >>> state.damage["bess_gfm[0]"] = None
         >>> print(replan(net, [Scenario("late", 1, outage_min=300)], state))
     """
-    options = _options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
+    options = Options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
     draft, foresight = working_copy(net, buying=False), flag("foresight", foresight)
     resumption, scenarios = Resumption.of(net, draft, state), as_scenarios(scenarios, followed=True)
 
@@ -143,7 +142,7 @@ def replan(
             answer = solve(ordered, options, known)
         except OutOfTime:
             limit_s = time.time() - options.started + _LONGEST_S
-            answer = solve(ordered, replace(options, time_limit_s=limit_s, gap=math.inf, benefit_gap=1), known)
+            answer = solve(ordered, replace(options, time_limit_s=limit_s, gap=1, benefit_gap=1), known)
             answer = answer if answer.failures else replace(answer, status="time_limit")
         return _write(net, draft, study, answer, assumptions, options, own.as_record(draft, study))
 
@@ -168,31 +167,7 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource, *, foresight: 
     draft = working_copy(net, buying=True)
     study, _ = prepare_study(draft, scenarios, buying=True, foresight=flag("foresight", foresight))
     with PYOMO_LOCK:
-        return whole_problem(Scope(study, monitored=all_limits(study)))
-
-
-def _options(
-    time_limit_s: float,
-    gap: float,
-    benefit_gap: float,
-    ac_safe: bool,
-    workers: int | None,
-    executor: Any,
-    progress: bool,
-) -> Options:
-    if executor is not None and not hasattr(executor, "submit"):
-        raise BlackstartError(f"executor must be a dask.distributed.Client or an Executor, not {executor!r}.")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return Options(
-        started=time.time(),
-        time_limit_s=number("time_limit_s", time_limit_s, above=True),
-        gap=number("gap", gap, most=1),
-        benefit_gap=number("benefit_gap", benefit_gap, most=1),
-        ac_safe=flag("ac_safe", ac_safe),
-        workers=cores if workers is None else whole("workers", workers),
-        executor=executor,
-        progress=flag("progress", progress),
-    )
+        return whole_problem(Scope(study, exact=True))
 
 
 def _expected_fuel_mwh(study: Study, solution: Solution) -> float:

@@ -330,6 +330,10 @@ class Design:
     batteries: tuple[Battery, ...] = ()
     smart: tuple[int, ...] = ()
 
+    def with_battery(self, k: int, battery: Battery) -> "Design":
+        """With this one in the place of number `k`."""
+        return replace(self, batteries=(*self.batteries[:k], battery, *self.batteries[k + 1 :]))
+
 
 @dataclass(frozen=True)
 class Damage:

@@ -59,14 +59,14 @@ def add_operation(b: Block, d: Block, scope: Scope) -> None:
     power.add_batteries(b, d, scope)
     stores.add_energy(b, d, scope)
     stores.add_storage(b, scope)
-    if scope.monitored is not None:
+    if scope.exact:
         islands.add_single_closings(b, scope)
         islands.add_permits(b, scope)
         frequency.add_frequency(b, d, scope)
         voltage.add_sites(b, d, scope)
         voltage.add_voltages(b, d, scope)
         voltage.add_link_voltages(b, scope)
-        voltage.add_line_ratings(b, scope, scope.monitored)
+        voltage.add_line_ratings(b, scope)
         withstand.add_closing_ratings(b, d, scope)
     elif not field:
         if scope.design is not None:

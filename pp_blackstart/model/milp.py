@@ -73,11 +73,8 @@ class Program:
     def fixed(self, columns: np.ndarray, values: ArrayLike) -> "Program":
         return self.bounded(columns, values, values)
 
-    def relaxed(self, columns: np.ndarray | slice = slice(None)) -> "Program":
-        """The same program with these columns, by default all, continuous."""
-        integer = self.integer.copy()
-        integer[columns] = False
-        return replace(self, integer=integer)
+    def relaxed(self) -> "Program":
+        return replace(self, integer=np.zeros_like(self.integer))
 
     def with_rows(self, *rows: Rows) -> "Program":
         return replace(self, rows=Rows.stack([self.rows, *rows]))

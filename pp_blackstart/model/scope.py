@@ -36,23 +36,6 @@ class Place:
         return self.own is not None and self.own.fuelled
 
 
-@dataclass(frozen=True)
-class Monitored:
-    """The (bus, phase) pairs whose voltage limits, and the buses whose feeding branch's rating, have rows."""
-
-    voltages: frozenset[tuple[int, int]] = frozenset()
-    ratings: frozenset[int] = frozenset()
-
-    def __or__(self, other: "Monitored") -> "Monitored":
-        return Monitored(self.voltages | other.voltages, self.ratings | other.ratings)
-
-
-def all_limits(study: Study, *, one_phase: bool = False) -> Monitored:
-    buses = study.feeder.buses
-    voltages = frozenset((k, phase) for k, bus in enumerate(buses) for phase in bus.phases[: 1 if one_phase else 3])
-    return Monitored(voltages, frozenset(bus for segment in study.feeder.segments for bus in segment.buses[1:]))
-
-
 @dataclass(frozen=True, eq=False)
 class Shortcuts:
     """What a solver may ask the model to merge.
@@ -81,16 +64,15 @@ class Scope:
     """The sets and data of one model.
 
     With a `design`, sites and smart switches are that design's; without one the model chooses them.
-    With `monitored` it is exact: it has every rule, and the voltages and ratings that are monitored.
 
-    Without, it is coarse: a relaxation that has fewer channels, no voltages, and loads in groups that may be served in
-    part. It leaves out the rules that need to know which segments form an island, but for the paper's single closings
-    where there is a `design`.
+    An `exact` one has every rule. Any other is coarse: a relaxation that has fewer channels, no voltages, and loads in
+    groups that may be served in part. It leaves out the rules that need to know which segments form an island, but for
+    the paper's single closings where there is a `design`.
     """
 
     study: Study
     design: Design | None = None
-    monitored: Monitored | None = None
+    exact: bool = False
     shortcuts: Shortcuts = field(default_factory=Shortcuts)
 
     @property
@@ -103,7 +85,7 @@ class Scope:
 
     @property
     def coarse(self) -> bool:
-        return self.monitored is None
+        return not self.exact
 
     @property
     def steps(self) -> range:
@@ -212,14 +194,11 @@ class Scope:
 
     @cached_property
     def nodes(self) -> list[tuple[int, int]]:
-        """The (bus, phase) pairs with a variable: roots, sites, ends of links and regulators, and those monitored."""
+        """The (bus, phase) pairs that have a voltage variable."""
         feeder = self.study.feeder
-        buses = [segment.buses[0] for segment in feeder.segments] + [b for s in self.places.values() for b in s.buses]
-        buses += [bus for branch, _ in feeder.regulators for bus in branch.ends]
-        nodes = {(bus, phase) for bus in buses for phase in feeder.buses[bus].phases}
-        branches = [feeder.links[e].branch for e in self.links]
-        nodes |= {(bus, phase) for branch in branches for bus in branch.ends for phase in branch.phases}
-        return sorted(node for node in nodes | (self.monitored or Monitored()).voltages if node[1] in self.phases)
+        nodes = {(k, phase) for k, bus in enumerate(feeder.buses) for phase in bus.phases}
+        nodes |= {(bus, phase) for link in feeder.links for bus in link.branch.ends for phase in link.branch.phases}
+        return sorted(node for node in nodes if node[1] in self.phases)
 
     @cached_property
     def critical(self) -> dict[int, Group]:
@@ -247,7 +226,7 @@ class Scope:
     def others(self) -> list[Group]:
         """The loads that are picked up."""
         study = self.study
-        if self.monitored is None:
+        if self.coarse:
             return divisible(study, one_phase=self.one_phase)
         return [
             group(study, "load", [study.feeder.loads[k] for k in own], len(warmth), block)

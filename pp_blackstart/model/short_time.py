@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import Block, Expr, rule
-from pp_blackstart.model.scope import Monitored, Scope
+from pp_blackstart.model.scope import Scope
 
 
 def overload(b: Block, branch: int, t: int) -> Expr:
@@ -13,8 +13,7 @@ def overload(b: Block, branch: int, t: int) -> Expr:
 
 def add_short_time_ratings(b: Block, scope: Scope) -> None:
     study, allowance, steps = scope.study, scope.study.allowance, scope.steps
-    inner = sorted(study.topology.feeding[bus] for bus in (scope.monitored or Monitored()).ratings)
-    branches, emergency = [*scope.links, *inner], allowance.emergency.tolist()
+    branches, emergency = range(len(study.feeder.branches)), allowance.emergency.tolist()
     b.surge_mva = pyo.Var(steps, bounds=(0, None))
     b.overload = pyo.Var(branches, steps, bounds=lambda _, k, t: (0, emergency[k] - 1))
 

@@ -1,7 +1,6 @@
 """Voltages, regulators, and the ratings of branches inside segments.
 
 A segment is a tree, so each of its voltages and flows is a linear function of what is drawn at its buses.
-The model has variables only for the buses that it monitors.
 """
 
 import numpy as np
@@ -11,7 +10,7 @@ from pp_blackstart.model.algebra import SIGNS, Block, Expr, dot, rule
 from pp_blackstart.model.links import carrying, closing
 from pp_blackstart.model.power import group_terms
 from pp_blackstart.model.ranges import inner_range
-from pp_blackstart.model.scope import Monitored, Scope
+from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.short_time import overload
 from pp_blackstart.physics.flow import drop_matrix, transfer_matrix
 from pp_blackstart.study.segment_flow import branch_gain
@@ -160,12 +159,12 @@ def add_link_voltages(b: Block, scope: Scope) -> None:
         return higher - lower <= window + width[e, phase] * (1 - closing(b, e, t))
 
 
-def add_line_ratings(b: Block, scope: Scope, monitored: Monitored) -> None:
+def add_line_ratings(b: Block, scope: Scope) -> None:
     study, channels = scope.study, scope.channels
     flows: dict[tuple[int, int], _Drawn] = {}
     rows, most = {}, inner_range(scope)
     for m, segment in enumerate(study.feeder.segments):
-        for branch in (branch for branch in segment.branches if branch.ends[1] in monitored.ratings):
+        for branch in segment.branches:
             bus = branch.ends[1]
             for f, (facet, rating) in enumerate(zip(channels.facets, channels.facet_mva(branch).tolist(), strict=True)):
                 if channels.facet_phase[f] in branch.phases and np.abs(facet) @ most > 0.8 * rating:

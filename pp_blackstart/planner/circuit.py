@@ -168,10 +168,6 @@ class Circuit:
         outputs[:, :3] += ((p_mw - outputs[:, :3].sum(axis=1)) / 3)[:, None]
         return self._evened(state + self._following @ outputs.ravel())
 
-    def falls(self, multipliers: np.ndarray) -> np.ndarray:
-        """By how much each column of multipliers lowers the squared voltages."""
-        return -self.state(self.drawn @ multipliers)[self._voltages :]
-
     def sensitivities(self, cells: np.ndarray) -> np.ndarray:
         """How each of these cells of the state grows with each part's multiplier, were the leader alone."""
         if new := sorted(set(cells.tolist()).difference(self._sensitivities)):

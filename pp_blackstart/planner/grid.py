@@ -11,8 +11,6 @@ from pp_blackstart.planner.supply import Served, Setting, Stuck, Supply, badness
 class Grid(Supply):
     def __init__(self, setting: Setting, reach: Reach) -> None:
         super().__init__(setting, reach, [])
-        # The items that were in its reach, if it could take nothing more although no surge was left.
-        self._stalled_at: bytes | None = None
 
     def wish(self) -> tuple[np.ndarray, list[int]]:
         """The items that one more closing can reach, and the segments at which it meets an island."""
@@ -29,17 +27,11 @@ class Grid(Supply):
         return np.isin(self._parts.home, segments) & (grows or self._is_segment), beside
 
     def serve(self, wanted: np.ndarray, taps: dict[int, float]) -> Served:
-        """While nothing changes, it does not try again what it could not take."""
-        steady, in_reach = self._ledger.is_steady, wanted.tobytes()
         if any(source.idle_mw * self._study.time.step_h > source.left_mwh for source in self.sources):
             raise Stuck
-        latest, settled = self._latest, in_reach == self._stalled_at or (wanted == self.held).all()
-        if steady and settled and latest is not None and latest.on is self.held:
-            return latest
         served = self._fitted(wanted, lambda on: self._operate(on, taps))
         if served is None:
             raise Stuck
-        self._stalled_at = in_reach if steady and (served.on == self.held).all() else None
         return served
 
     def _operate(self, on: np.ndarray, taps: dict[int, float]) -> Served:

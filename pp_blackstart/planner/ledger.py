@@ -46,12 +46,6 @@ class Ledger:
         study = self.parts.study
         return (self.sheds >= study.time.most_sheds) & (self.parts.has_load | (not study.settings.may_switch_off))
 
-    @property
-    def is_steady(self) -> bool:
-        """Whether all that is on draws what it did a step earlier."""
-        settled = self.t - self.since[self.on] > max(len(self._surge) - 1, self.parts.study.time.pv_delay)
-        return bool(settled.all() and self.t and (self.levels[:, self.t] == self.levels[:, self.t - 1]).all())
-
     def peaks(self, until: int) -> np.ndarray:
         """Each part's highest multiplier from now until before this step. It counts on no PV."""
         return self.levels[:, self.t : max(until, self.t + 1)].max(axis=1) * ~self.parts.is_pv

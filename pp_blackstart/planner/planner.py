@@ -9,13 +9,13 @@ import numpy as np
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.ac.reserves import judges
 from pp_blackstart.feeder.types import Design
-from pp_blackstart.model.scope import Monitored, Scope, Shortcuts
+from pp_blackstart.model.scope import Scope, Shortcuts
 from pp_blackstart.planner.circuit import Circuits
 from pp_blackstart.planner.parts import Parts
 from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.routes import Tree
 from pp_blackstart.planner.supply import Stuck
-from pp_blackstart.planner.walk import Fidelity, Walk
+from pp_blackstart.planner.walk import Walk
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.duties import ends_tied
 from pp_blackstart.study.events import withstands
@@ -41,22 +41,22 @@ class Planner:
 
     def __init__(self, study: Study, shortcuts: Shortcuts, tick: Callable[[], None] = lambda: None) -> None:
         self.study, self.risk, self.tick = study, Risk(study), tick
-        self.circuits = Circuits(Parts(Scope(study, monitored=Monitored(), shortcuts=shortcuts)))
+        self.circuits = Circuits(Parts(Scope(study, exact=True, shortcuts=shortcuts)))
 
     @cached_property
     def judges(self) -> list[Nodal]:
         return judges(self.study.feeder)
 
-    def walk(self, design: Design, s: int, policy: Policy, fidelity: Fidelity) -> Walked | None:
+    def walk(self, design: Design, s: int, policy: Policy, *, in_ac: bool = False) -> Walked | None:
         """None unless every scenario of the playbook keeps the rules.
 
         What a walk has to drop too soon is barred from coming on in that step, and the playbook is walked again.
         """
         playbook = [self.study.scenarios[k] for k in self.study.playbooks[s]]
-        engines = self.judges if fidelity is Fidelity.AC else []
+        engines = self.judges if in_ac else []
         barred = np.zeros((len(self.circuits.parts.home), self.study.n_steps), bool)
         for _ in range(_MOST_WALKS):
-            walks = [Walk(self.circuits, design, x, playbook, policy, fidelity, engines, barred) for x in playbook]
+            walks = [Walk(self.circuits, design, x, playbook, policy, engines, barred) for x in playbook]
             try:
                 schedules = [walk.run(self.tick) for walk in walks]
             except Stuck:
@@ -74,9 +74,8 @@ class Planner:
     def _is_valid(self, design: Design, scenario: Scenario, schedule: Schedule) -> bool:
         study = self.study
         # A walk leaves out what it cannot take over from the onset.
-        switched_off = (schedule.stopping.any(axis=0) | schedule.tripped.any(axis=0)) & ~study.window(
-            scenario
-        ).hands_over.any(axis=0)
+        hands_over = study.window(scenario).hands_over.any(axis=0)
+        switched_off = (schedule.stopping.any(axis=0) | schedule.tripped.any(axis=0)) & ~hands_over
         if design.batteries and not study.settings.may_switch_off and switched_off.any():
             return False
         return ends_tied(study, scenario, schedule) and withstands(study, design, scenario, schedule)
@@ -105,7 +104,7 @@ class Planner:
             if rises(sun > sun.max(initial=0) / 2)[1:].any():
                 yield from replace(usual, restart=True).holds()
 
-    def first_valid(self, design: Design, s: int, policies: Sequence[Policy], fidelity: Fidelity) -> Walked | None:
+    def first_valid(self, design: Design, s: int, policies: Sequence[Policy], *, in_ac: bool = False) -> Walked | None:
         """With the first of these that gives a valid plan. If need be only the grid acts, or not even that.
 
         None means that the grid cannot carry its own segment, which the paper's rules ask of it.
@@ -113,6 +112,6 @@ class Planner:
         idle = Policy(unused=frozenset(self._homes(design)))
         cautious = [] if self.study.settings.may_switch_off else [own for x in policies[:1] for own in x.cautions()]
         for policy in dict.fromkeys([*policies, *cautious, *idle.trees(list(Tree)), replace(idle, grows=False)]):
-            if (walked := self.walk(design, s, policy, fidelity)) is not None:
+            if (walked := self.walk(design, s, policy, in_ac=in_ac)) is not None:
                 return walked
         return None

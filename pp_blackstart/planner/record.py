@@ -15,10 +15,8 @@ from pp_blackstart.study.schedule import Before, Schedule
 
 
 class Record:
-    """A `rough` one keeps only what the value needs."""
-
-    def __init__(self, parts: Parts, design: Design, *, rough: bool) -> None:
-        self._parts, self._design, self._rough, feeder = parts, design, rough, parts.study.feeder
+    def __init__(self, parts: Parts, design: Design) -> None:
+        self._parts, self._design, feeder = parts, design, parts.study.feeder
         n_steps, k, links, n = parts.study.n_steps, len(design.batteries), len(feeder.links), parts.n_segments
 
         def zeros(*shape: int, kind: type = float) -> np.ndarray:
@@ -28,38 +26,27 @@ class Record:
             zeros(k, kind=bool), zeros(links, kind=bool), zeros(links, kind=bool), zeros(n, kind=bool),
             Before.of(parts.study, design), 0.0, zeros(0),
             zeros(n), zeros(k, 6), zeros(len(feeder.stores)), zeros(links, 6), zeros(len(feeder.regulators)), zeros(n),
-            np.full((0 if rough else len(feeder.buses), 3, n_steps), np.nan),
+            np.full((len(feeder.buses), 3, n_steps), np.nan),
         )  # fmt: skip
-
-    def links(self, t: int, closed: Sequence[int]) -> None:
-        """A link that stays closed keeps the kind of its closing."""
-        synced = self._schedule.synced[list(closed), t - 1] & (t > 0)
-        self._schedule.synced[list(closed), t], self._schedule.fed[list(closed), t] = synced, ~synced
-
-    def hold(self, t: int) -> None:
-        """The links stay as they are in this step."""
-        for closed in (self._schedule.fed, self._schedule.synced):
-            closed[:, t:] = closed[:, t, None]
 
     def synchronize(self, t: int, e: int) -> None:
         self._schedule.synced[e, t] = True
 
     def point(self, t: int, point: Point, sources: Sequence[Source], sag_hz: float) -> None:
         schedule, parts, circuit = self._schedule, self._parts, point.task.circuit
-        self.links(t, circuit.links)
+        # A link that stays closed keeps the kind of its closing.
+        synced = schedule.synced[circuit.links, t - 1] & (t > 0)
+        schedule.synced[circuit.links, t], schedule.fed[circuit.links, t] = synced, ~synced
         positions = [source.position for source in sources]
         schedule.started[positions, t] = True
         schedule.output[positions, :, t] = point.outputs[len(point.outputs) - len(sources) :]
-        if self._rough:
-            return
         schedule.sag_hz[circuit.segments, t] = sag_hz
         schedule.flow[circuit.links, :, t] = circuit.flows(point.state)[: len(circuit.links)]
         schedule.vm_pu[circuit.buses, :, t] = np.where(circuit.present, point.vm_pu, np.nan)
         schedule.pv_mw[:, t] -= parts.of_item[: parts.n_segments] @ (parts.is_pv * parts.mw * point.task.multipliers)
 
     def taps(self, t: int, taps: dict[int, float]) -> None:
-        if not self._rough:
-            self._schedule.tap_pos[:, t] = tap_positions(self._parts.study.feeder, taps)
+        self._schedule.tap_pos[:, t] = tap_positions(self._parts.study.feeder, taps)
 
     def finish(self, scenario: Scenario, history: np.ndarray) -> Schedule:
         """`history` holds the items' statuses."""

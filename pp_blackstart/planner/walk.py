@@ -1,7 +1,6 @@
 """Walk through one scenario: in each step each island takes what it can. Under the paper's rules the grids grow too."""
 
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
 
 import numpy as np
 
@@ -23,18 +22,10 @@ from pp_blackstart.study.duties import must_tie, too_short
 from pp_blackstart.study.schedule import Schedule
 
 
-class Fidelity(Enum):
-    """A rough walk ranks: it takes for granted that the grid keeps what it has, and gives no voltages."""
-
-    ROUGH = auto()
-    LOSSLESS = auto()
-    AC = auto()
-
-
 class Walk:
     """Until its own grid is back, it knows only the `playbook`. So it does the same in each of those scenarios.
 
-    `barred` says which items may not come on in each step.
+    `barred` says which items may not come on in each step. Each step has to hold in the AC power flows of the `judges`.
     """
 
     def __init__(
@@ -44,17 +35,12 @@ class Walk:
         scenario: Scenario,
         playbook: Sequence[Scenario],
         policy: Policy,
-        fidelity: Fidelity,
         judges: Sequence[Nodal],
         barred: np.ndarray,
     ) -> None:
         self.study = study = circuits.parts.study
-        self.scenario, self.rough, self.lasting = (
-            scenario,
-            fidelity is Fidelity.ROUGH,
-            not study.settings.may_switch_off,
-        )
-        self.ledger, self.record = Ledger(circuits.parts, scenario), Record(circuits.parts, design, rough=self.rough)
+        self.scenario, self.lasting = scenario, not study.settings.may_switch_off
+        self.ledger, self.record = Ledger(circuits.parts, scenario), Record(circuits.parts, design)
         self.back, self.barred, field_rules = study.time.grid_step(scenario), barred, study.settings.field_rules
         playbook = sorted(playbook, key=lambda member: member.outage_min)
         sources = [Source(study, scenario, k, design.batteries[k]) for k in slack_order(study.feeder, design)]
@@ -111,10 +97,6 @@ class Walk:
                 self._carry(island, t)
             self.record.taps(t, self.taps)
             self.ledger.advance(self.on)
-            if self.rough and self.on.all() and not any(source.running for source in self.sources):
-                self.record.hold(t)
-                self.ledger.history[:, t:] = True
-                break
         return self.record.finish(self.scenario, self.ledger.history)
 
     def regretted(self) -> np.ndarray:
@@ -134,10 +116,6 @@ class Walk:
 
     def _grow(self, grid: Grid, t: int) -> None:
         (wanted, beside), ways = grid.wish(), grid.reach.ways
-        if self.rough and not beside and not grid.sources and (wanted == grid.held).all():
-            self.record.links(t, [e for m, (_, e, _) in ways.items() if wanted[m]])
-            self.on |= wanted
-            return
         self._commit(grid, served := grid.serve(wanted, self.taps_before), t)
         self.met |= {m: served.point for m in beside if served.on[ways[m][0]]}
 

@@ -1,12 +1,67 @@
-"""The study of the baseline: nothing is bought or, if nothing may be, no source starts."""
+"""The baseline: the best plan with nothing bought or, if nothing may be, with no source started."""
 
+import contextlib
 from dataclasses import replace
 
 from pp_blackstart.feeder.onset import Onset, Spell
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.scope import Scope
+from pp_blackstart.solve.clock import Clock, Stopped
+from pp_blackstart.solve.drafts import Job
 from pp_blackstart.solve.placement import can_join
+from pp_blackstart.solve.planning import Planning
+from pp_blackstart.solve.search import search
+from pp_blackstart.solve.standing import Standing, Targets
+from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.study import Study
+from pp_blackstart.support.errors import NoPlan
+
+# The benefit is a difference, and may be small. So the baseline is held to this share of the requested gap.
+_GAP_SHARE = 0.1
+# A baseline without sources gets more than its walk only if a draft promises this share of the benefit.
+_FLATTERY = 0.05
+
+
+class Baseline:
+    """It begins with a walk, and offers each plan to `standing`. AC is left out where not even the grid holds there."""
+
+    def __init__(self, study: Study, standing: Standing, workers: Workers, clock: Clock, *, ac_safe: bool) -> None:
+        self._study, self._standing, self._bare = study, standing, _bare_study(study)
+        for in_ac in dict.fromkeys([ac_safe, False]):
+            job, self.ac_safe = Job.of(self._bare, ac_safe=in_ac), in_ac
+            self._planning = Planning(job, Standing(Targets(_GAP_SHARE * standing.targets.gap, 1)), workers, clock)
+            if (failing := self._planning.walk()) is None:
+                self._offer()
+                return
+            name = study.scenarios[study.playbooks[failing][-1]].name
+        raise NoPlan(
+            f"In scenario {name!r} the loads and PV that no switch parts from the grid break a voltage limit or a "
+            "rating when the grid carries them alone, as it must be able to. Put a switch before them, or widen "
+            "vm_min_pu, vm_max_pu or grid_mva."
+        )
+
+    def improve(self, clock: Clock, patience_s: float) -> None:
+        """A poor baseline would flatter the benefit. A control room has no time to spare for that."""
+        study, planning, benefit = self._study, self._planning, self._standing.baseline - self._standing.objective
+        if study.onset.live or (self._standing.idle is not None and not study.buying):
+            return
+        planning.clock = clock
+        with contextlib.suppress(Stopped):
+            if self._bare.existing.batteries:
+                search(planning, [], patience_s)
+            elif not study.settings.field_rules:
+                planning.try_designs(1, planning.standing.objective - _FLATTERY * abs(benefit))
+        self._offer()
+
+    def _offer(self) -> None:
+        """Equipment that the baseline has but does not start still counts with its cost."""
+        study, solution, cost_of = self._study, self._planning.standing.solution, self._study.market.cost_of
+        assert solution is not None
+        idle_cost = 0.0 if study.today else cost_of(study.existing) - cost_of(solution.design)
+        self._standing.offer_baseline(solution, idle_cost)
+        may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required)
+        if self._standing.idle is not None and (may_buy_nothing or not study.buying):
+            self._standing.offer_plan(solution)
 
 
 def idle_design(study: Study) -> Design | None:
@@ -15,7 +70,7 @@ def idle_design(study: Study) -> Design | None:
     return study.existing if same and study.time.due_step is None else None
 
 
-def bare_study(study: Study) -> Study:
+def _bare_study(study: Study) -> Study:
     """It has no deadline for critical load."""
     study = study.today or study
     equipment = study.existing if study.buying or study.priced_out else Design((), study.existing.smart)
@@ -23,11 +78,6 @@ def bare_study(study: Study) -> Study:
     bare = replace(study, buying=False, priced_out=False, existing=equipment, settings=settings)
     bare = bare if equipment.batteries else replace(bare, onset=_without_sources(study))
     return replace(bare, joinable=can_join(Scope(bare)))
-
-
-def idle_cost(study: Study, bare: Study) -> float:
-    """Of the equipment that the baseline has but does not start."""
-    return 0.0 if study.today else study.market.cost_of(study.existing) - study.market.cost_of(bare.existing)
 
 
 def _without_sources(study: Study) -> Onset:

@@ -6,9 +6,8 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pp_blackstart.dispatch.rooms import Kind
 from pp_blackstart.model.matrix import whole_program
-from pp_blackstart.model.scope import Monitored, Scope, all_limits
+from pp_blackstart.model.scope import Scope
 from pp_blackstart.solve.benders import Benders
 from pp_blackstart.solve.branching import Branching
 from pp_blackstart.solve.clock import Clock
@@ -59,51 +58,33 @@ class Bounding:
         if study.settings.field_rules:
             standing.offer_bound(copper_plate_bound(study, self._clock))
         coarse = Scope(study, None if study.buying else study.existing, shortcuts=self._shortcuts)
-        if study.buying:
-            yield from self._cut(coarse)
-        elif rows_of(coarse) <= _COMPILED_PER_S * self._clock.left:
-            yield from self._branch(coarse)
+        if rows_of(coarse) <= _COMPILED_PER_S * self._clock.left:
+            yield from self._cut(coarse) if study.buying else self._branch(coarse)
         while not self._plan_has_stalled:
             yield None
         # The cuts take a segment to be live in part, and with it the load that has no switch.
         if study.buying and study.demand.unswitched_homes and self._is_small(coarse):
             yield from self._branch(coarse)
-        # Bundles shut out plans, so the exact model would prove nothing. A plan may show a limit that it lacks.
-        solved: Monitored | None = None
-        while not self._shortcuts.bundled and self._is_small(scope := replace(coarse, monitored=self._limits())):
-            if scope.monitored == solved:
-                yield None
-                continue
-            standing.optimum, solved = math.inf, scope.monitored
-            yield from self._branch(scope)
-            if standing.optimum == math.inf:
-                return
+        # Bundles shut out plans, so the exact model would prove nothing.
+        if not self._shortcuts.bundled and self._is_small(exact := replace(coarse, exact=True)):
+            yield from self._branch(exact)
 
     def _cut(self, scope: Scope) -> Iterator[list[Proposal]]:
-        """A step ends after some rounds of cuts, or once the plan in hand is proven."""
-        proposals, benders = list[Proposal](), Benders(scope, self._standing, self._workers, self._clock)
+        """A step ends after some rounds of cuts, or sooner if they are slow or have proven the plan in hand."""
+        proposals, started = list[Proposal](), time.time()
+        benders = Benders(scope, self._standing, self._workers, self._clock)
         for count, proposal in enumerate(benders.cuts(lambda: self._known), 1):
             proposals += [proposal] if proposal else []
-            if count % _CUTS_PER_STEP == 0 or self._standing.bound >= self._known.objective - self._known.slack:
+            is_proven = self._standing.bound >= self._known.objective - self._known.slack
+            if count % _CUTS_PER_STEP == 0 or is_proven or time.time() - started > 2 * self._patience_s:
                 yield proposals
-                proposals = []
+                proposals, started = [], time.time()
         yield proposals
 
     def _is_small(self, scope: Scope) -> bool:
         study = self._study
         n_scenarios = len(study.scenarios) if study.buying else max(map(len, study.playbooks))
         return n_scenarios * rows_of(scope) <= _ROWS_PER_S * self._patience_s
-
-    def _limits(self) -> Monitored:
-        """Those of the exact model: all if they are no more than its other elements, and else those that have bound."""
-        study, feeder = self._study, self._study.feeder
-        every = all_limits(study, one_phase=self._shortcuts.one_phase)
-        if len(every.voltages) <= 3 * (len(feeder.segments) + len(feeder.links)) + len(self._shortcuts.pick_ups(study)):
-            return every
-        binding, inner = self._known.binding, range(len(feeder.links), len(feeder.branches))
-        voltages = [(bus, phase) for kind, bus, phase in binding if kind < Kind.EMERGENCY]
-        ratings = [feeder.branches[k].ends[1] for kind, k, _ in binding if kind >= Kind.EMERGENCY and k in inner]
-        return Monitored(frozenset(voltages), frozenset(ratings))
 
     def _branch(self, scope: Scope) -> Iterator[list[Proposal]]:
         """Until the model is solved, or the gap has not narrowed for a while. The relaxation has no such limit."""

@@ -12,9 +12,9 @@ import numpy as np
 from pp_blackstart.model.milp import Program
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.decisions import courses_at
 from pp_blackstart.solve.highs import Result, SolverTrouble, solve_lp, solve_mip
 from pp_blackstart.solve.placement import design_at
+from pp_blackstart.solve.programs import courses_at
 from pp_blackstart.solve.standing import Proposal, Standing
 from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.risk import Risk

@@ -47,8 +47,7 @@ class Candidates:
         """With one new battery at another bus of its segment. The batteries take turns."""
         moves = [[(k, bus) for bus in self._buses(b.bus)] for k, b in enumerate(design.batteries) if b.index is None]
         for k, bus in filter(None, chain.from_iterable(zip_longest(*moves))):
-            batteries = design.batteries
-            yield replace(design, batteries=(*batteries[:k], replace(batteries[k], bus=bus), *batteries[k + 1 :]))
+            yield design.with_battery(k, replace(design.batteries[k], bus=bus))
 
     def _buses(self, bus: int) -> list[int]:
         """The best ranked, those at a switch, some from all over the ranking, and those beside this one."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -33,11 +33,10 @@ _RATIO_STEPS = (0.0, 0.15, 0.05, 0.0)
 
 
 class Sizes(Enum):
-    """What the program may do with the sizes of new batteries. `SHIFTED` may also move capacity between them."""
+    """What the program may do with the sizes of new batteries."""
 
     FIXED = auto()
     LARGER = auto()
-    SHIFTED = auto()
     FREE = auto()
 
 
@@ -60,7 +59,7 @@ class Part:
 class Ground:
     """What all programs of one study share. Without an `examiner`, AC is not looked at.
 
-    `binding` are the limits that have bound a program. With `dives_twice`, loads are made whole in two orders.
+    With `dives_twice`, loads are made whole in two orders.
     """
 
     study: Study
@@ -69,7 +68,6 @@ class Ground:
     examiner: Examiner | None
     clock: Clock
     dives_twice: bool = False
-    binding: set[tuple[int, ...]] = field(default_factory=set)
 
 
 class Dispatcher:
@@ -113,20 +111,14 @@ class Dispatcher:
     def _add_sizes(self, sizes: Sizes) -> None:
         study, design, costs = self._ground.study, self._design, self._ground.study.settings.costs
         given, (least, most) = sizes_of(design), size_ranges(study, design)
-        self._range = (
-            np.where([[sizes is Sizes.FREE], [sizes in (Sizes.FREE, Sizes.SHIFTED)]], least, given),
-            given if sizes is Sizes.FIXED else np.maximum(most, given),
-        )
+        most = given if sizes is Sizes.FIXED else np.maximum(most, given)
+        self._range = least if sizes is Sizes.FREE else given, most
         self._rates = cost = np.outer([costs.mva, costs.mwh], [not battery.fuelled for battery in design.batteries])
         # Of equally good sizes, the least are wanted.
         self._sizes = self._tableau.columns(np.ones(given.shape, bool), *self._range, cost, _PREFERENCE * (cost == 0))
         uses, totals = budgets(study, design)
         totals = np.maximum(totals, (uses * self._range[0]).sum(axis=(1, 2)))
         self._tableau.limits(Entries.dense(uses.reshape(len(uses), -1), self._sizes.ravel()), totals, firm=True)
-        if sizes is Sizes.SHIFTED:
-            self._tableau.limits(
-                Entries.dense(-np.ones((1, len(given[1]))), self._sizes[1]), -given[1].sum(), firm=True
-            )
 
     def _add_sharing(self, sizes: Sizes) -> None:
         """Two sources have one frequency: sag times rating over rating is the same. Their ratings keep their ratio."""
@@ -255,16 +247,6 @@ class Dispatcher:
     def schedule(self, k: int, *, whole: bool = True) -> Schedule:
         return self.sheets[k].schedule(self.x, whole=whole)
 
-    def hints(self, k: int) -> Hints:
-        hints = self.sheets[k].hints(self.x, self._duals)
-        self._ground.binding.update(map(tuple, hints.limits[:, :3].tolist()))
-        return hints
-
-    def watch(self, k: int) -> None:
-        """Note the limits that bind, or are passed, for the exact model."""
-        if len(self.x):
-            self.hints(k)
-
     def examine(self, k: int, schedule: Schedule) -> Verdict:
         ground = self._ground
         assert ground.examiner is not None
@@ -287,4 +269,5 @@ class Dispatcher:
     def part(self, k: int, *, held: bool = False) -> Part:
         """With all that has been learnt, and if `held` with its loads as they are."""
         on = self.sheets[k].loads.shares(self.x) > 0.5 if held else None
-        return replace(self._parts[k], hints=self.hints(k), reserves=self.reserves.get(k), on=on)
+        hints = self.sheets[k].hints(self.x, self._duals)
+        return replace(self._parts[k], hints=hints, reserves=self.reserves.get(k), on=on)

@@ -17,11 +17,11 @@ from pp_blackstart.planner.planner import Planner, Walked
 from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.routes import Tree
 from pp_blackstart.planner.script import OWN_SOURCES, Script, act_out
-from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.dispatcher import Dispatcher, Ground, Part, Sizes
 from pp_blackstart.solve.shortcuts import find_shortcuts
 from pp_blackstart.study.grouping import sample_weights
+from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.schedule import Course
 from pp_blackstart.study.study import Study
 
@@ -29,13 +29,17 @@ from pp_blackstart.study.study import Study
 _NOTABLE = 2e-3
 # Each island loses something to whole loads that its draft does not show: about so many notable gains.
 _PER_BATTERY = 8
-# A rough walk knows no losses, so it gets this share of each size.
+# A walk that only gives a script knows no losses, so it gets this share of each size.
 _LOSSLESS = 0.97
 _KEPT_WALKS = 64
-_FAR_BEYOND, _ROOMY = 3.0, 1.25
+# A style is given up if the load that comes on with its segments takes this multiple of the sources' energy.
+_FAR_BEYOND = 3.0
+# A script may count on this multiple of each rating against a dip.
+_ROOMY = 1.25
+# Segments are darkened at most so often, each time by up to this multiple of the penalty for the limits passed.
 _MOST_RELIEFS, _OVERSHOOT = 12, 1.2
 
-# How a script comes about: in a style, or by a rough walk with a policy.
+# How a script comes about: in a style, or by a walk with a policy.
 Origin = Style | Policy
 
 
@@ -87,15 +91,9 @@ class Job:
     weights: np.ndarray
 
     @staticmethod
-    def of(study: Study, clock: Clock, *, ac_safe: bool) -> "Job":
-        """The tail of the risk is taken to be where the grid alone leaves most unserved."""
-        shortcuts, weights = find_shortcuts(study), np.array([scenario.probability for scenario in study.scenarios])
-        if study.settings.risk_weight:
-            planner = Planner(study, shortcuts, clock.check)
-            walks = [planner.first_valid(Design(), s, [], Fidelity.ROUGH) for s in range(len(study.playbooks))]
-            values = [[schedule.value for schedule in walk.schedules] for walk in walks if walk]
-            weights = planner.risk.weights_at(study.by_scenario(values)) if all(walks) else weights
-        return Job(study, shortcuts, ac_safe, weights.clip(min=1e-4 * weights.max()))
+    def of(study: Study, *, ac_safe: bool) -> "Job":
+        weights = Risk(study).likely_weights
+        return Job(study, find_shortcuts(study), ac_safe, weights.clip(min=1e-4 * weights.max()))
 
     def sampled(self, most: int) -> "Job":
         """With so many playbooks at most, which stand for all."""
@@ -121,12 +119,12 @@ class Drafter:
     def __init__(self, job: Job, clock: Clock) -> None:
         self.job, self.study, self.notable = job, job.study, job.notable
         self.planner = Planner(job.study, job.shortcuts, clock.check)
-        self._walk = lru_cache(_KEPT_WALKS)(self._roughly)
+        self._walk = lru_cache(_KEPT_WALKS)(self._lossless_walk)
         one_phase, examiner = job.shortcuts.one_phase, Examiner(job.study) if job.ac_safe else None
         self.ground = Ground(job.study, Islands(self.planner.circuits, one_phase=one_phase), one_phase, examiner, clock)
 
-    def _roughly(self, design: Design, s: int, policy: Policy) -> Walked | None:
-        return self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy, Fidelity.ROUGH)
+    def _lossless_walk(self, design: Design, s: int, policy: Policy) -> Walked | None:
+        return self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy)
 
     def act(
         self, design: Design, s: int, origin: Origin, script: Script, courses: Sequence[Course], like: Act | None = None
@@ -164,21 +162,19 @@ class Drafter:
         walked = self._walk(design, s, origin)
         if walked is None:
             return None
-        return self.act(
-            design, s, origin, script_of(self.study, design, s, walked.schedules[0]), walked.schedules, like
-        )
+        script = script_of(self.study, design, s, walked.schedules[0])
+        return self.act(design, s, origin, script, walked.schedules, like)
 
     def _is_far_beyond(self, design: Design, s: int, act: Act) -> bool:
         """Whether the load that comes on with its islands takes many times their energy. A walk does better then."""
         study, parts = self.study, self.planner.circuits.parts
-        apart = (act.course.live & ~act.course.tied(study))[parts.home[parts.item]] & (parts.item < parts.n_segments)[
-            :, None
-        ]
-        mw = parts.mw @ (apart * parts.levels(study.scenarios[study.playbooks[s][0]]))
+        in_island = (act.course.live & ~act.course.tied(study))[parts.home[parts.item]]
+        in_island[parts.item >= parts.n_segments] = False
+        mw = parts.mw @ (in_island * parts.levels(study.scenarios[study.playbooks[s][0]]))
         return bool(study.time.step_h * mw.sum() > _FAR_BEYOND * sizes_of(design)[1].sum() + 1e-9)
 
     def policies(self, design: Design, s: int) -> list[Policy]:
-        """The best first, by rough walks. They differ much only where a segment's own load decides."""
+        """The best first, by their walks. They differ much only where a segment's own load decides."""
         policies = list(self.planner.policies(design, s))
         if len(policies) == 1 or not self.study.demand.unswitched_homes:
             return policies[:1]
@@ -200,11 +196,9 @@ class Drafter:
         if study.demand.unswitched_homes or study.onset.live or any(battery.fuelled for battery in design.batteries):
             yield from self.planner.policies(design, s)
 
-    def weighed(
-        self, design: Design, act: Act, cutoff: float = math.inf, sizes: Sizes = Sizes.LARGER
-    ) -> tuple[float, Act]:
+    def weighed(self, design: Design, act: Act, cutoff: float = math.inf) -> tuple[float, Act]:
         """Its value with the design's cost, where it may have larger sizes at that cost."""
-        program = Dispatcher(self.ground, design, act.parts, sizes)
+        program = Dispatcher(self.ground, design, act.parts, Sizes.LARGER)
         if program.optimise(cutoff) == math.inf:
             return math.inf, act
         return program.value, replace(act, parts={k: program.part(k) for k in act.parts}, excess=program.penalty)
@@ -218,9 +212,9 @@ class Drafter:
     def is_burdened(self, s: int, act: Act) -> bool:
         return bool(self._burden(s, act)[act.course.live].clip(min=0).sum() > self.notable * act.weight)
 
-    def relieved(self, design: Design, s: int, act: Act, sizes: Sizes = Sizes.LARGER) -> tuple[float, Act]:
+    def relieved(self, design: Design, s: int, act: Act) -> tuple[float, Act]:
         """Weighed, after segments whose own load is a burden have been left dark for longer, the least loss first."""
-        (value, act), parts, seen = self.weighed(design, act, sizes=sizes), self.planner.circuits.parts, {act.key}
+        (value, act), parts, seen = self.weighed(design, act), self.planner.circuits.parts, {act.key}
         notable = self.notable * act.weight
         for _ in range(_MOST_RELIEFS):
             burden, found = self._burden(s, act), []
@@ -233,7 +227,7 @@ class Drafter:
                         found.append((-short, parts.worth @ dark[parts.home].sum(axis=1), other))
             for *_, other in sorted(found, key=lambda own: own[:2])[:_MOST_RELIEFS]:
                 seen.add(other.key)
-                if (tried := self.weighed(design, other, value - notable, sizes))[0] < value - notable:
+                if (tried := self.weighed(design, other, value - notable))[0] < value - notable:
                     value, act = tried
                     break
             else:

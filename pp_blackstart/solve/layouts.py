@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.dispatch.sizes import budgets, entries_of, sizes_of, with_sizes
+from pp_blackstart.dispatch.sizes import entries_of, sizes_of, with_sizes
 from pp_blackstart.feeder.types import Battery, Damage, Design
 from pp_blackstart.model.matrix import design_program
 from pp_blackstart.model.scope import Scope
@@ -133,27 +133,15 @@ class Layouts:
         return own if self.allowed(own) else None
 
     def with_other_entries(self, design: Design) -> Iterator[Design]:
-        """With another entry of the catalogue for one battery, or for two where the budgets ask for that."""
-        market, found = self._study.market, self.sized(self.of(design))
-
-        def estimate(own: Design) -> float:
-            offers = [(found.offers.get(market.home(b)), b) for b in own.batteries if found and b.index is None]
-            gains = [x.gain[(x.mva == b.sn_mva) & (x.mwh == b.max_e_mwh)].sum() for x, b in offers if x]
-            return -sum(gains) if gains else market.cost_of(own)
-
-        def changed(own: Design, besides: int = -1) -> Iterator[tuple[int, Design]]:
-            for k, battery in enumerate(own.batteries):
-                for mva, mwh in market.entries(market.home(battery)) if battery.index is None and k != besides else ():
-                    other = replace(battery, sn_mva=mva, max_e_mwh=mwh)
-                    yield k, replace(own, batteries=(*own.batteries[:k], other, *own.batteries[k + 1 :]))
-
-        def is_affordable(own: Design) -> bool:
-            uses, totals = budgets(self._study, own)
-            return bool(((uses * sizes_of(own)).sum(axis=(1, 2)) <= totals + 1e-9).all())
-
-        singles = list(changed(design))
-        pairs = [own for k, single in singles if not is_affordable(single) for _, own in changed(single, k)]
-        return iter(sorted(filter(is_affordable, dict.fromkeys([*(x for _, x in singles), *pairs])), key=estimate))
+        """With another entry of the catalogue for one battery. Those that gain most by the estimate come first."""
+        found, gains = self.sized(self.of(design)), dict[Design, float]()
+        for k, battery in enumerate(design.batteries):
+            if found and self._study.settings.bess_catalogue and battery.index is None:
+                offers = found.offers[self._study.market.home(battery)]
+                now = offers.gain[(offers.mva == battery.sn_mva) & (offers.mwh == battery.max_e_mwh)].sum()
+                for mva, mwh, gain in zip(offers.mva.tolist(), offers.mwh.tolist(), offers.gain, strict=True):
+                    gains[design.with_battery(k, replace(battery, sn_mva=mva, max_e_mwh=mwh))] = gain - now
+        return filter(self.allowed, sorted(gains, key=gains.__getitem__, reverse=True))
 
     def _ranked(self, layouts: Iterable[Layout]) -> list[Layout]:
         estimates = {layout: found.estimate for layout in layouts if (found := self.sized(layout)) is not None}

@@ -37,17 +37,17 @@ class Planning:
     """Each plan that it finds goes to `standing`."""
 
     def __init__(self, job: Job, standing: Standing, workers: Workers, clock: Clock) -> None:
-        self._job, self._standing, self._workers, self._clock = job, standing, workers, clock
+        self.job, self.standing, self.workers, self.clock = job, standing, workers, clock
         self._plan: Realized | None = None
         self._best, self._tuned = _Best(), set[object]()
         self._drafts, self._proposals = list[Draft](), list[Proposal]()
-        self._rounds = self._each_round(_FIRST_WIDTH)
+        self._rounds, self._undrafted = self._each_round(_FIRST_WIDTH), [job.study.existing]
 
     def walk(self) -> int | None:
         """A first plan, without a solver. Returns the first playbook for which there is none."""
-        job, drafter, design = self._job, Drafter(self._job, self._clock), self._job.study.existing
+        job, drafter, design = self.job, Drafter(self.job, self.clock), self.job.study.existing
         if job.study.buying:
-            self._layouts = Layouts(job.sampled(FEW_PLAYBOOKS), drafter.planner.circuits.parts, self._clock)
+            self._layouts = Layouts(job.sampled(FEW_PLAYBOOKS), drafter.planner.circuits.parts, self.clock)
             self._candidates, design = Candidates(job.study, self._layouts), self._layouts.first()
         playbooks = [walked(drafter, design, s) for s in job.playbooks]
         if None in playbooks:
@@ -77,72 +77,72 @@ class Planning:
                 yield True
             if self._tune():
                 yield True
-            gain, benefit = before - self._best.objective, self._standing.baseline - self._best.objective
+            gain, benefit = before - self._best.objective, self.standing.baseline - self._best.objective
             if width != _FIRST_WIDTH and not gain > _LEAST_GAIN * abs(benefit):
                 return
 
     def try_designs(self, width: int, cutoff: float = math.inf) -> bool:
         """Draft so many designs, and make plans of the best drafts that there are below the `cutoff`."""
-        job, best = self._job, self._best
+        job, like = self.job, self._best.first_draft
+        if like is not None and self._best.draft is not None:
+            # Another design may lose less than the best one when its loads are made whole.
+            cutoff = like.estimate + max(0.0, self._best.objective - self._best.draft.estimate)
         if job.study.buying:
             ideas = [proposal.design for proposal in reversed(self._proposals)]
-            designs = self._candidates.take(width, best.first_draft.design if best.first_draft else None, ideas)
+            designs = self._candidates.take(width, like.design if like else None, ideas)
         else:
-            designs = [] if best.first_draft else [job.study.existing]
-        if best.draft and best.first_draft:
-            # Another design may lose less than the best one when its loads are made whole.
-            cutoff = best.first_draft.estimate + max(0.0, best.objective - best.draft.estimate)
-        tasks = [(job, design, best.first_draft, cutoff) for design in designs]
-        self._drafts += filter(None, self._workers.results(drafted, tasks, self._clock))
-        self._clock.check()
+            designs, like, self._undrafted = self._undrafted, None, []
+        tasks = [(job, design, like, cutoff) for design in designs]
+        self._drafts += filter(None, self.workers.results(drafted, tasks, self.clock))
+        self.clock.check()
         # Drafts of one value are mostly the same plan, with equipment in other places that makes no difference.
         unlike = {f"{draft.estimate:.7g}": draft for draft in reversed(self._drafts) if draft.estimate < cutoff}
         self._drafts = sorted(unlike.values(), key=lambda draft: draft.estimate + job.handicap(draft.design))
         chosen, self._drafts = self._drafts[:_PLANNED], self._drafts[_PLANNED:]
-        outcomes = self._workers.results(planned, [(job, self._with_best_acts(x), False) for x in chosen], self._clock)
+        outcomes = self.workers.results(planned, [(job, self._with_best_acts(x), False) for x in chosen], self.clock)
         for draft, outcome in zip(chosen, outcomes, strict=True):
             self._learn(outcome, draft, "another design")
         return bool(designs or chosen)
 
     def _with_best_acts(self, draft: Draft) -> Draft:
-        """Those of the best plan, if that has the same layout."""
+        """A design that differs from the best one only in its buses or entries takes over its switching."""
         best = self._best.draft
-        if best is None or layout_of(self._job, best.design) != layout_of(self._job, draft.design):
-            return draft
-        return Draft(draft.design, best.acts)
+        if best and self.job.study.buying and layout_of(self.job, best.design) == layout_of(self.job, draft.design):
+            return Draft(draft.design, best.acts)
+        return draft
 
     def _tune(self) -> bool:
         """Change the switching of the best plan and make its loads whole again, once for each layout."""
-        job, draft = self._job, self._best.draft
+        job, draft = self.job, self._best.draft
         if draft is None or layout_of(job, draft.design) in self._tuned:
             return False
         tasks = [(job, draft.design, s, act) for s, act in draft.acts.items()]
-        results = zip(draft.acts.items(), self._workers.results(tuned, tasks, self._clock), strict=True)
+        results = zip(draft.acts.items(), self.workers.results(tuned, tasks, self.clock), strict=True)
         acts = {s: result or act for (s, act), result in results}
         self._tuned.add(layout_of(job, draft.design))
         if any(acts[s].key != act.key for s, act in draft.acts.items()):
             draft = Draft(draft.design, acts)
-        (outcome,) = self._workers.results(planned, [(job, draft, True)], self._clock)
+        (outcome,) = self.workers.results(planned, [(job, draft, True)], self.clock)
         self._learn(outcome, self._best.first_draft, "other switching")
         return True
 
     def _try_switching(self, proposal: Proposal) -> None:
-        study = self._job.study
+        study = self.job.study
         if study.buying:
             if (design := self._layouts.completed(proposal.design)) is None:
                 return
             proposal = Proposal(design, proposal.courses, proposal.on)
-        task = (self._job, proposal, None if study.buying else self._best.draft)
-        (outcome,) = self._workers.results(proposed, [task], self._clock)
-        self._learn(outcome, self._best.first_draft, "a proposal")
+        task = (self.job, proposal, None if study.buying else self._best.draft)
+        (outcome,) = self.workers.results(proposed, [task], self.clock)
+        self._learn(outcome, None, "a proposal")
 
     def _learn(self, outcome: Outcome | None, first_draft: Draft | None, source: str) -> None:
-        if outcome is None:
-            return
-        self._standing.binding |= outcome.binding
-        if outcome.plan and outcome.draft and outcome.plan.solution.objective < self._best.objective:
-            self._best = _Best(outcome.plan.solution.objective, outcome.draft, first_draft)
-        self._offer(outcome.plan, source)
+        plan, draft = outcome or Outcome()
+        if plan and draft and plan.solution.objective < self._best.objective:
+            self._best = _Best(plan.solution.objective, draft, first_draft or draft)
+            if not self.job.study.settings.risk_weight:
+                self.standing.losses = draft.estimate - draft.lossless, plan.solution.objective - draft.estimate
+        self._offer(plan, source)
 
     def _offer(self, plan: Realized | None, source: str) -> None:
         """Two plans for one design give a third, with the better of each playbook. A later plan wins a tie."""
@@ -152,16 +152,8 @@ class Planning:
         if self._plan is not None and plan.solution.design == self._plan.solution.design:
             pairs = zip(plan.playbooks, self._plan.playbooks, strict=True)
             better = [min(pair, key=lambda playbook: round(playbook.value, 9)) for pair in pairs]
-            plan = assembled(self._job, plan.solution.design, better) or plan
+            plan = assembled(self.job, plan.solution.design, better) or plan
         if self._plan is None or plan.solution.objective < self._plan.solution.objective + 1e-9:
-            is_ours = self._plan is not None and self._standing.solution is self._plan.solution
+            is_ours = self._plan is not None and self.standing.solution is self._plan.solution
             self._plan = plan
-            self._standing.offer_plan(plan.solution, wins_ties=is_ours)
-
-    @property
-    def losses(self) -> tuple[float, float]:
-        """What the best plan loses to AC, and to its loads being whole."""
-        best = self._best
-        if best.draft is None or self._job.study.settings.risk_weight:
-            return 0.0, 0.0
-        return best.draft.estimate - best.draft.lossless, best.objective - best.draft.estimate
+            self.standing.offer_plan(plan.solution, wins_ties=is_ours)

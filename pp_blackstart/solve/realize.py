@@ -8,7 +8,6 @@ import numpy as np
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.planner.pruning import pruned
 from pp_blackstart.planner.script import NEVER
-from pp_blackstart.planner.walk import Fidelity
 from pp_blackstart.solve.dispatcher import Dispatcher, Part, Sizes
 from pp_blackstart.solve.drafts import Act, Draft, Drafter, Job
 from pp_blackstart.solve.rounding import make_whole, whole_schedule
@@ -37,8 +36,7 @@ class Realized:
 
 
 def walked(drafter: Drafter, design: Design, s: int) -> Played | None:
-    fidelity = Fidelity.AC if drafter.job.ac_safe else Fidelity.LOSSLESS
-    found = drafter.planner.first_valid(design, s, drafter.policies(design, s), fidelity)
+    found = drafter.planner.first_valid(design, s, drafter.policies(design, s), in_ac=drafter.job.ac_safe)
     return None if found is None else _played(drafter, s, list(found.schedules), {})
 
 

@@ -51,7 +51,6 @@ def make_whole(dispatcher: Dispatcher, k: int) -> bool:
     for anew in (False, True):
         if dispatcher.keeps_limits:
             break
-        dispatcher.watch(k)
         allowed, forced = loads.rules
         near = anew or not len(dispatcher.x) or (loads.shares(dispatcher.x) > _WHOLE) | forced
         loads.restrict(allowed & near, forced)

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent import futures
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from pp_blackstart.ac.replay import Failures, failing_steps
@@ -14,10 +14,11 @@ from pp_blackstart.ac.reserves import Examiner
 from pp_blackstart.analysis.advice import advice
 from pp_blackstart.analysis.missed_deadline import refuse_if_late
 from pp_blackstart.model.deadline_penalty import worst_on_time
-from pp_blackstart.solve.baseline import bare_study, idle_cost, idle_design
+from pp_blackstart.solve.baseline import Baseline, idle_design
 from pp_blackstart.solve.clock import Clock, Stopped
 from pp_blackstart.solve.drafts import Job
-from pp_blackstart.solve.search import Search
+from pp_blackstart.solve.planning import Planning
+from pp_blackstart.solve.search import search
 from pp_blackstart.solve.standing import Proposal, Standing, Start, Targets
 from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.gaps import benefit_gap, relative_gap
@@ -25,6 +26,7 @@ from pp_blackstart.study.schedule import Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError, NoPlan
 from pp_blackstart.support.progress import progress_bar
+from pp_blackstart.support.validation import flag, number, whole
 
 T = TypeVar("T")
 
@@ -39,26 +41,32 @@ _WIND_DOWN_S = 3.0
 _SHARE_BEFORE = 0.2
 # Branching ends once it has not narrowed the gap for this share of the time limit, or these seconds if that is longer.
 _PATIENCE_SHARE, _LEAST_PATIENCE_S = 0.1, 10.0
-# The benefit is a difference, and may be small. So the baseline is held to this share of the requested gap.
-_BASELINE_GAP = 0.1
-# A baseline without sources gets more than its walk only if a draft promises this share of the benefit.
-_FLATTERY = 0.05
 
 
 class OutOfTime(BlackstartError):
     """There was no plan yet at the time limit."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
-    started: float
+    """The keywords of `allocate` that steer the search. Its time counts from when they are made."""
+
     time_limit_s: float
     gap: float
     benefit_gap: float
     ac_safe: bool
-    workers: int
+    workers: int | None
     executor: Any
     progress: bool
+    started: float = field(default_factory=time.time)
+
+    def __post_init__(self) -> None:
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise BlackstartError(f"executor must be a dask.distributed.Client or an Executor, not {self.executor!r}.")
+        self.time_limit_s = number("time_limit_s", self.time_limit_s, above=True)
+        self.gap, self.benefit_gap = number("gap", self.gap, most=1), number("benefit_gap", self.benefit_gap, most=1)
+        self.ac_safe, self.progress = flag("ac_safe", self.ac_safe), flag("progress", self.progress)
+        self.workers = None if self.workers is None else whole("workers", self.workers)
 
 
 @dataclass(frozen=True)
@@ -87,82 +95,36 @@ class _Run:
         cells = len(study.scenarios) * study.n_steps * len(study.feeder.buses)
         writing_s = _WRITING_S * (len(study.scenarios) + 8) + _WRITING_CELL_S * cells
         self.clock = Clock(options.started + limit - min(0.2 * limit, writing_s))
-        self.standing = Standing(Targets(options.gap, options.benefit_gap), is_logged=True)
-        self.informed, self.losses = Standing(self.standing.targets), (0.0, 0.0)
+        self.standing = Standing(Targets(options.gap, options.benefit_gap), idle_design(study), is_logged=True)
+        self.informed = Standing(self.standing.targets)
         self._workers = Workers(options.workers, options.executor)
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_SHARE * limit)
 
     def run(self) -> bool:
         """Returns whether the search has stalled. First plans come before all else, so that Ctrl-C finds one."""
-        with contextlib.suppress(Stopped), contextlib.closing(self._workers):
-            study, standing, baseline = self.study, self.standing, self._walk_baseline(ac_safe=self.options.ac_safe)
+        study, standing, workers, clock = self.study, self.standing, self._workers, self.clock
+        with contextlib.suppress(Stopped), contextlib.closing(workers):
+            baseline = Baseline(study, standing, workers, clock, ac_safe=self.options.ac_safe)
             if self._start.solution is not None:
                 standing.offer_plan(self._start.solution)
-            job = Job.of(study, self.clock, ac_safe=baseline.job.ac_safe)
-            search = Search(job, standing, self._workers, self.clock)
-            search.planning.walk()
+            planning = Planning(Job.of(study, ac_safe=baseline.ac_safe), standing, workers, clock)
+            planning.walk()
             if standing.solution is None:
-                return True
-            self._improve_baseline(baseline)
-            proposals = [own for own in (self._with_foresight(job), self._start.proposal) if own]
-            try:
-                return search.run(proposals, self._patience_s)
-            finally:
-                self.losses = search.planning.losses
+                raise NoPlan("No plan was found that keeps the rules, and the net is unchanged.")
+            baseline.improve(clock.within(_SHARE_BEFORE * clock.left), self._patience_s)
+            proposals = [own for own in (self._with_foresight(planning.job), self._start.proposal) if own]
+            return search(planning, proposals, self._patience_s)
         return False
-
-    def _walk_baseline(self, *, ac_safe: bool) -> Search:
-        """The baseline's search with its first plan. It leaves AC out where not even the grid alone holds there."""
-        study, standing = self.study, Standing(Targets(_BASELINE_GAP * self.options.gap, 1))
-        job = Job.of(bare_study(study), self.clock, ac_safe=ac_safe)
-        search = Search(job, standing, self._workers, self.clock.within(math.inf))
-        if (failing := search.planning.walk()) is None:
-            self._take_baseline(search)
-            return search
-        if ac_safe:
-            return self._walk_baseline(ac_safe=False)
-        raise NoPlan(
-            f"In scenario {study.scenarios[study.playbooks[failing][-1]].name!r} the loads and PV that no switch parts "
-            "from the grid break a voltage limit or a rating when the grid carries them alone, as it must be able to. "
-            "Put a switch before them, or widen vm_min_pu, vm_max_pu or grid_mva."
-        )
-
-    def _take_baseline(self, search: Search) -> None:
-        study, solution = self.study, search.standing.solution
-        assert solution is not None
-        self.standing.offer_baseline(solution, idle_cost(study, search.job.study))
-        may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required)
-        if idle_design(study) is not None and (may_buy_nothing or not study.buying):
-            self.standing.offer_plan(solution)
-
-    def _improve_baseline(self, search: Search) -> None:
-        """A poor baseline would flatter the benefit. Under the field rules, one without sources has nothing to choose.
-
-        A control room has no time to spare for it.
-        """
-        study, bare, benefit = self.study, search.job.study, self.standing.baseline - self.standing.objective
-        if study.onset.live or (not study.buying and idle_design(study) is not None):
-            return
-        search.clock.deadline = time.time() + _SHARE_BEFORE * self.clock.left
-        with contextlib.suppress(Stopped):
-            if bare.existing.batteries:
-                search.run([], self._patience_s)
-            elif not study.settings.field_rules:
-                search.planning.try_designs(1, search.standing.objective - _FLATTERY * abs(benefit))
-        self._take_baseline(search)
 
     def _with_foresight(self, job: Job) -> Proposal | None:
         """Without foresight, the study with it gives a bound, a design and the cost of not knowing."""
         if len(self.study.playbooks) == len(self.study.scenarios):
             return None
-        job, clock = (
-            replace(job, study=replace(self.study, foresight=True)),
-            self.clock.within(_SHARE_BEFORE * self.clock.left),
-        )
-        search, self.informed.baseline = Search(job, self.informed, self._workers, clock), self.standing.baseline
+        job, self.informed.baseline = replace(job, study=replace(self.study, foresight=True)), self.standing.baseline
+        planning = Planning(job, self.informed, self._workers, self.clock.within(_SHARE_BEFORE * self.clock.left))
         with contextlib.suppress(Stopped):
-            if search.planning.walk() is None:
-                search.run([], self._patience_s)
+            if planning.walk() is None:
+                search(planning, [], self._patience_s)
         self.standing.offer_bound(self.informed.bound)
         return Proposal(self.informed.solution.design) if self.informed.solution else None
 
@@ -210,19 +172,15 @@ def solve(study: Study, options: Options, start: Start) -> Answer:
         thread.shutdown(wait=over)
     stalled, standing = running is not None and over and running.result(), copy.copy(run.standing)
     if (solution := standing.solution) is None:
-        if stalled:
-            raise NoPlan("No plan was found that keeps the rules, and the net is unchanged.")
         raise (BlackstartError if interrupted else OutOfTime)(_no_plan_yet(options, interrupted=interrupted))
     refuse_if_late(study, solution, proven=standing.bound > worst_on_time(study))
     if standing.bound > solution.objective + 1e-5 * (1 + abs(solution.objective)):
         raise RuntimeError(f"The bound {standing.bound} lies above a plan's objective {solution.objective}: a bug.")
-    if solution.design == idle_design(study):
-        standing.offer_baseline(solution)
     failures = _failures(study, solution) if options.ac_safe else None
     status = "interrupted" if interrupted else _status(standing, failures, stalled=stalled, ac_safe=options.ac_safe)
     bound, notes = min(standing.bound, solution.objective), []
     if not standing.meets_targets(solution.objective):
-        notes = advice(study, solution.objective, standing.baseline, bound, run.losses, has_stalled=stalled)
+        notes = advice(study, solution.objective, standing.baseline, bound, standing.losses, has_stalled=stalled)
     assert standing.without is not None
     without = solution if solution.design == standing.without.design and not study.today else standing.without
     not_knowing = _not_knowing(standing, run.informed)

@@ -13,8 +13,8 @@ MOST_TOGETHER = 24
 # Reserves that are measured far from the limits are too large. So they are measured again, up to so many times, while
 # that changes the value by so many notable gains.
 _AC_ROUNDS, _AC_CHANGE = 3, 30
-# What the sizes may do while the acts are mended for the first time, the second and the third.
-_WHILE_MENDING = (Sizes.SHIFTED, Sizes.LARGER, Sizes.LARGER)
+# The acts are mended at most so often.
+_MOST_MENDINGS = 3
 
 
 def sized(drafter: Drafter, design: Design, acts: Mapping[int, Act | None], cutoff: float = math.inf) -> Draft | None:
@@ -27,13 +27,13 @@ def sized(drafter: Drafter, design: Design, acts: Mapping[int, Act | None], cuto
     if len(given) < len(acts):
         return None
     draft, to_ac = None, 0.0
-    for attempt, meanwhile in enumerate([*_WHILE_MENDING, None]):
+    for attempt in range(_MOST_MENDINGS + 1):
         parts = {k: part for act in given.values() for k, part in act.parts.items()}
         program = Dispatcher(drafter.ground, design, parts, Sizes.FREE)
         if not attempt and drafter.study.demand.unswitched_homes:
             program.lend()
         program.resize(cutoff)
-        if program.confirm(cutoff if not attempt else math.inf) == math.inf:
+        if program.confirm(cutoff) == math.inf:
             break
         if program.keeps_limits and not program.has_borrowed:
             to_ac += _corrected(drafter, program)
@@ -41,9 +41,9 @@ def sized(drafter: Drafter, design: Design, acts: Mapping[int, Act | None], cuto
         given = {s: replace(act, parts={k: program.part(k) for k in act.parts}) for s, act in given.items()}
         if not program.has_borrowed and program.value < (draft.estimate if draft else math.inf):
             draft = Draft(design, given, program.value, program.value - to_ac)
-        if meanwhile is None or (program.keeps_limits and not program.has_borrowed):
+        if attempt == _MOST_MENDINGS or (program.keeps_limits and not program.has_borrowed):
             break
-        before, given = given, {s: _mended(drafter, design, s, act, meanwhile) for s, act in given.items()}
+        before, given = given, {s: _mended(drafter, design, s, act) for s, act in given.items()}
         if not program.has_borrowed and all(given[s].key == before[s].key for s in given):
             break
     return draft
@@ -59,11 +59,11 @@ def _corrected(drafter: Drafter, program: Dispatcher) -> float:
     return program.value - program.penalty - lossless if program.value < math.inf else 0.0
 
 
-def _mended(drafter: Drafter, design: Design, s: int, act: Act, sizes: Sizes) -> Act:
+def _mended(drafter: Drafter, design: Design, s: int, act: Act) -> Act:
     """With the segments dark that cost more than they are worth. If it still passes a limit, a walk may do better."""
     if not drafter.is_burdened(s, act):
         return act
-    value, act = drafter.relieved(design, s, act, sizes)
+    value, act = drafter.relieved(design, s, act)
     walked = drafter.fresh(design, s, drafter.policies(design, s)[0], act) if act.excess else None
-    other = drafter.weighed(design, walked, value, sizes) if walked else (math.inf, act)
+    other = drafter.weighed(design, walked, value) if walked else (math.inf, act)
     return other[1] if other[0] < value else act

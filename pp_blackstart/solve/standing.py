@@ -46,26 +46,30 @@ class Start(NamedTuple):
 class Standing:
     """
     Attributes:
+        idle: The design of which any plan is a baseline too, if there is one.
         is_logged: Whether each change of the objective or the bound goes into the log.
         without: The plan that the `baseline` comes from.
         optimum: The best lossless objective, once the exact model is solved.
-        binding: The voltage limits and ratings that have bound some plan.
+        losses: What the best plan from a draft loses to AC, and to its loads being whole.
     """
 
     targets: Targets
+    idle: Design | None = None
     is_logged: bool = False
     solution: Solution | None = None
     without: Solution | None = None
     baseline: float = math.inf
     bound: float = -math.inf
     optimum: float = math.inf
-    binding: frozenset[tuple[int, ...]] = frozenset()
+    losses: tuple[float, float] = (0.0, 0.0)
 
     @property
     def objective(self) -> float:
         return math.inf if self.solution is None else self.solution.objective
 
     def offer_plan(self, solution: Solution, *, wins_ties: bool = False) -> None:
+        if solution.design == self.idle:
+            self.offer_baseline(solution)
         if solution.objective < self.objective + (_TIE if wins_ties else -_TIE):
             self.solution = solution
             self._log()
@@ -82,9 +86,8 @@ class Standing:
 
     def _log(self) -> None:
         if self.is_logged:
-            logger.info(
-                "Objective %(objective).4f, bound %(bound).4f", {"objective": self.objective, "bound": self.bound}
-            )
+            state = {"objective": self.objective, "bound": self.bound}
+            logger.info("Objective %(objective).4f, bound %(bound).4f", state)
 
     @property
     def slack(self) -> float:

@@ -22,11 +22,10 @@ FEW_PLAYBOOKS = 5
 
 
 class Outcome(NamedTuple):
-    """A plan, the draft that it was made from, and the limits that have bound a program on the way."""
+    """A plan and the draft that it was made from. One from the exact model has no draft."""
 
-    plan: Realized | None
-    draft: Draft | None
-    binding: set[tuple[int, ...]]
+    plan: Realized | None = None
+    draft: Draft | None = None
 
 
 def drafted(job: Job, design: Design, like: Draft | None, cutoff: float, clock: Clock) -> Draft | None:
@@ -107,7 +106,7 @@ def planned(job: Job, first: Draft, is_best: bool, clock: Clock) -> Outcome:
         relieved = {s: drafter.relieved(draft.design, s, act)[1] for s, act in acts.items() if act}
         draft = replace(draft, acts=relieved) if len(relieved) == len(acts) else None
     drafter.ground.dives_twice = is_best
-    return Outcome(realized(drafter, draft) if draft else None, draft, drafter.ground.binding)
+    return Outcome(realized(drafter, draft) if draft else None, draft)
 
 
 def tuned(job: Job, design: Design, s: int, act: Act, clock: Clock) -> Act:
@@ -143,7 +142,7 @@ def proposed(job: Job, proposal: Proposal, like: Draft | None, clock: Clock) -> 
             else:
                 act = drafter.best(design, s, [known, drafter.acted(design, s, Style(), script, known)])
         if (act := act or drafter.fresh(design, s, Style())) is None:
-            return Outcome(None, None, set())
+            return Outcome()
         acts[s] = act
     if not proposal.on:
         return planned(job, Draft(design, acts), False, clock)
@@ -153,9 +152,7 @@ def proposed(job: Job, proposal: Proposal, like: Draft | None, clock: Clock) -> 
         held = {s: _holding(act, proposal) for s, act in choice.items()}
         plan = realized(drafter, Draft(design, held), literal=True)
         plans += [plan] if plan and not _gambles_with_critical_load(job, plan) else []
-    return Outcome(
-        min(plans, key=lambda plan: round(plan.solution.objective, 9), default=None), None, drafter.ground.binding
-    )
+    return Outcome(min(plans, key=lambda plan: round(plan.solution.objective, 9), default=None))
 
 
 def _holding(act: Act, proposal: Proposal) -> Act:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -25,9 +26,10 @@ class Workers:
     HiGHS releases the interpreter lock, so threads use several cores. Unlike processes they need no `__main__` guard.
     """
 
-    def __init__(self, count: int, executor: Any) -> None:
-        self.count = count
-        self._threads = futures.ThreadPoolExecutor(count, "pp_blackstart")
+    def __init__(self, count: int | None, executor: Any) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self.count = count or cores
+        self._threads = futures.ThreadPoolExecutor(self.count, "pp_blackstart")
         # A Dask client offers the standard interface on request.
         self._executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
 

@@ -24,8 +24,8 @@ class Risk:
     """Playbooks are solved one by one, each for the mean of its members' values by `shares`.
 
     If the blend is `linear`, it is taken as `weights` times those means, plus `offset`. Without risk that is exact.
-    With risk and playbooks of several members it guesses the tail from the demand during the outage. Any guess gives a
-    lower bound, since the CVaR is the largest mean over all tails.
+    With risk and playbooks of several members it takes the `likely_weights`, which guess the tail from the demand
+    during the outage. Any guess gives a lower bound, since the CVaR is the largest mean over all tails.
     """
 
     def __init__(self, study: Study) -> None:
@@ -40,23 +40,16 @@ class Risk:
         self.demand = np.array([own.sum() for own in levels]) + [study.grid_worth(x).sum() for x in study.scenarios]
         surge = sum(study.demand.surge) * np.array([own.max(axis=1).sum() for own in levels]) * s.surge_counts
         self.linear = not self.blend or any(len(members) > 1 for members in self._playbooks)
-        weights = self.probability
-        if self.blend and self.linear:
-            dark = np.array(
-                [own[:, : study.time.grid_step(x)].sum() for own, x in zip(levels, study.scenarios, strict=True)]
-            )
-            blend = min(self.blend, 1 - _LEAST_SHARE)
-            weights = (1 - blend) * weights + blend * tail_weights(dark, weights, self.tail)
+        ends = [None if s.field_rules else study.time.grid_step(scenario) for scenario in study.scenarios]
+        dark = np.array([own[:, :end].sum() for own, end in zip(levels, ends, strict=True)])
+        blend, tail = min(self.blend, 1 - _LEAST_SHARE), tail_weights(dark, self.probability, self.tail)
+        self.likely_weights = (1 - blend) * self.probability + blend * tail
+        weights = self.likely_weights if self.linear else self.probability
         self.offset = float((weights - self.probability) @ self.demand)
         self.weights = np.array([weights[members].sum() for members in self._playbooks])
         self.shares = [(weights[members] + 1e-9) / (weights[members] + 1e-9).sum() for members in self._playbooks]
         # No playbook's value lies below this: all load on throughout, with its whole surge.
         self.floors = self.by_playbook(-self.demand - surge)
-
-    def weights_at(self, values: Sequence[float]) -> np.ndarray:
-        """What each scenario's value counts for in the objective, near these values."""
-        blend, tail = min(self.blend, 1 - _LEAST_SHARE), tail_weights(self.demand + values, self.probability, self.tail)
-        return (1 - blend) * self.probability + blend * tail
 
     def by_playbook(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
         return np.array([own @ np.take(values, k) for k, own in zip(self._playbooks, self.shares, strict=True)])

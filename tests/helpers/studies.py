@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 import pp_blackstart as bs
-from pp_blackstart.model.scope import Scope, Shortcuts, all_limits
+from pp_blackstart.model.scope import Scope, Shortcuts
 from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.drafts import Drafter, Job
@@ -33,17 +33,17 @@ def random_equipped_study(seed):
 
 def drafter_of(study):
     """Without AC, and without any shortcut."""
-    job = Job.of(study, Clock(math.inf), ac_safe=False)
+    job = Job.of(study, ac_safe=False)
     return Drafter(dataclasses.replace(job, shortcuts=Shortcuts()), Clock(math.inf))
 
 
 def exact_models(study):
-    return playbook_programs(Scope(study, study.existing, all_limits(study)), Risk(study), Clock(math.inf))
+    return playbook_programs(Scope(study, study.existing, exact=True), Risk(study), Clock(math.inf))
 
 
 def value_in(study, model, schedules, loads=True):
     """The best value of a playbook's model with the switching of these schedules, and with `loads` their loads."""
-    each = [_decisions(Scope(study, study.existing, all_limits(study)), own, loads) for own in schedules]
+    each = [_decisions(Scope(study, study.existing, exact=True), own, loads) for own in schedules]
     for name in each[0]:
         model = model.fixed(
             model.columns[name], np.vstack([np.reshape(own[name], (-1, study.n_steps)) for own in each])

@@ -80,7 +80,7 @@ def test_ctrl_c_before_any_plan_leaves_the_net_untouched(ctrl_c, monkeypatch):
     def interrupted(planning):
         ctrl_c()
         while True:
-            planning._clock.check()
+            planning.clock.check()
             threading.Event().wait(0.01)
 
     monkeypatch.setattr(Planning, "walk", interrupted)
