@@ -61,7 +61,7 @@ class Baseline:
         self._standing.offer_baseline(solution, idle_cost)
         may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required)
         if self._standing.idle is not None and (may_buy_nothing or not study.buying):
-            self._standing.offer_plan(solution)
+            self._standing.offer_plan(solution, is_walked=True)
 
 
 def idle_design(study: Study) -> Design | None:

@@ -116,9 +116,13 @@ class Planning:
         job, draft = self.job, self._best.draft
         if draft is None or layout_of(job, draft.design) in self._tuned:
             return False
-        tasks = [(job, draft.design, s, act) for s, act in draft.acts.items()]
-        results = zip(draft.acts.items(), self.workers.results(tuned, tasks, self.clock), strict=True)
-        acts = {s: result or act for (s, act), result in results}
+        # All changes are tried for the shortest outage and the longest. The others try those that gained there.
+        acts, ends, gained = dict(draft.acts), sorted({job.playbooks[0], job.playbooks[-1]}), set[object]()
+        for playbooks in (ends, [s for s in acts if s not in ends]):
+            tasks = [(job, draft.design, s, acts[s], None if s in ends else gained) for s in playbooks]
+            for s, result in zip(playbooks, self.workers.results(tuned, tasks, self.clock), strict=True):
+                acts[s], names = result or (acts[s], set())
+                gained = gained | names
         self._tuned.add(layout_of(job, draft.design))
         if any(acts[s].key != act.key for s, act in draft.acts.items()):
             draft = Draft(draft.design, acts)
@@ -145,15 +149,14 @@ class Planning:
         self._offer(plan, source)
 
     def _offer(self, plan: Realized | None, source: str) -> None:
-        """Two plans for one design give a third, with the better of each playbook. A later plan wins a tie."""
+        """Two plans for one design give a third, with the better of each playbook."""
         if plan is None:
             return
         logger.debug("A plan from %s has the objective %.6g", source, plan.solution.objective)
         if self._plan is not None and plan.solution.design == self._plan.solution.design:
-            pairs = zip(plan.playbooks, self._plan.playbooks, strict=True)
-            better = [min(pair, key=lambda playbook: round(playbook.value, 9)) for pair in pairs]
+            pairs = zip(self._plan.playbooks, plan.playbooks, strict=True)
+            better = [min(pair, key=lambda own: (round(own.value, 9), not own.parts)) for pair in pairs]
             plan = assembled(self.job, plan.solution.design, better) or plan
         if self._plan is None or plan.solution.objective < self._plan.solution.objective + 1e-9:
-            is_ours = self._plan is not None and self.standing.solution is self._plan.solution
             self._plan = plan
-            self.standing.offer_plan(plan.solution, wins_ties=is_ours)
+            self.standing.offer_plan(plan.solution, is_walked=not all(own.parts for own in plan.playbooks))

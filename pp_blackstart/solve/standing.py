@@ -62,16 +62,18 @@ class Standing:
     bound: float = -math.inf
     optimum: float = math.inf
     losses: tuple[float, float] = (0.0, 0.0)
+    _is_walked: bool = False
 
     @property
     def objective(self) -> float:
         return math.inf if self.solution is None else self.solution.objective
 
-    def offer_plan(self, solution: Solution, *, wins_ties: bool = False) -> None:
+    def offer_plan(self, solution: Solution, *, is_walked: bool = False) -> None:
+        """Of equally good plans the first counts, unless it is a walk's, whose set-points move more than they need."""
         if solution.design == self.idle:
             self.offer_baseline(solution)
-        if solution.objective < self.objective + (_TIE if wins_ties else -_TIE):
-            self.solution = solution
+        if solution.objective < self.objective + (_TIE if self._is_walked else -_TIE):
+            self.solution, self._is_walked = solution, is_walked
             self._log()
 
     def offer_baseline(self, solution: Solution, idle_cost: float = 0.0) -> None:

@@ -1,6 +1,7 @@
 """Dividing nets that have no switches, hundreds, or loops, and following later changes to a net."""
 
 import copy
+from itertools import pairwise
 
 import networkx as nx
 import numpy as np
@@ -201,3 +202,17 @@ def test_what_cannot_follow_is_named(gappy):
     pp.create_switch(net, 20, 2, "l", index=planned)
     with pytest.raises(bs.BlackstartError, match=r"net\.ssw, row 0: .* stale"):
         solve(bs.restore, net, outage())
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4])
+def test_a_spare_breaker_does_not_keep_the_feeder_from_being_divided(count):
+    net = empty_net()
+    buses = [pp.create_bus(net, 10.0) for _ in range(7)]
+    pp.create_ext_grid(net, buses[0])
+    for bus in (buses[1], buses[6]):
+        pp.create_switch(net, buses[0], bus, "b")
+    for near, far in pairwise(buses[1:6]):
+        add_line(net, near, far)
+        add_load(net, far, 0.2)
+    bs.create_segments(net, n_segments=count)
+    assert net.bus.segment[net.load.bus].nunique() == count

@@ -1,6 +1,7 @@
 """What the drafts have to see: joined islands, limits that nobody watched, weak feeders, and unlike scenarios."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -8,6 +9,7 @@ import pandapower.networks as stock
 import pytest
 
 import pp_blackstart as bs
+from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.planner.drafting import Style
 from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock
@@ -16,7 +18,7 @@ from pp_blackstart.solve.layouts import Layouts
 from pp_blackstart.solve.tasks import drafted
 from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.tables.draft import working_copy
-from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
+from tests.helpers.feeders import add_line, add_load, chain, equip, field, outage, seeds, solve
 from tests.helpers.studies import drafter_of, study_of
 
 
@@ -111,3 +113,33 @@ def test_the_first_layout_is_the_best_of_all_by_the_estimates():
 def test_scenarios_that_are_all_alike_still_fill_the_groups():
     scenarios = [bs.Scenario(str(k), 0.1, 60) for k in range(10)]
     assert np.count_nonzero(sample_weights(study_of(field((0.1,)), scenarios), np.full(10, 0.1), 5)) == 5
+
+
+def test_a_battery_goes_where_the_lines_let_it_supply_most():
+    """The line to the far bus carries 0.3 MW. By hand, each end supplies its own load and that much of the other's."""
+    net = field((0, 0.5), n_steps=4)
+    add_line(net, 1, far := pp.create_bus(net, 10.0), max_i_ka=0.3 / 10 / math.sqrt(3))
+    add_load(net, far, 1.0)
+    study = study_of(net, outage())
+    supplied = {study.feeder.buses[bus].index: mw for bus, mw in ranked_sites(study, 1).items()}
+    assert list(supplied.items()) == [(far, pytest.approx(1.3)), (1, pytest.approx(0.8))]
+
+
+def test_a_segment_stays_dark_so_that_the_one_beside_it_lasts():
+    """The battery's 0.5 MWh carry the first segment's 0.2 MW to the end, and nothing may go off again."""
+    net = equip(chain((0.2,), (0.4,), n_steps=12, efficiency_percent=100), [(1, 2, 0.62)], [0])
+    drafter = drafter_for(net, outage(120))
+    (act,) = drafted(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).acts.values()
+    assert act.course.live[1, :8].all() and not act.course.live[2, :8].any()
+
+
+@pytest.mark.slow
+def test_the_papers_hardest_outage_joins_all_three_islands():
+    """Branching on the coarse model proves that no plan is below -181.9."""
+    net = bs.networks.ieee123()
+    for bus, mva, mwh in (("18", 2.294, 3.942), ("62", 1.283, 2.471), ("98", 2.222, 3.587)):
+        bs.create_bess_gfm(net, bus, mva, mwh)
+    for switch in ("150-149", "151-300", "60-160"):
+        bs.create_ssw(net, switch)
+    (winter,) = (replace(own, probability=1) for own in bs.networks.ieee123_scenarios() if own.name == "winter_240")
+    assert solve(bs.restore, net, [winter], gap=0.02).objective < -179

@@ -7,19 +7,22 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent import futures
 from contextlib import contextmanager
 from pathlib import Path
 
 import highspy
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
 from distributed import Client, LocalCluster
 
 import pp_blackstart as bs
+from pp_blackstart.prepare import grid_return
 from pp_blackstart.solve import run
 from pp_blackstart.solve.planning import Planning
-from tests.helpers.feeders import chain, equip, outage, solve
+from tests.helpers.feeders import chain, equip, field, outage, solve
 
 
 @contextmanager
@@ -73,6 +76,18 @@ def test_ctrl_c_returns_the_best_plan_so_far(rules, ctrl_c):
     assert bs.check(net).empty
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("before", ["the study with foresight", "the baseline with a battery"])
+def test_ctrl_c_during_a_search_that_goes_first_still_returns_a_plan(before, ctrl_c):
+    net = bs.networks.village()
+    if "battery" in before:
+        bs.create_bess_gfm(net, "clinic", 0.5, 0.6)
+    with when_logged(has_plan, ctrl_c):
+        plan = solve(bs.allocate, net, bs.networks.village_scenarios(), foresight="foresight" not in before)
+    assert plan.status == "interrupted"
+    assert bs.check(net).empty
+
+
 def test_ctrl_c_before_any_plan_leaves_the_net_untouched(ctrl_c, monkeypatch):
     net = bs.networks.ieee123()
     keys = set(net)
@@ -108,6 +123,85 @@ def test_the_same_input_gives_the_same_plan_on_any_number_of_workers():
     for table in ("res_bess_gfm", "ssw", "res_bs_action", "res_bs_bess"):
         pd.testing.assert_frame_equal(first[table], second[table], check_exact=True)
         pd.testing.assert_frame_equal(first[table], third[table], check_exact=True)
+
+
+@pytest.mark.slow
+def test_the_order_of_the_scenarios_changes_only_that_of_the_results():
+    scenarios, nets = bs.networks.village_scenarios(), [bs.networks.village() for _ in range(2)]
+    first, second = (solve(bs.allocate, nets[k], scenarios[::step], gap=0.035) for k, step in enumerate((1, -1)))
+    assert (first.objective, first.bound, first.baseline) == (second.objective, second.bound, second.baseline)
+    assert second.scenarios.scenario.tolist() == [scenario.name for scenario in reversed(scenarios)]
+    for table in ("res_bs_action", "res_bs_load"):
+        one, other = (net[table].sort_values("scenario", kind="stable", ignore_index=True) for net in nets)
+        pd.testing.assert_frame_equal(one, other)
+
+
+@pytest.mark.slow
+def test_a_search_that_gains_no_more_stalls_long_before_its_time_limit():
+    """No plan of whole loads meets the bound, and with over 80 loads the exact model gives none."""
+    net = field((0, *np.linspace(0.004, 0.012, 90)), n_steps=6, budget_mwh=0.2)
+    plan = solve(bs.allocate, net, outage(60), time_limit_s=10_000)
+    assert plan.status == "stalled"
+    assert plan.bound < plan.objective < plan.baseline
+    assert "the search had stopped gaining" in str(plan) and "time_limit_s" not in str(plan)
+
+
+def test_the_time_limit_ends_the_preparation_of_a_study(monkeypatch):
+    worked_out, real, limit_is_over = [], grid_return.timetable, threading.Event()
+
+    def slow_timetable(*arguments):
+        worked_out.append(real(*arguments))
+        limit_is_over.wait()
+        return worked_out[-1]
+
+    monkeypatch.setattr(grid_return, "timetable", slow_timetable)
+    net, threads = chain((0.1,)), set(threading.enumerate())
+    keys = set(net)
+    with pytest.raises(bs.BlackstartError, match="time limit of 1 s was reached before there was a plan"):
+        solve(bs.allocate, net, [bs.Scenario(str(k), 0.1, 30) for k in range(10)], time_limit_s=1)
+    limit_is_over.set()
+    for thread in set(threading.enumerate()) - threads:
+        thread.join()
+    assert len(worked_out) <= 1 and set(net) == keys
+
+
+class Unreliable(futures.ThreadPoolExecutor):
+    """After some tasks it refuses further ones, or loses them."""
+
+    def __init__(self, good, refuses):
+        super().__init__(1)
+        self.good, self.refuses = good, refuses
+
+    def submit(self, function, *arguments):
+        self.good -= 1
+        if self.good >= 0:
+            return super().submit(function, *arguments)
+        if self.refuses:
+            raise RuntimeError("shut down")
+        (lost := futures.Future()).set_exception(OSError("the worker is gone"))
+        return lost
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("good", "refuses"), [(0, True), (3, False), (7, True)])
+def test_an_executor_that_fails_changes_nothing_but_a_warning(good, refuses, caplog):
+    with Unreliable(good, refuses) as executor:
+        net, plan = village("field", gap=0.01, executor=executor)
+    assert "The executor failed" in caplog.text
+    assert (plan.status, plan.objective) == ("gap_reached", village("field", gap=0.01)[1].objective)
+    assert bs.check(net).empty
+
+
+def test_a_worker_whose_thread_has_run_highs_with_other_options_still_proves_the_plan():
+    def earlier_job():
+        highs = highspy.Highs()
+        highs.silent()
+        highs.setOptionValue("threads", 2)
+        highs.maximize(highs.addVariable(ub=1))
+
+    with futures.ThreadPoolExecutor(1) as executor:
+        executor.submit(earlier_job).result()
+        assert solve(bs.allocate, chain((0.1,)), outage(30), executor=executor).status == "gap_reached"
 
 
 @pytest.mark.slow
