@@ -13,7 +13,6 @@ from pp_blackstart.model import (
     outage,
     outline,
     power,
-    short_time,
     stores,
     switching,
     tightening,
@@ -50,7 +49,7 @@ def add_operation(b: Block, d: Block, scope: Scope) -> None:
         field_switching.add_supply(b, scope)
         field_switching.add_switching_off(b, scope)
         cold_load.add_warming(b, scope)
-        short_time.add_short_time_ratings(b, scope)
+        power.add_short_time_ratings(b, scope)
     if field:
         b.from_grid = pyo.Var(scope.steps)
         stores.add_reconnection(b, scope)

@@ -18,6 +18,8 @@ def column_maps(program: Program, branch_steps: Sequence[int]) -> list[np.ndarra
     for name, columns in program.columns.items():
         if name not in FIRST_STAGE:
             step[columns] = np.arange(columns.shape[-1]) + (name in _ENERGIES)
+    # What the grid restores is no decision, so each member has its own.
+    step[program.columns.get("from_grid", [])] = max(branch_steps)
     maps, total = [np.arange(len(step))], len(step)
     for branch in branch_steps[1:]:
         own = step >= branch

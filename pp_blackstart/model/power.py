@@ -8,7 +8,6 @@ from pp_blackstart.model.groups import Group
 from pp_blackstart.model.links import carrying
 from pp_blackstart.model.ranges import link_ranges
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.model.short_time import overload
 
 
 def group_terms(b: Block, scope: Scope, m: int, t: int) -> list[tuple[int, Group, Expr]]:
@@ -105,3 +104,21 @@ def add_batteries(b: Block, d: Block, scope: Scope) -> None:
     def active_power(m: int, t: int) -> Expr:
         """A battery's active power is the sum over its phases."""
         return b.p_mw[m, t] == dot((channels.active[c], b.output[m, c, t]) for c in each)
+
+
+def overload(b: Block, branch: int, t: int) -> Expr:
+    """The share by which one of the feeder's branches may pass its rating."""
+    return 0 if b.component("overload") is None else b.overload[branch, t]
+
+
+def add_short_time_ratings(b: Block, scope: Scope) -> None:
+    """Under the field rules a branch has its emergency rating while a surge lasts."""
+    study, allowance, steps = scope.study, scope.study.allowance, scope.steps
+    branches, emergency = range(len(study.feeder.branches)), allowance.emergency.tolist()
+    b.surge_mva = pyo.Var(steps, bounds=(0, None))
+    b.overload = pyo.Var(branches, steps, bounds=lambda _, k, t: (0, emergency[k] - 1))
+
+    @rule(b, branches, steps)
+    def overload_needs_surge(k: int, t: int) -> Expr:
+        """A branch passes its rating only as far as a surge accounts for."""
+        return b.overload[k, t] <= float(allowance.per_surge[k]) * b.surge_mva[t]

@@ -15,6 +15,8 @@ from pp_blackstart.planner.sources import Crew, Source
 from pp_blackstart.planner.supply import Served, Setting, Supply, badness
 from pp_blackstart.study.schedule import rises
 from pp_blackstart.study.segment_flow import branch_gain
+from pp_blackstart.transients.events import Closing, Fault, MotorStart, Start
+from pp_blackstart.transients.stress import total
 
 # An island starts again only if it will last this long.
 _RESTART_MIN = 60.0
@@ -84,7 +86,10 @@ class Island(Supply):
                 crew = Crew(sources, sag_hz, loss_mw, field_rules=study.settings.field_rules)
                 if not crew.able:
                     break
-                outlook = Outlook(self._ledger, self.ranking, crew, horizon, waits, loss_mw)
+                bearable = self._bearable(sources, waits)
+                if bearable[self.reach.root] < 0:
+                    break
+                outlook = Outlook(self._ledger, self.ranking, crew, horizon, bearable, loss_mw)
                 wanted = supported(outlook.choose(self.bound, self.reach.root), self.ranking.needs)
                 operate = partial(self._operate, taps=taps, crew=crew, window=window)
                 if (served := self._fitted(wanted, operate, [source.home for source in sources])) is None:
@@ -97,6 +102,27 @@ class Island(Supply):
                     self._refusals[refused] += 1
                     yield served
                     break
+
+    def _bearable(self, crew: Sequence[Source], waits: np.ndarray) -> np.ndarray:
+        """`waits` without the items that these sources could not energize within the limits on dips and protection."""
+        withstand, reach, held = self._study.withstand, self.reach, self.held
+        if not withstand.kinds:
+            return waits
+        sources, waits = [source.battery for source in crew], waits.copy()
+        closed = [e for m, (_, e, _) in reach.ways.items() if held[m]]
+        at_root = [Fault(reach.root)] if held[reach.root] else withstand.on_energizing(Start(reach.root))
+        if not withstand.holds(sources, closed, at_root):
+            return np.full(len(waits), -1)
+        for m, (parent, e, _) in (way for way in reach.ways.items() if not held[way[0]] and waits[way[0]] >= 0):
+            if waits[parent] >= 0 and withstand.holds(sources, [*closed, e], withstand.on_energizing(Closing(e, m))):
+                closed.append(e)
+            else:
+                waits[m] = -1
+        waits[waits[self._parts.home] < 0] = -1
+        for item, start in self._parts.motors.items():
+            if waits[item] >= 0 and not held[item] and not withstand.holds(sources, closed, [start]):
+                waits[item] = -1
+        return waits
 
     def _operate(self, on: np.ndarray, taps: dict[int, float], crew: Crew, window: Window | None) -> Served:
         """It takes as much PV as its sources can make room for."""
@@ -113,10 +139,24 @@ class Island(Supply):
             for sign, excess in ((1, p_mw - crew.most_mw), (-1, crew.least_mw - p_mw)):
                 if excess > 1e-9:
                     point = replace(point, breaks=[Break(excess, leader, np.full(3, sign), self.reach.root)])
+            if overloads := list(self._starting_currents(on, point, crew)):
+                point = replace(point, breaks=[*point.breaks, *overloads])
             tried.append(Served(on, point, crew.sources, crew.sag_hz(p_mw)))
             if not point.breaks:
                 break
         return min(tried, key=lambda served: badness(served.point))
+
+    def _starting_currents(self, on: np.ndarray, point: Point, crew: Crew) -> Iterator[Break]:
+        """Where its sources cannot give a motor's current on top of the other load. A motor's surge earns no credit."""
+        study, parts, stress = self._study, self._parts, self._study.withstand.stress
+        for item in np.flatnonzero(on & ~self.held).tolist() if MotorStart in study.withstand.kinds else ():
+            start = MotorStart(item) if item < parts.n_segments else parts.motors.get(item)
+            if start is not None and stress.motors(start):
+                drawn = study.demand.levels(self._ledger.scenario, "load")[:, self._ledger.t] / study.demand.blocks
+                asked = stress.asked(start, total(point.outputs), drawn)
+                if (excess := abs(asked) - stress.limit_mva([source.battery for source in crew.sources])) > 0:
+                    weights = np.repeat([asked.real, asked.imag], 3) / abs(asked)
+                    yield Break(excess, 6 * len(point.task.circuit.branches) + np.arange(6), weights, start.segment)
 
     def _waits(self, taken: np.ndarray, *, giving_way: bool) -> np.ndarray:
         """In how many steps each item can be on in this island, or -1."""

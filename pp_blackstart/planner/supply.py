@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_blackstart.ac.nodal import Nodal
-from pp_blackstart.planner.blame import effects, to_drop
 from pp_blackstart.planner.circuit import Circuits
 from pp_blackstart.planner.ledger import Ledger
-from pp_blackstart.planner.operating import Operating, Point, Task, Window
+from pp_blackstart.planner.operating import Break, Operating, Point, Task, Window
 from pp_blackstart.planner.outlook import Ranking
-from pp_blackstart.planner.parts import supported
+from pp_blackstart.planner.parts import Parts, supported
 from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.routes import Reach, Routes
 from pp_blackstart.planner.sources import Source
 
 _MOST_ROUNDS = 40
+# The effects of dropping load are estimates, so a little more goes than they ask for.
+_OVERSHOOT = 1.02
 
 
 class Stuck(Exception):
@@ -98,10 +99,10 @@ class Supply:
                 return None
             if not (breaks := (served := operate(on)).point.breaks):
                 return served
-            added, new = effects(parts, served.point, breaks), on & free & ~self.held
+            added, new = _effects(parts, served.point, breaks), on & free & ~self.held
             blamed = level[new & (added > 0).any(axis=0)]
             movable = on & free & (new | (level < blamed.max()) if len(blamed) else True)
-            dropped = to_drop(breaks, added, movable, rank, parts.worth)
+            dropped = _to_drop(breaks, added, movable, rank, parts.worth)
             if new.any() and (dropped & ~movable).any():
                 dropped = new
             if (dropped & is_segment).any():
@@ -136,3 +137,37 @@ class Supply:
 
 def badness(point: Point) -> float:
     return max((own.excess for own in point.breaks), default=0.0)
+
+
+def _effects(parts: Parts, point: Point, breaks: Sequence[Break]) -> np.ndarray:
+    """What each item adds to each excess."""
+    found = point.task.circuit.sensitivities(np.concatenate([own.cells for own in breaks]))
+    each = np.split(found, np.cumsum([len(own.cells) for own in breaks])[:-1])
+    by_part = np.array([own.weights @ rows for own, rows in zip(breaks, each, strict=True)])
+    return (by_part * point.task.multipliers) @ parts.of_item.T
+
+
+def _to_drop(
+    breaks: Sequence[Break], added: np.ndarray, free: np.ndarray, rank: np.ndarray, worth: np.ndarray
+) -> np.ndarray:
+    """Those of the `free` items that go. The lowest `rank` goes first, and in it what does most harm for its worth.
+
+    Small ones go before large ones, which would find even less room later. Where no item helps, the segment goes.
+    """
+    dropped = np.zeros(len(free), bool)
+    for own, effect in zip(breaks, added, strict=True):
+        excess = _OVERSHOOT * own.excess - effect[dropped].sum()
+        if excess <= 0:
+            continue
+        helping = np.flatnonzero(free & ~dropped & (effect > 1e-4 * own.excess))
+        if not len(helping):
+            dropped[own.segment] |= not dropped.any()
+            continue
+        harm = (3 * np.log(effect[helping] / worth[helping].clip(min=1e-12))).round()
+        helping = helping[np.lexsort((-helping, worth[helping], -harm, rank[helping]))]
+        helping = helping[: np.searchsorted(effect[helping].cumsum(), excess) + 1]
+        spare = effect[helping].sum() - excess
+        for item in helping[::-1].tolist():
+            dropped[item] = effect[item] > spare
+            spare -= 0 if dropped[item] else effect[item]
+    return dropped

@@ -19,20 +19,13 @@ class Candidates:
 
     def take(self, count: int, best: Design | None, proposed: Iterable[Design]) -> list[Design]:
         """So many that have not been tried. They come in turn from each kind, of which most vary the `best` design."""
-        layouts = self._layouts
-        kinds: list[Iterable[Design]] = [
-            filter(None, map(layouts.completed, proposed)),
-            chain(layouts.leading(), [layouts.first()]),
-        ]
+        layouts, taken = self._layouts, list[Design]()
+        kinds: list[Iterable[Design | None]] = [map(layouts.completed, proposed), layouts.leading()]
         if best is not None:
-            kinds += [
-                layouts.designs(layouts.neighbours(layouts.of(best))),
-                self._at_other_buses(best),
-                layouts.with_other_entries(best),
-            ]
-        in_turn = chain.from_iterable(zip_longest(*(filter(self._is_untried, kind) for kind in kinds)))
-        taken = []
-        for design in islice(filter(self._is_untried, filter(None, in_turn)), count):
+            kinds.append(layouts.designs(layouts.neighbours(layouts.of(best))))
+            kinds += [self._at_other_buses(best), layouts.with_other_entries(best)]
+        in_turn = chain.from_iterable(zip_longest(*map(self._untried, kinds)))
+        for design in islice(self._untried(in_turn), count):
             self._tried.add(self._key(design))
             taken.append(design)
         return taken
@@ -40,8 +33,8 @@ class Candidates:
     def _key(self, design: Design) -> object:
         return tuple(battery.bus for battery in design.batteries), design.smart, entries_of(self._study, design)
 
-    def _is_untried(self, design: Design) -> bool:
-        return self._key(design) not in self._tried
+    def _untried(self, designs: Iterable[Design | None]) -> Iterator[Design]:
+        return (design for design in designs if design is not None and self._key(design) not in self._tried)
 
     def _at_other_buses(self, design: Design) -> Iterator[Design]:
         """With one new battery at another bus of its segment. The batteries take turns."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
-from itertools import islice, takewhile
+from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -115,7 +115,7 @@ class Layouts:
         while True:
             leaders = islice(filter(self.design, self._ranked(self._seen)), _LEADERS)
             if (layout := next((own for own in leaders if own not in self._expanded), None)) is None:
-                return self.designs(self._seen)
+                return chain(self.designs(self._seen), [self.first()])
             self._expanded.add(layout)
             self._seen.update(dict.fromkeys(self.neighbours(layout)))
 

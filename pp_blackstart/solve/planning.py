@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -131,14 +132,11 @@ class Planning:
         return True
 
     def _try_switching(self, proposal: Proposal) -> None:
-        study = self.job.study
-        if study.buying:
-            if (design := self._layouts.completed(proposal.design)) is None:
-                return
-            proposal = Proposal(design, proposal.courses, proposal.on)
-        task = (self.job, proposal, None if study.buying else self._best.draft)
-        (outcome,) = self.workers.results(proposed, [task], self.clock)
-        self._learn(outcome, None, "a proposal")
+        is_buying = self.job.study.buying
+        if (design := self._layouts.completed(proposal.design) if is_buying else proposal.design) is not None:
+            task = (self.job, replace(proposal, design=design), None if is_buying else self._best.draft)
+            (outcome,) = self.workers.results(proposed, [task], self.clock)
+            self._learn(outcome, None, "a proposal")
 
     def _learn(self, outcome: Outcome | None, first_draft: Draft | None, source: str) -> None:
         plan, draft = outcome or Outcome()

@@ -109,9 +109,7 @@ def planned(job: Job, first: Draft, is_best: bool, clock: Clock) -> Outcome:
     return Outcome(realized(drafter, draft) if draft else None, draft)
 
 
-def tuned(
-    job: Job, design: Design, s: int, act: Act, only: set[object] | None, clock: Clock
-) -> tuple[Act, set[object]]:
+def tuned(job: Job, design: Design, s: int, act: Act, only: set | None, clock: Clock) -> tuple[Act, set]:
     """Try each small change to a playbook's script, or `only` some. Returns the act and the changes that gained."""
     drafter, back = Drafter(job, clock), job.study.time.grid_step(job.study.scenarios[job.study.playbooks[s][0]])
     value, act = drafter.relieved(design, s, act)

@@ -13,6 +13,8 @@ from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.copper_plate import copper_plate_bound
 from pp_blackstart.solve.highs import solve_mip
+from pp_blackstart.solve.programs import playbook_programs
+from pp_blackstart.study.risk import Risk
 from pp_blackstart.tables.draft import working_copy
 from tests.helpers.feeders import (
     chain,
@@ -25,6 +27,7 @@ from tests.helpers.feeders import (
     seeds,
     solve,
 )
+from tests.helpers.studies import study_of
 
 OPTIONS_OFF = {
     "max_sheds_per_day": 0, "emergency_loading_percent": 100, "cold_load_time_min": 0, "block_percent": 100,
@@ -122,3 +125,11 @@ def test_the_coarse_model_has_an_optimum_and_no_plan_is_better(seed):
         < found.bound
         <= solve(bs.allocate, net, scenarios, gap=0.3, foresight=foresight, time_limit_s=8).objective + 1e-6
     )
+
+
+def test_without_foresight_the_bound_counts_a_grid_that_returns_within_the_last_step():
+    # The grid gives 0.1 MW at 20 for the last 6 minutes in one scenario of two.
+    scenarios = [bs.Scenario("short", 0.5, 54), bs.Scenario("long", 0.5, 90)]
+    study = study_of(field((0.1,), n_steps=4), scenarios, foresight=False)
+    (program,) = playbook_programs(Scope(study, study.existing), Risk(study), Clock(math.inf))
+    assert solve_mip(program, Clock(math.inf), gap=0).bound == pytest.approx(-0.5 * 20 * 0.1 * 6 / 60)
