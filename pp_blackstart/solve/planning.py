@@ -117,13 +117,8 @@ class Planning:
         job, draft = self.job, self._best.draft
         if draft is None or layout_of(job, draft.design) in self._tuned:
             return False
-        # All changes are tried for the shortest outage and the longest. The others try those that gained there.
-        acts, ends, gained = dict(draft.acts), sorted({job.playbooks[0], job.playbooks[-1]}), set[object]()
-        for playbooks in (ends, [s for s in acts if s not in ends]):
-            tasks = [(job, draft.design, s, acts[s], None if s in ends else gained) for s in playbooks]
-            for s, result in zip(playbooks, self.workers.results(tuned, tasks, self.clock), strict=True):
-                acts[s], names = result or (acts[s], set())
-                gained = gained | names
+        results = self.workers.results(tuned, [(job, draft.design, *pair) for pair in draft.acts.items()], self.clock)
+        acts = {s: result or act for (s, act), result in zip(draft.acts.items(), results, strict=True)}
         self._tuned.add(layout_of(job, draft.design))
         if any(acts[s].key != act.key for s, act in draft.acts.items()):
             draft = Draft(draft.design, acts)

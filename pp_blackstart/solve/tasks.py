@@ -109,24 +109,24 @@ def planned(job: Job, first: Draft, is_best: bool, clock: Clock) -> Outcome:
     return Outcome(realized(drafter, draft) if draft else None, draft)
 
 
-def tuned(job: Job, design: Design, s: int, act: Act, only: set | None, clock: Clock) -> tuple[Act, set]:
-    """Try each small change to a playbook's script, or `only` some. Returns the act and the changes that gained."""
-    drafter, back = Drafter(job, clock), job.study.time.grid_step(job.study.scenarios[job.study.playbooks[s][0]])
+def tuned(job: Job, design: Design, s: int, act: Act, clock: Clock) -> Act:
+    """Try each small change to a playbook's script, and keep it if it gains. One that has gained is tried again."""
+    drafter, study = Drafter(job, clock), job.study
+    back = study.time.grid_step(study.scenarios[study.playbooks[s][0]])
     value, act = drafter.relieved(design, s, act)
-    failed, gained, seen = set[object](), set[object](), {act.key}
+    failed, seen = set[object](), {act.key}
     while True:
-        for name, script in changes(job.study, design, act.script, act.course, back):
-            if name in failed or (only is not None and name not in only):
-                continue
-            other, enough = drafter.acted(design, s, act.origin, script, act), value - job.notable * act.weight
+        for name, script in changes(study, design, act.script, act.course, back):
+            other = None if name in failed else drafter.acted(design, s, act.origin, script, act)
             if other is not None and other.key not in seen:
                 seen.add(other.key)
+                enough = value - job.notable * act.weight
                 if (weighed := drafter.weighed(design, other, enough))[0] < enough:
-                    (value, act), gained = weighed, gained | {name}
+                    value, act = weighed
                     break
             failed.add(name)
         else:
-            return act, gained
+            return act
 
 
 def proposed(job: Job, proposal: Proposal, like: Draft | None, clock: Clock) -> Outcome:
