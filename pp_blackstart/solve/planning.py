@@ -40,7 +40,7 @@ class Planning:
     def __init__(self, job: Job, standing: Standing, workers: Workers, clock: Clock) -> None:
         self.job, self.standing, self.workers, self.clock = job, standing, workers, clock
         self._plan: Realized | None = None
-        self._best, self._tuned = _Best(), set[object]()
+        self._best, self._best_untuned, self._tuned = _Best(), _Best(), set[object]()
         self._drafts, self._proposals = list[Draft](), list[Proposal]()
         self._rounds, self._undrafted = self._each_round(_FIRST_WIDTH), [job.study.existing]
 
@@ -113,8 +113,8 @@ class Planning:
         return draft
 
     def _tune(self) -> bool:
-        """Change the switching of the best plan and make its loads whole again, once for each layout."""
-        job, draft = self.job, self._best.draft
+        """Change the switching and dive again, for a layout whose plan is better than any other was before tuning."""
+        job, (_, draft, first_draft) = self.job, self._best_untuned
         if draft is None or layout_of(job, draft.design) in self._tuned:
             return False
         results = self.workers.results(tuned, [(job, draft.design, *pair) for pair in draft.acts.items()], self.clock)
@@ -123,7 +123,7 @@ class Planning:
         if any(acts[s].key != act.key for s, act in draft.acts.items()):
             draft = Draft(draft.design, acts)
         (outcome,) = self.workers.results(planned, [(job, draft, True)], self.clock)
-        self._learn(outcome, self._best.first_draft, "other switching")
+        self._learn(outcome, first_draft, "other switching")
         return True
 
     def _try_switching(self, proposal: Proposal) -> None:
@@ -135,10 +135,13 @@ class Planning:
 
     def _learn(self, outcome: Outcome | None, first_draft: Draft | None, source: str) -> None:
         plan, draft = outcome or Outcome()
-        if plan and draft and plan.solution.objective < self._best.objective:
-            self._best = _Best(plan.solution.objective, draft, first_draft or draft)
-            if not self.job.study.settings.risk_weight:
-                self.standing.losses = draft.estimate - draft.lossless, plan.solution.objective - draft.estimate
+        if plan and draft:
+            found = _Best(plan.solution.objective, draft, first_draft or draft)
+            if found.objective < self._best_untuned.objective and layout_of(self.job, draft.design) not in self._tuned:
+                self._best_untuned = found
+            if found.objective < self._best.objective:
+                self._best, losses = found, (draft.estimate - draft.lossless, found.objective - draft.estimate)
+                self.standing.losses = (0.0, 0.0) if self.job.study.settings.risk_weight else losses
         self._offer(plan, source)
 
     def _offer(self, plan: Realized | None, source: str) -> None:

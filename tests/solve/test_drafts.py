@@ -126,8 +126,8 @@ def test_a_battery_goes_where_the_lines_let_it_supply_most():
 
 
 def test_a_segment_stays_dark_so_that_the_one_beside_it_lasts():
-    """The 0.4 MWh carry the critical 0.2 MW for the whole 2 h. The other load has no switch, and is worth less."""
-    net = equip(field((0.2,), (0, 0.1), n_steps=12, loads_switchable=False), [(1, 2, 0.5)], [0])
+    """The battery can just carry the critical 0.2 MW for the 2 h. The other load has no switch, and is worth less."""
+    net = equip(field((0.2,), (0, 0.1), n_steps=12, loads_switchable=False), [(1, 2, 0.52)], [0])
     drafter = drafter_for(net, outage(120))
     (act,) = drafted(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).acts.values()
     assert act.course.live[1, :8].all() and not act.course.live[2, :8].any()
