@@ -18,6 +18,7 @@ from pp_blackstart.solve.programs import playbook_programs, rows_of
 from pp_blackstart.solve.standing import Proposal, Standing
 from pp_blackstart.solve.workers import Workers
 from pp_blackstart.study.risk import Risk
+from pp_blackstart.study.study import Study
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +30,12 @@ _COMPILED_PER_S = 5000
 _NOTABLE = 0.1
 # So many rounds of cuts take about as long as a step of the search for plans.
 _CUTS_PER_STEP = 12
+
+
+def lowest_objective(study: Study) -> float:
+    """The bound that takes no solver: the least cost, with all load on throughout."""
+    market, risk = study.market, Risk(study)
+    return market.cost_of(study.existing) + market.cost_range[0] * study.buying + risk.of_playbooks(risk.floors)
 
 
 class Bounding:
@@ -52,11 +59,9 @@ class Bounding:
 
     def _each_step(self) -> Iterator[list[Proposal] | None]:
         """The proposals of each step. None means that it has nothing to do for now."""
-        study, risk, standing = self._study, self._risk, self._standing
-        least_cost = study.market.cost_of(study.existing) + study.market.cost_range[0] * study.buying
-        standing.offer_bound(least_cost + risk.of_playbooks(risk.floors))
+        study = self._study
         if study.settings.field_rules:
-            standing.offer_bound(copper_plate_bound(study, self._clock))
+            self._standing.offer_bound(copper_plate_bound(study, self._clock))
         coarse = Scope(study, None if study.buying else study.existing, shortcuts=self._shortcuts)
         if rows_of(coarse) <= _COMPILED_PER_S * self._clock.left:
             yield from self._cut(coarse) if study.buying else self._branch(coarse)
@@ -87,7 +92,7 @@ class Bounding:
         return n_scenarios * rows_of(scope) <= _ROWS_PER_S * self._patience_s
 
     def _branch(self, scope: Scope) -> Iterator[list[Proposal]]:
-        """Until the model is solved, or the gap has not narrowed for a while. The relaxation has no such limit."""
+        """Until the model is solved, or the gap has not narrowed for a while. A first bound may take longer."""
         study, standing = self._study, self._standing
         programs = [whole_program(scope)] if study.buying else playbook_programs(scope, self._risk, self._clock)
         branching = Branching(scope, programs, self._workers, self._by_playbook)

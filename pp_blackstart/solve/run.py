@@ -15,6 +15,7 @@ from pp_blackstart.analysis.advice import advice
 from pp_blackstart.analysis.missed_deadline import refuse_if_late
 from pp_blackstart.model.deadline_penalty import worst_on_time
 from pp_blackstart.solve.baseline import Baseline, idle_design
+from pp_blackstart.solve.bounding import lowest_objective
 from pp_blackstart.solve.clock import Clock, Stopped
 from pp_blackstart.solve.drafts import Job
 from pp_blackstart.solve.planning import Planning
@@ -104,6 +105,7 @@ class _Run:
         """Returns whether the search has stalled. First plans come before all else, so that Ctrl-C finds one."""
         study, standing, workers, clock = self.study, self.standing, self._workers, self.clock
         with contextlib.suppress(Stopped), contextlib.closing(workers):
+            standing.bound = self.informed.bound = lowest_objective(study)
             baseline = Baseline(study, standing, workers, clock, ac_safe=self.options.ac_safe)
             if self._start.solution is not None:
                 standing.offer_plan(self._start.solution)

@@ -18,7 +18,7 @@ from pp_blackstart.solve.layouts import Layouts
 from pp_blackstart.solve.tasks import drafted
 from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.tables.draft import working_copy
-from tests.helpers.feeders import add_line, add_load, chain, equip, field, outage, seeds, solve
+from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
 from tests.helpers.studies import drafter_of, study_of
 
 

@@ -21,8 +21,9 @@ from distributed import Client, LocalCluster
 import pp_blackstart as bs
 from pp_blackstart.prepare import grid_return
 from pp_blackstart.solve import run
+from pp_blackstart.solve.layouts import Layouts
 from pp_blackstart.solve.planning import Planning
-from tests.helpers.feeders import chain, equip, field, outage, solve
+from tests.helpers.feeders import chain, equip, field, outage, priced_study, solve
 
 
 @contextmanager
@@ -86,6 +87,19 @@ def test_ctrl_c_during_a_search_that_goes_first_still_returns_a_plan(before, ctr
         plan = solve(bs.allocate, net, bs.networks.village_scenarios(), foresight="foresight" not in before)
     assert plan.status == "interrupted"
     assert bs.check(net).empty
+
+
+def test_ctrl_c_right_after_the_baseline_leaves_the_purchase_undecided(ctrl_c, monkeypatch):
+    def waiting(layouts):
+        while True:
+            layouts._clock.check()
+            threading.Event().wait(0.01)
+
+    monkeypatch.setattr(Layouts, "first", waiting)
+    with when_logged(has_plan, ctrl_c):
+        plan = solve(bs.allocate, *priced_study())
+    assert (plan.status, plan.verdict, len(plan.batteries)) == ("interrupted", "undecided", 0)
+    assert -np.inf < plan.bound < plan.objective
 
 
 def test_ctrl_c_before_any_plan_leaves_the_net_untouched(ctrl_c, monkeypatch):
