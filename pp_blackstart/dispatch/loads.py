@@ -121,12 +121,13 @@ class Loads:
 
     def better(self, duals: np.ndarray, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For these loads, the best pattern at the rows' prices, and how much it would gain at most."""
-        by_step = np.zeros((len(self._steps), self.on.shape[1]))
-        by_step[np.arange(len(self._steps)), self._steps] = duals[self._rows]
-        per_step, per_extra = self._per_step - self._by_status.T @ by_step, self._per_extra - self._by_extra.T @ by_step
+        binding = np.flatnonzero(duals[self._rows])
+        by_step = duals[self._rows[binding], None] * (self._steps[binding, None] == np.arange(self.on.shape[1]))
+        by_status = self._by_status[binding].T @ by_step
+        per_step, per_extra = self._per_step - by_status, self._per_extra - self._by_extra[binding].T @ by_step
         on = self._cheapest(loads, per_step[loads], per_extra[loads], self._per_shed[loads])
         price = self._price(loads, on, self._surge.extra(on, self.warmth[loads]), per_step, per_extra)
-        return on, duals[self._choices[loads]] - duals[self._rows] @ self._by_status[:, loads] - price
+        return on, duals[self._choices[loads]] - by_status[loads].sum(axis=1) - price
 
     def used(self, x: np.ndarray) -> np.ndarray:
         """The patterns in a point, which may be older than some."""
