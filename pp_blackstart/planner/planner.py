@@ -23,8 +23,8 @@ from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.schedule import Schedule, rises
 from pp_blackstart.study.study import Study
 
-# A playbook is walked at most so often with one policy.
-_MOST_WALKS = 4
+# A playbook is walked at most so often with one policy. After so many of those walks, whole steps are barred.
+_MOST_WALKS, _CAREFUL_WALKS = 7, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +51,12 @@ class Planner:
         """None unless every scenario of the playbook keeps the rules.
 
         What a walk has to drop too soon is barred from coming on in that step, and the playbook is walked again.
+        If other load keeps taking its place, nothing may come on in that step.
         """
         playbook = [self.study.scenarios[k] for k in self.study.playbooks[s]]
         engines = self.judges if in_ac else []
         barred = np.zeros((len(self.circuits.parts.home), self.study.n_steps), bool)
-        for _ in range(_MOST_WALKS):
+        for attempt in range(_MOST_WALKS):
             walks = [Walk(self.circuits, design, x, playbook, policy, engines, barred) for x in playbook]
             try:
                 schedules = [walk.run(self.tick) for walk in walks]
@@ -68,7 +69,7 @@ class Planner:
                 return Walked(policy, schedules, float(self.risk.shares[s] @ [own.value for own in schedules]))
             if (regretted <= barred).all():
                 break
-            barred |= regretted
+            barred |= regretted if attempt < _CAREFUL_WALKS else regretted.any(axis=0)
         return None
 
     def _is_valid(self, design: Design, scenario: Scenario, schedule: Schedule) -> bool:
