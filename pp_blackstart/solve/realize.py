@@ -153,9 +153,7 @@ def realized(drafter: Drafter, draft: Draft, *, literal: bool = False) -> Realiz
         program = Dispatcher(drafter.ground, design, every_part, Sizes.FREE, literal=literal)
         program.resize()
         program.confirm()
-        # Where all load has a switch, less of it makes up for a reserve that turns out too small.
-        if drafter.study.demand.unswitched_homes or literal:
-            program.correct()
+        program.correct()
         if program.keeps_limits:
             design = program.design
             playbooks = [{k: replace(program.part(k), on=part.on) for k, part in own.items()} for own in playbooks]
