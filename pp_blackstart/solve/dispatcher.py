@@ -131,6 +131,11 @@ class Dispatcher:
         self._sharing = self._tableau.equations(Entries.of(first - second), 0)
         first, second = (ratings[k] * (1 / mva[k]) for k in self._ratios)
         self._keeping = self._tableau.equations(Entries.of(first - second), 0)
+        # New batteries that share load can split their capacity in many ways. Equal durations suit most switching.
+        are_new = np.array([battery.index is None for battery in self._design.batteries])[self._ratios].all(axis=0)
+        first, second = (Linear.of(self._sizes[1])[k] * (1 / mva[k]) for k in self._ratios)
+        apart = self._tableau.signed(np.ones(len(are_new), bool), np.inf, _PREFERENCE * self.unit * are_new)
+        self._durations = self._tableau.equations(Entries.of(first - second - apart), 0)
 
     def _linearize(self, step: float) -> None:
         """Load sharing by its tangent at the present point, within which the ratios may change by this share."""
@@ -143,6 +148,7 @@ class Dispatcher:
             )
             self._lp.change(self._sharing, self._sizes[0, k], -sign * sag / mva[k])
             self._lp.change(self._keeping, self._sizes[0, j], sign / mva[j])
+            self._lp.change(self._durations, self._sizes[1, j], sign / mva[j])
         self._lp.bound_rows(self._keeping, np.full(len(self._keeping), -step), np.full(len(self._keeping), step))
 
     def lend(self) -> None:
