@@ -13,6 +13,7 @@ from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.dispatcher import Part
 from pp_blackstart.solve.drafts import Drafter, Job
+from pp_blackstart.solve.ordering import in_search_order
 from pp_blackstart.solve.realize import assembled, played
 from pp_blackstart.solve.run import Answer, Options
 from pp_blackstart.study.schedule import Before, Course
@@ -24,7 +25,7 @@ _SWITCHING = ("started", "fed", "synced", "live")
 
 def save(net, path):
     plan = StoredPlan(net)
-    schedules = [plan.islands(scenario) for scenario in plan.study.scenarios]
+    schedules = [plan.islands(scenario) for scenario in in_search_order(plan.study).scenarios]
     arrays = {name: np.array([getattr(own, name) for own in schedules]) for name in (*_SWITCHING, "on")}
     batteries = [(battery.bus, battery.sn_mva, battery.max_e_mwh) for battery in plan.design.batteries]
     np.savez_compressed(path, batteries=batteries, smart=np.array(plan.design.smart, int), **arrays)
@@ -33,7 +34,8 @@ def save(net, path):
 def write_into(net, scenarios, path, *, buying, foresight):
     """Write a stored plan into the net, and return its objective. That raises an error unless it passes `check`."""
     stored, draft, clock = np.load(path), working_copy(net, buying=buying), Clock(math.inf)
-    study, _ = prepare_study(draft, scenarios, buying=buying, foresight=foresight)
+    given, _ = prepare_study(draft, scenarios, buying=buying, foresight=foresight)
+    study = in_search_order(given)
     design = study.existing
     if buying:
         new = [Battery(int(bus), mva, mwh, study.settings.controller) for bus, mva, mwh in stored["batteries"].tolist()]
@@ -50,4 +52,4 @@ def write_into(net, scenarios, path, *, buying, foresight):
         raise RuntimeError(f"The plan in {path} breaks a limit.")
     solution = plan.solution
     answer = Answer(solution, solution, solution.objective, solution.objective, "gap_reached", None, None, [])
-    return api._write(net, draft, study, answer, [], Options(1, 0, 0, False, 1, None, False)).objective
+    return api._write(net, draft, given, answer, [], Options(1, 0, 0, False, 1, None, False)).objective
