@@ -75,3 +75,12 @@ def test_the_sun_brings_load_back_on_the_third_day():
     days = served_mw(net, "critical_mw")[:144].reshape(3, 48)
     assert (days[:, 20:30] > 0).all()
     assert (days[1:, :10] == 0).all()
+
+
+def test_a_step_of_sun_tempts_none_of_many_loads_on():
+    # The battery carries a few of the loads. The sun would carry one more, but for less than the least time on.
+    net = equip(field((0, *[0.045] * 24), n_steps=12), [(1, 0.2, 10)], [0])
+    pp.create_sgen(net, 1, 0.05)
+    planners = [planner_for(net, outage(180, pv=pv)) for pv in (0, np.eye(12)[8])]
+    dark, sunny = (own.walk(own.study.existing, 0, Policy()).schedules[0].on for own in planners)
+    assert dark.any() and (sunny == dark).all()
