@@ -1,6 +1,6 @@
 """Compare the search with the best plan and the best bound that are known for each case.
 
-python benchmarks/record.py [--feeders FOLDER] [--update] [--check] [CASE ...]
+python benchmarks/record.py [--feeders FOLDER] [--thorough] [--update] [--check] [CASE ...]
 """
 
 import argparse
@@ -31,11 +31,11 @@ def plan_path(name):
     return FOLDER / f"{re.sub(r'[^a-z0-9]+', '_', name.lower())}.npz"
 
 
-def solved(name, feeders, workers):
+def solved(name, options):
     case = CASES[name]
-    net, history = case.make_net(feeders), History()
-    options = {"time_limit_s": case.time_limit_s, "workers": workers, "progress": False} | case.options
-    plan = case.call(net, case.scenarios(), **options)
+    net, history = case.make_net(options.feeders), History()
+    keywords = {"time_limit_s": case.time_limit_s, "workers": options.workers, "progress": False} | case.options
+    plan = case.call(net, case.scenarios(), **keywords | ({"gap": 0} if options.thorough else {}))
     started = time.time()
     bs.business_case(net)
     # The solve has worked the business case out once for its summary, so that counts too.
@@ -58,7 +58,7 @@ def passing_steps(name, net):
 
 def compare(name, best, options):
     """Print the case's row. Returns by what share of the benefit the plan is behind the record, and the new record."""
-    result = alone(solved, name, options.feeders, options.workers)
+    result = alone(solved, name, options)
     net, plan = result["net"], result["plan"]
     best = best or {"objective": plan.objective, "bound": plan.bound}
     if max(plan.bound, best["bound"]) > min(plan.objective, best["objective"]) + 1e-5 * abs(plan.objective):
@@ -91,6 +91,7 @@ def main():
     parser.add_argument("cases", nargs="*", help=f"any of: {'; '.join(CASES)}. By default all.")
     parser.add_argument("--feeders", help="the folder with the OpenDSS models; without it their cases are left out")
     parser.add_argument("--workers", type=int, help="by default one for each core")
+    parser.add_argument("--thorough", action="store_true", help="go on beyond the gaps, until the search stalls")
     parser.add_argument("--update", action="store_true", help="keep better plans and bounds in the record")
     parser.add_argument("--check", action="store_true", help="check the stored plans, and solve nothing")
     options = parser.parse_args()
