@@ -1,9 +1,10 @@
 """Layouts: which segments get a battery, where the grid meets each island, and first sizes."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
-from itertools import chain, islice, takewhile
+from itertools import chain, count, islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -144,11 +145,13 @@ class Layouts:
         return filter(self.allowed, sorted(gains, key=gains.__getitem__, reverse=True))
 
     def _ranked(self, layouts: Iterable[Layout]) -> list[Layout]:
+        """The best estimate first, but each set of segments once before any comes again with other smart switches."""
         estimates = {layout: found.estimate for layout in layouts if (found := self.sized(layout)) is not None}
-        return sorted(estimates, key=estimates.__getitem__)
+        repeats = defaultdict[object, Iterator[int]](count)
+        return sorted(sorted(estimates, key=estimates.__getitem__), key=lambda layout: next(repeats[layout.new]))
 
     def designs(self, layouts: Iterable[Layout]) -> Iterator[Design]:
-        """Those that the rules allow, the best estimate first."""
+        """Those that the rules allow, by their rank."""
         return filter(None, map(self.design, self._ranked(layouts)))
 
     def design(self, layout: Layout) -> Design | None:

@@ -33,6 +33,11 @@ class _Best(NamedTuple):
     draft: Draft | None = None
     first_draft: Draft | None = None
 
+    @property
+    def promise(self) -> float:
+        """Tuning wins back about half of what the draft has lost to whole loads."""
+        return (self.objective + min(self.objective, self.draft.estimate)) / 2 if self.draft else math.inf
+
 
 class Planning:
     """Each plan that it finds goes to `standing`."""
@@ -137,7 +142,7 @@ class Planning:
         plan, draft = outcome or Outcome()
         if plan and draft:
             found = _Best(plan.solution.objective, draft, first_draft or draft)
-            if found.objective < self._best_untuned.objective and layout_of(self.job, draft.design) not in self._tuned:
+            if found.promise < self._best_untuned.promise and layout_of(self.job, draft.design) not in self._tuned:
                 self._best_untuned = found
             if found.objective < self._best.objective:
                 self._best, losses = found, (draft.estimate - draft.lossless, found.objective - draft.estimate)
