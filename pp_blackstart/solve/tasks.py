@@ -19,6 +19,8 @@ from pp_blackstart.study.grouping import most_alike
 
 # Designs are ranked on so many playbooks.
 FEW_PLAYBOOKS = 5
+_FIELD_STYLES = Style(joining=True), Style(joining=False)
+_PAPER_STYLES = Style(joining=True, tree=Tree.TYING), Style(joining=True, tree=Tree.SMART)
 
 
 class Outcome(NamedTuple):
@@ -36,10 +38,7 @@ def drafted(job: Job, design: Design, like: Draft | None, cutoff: float, clock: 
     drafter, best, seen = Drafter(job.sampled(FEW_PLAYBOOKS), clock), None, set[object]()
     if like is not None and layout_of(job, design) == layout_of(job, like.design):
         return sized(drafter, design, _carried_over(drafter, design, like), cutoff)
-    styles = [Style(joining=True), Style(joining=False)]
-    if not job.study.settings.field_rules:
-        styles = [Style(joining=True, tree=Tree.TYING), Style(joining=True, tree=Tree.SMART)]
-    for style in styles:
+    for style in _FIELD_STYLES if job.study.settings.field_rules else _PAPER_STYLES:
         acts = {}
         for s in drafter.job.playbooks:
             known = like.acts[s].without_reserves() if like else None

@@ -1,0 +1,61 @@
+"""Solve cases of the record with one heuristic left out at a time, each until the search stalls.
+
+python benchmarks/ablation.py [--feeders FOLDER] [--without HEURISTIC] CASE ...
+"""
+
+import argparse
+import logging
+from contextlib import ExitStack
+from unittest.mock import patch
+
+from cases import CASES
+from measuring import alone, header
+
+from pp_blackstart.planner.drafting import Style
+from pp_blackstart.solve.candidates import Candidates
+from pp_blackstart.solve.planning import Planning
+
+_take, _step = Candidates.take, Planning.step
+
+# What stands in for each heuristic. The walk is not among them, since no search starts without its plan.
+STAND_INS = {
+    "layouts": {"layouts.Layouts.leading": lambda self: iter([self.first()])},
+    "variations": {"candidates.Candidates.take": lambda self, count, _, proposed: _take(self, count, None, proposed)},
+    "proposals": {"planning.Planning.step": lambda self, _: _step(self, [])},
+    "styles": {"tasks._FIELD_STYLES": [Style(joining=True)], "tasks._PAPER_STYLES": [Style(joining=True)]},
+    "restyle": {"tasks._restyled": lambda _, draft: draft},
+    "dark segments": {"drafts.reliefs": lambda *_: ()},
+    "tuning": {"tasks.changes": lambda *_: ()},
+    "dive": {"planning.Planning.step": lambda *_: False},
+}
+# The last branching ends by the clock, so its gain would vary from run to run.
+NO_BRANCHING = {"bounding.Bounding._is_small": lambda *_: False}
+
+
+def solved(name, heuristic, feeders):
+    logging.getLogger("pp_blackstart").setLevel(logging.ERROR)
+    case = CASES[name]
+    keywords = {"time_limit_s": case.time_limit_s, "progress": False} | case.options | {"gap": 0}
+    with ExitStack() as patches:
+        for target, stand_in in (NO_BRANCHING | STAND_INS.get(heuristic, {})).items():
+            patches.enter_context(patch(f"pp_blackstart.solve.{target}", stand_in))
+        return {"plan": case.call(case.make_net(feeders), case.scenarios(), **keywords)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="+", choices=CASES, metavar="CASE", help="as for record.py")
+    parser.add_argument("--feeders", help="the folder with the OpenDSS models")
+    parser.add_argument("--without", action="append", choices=STAND_INS, help="by default each in turn")
+    options = parser.parse_args()
+    heuristics = options.without or list(STAND_INS)
+    header(["Case", *(f"Benefit lost without {heuristic} (%)" for heuristic in heuristics)])
+    for name in options.cases:
+        whole = alone(solved, name, None, options.feeders)["plan"]
+        plans = (alone(solved, name, heuristic, options.feeders)["plan"] for heuristic in heuristics)
+        cells = (f"{100 * (plan.objective - whole.objective) / whole.benefit:.2f}" for plan in plans)
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
