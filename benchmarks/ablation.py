@@ -22,8 +22,11 @@ STAND_INS = {
     "layouts": {"layouts.Layouts.leading": lambda self: iter([self.first()])},
     "variations": {"candidates.Candidates.take": lambda self, count, _, proposed: _take(self, count, None, proposed)},
     "proposals": {"planning.Planning.step": lambda self, _: _step(self, [])},
-    "styles": {"tasks._FIELD_STYLES": [Style(joining=True)], "tasks._PAPER_STYLES": [Style(joining=True)]},
-    "restyle": {"tasks._restyled": lambda _, draft: draft},
+    "styles": {
+        "tasks._FIELD_STYLES": [Style(joining=True)],
+        "tasks._PAPER_STYLES": [Style(joining=True)],
+        "tasks._restyled": lambda _, draft: draft,
+    },
     "dark segments": {"drafts.reliefs": lambda *_: ()},
     "tuning": {"tasks.changes": lambda *_: ()},
     "dive": {"planning.Planning.step": lambda *_: False},

@@ -147,9 +147,8 @@ class Drafter:
         if not (self.study.withstand.kinds and self.study.buying):
             return design
         sizes = sizes_of(design)
-        return with_sizes(
-            design, np.maximum(sizes, sizes_of(within_budgets(self.study, design, sizes * [[_ROOMY], [1]])))
-        )
+        larger = within_budgets(self.study, design, sizes * [[_ROOMY], [1]])
+        return with_sizes(design, np.maximum(sizes, sizes_of(larger)))
 
     def fresh(self, design: Design, s: int, origin: Origin, like: Act | None = None) -> Act | None:
         """In the style of an act that it is `like`, it also keeps segments out of islands when that does."""

@@ -32,11 +32,7 @@ class _Best(NamedTuple):
     objective: float = math.inf
     draft: Draft | None = None
     first_draft: Draft | None = None
-
-    @property
-    def promise(self) -> float:
-        """Tuning wins back about half of what the draft has lost to whole loads."""
-        return (self.objective + min(self.objective, self.draft.estimate)) / 2 if self.draft else math.inf
+    after_tuning: float = math.inf
 
 
 class Planning:
@@ -118,8 +114,8 @@ class Planning:
         return draft
 
     def _tune(self) -> bool:
-        """Change the switching and dive again, for a layout whose plan is better than any other was before tuning."""
-        job, (_, draft, first_draft) = self.job, self._best_untuned
+        """Change the switching and dive again, for a layout whose plan promises more than any other did."""
+        job, (_, draft, first_draft, _) = self.job, self._best_untuned
         if draft is None or layout_of(job, draft.design) in self._tuned:
             return False
         results = self.workers.results(tuned, [(job, draft.design, *pair) for pair in draft.acts.items()], self.clock)
@@ -141,8 +137,10 @@ class Planning:
     def _learn(self, outcome: Outcome | None, first_draft: Draft | None, source: str) -> None:
         plan, draft = outcome or Outcome()
         if plan and draft:
-            found = _Best(plan.solution.objective, draft, first_draft or draft)
-            if found.promise < self._best_untuned.promise and layout_of(self.job, draft.design) not in self._tuned:
+            # Tuning is expected to win back half of what the draft has lost to whole loads.
+            after_tuning = (plan.solution.objective + min(plan.solution.objective, draft.estimate)) / 2
+            found = _Best(plan.solution.objective, draft, first_draft or draft, after_tuning)
+            if after_tuning < self._best_untuned.after_tuning and layout_of(self.job, draft.design) not in self._tuned:
                 self._best_untuned = found
             if found.objective < self._best.objective:
                 self._best, losses = found, (draft.estimate - draft.lossless, found.objective - draft.estimate)

@@ -68,9 +68,8 @@ def as_trunk(drafter: Drafter, parts: dict[int, Part]) -> tuple[int, Part]:
     items = drafter.planner.circuits.parts
     hours = np.sum([part.weight * served_h[j] * is_shared[j] for j, part in parts.items()], axis=0)[items.home]
     if study.settings.field_rules:
-        hours[items.is_critical] = (
-            sum(part.weight for part in parts.values()) * served_h[k][items.home[items.is_critical]]
-        )
+        weight = sum(part.weight for part in parts.values())
+        hours[items.is_critical] = weight * served_h[k][items.home[items.is_critical]]
     return k, replace(trunk, hours=hours)
 
 
@@ -82,13 +81,8 @@ def played(drafter: Drafter, design: Design, s: int, parts: dict[int, Part], *, 
     for k, part in parts.items():
         program, back = trunk, study.time.grid_step(study.scenarios[k])
         if k != first:
-            program = Dispatcher(
-                ground,
-                design,
-                {k: replace(part, on=None, reserves=_continued(trunk.reserves.get(first), part.reserves, back))},
-                Sizes.FIXED,
-                literal=literal,
-            )
+            follower = replace(part, on=None, reserves=_continued(trunk.reserves.get(first), part.reserves, back))
+            program = Dispatcher(ground, design, {k: follower}, Sizes.FIXED, literal=literal)
             program.sheets[k].follow(trunk.sheets[first], trunk.x, back)
             if part.on is not None and (part.on[:, :back] == program.sheets[k].loads.forced[:, :back]).all():
                 program.sheets[k].loads.hold(part.on)
@@ -140,9 +134,8 @@ def _instead(drafter: Drafter, design: Design, s: int, act: Act) -> Played | Non
 def realized(drafter: Drafter, draft: Draft, *, literal: bool = False) -> Realized | None:
     """The sizes of new batteries grow where whole loads gain by it, and then shrink to what those need."""
     design, playbooks = draft.design, [dict(act.parts) for act in draft.acts.values()]
-    for parts in (
-        sorted(playbooks, key=lambda own: -sum(x.weight for x in own.values())) if drafter.study.buying else ()
-    ):
+    likeliest_first = sorted(playbooks, key=lambda parts: -sum(part.weight for part in parts.values()))
+    for parts in likeliest_first if drafter.study.buying else ():
         k, trunk = as_trunk(drafter, parts)
         if trunk.on is None:
             program = Dispatcher(drafter.ground, design, {k: trunk}, Sizes.LARGER)
