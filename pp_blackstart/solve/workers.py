@@ -10,6 +10,7 @@ from concurrent import futures
 from typing import Any, TypeVar
 
 from pp_blackstart.solve.clock import Clock, Stopped
+from pp_blackstart.support.factors import freeing_factors
 
 logger = logging.getLogger(__name__)
 
@@ -73,5 +74,5 @@ def _call(function: Callable[..., T], task: tuple[Any, ...], clock: Clock) -> T 
     """HiGHS keeps its options for parallel work by thread, and a worker's thread may have run it with others."""
     with contextlib.suppress(Stopped), futures.ThreadPoolExecutor(1, "pp_blackstart_task") as thread:
         clock.check()
-        return thread.submit(function, *task, clock).result()
+        return thread.submit(freeing_factors, function, *task, clock).result()
     return None

@@ -1,12 +1,14 @@
 """Sparse factorizations of a feeder's matrices, and a store for the latest ones."""
 
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from contextvars import ContextVar
+from typing import Any, Generic, TypeVar
 
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, spilu
 
 T = TypeVar("T")
+_stores = ContextVar[list[dict[Hashable, Any]]]("stores")
 
 
 def factorized(matrix: sparse.sparray) -> SuperLU:
@@ -20,6 +22,7 @@ class Latest(Generic[T]):
 
     def __init__(self, size: int) -> None:
         self._most, self._total, self._kept = size, 0, dict[Hashable, tuple[T, int]]()
+        _stores.get([]).append(self._kept)
 
     def get(self, key: Hashable, make: Callable[[], T], size: int) -> T:
         if key in self._kept:
@@ -30,3 +33,13 @@ class Latest(Generic[T]):
             self._kept[key] = make(), size
             self._total += size
         return self._kept[key][0]
+
+
+def freeing_factors(function: Callable[..., T], *arguments: Any) -> T:
+    """Call it, and then empty the stores that it made. SciPy frees factors only on the thread that made them."""
+    _stores.set(stores := [])
+    try:
+        return function(*arguments)
+    finally:
+        while stores:
+            stores.pop().clear()
