@@ -74,5 +74,5 @@ def _call(function: Callable[..., T], task: tuple[Any, ...], clock: Clock) -> T 
     """HiGHS keeps its options for parallel work by thread, and a worker's thread may have run it with others."""
     with contextlib.suppress(Stopped), futures.ThreadPoolExecutor(1, "pp_blackstart_task") as thread:
         clock.check()
-        return thread.submit(freeing_factors, function, *task, clock).result()
+        return thread.submit(freeing_factors, lambda: function(*task, clock)).result()
     return None

@@ -35,11 +35,11 @@ class Latest(Generic[T]):
         return self._kept[key][0]
 
 
-def freeing_factors(function: Callable[..., T], *arguments: Any) -> T:
-    """Call it, and then empty the stores that it made. SciPy frees factors only on the thread that made them."""
-    _stores.set(stores := [])
+def freeing_factors(work: Callable[[], T]) -> T:
+    """Do the work, and then empty the stores that it made. SciPy frees factors only on the thread that made them."""
+    _stores.set(stores := list[dict[Hashable, Any]]())
     try:
-        return function(*arguments)
+        return work()
     finally:
         while stores:
             stores.pop().clear()
