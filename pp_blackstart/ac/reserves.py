@@ -9,7 +9,7 @@ import numpy as np
 from pp_blackstart.ac.nodal import Nodal
 from pp_blackstart.ac.replay import Replay
 from pp_blackstart.ac.symmetry import is_balanced, is_transposed, unequal_branches
-from pp_blackstart.feeder.types import Design, Feeder
+from pp_blackstart.feeder.types import Design
 from pp_blackstart.physics.flow import phase_mva
 from pp_blackstart.study import feeder_flow
 from pp_blackstart.study.schedule import Reserves, Schedule
@@ -45,31 +45,20 @@ class Verdict:
         return largest([_errors(replay, loading, supplied) for replay in self.replays])
 
 
-def judges(feeder: Feeder) -> list[Nodal]:
-    """The first sees the net as it is. Where `runpp_3ph` serves for it, a plan also holds with its transposed lines."""
-    both = not is_transposed(feeder) and not unequal_branches(feeder)
-    judge = partial(Nodal, feeder, one_phase=is_balanced(feeder), tolerance_pu=_JUDGES_PU)
-    return [judge(transpose=transpose) for transpose in (False, True)[: 1 + both]]
-
-
 class Examiner:
     def __init__(self, study: Study) -> None:
         self.study = study
 
     @cached_property
-    def engines(self) -> list[Nodal]:
-        return judges(self.study.feeder)
-
-    @cached_property
-    def _built_in(self) -> Nodal:
-        return Nodal(self.study.feeder)
-
-    def problems(self, design: Design, s: int, schedule: Schedule) -> dict[int, str]:
-        """The steps that fail `verify`."""
-        return Replay(self.study, design, self.study.scenarios[s], schedule, self._built_in).problems()
+    def judges(self) -> list[Nodal]:
+        """The first sees the net as it is. Where `runpp_3ph` serves for it, a second has its lines transposed."""
+        feeder = self.study.feeder
+        both = not is_transposed(feeder) and not unequal_branches(feeder)
+        judge = partial(Nodal, feeder, one_phase=is_balanced(feeder), tolerance_pu=_JUDGES_PU)
+        return [judge(transpose=transpose) for transpose in (False, True)[: 1 + both]]
 
     def examine(self, design: Design, s: int, schedule: Schedule) -> Verdict:
-        return Verdict([Replay(self.study, design, self.study.scenarios[s], schedule, own) for own in self.engines])
+        return Verdict([Replay(self.study, design, self.study.scenarios[s], schedule, own) for own in self.judges])
 
 
 def largest(reserves: Sequence[Reserves]) -> Reserves:

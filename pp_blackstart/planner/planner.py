@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from pp_blackstart.ac.nodal import Nodal
-from pp_blackstart.ac.reserves import judges
+from pp_blackstart.ac.reserves import Examiner
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.scope import Scope, Shortcuts
 from pp_blackstart.planner.circuit import Circuits
@@ -42,10 +40,7 @@ class Planner:
     def __init__(self, study: Study, shortcuts: Shortcuts, tick: Callable[[], None] = lambda: None) -> None:
         self.study, self.risk, self.tick = study, Risk(study), tick
         self.circuits = Circuits(Parts(Scope(study, exact=True, shortcuts=shortcuts)))
-
-    @cached_property
-    def judges(self) -> list[Nodal]:
-        return judges(self.study.feeder)
+        self.examiner = Examiner(study)
 
     def walk(self, design: Design, s: int, policy: Policy, *, in_ac: bool = False) -> Walked | None:
         """None unless every scenario of the playbook keeps the rules.
@@ -54,7 +49,7 @@ class Planner:
         If other load keeps taking its place, nothing may come on in that step.
         """
         playbook = [self.study.scenarios[k] for k in self.study.playbooks[s]]
-        engines = self.judges if in_ac else []
+        engines = self.examiner.judges if in_ac else []
         barred = np.zeros((len(self.circuits.parts.home), self.study.n_steps), bool)
         for attempt in range(_MOST_WALKS):
             walks = [Walk(self.circuits, design, x, playbook, policy, engines, barred) for x in playbook]

@@ -18,7 +18,7 @@ from pp_blackstart.study.study import Study
 
 def _grid_flow(study: Study) -> GridFlow:
     planner = Planner(study, find_shortcuts(study))
-    return GridFlow(planner.circuits, planner.judges)
+    return GridFlow(planner.circuits, planner.examiner.judges)
 
 
 def with_timetables(study: Study, given: Sequence[Scenario], check_time: Callable[[], None] = lambda: None) -> Study:

@@ -7,7 +7,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from pp_blackstart.ac.reserves import Examiner
 from pp_blackstart.dispatch.islands import Islands
 from pp_blackstart.dispatch.sizes import sizes_of, with_sizes, within_budgets
 from pp_blackstart.feeder.types import Design
@@ -120,7 +119,7 @@ class Drafter:
         self.job, self.study, self.notable = job, job.study, job.notable
         self.planner = Planner(job.study, job.shortcuts, clock.check)
         self._walk = lru_cache(_KEPT_WALKS)(self._lossless_walk)
-        one_phase, examiner = job.shortcuts.one_phase, Examiner(job.study) if job.ac_safe else None
+        one_phase, examiner = job.shortcuts.one_phase, self.planner.examiner if job.ac_safe else None
         self.ground = Ground(job.study, Islands(self.planner.circuits, one_phase=one_phase), one_phase, examiner, clock)
 
     def _lossless_walk(self, design: Design, s: int, policy: Policy) -> Walked | None:

@@ -9,8 +9,8 @@ from concurrent import futures
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from pp_blackstart.ac.replay import Failures, failing_steps
-from pp_blackstart.ac.reserves import Examiner
+from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.ac.replay import Failures, Replay, failing_steps
 from pp_blackstart.analysis.advice import advice
 from pp_blackstart.analysis.missed_deadline import refuse_if_late
 from pp_blackstart.model.deadline_penalty import worst_on_time
@@ -190,13 +190,11 @@ def solve(study: Study, options: Options, start: Start) -> Answer:
 
 
 def _failures(study: Study, solution: Solution) -> Failures:
-    examiner = Examiner(study)
-    found = [examiner.problems(solution.design, k, own) for k, own in enumerate(solution.schedules)]
-    return {
-        scenario.name: {study.time.first + t: text for t, text in own.items()}
-        for scenario, own in zip(study.scenarios, found, strict=True)
-        if own
-    }
+    engine, failures = Nodal(study.feeder), {}
+    for scenario, schedule in zip(study.scenarios, solution.schedules, strict=True):
+        if problems := Replay(study, solution.design, scenario, schedule, engine).problems():
+            failures[scenario.name] = {study.time.first + t: text for t, text in problems.items()}
+    return failures
 
 
 def _status(standing: Standing, failures: Failures | None, *, stalled: bool, ac_safe: bool) -> str:

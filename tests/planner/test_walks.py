@@ -5,7 +5,8 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.ac.reserves import Examiner
+from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.ac.replay import Replay
 from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.planner.planner import Planner
 from pp_blackstart.planner.policy import HOLDS_MIN, Policy
@@ -39,12 +40,11 @@ def test_the_model_accepts_a_walk_and_values_it_alike(seed):
 @pytest.mark.parametrize("seed", seeds(12))
 def test_a_walk_in_ac_holds_in_the_replay(seed):
     planner, policy = random_planner(seed)
-    examiner, design = Examiner(planner.study), planner.study.existing
+    study, design = planner.study, planner.study.existing
     for s, members in enumerate(planner.study.playbooks):
         walked = planner.first_valid(design, s, [policy], in_ac=True)
-        assert [examiner.problems(design, *own) for own in zip(members, walked.schedules, strict=True)] == [{}] * len(
-            members
-        )
+        for k, schedule in zip(members, walked.schedules, strict=True):
+            assert Replay(study, design, study.scenarios[k], schedule, Nodal(study.feeder)).problems() == {}
 
 
 def test_energy_is_saved_for_the_load_that_is_worth_more():
