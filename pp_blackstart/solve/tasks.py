@@ -101,7 +101,8 @@ def planned(job: Job, first: Draft, is_best: bool, clock: Clock) -> Outcome:
         draft = sized(drafter, first.design, _carried_over(drafter, first.design, first))
     if draft is not None and sample.playbooks != job.playbooks:
         drafter = Drafter(job, clock)
-        acts = _carried_over(drafter, draft.design, draft)
+        # Playbooks outside the sample keep the switching that they came with, which may have been tuned.
+        acts = _carried_over(drafter, draft.design, replace(draft, acts={**first.acts, **draft.acts}))
         relieved = {s: drafter.relieved(draft.design, s, act)[1] for s, act in acts.items() if act}
         draft = replace(draft, acts=relieved) if len(relieved) == len(acts) else None
     drafter.ground.dives_twice = is_best
