@@ -1,0 +1,35 @@
+"""The tasks that lead from a draft to a plan."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pp_blackstart as bs
+from pp_blackstart.planner.drafting import Style
+from pp_blackstart.planner.script import NEVER
+from pp_blackstart.solve import tasks
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.drafts import Draft, Drafter, Job
+from tests.helpers.studies import study_of
+
+
+@pytest.mark.slow
+def test_a_playbook_outside_the_sample_keeps_its_own_switching(monkeypatch):
+    """The islands of the sample that chooses the sizes join, and those of the other playbooks do not."""
+    monkeypatch.setattr(tasks, "MOST_TOGETHER", 1)
+    net, scenarios = bs.networks.village(), bs.networks.village_scenarios()
+    bs.allocate(net, scenarios, ac_safe=False, progress=False)
+    job, clock = Job.of(study_of(net, scenarios), ac_safe=False), Clock(time.time() + 600)
+    drafter, design, sample = Drafter(job, clock), job.study.existing, job.sampled(1).playbooks
+    acts = {s: drafter.fresh(design, s, Style(joining=True)) for s in job.playbooks}
+    assert all((act.script.joins < NEVER).any() for act in acts.values())
+    for s in set(acts) - set(sample):
+        apart = replace(acts[s].script, joins=np.full_like(acts[s].script.joins, NEVER))
+        acts[s] = drafter.acted(design, s, acts[s].origin, apart)
+
+    draft = tasks.planned(job, Draft(design, acts), False, clock).draft
+
+    assert len(draft.acts) > len(sample)
+    assert [s for s, act in draft.acts.items() if (act.script.joins < NEVER).any()] == sample
