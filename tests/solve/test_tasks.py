@@ -18,11 +18,11 @@ from tests.helpers.studies import study_of
 @pytest.mark.slow
 def test_a_playbook_outside_the_sample_keeps_its_own_switching(monkeypatch):
     """The islands of the sample that chooses the sizes join, and those of the other playbooks do not."""
-    monkeypatch.setattr(tasks, "MOST_TOGETHER", 1)
+    monkeypatch.setattr(tasks, "MOST_TOGETHER", 2)
     net, scenarios = bs.networks.village(), bs.networks.village_scenarios()
     bs.allocate(net, scenarios, ac_safe=False, progress=False)
     job, clock = Job.of(study_of(net, scenarios), ac_safe=False), Clock(time.time() + 600)
-    drafter, design, sample = Drafter(job, clock), job.study.existing, job.sampled(1).playbooks
+    drafter, design, sample = Drafter(job, clock), job.study.existing, job.sampled(2).playbooks
     acts = {s: drafter.fresh(design, s, Style(joining=True)) for s in job.playbooks}
     assert all((act.script.joins < NEVER).any() for act in acts.values())
     for s in set(acts) - set(sample):
