@@ -7,9 +7,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_blackstart.feeder.grid_timetable import Breaches, Timetable
 from pp_blackstart.feeder.onset import Onset, Spell
 from pp_blackstart.feeder.switchable import count_blocks
-from pp_blackstart.feeder.types import Breaches, Damage, Design, Feeder, Injection, Timetable
+from pp_blackstart.feeder.types import Damage, Design, Feeder, Injection
 from pp_blackstart.settings.types import Settings
 
 VOLTAGE_TOLERANCE_PU = 1e-5

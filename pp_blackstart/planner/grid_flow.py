@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_blackstart.ac.case import Case, Flow
-from pp_blackstart.ac.nodal import Nodal
-from pp_blackstart.feeder.types import Breaches
+from pp_blackstart.feeder.grid_timetable import Breaches
 from pp_blackstart.physics.flow import phase_mva
-from pp_blackstart.planner.circuit import Circuit, Circuits
+from pp_blackstart.planner.circuit import Circuit
 from pp_blackstart.planner.operating import tap_positions
+from pp_blackstart.planner.planner import Planner
 from pp_blackstart.planner.regulation import regulate
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study import feeder_flow
@@ -34,8 +34,8 @@ class GridState(NamedTuple):
 
 
 class GridFlow:
-    def __init__(self, circuits: Circuits, judges: list[Nodal]) -> None:
-        self.study, self._circuits, self._judges = circuits.parts.study, circuits, judges
+    def __init__(self, planner: Planner) -> None:
+        self.study, self._circuits, self._judges = planner.study, planner.circuits, planner.examiner.judges
         feeder = self.study.feeder
         self._draws = [
             feeder_flow.power_matrix(feeder, elements) for elements in (feeder.loads, feeder.generators, feeder.shunts)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.feeder.types import Timetable, Turn
+from pp_blackstart.feeder.grid_timetable import Timetable, Turn
 from pp_blackstart.physics.timing import cooling_by_step
 from pp_blackstart.planner.grid_flow import GridFlow, GridState
 from pp_blackstart.scenarios.scenario import MAX_STEPS, Scenario

@@ -17,8 +17,7 @@ from pp_blackstart.study.study import Study
 
 
 def _grid_flow(study: Study) -> GridFlow:
-    planner = Planner(study, find_shortcuts(study))
-    return GridFlow(planner.circuits, planner.examiner.judges)
+    return GridFlow(Planner(study, find_shortcuts(study)))
 
 
 def with_timetables(study: Study, given: Sequence[Scenario], check_time: Callable[[], None] = lambda: None) -> Study:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.feeder.types import Design, Turn
+from pp_blackstart.feeder.grid_timetable import Turn
+from pp_blackstart.feeder.types import Design
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.schedule import Schedule
 from pp_blackstart.study.study import Study

@@ -7,8 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from pp_blackstart.feeder.grid_timetable import Breaches, Timetable
 from pp_blackstart.feeder.onset import Onset
-from pp_blackstart.feeder.types import Battery, Breaches, Damage, Design, Feeder, Timetable
+from pp_blackstart.feeder.types import Battery, Damage, Design, Feeder
 from pp_blackstart.scenarios.scenario import Scenario, per_step
 from pp_blackstart.settings.types import Charge, Settings
 from pp_blackstart.study.allowance import Allowance

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_blackstart.feeder.types import Timetable
+from pp_blackstart.feeder.grid_timetable import Timetable
 from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.timeline import Timeline
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, spilu
 
 T = TypeVar("T")
+# The stores that were made within `freeing_factors` on this thread. Outside it, none is listed.
 _stores = ContextVar[list[dict[Hashable, Any]]]("stores")
 
 

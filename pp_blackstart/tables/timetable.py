@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_blackstart.feeder.types import Branch, Breaches, Feeder, Timetable, Turn
+from pp_blackstart.feeder.grid_timetable import Breaches, Timetable, Turn
+from pp_blackstart.feeder.types import Branch, Feeder
 from pp_blackstart.support.errors import BlackstartError, refuse_rows
 from pp_blackstart.tables.schema import TABLES, new_table
 
