@@ -142,7 +142,10 @@ def _extended(script: Script, apart: np.ndarray, m: int) -> Iterator[tuple[objec
 
 
 def reliefs(study: Study, script: Script, course: Course, costly: np.ndarray) -> Iterator[Script]:
-    """With a segment that is `costly` in some step in no island, or with a spell there ended earlier or begun later."""
+    """With a segment that is `costly` in some step in no island, or with a spell there ended earlier or begun later.
+
+    Serving sooner is better. So a spell does not begin later while its last step is costly and could be cut instead.
+    """
     for m, apart in enumerate(course.live & ~course.tied(study)):
         if not costly[m, apart].any():
             continue
@@ -152,4 +155,5 @@ def reliefs(study: Study, script: Script, course: Course, costly: np.ndarray) ->
             for t in ends:
                 yield _with(script, "apart", np.s_[m, max(0, t - steps) : t if t < ends[-1] else None], False)
             for k, t in enumerate(np.flatnonzero(rises(apart)).tolist()):
-                yield _with(script, "apart", np.s_[m, (t if k else 0) : t + steps], False)
+                if not (ends and costly[m, ends[k] - 1]):
+                    yield _with(script, "apart", np.s_[m, (t if k else 0) : t + steps], False)

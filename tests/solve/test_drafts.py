@@ -133,6 +133,27 @@ def test_a_segment_stays_dark_so_that_the_one_beside_it_lasts():
     assert act.course.live[1, :8].all() and not act.course.live[2, :8].any()
 
 
+def live_steps_of_the_draft(net, scenarios):
+    drafter = drafter_for(net, scenarios)
+    (act,) = drafted(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).acts.values()
+    return np.flatnonzero((act.course.live & ~act.course.tied(drafter.study))[1]).tolist()
+
+
+@pytest.mark.parametrize("steps", [7, 20, 33])
+def test_a_battery_that_cannot_last_serves_first_and_stops_early(steps):
+    """Four fifths of its capacity can be used, which is a little more than the load takes in so many steps."""
+    net = equip(field((0.2,), n_steps=50), [(1, 2, 0.05 * (steps + 0.5) / 0.8)], [0])
+    assert live_steps_of_the_draft(net, outage(720)) == list(range(steps))
+
+
+def test_a_battery_waits_for_the_sun_if_it_could_not_last_until_then():
+    """It has two steps of the load. From step 12 on, the sun carries all of it."""
+    net = equip(field((0.2,), n_steps=34), [(1, 2, 0.05 * 2.5 / 0.8)], [0])
+    pp.create_sgen(net, 1, 0.3)
+    live = live_steps_of_the_draft(net, outage(480, pv=[0] * 12 + [1] * 22))
+    assert set(range(12, 32)) <= set(live)
+
+
 @pytest.mark.slow
 def test_the_papers_hardest_outage_joins_all_three_islands():
     """Branching on the coarse model proves that no plan is below -181.9."""
