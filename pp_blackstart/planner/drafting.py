@@ -131,6 +131,13 @@ def changes(study: Study, design: Design, script: Script, course: Course, back: 
                 yield ("wait", m, shift), _with(script, "grid_waits", m, int(came.argmax()) + shift - back)
 
 
+def extensions(study: Study, script: Script, course: Course) -> Iterator[tuple[object, Script]]:
+    """The changes that take back some of what `reliefs` has left dark."""
+    for m, apart in enumerate(course.live & ~course.tied(study)):
+        if not script.apart[m].all():
+            yield from _extended(script, apart, m)
+
+
 def _extended(script: Script, apart: np.ndarray, m: int) -> Iterator[tuple[object, Script]]:
     """With a segment's spells in an island beginning earlier or ending later, or with one for good."""
     yield ("always", m), _with(script, "apart", m, True)

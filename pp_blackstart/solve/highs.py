@@ -10,6 +10,7 @@ import numpy as np
 from pp_blackstart.dispatch.linear import Packed
 from pp_blackstart.model.milp import Program
 from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.turns import out_of_turn
 
 _STATUS = highspy.HighsModelStatus
 _INFEASIBLE = (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
@@ -99,7 +100,7 @@ class GrowingLp:
             self._clock.check()
             _set(highs, presolve=presolve, time_limit=highs.getRunTime() + self._clock.left)
             _set(highs, simplex_iteration_limit=2000 + 10 * highs.getNumRow())
-            highs.run()
+            out_of_turn(highs.run)
             if highs.getModelStatus() == _STATUS.kOptimal:
                 solution = highs.getSolution()
                 return np.array(solution.col_value), np.array(solution.row_dual)
@@ -130,10 +131,10 @@ class Result:
 
 def _run(highs: Any) -> Any:
     """Returns the status. Presolve can take a feasible program for infeasible, so that answer is checked without it."""
-    highs.run()
+    out_of_turn(highs.run)
     if highs.getModelPresolveStatus() in _INFEASIBLE_BY_PRESOLVE:
         _set(highs, presolve="off")
-        highs.run()
+        out_of_turn(highs.run)
     return highs.getModelStatus()
 
 

@@ -2,9 +2,8 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, repeat
 from typing import NamedTuple
 
 from pp_blackstart.solve.candidates import Candidates
@@ -42,8 +41,8 @@ class Planning:
         self.job, self.standing, self.workers, self.clock = job, standing, workers, clock
         self._plan: Realized | None = None
         self._best, self._best_untuned, self._tuned = _Best(), _Best(), set[object]()
-        self._drafts, self._proposals = list[Draft](), list[Proposal]()
-        self._rounds, self._undrafted = self._each_round(_FIRST_WIDTH), [job.study.existing]
+        self._drafts, self._values, self._proposals = list[Draft](), set[str](), list[Proposal]()
+        self._width, self._undrafted = _FIRST_WIDTH, [job.study.existing]
 
     def walk(self) -> int | None:
         """A first plan, without a solver. Returns the first playbook for which there is none."""
@@ -58,30 +57,27 @@ class Planning:
         self._offer(assembled(job, design, [tidied(drafter, design, *pair) for pair in enumerate(playbooks)]), "a walk")
         return None
 
-    def step(self, proposals: Sequence[Proposal]) -> bool:
-        """Try the proposals' switching, or else go on with the rounds. Returns whether there was anything to do.
+    def step(self, known: Standing, proposals: Sequence[Proposal]) -> bool:
+        """Try the proposals' switching, tune the best plan, or try more designs. Returns whether there was work to do.
 
-        A design that is proposed after the last round starts another.
+        Tuning is slow, so it waits until designs gain no more, or until the best draft would meet the targets. A design
+        that is proposed after the last round starts another. `known` stays as it is during the step.
         """
         self._proposals += proposals
         if with_switching := [proposal for proposal in proposals if proposal.courses]:
             self._try_switching(with_switching[-1])
             return True
-        if next(self._rounds, False):
+        draft = self._best_untuned.draft
+        is_due = not self._width or (draft is not None and known.meets_targets(draft.estimate))
+        width = self._width = self._width or (_PLANNED if proposals else 0)
+        if is_due and self._tune():
             return True
-        self._rounds = self._each_round(_PLANNED) if proposals else iter(())
-        return next(self._rounds, False)
-
-    def _each_round(self, first_width: int) -> Iterator[bool]:
-        for width in chain([first_width], repeat(_WIDTH)):
-            before = self._best.objective
-            if self.try_designs(width):
-                yield True
-            if self._tune():
-                yield True
-            gain, benefit = before - self._best.objective, self.standing.baseline - self._best.objective
-            if width != _FIRST_WIDTH and not gain > _LEAST_GAIN * abs(benefit):
-                return
+        if not width:
+            return False
+        before, has_tried = self._best.objective, self.try_designs(width)
+        gain, benefit = before - self._best.objective, known.baseline - self._best.objective
+        self._width = _WIDTH if width == _FIRST_WIDTH or gain > _LEAST_GAIN * abs(benefit) else 0
+        return has_tried or self.step(known, [])
 
     def try_designs(self, width: int, cutoff: float = math.inf) -> bool:
         """Draft so many designs, and make plans of the best drafts that there are below the `cutoff`."""
@@ -95,11 +91,14 @@ class Planning:
         else:
             designs, like, self._undrafted = self._undrafted, None, []
         tasks = [(job, design, like, cutoff) for design in designs]
-        self._drafts += filter(None, self.workers.results(drafted, tasks, self.clock))
-        self.clock.check()
         # Drafts of one value are mostly the same plan, with equipment in other places that makes no difference.
-        unlike = {f"{draft.estimate:.7g}": draft for draft in reversed(self._drafts) if draft.estimate < cutoff}
-        self._drafts = sorted(unlike.values(), key=lambda draft: draft.estimate + job.handicap(draft.design))
+        for draft in filter(None, self.workers.results(drafted, tasks, self.clock)):
+            if (value := f"{draft.estimate:.7g}") not in self._values:
+                self._values.add(value)
+                self._drafts.append(draft)
+        self.clock.check()
+        promising = (draft for draft in self._drafts if draft.estimate < cutoff)
+        self._drafts = sorted(promising, key=lambda draft: draft.estimate + job.handicap(draft.design))
         chosen, self._drafts = self._drafts[:_PLANNED], self._drafts[_PLANNED:]
         outcomes = self.workers.results(planned, [(job, self._with_best_acts(x), False) for x in chosen], self.clock)
         for draft, outcome in zip(chosen, outcomes, strict=True):

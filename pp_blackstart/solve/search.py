@@ -20,7 +20,7 @@ def search(planning: Planning, proposals: list[Proposal], patience_s: float) -> 
     with futures.ThreadPoolExecutor(min(2, workers.count), "pp_blackstart_step") as threads:
         while True:
             known, had_stalled = copy.copy(standing), not has_planned
-            improving = threads.submit(planning.step, proposals)
+            improving = threads.submit(planning.step, known, proposals)
             raising = threads.submit(bounding.step, known, plan_has_stalled=had_stalled)
             has_planned, (has_raised, proposals) = improving.result(), raising.result()
             clock.check()

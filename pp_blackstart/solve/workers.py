@@ -3,13 +3,16 @@
 import contextlib
 import logging
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
+from functools import partial
 from typing import Any, TypeVar
 
 from pp_blackstart.solve.clock import Clock, Stopped
+from pp_blackstart.solve.turns import in_turns
 from pp_blackstart.support.factors import freeing_factors
 
 logger = logging.getLogger(__name__)
@@ -30,7 +33,7 @@ class Workers:
     def __init__(self, count: int | None, executor: Any) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self.count = count or cores
-        self._threads = futures.ThreadPoolExecutor(self.count, "pp_blackstart")
+        self._threads, self._turn = futures.ThreadPoolExecutor(self.count, "pp_blackstart"), threading.Lock()
         # A Dask client offers the standard interface on request.
         self._executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
 
@@ -49,7 +52,7 @@ class Workers:
             except Exception as error:
                 logger.warning("The executor failed (%r). The search goes on without it.", error)
                 self._executor = None
-        yield from _results(self._threads, function, waiting, clock)
+        yield from _results(self._threads, partial(in_turns, self._turn, function), waiting, clock)
 
 
 def _results(
