@@ -92,6 +92,10 @@ def _with(script: Script, name: str, where: object, value: object) -> Script:
     return replace(script, **{name: values})
 
 
+def always_apart(script: Script, m: int) -> Script:
+    return _with(script, "apart", m, True)
+
+
 def changes(study: Study, design: Design, script: Script, course: Course, back: int) -> Iterator[tuple[object, Script]]:
     """The scripts that differ in one respect, each with a name for that. `course` is that of the longest outage."""
     tied, links, may_leave = course.tied(study), study.feeder.links, study.settings.may_switch_off
@@ -123,7 +127,7 @@ def changes(study: Study, design: Design, script: Script, course: Course, back: 
                     moved = _with(script, name, m, e)
                     yield (
                         (name, m, e),
-                        moved if apart[m].any() or name == "grid_way" else _with(moved, "apart", m, True),
+                        moved if apart[m].any() or name == "grid_way" else always_apart(moved, m),
                     )
         yield from _extended(script, apart[m], m) if m in study.demand.unswitched_homes or m in homes else ()
         if m in study.demand.unswitched_homes and (came := (course.live & ~course.was_live & tied)[m]).any():
@@ -131,16 +135,9 @@ def changes(study: Study, design: Design, script: Script, course: Course, back: 
                 yield ("wait", m, shift), _with(script, "grid_waits", m, int(came.argmax()) + shift - back)
 
 
-def extensions(study: Study, script: Script, course: Course) -> Iterator[tuple[object, Script]]:
-    """The changes that take back some of what `reliefs` has left dark."""
-    for m, apart in enumerate(course.live & ~course.tied(study)):
-        if not script.apart[m].all():
-            yield from _extended(script, apart, m)
-
-
 def _extended(script: Script, apart: np.ndarray, m: int) -> Iterator[tuple[object, Script]]:
     """With a segment's spells in an island beginning earlier or ending later, or with one for good."""
-    yield ("always", m), _with(script, "apart", m, True)
+    yield ("always", m), always_apart(script, m)
     for steps in _SHIFTS:
         for k, t in enumerate(np.flatnonzero(rises(apart)).tolist()):
             yield ("sooner", m, k, steps), _with(script, "apart", np.s_[m, max(0, t - steps) : t], True)

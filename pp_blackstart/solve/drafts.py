@@ -1,9 +1,9 @@
 """Drafts: a design with a script for each playbook, valued as if loads could be on in part."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pp_blackstart.dispatch.islands import Islands
 from pp_blackstart.dispatch.sizes import sizes_of, with_sizes, within_budgets
 from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.scope import Shortcuts
-from pp_blackstart.planner.drafting import Style, extensions, in_style, reliefs, script_of
+from pp_blackstart.planner.drafting import Style, always_apart, in_style, reliefs, script_of
 from pp_blackstart.planner.planner import Planner, Walked
 from pp_blackstart.planner.policy import Policy
 from pp_blackstart.planner.routes import Tree
@@ -40,8 +40,6 @@ _MOST_RELIEFS, _OVERSHOOT = 12, 1.2
 
 # How a script comes about: in a style, or by a walk with a policy.
 Origin = Style | Policy
-# From a script and its course to other scripts, each with a name for how it differs.
-Changes = Callable[[Script, Course], Iterator[tuple[object, Script]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,26 +232,17 @@ class Drafter:
                 break
         return value, act
 
-    def improved(self, design: Design, s: int, value: float, act: Act, changes: Changes) -> Act:
-        """Try each change to an act of this `value`, and keep it if it gains. One that has gained is tried again."""
-        failed, seen, notable = set[object](), {act.key}, self.notable * act.weight
-        while True:
-            for name, script in changes(act.script, act.course):
-                other = None if name in failed else self.acted(design, s, act.origin, script, act)
-                if other is not None and other.key not in seen:
-                    seen.add(other.key)
-                    if (weighed := self.weighed(design, other, value - notable))[0] < value - notable:
-                        value, act = weighed
-                        break
-                failed.add(name)
-            else:
-                return act
-
-    def extended(self, design: Design, s: int, act: Act) -> Act:
-        """Segments that were left dark for other sizes, or in another scenario, are live again where that gains."""
+    def relit(self, design: Design, s: int, act: Act) -> Act:
+        """Try each segment that was left dark live again, since other sizes or another segment may do better."""
         if isinstance(act.origin, Policy) or act.script.apart.all():
             return act
-        return self.improved(design, s, *self.weighed(design, act), partial(extensions, self.study))
+        value, act = self.weighed(design, act)
+        for m in np.flatnonzero(~act.script.apart.all(axis=1)):
+            other = self.acted(design, s, act.origin, always_apart(act.script, m), act)
+            if other is not None and other.key != act.key:
+                if (tried := self.relieved(design, s, other))[0] < value - self.notable * act.weight:
+                    value, act = tried
+        return act
 
     def best(self, design: Design, s: int, acts: Iterable[Act | None]) -> Act | None:
         """The first counts unless another is notably better."""

@@ -72,7 +72,7 @@ def _restyled(drafter: Drafter, draft: Draft) -> Draft:
         if isinstance(act.origin, Policy):
             origins = (origin for origin in origins if isinstance(origin, Style) or origin == act.origin)
         best = drafter.best(design, s, [act, *(drafter.fresh(design, s, origin, act) for origin in origins)])
-        acts[s] = drafter.extended(design, s, best or act)
+        acts[s] = drafter.relit(design, s, best or act)
     if all(acts[s].key == act.key for s, act in draft.acts.items()):
         return draft
     other = sized(drafter, design, acts, draft.estimate)
@@ -91,7 +91,7 @@ def _carried_over(drafter: Drafter, design: Design, draft: Draft) -> Mapping[int
         if not any(found) or any(scenario.damage for scenario in study.scenarios):
             found += [drafter.fresh(design, s, origin) for origin in drafter.origins(design, s)]
         best = drafter.best(design, s, found)
-        acts[s] = best and drafter.extended(design, s, best)
+        acts[s] = best and drafter.relit(design, s, best)
     return acts
 
 
@@ -112,11 +112,23 @@ def planned(job: Job, first: Draft, is_best: bool, clock: Clock) -> Outcome:
 
 
 def tuned(job: Job, design: Design, s: int, act: Act, clock: Clock) -> Act:
-    """With each small change to a playbook's script that gains."""
+    """Try each small change to a playbook's script, and keep it if it gains. One that has gained is tried again."""
     drafter, study = Drafter(job, clock), job.study
     back = study.time.grid_step(study.scenarios[study.playbooks[s][0]])
     value, act = drafter.relieved(design, s, act)
-    return drafter.improved(design, s, value, act, lambda script, course: changes(study, design, script, course, back))
+    failed, seen = set[object](), {act.key}
+    while True:
+        for name, script in changes(study, design, act.script, act.course, back):
+            other = None if name in failed else drafter.acted(design, s, act.origin, script, act)
+            if other is not None and other.key not in seen:
+                seen.add(other.key)
+                enough = value - job.notable * act.weight
+                if (weighed := drafter.weighed(design, other, enough))[0] < enough:
+                    value, act = weighed
+                    break
+            failed.add(name)
+        else:
+            return act
 
 
 def proposed(job: Job, proposal: Proposal, like: Draft | None, clock: Clock) -> Outcome:
