@@ -122,10 +122,7 @@ def cases(study: Study, design: Design, scenario: Scenario, schedule: Schedule) 
     feeder, (loads, generators), carrying = study.feeder, schedule.shares(study, scenario), schedule.carrying
     ranked = [(k, design.batteries[k]) for k in slack_order(feeder, design)]
     result = []
-    for t in range(study.n_steps):
-        islands = nx.utils.UnionFind()
-        for e in np.flatnonzero(carrying[:, t]):
-            islands.union(*feeder.links[e].segments)
+    for t, islands in enumerate(study.topology.islands(carrying).T):
         grids = [m for m in study.topology.grids if schedule.live[m, t]]
         slacks = {feeder.segments[m].buses[0]: feeder.segments[m].grid_vm_pu or 1.0 for m in grids}
         led, outputs = {islands[m] for m in grids}, {}

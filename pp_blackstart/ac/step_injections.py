@@ -77,10 +77,8 @@ class StepInjections:
 
     def apply(self, case: Case) -> None:
         net, feeder = self.net, self.feeder
-        shunts, batteries = (
-            case.live[feeder.homes[self._constant]],
-            [k in case.outputs for k in range(len(self._battery_rows))],
-        )
+        shunts = case.live[feeder.homes[self._constant]]
+        batteries = [k in case.outputs for k in range(len(self._battery_rows))]
         shares = np.concatenate([case.loads, shunts, case.generators, batteries])
         for table in dict.fromkeys(table for table, _ in self._rows):
             net[table]["scaling"] = scaling = shares[[name == table for name, _ in self._rows]]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-import networkx as nx
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -52,15 +51,12 @@ def step_response(batteries: Sequence[Battery]) -> tuple[float, float, float]:
 
 def simulate(study: Study, design: Design, schedule: Schedule) -> Transients:
     """Each island's planned change of active power is its step. It starts from the frequency planned a step earlier."""
-    feeder, f_hz, carrying = study.feeder, study.feeder.f_hz, schedule.carrying
+    feeder, f_hz = study.feeder, study.feeder.f_hz
     homes = feeder.homes[[battery.bus for battery in design.batteries]]
     step_mw = schedule.step_mw
     before, with_battery = f_hz - schedule.sag_before(study, design), np.zeros(step_mw.shape, bool)
     result = np.full((3, *step_mw.shape), np.nan)
-    for t in range(study.n_steps):
-        islands = nx.utils.UnionFind()
-        for e in np.flatnonzero(carrying[:, t]):
-            islands.union(*feeder.links[e].segments)
+    for t, islands in enumerate(study.topology.islands(schedule.carrying).T):
         running = np.flatnonzero(schedule.started[:, t]).tolist()
         for island in {islands[homes[k]] for k in running} - {islands[m] for m in study.topology.grids}:
             members = [k for k in running if islands[homes[k]] == island]

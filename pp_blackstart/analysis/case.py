@@ -98,10 +98,8 @@ class Case:
         actions = net.res_bs_action[net.res_bs_action.element_type == "switch"]
         islands = net.res_bs_segment.pivot(index=["scenario", "step"], columns="segment", values="island")
         for link in links:
-            own, (first, second) = (
-                actions[actions.element == link.switch],
-                (islands[feeder.segments[m].index] for m in link.segments),
-            )
+            own = actions[actions.element == link.switch]
+            first, second = (islands[feeder.segments[m].index] for m in link.segments)
             stays_closed = own.action.tolist() == ["close_esw"] * len(self.study.scenarios) and first.equals(second)
             spare += [link.switch] * bool(own.empty if link.normally_open else stays_closed and own.scenario.is_unique)
         return spare
@@ -129,10 +127,8 @@ class Case:
     def loads(self) -> pd.DataFrame:
         """Each load in the mean outage, with the columns of `net.res_bs_load`. Those that gain most come first."""
         feeder, s, results = self.study.feeder, self.study.settings, self.net.res_bs_load
-        keys, losses = (
-            ["element_type", "element"],
-            [p + name for p in _PREFIXES.values() for name in ("dark_min", "unserved_mwh")],
-        )
+        keys = ["element_type", "element"]
+        losses = [p + name for p in _PREFIXES.values() for name in ("dark_min", "unserved_mwh")]
         weights = results.scenario.map({own.name: own.probability for own in self.study.scenarios})
         means = results[losses].mul(weights, axis=0).groupby([results[key] for key in keys]).sum(min_count=1)
         known = {table: names(self.net, table).to_dict() for table in {load.table for load in feeder.loads}}

@@ -56,10 +56,8 @@ class _Plan:
         self.dark = (self.schedule.on < 1) & (self.mw > 0)
         powers /= study.demand.blocks[:, None, None]
         # In a dead segment, a load can only come on together with all there that has no switch of its own.
-        fixed, vital = (
-            ~np.isin(range(len(feeder.loads)), study.demand.switched_loads),
-            np.zeros((len(feeder.segments), *powers.shape[1:])),
-        )
+        fixed = ~np.isin(range(len(feeder.loads)), study.demand.switched_loads)
+        vital = np.zeros((len(feeder.segments), *powers.shape[1:]))
         np.add.at(vital, self.homes[fixed], powers[fixed])
         together = powers * ~fixed[:, None, None]
         for members in map(list, solution.bundles):
@@ -190,10 +188,8 @@ class _Plan:
             room[study.feeder.segments[m].buses[0]] = np.array([mva, endless, endless, endless])
         for battery, output, on in zip(self.design.batteries, schedule.output, schedule.started, strict=True):
             m, k, p_mw = study.feeder.homes[battery.bus], study.place_of(battery), output[:3].sum(axis=0)
-            charge, most = (
-                study.charge(self.scenario, battery),
-                step_limits(study, battery.controller, battery, beside_battery=False),
-            )
+            charge = study.charge(self.scenario, battery)
+            most = step_limits(study, battery.controller, battery, beside_battery=False)
             left = (soc_percent(study, battery, self.scenario, p_mw, on) - charge.least) / 100 * battery.max_e_mwh
             room[battery.bus] = room.get(battery.bus, 0) + np.array(
                 [

@@ -70,10 +70,8 @@ def write_state(net: pp.pandapowerNet, state: State, path: PathLike) -> None:
     Example:
         >>> write_state(net, state_at(net, "winter_240", 2), "state.toml")
     """
-    target, text = (
-        as_path(path, ".toml"),
-        state_text(indexed_state(net, state), partial(_named, cache(partial(_unique_names, net)))),
-    )
+    target = as_path(path, ".toml")
+    text = state_text(indexed_state(net, state), partial(_named, cache(partial(_unique_names, net))))
     with replacing(target) as scratch:
         scratch.write_text(text, encoding="utf-8")
 

@@ -13,19 +13,17 @@ def check_transients(audit: Audit, replay: Replay, stress: Stress, given: np.nda
     s, links, (was_live, _, was_closed) = audit.settings, audit.feeder.links, audit.at_onset
     homes = [audit.home(k) for k in range(len(audit.design.batteries))]
 
+    def island_of(event: Event, t: int) -> tuple[list[int], list[int]]:
+        """Its running sources and its closed links. No source counts where the grid feeds it."""
+        labels = (replay.joined if isinstance(event, Fault) else replay.island)[:, t]
+        status = (replay.closed if isinstance(event, Fault) else replay.carrying)[:, t]
+        inside = labels == labels[event.segment]
+        crew = [] if inside[audit.grids].any() else np.flatnonzero(inside[homes] & replay.running[:, t]).tolist()
+        return crew, [e for e, link in enumerate(links) if status[e] and inside[link.segments[0]]]
+
     def judged(event: Event, t: int) -> float:
-        """Its excess. What the grid feeds has none."""
-        labels, status = (
-            (replay.joined, replay.closed) if isinstance(event, Fault) else (replay.island, replay.carrying)
-        )
-        inside = labels[:, t] == labels[event.segment, t]
-        sources = [
-            own
-            for own, m, on in zip(audit.design.batteries, homes, replay.running[:, t], strict=True)
-            if on and inside[m]
-        ]
-        closed = [e for e, link in enumerate(links) if status[e, t] and inside[link.segments[0]]]
-        return stress.judge(sources, closed, event).excess if sources and not inside[audit.grids].any() else 0.0
+        crew, closed = island_of(event, t)
+        return stress.judge([audit.design.batteries[k] for k in crew], closed, event).excess if crew else 0.0
 
     closes, starts = replay.carrying & ~before(replay.closed, was_closed), list[tuple[MotorStart, int]]()
     for m, t in np.argwhere(replay.live & ~before(replay.live, was_live)).tolist():
@@ -44,9 +42,7 @@ def check_transients(audit: Audit, replay: Replay, stress: Stress, given: np.nda
         if s.motor_dip_max_percent is not None and (excess := judged(start, t)) > 1e-9:
             message = f"A motor's start dips the voltage by {s.motor_dip_max_percent * (1 + excess):.2f} %"
             audit.report("motor_dip", message, t, audit.segment(start.segment))
-        inside = replay.island[:, t] == replay.island[start.segment, t]
-        crew = np.flatnonzero(inside[homes] & replay.running[:, t]).tolist()
-        if s.motor_dip_max_percent is not None and stress.motors(start) and crew and not inside[audit.grids].any():
+        if s.motor_dip_max_percent is not None and stress.motors(start) and (crew := island_of(start, t)[0]):
             asked = abs(stress.asked(start, given[crew, t].sum(), drawn[:, t]))
             if asked > stress.limit_mva([audit.design.batteries[k] for k in crew]) + audit.tolerance_mw:
                 message = f"A motor's start and the other load take {asked:.4g} MVA, above the sources' current limit"

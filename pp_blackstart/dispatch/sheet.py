@@ -55,10 +55,8 @@ class Sheet:
         parts, study, course, tableau = self._parts, frame.study, frame.course, frame.tableau
         feeder, surge, levels = study.feeder, Surge(study, frame.scenario), parts.levels(frame.scenario)
         reconnected = course.reconnected(study.time.pv_delay)
-        self.sources, self.loads = (
-            Sources(frame, reconnected),
-            Loads(tableau, parts, surge, levels, hours, frame.weight, study.window(frame.scenario).hands_over),
-        )
+        self.sources = Sources(frame, reconnected)
+        self.loads = Loads(tableau, parts, surge, levels, hours, frame.weight, study.window(frame.scenario).hands_over)
         self.ratings = Ratings(frame, parts, self.loads, self.sources.output)
         self._restrict_loads()
         self._islands = islands.of_course(frame.design, course, frame.islands)
@@ -72,10 +70,8 @@ class Sheet:
         sun = drawn * parts.is_pv[:, None] * study.settings.pv_curtailable
         available = -parts.of_item[: parts.n_segments] @ (parts.mw[:, None] * sun)
         curtailed = tableau.columns(available > 0, 0, 1, preference=2 * frame.preference * available)
-        forming, working = (
-            np.zeros((3 * len(feeder.segments), study.n_steps), bool),
-            np.zeros((len(feeder.regulators), study.n_steps), bool),
-        )
+        forming = np.zeros((3 * len(feeder.segments), study.n_steps), bool)
+        working = np.zeros((len(feeder.regulators), study.n_steps), bool)
         for island, steps in self._islands.items():
             forming[3 * island.home, steps] = not island.is_grid
             forming[3 * island.home + 1 : 3 * island.home + 3, steps] = not (island.is_balanced or frame.one_phase)

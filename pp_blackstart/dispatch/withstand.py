@@ -87,10 +87,8 @@ class Ratings:
             extra = stress.asked(event, 0j, self._drawn[:, t])
         else:
             load = frame.study.feeder.loads[event.load or 0]
-            own, locked = (
-                total(load.power) * self._loads.mw[g] / load.mw,
-                stress.asked(event, 0j, 0 * self._drawn[:, t]),
-            )
+            own = total(load.power) * self._loads.mw[g] / load.mw
+            locked = stress.asked(event, 0j, 0 * self._drawn[:, t])
             shares = self._loads.shares(x)
             rise = (shares - earlier(shares, self._loads.warmth[:, 0]))[g, t]
             extra = locked * rise - own * self._loads.multipliers(x)[0][g, t]

@@ -138,10 +138,8 @@ class Cores:
             rows = columns.in_service(self._net, table)
             for row, given in winding_kinds(rows, table).items() if len(rows) else ():
                 passes = table == "trafo" and (table, row) in used and used[table, row].shift_degree is None
-                kinds, assumed = (
-                    given or ["d", "yn", "yn"],
-                    "" if given else "a transformer without vector_group is Dyn",
-                )
+                kinds = given or ["d", "yn", "yn"]
+                assumed = "" if given else "a transformer without vector_group is Dyn"
                 for side, kind in zip(() if passes else sides, kinds, strict=False):
                     bus = int(rows.at[row, f"{side}_bus"])
                     if bus in self._position and (kind == "zn" or (kind == "yn" and "d" in kinds)):

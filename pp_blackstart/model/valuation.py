@@ -18,9 +18,8 @@ def value_of(study: Study, design: Design, scenario: Scenario, schedule: Schedul
     served = study.demand.levels(scenario, "load") * (study.demand.with_surge(scenario, on) if s.surge_counts else on)
     value = -worth.per_hour @ (served * window.served_h[homes]).sum(axis=1) - study.grid_worth(scenario).sum()
     falls = (earlier(on, study.demand.was_on) - on).clip(min=0)
-    value += worth.per_shed @ falls.sum(axis=1) + worth.per_interruption @ (falls * ~window.hands_over[homes]).sum(
-        axis=1
-    )
+    interruptions = falls * ~window.hands_over[homes]
+    value += worth.per_shed @ falls.sum(axis=1) + worth.per_interruption @ interruptions.sum(axis=1)
     value += worth.per_operation * (schedule.tripped.sum() + schedule.stopping.sum())
     value += s.fuel_cost * fuel_mwh(study, design, scenario, schedule)
     for off in (off for off in overdue(study, scenario, on).values() if off.any()):

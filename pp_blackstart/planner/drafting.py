@@ -103,10 +103,8 @@ def changes(study: Study, design: Design, script: Script, course: Course, back: 
     homes = sorted({study.feeder.buses[battery.bus].segment for battery in design.batteries})
     for m in homes:
         own = ((labels == labels[m]) & apart & apart[m]).any(axis=1)
-        yield (
-            ("use", m),
-            _with(_with(script, "island_way", m, NO_WAY if own.any() else OWN_SOURCES), "apart", m, ~own.any()),
-        )
+        toggled = _with(script, "island_way", m, NO_WAY if own.any() else OWN_SOURCES)
+        yield ("use", m), _with(toggled, "apart", m, ~own.any())
     # Sources that share load from the onset on cannot be given sizes that suit each other.
     for k in np.flatnonzero(course.before.started).tolist() if may_leave and course.before.started.sum() > 1 else ():
         now = script.stops.get(k, back)
@@ -125,10 +123,7 @@ def changes(study: Study, design: Design, script: Script, course: Course, back: 
             for e, side in study.topology.ports[m] if m not in study.topology.grids else ():
                 if links[e].feeds[side] and e != getattr(script, name)[m] and (name == "grid_way" or m not in homes):
                     moved = _with(script, name, m, e)
-                    yield (
-                        (name, m, e),
-                        moved if apart[m].any() or name == "grid_way" else always_apart(moved, m),
-                    )
+                    yield (name, m, e), moved if apart[m].any() or name == "grid_way" else always_apart(moved, m)
         yield from _extended(script, apart[m], m) if m in study.demand.unswitched_homes or m in homes else ()
         if m in study.demand.unswitched_homes and (came := (course.live & ~course.was_live & tied)[m]).any():
             for shift in (1, -1):

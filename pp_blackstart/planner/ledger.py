@@ -54,10 +54,8 @@ class Ledger:
         """The MWh that each item takes in so many steps from now, if those that are off come on after `waits` steps."""
         parts, last = self.parts, self.levels.shape[1]
         since, until = (self.since + waits)[parts.item, None], self.t + ahead
-        first, each = (
-            (since + (self._delay - self._early[parts.item])[:, None]).clip(self.t, last),
-            np.arange(len(since))[:, None],
-        )
+        first = (since + (self._delay - self._early[parts.item])[:, None]).clip(self.t, last)
+        each = np.arange(len(since))[:, None]
         steady = self._summed[each, np.maximum(until, first)] - self._summed[each, first]
         surged = [self._surged[(step - since).clip(0, len(self._surge))] for step in (self.t, until)]
         surge = (self.levels[:, self.t] * parts.is_load * self.cold[parts.item])[:, None] * (surged[1] - surged[0])

@@ -150,10 +150,8 @@ class Operating:
         voltages = np.array([np.where(circuit.present, own, [[[0.0]], [[np.inf]]])] * 2)
         if (window := task.window) is not None and window.bus in circuit.buses:
             at = voltages[:, :, np.searchsorted(circuit.buses, window.bus)]
-            at[:, 0], at[:, 1] = (
-                np.maximum(at[:, 0], window.vm_pu - window.pu),
-                np.minimum(at[:, 1], window.vm_pu + window.pu),
-            )
+            at[:, 0] = np.maximum(at[:, 0], window.vm_pu - window.pu)
+            at[:, 1] = np.minimum(at[:, 1], window.vm_pu + window.pu)
         return voltages, allowance.loading(circuit.branches, surge)[:, 0]
 
     @staticmethod

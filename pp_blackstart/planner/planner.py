@@ -10,7 +10,7 @@ from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.scope import Scope, Shortcuts
 from pp_blackstart.planner.circuit import Circuits
 from pp_blackstart.planner.parts import Parts
-from pp_blackstart.planner.policy import Policy
+from pp_blackstart.planner.policy import CAUTIONS, HOLDS_MIN, Policy
 from pp_blackstart.planner.routes import Tree
 from pp_blackstart.planner.supply import Stuck
 from pp_blackstart.planner.walk import Walk
@@ -84,30 +84,28 @@ class Planner:
         trees = [Tree.SOONEST] + [Tree.NORMAL] * bool(meshed and (damaged or self.study.onset.live))
         return [*trees, Tree.TYING, Tree.SMART] if meshed and design.smart else trees
 
-    def _homes(self, design: Design) -> list[int]:
-        return sorted({self.study.feeder.buses[battery.bus].segment for battery in design.batteries})
-
     def policies(self, design: Design, s: int) -> Iterator[Policy]:
         """The usual one, and those that can differ from it."""
-        study, usual, homes = self.study, Policy(), frozenset(self._homes(design))
-        scenario = study.scenarios[study.playbooks[s][0]]
+        study, scenario = self.study, self.study.scenarios[self.study.playbooks[s][0]]
         sun = study.demand.levels(scenario, "pv").sum(axis=0)[: study.time.grid_step(scenario)]
-        yield usual
+        yield Policy()
         if study.onset.p_mw:
-            yield from usual.trees(self.trees(design, s)[1:])
-        if homes and study.settings.may_switch_off:
-            yield from (replace(usual, hold_min=0.0), replace(usual, hold_min=60.0))
+            yield from (Policy(tree=tree) for tree in self.trees(design, s)[1:])
+        if design.batteries and study.settings.may_switch_off:
+            yield from (Policy(hold_min=0.0), Policy(hold_min=60.0))
             if rises(sun > sun.max(initial=0) / 2)[1:].any():
-                yield from replace(usual, restart=True).holds()
+                yield from (Policy(hold_min, restart=True) for hold_min in HOLDS_MIN)
 
     def first_valid(self, design: Design, s: int, policies: Sequence[Policy], *, in_ac: bool = False) -> Walked | None:
         """With the first of these that gives a valid plan. If need be only the grid acts, or not even that.
 
         None means that the grid cannot carry its own segment, which the paper's rules ask of it.
         """
-        idle = Policy(unused=frozenset(self._homes(design)))
-        cautious = [] if self.study.settings.may_switch_off else [own for x in policies[:1] for own in x.cautions()]
-        for policy in dict.fromkeys([*policies, *cautious, *idle.trees(list(Tree)), replace(idle, grows=False)]):
+        homes = frozenset(map(self.study.market.home, design.batteries))
+        cautions = () if self.study.settings.may_switch_off else CAUTIONS
+        cautious = [replace(policy, caution=caution) for policy in policies[:1] for caution in cautions]
+        idle = [Policy(tree=tree, unused=homes) for tree in Tree]
+        for policy in dict.fromkeys([*policies, *cautious, *idle, Policy(unused=homes, grows=False)]):
             if (walked := self.walk(design, s, policy, in_ac=in_ac)) is not None:
                 return walked
         return None

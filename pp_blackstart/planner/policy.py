@@ -1,13 +1,12 @@
 """The choices that a walk cannot make from what it sees. The planner tries several."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pp_blackstart.planner.routes import Tree
 
 HOLDS_MIN = (math.inf, 240.0, 60.0, 0.0)
-_CAUTIONS = (1.03, 1.2, 1.6)
+CAUTIONS = (1.03, 1.2, 1.6)
 
 
 @dataclass(frozen=True)
@@ -25,14 +24,5 @@ class Policy:
     restart: bool = False
     tree: Tree = Tree.SOONEST
     unused: frozenset[int] = frozenset()
-    caution: float = _CAUTIONS[0]
+    caution: float = CAUTIONS[0]
     grows: bool = True
-
-    def holds(self) -> Iterator["Policy"]:
-        return (replace(self, hold_min=hold_min) for hold_min in HOLDS_MIN)
-
-    def cautions(self) -> Iterator["Policy"]:
-        return (replace(self, caution=caution) for caution in _CAUTIONS)
-
-    def trees(self, trees: Sequence[Tree]) -> Iterator["Policy"]:
-        return (replace(self, tree=tree) for tree in trees)

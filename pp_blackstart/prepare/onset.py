@@ -233,10 +233,8 @@ class _Reader:
         for source in (own for own in self.running if (own.table, own.index) not in p_mw):
             island = study.topology.reached([study.market.home(source)], self.closed)
             crew = [own for own in self.running if study.market.home(own) in island]
-            mva, given = (
-                np.array([own.sn_mva for own in crew]),
-                np.array([self.state.p_mw.get(_key(own), 0.0) for own in crew]),
-            )
+            mva = np.array([own.sn_mva for own in crew])
+            given = np.array([self.state.p_mw.get(_key(own), 0.0) for own in crew])
             if island[0] not in tied:
                 mw_per_hz = mva * [step_limits(study, own.controller, own, beside_battery=False).per_hz for own in crew]
                 sag = mw_per_hz @ [f_hz - self.state.f_hz.get(_key(own), f_hz) for own in crew] / mw_per_hz.sum()

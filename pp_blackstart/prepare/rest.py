@@ -22,10 +22,8 @@ def rest_of_plan(net: pp.pandapowerNet, study: Study, resumption: Resumption) ->
     if followed is None or followed.study.settings.step_min != study.settings.step_min:
         return Start()
     theirs = {(own.table, own.index): k for k, own in enumerate(followed.design.batteries)}
-    sources, before = (
-        [theirs.get((x.table, x.index), -1) for x in study.existing.batteries],
-        Before.of(study, study.existing),
-    )
+    sources = [theirs.get((x.table, x.index), -1) for x in study.existing.batteries]
+    before = Before.of(study, study.existing)
     steps = (np.arange(study.time.first, study.time.end) - followed.study.time.first).clip(
         0, followed.study.n_steps - 1
     )

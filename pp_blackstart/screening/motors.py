@@ -60,10 +60,8 @@ def motor_finding(words: Wording, island: Island, event: MotorStart, running: co
         else:
             failing.append("a soft starter is not enough, since the other load takes all of the current")
         if len(motors) > 1:
-            alone, largest = (
-                stress.motor_start(sources, island.closed, event, alone=True),
-                max(map(stress.locked_mva, motors)),
-            )
+            alone = stress.motor_start(sources, island.closed, event, alone=True)
+            largest = max(map(stress.locked_mva, motors))
             others = running + sum(total(stress.feeder.loads[motor.load].power) for motor in motors)
             if alone.excess <= 0 and starting_mva(others, largest) <= stress.limit_mva(sources):
                 column = "switchable" if stress.settings.field_rules else "not critical"

@@ -63,11 +63,9 @@ class _Screen:
     def findings(self, scenario: Scenario) -> Iterator[tuple[int, int, Finding]]:
         """Each with its step, and a segment that it concerns."""
         schedule, picked = self._plan.schedule(scenario), defaultdict(list)
-        events, carrying, closed = (
-            Events(self._plan.study, self._plan.design, schedule),
-            schedule.carrying,
-            schedule.closed,
-        )
+        events = Events(self._plan.study, self._plan.design, schedule)
+        carrying = schedule.carrying
+        closed = schedule.closed
         for t, start in events.pick_ups(schedule.on, [s.load for s in self._stress.motor_starts if s.load is not None]):
             picked[t].append(start)
         drawn = schedule.shares(self._plan.study, scenario)[0] if self._stress.motor_starts else np.zeros(0)

@@ -12,10 +12,8 @@ def preparation(story: Story) -> Iterator[Action]:
     study, gear, found = story.plan.study, story.gear, story.found
     onset, step = study.onset, 0 if study.onset.live else -1
     yield from (own._replace(step=step) for own in damage(story) if own.step < 0)
-    stands, wanted = (
-        gear.normal | dict(found.get("switches", ())),
-        gear.positions(onset.closed | story.never_opened, story.scenario.out_at(onset.minute)),
-    )
+    stands = gear.normal | dict(found.get("switches", ()))
+    wanted = gear.positions(onset.closed | story.never_opened, story.scenario.out_at(onset.minute))
     roles = {row: "it stays open" for row, closed in gear.normal.items() if not closed}
     roles |= dict.fromkeys(story.feeder.held_open, "it stays open, to part a loop")
     for link in story.feeder.links:

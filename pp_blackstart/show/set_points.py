@@ -97,11 +97,9 @@ def matching_the_grid(story: Story, e: int, t: int) -> Iterator[Action]:
     study, schedule, hz = story.plan.study, story.schedule, f"{story.feeder.f_hz:.2f} Hz"
     closed, running, p_mw = schedule.before.closed, schedule.before.started, schedule.before.p_mw
     if t > 0:
-        closed, running, p_mw = (
-            schedule.closed[:, t - 1],
-            schedule.started[:, t - 1],
-            schedule.output[:, :3, t - 1].sum(1),
-        )
+        closed = schedule.closed[:, t - 1]
+        running = schedule.started[:, t - 1]
+        p_mw = schedule.output[:, :3, t - 1].sum(1)
     island = study.topology.reached(story.feeder.links[e].segments, np.flatnonzero(closed).tolist())
     for k, source in enumerate(story.plan.design.batteries):
         if running[k] and study.market.home(source) in island:

@@ -60,7 +60,7 @@ def test_without_foresight_energy_is_saved_for_critical_load_however_unlikely_th
     # The 0.8 MWh are less than the critical load needs in the long outage.
     net = equip(field((0.1, 0.3), n_steps=40), [(1, 2, 1)], [0])
     planner = planner_for(net, [bs.Scenario("short", 0.95, 60), bs.Scenario("long", 0.05, 540)], False)
-    for policy in Policy().holds():
+    for policy in map(Policy, HOLDS_MIN):
         longest = planner.walk(planner.study.existing, 0, policy).schedules[0]
         assert longest.on[0, :32].all() and not longest.on[1].any()
 
