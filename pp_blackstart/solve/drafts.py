@@ -233,15 +233,16 @@ class Drafter:
         return value, act
 
     def relit(self, design: Design, s: int, act: Act) -> Act:
-        """Try each segment that was left dark live again, since other sizes or another segment may do better."""
+        """With dark segments live again where that gains. They may be dark for another size or scenario."""
         if isinstance(act.origin, Policy) or act.script.apart.all():
             return act
         value, act = self.weighed(design, act)
         for m in np.flatnonzero(~act.script.apart.all(axis=1)):
             other = self.acted(design, s, act.origin, always_apart(act.script, m), act)
-            if other is not None and other.key != act.key:
-                if (tried := self.relieved(design, s, other))[0] < value - self.notable * act.weight:
-                    value, act = tried
+            if other is None or other.key == act.key:
+                continue
+            if (tried := self.relieved(design, s, other))[0] < value - self.notable * act.weight:
+                value, act = tried
         return act
 
     def best(self, design: Design, s: int, acts: Iterable[Act | None]) -> Act | None:

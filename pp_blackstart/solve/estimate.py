@@ -96,10 +96,8 @@ class Estimator:
             energies,
         )
         (mva, rows), (mwh, columns) = (np.unique(own, return_inverse=True) for own in sizes.T)
-        most_mw, gain = (
-            own_mw + np.append(0, mva) / per_mw,
-            np.full((len(mva) + 1, len(mwh) + 1), -float(self._delay(island.segments))),
-        )
+        most_mw = own_mw + np.append(0, mva) / per_mw
+        gain = np.full((len(mva) + 1, len(mwh) + 1), -float(self._delay(island.segments)))
         for x in outages:
             demand = (self._classes * (x.needs_mw <= most_mw[:, None] * (1 + 1e-9))[:, None]) @ x.power
             free, energy = np.minimum(demand, x.pv_mw), x.stored_mwh + x.usable * np.append(0, mwh)

@@ -85,10 +85,8 @@ class Market:
         return site + per_mva * mva + per_mwh * mwh + self.site_surcharge(m) + self.entry_surcharge(mva, mwh)
 
     def cost(self, m: int, mva: float, mwh: float) -> float:
-        (site, per_mva, per_mwh, *_), surcharge = (
-            self.settings.costs,
-            self.site_surcharge(m) + self.entry_surcharge(mva, mwh),
-        )
+        (site, per_mva, per_mwh, *_) = self.settings.costs
+        surcharge = self.site_surcharge(m) + self.entry_surcharge(mva, mwh)
         return site + per_mva * mva + per_mwh * mwh + self.settings.cost_per_price * surcharge
 
     def touched(self, design: Design) -> set[int]:

@@ -15,7 +15,7 @@ from pp_blackstart.prepare.steps import prepare_study
 from pp_blackstart.solve.clock import Clock
 from pp_blackstart.solve.dispatcher import Dispatcher, Sizes
 from pp_blackstart.solve.layouts import Layouts
-from pp_blackstart.solve.tasks import drafted
+from pp_blackstart.solve.tasks import drafted, planned
 from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.tables.draft import working_copy
 from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
@@ -131,6 +131,18 @@ def test_a_segment_stays_dark_so_that_the_one_beside_it_lasts():
     drafter = drafter_for(net, outage(120))
     (act,) = drafted(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).acts.values()
     assert act.course.live[1, :8].all() and not act.course.live[2, :8].any()
+
+
+def test_a_segment_that_is_dark_in_one_scenario_is_live_in_a_lighter_one():
+    """The battery can just carry the critical 0.2 MW for the 2 h. At half the load it can carry both segments."""
+    net = equip(field((0.2,), (0, 0.1), n_steps=12, loads_switchable=False), [(1, 2, 0.52)], [0])
+    job = drafter_for(net, [bs.Scenario("heavy", 0.5, 120), bs.Scenario("light", 0.5, 120, load=0.5)]).job
+    first = drafted(job, job.study.existing, None, math.inf, Clock(math.inf))
+    only_heavy = replace(first, acts={0: first.acts[0]})
+
+    heavy, light = planned(job, only_heavy, False, Clock(math.inf)).draft.acts.values()
+
+    assert not heavy.course.live[2, :8].any() and light.course.live[2, 1:8].all()
 
 
 def live_steps_of_the_draft(net, scenarios):

@@ -1,0 +1,47 @@
+"""Local tasks take turns at Python, and run side by side where they step out of turn."""
+
+import contextlib
+import math
+import threading
+import time
+
+import pytest
+
+from pp_blackstart.solve.clock import Clock
+from pp_blackstart.solve.turns import out_of_turn
+from pp_blackstart.solve.workers import Workers
+
+
+@pytest.fixture
+def workers():
+    with contextlib.closing(Workers(2, None)) as own:
+        yield own
+
+
+def clock():
+    return Clock(time.time() + 600)
+
+
+def test_only_one_task_has_its_turn_at_a_time(workers):
+    in_turn = []
+
+    def task(name, _):
+        in_turn.append(name)
+        # Sleeping gives up the interpreter lock, as NumPy does.
+        time.sleep(0.02)
+        seen = list(in_turn)
+        in_turn.remove(name)
+        return seen
+
+    assert list(workers.results(task, [(k,) for k in range(6)], clock())) == [[k] for k in range(6)]
+
+
+def test_two_tasks_can_be_out_of_turn_together(workers):
+    both_there = threading.Barrier(2, timeout=60)
+    assert sorted(workers.results(lambda _: out_of_turn(both_there.wait), [(), ()], clock())) == [0, 1]
+
+
+def test_a_task_that_fails_out_of_turn_leaves_the_turn_to_the_next(workers):
+    with pytest.raises(ValueError, match="domain"):
+        list(workers.results(lambda _: out_of_turn(lambda: math.sqrt(-1)), [()], clock()))
+    assert list(workers.results(lambda _: "done", [()], clock())) == ["done"]
