@@ -15,6 +15,7 @@ from pathlib import Path
 import operation
 import rivals
 import studies
+from cases import CASES
 from distributed import Client
 from measuring import History, alone, header
 
@@ -184,18 +185,24 @@ def segments(_):
         print(f"| {count} | {result['first_plan_s']:.1f} | {result['seconds']:.1f} |", flush=True)
 
 
+def recorded_case(name, options):
+    case = CASES[name]
+    options = {"time_limit_s": 150, "progress": False} | case.options | options
+    return {"plan": case.call(case.make_net(None), case.scenarios(), **options)}
+
+
 def on_dask(name):
     """On two processes that are running and have imported the package."""
     with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
         client.run(exec, "import pp_blackstart")
-        return stock_case(name, 150, {"executor": client})
+        return recorded_case(name, {"executor": client})
 
 
 def workers(_):
-    """The time to the default gaps."""
-    header(["Net", "One thread (s)", "Two threads (s)", "Speed-up", "Two Dask processes (s)", "Speed-up"])
-    for name in ("mv_oberrhein", "1-MV-urban--2-sw", "example_multivoltage"):
-        one, two = (alone(stock_case, name, 150, {"workers": count})["plan"].seconds for count in (1, 2))
+    """The time to the gaps of some cases of the record."""
+    header(["Case", "One thread (s)", "Two threads (s)", "Speed-up", "Two Dask processes (s)", "Speed-up"])
+    for name in ("paper", "mv_oberrhein", "1-MV-urban--2-sw", "example_multivoltage"):
+        one, two = (alone(recorded_case, name, {"workers": count})["plan"].seconds for count in (1, 2))
         dask = alone(on_dask, name)["plan"].seconds
         print(f"| {name} | {one:.1f} | {two:.1f} | {one / two:.2f} | {dask:.1f} | {one / dask:.2f} |", flush=True)
 
