@@ -237,7 +237,7 @@ class Drafter:
         if isinstance(act.origin, Policy) or act.script.apart.all():
             return act
         value, act = self.weighed(design, act)
-        for m in np.flatnonzero(~act.script.apart.all(axis=1)):
+        for m in np.flatnonzero(~act.script.apart.all(axis=1)).tolist():
             other = self.acted(design, s, act.origin, always_apart(act.script, m), act)
             if other is None or other.key == act.key:
                 continue
