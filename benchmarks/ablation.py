@@ -11,9 +11,9 @@ from unittest.mock import patch
 from cases import CASES
 from measuring import alone, header
 
-from pp_blackstart.planner.drafting import Style
-from pp_blackstart.solve.candidates import Candidates
-from pp_blackstart.solve.planning import Planning
+from pp_blackstart.search.design.design_queue import Candidates
+from pp_blackstart.search.improve.rounds import Planning
+from pp_blackstart.search.switching.strategies import Style
 
 _take, _step = Candidates.take, Planning.step
 

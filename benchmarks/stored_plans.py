@@ -8,17 +8,17 @@ import math
 import numpy as np
 
 from pp_blackstart import api
-from pp_blackstart.feeder.types import Battery, Design
-from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.dispatcher import Part
-from pp_blackstart.solve.drafts import Drafter, Job
-from pp_blackstart.solve.ordering import in_search_order
-from pp_blackstart.solve.realize import assembled, played
-from pp_blackstart.solve.run import Answer, Options
-from pp_blackstart.study.schedule import Before, Course
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.search.dispatch.dispatcher import Part
+from pp_blackstart.search.improve.candidates import Drafter, Job
+from pp_blackstart.search.improve.realize import assembled, played
+from pp_blackstart.search.run import Answer, Options
+from pp_blackstart.search.scenario_order import in_search_order
+from pp_blackstart.search.solver.clock import Clock
+from pp_blackstart.study.feeder import Battery, Design
+from pp_blackstart.study.solution.schedule import Before, Course
 from pp_blackstart.tables.stored import StoredPlan
+from pp_blackstart.tables.working_copy import working_copy
 
 _SWITCHING = ("started", "fed", "synced", "live")
 

@@ -8,32 +8,32 @@ from typing import Any
 
 import pandapower as pp
 
-from pp_blackstart.analysis.dark_load import dark_load
-from pp_blackstart.analysis.summary import Plan, describe
-from pp_blackstart.checks.audit import check
+from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.model.build import whole_problem
-from pp_blackstart.model.matrix import PYOMO_LOCK
+from pp_blackstart.model.compiler import PYOMO_LOCK
 from pp_blackstart.model.scope import Scope
+from pp_blackstart.output.summary.plan import Plan, describe
 from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.notes import said_once
-from pp_blackstart.prepare.rest import rest_of_plan
-from pp_blackstart.prepare.resumption import Resumption
-from pp_blackstart.prepare.start import read_start
-from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.scenarios.state import State
-from pp_blackstart.screening.screen import screen_transients
-from pp_blackstart.solve.ordering import in_given_order, in_search_order
-from pp_blackstart.solve.run import Answer, Options, OutOfTime, in_time, solve
-from pp_blackstart.solve.standing import Start
-from pp_blackstart.study.gaps import relative_gap
-from pp_blackstart.study.losses import baseline_losses
-from pp_blackstart.study.schedule import Solution, fuel_mwh
+from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.prepare.replanning.rest_of_plan import rest_of_plan
+from pp_blackstart.prepare.replanning.resumption import Resumption
+from pp_blackstart.prepare.replanning.state import State
+from pp_blackstart.prepare.warm_start import read_start
+from pp_blackstart.search.explain.dark_load import dark_load
+from pp_blackstart.search.run import Answer, Options, OutOfTime, in_time, solve
+from pp_blackstart.search.scenario_order import in_given_order, in_search_order
+from pp_blackstart.search.search_state import Start
+from pp_blackstart.study.solution.gaps import relative_gap
+from pp_blackstart.study.solution.schedule import Solution, fuel_mwh
+from pp_blackstart.study.solution.unserved import baseline_losses
 from pp_blackstart.study.study import Study
+from pp_blackstart.support.arguments import flag
 from pp_blackstart.support.errors import NoPlan
-from pp_blackstart.support.validation import flag
-from pp_blackstart.tables.draft import commit, working_copy
+from pp_blackstart.tables.working_copy import commit, working_copy
 from pp_blackstart.tables.write import write_solution
+from pp_blackstart.validation.rules.audit import check
+from pp_blackstart.validation.screening.screen import screen_transients
 
 # A control room that has no plan at its time limit waits this much longer for a first one.
 _LONGEST_S = 300.0

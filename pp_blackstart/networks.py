@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.feeder.impedance import STIFF_GRID, UNRATED_KA, line_columns
-from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.inputs.net.impedance import STIFF_GRID, UNRATED_KA, line_columns
+from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.tables.create import configure, create_segments
 
 __all__ = ["ieee123", "ieee123_scenarios", "village", "village_scenarios"]

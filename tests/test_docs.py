@@ -14,13 +14,13 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.cli import main
-from pp_blackstart.feeder.apparatus import NAMEPLATE_COLUMNS
 from pp_blackstart.model.build import whole_problem
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.settings.types import Settings
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.study.settings.settings import Settings
+from pp_blackstart.study.transients.apparatus import NAMEPLATE_COLUMNS
 from pp_blackstart.tables.schema import AC_TABLES, SCREENING_TABLES, TABLES
+from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import outage, random_study
 from tests.helpers.paths import ROOT
 

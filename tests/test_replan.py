@@ -9,8 +9,8 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart import api
-from pp_blackstart.feeder.state import indexed_state
-from pp_blackstart.solve.standing import Start
+from pp_blackstart.prepare.replanning.indexed_state import indexed_state
+from pp_blackstart.search.search_state import Start
 from tests.helpers.feeders import add_line, chain, equip, field, outage, seeds, served_mw, solve, step_of
 from tests.helpers.orders import carry_out
 from tests.helpers.paths import SAVED_NETS

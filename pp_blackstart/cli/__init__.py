@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pp_blackstart as bs
 from pp_blackstart.cli import commands
-from pp_blackstart.opendss import build
+from pp_blackstart.inputs.opendss import build_net
 from pp_blackstart.prepare import notes
 
 _EXIT_CODES = "Exit codes: 0 for success, 1 or 2 for bad input, 3 for a plan that does not hold in AC, 130 for Ctrl-C."
@@ -111,7 +111,7 @@ class _Warnings(logging.Handler):
         if record.name == notes.urgent.name:
             print(f"Warning: {record.getMessage()}", file=sys.stderr)
         # A plan's notes repeat these two.
-        elif record.name not in (notes.logger.name, build.logger.name):
+        elif record.name not in (notes.logger.name, build_net.logger.name):
             self.held[record.getMessage()] = None
 
 

@@ -11,11 +11,11 @@ import pandapower as pp
 import pandas as pd
 
 import pp_blackstart as bs
-from pp_blackstart.analysis.decision import figure
-from pp_blackstart.cli.inputs import apply_settings, read_net, read_value
+from pp_blackstart.cli.input_files import apply_settings, read_net, read_value
+from pp_blackstart.output.business.decision import figure
+from pp_blackstart.support.arguments import number
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.support.files import as_path, replacing, write_table
-from pp_blackstart.support.validation import number
+from pp_blackstart.support.safe_files import as_path, replacing, write_table
 from pp_blackstart.tables.stored import StoredPlan
 
 _FAILS_IN_AC, _FIRST_ACTIONS = 3, 25

@@ -9,17 +9,17 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.analysis.summary import Plan
 from pp_blackstart.api import allocate, restore
 from pp_blackstart.compare.series import completed, frozen_copy
+from pp_blackstart.inputs.scenarios.files import ScenarioSource
+from pp_blackstart.output.summary.plan import Plan
 from pp_blackstart.prepare.notes import said_once
-from pp_blackstart.scenarios.files import ScenarioSource
-from pp_blackstart.scenarios.keys import element_key
-from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.element_keys import element_key
+from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
+from pp_blackstart.support.arguments import flag
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
-from pp_blackstart.support.validation import flag
 
 
 class Estimate(NamedTuple):

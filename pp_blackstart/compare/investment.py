@@ -8,20 +8,20 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.analysis.case import Case
-from pp_blackstart.analysis.missed_deadline import DeadlineMissed
-from pp_blackstart.analysis.summary import Plan
 from pp_blackstart.api import allocate
 from pp_blackstart.compare.series import completed, frozen_copy
+from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
+from pp_blackstart.output.business.business_case import Case
+from pp_blackstart.output.summary.plan import Plan
+from pp_blackstart.prepare.feasibility import TooDear
 from pp_blackstart.prepare.notes import said_once
-from pp_blackstart.prepare.wishes import TooDear
-from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.study.gaps import relative_gap
-from pp_blackstart.study.losses import beyond_horizon_mwh
+from pp_blackstart.search.explain.missed_deadline import DeadlineMissed
+from pp_blackstart.study.solution.gaps import relative_gap
+from pp_blackstart.study.solution.unserved import beyond_horizon_mwh
 from pp_blackstart.study.study import Study
+from pp_blackstart.support.arguments import flag, number
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
-from pp_blackstart.support.validation import flag, number
 from pp_blackstart.tables.create import configure
 
 # On the curve, outages count as this much more frequent, so that each budget is spent if that restores anything.

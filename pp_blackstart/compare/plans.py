@@ -7,8 +7,8 @@ import math
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.analysis.case import Case
-from pp_blackstart.analysis.summary import describe
+from pp_blackstart.output.business.business_case import Case
+from pp_blackstart.output.summary.plan import describe
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.tables.fingerprint import differing, fingerprint
 from pp_blackstart.tables.stored import StoredPlan

@@ -2,12 +2,12 @@
 
 import pandapower as pp
 
-from pp_blackstart.analysis.summary import Plan
-from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.scenarios.files import ScenarioSource
+from pp_blackstart.inputs.scenarios.files import ScenarioSource
+from pp_blackstart.output.summary.plan import Plan
+from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.create import configure
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.tables.working_copy import working_copy
 
 
 def with_fixed_segments(net: pp.pandapowerNet) -> pp.pandapowerNet:

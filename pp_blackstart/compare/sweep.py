@@ -7,16 +7,16 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.analysis.missed_deadline import DeadlineMissed
 from pp_blackstart.api import allocate
 from pp_blackstart.compare.plans import figures_of
 from pp_blackstart.compare.series import completed, with_fixed_segments
+from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
+from pp_blackstart.prepare.feasibility import UnmetWish
 from pp_blackstart.prepare.notes import said_once
-from pp_blackstart.prepare.wishes import UnmetWish
-from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
+from pp_blackstart.search.explain.missed_deadline import DeadlineMissed
+from pp_blackstart.support.arguments import flag
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
-from pp_blackstart.support.validation import flag
 from pp_blackstart.tables.create import configure
 from pp_blackstart.tables.stored import StoredPlan
 

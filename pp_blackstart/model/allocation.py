@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import Block, Expr, dot, rule
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.settings.types import Costs
+from pp_blackstart.study.settings.settings import Costs
 
 
 def add_equipment(d: Block, scope: Scope) -> None:

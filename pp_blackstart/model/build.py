@@ -4,24 +4,24 @@ import pyomo.environ as pyo
 
 from pp_blackstart.model import (
     allocation,
+    coarse_field_rules,
     cold_load,
     field_switching,
     frequency,
+    initial_values,
     islands,
-    joint,
-    onset,
     outage,
-    outline,
+    paper_switching,
     power,
+    scenario_coupling,
     stores,
-    switching,
     tightening,
+    transient_constraints,
     voltage,
-    withstand,
 )
 from pp_blackstart.model.algebra import Block
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.scenario import Scenario
 
 
 def first_stage(scope: Scope, *, rules: bool = True, joinable: bool = True) -> pyo.ConcreteModel:
@@ -38,12 +38,12 @@ def first_stage(scope: Scope, *, rules: bool = True, joinable: bool = True) -> p
 
 def add_operation(b: Block, d: Block, scope: Scope) -> None:
     """The second stage, as far as it is the same in every scenario."""
-    field, b.onset = scope.study.settings.field_rules, onset.onset_values(scope)
+    field, b.onset = scope.study.settings.field_rules, initial_values.onset_values(scope)
     if not field:
-        switching.add_switching(b, d, scope)
+        paper_switching.add_switching(b, d, scope)
     elif scope.coarse:
-        outline.add_switching(b, d, scope)
-        outline.add_warming(b, scope)
+        coarse_field_rules.add_switching(b, d, scope)
+        coarse_field_rules.add_warming(b, scope)
     else:
         field_switching.add_switching(b, d, scope)
         field_switching.add_supply(b, scope)
@@ -53,7 +53,7 @@ def add_operation(b: Block, d: Block, scope: Scope) -> None:
     if field:
         b.from_grid = pyo.Var(scope.steps)
         stores.add_reconnection(b, scope)
-        onset.add_open_loops(b, scope)
+        initial_values.add_open_loops(b, scope)
     power.add_balance(b, scope)
     power.add_batteries(b, d, scope)
     stores.add_energy(b, d, scope)
@@ -66,13 +66,13 @@ def add_operation(b: Block, d: Block, scope: Scope) -> None:
         voltage.add_voltages(b, d, scope)
         voltage.add_link_voltages(b, scope)
         voltage.add_line_ratings(b, scope)
-        withstand.add_closing_ratings(b, d, scope)
+        transient_constraints.add_closing_ratings(b, d, scope)
     elif not field:
         if scope.design is not None:
             islands.add_single_closings(b, scope)
         frequency.add_frequency_envelope(b, d, scope)
     stores.add_generators(b, scope)
-    withstand.add_start_ratings(b, d, scope)
+    transient_constraints.add_start_ratings(b, d, scope)
 
 
 def add_scenario(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:
@@ -80,13 +80,13 @@ def add_scenario(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario)
     outage.add_outage(o, b, scope, scenario)
     stores.add_energy_used(o, b, d, scope, scenario)
     if scope.coarse:
-        withstand.add_island_ratings(o, b, d, scope, scenario)
+        transient_constraints.add_island_ratings(o, b, d, scope, scenario)
     if not scope.study.settings.field_rules:
         tightening.add_start_rating(o, b, d, scope, scenario)
         tightening.add_grid_reach(o, b, scope, scenario)
     elif scope.coarse:
-        outline.add_cooling(o, b, scope, scenario)
-        outline.add_reach(o, b, d, scope, scenario)
+        coarse_field_rules.add_cooling(o, b, scope, scenario)
+        coarse_field_rules.add_reach(o, b, d, scope, scenario)
     else:
         field_switching.add_staying_on(o, b, scope, scenario)
         cold_load.add_cooling(o, b, scope, scenario)
@@ -101,6 +101,6 @@ def whole_problem(scope: Scope) -> pyo.ConcreteModel:
         block = model.scenario[scenario.name]
         add_operation(block, model.design, scope)
         add_scenario(block, block, model.design, scope, scenario)
-    joint.add_playbooks(model, scope)
-    joint.add_objective(model, scope)
+    scenario_coupling.add_playbooks(model, scope)
+    scenario_coupling.add_objective(model, scope)
     return model

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_blackstart.feeder.types import Branch
 from pp_blackstart.physics.flow import polygon_facets
+from pp_blackstart.study.feeder import Branch
 from pp_blackstart.study.study import Study
 
 _TOTALS = np.kron(np.eye(2), np.ones(3))

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from pp_blackstart.model.algebra import Block, Expr, at, dot, rule
 from pp_blackstart.model.groups import Group
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.scenario import Scenario
 
 
 def load_groups(scope: Scope) -> dict[tuple[str, int], Group]:

@@ -8,9 +8,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
-from pp_blackstart.model.links import carrying, closing, status
+from pp_blackstart.model.link_states import carrying, closing, status
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.scenario import Scenario
 
 
 def energizing(b: Block, scope: Scope, m: int, t: int) -> Expr:

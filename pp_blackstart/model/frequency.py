@@ -7,11 +7,11 @@ import networkx as nx
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
+from pp_blackstart.model.initial_values import set_point_mw
 from pp_blackstart.model.islands import add_battery_islands, tied
-from pp_blackstart.model.links import closed
-from pp_blackstart.model.onset import set_point_mw
+from pp_blackstart.model.link_states import closed
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.study.step_limits import StepLimits, step_limits
+from pp_blackstart.study.limits.frequency_limits import StepLimits, step_limits
 
 
 def _limits(scope: Scope, *, beside_battery: bool = False) -> dict[int, StepLimits]:

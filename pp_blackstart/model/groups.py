@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_blackstart.feeder.types import Injection
 from pp_blackstart.physics.flow import phase_mva
 from pp_blackstart.study.demand import Profile, Warmth
+from pp_blackstart.study.feeder import Injection
 from pp_blackstart.study.study import Study
 
 _ANGLE_STEP = np.pi / 12

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
-from pp_blackstart.model.links import carrying, closing
+from pp_blackstart.model.link_states import carrying, closing
 from pp_blackstart.model.scope import Scope
 
 

@@ -6,13 +6,13 @@ import pyomo.environ as pyo
 from pp_blackstart.model.algebra import Block, Expr, at, dot, rule
 from pp_blackstart.model.cold_load import extra_share, is_on, load_groups
 from pp_blackstart.model.deadline_penalty import lateness_penalty
-from pp_blackstart.model.links import closed
+from pp_blackstart.model.link_states import closed
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.stores import reconnected
 from pp_blackstart.model.valuation import SOONER
-from pp_blackstart.scenarios.scenario import Scenario
 from pp_blackstart.study.demand import Profile
-from pp_blackstart.study.duties import due_segments, must_tie
+from pp_blackstart.study.limits.requirements import due_segments, must_tie
+from pp_blackstart.study.scenario import Scenario
 
 
 def add_outage(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:

@@ -5,8 +5,8 @@ import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, dot, rule
 from pp_blackstart.model.groups import Group
-from pp_blackstart.model.links import carrying
-from pp_blackstart.model.ranges import link_ranges
+from pp_blackstart.model.link_states import carrying
+from pp_blackstart.model.power_bounds import link_ranges
 from pp_blackstart.model.scope import Scope
 
 

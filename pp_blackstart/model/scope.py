@@ -7,13 +7,13 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from pp_blackstart.feeder.switchable import is_switchable
-from pp_blackstart.feeder.types import THREE_PHASES, Battery, Design, Injection, Phases
 from pp_blackstart.model.channels import Channels, channels_of
 from pp_blackstart.model.groups import Group, by_segment, divisible, group
 from pp_blackstart.physics.flow import transfer_matrix
-from pp_blackstart.physics.frequency import Controller
+from pp_blackstart.physics.frequency_response import Controller
+from pp_blackstart.study.feeder import THREE_PHASES, Battery, Design, Injection, Phases
 from pp_blackstart.study.study import Study
+from pp_blackstart.study.switchable import is_switchable
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import pyomo.environ as pyo
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, dot, rule
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.physics.charge import loss_factors
-from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.settings.types import Charge
+from pp_blackstart.study.scenario import Scenario
+from pp_blackstart.study.settings.settings import Charge
 
 
 def _drain_mwh(b: Block, scope: Scope, k: int, t: int, hours: float) -> Expr:

@@ -4,9 +4,9 @@ import numpy as np
 
 from pp_blackstart.model.algebra import Block, Expr, at, dot, rule
 from pp_blackstart.model.frequency import first_step_pu
-from pp_blackstart.model.ranges import inner_range, most_drawn
+from pp_blackstart.model.power_bounds import inner_range, most_drawn
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.study.scenario import Scenario
 
 
 def add_start_rating(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:

@@ -1,10 +1,10 @@
 """A schedule's value, by the same terms as the model's objective."""
 
-from pp_blackstart.feeder.types import Design
 from pp_blackstart.model.deadline_penalty import lateness_penalty
-from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.study.duties import overdue
-from pp_blackstart.study.schedule import Schedule, earlier, fuel_mwh
+from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.limits.requirements import overdue
+from pp_blackstart.study.scenario import Scenario
+from pp_blackstart.study.solution.schedule import Schedule, earlier, fuel_mwh
 from pp_blackstart.study.study import Study
 
 # Each late step counts for this share of the penalty, over the number of steps. So the best plan shows what binds.

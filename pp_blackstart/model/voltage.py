@@ -7,12 +7,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIGNS, Block, Expr, dot, rule
-from pp_blackstart.model.links import carrying, closing
+from pp_blackstart.model.link_states import carrying, closing
 from pp_blackstart.model.power import group_terms, overload
-from pp_blackstart.model.ranges import inner_range
+from pp_blackstart.model.power_bounds import inner_range
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.physics.flow import drop_matrix, transfer_matrix
-from pp_blackstart.study.segment_flow import branch_gain
+from pp_blackstart.study.power_flow.segment_flow import branch_gain
 
 
 def add_sites(b: Block, d: Block, scope: Scope) -> None:

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from pp_blackstart.feeder.switchable import with_blocks
 from pp_blackstart.study.study import Study
+from pp_blackstart.study.switchable import with_blocks
 from pp_blackstart.support.errors import listing
 
 

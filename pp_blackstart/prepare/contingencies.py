@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import pandapower as pp
 
-from pp_blackstart.feeder.equipment import equipment_buses
-from pp_blackstart.feeder.read import read_feeder
+from pp_blackstart.inputs.net.equipment import equipment_buses
+from pp_blackstart.inputs.net.read import read_feeder
+from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.prepare.naming import with_indices
-from pp_blackstart.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.scenarios.keys import element_key
-from pp_blackstart.scenarios.scenario import Scenario, valid_set
+from pp_blackstart.study.element_keys import element_key
+from pp_blackstart.study.scenario import Scenario, valid_set
+from pp_blackstart.support.arguments import number
 from pp_blackstart.support.errors import BlackstartError
-from pp_blackstart.support.validation import number
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.tables.working_copy import working_copy
 
 
 def contingency_scenarios(

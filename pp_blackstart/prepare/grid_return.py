@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_blackstart.planner.grid_flow import GridFlow, Return
-from pp_blackstart.planner.planner import Planner
-from pp_blackstart.planner.timetable import timetable
 from pp_blackstart.prepare.horizon import continued, counted_until_min
-from pp_blackstart.scenarios.scenario import MAX_STEPS, Scenario
-from pp_blackstart.solve.shortcuts import find_shortcuts
-from pp_blackstart.study.handover import handed_over
-from pp_blackstart.study.schedule import Solution
+from pp_blackstart.search.grid_return.grid_flow import GridFlow, Return
+from pp_blackstart.search.grid_return.scheduling import timetable
+from pp_blackstart.search.shortcuts import find_shortcuts
+from pp_blackstart.search.walk.walker import Planner
+from pp_blackstart.study.scenario import MAX_STEPS, Scenario
+from pp_blackstart.study.solution.handover import handed_over
+from pp_blackstart.study.solution.schedule import Solution
 from pp_blackstart.study.study import Study
 
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_blackstart.physics.timing import steps_until
-from pp_blackstart.scenarios.scenario import MAX_STEPS, Scenario
-from pp_blackstart.settings.types import Settings
-from pp_blackstart.study.timeline import DAY_MIN, is_whole_days, profile_at
+from pp_blackstart.study.scenario import MAX_STEPS, Scenario
+from pp_blackstart.study.settings.settings import Settings
+from pp_blackstart.study.time.timeline import DAY_MIN, is_whole_days, profile_at
 from pp_blackstart.support.errors import BlackstartError, listing
 
 logger = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandapower as pp
 
-from pp_blackstart.feeder.names import names, row_of
-from pp_blackstart.scenarios.keys import element_key, parse_key
-from pp_blackstart.scenarios.scenario import Scenario
+from pp_blackstart.inputs.net.names import names, row_of
+from pp_blackstart.study.element_keys import element_key, parse_key
+from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.support.errors import BlackstartError
 
 

@@ -6,14 +6,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from pp_blackstart.feeder.switchable import is_switchable
 from pp_blackstart.model.frequency import first_step_pu
-from pp_blackstart.model.ranges import battery_mva
+from pp_blackstart.model.power_bounds import battery_mva
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.model.withstand import least_ratings
-from pp_blackstart.settings.types import FIELD_SETTINGS
-from pp_blackstart.solve.shortcuts import find_shortcuts
+from pp_blackstart.model.transient_constraints import least_ratings
+from pp_blackstart.search.shortcuts import find_shortcuts
+from pp_blackstart.study.settings.settings import FIELD_SETTINGS
 from pp_blackstart.study.study import Study
+from pp_blackstart.study.switchable import is_switchable
 from pp_blackstart.support.errors import listing
 
 logger = logging.getLogger(__name__)

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.prepare.wishes import refuse_unmet_wishes
-from pp_blackstart.solve.placement import can_join
+from pp_blackstart.prepare.feasibility import refuse_unmet_wishes
+from pp_blackstart.search.design.placement import can_join
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import pandapower as pp
 
-from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.damage import read_damage
-from pp_blackstart.feeder.equipment import read_equipment
-from pp_blackstart.feeder.types import Design, Feeder
+from pp_blackstart.inputs.net import columns
+from pp_blackstart.inputs.net.damage import read_damage
+from pp_blackstart.inputs.net.equipment import read_equipment
 from pp_blackstart.prepare.horizon import continued, horizon
-from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.settings.types import Settings
+from pp_blackstart.study.feeder import Design, Feeder
+from pp_blackstart.study.scenario import Scenario
+from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.record import record
 

@@ -2,8 +2,8 @@
 
 import pandapower as pp
 
-from pp_blackstart.feeder.injections import GENERATOR_TABLES, LOAD_TABLES
-from pp_blackstart.scenarios.keys import element_key
+from pp_blackstart.inputs.net.injections import GENERATOR_TABLES, LOAD_TABLES
+from pp_blackstart.study.element_keys import element_key
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError, listing
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.feeder.onset import Onset, Spell
-from pp_blackstart.feeder.switchable import count_blocks, is_switchable
-from pp_blackstart.feeder.types import Feeder, Injection
 from pp_blackstart.physics.timing import cooling_by_step, surge_by_step
-from pp_blackstart.scenarios.keys import element_key
-from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.settings.types import Settings
-from pp_blackstart.study.timeline import Timeline, profile_at
+from pp_blackstart.study.element_keys import element_key
+from pp_blackstart.study.feeder import Feeder, Injection
+from pp_blackstart.study.initial_state import Onset, Spell
+from pp_blackstart.study.scenario import Scenario
+from pp_blackstart.study.settings.settings import Settings
+from pp_blackstart.study.switchable import count_blocks, is_switchable
+from pp_blackstart.study.time.timeline import Timeline, profile_at
 
 # "load" or "pv", and the key of an element's own profile or else "".
 Profile = tuple[str, str]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from pp_blackstart.scenarios.scenario import per_step
+from pp_blackstart.study.scenario import per_step
 from pp_blackstart.study.study import Study
 
 

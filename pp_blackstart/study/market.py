@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from pp_blackstart.feeder.types import Battery, Design, Feeder
-from pp_blackstart.settings.catalogue import is_entry
-from pp_blackstart.settings.types import Settings
+from pp_blackstart.study.feeder import Battery, Design, Feeder
+from pp_blackstart.study.settings.catalogue import is_entry
+from pp_blackstart.study.settings.settings import Settings
 
 Range = tuple[float, float]
 

@@ -7,19 +7,19 @@ from typing import TypeVar
 
 import numpy as np
 
-from pp_blackstart.feeder.grid_timetable import Breaches, Timetable
-from pp_blackstart.feeder.onset import Onset
-from pp_blackstart.feeder.types import Battery, Damage, Design, Feeder
-from pp_blackstart.scenarios.scenario import Scenario, per_step
-from pp_blackstart.settings.types import Charge, Settings
-from pp_blackstart.study.allowance import Allowance
 from pp_blackstart.study.demand import Demand
+from pp_blackstart.study.feeder import Battery, Damage, Design, Feeder
+from pp_blackstart.study.initial_state import Onset
+from pp_blackstart.study.limits.emergency_ratings import Allowance
+from pp_blackstart.study.limits.transient_limits import Withstand
 from pp_blackstart.study.market import Market
-from pp_blackstart.study.timeline import Timeline
+from pp_blackstart.study.scenario import Scenario, per_step
+from pp_blackstart.study.settings.settings import Charge, Settings
+from pp_blackstart.study.time.grid_timetable import Breaches, Timetable
+from pp_blackstart.study.time.island_window import Window, until_handover, whole_horizon
+from pp_blackstart.study.time.timeline import Timeline
 from pp_blackstart.study.topology import Topology
-from pp_blackstart.study.window import Window, until_handover, whole_horizon
 from pp_blackstart.study.worth import Worth
-from pp_blackstart.transients.withstand import Withstand
 
 T = TypeVar("T")
 

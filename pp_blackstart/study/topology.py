@@ -8,8 +8,8 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from pp_blackstart.feeder.types import Feeder
-from pp_blackstart.study.segment_flow import SegmentTree
+from pp_blackstart.study.feeder import Feeder
+from pp_blackstart.study.power_flow.segment_flow import SegmentTree
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_blackstart.feeder.switchable import is_switchable
-from pp_blackstart.feeder.types import Feeder, Injection
-from pp_blackstart.settings.types import Settings
+from pp_blackstart.study.feeder import Feeder, Injection
+from pp_blackstart.study.settings.settings import Settings
+from pp_blackstart.study.switchable import is_switchable
 
 
 @dataclass(frozen=True, eq=False)

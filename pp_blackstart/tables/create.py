@@ -7,20 +7,20 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.feeder import columns
-from pp_blackstart.feeder.apparatus import Nameplate
-from pp_blackstart.feeder.equipment import GENERATOR_COLUMNS
-from pp_blackstart.feeder.names import names, row_of
-from pp_blackstart.feeder.read import refuse_unsupported, require_net
-from pp_blackstart.feeder.segments import MAX_SEGMENTS
-from pp_blackstart.feeder.types import THREE_PHASES
-from pp_blackstart.settings.ranges import clean, refuse_contradictions
+from pp_blackstart.inputs.net import columns
+from pp_blackstart.inputs.net.equipment import GENERATOR_COLUMNS
+from pp_blackstart.inputs.net.names import names, row_of
+from pp_blackstart.inputs.net.read import refuse_unsupported, require_net
+from pp_blackstart.inputs.net.segments import MAX_SEGMENTS
+from pp_blackstart.study.feeder import THREE_PHASES
+from pp_blackstart.study.settings.ranges import clean, refuse_contradictions
+from pp_blackstart.study.transients.apparatus import Nameplate
+from pp_blackstart.support.arguments import number, whole
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.support.validation import number, whole
-from pp_blackstart.tables.marks import NAMED, follow_marks, mark_row, refuse_lost
 from pp_blackstart.tables.record import record, store, with_notes
+from pp_blackstart.tables.row_tracking import NAMED, follow_marks, mark_row, refuse_lost
 from pp_blackstart.tables.schema import append_row
-from pp_blackstart.tables.segments import lands_given, write_segments
+from pp_blackstart.tables.segment_tables import lands_given, write_segments
 
 
 def configure(net: pp.pandapowerNet, **settings: Any) -> None:

@@ -8,15 +8,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.feeder.apparatus import NAMEPLATE_COLUMNS
-from pp_blackstart.feeder.cores import SERVICE_COLUMNS
-from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS, GENERATOR_COLUMNS
-from pp_blackstart.feeder.impedance import MATRIX_COLUMNS, RATING_COLUMNS
-from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.protection import read_devices
-from pp_blackstart.feeder.segments import LAND_COLUMNS
-from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS, regulating
-from pp_blackstart.feeder.transformers import UNIT_COLUMNS
+from pp_blackstart.inputs.net.cores import SERVICE_COLUMNS
+from pp_blackstart.inputs.net.equipment import CONTROLLER_COLUMNS, GENERATOR_COLUMNS
+from pp_blackstart.inputs.net.impedance import MATRIX_COLUMNS, RATING_COLUMNS
+from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
+from pp_blackstart.inputs.net.protection import read_devices
+from pp_blackstart.inputs.net.segments import LAND_COLUMNS
+from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS, regulating
+from pp_blackstart.inputs.net.transformers import UNIT_COLUMNS
+from pp_blackstart.study.transients.apparatus import NAMEPLATE_COLUMNS
 from pp_blackstart.support.errors import BlackstartError
 
 _LOAD = ["critical", "voll_per_kwh", "switchable", "blocks", "customers", "service_mva"]

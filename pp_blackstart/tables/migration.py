@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.feeder.equipment import GENERATOR_COLUMNS
+from pp_blackstart.inputs.net.equipment import GENERATOR_COLUMNS
 from pp_blackstart.tables.schema import new_table
 
 FORMAT_VERSION = 5

@@ -7,8 +7,8 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.feeder.equipment import ANCHORS
-from pp_blackstart.feeder.read import require_net
+from pp_blackstart.inputs.net.equipment import ANCHORS
+from pp_blackstart.inputs.net.read import require_net
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.tables.migration import FORMAT_VERSION, upgraded_record
 

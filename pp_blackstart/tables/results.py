@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
-from pp_blackstart.feeder.types import Battery, Design
+from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
+from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.physics.charge import used_mwh
-from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.study.losses import Losses, losses
-from pp_blackstart.study.schedule import Schedule, Solution, soc_percent
-from pp_blackstart.study.sequence import operations
+from pp_blackstart.study.feeder import Battery, Design
+from pp_blackstart.study.scenario import Scenario
+from pp_blackstart.study.solution.operations import operations
+from pp_blackstart.study.solution.schedule import Schedule, Solution, soc_percent
+from pp_blackstart.study.solution.unserved import Losses, losses
 from pp_blackstart.study.study import Study
-from pp_blackstart.tables.actions import action_columns
+from pp_blackstart.tables.action_table import action_columns
+from pp_blackstart.tables.return_tables import breach_table, timetable_columns
 from pp_blackstart.tables.schema import LOSS_COLUMNS, VOLTAGE_COLUMNS, by_step, new_table, stacked
-from pp_blackstart.tables.sources import by_source
-from pp_blackstart.tables.timetable import breach_table, timetable_columns
+from pp_blackstart.tables.source_tables import by_source
 
 DEAD = -1
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.feeder.equipment import CONTROLLER_COLUMNS, GENERATOR_COLUMNS
-from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
+from pp_blackstart.inputs.net.equipment import CONTROLLER_COLUMNS, GENERATOR_COLUMNS
+from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
+from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS
 
 VOLTAGE_COLUMNS = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
 LOSS_COLUMNS = ["dark_min", "unserved_mwh", "customer_min"]

@@ -10,27 +10,27 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.feeder.damage import read_damage
-from pp_blackstart.feeder.equipment import read_equipment
-from pp_blackstart.feeder.injections import PHASE_COLUMNS
-from pp_blackstart.feeder.onset import read_onset
-from pp_blackstart.feeder.read import read_feeder
-from pp_blackstart.feeder.state import Switchgear
-from pp_blackstart.feeder.switchable import with_blocks
-from pp_blackstart.feeder.taps import PHASE_TAP_COLUMNS
-from pp_blackstart.scenarios.scenario import Scenario
-from pp_blackstart.settings.defaults import in_force
-from pp_blackstart.study.schedule import Before, Schedule
+from pp_blackstart.inputs.net.damage import read_damage
+from pp_blackstart.inputs.net.equipment import read_equipment
+from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
+from pp_blackstart.inputs.net.read import read_feeder
+from pp_blackstart.inputs.net.switchgear import Switchgear
+from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS
+from pp_blackstart.study.initial_state import read_onset
+from pp_blackstart.study.scenario import Scenario
+from pp_blackstart.study.settings.defaults import in_force
+from pp_blackstart.study.solution.schedule import Before, Schedule
 from pp_blackstart.study.study import Study
+from pp_blackstart.study.switchable import with_blocks
+from pp_blackstart.support.arguments import whole
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.support.validation import whole
-from pp_blackstart.tables.actions import Statuses
+from pp_blackstart.tables.action_table import Statuses
 from pp_blackstart.tables.fingerprint import changes, differing
 from pp_blackstart.tables.migration import upgraded_tables
 from pp_blackstart.tables.record import solved_record
+from pp_blackstart.tables.return_tables import read_breaches, read_timetables
 from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, VOLTAGE_COLUMNS, with_steps_moved
-from pp_blackstart.tables.sources import source_results
-from pp_blackstart.tables.timetable import read_breaches, read_timetables
+from pp_blackstart.tables.source_tables import source_results
 
 logger = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandapower as pp
 
-from pp_blackstart.settings.ranges import clean
-from pp_blackstart.study.losses import Losses
-from pp_blackstart.study.schedule import Solution
+from pp_blackstart.study.settings.ranges import clean
+from pp_blackstart.study.solution.schedule import Solution
+from pp_blackstart.study.solution.unserved import Losses
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.create import add_smart_switch, create_bess_gfm
 from pp_blackstart.tables.fingerprint import fingerprint

@@ -4,8 +4,8 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from pp_blackstart.ac.case import Case
-from pp_blackstart.ac.nodal import Nodal
+from pp_blackstart.study.power_flow.ac_case import Case
+from pp_blackstart.study.power_flow.nodal_solver import Nodal
 from pp_blackstart.support.factors import Latest
 from tests.helpers.feeders import add_load, add_trafo, field, outage
 from tests.helpers.studies import study_of

@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.ac import engines
+from pp_blackstart.validation.ac import engines
 from tests.helpers.feeders import add_line, add_load, add_regulator, add_trafo, chain, equip, outage, solve
 
 ENGINES = ["pandapower", "opendss"]

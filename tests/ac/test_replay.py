@@ -8,7 +8,7 @@ import pytest
 from scipy import signal
 
 import pp_blackstart as bs
-from pp_blackstart.ac import nodal
+from pp_blackstart.study.power_flow import nodal_solver
 from tests.helpers.feeders import add_line, add_load, chain, equip, outage, random_study, solve, step_of
 
 ENGINES = ["pandapower", "opendss"]
@@ -82,7 +82,7 @@ def test_results_go_into_the_net_and_leave_with_the_plan(islands):
 
 
 def test_the_built_in_power_flow_ends_where_round_off_stalls_it(monkeypatch):
-    monkeypatch.setattr(nodal, "_TOLERANCE_PU", -1)
+    monkeypatch.setattr(nodal_solver, "_TOLERANCE_PU", -1)
     net = equip(chain((0.2,), (0.15,), km=3, n_steps=2), [(1, 1, 0.3)])
     assert solve(bs.restore, net, outage(), ac_safe=True).status == "gap_reached"
 

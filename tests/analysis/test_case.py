@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.analysis.decision import figure
+from pp_blackstart.output.business.decision import figure
 from tests.helpers.feeders import (
     add_line,
     add_load,

@@ -4,7 +4,7 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.solve.bounding import Bounding
+from pp_blackstart.search.bound.bounding import Bounding
 from tests.helpers.feeders import field, outage, priced_study, solve
 
 

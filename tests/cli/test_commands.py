@@ -8,7 +8,7 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.cli import main
-from pp_blackstart.cli.inputs import apply_settings
+from pp_blackstart.cli.input_files import apply_settings
 from tests.helpers.feeders import chain, equip, outage
 from tests.opendss.test_import import MODEL
 

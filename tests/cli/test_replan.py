@@ -7,7 +7,7 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.cli import main
-from pp_blackstart.feeder.state import indexed_state
+from pp_blackstart.prepare.replanning.indexed_state import indexed_state
 from tests.helpers.feeders import equip, field, solve
 
 NAMES = ['=cmd|"x"[1]\\', "Ünï\n\x7f#", "12", "twin", "twin"]

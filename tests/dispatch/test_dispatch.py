@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from pp_blackstart.dispatch.patterns import Surge
-from pp_blackstart.planner.drafting import changes
-from pp_blackstart.solve.dispatcher import Dispatcher, Sizes
-from pp_blackstart.solve.realize import played
+from pp_blackstart.search.dispatch.dispatcher import Dispatcher, Sizes
+from pp_blackstart.search.dispatch.load_patterns import Surge
+from pp_blackstart.search.improve.realize import played
+from pp_blackstart.search.switching.strategies import changes
 from pp_blackstart.study.demand import Warmth
 from tests.helpers.feeders import field, outage, seeds
 from tests.helpers.studies import drafter_of, exact_models, random_equipped_study, study_of, value_in

@@ -10,10 +10,10 @@ from pandapower.protection.protection_devices.fuse import Fuse
 from pandapower.protection.protection_devices.ocrelay import OCRelay
 
 import pp_blackstart as bs
-from pp_blackstart.feeder.apparatus import Nameplate
-from pp_blackstart.feeder.equipment import read_equipment
-from pp_blackstart.feeder.protection import read_devices
-from pp_blackstart.transients.events import Closing, Start
+from pp_blackstart.inputs.net.equipment import read_equipment
+from pp_blackstart.inputs.net.protection import read_devices
+from pp_blackstart.study.transients.apparatus import Nameplate
+from pp_blackstart.study.transients.events import Closing, Start
 from tests.helpers.feeders import add_line, add_load, add_regulator, add_trafo, field
 from tests.opendss.test_elements import BASES, HEAD
 from tests.opendss.test_import import write

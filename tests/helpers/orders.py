@@ -7,8 +7,8 @@ import pandapower.topology as top
 import pandas as pd
 
 import pp_blackstart as bs
-from pp_blackstart.show.order import order_of
-from pp_blackstart.show.story import Story
+from pp_blackstart.output.order.order import order_of
+from pp_blackstart.output.scenario_view import Story
 from pp_blackstart.tables.stored import StoredPlan
 
 LOADS = ("load", "asymmetric_load", "motor", "ward", "xward")

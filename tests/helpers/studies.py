@@ -7,13 +7,13 @@ import numpy as np
 
 import pp_blackstart as bs
 from pp_blackstart.model.scope import Scope, Shortcuts
-from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.drafts import Drafter, Job
-from pp_blackstart.solve.highs import solve_mip
-from pp_blackstart.solve.programs import playbook_programs
+from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.search.bound.programs import playbook_programs
+from pp_blackstart.search.improve.candidates import Drafter, Job
+from pp_blackstart.search.solver.clock import Clock
+from pp_blackstart.search.solver.highs import solve_mip
 from pp_blackstart.study.risk import Risk
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import random_field_study
 
 

@@ -10,10 +10,10 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.ac.case import Case
-from pp_blackstart.ac.nodal import Nodal
-from pp_blackstart.feeder.normal import normal_feeder
-from pp_blackstart.feeder.read import read_feeder
+from pp_blackstart.inputs.net.normal_feeder import normal_feeder
+from pp_blackstart.inputs.net.read import read_feeder
+from pp_blackstart.study.power_flow.ac_case import Case
+from pp_blackstart.study.power_flow.nodal_solver import Nodal
 from tests.helpers.feeders import seeds
 from tests.helpers.random_models import Model, spoiled
 

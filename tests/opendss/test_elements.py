@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.opendss import lines
+from pp_blackstart.inputs.opendss import line_rows
 from tests.helpers.feeders import outage, solve
 from tests.opendss.test_import import solved_by_opendss, write
 
@@ -315,8 +315,8 @@ def test_a_feeder_behind_a_booster_is_not_called_a_service(imported):
 
 def test_a_wrong_import_warns_with_its_worst_buses(imported, monkeypatch, caplog):
     assert imported(SPUR).opendss_check["vm_error_pu"] < 1e-5
-    honest = lines._matrices
-    monkeypatch.setattr(lines, "_matrices", lambda *given: [3 * matrix for matrix in honest(*given)])
+    honest = line_rows._matrices
+    monkeypatch.setattr(line_rows, "_matrices", lambda *given: [3 * matrix for matrix in honest(*given)])
     net = imported(SPUR)
     # Twice the true drop of (P R + Q X) / U**2, and a little more.
     assert net.opendss_check["vm_error_pu"] == pytest.approx(2 * (0.6 * 1 + 0.2 * 1.6) / 121, rel=0.1)

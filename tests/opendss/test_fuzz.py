@@ -14,8 +14,8 @@ from pathlib import Path
 import pytest
 
 from pp_blackstart import BlackstartError
-from pp_blackstart.opendss import rehearsal
-from pp_blackstart.opendss.script import Script
+from pp_blackstart.inputs.opendss import rehearsal
+from pp_blackstart.inputs.opendss.script import Script
 from pp_blackstart.support.dss_engine import private_engine
 from tests.helpers.paths import ROOT
 from tests.opendss.test_script import FEEDER, FILES, MENDED, REFUSED, SAME, WRITING, write

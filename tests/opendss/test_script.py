@@ -9,8 +9,8 @@ import opendssdirect
 import pytest
 
 from pp_blackstart import BlackstartError
-from pp_blackstart.opendss import rules, syntax
-from pp_blackstart.opendss.script import Script
+from pp_blackstart.inputs.opendss import allowed, syntax
+from pp_blackstart.inputs.opendss.script import Script
 from pp_blackstart.support.dss_engine import private_engine, property_names
 
 FEEDER = """\
@@ -204,8 +204,8 @@ def test_words_are_split_as_the_engine_splits_them():
 def test_the_rules_use_the_names_of_the_engine():
     with private_engine() as dss:
         script = Script(dss)
-    assert {*rules.CHANGING, *rules.SOLVING, *rules.DISPENSABLE, *rules.PARAMETERS} <= set(script._commands)
-    assert set(script._options) >= rules.OPTIONS
+    assert {*allowed.CHANGING, *allowed.SOLVING, *allowed.DISPENSABLE, *allowed.PARAMETERS} <= set(script._commands)
+    assert set(script._options) >= allowed.OPTIONS
 
 
 @pytest.mark.parametrize("device", ["fuse", "recloser", "relay"])

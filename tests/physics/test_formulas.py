@@ -7,7 +7,7 @@ from scipy import signal
 
 import pp_blackstart as bs
 from pp_blackstart.physics.flow import polygon_facets
-from pp_blackstart.physics.frequency import Controller
+from pp_blackstart.physics.frequency_response import Controller
 from pp_blackstart.physics.timing import steps_until, surge_by_step
 from tests.helpers.feeders import add_line, chain, equip, outage, solve
 

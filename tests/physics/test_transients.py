@@ -9,7 +9,7 @@ import pytest
 
 from pp_blackstart.physics.faults import Fork, fault_ka, impedance, reactance
 from pp_blackstart.physics.inrush import clamped_dip, excess_flux, free_dip, inrush_dip, inrush_peak
-from pp_blackstart.physics.motors import code_letter_mva, locked_rotor_mva, motor_dip, starting_mva
+from pp_blackstart.physics.motor_start import code_letter_mva, locked_rotor_mva, motor_dip, starting_mva
 
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 STEPS = 2000

@@ -5,11 +5,11 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.ac.nodal import Nodal
-from pp_blackstart.ac.replay import Replay
 from pp_blackstart.model.scope import Shortcuts
-from pp_blackstart.planner.planner import Planner
-from pp_blackstart.planner.policy import HOLDS_MIN, Policy
+from pp_blackstart.search.walk.policy import HOLDS_MIN, Policy
+from pp_blackstart.search.walk.walker import Planner
+from pp_blackstart.study.power_flow.nodal_solver import Nodal
+from pp_blackstart.validation.ac.replay import Replay
 from tests.helpers.feeders import equip, field, outage, seeds, served_mw, solve
 from tests.helpers.studies import exact_models, random_equipped_study, study_of, value_in
 

@@ -6,8 +6,8 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import chain, equip, outage, solve
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.scenarios.keys import element_key, parse_key
+from pp_blackstart.study.element_keys import element_key, parse_key
 from tests.helpers.feeders import field, outage, seeds, solve
 
 

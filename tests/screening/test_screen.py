@@ -10,7 +10,7 @@ import pytest
 from pandapower.protection.protection_devices.fuse import Fuse
 
 import pp_blackstart as bs
-from pp_blackstart.screening.screen import screen_transients
+from pp_blackstart.validation.screening.screen import screen_transients
 from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, random_field_study, seeds, solve
 from tests.helpers.paths import SAVED_NETS
 from tests.transients.test_stress import add_motor

@@ -2,7 +2,7 @@
 
 import matplotlib
 
-from pp_blackstart.show.figures import plain_text
+from pp_blackstart.output.figures.drawing import plain_text
 
 
 def test_drawing_puts_back_its_own_settings_and_keeps_those_of_a_backend_that_loads_meanwhile():

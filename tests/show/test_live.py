@@ -13,7 +13,7 @@ from matplotlib.colors import to_hex
 from pandapower.topology import unsupplied_buses
 
 import pp_blackstart as bs
-from pp_blackstart.show.story import DEAD_COLOUR
+from pp_blackstart.output.scenario_view import DEAD_COLOUR
 from tests.helpers.feeders import add_line, chain, field, outage, random_field_study, seeds, solve
 from tests.helpers.random_nets import RandomNet
 

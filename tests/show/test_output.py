@@ -15,7 +15,7 @@ from matplotlib.colors import to_hex
 from PIL import Image
 
 import pp_blackstart as bs
-from pp_blackstart.show.story import COLOURS, DEAD_COLOUR, GRID_COLOUR
+from pp_blackstart.output.scenario_view import COLOURS, DEAD_COLOUR, GRID_COLOUR
 from tests.helpers.feeders import chain, equip, named_study, outage, solve
 
 SCENARIO = "<i>$a_$"

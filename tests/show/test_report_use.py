@@ -13,9 +13,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import pp_blackstart as bs
-from pp_blackstart.feeder.impedance import UNRATED_KA
-from pp_blackstart.show import report as module
-from pp_blackstart.show.story import DEAD_COLOUR
+from pp_blackstart.inputs.net.impedance import UNRATED_KA
+from pp_blackstart.output.report import report as module
+from pp_blackstart.output.scenario_view import DEAD_COLOUR
 from tests.helpers.feeders import add_line, add_load, chain, equip, named_study, outage, solve
 from tests.show.test_live import live_by_topology
 from tests.show.test_report import BROWSER, NAME, OFFLINE

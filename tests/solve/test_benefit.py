@@ -6,11 +6,11 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.analysis.advice import advice
-from pp_blackstart.solve.planning import Planning
-from pp_blackstart.solve.standing import Standing, Targets
-from pp_blackstart.study.gaps import benefit_gap
-from pp_blackstart.study.schedule import Solution
+from pp_blackstart.search.explain.wide_gap import advice
+from pp_blackstart.search.improve.rounds import Planning
+from pp_blackstart.search.search_state import Standing, Targets
+from pp_blackstart.study.solution.gaps import benefit_gap
+from pp_blackstart.study.solution.schedule import Solution
 from tests.helpers.feeders import chain, equip, field, outage, random_field_study, seeds, solve
 from tests.helpers.studies import study_of
 

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.feeder.read import read_feeder
-from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.inputs.net.read import read_feeder
+from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import equip, field, outage, priced_study, random_study, scip_optimum, seeds, solve
 
 

@@ -10,14 +10,14 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.model.sites import ranked_sites
-from pp_blackstart.planner.drafting import Style
-from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.dispatcher import Dispatcher, Sizes
-from pp_blackstart.solve.layouts import Layouts
-from pp_blackstart.solve.tasks import drafted, planned
+from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.search.design.layouts import Layouts
+from pp_blackstart.search.dispatch.dispatcher import Dispatcher, Sizes
+from pp_blackstart.search.improve.tasks import drafted, planned
+from pp_blackstart.search.solver.clock import Clock
+from pp_blackstart.search.switching.strategies import Style
 from pp_blackstart.study.grouping import sample_weights
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
 from tests.helpers.studies import drafter_of, study_of
 

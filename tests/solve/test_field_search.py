@@ -7,15 +7,15 @@ from dataclasses import replace
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.model.matrix import whole_program
+from pp_blackstart.model.compiler import whole_program
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.prepare.steps import prepare_study
-from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.copper_plate import copper_plate_bound
-from pp_blackstart.solve.highs import solve_mip
-from pp_blackstart.solve.programs import playbook_programs
+from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.search.bound.copper_plate import copper_plate_bound
+from pp_blackstart.search.bound.programs import playbook_programs
+from pp_blackstart.search.solver.clock import Clock
+from pp_blackstart.search.solver.highs import solve_mip
 from pp_blackstart.study.risk import Risk
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import (
     chain,
     equip,

@@ -5,9 +5,9 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.planner.drafting import Style, in_style
-from pp_blackstart.planner.routes import Tree
-from pp_blackstart.planner.script import act_out
+from pp_blackstart.search.switching.intent import act_out
+from pp_blackstart.search.switching.routes import Tree
+from pp_blackstart.search.switching.strategies import Style, in_style
 from tests.helpers.feeders import add_line, chain, equip, outage, random_study, solve
 from tests.helpers.studies import study_of
 

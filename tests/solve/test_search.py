@@ -20,9 +20,9 @@ from distributed import Client, LocalCluster
 
 import pp_blackstart as bs
 from pp_blackstart.prepare import grid_return
-from pp_blackstart.solve import run
-from pp_blackstart.solve.layouts import Layouts
-from pp_blackstart.solve.planning import Planning
+from pp_blackstart.search import run
+from pp_blackstart.search.design.layouts import Layouts
+from pp_blackstart.search.improve.rounds import Planning
 from tests.helpers.feeders import chain, equip, field, outage, priced_study, solve
 
 

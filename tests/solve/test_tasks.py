@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.planner.drafting import Style
-from pp_blackstart.planner.script import NEVER
-from pp_blackstart.solve import tasks
-from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.drafts import Draft, Drafter, Job
+from pp_blackstart.search.improve import tasks
+from pp_blackstart.search.improve.candidates import Draft, Drafter, Job
+from pp_blackstart.search.solver.clock import Clock
+from pp_blackstart.search.switching.intent import NEVER
+from pp_blackstart.search.switching.strategies import Style
 from tests.helpers.studies import study_of
 
 

@@ -7,9 +7,9 @@ import time
 
 import pytest
 
-from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.turns import out_of_turn
-from pp_blackstart.solve.workers import Workers
+from pp_blackstart.search.solver.clock import Clock
+from pp_blackstart.search.solver.turns import out_of_turn
+from pp_blackstart.search.solver.workers import Workers
 
 
 @pytest.fixture

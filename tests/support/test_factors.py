@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pp_blackstart.solve.clock import Clock
-from pp_blackstart.solve.workers import Workers
+from pp_blackstart.search.solver.clock import Clock
+from pp_blackstart.search.solver.workers import Workers
 from pp_blackstart.support.factors import Latest, factorized
 
 

@@ -11,7 +11,7 @@ from pandapower.io_utils import from_dict_of_dfs, to_dict_of_dfs
 from pandapower.shortcircuit import calc_sc
 
 import pp_blackstart as bs
-from pp_blackstart.tables.draft import working_copy
+from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import chain, equip, outage, solve, step_of
 from tests.helpers.paths import SAVED_NETS
 

@@ -10,14 +10,14 @@ import pandapower.shortcircuit as sc
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.feeder.apparatus import Nameplate
-from pp_blackstart.feeder.read import read_feeder
-from pp_blackstart.feeder.types import Battery
+from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.physics.inrush import free_dip, inrush_dip
-from pp_blackstart.settings.defaults import resolve
+from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.settings.defaults import resolve
+from pp_blackstart.study.transients.apparatus import Nameplate
+from pp_blackstart.study.transients.events import Closing, Fault, MotorStart, Start
+from pp_blackstart.study.transients.stress import NOTHING, Stress
 from pp_blackstart.support.dss_engine import private_engine
-from pp_blackstart.transients.events import Closing, Fault, MotorStart, Start
-from pp_blackstart.transients.stress import NOTHING, Stress
 from tests.helpers.feeders import add_line, add_load, add_trafo, field, random_study, seeds
 from tests.opendss.test_import import write
 

@@ -1,1 +1,0 @@
-"""A plan in words: its summary, and why load is dark or late."""

@@ -1,0 +1,1 @@
+"""A stored plan for people: its summary, business case, figures, switching order and report."""

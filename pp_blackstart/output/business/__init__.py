@@ -1,0 +1,1 @@
+"""What a plan costs and saves, and the decision that follows."""

@@ -1,0 +1,1 @@
+"""Charts, maps and GIS files of a stored plan."""

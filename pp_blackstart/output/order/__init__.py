@@ -1,0 +1,1 @@
+"""The switching order that an operator works through."""

@@ -1,0 +1,1 @@
+"""The summary that a solve returns, and the notes in it."""

@@ -1,0 +1,1 @@
+"""The lower bound on the objective, from relaxations of the model."""

@@ -1,0 +1,1 @@
+"""Which designs to try: where batteries and smart switches go, and a first estimate of their sizes."""

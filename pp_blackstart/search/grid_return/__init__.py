@@ -1,0 +1,1 @@
+"""The timetable and the power flow of the returning grid."""

@@ -1,0 +1,1 @@
+"""The rounds that evaluate candidate designs and turn the best into plans."""

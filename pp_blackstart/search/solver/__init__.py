@@ -1,0 +1,1 @@
+"""What runs the search's programs: HiGHS, the workers and the clock."""

@@ -1,0 +1,1 @@
+"""The switching sequences that the search tries."""

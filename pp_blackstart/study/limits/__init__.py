@@ -1,0 +1,1 @@
+"""The limits that a plan has to keep, worked out from the settings and the feeder."""

@@ -1,0 +1,144 @@
+"""The Scenario type, and the rules for a set of scenarios."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pp_blackstart.study.element_keys import given_key
+from pp_blackstart.support.arguments import number
+from pp_blackstart.support.errors import BlackstartError, listing
+
+_DAMAGEABLE = ("line", "trafo", "trafo3w", "switch", "bess_gfm", "gen_gfm", "segment", "site")
+
+MAX_SCENARIOS = 10_000
+MAX_STEPS = 12_000
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One outage that the plan must cope with.
+
+    Args:
+        name: Its name in the result tables.
+        probability: Its weight in the expectation. All of a study's probabilities sum to 1.
+        outage_min: Minutes from the start of step 0 until the grid is back.
+        load: Multiplier on every load's power: one number, or one for each step.
+        pv: The same for static generators. By default the plan counts on none of their output.
+        profiles: Multipliers for single elements, which replace `load` or `pv` there. A key is like "load[3]",
+            "load[Hospital]" or ("sgen", 0): a table, and an index or a name in it. A name of digits needs quotes.
+        damage: What is out, with the minute of its repair or None: such as {"line[7]": 90, "segment[2]": None}. The
+            tables are line, trafo, trafo3w, switch, bess_gfm, gen_gfm and segment. "site[2]" is whatever battery
+            segment 2 has or gets. A list of keys stays out throughout.
+        soc_start_percent: The batteries' state of charge when the outage begins. By default the setting's.
+
+    Example:
+        >>> Scenario("winter", 0.5, outage_min=120, load=0.9, pv=[0.0, 0.1, 0.2]).pv
+        (0.0, 0.1, 0.2)
+    """
+
+    name: str
+    probability: float
+    outage_min: float
+    load: float | Sequence[float] = 1.0
+    pv: float | Sequence[float] = 0.0
+    profiles: Mapping[Any, float | Sequence[float]] = field(default_factory=dict, hash=False)
+    damage: Mapping[Any, float | None] = field(default_factory=dict, hash=False)
+    soc_start_percent: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise BlackstartError(f"A scenario's name must be text that is not empty, not {self.name!r}.")
+        where = f"Scenario {self.name!r}:"
+        cleaned = {
+            "name": str(self.name),
+            "probability": number(f"{where} probability", self.probability, most=1),
+            "outage_min": number(f"{where} outage_min", self.outage_min),
+            "load": as_profile(f"{where} load", self.load),
+            "pv": as_profile(f"{where} pv", self.pv),
+            "profiles": _element_profiles(where, self.profiles),
+            "damage": as_damage(where, self.damage),
+            "soc_start_percent": _optional(f"{where} soc_start_percent", self.soc_start_percent, 100),
+        }
+        for name, value in cleaned.items():
+            object.__setattr__(self, name, value)
+
+    def out_at(self, minute: float) -> list[str]:
+        """The keys of what is not repaired by then."""
+        return [key for key, repair in self.damage.items() if repair is None or repair > minute + 1e-9]
+
+    @property
+    def series(self) -> dict[str, float | Sequence[float]]:
+        """Every profile by its name in a file."""
+        return {"load": self.load, "pv": self.pv, **self.profiles}
+
+
+def _optional(name: str, value: object, most: float = math.inf) -> float | None:
+    return None if value is None else number(name, value, most=most)
+
+
+def as_damage(where: str, damage: object) -> dict[str, float | None]:
+    items = damage if isinstance(damage, list | tuple | set | Mapping) else [damage]
+    result: dict[str, float | None] = {}
+    for given in items:
+        key = given_key(given)
+        if key is None or key.partition("[")[0] not in _DAMAGEABLE or key in result:
+            raise BlackstartError(
+                f'{where} the damage {given!r} must name one element, once, as "line[7]" does. '
+                f"The tables are {listing(_DAMAGEABLE)}."
+            )
+        result[key] = _optional(f"{where} the repair of {key}", items[given] if isinstance(items, Mapping) else None)
+    return result
+
+
+def _element_profiles(where: str, profiles: object) -> dict[str, float | tuple[float, ...]]:
+    if not isinstance(profiles, Mapping):
+        raise BlackstartError(f'{where} profiles must be a dict such as {{"load[3]": 0.5}}, not {profiles!r}.')
+    result = {}
+    for given, values in profiles.items():
+        key = given_key(given)
+        if key is None or key in result:
+            raise BlackstartError(f'{where} the profile {given!r} must name one element, once, as "load[3]" does.')
+        result[key] = as_profile(f"{where} {key}", values)
+    return result
+
+
+def as_profile(name: str, value: Any) -> float | tuple[float, ...]:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, str | bytes | dict | set) or not hasattr(value, "__iter__"):
+        return number(name, value)
+    if isinstance(value, Sized) and len(value) > MAX_STEPS:
+        raise BlackstartError(f"{name} has {len(value)} steps, and the limit is {MAX_STEPS}. Use longer steps.")
+    profile = tuple(number(f"{name} in step {step}", item) for step, item in enumerate(value))
+    if not profile:
+        raise BlackstartError(f"{name} is empty. Give one number, or one for each step.")
+    return profile
+
+
+def per_step(profile: float | Sequence[float], n_steps: int) -> np.ndarray:
+    """A scenario's load or PV multiplier in each step."""
+    return np.array(profile[:n_steps]) if isinstance(profile, Sequence) else np.full(n_steps, profile)
+
+
+def valid_set(scenarios: list[Scenario], *, followed: bool = False) -> list[Scenario]:
+    """The scenarios, or an error unless they have distinct names and probabilities that sum to 1.
+
+    A single one that is being `followed` is certain, whatever its probability was before the outage.
+    """
+    if followed and len(scenarios) == 1:
+        return [replace(scenarios[0], probability=1.0)]
+    if not scenarios:
+        raise BlackstartError("There are no scenarios. Give at least one.")
+    if len(scenarios) > MAX_SCENARIOS:
+        raise BlackstartError(f"There are {len(scenarios)} scenarios, and the limit is {MAX_SCENARIOS}. Cluster them.")
+    repeated = [repr(name) for name, count in Counter(s.name for s in scenarios).items() if count > 1]
+    if repeated:
+        raise BlackstartError(f"Scenario names must differ, but {listing(repeated)} is repeated. Rename one.")
+    total = math.fsum(s.probability for s in scenarios)
+    if abs(total - 1) > 1e-5:
+        raise BlackstartError(f"The scenarios' probabilities sum to {total:.7g}. Make them sum to 1.")
+    return scenarios

@@ -1,0 +1,96 @@
+"""Which values each setting may have, alone and beside the others."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from pp_blackstart.study.scenario import MAX_STEPS
+from pp_blackstart.study.settings.catalogue import clean_catalogue
+from pp_blackstart.study.settings.settings import RULES, Settings
+from pp_blackstart.support.arguments import flag, number, whole
+from pp_blackstart.support.errors import BlackstartError, suggestion
+
+_POSITIVE = {
+    "step_min", "bess_min_mva", "bess_max_mva", "bess_min_mwh", "bess_max_mwh", "vm_min_pu", "vm_max_pu",
+    "grid_mva", "inertia_s", "pll_s", "efficiency_percent", "risk_tail", "lifetime_years", "switching_min",
+    "dip_max_percent", "motor_dip_max_percent", "reactance_pu", "air_core_ratio", "service_vk_percent",
+    "locked_rotor_kva_per_hp",
+    *(field.name for field in fields(Settings) if "_hz" in field.name),
+}  # fmt: skip
+_SPANS = {
+    "emergency_loading_percent": (100, math.inf),
+    "block_percent": (1, 100),
+    "protection_margin": (1, math.inf),
+    "current_limit_pu": (1, math.inf),
+    "residual_flux_pu": (0, 1),
+    "saturation_flux_pu": (1, 2),
+    "closing_angle_degree": (0, 90),
+}
+_LONGEST_LABEL = 30
+_FLAGS = {field.name for field in fields(Settings) if field.type in (bool, bool | None)}
+_ORDERED = [
+    ("bess_min_mva", "bess_max_mva"),
+    ("bess_min_mwh", "bess_max_mwh"),
+    ("soc_min_percent", "soc_start_percent"),
+    ("soc_start_percent", "soc_max_percent"),
+    ("vm_min_pu", "vm_max_pu"),
+    ("f_min_hz", "f_max_hz"),
+    ("f_nadir_min_hz", "f_min_hz"),
+    ("f_max_hz", "f_nadir_max_hz"),
+]
+
+
+def clean(name: str, value: object) -> Any:
+    """Validate one setting, and return it as a plain value that JSON keeps."""
+    known = [field.name for field in fields(Settings)]
+    if name not in known:
+        hint = suggestion(name, known) or f" The settings are {', '.join(sorted(known))}."
+        raise BlackstartError(f"There is no setting {name!r}.{hint}")
+    if value is None:
+        return None
+    if name in _FLAGS:
+        return flag(name, value)
+    if name == "n_steps":
+        return whole(name, value, most=MAX_STEPS)
+    if name == "rules":
+        if not isinstance(value, str) or value not in RULES:
+            raise BlackstartError(f'rules must be "field" or "paper", not {value!r}.')
+        return str(value)
+    if name == "max_sheds_per_day":
+        return whole(name, value, least=0)
+    if name in _SPANS:
+        return number(name, value, least=_SPANS[name][0], most=_SPANS[name][1])
+    if name == "cold_load_surge":
+        return _surge_curve(value)
+    if name == "bess_catalogue":
+        return clean_catalogue(value)
+    if name == "currency":
+        if not isinstance(value, str) or not 0 < len(value.strip()) <= _LONGEST_LABEL or not value.isprintable():
+            raise BlackstartError(f'currency must be a short label such as "EUR", not {value!r}.')
+        return value.strip()
+    most = 100 if name.endswith("_percent") else 1 if name.startswith("risk_") else math.inf
+    return number(name, value, most=most, above=name in _POSITIVE)
+
+
+def _surge_curve(value: Any) -> list[list[float]]:
+    try:
+        pairs = [(until, extra) for until, extra in value]
+    except (TypeError, ValueError):
+        raise BlackstartError(
+            "cold_load_surge must list (until minute, extra share) pairs, such as [(15, 0.8), (30, 0.4)]."
+        ) from None
+    curve: list[list[float]] = []
+    for until, extra in pairs:
+        minute = number("Each minute of cold_load_surge", until, least=curve[-1][0] if curve else 0, above=True)
+        curve.append([minute, number("Each share of cold_load_surge", extra)])
+    return curve
+
+
+def refuse_contradictions(values: Mapping[str, Any]) -> None:
+    """Raise an error if a lower limit among `values` lies above its upper limit."""
+    for low, high in _ORDERED:
+        if values.get(low) is not None and values.get(high) is not None and values[low] > values[high]:
+            raise BlackstartError(
+                f"{low} ({values[low]:g}) is above {high} ({values[high]:g}). Change one of them with configure()."
+            )

@@ -1,0 +1,1 @@
+"""What a solve hands back, and what follows from it."""
