@@ -11,11 +11,11 @@ from unittest.mock import patch
 from cases import CASES
 from measuring import alone, header
 
-from pp_blackstart.search.design.design_queue import Candidates
-from pp_blackstart.search.improve.rounds import Planning
-from pp_blackstart.search.switching.strategies import Style
+from pp_blackstart.search.design.design_queue import DesignQueue
+from pp_blackstart.search.improve.rounds import Rounds
+from pp_blackstart.search.switching.strategies import Strategy
 
-_take, _step = Candidates.take, Planning.step
+_take, _step = DesignQueue.take, Rounds.step
 
 # What stands in for each heuristic. The walk is not among them, since no search starts without its plan.
 STAND_INS = {
@@ -23,8 +23,8 @@ STAND_INS = {
     "variations": {"candidates.Candidates.take": lambda self, count, _, proposed: _take(self, count, None, proposed)},
     "proposals": {"planning.Planning.step": lambda self, _: _step(self, [])},
     "styles": {
-        "tasks._FIELD_STYLES": [Style(joining=True)],
-        "tasks._PAPER_STYLES": [Style(joining=True)],
+        "tasks._FIELD_STYLES": [Strategy(joining=True)],
+        "tasks._PAPER_STYLES": [Strategy(joining=True)],
         "tasks._restyled": lambda _, draft: draft,
     },
     "dark segments": {"drafts.reliefs": lambda *_: ()},

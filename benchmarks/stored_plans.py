@@ -9,24 +9,26 @@ import numpy as np
 
 from pp_blackstart import api
 from pp_blackstart.prepare.prepare_study import prepare_study
-from pp_blackstart.search.dispatch.dispatcher import Part
-from pp_blackstart.search.improve.candidates import Drafter, Job
-from pp_blackstart.search.improve.realize import assembled, played
-from pp_blackstart.search.run import Answer, Options
+from pp_blackstart.search.dispatch.dispatcher import ScenarioInput
+from pp_blackstart.search.improve.candidates import Evaluator, Job
+from pp_blackstart.search.improve.realize import assemble_plan, plan_playbook
+from pp_blackstart.search.run import SearchOptions, SearchResult
 from pp_blackstart.search.scenario_order import in_search_order
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.study.feeder import Battery, Design
-from pp_blackstart.study.solution.schedule import Before, Course
+from pp_blackstart.study.solution.schedule import InitialSwitching, Switching
 from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.tables.working_copy import working_copy
 
-_SWITCHING = ("started", "fed", "synced", "live")
+# The name of each array of the switching in a file, with the field of `Switching` that it holds.
+_SWITCHING = {"started": "running", "fed": "fed", "synced": "synced", "live": "live"}
 
 
 def save(net, path):
     plan = StoredPlan(net)
-    schedules = [plan.islands(scenario) for scenario in in_search_order(plan.study).scenarios]
-    arrays = {name: np.array([getattr(own, name) for own in schedules]) for name in (*_SWITCHING, "on")}
+    schedules = [plan.island_schedule(scenario) for scenario in in_search_order(plan.study).scenarios]
+    fields = _SWITCHING | {"on": "on"}
+    arrays = {name: np.array([getattr(schedule, field) for schedule in schedules]) for name, field in fields.items()}
     batteries = [(battery.bus, battery.sn_mva, battery.max_e_mwh) for battery in plan.design.batteries]
     np.savez_compressed(path, batteries=batteries, smart=np.array(plan.design.smart, int), **arrays)
 
@@ -40,16 +42,16 @@ def write_into(net, scenarios, path, *, buying, foresight):
     if buying:
         new = [Battery(int(bus), mva, mwh, study.settings.controller) for bus, mva, mwh in stored["batteries"].tolist()]
         design = Design(tuple(new), tuple(stored["smart"].tolist()))
-    drafter, playbooks = Drafter(Job.of(study, ac_safe=False), clock), []
+    drafter, playbooks = Evaluator(Job.of(study, ac_safe=False), clock), []
     for s, members in enumerate(study.playbooks):
         parts = {}
         for k in members:
-            course = Course(*(stored[name][k] for name in _SWITCHING), Before.of(study, design))
-            on = drafter.planner.circuits.parts.pick_ups_on(stored["on"][k])
-            parts[k] = Part(course, drafter.job.weights[k], on=on)
-        playbooks.append(played(drafter, design, s, parts, literal=True))
-    if (plan := assembled(drafter.job, design, playbooks)) is None:
+            course = Switching(*(stored[name][k] for name in _SWITCHING), InitialSwitching.of(study, design))
+            on = drafter.walker.circuits.items.pick_ups_on(stored["on"][k])
+            parts[k] = ScenarioInput(course, drafter.job.weights[k], on=on)
+        playbooks.append(plan_playbook(drafter, design, s, parts, literal=True))
+    if (plan := assemble_plan(drafter.job, design, playbooks)) is None:
         raise RuntimeError(f"The plan in {path} breaks a limit.")
     solution = plan.solution
-    answer = Answer(solution, solution, solution.objective, solution.objective, "gap_reached", None, None, [])
-    return api._write(net, draft, given, answer, [], Options(1, 0, 0, False, 1, None, False)).objective
+    answer = SearchResult(solution, solution, solution.objective, solution.objective, "gap_reached", None, None, [])
+    return api._write(net, draft, given, answer, [], SearchOptions(1, 0, 0, False, 1, None, False)).objective

@@ -9,10 +9,10 @@ from typing import Any
 import pandapower as pp
 
 from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.model.build import whole_problem
+from pp_blackstart.model.build import extensive_form
 from pp_blackstart.model.compiler import PYOMO_LOCK
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.output.summary.plan import Plan, describe
+from pp_blackstart.output.summary.plan import Plan, summarize_plan
 from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.prepare.prepare_study import prepare_study
@@ -20,17 +20,17 @@ from pp_blackstart.prepare.replanning.rest_of_plan import rest_of_plan
 from pp_blackstart.prepare.replanning.resumption import Resumption
 from pp_blackstart.prepare.replanning.state import State
 from pp_blackstart.prepare.warm_start import read_start
-from pp_blackstart.search.explain.dark_load import dark_load
-from pp_blackstart.search.run import Answer, Options, OutOfTime, in_time, solve
+from pp_blackstart.search.explain.dark_load import dark_load_columns
+from pp_blackstart.search.run import OutOfTime, SearchOptions, SearchResult, run_within_time_limit, solve
 from pp_blackstart.search.scenario_order import in_given_order, in_search_order
-from pp_blackstart.search.search_state import Start
+from pp_blackstart.search.search_state import SearchStart
 from pp_blackstart.study.solution.gaps import relative_gap
 from pp_blackstart.study.solution.schedule import Solution, fuel_mwh
-from pp_blackstart.study.solution.unserved import baseline_losses
+from pp_blackstart.study.solution.unserved import baseline_unserved_load
 from pp_blackstart.study.study import Study
-from pp_blackstart.support.arguments import flag
+from pp_blackstart.support.arguments import checked_flag
 from pp_blackstart.support.errors import NoPlan
-from pp_blackstart.tables.working_copy import commit, working_copy
+from pp_blackstart.tables.working_copy import commit_working_copy, working_copy
 from pp_blackstart.tables.write import write_solution
 from pp_blackstart.validation.rules.audit import check
 from pp_blackstart.validation.screening.screen import screen_transients
@@ -74,7 +74,7 @@ def allocate(
         >>> net = networks.village()
         >>> print(allocate(net, networks.village_scenarios()))
     """
-    options = Options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
+    options = SearchOptions(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
     return _solve_and_write(net, scenarios, options, start, buying=True, foresight=foresight)
 
 
@@ -102,7 +102,7 @@ def restore(
         >>> create_ssw(net, switch=1)
         >>> print(restore(net, scenarios))
     """
-    options = Options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
+    options = SearchOptions(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
     return _solve_and_write(net, scenarios, options, start, buying=False, foresight=foresight)
 
 
@@ -131,8 +131,8 @@ def replan(
         >>> state.damage["bess_gfm[0]"] = None
         >>> print(replan(net, [Scenario("late", 1, outage_min=300)], state))
     """
-    options = Options(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
-    draft, foresight = working_copy(net, buying=False), flag("foresight", foresight)
+    options = SearchOptions(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
+    draft, foresight = working_copy(net, buying=False), checked_flag("foresight", foresight)
     resumption, scenarios = Resumption.of(net, draft, state), as_scenarios(scenarios, followed=True)
 
     def attempt(own: Resumption) -> Plan:
@@ -143,7 +143,7 @@ def replan(
         except OutOfTime:
             limit_s = time.time() - options.started + _LONGEST_S
             answer = solve(ordered, replace(options, time_limit_s=limit_s, gap=1, benefit_gap=1), known)
-            answer = answer if answer.failures else replace(answer, status="time_limit")
+            answer = answer if answer.ac_failures else replace(answer, status="time_limit")
         return _write(net, draft, study, answer, assumptions, options, own.as_record(draft, study))
 
     with said_once():
@@ -165,9 +165,9 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource, *, foresight: 
         >>> pyomo.environ.SolverFactory("scip_direct").solve(model)
     """
     draft = working_copy(net, buying=True)
-    study, _ = prepare_study(draft, scenarios, buying=True, foresight=flag("foresight", foresight))
+    study, _ = prepare_study(draft, scenarios, buying=True, foresight=checked_flag("foresight", foresight))
     with PYOMO_LOCK:
-        return whole_problem(Scope(study, exact=True))
+        return extensive_form(Scope(study, exact=True))
 
 
 def _expected_fuel_mwh(study: Study, solution: Solution) -> float:
@@ -178,7 +178,7 @@ def _expected_fuel_mwh(study: Study, solution: Solution) -> float:
 def _solve_and_write(
     net: pp.pandapowerNet,
     scenarios: ScenarioSource,
-    options: Options,
+    options: SearchOptions,
     start: pp.pandapowerNet | None,
     *,
     buying: bool,
@@ -188,10 +188,10 @@ def _solve_and_write(
         draft = working_copy(net, buying=buying)
         return draft, *prepare_study(draft, scenarios, buying=buying, foresight=foresight, check_time=check_time)
 
-    foresight = flag("foresight", foresight)
-    draft, study, assumptions = in_time(prepared, options)
+    foresight = checked_flag("foresight", foresight)
+    draft, study, assumptions = run_within_time_limit(prepared, options)
     ordered = in_search_order(study)
-    known, unused = (Start(), []) if start is None else read_start(start, draft, ordered)
+    known, unused = (SearchStart(), []) if start is None else read_start(start, draft, ordered)
     return _write(net, draft, study, solve(ordered, options, known), assumptions + unused, options)
 
 
@@ -199,13 +199,13 @@ def _write(
     net: pp.pandapowerNet,
     draft: pp.pandapowerNet,
     study: Study,
-    answer: Answer,
+    answer: SearchResult,
     assumptions: list[str],
-    options: Options,
+    options: SearchOptions,
     found: dict[str, Any] | None = None,
 ) -> Plan:
     study, solution, unsolved = with_return(study, in_given_order(study, answer.solution))
-    todays, without, bound = study.today or study, in_given_order(study, answer.without), answer.bound
+    todays, without, bound = study.today or study, in_given_order(study, answer.baseline_solution), answer.bound
     gap = relative_gap(solution.objective, bound)
     summary = {
         "objective": solution.objective,
@@ -213,18 +213,18 @@ def _write(
         "bound": bound,
         "gap": gap if math.isfinite(gap) else None,
         "status": answer.status,
-        "ac_safe": None if answer.failures is None else not answer.failures,
-        "ac_problems": [[name, t, text] for name, own in (answer.failures or {}).items() for t, text in own.items()],
+        "ac_safe": None if answer.ac_failures is None else not answer.ac_failures,
+        "ac_problems": [[name, t, text] for name, own in (answer.ac_failures or {}).items() for t, text in own.items()],
         "cost": study.market.cost_of(solution.design),
         "investment": 1000 * study.market.price_of(solution.design) if study.settings.money else None,
-        "cost_of_not_knowing": answer.not_knowing and list(answer.not_knowing),
+        "cost_of_not_knowing": answer.cost_of_not_knowing and list(answer.cost_of_not_knowing),
         "fuel_mwh": [_expected_fuel_mwh(todays, without), _expected_fuel_mwh(study, solution)],
         "unsolved": [[name, steps] for name, steps in unsolved.items()],
         "advice": answer.advice,
         "assumptions": assumptions,
     }
-    dark = [dark_load(study, solution, s) for s in range(len(study.scenarios))]
-    write_solution(draft, study, solution, baseline_losses(todays, without), dark, summary, found)
+    dark = [dark_load_columns(study, solution, s) for s in range(len(study.scenarios))]
+    write_solution(draft, study, solution, baseline_unserved_load(todays, without), dark, summary, found)
     violations = check(draft)
     if not violations.empty:
         raise RuntimeError(
@@ -232,6 +232,6 @@ def _write(
         )
     screen_transients(draft)
     summary["seconds"] = time.time() - options.started
-    plan = describe(draft, study)
-    commit(net, draft)
+    plan = summarize_plan(draft, study)
+    commit_working_copy(net, draft)
     return plan

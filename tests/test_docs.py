@@ -14,7 +14,7 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.cli import main
-from pp_blackstart.model.build import whole_problem
+from pp_blackstart.model.build import extensive_form
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.study.settings.settings import Settings
@@ -32,11 +32,11 @@ def test_the_model_page_tables_exactly_the_models_constraints():
     bs.configure(net, risk_weight=0.5)
     models = (
         bs.build_model(net, outage()),
-        whole_problem(Scope(prepare_study(working_copy(net, buying=True), outage(), buying=True)[0])),
+        extensive_form(Scope(prepare_study(working_copy(net, buying=True), outage(), buying=True)[0])),
     )
     bs.configure(net, rules="field", dip_max_percent=20)
     bs.create_gen_gfm(net, net.bus.index[1], 1, 1)
-    coarse = whole_problem(Scope(prepare_study(working_copy(net, buying=True), outage(), buying=True)[0]))
+    coarse = extensive_form(Scope(prepare_study(working_copy(net, buying=True), outage(), buying=True)[0]))
     models += (bs.build_model(net, outage()), coarse)
     constraints = [constraint for model in models for constraint in model.component_objects(pyo.Constraint)]
     assert all(constraint.doc for constraint in constraints)

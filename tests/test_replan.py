@@ -10,7 +10,7 @@ import pytest
 import pp_blackstart as bs
 from pp_blackstart import api
 from pp_blackstart.prepare.replanning.indexed_state import indexed_state
-from pp_blackstart.search.search_state import Start
+from pp_blackstart.search.search_state import SearchStart
 from tests.helpers.feeders import add_line, chain, equip, field, outage, seeds, served_mw, solve, step_of
 from tests.helpers.orders import carry_out
 from tests.helpers.paths import SAVED_NETS
@@ -73,7 +73,10 @@ def test_a_late_grid_sheds_other_load_for_the_critical_and_the_order_says_what_h
     assert net.res_bs_scenario.unserved_critical_mwh.item() == 0
     assert (served_mw(net)[:8] > 0).sum() == 3 and bs.check(net).empty
     order = carry_out(net, "only", state).set_index("action")
-    assert (order.change["synchronize and close"], order.change["shed"]) == ("was due at 90 min", "new")
+    assert (order.change["synchronize and close"], order.change["shed"]) == (
+        "was due at 90 min",
+        "new",
+    )
     assert any("Against the earlier order for 'only'" in note for note in plan.notes)
 
 
@@ -207,7 +210,7 @@ def test_from_any_state_of_a_random_plan_the_search_alone_does_as_well_as_its_re
     """The rest is known to be valid, so the bound may not pass it, and the plan is within its gap of it."""
     (net, scenarios, options), rng = random_plan(seed, time_limit_s=4), np.random.default_rng(seed)
     scenario, rests, real = replace(scenarios[seed % 2], probability=1), [], api.rest_of_plan
-    monkeypatch.setattr(api, "rest_of_plan", lambda *given: rests.append(real(*given).solution) or Start())
+    monkeypatch.setattr(api, "rest_of_plan", lambda *given: rests.append(real(*given).solution) or SearchStart())
     for step in (1, int(rng.integers(2, 8))):
         state, trial = bs.state_at(net, scenario.name, step), copy.deepcopy(net)
         plan = replan(trial, [scenario], state, **options)

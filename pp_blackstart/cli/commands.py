@@ -12,10 +12,10 @@ import pandas as pd
 
 import pp_blackstart as bs
 from pp_blackstart.cli.input_files import apply_settings, read_net, read_value
-from pp_blackstart.output.business.decision import figure
-from pp_blackstart.support.arguments import number
+from pp_blackstart.output.business.decision import format_figure
+from pp_blackstart.support.arguments import checked_number
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.support.safe_files import as_path, replacing, write_table
+from pp_blackstart.support.safe_files import as_path, atomic_write, write_table
 from pp_blackstart.tables.stored import StoredPlan
 
 _FAILS_IN_AC, _FIRST_ACTIONS = 3, 25
@@ -34,7 +34,7 @@ def _refuse_bad_outputs(outputs: Sequence[tuple[Path | None, Sequence[str]]], in
 
 
 def _save(net: pp.pandapowerNet, path: Path) -> None:
-    with replacing(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_text(pp.to_json(net), encoding="utf-8")
 
 
@@ -88,8 +88,8 @@ def state(options: Namespace) -> int:
     _refuse_bad_outputs([(options.out, [".toml"])], [options.net])
     plan = StoredPlan(net := read_net(options.net))
     scenario, time = _followed(plan, options.scenario, "Name one with --scenario"), plan.study.time
-    minute = number("--time", options.time, least=time.now, most=time.minutes[-2])
-    found = bs.state_at(net, scenario.name, time.first + time.step_at(minute))
+    minute = checked_number("--time", options.time, least=time.start_min, most=time.step_edges_min[-2])
+    found = bs.state_at(net, scenario.name, time.first_step + time.first_step_from(minute))
     bs.write_state(net, found, options.out)
     print(f"The plan's state at {found.time_min:g} min is in {options.out}. Edit it, and run pp-blackstart replan.")
     return 0
@@ -148,7 +148,7 @@ def sensitivity(options: Namespace) -> int:
 
 def _shown(table: pd.DataFrame, *, index: bool = True) -> str:
     def cell(value: float) -> str:
-        return figure(value) if math.isfinite(value) else "never"
+        return format_figure(value) if math.isfinite(value) else "never"
 
     return str(table.to_string(index=index, na_rep="", float_format=cell))
 

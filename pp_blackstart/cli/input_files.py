@@ -13,10 +13,10 @@ import pandas as pd
 import pp_blackstart as bs
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.injections import LOAD_TABLES
-from pp_blackstart.inputs.net.names import names, nearest, row_of, rows_called
-from pp_blackstart.inputs.net.segments import LAND_COLUMNS
-from pp_blackstart.output.figures.geometry import stated_crs
-from pp_blackstart.support.arguments import flag, number
+from pp_blackstart.inputs.net.names import element_names, find_row, matching_rows, suggest_names
+from pp_blackstart.inputs.net.segments import SITE_COLUMNS
+from pp_blackstart.output.figures.geometry import validated_crs
+from pp_blackstart.support.arguments import checked_flag, checked_number
 from pp_blackstart.support.errors import BlackstartError, listing, suggestion
 from pp_blackstart.support.safe_files import read_text
 
@@ -63,7 +63,7 @@ def apply_settings(net: pp.pandapowerNet, path: Path, *, only_settings: bool = F
 
 def _apply(net: pp.pandapowerNet, given: dict[str, Any]) -> None:
     if "crs" in given:
-        stated_crs(net, given["crs"])
+        validated_crs(net, given["crs"])
         net["crs"] = given.pop("crs")
     for key, tables, column in (
         ("critical_loads", LOAD_TABLES, "critical"),
@@ -79,7 +79,7 @@ def _apply(net: pp.pandapowerNet, given: dict[str, Any]) -> None:
         for source in _listed(given, key):
             _call(net, key, create, source)
     smart = _listed(given, "smart_switches")
-    known = [name for name in smart if rows_called(names(net, "switch"), name)]
+    known = [name for name in smart if matching_rows(element_names(net, "switch"), name)]
     for name in known:
         bs.create_ssw(net, name)
     if "segments" in given:
@@ -95,10 +95,10 @@ def _apply(net: pp.pandapowerNet, given: dict[str, Any]) -> None:
 
 def _called(net: pp.pandapowerNet, key: str, tables: Sequence[str], name: object) -> dict[str, list[int]]:
     """An index means the first table that has it. A name means every element that bears it."""
-    known = {table: names(net, table) for table in tables}
-    found = [(table, rows) for table, own in known.items() if (rows := rows_called(own, name))]
+    known = {table: element_names(net, table) for table in tables}
+    found = [(table, rows) for table, own in known.items() if (rows := matching_rows(own, name))]
     if not found:
-        hint = nearest(pd.concat(known.values()), name)
+        hint = suggest_names(pd.concat(known.values()), name)
         raise BlackstartError(f"{key} has {name!r}, and net.{tables[0]} has no such name or index.{hint}")
     return dict(found[: None if isinstance(name, str) else 1])
 
@@ -114,7 +114,10 @@ def _keyed(
     for name in (name for name in others if name not in allowed):
         hint = suggestion(name, allowed) or " A key of the whole file must stand above the first [table]."
         raise BlackstartError(f"[[{key}]] takes {listing([*subjects, *allowed])}, and not {name!r}.{hint}")
-    checked = {name: (flag if name == "required" else number)(f"[[{key}]] {name}", own) for name, own in others.items()}
+    checked = {
+        name: (checked_flag if name == "required" else checked_number)(f"[[{key}]] {name}", own)
+        for name, own in others.items()
+    }
     return named[0], values[named[0]], checked
 
 
@@ -135,8 +138,8 @@ def _describe_sites(net: pp.pandapowerNet, sites: list[Any]) -> None:
         bs.create_segments(net)
     described = set[int]()
     for values in sites:
-        table, name, own = _keyed("site", values, ["bus", "segment"], LAND_COLUMNS)
-        segment = row = row_of(net, table, name)
+        table, name, own = _keyed("site", values, ["bus", "segment"], SITE_COLUMNS)
+        segment = row = find_row(net, table, name)
         if table == "bus" and pd.isna(segment := net.bus.segment[row]):
             raise BlackstartError(f"[[site]] has bus {name!r}, which is in no segment. Put it into service.")
         if segment in described:

@@ -17,7 +17,7 @@ from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.study.element_keys import element_key
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
-from pp_blackstart.support.arguments import flag
+from pp_blackstart.support.arguments import checked_flag
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
 
@@ -72,9 +72,9 @@ def _mean_scenario(study: Study) -> Scenario:
     damage = {k: own for k, own in scenarios[0].damage.items() if all((k, own) in s.damage.items() for s in scenarios)}
     followed = {"load": ("load", ""), "pv": ("pv", "")}
     for kind, elements in (("load", study.feeder.loads), ("pv", study.feeder.generators)):
-        followed |= {element_key(x.table, x.index): p for x in elements if (p := study.demand.profile(kind, x))[1]}
+        followed |= {element_key(x.table, x.index): p for x in elements if (p := study.demand.profile_key(kind, x))[1]}
     profiles = {
-        key: np.average([study.demand.level(s, profile) for s in scenarios], axis=0, weights=weights).tolist()
+        key: np.average([study.demand.multiplier(s, profile) for s in scenarios], axis=0, weights=weights).tolist()
         for key, profile in followed.items()
     }
     return Scenario("mean", 1.0, minutes, profiles.pop("load"), profiles.pop("pv"), profiles, damage, charge)
@@ -115,7 +115,7 @@ def compare_designs(
             ("mean" if s is mean else "scenario", s.name, [replace(s, probability=1)]) for s in (mean, *everything)
         ]
         plans: list[tuple[Plan, Plan]] = []
-        for kind, _, own in progress_bar(cases, "Designs", wanted=flag("progress", progress)):
+        for kind, _, own in progress_bar(cases, "Designs", wanted=checked_flag("progress", progress)):
             trial = copy.deepcopy(draft)
             made = completed(allocate(trial, own, **options))
             plans.append((made, made if kind == "stochastic" else completed(restore(trial, everything, **options))))

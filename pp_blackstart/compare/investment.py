@@ -11,7 +11,7 @@ import pandas as pd
 from pp_blackstart.api import allocate
 from pp_blackstart.compare.series import completed, frozen_copy
 from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
-from pp_blackstart.output.business.business_case import Case
+from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.summary.plan import Plan
 from pp_blackstart.prepare.feasibility import TooDear
 from pp_blackstart.prepare.notes import said_once
@@ -19,7 +19,7 @@ from pp_blackstart.search.explain.missed_deadline import DeadlineMissed
 from pp_blackstart.study.solution.gaps import relative_gap
 from pp_blackstart.study.solution.unserved import beyond_horizon_mwh
 from pp_blackstart.study.study import Study
-from pp_blackstart.support.arguments import flag, number
+from pp_blackstart.support.arguments import checked_flag, checked_number
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
 from pp_blackstart.tables.create import configure
@@ -61,7 +61,9 @@ def investment_curve(
     Example:
         >>> plot_investment_curve(investment_curve(net, scenarios, [0, 1e6, 2e6, 3e6]))
     """
-    if not isinstance(budgets, Iterable) or not (amounts := sorted({number("Each budget", own) for own in budgets})):
+    if not isinstance(budgets, Iterable) or not (
+        amounts := sorted({checked_number("Each budget", own) for own in budgets})
+    ):
         raise BlackstartError("budgets must list amounts of money, such as [0, 1e6, 2e6].")
     options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
     options |= {"benefit_gap": benefit_gap, "workers": workers, "executor": executor, "progress": False}
@@ -72,14 +74,14 @@ def investment_curve(
         draft, study = frozen_copy(priced, listed)
         best = np.inf
         point: dict[str, Any] = {}
-        for budget in progress_bar(amounts, "Budgets", wanted=flag("progress", progress)):
+        for budget in progress_bar(amounts, "Budgets", wanted=checked_flag("progress", progress)):
             try:
                 plan, trial = _spending(draft, study, budget, start=start, **options)
             except (DeadlineMissed, TooDear) as error:
                 rows.append({"budget": budget, "status": str(error)} | point)
                 continue
             if plan.objective <= best:
-                best, point, start = plan.objective, _point(plan, Case(trial, study)), trial
+                best, point, start = plan.objective, _point(plan, BusinessCase(trial, study)), trial
             rows.append({"budget": budget, "gap": relative_gap(best, plan.bound)} | point)
     return pd.DataFrame(rows, columns=_CURVE_COLUMNS)
 
@@ -90,7 +92,7 @@ def _spending(draft: pp.pandapowerNet, study: Study, budget: float, **options: A
     try:
         return completed(allocate(trial, study.scenarios, **options)), trial
     except TooDear:
-        if study.market.required:
+        if study.market.required_segments:
             raise
     # What cannot pay for any entry of the catalogue buys no battery, but may buy a switch for one that is there.
     if study.existing.batteries:
@@ -99,7 +101,7 @@ def _spending(draft: pp.pandapowerNet, study: Study, budget: float, **options: A
     return completed(allocate(trial, study.scenarios, **options)), trial
 
 
-def _point(plan: Plan, case: Case) -> dict[str, Any]:
+def _point(plan: Plan, case: BusinessCase) -> dict[str, Any]:
     """The `case` has the user's own number of outages a year."""
     new, unserved = plan.batteries[plan.batteries.planned], case.per_outage["with"].filter(like="unserved_")
     beyond_mwh = sum(x.probability * beyond_horizon_mwh(case.study, x) for x in case.study.scenarios)

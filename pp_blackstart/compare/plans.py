@@ -7,10 +7,10 @@ import math
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.output.business.business_case import Case
-from pp_blackstart.output.summary.plan import describe
+from pp_blackstart.output.business.business_case import BusinessCase
+from pp_blackstart.output.summary.plan import summarize_plan
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.tables.fingerprint import differing, fingerprint
+from pp_blackstart.tables.fingerprint import changed_fingerprint_keys, fingerprint
 from pp_blackstart.tables.stored import StoredPlan
 
 logger = logging.getLogger(__name__)
@@ -22,11 +22,11 @@ _MEASURES = ("money", "rules", "n_steps", "step_min", "risk_weight", "weight_cri
 
 def figures_of(plan: StoredPlan) -> dict[str, float]:
     """Of all its batteries and smart switches, of its business case if it has one, and of its search."""
-    summary = describe(plan.net, plan.study)
+    summary = summarize_plan(plan.net, plan.study)
     found = {"n_batteries": len(summary.batteries), **summary.batteries[["sn_mva", "max_e_mwh"]].sum()}
     found["n_smart_switches"] = len(summary.smart_switches)
     if summary.decision:
-        table = Case(plan.net, plan.study).table
+        table = BusinessCase(plan.net, plan.study).table
         found |= dict(table["with"]) | {"saving": table.at["total_cost", "without"] - table.at["total_cost", "with"]}
     return found | {name: getattr(summary, name) for name in ("objective", "benefit", "benefit_gap")}
 
@@ -62,7 +62,7 @@ def compare_plans(first: pp.pandapowerNet, second: pp.pandapowerNet) -> pd.DataF
 
 
 def _pieces(plan: StoredPlan) -> pd.Series:
-    summary = describe(plan.net, plan.study)
+    summary = summarize_plan(plan.net, plan.study)
     sizes = summary.batteries.groupby("bus")[["sn_mva", "max_e_mwh"]].sum().stack()
     found = {f"bus {bus}: {name}": value for (bus, name), value in sizes.items()}
     found |= {f"smart switch {name}": count for name, count in summary.smart_switches.name.value_counts().items()}
@@ -75,7 +75,7 @@ def _differences(first: StoredPlan, second: StoredPlan) -> list[str]:
     found = [name for name in one if not _is_same(one[name], other[name])]
     found += ["scenarios"] * (not _is_same(first.record["scenarios"], second.record["scenarios"]))
     loads = ([[x.table, x.index, x.mw, x.critical] for x in plan.study.feeder.loads] for plan in (first, second))
-    keys = differing(second.net, {"solved": {"fingerprint": fingerprint(first.net)}})
+    keys = changed_fingerprint_keys(second.net, {"solved": {"fingerprint": fingerprint(first.net)}})
     tables = dict.fromkeys(key.partition(".")[0] for key in keys)
     return found + ["loads"] * (not _is_same(*loads)) + [f"net.{own}" for own in tables if own not in _EQUIPMENT]
 

@@ -14,7 +14,7 @@ from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.prepare.feasibility import UnmetWish
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.search.explain.missed_deadline import DeadlineMissed
-from pp_blackstart.support.arguments import flag
+from pp_blackstart.support.arguments import checked_flag
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
 from pp_blackstart.tables.create import configure
@@ -64,7 +64,7 @@ def sensitivity(
     for value in values:
         configure(copy.copy(draft), **{setting: value})
     with said_once():
-        for value in progress_bar(values, setting, wanted=flag("progress", progress)):
+        for value in progress_bar(values, setting, wanted=checked_flag("progress", progress)):
             configure(trial := copy.deepcopy(draft), **{setting: value})
             try:
                 plan = completed(allocate(trial, listed, start=start, **options))

@@ -11,22 +11,26 @@ from pp_blackstart.study.settings.settings import Costs
 
 def add_equipment(d: Block, scope: Scope) -> None:
     """The first stage's variables and cost."""
-    places, s = scope.places, scope.study.settings
+    places, s = scope.slots, scope.study.settings
     d.built = pyo.Var(list(places), domain=pyo.Binary, bounds=lambda _, m: (int(not places[m].optional), 1))
-    d.mva = pyo.Var(list(places), bounds=lambda _, m: (0 if places[m].optional else places[m].mva[0], places[m].mva[1]))
-    d.mwh = pyo.Var(list(places), bounds=lambda _, m: (0 if places[m].optional else places[m].mwh[0], places[m].mwh[1]))
+    d.mva = pyo.Var(
+        list(places), bounds=lambda _, m: (0 if places[m].optional else places[m].mva_range[0], places[m].mva_range[1])
+    )
+    d.mwh = pyo.Var(
+        list(places), bounds=lambda _, m: (0 if places[m].optional else places[m].mwh_range[0], places[m].mwh_range[1])
+    )
     d.site = pyo.Var(
         [bus for place in places.values() if len(place.buses) > 1 for bus in place.buses], domain=pyo.Binary
     )
     d.smart = pyo.Var(scope.sync_links, domain=pyo.Binary, bounds=lambda _, e: (int(e in scope.smart_links), 1))
     catalogue, market = s.bess_catalogue or (), scope.study.market
     d.entry = pyo.Var(
-        scope.optional,
+        scope.optional_slots,
         range(len(catalogue)),
         domain=pyo.Binary,
-        bounds=lambda _, m, k: (0, int(catalogue[k][:2] in market.entries(m))),
+        bounds=lambda _, m, k: (0, int(catalogue[k][:2] in market.catalogue_sizes(m))),
     )
-    areas, touched = scope.study.feeder.areas, market.touched(scope.design or scope.study.existing)
+    areas, touched = scope.study.feeder.areas, market.equipped_segments(scope.design or scope.study.existing)
     d.proposed = pyo.Var(range(len(areas) * s.money), bounds=lambda _, a: (int(bool(areas[a].segments & touched)), 1))
     batteries = [m for m in places if not places[m].fuelled]
     d.cost = pyo.Expression(expr=_total(d, scope, s.costs, s.cost_per_price, batteries, scope.sync_links))
@@ -37,8 +41,8 @@ def _total(d: Block, scope: Scope, rates: Costs, per_price: float, places: Itera
     market, terms = scope.study.market, [(rates.ssw, d.smart[e]) for e in links]
     terms += [(rates.switch * len(scope.study.feeder.areas[a].switches), d.proposed[a]) for a in d.proposed]
     for m in places:
-        place, terms = scope.places[m], [*terms, (rates.mva, d.mva[m]), (rates.mwh, d.mwh[m])]
-        given = 0 if place.optional else market.entry_surcharge(place.mva[0], place.mwh[0])
+        place, terms = scope.slots[m], [*terms, (rates.mva, d.mva[m]), (rates.mwh, d.mwh[m])]
+        given = 0 if place.optional else market.entry_surcharge(place.mva_range[0], place.mwh_range[0])
         terms.append((rates.site + per_price * (market.site_surcharge(place.segment) + given), d.built[m]))
         for k, (mva, mwh, *_) in enumerate(scope.study.settings.bess_catalogue or () if place.optional else ()):
             terms.append((per_price * market.entry_surcharge(mva, mwh), d.entry[m, k]))
@@ -47,24 +51,24 @@ def _total(d: Block, scope: Scope, rates: Costs, per_price: float, places: Itera
 
 def _has_source(d: Block, scope: Scope, m: int) -> Expr:
     """The sources of a segment share one smart switch."""
-    own = [k for k in scope.places_in[m] if not scope.places[k].optional] or scope.places_in[m]
+    own = [k for k in scope.slots_in[m] if not scope.slots[k].optional] or scope.slots_in[m]
     return d.built[own[0]] if own else 0
 
 
 def add_budgets(d: Block, scope: Scope) -> None:
-    places, s = scope.places, scope.study.settings
-    new, optional = [m for m, place in places.items() if place.own is None], scope.optional
+    places, s = scope.slots, scope.study.settings
+    new, optional = [m for m, place in places.items() if place.existing is None], scope.optional_slots
     switches = [e for e in scope.sync_links if e not in scope.study.existing.smart]
 
     @rule(d, optional, ("mva", "mwh"))
     def least_size(m: int, unit: str) -> Expr:
         """A battery is at least as large as the technology requires."""
-        return getattr(d, unit)[m] >= getattr(places[m], unit)[0] * d.built[m]
+        return getattr(d, unit)[m] >= getattr(places[m], f"{unit}_range")[0] * d.built[m]
 
     @rule(d, optional, ("mva", "mwh"))
     def most_size(m: int, unit: str) -> Expr:
         """A battery stays below the size limit, and has no size unless it is built."""
-        return getattr(d, unit)[m] <= getattr(places[m], unit)[1] * d.built[m]
+        return getattr(d, unit)[m] <= getattr(places[m], f"{unit}_range")[1] * d.built[m]
 
     @rule(d, optional if s.bess_catalogue else (), ("built", "mva", "mwh"))
     def from_catalogue(m: int, what: str) -> Expr:
@@ -72,7 +76,7 @@ def add_budgets(d: Block, scope: Scope) -> None:
         values = [{"built": 1, "mva": entry[0], "mwh": entry[1]}[what] for entry in s.bess_catalogue or ()]
         return getattr(d, what)[m] == dot((value, d.entry[m, k]) for k, value in enumerate(values))
 
-    @rule(d, scope.study.market.required if optional else ())
+    @rule(d, scope.study.market.required_segments if optional else ())
     def required_site(m: int) -> Expr:
         """A segment that is marked as required gets a battery."""
         return m in optional and d.built[m] >= 1
@@ -125,7 +129,7 @@ def add_joinability(d: Block, scope: Scope) -> None:
     d.proof_feed = pyo.Var(scope.arcs, domain=pyo.Binary)
     d.proof_tie = pyo.Var(scope.sync_links, domain=pyo.Binary)
     d.proof_flow = pyo.Var(scope.links)
-    others = [m for m in scope.segments if m not in study.topology.grids]
+    others = [m for m in scope.segments if m not in study.topology.grid_segments]
 
     def feeds(e: int, side: int) -> Expr:
         return d.proof_feed[e, side] if (e, side) in arcs else 0
@@ -134,7 +138,7 @@ def add_joinability(d: Block, scope: Scope) -> None:
         return d.proof_tie[e] if e in scope.sync_links else 0
 
     def in_tree(m: int) -> Expr:
-        if m in study.topology.grids:
+        if m in study.topology.grid_segments:
             return 1
         return _has_source(d, scope, m) + sum(feeds(*port) for port in scope.ports[m])
 

@@ -92,7 +92,7 @@ def add_scenario(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario)
         cold_load.add_cooling(o, b, scope, scenario)
 
 
-def whole_problem(scope: Scope) -> pyo.ConcreteModel:
+def extensive_form(scope: Scope) -> pyo.ConcreteModel:
     """Both stages and every scenario in one model."""
     study = scope.study
     model = first_stage(scope, joinable=study.buying)

@@ -33,7 +33,7 @@ class Channels:
 
     def facet_mva(self, branch: Branch) -> np.ndarray:
         """The branch's rating for each facet. One that is for no single phase gets the largest."""
-        own = branch.phase_mva
+        own = branch.phase_rating_mva
         return own[list(self.facet_phase)] if self.facet_phase else np.full(len(self.facets), own.max())
 
 

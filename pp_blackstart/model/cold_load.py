@@ -6,18 +6,18 @@ Groups that come on with their segment have the kind "critical", and those that 
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import Block, Expr, at, dot, rule
-from pp_blackstart.model.groups import Group
+from pp_blackstart.model.groups import InjectionGroup
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.study.scenario import Scenario
 
 
-def load_groups(scope: Scope) -> dict[tuple[str, int], Group]:
-    own = {("critical", g): group for g, group in scope.critical.items()}
-    return own | {("other", g): group for g, group in enumerate(scope.others)}
+def load_groups(scope: Scope) -> dict[tuple[str, int], InjectionGroup]:
+    own = {("critical", g): group for g, group in scope.unswitched_groups.items()}
+    return own | {("other", g): group for g, group in enumerate(scope.switched_groups)}
 
 
 def is_on(b: Block, scope: Scope, kind: str, g: int, t: int) -> Expr:
-    return b.pick_up[g, t] if kind == "other" else b.live[scope.critical[g].segment, t]
+    return b.pick_up[g, t] if kind == "other" else b.live[scope.unswitched_groups[g].segment, t]
 
 
 def extra_share(b: Block, scope: Scope, kind: str, g: int, t: int) -> Expr:
@@ -51,13 +51,13 @@ def add_warming(b: Block, scope: Scope) -> None:
 def add_cooling(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
     study, groups = scope.study, load_groups(scope)
     cooling = study.time.cooling(scenario).tolist()
-    level = {group.profile: study.demand.level(scenario, group.profile).tolist() for group in groups.values()}
+    level = {group.profile: study.demand.multiplier(scenario, group.profile).tolist() for group in groups.values()}
 
     @rule(o, groups if study.demand.surge else (), scope.steps)
     def cools_while_dark(kind: str, g: int, t: int) -> Expr:
         """In each dark step a load goes a share of the rest of the way to its full surge."""
         if not t:
-            return b.cold[kind, g, 0] == groups[kind, g].warmth.cold
+            return b.cold[kind, g, 0] == groups[kind, g].cold_load_state.coldness
         kept = b.cold[kind, g, t - 1] - b.warming[kind, g, 0, t - 1]
         dark = 1 - is_on(b, scope, kind, g, t - 1)
         return b.cold[kind, g, t] == dot([(1 - cooling[t - 1], kept), (cooling[t - 1], dark)])

@@ -88,10 +88,10 @@ def design_program(scope: Scope, *, joinable: bool) -> Program:
         return _Compiler(model).program([model], model.design.cost)
 
 
-def whole_program(scope: Scope) -> Program:
+def extensive_form_program(scope: Scope) -> Program:
     """Both stages and every scenario. A variable's columns are those of each scenario in turn, as in a playbook."""
     with PYOMO_LOCK:
-        model = build.whole_problem(scope)
+        model = build.extensive_form(scope)
         program = _Compiler(model).program([model], model.objective.expr)
     columns = {name: own for name, own in program.columns.items() if name in FIRST_STAGE}
     blocks = [f"{block.name}." for block in model.scenario.values()]

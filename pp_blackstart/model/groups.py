@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_blackstart.physics.flow import phase_mva
-from pp_blackstart.study.demand import Profile, Warmth
+from pp_blackstart.physics.flow import required_phase_mva
+from pp_blackstart.study.demand import ColdLoadState, ProfileKey
 from pp_blackstart.study.feeder import Injection
 from pp_blackstart.study.study import Study
 
@@ -16,58 +16,60 @@ _ANGLE_STEP = np.pi / 12
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class InjectionGroup:
     """Elements of a segment that move as one: `powers[i]` sits at `buses[i]`, and takes `referred[i]` at the root.
 
     `worth` is that of an hour of these loads, and `surge_mva` their part in the measure of a surge.
     """
 
     segment: int
-    profile: Profile
+    profile: ProfileKey
     buses: tuple[int, ...]
     powers: np.ndarray
-    referred: np.ndarray
-    worth: float
+    root_powers: np.ndarray
+    worth_per_hour: float
     critical: bool
-    warmth: Warmth
+    cold_load_state: ColdLoadState
 
     @cached_property
-    def total(self) -> np.ndarray:
-        return self.referred.sum(axis=0)
+    def total_power(self) -> np.ndarray:
+        return self.root_powers.sum(axis=0)
 
     @cached_property
     def surge_mva(self) -> float:
-        return float(phase_mva(self.powers[:, :, None]).sum())
+        return float(required_phase_mva(self.powers[:, :, None]).sum())
 
     @property
     def mw(self) -> float:
-        return float(self.total[:3].sum())
+        return float(self.total_power[:3].sum())
 
 
 def group(
-    study: Study, kind: str, members: Sequence[Injection], blocks: int = 1, warmth: Warmth | None = None
-) -> Group:
+    study: Study, kind: str, members: Sequence[Injection], blocks: int = 1, warmth: ColdLoadState | None = None
+) -> InjectionGroup:
     """With `blocks`, one of so many equal parts. Without a `warmth` it comes on with its segment."""
-    return Group(
+    return InjectionGroup(
         study.feeder.buses[members[0].bus].segment,
-        study.demand.profile(kind, members[0]),
+        study.demand.profile_key(kind, members[0]),
         tuple(member.bus for member in members),
         np.array([member.power for member in members]) / blocks,
         np.array([study.topology.to_root(member.bus) @ member.power for member in members]) / blocks,
         sum(study.worth.weight(member) * member.mw for member in members) / blocks,
         any(member.critical for member in members),
-        warmth or study.demand.segment_warmth[study.feeder.buses[members[0].bus].segment],
+        warmth or study.demand.segment_cold_load_states[study.feeder.buses[members[0].bus].segment],
     )
 
 
-def _sorted_out(study: Study, kind: str, elements: Sequence[Injection]) -> dict[tuple[int, Profile], list[Injection]]:
+def _sorted_out(
+    study: Study, kind: str, elements: Sequence[Injection]
+) -> dict[tuple[int, ProfileKey], list[Injection]]:
     members = defaultdict(list)
     for element in elements:
-        members[study.feeder.buses[element.bus].segment, study.demand.profile(kind, element)].append(element)
+        members[study.feeder.buses[element.bus].segment, study.demand.profile_key(kind, element)].append(element)
     return dict(sorted(members.items()))
 
 
-def by_segment(study: Study, kind: str, elements: Sequence[Injection]) -> dict[int, Group]:
+def by_segment(study: Study, kind: str, elements: Sequence[Injection]) -> dict[int, InjectionGroup]:
     """One group for each segment, under its number. Groups with profiles of their own are numbered after those."""
     n = len(study.feeder.segments)
     return {
@@ -76,15 +78,17 @@ def by_segment(study: Study, kind: str, elements: Sequence[Injection]) -> dict[i
     }
 
 
-def divisible(study: Study, *, one_phase: bool) -> list[Group]:
+def divisible(study: Study, *, one_phase: bool) -> list[InjectionGroup]:
     """Few groups that, served in part, can stand for any choice of the loads that are picked up.
 
     Loads with proportional powers are merged. Where that leaves many, each is split along fixed power factors.
     """
     result = []
     kinds = defaultdict(list)
-    for load, blocks in ((study.feeder.loads[k], study.demand.warmth[k]) for k in study.demand.switched_loads):
-        m, profile = study.feeder.buses[load.bus].segment, study.demand.profile("load", load)
+    for load, blocks in (
+        (study.feeder.loads[k], study.demand.cold_load_states[k]) for k in study.demand.switched_loads
+    ):
+        m, profile = study.feeder.buses[load.bus].segment, study.demand.profile_key("load", load)
         for warmth, count in Counter(blocks).items():
             part = replace(load, power=load.power * (count / len(blocks)))
             kinds[m, profile, study.worth.weight(load), load.critical, warmth].append(part)
@@ -94,10 +98,11 @@ def divisible(study: Study, *, one_phase: bool) -> list[Group]:
             power = study.topology.to_root(load.bus) @ load.power
             alike[tuple(np.round(power / (np.abs(power).max() or 1), 10))].append(load)
         merged = [group(study, "load", members, 1, warmth) for members in alike.values()]
-        parts = _along_fixed_angles([each.total for each in merged], by_phase=not one_phase)
+        parts = _along_fixed_angles([each.total_power for each in merged], by_phase=not one_phase)
         root = study.feeder.segments[m].buses[:1]
         split = [
-            Group(m, profile, root, part[None], part[None], weight * part[:3].sum(), critical, warmth) for part in parts
+            InjectionGroup(m, profile, root, part[None], part[None], weight * part[:3].sum(), critical, warmth)
+            for part in parts
         ]
         result += split if 1.5 * len(split) < len(merged) else merged
     return result

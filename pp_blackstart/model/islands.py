@@ -15,7 +15,7 @@ def add_single_closings(b: Block, scope: Scope) -> None:
     Two closings on one island would contradict each other, and so would a closing with both ends on one island.
     That is the only way a loop could form, because an ordinary switch closes onto a dead segment.
     """
-    links, grids, steps = scope.study.feeder.links, scope.study.topology.grids, scope.changing
+    links, grids, steps = scope.study.feeder.links, scope.study.topology.grid_segments, scope.changing
     sides = [(e, side) for e in scope.sync_links for side in (0, 1)]
     b.label = pyo.Var(scope.segments, scope.steps, bounds=(0, 1))
 
@@ -43,11 +43,11 @@ def add_permits(b: Block, scope: Scope) -> None:
 
     Under the field rules, an island in which a generator runs counts as synchronizing, and none is `tied`.
     """
-    grids, field = scope.study.topology.grids, scope.study.settings.field_rules
-    homes = [m for m in scope.segments if scope.places_in[m]]
+    grids, field = scope.study.topology.grid_segments, scope.study.settings.field_rules
+    homes = [m for m in scope.segments if scope.slots_in[m]]
 
     def at_closing(m: int, t: int) -> Expr:
-        generators = [k for k in scope.places_in[m] if field and scope.places[k].fuelled]
+        generators = [k for k in scope.slots_in[m] if field and scope.slots[k].fuelled]
         return sum(closing(b, e, t) for e, _ in scope.ports[m]) + sum(b.start[k, t] for k in generators)
 
     def at_grid(m: int, t: int) -> Expr:
@@ -70,10 +70,10 @@ def add_battery_islands(b: Block, scope: Scope) -> None:
     b.with_battery.mark = pyo.Var(scope.segments, scope.steps, bounds=(0, 1))
     links, mark = scope.study.feeder.links, b.with_battery.mark
 
-    @rule(b.with_battery, [k for k, place in scope.places.items() if not place.fuelled], scope.steps)
+    @rule(b.with_battery, [k for k, place in scope.slots.items() if not place.fuelled], scope.steps)
     def marked_at_origin(k: int, t: int) -> Expr:
         """A segment is marked if a battery runs in it."""
-        return mark[scope.places[k].segment, t] >= b.start[k, t]
+        return mark[scope.slots[k].segment, t] >= b.start[k, t]
 
     @rule(b.with_battery, scope.links, SIGNS, scope.steps)
     def marked_throughout(e: int, sign: int, t: int) -> Expr:

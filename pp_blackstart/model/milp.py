@@ -45,7 +45,7 @@ class Rows:
     def select(self, keep: np.ndarray) -> "Rows":
         return Rows(self.matrix[keep], self.lower[keep], self.upper[keep], self.names[keep])
 
-    def named(self, *names: str) -> np.ndarray:
+    def come_from(self, *names: str) -> np.ndarray:
         """Whether each row comes from one of these constraints."""
         return np.logical_or.reduce([self.names == name for name in names])
 
@@ -65,13 +65,13 @@ class Program:
     products: np.ndarray
     columns: dict[str, np.ndarray]
 
-    def bounded(self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> "Program":
+    def with_bounds(self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> "Program":
         new_lower, new_upper = self.lower.copy(), self.upper.copy()
         new_lower[columns], new_upper[columns] = lower, upper
         return replace(self, lower=new_lower, upper=new_upper)
 
-    def fixed(self, columns: np.ndarray, values: ArrayLike) -> "Program":
-        return self.bounded(columns, values, values)
+    def with_fixed(self, columns: np.ndarray, values: ArrayLike) -> "Program":
+        return self.with_bounds(columns, values, values)
 
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros_like(self.integer))
@@ -99,7 +99,7 @@ class Program:
         x0, y0 = np.asarray(x_at, float), np.asarray(y_at, float)
         return Rows.of_terms("product", len(self.cost), [(w, 1), (x, -y0), (y, -x0)], lower - x0 * y0, upper - x0 * y0)
 
-    def enveloped(self) -> "Program":
+    def with_envelope(self) -> "Program":
         """Replace the products by McCormick's envelope, which is exact where a factor is fixed."""
         _, x, y = self.products.T
         lo, up = self.lower, self.upper

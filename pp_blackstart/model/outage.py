@@ -9,8 +9,8 @@ from pp_blackstart.model.deadline_penalty import lateness_penalty
 from pp_blackstart.model.link_states import closed
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.stores import reconnected
-from pp_blackstart.model.valuation import SOONER
-from pp_blackstart.study.demand import Profile
+from pp_blackstart.model.valuation import LATE_STEP_SHARE
+from pp_blackstart.study.demand import ProfileKey
 from pp_blackstart.study.limits.requirements import due_segments, must_tie
 from pp_blackstart.study.scenario import Scenario
 
@@ -25,16 +25,18 @@ def add_outage(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
 
 
 def _add_grid_and_damage(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
-    study, damage, grids = scope.study, scope.study.damage_of(scenario), scope.study.topology.grids
+    study, damage, grids = scope.study, scope.study.damage_of(scenario), scope.study.topology.grid_segments
 
     @rule(o, () if study.settings.field_rules else grids, scope.steps)
     def grid_returns(m: int, t: int) -> Expr:
         """The grid is live from the first step that starts at or after the end of the outage."""
-        return b.live[m, t] == int(t >= study.time.step_at(max(scenario.outage_min, damage.segments.get(m, 0))))
+        return b.live[m, t] == int(
+            t >= study.time.first_step_from(max(scenario.outage_min, damage.segment_repair_min.get(m, 0)))
+        )
 
     in_islands = study.window(scenario).usable.copy()
     in_islands[grids] = in_islands[:, : study.time.first_start_step] = False
-    worth = study.grid_worth(scenario).tolist()
+    worth = study.worth_restored_by_grid(scenario).tolist()
 
     @rule(o, [tuple(cell) for cell in np.argwhere(~in_islands).tolist()] if study.settings.field_rules else ())
     def leaves_at_its_turn(m: int, t: int) -> Expr:
@@ -46,20 +48,20 @@ def _add_grid_and_damage(o: Block, b: Block, scope: Scope, scenario: Scenario) -
         """What the timetable brings back is the same for every plan."""
         return b.from_grid[t] == worth[t]
 
-    out = [(m, minute, "live") for m, minute in damage.segments.items() if m not in grids]
-    out += [(k, damage.source_min(place.segment, place.own), "start") for k, place in scope.places.items()]
-    out += [(e, minute, "link") for e, minute in damage.links.items()]
+    out = [(m, minute, "live") for m, minute in damage.segment_repair_min.items() if m not in grids]
+    out += [(k, damage.repair_min_of(place.segment, place.existing), "start") for k, place in scope.slots.items()]
+    out += [(e, minute, "link") for e, minute in damage.link_repair_min.items()]
 
-    @rule(o, [(k, t) for k, (_, minute, _) in enumerate(out) for t in range(study.time.step_at(minute))])
+    @rule(o, [(k, t) for k, (_, minute, _) in enumerate(out) for t in range(study.time.first_step_from(minute))])
     def out_until_repaired(k: int, t: int) -> Expr:
         """A faulted segment stays dark, a damaged link open and a damaged battery off."""
         key, _, kind = out[k]
         return (closed(b, key, t) if kind == "link" else getattr(b, kind)[key, t]) == 0
 
 
-def _levels(scope: Scope, scenario: Scenario) -> dict[Profile, list[float]]:
-    profiles = {group.profile for group in (*load_groups(scope).values(), *scope.pv.values())}
-    return {profile: scope.study.demand.level(scenario, profile).tolist() for profile in profiles}
+def _levels(scope: Scope, scenario: Scenario) -> dict[ProfileKey, list[float]]:
+    profiles = {group.profile for group in (*load_groups(scope).values(), *scope.pv_groups.values())}
+    return {profile: scope.study.demand.multiplier(scenario, profile).tolist() for profile in profiles}
 
 
 def _add_demand(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
@@ -73,29 +75,29 @@ def _add_demand(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
         now = level[groups[kind, g].profile][t]
         if s.field_rules:
             return dot([(now, is_on(b, scope, kind, g, t) + extra_share(b, scope, kind, g, t))])
-        if (warmth := groups[kind, g].warmth).on and not warmth.cold:
-            return float(now * (1 + study.demand.lingering(np.array([warmth]))[0, t]))
+        if (warmth := groups[kind, g].cold_load_state).on and not warmth.coldness:
+            return float(now * (1 + study.demand.remaining_surge(np.array([warmth]))[0, t]))
         return dot((now * f, is_on(b, scope, kind, g, t - age)) for age, f in enumerate(kernel[: t + 1]))
 
-    @rule(o, scope.critical, steps)
+    @rule(o, scope.unswitched_groups, steps)
     def critical_demand(g: int, t: int) -> Expr:
         """Loads without a switch of their own come on with their segment, with the cold-load surge."""
         return b.critical[g, t] == demand("critical", g, t)
 
-    @rule(o, range(len(scope.others)), steps)
+    @rule(o, range(len(scope.switched_groups)), steps)
     def other_demand(g: int, t: int) -> Expr:
         """Other loads draw their power and their surge once they are picked up."""
         return b.other[g, t] == demand("other", g, t)
 
-    @rule(o, scope.pv, steps)
+    @rule(o, scope.pv_groups, steps)
     def pv_output(g: int, t: int) -> Expr:
         """PV produces once its segment has been live for the reconnection delay; less only if it is curtailable."""
-        sun = {h: level[scope.pv[h].profile][t] for h in scope.pv_in[scope.pv[g].segment]}
+        sun = {h: level[scope.pv_groups[h].profile][t] for h in scope.pv_in[scope.pv_groups[g].segment]}
         leader = max(sun, key=sun.__getitem__)
         if g != leader:
             # A segment's generators are all curtailed by the same share.
             return b.pv[g, t] == (sun[g] / sun[leader] if sun[g] else 0) * b.pv[leader, t]
-        available = sun[g] * reconnected(b, scope, scope.pv[g].segment, t)
+        available = sun[g] * reconnected(b, scope, scope.pv_groups[g].segment, t)
         return b.pv[g, t] <= available if s.pv_curtailable else b.pv[g, t] == available
 
 
@@ -106,8 +108,10 @@ def _add_ending(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
     def ends_tied() -> Expr:
         """Where the horizon allows, every island ends tied to the grid."""
         closings = sum(b.sync[e, last] for e in scope.sync_links)
-        islands = len(study.onset.live.difference(study.topology.grids)) - len(study.onset.closed)
-        starts = islands + sum(b.start[m, last] - at(b.start, m, -1) for m in scope.places)
+        islands = len(study.initial_state.live.difference(study.topology.grid_segments)) - len(
+            study.initial_state.closed
+        )
+        starts = islands + sum(b.start[m, last] - at(b.start, m, -1) for m in scope.slots)
         return closings == starts if must_tie(study, scenario) else closings <= starts
 
 
@@ -120,8 +124,8 @@ def _add_value(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
     decisive = steps[-1] if s.field_rules else study.time.due_step
     late = [(m, t) for m in due for t in steps[study.time.due_step :]]
     # Each due segment, as -1, and its critical loads that are picked up.
-    switched = [g for g, group in enumerate(scope.others) if group.critical]
-    vital = [(m, g) for m in due for g in (-1, *switched) if g < 0 or scope.others[g].segment == m]
+    switched = [g for g, group in enumerate(scope.switched_groups) if group.critical]
+    vital = [(m, g) for m in due for g in (-1, *switched) if g < 0 or scope.switched_groups[g].segment == m]
 
     @rule(o, vital, steps[study.time.due_step :] if due else (), range(1 + s.field_rules))
     def critical_deadline(m: int, g: int, t: int, ever: int) -> Expr:
@@ -131,15 +135,15 @@ def _add_value(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
 
     o.restored = pyo.Expression(
         expr=dot(
-            (hours[group.segment][t] * group.worth, b.component(kind)[g, t])
+            (hours[group.segment][t] * group.worth_per_hour, b.component(kind)[g, t])
             if s.surge_counts
-            else (hours[group.segment][t] * group.worth * level[group.profile][t], is_on(b, scope, kind, g, t))
+            else (hours[group.segment][t] * group.worth_per_hour * level[group.profile][t], is_on(b, scope, kind, g, t))
             for (kind, g), group in groups.items()
             for t in steps
         )
         + (sum(b.from_grid.values()) if s.field_rules else 0)
     )
-    lateness = dot((1 if t == decisive else SOONER / len(steps), b.late[m, t]) for m, t in late)
+    lateness = dot((1 if t == decisive else LATE_STEP_SHARE / len(steps), b.late[m, t]) for m, t in late)
     running = _running_cost(b, scope, window.hands_over) if s.field_rules else 0
     o.value = pyo.Expression(expr=(lateness_penalty(study) * lateness if late else 0) + running - o.restored)
 
@@ -147,12 +151,12 @@ def _add_value(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
 def _running_cost(b: Block, scope: Scope, hands_over: np.ndarray) -> Expr:
     """Fuel, and switching off."""
     s, steps = scope.study.settings, scope.steps
-    terms = [(s.fuel_cost, b.used_mwh[k, steps[-1]]) for k, place in scope.places.items() if place.fuelled]
+    terms = [(s.fuel_cost, b.used_mwh[k, steps[-1]]) for k, place in scope.slots.items() if place.fuelled]
     terms += [(scope.study.worth.per_operation, x) for own in (b.stops, b.opens) for x in own.values()]
     for (kind, g), group in load_groups(scope).items():
         falls = [b.sheds[g, t] if kind == "other" else b.darkens[group.segment, t] for t in steps]
-        terms += [(group.worth * s.operation_cost_min / 60, x) for x in falls]
+        terms += [(group.worth_per_hour * s.operation_cost_min / 60, x) for x in falls]
         if kind == "other" and not group.critical:
             interruptions = (x for x, is_free in zip(falls, hands_over[group.segment], strict=True) if not is_free)
-            terms += [(group.worth * s.interruption_cost_min / 60, x) for x in interruptions]
+            terms += [(group.worth_per_hour * s.interruption_cost_min / 60, x) for x in interruptions]
     return dot(terms)

@@ -6,38 +6,41 @@ import networkx as nx
 import numpy as np
 
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.study.demand import Profile
+from pp_blackstart.study.demand import ProfileKey
 
 
-def most_drawn(scope: Scope, level: Callable[[Profile], np.ndarray], sign: int = 1) -> np.ndarray:
+def most_drawn(scope: Scope, level: Callable[[ProfileKey], np.ndarray], sign: int = 1) -> np.ndarray:
     """The most that each segment draws at these multipliers, batteries aside: (segments, channels, steps).
 
     With `sign` -1, the most that it gives. The surge is included.
     """
     matrix, peak = scope.channels.matrix, scope.study.demand.surge_peak
     total = np.zeros((len(scope.segments), len(matrix), scope.study.n_steps))
-    for factor, groups in ((peak, (*scope.critical.values(), *scope.others)), (-1, scope.pv.values())):
+    for factor, groups in (
+        (peak, (*scope.unswitched_groups.values(), *scope.switched_groups)),
+        (-1, scope.pv_groups.values()),
+    ):
         for group in groups:
-            most = (sign * factor * group.referred @ matrix.T).clip(min=0).sum(axis=0)
+            most = (sign * factor * group.root_powers @ matrix.T).clip(min=0).sum(axis=0)
             total[group.segment] += most[:, None] * level(group.profile)
-    for group, store in zip(scope.stores, scope.study.feeder.stores, strict=True):
-        total[group.segment] += store.max_mw * np.abs(matrix @ group.total)[:, None]
-    for m, group in scope.shunts.items():
-        total[m] += (sign * group.referred @ matrix.T).clip(min=0).sum(axis=0)[:, None]
+    for group, store in zip(scope.storage_groups, scope.study.feeder.stores, strict=True):
+        total[group.segment] += store.max_mw * np.abs(matrix @ group.total_power)[:, None]
+    for m, group in scope.shunt_groups.items():
+        total[m] += (sign * group.root_powers @ matrix.T).clip(min=0).sum(axis=0)[:, None]
     return total
 
 
 def segment_ranges(scope: Scope) -> np.ndarray:
     """The most that each segment draws or gives in any scenario, batteries aside: (segments, channels)."""
-    peaks = scope.study.demand.peaks
+    peaks = scope.study.demand.peak_multipliers
     return np.max([most_drawn(scope, lambda profile: np.array(peaks[profile]), s)[:, :, 0] for s in (1, -1)], axis=0)
 
 
-def battery_mva(scope: Scope, segments: set[int]) -> float:
+def most_source_mva(scope: Scope, segments: set[int]) -> float:
     """The most battery rating that these segments can hold together."""
-    places = [place for place in scope.places.values() if place.segment in segments]
-    new = sum(place.mva[1] for place in places if place.own is None)
-    return min(new, scope.study.settings.budget_mva) + sum(s.mva[1] for s in places if s.own is not None)
+    places = [place for place in scope.slots.values() if place.segment in segments]
+    new = sum(place.mva_range[1] for place in places if place.existing is None)
+    return min(new, scope.study.settings.budget_mva) + sum(s.mva_range[1] for s in places if s.existing is not None)
 
 
 def link_ranges(scope: Scope) -> np.ndarray:
@@ -52,25 +55,27 @@ def link_ranges(scope: Scope) -> np.ndarray:
         limits = []
         for near, far in (link.segments, link.segments[::-1]):
             behind = nx.node_connected_component(nx.restricted_view(scope.graph, [near], []), far)
-            side = behind.difference(study.topology.grids)
-            limits.append((own[list(side)].sum(axis=0) + span * battery_mva(scope, side) / 3, side == behind))
+            side = behind.difference(study.topology.grid_segments)
+            limits.append((own[list(side)].sum(axis=0) + span * most_source_mva(scope, side) / 3, side == behind))
         never_grid = [most for most, without_grid in limits if without_grid]
         ranges[e] = np.min(never_grid, axis=0) if never_grid else np.maximum(limits[0][0], limits[1][0])
-    if scope.mixing.difference(study.topology.grids):
+    if scope.mixing.difference(study.topology.grid_segments):
         ranges[:] = inner_range(scope)
-    most = study.allowance.emergency[: len(ranges)]
-    return np.minimum(ranges, np.outer(most * [link.branch.phase_mva.max() for link in study.feeder.links], span))
+    most = study.overload_allowance.emergency_factors[: len(ranges)]
+    return np.minimum(
+        ranges, np.outer(most * [link.branch.phase_rating_mva.max() for link in study.feeder.links], span)
+    )
 
 
 def inner_range(scope: Scope) -> np.ndarray:
     """The most that any branch can carry, by the same argument."""
-    study, mva = scope.study, battery_mva(scope, set(scope.segments))
+    study, mva = scope.study, most_source_mva(scope, set(scope.segments))
     if scope.one_phase or all(branch.shift_degree is None for branch in study.feeder.branches):
         return segment_ranges(scope).sum(axis=0) + scope.channels.span * mva / 3
     # A transformer moves power between phases, and between P and Q. No channel exceeds all apparent power together.
     elements = (*study.feeder.loads, *study.feeder.generators, *study.feeder.shunts)
     apparent = sum(np.hypot(element.power[:3], element.power[3:]).sum() for element in elements)
-    highest = max(1.0, *study.demand.peaks.values()) * study.demand.surge_peak
+    highest = max(1.0, *study.demand.peak_multipliers.values()) * study.demand.surge_peak
     return np.full(
         len(scope.channels.span), 1.02 * (highest * apparent + mva + sum(store.max_mw for store in study.feeder.stores))
     )

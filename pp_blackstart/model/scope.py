@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from pp_blackstart.model.channels import Channels, channels_of
-from pp_blackstart.model.groups import Group, by_segment, divisible, group
+from pp_blackstart.model.groups import InjectionGroup, by_segment, divisible, group
 from pp_blackstart.physics.flow import transfer_matrix
 from pp_blackstart.physics.frequency_response import Controller
 from pp_blackstart.study.feeder import THREE_PHASES, Battery, Design, Injection, Phases
@@ -17,7 +17,7 @@ from pp_blackstart.study.switchable import is_switchable
 
 
 @dataclass(frozen=True)
-class Place:
+class SourceSlot:
     """A place for a source in a segment. Ranges are (least, most). A battery that is not `optional` is built.
 
     `own` is the user's battery or generator, if that is what stands there.
@@ -25,15 +25,15 @@ class Place:
 
     segment: int
     buses: tuple[int, ...]
-    mva: tuple[float, float]
-    mwh: tuple[float, float]
+    mva_range: tuple[float, float]
+    mwh_range: tuple[float, float]
     controller: Controller
     optional: bool
-    own: Battery | None = None
+    existing: Battery | None = None
 
     @property
     def fuelled(self) -> bool:
-        return self.own is not None and self.own.fuelled
+        return self.existing is not None and self.existing.fuelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Shortcuts:
 
     def pick_ups(self, study: Study) -> list[list[int]]:
         """The loads behind each decision to pick up. One with several blocks has that many in a row."""
-        return [list(members) for members in self.members(study) for _ in range(study.demand.blocks[members[0]])]
+        return [list(members) for members in self.members(study) for _ in range(study.demand.block_counts[members[0]])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Scope:
         return self.shortcuts.one_phase
 
     @cached_property
-    def pick_ups(self) -> list[list[int]]:
+    def pick_up_loads(self) -> list[list[int]]:
         return self.shortcuts.pick_ups(self.study)
 
     @property
@@ -94,7 +94,7 @@ class Scope:
     @property
     def changing(self) -> range:
         """The steps that may follow one in which something was live."""
-        return self.steps[not self.study.onset.live :]
+        return self.steps[not self.study.initial_state.live :]
 
     @property
     def segments(self) -> range:
@@ -113,32 +113,34 @@ class Scope:
         return channels_of(self.study, exact=not self.coarse, one_phase=self.one_phase)
 
     @cached_property
-    def places(self) -> dict[int, Place]:
+    def slots(self) -> dict[int, SourceSlot]:
         """The places for sources, as `Study.place_of` numbers them."""
         study, s, places = self.study, self.study.settings, {}
         for m, segment in enumerate(study.feeder.segments if self.design is None and study.buying else ()):
-            if segment.sites and m in self.hops and (ranges := study.market.ranges(m)) is not None:
-                places[m] = Place(m, segment.sites[: 1 if self.coarse else None], *ranges, s.controller, optional=True)
+            if segment.sites and m in self.hops_from_grid and (ranges := study.market.size_ranges(m)) is not None:
+                places[m] = SourceSlot(
+                    m, segment.sites[: 1 if self.coarse else None], *ranges, s.controller, optional=True
+                )
         for battery in (self.design or study.existing).batteries:
-            home, own = study.market.home(battery), None if battery.index is None else battery
-            free = None if own or s.bess_catalogue else study.market.ranges(home)
+            home, own = study.market.segment_of(battery), None if battery.index is None else battery
+            free = None if own or s.bess_catalogue else study.market.size_ranges(home)
             mva, mwh = free or ((battery.sn_mva, battery.sn_mva), (battery.max_e_mwh, battery.max_e_mwh))
-            places[study.place_of(battery)] = Place(home, (battery.bus,), mva, mwh, battery.controller, False, own)
+            places[study.slot_of(battery)] = SourceSlot(home, (battery.bus,), mva, mwh, battery.controller, False, own)
         return dict(sorted(places.items()))
 
     @cached_property
-    def optional(self) -> list[int]:
+    def optional_slots(self) -> list[int]:
         """The segments that may get a new battery or not, which are also the numbers of their places."""
-        return [m for m, place in self.places.items() if place.optional]
+        return [m for m, place in self.slots.items() if place.optional]
 
     @cached_property
-    def places_in(self) -> list[list[int]]:
-        return [[k for k, place in self.places.items() if place.segment == m] for m in self.segments]
+    def slots_in(self) -> list[list[int]]:
+        return [[k for k, place in self.slots.items() if place.segment == m] for m in self.segments]
 
     @cached_property
-    def hops(self) -> dict[int, int]:
+    def hops_from_grid(self) -> dict[int, int]:
         """For each segment that switches join to a grid, the fewest that it takes."""
-        return dict(nx.multi_source_dijkstra_path_length(self.graph, self.study.topology.grids))
+        return dict(nx.multi_source_dijkstra_path_length(self.graph, self.study.topology.grid_segments))
 
     @property
     def smart_links(self) -> tuple[int, ...]:
@@ -165,7 +167,7 @@ class Scope:
     def arcs(self) -> list[tuple[int, int]]:
         """Each (link, side) whose switch can energize the segment on that side."""
         links = self.study.feeder.links
-        return [(e, side) for e in self.links if e not in self.sync_only for side in (0, 1) if links[e].feeds[side]]
+        return [(e, side) for e in self.links if e not in self.sync_only for side in (0, 1) if links[e].can_feed[side]]
 
     @property
     def ports(self) -> list[list[tuple[int, int]]]:
@@ -201,17 +203,17 @@ class Scope:
         return sorted(node for node in nodes if node[1] in self.phases)
 
     @cached_property
-    def critical(self) -> dict[int, Group]:
+    def unswitched_groups(self) -> dict[int, InjectionGroup]:
         """The loads that come on with their segment. Under the paper's rules those are the critical ones."""
         loads, s = self.study.feeder.loads, self.study.settings
         return by_segment(self.study, "load", [load for load in loads if not is_switchable(load, s)])
 
     @cached_property
-    def pv(self) -> dict[int, Group]:
+    def pv_groups(self) -> dict[int, InjectionGroup]:
         return by_segment(self.study, "pv", self.study.feeder.generators)
 
     @cached_property
-    def shunts(self) -> dict[int, Group]:
+    def shunt_groups(self) -> dict[int, InjectionGroup]:
         """By segment. They follow no profile."""
         members: dict[int, list[Injection]] = {}
         for shunt in self.study.feeder.shunts:
@@ -219,11 +221,11 @@ class Scope:
         return {m: group(self.study, "shunt", own) for m, own in members.items()}
 
     @cached_property
-    def stores(self) -> list[Group]:
-        return [group(self.study, "store", [store.unit]) for store in self.study.feeder.stores]
+    def storage_groups(self) -> list[InjectionGroup]:
+        return [group(self.study, "store", [store.injection]) for store in self.study.feeder.stores]
 
     @cached_property
-    def others(self) -> list[Group]:
+    def switched_groups(self) -> list[InjectionGroup]:
         """The loads that are picked up."""
         study = self.study
         if self.coarse:
@@ -231,25 +233,25 @@ class Scope:
         return [
             group(study, "load", [study.feeder.loads[k] for k in own], len(warmth), block)
             for own in self.shortcuts.members(study)
-            for warmth in [study.demand.warmth[own[0]]]
+            for warmth in [study.demand.cold_load_states[own[0]]]
             for block in warmth
         ]
 
     @cached_property
     def others_in(self) -> list[list[int]]:
-        return self._keys_by_segment(dict(enumerate(self.others)))
+        return self._keys_by_segment(dict(enumerate(self.switched_groups)))
 
     @cached_property
     def critical_in(self) -> list[list[int]]:
-        return self._keys_by_segment(self.critical)
+        return self._keys_by_segment(self.unswitched_groups)
 
     @cached_property
     def pv_in(self) -> list[list[int]]:
-        return self._keys_by_segment(self.pv)
+        return self._keys_by_segment(self.pv_groups)
 
     @cached_property
     def stores_in(self) -> list[list[int]]:
-        return self._keys_by_segment(dict(enumerate(self.stores)))
+        return self._keys_by_segment(dict(enumerate(self.storage_groups)))
 
-    def _keys_by_segment(self, groups: dict[int, Group]) -> list[list[int]]:
+    def _keys_by_segment(self, groups: dict[int, InjectionGroup]) -> list[list[int]]:
         return [[g for g, own in groups.items() if own.segment == m] for m in self.segments]

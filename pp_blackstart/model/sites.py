@@ -18,9 +18,13 @@ def ranked_sites(study: Study, m: int, beyond_mw: Mapping[int, float] | None = N
     behind = np.bincount([load.bus for load in feeder.loads], load_mw, len(feeder.buses))[list(segment.buses)]
     for e, side in study.topology.ports[m]:
         link = feeder.links[e]
-        mw = load_mw[study.demand.homes == link.segments[1 - side]].sum() if beyond_mw is None else beyond_mw.get(e, 0)
-        behind[tree.position[link.branch.ends[side]]] += min(mw, 3 * link.branch.phase_mva.min())
-    ratings, supplied = [0.0, *(3 * branch.phase_mva.min() for branch in segment.branches)], behind.copy()
+        mw = (
+            load_mw[study.demand.load_segments == link.segments[1 - side]].sum()
+            if beyond_mw is None
+            else beyond_mw.get(e, 0)
+        )
+        behind[tree.position[link.branch.ends[side]]] += min(mw, 3 * link.branch.phase_rating_mva.min())
+    ratings, supplied = [0.0, *(3 * branch.phase_rating_mva.min() for branch in segment.branches)], behind.copy()
     for k in range(len(behind) - 1, 0, -1):
         behind[tree.parent[k]] += behind[k]
         supplied[tree.parent[k]] += min(supplied[k], ratings[k])
@@ -28,6 +32,6 @@ def ranked_sites(study: Study, m: int, beyond_mw: Mapping[int, float] | None = N
     distance = np.zeros(len(behind))
     for k in range(1, len(behind)):
         supplied[k] += min(supplied[tree.parent[k]] - min(supplied[k], ratings[k]), ratings[k])
-        distance[k] = distance[tree.parent[k]] + np.abs(tree.drop[k]).max() * (behind[0] - 2 * behind[k])
+        distance[k] = distance[tree.parent[k]] + np.abs(tree.drop_matrices[k]).max() * (behind[0] - 2 * behind[k])
     ranks = {bus: (-round(supplied[tree.position[bus]], 9), distance[tree.position[bus]]) for bus in segment.sites}
     return {bus: -ranks[bus][0] for bus in sorted(ranks, key=ranks.__getitem__)}

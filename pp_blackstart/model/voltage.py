@@ -17,8 +17,8 @@ from pp_blackstart.study.power_flow.segment_flow import branch_gain
 
 def add_sites(b: Block, d: Block, scope: Scope) -> None:
     """Where a battery's bus is still open, route its output to the bus that is chosen."""
-    open_slots = {m: place for m, place in scope.places.items() if len(place.buses) > 1}
-    most = {bus: place.mva[1] / 3 for place in open_slots.values() for bus in place.buses}
+    open_slots = {m: place for m, place in scope.slots.items() if len(place.buses) > 1}
+    most = {bus: place.mva_range[1] / 3 for place in open_slots.values() for bus in place.buses}
     span = scope.channels.span.tolist()
     b.site_output = pyo.Var(list(most), range(len(span)), scope.steps)
 
@@ -49,7 +49,7 @@ class _Drawn:
             branch = scope.study.feeder.links[e].branch
             taken = -np.eye(6) if side else transfer_matrix(branch.shift_degree)
             sources.append((b.flow, e, weights[position[branch.ends[side]]] @ taken @ spread))
-        for k, sites in ((k, scope.places[k].buses) for k in scope.places_in[m]):
+        for k, sites in ((k, scope.slots[k].buses) for k in scope.slots_in[m]):
             for bus in sites:
                 output, key = (b.site_output, bus) if len(sites) > 1 else (b.output, k)
                 sources.append((output, key, -weights[position[bus]] @ spread))
@@ -73,7 +73,7 @@ def _weighted(b: Block, scope: Scope, bus: int, weights: np.ndarray, t: int) -> 
 def add_voltages(b: Block, d: Block, scope: Scope) -> None:
     study, feeder, steps = scope.study, scope.study.feeder, scope.steps
     buses, regulators = feeder.buses, feeder.regulators
-    sites = [(k, bus) for k, place in scope.places.items() for bus in place.buses]
+    sites = [(k, bus) for k, place in scope.slots.items() for bus in place.buses]
     roots = {segment.buses[0] for segment in feeder.segments}
     squared = study.voltage_limits**2
     for segment in feeder.segments:
@@ -88,7 +88,7 @@ def add_voltages(b: Block, d: Block, scope: Scope) -> None:
     for bus, phase in (node for node in scope.nodes if node[0] not in roots):
         m = buses[bus].segment
         tree, root = study.topology.trees[m], feeder.segments[m].buses[0]
-        gains = tree.gains(bus)
+        gains = tree.voltage_gains(bus)
         boosts = [
             (float(gains[tree.position[branch.ends[1]]][phase, list(tap.phases)].sum()), u)
             for u, (branch, tap) in enumerate(regulators)
@@ -97,7 +97,13 @@ def add_voltages(b: Block, d: Block, scope: Scope) -> None:
         # A dead segment has no flow, so any voltages within the limits stand for "none". Taps may leave no such ones.
         idle = float(gains[0][phase].sum() * squared[root].mean())
         shift = float(np.clip(idle, *squared[bus])) - idle
-        rows[bus, phase] = (root, gains[0][phase], _Drawn(b, scope, m, tree.sensitivity(bus)[:, phase]), boosts, shift)
+        rows[bus, phase] = (
+            root,
+            gains[0][phase],
+            _Drawn(b, scope, m, tree.voltage_sensitivity(bus)[:, phase]),
+            boosts,
+            shift,
+        )
 
     @rule(b, rows, steps)
     def voltage_in_segment(bus: int, phase: int, t: int) -> Expr:
@@ -117,7 +123,7 @@ def add_voltages(b: Block, d: Block, scope: Scope) -> None:
     @rule(b, sites, scope.phases[1:], SIGNS, steps)
     def battery_voltage(k: int, bus: int, phase: int, sign: int, t: int) -> Expr:
         """A running battery holds one voltage on all three phases."""
-        off = 1 - b.start[k, t] + (1 - d.site[bus] if len(scope.places[k].buses) > 1 else 0)
+        off = 1 - b.start[k, t] + (1 - d.site[bus] if len(scope.slots[k].buses) > 1 else 0)
         return sign * (b.voltage[bus, phase, t] - b.voltage[bus, 0, t]) <= float(np.ptp(squared[bus])) * off
 
 
@@ -169,7 +175,7 @@ def add_line_ratings(b: Block, scope: Scope) -> None:
                 if channels.facet_phase[f] in branch.phases and np.abs(facet) @ most > 0.8 * rating:
                     rows[bus, f] = rating
             if any((bus, f) in rows for f in range(len(channels.facets))):
-                weights = channels.matrix @ study.topology.trees[m].through(bus)
+                weights = channels.matrix @ study.topology.trees[m].flow_sensitivity(bus)
                 flows |= {(bus, c): _Drawn(b, scope, m, weights[:, c]) for c in range(len(channels.matrix))}
     b.line_flow = pyo.Var(pyo.Set(initialize=list(flows), dimen=2), scope.steps)
 
@@ -182,4 +188,4 @@ def add_line_ratings(b: Block, scope: Scope) -> None:
     def line_rating(bus: int, f: int, t: int) -> Expr:
         """It stays within its rating on each phase."""
         carried = dot((factor, b.line_flow[bus, c, t]) for c, factor in enumerate(channels.facets[f]))
-        return carried - rows[bus, f] * overload(b, study.topology.feeding[bus], t) <= rows[bus, f]
+        return carried - rows[bus, f] * overload(b, study.topology.feeding_branches[bus], t) <= rows[bus, f]

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.equipment import ANCHORS
+from pp_blackstart.inputs.net.equipment import BACKING_TABLES
 from pp_blackstart.inputs.net.switchgear import Switchgear
 from pp_blackstart.study.element_keys import split_key
 from pp_blackstart.study.feeder import Battery
 from pp_blackstart.study.solution.operations import Operation, operations
-from pp_blackstart.tables.results import DEAD
+from pp_blackstart.tables.results import NO_ISLAND
 from pp_blackstart.tables.stored import StoredPlan
 
 # Okabe and Ito's colours, then some of Tol's. Readers with any common colour blindness can tell neighbours apart.
@@ -30,14 +30,14 @@ _EVENTS = {
 
 def island_colours(plan: StoredPlan) -> dict[int, str]:
     """By the index of the segment that names an island. They are the same in every scenario."""
-    segments, homes = plan.study.feeder.segments, plan.study.feeder.homes
+    segments, homes = plan.study.feeder.segments, plan.study.feeder.bus_segments
     colours = {segments[homes[b.bus]].index: COLOURS[k % len(COLOURS)] for k, b in enumerate(plan.design.batteries)}
-    return colours | {segment.index: GRID_COLOUR for segment in segments if segment.is_grid} | {DEAD: DEAD_COLOUR}
+    return colours | {segment.index: GRID_COLOUR for segment in segments if segment.is_grid} | {NO_ISLAND: DEAD_COLOUR}
 
 
 def source_name(plan: StoredPlan, battery: Battery) -> str:
     """The user's own source goes by its name, if it has one."""
-    table, anchor = plan.net[battery.table], ANCHORS[battery.table]
+    table, anchor = plan.net[battery.table], BACKING_TABLES[battery.table]
     planned = columns.flags(table, battery.table, "planned", False)[battery.index]
     name = "" if planned else columns.texts(plan.net[anchor], "name")[table[anchor][battery.index]]
     kind = "Generator" if battery.fuelled else "Battery"
@@ -45,9 +45,9 @@ def source_name(plan: StoredPlan, battery: Battery) -> str:
 
 
 def island_names(plan: StoredPlan) -> dict[int, str]:
-    segments, homes = plan.study.feeder.segments, plan.study.feeder.homes
+    segments, homes = plan.study.feeder.segments, plan.study.feeder.bus_segments
     names = {segments[homes[b.bus]].index: f"island {segments[homes[b.bus]].name}" for b in plan.design.batteries}
-    return names | {segment.index: segment.name for segment in segments if segment.is_grid} | {DEAD: ""}
+    return names | {segment.index: segment.name for segment in segments if segment.is_grid} | {NO_ISLAND: ""}
 
 
 def device_name(plan: StoredPlan, table: str, row: int) -> str:
@@ -55,21 +55,21 @@ def device_name(plan: StoredPlan, table: str, row: int) -> str:
     return f"{table.removeprefix('asymmetric_')} {name}" if name == str(row) or table != "switch" else name
 
 
-class Story:
+class ScenarioView:
     """`island` is the island of each segment in each step, or DEAD."""
 
     def __init__(self, plan: StoredPlan, name: object) -> None:
         self.plan, self.scenario, self.feeder = plan, plan.scenario(name), plan.study.feeder
         self.schedule, rows = plan.schedule(self.scenario), [segment.index for segment in self.feeder.segments]
         self.island = plan.array(self.scenario, "res_bs_segment", "segment", rows, ["island"])[:, 0].astype(int)
-        self.minutes = plan.study.time.minutes[:-1]
-        self.grid_is_back = self.schedule.live[plan.study.topology.grids].any(axis=0)
+        self.minutes = plan.study.time.step_edges_min[:-1]
+        self.grid_is_back = self.schedule.live[plan.study.topology.grid_segments].any(axis=0)
         # What the state had from which the plan goes on, if it does.
         self.closed, self.found = self.schedule.closed, plan.record["solved"]["onset"] or {}
 
     @property
     def gear(self) -> Switchgear:
-        return self.plan.gear
+        return self.plan.switchgear
 
     @cached_property
     def operations(self) -> list[Operation]:
@@ -85,7 +85,7 @@ class Story:
     @cached_property
     def left_to_grid(self) -> np.ndarray:
         """Whether each segment has the grid by its timetable. A last column stands for the normal state."""
-        on_grid = self.schedule.tied(self.plan.study) & self.plan.study.follows_timetable
+        on_grid = self.schedule.tied_to_grid(self.plan.study) & self.plan.study.follows_timetable
         return np.pad(on_grid, ((0, 0), (0, 1)), constant_values=True)
 
     @cached_property
@@ -97,11 +97,11 @@ class Story:
     def never_opened(self) -> frozenset[int]:
         """The links that stay as they normally are: proposed ones that nobody buys, and those that lose no supply."""
         study, design = self.plan.study, self.plan.design
-        if not study.follows_timetable or study.onset.minute:
+        if not study.follows_timetable or study.initial_state.minute:
             return frozenset()
-        bought = self.feeder.proposed(study.market.touched(design))
+        bought = self.feeder.proposed_switches(study.market.equipped_segments(design))
         unbought = {e for e in study.topology.proposed_links if self.feeder.links[e].switch not in bought}
-        turns = study.timetables[self.scenario.name].turns
+        turns = study.timetables[self.scenario.name].pickups
         return frozenset(unbought.union(turn.link for turn in turns if turn.link is not None and not turn.minute))
 
     @cached_property

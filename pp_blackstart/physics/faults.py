@@ -9,29 +9,29 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 
-class Fork(NamedTuple):
+class ImpedanceTree(NamedTuple):
     """The way from a bus to its sources: the impedance `z`, and then one `source` or the `forks` to several."""
 
     z: complex
     source: int = -1
-    forks: tuple["Fork", ...] = ()
+    arms: tuple["ImpedanceTree", ...] = ()
 
 
-def reactance(fork: Fork, own: Sequence[float]) -> float:
+def tree_reactance(fork: ImpedanceTree, own: Sequence[float]) -> float:
     """Of the tree without its resistances. `own` has each source's reactance."""
-    if not fork.forks:
+    if not fork.arms:
         return fork.z.imag + own[fork.source]
-    return fork.z.imag + 1 / sum(1 / reactance(arm, own) for arm in fork.forks)
+    return fork.z.imag + 1 / sum(1 / tree_reactance(arm, own) for arm in fork.arms)
 
 
-def impedance(fork: Fork, own: Sequence[float]) -> complex:
+def tree_impedance(fork: ImpedanceTree, own: Sequence[float]) -> complex:
     """Exact for sources at one bus. Arms in parallel count as reactances of their magnitude.
 
     The exact magnitude can rise as a source grows, if the arms differ in angle. This one cannot.
     """
-    if not fork.forks:
+    if not fork.arms:
         return fork.z + 1j * own[fork.source]
-    return fork.z + 1j / sum(1 / abs(impedance(arm, own)) for arm in fork.forks)
+    return fork.z + 1j / sum(1 / abs(tree_impedance(arm, own)) for arm in fork.arms)
 
 
 def to_ka(mva: float, vn_kv: float) -> float:

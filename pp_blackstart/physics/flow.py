@@ -17,7 +17,7 @@ def drop_matrix(z_pu: np.ndarray) -> np.ndarray:
     return np.where(np.abs(matrix) < 1e-12, 0.0, matrix)
 
 
-def coupling(shift_degree: float) -> np.ndarray:
+def phase_coupling(shift_degree: float) -> np.ndarray:
     """How a transformer that blocks the zero sequence passes on each phase's change of voltage, relative to its phasor.
 
     The positive sequence passes. Against it, the negative sequence turns by twice the shift.
@@ -30,7 +30,7 @@ def transfer_matrix(shift_degree: float | None) -> np.ndarray:
     """The 6 x 6 matrix from the power that leaves a branch to the power that enters it."""
     if shift_degree is None:
         return np.eye(6)
-    back = coupling(shift_degree).T
+    back = phase_coupling(shift_degree).T
     return np.block([[back.real, -back.imag], [back.imag, back.real]]).round(14)
 
 
@@ -38,7 +38,7 @@ def gain_matrix(ratio: np.ndarray, shift_degree: float | None, negative_share: f
     """The 3 x 3 matrix from the squared voltages at a branch's first end to those at its second, at no load."""
     mixing = np.eye(3)
     if shift_degree is not None:
-        mixing = (1 / 3 + 2 * negative_share * (coupling(shift_degree).real - 1 / 3)).round(14)
+        mixing = (1 / 3 + 2 * negative_share * (phase_coupling(shift_degree).real - 1 / 3)).round(14)
     return ratio[:, None] ** 2 * mixing
 
 
@@ -51,7 +51,7 @@ def polygon_facets() -> np.ndarray:
     return np.column_stack([np.cos(normals), np.sin(normals)]) / np.cos(np.pi / POLYGON_SIDES)
 
 
-def phase_mva(power: np.ndarray) -> np.ndarray:
+def required_phase_mva(power: np.ndarray) -> np.ndarray:
     """The rating of a phase that these powers (elements, 6, steps) need, by that polygon."""
     p, q = np.abs(power[:, :3]), np.abs(power[:, 3:])
     needed = np.zeros(p.shape)

@@ -29,7 +29,7 @@ class Controller:
         """How far below its former value the frequency settles after a load step."""
         return f_hz * step_pu / self.stiffness_pu
 
-    def peak(self) -> tuple[float, float]:
+    def nadir(self) -> tuple[float, float]:
         """Time of the nadir in seconds, and its overshoot as a share of the steady drop.
 
         A response without a peak has its nadir at infinity and no overshoot.

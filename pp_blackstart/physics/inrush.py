@@ -11,7 +11,7 @@ import math
 # A pole that closes at the voltage's crest starts no offset of its own. Nor does a ramp.
 CREST_DEGREE = 90.0
 # The flux swings by twice its peak, so it passes saturation by no more than that.
-MOST_FLUX_PU = 2.0
+MAX_EXCESS_FLUX_PU = 2.0
 
 
 def excess_flux(residual_pu: float, saturation_pu: float, angle_degree: float) -> float:
@@ -30,7 +30,7 @@ def _saturated(flux: float) -> float:
     return (angle - math.sin(angle) * math.cos(angle)) / math.pi
 
 
-def free_dip(weight: float, x: float, flux: float) -> float:
+def unclamped_dip(weight: float, x: float, flux: float) -> float:
     """The fall of the one-cycle RMS voltage. While the core is saturated, the two reactances divide the voltage."""
     return 1 - math.sqrt(1 - (1 - (1 + x * weight) ** -2) * _saturated(flux))
 
@@ -38,7 +38,7 @@ def free_dip(weight: float, x: float, flux: float) -> float:
 def clamped_dip(weight: float, x: float, flux: float, limit: float) -> float:
     """The same from a source that clamps its current at `limit`. While it does, the core's voltage is zero."""
     if inrush_peak(weight, x, flux) <= limit:
-        return free_dip(weight, x, flux)
+        return unclamped_dip(weight, x, flux)
     reached = limit * (x + 1 / weight)
     held = _saturated(max(0.0, flux - reached))
     divided = (1 - (1 + x * weight) ** -2) * (_saturated(flux) - held + _saturated(reached))
@@ -47,4 +47,4 @@ def clamped_dip(weight: float, x: float, flux: float, limit: float) -> float:
 
 def inrush_dip(weight: float, x: float, flux: float, limit: float) -> float:
     """The larger of the two, since no real limiter is ideal. It rises with `weight` and `x`, and falls with `limit`."""
-    return max(free_dip(weight, x, flux), clamped_dip(weight, x, flux, limit))
+    return max(unclamped_dip(weight, x, flux), clamped_dip(weight, x, flux, limit))

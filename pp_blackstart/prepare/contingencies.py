@@ -9,8 +9,8 @@ from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.prepare.naming import with_indices
 from pp_blackstart.study.element_keys import element_key
-from pp_blackstart.study.scenario import Scenario, valid_set
-from pp_blackstart.support.arguments import number
+from pp_blackstart.study.scenario import Scenario, validated_scenarios
+from pp_blackstart.support.arguments import checked_number
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.tables.working_copy import working_copy
 
@@ -35,7 +35,7 @@ def contingency_scenarios(
     """
     if lose not in ("segment", "site", "both"):
         raise BlackstartError(f'lose must be "segment", "site" or "both", not {lose!r}.')
-    probability, draft = number("probability", probability, most=1), working_copy(net, buying=True)
+    probability, draft = checked_number("probability", probability, most=1), working_copy(net, buying=True)
     feeder, equipped = read_feeder(draft), equipment_buses(draft, planned=True) + equipment_buses(net, planned=True)
     losses = []
     for segment in (segment for segment in feeder.segments if not segment.is_grid):
@@ -50,4 +50,4 @@ def contingency_scenarios(
         for name, key in losses:
             share, damage = base.probability * probability / len(losses), {key: repair_min, **base.damage}
             result.append(replace(base, name=f"{base.name} without {name}", probability=share, damage=damage))
-    return valid_set(result)
+    return validated_scenarios(result)

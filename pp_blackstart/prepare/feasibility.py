@@ -27,8 +27,8 @@ class TooDear(UnmetWish):
 
 
 def refuse_unmet_wishes(study: Study) -> None:
-    s, segments, required = study.settings, study.feeder.segments, study.market.required
-    siteless = [segments[m].index for m in required if not segments[m].sites or m not in Scope(study).hops]
+    s, segments, required = study.settings, study.feeder.segments, study.market.required_segments
+    siteless = [segments[m].index for m in required if not segments[m].sites or m not in Scope(study).hops_from_grid]
     problem = (
         "it is required, but has no place for a battery. That takes a three-phase bus that switches part from the "
         "grid, and that neither net.bus.candidate nor net.segment.candidate excludes"
@@ -49,9 +49,9 @@ def refuse_unmet_wishes(study: Study) -> None:
             raise kind(f"{subject} cannot be bought: {shortfalls}{switches}. Raise that with configure().")
     lifted = _without(study, _BUDGETS)
     what = "entry of bess_catalogue" if s.bess_catalogue else "battery"
-    if cramped := [segments[m].name for m in required if lifted.market.ranges(m) is None]:
+    if cramped := [segments[m].name for m in required if lifted.market.size_ranges(m) is None]:
         raise UnmetWish(f"Segment {listing(cramped)} is required, but no {what} keeps its limits. See {_SIZE_LIMITS}.")
-    if not Scope(lifted).optional:
+    if not Scope(lifted).optional_slots:
         raise UnmetWish(f"No {what} keeps the limits on size at any site. See {_SIZE_LIMITS}.")
     if required:
         raise BlackstartError(
@@ -76,13 +76,13 @@ def _without(study: Study, budgets: tuple[str, ...]) -> Study:
 
 def _least(study: Study, budget: str | None = None) -> float:
     """What a design with a new battery takes of a budget at the least. It is infinite if there is no such design."""
-    if not (scope := Scope(study)).optional:
+    if not (scope := Scope(study)).optional_slots:
         return math.inf
-    program, new = design_program(scope, joinable=True), [place.optional for place in scope.places.values()]
+    program, new = design_program(scope, joinable=True), [place.optional for place in scope.slots.values()]
     built, use = np.zeros((2, len(program.cost)))
     built[program.columns["built"][new]] = 1
     if budget == "budget_money":
-        use = 1000 * (program.rows.named("money_budget") @ program.rows.matrix)
+        use = 1000 * (program.rows.come_from("money_budget") @ program.rows.matrix)
     elif budget is not None:
         use[program.columns[budget.removeprefix("budget_")][new]] = 1
     return round(least_cost(replace(program, cost=use).with_rows(Rows.of_vector("any", -built, upper=-1))), 6)
@@ -92,9 +92,9 @@ def wish_notes(study: Study) -> list[str]:
     """What cannot be had, and an income that would buy batteries by itself."""
     s, market, notes = study.settings, study.market, []
     sites = [m for m, segment in enumerate(study.feeder.segments) if segment.sites and study.buying]
-    if cramped := [study.feeder.segments[m].name for m in sites if market.ranges(m) is None]:
+    if cramped := [study.feeder.segments[m].name for m in sites if market.size_ranges(m) is None]:
         notes.append(f"No battery fits segment {listing(cramped)}, by the budgets and by {_SIZE_LIMITS}.")
-    fitting = {entry for m in sites for entry in market.entries(m)}
+    fitting = {entry for m in sites for entry in market.catalogue_sizes(m)}
     if sites and (unfit := [f"{x[0]:g} MVA with {x[1]:g} MWh" for x in s.bess_catalogue or () if x[:2] not in fitting]):
         notes.append(
             f"These entries of bess_catalogue pass a budget or a limit on size at every site: {listing(unfit, 4)}."

@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from pp_blackstart.prepare.horizon import continued, counted_until_min
-from pp_blackstart.search.grid_return.grid_flow import GridFlow, Return
-from pp_blackstart.search.grid_return.scheduling import timetable
+from pp_blackstart.search.grid_return.grid_flow import GridFlow, ReturnRecorder
+from pp_blackstart.search.grid_return.scheduling import build_timetable
 from pp_blackstart.search.shortcuts import find_shortcuts
-from pp_blackstart.search.walk.walker import Planner
+from pp_blackstart.search.walk.walker import Walker
 from pp_blackstart.study.scenario import MAX_STEPS, Scenario
-from pp_blackstart.study.solution.handover import handed_over
+from pp_blackstart.study.solution.handover import overlay_timetable
 from pp_blackstart.study.solution.schedule import Solution
 from pp_blackstart.study.study import Study
 
 
 def _grid_flow(study: Study) -> GridFlow:
-    return GridFlow(Planner(study, find_shortcuts(study)))
+    return GridFlow(Walker(study, find_shortcuts(study)))
 
 
 def with_timetables(study: Study, given: Sequence[Scenario], check_time: Callable[[], None] = lambda: None) -> Study:
@@ -28,15 +28,15 @@ def with_timetables(study: Study, given: Sequence[Scenario], check_time: Callabl
     flow, s, time, timetables = _grid_flow(study), study.settings, study.time, {}
     for scenario in given:
         check_time()
-        timetables[scenario.name] = timetable(flow, scenario, counted_until_min(scenario, s))
+        timetables[scenario.name] = build_timetable(flow, scenario, counted_until_min(scenario, s))
     n_steps = study.n_steps
     for scenario in given if s.field_rules and not s.n_steps else ():
         repairs_min = [minute for minute in scenario.damage.values() if minute is not None]
-        if time.step_at(max([scenario.outage_min, *repairs_min])) < study.n_steps:
+        if time.first_step_from(max([scenario.outage_min, *repairs_min])) < study.n_steps:
             found = timetables[scenario.name]
-            minutes = np.append(found.load_min[np.isfinite(found.load_min)], [turn.minute for turn in found.turns])
-            n_steps = max(n_steps, min(int(minutes.max(initial=0) / s.step_min) + 2, MAX_STEPS) - time.first)
-    scenarios = continued(given, time.first + n_steps, s.step_min)
+            minutes = np.append(found.load_min[np.isfinite(found.load_min)], [turn.minute for turn in found.pickups])
+            n_steps = max(n_steps, min(int(minutes.max(initial=0) / s.step_min) + 2, MAX_STEPS) - time.first_step)
+    scenarios = continued(given, time.first_step + n_steps, s.step_min)
     return replace(study, n_steps=n_steps, scenarios=scenarios, timetables=timetables)
 
 
@@ -47,6 +47,6 @@ def with_return(study: Study, islands: Solution) -> tuple[Study, Solution, dict[
     """
     if not study.follows_timetable:
         return study, islands, {}
-    back, pairs = Return(_grid_flow(study)), zip(study.scenarios, islands.schedules, strict=True)
-    schedules = tuple(back.completed(scenario, handed_over(study, scenario, own)) for scenario, own in pairs)
+    back, pairs = ReturnRecorder(_grid_flow(study)), zip(study.scenarios, islands.schedules, strict=True)
+    schedules = tuple(back.fill_in(scenario, overlay_timetable(study, scenario, own)) for scenario, own in pairs)
     return replace(study, breaches=back.breaches), replace(islands, schedules=schedules), back.unsolved

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandapower as pp
 
-from pp_blackstart.inputs.net.names import names, row_of
+from pp_blackstart.inputs.net.names import element_names, find_row
 from pp_blackstart.study.element_keys import element_key, parse_key
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.support.errors import BlackstartError
@@ -15,13 +15,13 @@ from pp_blackstart.support.errors import BlackstartError
 
 def with_indices(net: pp.pandapowerNet, scenarios: Iterable[Scenario]) -> tuple[Scenario, ...]:
     """The same scenarios, with an index in each key of their profiles and their damage."""
-    known = cache(partial(names, net))
+    known = cache(partial(element_names, net))
 
     @cache
     def indexed(key: str) -> str:
         table, given = parse_key(key) or ("", 0)
         source = "segment" if table == "site" else table
-        return element_key(table, row_of(net, source, given, known(source))) if isinstance(given, str) else key
+        return element_key(table, find_row(net, source, given, known(source))) if isinstance(given, str) else key
 
     def rekeyed(scenario: Scenario, values: Mapping[str, Any]) -> dict[str, Any]:
         keys: dict[str, str] = {}

@@ -7,9 +7,9 @@ from contextvars import ContextVar
 from typing import Any
 
 from pp_blackstart.model.frequency import first_step_pu
-from pp_blackstart.model.power_bounds import battery_mva
+from pp_blackstart.model.power_bounds import most_source_mva
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.model.transient_constraints import least_ratings
+from pp_blackstart.model.transient_constraints import least_energizing_mva
 from pp_blackstart.search.shortcuts import find_shortcuts
 from pp_blackstart.study.settings.settings import FIELD_SETTINGS
 from pp_blackstart.study.study import Study
@@ -84,7 +84,7 @@ def _of_the_rules(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
 
 def _few_batteries(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
     """The default for the least size follows the net's load, and so can take most of a small budget."""
-    places = len(Scope(study).optional) * (not study.settings.bess_catalogue)
+    places = len(Scope(study).optional_slots) * (not study.settings.bess_catalogue)
     for budget, least in (("budget_mva", "bess_min_mva"), ("budget_mwh", "bess_min_mwh")):
         size = getattr(study.settings, least)
         count = int(getattr(study.settings, budget) / size + 1e-9)
@@ -99,20 +99,22 @@ def _unstartable(study: Study) -> list[str]:
     first_step, buses = first_step_pu(Scope(study, study.existing)), study.feeder.buses
     remedy = "inertia_s and droop, and rocof_max_hz_per_s and f_min_hz"
     if study.settings.field_rules:
-        remedy = "max_step_percent, max_dip_percent and droop"
+        remedy = "max_step_percent, max_frequency_dip_percent and droop"
     return [
-        f"The generator at bus {buses[b.bus].name} cannot start: its minimum load is {100 * b.min_load:g} % of its "
-        f"rating, and the frequency limits allow a first step of {100 * first_step[study.place_of(b)]:.3g} %. "
+        f"The generator at bus {buses[b.bus].name} cannot start: its minimum load is {100 * b.min_load_share:g} % of its "
+        f"rating, and the frequency limits allow a first step of {100 * first_step[study.slot_of(b)]:.3g} %. "
         f"See its min_load_percent, {remedy}."
         for b in study.existing.batteries
-        if b.min_load > first_step[study.place_of(b)]
+        if b.min_load_share > first_step[study.slot_of(b)]
     ]
 
 
 def _beyond_sources(study: Study) -> Iterator[str]:
     """The segments that the limits on dips and protection leave to the grid."""
     scope = Scope(study)
-    if needs := {m: mva for m, mva in least_ratings(scope).items() if mva > battery_mva(scope, set(scope.segments))}:
+    if needs := {
+        m: mva for m, mva in least_energizing_mva(scope).items() if mva > most_source_mva(scope, set(scope.segments))
+    }:
         names = listing((f"{study.feeder.segments[m].name} ({mva:.3g} MVA)" for m, mva in needs.items()), 6)
         yield (
             f"Within the limits on dips and protection, these segments need more than all sources' rating, and wait "

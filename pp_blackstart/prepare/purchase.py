@@ -32,7 +32,7 @@ def settle_purchase(study: Study) -> Study:
 def _obstacle(study: Study) -> str | None:
     """Why there is no valid design."""
     scope = Scope(study)
-    if not scope.places:
+    if not scope.slots:
         return _why_no_battery(study)
     if not can_join(scope):
         return (
@@ -48,7 +48,7 @@ def _why_no_battery(study: Study) -> str:
         budget, least = getattr(study.settings, f"budget_{unit}"), getattr(study.settings, f"bess_min_{unit}")
         if budget < least:
             return f"budget_{unit} ({budget:g}) is below bess_min_{unit} ({least:g}). Change one with configure()."
-    if any(segment.sites and study.market.ranges(m) is None for m, segment in enumerate(study.feeder.segments)):
+    if any(segment.sites and study.market.size_ranges(m) is None for m, segment in enumerate(study.feeder.segments)):
         return "bess_max_mva or bess_max_mwh of net.segment is below bess_min_mva or bess_min_mwh at every site."
     return (
         "There is no place for a battery. It needs a three-phase bus that switches part from the grid, that neither "

@@ -13,7 +13,7 @@ from pp_blackstart.study.feeder import Design, Feeder
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.study import Study
-from pp_blackstart.tables.record import record
+from pp_blackstart.tables.record import read_record
 
 
 def read_study(
@@ -28,7 +28,7 @@ def read_study(
     own = read_equipment(net, feeder, settings)
     existing = Design(tuple(sorted(own.batteries, key=lambda battery: feeder.buses[battery.bus].segment)), own.smart)
     damage = {scenario.name: read_damage(net, feeder, existing, scenario) for scenario in scenarios}
-    if record(net)["settings"].get("dead_bus_closing") is None:
+    if read_record(net)["settings"].get("dead_bus_closing") is None:
         settings = replace(
             settings, dead_bus_closing=settings.field_rules or _sources_may_fail(net, existing, scenarios, buying)
         )

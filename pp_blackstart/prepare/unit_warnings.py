@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.equipment import ANCHORS
+from pp_blackstart.inputs.net.equipment import BACKING_TABLES
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.support.errors import listing
 
@@ -102,7 +102,7 @@ def _columns(net: pp.pandapowerNet) -> _Given:
         rows = columns.in_service(net, table)
         # The plan reads the sizes of sources alone, and the charge of those that follow the grid.
         follows = columns.flags(rows, table, "grid_following", False)
-        read = dict.fromkeys(("sn_mva", "max_e_mwh"), follows | columns.texts(rows, "type").isin(ANCHORS))
+        read = dict.fromkeys(("sn_mva", "max_e_mwh"), follows | columns.texts(rows, "type").isin(BACKING_TABLES))
         read["soc_percent"] = follows
         for name in (name for name in names if name in rows):
             values = pd.to_numeric(rows[name], errors="coerce").astype(float)

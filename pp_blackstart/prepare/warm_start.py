@@ -10,15 +10,15 @@ import numpy as np
 import pandapower as pp
 
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.model.valuation import value_of
+from pp_blackstart.model.valuation import schedule_value
 from pp_blackstart.prepare.notes import say
 from pp_blackstart.search.design.placement import nearest_entry
 from pp_blackstart.search.dispatch.size_vector import sizes_of, within_budgets
-from pp_blackstart.search.search_state import Proposal, Start
+from pp_blackstart.search.search_state import Proposal, SearchStart
 from pp_blackstart.study.feeder import Battery, Design, Feeder
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.settings.settings import Settings
-from pp_blackstart.study.solution.schedule import Course, Schedule, Solution
+from pp_blackstart.study.solution.schedule import Schedule, Solution, Switching
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.tables.fingerprint import fingerprint
@@ -27,7 +27,7 @@ from pp_blackstart.tables.working_copy import working_copy
 from pp_blackstart.tables.write import scenario_records, settings_record
 
 
-def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> tuple[Start, list[str]]:
+def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> tuple[SearchStart, list[str]]:
     """Its design and switching as a proposal, and its very plan if that is one of this study, with notes."""
     if not isinstance(start, pp.pandapowerNet):
         raise BlackstartError(f"start must be a solved pandapower net, not {type(start).__name__}.")
@@ -40,21 +40,23 @@ def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> 
     design, sources, notes = _design(stored, study)
     earlier = {scenario.name: scenario for scenario in stored.study.scenarios}
     schedules = {
-        k: with_sources(stored.islands(earlier[own.name]), sources)
+        k: with_sources(stored.island_schedule(earlier[own.name]), sources)
         for k, own in enumerate(study.scenarios)
         if own.name in earlier and stored.study.n_steps == study.n_steps and not stored.record["solved"]["onset"]
     }
-    courses = {k: Course(own.started, own.fed, own.synced, own.live, own.before) for k, own in schedules.items()}
+    courses = {k: Switching(own.running, own.fed, own.synced, own.live, own.initial) for k, own in schedules.items()}
     solution = None
     if schedules and _is_of(stored, net, study) and _equipment(design) == _equipment(stored.design):
         solution = solution_of(study, design, list(schedules.values()))
-    return Start(solution, Proposal(design, courses)), say(notes)
+    return SearchStart(solution, Proposal(design, courses)), say(notes)
 
 
 def solution_of(study: Study, design: Design, schedules: Sequence[Schedule]) -> Solution:
     pairs = zip(study.scenarios, schedules, strict=True)
-    valued = tuple(replace(own, value=value_of(study, design, scenario, own)) for scenario, own in pairs)
-    return Solution(design, valued, study.market.cost_of(design) + Risk(study).of_scenarios([x.value for x in valued]))
+    valued = tuple(replace(own, value=schedule_value(study, design, scenario, own)) for scenario, own in pairs)
+    return Solution(
+        design, valued, study.market.cost_of(design) + Risk(study).objective_from_scenarios([x.value for x in valued])
+    )
 
 
 def same_feeder(first: Feeder, second: Feeder) -> bool:
@@ -71,7 +73,7 @@ def _equipment(design: Design) -> object:
 
 def _design(stored: StoredPlan, study: Study) -> tuple[Design, list[int], list[str]]:
     """The study's equipment with what else of the plan's may be bought, each source's place in the plan, and notes."""
-    theirs, own, places = list(stored.design.batteries), study.existing.batteries, Scope(study).places
+    theirs, own, places = list(stored.design.batteries), study.existing.batteries, Scope(study).slots
     found: dict[Battery, int] = {}
     for battery in own:
         alike = (
@@ -83,20 +85,20 @@ def _design(stored: StoredPlan, study: Study) -> tuple[Design, list[int], list[s
     notes = []
     for k, battery in ((k, x) for k, x in enumerate(theirs) if k not in found.values()):
         new = Battery(battery.bus, battery.sn_mva, battery.max_e_mwh, study.settings.controller)
-        place, name = places.get(study.place_of(new)), study.feeder.buses[battery.bus].name
+        place, name = places.get(study.slot_of(new)), study.feeder.buses[battery.bus].name
         if (
             place
             and place.optional
             and not battery.fuelled
             and battery.bus in study.feeder.segments[place.segment].sites
-            and study.place_of(new) not in map(study.place_of, found)
+            and study.slot_of(new) not in map(study.slot_of, found)
         ):
             sizes = (new.sn_mva, new.max_e_mwh)
-            mva, mwh = nearest_entry(study.market.entries(place.segment) or [sizes], *sizes)
+            mva, mwh = nearest_entry(study.market.catalogue_sizes(place.segment) or [sizes], *sizes)
             found[replace(new, sn_mva=mva, max_e_mwh=mwh)] = k
         else:
             notes.append(f"The source at bus {name} of start is not this study's, and is left out.")
-    batteries = tuple(sorted(found, key=study.place_of))
+    batteries = tuple(sorted(found, key=study.slot_of))
     design = Design(batteries, tuple(sorted({*study.existing.smart, *(stored.design.smart if study.buying else ())})))
     fitted = within_budgets(study, design, sizes_of(design))
     return (
@@ -110,15 +112,15 @@ def with_sources(schedule: Schedule, sources: list[int]) -> Schedule:
     """Number -1 is one that never runs."""
     started, output, ran, p_mw = (
         np.concatenate([own, np.zeros((1, *own.shape[1:]), own.dtype)])[sources]
-        for own in (schedule.started, schedule.output, *schedule.before[:2])
+        for own in (schedule.running, schedule.output, *schedule.initial[:2])
     )
-    return replace(schedule, started=started, output=output, before=schedule.before._replace(started=ran, p_mw=p_mw))
+    return replace(schedule, running=started, output=output, initial=schedule.initial._replace(running=ran, p_mw=p_mw))
 
 
 def _is_of(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bool:
     """Whether all that the plan was made for is as it was."""
     solved, theirs = stored.record["solved"], fingerprint(working_copy(stored.net, buying=study.buying))
-    same_net = not stored.changed and all(
+    same_net = not stored.changes and all(
         math.isclose(own, theirs[key], abs_tol=1e-10) for key, own in fingerprint(net).items()
     )
     # An earlier format lacks some settings. The price of a switch bears on a plan's validity only through the budget.

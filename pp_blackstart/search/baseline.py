@@ -6,13 +6,13 @@ from dataclasses import replace
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.search.design.placement import can_join
 from pp_blackstart.search.improve.candidates import Job
-from pp_blackstart.search.improve.rounds import Planning
+from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.loop import search
-from pp_blackstart.search.search_state import Standing, Targets
+from pp_blackstart.search.search_state import GapTargets, SearchState
 from pp_blackstart.search.solver.clock import Clock, Stopped
 from pp_blackstart.search.solver.workers import Workers
 from pp_blackstart.study.feeder import Design
-from pp_blackstart.study.initial_state import Onset, Spell
+from pp_blackstart.study.initial_state import InitialState, LoadHistory
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import NoPlan
 
@@ -25,11 +25,11 @@ _FLATTERY = 0.05
 class Baseline:
     """It begins with a walk, and offers each plan to `standing`. AC is left out where not even the grid holds there."""
 
-    def __init__(self, study: Study, standing: Standing, workers: Workers, clock: Clock, *, ac_safe: bool) -> None:
+    def __init__(self, study: Study, standing: SearchState, workers: Workers, clock: Clock, *, ac_safe: bool) -> None:
         self._study, self._standing, self._bare = study, standing, _bare_study(study)
         for in_ac in dict.fromkeys([ac_safe, False]):
             job, self.ac_safe = Job.of(self._bare, ac_safe=in_ac), in_ac
-            self._planning = Planning(job, Standing(Targets(_GAP_SHARE * standing.targets.gap, 1)), workers, clock)
+            self._planning = Rounds(job, SearchState(GapTargets(_GAP_SHARE * standing.targets.gap, 1)), workers, clock)
             if (failing := self._planning.walk()) is None:
                 self._offer()
                 return
@@ -43,24 +43,24 @@ class Baseline:
     def improve(self, clock: Clock, patience_s: float) -> None:
         """A poor baseline would flatter the benefit. A control room has no time to spare for that."""
         study, planning, benefit = self._study, self._planning, self._standing.baseline - self._standing.objective
-        if study.onset.live or (self._standing.idle is not None and not study.buying):
+        if study.initial_state.live or (self._standing.baseline_design is not None and not study.buying):
             return
         planning.clock = clock
         with contextlib.suppress(Stopped):
             if self._bare.existing.batteries:
                 search(planning, [], patience_s)
             elif not study.settings.field_rules:
-                planning.try_designs(1, planning.standing.objective - _FLATTERY * abs(benefit))
+                planning.try_designs(1, planning.search_state.objective - _FLATTERY * abs(benefit))
         self._offer()
 
     def _offer(self) -> None:
         """Equipment that the baseline has but does not start still counts with its cost."""
-        study, solution, cost_of = self._study, self._planning.standing.solution, self._study.market.cost_of
+        study, solution, cost_of = self._study, self._planning.search_state.solution, self._study.market.cost_of
         assert solution is not None
         idle_cost = 0.0 if study.today else cost_of(study.existing) - cost_of(solution.design)
         self._standing.offer_baseline(solution, idle_cost)
-        may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required)
-        if self._standing.idle is not None and (may_buy_nothing or not study.buying):
+        may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required_segments)
+        if self._standing.baseline_design is not None and (may_buy_nothing or not study.buying):
             self._standing.offer_plan(solution, is_walked=True)
 
 
@@ -76,20 +76,30 @@ def _bare_study(study: Study) -> Study:
     equipment = study.existing if study.buying or study.priced_out else Design((), study.existing.smart)
     settings = replace(study.settings, critical_within_min=None)
     bare = replace(study, buying=False, priced_out=False, existing=equipment, settings=settings)
-    bare = bare if equipment.batteries else replace(bare, onset=_without_sources(study))
+    bare = bare if equipment.batteries else replace(bare, initial_state=_without_sources(study))
     return replace(bare, joinable=can_join(Scope(bare)))
 
 
-def _without_sources(study: Study) -> Onset:
+def _without_sources(study: Study) -> InitialState:
     """The islands have just gone dark."""
-    onset, links = study.onset, study.feeder.links
-    live = frozenset(study.topology.reached(onset.live.intersection(study.topology.grids), onset.closed))
+    onset, links = study.initial_state, study.feeder.links
+    live = frozenset(study.topology.reachable(onset.live.intersection(study.topology.grid_segments), onset.closed))
     closed = frozenset(e for e in onset.closed if links[e].segments[0] in live)
     spells = {
         k: tuple(
-            Spell(False, 0.0, 0.0) if x.on and study.feeder.homes[study.feeder.loads[k].bus] not in live else x
+            LoadHistory(False, 0.0, 0.0)
+            if x.on and study.feeder.bus_segments[study.feeder.loads[k].bus] not in live
+            else x
             for x in own
         )
-        for k, own in onset.spells.items()
+        for k, own in onset.load_histories.items()
     }
-    return replace(onset, live=live, closed=closed, surplus=onset.surplus & closed, p_mw={}, sag_hz={}, spells=spells)
+    return replace(
+        onset,
+        live=live,
+        closed=closed,
+        links_to_open=onset.links_to_open & closed,
+        p_mw={},
+        frequency_drop_hz={},
+        load_histories=spells,
+    )

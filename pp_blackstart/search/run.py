@@ -9,25 +9,25 @@ from concurrent import futures
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from pp_blackstart.model.deadline_penalty import worst_on_time
+from pp_blackstart.model.deadline_penalty import worst_objective_on_time
 from pp_blackstart.search.baseline import Baseline, idle_design
 from pp_blackstart.search.bound.bounding import lowest_objective
 from pp_blackstart.search.explain.missed_deadline import refuse_if_late
-from pp_blackstart.search.explain.wide_gap import advice
+from pp_blackstart.search.explain.wide_gap import gap_advice
 from pp_blackstart.search.improve.candidates import Job
-from pp_blackstart.search.improve.rounds import Planning
+from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.loop import search
-from pp_blackstart.search.search_state import Proposal, Standing, Start, Targets
+from pp_blackstart.search.search_state import GapTargets, Proposal, SearchStart, SearchState
 from pp_blackstart.search.solver.clock import Clock, Stopped
 from pp_blackstart.search.solver.workers import Workers
-from pp_blackstart.study.power_flow.nodal_solver import Nodal
+from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.study.solution.gaps import benefit_gap, relative_gap
 from pp_blackstart.study.solution.schedule import Solution
 from pp_blackstart.study.study import Study
-from pp_blackstart.support.arguments import flag, number, whole
+from pp_blackstart.support.arguments import checked_flag, checked_integer, checked_number
 from pp_blackstart.support.errors import BlackstartError, NoPlan
 from pp_blackstart.support.progress import progress_bar
-from pp_blackstart.validation.ac.replay import Failures, Replay, failing_steps
+from pp_blackstart.validation.ac.replay import AcFailures, AcReplay, describe_failures
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ class OutOfTime(BlackstartError):
 
 
 @dataclass
-class Options:
+class SearchOptions:
     """The keywords of `allocate` that steer the search. Its time counts from when they are made."""
 
     time_limit_s: float
@@ -64,14 +64,17 @@ class Options:
     def __post_init__(self) -> None:
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise BlackstartError(f"executor must be a dask.distributed.Client or an Executor, not {self.executor!r}.")
-        self.time_limit_s = number("time_limit_s", self.time_limit_s, above=True)
-        self.gap, self.benefit_gap = number("gap", self.gap, most=1), number("benefit_gap", self.benefit_gap, most=1)
-        self.ac_safe, self.progress = flag("ac_safe", self.ac_safe), flag("progress", self.progress)
-        self.workers = None if self.workers is None else whole("workers", self.workers)
+        self.time_limit_s = checked_number("time_limit_s", self.time_limit_s, above=True)
+        self.gap, self.benefit_gap = (
+            checked_number("gap", self.gap, most=1),
+            checked_number("benefit_gap", self.benefit_gap, most=1),
+        )
+        self.ac_safe, self.progress = checked_flag("ac_safe", self.ac_safe), checked_flag("progress", self.progress)
+        self.workers = None if self.workers is None else checked_integer("workers", self.workers)
 
 
 @dataclass(frozen=True)
-class Answer:
+class SearchResult:
     """`failures` is None for a plan that was not replayed in AC.
 
     `without` is the baseline's plan.
@@ -79,25 +82,25 @@ class Answer:
     """
 
     solution: Solution
-    without: Solution
+    baseline_solution: Solution
     baseline: float
     bound: float
     status: str
-    failures: Failures | None
-    not_knowing: tuple[float, float, float] | None
+    ac_failures: AcFailures | None
+    cost_of_not_knowing: tuple[float, float, float] | None
     advice: list[str]
 
 
 class _Run:
     """The work of the search's thread. The calling thread reads `standing` at any time."""
 
-    def __init__(self, study: Study, options: Options, start: Start) -> None:
+    def __init__(self, study: Study, options: SearchOptions, start: SearchStart) -> None:
         self.study, self.options, self._start, limit = study, options, start, options.time_limit_s
         cells = len(study.scenarios) * study.n_steps * len(study.feeder.buses)
         writing_s = _WRITING_S * (len(study.scenarios) + 8) + _WRITING_CELL_S * cells
         self.clock = Clock(options.started + limit - min(0.2 * limit, writing_s))
-        self.standing = Standing(Targets(options.gap, options.benefit_gap), idle_design(study), is_logged=True)
-        self.informed = Standing(self.standing.targets)
+        self.standing = SearchState(GapTargets(options.gap, options.benefit_gap), idle_design(study), is_logged=True)
+        self.informed = SearchState(self.standing.targets)
         self._workers = Workers(options.workers, options.executor)
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_SHARE * limit)
 
@@ -109,11 +112,11 @@ class _Run:
             baseline = Baseline(study, standing, workers, clock, ac_safe=self.options.ac_safe)
             if self._start.solution is not None:
                 standing.offer_plan(self._start.solution)
-            planning = Planning(Job.of(study, ac_safe=baseline.ac_safe), standing, workers, clock)
+            planning = Rounds(Job.of(study, ac_safe=baseline.ac_safe), standing, workers, clock)
             planning.walk()
             if standing.solution is None:
                 raise NoPlan("No plan was found that keeps the rules, and the net is unchanged.")
-            baseline.improve(clock.within(_SHARE_BEFORE * clock.left), self._patience_s)
+            baseline.improve(clock.limited_to(_SHARE_BEFORE * clock.seconds_left), self._patience_s)
             proposals = [own for own in (self._with_foresight(planning.job), self._start.proposal) if own]
             return search(planning, proposals, self._patience_s)
         return False
@@ -123,7 +126,9 @@ class _Run:
         if len(self.study.playbooks) == len(self.study.scenarios):
             return None
         job, self.informed.baseline = replace(job, study=replace(self.study, foresight=True)), self.standing.baseline
-        planning = Planning(job, self.informed, self._workers, self.clock.within(_SHARE_BEFORE * self.clock.left))
+        planning = Rounds(
+            job, self.informed, self._workers, self.clock.limited_to(_SHARE_BEFORE * self.clock.seconds_left)
+        )
         with contextlib.suppress(Stopped):
             if planning.walk() is None:
                 search(planning, [], self._patience_s)
@@ -131,7 +136,7 @@ class _Run:
         return Proposal(self.informed.solution.design) if self.informed.solution else None
 
 
-def in_time(work: Callable[[Callable[[], None]], T], options: Options) -> T:
+def run_within_time_limit(work: Callable[[Callable[[], None]], T], options: SearchOptions) -> T:
     """The result of work that comes before the search. It is given a function that raises once the time is up.
 
     The caller waits no longer than the time limit, even if the work has not come to its next call of that function.
@@ -140,7 +145,7 @@ def in_time(work: Callable[[Callable[[], None]], T], options: Options) -> T:
     thread = futures.ThreadPoolExecutor(1, "pp_blackstart_reading")
     running = thread.submit(work, clock.check)
     try:
-        while clock.left and not running.done():
+        while clock.seconds_left and not running.done():
             futures.wait([running], _TICK_S)
         return running.result(timeout=0)
     except (futures.TimeoutError, Stopped):
@@ -150,12 +155,12 @@ def in_time(work: Callable[[Callable[[], None]], T], options: Options) -> T:
         thread.shutdown(wait=running.done())
 
 
-def _no_plan_yet(options: Options, *, interrupted: bool = False) -> str:
+def _no_plan_yet(options: SearchOptions, *, interrupted: bool = False) -> str:
     cause = "The search was interrupted" if interrupted else f"The time limit of {options.time_limit_s:g} s was reached"
     return f"{cause} before there was a plan, and the net is unchanged. Allow more time (time_limit_s)."
 
 
-def solve(study: Study, options: Options, start: Start) -> Answer:
+def solve(study: Study, options: SearchOptions, start: SearchStart) -> SearchResult:
     if options.ac_safe and start.solution and _failures(study, start.solution):
         start = start._replace(solution=None)
     run, limit = _Run(study, options, start), options.time_limit_s
@@ -175,57 +180,61 @@ def solve(study: Study, options: Options, start: Start) -> Answer:
     stalled, standing = running is not None and over and running.result(), copy.copy(run.standing)
     if (solution := standing.solution) is None:
         raise (BlackstartError if interrupted else OutOfTime)(_no_plan_yet(options, interrupted=interrupted))
-    refuse_if_late(study, solution, proven=standing.bound > worst_on_time(study))
+    refuse_if_late(study, solution, proven=standing.bound > worst_objective_on_time(study))
     if standing.bound > solution.objective + 1e-5 * (1 + abs(solution.objective)):
         raise RuntimeError(f"The bound {standing.bound} lies above a plan's objective {solution.objective}: a bug.")
     failures = _failures(study, solution) if options.ac_safe else None
     status = "interrupted" if interrupted else _status(standing, failures, stalled=stalled, ac_safe=options.ac_safe)
     bound, notes = min(standing.bound, solution.objective), []
     if not standing.meets_targets(solution.objective):
-        notes = advice(study, solution.objective, standing.baseline, bound, standing.losses, has_stalled=stalled)
-    assert standing.without is not None
-    without = solution if solution.design == standing.without.design and not study.today else standing.without
+        notes = gap_advice(study, solution.objective, standing.baseline, bound, standing.losses, has_stalled=stalled)
+    assert standing.baseline_solution is not None
+    without = (
+        solution
+        if solution.design == standing.baseline_solution.design and not study.today
+        else standing.baseline_solution
+    )
     not_knowing = _not_knowing(standing, run.informed)
-    return Answer(solution, without, standing.baseline, bound, status, failures, not_knowing, notes)
+    return SearchResult(solution, without, standing.baseline, bound, status, failures, not_knowing, notes)
 
 
-def _failures(study: Study, solution: Solution) -> Failures:
-    engine, failures = Nodal(study.feeder), {}
+def _failures(study: Study, solution: Solution) -> AcFailures:
+    engine, failures = NodalSolver(study.feeder), {}
     for scenario, schedule in zip(study.scenarios, solution.schedules, strict=True):
-        if problems := Replay(study, solution.design, scenario, schedule, engine).problems():
-            failures[scenario.name] = {study.time.first + t: text for t, text in problems.items()}
+        if problems := AcReplay(study, solution.design, scenario, schedule, engine).problems():
+            failures[scenario.name] = {study.time.first_step + t: text for t, text in problems.items()}
     return failures
 
 
-def _status(standing: Standing, failures: Failures | None, *, stalled: bool, ac_safe: bool) -> str:
+def _status(standing: SearchState, failures: AcFailures | None, *, stalled: bool, ac_safe: bool) -> str:
     if failures:
-        return f"ac_failed in {failing_steps(failures)}"
+        return f"ac_failed in {describe_failures(failures)}"
     if standing.meets_targets(standing.objective):
         return "gap_reached"
     if not stalled:
         return "time_limit"
-    if standing.optimum == math.inf:
+    if standing.exact_optimum == math.inf:
         return "stalled"
-    return "ac_reserves" if ac_safe and standing.meets_targets(standing.optimum) else "search_ended"
+    return "ac_reserves" if ac_safe and standing.meets_targets(standing.exact_optimum) else "search_ended"
 
 
-def _not_knowing(blind: Standing, informed: Standing) -> tuple[float, float, float] | None:
+def _not_knowing(blind: SearchState, informed: SearchState) -> tuple[float, float, float] | None:
     if informed.solution is None:
         return None
     best = min(informed.objective, blind.objective)
     return blind.objective - best, max(0.0, blind.bound - best), blind.objective - informed.bound
 
 
-def _wait_for(running: futures.Future[bool], run: _Run, options: Options) -> None:
+def _wait_for(running: futures.Future[bool], run: _Run, options: SearchOptions) -> None:
     layout = "Black start |{bar:20}| {n:.0f} of at most {total:.0f} s{postfix}"
     limit = options.time_limit_s
     with progress_bar(wanted=options.progress, total=limit, bar_format=layout, delay=_QUIET_S, mininterval=1) as bar:
-        while not futures.wait([running], _TICK_S).done and run.clock.left:
+        while not futures.wait([running], _TICK_S).done and run.clock.seconds_left:
             bar.set_postfix_str(_state(run.standing), refresh=False)
             bar.update(min(time.time() - options.started, limit) - bar.n)
 
 
-def _state(standing: Standing) -> str:
+def _state(standing: SearchState) -> str:
     if standing.objective == math.inf:
         return "no plan yet"
     objective, baseline, bound = standing.objective, standing.baseline, standing.bound

@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.solution.gaps import LEAST_BENEFIT, benefit_gap, relative_gap
-from pp_blackstart.study.solution.schedule import Course, Solution
+from pp_blackstart.study.solution.schedule import Solution, Switching
 
 logger = logging.getLogger(__name__)
 
@@ -18,7 +18,7 @@ SMALLEST_GAP = 1e-6
 _TIE = 1e-9
 
 
-class Targets(NamedTuple):
+class GapTargets(NamedTuple):
     gap: float
     benefit_gap: float
 
@@ -31,11 +31,11 @@ class Proposal:
     """
 
     design: Design
-    courses: dict[int, Course] = field(default_factory=dict)
-    on: dict[int, np.ndarray] = field(default_factory=dict)
+    switchings: dict[int, Switching] = field(default_factory=dict)
+    pick_ups: dict[int, np.ndarray] = field(default_factory=dict)
 
 
-class Start(NamedTuple):
+class SearchStart(NamedTuple):
     """What an earlier plan gives a search: the very plan if it is one of this study, and its design and switching."""
 
     solution: Solution | None = None
@@ -43,7 +43,7 @@ class Start(NamedTuple):
 
 
 @dataclass(eq=False)
-class Standing:
+class SearchState:
     """
     Attributes:
         idle: The design of which any plan is a baseline too, if there is one.
@@ -53,14 +53,14 @@ class Standing:
         losses: What the best plan from a draft loses to AC, and to its loads being whole.
     """
 
-    targets: Targets
-    idle: Design | None = None
+    targets: GapTargets
+    baseline_design: Design | None = None
     is_logged: bool = False
     solution: Solution | None = None
-    without: Solution | None = None
+    baseline_solution: Solution | None = None
     baseline: float = math.inf
     bound: float = -math.inf
-    optimum: float = math.inf
+    exact_optimum: float = math.inf
     losses: tuple[float, float] = (0.0, 0.0)
     _is_walked: bool = False
 
@@ -70,7 +70,7 @@ class Standing:
 
     def offer_plan(self, solution: Solution, *, is_walked: bool = False) -> None:
         """Of equally good plans the first counts, unless it is a walk's, whose set-points move more than they need."""
-        if solution.design == self.idle:
+        if solution.design == self.baseline_design:
             self.offer_baseline(solution)
         if solution.objective < self.objective + (_TIE if self._is_walked else -_TIE):
             self.solution, self._is_walked = solution, is_walked
@@ -79,7 +79,7 @@ class Standing:
     def offer_baseline(self, solution: Solution, idle_cost: float = 0.0) -> None:
         """`idle_cost` is that of the equipment which the baseline has but does not start."""
         if solution.objective + idle_cost < self.baseline:
-            self.baseline, self.without = solution.objective + idle_cost, solution
+            self.baseline, self.baseline_solution = solution.objective + idle_cost, solution
 
     def offer_bound(self, bound: float) -> None:
         if bound > self.bound:
@@ -92,7 +92,7 @@ class Standing:
             logger.info("Objective %(objective).4f, bound %(bound).4f", state)
 
     @property
-    def slack(self) -> float:
+    def allowed_gap(self) -> float:
         """By how much the bound may lie below the objective, and still meet both targets."""
         share, benefit = min(self.targets.benefit_gap, 1 - 1e-9), self.baseline - self.objective
         allowed = max(benefit * share / (1 - share), LEAST_BENEFIT * abs(self.baseline) - benefit)

@@ -26,14 +26,14 @@ def _bundles(study: Study) -> list[list[int]]:
     filling: dict[object, tuple[list[int], float]] = {}
     bundles = []
     for k in sorted(others, key=lambda k: rank[loads[k].bus]):
-        blocks = int(study.demand.blocks[k])
+        blocks = int(study.demand.block_counts[k])
         kind = (
             feeder.buses[loads[k].bus].segment,
-            study.demand.profile("load", loads[k]),
+            study.demand.profile_key("load", loads[k]),
             study.worth.weight(loads[k]),
             loads[k].critical,
-            study.demand.warmth[k],
-            study.withstand.picked_motors.get(k),
+            study.demand.cold_load_states[k],
+            study.transient_rules.motor_pickups.get(k),
             *(loads[k].power[:3] != 0),
         )
         (members, mw), block_mw = filling.get(kind, ([], np.inf)), loads[k].mw / blocks

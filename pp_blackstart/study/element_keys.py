@@ -30,22 +30,22 @@ def parse_key(text: str) -> tuple[str, int | str] | None:
     return (table, inside) if inside.strip("\"'") else None
 
 
-def as_element_key(text: str) -> str | None:
+def normalized_key(text: str) -> str | None:
     """The usual spelling of a key such as "Load [3]", or None if the text is no key."""
     found = parse_key(text)
     return found and element_key(*found)
 
 
-def given_key(given: object) -> str | None:
+def key_from_argument(given: object) -> str | None:
     """The same for what a user passes, which may also be a pair such as ("load", 3)."""
-    return as_element_key("{}[{}]".format(*given) if isinstance(given, tuple) and len(given) == 2 else str(given))
+    return normalized_key("{}[{}]".format(*given) if isinstance(given, tuple) and len(given) == 2 else str(given))
 
 
-def as_column_key(text: str) -> str | None:
+def key_from_heading(text: str) -> str | None:
     """The same for a column's heading, in which brackets may also hold a unit, as in "outage [min]"."""
     found = parse_key(text)
     if found is None or isinstance(found[1], int):
-        return as_element_key(text)
+        return normalized_key(text)
     is_marked = re.search(r"^\s*\w+\[|\[\s*[\"']", text) is not None
     return element_key(*found) if is_marked and found[0].endswith(("load", "gen", "motor", "ward")) else None
 

@@ -14,7 +14,7 @@ Phases = tuple[int, ...]
 THREE_PHASES: Phases = (0, 1, 2)
 
 
-def letters(phases: Sequence[int]) -> str:
+def phase_letters(phases: Sequence[int]) -> str:
     return "".join("abc"[phase] for phase in phases)
 
 
@@ -29,7 +29,7 @@ class Bus:
     name: str
     phases: Phases
     vn_kv: float
-    own_limits: tuple[float, float]
+    net_limits_pu: tuple[float, float]
     candidate: bool
     segment: int = -1
 
@@ -83,26 +83,26 @@ class Branch:
     ends: tuple[int, int]
     phases: Phases
     z_pu: np.ndarray
-    rating: np.ndarray = field(default_factory=lambda: np.full((2, 3), np.inf))
+    rating_mva: np.ndarray = field(default_factory=lambda: np.full((2, 3), np.inf))
     ratio: np.ndarray = field(default_factory=lambda: np.ones(3))
     shift_degree: float | None = None
-    negative_share: float = 1.0
-    feeds: tuple[bool, bool] = (True, True)
+    negative_sequence_share: float = 1.0
+    can_feed: tuple[bool, bool] = (True, True)
     taps: tuple[Tap, ...] = ()
     shunt_mva: tuple[complex, complex] = (0j, 0j)
     merged: tuple["Branch", ...] = ()
-    emergency: float = math.nan
+    emergency_factor: float = math.nan
 
     @cached_property
-    def present(self) -> np.ndarray:
+    def has_phase(self) -> np.ndarray:
         """Whether it has each phase."""
         return np.array([phase in self.phases for phase in range(3)])
 
     @cached_property
-    def phase_mva(self) -> np.ndarray:
+    def phase_rating_mva(self) -> np.ndarray:
         """The most that each phase may deliver at `ends[1]`. A phase that it lacks has the largest of the others."""
-        own = np.minimum(self.rating[0] / self.ratio, self.rating[1])
-        return np.where(self.present, own, own[self.present].max(initial=0))
+        own = np.minimum(self.rating_mva[0] / self.ratio, self.rating_mva[1])
+        return np.where(self.has_phase, own, own[self.has_phase].max(initial=0))
 
     @property
     def is_transformer(self) -> bool:
@@ -121,11 +121,11 @@ class Branch:
             self,
             ends=self.ends[::-1],
             z_pu=self.z_pu / np.outer(self.ratio, self.ratio),
-            rating=self.rating[::-1],
+            rating_mva=self.rating_mva[::-1],
             shunt_mva=self.shunt_mva[::-1],
             ratio=1 / self.ratio,
             shift_degree=None if self.shift_degree is None else -self.shift_degree,
-            feeds=self.feeds[::-1],
+            can_feed=self.can_feed[::-1],
             taps=tuple(replace(tap, sign=-tap.sign) for tap in self.taps),
         )
 
@@ -143,15 +143,15 @@ class Link:
     name: str
     branch: Branch
     segments: tuple[int, int]
-    feeds: tuple[bool, bool]
-    before: tuple[int, ...] = ()
-    after: tuple[int, ...] = ()
+    can_feed: tuple[bool, bool]
+    switches_before: tuple[int, ...] = ()
+    switches_after: tuple[int, ...] = ()
     normally_open: bool = False
-    half_open: tuple["Injection", ...] = ()
+    shunts_while_open: tuple["Injection", ...] = ()
 
 
 @dataclass(frozen=True)
-class Land:
+class SiteData:
     """What a segment's row says of a battery there. Each number goes before the setting of its name, unless NaN."""
 
     required: bool = False
@@ -173,10 +173,10 @@ class Segment:
     name: str
     buses: tuple[int, ...]
     branches: tuple[Branch, ...]
-    entries: frozenset[int]
+    entry_buses: frozenset[int]
     sites: tuple[int, ...]
     grid_vm_pu: float | None
-    land: Land = Land()
+    site_data: SiteData = SiteData()
 
     @property
     def is_grid(self) -> bool:
@@ -211,7 +211,7 @@ class Injection:
 class Store:
     """Grid-following storage. `unit` is 1 MW of its output."""
 
-    unit: Injection
+    injection: Injection
     max_mw: float
     start_mwh: float
     min_e_mwh: float
@@ -241,25 +241,25 @@ class Feeder:
     loads: tuple[Injection, ...]
     generators: tuple[Injection, ...]
     shunts: tuple[Injection, ...]
-    standing: tuple[Injection, ...]
+    fixed_shunts: tuple[Injection, ...]
     held_open: tuple[int, ...] = ()
     unused_ties: tuple[int, ...] = ()
     stores: tuple[Store, ...] = ()
     areas: tuple[Area, ...] = ()
     apparatus: Apparatus = field(default_factory=Apparatus)
 
-    def proposed(self, segments: Collection[int]) -> list[int]:
+    def proposed_switches(self, segments: Collection[int]) -> list[int]:
         """The proposed switches that equipment in or beside these segments needs."""
         return sorted(row for area in self.areas if not area.segments.isdisjoint(segments) for row in area.switches)
 
     @property
-    def lands(self) -> list[Land]:
-        return [segment.land for segment in self.segments]
+    def site_data(self) -> list[SiteData]:
+        return [segment.site_data for segment in self.segments]
 
     @cached_property
-    def followers(self) -> tuple[Injection, ...]:
+    def grid_followers(self) -> tuple[Injection, ...]:
         """All that gives power without forming a grid: the generators, and then the stores."""
-        return (*self.generators, *(store.unit for store in self.stores))
+        return (*self.generators, *(store.injection for store in self.stores))
 
     @cached_property
     def load_mw(self) -> float:
@@ -286,12 +286,12 @@ class Feeder:
         return [k for k, bus in enumerate(self.buses) if not bus.is_star]
 
     @cached_property
-    def present(self) -> np.ndarray:
+    def has_phase(self) -> np.ndarray:
         """Whether each bus has each phase."""
         return np.array([[phase in bus.phases for phase in range(3)] for bus in self.buses])
 
     @cached_property
-    def homes(self) -> np.ndarray:
+    def bus_segments(self) -> np.ndarray:
         """Each bus's segment."""
         return np.array([bus.segment for bus in self.buses])
 
@@ -311,10 +311,10 @@ class Battery:
     index: int | None = None
     table: str = "bess_gfm"
     start_min: float = 0.0
-    min_load: float = 0.0
-    idle: float = 0.0
-    max_step: float = 1.0
-    max_dip: float = 1.0
+    min_load_share: float = 0.0
+    idle_fuel_share: float = 0.0
+    max_step_share: float = 1.0
+    max_dip_share: float = 1.0
     nameplate: Nameplate = field(default_factory=Nameplate)
 
     @property
@@ -338,17 +338,17 @@ class Design:
 class Damage:
     """The minute of repair, or infinity: of segments, of links, of any source in a segment, and of sources by row."""
 
-    segments: dict[int, float] = field(default_factory=dict)
-    links: dict[int, float] = field(default_factory=dict)
-    sites: dict[int, float] = field(default_factory=dict)
-    sources: dict[tuple[str, int | None], float] = field(default_factory=dict)
+    segment_repair_min: dict[int, float] = field(default_factory=dict)
+    link_repair_min: dict[int, float] = field(default_factory=dict)
+    site_repair_min: dict[int, float] = field(default_factory=dict)
+    source_repair_min: dict[tuple[str, int | None], float] = field(default_factory=dict)
 
-    def source_min(self, segment: int, battery: Battery | None) -> float:
+    def repair_min_of(self, segment: int, battery: Battery | None) -> float:
         """When a source in this segment is repaired. None stands for one that is yet to be bought."""
-        own = self.sources.get((battery.table, battery.index), 0.0) if battery else 0.0
-        return max(own, self.sites.get(segment, 0.0))
+        own = self.source_repair_min.get((battery.table, battery.index), 0.0) if battery else 0.0
+        return max(own, self.site_repair_min.get(segment, 0.0))
 
     @property
-    def repaired_min(self) -> float:
-        kinds = (self.segments, self.links, self.sites, self.sources)
+    def all_repaired_min(self) -> float:
+        kinds = (self.segment_repair_min, self.link_repair_min, self.site_repair_min, self.source_repair_min)
         return max((minute for own in kinds for minute in own.values()), default=0.0)

@@ -14,7 +14,7 @@ def similar_groups(study: Study, most: int) -> list[np.ndarray]:
     leaders = [study.scenarios[members[0]] for members in study.playbooks]
     order = sorted(
         range(len(leaders)),
-        key=lambda s: (-study.time.grid_step(leaders[s]), per_step(leaders[s].load, study.n_steps).sum()),
+        key=lambda s: (-study.time.grid_return_step(leaders[s]), per_step(leaders[s].load, study.n_steps).sum()),
     )
     return np.array_split(np.array(order), min(len(order), most))
 
@@ -25,7 +25,9 @@ def _needs(study: Study) -> np.ndarray:
     A third, tiny figure tells those apart that differ only in their damage.
     """
     longest = [study.scenarios[members[0]] for members in study.playbooks]
-    demands = [study.worth.per_hour @ study.demand.levels(x, "load")[:, : study.time.grid_step(x)] for x in longest]
+    demands = [
+        study.worth.per_hour @ study.demand.multipliers(x, "load")[:, : study.time.grid_return_step(x)] for x in longest
+    ]
     needs = np.array([(demand.sum(), demand.max(initial=0)) for demand in demands])
     scaled = needs / (needs.std(axis=0) + 1e-9 * needs.max() + 1e-300)
     return np.column_stack([scaled, np.linspace(0, 1e-3, len(needs))])
@@ -50,7 +52,7 @@ def sample_weights(study: Study, weights: np.ndarray, most: int) -> np.ndarray:
     return sampled
 
 
-def most_alike(study: Study, sample: Sequence[int]) -> list[int]:
+def nearest_in_sample(study: Study, sample: Sequence[int]) -> list[int]:
     """For each playbook, the one in the sample whose energy and peak are nearest to its own."""
     needs = _needs(study)
     return [sample[np.linalg.norm(needs[list(sample)] - own, axis=1).argmin()] for own in needs]

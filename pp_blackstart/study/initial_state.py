@@ -9,7 +9,7 @@ from pp_blackstart.study.feeder import Battery, Design, Feeder
 SourceKey = tuple[str, int | None]
 
 
-class Spell(NamedTuple):
+class LoadHistory(NamedTuple):
     """A block of a load has been dark for `dark_min`. One that is on was so until `on_min` ago."""
 
     on: bool
@@ -18,7 +18,7 @@ class Spell(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Onset:
+class InitialState:
     """The plan's first step is the outage's `step`, and begins at `minute`.
 
     Attributes:
@@ -34,11 +34,11 @@ class Onset:
     step: int = 0
     live: frozenset[int] = frozenset()
     closed: frozenset[int] = frozenset()
-    surplus: frozenset[int] = frozenset()
+    links_to_open: frozenset[int] = frozenset()
     p_mw: Mapping[SourceKey, float] = field(default_factory=dict)
-    sag_hz: Mapping[int, float] = field(default_factory=dict)
-    percent: Mapping[SourceKey, float] = field(default_factory=dict)
-    spells: Mapping[int, tuple[Spell, ...]] = field(default_factory=dict)
+    frequency_drop_hz: Mapping[int, float] = field(default_factory=dict)
+    soc_percent: Mapping[SourceKey, float] = field(default_factory=dict)
+    load_histories: Mapping[int, tuple[LoadHistory, ...]] = field(default_factory=dict)
 
     def runs(self, battery: Battery) -> bool:
         return (battery.table, battery.index) in self.p_mw
@@ -47,16 +47,16 @@ class Onset:
         return self.p_mw.get((battery.table, battery.index), 0.0)
 
     def charge_percent(self, battery: Battery | None) -> float | None:
-        return None if battery is None else self.percent.get((battery.table, battery.index))
+        return None if battery is None else self.soc_percent.get((battery.table, battery.index))
 
-    def spells_of(self, k: int, blocks: int) -> tuple[Spell, ...]:
-        return self.spells.get(k) or (Spell(False, 0.0, self.minute),) * blocks
+    def histories_of(self, k: int, blocks: int) -> tuple[LoadHistory, ...]:
+        return self.load_histories.get(k) or (LoadHistory(False, 0.0, self.minute),) * blocks
 
-    def applied(self, feeder: Feeder, design: Design) -> tuple[Feeder, Design]:
+    def apply_to(self, feeder: Feeder, design: Design) -> tuple[Feeder, Design]:
         """With the stores' charge as it is now, and no start time for a generator that runs."""
         stores = []
         for store in feeder.stores:
-            mwh = self.percent.get(("storage", store.unit.index), -1.0) / 100 * store.max_e_mwh
+            mwh = self.soc_percent.get(("storage", store.injection.index), -1.0) / 100 * store.max_e_mwh
             stores.append(store if mwh < 0 else replace(store, start_mwh=mwh, min_e_mwh=min(store.min_e_mwh, mwh)))
         batteries = tuple(replace(own, start_min=0.0) if self.runs(own) else own for own in design.batteries)
         return replace(feeder, stores=tuple(stores)), replace(design, batteries=batteries)
@@ -67,24 +67,24 @@ class Onset:
         return {
             "time_min": self.minute,
             "step": self.step,
-            "live": [[segments[m].index, self.sag_hz.get(m, 0.0)] for m in sorted(self.live)],
-            "closed": [[links[e].switch, e in self.surplus] for e in sorted(self.closed)],
+            "live": [[segments[m].index, self.frequency_drop_hz.get(m, 0.0)] for m in sorted(self.live)],
+            "closed": [[links[e].switch, e in self.links_to_open] for e in sorted(self.closed)],
             "p_mw": [[*key, value] for key, value in self.p_mw.items()],
-            "percent": [[*key, value] for key, value in self.percent.items()],
-            "loads": [[loads[k].table, loads[k].index, list(map(list, own))] for k, own in self.spells.items()],
+            "percent": [[*key, value] for key, value in self.soc_percent.items()],
+            "loads": [[loads[k].table, loads[k].index, list(map(list, own))] for k, own in self.load_histories.items()],
         }
 
 
-def read_onset(stored: Mapping[str, Any] | None, feeder: Feeder) -> Onset:
-    """From `Onset.as_record`. What the feeder no longer has is left out, since the plan is stale then."""
+def read_initial_state(stored: Mapping[str, Any] | None, feeder: Feeder) -> InitialState:
+    """From `InitialState.as_record`. What the feeder no longer has is left out, since the plan is stale then."""
     if stored is None:
-        return Onset()
+        return InitialState()
     segments = {segment.index: m for m, segment in enumerate(feeder.segments)}
     links = {link.switch: e for e, link in enumerate(feeder.links)}
     loads = {(load.table, load.index): k for k, load in enumerate(feeder.loads)}
     sag_hz = {segments[row]: sag for row, sag in stored["live"] if row in segments}
     surplus = {links[row]: opens for row, opens in stored["closed"] if row in links}
-    return Onset(
+    return InitialState(
         stored["time_min"],
         stored["step"],
         frozenset(sag_hz),
@@ -93,5 +93,5 @@ def read_onset(stored: Mapping[str, Any] | None, feeder: Feeder) -> Onset:
         {(table, row): value for table, row, value in stored["p_mw"]},
         sag_hz,
         {(table, row): value for table, row, value in stored["percent"]},
-        {loads[t, row]: tuple(Spell(*x) for x in own) for t, row, own in stored["loads"] if (t, row) in loads},
+        {loads[t, row]: tuple(LoadHistory(*x) for x in own) for t, row, own in stored["loads"] if (t, row) in loads},
     )

@@ -30,38 +30,52 @@ class Risk:
 
     def __init__(self, study: Study) -> None:
         s, self._playbooks = study.settings, study.playbooks
-        self.blend, self.tail = s.risk_weight, s.risk_tail
+        self.cvar_weight, self.tail_share = s.risk_weight, s.risk_tail
         self.probability = np.array([scenario.probability for scenario in study.scenarios])
         per_hour = study.worth.per_hour[:, None]
         levels = [
-            study.demand.levels(scenario, "load") * study.window(scenario).served_h[study.demand.homes] * per_hour
+            study.demand.multipliers(scenario, "load")
+            * study.window(scenario).served_h[study.demand.load_segments]
+            * per_hour
             for scenario in study.scenarios
         ]
-        self.demand = np.array([own.sum() for own in levels]) + [study.grid_worth(x).sum() for x in study.scenarios]
+        self.demand_worth = np.array([own.sum() for own in levels]) + [
+            study.worth_restored_by_grid(x).sum() for x in study.scenarios
+        ]
         surge = sum(study.demand.surge) * np.array([own.max(axis=1).sum() for own in levels]) * s.surge_counts
-        self.linear = not self.blend or any(len(members) > 1 for members in self._playbooks)
-        ends = [None if s.field_rules else study.time.grid_step(scenario) for scenario in study.scenarios]
+        self.is_linear = not self.cvar_weight or any(len(members) > 1 for members in self._playbooks)
+        ends = [None if s.field_rules else study.time.grid_return_step(scenario) for scenario in study.scenarios]
         dark = np.array([own[:, :end].sum() for own, end in zip(levels, ends, strict=True)])
-        blend, tail = min(self.blend, 1 - _LEAST_SHARE), tail_weights(dark, self.probability, self.tail)
+        blend, tail = min(self.cvar_weight, 1 - _LEAST_SHARE), tail_weights(dark, self.probability, self.tail_share)
         self.likely_weights = (1 - blend) * self.probability + blend * tail
-        weights = self.likely_weights if self.linear else self.probability
-        self.offset = float((weights - self.probability) @ self.demand)
-        self.weights = np.array([weights[members].sum() for members in self._playbooks])
-        self.shares = [(weights[members] + 1e-9) / (weights[members] + 1e-9).sum() for members in self._playbooks]
+        weights = self.likely_weights if self.is_linear else self.probability
+        self.offset = float((weights - self.probability) @ self.demand_worth)
+        self.playbook_weights = np.array([weights[members].sum() for members in self._playbooks])
+        self.member_shares = [
+            (weights[members] + 1e-9) / (weights[members] + 1e-9).sum() for members in self._playbooks
+        ]
         # No playbook's value lies below this: all load on throughout, with its whole surge.
-        self.floors = self.by_playbook(-self.demand - surge)
+        self.value_floors = self.playbook_values(-self.demand_worth - surge)
 
-    def by_playbook(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
-        return np.array([own @ np.take(values, k) for k, own in zip(self._playbooks, self.shares, strict=True)])
+    def playbook_values(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
+        return np.array([own @ np.take(values, k) for k, own in zip(self._playbooks, self.member_shares, strict=True)])
 
-    def of_scenarios(self, values: Sequence[float] | np.ndarray) -> float:
+    def objective_from_scenarios(self, values: Sequence[float] | np.ndarray) -> float:
         """The objective without the cost."""
-        losses = self.demand + values
-        excess = (tail_weights(losses, self.probability, self.tail) - self.probability) @ losses if self.blend else 0
-        return float(self.probability @ values + self.blend * excess)
+        losses = self.demand_worth + values
+        excess = (
+            (tail_weights(losses, self.probability, self.tail_share) - self.probability) @ losses
+            if self.cvar_weight
+            else 0
+        )
+        return float(self.probability @ values + self.cvar_weight * excess)
 
-    def of_playbooks(self, values: Sequence[float] | np.ndarray) -> float:
+    def objective_from_playbooks(self, values: Sequence[float] | np.ndarray) -> float:
         """The same from the playbooks' values, or a bound on it."""
         if np.isneginf(values).any():
             return -np.inf
-        return float(self.weights @ values + self.offset) if self.linear else self.of_scenarios(values)
+        return (
+            float(self.playbook_weights @ values + self.offset)
+            if self.is_linear
+            else self.objective_from_scenarios(values)
+        )

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pp_blackstart.study.element_keys import given_key
-from pp_blackstart.support.arguments import number
+from pp_blackstart.study.element_keys import key_from_argument
+from pp_blackstart.support.arguments import checked_number
 from pp_blackstart.support.errors import BlackstartError, listing
 
 _DAMAGEABLE = ("line", "trafo", "trafo3w", "switch", "bess_gfm", "gen_gfm", "segment", "site")
@@ -55,8 +55,8 @@ class Scenario:
         where = f"Scenario {self.name!r}:"
         cleaned = {
             "name": str(self.name),
-            "probability": number(f"{where} probability", self.probability, most=1),
-            "outage_min": number(f"{where} outage_min", self.outage_min),
+            "probability": checked_number(f"{where} probability", self.probability, most=1),
+            "outage_min": checked_number(f"{where} outage_min", self.outage_min),
             "load": as_profile(f"{where} load", self.load),
             "pv": as_profile(f"{where} pv", self.pv),
             "profiles": _element_profiles(where, self.profiles),
@@ -77,14 +77,14 @@ class Scenario:
 
 
 def _optional(name: str, value: object, most: float = math.inf) -> float | None:
-    return None if value is None else number(name, value, most=most)
+    return None if value is None else checked_number(name, value, most=most)
 
 
 def as_damage(where: str, damage: object) -> dict[str, float | None]:
     items = damage if isinstance(damage, list | tuple | set | Mapping) else [damage]
     result: dict[str, float | None] = {}
     for given in items:
-        key = given_key(given)
+        key = key_from_argument(given)
         if key is None or key.partition("[")[0] not in _DAMAGEABLE or key in result:
             raise BlackstartError(
                 f'{where} the damage {given!r} must name one element, once, as "line[7]" does. '
@@ -99,7 +99,7 @@ def _element_profiles(where: str, profiles: object) -> dict[str, float | tuple[f
         raise BlackstartError(f'{where} profiles must be a dict such as {{"load[3]": 0.5}}, not {profiles!r}.')
     result = {}
     for given, values in profiles.items():
-        key = given_key(given)
+        key = key_from_argument(given)
         if key is None or key in result:
             raise BlackstartError(f'{where} the profile {given!r} must name one element, once, as "load[3]" does.')
         result[key] = as_profile(f"{where} {key}", values)
@@ -110,10 +110,10 @@ def as_profile(name: str, value: Any) -> float | tuple[float, ...]:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, str | bytes | dict | set) or not hasattr(value, "__iter__"):
-        return number(name, value)
+        return checked_number(name, value)
     if isinstance(value, Sized) and len(value) > MAX_STEPS:
         raise BlackstartError(f"{name} has {len(value)} steps, and the limit is {MAX_STEPS}. Use longer steps.")
-    profile = tuple(number(f"{name} in step {step}", item) for step, item in enumerate(value))
+    profile = tuple(checked_number(f"{name} in step {step}", item) for step, item in enumerate(value))
     if not profile:
         raise BlackstartError(f"{name} is empty. Give one number, or one for each step.")
     return profile
@@ -124,7 +124,7 @@ def per_step(profile: float | Sequence[float], n_steps: int) -> np.ndarray:
     return np.array(profile[:n_steps]) if isinstance(profile, Sequence) else np.full(n_steps, profile)
 
 
-def valid_set(scenarios: list[Scenario], *, followed: bool = False) -> list[Scenario]:
+def validated_scenarios(scenarios: list[Scenario], *, followed: bool = False) -> list[Scenario]:
     """The scenarios, or an error unless they have distinct names and probabilities that sum to 1.
 
     A single one that is being `followed` is certain, whatever its probability was before the outage.

@@ -9,14 +9,14 @@ import numpy as np
 
 from pp_blackstart.study.demand import Demand
 from pp_blackstart.study.feeder import Battery, Damage, Design, Feeder
-from pp_blackstart.study.initial_state import Onset
-from pp_blackstart.study.limits.emergency_ratings import Allowance
-from pp_blackstart.study.limits.transient_limits import Withstand
+from pp_blackstart.study.initial_state import InitialState
+from pp_blackstart.study.limits.emergency_ratings import OverloadAllowance
+from pp_blackstart.study.limits.transient_limits import TransientRules
 from pp_blackstart.study.market import Market
 from pp_blackstart.study.scenario import Scenario, per_step
-from pp_blackstart.study.settings.settings import Charge, Settings
+from pp_blackstart.study.settings.settings import ChargeRules, Settings
 from pp_blackstart.study.time.grid_timetable import Breaches, Timetable
-from pp_blackstart.study.time.island_window import Window, until_handover, whole_horizon
+from pp_blackstart.study.time.island_window import IslandWindow, whole_horizon_window, window_until_handover
 from pp_blackstart.study.time.timeline import Timeline
 from pp_blackstart.study.topology import Topology
 from pp_blackstart.study.worth import Worth
@@ -55,7 +55,7 @@ class Study:
     breaches: Breaches = field(default_factory=Breaches)
     today: "Study | None" = None
     owned: Design = field(default_factory=Design)
-    onset: Onset = field(default_factory=Onset)
+    initial_state: InitialState = field(default_factory=InitialState)
 
     def __getstate__(self) -> dict[str, object]:
         """Another process works the properties out again."""
@@ -63,7 +63,7 @@ class Study:
 
     @cached_property
     def time(self) -> Timeline:
-        return Timeline(self.settings, self.n_steps, self.onset.step, self.onset.minute)
+        return Timeline(self.settings, self.n_steps, self.initial_state.step, self.initial_state.minute)
 
     @cached_property
     def topology(self) -> Topology:
@@ -71,7 +71,7 @@ class Study:
 
     @cached_property
     def demand(self) -> Demand:
-        return Demand(self.feeder, self.settings, self.scenarios, self.time, self.onset)
+        return Demand(self.feeder, self.settings, self.scenarios, self.time, self.initial_state)
 
     @cached_property
     def worth(self) -> Worth:
@@ -82,17 +82,17 @@ class Study:
         return Market(self.feeder, self.settings, self.existing, self.owned)
 
     @cached_property
-    def allowance(self) -> Allowance:
-        return Allowance(self.feeder, self.settings)
+    def overload_allowance(self) -> OverloadAllowance:
+        return OverloadAllowance(self.feeder, self.settings)
 
     @cached_property
-    def withstand(self) -> Withstand:
-        return Withstand(self.feeder, self.settings)
+    def transient_rules(self) -> TransientRules:
+        return TransientRules(self.feeder, self.settings)
 
     @property
     def voltage_limits(self) -> np.ndarray:
         """Each bus's lowest and highest voltage."""
-        return self.allowance.usual_pu
+        return self.overload_allowance.usual_pu
 
     @property
     def follows_timetable(self) -> bool:
@@ -100,26 +100,26 @@ class Study:
         return self.settings.field_rules and bool(self.timetables)
 
     @cached_property
-    def _windows(self) -> dict[str, Window]:
+    def _windows(self) -> dict[str, IslandWindow]:
         return {}
 
-    def window(self, scenario: Scenario) -> Window:
+    def window(self, scenario: Scenario) -> IslandWindow:
         """The time that the search plans: under the field rules until each segment's turn, and else all of it."""
         if scenario.name not in self._windows:
             if self.follows_timetable:
                 timetable = self.timetables[scenario.name]
-                turns = timetable.first_turns().items()
-                parents = {m: self.topology.beyond(turn.link, m) for m, turn in turns if turn.link is not None}
-                self._windows[scenario.name] = until_handover(self.time, scenario, timetable, parents)
+                turns = timetable.first_pickups().items()
+                parents = {m: self.topology.other_end(turn.link, m) for m, turn in turns if turn.link is not None}
+                self._windows[scenario.name] = window_until_handover(self.time, scenario, timetable, parents)
             else:
-                self._windows[scenario.name] = whole_horizon(self.time, scenario, len(self.feeder.segments))
+                self._windows[scenario.name] = whole_horizon_window(self.time, scenario, len(self.feeder.segments))
         return self._windows[scenario.name]
 
     def longest_running_h(self, scenario: Scenario) -> np.ndarray:
-        """As `Window.running_h`, but for the longest of the scenarios that cannot be told from this one in the step."""
+        """As `IslandWindow.running_h`, but for the longest of the scenarios that cannot be told from this one in the step."""
         hours = self.window(scenario).running_h.copy()
         for other in self._playbook_of[scenario.name]:
-            shared = min(self.time.grid_step(scenario), self.time.grid_step(other))
+            shared = min(self.time.grid_return_step(scenario), self.time.grid_return_step(other))
             hours[:, :shared] = np.maximum(hours, self.window(other).running_h)[:, :shared]
         return hours
 
@@ -128,37 +128,37 @@ class Study:
         playbooks = ([self.scenarios[k] for k in members] for members in self.playbooks)
         return {scenario.name: playbook for playbook in playbooks for scenario in playbook}
 
-    def grid_worth(self, scenario: Scenario) -> np.ndarray:
+    def worth_restored_by_grid(self, scenario: Scenario) -> np.ndarray:
         """What the load that the timetable brings back is worth in each step. No plan can change that."""
         if not self.follows_timetable:
             return np.zeros(self.n_steps)
         edges_min = np.maximum(self.time.edges_min(scenario), self.timetables[scenario.name].load_min[:, None])
-        hours = np.diff(edges_min.clip(max=self.time.minutes[-1])) / 60
-        return np.asarray(self.worth.per_hour @ (self.demand.levels(scenario, "load") * hours))
+        hours = np.diff(edges_min.clip(max=self.time.step_edges_min[-1])) / 60
+        return np.asarray(self.worth.per_hour @ (self.demand.multipliers(scenario, "load") * hours))
 
-    def place_of(self, battery: Battery) -> int:
+    def slot_of(self, battery: Battery) -> int:
         """A source's number in the model. It is that of its segment, unless it may have to share that with others."""
         if battery.index is None or not self.settings.field_rules:
             return self.feeder.buses[battery.bus].segment
         return len(self.feeder.segments) + self.existing.batteries.index(battery)
 
-    def places_of(self, design: Design) -> np.ndarray:
-        return np.array([self.place_of(battery) for battery in design.batteries], int)
+    def slots_of(self, design: Design) -> np.ndarray:
+        return np.array([self.slot_of(battery) for battery in design.batteries], int)
 
     def ready_step(self, scenario: Scenario, battery: Battery) -> int:
         """The first step in which a source can run."""
         m, damage = self.feeder.buses[battery.bus].segment, self.damage_of(scenario)
-        minute = max(battery.start_min, damage.source_min(m, battery), damage.segments.get(m, 0))
-        return max(self.time.step_at(minute), self.time.first_start_step)
+        minute = max(battery.start_min, damage.repair_min_of(m, battery), damage.segment_repair_min.get(m, 0))
+        return max(self.time.first_step_from(minute), self.time.first_start_step)
 
-    def charge(self, scenario: Scenario, source: Battery | None) -> Charge:
+    def charge_rules(self, scenario: Scenario, source: Battery | None) -> ChargeRules:
         """The rules for a source's charge or fuel. None stands for a battery that is yet to be bought."""
-        usual = self.settings.charge(source is not None and source.fuelled, scenario.soc_start_percent)
-        if (now := self.onset.charge_percent(source)) is None:
+        usual = self.settings.charge_rules(source is not None and source.fuelled, scenario.soc_start_percent)
+        if (now := self.initial_state.charge_percent(source)) is None:
             return usual
-        return Charge(now, min(now, usual.least), max(now, usual.most), usual.efficiency)
+        return ChargeRules(now, min(now, usual.least), max(now, usual.most), usual.efficiency)
 
-    def by_scenario(self, playbooks: Sequence[Sequence[T]]) -> list[T]:
+    def in_scenario_order(self, playbooks: Sequence[Sequence[T]]) -> list[T]:
         """From what each playbook has for each of its members, in the order of the scenarios."""
         pairs = zip(self.playbooks, playbooks, strict=True)
         found = {k: own for members, given in pairs for k, own in zip(members, given, strict=True)}
@@ -173,7 +173,8 @@ class Study:
         alike: dict[object, list[int]] = {}
         for k, s in enumerate(self.scenarios):
             series = frozenset(
-                (name, per_step(values, self.time.end).astype(float).tobytes()) for name, values in s.series.items()
+                (name, per_step(values, self.time.end_step).astype(float).tobytes())
+                for name, values in s.series.items()
             )
             alike.setdefault(
                 k if self.foresight else (series, frozenset(s.damage.items()), s.soc_start_percent), []

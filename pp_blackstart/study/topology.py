@@ -17,7 +17,7 @@ class Topology:
     feeder: Feeder
 
     @cached_property
-    def grids(self) -> list[int]:
+    def grid_segments(self) -> list[int]:
         """The segments that have an external grid."""
         return [m for m, segment in enumerate(self.feeder.segments) if segment.is_grid]
 
@@ -26,9 +26,9 @@ class Topology:
         return [SegmentTree(segment) for segment in self.feeder.segments]
 
     @cached_property
-    def branch_homes(self) -> np.ndarray:
+    def branch_segments(self) -> np.ndarray:
         """The segment at the far end of each of the feeder's branches."""
-        return self.feeder.homes[[branch.ends[1] for branch in self.feeder.branches]]
+        return self.feeder.bus_segments[[branch.ends[1] for branch in self.feeder.branches]]
 
     @cached_property
     def ports(self) -> list[list[tuple[int, int]]]:
@@ -37,16 +37,16 @@ class Topology:
         return [[(e, side) for e, side, own in sides if own == m] for m in range(len(self.feeder.segments))]
 
     @cached_property
-    def ratings(self) -> np.ndarray:
+    def phase_ratings_mva(self) -> np.ndarray:
         """What each of the feeder's branches may carry on each phase."""
-        return np.array([branch.phase_mva for branch in self.feeder.branches]).reshape(-1, 3)
+        return np.array([branch.phase_rating_mva for branch in self.feeder.branches]).reshape(-1, 3)
 
     @cached_property
-    def feeding(self) -> dict[int, int]:
+    def feeding_branches(self) -> dict[int, int]:
         """For each bus but the segments' roots, the position of its branch among the feeder's."""
         return {b.ends[1]: k for k, b in enumerate(self.feeder.branches) if k >= len(self.feeder.links)}
 
-    def islands(self, closed: np.ndarray) -> np.ndarray:
+    def island_labels(self, closed: np.ndarray) -> np.ndarray:
         """From the links that are closed in each step, a label for each segment. It is the first of its island."""
         states: dict[bytes, list[int]] = {}
         for state in closed.T:
@@ -58,7 +58,7 @@ class Topology:
                 states[state.tobytes()] = labels
         return np.array([states[state.tobytes()] for state in closed.T]).T
 
-    def reached(self, roots: Iterable[int], closed: Collection[int]) -> list[int]:
+    def reachable(self, roots: Iterable[int], closed: Collection[int]) -> list[int]:
         """The segments that these links join to the roots, nearest first."""
         found = list(dict.fromkeys(roots))
         for m in found:
@@ -69,12 +69,12 @@ class Topology:
 
     def nearest_tie(self, m: int, closed: set[int], ties: Collection[int]) -> int | None:
         """Of these `ties`, the last one on the way from a grid to a segment, if there is one."""
-        behind = {e: set(self.reached([m], closed - {e})) for e in sorted(closed.intersection(ties))}
-        on_the_way = [e for e in behind if behind[e].isdisjoint(self.grids)]
-        is_supplied = not set(self.reached([m], closed)).isdisjoint(self.grids)
+        behind = {e: set(self.reachable([m], closed - {e})) for e in sorted(closed.intersection(ties))}
+        on_the_way = [e for e in behind if behind[e].isdisjoint(self.grid_segments)]
+        is_supplied = not set(self.reachable([m], closed)).isdisjoint(self.grid_segments)
         return min(on_the_way, key=lambda e: len(behind[e]), default=None) if is_supplied else None
 
-    def beyond(self, e: int, m: int) -> int:
+    def other_end(self, e: int, m: int) -> int:
         """The segment at the other end of a link."""
         first, second = self.feeder.links[e].segments
         return second if m == first else first
@@ -85,7 +85,7 @@ class Topology:
         found: list[list[tuple[int, int]]] = [[] for _ in self.feeder.segments]
         for e, link in enumerate(self.feeder.links):
             # A source behind a transformer that blocks the zero sequence could not balance what lies before it.
-            for side in (side for side in (0, 1) if link.feeds[side] and (side or link.branch.shift_degree is None)):
+            for side in (side for side in (0, 1) if link.can_feed[side] and (side or link.branch.shift_degree is None)):
                 found[link.segments[1 - side]].append((e, link.segments[side]))
         return found
 
@@ -99,10 +99,10 @@ class Topology:
     def normal_tree(self) -> dict[int, tuple[int, int]]:
         """For each segment, the one that normally supplies it and their link. Those nearest a grid come first."""
         tree, waiting = dict[int, tuple[int, int]](), deque[tuple[int, tuple[int, int] | None]]()
-        waiting.extend((m, None) for m in self.grids)
+        waiting.extend((m, None) for m in self.grid_segments)
         while waiting:
             m, way = waiting.popleft()
-            if way is not None and (m in tree or m in self.grids):
+            if way is not None and (m in tree or m in self.grid_segments):
                 continue
             if way is not None:
                 tree[m] = way
@@ -111,7 +111,7 @@ class Topology:
         return tree
 
     @cached_property
-    def feeders(self) -> dict[int, int]:
+    def feeder_heads(self) -> dict[int, int]:
         """For each segment behind one of today's switches, the first such link on its normal way from the grid."""
         found: dict[int, int] = {}
         for m, (parent, e) in self.normal_tree.items():
@@ -119,9 +119,9 @@ class Topology:
                 found[m] = found.get(parent, e)
         return found
 
-    def with_grid(self, labels: np.ndarray, live: np.ndarray) -> np.ndarray:
+    def on_grid(self, labels: np.ndarray, live: np.ndarray) -> np.ndarray:
         """From the labels of the islands, whether each segment is in that of a live grid in each step."""
-        return ((labels == labels[self.grids, None]) & live[self.grids, None]).any(axis=0)
+        return ((labels == labels[self.grid_segments, None]) & live[self.grid_segments, None]).any(axis=0)
 
     def to_root(self, bus: int) -> np.ndarray:
         """From the power drawn at a bus to what that takes at its segment's root."""
@@ -131,7 +131,7 @@ class Topology:
     @property
     def is_meshed(self) -> bool:
         """Whether the grids have a choice of trees."""
-        return len(self.feeder.links) > len(self.feeder.segments) - len(self.grids)
+        return len(self.feeder.links) > len(self.feeder.segments) - len(self.grid_segments)
 
     @cached_property
     def graph(self) -> nx.MultiGraph:

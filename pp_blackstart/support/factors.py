@@ -12,13 +12,13 @@ T = TypeVar("T")
 _stores = ContextVar[list[dict[Hashable, Any]]]("stores")
 
 
-def factorized(matrix: sparse.sparray) -> SuperLU:
+def factorize(matrix: sparse.sparray) -> SuperLU:
     """Exactly. A tree has no dense blocks and hardly any fill, for which `splu` would set aside 30 times the matrix."""
     exact = {"drop_tol": 0, "drop_rule": "basic", "diag_pivot_thresh": 1}
     return spilu(matrix.tocsc(), fill_factor=4, panel_size=1, relax=1, **exact)
 
 
-class Latest(Generic[T]):
+class LruCache(Generic[T]):
     """It keeps what was used last, up to a total `size`."""
 
     def __init__(self, size: int) -> None:
@@ -36,7 +36,7 @@ class Latest(Generic[T]):
         return self._kept[key][0]
 
 
-def freeing_factors(work: Callable[[], T]) -> T:
+def run_and_free_factors(work: Callable[[], T]) -> T:
     """Do the work, and then empty the stores that it made. SciPy frees factors only on the thread that made them."""
     _stores.set(stores := list[dict[Hashable, Any]]())
     try:

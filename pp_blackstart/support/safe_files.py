@@ -19,7 +19,7 @@ from pp_blackstart.support.errors import BlackstartError
 PathLike = str | os.PathLike[str]
 
 # A spreadsheet would run such a cell of a CSV file as a formula. A leading apostrophe keeps it text.
-FORMULA = re.compile(r"'*\s*[=+\-@]")
+FORMULA_START = re.compile(r"'*\s*[=+\-@]")
 _MOST_SHEET_ROWS, _MOST_SHEET_COLUMNS = 1_048_575, 16_384
 _WIDEST = 68
 _MARKS = [
@@ -51,7 +51,7 @@ def read_limited(path: Path, most_bytes: int, subject: object) -> bytes:
     return data
 
 
-def marked_encoding(data: bytes) -> str | None:
+def bom_encoding(data: bytes) -> str | None:
     """The encoding that a byte-order mark announces."""
     return next((name for mark, name in _MARKS if data.startswith(mark)), None)
 
@@ -59,13 +59,13 @@ def marked_encoding(data: bytes) -> str | None:
 def read_text(path: Path, most_bytes: int) -> str:
     data = read_limited(path, most_bytes, path)
     try:
-        return data.decode(marked_encoding(data) or "utf-8")
+        return data.decode(bom_encoding(data) or "utf-8")
     except UnicodeDecodeError as error:
         raise BlackstartError(f"{path}: byte {error.start} is not UTF-8. Save the file as UTF-8.") from None
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """A scratch file beside `path`, which takes its place once it is complete."""
     try:
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".pp_blackstart") as folder:
@@ -78,13 +78,15 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_table(path: PathLike, table: pd.DataFrame, sheets: Mapping[str, pd.DataFrame]) -> None:
     """Write `table` if the path ends in .csv, or `sheets` if it ends in .xlsx."""
     target = as_path(path, ".csv", ".xlsx")
-    with replacing(target) as scratch:
+    with atomic_write(target) as scratch:
         if target.suffix.lower() == ".xlsx":
             _workbook(sheets).save(scratch)
             return
         # The byte-order mark makes Excel read UTF-8.
         with scratch.open("w", encoding="utf-8-sig", newline="") as file:
-            rows = ([f"'{c}" if isinstance(c, str) and FORMULA.match(c) else c for c in row] for row in _rows(table))
+            rows = (
+                [f"'{c}" if isinstance(c, str) and FORMULA_START.match(c) else c for c in row] for row in _rows(table)
+            )
             csv.writer(file).writerows(rows)
 
 

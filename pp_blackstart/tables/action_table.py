@@ -28,13 +28,13 @@ def action_columns(study: Study, design: Design, operations: Sequence[Operation]
             rows.append((step, minute, _ON_LOADS[verb], load.table, load.index, share))
         elif verb in _ON_LINKS:
             link = study.feeder.links[position]
-            for switch in (*link.before, link.switch, *link.after):
+            for switch in (*link.switches_before, link.switch, *link.switches_after):
                 action = "close_esw" if verb == "synchronize" and switch != link.switch else _ON_LINKS[verb]
                 rows.append((step, minute, action, "switch", switch, share))
     return dict(pd.DataFrame(rows, columns=_COLUMNS).items())
 
 
-class Statuses:
+class ActionStatuses:
     """What one scenario's actions add up to in each step."""
 
     def __init__(self, study: Study, actions: pd.DataFrame) -> None:
@@ -52,20 +52,20 @@ class Statuses:
         starts, stops = (
             self._of([(names[b.table], b.table, b.index) for b in batteries]) for names in (START_ACTIONS, STOP_ACTIONS)
         )
-        ran = np.array([self._study.onset.runs(battery) for battery in batteries], bool)
+        ran = np.array([self._study.initial_state.runs(battery) for battery in batteries], bool)
         return ran[:, None] + (starts - stops).cumsum(axis=1) > 0.5
 
     def links(self, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each link is closed, and whether it has synchronized. A handover takes no step for that."""
         study, links = self._study, {link.switch: e for e, link in enumerate(self._study.feeder.links)}
         closed, synced = np.zeros((2, len(links), study.n_steps), bool)
-        closed[sorted(study.onset.closed)] = True
+        closed[sorted(study.initial_state.closed)] = True
         for row in self._actions[self._actions.element_type == "switch"].itertuples():
             if row.element in links:
                 closed[links[row.element], row.step :] = row.action != "open_switch"
                 synced[links[row.element], row.step :] = row.action == "close_ssw"
         if study.follows_timetable:
-            on_grid = study.topology.with_grid(study.topology.islands(closed), live)
+            on_grid = study.topology.on_grid(study.topology.island_labels(closed), live)
             synced &= ~on_grid[[link.segments[0] for link in study.feeder.links]]
         return closed, synced
 
@@ -77,7 +77,7 @@ class Statuses:
         )
         # A saved file rounds the shares.
         picked = (
-            (demand.was_on[:, None] + (ups - downs).cumsum(axis=1)) * demand.blocks[:, None]
-        ).round() / demand.blocks[:, None]
+            (demand.initially_on[:, None] + (ups - downs).cumsum(axis=1)) * demand.block_counts[:, None]
+        ).round() / demand.block_counts[:, None]
         switched = np.isin(range(len(feeder.loads)), demand.switched_loads)[:, None]
-        return np.where(switched, picked.clip(0, 1), 1.0) * live[demand.homes]
+        return np.where(switched, picked.clip(0, 1), 1.0) * live[demand.load_segments]

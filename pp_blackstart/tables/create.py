@@ -9,15 +9,15 @@ import pandas as pd
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.equipment import GENERATOR_COLUMNS
-from pp_blackstart.inputs.net.names import names, row_of
+from pp_blackstart.inputs.net.names import element_names, find_row
 from pp_blackstart.inputs.net.read import refuse_unsupported, require_net
 from pp_blackstart.inputs.net.segments import MAX_SEGMENTS
 from pp_blackstart.study.feeder import THREE_PHASES
-from pp_blackstart.study.settings.ranges import clean, refuse_contradictions
+from pp_blackstart.study.settings.ranges import checked_setting, refuse_contradictions
 from pp_blackstart.study.transients.apparatus import Nameplate
-from pp_blackstart.support.arguments import number, whole
+from pp_blackstart.support.arguments import checked_integer, checked_number
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.tables.record import record, store, with_notes
+from pp_blackstart.tables.record import read_record, with_notes, write_record
 from pp_blackstart.tables.row_tracking import NAMED, follow_marks, mark_row, refuse_lost
 from pp_blackstart.tables.schema import append_row
 from pp_blackstart.tables.segment_tables import lands_given, write_segments
@@ -31,11 +31,11 @@ def configure(net: pp.pandapowerNet, **settings: Any) -> None:
     Example:
         >>> configure(net, budget_mwh=8, step_min=10)
     """
-    stored = record(net)
-    merged = stored["settings"] | {name: clean(name, value) for name, value in settings.items()}
+    stored = read_record(net)
+    merged = stored["settings"] | {name: checked_setting(name, value) for name, value in settings.items()}
     stored["settings"] = {name: value for name, value in merged.items() if value is not None}
     refuse_contradictions(stored["settings"])
-    store(net, stored)
+    write_record(net, stored)
 
 
 def create_segments(
@@ -66,7 +66,7 @@ def create_segments(
     if switches is not None and n_segments is not None:
         raise BlackstartError("Give switches or n_segments, not both.")
     named, sites = _rows(net, "switch", "switches", switches), _rows(net, "bus", "candidate_buses", candidate_buses)
-    count = None if n_segments is None else whole("n_segments", n_segments, most=MAX_SEGMENTS)
+    count = None if n_segments is None else checked_integer("n_segments", n_segments, most=MAX_SEGMENTS)
     # Nothing is written until the division has succeeded.
     view = copy.copy(net)
     refuse_lost(view, "ssw", follow_marks(view)["ssw"], planned=False)
@@ -80,7 +80,10 @@ def create_segments(
         for own in [lands_given(net)]
         if own
     ]
-    store(view, with_notes(record(view), lost) | {"automatic_segments": False, "segment_switches": sorted(named or [])})
+    write_record(
+        view,
+        with_notes(read_record(view), lost) | {"automatic_segments": False, "segment_switches": sorted(named or [])},
+    )
     net.update(view)
     return [int(row) for row in net.segment.index]
 
@@ -116,16 +119,19 @@ def create_bess_gfm(
         >>> create_bess_gfm(net, bus=5, sn_mva=1.2, max_e_mwh=2.5)
         0
     """
-    stored = record(net)
+    stored = read_record(net)
     bus = _three_phase_bus(net, bus)
-    sizes = {"sn_mva": number("sn_mva", sn_mva, above=True), "max_e_mwh": number("max_e_mwh", max_e_mwh, above=True)}
+    sizes = {
+        "sn_mva": checked_number("sn_mva", sn_mva, above=True),
+        "max_e_mwh": checked_number("max_e_mwh", max_e_mwh, above=True),
+    }
     control = {"inertia_s": inertia_s, "damping_pu": damping_pu, "droop_gain_pu": droop_gain_pu, "pll_s": pll_s}
-    control = {key: clean(key, value) for key, value in control.items()}
+    control = {key: checked_setting(key, value) for key, value in control.items()}
     plate = _stated(Nameplate(current_limit_pu, reactance_pu, earthed, soft_start))
     # A row of net.bess_gfm whose storage was dropped must not come to point at this one.
     taken = [*net.storage.index, *(net.bess_gfm.storage if "bess_gfm" in net else [])]
     storage = pp.create_storage(net, bus, 0.0, name=name, type="bess_gfm", index=max(taken, default=-1) + 1, **sizes)
-    store(net, stored)
+    write_record(net, stored)
     return _add_source(net, "bess_gfm", {"storage": storage, **control, "planned": False}, plate)
 
 
@@ -143,11 +149,12 @@ def create_gen_gfm(
     governor_s: float = 0.2,
     idle_fuel_percent: float = GENERATOR_COLUMNS["idle_fuel_percent"],
     max_step_percent: float = GENERATOR_COLUMNS["max_step_percent"],
-    max_dip_percent: float = GENERATOR_COLUMNS["max_dip_percent"],
+    max_frequency_dip_percent: float | None = None,
     current_limit_pu: float | None = None,
     reactance_pu: float | None = None,
     earthed: bool | None = None,
     soft_start: bool | None = None,
+    max_dip_percent: float | None = None,
 ) -> int:
     """Add a diesel or gas generator of your own that can black-start, and return its index in `net.gen_gfm`.
 
@@ -162,40 +169,53 @@ def create_gen_gfm(
         idle_fuel_percent: What it burns at no load, of what it burns at full load. This and the next two belong to
             the field rules.
         max_step_percent: The largest load step that it accepts, of its rating.
-        max_dip_percent: How far a step may move the frequency, of the nominal one.
+        max_frequency_dip_percent: How far a load step may move the frequency, in percent of the nominal one. Left
+            out, it is 7. It is stored in the column `max_dip_percent`.
         current_limit_pu: With `reactance_pu`, `earthed` and `soft_start`, as for `create_bess_gfm`. The settings do not
             apply: left out, they are 3, 0.25, unknown and False.
+        max_dip_percent: Another name for `max_frequency_dip_percent`.
 
     Example:
         >>> create_gen_gfm(net, bus=5, sn_mva=0.8, fuel_mwh=6, start_min=10)
         0
     """
-    stored, bus = record(net), _three_phase_bus(net, bus)
+    stored, bus = read_record(net), _three_phase_bus(net, bus)
     row = {
-        "fuel_mwh": number("fuel_mwh", fuel_mwh, above=True),
-        "start_min": number("start_min", start_min),
-        "min_load_percent": number("min_load_percent", min_load_percent, most=100),
-        "inertia_s": number("inertia_s", inertia_s, above=True),
+        "fuel_mwh": checked_number("fuel_mwh", fuel_mwh, above=True),
+        "start_min": checked_number("start_min", start_min),
+        "min_load_percent": checked_number("min_load_percent", min_load_percent, most=100),
+        "inertia_s": checked_number("inertia_s", inertia_s, above=True),
         "damping_pu": 0.0,
-        "droop_gain_pu": 100 / number("droop_percent", droop_percent, above=True),
-        "pll_s": number("governor_s", governor_s, above=True),
-        "idle_fuel_percent": number("idle_fuel_percent", idle_fuel_percent, most=99),
-        "max_step_percent": number("max_step_percent", max_step_percent, most=100, above=True),
-        "max_dip_percent": number("max_dip_percent", max_dip_percent, most=100, above=True),
+        "droop_gain_pu": 100 / checked_number("droop_percent", droop_percent, above=True),
+        "pll_s": checked_number("governor_s", governor_s, above=True),
+        "idle_fuel_percent": checked_number("idle_fuel_percent", idle_fuel_percent, most=99),
+        "max_step_percent": checked_number("max_step_percent", max_step_percent, most=100, above=True),
+        "max_dip_percent": _frequency_dip_percent(max_frequency_dip_percent, max_dip_percent),
     }
     plate = _stated(Nameplate(current_limit_pu, reactance_pu, earthed, soft_start))
     taken = [*net.sgen.index, *(net.gen_gfm.sgen if "gen_gfm" in net else [])]
-    rating = number("sn_mva", sn_mva, above=True)
+    rating = checked_number("sn_mva", sn_mva, above=True)
     # At rest it feeds no fault. As a current source, calc_sc would ask for its k.
     sgen = pp.create_sgen(
         net, bus, 0.0, sn_mva=rating, name=name, type="gen_gfm", current_source=False, index=max(taken, default=-1) + 1
     )
-    store(net, stored)
+    write_record(net, stored)
     return _add_source(net, "gen_gfm", {"sgen": sgen, **row}, plate)
 
 
+def _frequency_dip_percent(by_full_name: float | None, by_short_name: float | None) -> float:
+    """Return a generator's limit on the frequency dip, which the user may give under either of two names."""
+    if by_full_name is not None and by_short_name is not None:
+        raise BlackstartError("max_dip_percent is another name for max_frequency_dip_percent. Give only one of them.")
+    if by_full_name is not None:
+        return checked_number("max_frequency_dip_percent", by_full_name, most=100, above=True)
+    if by_short_name is not None:
+        return checked_number("max_dip_percent", by_short_name, most=100, above=True)
+    return GENERATOR_COLUMNS["max_dip_percent"]
+
+
 def _stated(plate: Nameplate) -> dict[str, float | bool]:
-    return {name: clean(name, value) for name, value in plate._asdict().items() if value is not None}
+    return {name: checked_setting(name, value) for name, value in plate._asdict().items() if value is not None}
 
 
 def _add_source(net: pp.pandapowerNet, table: str, row: dict[str, Any], plate: dict[str, float | bool]) -> int:
@@ -209,7 +229,7 @@ def _add_source(net: pp.pandapowerNet, table: str, row: dict[str, Any], plate: d
 
 
 def _three_phase_bus(net: pp.pandapowerNet, bus: object) -> int:
-    row = row_of(net, "bus", bus)
+    row = find_row(net, "bus", bus)
     if columns.phases(net.bus.loc[[row]], "bus")[row] != THREE_PHASES:
         raise BlackstartError(f"net.bus, row {row}: it lacks a phase. Put the source on a three-phase bus.")
     return row
@@ -223,7 +243,7 @@ def create_ssw(net: pp.pandapowerNet, switch: int | str) -> int:
         0
     """
     require_net(net)
-    view, switch = copy.copy(net), row_of(net, "switch", switch)
+    view, switch = copy.copy(net), find_row(net, "switch", switch)
     lost = follow_marks(view)["ssw"]
     if same := [row for row, own in view.get("ssw", {}).get("switch", {}).items() if own == switch and row not in lost]:
         raise BlackstartError(
@@ -241,5 +261,5 @@ def add_smart_switch(net: pp.pandapowerNet, switch: int, *, planned: bool) -> in
 def _rows(net: pp.pandapowerNet, table: str, name: str, rows: Iterable[int | str] | None) -> set[int] | None:
     if rows is not None and (isinstance(rows, str) or not isinstance(rows, Iterable)):
         raise BlackstartError(f"{name} must list rows of net.{table}, not be {rows!r}.")
-    known = names(net, table)
-    return None if rows is None else {row_of(net, table, row, known) for row in rows}
+    known = element_names(net, table)
+    return None if rows is None else {find_row(net, table, row, known) for row in rows}

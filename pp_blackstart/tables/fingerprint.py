@@ -13,7 +13,7 @@ from pp_blackstart.inputs.net.equipment import CONTROLLER_COLUMNS, GENERATOR_COL
 from pp_blackstart.inputs.net.impedance import MATRIX_COLUMNS, RATING_COLUMNS
 from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.protection import read_devices
-from pp_blackstart.inputs.net.segments import LAND_COLUMNS
+from pp_blackstart.inputs.net.segments import SITE_COLUMNS
 from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS, regulating
 from pp_blackstart.inputs.net.transformers import UNIT_COLUMNS
 from pp_blackstart.study.transients.apparatus import NAMEPLATE_COLUMNS
@@ -75,7 +75,7 @@ _READ: dict[str, list[str]] = {
     "shunt": ["bus", "p_mw", "q_mvar", "vn_kv", "step", "phases", "step_dependency_table", "id_characteristic_table"],
     "shunt_characteristic_table": ["id_characteristic", "step", "p_mw", "q_mvar"],
     "storage": ["bus", "sn_mva", "max_e_mwh", "type", "grid_following", "soc_percent", "min_e_mwh", "phases"],
-    "segment": ["candidate", *LAND_COLUMNS],
+    "segment": ["candidate", *SITE_COLUMNS],
     "bess_gfm": ["storage", *CONTROLLER_COLUMNS, *NAMEPLATE_COLUMNS],
     "gen_gfm": [
         "sgen", "fuel_mwh", "start_min", "min_load_percent", *CONTROLLER_COLUMNS, *GENERATOR_COLUMNS,
@@ -131,7 +131,7 @@ def fingerprint(net: pp.pandapowerNet) -> dict[str, float]:
     return {key: _fingerprint(net, key) for key in ("f_hz", *keys, *_DEVICE_TABLES)}
 
 
-def differing(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
+def changed_fingerprint_keys(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
     """The keys of the stored fingerprint, such as "bus.vn_kv", that no longer match the net."""
     stored = record["solved"]["fingerprint"]
     return [
@@ -141,9 +141,9 @@ def differing(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
     ]
 
 
-def changes(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
+def describe_changes(net: pp.pandapowerNet, record: dict[str, Any]) -> list[str]:
     """What differs from the net that the stored plan was made for."""
-    solved, changed = record["solved"], differing(net, record)
+    solved, changed = record["solved"], changed_fingerprint_keys(net, record)
     tables = {key.partition(".")[0] for key in changed if key.endswith(".index")}
     found = [f"the rows of net.{table}" for table in sorted(tables)]
     found += [f"net.{key}" for key in changed if key.partition(".")[0] not in tables]

@@ -7,7 +7,7 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.inputs.net.equipment import ANCHORS
+from pp_blackstart.inputs.net.equipment import BACKING_TABLES
 from pp_blackstart.inputs.net.read import require_net
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.tables.migration import FORMAT_VERSION, upgraded_record
@@ -15,7 +15,7 @@ from pp_blackstart.tables.migration import FORMAT_VERSION, upgraded_record
 COPY = "bs_settings"
 
 
-def record(net: pp.pandapowerNet) -> dict[str, Any]:
+def read_record(net: pp.pandapowerNet) -> dict[str, Any]:
     """A shallow copy of `net.blackstart`, or what can be had in its place."""
     require_net(net)
     copies = _copies(net)
@@ -34,8 +34,8 @@ def record(net: pp.pandapowerNet) -> dict[str, Any]:
     return with_notes(stored, [note] if unused else [])
 
 
-def solved_record(net: pp.pandapowerNet) -> dict[str, Any]:
-    stored = record(net)
+def read_solved_record(net: pp.pandapowerNet) -> dict[str, Any]:
+    stored = read_record(net)
     if "solved" not in stored:
         raise BlackstartError(
             "The net holds no plan. Call allocate() or restore() first; "
@@ -44,7 +44,7 @@ def solved_record(net: pp.pandapowerNet) -> dict[str, Any]:
     return stored
 
 
-def store(net: pp.pandapowerNet, stored: dict[str, Any]) -> None:
+def write_record(net: pp.pandapowerNet, stored: dict[str, Any]) -> None:
     net["blackstart"], net[COPY] = stored, pd.DataFrame({"json": [json.dumps(stored["settings"], default=float)]})
 
 
@@ -65,8 +65,10 @@ def _copies(net: pp.pandapowerNet) -> list[dict[str, Any]]:
 
 def _recovered(net: pp.pandapowerNet, copies: list[dict[str, Any]]) -> dict[str, Any]:
     fresh = {"format_version": FORMAT_VERSION, "settings": copies[0] if copies else {}}
-    was_prepared = "ssw" in net.switch or any(name in net for name in ("segment", "ssw", *ANCHORS))
-    was_prepared |= any(table in net[anchor].get("type", pd.Series()).tolist() for table, anchor in ANCHORS.items())
+    was_prepared = "ssw" in net.switch or any(name in net for name in ("segment", "ssw", *BACKING_TABLES))
+    was_prepared |= any(
+        table in net[anchor].get("type", pd.Series()).tolist() for table, anchor in BACKING_TABLES.items()
+    )
     if fresh["settings"]:
         note = f"net.blackstart was missing, so the settings {listing(copies[0])} are taken from net.{COPY}."
     elif was_prepared and not copies:

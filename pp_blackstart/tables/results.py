@@ -14,14 +14,14 @@ from pp_blackstart.study.feeder import Battery, Design
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.operations import operations
 from pp_blackstart.study.solution.schedule import Schedule, Solution, soc_percent
-from pp_blackstart.study.solution.unserved import Losses, losses
+from pp_blackstart.study.solution.unserved import UnservedLoad, unserved_load
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.action_table import action_columns
 from pp_blackstart.tables.return_tables import breach_table, timetable_columns
-from pp_blackstart.tables.schema import LOSS_COLUMNS, VOLTAGE_COLUMNS, by_step, new_table, stacked
-from pp_blackstart.tables.source_tables import by_source
+from pp_blackstart.tables.schema import LOSS_COLUMNS, VOLTAGE_COLUMNS, columns_by_step, new_table, stack_scenarios
+from pp_blackstart.tables.source_tables import source_table_columns
 
-DEAD = -1
+NO_ISLAND = -1
 
 Columns = dict[str, Any]
 
@@ -29,7 +29,7 @@ Columns = dict[str, Any]
 def result_tables(
     study: Study,
     solution: Solution,
-    without: Sequence[Losses] | None,
+    without: Sequence[UnservedLoad] | None,
     batteries: Sequence[Battery],
     dark: Sequence[Columns],
 ) -> dict[str, pd.DataFrame]:
@@ -53,12 +53,12 @@ def result_tables(
         }
         parts.append({name: columns | {"scenario": scenario.name} for name, columns in own.items()})
     rows = {
-        b.index: (feeder.buses[b.bus].index, feeder.segments[feeder.homes[b.bus]].index, b.sn_mva, b.max_e_mwh)
+        b.index: (feeder.buses[b.bus].index, feeder.segments[feeder.bus_segments[b.bus]].index, b.sn_mva, b.max_e_mwh)
         for b in batteries
         if not b.fuelled
     }
     sizes = new_table("res_bess_gfm", list(rows.values()), pd.Index(list(rows), dtype="int64")).sort_index()
-    return stacked(parts, study.time.first) | {
+    return stack_scenarios(parts, study.time.first_step) | {
         "res_bess_gfm": sizes,
         "res_bs_limit": breach_table(feeder, study.breaches, study.settings.grid_mva),
     }
@@ -70,18 +70,20 @@ class _ScenarioTables:
         self.scenario, self.schedule, feeder = scenario, schedule, study.feeder
         self.homes = [feeder.buses[battery.bus].segment for battery in design.batteries]
         self.critical = np.array([load.critical for load in feeder.loads])
-        self.normal_mw = np.array([load.mw for load in feeder.loads])[:, None] * study.demand.levels(scenario, "load")
+        self.normal_mw = np.array([load.mw for load in feeder.loads])[:, None] * study.demand.multipliers(
+            scenario, "load"
+        )
         self.drawn_mw = self.normal_mw * study.demand.with_surge(scenario, schedule.on)
-        self.island, self.losses = self._islands(), losses(study, design, scenario, schedule)
-        self.tied = np.isin(self.island, [feeder.segments[m].index for m in study.topology.grids])
+        self.island, self.losses = self._islands(), unserved_load(study, design, scenario, schedule)
+        self.tied = np.isin(self.island, [feeder.segments[m].index for m in study.topology.grid_segments])
 
     def _islands(self) -> np.ndarray:
         """Each island is named after a segment: its grid's, or else that of its running source that started first."""
         study, schedule = self.study, self.schedule
-        by_start = sorted(range(len(self.homes)), key=lambda k: (schedule.started[k].argmax(), self.homes[k]))
-        sources = [(m, schedule.live[m]) for m in study.topology.grids]
-        sources += [(self.homes[k], schedule.started[k]) for k in by_start]
-        labels, island = study.topology.islands(schedule.closed), np.full(schedule.live.shape, DEAD)
+        by_start = sorted(range(len(self.homes)), key=lambda k: (schedule.running[k].argmax(), self.homes[k]))
+        sources = [(m, schedule.live[m]) for m in study.topology.grid_segments]
+        sources += [(self.homes[k], schedule.running[k]) for k in by_start]
+        labels, island = study.topology.island_labels(schedule.closed), np.full(schedule.live.shape, NO_ISLAND)
         for m, running in reversed(sources):
             island[(labels == labels[m]) & running] = study.feeder.segments[m].index
         return island
@@ -90,18 +92,18 @@ class _ScenarioTables:
         study, schedule, f_hz = self.study, self.schedule, self.study.feeder.f_hz
         p_mw = schedule.output[:, :3].sum(axis=1)
         soc, frequency, nadir, rocof = np.zeros((4, *p_mw.shape))
-        tied, before = schedule.tied(study), f_hz - schedule.sag_before(study, self.design)
+        tied, before = schedule.tied_to_grid(study), f_hz - schedule.previous_frequency_drop_hz(study, self.design)
         for k, (battery, m) in enumerate(zip(self.design.batteries, self.homes, strict=True)):
-            soc[k] = soc_percent(study, battery, self.scenario, p_mw[k], schedule.started[k])
-            frequency[k] = f_hz - schedule.sag_hz[m] * schedule.started[k]
+            soc[k] = soc_percent(study, battery, self.scenario, p_mw[k], schedule.running[k])
+            frequency[k] = f_hz - schedule.frequency_drop_hz[m] * schedule.running[k]
             # From the step after its tie, the grid holds the frequency and the battery sees no step.
             step_pu = schedule.step_mw[k] / battery.sn_mva * ~tied[m]
             control = battery.controller
-            nadir[k] = before[k] - (1 + control.peak()[1]) * control.steady_drop_hz(1, f_hz) * step_pu
+            nadir[k] = before[k] - (1 + control.nadir()[1]) * control.steady_drop_hz(1, f_hz) * step_pu
             rocof[k] = control.rocof_hz_per_s(1, f_hz) * step_pu + 0.0
-        running = np.where(schedule.started, 1, np.nan)
+        running = np.where(schedule.running, 1, np.nan)
         powers = {name: schedule.output[:, c] + 0.0 for c, name in enumerate(PHASE_COLUMNS)}
-        return by_source(
+        return source_table_columns(
             "res_bs_", self.design.batteries, **powers, soc_percent=soc,
             f_hz=frequency * running, f_nadir_hz=nadir * running, rocof_hz_per_s=rocof * running,
         )  # fmt: skip
@@ -109,17 +111,19 @@ class _ScenarioTables:
     def stores(self) -> Columns:
         study, p_mw = self.study, self.schedule.storage_mw
         start, most = np.array([(store.start_mwh, store.max_e_mwh) for store in study.feeder.stores]).reshape(-1, 2).T
-        hours = study.window(self.scenario).running_h[study.feeder.homes[[x.unit.bus for x in study.feeder.stores]]]
+        hours = study.window(self.scenario).running_h[
+            study.feeder.bus_segments[[x.injection.bus for x in study.feeder.stores]]
+        ]
         left = start[:, None] - used_mwh(p_mw, study.settings.efficiency_percent / 100, hours)
-        rows = [store.unit.index for store in study.feeder.stores]
-        return by_step("storage", rows, p_mw=p_mw + 0.0, soc_percent=100 * left / most[:, None])
+        rows = [store.injection.index for store in study.feeder.stores]
+        return columns_by_step("storage", rows, p_mw=p_mw + 0.0, soc_percent=100 * left / most[:, None])
 
     def segments(self) -> Columns:
         feeder = self.study.feeder
         restored = np.zeros((2, *self.island.shape))
         homes = np.array([feeder.buses[load.bus].segment for load in feeder.loads])
         np.add.at(restored, (self.critical.astype(int), homes), self.drawn_mw)
-        return by_step(
+        return columns_by_step(
             "segment", [segment.index for segment in feeder.segments], energized=self.schedule.live, island=self.island,
             critical_mw=restored[1], other_mw=restored[0], pv_mw=self.schedule.pv_mw + 0.0,
         )  # fmt: skip
@@ -127,11 +131,11 @@ class _ScenarioTables:
     def buses(self) -> Columns:
         feeder = self.study.feeder
         voltages = {name: self.schedule.vm_pu[feeder.real_buses, phase] for phase, name in enumerate(VOLTAGE_COLUMNS)}
-        return by_step("bus", [feeder.buses[k].index for k in feeder.real_buses], **voltages)
+        return columns_by_step("bus", [feeder.buses[k].index for k in feeder.real_buses], **voltages)
 
     def switches(self) -> Columns:
         powers = {name: self.schedule.flow[:, c] + 0.0 for c, name in enumerate(PHASE_COLUMNS)}
-        return by_step("switch", [link.switch for link in self.study.feeder.links], **powers)
+        return columns_by_step("switch", [link.switch for link in self.study.feeder.links], **powers)
 
     def taps(self) -> Columns:
         positions: dict[tuple[str, int], np.ndarray] = {}
@@ -142,9 +146,9 @@ class _ScenarioTables:
         values = np.array(list(positions.values())).reshape(-1, 3, self.study.n_steps)
         by_phase = {name: values[:, phase] for phase, name in enumerate(PHASE_TAP_COLUMNS)}
         tables = {"element_type": [table for table, _ in positions] * self.study.n_steps}
-        return by_step("element", [row for _, row in positions], **by_phase) | tables
+        return columns_by_step("element", [row for _, row in positions], **by_phase) | tables
 
-    def loads(self, without: Losses) -> Columns:
+    def loads(self, without: UnservedLoad) -> Columns:
         loads = self.study.feeder.loads
         found = {
             "element_type": [x.table for x in loads],
@@ -157,7 +161,7 @@ class _ScenarioTables:
         return found
 
     def totals(self) -> Columns:
-        schedule, hours = self.schedule, self.study.time.hours(self.scenario)
+        schedule, hours = self.schedule, self.study.time.counted_hours(self.scenario)
         restored, unserved = self.drawn_mw @ hours, (self.normal_mw * (1 - schedule.on)) @ hours
         if self.study.follows_timetable:
             # The steps do not show the minutes that switching takes, nor the outage beyond the horizon.
@@ -176,4 +180,4 @@ class _ScenarioTables:
     def _holds_from(self, holds: np.ndarray) -> float:
         """The minute from which something holds until the end, or NaN."""
         steps = np.logical_and.accumulate(holds[::-1]).sum()
-        return float(self.study.time.minutes[len(holds) - steps]) if steps else np.nan
+        return float(self.study.time.step_edges_min[len(holds) - steps]) if steps else np.nan

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_blackstart.study.feeder import Branch, Feeder
-from pp_blackstart.study.time.grid_timetable import Breaches, Timetable, Turn
+from pp_blackstart.study.time.grid_timetable import Breaches, GridPickup, Timetable
 from pp_blackstart.support.errors import BlackstartError, refuse_rows
 from pp_blackstart.tables.schema import TABLES, new_table
 
@@ -19,10 +19,10 @@ def timetable_columns(feeder: Feeder, timetable: Timetable) -> dict[str, Any]:
     switches = {e: link.switch for e, link in enumerate(feeder.links)}
     rows: list[tuple[Any, ...]] = [
         (minute, "segment", feeder.segments[m].index, switches.get(link), switches.get(opens))  # type: ignore[arg-type]
-        for minute, m, link, opens in timetable.turns
+        for minute, m, link, opens in timetable.pickups
     ]
     for load, minute in zip(feeder.loads, timetable.load_min.tolist(), strict=True):
-        if minute > timetable.segment_min[feeder.homes[load.bus]]:
+        if minute > timetable.segment_min[feeder.bus_segments[load.bus]]:
             rows.append((minute, load.table, load.index, None, None))
     kinds = {name: kind for name, kind in TABLES["res_bs_return"].items() if name != "scenario"}
     return dict(pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=list(kinds)).astype(kinds).items())
@@ -38,14 +38,14 @@ def read_timetables(table: pd.DataFrame, feeder: Feeder, stored: Mapping[str, An
         of_segments, segment_min = rows.element_type == "segment", np.full(len(segments), np.inf)
         try:
             turns = tuple(
-                Turn(row.time_min, segments[row.element], links[row.switch], links[row.opens_switch])
+                GridPickup(row.time_min, segments[row.element], links[row.switch], links[row.opens_switch])
                 for row in rows[of_segments].itertuples()
             )
             later = {loads[row.element_type, row.element]: row.time_min for row in rows[~of_segments].itertuples()}
         except KeyError:
             raise BlackstartError("net.res_bs_return names an element that the feeder lacks. Solve again.") from None
         np.minimum.at(segment_min, [turn.segment for turn in turns], [turn.minute for turn in turns])
-        load_min = segment_min[feeder.homes[[load.bus for load in feeder.loads]]]
+        load_min = segment_min[feeder.bus_segments[[load.bus for load in feeder.loads]]]
         load_min[list(later)] = list(later.values())
         found[scenario["name"]] = Timetable(turns, segment_min, load_min, end_min)
     return found

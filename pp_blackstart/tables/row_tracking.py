@@ -13,12 +13,12 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.equipment import ANCHORS, equipment_rows
+from pp_blackstart.inputs.net.equipment import BACKING_TABLES, equipment_rows
 from pp_blackstart.support.errors import listing, refuse_rows
-from pp_blackstart.tables.record import record, store, with_notes
+from pp_blackstart.tables.record import read_record, with_notes, write_record
 
 # The table that each of ours points into, which is also the name of the pointer's column.
-TARGETS = {**ANCHORS, "ssw": "switch"}
+TARGETS = {**BACKING_TABLES, "ssw": "switch"}
 # The column of net.switch that marks those named in create_segments.
 NAMED = "bounds_segment"
 _SIZES = ["sn_mva", "max_e_mwh"]
@@ -29,7 +29,7 @@ def follow_marks(net: pp.pandapowerNet) -> dict[str, list[int]]:
 
     Tables are replaced and not edited, so `net` may be a shallow copy. Doubts become notes for the next solve.
     """
-    stored = record(net)
+    stored = read_record(net)
     lost: dict[str, list[int]] = {table: [] for table in TARGETS}
     for table, target in TARGETS.items():
         pairing = _Pairing(net, table)
@@ -41,7 +41,7 @@ def follow_marks(net: pp.pandapowerNet) -> dict[str, list[int]]:
             _write(net, table, pairing.found)
     if NAMED in net.switch:
         stored["segment_switches"] = sorted(net.switch.index[columns.flags(net.switch, "switch", NAMED, False)])
-    store(net, stored)
+    write_record(net, stored)
     return lost
 
 
@@ -58,7 +58,7 @@ def refuse_lost(net: pp.pandapowerNet, table: str, lost: list[int], *, planned: 
         table,
         equipment_rows(net, table, planned).index.intersection(lost),
         f"{target} is not a row of net.{target} that is marked as this one's, so it is stale",
-        f"Point it at the right row{f', of type {table!r}' * (table in ANCHORS)}, or drop it and call create_{table}()",
+        f"Point it at the right row{f', of type {table!r}' * (table in BACKING_TABLES)}, or drop it and call create_{table}()",
     )
 
 
@@ -73,7 +73,7 @@ class _Pairing:
             refuse_rows(name, frame.index[frame.index.duplicated()], "the index is repeated", "Give each row its own")
         self.pointers = columns.numbers(rows, table, self.target, np.nan)
         self.borne, self.marks = columns.numbers(targets, self.target, table, np.nan), _marks(table, rows)
-        self.fit = targets.index[columns.texts(targets, "type") == table] if table in ANCHORS else targets.index
+        self.fit = targets.index[columns.texts(targets, "type") == table] if table in BACKING_TABLES else targets.index
         self.found: dict[int, int] = {}
         self.guessed: list[int] = []
         last = columns.numbers(rows, table, "marked_at", np.nan)
@@ -84,7 +84,7 @@ class _Pairing:
         if table == "bess_gfm" and "res_bess_gfm" in net:
             self._by_results(unmarked, net.res_bess_gfm)
         self._without_marks(unmarked.difference(list(self.found)))
-        if table in ANCHORS:
+        if table in BACKING_TABLES:
             # The user may have made a source's target anew.
             own = ~columns.flags(rows, table, "planned", False) & self.marks.notna()
             self._by_pointers(rows.index[own & self.pointers.isin(targets.index[self.borne.isna()])])
@@ -129,7 +129,7 @@ class _Pairing:
 
     def _without_marks(self, rows: pd.Index) -> None:
         """Rows that were made by hand, or by an earlier version."""
-        if self.table in ANCHORS and len(rows) > 1:
+        if self.table in BACKING_TABLES and len(rows) > 1:
             # allocate deletes a planned battery's target, so that must not be one of the user's.
             planned = columns.flags(self.rows, self.table, "planned", False)[rows]
             bought = self.targets.index[columns.texts(self.targets, "name").str.startswith("Black start ")]

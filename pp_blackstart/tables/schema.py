@@ -133,21 +133,21 @@ def new_table(name: str, data: Any = None, index: Any = None) -> pd.DataFrame:
     return pd.DataFrame(data, index=index, columns=list(kinds)).astype(kinds)
 
 
-def with_steps_moved(table: pd.DataFrame, steps: int) -> pd.DataFrame:
+def shift_steps(table: pd.DataFrame, steps: int) -> pd.DataFrame:
     """A table counts steps from the outage's start, and an array from the plan's."""
     return table.assign(step=table.step + steps) if steps and "step" in table else table
 
 
-def stacked(parts: Sequence[dict[str, dict[str, Any]]], first: int) -> dict[str, pd.DataFrame]:
+def stack_scenarios(parts: Sequence[dict[str, dict[str, Any]]], first: int) -> dict[str, pd.DataFrame]:
     """Whole tables, from each scenario's columns for each of them. `first` is the outage's step at the plan's start."""
     tables = {}
     for name in parts[0]:
         frames = [frame for part in parts if len(frame := pd.DataFrame(part[name]))]
         tables[name] = new_table(name, pd.concat(frames, ignore_index=True) if frames else None)
-    return {name: with_steps_moved(table, first) for name, table in tables.items()}
+    return {name: shift_steps(table, first) for name, table in tables.items()}
 
 
-def by_step(key: str, rows: Sequence[int | None], **values: np.ndarray) -> dict[str, Any]:
+def columns_by_step(key: str, rows: Sequence[int | None], **values: np.ndarray) -> dict[str, Any]:
     """Columns with one row for each step and element, from arrays of (elements, steps)."""
     n_steps = next(iter(values.values())).shape[1]
     index = {"step": np.repeat(np.arange(n_steps), len(rows)), key: np.tile(np.array(rows, int), n_steps)}

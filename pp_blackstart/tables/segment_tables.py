@@ -9,8 +9,8 @@ import pandas as pd
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.branches import SWITCHED_TABLES
 from pp_blackstart.inputs.net.equipment import equipment_buses, equipment_rows
-from pp_blackstart.inputs.net.partition import NewSwitch, Wishes, divide, loop_switches
-from pp_blackstart.inputs.net.segments import LAND_COLUMNS
+from pp_blackstart.inputs.net.partition import DivisionRequest, NewSwitch, divide, loop_switches
+from pp_blackstart.inputs.net.segments import SITE_COLUMNS
 
 
 def write_segments(
@@ -23,7 +23,9 @@ def write_segments(
     view = copy.copy(net)
     view["switch"] = net.switch.drop(proposed.difference([*smart_switches, *(switches or ())]) if buying else [])
     _propose(view, loop_switches(view))
-    layout = divide(view, Wishes(switches, count, buying, equipment_buses(net, planned=not buying), smart_switches))
+    layout = divide(
+        view, DivisionRequest(switches, count, buying, equipment_buses(net, planned=not buying), smart_switches)
+    )
     _propose(view, layout.new_switches)
     net["switch"] = view.switch
 
@@ -39,7 +41,7 @@ def write_segments(
 def lands_given(net: pp.pandapowerNet) -> list[str]:
     """The columns in which the user has said something of the segments' sites."""
     table = net.get("segment", pd.DataFrame())
-    return [name for name in LAND_COLUMNS if name in table and table[name].notna().any()]
+    return [name for name in SITE_COLUMNS if name in table and table[name].notna().any()]
 
 
 def _propose(net: pp.pandapowerNet, switches: Sequence[NewSwitch]) -> None:

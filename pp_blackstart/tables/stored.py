@@ -16,21 +16,21 @@ from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.inputs.net.switchgear import Switchgear
 from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS
-from pp_blackstart.study.initial_state import read_onset
+from pp_blackstart.study.initial_state import read_initial_state
 from pp_blackstart.study.scenario import Scenario
-from pp_blackstart.study.settings.defaults import in_force
-from pp_blackstart.study.solution.schedule import Before, Schedule
+from pp_blackstart.study.settings.defaults import settings_in_force
+from pp_blackstart.study.solution.schedule import InitialSwitching, Schedule
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.switchable import with_blocks
-from pp_blackstart.support.arguments import whole
+from pp_blackstart.support.arguments import checked_integer
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.tables.action_table import Statuses
-from pp_blackstart.tables.fingerprint import changes, differing
+from pp_blackstart.tables.action_table import ActionStatuses
+from pp_blackstart.tables.fingerprint import changed_fingerprint_keys, describe_changes
 from pp_blackstart.tables.migration import upgraded_tables
-from pp_blackstart.tables.record import solved_record
+from pp_blackstart.tables.record import read_solved_record
 from pp_blackstart.tables.return_tables import read_breaches, read_timetables
-from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, VOLTAGE_COLUMNS, with_steps_moved
-from pp_blackstart.tables.source_tables import source_results
+from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, VOLTAGE_COLUMNS, shift_steps
+from pp_blackstart.tables.source_tables import read_source_results
 
 logger = logging.getLogger(__name__)
 
@@ -49,9 +49,9 @@ class StoredPlan:
     """
 
     def __init__(self, net: pp.pandapowerNet) -> None:
-        stored = solved_record(net)
-        net, changed = upgraded_tables(net, stored), changes(net, stored)
-        if any(key.partition(".")[2] in _STRUCTURE for key in differing(net, stored)):
+        stored = read_solved_record(net)
+        net, changed = upgraded_tables(net, stored), describe_changes(net, stored)
+        if any(key.partition(".")[2] in _STRUCTURE for key in changed_fingerprint_keys(net, stored)):
             raise BlackstartError(f"The plan is stale: {listing(changed)} changed. Call allocate() or restore() again.")
         if changed:
             logger.warning(
@@ -60,12 +60,15 @@ class StoredPlan:
         for table in RESULT_TABLES:
             if table not in net or not set(TABLES[table]) <= set(net[table].columns):
                 raise BlackstartError(f"net.{table} is missing or lacks columns. Call allocate() or restore() again.")
-        self.net, self.record, self.changed = net, stored, changed
+        self.net, self.record, self.changes = net, stored, changed
         feeder = with_blocks(read_feeder(net), stored["solved"]["blocks"])
-        used, settings = stored["solved"]["settings"], in_force(stored, feeder.load_mw, feeder.f_hz, feeder.lands)
+        used, settings = (
+            stored["solved"]["settings"],
+            settings_in_force(stored, feeder.load_mw, feeder.f_hz, feeder.site_data),
+        )
         scenarios = tuple(Scenario(**scenario) for scenario in stored["scenarios"])
-        onset = read_onset(stored["solved"]["onset"], feeder)
-        feeder, self.design = onset.applied(feeder, read_equipment(net, feeder, settings))
+        onset = read_initial_state(stored["solved"]["onset"], feeder)
+        feeder, self.design = onset.apply_to(feeder, read_equipment(net, feeder, settings))
         self.study = Study(
             feeder,
             replace(settings, step_min=used["step_min"]),
@@ -77,13 +80,13 @@ class StoredPlan:
             damage={s.name: read_damage(net, feeder, self.design, s) for s in scenarios},
             timetables=read_timetables(net.res_bs_return, feeder, stored),
             breaches=read_breaches(net.res_bs_limit, feeder, settings.grid_mva),
-            onset=onset,
+            initial_state=onset,
         )
-        self.replayed: pd.DataFrame | None = None if changed else net.get("res_bs_ac")
+        self.ac_results: pd.DataFrame | None = None if changed else net.get("res_bs_ac")
         self._rows = {t: net[t].groupby("scenario").indices for t in RESULT_TABLES if "scenario" in TABLES[t]}
 
     @cached_property
-    def gear(self) -> Switchgear:
+    def switchgear(self) -> Switchgear:
         return Switchgear(self.net, self.study.feeder)
 
     def scenario(self, name: object) -> Scenario:
@@ -95,12 +98,12 @@ class StoredPlan:
 
     def rows(self, table: str, scenario: Scenario) -> pd.DataFrame:
         """Their steps count from the plan's start."""
-        return with_steps_moved(self.net[table].iloc[self._rows[table].get(scenario.name, [])], -self.study.time.first)
+        return shift_steps(self.net[table].iloc[self._rows[table].get(scenario.name, [])], -self.study.time.first_step)
 
-    def position_of(self, step: object) -> int:
+    def step_position(self, step: object) -> int:
         """Of one of the outage's steps, among the plan's."""
         time = self.study.time
-        return whole("step", step, least=time.first, most=time.end - 1) - time.first
+        return checked_integer("step", step, least=time.first_step, most=time.end_step - 1) - time.first_step
 
     def _array(self, frame: pd.DataFrame, table: str, key: str, rows: Sequence[Any], columns: list[str]) -> np.ndarray:
         """(rows, columns, steps)"""
@@ -114,36 +117,36 @@ class StoredPlan:
         """A scenario's results as (rows, columns, steps)."""
         return self._array(self.rows(table, scenario), table, key, rows, columns)
 
-    def islands(self, scenario: Scenario) -> Schedule:
+    def island_schedule(self, scenario: Scenario) -> Schedule:
         """The part of its schedule that the search plans. Under the field rules that leaves out the grid."""
         schedule, feeder = self.schedule(scenario), self.study.feeder
         if not self.study.settings.field_rules:
             return schedule
-        apart = ~self.study.topology.with_grid(self.study.topology.islands(schedule.closed), schedule.live)
+        apart = ~self.study.topology.on_grid(self.study.topology.island_labels(schedule.closed), schedule.live)
         closed = apart[[link.segments[0] for link in feeder.links]]
         return replace(
             schedule,
-            started=schedule.started & apart[feeder.homes[[source.bus for source in self.design.batteries]]],
+            running=schedule.running & apart[feeder.bus_segments[[source.bus for source in self.design.batteries]]],
             fed=schedule.fed & closed,
             synced=schedule.synced & closed,
             live=schedule.live & apart,
-            on=schedule.on * apart[self.study.demand.homes],
+            on=schedule.on * apart[self.study.demand.load_segments],
             pv_mw=schedule.pv_mw * apart,
             flow=schedule.flow * closed[:, None],
-            vm_pu=np.where(apart[feeder.homes, None], schedule.vm_pu, np.nan),
+            vm_pu=np.where(apart[feeder.bus_segments, None], schedule.vm_pu, np.nan),
         )
 
     def schedule(self, scenario: Scenario) -> Schedule:
         """Its `value` is not stored, and `sag_hz` only where there is a battery."""
         study, feeder = self.study, self.study.feeder
-        statuses = Statuses(study, self.rows("res_bs_action", scenario))
+        statuses = ActionStatuses(study, self.rows("res_bs_action", scenario))
         segments = [segment.index for segment in feeder.segments]
-        sources = source_results(partial(self.array, scenario), self.design.batteries, [*PHASE_COLUMNS, "f_hz"])
+        sources = read_source_results(partial(self.array, scenario), self.design.batteries, [*PHASE_COLUMNS, "f_hz"])
         sag_hz = np.full((len(segments), study.n_steps), np.nan)
         np.fmax.at(
-            sag_hz, feeder.homes[[battery.bus for battery in self.design.batteries]], feeder.f_hz - sources[:, 6]
+            sag_hz, feeder.bus_segments[[battery.bus for battery in self.design.batteries]], feeder.f_hz - sources[:, 6]
         )
-        stores = [store.unit.index for store in feeder.stores]
+        stores = [store.injection.index for store in feeder.stores]
         energized, pv_mw = self.array(
             scenario, "res_bs_segment", "segment", segments, ["energized", "pv_mw"]
         ).transpose(1, 0, 2)
@@ -159,17 +162,17 @@ class StoredPlan:
         closed, synced = statuses.links(live)
         return Schedule(
             value=0.0,
-            started=statuses.running(self.design.batteries),
+            running=statuses.running(self.design.batteries),
             fed=closed & ~synced,
             synced=synced,
             live=live,
-            before=Before.of(study, self.design),
+            initial=InitialSwitching.of(study, self.design),
             on=statuses.on(live),
             pv_mw=pv_mw,
             output=sources[:, :6],
             storage_mw=self.array(scenario, "res_bs_storage", "storage", stores, ["p_mw"])[:, 0],
             flow=self.array(scenario, "res_bs_switch", "switch", switches, PHASE_COLUMNS),
             tap_pos=tap_pos,
-            sag_hz=np.nan_to_num(sag_hz),
+            frequency_drop_hz=np.nan_to_num(sag_hz),
             vm_pu=vm_pu,
         )

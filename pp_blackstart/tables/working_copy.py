@@ -11,8 +11,8 @@ from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.read import refuse_unsupported
 from pp_blackstart.study.element_keys import split_key
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.tables.fingerprint import differing
-from pp_blackstart.tables.record import COPY, record, store, with_notes
+from pp_blackstart.tables.fingerprint import changed_fingerprint_keys
+from pp_blackstart.tables.record import COPY, read_record, with_notes, write_record
 from pp_blackstart.tables.row_tracking import TARGETS, follow_marks, refuse_lost
 from pp_blackstart.tables.schema import AC_TABLES, TABLES, new_table
 from pp_blackstart.tables.segment_tables import lands_given, write_segments
@@ -27,20 +27,20 @@ def working_copy(net: pp.pandapowerNet, *, buying: bool) -> pp.pandapowerNet:
     """
     refuse_unsupported(net)
     draft = copy.deepcopy(net)
-    store(draft, stored := record(draft))
+    write_record(draft, stored := read_record(draft))
     for name, key in TARGETS.items():
         table = draft.get(name, new_table(name))
         if len(table) and key not in table:
             raise BlackstartError(f"net.{name} has no column {key!r}. Fill the table with create_{name}().")
         missing = new_table(name).drop(columns=table.columns, errors="ignore")
         draft[name] = table.join(missing.reindex(table.index))
-    changed = set(differing(draft, stored)) if "solved" in stored else set()
+    changed = set(changed_fingerprint_keys(draft, stored)) if "solved" in stored else set()
     lost = follow_marks(draft)
     for name, rows in lost.items():
         refuse_lost(draft, name, rows, planned=not buying)
     if buying:
         _drop_planned(draft, lost["bess_gfm"])
-    store(draft, with_notes(draft.blackstart, _moved_keys(stored, changed)))
+    write_record(draft, with_notes(draft.blackstart, _moved_keys(stored, changed)))
     # Earlier versions left generators as current sources without a k, which stops calc_sc.
     unrated = draft.sgen.reindex(columns=["k"]).k.isna() & draft.sgen.index.isin(draft.gen_gfm.sgen)
     if unrated.any():
@@ -49,7 +49,7 @@ def working_copy(net: pp.pandapowerNet, *, buying: bool) -> pp.pandapowerNet:
     return draft
 
 
-def commit(net: pp.pandapowerNet, draft: pp.pandapowerNet) -> None:
+def commit_working_copy(net: pp.pandapowerNet, draft: pp.pandapowerNet) -> None:
     """Take over from the working copy all that a solve changes."""
     names = (*TABLES, *_storage_tables(draft), "sgen", "switch", "segment", "blackstart", COPY, "res_bs_transient")
     net.bus["segment"] = draft.bus.segment

@@ -7,13 +7,13 @@ from typing import Any
 
 import pandapower as pp
 
-from pp_blackstart.study.settings.ranges import clean
+from pp_blackstart.study.settings.ranges import checked_setting
 from pp_blackstart.study.solution.schedule import Solution
-from pp_blackstart.study.solution.unserved import Losses
+from pp_blackstart.study.solution.unserved import UnservedLoad
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.create import add_smart_switch, create_bess_gfm
 from pp_blackstart.tables.fingerprint import fingerprint
-from pp_blackstart.tables.record import record, store
+from pp_blackstart.tables.record import read_record, write_record
 from pp_blackstart.tables.results import Columns, result_tables
 
 
@@ -22,14 +22,16 @@ def scenario_records(study: Study) -> list[dict[str, Any]]:
 
 
 def settings_record(study: Study) -> dict[str, Any]:
-    return {name: clean(name, value) for name, value in asdict(study.settings).items()} | {"n_steps": study.time.end}
+    return {name: checked_setting(name, value) for name, value in asdict(study.settings).items()} | {
+        "n_steps": study.time.end_step
+    }
 
 
 def write_solution(
     net: pp.pandapowerNet,
     study: Study,
     solution: Solution,
-    without: Sequence[Losses] | None,
+    without: Sequence[UnservedLoad] | None,
     dark: Sequence[Columns],
     summary: dict[str, Any],
     found: dict[str, Any] | None = None,
@@ -52,7 +54,7 @@ def write_solution(
         if e not in study.existing.smart:
             add_smart_switch(net, feeder.links[e].switch, planned=True)
     net.update(result_tables(study, solution, without, batteries, dark))
-    stored = record(net)
+    stored = read_record(net)
     # They are among the summary's assumptions by now.
     stored.pop("unsaid", None)
     stored["scenarios"] = scenario_records(study)
@@ -61,13 +63,15 @@ def write_solution(
         "bought": study.buying,
         "restored": not (study.buying or study.priced_out),
         "by_load": True,
-        "onset": None if found is None else study.onset.as_record(feeder) | found,
+        "onset": None if found is None else study.initial_state.as_record(feeder) | found,
         "joinable": study.joinable,
         "foresight": study.foresight,
-        "blocks": [[x.table, x.index, int(n)] for x, n in zip(feeder.loads, study.demand.blocks, strict=True) if n > 1],
+        "blocks": [
+            [x.table, x.index, int(n)] for x, n in zip(feeder.loads, study.demand.block_counts, strict=True) if n > 1
+        ],
         "counted_until_min": [study.timetables[scenario.name].end_min for scenario in study.scenarios],
         "configured": dict(stored["settings"]),
         "settings": settings_record(study),
         "fingerprint": fingerprint(net),
     }
-    store(net, stored)
+    write_record(net, stored)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.output.business.decision import figure
+from pp_blackstart.output.business.decision import format_figure
 from tests.helpers.feeders import (
     add_line,
     add_load,
@@ -297,4 +297,4 @@ def test_the_workbook_has_numbers_as_numbers_and_names_as_text(bought, tmp_path)
     [(0, "0"), (1234567.8, "1,234,568"), (99.96, "100"), (10, "10"), (0.012345, "0.0123"), (-1e-12, "0")],
 )
 def test_a_figure_has_no_exponent(value, text):
-    assert figure(value) == text
+    assert format_figure(value) == text

@@ -13,7 +13,7 @@ import pp_blackstart as bs
 from pp_blackstart.inputs.net.equipment import read_equipment
 from pp_blackstart.inputs.net.protection import read_devices
 from pp_blackstart.study.transients.apparatus import Nameplate
-from pp_blackstart.study.transients.events import Closing, Start
+from pp_blackstart.study.transients.events import Closing, SourceStart
 from tests.helpers.feeders import add_line, add_load, add_regulator, add_trafo, field
 from tests.opendss.test_elements import BASES, HEAD
 from tests.opendss.test_import import write
@@ -21,7 +21,7 @@ from tests.transients.test_stress import add_motor, stress_of
 
 
 def weights(stress):
-    return [stress.energized(Start(m)).weight_mva for m in range(len(stress.feeder.segments))]
+    return [stress.energized_cores(SourceStart(m)).weight_mva for m in range(len(stress.feeder.segments))]
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_a_tie_that_is_open_at_both_ends_brings_its_own_transformer():
     stress = stress_of(net)
     tie = next(e for e, link in enumerate(stress.feeder.links) if link.normally_open)
     assert weights(stress) == pytest.approx([0, 12.5, 0, 0])
-    assert stress.energized(Closing(tie, 3)).weight_mva == pytest.approx(25)
+    assert stress.energized_cores(Closing(tie, 3)).weight_mva == pytest.approx(25)
 
 
 def test_three_windings_a_bank_and_an_air_core_reactance_of_ones_own():
@@ -64,7 +64,7 @@ def test_a_regulators_core_is_a_tenth_of_what_can_pass_it(max_i_ka, through_mva)
     add_regulator(net, 1, bus := pp.create_bus(net, 10.0))
     add_load(net, bus, 0.1)
     net.line["max_i_ka"], net.load["service_mva"] = max_i_ka, 0.0
-    energized = stress_of(net).energized(Start(1))
+    energized = stress_of(net).energized_cores(SourceStart(1))
     assert energized[:2] == pytest.approx((through_mva / 10, through_mva / 10 / 0.4))
     assert "regulator" in energized.assumed[0]
 
@@ -78,7 +78,7 @@ def test_a_service_transformer_is_the_stated_one_or_else_assumed():
     add_motor(net, 5, 1.0)
     stress = stress_of(net)
     assert weights(stress) == pytest.approx([0, 6.25, 10, 0, 3, 3 * 0.05 * 2.5 / 0.04])
-    said = ["2.5 times its power" in " ".join(stress.energized(Start(m)).assumed) for m in range(6)]
+    said = ["2.5 times its power" in " ".join(stress.energized_cores(SourceStart(m)).assumed) for m in range(6)]
     assert said == [False, True, False, False, False, True]
     assert weights(stress_of(net, service_ratio=0, air_core_ratio=4)) == pytest.approx([0, 0, 5, 0, 1.5, 0])
 
@@ -147,7 +147,7 @@ def test_a_nameplate_is_kept_only_where_it_is_stated():
     sources = read_equipment(net, stress.feeder, stress.settings).batteries
     stated = [Nameplate(), Nameplate(2, None, False), Nameplate(), Nameplate(None, 0.2, None, True)]
     assert [own.nameplate for own in sources] == stated
-    assert [stress.kind(own)[:4] for own in sources[1:]] == [
+    assert [stress.nameplate_of(own)[:4] for own in sources[1:]] == [
         (2, 0.1, 2, False),
         (1.2, 0.1, 1.2, True),
         (3, 0.2, 10, None),

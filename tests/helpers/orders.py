@@ -8,7 +8,7 @@ import pandas as pd
 
 import pp_blackstart as bs
 from pp_blackstart.output.order.order import order_of
-from pp_blackstart.output.scenario_view import Story
+from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.tables.stored import StoredPlan
 
 LOADS = ("load", "asymmetric_load", "motor", "ward", "xward")
@@ -160,7 +160,7 @@ def carry_out(net, scenario, state=None):
     order, yard = bs.switching_order(net, scenario), Yard(net, state)
     buses, actions = (net[name][net[name].scenario == scenario] for name in ("res_bs_bus", "res_bs_action"))
     # A step shows the grid's turns that fall into it, so a row's minute does not tell its step.
-    steps = order_of(Story(StoredPlan(net), scenario)).step + buses.step.min()
+    steps = order_of(ScenarioView(StoredPlan(net), scenario)).step + buses.step.min()
     rows, step_min = list(order.assign(step=steps).itertuples()), net.blackstart["solved"]["settings"]["step_min"]
     assert all(row.time_min > (row.step - 1) * step_min - 1e-6 for row in rows)
     assert order.time_min.is_monotonic_increasing and (order.expect != "").all() and (order.if_it_fails != "").all()

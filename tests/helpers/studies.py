@@ -9,7 +9,7 @@ import pp_blackstart as bs
 from pp_blackstart.model.scope import Scope, Shortcuts
 from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.search.bound.programs import playbook_programs
-from pp_blackstart.search.improve.candidates import Drafter, Job
+from pp_blackstart.search.improve.candidates import Evaluator, Job
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import solve_mip
 from pp_blackstart.study.risk import Risk
@@ -34,7 +34,7 @@ def random_equipped_study(seed):
 def drafter_of(study):
     """Without AC, and without any shortcut."""
     job = Job.of(study, ac_safe=False)
-    return Drafter(dataclasses.replace(job, shortcuts=Shortcuts()), Clock(math.inf))
+    return Evaluator(dataclasses.replace(job, shortcuts=Shortcuts()), Clock(math.inf))
 
 
 def exact_models(study):
@@ -53,16 +53,16 @@ def value_in(study, model, schedules, loads=True):
 
 def _decisions(scope, schedule, with_loads):
     study, links, smart = scope.study, scope.study.feeder.links, list(scope.sync_links)
-    found = {"start": schedule.started[np.argsort(study.places_of(scope.design))]}
+    found = {"start": schedule.running[np.argsort(study.slots_of(scope.design))]}
     if study.settings.field_rules:
-        found |= {"synchronize": schedule.closing[smart], "closed": schedule.closed, "live": schedule.live}
+        found |= {"synchronize": schedule.synchronizing[smart], "closed": schedule.closed, "live": schedule.live}
     else:
         # A switch has fed the side that became live when it closed.
         fed, live = schedule.fed, schedule.live
         found["feed"] = [fed[e] & (fed[e] == live[links[e].segments[side]]).all() for e, side in scope.arcs]
         found["sync"] = schedule.synced[smart]
     if with_loads:
-        loads = np.array([members[0] for members in scope.pick_ups], int)
+        loads = np.array([members[0] for members in scope.pick_up_loads], int)
         block = np.array([(loads[:g] == k).sum() for g, k in enumerate(loads)])
-        found["pick_up"] = schedule.on[loads] * study.demand.blocks[loads, None] > block[:, None] + 0.5
+        found["pick_up"] = schedule.on[loads] * study.demand.block_counts[loads, None] > block[:, None] + 0.5
     return found

@@ -12,8 +12,8 @@ import pytest
 import pp_blackstart as bs
 from pp_blackstart.inputs.net.normal_feeder import normal_feeder
 from pp_blackstart.inputs.net.read import read_feeder
-from pp_blackstart.study.power_flow.ac_case import Case
-from pp_blackstart.study.power_flow.nodal_solver import Nodal
+from pp_blackstart.study.power_flow.ac_case import AcCase
+from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from tests.helpers.feeders import seeds
 from tests.helpers.random_models import Model, spoiled
 
@@ -57,7 +57,9 @@ def test_a_random_model_has_opendss_load_voltages_and_loading(seed, tmp_path):
     taps = np.array([tap.position for _, tap in feeder.regulators])
     on = [np.ones(len(own)) for own in (feeder.loads, feeder.generators)]
     slack = [bus.index for bus in feeder.buses].index(net.ext_grid.bus[0])
-    flow = Nodal(feeder).solve(Case(np.ones(1, bool), np.zeros(0, bool), *on, taps, {slack: net.ext_grid.vm_pu[0]}, {}))
+    flow = NodalSolver(feeder).solve(
+        AcCase(np.ones(1, bool), np.zeros(0, bool), *on, taps, {slack: net.ext_grid.vm_pu[0]}, {})
+    )
     ours = {bus.name: volts[list(bus.phases)] for bus, volts in zip(feeder.buses, flow.voltage, strict=True)}
     nodes = dict(zip(dss.Circuit.YNodeOrder(), np.array(dss.Circuit.YNodeVArray()).view(complex), strict=True))
     for place in model.places:
@@ -73,7 +75,7 @@ def test_a_random_model_has_opendss_load_voltages_and_loading(seed, tmp_path):
         name = net[branch.table].name[branch.index]
         if dss.Circuit.SetActiveElement(f"{'transformer' if branch.is_transformer else 'line'}.{name}") >= 0:
             whole = dss.CktElement.NumPhases() >= len(branch.phases)
-            if whole and branch.table != "trafo3w" and branch.rating.max() < 1000:
+            if whole and branch.table != "trafo3w" and branch.rating_mva.max() < 1000:
                 assert loading == pytest.approx(loading_of(dss, branch.is_transformer), rel=0.03, abs=0.01), name
 
     pp.runpp(net, numba=False)

@@ -15,7 +15,7 @@ import pytest
 
 from pp_blackstart import BlackstartError
 from pp_blackstart.inputs.opendss import rehearsal
-from pp_blackstart.inputs.opendss.script import Script
+from pp_blackstart.inputs.opendss.script import ScriptRunner
 from pp_blackstart.support.dss_engine import private_engine
 from tests.helpers.paths import ROOT
 from tests.opendss.test_script import FEEDER, FILES, MENDED, REFUSED, SAME, WRITING, write
@@ -47,7 +47,7 @@ def fuzz(folder, seeds):
         os.write(1, f"seed {seed}\n".encode())
         path.write_bytes(mutated(random.Random(seed), samples))
         with private_engine() as dss:
-            script = Script(dss)
+            script = ScriptRunner(dss)
             try:
                 script.run(path)
                 outcomes["solved" if script.solve() else "unsolved"] += 1
@@ -72,6 +72,6 @@ if __name__ == "__main__":
     import resource
 
     resource.setrlimit(resource.RLIMIT_AS, (6 << 30, 6 << 30))
-    rehearsal.MOST_STEP_S = 10
+    rehearsal.STEP_TIMEOUT_S = 10
     first, number = map(int, sys.argv[2:])
     fuzz(Path(sys.argv[1]).resolve(), range(first, first + number))

@@ -10,7 +10,7 @@ import pytest
 
 from pp_blackstart import BlackstartError
 from pp_blackstart.inputs.opendss import allowed, syntax
-from pp_blackstart.inputs.opendss.script import Script
+from pp_blackstart.inputs.opendss.script import ScriptRunner
 from pp_blackstart.support.dss_engine import private_engine, property_names
 
 FEEDER = """\
@@ -124,7 +124,7 @@ def state(dss):
 
 def loaded(path):
     with private_engine() as dss:
-        script = Script(dss)
+        script = ScriptRunner(dss)
         script.run(path)
         assert script.solve()
         return script, *state(dss)
@@ -196,15 +196,20 @@ def test_words_are_split_as_the_engine_splits_them():
             line = "".join(draw.choices([*"ab1.  \t==,\"'()[]{}!/", "kw", "x y"], k=draw.randint(1, 12)))
             dss.Parser.CmdString(line)
             theirs = iter(lambda: (dss.Parser.NextParam(), dss.Parser.StrValue()), None)
-            for name, text in syntax.split(line)[0]:
+            for name, text in syntax.split_words(line)[0]:
                 assert (name, syntax.unquoted(text)) == next(theirs), line
             assert not next(theirs)[1], line
 
 
 def test_the_rules_use_the_names_of_the_engine():
     with private_engine() as dss:
-        script = Script(dss)
-    assert {*allowed.CHANGING, *allowed.SOLVING, *allowed.DISPENSABLE, *allowed.PARAMETERS} <= set(script._commands)
+        script = ScriptRunner(dss)
+    assert {
+        *allowed.CIRCUIT_COMMANDS,
+        *allowed.SOLVING_COMMANDS,
+        *allowed.OPTIONAL_COMMANDS,
+        *allowed.COMMAND_PARAMETERS,
+    } <= set(script._commands)
     assert set(script._options) >= allowed.OPTIONS
 
 
@@ -241,7 +246,7 @@ def test_the_engine_writes_and_loads_nothing(tmp_path, monkeypatch, text):
     path = write(tmp_path, FILES | {"master.dss": FEEDER + text.format(out=f"/../..{tmp_path}/out")})
     files = sorted(tmp_path.rglob("*"))
     with private_engine() as dss:
-        Script(dss).run(path)
+        ScriptRunner(dss).run(path)
         assert set(os.listdir(dss.Basic.DataPath())) <= {"data0"}
     assert (sorted(tmp_path.rglob("*")), Path.cwd()) == (files, tmp_path)
 

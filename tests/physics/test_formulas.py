@@ -34,7 +34,7 @@ def test_frequency_formulas_match_a_simulated_step(name):
     discriminant = (2 * h + d * lag) ** 2 - 8 * h * lag * (d + k)
     assert {-1: "under", 0: "critical", 1: "over"}[np.sign(discriminant)] == kind
     times, drop = simulate(control)
-    peak_s, overshoot = control.peak()
+    peak_s, overshoot = control.nadir()
     assert control.steady_drop_hz(1, 60) == pytest.approx(60 * drop[-1], rel=1e-6)
     assert 1 + overshoot == pytest.approx(drop.max() / drop[-1], abs=2e-6)
     assert -control.rocof_hz_per_s(1, 60) == pytest.approx(60 * np.abs(np.diff(drop) / np.diff(times)).max(), rel=0.01)
@@ -44,7 +44,7 @@ def test_frequency_formulas_match_a_simulated_step(name):
 
 
 def test_the_papers_controller_peaks_at_a_positive_time():
-    assert Controller(8, 1, 89, 0.05).peak() == pytest.approx((0.815, 0.000148), rel=3e-3)
+    assert Controller(8, 1, 89, 0.05).nadir() == pytest.approx((0.815, 0.000148), rel=3e-3)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from pp_blackstart.physics.faults import Fork, fault_ka, impedance, reactance
-from pp_blackstart.physics.inrush import clamped_dip, excess_flux, free_dip, inrush_dip, inrush_peak
+from pp_blackstart.physics.faults import ImpedanceTree, fault_ka, tree_impedance, tree_reactance
+from pp_blackstart.physics.inrush import clamped_dip, excess_flux, inrush_dip, inrush_peak, unclamped_dip
 from pp_blackstart.physics.motor_start import code_letter_mva, locked_rotor_mva, motor_dip, starting_mva
 
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
@@ -83,7 +83,7 @@ def test_a_lossless_circuit_in_ngspice_has_the_formulas_peak_and_dip(seed, tmp_p
     flux = excess_flux(residual, 1.2, angle := (0, 0, 45, 90)[seed % 4])
     peak, dip = energize(tmp_path, weight, x, residual, angle)
     assert peak == pytest.approx(inrush_peak(weight, x, flux), rel=0.005)
-    assert dip == pytest.approx(free_dip(weight, x, flux), abs=0.001)
+    assert dip == pytest.approx(unclamped_dip(weight, x, flux), abs=0.001)
 
 
 @needs_ngspice
@@ -99,7 +99,7 @@ def test_a_clamped_source_in_ngspice(weight, x, limit, tmp_path):
 def test_resistance_in_ngspice_only_lowers_the_figures(r, tmp_path):
     peak, dip = energize(tmp_path, 5, 0.15, r=r)
     assert 0.5 < peak / inrush_peak(5, 0.15, 1.5) < 0.98
-    assert 0.5 < dip / free_dip(5, 0.15, 1.5) < 1
+    assert 0.5 < dip / unclamped_dip(5, 0.15, 1.5) < 1
 
 
 @needs_ngspice
@@ -136,6 +136,6 @@ def test_a_dip_rises_with_weight_reactance_and_flux_and_falls_with_the_limit():
 
 
 def test_arms_in_parallel():
-    fork = Fork(0.3 + 0.1j, -1, (Fork(0.1j, 0), Fork(0j, 1)))
-    assert impedance(fork, [0.2, 0.6]) == pytest.approx(0.3 + 0.3j)
-    assert reactance(fork, [0.2, 0.6]) == pytest.approx(0.3)
+    fork = ImpedanceTree(0.3 + 0.1j, -1, (ImpedanceTree(0.1j, 0), ImpedanceTree(0j, 1)))
+    assert tree_impedance(fork, [0.2, 0.6]) == pytest.approx(0.3 + 0.3j)
+    assert tree_reactance(fork, [0.2, 0.6]) == pytest.approx(0.3)

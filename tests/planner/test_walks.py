@@ -6,22 +6,22 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.model.scope import Shortcuts
-from pp_blackstart.search.walk.policy import HOLDS_MIN, Policy
-from pp_blackstart.search.walk.walker import Planner
-from pp_blackstart.study.power_flow.nodal_solver import Nodal
-from pp_blackstart.validation.ac.replay import Replay
+from pp_blackstart.search.walk.policy import HOLD_TIMES_MIN, Policy
+from pp_blackstart.search.walk.walker import Walker
+from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
+from pp_blackstart.validation.ac.replay import AcReplay
 from tests.helpers.feeders import equip, field, outage, seeds, served_mw, solve
 from tests.helpers.studies import exact_models, random_equipped_study, study_of, value_in
 
 
 def planner_for(net, scenarios, foresight=True):
-    return Planner(study_of(net, scenarios, foresight), Shortcuts())
+    return Walker(study_of(net, scenarios, foresight), Shortcuts())
 
 
 def random_planner(seed):
     rng = np.random.default_rng([seed, 3])
-    policy = Policy(rng.choice(HOLDS_MIN))
-    return Planner(random_equipped_study(seed), Shortcuts()), policy
+    policy = Policy(rng.choice(HOLD_TIMES_MIN))
+    return Walker(random_equipped_study(seed), Shortcuts()), policy
 
 
 @pytest.mark.slow
@@ -30,7 +30,7 @@ def test_the_model_accepts_a_walk_and_values_it_alike(seed):
     planner, policy = random_planner(seed)
     study, design = planner.study, planner.study.existing
     for s, model in enumerate(exact_models(study)):
-        walked = planner.first_valid(design, s, [policy])
+        walked = planner.first_valid_walk(design, s, [policy])
         # The model may burn less fuel for the same switching.
         fuel = study.settings.fuel_cost * sum(own.max_e_mwh for own in design.batteries if own.fuelled)
         assert walked.value - fuel - 1e-6 <= value_in(study, model, walked.schedules) <= walked.value + 1e-6
@@ -42,15 +42,15 @@ def test_a_walk_in_ac_holds_in_the_replay(seed):
     planner, policy = random_planner(seed)
     study, design = planner.study, planner.study.existing
     for s, members in enumerate(planner.study.playbooks):
-        walked = planner.first_valid(design, s, [policy], in_ac=True)
+        walked = planner.first_valid_walk(design, s, [policy], in_ac=True)
         for k, schedule in zip(members, walked.schedules, strict=True):
-            assert Replay(study, design, study.scenarios[k], schedule, Nodal(study.feeder)).problems() == {}
+            assert AcReplay(study, design, study.scenarios[k], schedule, NodalSolver(study.feeder)).problems() == {}
 
 
 def test_energy_is_saved_for_the_load_that_is_worth_more():
     # Of 1.2 MWh, the critical load needs 0.2 MW for 4 h. That leaves the other 0.35 MW an hour.
     planner = planner_for(equip(field((0.2, 0.35), n_steps=20), [(1, 2, 1.5 + 1e-6)], [0]), outage(240))
-    for hold_min in HOLDS_MIN:
+    for hold_min in HOLD_TIMES_MIN:
         (schedule,) = planner.walk(planner.study.existing, 0, Policy(hold_min)).schedules
         assert schedule.on[0, :16].all()
         assert schedule.on[1, :16].sum() == 4
@@ -60,7 +60,7 @@ def test_without_foresight_energy_is_saved_for_critical_load_however_unlikely_th
     # The 0.8 MWh are less than the critical load needs in the long outage.
     net = equip(field((0.1, 0.3), n_steps=40), [(1, 2, 1)], [0])
     planner = planner_for(net, [bs.Scenario("short", 0.95, 60), bs.Scenario("long", 0.05, 540)], False)
-    for policy in map(Policy, HOLDS_MIN):
+    for policy in map(Policy, HOLD_TIMES_MIN):
         longest = planner.walk(planner.study.existing, 0, policy).schedules[0]
         assert longest.on[0, :32].all() and not longest.on[1].any()
 

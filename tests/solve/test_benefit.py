@@ -6,9 +6,9 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.search.explain.wide_gap import advice
-from pp_blackstart.search.improve.rounds import Planning
-from pp_blackstart.search.search_state import Standing, Targets
+from pp_blackstart.search.explain.wide_gap import gap_advice
+from pp_blackstart.search.improve.rounds import Rounds
+from pp_blackstart.search.search_state import GapTargets, SearchState
 from pp_blackstart.study.solution.gaps import benefit_gap
 from pp_blackstart.study.solution.schedule import Solution
 from tests.helpers.feeders import chain, equip, field, outage, random_field_study, seeds, solve
@@ -44,12 +44,14 @@ def test_the_benefit_gap(objective, baseline, bound, expected):
     assert benefit_gap(objective, baseline, bound) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("targets", [Targets(0.01, 0.05), Targets(0.5, 0.05), Targets(0.01, 1), Targets(0.5, 0)])
+@pytest.mark.parametrize(
+    "targets", [GapTargets(0.01, 0.05), GapTargets(0.5, 0.05), GapTargets(0.01, 1), GapTargets(0.5, 0)]
+)
 @pytest.mark.parametrize("baseline", [-80, -99.99, -100.5])
 def test_a_bound_within_the_slack_meets_both_targets_and_one_beyond_does_not(targets, baseline):
     for share, expected in ((1, True), (1.01, False)):
-        standing = Standing(targets, solution=Solution(None, (), -100.0), baseline=baseline)
-        standing.offer_bound(-100 - share * standing.slack)
+        standing = SearchState(targets, solution=Solution(None, (), -100.0), baseline=baseline)
+        standing.offer_bound(-100 - share * standing.allowed_gap)
         assert standing.meets_targets(-100) == expected
 
 
@@ -79,7 +81,7 @@ def test_a_search_without_a_proof_gives_advice():
     ],
 )
 def test_the_advice_names_what_widens_the_gap(losses, has_stalled, said, unsaid):
-    (text,) = advice(study_of(field((0.1,)), outage()), -12, -10, -14, losses, has_stalled=has_stalled)
+    (text,) = gap_advice(study_of(field((0.1,)), outage()), -12, -10, -14, losses, has_stalled=has_stalled)
     assert text.startswith("No plan is better by more than 2, which is 50 % of the most")
     assert said in text and unsaid not in text
 
@@ -96,7 +98,7 @@ def test_a_search_begins_with_the_plan_of_its_start(started, call, monkeypatch):
     start, first = started
     net = pp.from_json_string(pp.to_json(start))
     # Nothing else may find a plan.
-    monkeypatch.setattr(Planning, "step", lambda *_: False)
+    monkeypatch.setattr(Rounds, "step", lambda *_: False)
     plan = solve(call, net, bs.networks.village_scenarios(), gap=0.5, start=net, ac_safe=True)
     assert plan.objective == pytest.approx(first.objective)
     assert bs.verify(net).ok.all()

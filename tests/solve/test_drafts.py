@@ -12,10 +12,10 @@ import pp_blackstart as bs
 from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.search.design.layouts import Layouts
-from pp_blackstart.search.dispatch.dispatcher import Dispatcher, Sizes
-from pp_blackstart.search.improve.tasks import drafted, planned
+from pp_blackstart.search.dispatch.dispatcher import Dispatcher, SizeFreedom
+from pp_blackstart.search.improve.tasks import evaluate_design, plan_candidate
 from pp_blackstart.search.solver.clock import Clock
-from pp_blackstart.search.switching.strategies import Style
+from pp_blackstart.search.switching.strategies import Strategy
 from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
@@ -32,26 +32,26 @@ def test_a_limit_that_is_not_watched_is_found_when_the_value_is_confirmed():
     add_load(net, far, 1.0)
     drafter = drafter_for(net, outage())
     design = drafter.study.existing
-    program = Dispatcher(drafter.ground, design, drafter.fresh(design, 0, Style()).parts, Sizes.FIXED)
-    loads = program.sheets[0].loads
+    program = Dispatcher(drafter.context, design, drafter.from_origin(design, 0, Strategy()).inputs, SizeFreedom.FIXED)
+    loads = program.blocks[0].loads
     # With the far load off, a look at the whole network finds nothing, and the next is not due for a while.
     loads.restrict(loads.allowed & (loads.mw < 1)[:, None], loads.forced)
     program.optimise()
-    loads.restrict(*loads.rules)
+    loads.restrict(*loads.base_masks)
     program.optimise()
-    assert loads.shares(program.x)[-1] == pytest.approx(1)
-    program.confirm()
+    assert loads.shares(program.point)[-1] == pytest.approx(1)
+    program.check_all_limits()
     # The polygon's corner lies on the axis of active power.
-    assert program.sheets[0].loads.shares(program.x)[-1] == pytest.approx(0.3)
+    assert program.blocks[0].loads.shares(program.point)[-1] == pytest.approx(0.3)
 
 
 def test_islands_are_sized_as_if_they_join_in_every_scenario():
     """Alone, a battery's droop lets it give three quarters of its rating. Joining moves its set-point."""
     net = equip(field((0, 0.4), (0, 0.4), n_steps=12, bess_min_mva=0.1), [(1, 0.45, 5), (2, 0.45, 5)], [0, 1])
     drafter = drafter_for(net, [bs.Scenario("a", 0.5, 120), bs.Scenario("b", 0.5, 150)])
-    draft = drafted(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf))
-    parts = {k: part for act in draft.acts.values() for k, part in act.parts.items()}
-    program = Dispatcher(drafter.ground, draft.design, parts, Sizes.FIXED)
+    draft = evaluate_design(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf))
+    parts = {k: part for act in draft.playbooks.values() for k, part in act.inputs.items()}
+    program = Dispatcher(drafter.context, draft.design, parts, SizeFreedom.FIXED)
     program.optimise()
     for k in (0, 1):
         assert program.schedule(k, whole=False).output[:, :3, 5].sum() == pytest.approx(0.8)
@@ -100,14 +100,14 @@ def test_a_sample_has_the_hardest_scenario_and_one_of_each_kind():
 def test_the_first_layout_is_the_best_of_all_by_the_estimates():
     net = working_copy(bs.networks.village(), buying=True)
     drafter = drafter_of(prepare_study(net, bs.networks.village_scenarios(), buying=True)[0])
-    layouts = Layouts(drafter.job, drafter.planner.circuits.parts, Clock(math.inf))
-    layouts.first()
-    first = next(layouts.leading())
-    every = [layouts.start()]
+    layouts = Layouts(drafter.job, drafter.walker.circuits.items, Clock(math.inf))
+    layouts.first_design()
+    first = next(layouts.leading_designs())
+    every = [layouts.minimal_layout()]
     for layout in every:
         every += [own for own in set(layouts.neighbours(layout)) if own not in every]
-    best = min(filter(layouts.design, every), key=lambda layout: layouts.sized(layout).estimate)
-    assert layouts.design(best) == first
+    best = min(filter(layouts.allowed_design, every), key=lambda layout: layouts.sized(layout).estimate)
+    assert layouts.allowed_design(best) == first
 
 
 def test_scenarios_that_are_all_alike_still_fill_the_groups():
@@ -129,26 +129,26 @@ def test_a_segment_stays_dark_so_that_the_one_beside_it_lasts():
     """The battery can just carry the critical 0.2 MW for the 2 h. The other load has no switch, and is worth less."""
     net = equip(field((0.2,), (0, 0.1), n_steps=12, loads_switchable=False), [(1, 2, 0.52)], [0])
     drafter = drafter_for(net, outage(120))
-    (act,) = drafted(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).acts.values()
-    assert act.course.live[1, :8].all() and not act.course.live[2, :8].any()
+    (act,) = evaluate_design(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).playbooks.values()
+    assert act.longest.live[1, :8].all() and not act.longest.live[2, :8].any()
 
 
 def test_a_segment_that_is_dark_in_one_scenario_is_live_in_a_lighter_one():
     """The battery can just carry the critical 0.2 MW for the 2 h. At half the load it can carry both segments."""
     net = equip(field((0.2,), (0, 0.1), n_steps=12, loads_switchable=False), [(1, 2, 0.52)], [0])
     job = drafter_for(net, [bs.Scenario("heavy", 0.5, 120), bs.Scenario("light", 0.5, 120, load=0.5)]).job
-    first = drafted(job, job.study.existing, None, math.inf, Clock(math.inf))
-    only_heavy = replace(first, acts={0: first.acts[0]})
+    first = evaluate_design(job, job.study.existing, None, math.inf, Clock(math.inf))
+    only_heavy = replace(first, playbooks={0: first.playbooks[0]})
 
-    heavy, light = planned(job, only_heavy, False, Clock(math.inf)).draft.acts.values()
+    heavy, light = plan_candidate(job, only_heavy, False, Clock(math.inf)).candidate.playbooks.values()
 
-    assert not heavy.course.live[2, :8].any() and light.course.live[2, 1:8].all()
+    assert not heavy.longest.live[2, :8].any() and light.longest.live[2, 1:8].all()
 
 
 def live_steps_of_the_draft(net, scenarios):
     drafter = drafter_for(net, scenarios)
-    (act,) = drafted(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).acts.values()
-    return np.flatnonzero((act.course.live & ~act.course.tied(drafter.study))[1]).tolist()
+    (act,) = evaluate_design(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).playbooks.values()
+    return np.flatnonzero((act.longest.live & ~act.longest.tied_to_grid(drafter.study))[1]).tolist()
 
 
 @pytest.mark.parametrize("steps", [7, 20, 33])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.model.compiler import whole_program
+from pp_blackstart.model.compiler import extensive_form_program
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.search.bound.copper_plate import copper_plate_bound
@@ -80,7 +80,7 @@ def test_allocate_equals_scip_on_the_whole_model(seed, tmp_path):
     optimum = scip_optimum(bs.build_model(net, scenarios, foresight=foresight), tmp_path)
     study, _ = prepare_study(working_copy(net, buying=True), scenarios, buying=True, foresight=foresight)
     assert copper_plate_bound(study, Clock(math.inf)) <= optimum + 1e-6
-    assert solve_mip(whole_program(Scope(study)), Clock(math.inf), gap=0).bound <= optimum + 1e-6
+    assert solve_mip(extensive_form_program(Scope(study)), Clock(math.inf), gap=0).bound <= optimum + 1e-6
     plan = solve(bs.allocate, net, scenarios, gap=1e-4, foresight=foresight)
     assert plan.bound - 1e-5 <= optimum <= plan.objective + 1e-5
     assert plan.objective == pytest.approx(optimum, rel=2e-4, abs=1e-5)
@@ -119,7 +119,7 @@ def test_the_coarse_model_has_an_optimum_and_no_plan_is_better(seed):
     net, scenarios, foresight = random_field_study(seed, most_segments=3, n_steps=6)
     bs.configure(net, risk_weight=0.4 * (seed % 2), money=seed % 3 == 0)
     study, _ = prepare_study(working_copy(net, buying=True), scenarios, buying=True, foresight=foresight)
-    found = solve_mip(whole_program(Scope(study)), Clock(math.inf), gap=0)
+    found = solve_mip(extensive_form_program(Scope(study)), Clock(math.inf), gap=0)
     assert (
         -math.inf
         < found.bound

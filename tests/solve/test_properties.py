@@ -5,9 +5,9 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.search.switching.intent import act_out
-from pp_blackstart.search.switching.routes import Tree
-from pp_blackstart.search.switching.strategies import Style, in_style
+from pp_blackstart.search.switching.intent import simulate
+from pp_blackstart.search.switching.routes import GridTree
+from pp_blackstart.search.switching.strategies import Strategy, intent_from_strategy
 from tests.helpers.feeders import add_line, chain, equip, outage, random_study, solve
 from tests.helpers.studies import study_of
 
@@ -71,5 +71,7 @@ def test_a_ring_is_opened_so_that_each_battery_has_its_smart_switch():
     net = chain((0.1,), (0.1,), (0.1,), (0.1,), n_steps=8)
     pp.create_switch(net, 4, add_line(net, 4, 1), "l", closed=False)
     study = study_of(equip(net, [(2, 1, 2), (4, 1, 2)], [0, 3]), outage(30))
-    (course,) = act_out(study, study.existing, 0, in_style(study, study.existing, 0, Style(tree=Tree.TYING)))
-    assert course.started[:, 0].all() and course.tied(study)[:, -1].all()
+    (course,) = simulate(
+        study, study.existing, 0, intent_from_strategy(study, study.existing, 0, Strategy(tree=GridTree.TYING))
+    )
+    assert course.running[:, 0].all() and course.tied_to_grid(study)[:, -1].all()

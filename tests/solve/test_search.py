@@ -22,7 +22,7 @@ import pp_blackstart as bs
 from pp_blackstart.prepare import grid_return
 from pp_blackstart.search import run
 from pp_blackstart.search.design.layouts import Layouts
-from pp_blackstart.search.improve.rounds import Planning
+from pp_blackstart.search.improve.rounds import Rounds
 from tests.helpers.feeders import chain, equip, field, outage, priced_study, solve
 
 
@@ -95,7 +95,7 @@ def test_ctrl_c_right_after_the_baseline_leaves_the_purchase_undecided(ctrl_c, m
             layouts._clock.check()
             threading.Event().wait(0.01)
 
-    monkeypatch.setattr(Layouts, "first", waiting)
+    monkeypatch.setattr(Layouts, "first_design", waiting)
     with when_logged(has_plan, ctrl_c):
         plan = solve(bs.allocate, *priced_study())
     assert (plan.status, plan.verdict, len(plan.batteries)) == ("interrupted", "undecided", 0)
@@ -112,7 +112,7 @@ def test_ctrl_c_before_any_plan_leaves_the_net_untouched(ctrl_c, monkeypatch):
             planning.clock.check()
             threading.Event().wait(0.01)
 
-    monkeypatch.setattr(Planning, "walk", interrupted)
+    monkeypatch.setattr(Rounds, "walk", interrupted)
     with pytest.raises(bs.BlackstartError, match="interrupted"):
         solve(bs.allocate, net, bs.networks.ieee123_scenarios())
     assert (set(net), len(net.storage)) == (keys, 0)

@@ -11,12 +11,12 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.inputs.net.read import read_feeder
-from pp_blackstart.physics.inrush import free_dip, inrush_dip
+from pp_blackstart.physics.inrush import inrush_dip, unclamped_dip
 from pp_blackstart.study.feeder import Battery
-from pp_blackstart.study.settings.defaults import resolve
+from pp_blackstart.study.settings.defaults import resolve_settings
 from pp_blackstart.study.transients.apparatus import Nameplate
-from pp_blackstart.study.transients.events import Closing, Fault, MotorStart, Start
-from pp_blackstart.study.transients.stress import NOTHING, Stress
+from pp_blackstart.study.transients.events import Closing, Fault, MotorStart, SourceStart
+from pp_blackstart.study.transients.stress import NO_FIGURES, TransientCalculator
 from pp_blackstart.support.dss_engine import private_engine
 from tests.helpers.feeders import add_line, add_load, add_trafo, field, random_study, seeds
 from tests.opendss.test_import import write
@@ -29,7 +29,9 @@ UNLIMITED = Nameplate(current_limit_pu=1e3)
 def stress_of(net, switches=None, **settings):
     bs.create_segments(net, switches)
     feeder = read_feeder(net)
-    return Stress(feeder, resolve(net.blackstart["settings"] | settings, feeder.load_mw, feeder.f_hz))
+    return TransientCalculator(
+        feeder, resolve_settings(net.blackstart["settings"] | settings, feeder.load_mw, feeder.f_hz)
+    )
 
 
 def source(stress, bus, mva, nameplate=None, **others):
@@ -45,27 +47,33 @@ def test_a_start_and_a_closing_by_hand():
     stress = stress_of(field((0.04,), (0.02,), (0.08,), km=5))
     one, two = source(stress, 1, 0.5), source(stress, 2, 1.5)
     # 2.5 times the load, over twice 2 %, is five times this rating.
-    assert stress.judge([one], [], Start(1))[:3] == pytest.approx((0.6154, 32.31, 4.286 * 0.5 * 0.08165), rel=1e-3)
+    assert stress.evaluate([one], [], SourceStart(1))[:3] == pytest.approx(
+        (0.6154, 32.31, 4.286 * 0.5 * 0.08165), rel=1e-3
+    )
     x = 0.02 + 1 / (1 / (0.3 + 0.02) + 1 / 0.1)
-    assert stress.judge([one, two], [1], Closing(2, 3)).dip_percent == pytest.approx(100 * inrush_dip(5, x, 1.5, 2.4))
-    apart = stress.judge([one, two], [], Closing(2, 3))
-    assert apart == stress.judge([two], [2], Closing(2, 3))
+    assert stress.evaluate([one, two], [1], Closing(2, 3)).dip_percent == pytest.approx(
+        100 * inrush_dip(5, x, 1.5, 2.4)
+    )
+    apart = stress.evaluate([one, two], [], Closing(2, 3))
+    assert apart == stress.evaluate([two], [2], Closing(2, 3))
     assert apart.dip_percent == pytest.approx(100 * inrush_dip(5, 0.12, 1.5, 1.8))
     with pytest.raises(ValueError, match="No source reaches"):
-        stress.judge([one], [], Closing(2, 3))
+        stress.evaluate([one], [], Closing(2, 3))
 
 
 def test_a_soft_start_frees_its_own_segment_alone_and_a_generator_has_no_clamp():
     stress = stress_of(field((0.024,), (0.024,), km=0), soft_start=True)
     soft, hard = source(stress, 1, 1), source(stress, 1, 1, Nameplate(soft_start=False))
-    assert stress.judge([soft], [], Start(1)).dip_percent == 0
-    assert stress.judge([soft], [], Start(1)).current_ka == pytest.approx(
-        stress.judge([hard], [], Start(1)).current_ka / 3
+    assert stress.evaluate([soft], [], SourceStart(1)).dip_percent == 0
+    assert stress.evaluate([soft], [], SourceStart(1)).current_ka == pytest.approx(
+        stress.evaluate([hard], [], SourceStart(1)).current_ka / 3
     )
-    assert stress.judge([soft], [], Closing(1, 2)).dip_percent == pytest.approx(15.40, abs=0.01)
+    assert stress.evaluate([soft], [], Closing(1, 2)).dip_percent == pytest.approx(15.40, abs=0.01)
     engine = source(stress, 1, 1, Nameplate(1.0, 0.15), table="gen_gfm")
-    assert stress.judge([engine], [], Start(1)).dip_percent == pytest.approx(100 * free_dip(1.5, 0.15, 1.5))
-    assert stress.kind(source(stress, 1, 1, table="gen_gfm"))[:2] == (3, 0.25)
+    assert stress.evaluate([engine], [], SourceStart(1)).dip_percent == pytest.approx(
+        100 * unclamped_dip(1.5, 0.15, 1.5)
+    )
+    assert stress.nameplate_of(source(stress, 1, 1, table="gen_gfm"))[:2] == (3, 0.25)
 
 
 def test_motors_that_start_together_share_only_their_common_path():
@@ -77,12 +85,12 @@ def test_motors_that_start_together_share_only_their_common_path():
     stress = stress_of(net)
     own, (together, single) = [source(stress, 1, 3)], stress.motor_starts
     drop = 0.5 * 0.05 + 1.0 * abs(0.05j + 20 * KM)
-    figures = stress.judge(own, [], together)
+    figures = stress.evaluate(own, [], together)
     assert (figures.dip_percent, figures.motor.pn_mech_mw) == pytest.approx((100 * drop / (1 + drop), 0.2))
     drop = 1.5 * abs(0.05j + 20 * KM)
-    assert stress.judge(own, [], single).dip_percent == pytest.approx(100 * drop / (1 + drop))
-    assert stress.judge([source(stress, 1, 0.5)], [], single).dip_percent == pytest.approx(100 * (1 - 0.6 / 1.5))
-    assert stress.judge(own, [], MotorStart(0)) is stress.judge(own, [], Fault(1)) is NOTHING
+    assert stress.evaluate(own, [], single).dip_percent == pytest.approx(100 * drop / (1 + drop))
+    assert stress.evaluate([source(stress, 1, 0.5)], [], single).dip_percent == pytest.approx(100 * (1 - 0.6 / 1.5))
+    assert stress.evaluate(own, [], MotorStart(0)) is stress.evaluate(own, [], Fault(1)) is NO_FIGURES
 
 
 def short_circuit(net, sources, bus):
@@ -128,7 +136,7 @@ new line.spur phases=1 bus1=hub.2 bus2=end.2 rmatrix=[0.9] xmatrix=[0.7] cmatrix
     rest = "new load.x phases=1 bus1=end.2 kv=6.35 kw=9\nnew fuse.f monitoredobj=line.spur ratedcurrent=40\n"
     net = bs.from_opendss(write(tmp_path, head + lines + rest + "set voltagebases=[11]\ncalcv"))
     stress = stress_of(net)
-    figures = stress.judge([source(stress, net.bus.index[net.bus.name == "site"][0], 2, UNLIMITED)], [], Fault(1))
+    figures = stress.evaluate([source(stress, net.bus.index[net.bus.name == "site"][0], 2, UNLIMITED)], [], Fault(1))
     # The fuse's curve begins at twice its rating.
     assert figures[:3:2] == pytest.approx((2 * 0.08 / expected - 1, expected), rel=1e-4)
 
@@ -141,7 +149,7 @@ def test_a_device_sees_its_own_zone_and_the_sources_behind_it():
 
     def seen(sources, closed):
         found = stress.protection(sources, closed, Fault(1))
-        return {own.zone.post.device.index: (own.bus, round(own.current_ka * math.sqrt(300), 4)) for own in found}
+        return {own.zone.placed.device.index: (own.bus, round(own.current_ka * math.sqrt(300), 4)) for own in found}
 
     strong = source(stress, 1, 3, UNLIMITED)
     assert seen([strong], []) == {}
@@ -189,7 +197,7 @@ def random_case(seed):
         )
         for m in rng.choice(island, rng.integers(1, 5))
     ]  # fmt: skip
-    events = [Start(stress.feeder.buses[sources[0].bus].segment), Fault(island[0])]
+    events = [SourceStart(stress.feeder.buses[sources[0].bus].segment), Fault(island[0])]
     events += [own for own in closings if own.segment not in island]
     return stress, sources, closed, events + [own for own in stress.motor_starts if own.segment in island], rng
 
@@ -198,22 +206,22 @@ def random_case(seed):
 def test_no_rating_makes_an_event_worse_and_the_bound_is_below_the_need(seed):
     stress, sources, closed, events, rng = random_case(seed)
     for event in events:
-        excess = stress.judge(sources, closed, event).excess
-        assert stress.judge(sources[::-1], closed, event).excess == pytest.approx(excess)
+        excess = stress.evaluate(sources, closed, event).excess
+        assert stress.evaluate(sources[::-1], closed, event).excess == pytest.approx(excess)
         for k, own in enumerate(sources):
             grown = [*sources[:k], replace(own, sn_mva=own.sn_mva * 10 ** rng.uniform(0, 2)), *sources[k + 1 :]]
-            assert stress.judge(grown, closed, event).excess <= excess + 1e-9
+            assert stress.evaluate(grown, closed, event).excess <= excess + 1e-9
         needed, total = stress.needed_mva(sources, closed, event), sum(own.sn_mva for own in sources)
-        assert stress.least_mva(sources, event, closed) <= needed
+        assert stress.lower_bound_mva(sources, event, closed) <= needed
         assert (needed <= total) == (excess <= 0)
         for factor in (1.0001, 0.9999) if 0 < needed < math.inf else ():
             scaled = [replace(own, sn_mva=own.sn_mva * needed / total * factor) for own in sources]
-            assert (stress.judge(scaled, closed, event).excess <= 0) == (factor > 1)
+            assert (stress.evaluate(scaled, closed, event).excess <= 0) == (factor > 1)
     each = [own.excess for own in stress.protection(sources, closed, events[1]) if not math.isnan(own.excess)]
-    assert stress.judge(sources, closed, events[1]).excess == pytest.approx(max(each, default=-math.inf))
+    assert stress.evaluate(sources, closed, events[1]).excess == pytest.approx(max(each, default=-math.inf))
     copy = pickle.loads(pickle.dumps(stress))
-    assert [copy.judge(sources, closed, e).excess for e in events] == [
-        stress.judge(sources, closed, e)[0] for e in events
+    assert [copy.evaluate(sources, closed, e).excess for e in events] == [
+        stress.evaluate(sources, closed, e)[0] for e in events
     ]
 
 
@@ -224,14 +232,14 @@ def test_without_lines_the_bound_is_the_need(percent, weight_for_each_mva):
     net.switch["pickup_ka"] = [np.nan, 0.1]
     stress = stress_of(net, dip_max_percent=percent)
     own = [source(stress, 1, 1)]
-    assert 6.25 / stress.least_mva(own, Start(1)) == pytest.approx(weight_for_each_mva, abs=0.005)
-    for event in (Start(1), Closing(1, 2), *stress.motor_starts, Fault(1)):
-        assert 0 < stress.least_mva(own, event, [1]) == pytest.approx(stress.needed_mva(own, [1], event))
+    assert 6.25 / stress.lower_bound_mva(own, SourceStart(1)) == pytest.approx(weight_for_each_mva, abs=0.005)
+    for event in (SourceStart(1), Closing(1, 2), *stress.motor_starts, Fault(1)):
+        assert 0 < stress.lower_bound_mva(own, event, [1]) == pytest.approx(stress.needed_mva(own, [1], event))
 
 
 def test_only_the_growing_sources_count_in_the_need():
     stress = stress_of(field((0.1,)))
     pair = [source(stress, 1, 1), source(stress, 1, 5)]
-    whole = stress.needed_mva(pair, [], Start(1))
-    assert stress.needed_mva(pair, [], Start(1), growing=[1]) == pytest.approx(whole - 1)
-    assert stress.needed_mva(pair, [], Start(1), growing=[0]) == 0
+    whole = stress.needed_mva(pair, [], SourceStart(1))
+    assert stress.needed_mva(pair, [], SourceStart(1), growing=[1]) == pytest.approx(whole - 1)
+    assert stress.needed_mva(pair, [], SourceStart(1), growing=[0]) == 0

@@ -12,7 +12,12 @@ from pp_blackstart.inputs.net.injections import GENERATOR_TABLES, LOAD_TABLES, c
 from pp_blackstart.inputs.net.taps import regulating
 from pp_blackstart.inputs.net.transformers import winding_kinds
 from pp_blackstart.study.feeder import Feeder
-from pp_blackstart.study.limits.element_limits import DEFAULT_LIMITS, LOW_VOLTAGE_LIMITS, default_limits, usual_limits
+from pp_blackstart.study.limits.element_limits import (
+    DEFAULT_LIMITS,
+    LOW_VOLTAGE_LIMITS,
+    default_voltage_limits,
+    standard_voltage_limits,
+)
 from pp_blackstart.study.settings.defaults import PLACEHOLDERS
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.support.errors import listing
@@ -22,7 +27,7 @@ IDLE_TABLES = ("svc", "ssc", "dcline", "vsc", "vsc_stacked", "vsc_bipolar", "lin
 Finding = tuple[str, Iterable[object], str]
 
 
-def assumptions(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> list[str]:
+def assumption_notes(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> list[str]:
     found = (*_segments(net, feeder), *_branches(net, feeder), *_transformers(net, feeder), *_injections(net, feeder))
     notes = list(net.get("opendss_notes", []))
     for table, rows, text in (*found, *_storage(net)):
@@ -41,7 +46,7 @@ def _valuation(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> Ite
     chosen = net.blackstart["settings"]
     if not settings.money and not np.isnan([load.voll_per_kwh for load in feeder.loads]).all():
         yield "The loads' voll_per_kwh is not used, because the setting money is off."
-    if not settings.money and not np.isnan([own.land.price_per_site for own in feeder.segments]).all():
+    if not settings.money and not np.isnan([own.site_data.price_per_site for own in feeder.segments]).all():
         yield "The segments' price_per_site has no say in the choice, because the setting money is off."
     if settings.money and (unused := [name for name in chosen if name.startswith(("cost_per", "weight_"))]):
         yield f"The settings {listing(unused)} are not used, because the setting money is on."
@@ -51,7 +56,7 @@ def _valuation(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> Ite
 
 
 def _limits(feeder: Feeder, settings: Settings) -> Iterator[str]:
-    unset = np.isnan([bus.own_limits for bus in feeder.buses]) & [
+    unset = np.isnan([bus.net_limits_pu for bus in feeder.buses]) & [
         settings.vm_min_pu is None,
         settings.vm_max_pu is None,
     ]
@@ -59,14 +64,16 @@ def _limits(feeder: Feeder, settings: Settings) -> Iterator[str]:
     bands = [(DEFAULT_LIMITS, "from 1 kV up"), (LOW_VOLTAGE_LIMITS, "below 1 kV")]
     if words := [f"{a:g} to {b:g} pu {level}" for low, ((a, b), level) in enumerate(bands) if low in levels]:
         yield f"Where neither the net nor the settings limit a voltage, the limits are {' and '.join(words)}."
-    if widened := np.flatnonzero((unset & (default_limits(feeder) != usual_limits(feeder))).any(axis=1)).tolist():
+    if widened := np.flatnonzero(
+        (unset & (default_voltage_limits(feeder) != standard_voltage_limits(feeder))).any(axis=1)
+    ).tolist():
         rows = listing(feeder.buses[k].index for k in widened)
         yield f"net.bus, rows {rows}: the grid holds them at or beyond those limits, which give way there."
 
 
 def _segments(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Finding]:
     switches = columns.in_service(net, "switch")
-    used = {switch for link in feeder.links for switch in (link.switch, *link.before, *link.after)}
+    used = {switch for link in feeder.links for switch in (link.switch, *link.switches_before, *link.switches_after)}
     linked = {(member.table, member.index) for link in feeder.links for member in link.branch.members}
     tables = switches.et.map({"l": "line", "t": "trafo", "t3": "trafo3w"})
     beside = [key in linked for key in zip(tables, switches.element, strict=True)]

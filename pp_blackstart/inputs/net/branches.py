@@ -13,7 +13,7 @@ import pandas as pd
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.impedance import RATING_COLUMNS, ZERO_SEQUENCE_RATIO, line_impedances
 from pp_blackstart.inputs.net.transformers import read_transformers
-from pp_blackstart.physics.sequences import sequence_matrix
+from pp_blackstart.physics.sequences import matrix_from_sequences
 from pp_blackstart.study.feeder import Branch, Bus, Injection, Phases
 from pp_blackstart.support.errors import refuse_rows
 
@@ -23,7 +23,7 @@ _UPHILL = 1e6
 
 
 @dataclass(frozen=True)
-class Switch:
+class BranchSwitch:
     index: int
     bus: int
     closed: bool
@@ -31,7 +31,7 @@ class Switch:
 
 
 @dataclass(frozen=True, eq=False)
-class Switched:
+class SwitchedBranch:
     """A branch whose `ends` are bus indices, with its switches.
 
     A `spare` line is out of service, and may serve as a tie. A coupler is a bus-bus switch without impedance that
@@ -39,7 +39,7 @@ class Switched:
     """
 
     branch: Branch
-    switches: tuple[Switch, ...] = ()
+    switches: tuple[BranchSwitch, ...] = ()
     spare: bool = False
     is_coupler: bool = False
 
@@ -55,29 +55,29 @@ class Wiring:
     `dangling` are the lines that have one end on a bus out of service. As in `runpp`, the other end charges them.
     """
 
-    items: list[Switched]
+    items: list[SwitchedBranch]
     distance: dict[int, float]
-    dangling: list[Switched]
+    dangling: list[SwitchedBranch]
 
 
 def read_wiring(net: pp.pandapowerNet, buses: Mapping[int, Bus], grids: Collection[int]) -> Wiring:
     """Every branch in service and every spare line. A transformer points away from its normal supply."""
     switches, emergency = _switches_by_element(net), _emergency_ratings(net)
 
-    def with_switches(item: Switched) -> Switched:
+    def with_switches(item: SwitchedBranch) -> SwitchedBranch:
         if (key := (item.branch.table, item.branch.index)) in emergency:
-            item = replace(item, branch=replace(item.branch, emergency=emergency[key]))
+            item = replace(item, branch=replace(item.branch, emergency_factor=emergency[key]))
         branch = item.branch
         own = [switch for switch in switches[branch.table, branch.index] if switch.bus in branch.ends]
-        rating = branch.rating.copy()
+        rating = branch.rating_mva.copy()
         for switch in (switch for switch in own if switch.bus in buses):
             # As in `runpp`, a line's switch is rated against the larger of the currents at its two ends.
             side = branch.ends.index(switch.bus) if branch.is_transformer else slice(None)
             rating[side] = rating[side].clip(max=switch.max_ka * buses[switch.bus].vn_kv / math.sqrt(3))
-        return replace(item, branch=replace(branch, rating=rating), switches=tuple(own)) if own else item
+        return replace(item, branch=replace(branch, rating_mva=rating), switches=tuple(own)) if own else item
 
     transformers = read_transformers(net, buses)
-    items = [Switched(transformer.branch) for transformer in transformers]
+    items = [SwitchedBranch(transformer.branch) for transformer in transformers]
     items += _lines(net, columns.in_service(net, "line", "from_bus", "to_bus"), buses)
     items = [with_switches(item) for item in items + _bus_switches(net, buses) + _impedances(net, buses)]
     distance = _distance(items, grids)
@@ -86,7 +86,7 @@ def read_wiring(net: pp.pandapowerNet, buses: Mapping[int, Bus], grids: Collecti
         high, low = (distance.get(end, math.inf) for end in branch.ends)
         if not items[k].is_open and low + _UPHILL / 2 < high < math.inf:
             branch, earthed = branch.reversed(), earthed[::-1]
-        items[k] = replace(items[k], branch=replace(branch, feeds=(earthed[0], True)))
+        items[k] = replace(items[k], branch=replace(branch, can_feed=(earthed[0], True)))
     lines = net.line[~columns.flags(net.line, "line", "in_service", True)]
     lines = lines[
         columns.flags(lines, "line", "tie", True) & lines.from_bus.isin(distance) & lines.to_bus.isin(distance)
@@ -114,7 +114,7 @@ def _emergency_ratings(net: pp.pandapowerNet) -> dict[tuple[str, int], float]:
     return found
 
 
-def with_negative_shares(items: Sequence[Switched], elements: Sequence[Injection]) -> list[Switched]:
+def with_negative_shares(items: Sequence[SwitchedBranch], elements: Sequence[Injection]) -> list[SwitchedBranch]:
     """Three magnitudes cannot tell the zero from the negative sequence, but a blocking transformer passes only one.
 
     Where unequal currents return through a neutral, the two are taken to be as the lines' default impedances.
@@ -123,7 +123,7 @@ def with_negative_shares(items: Sequence[Switched], elements: Sequence[Injection
     graph = nx.Graph([item.branch.ends for item in items if item.branch.shift_degree is None])
     with_neutral = {bus for part in nx.connected_components(graph) if part & unequal for bus in part}
     return [
-        replace(item, branch=replace(item.branch, negative_share=1 / (1 + ZERO_SEQUENCE_RATIO)))
+        replace(item, branch=replace(item.branch, negative_sequence_share=1 / (1 + ZERO_SEQUENCE_RATIO)))
         if item.branch.shift_degree is not None and item.branch.ends[0] in with_neutral
         else item
         for item in items
@@ -135,7 +135,7 @@ def length(branch: Branch) -> float:
     return float(np.abs(branch.z_pu).max()) + 1e-9
 
 
-def _distance(items: Sequence[Switched], grids: Collection[int]) -> dict[int, float]:
+def _distance(items: Sequence[SwitchedBranch], grids: Collection[int]) -> dict[int, float]:
     graph = nx.MultiDiGraph()
     graph.add_nodes_from(grids)
     for branch in (item.branch for item in items if not item.is_open):
@@ -144,7 +144,7 @@ def _distance(items: Sequence[Switched], grids: Collection[int]) -> dict[int, fl
     return dict(nx.multi_source_dijkstra_path_length(graph, set(grids)))
 
 
-def _switches_by_element(net: pp.pandapowerNet) -> dict[tuple[str, int], list[Switch]]:
+def _switches_by_element(net: pp.pandapowerNet) -> dict[tuple[str, int], list[BranchSwitch]]:
     rows = columns.in_service(net, "switch")
     refuse_rows("switch", rows.index[~rows.et.isin(SWITCHED_TABLES)], "et is not l, t, t3 or b", "Correct it")
     for kind, table in SWITCHED_TABLES.items():
@@ -164,7 +164,7 @@ def _switches_by_element(net: pp.pandapowerNet) -> dict[tuple[str, int], list[Sw
         rows.index, rows.et, rows.element, rows.bus, closed, max_ka.where(max_ka > 0, math.inf), strict=True
     ):
         key = ("switch", row) if kind == "b" else (SWITCHED_TABLES[kind], element)
-        result[key].append(Switch(int(row), int(bus), state, ka))
+        result[key].append(BranchSwitch(int(row), int(bus), state, ka))
     return result
 
 
@@ -184,7 +184,7 @@ def _common_phases(buses: Mapping[int, Bus], ends: tuple[int, int]) -> Phases:
     return tuple(phase for phase in buses[ends[0]].phases if phase in buses[ends[1]].phases)
 
 
-def _lines(net: pp.pandapowerNet, lines: pd.DataFrame, buses: Mapping[int, Bus]) -> list[Switched]:
+def _lines(net: pp.pandapowerNet, lines: pd.DataFrame, buses: Mapping[int, Bus]) -> list[SwitchedBranch]:
     if lines.empty:
         return []
     ends, phases = _ends(lines, "from_bus", "to_bus"), columns.phases(lines, "line")
@@ -202,7 +202,7 @@ def _lines(net: pp.pandapowerNet, lines: pd.DataFrame, buses: Mapping[int, Bus])
     per_km = per_km - 2e-9j * math.pi * net.f_hz * columns.numbers(lines, "line", "c_nf_per_km", 0.0)
     shunt_mva = (per_km * columns.numbers(lines, "line", "length_km") * parallel).to_numpy() * kv**2
     return [
-        Switched(
+        SwitchedBranch(
             Branch(
                 "line", int(row), ends[k], phases[row], z_ohm[k] / kv[k] ** 2, np.full((2, 3), max_ka[k] * kv[k]),
                 shunt_mva=(complex(shunt_mva[k] / 2),) * 2,
@@ -212,7 +212,7 @@ def _lines(net: pp.pandapowerNet, lines: pd.DataFrame, buses: Mapping[int, Bus])
     ]  # fmt: skip
 
 
-def _bus_switches(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switched]:
+def _bus_switches(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[SwitchedBranch]:
     switches = columns.in_service(net, "switch", "bus")
     switches = switches[(switches.et == "b") & switches.element.isin(buses)]
     ends = _ends(switches, "bus", "element")
@@ -223,12 +223,12 @@ def _bus_switches(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switc
     for k, (row, own) in enumerate(columns.phases(switches, "switch").items()):
         shared, z_pu = _common_phases(buses, ends[k]), z_ohm[k] / kv[k] ** 2
         phases = tuple(phase for phase in shared if phase in own)
-        branch = Branch("switch", int(row), ends[k], phases, sequence_matrix(z_pu, z_pu, phases))
-        result.append(Switched(branch, is_coupler=not z_pu and phases == shared))
+        branch = Branch("switch", int(row), ends[k], phases, matrix_from_sequences(z_pu, z_pu, phases))
+        result.append(SwitchedBranch(branch, is_coupler=not z_pu and phases == shared))
     return result
 
 
-def _impedances(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switched]:
+def _impedances(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[SwitchedBranch]:
     rows = columns.in_service(net, "impedance", "from_bus", "to_bus")
     if rows.empty:
         return []
@@ -242,6 +242,6 @@ def _impedances(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Switche
     result = []
     for row, ends in zip(rows.index, _ends(rows, "from_bus", "to_bus"), strict=True):
         phases = _common_phases(buses, ends)
-        z_pu, shunt_mva = sequence_matrix(positive[row], zero[row], phases), (at_from[row], at_to[row])
-        result.append(Switched(Branch("impedance", int(row), ends, phases, z_pu, shunt_mva=shunt_mva)))
+        z_pu, shunt_mva = matrix_from_sequences(positive[row], zero[row], phases), (at_from[row], at_to[row])
+        result.append(SwitchedBranch(Branch("impedance", int(row), ends, phases, z_pu, shunt_mva=shunt_mva)))
     return result

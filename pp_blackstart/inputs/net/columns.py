@@ -23,7 +23,7 @@ def numbers(frame: pd.DataFrame, table: str, column: str, default: float | None 
     return pd.Series(np.where(np.isnan(values), default or 0.0, values), frame.index)
 
 
-def positive(frame: pd.DataFrame, table: str, column: str, *, zero: bool = False) -> pd.Series:
+def positive_numbers(frame: pd.DataFrame, table: str, column: str, *, zero: bool = False) -> pd.Series:
     """An optional column of finite numbers above 0, or with `zero` from 0 on. Empty cells are NaN."""
     values = numbers(frame, table, column, np.nan)
     bad = frame.index[(values < 0 if zero else values <= 0) | np.isinf(values)]

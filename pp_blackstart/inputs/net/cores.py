@@ -13,7 +13,7 @@ from pp_blackstart.inputs.net.buses import star_index
 from pp_blackstart.inputs.net.taps import regulating
 from pp_blackstart.inputs.net.transformers import UNIT_COLUMNS, winding_kinds
 from pp_blackstart.study.feeder import Branch, Feeder
-from pp_blackstart.study.transients.apparatus import ByPhase, Core, Earth
+from pp_blackstart.study.transients.apparatus import ByPhase, EarthReference, TransformerCore
 
 SERVICE_COLUMNS = {phase: (f"service_{phase}_mva", f"service_x_{phase}_percent") for phase in "abc"}
 SERVED_TABLES = ("load", "asymmetric_load", "ward", "xward")
@@ -23,7 +23,7 @@ _USUAL_RANGE = 0.1
 _LOW_VOLTAGE_KV = 1.0
 
 # For each transformer's table and index, the bus indices that it stays connected to while all links are open.
-Reach = Mapping[tuple[str, int], Collection[int]]
+ConnectedBuses = Mapping[tuple[str, int], Collection[int]]
 
 
 def _three(values: np.ndarray) -> ByPhase:
@@ -31,24 +31,24 @@ def _three(values: np.ndarray) -> ByPhase:
 
 
 class Cores:
-    def __init__(self, net: pp.pandapowerNet, feeder: Feeder, reach: Reach) -> None:
+    def __init__(self, net: pp.pandapowerNet, feeder: Feeder, reach: ConnectedBuses) -> None:
         self._net, self._feeder, self._reach = net, feeder, reach
         self._position = {bus.index: k for k, bus in enumerate(feeder.buses)}
         self._links = {(m.table, m.index): e for e, link in enumerate(feeder.links) for m in link.branch.members}
 
-    def all(self) -> tuple[Core, ...]:
+    def all(self) -> tuple[TransformerCore, ...]:
         services = list(self._services())
         return (*self._two_winding(), *self._three_winding(), *services, *self._for_loads({c.index for c in services}))
 
     def _segment(self, bus: int) -> int | None:
         return self._feeder.buses[self._position[bus]].segment if bus in self._position else None
 
-    def _two_winding(self) -> Iterator[Core]:
+    def _two_winding(self) -> Iterator[TransformerCore]:
         rows = columns.in_service(self._net, "trafo", "hv_bus", "lv_bus")
         if rows.empty:
             return
         phases, parallel = columns.phases(rows, "trafo"), columns.numbers(rows, "trafo", "parallel", 1.0)
-        air, ranges = columns.positive(rows, "trafo", "air_core_percent"), self._regulator_ranges(rows)
+        air, ranges = columns.positive_numbers(rows, "trafo", "air_core_percent"), self._regulator_ranges(rows)
         sn, vk = (
             pd.concat([columns.numbers(rows, "trafo", own, np.nan) for own in UNIT_COLUMNS[name]], axis=1).to_numpy()
             for name in ("sn_mva", "vk_percent")
@@ -65,7 +65,7 @@ class Cores:
             link = self._links.get(("trafo", row)) if segment is None else None
             if segment is not None or link is not None:
                 yield _plausible(
-                    Core("trafo", row, _three(mva), segment, link, _three(percent), air[row], False, assumed)
+                    TransformerCore("trafo", row, _three(mva), segment, link, _three(percent), air[row], False, assumed)
                 )
 
     def _regulator_ranges(self, rows: pd.DataFrame) -> dict[int, float]:
@@ -85,35 +85,43 @@ class Cores:
         """The most that a phase of any rated line carries at this bus's voltage."""
         buses, kv = self._feeder.buses, self._net.bus.vn_kv[bus]
         lines = (b for b in self._feeder.branches if b.table == "line" and buses[b.ends[0]].vn_kv == kv)
-        ratings = np.array([line.rating[0, line.phases[0]] for line in lines])
+        ratings = np.array([line.rating_mva[0, line.phases[0]] for line in lines])
         # pandapower's nets mark an unrated line by an absurd current.
         rated = ratings[ratings < 100 * kv]
         return float(rated.max()) if len(rated) else math.inf
 
-    def _three_winding(self) -> Iterator[Core]:
+    def _three_winding(self) -> Iterator[TransformerCore]:
         rows = columns.in_service(self._net, "trafo3w")
-        for row, air in columns.positive(rows, "trafo3w", "air_core_percent").items():
+        for row, air in columns.positive_numbers(rows, "trafo3w", "air_core_percent").items():
             if (segment := self._segment(star_index(row))) is not None:
                 high, middle, vk = (float(rows.at[row, name]) for name in ("sn_hv_mva", "sn_mv_mva", "vk_hv_percent"))
                 # vk refers to the smaller of the pair.
                 percent = vk * high / min(high, middle)
-                yield _plausible(Core("trafo3w", int(row), (high / 3,) * 3, segment, None, (percent,) * 3, air))
+                yield _plausible(
+                    TransformerCore("trafo3w", int(row), (high / 3,) * 3, segment, None, (percent,) * 3, air)
+                )
 
-    def _services(self) -> Iterator[Core]:
+    def _services(self) -> Iterator[TransformerCore]:
         rows = self._net.bus[self._net.bus.index.isin(self._position)]
-        mva = np.column_stack([columns.positive(rows, "bus", name, zero=True) for name, _ in SERVICE_COLUMNS.values()])
-        x = np.column_stack([columns.positive(rows, "bus", name) for _, name in SERVICE_COLUMNS.values()])
+        mva = np.column_stack(
+            [columns.positive_numbers(rows, "bus", name, zero=True) for name, _ in SERVICE_COLUMNS.values()]
+        )
+        x = np.column_stack([columns.positive_numbers(rows, "bus", name) for _, name in SERVICE_COLUMNS.values()])
         for k in np.flatnonzero(~np.isnan(mva).all(axis=1)):
             row, own = int(rows.index[k]), np.nan_to_num(mva[k])
             unknown = "service transformers without a reactance have service_vk_percent" * int(
                 np.isnan(x[k, own > 0]).any()
             )
-            yield _plausible(Core("bus", row, _three(own), self._segment(row), None, _three(x[k]), assumed=unknown))
+            yield _plausible(
+                TransformerCore("bus", row, _three(own), self._segment(row), None, _three(x[k]), assumed=unknown)
+            )
 
-    def _for_loads(self, served: Collection[int]) -> Iterator[Core]:
+    def _for_loads(self, served: Collection[int]) -> Iterator[TransformerCore]:
         """A load above low voltage stands for customers behind a transformer, unless its bus has theirs."""
         stated = {
-            table: columns.positive(columns.in_service(self._net, table), table, "service_mva", zero=True).to_dict()
+            table: columns.positive_numbers(
+                columns.in_service(self._net, table), table, "service_mva", zero=True
+            ).to_dict()
             for table in SERVED_TABLES
         }
         for load in (load for load in self._feeder.loads if load.table in stated):
@@ -121,15 +129,17 @@ class Cores:
             if (own := stated[load.table][load.index]) > 0:
                 shares = mva if mva.any() else np.isin(range(3), bus.phases)
                 assumed = "service transformers without a reactance have service_vk_percent"
-                yield Core(load.table, load.index, _three(own * shares / shares.sum()), bus.segment, assumed=assumed)
+                yield TransformerCore(
+                    load.table, load.index, _three(own * shares / shares.sum()), bus.segment, assumed=assumed
+                )
             elif math.isnan(own) and bus.vn_kv > _LOW_VOLTAGE_KV and bus.index not in served and mva.any():
-                yield Core(load.table, load.index, _three(mva), bus.segment, for_load=True)
+                yield TransformerCore(load.table, load.index, _three(mva), bus.segment, for_load=True)
 
-    def earths(self) -> Iterator[Earth]:
+    def earths(self) -> Iterator[EarthReference]:
         """An earthed zigzag is one, and so is an earthed star whose transformer has a delta."""
         buses = columns.in_service(self._net, "bus")
         for row in buses.index[columns.flags(buses, "bus", "earthing_transformer", False)].intersection(self._position):
-            yield Earth("bus", int(row), self._position[row])
+            yield EarthReference("bus", int(row), self._position[row])
         linked = {
             (m.table, m.index, end): e for e, link in enumerate(self._feeder.links) for m, end in _ends(link.branch)
         }
@@ -145,16 +155,16 @@ class Cores:
                     if bus in self._position and (kind == "zn" or (kind == "yn" and "d" in kinds)):
                         at = self._position[bus]
                         if bus in self._reach.get((table, row), ()):
-                            yield Earth(table, int(row), at, None, assumed)
+                            yield EarthReference(table, int(row), at, None, assumed)
                         elif (table, row, at) in linked:
-                            yield Earth(table, int(row), at, linked[table, row, at], assumed)
+                            yield EarthReference(table, int(row), at, linked[table, row, at], assumed)
 
 
 def _ends(branch: Branch) -> list[tuple[Branch, int]]:
     return [(member, end) for member in branch.members for end in member.ends]
 
 
-def _plausible(core: Core) -> Core:
+def _plausible(core: TransformerCore) -> TransformerCore:
     vk = np.abs(core.vk_percent)
     ideal = vk < _LEAST_VK_PERCENT * (1 - 1e-6)
     if not ideal.any() or not math.isnan(core.air_core_percent):

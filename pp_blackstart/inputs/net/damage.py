@@ -26,24 +26,24 @@ def read_damage(net: pp.pandapowerNet, feeder: Feeder, design: Design, scenario:
             )
         hit: list[tuple[dict[Any, float], object]] = []
         if source == "segment":
-            hit.append((damage.sites if table == "site" else damage.segments, segments.get(row)))
+            hit.append((damage.site_repair_min if table == "site" else damage.segment_repair_min, segments.get(row)))
         elif table.endswith("_gfm"):
             own = [battery for battery in design.batteries if (battery.table, battery.index) == (table, row)]
-            hit += [(damage.sources, (table, row))] * len(own)
+            hit += [(damage.source_repair_min, (table, row))] * len(own)
         else:
-            operated = [row in (link.switch, *link.before, *link.after) for link in feeder.links]
+            operated = [row in (link.switch, *link.switches_before, *link.switches_after) for link in feeder.links]
             for e, link in enumerate(feeder.links):
                 if (table == "switch" and operated[e]) or any(
                     (x.table, x.index) == (table, row) for x in link.branch.members
                 ):
-                    hit.append((damage.links, e))
+                    hit.append((damage.link_repair_min, e))
             if table != "switch":
                 on_it = net.switch[net.switch.et.map(SWITCHED_TABLES).eq(table) & (net.switch.element == row)]
                 ends = set(net[table].loc[row].filter(regex="^(from|to|hv|mv|lv)_bus$")).difference(on_it.bus)
                 attached = [home.get(bus) for bus in ends] if net[table].in_service[row] else []
-                hit += [(damage.segments, m) for m in (inner.get((table, row)), *attached)]
+                hit += [(damage.segment_repair_min, m) for m in (inner.get((table, row)), *attached)]
             elif not any(operated) and net.switch.closed[row]:
-                hit.append((damage.segments, home.get(net.switch.bus[row])))
+                hit.append((damage.segment_repair_min, home.get(net.switch.bus[row])))
         for minutes, k in hit:
             if k is not None:
                 minutes[k] = max(minutes.get(k, 0.0), math.inf if minute is None else minute)

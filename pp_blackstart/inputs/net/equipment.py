@@ -16,7 +16,7 @@ from pp_blackstart.support.errors import listing, refuse_rows
 CONTROLLER_COLUMNS = [field.name for field in fields(Controller)]
 # The table of pandapower's own that holds each source's bus and rating. Its row there has the source's table as its
 # type, so that a reused index is never taken for a source.
-ANCHORS = {"bess_gfm": "storage", "gen_gfm": "sgen"}
+BACKING_TABLES = {"bess_gfm": "storage", "gen_gfm": "sgen"}
 # docs/reference.md gives the sources of these defaults. The paper's rules do not use the columns.
 GENERATOR_COLUMNS = {"idle_fuel_percent": 10.0, "max_step_percent": 100.0, "max_dip_percent": 7.0}
 _DIVIDE = "Add a switch, or let create_segments(net) propose one"
@@ -24,14 +24,14 @@ _DIVIDE = "Add a switch, or let create_segments(net) propose one"
 
 def _is_anchored(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> pd.Series:
     """Whether each of these rows still points at a row of pandapower's own table that is marked as its kind."""
-    anchor = ANCHORS[table]
+    anchor = BACKING_TABLES[table]
     return rows[anchor].isin(net[anchor].index[net[anchor]["type"] == table])
 
 
 def read_equipment(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> Design:
-    batteries = [battery for table in ANCHORS for battery in _sources(net, table, feeder, settings)]
+    batteries = [battery for table in BACKING_TABLES for battery in _sources(net, table, feeder, settings)]
     homes = Counter(feeder.buses[battery.bus].segment for battery in batteries)
-    for table in () if settings.field_rules else ANCHORS:
+    for table in () if settings.field_rules else BACKING_TABLES:
         sharing = [b.index for b in batteries if b.table == table and homes[feeder.buses[b.bus].segment] > 1]
         problem = "they share a segment with another source, which the paper's rules do not allow"
         refuse_rows(table, sharing, problem, f'Merge them, or set rules="field". Or {_DIVIDE.lower()}')
@@ -47,7 +47,7 @@ def equipment_rows(net: pp.pandapowerNet, table: str, planned: bool) -> pd.DataF
 def equipment_buses(net: pp.pandapowerNet, *, planned: bool) -> list[int]:
     """Where the batteries and generators in service are."""
     buses = []
-    for table, anchor in ANCHORS.items():
+    for table, anchor in BACKING_TABLES.items():
         if len(rows := equipment_rows(net, table, planned)):
             own = columns.in_service(net, anchor, "bus")
             buses += own.bus[own.index.isin(rows[anchor][_is_anchored(net, table, rows)])].tolist()
@@ -55,7 +55,7 @@ def equipment_buses(net: pp.pandapowerNet, *, planned: bool) -> list[int]:
 
 
 def _sources(net: pp.pandapowerNet, table: str, feeder: Feeder, settings: Settings) -> list[Battery]:
-    rows, anchor = columns.in_service(net, table), ANCHORS[table]
+    rows, anchor = columns.in_service(net, table), BACKING_TABLES[table]
     if rows.empty:
         return []
     refuse_rows(
@@ -91,7 +91,7 @@ def _sources(net: pp.pandapowerNet, table: str, feeder: Feeder, settings: Settin
         ([feeder.buses[bus].phases != THREE_PHASES for bus in at], "the bus lacks a phase", "Use a three-phase bus"),
         ([segment.is_grid for segment in segments], "no switch parts it from the grid", _DIVIDE),
         (
-            [bus not in segment.entries for bus, segment in zip(at, segments, strict=True)],
+            [bus not in segment.entry_buses for bus, segment in zip(at, segments, strict=True)],
             "it would back-feed a transformer of its segment into a side with no ground reference",
             _DIVIDE,
         ),
@@ -103,14 +103,14 @@ def _sources(net: pp.pandapowerNet, table: str, feeder: Feeder, settings: Settin
         Battery(
             int(at[row]), float(mva[row]), float(mwh[row]), Controller(*map(float, control.loc[row])), int(row), table,
             float(start_min[row]), float(least[row]) / 100, nameplate=plates[row],
-            **dict(zip(("idle", "max_step", "max_dip"), map(float, engine.loc[row]), strict=False)),
+            **dict(zip(("idle_fuel_share", "max_step_share", "max_dip_share"), map(float, engine.loc[row]), strict=False)),
         )
         for row in rows.index
     ]  # fmt: skip
 
 
 def _nameplates(rows: pd.DataFrame, table: str) -> dict[int, Nameplate]:
-    limit, reactance = (columns.positive(rows, table, name) for name in ("current_limit_pu", "reactance_pu"))
+    limit, reactance = (columns.positive_numbers(rows, table, name) for name in ("current_limit_pu", "reactance_pu"))
     refuse_rows(table, rows.index[limit < 1], "current_limit_pu is below the rated current", "Enter 1 or more")
     stated = [[None if pd.isna(value) else float(value) for value in own] for own in (limit, reactance)]
     for name in ("earthed", "soft_start"):

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pp_blackstart.inputs.net.columns import numbers
-from pp_blackstart.physics.sequences import sequences
-from pp_blackstart.study.feeder import Phases, letters
+from pp_blackstart.physics.sequences import sequence_impedances
+from pp_blackstart.study.feeder import Phases, phase_letters
 from pp_blackstart.support.errors import refuse_rows
 
 # A common estimate for overhead lines, used where a line has no zero-sequence data.
@@ -24,14 +24,14 @@ MATRIX_COLUMNS = [f"{part}_{pair}_ohm_per_km" for pair in _ENTRIES.values() for 
 
 def line_columns(z_ohm_per_km: np.ndarray, phases: Phases) -> dict[str, float | str]:
     """The columns of `net.line` for a full matrix, with the nearest sequence values for pandapower's power flows."""
-    positive, zero = sequences(z_ohm_per_km, phases)
+    positive, zero = sequence_impedances(z_ohm_per_km, phases)
     parts = [part for entry in _ENTRIES for part in (z_ohm_per_km[entry].real, z_ohm_per_km[entry].imag)]
     return {
         "r_ohm_per_km": positive.real,
         "x_ohm_per_km": positive.imag,
         "r0_ohm_per_km": zero.real,
         "x0_ohm_per_km": zero.imag,
-        "phases": letters(phases),
+        "phases": phase_letters(phases),
         **dict(zip(MATRIX_COLUMNS, map(float, parts), strict=True)),
     }
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import pandapower as pp
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.branches import Switch, Switched
+from pp_blackstart.inputs.net.branches import BranchSwitch, SwitchedBranch
 from pp_blackstart.inputs.net.loops import Bundle
 from pp_blackstart.study.feeder import Branch, Bus, Link, Segment
 from pp_blackstart.support.errors import BlackstartError
@@ -18,7 +18,7 @@ def smart_switches(net: pp.pandapowerNet) -> set[int]:
     return set(net.ssw.switch) if "ssw" in net and "switch" in net.ssw else set()
 
 
-def operated(net: pp.pandapowerNet, part: Switched) -> Switch:
+def operated(net: pp.pandapowerNet, part: SwitchedBranch) -> BranchSwitch:
     """Of the switches on one element: the open, smart or named one, else a transformer's on its load side."""
     smart, named = smart_switches(net), net.get("blackstart", {}).get("segment_switches") or []
     load_side = part.branch.ends[1] if part.branch.is_transformer else None
@@ -41,9 +41,9 @@ def make_link(
         )
     homes = (buses[branch.ends[0]].segment, buses[branch.ends[1]].segment)
     feeds = [
-        branch.feeds[side]
+        branch.can_feed[side]
         and not segments[m].is_grid
-        and branch.ends[side] in segments[m].entries
+        and branch.ends[side] in segments[m].entry_buses
         and branch.phases == buses[segments[m].buses[0]].phases
         for side, m in enumerate(homes)
     ]
@@ -60,6 +60,6 @@ def needless_ties(ties: Sequence[Link], n_segments: int, own: Collection[int]) -
         return []
     best = {
         frozenset(tie.segments): tie
-        for tie in sorted(ties, key=lambda tie: (sum(tie.feeds), tie.branch.phase_mva.min()))
+        for tie in sorted(ties, key=lambda tie: (sum(tie.can_feed), tie.branch.phase_rating_mva.min()))
     }
     return [tie for tie in ties if tie not in best.values() and tie.switch not in own]

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 from networkx.utils import UnionFind
 
-from pp_blackstart.inputs.net.branches import Switched, length
+from pp_blackstart.inputs.net.branches import SwitchedBranch, length
 from pp_blackstart.study.feeder import Branch, Bus, Phases
 from pp_blackstart.support.errors import BlackstartError, listing
 
@@ -22,7 +22,7 @@ _LEAST_PU = 1e-14
 class Bundle:
     """Branches in parallel, mostly one. A `locked` bundle is a coupler that puts others in parallel."""
 
-    parts: tuple[Switched, ...]
+    parts: tuple[SwitchedBranch, ...]
     branch: Branch
     locked: bool = False
 
@@ -40,11 +40,11 @@ class Bundle:
         return {switch.index for part in self.parts for switch in part.switches}
 
 
-def bundle(closed: Sequence[Switched], couplers: Sequence[Switched]) -> list[Bundle]:
+def bundle(closed: Sequence[SwitchedBranch], couplers: Sequence[SwitchedBranch]) -> list[Bundle]:
     """Group the branches whose ends are the same buses, or buses that these `couplers` join."""
     busbars = nx.Graph([item.branch.ends for item in couplers])
     node = {bus: min(part) for part in nx.connected_components(busbars) for bus in part}
-    groups: dict[object, list[Switched]] = defaultdict(list)
+    groups: dict[object, list[SwitchedBranch]] = defaultdict(list)
     for item in sorted(closed, key=lambda item: not item.branch.is_transformer):
         ends = frozenset(node.get(end, end) for end in item.branch.ends)
         groups[item if len(ends) == 1 or item.is_coupler or _bypasses(item, groups.get(ends, ())) else ends].append(
@@ -67,9 +67,9 @@ def bundle(closed: Sequence[Switched], couplers: Sequence[Switched]) -> list[Bun
     return [replace(b, locked=b.parts[0].is_coupler and frozenset(b.branch.ends) in locked) for b in bundles]
 
 
-def _bypasses(item: Switched, others: Sequence[Switched]) -> bool:
+def _bypasses(item: SwitchedBranch, others: Sequence[SwitchedBranch]) -> bool:
     """Whether a branch is no transformer and shorts one. That is a loop to open, and no way to share the load."""
-    shorted = (o.branch.is_transformer and (o.branch.present & item.branch.present).any() for o in others)
+    shorted = (o.branch.is_transformer and (o.branch.has_phase & item.branch.has_phase).any() for o in others)
     return not item.branch.is_transformer and any(shorted)
 
 
@@ -86,7 +86,9 @@ def _merge(branches: Sequence[Branch]) -> Branch:
     admittances = [_inverse(branch.z_pu + _LEAST_PU * np.eye(3), branch.phases) for branch in branches]
     z_pu = _inverse(np.sum(admittances, axis=0), phases)
     shares = [np.abs(y @ z_pu @ _BALANCED).max() for y in admittances]
-    most = np.min([np.where(b.present, b.phase_mva / s, np.inf) for b, s in zip(branches, shares, strict=True)], axis=0)
+    most = np.min(
+        [np.where(b.has_phase, b.phase_rating_mva / s, np.inf) for b, s in zip(branches, shares, strict=True)], axis=0
+    )
     weights = np.abs([np.diag(y) for y in admittances]) + 1e-300
     ratio = np.average([branch.ratio for branch in branches], axis=0, weights=weights)
     separate = sum(len(branch.phases) for branch in branches) == len(phases)
@@ -94,9 +96,9 @@ def _merge(branches: Sequence[Branch]) -> Branch:
         first,
         phases=phases,
         z_pu=z_pu,
-        rating=np.array([most * ratio, most]),
+        rating_mva=np.array([most * ratio, most]),
         ratio=ratio,
-        feeds=(all(b.feeds[0] for b in branches), all(b.feeds[1] for b in branches)),
+        can_feed=(all(b.can_feed[0] for b in branches), all(b.can_feed[1] for b in branches)),
         # Tap changers that share a phase can only move together.
         taps=sum((b.taps for b in branches), ())
         if separate
@@ -146,7 +148,7 @@ def open_loops(
 
 def lacking_switches(
     bundles: Sequence[Bundle], distance: Mapping[int, float], grids: Collection[int], buses: Mapping[int, Bus]
-) -> list[Switched]:
+) -> list[SwitchedBranch]:
     """The branches that need a switch before every loop can be opened and the grids be parted.
 
     A loop through transformers needs one on its lowest voltage level, or a transformer would be fed from below.

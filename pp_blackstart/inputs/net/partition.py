@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.inputs.net.branches import SWITCHED_TABLES, Switched, Wiring, read_wiring
+from pp_blackstart.inputs.net.branches import SWITCHED_TABLES, SwitchedBranch, Wiring, read_wiring
 from pp_blackstart.inputs.net.buses import read_buses, read_grids
 from pp_blackstart.inputs.net.injections import read_injections, read_shunts, read_stores
 from pp_blackstart.inputs.net.loops import Bundle, bundle, lacking_switches, open_loops
@@ -31,7 +31,7 @@ class NewSwitch:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Division:
     """The buses of each segment with a grid and of each other one, the buses that lead nowhere, and new switches."""
 
     grids: list[set[int]]
@@ -41,7 +41,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Wishes:
+class DivisionRequest:
     """What a division has to respect. `switches` names its bounds, and `count` the segments without a grid."""
 
     switches: Collection[int] | None = None
@@ -61,7 +61,7 @@ def loop_switches(net: pp.pandapowerNet) -> list[NewSwitch]:
     return [_new_switch(item, wiring.distance) for item in lacking_switches(bundles, wiring.distance, grids, buses)]
 
 
-def divide(net: pp.pandapowerNet, wishes: Wishes) -> Layout:
+def divide(net: pp.pandapowerNet, wishes: DivisionRequest) -> Division:
     buses = read_buses(net)
     grids = read_grids(net, buses)
     wiring = read_wiring(net, buses, grids)
@@ -83,13 +83,13 @@ def divide(net: pp.pandapowerNet, wishes: Wishes) -> Layout:
     parts = sorted(nx.connected_components(graph), key=lambda part: min(part, key=lambda bus: (bus < 0, bus)))
     home = {bus: k for k, part in enumerate(parts) for bus in part}
     occupied = {*grids, *wishes.batteries, *(x.bus for x in (*loads, *generators, *read_shunts(net, buses)))}
-    occupied |= {store.unit.bus for store in read_stores(net, buses)}
+    occupied |= {store.injection.bus for store in read_stores(net, buses)}
     unused = _dead_ends(parts, home, wiring, occupied | set(wiring.distance))
     needed = [part for item in cuts for part in item.parts]
     if wishes.propose and wishes.switches is None:
         needed += [i for i in wiring.items if i.spare and home[i.branch.ends[0]] != home[i.branch.ends[1]]]
     real = [{bus for bus in part if bus >= 0} for part in parts if part.isdisjoint(unused)]
-    return Layout(
+    return Division(
         [part for part in real if not part.isdisjoint(grids)],
         [part for part in real if part and part.isdisjoint(grids)],
         {bus for bus in unused if bus >= 0},
@@ -109,7 +109,7 @@ def _dead_ends(parts: Sequence[set[int]], home: Mapping[int, int], wiring: Wirin
     return result
 
 
-def _new_switch(item: Switched, distance: Mapping[int, float]) -> NewSwitch:
+def _new_switch(item: SwitchedBranch, distance: Mapping[int, float]) -> NewSwitch:
     """At a line's supply end, or on a transformer's load side."""
     branch = item.branch
     nearer = min(branch.ends, key=lambda bus: distance.get(bus, np.inf))
@@ -159,7 +159,7 @@ class _Forest:
         roots = [k for k, parent in enumerate(self.parent) if parent < 0 and k not in self.grids]
         return len(cuts) + sum(self.beyond[k] > 0 for k in roots)
 
-    def cut(self, wishes: Wishes, lands: Collection[int]) -> list[Bundle]:
+    def cut(self, wishes: DivisionRequest, lands: Collection[int]) -> list[Bundle]:
         """`lands` are the buses that the user has chosen for new batteries."""
         existing = {k for k, item in self.above.items() if item.switchable}
         possible = {k for k, item in self.above.items() if item.takes_switches}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.branches import SWITCHED_TABLES
-from pp_blackstart.study.transients.apparatus import Device
+from pp_blackstart.study.transients.apparatus import ProtectiveDevice
 from pp_blackstart.support.errors import listing
 
 # Where the curves of pandapower's high-voltage fuses begin, as a multiple of the rating. Its others begin lower.
@@ -19,15 +19,15 @@ _MELTING_MULTIPLE = 3.0
 _FIRST_BUS = {"line": "from_bus", "switch": "bus", "trafo": "hv_bus", "trafo3w": "hv_bus"}
 
 
-def read_devices(net: pp.pandapowerNet) -> tuple[list[Device], list[str]]:
+def read_devices(net: pp.pandapowerNet) -> tuple[list[ProtectiveDevice], list[str]]:
     """The devices in service, at bus indices, and notes on those that are on nothing that the net has."""
     lost: dict[str, list[int]] = {"protection": [], "opendss_protection": []}
-    on_switches: dict[int, Device] = {}
+    on_switches: dict[int, ProtectiveDevice] = {}
     for device in _objects(net, lost["protection"]):
         other = on_switches.get(device.index)
         if other is None or device.pickup_ka < other.pickup_ka or math.isnan(other.pickup_ka):
             on_switches[device.index] = device
-    for row, ka in columns.positive(net.switch, "switch", "pickup_ka").dropna().items():
+    for row, ka in columns.positive_numbers(net.switch, "switch", "pickup_ka").dropna().items():
         on_switches[row] = _on_switch(net, row, on_switches[row].kind if row in on_switches else "relay", ka)
     devices = [*on_switches.values(), *_imported(net, lost["opendss_protection"])]
     notes = [
@@ -38,10 +38,10 @@ def read_devices(net: pp.pandapowerNet) -> tuple[list[Device], list[str]]:
     return devices, notes
 
 
-def _on_switch(net: pp.pandapowerNet, row: int, kind: str, pickup_ka: float) -> Device:
+def _on_switch(net: pp.pandapowerNet, row: int, kind: str, pickup_ka: float) -> ProtectiveDevice:
     et, element, bus = (net.switch.at[row, name] for name in ("et", "element", "bus"))
     branch = ("switch", int(row)) if et == "b" else (SWITCHED_TABLES.get(et, ""), int(element))
-    return Device("switch", int(row), kind, branch, int(bus), float(pickup_ka))
+    return ProtectiveDevice("switch", int(row), kind, branch, int(bus), float(pickup_ka))
 
 
 def _amount(own: Mapping[str, Any], name: str) -> float:
@@ -49,7 +49,7 @@ def _amount(own: Mapping[str, Any], name: str) -> float:
     return float(value) if isinstance(value, Real) and 0 < float(value) < math.inf else math.nan
 
 
-def _objects(net: pp.pandapowerNet, lost: list[int]) -> Iterator[Device]:
+def _objects(net: pp.pandapowerNet, lost: list[int]) -> Iterator[ProtectiveDevice]:
     """They are read by their attributes, so a subclass works, and so does a dict that a file has left of one."""
     for row, device in columns.in_service(net, "protection").get("object", {}).items():
         own = device if isinstance(device, Mapping) else getattr(device, "__dict__", {})
@@ -66,12 +66,12 @@ def _objects(net: pp.pandapowerNet, lost: list[int]) -> Iterator[Device]:
             yield replace(fuse, assumed=f"a fuse without a curve melts from {_MELTING_MULTIPLE:g} times its rating")
 
 
-def _imported(net: pp.pandapowerNet, lost: list[int]) -> Iterator[Device]:
+def _imported(net: pp.pandapowerNet, lost: list[int]) -> Iterator[ProtectiveDevice]:
     table = "opendss_protection"
     rows = columns.in_service(net, table)
     if rows.empty:
         return
-    numbers = [columns.positive(rows, table, name) for name in ("pickup_ka", "curve_start", "instant_ka")]
+    numbers = [columns.positive_numbers(rows, table, name) for name in ("pickup_ka", "curve_start", "instant_ka")]
     texts = [columns.texts(rows, name) for name in ("kind", "element_type", "element_name", "curve")]
     named = {own: _by_name(net[own]) for own in _FIRST_BUS}
     terminals = columns.numbers(rows, table, "terminal", 1.0)
@@ -80,7 +80,7 @@ def _imported(net: pp.pandapowerNet, lost: list[int]) -> Iterator[Device]:
             lost.append(row)
             continue
         column = {"line": "to_bus", "switch": "element"}.get(own, "lv_bus") if terminals[row] == 2 else _FIRST_BUS[own]
-        device = Device(table, int(row), kind, (own, index), int(net[own].at[index, column]), math.nan)
+        device = ProtectiveDevice(table, int(row), kind, (own, index), int(net[own].at[index, column]), math.nan)
         multiple = start if start > 0 else _MELTING_MULTIPLE if kind == "fuse" else 1.0
         # Without a curve the setting does nothing: a relay for voltage has one too.
         delayed = setting * multiple if curve.lower() not in ("", "none") else math.nan

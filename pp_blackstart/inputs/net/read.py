@@ -8,7 +8,7 @@ import pandapower as pp
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.areas import proposed_areas
-from pp_blackstart.inputs.net.branches import Switched, read_wiring, with_negative_shares
+from pp_blackstart.inputs.net.branches import SwitchedBranch, read_wiring, with_negative_shares
 from pp_blackstart.inputs.net.buses import read_buses, read_grids
 from pp_blackstart.inputs.net.charging import cut_ends, hanging_shunts, lumped_shunts
 from pp_blackstart.inputs.net.injections import read_injections, read_shunts, read_stores
@@ -17,7 +17,7 @@ from pp_blackstart.inputs.net.loops import Bundle, bundle, open_loops
 from pp_blackstart.inputs.net.segments import at_positions, choose_root, entries, grow_tree, read_lands, stored_segments
 from pp_blackstart.inputs.net.transient_data import read_apparatus
 from pp_blackstart.study.feeder import THREE_PHASES, Branch, Bus, Feeder, Injection, Segment
-from pp_blackstart.support.arguments import number
+from pp_blackstart.support.arguments import checked_number
 from pp_blackstart.support.errors import BlackstartError, listing, refuse_rows
 
 
@@ -29,7 +29,7 @@ def require_net(net: object) -> None:
 def refuse_unsupported(net: pp.pandapowerNet) -> None:
     """Raise an error if the net has a branch in service that the model cannot hold."""
     require_net(net)
-    number("net.f_hz", net.f_hz, above=True)
+    checked_number("net.f_hz", net.f_hz, above=True)
     rows = columns.in_service(net, "tcsc").index
     refuse_rows("tcsc", rows, "this kind of element is not modelled", "Replace it by a row of net.impedance")
 
@@ -48,7 +48,7 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     items = with_negative_shares([item for item, whole in inner_items.items() if whole], drawing + giving)
     partial = [item for item, whole in inner_items.items() if not whole] + wiring.dangling
 
-    def inside(item: Switched | Bundle) -> bool:
+    def inside(item: SwitchedBranch | Bundle) -> bool:
         return home[item.branch.ends[0]] == home[item.branch.ends[1]]
 
     closed = [item for item in items if not item.is_open]
@@ -64,7 +64,7 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
         _segment(int(row), columns.label(table, row), k, candidate, buses, inner[k], held, wiring.distance)
         for k, (row, candidate) in enumerate(columns.flags(table, "segment", "candidate", True).items())
     )
-    segments = tuple(replace(own, land=land) for own, land in zip(bare, read_lands(table), strict=True))
+    segments = tuple(replace(own, site_data=land) for own, land in zip(bare, read_lands(table), strict=True))
 
     ties = [Bundle((item,), item.branch) for item in items if item.is_open and item.switches]
     order = {item: k for k, item in enumerate(items)}
@@ -72,14 +72,18 @@ def read_feeder(net: pp.pandapowerNet) -> Feeder:
     links = {item: make_link(net, item, at_positions(item.branch, position), buses, segments) for item in between}
     unused = needless_ties([link for link in links.values() if link.normally_open], len(segments), smart_switches(net))
     held_open = tuple(operated(net, part).index for item in opened for part in item.parts)
-    parted = {*held_open, *(switch for link in links.values() for switch in (link.switch, *link.after))}
+    parted = {*held_open, *(switch for link in links.values() for switch in (link.switch, *link.switches_after))}
     loads, generators = (_placed(elements, position) for elements in (drawing, giving))
     cut = {item: cut_ends(item, parted, position) for item in items + partial}
     shunts, hanging = read_shunts(net, every), {item: hanging_shunts(item, ends) for item, ends in cut.items()}
     lumped = [shunt for item, ends in cut.items() for shunt in lumped_shunts(item, ends)]
-    stores = tuple(replace(store, unit=_placed([store.unit], position)[0]) for store in read_stores(net, every))
+    stores = tuple(
+        replace(store, injection=_placed([store.injection], position)[0]) for store in read_stores(net, every)
+    )
     used = tuple(
-        replace(link, half_open=_placed([shunt for part in item.parts for shunt in hanging.pop(part)], position))
+        replace(
+            link, shunts_while_open=_placed([shunt for part in item.parts for shunt in hanging.pop(part)], position)
+        )
         for item, link in links.items()
         if link not in unused
     )

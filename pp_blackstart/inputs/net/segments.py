@@ -9,15 +9,15 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.branches import Switched
-from pp_blackstart.study.feeder import Branch, Bus, Land
+from pp_blackstart.inputs.net.branches import SwitchedBranch
+from pp_blackstart.study.feeder import Branch, Bus, SiteData
 from pp_blackstart.support.errors import BlackstartError, refuse_rows
 
 MAX_SEGMENTS = 200
-LAND_COLUMNS = [field.name for field in fields(Land)]
+SITE_COLUMNS = [field.name for field in fields(SiteData)]
 
 
-def stored_segments(net: pp.pandapowerNet, items: Sequence[Switched]) -> tuple[pd.DataFrame, dict[int, int]]:
+def stored_segments(net: pp.pandapowerNet, items: Sequence[SwitchedBranch]) -> tuple[pd.DataFrame, dict[int, int]]:
     """The rows of `net.segment` that are in use, and each bus's position among them."""
     if "segment" not in net or "segment" not in net.bus:
         raise BlackstartError("net.segment or the column net.bus.segment is missing. Call create_segments(net).")
@@ -47,14 +47,14 @@ def stored_segments(net: pp.pandapowerNet, items: Sequence[Switched]) -> tuple[p
     return table, home
 
 
-def read_lands(table: pd.DataFrame) -> list[Land]:
+def read_lands(table: pd.DataFrame) -> list[SiteData]:
     required, numbers = columns.flags(table, "segment", "required", False), []
-    for name in LAND_COLUMNS[1:]:
+    for name in SITE_COLUMNS[1:]:
         numbers.append(own := columns.numbers(table, "segment", name, math.nan))
         refuse_rows("segment", table.index[own < 0], f"{name} is negative", "Correct it, or leave it empty")
     remedy = "To keep a battery out, set candidate to False"
     refuse_rows("segment", table.index[numbers[0] == math.inf], "price_per_site is infinite", remedy)
-    return [Land(bool(own), *map(float, rest)) for own, *rest in zip(required, *numbers, strict=True)]
+    return [SiteData(bool(own), *map(float, rest)) for own, *rest in zip(required, *numbers, strict=True)]
 
 
 def choose_root(
@@ -103,9 +103,9 @@ def entries(root: int, branches: Sequence[Branch]) -> frozenset[int]:
 
     Behind a transformer that blocks the zero sequence there is none, since a source there could not balance the rest.
     """
-    forbidden = {root: sum(not branch.feeds[1] for branch in branches)}
+    forbidden = {root: sum(not branch.can_feed[1] for branch in branches)}
     for branch in branches:
-        turning = branch.feeds[1] - branch.feeds[0] if branch.shift_degree is None else len(branches) + 1
+        turning = branch.can_feed[1] - branch.can_feed[0] if branch.shift_degree is None else len(branches) + 1
         forbidden[branch.ends[1]] = forbidden[branch.ends[0]] + turning
     return frozenset(bus for bus, count in forbidden.items() if not count)
 

@@ -25,7 +25,7 @@ def regulating(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> pd.Seri
     return columns.flags(rows, table, "oltc", False) | rows.index.isin(controlled)
 
 
-def without_tables(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> pd.DataFrame:
+def resolve_tap_tables(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows with the column `regulating`. One with a tap table gets its entry's impedances, and a fixed tap."""
     tabular = columns.flags(rows, table, "tap_dependency_table", False)
     rows = rows.assign(regulating=regulating(net, table, rows) & ~tabular, tap_dependency_table=False)

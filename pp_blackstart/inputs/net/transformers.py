@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.buses import star_index
-from pp_blackstart.inputs.net.taps import movable_taps, turns, without_tables
+from pp_blackstart.inputs.net.taps import movable_taps, resolve_tap_tables, turns
 from pp_blackstart.study.feeder import THREE_PHASES, Branch, Bus
 from pp_blackstart.support.errors import refuse_rows
 
@@ -24,17 +24,17 @@ _GROUP = re.compile(r"(yn|zn|y|z|d|a)\d*")
 
 
 @dataclass(frozen=True, eq=False)
-class Transformer:
+class TransformerBranch:
     """A branch from the high- to the low-voltage side, and whether each winding is earthed."""
 
     branch: Branch
     earthed: tuple[bool, bool]
 
 
-def read_transformers(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[Transformer]:
+def read_transformers(net: pp.pandapowerNet, buses: Mapping[int, Bus]) -> list[TransformerBranch]:
     """One for each row of `net.trafo`, and one for each winding of `net.trafo3w`, which meet at a star point."""
     two = columns.in_service(net, "trafo", "hv_bus", "lv_bus")
-    result = _two_winding("trafo", without_tables(net, "trafo", two), buses)
+    result = _two_winding("trafo", resolve_tap_tables(net, "trafo", two), buses)
     if len(net.trafo3w):
         for winding, rows in zip(_WINDINGS, star_equivalent(net), strict=True):
             alive = columns.in_service(net, "trafo3w", f"{winding}_bus").index
@@ -53,7 +53,7 @@ def winding_kinds(rows: pd.DataFrame, table: str) -> pd.Series:
 
 def star_equivalent(net: pp.pandapowerNet) -> list[pd.DataFrame]:
     """The three windings as tables of two-winding transformers. A pair's vk refers to its smaller rating."""
-    rows = without_tables(net, "trafo3w", columns.in_service(net, "trafo3w"))
+    rows = resolve_tap_tables(net, "trafo3w", columns.in_service(net, "trafo3w"))
 
     def by_winding(pattern: str) -> np.ndarray:
         return np.array([columns.numbers(rows, "trafo3w", pattern.format(winding)) for winding in _WINDINGS])
@@ -120,7 +120,7 @@ def _behind_delta(table: str, rows: pd.DataFrame, zero: np.ndarray) -> np.ndarra
     return np.where(np.isfinite(seen) & (seen != 0), seen, zero)
 
 
-def _two_winding(table: str, rows: pd.DataFrame, buses: Mapping[int, Bus]) -> list[Transformer]:
+def _two_winding(table: str, rows: pd.DataFrame, buses: Mapping[int, Bus]) -> list[TransformerBranch]:
     if rows.empty:
         return []
     sn, vn_hv, vn_lv = (columns.numbers(rows, table, name).to_numpy() for name in ("sn_mva", "vn_hv_kv", "vn_lv_kv"))
@@ -168,11 +168,11 @@ def _two_winding(table: str, rows: pd.DataFrame, buses: Mapping[int, Bus]) -> li
         no_load = parallel[k] * complex(iron, math.sqrt(max(whole**2 - iron**2, 0))) / len(own)
         branch = Branch(
             table, int(row), ends, own, z_pu,
-            rating=np.outer(sides, unit_mva[k]) * parallel[k] * derating[k] * most[k] / 100,
+            rating_mva=np.outer(sides, unit_mva[k]) * parallel[k] * derating[k] * most[k] / 100,
             ratio=ratio[k],
             shift_degree=None if passes else float(shift[k]),
             taps=movable_taps(table, rows.iloc[[k]], own) if rows.regulating.iloc[k] else (),
             shunt_mva=(no_load / 2, no_load / 2),
         )  # fmt: skip
-        result.append(Transformer(branch, (kinds[0].endswith("n"), kinds[1].endswith("n") or passes)))
+        result.append(TransformerBranch(branch, (kinds[0].endswith("n"), kinds[1].endswith("n") or passes)))
     return result

@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.cores import Cores, Reach
+from pp_blackstart.inputs.net.cores import ConnectedBuses, Cores
 from pp_blackstart.inputs.net.protection import read_devices
 from pp_blackstart.physics.motor_start import locked_rotor_mva
 from pp_blackstart.study.feeder import Feeder
@@ -17,7 +17,7 @@ from pp_blackstart.study.transients.apparatus import Apparatus, Motor
 _MOST = {"lrc_pu": 100.0, "cos_phi_n": 1.0, "efficiency_n_percent": 100.0}
 
 
-def read_apparatus(net: pp.pandapowerNet, feeder: Feeder, reach: Reach) -> Apparatus:
+def read_apparatus(net: pp.pandapowerNet, feeder: Feeder, reach: ConnectedBuses) -> Apparatus:
     position = {bus.index: k for k, bus in enumerate(feeder.buses)}
     cores, (devices, unplaced) = Cores(net, feeder, reach), read_devices(net)
     timed = net.switch.index[columns.flags(net.switch, "switch", "point_on_wave", False)]

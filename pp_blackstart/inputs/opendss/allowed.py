@@ -1,22 +1,22 @@
 """What a script may ask of the engine. Commands and options that are not listed only report, draw, write or run."""
 
 # Commands that go to the engine as they stand.
-CHANGING = {
+CIRCUIT_COMMANDS = {
     "select", "enable", "disable", "open", "close", "reset", "init", "buildy", "calcvoltagebases", "setkvbase",
     "makebuslist", "reprocessbuses", "setloadandgenkv", "makeposseq", "reduce", "obfuscate", "updatestorage", "cleanup",
     "finishtimestep",
 }  # fmt: skip
 # So do these, during which a protective device could operate.
-SOLVING = {
+SOLVING_COMMANDS = {
     "allocateloads", "capacity", "_initsnap", "_solvenocontrol", "_samplecontrols", "_docontrolactions", "_solvedirect",
     "_solvepflow",
 }  # fmt: skip
 # The circuit is the same if one of these fails. A query selects the element that the next line may go on with.
-DISPENSABLE = {"buscoords", "latlongcoords", "setbusxy", "interpolate", "rotate", "?"}
+OPTIONAL_COMMANDS = {"buscoords", "latlongcoords", "setbusxy", "interpolate", "rotate", "?"}
 # The commands that do what these do to the circuit.
 ALIASES = {"m": "~", "more": "~", "clearall": "clear", "solveall": "solve", "estimate": "allocateloads"}
 # The engine has no list of these parameters to ask for.
-PARAMETERS = {
+COMMAND_PARAMETERS = {
     "capacity": ("start", "increment"),
     "reconductor": ("line1", "line2", "linecode", "geometry", "editstring", "nphases"),
     "remove": ("elementname", "keepload", "editstring"),

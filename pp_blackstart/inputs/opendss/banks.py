@@ -9,8 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_blackstart.inputs.opendss.elements import EARTH, Circuit, Element, Node, Series, Transformer, Winding
-from pp_blackstart.inputs.opendss.linear_network import Network
+from pp_blackstart.inputs.opendss.elements import (
+    EARTH,
+    DssCircuit,
+    DssElement,
+    DssSeries,
+    DssTransformer,
+    DssWinding,
+    Node,
+)
+from pp_blackstart.inputs.opendss.linear_network import DssNetwork
 from pp_blackstart.inputs.opendss.neutrals import Neutrals
 from pp_blackstart.physics.flow import PHASORS
 
@@ -19,19 +27,19 @@ _MOST_UNBALANCE = 0.15
 
 
 @dataclass(eq=False)
-class Side:
+class BankSide:
     """The windings on one bus, as a "star", a "ring" of three nodes, a "pair" of two, or something "other".
 
     `hot` are its nodes without the star point. `windings` are pairs of a transformer and its winding's position.
     """
 
-    windings: list[tuple[Transformer, int]]
+    windings: list[tuple[DssTransformer, int]]
     shape: str
     hot: list[Node]
     earthed: bool
 
     @property
-    def winding(self) -> Winding:
+    def winding(self) -> DssWinding:
         unit, k = self.windings[0]
         return unit.windings[k]
 
@@ -49,10 +57,10 @@ class Side:
 class Bank:
     """A three-phase transformer, or the smaller units between the same buses. `jumpers` pass a common phase."""
 
-    units: list[Transformer]
-    sides: list[Side]
+    units: list[DssTransformer]
+    sides: list[BankSide]
     neutrals: Neutrals
-    jumpers: list[Series] = field(default_factory=list)
+    jumpers: list[DssSeries] = field(default_factory=list)
 
     @property
     def enabled(self) -> bool:
@@ -63,7 +71,7 @@ class Bank:
         return _is_closed(self.units[0])
 
     @property
-    def elements(self) -> list[Element]:
+    def elements(self) -> list[DssElement]:
         return [*self.units, *self.jumpers]
 
     @property
@@ -89,16 +97,16 @@ class Bank:
             node for unit, k in windings for node, on in zip(unit.terminals[k], unit.closed[k], strict=True) if not on
         }
 
-    def limbs(self, first: Side, second: Side) -> Iterator[tuple[Node, Node]]:
+    def limbs(self, first: BankSide, second: BankSide) -> Iterator[tuple[Node, Node]]:
         """The nodes on two sides that follow each other."""
         for (unit, i), (other, j) in itertools.product(first.windings, second.windings):
             for near, far in zip(unit.windings[i].coils, other.windings[j].coils, strict=True) if unit is other else ():
                 yield from zip((n for n in near if n in first.hot), (n for n in far if n in second.hot), strict=False)
 
-    def network(self, held: Sequence[Node]) -> Network:
-        return Network(self.elements, held, self.neutrals.is_reference, self.neutrals.earthings)
+    def network(self, held: Sequence[Node]) -> DssNetwork:
+        return DssNetwork(self.elements, held, self.neutrals.is_reference, self.neutrals.earthings)
 
-    def phases_behind(self, primary: Side, side: Side, known: Mapping[Node, int]) -> list[int] | None:
+    def phases_behind(self, primary: BankSide, side: BankSide, known: Mapping[Node, int]) -> list[int] | None:
         """The phases of a side's three nodes, from their voltages at no load. None if they are no three phases."""
         network = self.network(primary.hot)
         volts = network.volts(network.solve(PHASORS[[known[node] for node in primary.hot]]), side.hot)
@@ -113,27 +121,27 @@ class Bank:
         return min(options)[-1] if options else None
 
 
-def _is_closed(unit: Transformer) -> bool:
+def _is_closed(unit: DssTransformer) -> bool:
     return sum(map(unit.is_closed, range(len(unit.windings)))) > 1
 
 
-def _bus(winding: Winding) -> str:
+def _bus(winding: DssWinding) -> str:
     return next((node[0] for coil in winding.coils for node in coil if node != EARTH), "")
 
 
-def find_banks(circuit: Circuit, neutrals: Neutrals) -> list[Bank]:
+def find_banks(circuit: DssCircuit, neutrals: Neutrals) -> list[Bank]:
     """This takes the jumpers out of the circuit's series elements."""
-    groups: dict[object, list[Transformer]] = defaultdict(list)
+    groups: dict[object, list[DssTransformer]] = defaultdict(list)
     for unit in circuit.transformers:
         buses = frozenset(map(_bus, unit.windings))
         groups[unit if unit.n_phases >= 3 or len(buses) == 1 else (buses, unit.enabled, _is_closed(unit))].append(unit)
     uses = Counter(node for element in circuit.elements for node in set(element.nodes))
-    beside: dict[frozenset[str], list[Series]] = defaultdict(list)
+    beside: dict[frozenset[str], list[DssSeries]] = defaultdict(list)
     for series in (series for series in circuit.series if series.conducts.all()):
         beside[frozenset(node[0] for node in series.nodes if node != EARTH)].append(series)
     banks = []
     for units in groups.values():
-        by_bus: dict[object, list[tuple[Transformer, int]]] = defaultdict(list)
+        by_bus: dict[object, list[tuple[DssTransformer, int]]] = defaultdict(list)
         for unit in units:
             apart = len(set(map(_bus, unit.windings))) > 1
             for k, winding in enumerate(unit.windings):
@@ -153,12 +161,12 @@ def find_banks(circuit: Circuit, neutrals: Neutrals) -> list[Bank]:
     return banks
 
 
-def _is_buried(side: Side, uses: Mapping[Node, int]) -> bool:
+def _is_buried(side: BankSide, uses: Mapping[Node, int]) -> bool:
     own = Counter(node for unit, k in side.windings for node in set(unit.terminals[k]) - {EARTH})
     return all(uses[node] <= count for node, count in own.items())
 
 
-def _side(windings: list[tuple[Transformer, int]], neutrals: Neutrals) -> Side:
+def _side(windings: list[tuple[DssTransformer, int]], neutrals: Neutrals) -> BankSide:
     coils = [coil for unit, k in windings for coil in unit.windings[k].coils]
     edges = {frozenset(EARTH if neutrals.is_earthed(node) else node for node in coil) for coil in coils}
     uses = Counter(node for edge in edges for node in edge)
@@ -170,8 +178,8 @@ def _side(windings: list[tuple[Transformer, int]], neutrals: Neutrals) -> Side:
         if node in uses and node != (star or EARTH)
     ]
     if any(len(edge) == 1 for edge in edges) or (star is None and EARTH in uses):
-        return Side(windings, "other", [], False)
+        return BankSide(windings, "other", [], False)
     if star is not None:
-        return Side(windings, "star", hot, star == EARTH)
+        return BankSide(windings, "star", hot, star == EARTH)
     shape = {2: "pair", 3: "ring"}.get(len(hot), "other")
-    return Side(windings, shape, hot if shape != "other" else [], False)
+    return BankSide(windings, shape, hot if shape != "other" else [], False)

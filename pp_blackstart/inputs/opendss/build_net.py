@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.inputs.opendss.bus_rows import Buses, find_buses
-from pp_blackstart.inputs.opendss.elements import Circuit
+from pp_blackstart.inputs.opendss.bus_rows import BusGrouping, find_buses
+from pp_blackstart.inputs.opendss.elements import DssCircuit
 from pp_blackstart.inputs.opendss.import_check import compare
-from pp_blackstart.inputs.opendss.injection_rows import Units
+from pp_blackstart.inputs.opendss.injection_rows import InjectionRows
 from pp_blackstart.inputs.opendss.line_rows import add_lines, find_lines
 from pp_blackstart.inputs.opendss.protection_rows import protection_table
 from pp_blackstart.inputs.opendss.read_circuit import read_circuit
-from pp_blackstart.inputs.opendss.script import Script
+from pp_blackstart.inputs.opendss.script import ScriptRunner
 from pp_blackstart.inputs.opendss.source_rows import add_sources
 from pp_blackstart.inputs.opendss.tracing import Tracing
-from pp_blackstart.inputs.opendss.transformer_rows import Transformers
-from pp_blackstart.study.feeder import letters
+from pp_blackstart.inputs.opendss.transformer_rows import TransformerRows
+from pp_blackstart.study.feeder import phase_letters
 from pp_blackstart.support.dss_engine import private_engine
 from pp_blackstart.support.errors import BlackstartError, listing
 
@@ -53,9 +53,9 @@ def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
     net = pp.create_empty_network(name=circuit.name, f_hz=circuit.f_hz)
     _add_buses(net, circuit, buses)
     lines = find_lines(tracing, buses) + add_sources(net, tracing, buses)
-    transformers = Transformers(net, tracing, buses)
+    transformers = TransformerRows(net, tracing, buses)
     places = add_lines(net, transformers.write(lines)) | transformers.places
-    units = Units(net, tracing, buses)
+    units = InjectionRows(net, tracing, buses)
     if circuit.protection:
         net["opendss_protection"] = protection_table(circuit.protection, circuit.curve_starts, places)
     _help_runpp(net, circuit, buses)
@@ -73,11 +73,11 @@ def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
     return net
 
 
-def _load(path: Path, f_hz: float | None = None) -> tuple[Circuit, list[str], bool]:
+def _load(path: Path, f_hz: float | None = None) -> tuple[DssCircuit, list[str], bool]:
     """The circuit, notes on its script, and whether its snapshot converged. `f_hz` replaces the default frequency."""
     with private_engine() as dss:
 
-        def solved() -> tuple[Circuit | None, bool, float, set[float]]:
+        def solved() -> tuple[DssCircuit | None, bool, float, set[float]]:
             if not dss.Basic.NumCircuits():
                 raise BlackstartError(f'{path} defines no circuit. Name the master file, which has "New Circuit".')
             try:
@@ -94,7 +94,7 @@ def _load(path: Path, f_hz: float | None = None) -> tuple[Circuit, list[str], bo
 
         if f_hz is not None:
             dss.Text.Command(f"set defaultbasefrequency={f_hz}")
-        script = Script(dss)
+        script = ScriptRunner(dss)
         script.run(path, solved)
         circuit, converged, solved_hz, own_hz = solved()
     if circuit is not None:
@@ -128,16 +128,16 @@ def _make_normal(dss: Any) -> list[str]:
     return faults
 
 
-def _add_buses(net: pp.pandapowerNet, circuit: Circuit, buses: Buses) -> None:
+def _add_buses(net: pp.pandapowerNet, circuit: DssCircuit, buses: BusGrouping) -> None:
     rows = pp.create_buses(net, len(buses.all), [bus.kv for bus in buses.all], name=buses.names())
     for bus, row in zip(buses.all, rows, strict=True):
         bus.index = int(row)
     points = {name: json.dumps({"coordinates": place, "type": "Point"}) for name, place in circuit.places.items()}
-    net.bus["phases"] = [letters(sorted(bus.nodes)) for bus in buses.all]
+    net.bus["phases"] = [phase_letters(sorted(bus.nodes)) for bus in buses.all]
     net.bus["geo"] = [points.get(bus.own_nodes[0][0]) for bus in buses.all]
 
 
-def _help_runpp(net: pp.pandapowerNet, circuit: Circuit, buses: Buses) -> None:
+def _help_runpp(net: pp.pandapowerNet, circuit: DssCircuit, buses: BusGrouping) -> None:
     """Newton's method can diverge from a flat start on stiff regulators. Then other options become the net's own."""
 
     def converges(options: dict[str, Any]) -> bool:

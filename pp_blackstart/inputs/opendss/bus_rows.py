@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 import networkx as nx
 
 from pp_blackstart.inputs.opendss.banks import Bank
-from pp_blackstart.inputs.opendss.elements import Node, Series
+from pp_blackstart.inputs.opendss.elements import DssSeries, Node
 from pp_blackstart.inputs.opendss.tracing import Tracing
 
 
 @dataclass(eq=False)
-class Bus:
+class ImportedBus:
     """`nodes` are by phase. A phase that only passes on a jumper has no node.
 
     `causes` are the nodes for whose sake it has to be fed from one place.
@@ -22,7 +22,7 @@ class Bus:
     nodes: dict[int, Node | None]
     kv: float
     depth: int
-    feeds: list["Feed"] = field(default_factory=list)
+    feeds: list["PhaseFeed"] = field(default_factory=list)
     causes: frozenset[Node] = frozenset()
     index: int = -1
 
@@ -32,20 +32,20 @@ class Bus:
 
 
 @dataclass(eq=False)
-class Feed:
+class PhaseFeed:
     """How a phase reaches a bus: `by` an element, or by a jumper if that is None."""
 
     phase: int
-    by: Series | Bank | None
-    near: Bus
-    far: Bus
+    by: DssSeries | Bank | None
+    near: ImportedBus
+    far: ImportedBus
     nodes: tuple[Node, Node] | None = None
 
 
-def find_buses(tracing: Tracing) -> "Buses":
+def find_buses(tracing: Tracing) -> "BusGrouping":
     """Conductors that share a line but come from different places, even from opposite ends, get buses of their own."""
     apart: set[Node] = set()
-    while not (buses := Buses(tracing, apart)).forced <= apart:
+    while not (buses := BusGrouping(tracing, apart)).forced <= apart:
         apart |= buses.forced
         for node, supply in tracing.supply.items():
             if supply.parent in apart:
@@ -60,7 +60,7 @@ def find_buses(tracing: Tracing) -> "Buses":
     return buses
 
 
-class Buses:
+class BusGrouping:
     """An OpenDSS bus may hold several circuits, and the phases of one circuit may pass through separate buses.
 
     Nodes of one bus stay together, unless they are `apart` and no transformer needs them together. `forced` are
@@ -69,13 +69,13 @@ class Buses:
 
     def __init__(self, tracing: Tracing, apart: Collection[Node]) -> None:
         self._supply, self.forced = tracing.supply, set[Node]()
-        self._home = {node: Bus({own.phase: node}, own.kv, own.depth) for node, own in self._supply.items()}
+        self._home = {node: ImportedBus({own.phase: node}, own.kv, own.depth) for node, own in self._supply.items()}
         self._feeds = [
-            Feed(own.phase, own.by, self._home[own.parent], self._home[node], (own.parent, node))
+            PhaseFeed(own.phase, own.by, self._home[own.parent], self._home[node], (own.parent, node))
             for node, own in self._supply.items()
             if own.parent is not None
         ]
-        self._merged: dict[Bus, Bus] = {}
+        self._merged: dict[ImportedBus, ImportedBus] = {}
         for feed in self._feeds:
             feed.far.feeds.append(feed)
         terminals = [nodes for element in tracing.circuit.elements for nodes in element.terminals]
@@ -98,33 +98,33 @@ class Buses:
             feed.near, feed.far = self._now(feed.near), self._now(feed.far)
         self._share_levels(tracing.circuit.series)
 
-    def _now(self, bus: Bus) -> Bus:
+    def _now(self, bus: ImportedBus) -> ImportedBus:
         while bus in self._merged:
             bus = self._merged[bus]
         return bus
 
-    def of(self, node: Node, at: Series | Bank | None = None) -> Bus:
+    def of(self, node: Node, at: DssSeries | Bank | None = None) -> ImportedBus:
         """A node's bus, or where this element has its end for that node."""
         return self._ends.get((at, node)) or self.of(node) if at else self._now(self._home[node])
 
-    def _merge(self, bus: Bus, other: Bus) -> bool:
+    def _merge(self, bus: ImportedBus, other: ImportedBus) -> bool:
         if other.nodes.keys() & bus.nodes.keys() or bus.kv != other.kv or self._state(bus) != self._state(other):
             return False
         bus.nodes, bus.depth, bus.feeds = bus.nodes | other.nodes, max(bus.depth, other.depth), bus.feeds + other.feeds
         self._merged[other] = bus
         return True
 
-    def _state(self, bus: Bus) -> int:
+    def _state(self, bus: ImportedBus) -> int:
         return self._supply[bus.own_nodes[0]].state
 
     def _gather(self, nodes: Iterable[Node]) -> None:
-        by_name: dict[str, list[Bus]] = defaultdict(list)
+        by_name: dict[str, list[ImportedBus]] = defaultdict(list)
         for node in nodes:
             known, bus = by_name[node[0]], self.of(node)
             if bus not in known and not any(self._merge(other, bus) for other in known):
                 known.append(bus)
 
-    def _parents(self, bus: Bus) -> list[Bus]:
+    def _parents(self, bus: ImportedBus) -> list[ImportedBus]:
         return list(dict.fromkeys(self._now(feed.near) for feed in bus.feeds))
 
     def _gather_siblings(self) -> None:
@@ -151,7 +151,7 @@ class Buses:
                 ticket += 1
                 heapq.heappush(waiting, (-parents[0].depth, ticket, parents[0]))
 
-    def _lead_through(self, host: Bus, feeds: list[Feed]) -> None:
+    def _lead_through(self, host: ImportedBus, feeds: list[PhaseFeed]) -> None:
         """Let these phases pass `host` on their way, by a jumper. If it has them already, they start there."""
         for feed in feeds:
             near, far = self._now(feed.near), self._now(feed.far)
@@ -161,15 +161,15 @@ class Buses:
                 continue
             host.nodes[feed.phase] = None
             if host.kv == near.kv:
-                jumper, feed.near = Feed(feed.phase, None, near, host), host
+                jumper, feed.near = PhaseFeed(feed.phase, None, near, host), host
                 host.feeds.append(jumper)
             else:
-                jumper, feed.far = Feed(feed.phase, None, host, far), host
+                jumper, feed.far = PhaseFeed(feed.phase, None, host, far), host
                 far.feeds[far.feeds.index(feed)] = jumper
                 host.feeds.append(feed)
             self._feeds.append(jumper)
 
-    def _share_levels(self, series: Iterable[Series]) -> None:
+    def _share_levels(self, series: Iterable[DssSeries]) -> None:
         """Two transformers may have suggested different voltages for buses that closed lines join."""
         graph = nx.Graph()
         for line in series:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pp_blackstart.inputs.opendss.syntax import Word, split, unquoted
+from pp_blackstart.inputs.opendss.syntax import Word, split_words, unquoted
 from pp_blackstart.support.errors import BlackstartError, listing
 
 _TERM = re.compile(
@@ -14,7 +14,7 @@ _TERM = re.compile(
 )
 
 
-class Console:
+class DssConsole:
     """`place` names the line. `skipped` collects what the files ask for and was not done."""
 
     def __init__(self, dss: Any) -> None:
@@ -40,7 +40,7 @@ class Console:
 
     def number(self, word: Word) -> float:
         """The engine's parser works out an expression such as (@n 2 *), but crashes on a term that it does not know."""
-        terms = [self.value(term.text).lower() for term in split(self.value(word.text))[0]]
+        terms = [self.value(term.text).lower() for term in split_words(self.value(word.text))[0]]
         if not terms or not all(_TERM.fullmatch(term) for term in terms):
             raise BlackstartError(f"{word.name} must be a number, not {word.text[:40]!r}.")
         self.dss.Parser.CmdString(f"({' '.join(terms)})")

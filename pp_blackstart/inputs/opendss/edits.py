@@ -3,8 +3,8 @@
 import re
 
 from pp_blackstart.inputs.opendss import allowed
-from pp_blackstart.inputs.opendss.console import Console
-from pp_blackstart.inputs.opendss.folders import Folders
+from pp_blackstart.inputs.opendss.console import DssConsole
+from pp_blackstart.inputs.opendss.folders import ScriptFiles
 from pp_blackstart.inputs.opendss.syntax import Word, named, quoted
 from pp_blackstart.support.dss_engine import property_names
 from pp_blackstart.support.errors import BlackstartError
@@ -12,8 +12,8 @@ from pp_blackstart.support.errors import BlackstartError
 _DUPLICATE = 266
 
 
-class Edits:
-    def __init__(self, console: Console, folders: Folders) -> None:
+class ElementEditor:
+    def __init__(self, console: DssConsole, folders: ScriptFiles) -> None:
         self.dss, self._console, self._folders = console.dss, console, folders
         self._properties = property_names()
 

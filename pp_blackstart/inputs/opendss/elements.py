@@ -14,7 +14,7 @@ Coil = tuple[Node, Node]
 
 
 @dataclass(eq=False, kw_only=True)
-class Element:
+class DssElement:
     """`terminals` has the node of each conductor, and `closed` its state.
 
     `y` is OpenDSS's admittance matrix over all conductors, as it is with the element enabled and closed.
@@ -43,7 +43,7 @@ class Element:
 
 
 @dataclass(eq=False, kw_only=True)
-class Series(Element):
+class DssSeries(DssElement):
     """A line, or a reactor or capacitor between two buses. A rating of 0 is none."""
 
     amps: float
@@ -53,14 +53,14 @@ class Series(Element):
 
 
 @dataclass(eq=False, kw_only=True)
-class Shunt(Element):
+class DssShunt(DssElement):
     """A capacitor, reactor or line that leads to no other bus. One whose steps are all off has them on in `y`."""
 
     switched_on: bool = True
 
 
 @dataclass(frozen=True)
-class Winding:
+class DssWinding:
     """`kv` is across each of its `coils`, and `amps` the rated current at its terminal. Taps are in per unit."""
 
     coils: tuple[Coil, ...]
@@ -73,10 +73,10 @@ class Winding:
 
 
 @dataclass(eq=False, kw_only=True)
-class Transformer(Element):
+class DssTransformer(DssElement):
     """`regulated` is the winding whose tap a RegControl moves. `normal` and `emergency` are shares of the rating."""
 
-    windings: tuple[Winding, ...]
+    windings: tuple[DssWinding, ...]
     regulated: int | None
     normal: float
     emergency: float
@@ -89,7 +89,7 @@ class Transformer(Element):
 
 
 @dataclass(eq=False, kw_only=True)
-class Unit(Element):
+class DssInjection(DssElement):
     """A load, motor, generator or storage. `coils` are pairs of conductors, which share its `mva` equally.
 
     `scaling` times `mva` is its power, and `snapshot_mva` what OpenDSS's solution has. `columns` go into its row.
@@ -105,7 +105,7 @@ class Unit(Element):
 
 
 @dataclass(eq=False, kw_only=True)
-class Source(Element):
+class DssSource(DssElement):
     """`kv` is √3 times its rated voltage to earth."""
 
     kv: float
@@ -114,7 +114,7 @@ class Source(Element):
 
 
 @dataclass
-class Circuit:
+class DssCircuit:
     """`volts` is the snapshot, and `base_kv` each bus's voltage between phases as OpenDSS has it, or 0.
 
     `remarks` lists elements by what the user should know about them. `curve_starts` has, for each time-current
@@ -126,15 +126,15 @@ class Circuit:
     volts: dict[Node, complex]
     base_kv: dict[str, float]
     places: dict[str, tuple[float, float]]
-    series: list[Series] = field(default_factory=list)
-    shunts: list[Shunt] = field(default_factory=list)
-    transformers: list[Transformer] = field(default_factory=list)
-    units: list[Unit] = field(default_factory=list)
-    sources: list[Source] = field(default_factory=list)
+    series: list[DssSeries] = field(default_factory=list)
+    shunts: list[DssShunt] = field(default_factory=list)
+    transformers: list[DssTransformer] = field(default_factory=list)
+    units: list[DssInjection] = field(default_factory=list)
+    sources: list[DssSource] = field(default_factory=list)
     protection: list[dict[str, Any]] = field(default_factory=list)
     curve_starts: dict[str, float] = field(default_factory=dict)
     remarks: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
     @property
-    def elements(self) -> list[Element]:
+    def elements(self) -> list[DssElement]:
         return [*self.series, *self.shunts, *self.transformers, *self.units, *self.sources]

@@ -8,15 +8,15 @@ from itertools import count
 from pathlib import Path
 
 from pp_blackstart.inputs.opendss import allowed
-from pp_blackstart.inputs.opendss.console import Console
-from pp_blackstart.inputs.opendss.syntax import Word, as_utf8, look_up, quoted, read, split
+from pp_blackstart.inputs.opendss.console import DssConsole
+from pp_blackstart.inputs.opendss.syntax import Word, as_utf8, look_up, quoted, read, split_words
 from pp_blackstart.support.errors import BlackstartError, listing
 
 _MOST_DEPTH, _MOST_FILES = 50, 50_000
 
 
-class Folders:
-    def __init__(self, console: Console) -> None:
+class ScriptFiles:
+    def __init__(self, console: DssConsole) -> None:
         self._console, self._scratch, self._folder = console, Path(console.dss.Basic.DataPath()), Path()
         self._reading: list[Path] = []
         self._generated: dict[str, Path] = {}
@@ -95,7 +95,7 @@ class Folders:
     def with_copy(self, word: Word) -> Word:
         """An array may come from a file, as in mult=(file=day.csv col=2)."""
         value = self._console.value(word.text)
-        inner = split(value)[0] if "=" in value and word.name not in allowed.FREE_TEXT else []
+        inner = split_words(value)[0] if "=" in value and word.name not in allowed.FREE_TEXT else []
         form = inner[0].name if inner else ""
         if not form or not (form == "file" or "dblfile".startswith(form[:7]) or "sngfile".startswith(form[:7])):
             return word

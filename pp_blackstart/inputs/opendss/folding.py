@@ -8,8 +8,8 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from pp_blackstart.inputs.opendss.elements import Coil, Element, Node, Transformer
-from pp_blackstart.inputs.opendss.linear_network import Network
+from pp_blackstart.inputs.opendss.elements import Coil, DssElement, DssTransformer, Node
+from pp_blackstart.inputs.opendss.linear_network import DssNetwork
 from pp_blackstart.inputs.opendss.tracing import Tracing
 from pp_blackstart.physics.flow import PHASORS
 
@@ -18,27 +18,27 @@ _LEAST_SHARE = 2e-3
 _DEAD_VOLTS = 50.0
 
 
-class Area:
+class FoldedArea:
     """The elements behind one or more transformers that the net does not hold, and the nodes that feed them."""
 
-    def __init__(self, elements: Sequence[Element], tracing: Tracing) -> None:
+    def __init__(self, elements: Sequence[DssElement], tracing: Tracing) -> None:
         self.elements, self._tracing, supply = elements, tracing, tracing.supply
         self.heads = [
-            own for own in elements if isinstance(own, Transformer) and not supply.keys().isdisjoint(own.nodes)
+            own for own in elements if isinstance(own, DssTransformer) and not supply.keys().isdisjoint(own.nodes)
         ]
         self.primaries = list(dict.fromkeys(node for unit in self.heads for node in unit.nodes if node in supply))
         self.volts = np.array([PHASORS[supply[n].phase] * supply[n].kv * 1000 / math.sqrt(3) for n in self.primaries])
 
-    def _solved(self, elements: Sequence[Element], as_is: bool) -> tuple[Network, np.ndarray]:
-        network = Network(elements, self.primaries, self._tracing.neutrals.is_earthed, as_is=as_is)
+    def _solved(self, elements: Sequence[DssElement], as_is: bool) -> tuple[DssNetwork, np.ndarray]:
+        network = DssNetwork(elements, self.primaries, self._tracing.neutrals.is_earthed, as_is=as_is)
         return network, network.solve(self.volts)
 
     @cached_property
-    def _as_is(self) -> tuple[Network, np.ndarray]:
+    def _as_is(self) -> tuple[DssNetwork, np.ndarray]:
         return self._solved([own for own in self.elements if own.enabled and getattr(own, "switched_on", True)], True)
 
     @cached_property
-    def _all_closed(self) -> tuple[Network, np.ndarray]:
+    def _all_closed(self) -> tuple[DssNetwork, np.ndarray]:
         return self._solved(self.elements, False)
 
     def no_load_mva(self) -> np.ndarray:
@@ -75,7 +75,7 @@ class Area:
             yield from ((node, unit.windings[0].kva / 1000 / len(nodes), unit.x_percent) for node in nodes)
 
 
-def find_areas(tracing: Tracing) -> dict[Node, Area]:
+def find_areas(tracing: Tracing) -> dict[Node, FoldedArea]:
     """The area of each folded node that a transformer feeds."""
     circuit, folded, graph = tracing.circuit, tracing.folded, nx.Graph()
     jumpers = [line for bank in tracing.banks for line in bank.jumpers]
@@ -88,10 +88,10 @@ def find_areas(tracing: Tracing) -> dict[Node, Area]:
         ]
         graph.add_edges_from((element, node) for node in own)
     part_of = {item: k for k, part in enumerate(nx.connected_components(graph)) for item in part}
-    members: dict[int, list[Element]] = defaultdict(list)
+    members: dict[int, list[DssElement]] = defaultdict(list)
     for element in elements:
         members[part_of[element]].append(element)
-    areas = {k: area for k, own in members.items() if (area := Area(own, tracing)).primaries}
+    areas = {k: area for k, own in members.items() if (area := FoldedArea(own, tracing)).primaries}
     for area in areas.values():
         kv, lowest_pu = area.extremes()
         what = "service transformers" if kv < 1 else "transformers that a net cannot hold, with the feeder behind them"

@@ -9,12 +9,12 @@ import pandapower as pp
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.normal_feeder import normal_feeder
-from pp_blackstart.inputs.opendss.bus_rows import Bus, Buses
-from pp_blackstart.inputs.opendss.elements import EARTH, Unit
+from pp_blackstart.inputs.opendss.bus_rows import BusGrouping, ImportedBus
+from pp_blackstart.inputs.opendss.elements import EARTH, DssInjection
 from pp_blackstart.inputs.opendss.tracing import Tracing
 from pp_blackstart.study.feeder import Feeder
-from pp_blackstart.study.power_flow.ac_case import Case
-from pp_blackstart.study.power_flow.nodal_solver import Nodal
+from pp_blackstart.study.power_flow.ac_case import AcCase
+from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.support.errors import BlackstartError, listing
 
 # Beyond these, the import warns.
@@ -24,7 +24,7 @@ _OFF_NOMINAL = 0.25
 
 
 def compare(
-    net: pp.pandapowerNet, tracing: Tracing, buses: Buses, snapshot: Mapping[tuple[str, int], complex]
+    net: pp.pandapowerNet, tracing: Tracing, buses: BusGrouping, snapshot: Mapping[tuple[str, int], complex]
 ) -> tuple[dict[str, Any], list[str]]:
     """Solve the net with the snapshot's taps and powers. Returns `net.opendss_check`, and the warnings."""
     loads = [unit for unit in tracing.circuit.units if unit.kind == "load"]
@@ -45,7 +45,7 @@ def compare(
         warnings.append(
             f"The imported net supplies {check['load_mw']:.6g} MW of load, and OpenDSS {check['opendss_load_mw']:.6g}."
         )
-    flow = Nodal(feeder).solve(_case(net, feeder, snapshot))
+    flow = NodalSolver(feeder).solve(_case(net, feeder, snapshot))
     if flow is None:
         return check, [*warnings, "The imported net has no power flow at the powers of OpenDSS's solution."]
     volts = {own.index: flow.voltage[k] for k, own in enumerate(feeder.buses)}
@@ -64,14 +64,14 @@ def compare(
     return check, warnings
 
 
-def _live_share(unit: Unit, tracing: Tracing) -> float:
+def _live_share(unit: DssInjection, tracing: Tracing) -> float:
     """The share of a load that is closed and under voltage in OpenDSS's solution."""
     volts = [tracing.circuit.volts.get(node, 0) for node in unit.terminals[0]]
     closed, rated = unit.conducts, unit.coil_kv * 1000
     return sum(closed[i] and abs(volts[i] - volts[j]) > 0.1 * rated for i, j in unit.coils) / len(unit.coils)
 
 
-def _case(net: pp.pandapowerNet, feeder: Feeder, snapshot: Mapping[tuple[str, int], complex]) -> Case:
+def _case(net: pp.pandapowerNet, feeder: Feeder, snapshot: Mapping[tuple[str, int], complex]) -> AcCase:
     position = {bus.index: k for k, bus in enumerate(feeder.buses)}
     loads, generators = (
         np.array([snapshot[x.table, x.index] for x in own]) for own in (feeder.loads, feeder.generators)
@@ -83,10 +83,10 @@ def _case(net: pp.pandapowerNet, feeder: Feeder, snapshot: Mapping[tuple[str, in
         outputs[row] = position[stores.bus[row]], -drawn
     taps = np.array([tap.position for _, tap in feeder.regulators])
     slacks = {position[bus]: vm_pu for bus, vm_pu in zip(net.ext_grid.bus, net.ext_grid.vm_pu, strict=True)}
-    return Case(np.ones(1, bool), np.zeros(0, bool), loads, generators, taps, slacks, outputs)
+    return AcCase(np.ones(1, bool), np.zeros(0, bool), loads, generators, taps, slacks, outputs)
 
 
-def _errors(bus: Bus, ours: np.ndarray, tracing: Tracing) -> Iterator[float]:
+def _errors(bus: ImportedBus, ours: np.ndarray, tracing: Tracing) -> Iterator[float]:
     """Voltages are taken from the bus's neutral conductor if it has one, and between phases where it has no earth."""
     nodes, volts = {phase: node for phase, node in bus.nodes.items() if node is not None}, tracing.circuit.volts
     theirs = {phase: volts.get(node, 0) * math.sqrt(3) / (1000 * bus.kv) for phase, node in nodes.items()}

@@ -10,13 +10,13 @@ import pandapower as pp
 
 from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.new_rows import append_rows
-from pp_blackstart.inputs.opendss.bus_rows import Bus, Buses
-from pp_blackstart.inputs.opendss.elements import Coil, Node, Shunt, Unit
-from pp_blackstart.inputs.opendss.folding import Area, find_areas
-from pp_blackstart.inputs.opendss.linear_network import Network
-from pp_blackstart.inputs.opendss.tracing import State, Tracing
+from pp_blackstart.inputs.opendss.bus_rows import BusGrouping, ImportedBus
+from pp_blackstart.inputs.opendss.elements import Coil, DssInjection, DssShunt, Node
+from pp_blackstart.inputs.opendss.folding import FoldedArea, find_areas
+from pp_blackstart.inputs.opendss.linear_network import DssNetwork
+from pp_blackstart.inputs.opendss.tracing import Connectivity, Tracing
 from pp_blackstart.physics.flow import PHASORS
-from pp_blackstart.study.feeder import letters
+from pp_blackstart.study.feeder import phase_letters
 
 _BETWEEN = PHASORS - np.roll(PHASORS, -1)
 # Currents that add up to less than this share of their sizes flow between the phases.
@@ -27,13 +27,13 @@ _LEAST_NO_LOAD = 2e-5
 _SAME = 1e-3
 
 # For a bus, and whether it is in delta: the share of a unit's power on each phase, or between it and the next.
-Shares = dict[tuple[Bus, bool], np.ndarray]
+Shares = dict[tuple[ImportedBus, bool], np.ndarray]
 
 
-class Units:
+class InjectionRows:
     """`snapshot` gets, for each row, the power that it has in OpenDSS's solution as a multiple of its own."""
 
-    def __init__(self, net: pp.pandapowerNet, tracing: Tracing, buses: Buses) -> None:
+    def __init__(self, net: pp.pandapowerNet, tracing: Tracing, buses: BusGrouping) -> None:
         self._tracing, self._buses, self._areas = tracing, buses, find_areas(tracing)
         self._supply, self._remarks = tracing.supply, tracing.circuit.remarks
         self._rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
@@ -62,12 +62,12 @@ class Units:
             shares = area.shares(coil, live)
         else:
             return {}, False
-        return shares, live and bool(shares) and all(supply[node].state < State.CUT for node in shares)
+        return shares, live and bool(shares) and all(supply[node].state < Connectivity.CUT for node in shares)
 
     def _placed(self, coils: list[dict[Node, complex]]) -> Shares:
         placed: Shares = defaultdict(lambda: np.zeros(3, complex))
         for coil in coils:
-            by_bus: dict[Bus, np.ndarray] = defaultdict(lambda: np.zeros(3, complex))
+            by_bus: dict[ImportedBus, np.ndarray] = defaultdict(lambda: np.zeros(3, complex))
             for node, share in coil.items():
                 by_bus[self._buses.of(node)][self._supply[node].phase] += share
             for bus, shares in by_bus.items():
@@ -80,7 +80,7 @@ class Units:
                 placed[bus, True] += between * shares.sum() / between.sum()
         return placed
 
-    def _unit(self, unit: Unit) -> None:
+    def _unit(self, unit: DssInjection) -> None:
         nodes, closed = unit.terminals[0], unit.closed[0]
         coils = [self._coil((nodes[first], nodes[second])) for first, second in unit.coils]
         # Three coils in star work without their neutral.
@@ -94,7 +94,7 @@ class Units:
         elif len(live) < sum(on):
             what = "parts of these" if live else "these"
             self._remarks[f"{what} are cut off from every source, and out of service"].append(unit.label)
-        running = sum(all(self._supply[node].state == State.LIVE for node in shares) for shares in live)
+        running = sum(all(self._supply[node].state == Connectivity.LIVE for node in shares) for shares in live)
         nominal = unit.mva * unit.scaling * running / len(coils)
         # OpenDSS reports a load's open conductors as if they were closed.
         drawn = nominal if unit.kind == "load" and not closed.all() else unit.snapshot_mva
@@ -104,7 +104,7 @@ class Units:
             common = {"bus": bus.index, "name": unit.name, "in_service": bool(live), "scaling": unit.scaling}
             rows.append(common | _powers(unit, shares / len(coils), delta))
 
-    def _shunt(self, shunt: Shunt) -> None:
+    def _shunt(self, shunt: DssShunt) -> None:
         held = [node for node in dict.fromkeys(shunt.nodes) if node in self._supply]
         if not held:
             if not any(node in self._tracing.folded or node in self._tracing.neutrals for node in shunt.nodes[:1]):
@@ -114,16 +114,16 @@ class Units:
         volts = PHASORS[[supply.phase for supply in own]] * bus.kv / math.sqrt(3)
 
         def drawn(as_is: bool) -> np.ndarray:
-            network = Network([shunt], held, self._tracing.neutrals.is_earthed, as_is=as_is)
+            network = DssNetwork([shunt], held, self._tracing.neutrals.is_earthed, as_is=as_is)
             return volts * network.supplied(network.solve(volts)).conj()
 
         whole, mva = drawn(False), drawn(True)
         works = np.abs(mva).max() > 1e-4 * np.abs(whole).max()
-        in_service = bool(works and shunt.enabled and own[0].state < State.CUT)
+        in_service = bool(works and shunt.enabled and own[0].state < Connectivity.CUT)
         row = {"name": shunt.name, "in_service": in_service, "step": int(shunt.switched_on)}
         self._add_shunt(bus, dict(zip((s.phase for s in own), mva if works else whole, strict=True)), row)
 
-    def _add_shunt(self, bus: Bus, mva: Mapping[int, complex], row: dict[str, Any]) -> None:
+    def _add_shunt(self, bus: ImportedBus, mva: Mapping[int, complex], row: dict[str, Any]) -> None:
         """A shunt draws the same on each of its phases. So one between two phases takes a row for each."""
         most = max(map(abs, mva.values()))
         used = {phase: own for phase, own in sorted(mva.items()) if abs(own) > _SAME * most}
@@ -131,14 +131,14 @@ class Units:
         for phases in [list(used)] if alike and used else [[phase] for phase in used]:
             total = sum(used[phase] for phase in phases)
             power = {"p_mw": round(total.real, 12) + 0.0, "q_mvar": total.imag, "vn_kv": bus.kv, "max_step": 1}
-            self._rows["shunt"].append({"bus": bus.index, "phases": letters(phases)} | power | row)
+            self._rows["shunt"].append({"bus": bus.index, "phases": phase_letters(phases)} | power | row)
 
     def _services(self, net: pp.pandapowerNet) -> None:
         """What is left of the folded transformers: their no-load power as shunts, and their ratings at their buses."""
         rating, stiffness = np.zeros((2, len(net.bus), 3))
-        idle: dict[tuple[Bus, frozenset[int]], dict[int, complex]] = defaultdict(lambda: defaultdict(complex))
-        areas: dict[Area, None] = dict.fromkeys(self._areas.values())
-        for area in (area for area in areas if self._supply[area.primaries[0]].state < State.CUT):
+        idle: dict[tuple[ImportedBus, frozenset[int]], dict[int, complex]] = defaultdict(lambda: defaultdict(complex))
+        areas: dict[FoldedArea, None] = dict.fromkeys(self._areas.values())
+        for area in (area for area in areas if self._supply[area.primaries[0]].state < Connectivity.CUT):
             places = {node: (self._buses.of(node), self._supply[node].phase) for node in area.primaries}
             ratings = list(area.ratings())
             for node, mva, x_percent in ratings:
@@ -155,7 +155,7 @@ class Units:
             net.bus[f"service_x_{letter}_percent"] = net.bus[f"service_{letter}_mva"] / stiffness[:, k]
 
 
-def _powers(unit: Unit, shares: np.ndarray, delta: bool) -> dict[str, Any]:
+def _powers(unit: DssInjection, shares: np.ndarray, delta: bool) -> dict[str, Any]:
     """The columns that depend on the table. Sizes are shared out like the power."""
     mva, part = np.round(shares * unit.mva, 15) + 0.0, abs(shares.sum())
     row = {name: value * part if name.endswith(("_mva", "_mwh")) else value for name, value in unit.columns.items()}
@@ -164,7 +164,7 @@ def _powers(unit: Unit, shares: np.ndarray, delta: bool) -> dict[str, Any]:
             row | dict(zip(PHASE_COLUMNS, [*mva.real, *mva.imag], strict=True)) | {"type": "delta" if delta else "wye"}
         )
     used, total = shares != 0, complex(mva.sum())
-    row["phases"] = letters(np.flatnonzero(used | (delta & np.roll(used, 1))).tolist())
+    row["phases"] = phase_letters(np.flatnonzero(used | (delta & np.roll(used, 1))).tolist())
     if unit.table == "storage":
         return row | {"p_mw": total.real, "q_mvar": total.imag}
     cos_phi = total.real / abs(total)

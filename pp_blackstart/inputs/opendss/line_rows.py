@@ -11,12 +11,12 @@ import pandapower as pp
 
 from pp_blackstart.inputs.net.impedance import RATING_COLUMNS, UNRATED_KA, line_columns
 from pp_blackstart.inputs.net.new_rows import append_rows
-from pp_blackstart.inputs.opendss.bus_rows import Bus, Buses
-from pp_blackstart.inputs.opendss.elements import Series
+from pp_blackstart.inputs.opendss.bus_rows import BusGrouping, ImportedBus
+from pp_blackstart.inputs.opendss.elements import DssSeries
 from pp_blackstart.inputs.opendss.tracing import Tracing
 from pp_blackstart.physics.flow import PHASORS
-from pp_blackstart.physics.sequences import sequences
-from pp_blackstart.study.feeder import Phases, letters
+from pp_blackstart.physics.sequences import sequence_impedances
+from pp_blackstart.study.feeder import Phases, phase_letters
 
 # A switch below this impedance becomes a bus-bus switch.
 _SWITCH_OHM = 0.01
@@ -25,14 +25,14 @@ _MOST_MVA = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class ImportedLine:
     """`z_ohm` and `y_siemens`, to earth, are for its whole length. `labels` are the elements that it stands for.
 
     If those are several, `amps` is the least of their ratings, and `phase_amps` has that of each phase.
     """
 
     name: str
-    ends: tuple[Bus, Bus]
+    ends: tuple[ImportedBus, ImportedBus]
     phases: Phases
     z_ohm: np.ndarray = field(default_factory=lambda: np.zeros((3, 3), complex))
     y_siemens: np.ndarray = field(default_factory=lambda: np.zeros((3, 3), complex))
@@ -50,13 +50,13 @@ class Line:
         return self.enabled and not any(self.open_at)
 
 
-def find_lines(tracing: Tracing, buses: Buses) -> list[Line]:
+def find_lines(tracing: Tracing, buses: BusGrouping) -> list[ImportedLine]:
     lines = [line for series in tracing.circuit.series for line in _lines_of(series, tracing, buses)]
-    lines += [Line("jumper", (feed.near, feed.far), (feed.phase,)) for feed in buses.jumpers]
+    lines += [ImportedLine("jumper", (feed.near, feed.far), (feed.phase,)) for feed in buses.jumpers]
     return _poles_joined(lines)
 
 
-def _lines_of(series: Series, tracing: Tracing, buses: Buses) -> Iterator[Line]:
+def _lines_of(series: DssSeries, tracing: Tracing, buses: BusGrouping) -> Iterator[ImportedLine]:
     """Mostly one. A conductor that nothing feeds carries no current, and is left out."""
     supply, remarks, groups, neutrals = tracing.supply, tracing.circuit.remarks, defaultdict(list), []
     closed = np.logical_and.reduce(series.closed)
@@ -81,7 +81,7 @@ def _lines_of(series: Series, tracing: Tracing, buses: Buses) -> Iterator[Line]:
         earth_ohm = min(
             (sum(tracing.neutrals.earth_ohm(t[k]) for t in series.terminals) for k in neutrals), key=abs, default=0j
         )
-        yield Line(
+        yield ImportedLine(
             series.name if series.kind == "line" else series.label, ends, tuple(sorted(set(phases))),
             *_matrices(series.y, own, phases, neutrals, earth_ohm), series.km, series.amps or math.inf,
             series.emergency_amps or math.inf, series.is_switch, series.enabled,
@@ -113,9 +113,9 @@ def _matrices(
     return z_ohm, y_siemens
 
 
-def _poles_joined(lines: Sequence[Line]) -> list[Line]:
+def _poles_joined(lines: Sequence[ImportedLine]) -> list[ImportedLine]:
     """Lines or switches between the same buses, each on other phases, are one. A switch has but one rating."""
-    result: list[Line] = []
+    result: list[ImportedLine] = []
     places: dict[object, list[int]] = defaultdict(list)
     for line in lines:
         beside = places[frozenset(line.ends), line.enabled, line.closed]
@@ -138,7 +138,7 @@ def _poles_joined(lines: Sequence[Line]) -> list[Line]:
     return result
 
 
-def add_lines(net: pp.pandapowerNet, lines: Sequence[Line]) -> dict[str, tuple[str, str]]:
+def add_lines(net: pp.pandapowerNet, lines: Sequence[ImportedLine]) -> dict[str, tuple[str, str]]:
     """Returns the table and the name that each element has in the net."""
     rows: list[dict[str, Any]] = []
     switches, places = [], dict[str, tuple[str, str]]()
@@ -153,7 +153,7 @@ def add_lines(net: pp.pandapowerNet, lines: Sequence[Line]) -> dict[str, tuple[s
         places |= dict.fromkeys(line.labels, ("switch" if as_switch else "line", line.name))
         if as_switch:
             in_ka = line.amps / 1000 if math.isfinite(line.amps) else np.nan
-            own = {"bus": first, "element": second, "et": "b", "phases": letters(line.phases), "in_ka": in_ka}
+            own = {"bus": first, "element": second, "et": "b", "phases": phase_letters(line.phases), "in_ka": in_ka}
             switches.append(common | own | {"closed": line.closed})
             continue
         for end in [end for end in (0, 1) if line.open_at[end]] or [0] * line.is_switch:
@@ -165,7 +165,7 @@ def add_lines(net: pp.pandapowerNet, lines: Sequence[Line]) -> dict[str, tuple[s
     return places
 
 
-def _columns(line: Line, f_hz: float) -> dict[str, Any]:
+def _columns(line: ImportedLine, f_hz: float) -> dict[str, Any]:
     km, least_ohm = line.km or 1e-6, line.ends[0].kv ** 2 / _MOST_MVA
     row: dict[str, Any] = line_columns(line.z_ohm / km, line.phases)
     # The matrix stays as it is. These are for pandapower's power flows, which also divide by the reactance.
@@ -179,7 +179,7 @@ def _columns(line: Line, f_hz: float) -> dict[str, Any]:
     to_nf = 1e9 / (2 * math.pi * f_hz)
     return row | {
         "length_km": km, "c_nf_per_km": drawn.imag * to_nf,
-        "c0_nf_per_km": sequences(line.y_siemens / km, line.phases)[1].imag * to_nf, "g_us_per_km": 0.0,
+        "c0_nf_per_km": sequence_impedances(line.y_siemens / km, line.phases)[1].imag * to_nf, "g_us_per_km": 0.0,
         "max_i_ka": min(line.amps / 1000, UNRATED_KA), "df": 1.0, "parallel": 1,
         "in_service": line.enabled or line.is_switch,
     }  # fmt: skip

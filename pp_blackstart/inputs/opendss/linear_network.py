@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pp_blackstart.inputs.opendss.elements import EARTH, Element, Node
+from pp_blackstart.inputs.opendss.elements import EARTH, DssElement, Node
 
 # Ties a floating node to earth, so that it has a voltage.
 _LEAK_SIEMENS = 1e-10
 
 
-class Network:
+class DssNetwork:
     """The voltages of the nodes in `held` are given. Those that `is_earth` accepts have none, and the others are free.
 
     `earthings` adds admittances to earth. With `as_is`, a conductor that is open leads nowhere.
@@ -22,14 +22,14 @@ class Network:
 
     def __init__(
         self,
-        elements: Iterable[Element],
+        elements: Iterable[DssElement],
         held: Sequence[Node],
         is_earth: Callable[[Node], bool],
         earthings: Mapping[Any, complex] = MappingProxyType({}),
         as_is: bool = False,
     ) -> None:
         self._index: dict[object, int] = {EARTH: 0} | {node: k for k, node in enumerate(held, 1)}
-        self._held, self._places, size = slice(1, len(held) + 1), dict[Element, np.ndarray](), len(held) + 1
+        self._held, self._places, size = slice(1, len(held) + 1), dict[DssElement, np.ndarray](), len(held) + 1
         for element in elements:
             keys = [
                 n if on or not as_is else (element, k)
@@ -68,6 +68,6 @@ class Network:
         """The current that enters at each held node."""
         return (self._matrix @ state)[self._held]
 
-    def currents(self, state: np.ndarray, element: Element) -> np.ndarray:
+    def currents(self, state: np.ndarray, element: DssElement) -> np.ndarray:
         """What enters the element, by terminal and conductor."""
         return (element.y @ state[self._places[element]]).reshape(element.closed.shape)

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 import networkx as nx
 
-from pp_blackstart.inputs.opendss.elements import EARTH, Circuit, Node
+from pp_blackstart.inputs.opendss.elements import EARTH, DssCircuit, Node
 
 # A star point with less than this to earth floats.
 _LEAST_SIEMENS = 1e-3
@@ -20,7 +20,7 @@ class Neutrals:
     bus's neutral conductor.
     """
 
-    def __init__(self, circuit: Circuit) -> None:
+    def __init__(self, circuit: DssCircuit) -> None:
         self.earthings: dict[Node, complex] = defaultdict(complex)
         self._siemens: dict[Node, complex] = defaultdict(complex)
         highest: dict[str, float] = defaultdict(float)

@@ -10,14 +10,14 @@ import numpy as np
 
 from pp_blackstart.inputs.opendss.elements import (
     EARTH,
-    Circuit,
+    DssCircuit,
+    DssInjection,
+    DssSeries,
+    DssShunt,
+    DssSource,
+    DssTransformer,
+    DssWinding,
     Node,
-    Series,
-    Shunt,
-    Source,
-    Transformer,
-    Unit,
-    Winding,
 )
 from pp_blackstart.support.errors import BlackstartError
 
@@ -37,7 +37,7 @@ _CONTROLS_OFF = -1
 _DEFAULT_AMPS, _CONNECTOR_OHM = (400, 600), 0.01
 
 
-def read_circuit(dss: Any) -> Circuit:
+def read_circuit(dss: Any) -> DssCircuit:
     """The engine is left with every element enabled and closed, since only then has each its nodes and admittances."""
     return _Reader(dss).circuit
 
@@ -104,11 +104,11 @@ class _Reader:
                         apis[kind].Idx(k + 1)
                     yield kind, self.element.Name().partition(".")[2].lower()
 
-    def _buses(self) -> Circuit:
+    def _buses(self) -> DssCircuit:
         dss = self.dss
         nodes = [_node(name) for name in dss.Circuit.YNodeOrder()] if dss.Circuit.NumNodes() else []
         volts = dict(zip(nodes, np.nan_to_num(_complex(dss.Circuit.YNodeVArray())) if nodes else (), strict=True))
-        circuit = Circuit(dss.Circuit.Name(), float(dss.Solution.Frequency()), volts, {}, {})
+        circuit = DssCircuit(dss.Circuit.Name(), float(dss.Solution.Frequency()), volts, {}, {})
         dss.Text.Command("get cktmodel")
         if dss.Text.Result().lower().startswith("pos"):
             circuit.remarks["positive-sequence models, of which the net has the one phase alone"].append(circuit.name)
@@ -189,7 +189,9 @@ class _Reader:
             kv = math.sqrt(3) * self._number("BaseKV") / (2 * math.sin(math.pi / n) if n > 1 else 1)
             if not kv > 0:
                 raise BlackstartError(f"vsource.{state['name']}: BasekV is not positive. Correct it.")
-            self.circuit.sources.append(Source(**common, kv=kv, vm_pu=self._number("pu"), degree=self._number("Angle")))
+            self.circuit.sources.append(
+                DssSource(**common, kv=kv, vm_pu=self._number("pu"), degree=self._number("Angle"))
+            )
 
     def _passive(self, common: dict[str, Any]) -> None:
         kind, name, (near, *far) = common["kind"], common["name"], common["terminals"]
@@ -197,12 +199,12 @@ class _Reader:
         to_star = len(onward) == 1 < len(set(near) - {EARTH}) and kind != "line"
         across = all(node[0] == near[0][0] and node[1] <= 3 for node in onward) and kind != "line"
         if not onward or to_star or across or set(near) == {EARTH}:
-            self.circuit.shunts.append(Shunt(**common))
+            self.circuit.shunts.append(DssShunt(**common))
             return
         if not common.pop("switched_on", True):
             common["closed"][0] = False
         element = self.element
-        series = Series(**common, amps=element.NormalAmps(), emergency_amps=element.EmergAmps())
+        series = DssSeries(**common, amps=element.NormalAmps(), emergency_amps=element.EmergAmps())
         if kind == "upfc":
             self.circuit.remarks["taken as their series reactance alone"].append(series.label)
         if kind == "line":
@@ -218,7 +220,7 @@ class _Reader:
             self.circuit.remarks[text].append(series.label)
         self.circuit.series.append(series)
 
-    def _is_unrated(self, series: Series) -> bool:
+    def _is_unrated(self, series: DssSeries) -> bool:
         """Whether the active element's rating is a default that says nothing. That of a reactor is one for a shunt."""
         connects = series.is_switch or np.abs(series.y).max() > 1 / _CONNECTOR_OHM
         if series.kind == "line" and not (connects and (series.amps, series.emergency_amps) == _DEFAULT_AMPS):
@@ -226,7 +228,7 @@ class _Reader:
         given = {key.lower() for key in json.loads(self.dss.Element.ToJSON())}
         return given.isdisjoint(("normamps", "linecode", "geometry", "spacing"))
 
-    def _transformer(self, common: dict[str, Any]) -> Transformer:
+    def _transformer(self, common: dict[str, Any]) -> DssTransformer:
         n, windings = common["n_phases"], []
         for k, nodes in enumerate(common["terminals"]):
             self.dss.Properties.Value("Wdg", str(k + 1))
@@ -243,23 +245,23 @@ class _Reader:
             phase_kv = kv / math.sqrt(3) if n > 1 else kv
             step = (highest - lowest) / taps if taps > 0 else 0.0
             windings.append(
-                Winding(
+                DssWinding(
                     tuple(coils), kv if in_delta else phase_kv, kva, kva / n / phase_kv, tap, (lowest, highest), step
                 )
             )
         normal, emergency = (self._number(name) / windings[0].kva for name in ("NormHkVA", "EmergHkVA"))
-        return Transformer(
+        return DssTransformer(
             **common, windings=tuple(windings), regulated=self._regulated.get(common["name"]), normal=normal,
             emergency=emergency, x_percent=float(self._text("XSCArray").strip("[ ]").replace(",", " ").split()[0]),
             no_load_percent=complex(self._number("%NoLoadLoss"), self._number("%IMag")),
         )  # fmt: skip
 
-    def _unit(self, common: dict[str, Any]) -> Unit:
+    def _unit(self, common: dict[str, Any]) -> DssInjection:
         kind, n, size = common["kind"], common["n_phases"], len(common["terminals"][0])
         in_delta = size == n or self._text("Conn").lower() == "delta"
         coils = [(j, (j + 1) % size if in_delta else n) for j in range(n)]
         coil_kv = self._number("kV") / (math.sqrt(3) if n > 1 and not in_delta else 1)
-        unit = Unit(**common, table=_TABLES[kind], coils=coils, mva=0j, coil_kv=coil_kv)
+        unit = DssInjection(**common, table=_TABLES[kind], coils=coils, mva=0j, coil_kv=coil_kv)
         if kind == "load":
             self._load(unit)
         elif kind == "indmach012":
@@ -273,7 +275,7 @@ class _Reader:
             self._generator(unit)
         return unit
 
-    def _load(self, unit: Unit) -> None:
+    def _load(self, unit: DssInjection) -> None:
         api = self.dss.Loads
         unit.mva, unit.columns = complex(api.kW(), api.kvar()) / 1000, {"customers": api.NumCust()}
         effective = -len(unit.coils) * unit.y[unit.coils[0]].conjugate() * unit.coil_kv**2
@@ -286,7 +288,7 @@ class _Reader:
         if api.Model() != 1:
             self.circuit.remarks["loads that depend on voltage, taken at their nominal power"].append(unit.name)
 
-    def _motor(self, unit: Unit) -> None:
+    def _motor(self, unit: DssInjection) -> None:
         """One that does not run in the snapshot gets the reactive power of its magnetizing reactance."""
         stator, rotor = (complex(self._number(f"puR{part}"), self._number(f"puX{part}")) for part in "sr")
         mva, mw = self._number("kVA") / 1000, self._number("kW") / 1000
@@ -297,7 +299,7 @@ class _Reader:
         elif locked := stator + rotor:
             unit.columns = {"lrc_pu": mva / abs(locked) / abs(unit.mva), "rx": locked.real / (locked.imag or math.inf)}
 
-    def _generator(self, unit: Unit) -> None:
+    def _generator(self, unit: DssInjection) -> None:
         api = self.dss.Generators if unit.kind == "generator" else self.dss.PVsystems
         unit.snapshot_mva, unit.columns = -unit.snapshot_mva, {"sn_mva": self._number("kVA") / 1000}
         kw, kvar = api.kW(), api.kvar()

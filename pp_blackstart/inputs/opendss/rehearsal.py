@@ -11,7 +11,7 @@ from contextlib import suppress
 
 from pp_blackstart.support.errors import BlackstartError
 
-MOST_STEP_S = 600
+STEP_TIMEOUT_S = 600
 _MOST_BYTES = 4096
 
 
@@ -31,7 +31,7 @@ def rehearse(work: Callable[[Callable[[str], None]], None]) -> None:
             board[: len(data)] = data
 
         def announce(step: str) -> None:
-            signal.alarm(MOST_STEP_S)
+            signal.alarm(STEP_TIMEOUT_S)
             post(f"{step}: OpenDSS crashes or hangs here. Check the counts, terminals, nodes and names up to here.")
 
         try:

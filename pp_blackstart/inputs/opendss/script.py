@@ -14,24 +14,24 @@ from pathlib import Path
 from typing import Any
 
 from pp_blackstart.inputs.opendss import allowed
-from pp_blackstart.inputs.opendss.console import Console, cause
-from pp_blackstart.inputs.opendss.edits import Edits
-from pp_blackstart.inputs.opendss.folders import Folders
+from pp_blackstart.inputs.opendss.console import DssConsole, cause
+from pp_blackstart.inputs.opendss.edits import ElementEditor
+from pp_blackstart.inputs.opendss.folders import ScriptFiles
 from pp_blackstart.inputs.opendss.rehearsal import rehearse
 from pp_blackstart.inputs.opendss.snapshot import protection_held, solve_snapshot
-from pp_blackstart.inputs.opendss.syntax import Word, completed, lines, named, quoted, read, split
+from pp_blackstart.inputs.opendss.syntax import Word, completed, lines, named, quoted, read, split_words
 from pp_blackstart.support.errors import BlackstartError
 
 _STATIC = 0
 
 
-class Script:
+class ScriptRunner:
     """`dss` comes from `private_engine`. `skipped` collects what the files ask for and was not done."""
 
     def __init__(self, dss: Any) -> None:
-        self.dss, self._console = dss, Console(dss)
-        self.skipped, self._folders = self._console.skipped, Folders(self._console)
-        self._edits = Edits(self._console, self._folders)
+        self.dss, self._console = dss, DssConsole(dss)
+        self.skipped, self._folders = self._console.skipped, ScriptFiles(self._console)
+        self._edits = ElementEditor(self._console, self._folders)
         executive = dss.Executive
         self._commands = [executive.Command(k + 1).lower() for k in range(executive.NumCommands())]
         self._options = [executive.Option(k + 1).lower() for k in range(executive.NumOptions())]
@@ -93,7 +93,7 @@ class Script:
 
     def _do(self, line: str) -> tuple[Path, bytes, str] | None:
         """Returns what to read next, if the line names a script."""
-        words, unread = split(re.sub("^~", "~ ", line))
+        words, unread = split_words(re.sub("^~", "~ ", line))
         self._folders.next_line()
         if unread:
             self._console.note("OpenDSS ignores what follows an empty value or a stray comma.")
@@ -126,14 +126,14 @@ class Script:
                 self._console.note("Clear discards the circuit that was defined before.")
             self._is_study = False
             self._console.ask("clear")
-        elif command in allowed.DISPENSABLE:
+        elif command in allowed.OPTIONAL_COMMANDS:
             with self._console.noting("The import goes on without this line"):
                 self._console.send(command, [self._folders.copy(first)] if command.endswith("coords") else words)
         elif (
             command == "var"
-            or command in allowed.CHANGING
-            or command in allowed.SOLVING
-            or command in allowed.PARAMETERS
+            or command in allowed.CIRCUIT_COMMANDS
+            or command in allowed.SOLVING_COMMANDS
+            or command in allowed.COMMAND_PARAMETERS
         ):
             self._change(command, words)
         else:
@@ -141,13 +141,15 @@ class Script:
         return None
 
     def _change(self, command: str, words: list[Word]) -> None:
-        if command in allowed.PARAMETERS:
-            given = {word.name: self._edits.bounded(word).text for word in named(words, allowed.PARAMETERS[command])}
-            if unknown := given.keys() - allowed.PARAMETERS[command]:
+        if command in allowed.COMMAND_PARAMETERS:
+            given = {
+                word.name: self._edits.bounded(word).text for word in named(words, allowed.COMMAND_PARAMETERS[command])
+            }
+            if unknown := given.keys() - allowed.COMMAND_PARAMETERS[command]:
                 raise BlackstartError(f"Unknown parameter {min(unknown)[:40]!r} for {command}.")
             if command in allowed.EDITED and "editstring" in given:
                 settings = self._edits.checked(
-                    allowed.EDITED[command], split(self._console.value(given["editstring"]))[0]
+                    allowed.EDITED[command], split_words(self._console.value(given["editstring"]))[0]
                 )
                 given["editstring"] = quoted(" ".join(map(str, settings)))
             if command in allowed.GENERATING:
@@ -155,7 +157,7 @@ class Script:
             words = [Word(*pair) for pair in given.items()]
         elif any(not re.fullmatch(r"[^ \t,=!/\"'(\[{]*", word.name) for word in words):
             raise BlackstartError(f"A parameter of {command} has a name that OpenDSS does not know.")
-        with protection_held(self.dss) if command in allowed.SOLVING else nullcontext():
+        with protection_held(self.dss) if command in allowed.SOLVING_COMMANDS else nullcontext():
             self._console.send(command, words)
         if command in ("enable", "disable") and words:
             self._edits.expect_selected(words[0])

@@ -8,20 +8,20 @@ import numpy as np
 import pandapower as pp
 
 from pp_blackstart.inputs.net.impedance import STIFF_GRID
-from pp_blackstart.inputs.opendss.bus_rows import Bus, Buses
-from pp_blackstart.inputs.opendss.elements import Source
-from pp_blackstart.inputs.opendss.line_rows import Line
+from pp_blackstart.inputs.opendss.bus_rows import BusGrouping, ImportedBus
+from pp_blackstart.inputs.opendss.elements import DssSource
+from pp_blackstart.inputs.opendss.line_rows import ImportedLine
 from pp_blackstart.inputs.opendss.tracing import Tracing
-from pp_blackstart.physics.sequences import sequences
+from pp_blackstart.physics.sequences import sequence_impedances
 
 # A source whose impedance drops less than this under the whole load is taken to be ideal.
 _SOURCE_DROP_PU = 1e-3
 
 
-def add_sources(net: pp.pandapowerNet, tracing: Tracing, buses: Buses) -> list[Line]:
+def add_sources(net: pp.pandapowerNet, tracing: Tracing, buses: BusGrouping) -> list[ImportedLine]:
     """A source that is weak or lacks a phase gets a bus of its own, behind its impedance. Returns those as lines."""
     circuit, lines = tracing.circuit, []
-    by_bus: dict[Bus, list[tuple[Source, list[int]]]] = defaultdict(list)
+    by_bus: dict[ImportedBus, list[tuple[DssSource, list[int]]]] = defaultdict(list)
     for source in circuit.sources:
         live = [k for k, node in enumerate(source.terminals[0][:3]) if source.conducts[k] and node in tracing.supply]
         if live:
@@ -36,10 +36,17 @@ def add_sources(net: pp.pandapowerNet, tracing: Tracing, buses: Buses) -> list[L
             z = np.linalg.pinv(source.y[: source.n_phases, : source.n_phases])[np.ix_(conductors, conductors)]
             np.add.at(y, np.ix_(places, places), np.linalg.pinv(z))
         phases, z_ohm, index = tuple(np.flatnonzero(np.diag(y)).tolist()), np.linalg.pinv(y), bus.index
-        if len(phases) < 3 or max(map(abs, sequences(z_ohm, phases))) * load_mva / bus.kv**2 >= _SOURCE_DROP_PU:
+        if (
+            len(phases) < 3
+            or max(map(abs, sequence_impedances(z_ohm, phases))) * load_mva / bus.kv**2 >= _SOURCE_DROP_PU
+        ):
             index = int(pp.create_bus(net, bus.kv, name=first.label))
             net.bus.loc[index, ["phases", "geo"]] = ["abc", net.bus.geo[bus.index]]
-            lines.append(Line(first.label, (Bus({}, bus.kv, 0, index=index), bus), phases, (z_ohm + z_ohm.T) / 2, km=1))
+            lines.append(
+                ImportedLine(
+                    first.label, (ImportedBus({}, bus.kv, 0, index=index), bus), phases, (z_ohm + z_ohm.T) / 2, km=1
+                )
+            )
         if len(own) > 1:
             circuit.remarks["sources on one bus, taken as one with their mean voltage"] += [s.name for s, _ in own]
         vm_pu = round(fmean(source.vm_pu * source.kv for source, _ in own) / bus.kv, 6)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.support.safe_files import marked_encoding, read_limited
+from pp_blackstart.support.safe_files import bom_encoding, read_limited
 
 MAX_BYTES = 200_000_000
 
@@ -35,7 +35,7 @@ class Word(NamedTuple):
         return f"{self.name}={self.text}" if self.name else self.text
 
 
-def split(line: str) -> tuple[list[Word], str]:
+def split_words(line: str) -> tuple[list[Word], str]:
     """The words up to the first empty one, where OpenDSS stops, and what it leaves unread other than a comment."""
     words: list[Word] = []
     for found in _WORD.finditer(line):
@@ -85,7 +85,7 @@ def read(path: Path) -> bytes:
 
 def _decoded(data: bytes) -> str:
     """Bytes that are not UTF-8 stay escaped. UTF-16 without a byte-order mark shows in its zero bytes."""
-    if (encoding := marked_encoding(data)) in ("utf-16", "utf-32"):
+    if (encoding := bom_encoding(data)) in ("utf-16", "utf-32"):
         return data.decode(encoding, "replace")
     even, odd = (data[start:400:2].count(0) for start in (0, 1))
     if abs(even - odd) > max(len(data[:400]) / 4, 1):
@@ -113,7 +113,7 @@ def lines(data: bytes) -> Iterator[tuple[int, str, str]]:
         line = _cleaned(raw).lstrip(" \t")
         if opened or line.startswith("/*"):
             opened = 0 if "*/" in line else opened or number
-            if split(line.partition("*/")[2])[0]:
+            if split_words(line.partition("*/")[2])[0]:
                 yield number, "", "OpenDSS ignores the rest of the line on which a block comment ends."
         elif line:
             code = re.split("!|//", raw, maxsplit=1)[0]

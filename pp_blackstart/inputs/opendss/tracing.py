@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
-from pp_blackstart.inputs.opendss.banks import Bank, Side, find_banks
-from pp_blackstart.inputs.opendss.elements import EARTH, Circuit, Node, Series, Transformer
+from pp_blackstart.inputs.opendss.banks import Bank, BankSide, find_banks
+from pp_blackstart.inputs.opendss.elements import EARTH, DssCircuit, DssSeries, DssTransformer, Node
 from pp_blackstart.inputs.opendss.neutrals import Neutrals
 from pp_blackstart.physics.flow import PHASORS
 
@@ -18,7 +18,7 @@ from pp_blackstart.physics.flow import PHASORS
 _SAME_LEVEL = 0.11
 
 
-class State(IntEnum):
+class Connectivity(IntEnum):
     """What lies between a node and the sources: nothing, something open that may close, or something disabled."""
 
     LIVE = 0
@@ -27,15 +27,15 @@ class State(IntEnum):
 
 
 @dataclass(frozen=True)
-class Supply:
+class NodeSupply:
     """How a node is reached: `by` which element, from the node `parent`. `floats` says that it has no earth."""
 
     phase: int
     kv: float
-    state: State
+    state: Connectivity
     floats: bool = False
     depth: int = 0
-    by: Series | Bank | None = None
+    by: DssSeries | Bank | None = None
     parent: Node | None = None
 
 
@@ -45,13 +45,13 @@ class Tracing:
     `folded` has those behind transformers that it cannot hold, and whether closed elements lead there from the first.
     """
 
-    def __init__(self, circuit: Circuit) -> None:
+    def __init__(self, circuit: DssCircuit) -> None:
         _join_ties(circuit)
         self.circuit, self.neutrals = circuit, Neutrals(circuit)
         self.banks = find_banks(circuit, self.neutrals)
-        self.supply: dict[Node, Supply] = {}
+        self.supply: dict[Node, NodeSupply] = {}
         self.folded: dict[Node, bool] = {}
-        self._at: dict[Node, list[tuple[Series | Bank, int]]] = defaultdict(list)
+        self._at: dict[Node, list[tuple[DssSeries | Bank, int]]] = defaultdict(list)
         for series in circuit.series:
             for end, nodes in enumerate(series.terminals):
                 for node in dict.fromkeys(nodes):
@@ -61,7 +61,7 @@ class Tracing:
                 for node in {node for unit, k in side.windings for node in unit.terminals[k]}:
                     self._at[node].append((bank, end))
         self._start()
-        for state in State:
+        for state in Connectivity:
             self._trace(state)
             self._fold(closed_only=True)
         self._fold(closed_only=False)
@@ -81,11 +81,11 @@ class Tracing:
                     # Three conductors are in the order of the phases, which a rotation of their numbers keeps.
                     first = source.terminals[0][0][1] - 1
                     phase = (order * k + (first if first in range(3) else 0)) % 3
-                    self.supply.setdefault(node, Supply(phase, self._level(node, source.kv), State.LIVE))
+                    self.supply.setdefault(node, NodeSupply(phase, self._level(node, source.kv), Connectivity.LIVE))
 
-    def _trace(self, state: State) -> None:
+    def _trace(self, state: Connectivity) -> None:
         """An element with more phases goes first, so that a bus in a mesh gets all its phases from one side."""
-        waiting: list[tuple[int, int, Series | Bank, int]] = []
+        waiting: list[tuple[int, int, DssSeries | Bank, int]] = []
         ticket = itertools.count()
 
         def offer(nodes: list[Node]) -> None:
@@ -99,7 +99,7 @@ class Tracing:
             self.supply |= found
             offer(list(found))
 
-    def _reached(self, element: Series | Bank, end: int, state: State) -> dict[Node, Supply]:
+    def _reached(self, element: DssSeries | Bank, end: int, state: Connectivity) -> dict[Node, NodeSupply]:
         """The new nodes that an element supplies from this end."""
         found = {}
         for far, steps in self._across(element, end, state):
@@ -114,21 +114,23 @@ class Tracing:
         return found
 
     def _across(
-        self, element: Series | Bank, end: int, state: State
-    ) -> Iterator[tuple[list[Node], list[tuple[Node, Node, Supply]]]]:
+        self, element: DssSeries | Bank, end: int, state: Connectivity
+    ) -> Iterator[tuple[list[Node], list[tuple[Node, Node, NodeSupply]]]]:
         """For each other end its nodes, and each step there: from which node to which, and with what supply."""
         supply = self.supply
-        if isinstance(element, Series):
+        if isinstance(element, DssSeries):
             may_close = element.enabled or element.is_switch
-            passing = element.conducts | (state >= (State.OPEN if may_close else State.CUT))
+            passing = element.conducts | (state >= (Connectivity.OPEN if may_close else Connectivity.CUT))
             pairs = zip(element.terminals[end], element.terminals[1 - end], passing, strict=True)
             yield element.terminals[1 - end], [(a, b, supply[a]) for a, b, on in pairs if on and a in supply]
         elif self.holds(element, primary := element.sides[end]):
             for side in (side for side in element.sides if side is not primary):
-                if state >= (State.CUT if not element.enabled else State(not (primary.closed and side.closed))):
+                if state >= (
+                    Connectivity.CUT if not element.enabled else Connectivity(not (primary.closed and side.closed))
+                ):
                     yield side.hot, list(self._through(element, primary, side))
 
-    def holds(self, bank: Bank, primary: Side) -> bool:
+    def holds(self, bank: Bank, primary: BankSide) -> bool:
         """Whether a bank that is fed on this side can be a transformer of the net. A service is not kept as one."""
         live = [self.supply[node].phase for node in primary.hot if node in self.supply]
         if bank.by_phase or bank.is_pair:
@@ -137,7 +139,7 @@ class Tracing:
             return not service and len(set(live)) == len(live) > bank.is_pair
         return bank.is_three_phase and len(set(live)) == 3
 
-    def _through(self, bank: Bank, primary: Side, side: Side) -> Iterator[tuple[Node, Node, Supply]]:
+    def _through(self, bank: Bank, primary: BankSide, side: BankSide) -> Iterator[tuple[Node, Node, NodeSupply]]:
         supply, ratio = self.supply, side.kv / primary.kv
         if bank.by_phase or bank.is_pair:
             steps = [(near, far) for near, far in bank.limbs(primary, side) if near in supply]
@@ -171,7 +173,7 @@ class Tracing:
                         self.folded[far] = closed_only
                         waiting.append(far)
 
-    def _induced(self, unit: Transformer, closed_only: bool) -> Iterator[Node]:
+    def _induced(self, unit: DssTransformer, closed_only: bool) -> Iterator[Node]:
         """The nodes of all coils on each limb that has a coil under voltage."""
         windings = [own for k, own in enumerate(unit.windings) if unit.is_closed(k) or not closed_only]
         for coils in zip(*(winding.coils for winding in windings), strict=True):
@@ -181,7 +183,7 @@ class Tracing:
                     yield from (node for own in coils for node in own)
 
 
-def _join_ties(circuit: Circuit) -> None:
+def _join_ties(circuit: DssCircuit) -> None:
     """An open tie is often written as a closed switch that ends on spare nodes of a bus, or on a bare bus "x_open"."""
     uses = Counter(node for element in circuit.elements for node in set(element.nodes))
     for line in (line for line in circuit.series if line.is_switch):

@@ -14,13 +14,13 @@ import pandas as pd
 
 from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.inputs.net.transformers import UNIT_COLUMNS
-from pp_blackstart.inputs.opendss.banks import Bank, Side
-from pp_blackstart.inputs.opendss.bus_rows import Bus, Buses
-from pp_blackstart.inputs.opendss.elements import Node, Transformer
-from pp_blackstart.inputs.opendss.line_rows import Line
+from pp_blackstart.inputs.opendss.banks import Bank, BankSide
+from pp_blackstart.inputs.opendss.bus_rows import BusGrouping, ImportedBus
+from pp_blackstart.inputs.opendss.elements import DssTransformer, Node
+from pp_blackstart.inputs.opendss.line_rows import ImportedLine
 from pp_blackstart.inputs.opendss.tracing import Tracing
 from pp_blackstart.physics.flow import PHASORS
-from pp_blackstart.study.feeder import Phases, letters
+from pp_blackstart.study.feeder import Phases, phase_letters
 
 # Regulators are often given next to no impedance, on which pandapower's power flow diverges.
 LEAST_VK_PERCENT = 0.1
@@ -41,19 +41,19 @@ class Limb:
     ratio: float
     z_ohm: complex
     mva: float
-    units: tuple[Transformer, ...] = ()
-    sides: tuple[Side, ...] = ()
+    units: tuple[DssTransformer, ...] = ()
+    sides: tuple[BankSide, ...] = ()
     coupling_ohm: complex = 0j
     shift_degree: float = 0.0
 
 
-class Transformers:
+class TransformerRows:
     """`places` gets the table and the name that each element has in the net."""
 
-    def __init__(self, net: pp.pandapowerNet, tracing: Tracing, buses: Buses) -> None:
+    def __init__(self, net: pp.pandapowerNet, tracing: Tracing, buses: BusGrouping) -> None:
         self.net, self.supply, self.buses, self.remarks = net, tracing.supply, buses, tracing.circuit.remarks
         self.places: dict[str, tuple[str, str]] = {}
-        self._rows: dict[tuple[Bus, Bus, object], tuple[Bank, list[Limb]]] = {}
+        self._rows: dict[tuple[ImportedBus, ImportedBus, object], tuple[Bank, list[Limb]]] = {}
         # Columns that pandapower's create_ calls would round, or fill with text where they are empty.
         self._later: dict[str, dict[int, dict[str, Any]]] = defaultdict(dict)
         for bank in tracing.banks:
@@ -65,13 +65,13 @@ class Transformers:
                 why = "transformers that feed no node of their own" if sides else "not connected to a source"
                 self.remarks[f"{why}, and left out"] += [unit.label for unit in bank.units]
 
-    def _nodes(self, bank: Bank, side: Side) -> dict[int, Node]:
+    def _nodes(self, bank: Bank, side: BankSide) -> dict[int, Node]:
         return dict(sorted((self.supply[node].phase, node) for node in side.hot if node in self.supply))
 
-    def _bus(self, bank: Bank, side: Side) -> Bus:
+    def _bus(self, bank: Bank, side: BankSide) -> ImportedBus:
         return self.buses.of(next(iter(self._nodes(bank, side).values())), bank)
 
-    def _add(self, bank: Bank, sides: list[Side]) -> bool:
+    def _add(self, bank: Bank, sides: list[BankSide]) -> bool:
         whole = all(len(self._nodes(bank, side)) == 3 for side in sides)
         if not (whole or bank.by_phase or bank.is_pair) or len({self._bus(bank, side) for side in sides}) < len(sides):
             return False
@@ -92,17 +92,17 @@ class Transformers:
                 self._rows.setdefault(key, (bank, []))[1].extend(limbs)
         return True
 
-    def _limbs(self, bank: Bank, high: Side, low: Side) -> Iterator[Limb]:
+    def _limbs(self, bank: Bank, high: BankSide, low: BankSide) -> Iterator[Limb]:
         upper, lower = self._nodes(bank, high), self._nodes(bank, low)
         phases = tuple(phase for phase in upper if phase in lower)
         held, loaded = [upper[phase] for phase in phases], [lower[phase] for phase in phases]
         network = bank.network(held)
 
-        def test(pattern: np.ndarray) -> tuple[complex, complex, float, list[Transformer]]:
+        def test(pattern: np.ndarray) -> tuple[complex, complex, float, list[DssTransformer]]:
             """The ratio and the impedance for this pattern, the current that the bank is rated for, and its units."""
             weights = pattern.conj() / (pattern.conj() @ pattern)
             state = network.solve(0, zip(loaded, pattern, strict=True))
-            shares: dict[Transformer, float] = defaultdict(float)
+            shares: dict[DssTransformer, float] = defaultdict(float)
             for unit, k in low.windings:
                 own = np.abs(network.currents(state, unit)[k, : unit.n_phases]).max() / unit.windings[k].amps
                 shares[unit] = max(shares[unit], own)
@@ -138,9 +138,9 @@ class Transformers:
             )
             yield from (replace(own, z_ohm=own.z_ohm - mutual, coupling_ohm=3 * mutual) for own in limbs)
 
-    def write(self, lines: Sequence[Line]) -> list[Line]:
+    def write(self, lines: Sequence[ImportedLine]) -> list[ImportedLine]:
         """Add the rows of `net.trafo`. Returns the lines but for those that pass other phases by a regulator."""
-        beside: dict[frozenset[Bus], list[Line]] = defaultdict(list)
+        beside: dict[frozenset[ImportedBus], list[ImportedLine]] = defaultdict(list)
         for line in (line for line in lines if line.closed):
             beside[frozenset(line.ends)].append(line)
         bypasses = set()
@@ -156,7 +156,7 @@ class Transformers:
                 self.net[table][name] = values
         return [line for line in lines if line not in bypasses]
 
-    def _two_winding(self, bank: Bank, ends: tuple[Bus, Bus], limbs: list[Limb]) -> None:
+    def _two_winding(self, bank: Bank, ends: tuple[ImportedBus, ImportedBus], limbs: list[Limb]) -> None:
         moving = [own for own in limbs if any(_regulated(own.sides, own.units, k) for k in (0, 1))]
         first = (moving or [own for own in limbs if own.units])[0]
         units = list(dict.fromkeys(unit for own in limbs for unit in own.units))
@@ -178,7 +178,7 @@ class Transformers:
         if len(limbs) > 1 and (len(moving) or np.ptp(positions)):
             row |= {PHASE_TAP_COLUMNS[own.phases[0]]: at for own, at in zip(limbs, positions, strict=True)}
         if 0 < len(moving) < len(limbs):
-            row["oltc_phases"] = letters([own.phases[0] for own in moving])
+            row["oltc_phases"] = phase_letters([own.phases[0] for own in moving])
         if len({own.shift_degree for own in limbs if own.units}) > 1:
             self.remarks["banks whose units differ in polarity, taken as if they did not"].append(row["name"])
         if bank.jumpers or bank.is_pair:
@@ -188,7 +188,7 @@ class Transformers:
             text = "open or unequal delta banks, taken with their mean tap and their rating for balanced load"
             self.remarks[text].append(row["name"])
         row |= {
-            "sn_mva": mva * len(phases), "phases": letters(phases), "tap_pos": positions.mean(),
+            "sn_mva": mva * len(phases), "phases": phase_letters(phases), "tap_pos": positions.mean(),
             "vk_percent": abs(positive), "vkr_percent": positive.real, "vk0_percent": abs(zero),
             "vkr0_percent": zero.real, "mag0_percent": 1e6, "mag0_rx": 0.0, "si0_hv_partial": 0.5,
             "shift_degree": first.shift_degree, "hv_bus": ends[0].index, "lv_bus": ends[1].index,
@@ -204,7 +204,7 @@ class Transformers:
             )
         return complex(percent.real, math.sqrt(LEAST_VK_PERCENT**2 - percent.real**2))
 
-    def _three_winding(self, bank: Bank, sides: list[Side]) -> None:
+    def _three_winding(self, bank: Bank, sides: list[BankSide]) -> None:
         names = ("hv", "mv", "lv")
         row = self._common("trafo3w", bank, sides, bank.units, names, bank.units)
         tapped = sides[names.index(row["tap_side"])]
@@ -224,8 +224,8 @@ class Transformers:
         self._create("trafo3w", bank, sides, row, mva[0])
 
     def _common(
-        self, table: str, bank: Bank, sides: Sequence[Side], own: Sequence[Transformer], names: Sequence[str],
-        units: Sequence[Transformer],
+        self, table: str, bank: Bank, sides: Sequence[BankSide], own: Sequence[DssTransformer], names: Sequence[str],
+        units: Sequence[DssTransformer],
     ) -> dict[str, Any]:  # fmt: skip
         """The tap changer is that of the units `own`. Any other winding's tap goes into its rated voltage."""
         each = range(len(sides))
@@ -246,7 +246,7 @@ class Transformers:
             **{f"vn_{names[k]}_kv": sides[k].kv * (1 if k == tapped else _tap(sides[k], own)) for k in each},
         }  # fmt: skip
 
-    def _create(self, table: str, bank: Bank, sides: Sequence[Side], row: dict[str, Any], sn_mva: float) -> None:
+    def _create(self, table: str, bank: Bank, sides: Sequence[BankSide], row: dict[str, Any], sn_mva: float) -> None:
         net, no_load = self.net, row.pop("no_load_mva")
         row |= {"pfe_kw": 1000 * no_load.real, "i0_percent": 100 * abs(no_load) / sn_mva}
         own = ("tap_pos", "oltc", "phases", "oltc_phases", "emergency_loading_percent", *PHASE_TAP_COLUMNS)
@@ -260,9 +260,9 @@ class Transformers:
                 pp.create_switch(net, self._bus(bank, side).index, index, kind, closed=False, name=row["name"])
 
 
-def _tap(side: Side, units: Sequence[Transformer]) -> float:
+def _tap(side: BankSide, units: Sequence[DssTransformer]) -> float:
     return fmean([unit.windings[k].tap for unit, k in side.windings if unit in units] or [1.0])
 
 
-def _regulated(sides: Sequence[Side], units: Sequence[Transformer], k: int) -> bool:
+def _regulated(sides: Sequence[BankSide], units: Sequence[DssTransformer], k: int) -> bool:
     return bool(sides) and any(unit in units and unit.regulated == j for unit, j in sides[k].windings)

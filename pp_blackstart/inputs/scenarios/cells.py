@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pp_blackstart.inputs.scenarios.workbook import Row, Rows, read_sheet
 from pp_blackstart.support.errors import BlackstartError
-from pp_blackstart.support.safe_files import marked_encoding, read_limited
+from pp_blackstart.support.safe_files import bom_encoding, read_limited
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ def _rows(text: str, mark: str) -> Iterator[tuple[int, Row]]:
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or marked_encoding(data)
+    encoding = encoding or bom_encoding(data)
     if encoding is None and data[:200].count(0) > len(data[:200]) // 4:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:

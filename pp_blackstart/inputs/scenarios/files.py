@@ -15,10 +15,10 @@ import pandas as pd
 
 from pp_blackstart.inputs.scenarios.cells import read_cells
 from pp_blackstart.inputs.scenarios.workbook import Row
-from pp_blackstart.study.element_keys import as_column_key
-from pp_blackstart.study.scenario import MAX_SCENARIOS, Scenario, valid_set
+from pp_blackstart.study.element_keys import key_from_heading
+from pp_blackstart.study.scenario import MAX_SCENARIOS, Scenario, validated_scenarios
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.support.safe_files import FORMULA, write_table
+from pp_blackstart.support.safe_files import FORMULA_START, write_table
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ def read_scenarios(path: str | os.PathLike[str], *, encoding: str | None = None)
 def _from_file(path: str | os.PathLike[str], encoding: str | None, *, followed: bool) -> list[Scenario]:
     try:
         rows = read_cells(Path(path), _is_header, encoding)
-        return valid_set(_from_rows([(f"row {k}", row) for k, row in rows]), followed=followed)
+        return validated_scenarios(_from_rows([(f"row {k}", row) for k, row in rows]), followed=followed)
     except BlackstartError as error:
         raise BlackstartError(f"{path}: {error}") from None
 
@@ -96,12 +96,12 @@ def as_scenarios(source: ScenarioSource, *, followed: bool = False) -> list[Scen
         named = [name for name in source.index.names if _key(name) in _COLUMNS and name not in source.columns]
         frame = source.reset_index(named) if named else source
         rows = [(f"row {row[0]}", row[1:]) for row in frame.itertuples(name=None)]
-        return valid_set(_from_rows([("the header", list(frame.columns)), *rows]), followed=followed)
+        return validated_scenarios(_from_rows([("the header", list(frame.columns)), *rows]), followed=followed)
     scenarios: list[Any] = list(source) if isinstance(source, Iterable) else [source]
     for item in scenarios:
         if not isinstance(item, Scenario):
             raise BlackstartError(f"scenarios must be Scenario objects, a DataFrame or a path, but holds {item!r}.")
-    return valid_set(scenarios, followed=followed)
+    return validated_scenarios(scenarios, followed=followed)
 
 
 def _text(cell: object) -> str:
@@ -111,7 +111,7 @@ def _text(cell: object) -> str:
 
 
 def _key(cell: object) -> str:
-    return as_column_key(_text(cell)) or re.sub(r"[\W_]+", "_", _text(cell).lower()).strip("_")
+    return key_from_heading(_text(cell)) or re.sub(r"[\W_]+", "_", _text(cell).lower()).strip("_")
 
 
 def _is_used(key: str) -> bool:
@@ -244,4 +244,4 @@ def _scenario(name: str, records: list[Record], header: dict[str, int]) -> Scena
         values[column] = [record[column] for record in records] if stepwise else records[0][column]
     profiles = {key: values.pop(key) for key in elements}
     # An apostrophe is how a file keeps such a name from being taken for a formula.
-    return Scenario(name.removeprefix("'") if FORMULA.match(name) else name, **values, profiles=profiles)
+    return Scenario(name.removeprefix("'") if FORMULA_START.match(name) else name, **values, profiles=profiles)

@@ -12,9 +12,9 @@ import pandas as pd
 from scipy.cluster.vq import kmeans, vq
 from scipy.special import betaincinv
 
-from pp_blackstart.study.element_keys import as_column_key, element_key
+from pp_blackstart.study.element_keys import element_key, key_from_heading
 from pp_blackstart.study.scenario import MAX_SCENARIOS, MAX_STEPS, Scenario, as_profile
-from pp_blackstart.support.arguments import number, whole
+from pp_blackstart.support.arguments import checked_integer, checked_number
 from pp_blackstart.support.errors import BlackstartError, listing
 
 logger = logging.getLogger(__name__)
@@ -53,8 +53,12 @@ def sample_scenarios(
     """
     if not isinstance(seasons, Mapping) or not seasons:
         raise BlackstartError('seasons must be a dict such as {"winter": {"load": 0.9, "pv": 0.1}}.')
-    load_std, pv_std, n = number("load_std", load_std), number("pv_std", pv_std), whole("n_samples", n_samples)
-    rng, days = np.random.default_rng(whole("seed", seed, least=0)), {}
+    load_std, pv_std, n = (
+        checked_number("load_std", load_std),
+        checked_number("pv_std", pv_std),
+        checked_integer("n_samples", n_samples),
+    )
+    rng, days = np.random.default_rng(checked_integer("seed", seed, least=0)), {}
     for name, curves in seasons.items():
         if not isinstance(curves, Mapping) or set(curves) - {"load", "pv"}:
             raise BlackstartError(f"The season {name!r} must be a dict with the keys load and pv, not {curves!r}.")
@@ -76,7 +80,7 @@ def sample_scenarios(
             1 / len(seasons),
             {key: x if curve.ndim else x[:, 0] for (key, x), curve in zip(sampled.items(), (load, pv), strict=True)},
         )
-    return _cross(days, _outages(outages), whole("n_clusters", n_clusters), rng)
+    return _cross(days, _outages(outages), checked_integer("n_clusters", n_clusters), rng)
 
 
 def _beta(rng: np.random.Generator, mean: np.ndarray, std: float, n: int) -> np.ndarray:
@@ -116,8 +120,10 @@ def scenarios_from_series(
     Example:
         >>> scenarios_from_series(simbench.get_simbench_net("1-LV-semiurb4--2-sw"), start="17:00")
     """
-    durations, step_min = _outages(outages), number("step_min", step_min, above=True)
-    n_steps = whole("n_steps", n_steps or math.ceil((max(durations) + _RECOVERY_MIN) / step_min), most=MAX_STEPS)
+    durations, step_min = _outages(outages), checked_number("step_min", step_min, above=True)
+    n_steps = checked_integer(
+        "n_steps", n_steps or math.ceil((max(durations) + _RECOVERY_MIN) / step_min), most=MAX_STEPS
+    )
     frame, shared = _simbench(series) if isinstance(series, pp.pandapowerNet) else (_validated(series), None)
     try:
         clock = time.fromisoformat(start.zfill(5))
@@ -141,8 +147,8 @@ def scenarios_from_series(
                 own.sum() / complete.sum(),
                 {key: windows[own, :, k] for k, key in enumerate(frame.columns)},
             )
-    rng = np.random.default_rng(whole("seed", seed, least=0))
-    return _cross(days, durations, whole("n_clusters", n_clusters), rng, shared)
+    rng = np.random.default_rng(checked_integer("seed", seed, least=0))
+    return _cross(days, durations, checked_integer("n_clusters", n_clusters), rng, shared)
 
 
 def _step_means(minutes: np.ndarray, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -167,7 +173,7 @@ def _validated(series: Any) -> pd.DataFrame:
     ):
         raise BlackstartError("series must be a DataFrame with a DatetimeIndex of several times, or a SimBench net.")
     names = [str(name).strip() for name in series.columns]
-    keys = [name.lower() if name.lower() in ("load", "pv") else as_column_key(name) for name in names]
+    keys = [name.lower() if name.lower() in ("load", "pv") else key_from_heading(name) for name in names]
     if None in keys or len(set(keys)) < len(keys) or not keys:
         raise BlackstartError(f"The series' columns must be load, pv or like load[3], once each, not {listing(names)}.")
     frame = series.set_axis(keys, axis=1).apply(pd.to_numeric, errors="coerce").astype(float)
@@ -201,7 +207,9 @@ def _outages(outages: Mapping[float, float] | None) -> dict[float, float]:
     if outages is not None and not isinstance(outages, Mapping):
         raise BlackstartError("outages must be a dict of minutes and probabilities, such as {60: 0.7, 240: 0.3}.")
     given = (OUTAGES if outages is None else outages).items()
-    result = {number("An outage's minutes", m): number("An outage's probability", p, most=1) for m, p in given}
+    result = {
+        checked_number("An outage's minutes", m): checked_number("An outage's probability", p, most=1) for m, p in given
+    }
     if abs((total := math.fsum(result.values())) - 1) > 1e-5:
         raise BlackstartError(f"The outages' probabilities sum to {total:.7g}. Make them sum to 1.")
     return result

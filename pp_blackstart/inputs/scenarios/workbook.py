@@ -26,7 +26,7 @@ _HIDDEN, _LITERAL = re.compile(r"\[[^\[\]]*\]|[_*]."), re.compile(r'"[^"]*"|\\.'
 
 
 @dataclass(frozen=True)
-class Percent:
+class PercentCell:
     """A number that a sheet shows with a percent sign. Its text is what a CSV file would hold, unrounded."""
 
     shown: Decimal
@@ -82,4 +82,4 @@ def _value(cell: Any) -> object:
     if "%" not in style:
         return cell.value
     # A sign in quotes is only shown, whereas a bare one also multiplies by 100.
-    return Percent(Decimal(str(cell.value)).scaleb(2 * ("%" in _LITERAL.sub("", style))))
+    return PercentCell(Decimal(str(cell.value)).scaleb(2 * ("%" in _LITERAL.sub("", style))))

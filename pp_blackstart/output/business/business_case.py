@@ -9,10 +9,10 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.names import names
+from pp_blackstart.inputs.net.names import element_names
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
-from pp_blackstart.tables.record import solved_record
+from pp_blackstart.tables.record import read_solved_record
 from pp_blackstart.tables.stored import StoredPlan
 
 # Each row of the case in words, and its unit. {} stands for the currency.
@@ -50,18 +50,18 @@ def business_case(net: pp.pandapowerNet) -> pd.DataFrame:
     return case_of(net).table
 
 
-def case_of(net: pp.pandapowerNet) -> "Case":
+def case_of(net: pp.pandapowerNet) -> "BusinessCase":
     plan = StoredPlan(net)
     if not plan.record["solved"]["by_load"]:
         raise BlackstartError(
             "The net was saved without the baseline of its loads, which a business case needs. "
             "Call allocate() or restore() again, with start=net."
         )
-    return Case(plan.net, plan.study)
+    return BusinessCase(plan.net, plan.study)
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class BusinessCase:
     """For a solved net. The `study` lends its feeder, scenarios and settings."""
 
     net: pp.pandapowerNet
@@ -69,7 +69,7 @@ class Case:
 
     @cached_property
     def restored(self) -> bool:
-        return bool(solved_record(self.net)["solved"]["restored"])
+        return bool(read_solved_record(self.net)["solved"]["restored"])
 
     @cached_property
     def is_new(self) -> pd.Series:
@@ -88,7 +88,9 @@ class Case:
         feeder, bought = self.study.feeder, set(self.net.res_bess_gfm.segment[self.is_new])
         touched = [m for m, segment in enumerate(feeder.segments) if segment.index in bought]
         touched += [m for link in feeder.links if link.switch in self._smart for m in link.segments]
-        return feeder.proposed([*touched, *map(self.study.market.home, self.study.existing.batteries * self.restored)])
+        return feeder.proposed_switches(
+            [*touched, *map(self.study.market.segment_of, self.study.existing.batteries * self.restored)]
+        )
 
     @cached_property
     def spare_switches(self) -> list[int]:
@@ -114,7 +116,7 @@ class Case:
         homes, rows = {segment.index: m for m, segment in enumerate(study.feeder.segments)}, []
         for own in net.res_bess_gfm[self.is_new].itertuples():
             place = f"bus {self.bus_name(own.bus)}, segment {columns.label(net.segment, own.segment)}"
-            price = 1000 * study.market.price(homes[own.segment], own.sn_mva, own.max_e_mwh)
+            price = 1000 * study.market.battery_price(homes[own.segment], own.sn_mva, own.max_e_mwh)
             rows.append(("battery", place, own.sn_mva, own.max_e_mwh, price))
         for k in dict.fromkeys([*self._smart, *self.proposed]):
             kind, place = "smart" if k in self._smart else "ordinary", f"{columns.label(net.switch, k)} (switch {k})"
@@ -131,7 +133,7 @@ class Case:
         losses = [p + name for p in _PREFIXES.values() for name in ("dark_min", "unserved_mwh")]
         weights = results.scenario.map({own.name: own.probability for own in self.study.scenarios})
         means = results[losses].mul(weights, axis=0).groupby([results[key] for key in keys]).sum(min_count=1)
-        known = {table: names(self.net, table).to_dict() for table in {load.table for load in feeder.loads}}
+        known = {table: element_names(self.net, table).to_dict() for table in {load.table for load in feeder.loads}}
         rows = [
             (x.table, x.index, known[x.table][x.index] or f"{x.table} {x.index}", feeder.buses[x.bus].name, x.critical,
              x.mw, x.customers, s.voll_per_kwh(x.critical, x.voll_per_kwh))
@@ -168,7 +170,7 @@ class Case:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        if solved_record(self.net)["solved"]["onset"]:
+        if read_solved_record(self.net)["solved"]["onset"]:
             raise BlackstartError(
                 "The net holds the rest of one outage, from replan(), which makes no business case. "
                 "Use the net that allocate() or restore() solved."
@@ -207,7 +209,7 @@ class Case:
             if (own.sites if unbought else own.index in set(self.net.res_bess_gfm.segment[self.is_new]))
         ]
         prices = {
-            "price_per_site": by_size and any(math.isnan(own.land.price_per_site) for own in sites),
+            "price_per_site": by_size and any(math.isnan(own.site_data.price_per_site) for own in sites),
             "price_per_kva": by_size,
             "price_per_kwh": by_size,
             "price_per_ssw": unbought or "smart switch" in kinds,

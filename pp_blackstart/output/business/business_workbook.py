@@ -6,8 +6,8 @@ from typing import NamedTuple
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.output.business.business_case import ROWS, Case, case_of
-from pp_blackstart.output.business.decision import figure
+from pp_blackstart.output.business.business_case import ROWS, BusinessCase, case_of
+from pp_blackstart.output.business.decision import format_figure
 from pp_blackstart.output.scenario_view import device_name, source_name
 from pp_blackstart.output.summary.plan import Plan, read_plan
 from pp_blackstart.support.safe_files import PathLike, as_path, write_table
@@ -32,18 +32,18 @@ class Row(NamedTuple):
     is_sum: bool
 
 
-def page_rows(case: Case) -> list[Row]:
+def page_rows(case: BusinessCase) -> list[Row]:
     table, rows = case.table, []
     for name, values in table.dropna(how="all").iterrows():
         if name not in _PARTS or table.loc["fuel_cost" if name == _PARTS[-1] else name].any():
             label, unit = ROWS[name]
             shown = (-values if name == "income" else values).round(0 if "{}" in unit else 6)
-            cells = ["" if math.isnan(own) else "never" if math.isinf(own) else figure(own) for own in shown]
+            cells = ["" if math.isnan(own) else "never" if math.isinf(own) else format_figure(own) for own in shown]
             rows.append(Row(label, cells[0], cells[1], unit.format(case.study.settings.currency), name in _SUMS))
     return rows
 
 
-def equipment(plan: StoredPlan, summary: Plan, case: Case) -> pd.DataFrame:
+def equipment(plan: StoredPlan, summary: Plan, case: BusinessCase) -> pd.DataFrame:
     """What the case pays for, and then what else the plan uses, which has no price. `status` says whose it is."""
     feeder, batteries, switches = plan.study.feeder, summary.batteries, summary.smart_switches
     own = [
@@ -53,7 +53,7 @@ def equipment(plan: StoredPlan, summary: Plan, case: Case) -> pd.DataFrame:
     ]
     own += [("generator", source_name(plan, b), b.sn_mva, b.max_e_mwh) for b in plan.design.batteries if b.fuelled]
     for store in feeder.stores:
-        place = f"{device_name(plan, 'storage', store.unit.index)} at {feeder.buses[store.unit.bus].name}"
+        place = f"{device_name(plan, 'storage', store.injection.index)} at {feeder.buses[store.injection.bus].name}"
         own.append(("grid-following storage", place, store.max_mw, store.max_e_mwh))
     own += [("smart switch", f"{s.name} (switch {s.switch})", 0, 0) for s in switches.itertuples() if not s.planned]
     rows = []

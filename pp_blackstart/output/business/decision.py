@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 
-from pp_blackstart.output.business.business_case import Case
+from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.study.solution.gaps import benefit_gap
 from pp_blackstart.support.errors import listing
 
@@ -16,7 +16,7 @@ _NOTABLE_SAVING = 0.02
 _OF_MONEY = re.compile(r"price_|voll_|income_|upkeep_|lifetime_|discount_|outages_per|currency|customers")
 
 
-def figure(value: float) -> str:
+def format_figure(value: float) -> str:
     """With three digits or so, and never with an exponent."""
     digits = 0 if abs(value) >= 100 or not value else min(6, 2 - math.floor(math.log10(abs(value))))
     text = f"{round(value, digits) + 0.0:,.{digits}f}"
@@ -33,7 +33,7 @@ class Decision:
     `changed` is what the user has changed since the solve.
     """
 
-    def __init__(self, case: Case, changed: Sequence[str] = ()) -> None:
+    def __init__(self, case: BusinessCase, changed: Sequence[str] = ()) -> None:
         self._case, self._changed, self._settings = case, changed, case.study.settings
         self._summary, self._with = case.net.blackstart["summary"], case.table["with"]
         self._by_money = case.net.blackstart["solved"]["settings"]["money"]
@@ -88,7 +88,7 @@ class Decision:
             return
         if buses := [own for own, new in zip(case.net.res_bess_gfm.bus, case.is_new, strict=True) if new]:
             places = [f"bus {name}" if name.isdigit() else name for name in map(case.bus_name, buses)]
-            sizes = f"{figure(bought.sn_mva.sum())} MVA and {figure(bought.max_e_mwh.sum())} MWh"
+            sizes = f"{format_figure(bought.sn_mva.sum())} MVA and {format_figure(bought.max_e_mwh.sum())} MWh"
             where = _joined(places) if len(places) <= _MOST_NAMED else listing(places, _MOST_NAMED - 1)
             items[0] += f" ({sizes}{' in all' * (len(buses) > 1)}, at {where})"
         purchase, reasons = f"{_joined(items)} for {price}", self._reasons()
@@ -104,7 +104,7 @@ class Decision:
     def _reasons(self) -> list[str]:
         """For which a plan may buy what does not pay."""
         case = self._case
-        required = [own.index for own in case.study.feeder.segments if own.land.required]
+        required = [own.index for own in case.study.feeder.segments if own.site_data.required]
         reasons = {
             "a site is required": case.net.res_bess_gfm.segment[case.is_new].isin(required).any(),
             "critical load has a deadline": self._settings.critical_within_min is not None,
@@ -117,7 +117,7 @@ class Decision:
         same = (case.equipment.empty and not case.restored) or each["with"].equals(each["without"])
 
         def compared(without: float, planned: float, unit: str) -> str:
-            return f"{figure(planned)} {unit}" + f" instead of {figure(without)}" * (not same)
+            return f"{format_figure(planned)} {unit}" + f" instead of {format_figure(without)}" * (not same)
 
         for kind, critical in (("critical load", True), ("other load" if case.dark_min(True) else "load", False)):
             if (minutes := case.dark_min(critical)) is not None:
@@ -141,7 +141,7 @@ class Decision:
     def _returns(self) -> Iterator[str]:
         own, s, table = self._with, self._settings, self._case.table
         mark = "*" * ("outages_per_year" in self._case.placeholders["other"])
-        rate = f"At {figure(s.outages_per_year)} outage{'s' * (s.outages_per_year != 1)} a year{mark}"
+        rate = f"At {format_figure(s.outages_per_year)} outage{'s' * (s.outages_per_year != 1)} a year{mark}"
         if self._case.equipment.empty:
             yield f"{rate}, outages cost {self._money(own.outage_cost)} a year."
             return
@@ -149,13 +149,13 @@ class Decision:
         total = self._money(own.total_cost)
         yield f"{rate}, outages and equipment together cost {total} a year, which is {balance} than {self.against}."
         years, outages = own.payback_years, table.at["break_even_outages_per_year", "with"]
-        beyond = f", which is beyond its life of {figure(s.lifetime_years)}" * bool(years > s.lifetime_years)
+        beyond = f", which is beyond its life of {format_figure(s.lifetime_years)}" * bool(years > s.lifetime_years)
         payback = (
-            f"pays back in {figure(round(years, 1))} years{self.mark}{beyond}"
+            f"pays back in {format_figure(round(years, 1))} years{self.mark}{beyond}"
             if years < math.inf
             else "never pays back"
         )
-        even = f"breaks even, with interest, at {figure(outages)} outages a year{self.mark}"
+        even = f"breaks even, with interest, at {format_figure(outages)} outages a year{self.mark}"
         free = "its income alone covers its cost" if own.income else "costs nothing"
         even = {0: free, math.inf: "breaks even at no number of outages"}.get(outages, even)
         yield f"It {payback}, and {even}."

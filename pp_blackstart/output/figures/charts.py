@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pp_blackstart.output.figures.drawing import finish, new_axes, plain_text
-from pp_blackstart.output.scenario_view import COLOURS, GRID_COLOUR, Story, source_name
+from pp_blackstart.output.scenario_view import COLOURS, GRID_COLOUR, ScenarioView, source_name
 from pp_blackstart.support.errors import BlackstartError
-from pp_blackstart.tables.source_tables import source_results
+from pp_blackstart.tables.source_tables import read_source_results
 from pp_blackstart.tables.stored import StoredPlan
 
 _TIME = "Time since the outage began (min)"
@@ -58,8 +58,10 @@ def plot_frequency_security(net: pp.pandapowerNet, *, ax: Axes | None = None) ->
 
 
 @plain_text
-def _chart(draw: Callable[[Story, Axes], Figure], net: pp.pandapowerNet, scenario: str, ax: Axes | None) -> Figure:
-    return draw(Story(StoredPlan(net), scenario), new_axes(ax))
+def _chart(
+    draw: Callable[[ScenarioView, Axes], Figure], net: pp.pandapowerNet, scenario: str, ax: Axes | None
+) -> Figure:
+    return draw(ScenarioView(StoredPlan(net), scenario), new_axes(ax))
 
 
 def draw_allocation(plan: StoredPlan, ax: Axes) -> Figure:
@@ -81,8 +83,8 @@ def draw_allocation(plan: StoredPlan, ax: Axes) -> Figure:
     return figure
 
 
-def _edges(story: Story) -> np.ndarray:
-    return story.plan.study.time.minutes
+def _edges(story: ScenarioView) -> np.ndarray:
+    return story.plan.study.time.step_edges_min
 
 
 def _held(values: np.ndarray) -> np.ndarray:
@@ -90,19 +92,19 @@ def _held(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values, values[..., -1:]], axis=-1)
 
 
-def _over_time(story: Story, ax: Axes, title: str, y_label: str) -> Figure:
+def _over_time(story: ScenarioView, ax: Axes, title: str, y_label: str) -> Figure:
     edges = _edges(story)
-    if story.grid_is_back.any() and not story.schedule.before.live[story.plan.study.topology.grids].any():
+    if story.grid_is_back.any() and not story.schedule.initial.live[story.plan.study.topology.grid_segments].any():
         ax.axvline(edges[story.grid_is_back.argmax()], color=GRID_COLOUR, linestyle=":", label="Grid is back")
     ax.set_xlim(edges[0], edges[-1])
     return finish(ax, f"{title}, scenario {story.scenario.name}", _TIME, y_label)
 
 
-def _sources(story: Story, *columns: str) -> np.ndarray:
-    return source_results(partial(story.plan.array, story.scenario), story.plan.design.batteries, columns)
+def _sources(story: ScenarioView, *columns: str) -> np.ndarray:
+    return read_source_results(partial(story.plan.array, story.scenario), story.plan.design.batteries, columns)
 
 
-def draw_load(story: Story, ax: Axes) -> Figure:
+def draw_load(story: ScenarioView, ax: Axes) -> Figure:
     plan, segments, edges = story.plan, story.feeder.segments, _edges(story)
     factor, unit = (1000, "kW") if story.feeder.load_mw < 1 else (1, "MW")
     columns = ["critical_mw", "other_mw", "pv_mw"]
@@ -114,7 +116,9 @@ def draw_load(story: Story, ax: Axes) -> Figure:
         labels = [f"Segment {segments[m].name}" for m in shown]
         ax.stackplot(edges, loads[shown], labels=labels, colors=_SEGMENT_COLOURS, step="post", lw=0.3, ec="white")
     demand = (
-        factor * np.array([load.mw for load in story.feeder.loads]) @ plan.study.demand.levels(story.scenario, "load")
+        factor
+        * np.array([load.mw for load in story.feeder.loads])
+        @ plan.study.demand.multipliers(story.scenario, "load")
     )
     ax.step(edges, _held(demand), "k--", where="post", lw=1.2, label="Demand without surge")
     if values[:, 2].any():
@@ -123,11 +127,11 @@ def draw_load(story: Story, ax: Axes) -> Figure:
     return _over_time(story, ax, "Restored load", f"Active power ({unit})")
 
 
-def draw_voltage(story: Story, ax: Axes) -> Figure:
+def draw_voltage(story: ScenarioView, ax: Axes) -> Figure:
     plan, edges, vm_pu = story.plan, _edges(story), story.schedule.vm_pu.reshape(-1, len(story.minutes))
     lowest, highest = (_held(function.reduce(vm_pu)) for function in (np.fmin, np.fmax))
     ax.fill_between(edges, lowest, highest, step="post", fc="#A6D3F0", ec="#56B4E9", label="Planned, all buses")
-    replayed = plan.replayed
+    replayed = plan.ac_results
     if replayed is not None and len(own := replayed[replayed.scenario == story.scenario.name]) == len(story.minutes):
         for column, label in (("vm_min_pu", "Extremes in AC"), ("vm_max_pu", None)):
             ax.step(edges, _held(own[column].to_numpy()), "k", where="post", lw=1, label=label)
@@ -136,15 +140,17 @@ def draw_voltage(story: Story, ax: Axes) -> Figure:
     return _over_time(story, ax, "Voltage envelope", "Voltage (pu)")
 
 
-def draw_charge(story: Story, ax: Axes) -> Figure:
+def draw_charge(story: ScenarioView, ax: Axes) -> Figure:
     plan, s = story.plan, story.plan.study.settings
     for k, (battery, soc) in enumerate(zip(plan.design.batteries, _sources(story, "soc_percent")[:, 0], strict=True)):
-        start, label = plan.study.charge(story.scenario, battery).start, source_name(plan, battery)
+        start, label = plan.study.charge_rules(story.scenario, battery).start, source_name(plan, battery)
         ax.plot(
             _edges(story), [start, *soc], color=COLOURS[k % len(COLOURS)], label=label + " (fuel)" * battery.fuelled
         )
     stores = story.feeder.stores
-    charges = plan.array(story.scenario, "res_bs_storage", "storage", [x.unit.index for x in stores], ["soc_percent"])
+    charges = plan.array(
+        story.scenario, "res_bs_storage", "storage", [x.injection.index for x in stores], ["soc_percent"]
+    )
     for k, (store, soc) in enumerate(zip(stores, charges[:, 0], strict=True)):
         label = "" if k else "Grid-following storage"
         ax.plot(_edges(story), [100 * store.start_mwh / store.max_e_mwh, *soc], "-.", color="#666666", label=label)
@@ -153,14 +159,14 @@ def draw_charge(story: Story, ax: Axes) -> Figure:
     return _over_time(story, ax, "State of charge", "State of charge (%)")
 
 
-def draw_frequency(story: Story, ax: Axes) -> Figure:
+def draw_frequency(story: ScenarioView, ax: Axes) -> Figure:
     plan, s, f_hz = story.plan, story.plan.study.settings, _sources(story, "f_hz")[:, 0]
     for k, battery in enumerate(plan.design.batteries):
         # Thinner lines on thicker ones stay visible once the batteries share a frequency.
         style: dict[str, Any] = {"color": COLOURS[k % len(COLOURS)], "lw": 1.3 + 3.2 * (1 - (k + 1) / len(f_hz))}
         ax.step(_edges(story), _held(f_hz[k]), where="post", label=source_name(plan, battery), **style)
-    homes, points = [story.feeder.segments[story.feeder.homes[b.bus]] for b in plan.design.batteries], []
-    for e, t in np.argwhere(story.schedule.closing).tolist():
+    homes, points = [story.feeder.segments[story.feeder.bus_segments[b.bus]] for b in plan.design.batteries], []
+    for e, t in np.argwhere(story.schedule.synchronizing).tolist():
         island = story.island[story.feeder.links[e].segments[0], t]
         inside = [k for k, home in enumerate(homes) if story.island[story.feeder.segments.index(home), t] == island]
         points.append((story.minutes[t], np.fmax.reduce(f_hz[inside, t])))

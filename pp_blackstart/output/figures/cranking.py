@@ -22,11 +22,11 @@ from pp_blackstart.output.figures.drawing import figure_of, new_axes, plain_text
 from pp_blackstart.output.figures.geometry import Geometry
 from pp_blackstart.output.figures.live_branches import Liveness
 from pp_blackstart.output.figures.map_symbols import Marks
-from pp_blackstart.output.scenario_view import DEAD_COLOUR, GRID_COLOUR, Story, island_colours, island_names
-from pp_blackstart.study.solution.schedule import rises
-from pp_blackstart.support.arguments import number
-from pp_blackstart.support.safe_files import PathLike, as_path, replacing
-from pp_blackstart.tables.results import DEAD
+from pp_blackstart.output.scenario_view import DEAD_COLOUR, GRID_COLOUR, ScenarioView, island_colours, island_names
+from pp_blackstart.study.solution.schedule import rising_edges
+from pp_blackstart.support.arguments import checked_number
+from pp_blackstart.support.safe_files import PathLike, as_path, atomic_write
+from pp_blackstart.tables.results import NO_ISLAND
 from pp_blackstart.tables.stored import StoredPlan
 
 # Each kind's marker and its size in points.
@@ -59,7 +59,7 @@ def plot_cranking_path(
     steps = list(drawing.story.events) or [0]
     if step is not None or ax is not None:
         ax = new_axes(ax, drawing.inches(8))
-        shown = steps[-1] if step is None else drawing.plan.position_of(step)
+        shown = steps[-1] if step is None else drawing.plan.step_position(step)
         drawing.draw(ax, shown, 1.0, 80)
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
         ax.legend(handles=drawing.legend(), title=f"Scenario {scenario}", frameon=False, fontsize=9, **place)
@@ -87,7 +87,7 @@ def animate_cranking_path(
         >>> IPython.display.HTML(animate_cranking_path(net, "winter_240").to_jshtml())
     """
     target = None if path is None else as_path(path, ".gif")
-    seconds = number("seconds_a_step", seconds_a_step, above=True)
+    seconds = checked_number("seconds_a_step", seconds_a_step, above=True)
     drawing = _Drawing(net, scenario, crs)
     width, height = drawing.inches(7)
     figure = Figure((width + 2.2, height + 0.9))
@@ -102,7 +102,7 @@ def animate_cranking_path(
 
     animation = FuncAnimation(figure, show, len(drawing.story.minutes), interval=1000 * seconds)
     if target:
-        with replacing(target) as scratch:
+        with atomic_write(target) as scratch:
             animation.save(scratch, PillowWriter(fps=1 / seconds), dpi=90)  # type: ignore[arg-type]
     return animation
 
@@ -110,7 +110,11 @@ def animate_cranking_path(
 class _Drawing:
     def __init__(self, net: pp.pandapowerNet, scenario: str, crs: Any) -> None:
         self.plan = plan = StoredPlan(net)
-        self.story, geometry, feeder = Story(plan, scenario), Geometry(net, plan.study.feeder, crs), plan.study.feeder
+        self.story, geometry, feeder = (
+            ScenarioView(plan, scenario),
+            Geometry(net, plan.study.feeder, crs),
+            plan.study.feeder,
+        )
         self.colours, stretch = island_colours(plan), geometry.stretch
         liveness = Liveness(plan, geometry.paths)
         islands = liveness.islands(self.story)[liveness.rows]
@@ -137,7 +141,9 @@ class _Drawing:
             own = [(path, xy, islands[step]) for path, xy, islands in self._paths if (path.table == "line") == is_line]
             style: dict[str, Any] = {
                 "colors": [self.colours[island] for *_, island in own],
-                "linewidths": [(1.0 if island == DEAD else 2.2) * scale * self._crowding**0.5 for *_, island in own],
+                "linewidths": [
+                    (1.0 if island == NO_ISLAND else 2.2) * scale * self._crowding**0.5 for *_, island in own
+                ],
             }
             if own and is_line:
                 collections.append(create_line_collection(self._view, [path.index for path, *_ in own], **style))
@@ -169,7 +175,7 @@ class _Drawing:
         drawn = ax.scatter(x, y, area, faces, marker=marker, edgecolors=edges, linewidths=0.8 * scale)
         drawn.set(zorder=layer, clip_on=False)
         if "switch" in kind:
-            fresh = rises(on)[:, step]
+            fresh = rising_edges(on)[:, step]
             rings = ax.scatter(x[fresh], y[fresh], (19 * scale) ** 2, "none", edgecolors="black", linewidths=scale)
             rings.set(zorder=10, clip_on=False)
 

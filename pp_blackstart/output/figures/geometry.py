@@ -48,7 +48,7 @@ class Geometry:
         else:
             self._place_the_rest(graph)
         crs = net.get("crs") if crs is None else crs
-        self.crs = None if crs is None else stated_crs(net, crs)
+        self.crs = None if crs is None else validated_crs(net, crs)
         self.paths: list[Path] = []
         self._at_end: dict[tuple[str, int, int], Path] = {}
         for table, row, ends in branches:
@@ -83,7 +83,7 @@ class Geometry:
         return np.array([np.interp((0.5 if kind == "b" else 0.4) * along[-1], along, axis) for axis in points.T])
 
 
-def stated_crs(net: pp.pandapowerNet, crs: Any) -> pyproj.CRS:
+def validated_crs(net: pp.pandapowerNet, crs: Any) -> pyproj.CRS:
     """Refuses one that the net's coordinates cannot be in."""
     try:
         stated = pyproj.CRS.from_user_input(crs)

@@ -13,10 +13,10 @@ from shapely import LineString, Point
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.output.figures.geometry import Geometry
 from pp_blackstart.output.figures.live_branches import Liveness, switch_links
-from pp_blackstart.output.scenario_view import Story
+from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.support.errors import BlackstartError
-from pp_blackstart.support.safe_files import PathLike, as_path, replacing
-from pp_blackstart.tables.results import DEAD
+from pp_blackstart.support.safe_files import PathLike, as_path, atomic_write
+from pp_blackstart.tables.results import NO_ISLAND
 from pp_blackstart.tables.stored import StoredPlan
 
 logger = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ def cranking_paths(net: pp.pandapowerNet, scenario: str, *, crs: Any = None) -> 
         >>> cranking_paths(net, "winter_240", crs="EPSG:4326").explore("energized_min")
     """
     plan = StoredPlan(net)
-    return _lines(Story(plan, scenario), Geometry(net, plan.study.feeder, crs))
+    return _lines(ScenarioView(plan, scenario), Geometry(net, plan.study.feeder, crs))
 
 
 def write_gis(net: pp.pandapowerNet, scenario: str, path: PathLike, *, crs: Any = None) -> None:
@@ -45,7 +45,7 @@ def write_gis(net: pp.pandapowerNet, scenario: str, path: PathLike, *, crs: Any 
         >>> write_gis(net, "winter_240", "plan.gpkg", crs="EPSG:4326")
     """
     target, plan = as_path(path, ".gpkg", ".geojson"), StoredPlan(net)
-    story, geometry = Story(plan, scenario), Geometry(net, plan.study.feeder, crs)
+    story, geometry = ScenarioView(plan, scenario), Geometry(net, plan.study.feeder, crs)
     is_package = target.suffix.lower() == ".gpkg"
     if geometry.crs is None and not is_package:
         raise BlackstartError(
@@ -56,7 +56,7 @@ def write_gis(net: pp.pandapowerNet, scenario: str, path: PathLike, *, crs: Any 
         logger.warning("%s gets no coordinate reference system. State one with crs= to put it on a map.", target.name)
     makers = {"buses": _buses, "lines": _lines, "switches": _switches, "batteries": _batteries}
     layers = {name: make(story, geometry).reset_index() for name, make in makers.items()}
-    with replacing(target) as scratch, warnings.catch_warnings():
+    with atomic_write(target) as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         for name, layer in layers.items() if is_package else ():
             layer.to_file(scratch, layer=name, driver="GPKG")
@@ -71,16 +71,16 @@ def _frame(geometry: Geometry, key: str, rows: dict[Any, dict[str, Any]], names:
     return gpd.GeoDataFrame(frame.astype(whole), geometry="geometry", crs=geometry.crs)
 
 
-def _first(story: Story, status: np.ndarray) -> float:
+def _first(story: ScenarioView, status: np.ndarray) -> float:
     return float(story.minutes[status.argmax()]) if status.any() else np.nan
 
 
-def _energizing(story: Story, islands: np.ndarray) -> dict[str, Any]:
-    live = islands != DEAD
+def _energizing(story: ScenarioView, islands: np.ndarray) -> dict[str, Any]:
+    live = islands != NO_ISLAND
     return {"energized_min": _first(story, live), "island": islands[live][0] if live.any() else None}
 
 
-def _lines(story: Story, geometry: Geometry) -> gpd.GeoDataFrame:
+def _lines(story: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
     liveness = Liveness(story.plan, geometry.paths)
     firsts = [_energizing(story, islands) for islands in liveness.islands(story)]
     rows = {
@@ -92,7 +92,7 @@ def _lines(story: Story, geometry: Geometry) -> gpd.GeoDataFrame:
     return _frame(geometry, "line", rows, ["name", "energized_min", "island"])
 
 
-def _buses(story: Story, geometry: Geometry) -> gpd.GeoDataFrame:
+def _buses(story: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
     feeder, critical = story.feeder, {load.bus for load in story.feeder.loads if load.critical}
     rows = {
         bus.index: {"name": bus.name, "segment": feeder.segments[bus.segment].index, "critical": k in critical}
@@ -103,7 +103,7 @@ def _buses(story: Story, geometry: Geometry) -> gpd.GeoDataFrame:
     return _frame(geometry, "bus", rows, ["name", "segment", "critical", "energized_min", "island"])
 
 
-def _switches(story: Story, geometry: Geometry) -> gpd.GeoDataFrame:
+def _switches(story: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
     table, smart = story.plan.net.switch, {story.feeder.links[e].switch for e in story.plan.design.smart}
     proposed = columns.flags(table, "switch", "proposed", False)
     rows = {
@@ -115,9 +115,9 @@ def _switches(story: Story, geometry: Geometry) -> gpd.GeoDataFrame:
     return _frame(geometry, "switch", rows, ["name", "smart", "proposed", "closed_min"])
 
 
-def _batteries(story: Story, geometry: Geometry) -> gpd.GeoDataFrame:
+def _batteries(story: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
     buses, rows = story.feeder.buses, {}
-    for k, (battery, on) in enumerate(zip(story.plan.design.batteries, story.schedule.started, strict=True)):
+    for k, (battery, on) in enumerate(zip(story.plan.design.batteries, story.schedule.running, strict=True)):
         rows[k] = {
             "name": buses[battery.bus].name, "element_type": battery.table, "element": battery.index,
             "sn_mva": battery.sn_mva, "max_e_mwh": battery.max_e_mwh, "started_min": _first(story, on),

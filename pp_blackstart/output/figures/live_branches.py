@@ -10,9 +10,9 @@ import numpy as np
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.branches import SWITCHED_TABLES
 from pp_blackstart.output.figures.geometry import Path
-from pp_blackstart.output.scenario_view import Story
+from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.study.element_keys import split_key
-from pp_blackstart.tables.results import DEAD
+from pp_blackstart.tables.results import NO_ISLAND
 from pp_blackstart.tables.stored import StoredPlan
 
 Element = tuple[str, int]
@@ -29,7 +29,11 @@ class _Feed(NamedTuple):
 def switch_links(plan: StoredPlan) -> dict[int, int | None]:
     """Each switch that is ever open, with the link that it closes with, or None if it stays open."""
     closed, feeder = columns.flags(plan.net.switch, "switch", "closed", True), plan.study.feeder
-    operated = {row: e for e, link in enumerate(feeder.links) for row in (*link.before, link.switch, *link.after)}
+    operated = {
+        row: e
+        for e, link in enumerate(feeder.links)
+        for row in (*link.switches_before, link.switch, *link.switches_after)
+    }
     return operated | {row: None for row in (*feeder.held_open, *closed.index[~closed]) if row not in operated}
 
 
@@ -57,13 +61,13 @@ class Liveness:
         self._kinds: dict[tuple[_Feed, ...], int] = {}
         self.rows = [self._kinds.setdefault(tuple(dict.fromkeys(feeds[own])), len(self._kinds)) for own in elements]
 
-    def islands(self, story: Story) -> np.ndarray:
+    def islands(self, story: ScenarioView) -> np.ndarray:
         """The island in each step, or DEAD. Between two islands, it is that of the first end."""
-        found = np.full((len(self._kinds), len(story.minutes)), DEAD)
+        found = np.full((len(self._kinds), len(story.minutes)), NO_ISLAND)
         repairs = {split_key(key): np.inf if own is None else own for key, own in story.scenario.damage.items()}
         for row, feeds in zip(found, self._kinds, strict=True):
             for segment, links, isolable in feeds:
-                reaches = (row == DEAD) & story.closed[list(links)].all(axis=0)
+                reaches = (row == NO_ISLAND) & story.closed[list(links)].all(axis=0)
                 if isolable in repairs:
                     reaches &= story.minutes > repairs[isolable] - 1e-9
                 row[reaches] = story.island[segment, reaches]

@@ -8,7 +8,7 @@ import numpy as np
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.output.figures.geometry import Geometry
 from pp_blackstart.output.figures.live_branches import switch_links
-from pp_blackstart.output.scenario_view import Story, device_name, source_name
+from pp_blackstart.output.scenario_view import ScenarioView, device_name, source_name
 from pp_blackstart.support.errors import listing
 from pp_blackstart.tables.stored import StoredPlan
 
@@ -30,7 +30,7 @@ class Marks:
     def __init__(self, plan: StoredPlan, geometry: Geometry) -> None:
         feeder, net = plan.study.feeder, plan.net
         at_buses: dict[tuple[str, int], list[tuple[int, str, float]]] = defaultdict(list)
-        for m in plan.study.topology.grids:
+        for m in plan.study.topology.grid_segments:
             k = feeder.segments[m].buses[0]
             at_buses["grid", k].append((m, f"Grid at {feeder.buses[k].name}", 0.0))
         for k, battery in enumerate(plan.design.batteries):
@@ -53,10 +53,10 @@ class Marks:
             kind, point = "smart switch" if row in smart else "switch", geometry.switch(row) * geometry.stretch
             self.all.append(Mark(kind, device_name(plan, "switch", row), point, segment, links))
 
-    def on(self, story: Story) -> np.ndarray:
+    def on(self, story: ScenarioView) -> np.ndarray:
         """Whether each runs, is closed or is served in each step. That takes one of its sources, or all its loads."""
         schedule, found = story.schedule, np.zeros((len(self.all), len(story.minutes)), bool)
-        statuses = {"grid": schedule.live, "battery": schedule.started, "generator": schedule.started}
+        statuses = {"grid": schedule.live, "battery": schedule.running, "generator": schedule.running}
         statuses |= {"switch": story.closed, "load": schedule.on > 0}
         for row, mark in zip(found, self.all, strict=True):
             kind = mark.kind.split()[-1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.output.scenario_view import Story, device_name
+from pp_blackstart.output.scenario_view import ScenarioView, device_name
 from pp_blackstart.study.element_keys import element_key
 from pp_blackstart.support.errors import listing
 
@@ -57,28 +57,30 @@ class Action(NamedTuple):
     share: float = np.nan
     minute: float = np.nan
 
-    def if_it_fails(self, story: Story) -> str:
+    def if_it_fails(self, story: ScenarioView) -> str:
         key = element_key(self.element[0] or "", self.element[1])
         return _IF_IT_FAILS.get(self.verb, "").format(key=key, where=segment_names(story, self.segments))
 
 
-def segment_names(story: Story, segments: Iterable[int]) -> str:
+def segment_names(story: ScenarioView, segments: Iterable[int]) -> str:
     names = [story.feeder.segments[m].name for m in dict.fromkeys(segments)]
     return f"segment{'s' * (len(names) > 1)} {listing(names, 6)}"
 
 
-def on_device(story: Story, step: int, verb: str, element: tuple[str, int], detail: str, *segments: int) -> Action:
+def on_device(
+    story: ScenarioView, step: int, verb: str, element: tuple[str, int], detail: str, *segments: int
+) -> Action:
     return Action(step, verb, device_name(story.plan, *element), detail, element, segments)
 
 
-def on_load(story: Story, step: int, verb: str, k: int, share: float) -> Action:
-    load, blocks = story.feeder.loads[k], story.plan.study.demand.blocks[k]
+def on_load(story: ScenarioView, step: int, verb: str, k: int, share: float) -> Action:
+    load, blocks = story.feeder.loads[k], story.plan.study.demand.block_counts[k]
     bus, part = story.feeder.buses[load.bus], f"{round(share * blocks)} of {blocks} blocks " * int(share < 1 - 1e-9)
     action = on_device(story, step, verb, (load.table, load.index), f"{part}at bus {bus.name}", bus.segment)
     return action._replace(share=float(share))
 
 
-def on_link(story: Story, e: int, action: Action) -> list[Action]:
+def on_link(story: ScenarioView, e: int, action: Action) -> list[Action]:
     """The action on a link's own switch, among those on the other devices that belong to it, each in its turn."""
     link, opens = story.feeder.links[e], action.verb == "open"
     main = action._replace(device=device_name(story.plan, "switch", link.switch), element=("switch", link.switch))
@@ -88,8 +90,9 @@ def on_link(story: Story, e: int, action: Action) -> list[Action]:
         return own._replace(expect="no change in load")
 
     before, after = (
-        [along("open" if opens else "close", "switch", x) for x in own] for own in (link.before, link.after)
+        [along("open" if opens else "close", "switch", x) for x in own]
+        for own in (link.switches_before, link.switches_after)
     )
-    if (spare := story.gear.spare.get(e)) is not None:
+    if (spare := story.gear.spare_lines.get(e)) is not None:
         before.insert(0, along("take out of service" if opens else "put in service", "line", spare))
     return [*before, main, *after][:: -1 if opens else 1]

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import pandas as pd
 
 from pp_blackstart.output.order.action import Action
-from pp_blackstart.output.scenario_view import Story
+from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.validation.screening.screen import transient_table
 
@@ -22,7 +22,7 @@ def findings_of(plan: StoredPlan) -> pd.DataFrame:
     return _TABLES[plan]
 
 
-def beside(story: Story, actions: Sequence[Action]) -> list[str]:
+def beside(story: ScenarioView, actions: Sequence[Action]) -> list[str]:
     """For each action. What the grid feeds has no limit, and so no text."""
     table, time = findings_of(story.plan), story.plan.study.time
     position = {segment.index: m for m, segment in enumerate(story.feeder.segments)}
@@ -31,7 +31,7 @@ def beside(story: Story, actions: Sequence[Action]) -> list[str]:
         by_step.setdefault(action.step, []).append(k)
     failing, others = ([list[str]() for _ in actions] for _ in range(2))
     for row in table[table.scenario == story.scenario.name].itertuples():
-        t, m, name = row.step - time.first, position[row.segment], row.kind.replace("_", " ")
+        t, m, name = row.step - time.first_step, position[row.segment], row.kind.replace("_", " ")
         own = [k for k in by_step.get(t, ()) if actions[k].segments and not actions[k].detail.startswith("belongs")]
         if row.kind in ("inrush", "motor_start"):
             causes = [k for k in own if actions[k].verb in _ENERGIZING and actions[k].segments[0] == m][:1]

@@ -9,7 +9,7 @@ from pp_blackstart.output.order.action_findings import beside
 from pp_blackstart.output.order.readings import Readings
 from pp_blackstart.output.order.scenario_actions import actions
 from pp_blackstart.output.order.segment_contents import segments_of
-from pp_blackstart.output.scenario_view import Story, device_name, island_names, source_name
+from pp_blackstart.output.scenario_view import ScenarioView, device_name, island_names, source_name
 from pp_blackstart.output.summary.plan_changes import Changes, changes
 from pp_blackstart.support.safe_files import PathLike, write_table
 from pp_blackstart.tables.stored import StoredPlan
@@ -33,7 +33,7 @@ def switching_order(net: pp.pandapowerNet, scenario: str | None = None) -> pd.Da
     """
     plan = StoredPlan(net)
     names = [own.name for own in plan.study.scenarios] if scenario is None else [scenario]
-    return pd.concat([order_of(Story(plan, name)) for name in names], ignore_index=True)[_COLUMNS]
+    return pd.concat([order_of(ScenarioView(plan, name)) for name in names], ignore_index=True)[_COLUMNS]
 
 
 def playbooks(net: pp.pandapowerNet) -> pd.DataFrame:
@@ -48,15 +48,17 @@ def playbooks(net: pp.pandapowerNet) -> pd.DataFrame:
 def playbooks_of(plan: StoredPlan) -> pd.DataFrame:
     study, parts = plan.study, []
     for members in study.playbooks:
-        by_return = {study.time.grid_step(study.scenarios[k]): study.scenarios[k].name for k in reversed(members)}
+        by_return = {
+            study.time.grid_return_step(study.scenarios[k]): study.scenarios[k].name for k in reversed(members)
+        }
         orders = {
-            back: order_of(Story(plan, name)).assign(playbook=by_return[max(by_return)])
+            back: order_of(ScenarioView(plan, name)).assign(playbook=by_return[max(by_return)])
             for back, name in by_return.items()
         }
         longest = orders[max(orders)]
         parts.append(longest[longest.step < min(max(orders), study.n_steps)].assign(branch="while the grid is out"))
         for back, order in orders.items():
-            minute = max((study.time.first + back) * study.settings.step_min, study.time.now)
+            minute = max((study.time.first_step + back) * study.settings.step_min, study.time.start_min)
             parts.append(
                 order[order.step >= min(back, study.n_steps)].assign(branch=f"if the grid is back by {minute:g} min")
             )
@@ -72,7 +74,9 @@ def write_switching_order(net: pp.pandapowerNet, path: PathLike) -> None:
         >>> write_switching_order(net, "order.xlsx")
     """
     plan = StoredPlan(net)
-    order = pd.concat([order_of(Story(plan, own.name)) for own in plan.study.scenarios], ignore_index=True)[_COLUMNS]
+    order = pd.concat([order_of(ScenarioView(plan, own.name)) for own in plan.study.scenarios], ignore_index=True)[
+        _COLUMNS
+    ]
     groups = order.groupby("scenario", sort=False)
     sheets = {} if plan.study.foresight else {"playbooks": playbooks_of(plan)}
     sheets |= (
@@ -83,7 +87,7 @@ def write_switching_order(net: pp.pandapowerNet, path: PathLike) -> None:
     write_table(path, order, sheets | {"segments": segments_of(plan).reset_index()})
 
 
-def order_of(story: Story) -> pd.DataFrame:
+def order_of(story: ScenarioView) -> pd.DataFrame:
     """It has the column `step` too, which is an `Action`'s."""
     names, readings, rows = island_names(story.plan), Readings(story), []
     replaced = story.found.get("replaced", {}).get(story.scenario.name)
@@ -101,20 +105,20 @@ def order_of(story: Story) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*_COLUMNS, "step"]).astype({"element": "Int64", "time_min": float}).round(6)
 
 
-def _minutes(story: Story, steps: list[Action]) -> list[float]:
+def _minutes(story: ScenarioView, steps: list[Action]) -> list[float]:
     """An action without a minute of its own is due when its step begins, or with the next one if that is sooner."""
-    begins_min = story.plan.study.time.minutes
+    begins_min = story.plan.study.time.step_edges_min
     minutes = np.array([begins_min[max(x.step, 0)] if np.isnan(x.minute) else x.minute for x in steps])
     fixed = np.where([np.isnan(x.minute) for x in steps], np.inf, minutes)
     return list(np.maximum.accumulate(np.minimum(minutes, np.minimum.accumulate(fixed[::-1])[::-1])).tolist())
 
 
-def _cancelled(story: Story, changed: Changes) -> list[Action]:
+def _cancelled(story: ScenarioView, changed: Changes) -> list[Action]:
     """Each stands in the step in which it was due."""
     plan, found = story.plan, []
     sources = {(own.table, own.index): source_name(plan, own) for own in plan.design.batteries}
     for verb, table, row, minute in changed.cancelled:
-        step = min(int(plan.study.time.step_of(story.scenario, minute)), plan.study.n_steps - 1)
+        step = min(int(plan.study.time.step_showing(story.scenario, minute)), plan.study.n_steps - 1)
         known = row in plan.net[table].index and not table.endswith("_gfm")
         device = sources.get((table, row)) or (device_name(plan, table, row) if known else f"{table} {row}")
         detail = f'the earlier order had "{verb}" at {minute:g} min; leave that out'

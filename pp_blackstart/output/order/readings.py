@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_blackstart.output.order.action import Action
-from pp_blackstart.output.scenario_view import Story, island_names
+from pp_blackstart.output.scenario_view import ScenarioView, island_names
 from pp_blackstart.study.limits.frequency_limits import step_limits
-from pp_blackstart.study.solution.schedule import earlier, soc_percent
-from pp_blackstart.tables.results import DEAD
+from pp_blackstart.study.solution.schedule import previous_step, soc_percent
+from pp_blackstart.tables.results import NO_ISLAND
 
 
 class Readings:
@@ -18,37 +18,48 @@ class Readings:
     load has it `settled`, that at which it is then `held`, and its `charge` when the step begins.
     """
 
-    def __init__(self, story: Story) -> None:
+    def __init__(self, story: ScenarioView) -> None:
         self._story, study, schedule, sources = story, story.plan.study, story.schedule, story.plan.design.batteries
-        feeder, self.homes = story.feeder, story.feeder.homes[[own.bus for own in sources]]
-        self.drawn = np.array([load.mw for load in feeder.loads])[:, None] * schedule.shares(study, story.scenario)[0]
-        self.island, labels = story.island.copy(), study.topology.islands(schedule.carrying)
-        on_grid = study.topology.with_grid(labels, schedule.live)
-        for t in np.flatnonzero(schedule.closing.any(axis=0)).tolist():
-            for m in (m for m in self.homes[schedule.started[:, t]][::-1] if not on_grid[m, t]):
-                before = story.island[m, t - 1] if t else DEAD
-                self.island[labels[:, t] == labels[m, t], t] = feeder.segments[m].index if before == DEAD else before
-        self._loads, self.tied = self.island[feeder.homes[[load.bus for load in feeder.loads]]], on_grid[self.homes]
-        beside = (self.island[self.homes] == self.island[self.homes, None]) & schedule.started
+        feeder, self.homes = story.feeder, story.feeder.bus_segments[[own.bus for own in sources]]
+        self.drawn = (
+            np.array([load.mw for load in feeder.loads])[:, None] * schedule.power_multipliers(study, story.scenario)[0]
+        )
+        self.island, labels = story.island.copy(), study.topology.island_labels(schedule.carrying)
+        on_grid = study.topology.on_grid(labels, schedule.live)
+        for t in np.flatnonzero(schedule.synchronizing.any(axis=0)).tolist():
+            for m in (m for m in self.homes[schedule.running[:, t]][::-1] if not on_grid[m, t]):
+                before = story.island[m, t - 1] if t else NO_ISLAND
+                self.island[labels[:, t] == labels[m, t], t] = (
+                    feeder.segments[m].index if before == NO_ISLAND else before
+                )
+        self._loads, self.tied = (
+            self.island[feeder.bus_segments[[load.bus for load in feeder.loads]]],
+            on_grid[self.homes],
+        )
+        beside = (self.island[self.homes] == self.island[self.homes, None]) & schedule.running
         governed = beside[:, [own.fuelled and study.settings.field_rules for own in sources]].any(axis=1)
-        self.dispatched = schedule.started & (self.tied | (governed & (beside.sum(axis=1) > 1)))
-        per_hz = [own.sn_mva * step_limits(study, own.controller, own, beside_battery=False).per_hz for own in sources]
+        self.dispatched = schedule.running & (self.tied | (governed & (beside.sum(axis=1) > 1)))
+        per_hz = [
+            own.sn_mva * step_limits(study, own.controller, own, beside_battery=False).pu_per_hz for own in sources
+        ]
         self._mw_per_hz, self._droops = np.array(per_hz), ~(self.tied | governed)
-        self.held_hz = feeder.f_hz - schedule.sag_hz[self.homes]
-        sag_hz = schedule.sag_before(study, story.plan.design) + schedule.step_mw / self._mw_per_hz[:, None]
+        self.held_hz = feeder.f_hz - schedule.frequency_drop_hz[self.homes]
+        sag_hz = (
+            schedule.previous_frequency_drop_hz(study, story.plan.design) + schedule.step_mw / self._mw_per_hz[:, None]
+        )
         self.settled_hz = np.where(self._droops, feeder.f_hz - sag_hz, self.held_hz)
         self.charge = [
-            earlier(
+            previous_step(
                 soc_percent(study, own, story.scenario, output[:3].sum(axis=0), on),
-                study.charge(story.scenario, own).start,
+                study.charge_rules(story.scenario, own).start,
             )
-            for own, output, on in zip(sources, schedule.output, schedule.started, strict=True)
+            for own, output, on in zip(sources, schedule.output, schedule.running, strict=True)
         ]
         self._names, self._totals = island_names(story.plan), dict[tuple[int, int], float]()
 
     def island_of(self, action: Action) -> int:
         if not action.segments or action.step not in range(self.island.shape[1]):
-            return DEAD
+            return NO_ISLAND
         return int(
             (self._story.island if action.verb.startswith("synchronize") else self.island)[
                 action.segments[0], action.step
@@ -57,7 +68,7 @@ class Readings:
 
     def load_mw(self, action: Action) -> float:
         """Of its island, once the step is done."""
-        if (island := self.island_of(action)) == DEAD:
+        if (island := self.island_of(action)) == NO_ISLAND:
             return np.nan
         t = action.step
         members = (
@@ -78,11 +89,11 @@ class Readings:
 
     def _after(self, action: Action, to_come_mw: float) -> str:
         story, island, t = self._story, self.island_of(action), action.step
-        if island == DEAD:
+        if island == NO_ISLAND:
             return "dark once this step is done"
         joins = action.verb.startswith("synchronize")
         inside = (story.island if joins else self.island)[self.homes, t] == island
-        crew = np.flatnonzero(inside & story.schedule.started[:, t]).tolist()
+        crew = np.flatnonzero(inside & story.schedule.running[:, t]).tolist()
         f_hz = (self.held_hz if joins else self.settled_hz)[crew[0], t] if crew else story.feeder.f_hz
         if crew and self._droops[crew[0], t] and not joins:
             f_hz += to_come_mw / self._mw_per_hz[crew].sum()

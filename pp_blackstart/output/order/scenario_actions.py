@@ -10,14 +10,14 @@ from pp_blackstart.output.order.action import RECONNECT, Action, on_link, on_loa
 from pp_blackstart.output.order.normal_state import last_actions
 from pp_blackstart.output.order.preparation import damage, preparation
 from pp_blackstart.output.order.readings import Readings
-from pp_blackstart.output.scenario_view import Story, island_names, source_name
+from pp_blackstart.output.scenario_view import ScenarioView, island_names, source_name
 from pp_blackstart.study.solution.operations import Operation
 
 # The stages of a step. What cannot stay as it is goes off before anything else is prepared.
 _BEFORE_ALL, _CLEARING, _PREPARING, _HANDING_OVER, _ENERGIZING, _PICKING_UP, _AFTER_ALL = range(7)
 
 
-def actions(story: Story, readings: Readings) -> list[Action]:
+def actions(story: ScenarioView, readings: Readings) -> list[Action]:
     """Within a step, what relieves comes first. Set-points move before the load that needs them comes on."""
     generation = list(set_points.generation(story))
     limits = [action for action in generation if action.verb == "limit"]
@@ -50,13 +50,13 @@ class _Switching:
     So a load comes on and goes off with its segment, unless an island needs it to stay off.
     """
 
-    def __init__(self, story: Story, readings: Readings) -> None:
+    def __init__(self, story: ScenarioView, readings: Readings) -> None:
         self.story, self.readings, self.study, demand = story, readings, story.plan.study, story.plan.study.demand
-        self.wanted = demand.was_on.copy()
+        self.wanted = demand.initially_on.copy()
         self.wanted[demand.unswitched_loads] = 1.0
-        self.connected = np.where(np.isin(demand.homes, list(self.study.onset.live)), self.wanted, 1.0)
-        levels = demand.levels(story.scenario, "load") * np.array([[load.mw] for load in story.feeder.loads])
-        on, picked_up = story.schedule.on, demand.picked_up(story.scenario, story.schedule.on)
+        self.connected = np.where(np.isin(demand.load_segments, list(self.study.initial_state.live)), self.wanted, 1.0)
+        levels = demand.multipliers(story.scenario, "load") * np.array([[load.mw] for load in story.feeder.loads])
+        on, picked_up = story.schedule.on, demand.picked_up_with_surge(story.scenario, story.schedule.on)
         surge = np.divide(picked_up, on, out=np.ones(on.shape), where=picked_up > 0)
         # What each whole load draws, and draws as it comes on. A last column stands for the normal state.
         self.mw, self.first_mw = (np.pad(mw, ((0, 0), (0, 1)), "edge") for mw in (levels, levels * surge))
@@ -76,16 +76,16 @@ class _Switching:
         """Whether it concerns a segment that has the grid in its step, by the timetable or in the normal state."""
         verb, position = operation.verb, operation.position
         if verb in ("pick up", "shed"):
-            position = self.study.demand.homes[position]
+            position = self.study.demand.load_segments[position]
         elif verb in ("start", "stop"):
-            position = self.study.market.home(self.story.plan.design.batteries[position])
+            position = self.study.market.segment_of(self.story.plan.design.batteries[position])
         elif verb not in ("confirm", "isolate"):
             position = self.story.feeder.links[position].segments[0]
         return bool(self.story.left_to_grid[position, operation.step])
 
     def _stage(self, operation: Operation) -> int:
         if operation.verb in ("shed", "open", "stop", "isolate"):
-            return _CLEARING if operation.minute == self.study.time.now else _HANDING_OVER
+            return _CLEARING if operation.minute == self.study.time.start_min else _HANDING_OVER
         if self._is_for_grid(operation):
             return _HANDING_OVER
         return _PICKING_UP if operation.verb == "pick up" else _ENERGIZING
@@ -96,7 +96,7 @@ class _Switching:
             return
         adds_mw = np.nan
         if operation.verb in ("confirm", "start", "close", "synchronize"):
-            lit = np.flatnonzero(np.isin(self.study.demand.homes, list(operation.changed)))
+            lit = np.flatnonzero(np.isin(self.study.demand.load_segments, list(operation.changed)))
             yield from self._disconnections(operation, lit, later)
             adds_mw = float(self.first_mw[lit, operation.step] @ self.connected[lit])
         if operation.verb in ("confirm", "isolate"):
@@ -110,7 +110,7 @@ class _Switching:
         """Of the loads that are to stay off when their segment is energized. A motor gets a start of its own."""
         t, wanted, loads = operation.step, self.wanted.copy(), self.story.feeder.loads
         for other in (other for other in later if other.verb == "pick up"):
-            is_on_grid = self.story.left_to_grid[self.study.demand.homes[other.position], t]
+            is_on_grid = self.story.left_to_grid[self.study.demand.load_segments[other.position], t]
             if is_on_grid or loads[other.position].table != "motor":
                 wanted[other.position] += other.share
         for k in lit[self.connected[lit] > wanted[lit] + 1e-9].tolist():
@@ -122,7 +122,7 @@ class _Switching:
         k, t, is_shed = operation.position, operation.step, operation.verb == "shed"
         self.wanted[k] += -operation.share if is_shed else operation.share
         share = self.connected[k] - self.wanted[k] if is_shed else self.wanted[k] - self.connected[k]
-        if share > 1e-9 and self.live[self.study.demand.homes[k], t]:
+        if share > 1e-9 and self.live[self.study.demand.load_segments[k], t]:
             self.connected[k] = self.wanted[k]
             mw = -self.mw[k, max(t - 1, 0)] if is_shed else self.picked_up_mw[k, t] / operation.share or self.mw[k, t]
             yield on_load(self.story, t, operation.verb, k, share)._replace(adds_mw=share * mw)
@@ -138,7 +138,7 @@ class _Switching:
 
     def _on_source(self, operation: Operation) -> Action:
         story, t, source = self.story, operation.step, self.story.plan.design.batteries[operation.position]
-        m = self.study.market.home(source)
+        m = self.study.market.segment_of(source)
         if operation.verb == "start":
             verb = "energizes" if operation.changed else "joins"
             detail = f"{verb} {segment_names(story, [m])} at {story.schedule.vm_pu[source.bus, 0, t]:.3f} pu"
@@ -155,7 +155,7 @@ class _Switching:
         sides = " from ".join(story.feeder.segments[m].name for m in ends)
         if operation.verb == "open":
             detail = f"leaves {segment_names(story, changed)} dark" if changed else f"parts {sides}"
-            detail = "parts a loop" if e in self.study.onset.surplus and not t else detail
+            detail = "parts a loop" if e in self.study.initial_state.links_to_open and not t else detail
             action = Action(t, "open", "", detail, segments=ends[::-1], expect="dark behind it" if changed else "open")
         elif operation.verb == "close":
             detail = (

@@ -32,9 +32,9 @@ def segments_of(plan: StoredPlan, most: int = 40) -> pd.DataFrame:
         )
 
     for m, segment in enumerate(feeder.segments):
-        loads = [k for k, load in enumerate(feeder.loads) if feeder.homes[load.bus] == m and load.power.any()]
+        loads = [k for k, load in enumerate(feeder.loads) if feeder.bus_segments[load.bus] == m and load.power.any()]
         critical = [k for k in loads if feeder.loads[k].critical]
-        sources = [source_name(plan, own) for own in plan.design.batteries if feeder.homes[own.bus] == m]
+        sources = [source_name(plan, own) for own in plan.design.batteries if feeder.bus_segments[own.bus] == m]
         bounds = (feeder.links[e].switch for e, _ in plan.study.topology.ports[m])
         rows[segment.index] = {
             "name": segment.name,
@@ -46,7 +46,7 @@ def segments_of(plan: StoredPlan, most: int = 40) -> pd.DataFrame:
             "load_mw": sum(feeder.loads[k].mw for k in loads),
             "critical_mw": sum(feeder.loads[k].mw for k in critical),
             "unswitched_mw": sum(feeder.loads[k].mw for k in loads if k not in switched),
-            "generation_mw": sum(own.mw for own in feeder.generators if feeder.homes[own.bus] == m),
+            "generation_mw": sum(own.mw for own in feeder.generators if feeder.bus_segments[own.bus] == m),
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("segment")
     return table.astype(dict.fromkeys(table.filter(like="_mw"), float)).round(6)

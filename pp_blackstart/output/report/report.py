@@ -18,9 +18,9 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pp_blackstart.output.business.business_case import Case
+from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.business.business_workbook import equipment, page_rows
-from pp_blackstart.output.business.decision import Decision, figure
+from pp_blackstart.output.business.decision import Decision, format_figure
 from pp_blackstart.output.figures import charts
 from pp_blackstart.output.figures.drawing import plain_text
 from pp_blackstart.output.figures.geometry import Geometry
@@ -31,14 +31,19 @@ from pp_blackstart.output.report import report_basis
 from pp_blackstart.output.report.outcome import critical_loads, left_dark, served_during_outage
 from pp_blackstart.output.report.report_map import map_data
 from pp_blackstart.output.report.report_order import Orders
-from pp_blackstart.output.scenario_view import Story
+from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.output.summary.plan import describe_case, status_text
 from pp_blackstart.support.errors import listing
-from pp_blackstart.support.safe_files import PathLike, as_path, replacing
+from pp_blackstart.support.safe_files import PathLike, as_path, atomic_write
 from pp_blackstart.tables.stored import StoredPlan
-from pp_blackstart.validation.ac.engines import BUILT_IN
-from pp_blackstart.validation.ac.replay import FREQUENCY_HZ, RATING_SHARE, SOC_POINTS, VOLTAGE_PU
-from pp_blackstart.validation.ac.verify import replay_tables
+from pp_blackstart.validation.ac.engines import BUILT_IN_ENGINE
+from pp_blackstart.validation.ac.replay import (
+    AC_TOLERANCE_HZ,
+    AC_TOLERANCE_PU,
+    AC_TOLERANCE_RATING_SHARE,
+    AC_TOLERANCE_SOC_POINTS,
+)
+from pp_blackstart.validation.ac.verify import ac_tables
 
 # Each scenario's charts take about 0.5 s and 100 kB.
 _MOST_CHARTED, _MOST_LOADS, _MOST_NAMES = 48, 200, 12
@@ -62,11 +67,14 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
     # The notes speak of the same findings as the tables, also for a net that has changed.
     screened = copy.copy(plan.net)
     screened["res_bs_transient"] = findings_of(plan)
-    study, case, solved = plan.study, Case(screened, plan.study), plan.record["solved"]
-    summary = describe_case(case, plan.changed)
-    geometry, stories = Geometry(net, study.feeder, crs), [Story(plan, scenario.name) for scenario in study.scenarios]
-    if plan.replayed is None:
-        plan.replayed = replay_tables(plan, BUILT_IN, False)["res_bs_ac"]
+    study, case, solved = plan.study, BusinessCase(screened, plan.study), plan.record["solved"]
+    summary = describe_case(case, plan.changes)
+    geometry, stories = (
+        Geometry(net, study.feeder, crs),
+        [ScenarioView(plan, scenario.name) for scenario in study.scenarios],
+    )
+    if plan.ac_results is None:
+        plan.ac_results = ac_tables(plan, BUILT_IN_ENGINE, False)["res_bs_ac"]
     charted = sorted(stories, key=lambda story: -story.scenario.probability)[:_MOST_CHARTED]
     has_sources, orders = bool(plan.design.batteries), Orders()
     drawers = [charts.draw_load, charts.draw_voltage]
@@ -85,7 +93,7 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
         version=sys.modules["pp_blackstart"].__version__,
         plan=summary,
         status=status_text(summary.status),
-        changed=plan.changed,
+        changed=plan.changes,
         case=case if summary.decision else None,
         most_loads=_MOST_LOADS,
         decision=summary.decision and Decision(case),
@@ -98,7 +106,7 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
         scenarios=list(zip(study.scenarios, positions, strict=True)),
         overall=_svg([charts.draw_allocation, charts.draw_security] * has_sources, plan),
         charts=[_svg(drawers, story) if story in charted else None for story in stories],
-        **_ac_check(plan.replayed, stories),
+        **_ac_check(plan.ac_results, stories),
         inputs=report_basis.inputs(plan, stories),
         scenario_inputs=report_basis.scenario_inputs(plan),
         rules=report_basis.rules(plan),
@@ -113,7 +121,7 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
         is_layout=geometry.is_layout,
         data={"map": map_data(plan, geometry, stories), "order": orders.data},
     )
-    with replacing(target) as scratch:
+    with atomic_write(target) as scratch:
         scratch.write_text(page, encoding="utf-8")
 
 
@@ -129,7 +137,7 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"shown": _shown, "listed": listing, "figure": figure}
+    environment.filters |= {"shown": _shown, "listed": listing, "figure": format_figure}
     environment.tests |= {"known": _is_known, "numeric": pd.api.types.is_any_real_numeric_dtype}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.get_template("report.html")
@@ -173,7 +181,7 @@ def _screening(findings: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _ac_check(steps: pd.DataFrame, stories: Sequence[Story]) -> dict[str, Any]:
+def _ac_check(steps: pd.DataFrame, stories: Sequence[ScenarioView]) -> dict[str, Any]:
     extremes = {"failing": "sum", "vm_min_pu": "min", "soc_min_percent": "min"}
     extremes |= dict.fromkeys(("vm_max_pu", "unbalance_percent", "loading_percent", "bess_loading_percent"), "max")
     groups = steps.assign(failing=~steps.ok).groupby("scenario", sort=False)
@@ -181,6 +189,6 @@ def _ac_check(steps: pd.DataFrame, stories: Sequence[Story]) -> dict[str, Any]:
         "ac": steps.assign(minute=stories[0].minutes[groups.cumcount()]),
         "ac_rows": groups.agg(extremes).reset_index(),
         "engine": " and ".join(_ENGINES[name] for name in steps.engine.unique() if name in _ENGINES),
-        "tolerances": f"{VOLTAGE_PU} pu, {100 * RATING_SHARE:g} % of a rating, {SOC_POINTS} points of charge "
-        f"or {FREQUENCY_HZ} Hz",
+        "tolerances": f"{AC_TOLERANCE_PU} pu, {100 * AC_TOLERANCE_RATING_SHARE:g} % of a rating, {AC_TOLERANCE_SOC_POINTS} points of charge "
+        f"or {AC_TOLERANCE_HZ} Hz",
     }

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.output.scenario_view import Story
+from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.study.element_keys import split_key
 from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.validation.ac.verify import rated_branches
@@ -19,11 +19,11 @@ def _span(values: object, form: str = "g") -> str:
 def knows_length(plan: StoredPlan) -> bool:
     """Without foresight too, a playbook with one time of return is made for just that."""
     study = plan.study
-    returns = ({study.time.grid_step(study.scenarios[k]) for k in members} for members in study.playbooks)
+    returns = ({study.time.grid_return_step(study.scenarios[k]) for k in members} for members in study.playbooks)
     return study.foresight or all(len(own) == 1 for own in returns)
 
 
-def inputs(plan: StoredPlan, stories: Sequence[Story]) -> dict[str, str]:
+def inputs(plan: StoredPlan, stories: Sequence[ScenarioView]) -> dict[str, str]:
     study, feeder, minutes = plan.study, plan.study.feeder, stories[0].minutes
     tables = {"buses": ["bus"], "lines": ["line"], "transformers": ["trafo", "trafo3w"], "switches": ["switch"]}
     counts = {name: sum(len(columns.in_service(plan.net, table)) for table in own) for name, own in tables.items()}
@@ -57,10 +57,10 @@ def scenario_inputs(plan: StoredPlan) -> pd.DataFrame:
                 "Scenario": own.name,
                 "Probability": own.probability,
                 "Outage (min)": own.outage_min,
-                "Load factor": _span(study.demand.levels(own, "load"), ".2f"),
-                "PV factor": _span(study.demand.levels(own, "pv"), ".2f") if study.feeder.generators else "",
-                "Charge at first (%)": study.settings.charge(False, own.soc_start_percent).start
-                if has_battery and not study.onset.percent
+                "Load factor": _span(study.demand.multipliers(own, "load"), ".2f"),
+                "PV factor": _span(study.demand.multipliers(own, "pv"), ".2f") if study.feeder.generators else "",
+                "Charge at first (%)": study.settings.charge_rules(False, own.soc_start_percent).start
+                if has_battery and not study.initial_state.soc_percent
                 else "",
                 "Damage": "; ".join(damage),
             }
@@ -103,7 +103,7 @@ def limits(plan: StoredPlan) -> dict[str, str]:
         found["Voltage"] = f"By bus: at least {_span(bands[:, 0])} pu, and at most {_span(bands[:, 1])} pu"
     found["Branches"] = "None has a rating, so their loading is not checked."
     if rated.any():
-        surge = study.allowance.emergency[rated]
+        surge = study.overload_allowance.emergency_factors[rated]
         found["Branches"] = (
             "Their ratings"
             + f", and up to {_span(100 * surge, '.0f')} % of them during a surge" * bool(surge.max() > 1)
@@ -118,7 +118,7 @@ def limits(plan: StoredPlan) -> dict[str, str]:
             f"after a step of load, and at most {s.rocof_max_hz_per_s:g} Hz/s"
         )
     if generators := [source for source in sources if source.fuelled and s.field_rules]:
-        dips = _span([100 * source.max_dip for source in generators])
+        dips = _span([100 * source.max_dip_share for source in generators])
         found["Generators"] = f"Their own limits: a step of load moves the frequency by at most {dips} %"
     if not all(source.fuelled for source in sources):
         found["Charge"] = f"{s.soc_min_percent:g} to {s.soc_max_percent:g} %"

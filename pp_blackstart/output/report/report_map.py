@@ -8,14 +8,14 @@ import numpy as np
 from pp_blackstart.output.figures.geometry import Geometry
 from pp_blackstart.output.figures.live_branches import Liveness
 from pp_blackstart.output.figures.map_symbols import Marks
-from pp_blackstart.output.scenario_view import GRID_COLOUR, Story, island_colours, island_names
+from pp_blackstart.output.scenario_view import GRID_COLOUR, ScenarioView, island_colours, island_names
 from pp_blackstart.tables.stored import StoredPlan
 
 # Coordinates are whole numbers up to this, which is finer than a pixel at the largest zoom.
 _UNITS = 20_000
 
 
-def map_data(plan: StoredPlan, geometry: Geometry, stories: Sequence[Story]) -> dict[str, Any]:
+def map_data(plan: StoredPlan, geometry: Geometry, stories: Sequence[ScenarioView]) -> dict[str, Any]:
     """A status is sent as the steps in which it changes, and once for all that share it in every scenario."""
     stretch, liveness, marks = geometry.stretch, Liveness(plan, geometry.paths), Marks(plan, geometry)
     everything = np.vstack([list(geometry.buses.values()), *(path.points for path in geometry.paths)]) * stretch

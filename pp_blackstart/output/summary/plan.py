@@ -9,7 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.output.business.business_case import Case
+from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.business.decision import Decision
 from pp_blackstart.output.summary.grid_return_notes import return_notes
 from pp_blackstart.output.summary.plan_changes import change_notes
@@ -17,7 +17,7 @@ from pp_blackstart.output.summary.screening_notes import finding_notes
 from pp_blackstart.study.solution.gaps import benefit_gap
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import listing
-from pp_blackstart.tables.record import solved_record
+from pp_blackstart.tables.record import read_solved_record
 from pp_blackstart.tables.stored import StoredPlan
 
 _STATUS_TEXT = {
@@ -137,16 +137,16 @@ def read_plan(net: pp.pandapowerNet) -> Plan:
         >>> print(read_plan(pandapower.from_json("plan.json")))
     """
     plan = StoredPlan(net)
-    return describe(plan.net, plan.study, plan.changed)
+    return summarize_plan(plan.net, plan.study, plan.changes)
 
 
-def describe(net: pp.pandapowerNet, study: Study, changed: Sequence[str] = ()) -> Plan:
+def summarize_plan(net: pp.pandapowerNet, study: Study, changed: Sequence[str] = ()) -> Plan:
     """`changed` is what the user has changed since the solve."""
-    return describe_case(Case(net, study), changed)
+    return describe_case(BusinessCase(net, study), changed)
 
 
-def describe_case(case: Case, changed: Sequence[str]) -> Plan:
-    net, study, solved = case.net, case.study, solved_record(case.net)["solved"]
+def describe_case(case: BusinessCase, changed: Sequence[str]) -> Plan:
+    net, study, solved = case.net, case.study, read_solved_record(case.net)["solved"]
     decision = Decision(case, changed) if solved["by_load"] and not solved["onset"] else None
     summary, sizes = net.blackstart["summary"], net.res_bess_gfm
     batteries = sizes.assign(
@@ -174,19 +174,19 @@ def describe_case(case: Case, changed: Sequence[str]) -> Plan:
 def _notes(net: pp.pandapowerNet, study: Study, batteries: pd.DataFrame) -> tuple[str, ...]:
     results, actions, notes = net.res_bs_scenario, net.res_bs_action, []
     for row, bus in batteries.bus.items():
-        if ("bess_gfm", row) not in study.onset.p_mw and not (
+        if ("bess_gfm", row) not in study.initial_state.p_mw and not (
             (actions.action == "start_bess") & (actions.element == row)
         ).any():
             notes.append(
                 f"The battery at bus {bus} never starts. It may be too small for its segment's critical load, or "
                 "damaged, or unable to end tied to the grid (see the settings require_grid_tie and dead_bus_closing)."
                 + " The limits on dips and protection may also forbid it."
-                * bool(study.withstand.kinds)
+                * bool(study.transient_rules.limited_kinds)
             )
     for row, sgen in net.gen_gfm.sgen.items():
         runs = actions.scenario[(actions.action == "start_gen") & (actions.element == row)]
         where = f"at bus {columns.label(net.bus, net.sgen.bus[sgen])}"
-        if ("gen_gfm", row) not in study.onset.p_mw:
+        if ("gen_gfm", row) not in study.initial_state.p_mw:
             notes.append(f"Your generator {where} starts in {runs.nunique()} of {len(results)} scenarios.")
     if not net.blackstart["solved"]["foresight"] and net.blackstart["summary"]["cost_of_not_knowing"] is None:
         notes.append("What not knowing the outage costs was not measured. That takes a fifth of time_limit_s.")
@@ -200,7 +200,7 @@ def _notes(net: pp.pandapowerNet, study: Study, batteries: pd.DataFrame) -> tupl
         *_ac_notes(net.blackstart["summary"]),
         *net.blackstart["summary"].get("advice", ()),
         *return_notes(study, net.blackstart["summary"].get("unsolved", ())),
-        *change_notes(actions, solved_record(net)["solved"]["onset"]),
+        *change_notes(actions, read_solved_record(net)["solved"]["onset"]),
         *finding_notes(net.get("res_bs_transient")),
         *notes,
         *_why_dark(net, study),
@@ -219,19 +219,19 @@ def _why_dark(net: pp.pandapowerNet, study: Study) -> list[str]:
     time, scenarios = study.time, study.scenarios
     dark = net.res_bs_dark.merge(net.res_bs_scenario[["scenario", "probability"]])
     dark["mw"] = (dark.critical_mw + dark.other_mw) * dark.probability
-    hours = {scenario.name: time.hours(scenario) for scenario in scenarios}
+    hours = {scenario.name: time.counted_hours(scenario) for scenario in scenarios}
     dark["mwh"] = dark.mw * [
-        hours[name][step - time.first] for name, step in zip(dark.scenario, dark.step, strict=True)
+        hours[name][step - time.first_step] for name, step in zip(dark.scenario, dark.step, strict=True)
     ]
     notes = []
     for what, rows, unit in (
         ("Expected unserved energy", dark, "MWh"),
-        ("Expected load that is still dark at the end", dark[dark.step == time.end - 1], "MW"),
+        ("Expected load that is still dark at the end", dark[dark.step == time.end_step - 1], "MW"),
     ):
         totals = rows.groupby("reason")[unit.lower()].sum().sort_values(ascending=False)
         if len(totals):
             parts = ", ".join(f"{reason} {value:.3g} {unit}" for reason, value in totals.items())
             notes.append(f"{what}, by reason: {parts}. See net.res_bs_dark.")
-    if (dark.reason[dark.step == time.end - 1] == "rating").any() and not study.settings.field_rules:
+    if (dark.reason[dark.step == time.end_step - 1] == "rating").any() and not study.settings.field_rules:
         notes.append("Ratings also hold during the cold-load surge. A branch's max_loading_percent can allow more.")
     return notes

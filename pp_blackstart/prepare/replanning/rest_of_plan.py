@@ -9,45 +9,47 @@ import pandapower as pp
 from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.replanning.resumption import Resumption
 from pp_blackstart.prepare.warm_start import solution_of, with_sources
-from pp_blackstart.search.search_state import Proposal, Start
-from pp_blackstart.study.solution.schedule import Before, Course, Schedule, Solution
+from pp_blackstart.search.search_state import Proposal, SearchStart
+from pp_blackstart.study.solution.schedule import InitialSwitching, Schedule, Solution, Switching
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.write import write_solution
 from pp_blackstart.validation.rules.audit import check
 
 
-def rest_of_plan(net: pp.pandapowerNet, study: Study, resumption: Resumption) -> Start:
+def rest_of_plan(net: pp.pandapowerNet, study: Study, resumption: Resumption) -> SearchStart:
     """Its switching as a proposal, and the very plan if it still keeps every rule. `net` is the working copy."""
     followed, scenarios = resumption.followed, resumption.followed_by(study)
     if followed is None or followed.study.settings.step_min != study.settings.step_min:
-        return Start()
+        return SearchStart()
     theirs = {(own.table, own.index): k for k, own in enumerate(followed.design.batteries)}
     sources = [theirs.get((x.table, x.index), -1) for x in study.existing.batteries]
-    before = Before.of(study, study.existing)
-    steps = (np.arange(study.time.first, study.time.end) - followed.study.time.first).clip(
+    before = InitialSwitching.of(study, study.existing)
+    steps = (np.arange(study.time.first_step, study.time.end_step) - followed.study.time.first_step).clip(
         0, followed.study.n_steps - 1
     )
     schedules = {
-        k: _from_onset(with_sources(followed.islands(scenarios[own.name]), sources), steps, before)
+        k: _from_onset(with_sources(followed.island_schedule(scenarios[own.name]), sources), steps, before)
         for k, own in enumerate(study.scenarios)
         if own.name in scenarios
     }
-    courses = {k: Course(own.started, own.fed, own.synced, own.live, before) for k, own in schedules.items()}
+    courses = {k: Switching(own.running, own.fed, own.synced, own.live, before) for k, own in schedules.items()}
     solution = (
         solution_of(study, study.existing, list(schedules.values())) if len(schedules) == len(study.scenarios) else None
     )
-    return Start(solution if solution and _is_valid(net, study, solution) else None, Proposal(study.existing, courses))
+    return SearchStart(
+        solution if solution and _is_valid(net, study, solution) else None, Proposal(study.existing, courses)
+    )
 
 
-def _from_onset(schedule: Schedule, steps: np.ndarray, before: Before) -> Schedule:
+def _from_onset(schedule: Schedule, steps: np.ndarray, before: InitialSwitching) -> Schedule:
     arrays = {
         own.name: getattr(schedule, own.name)[..., steps]
         for own in fields(Schedule)
-        if own.name not in ("before", "value")
+        if own.name not in ("initial", "value")
     }
     stood = np.logical_and.accumulate(arrays["synced"], axis=1) & before.closed[:, None]
     return replace(
-        schedule, **arrays | {"fed": arrays["fed"] | stood, "synced": arrays["synced"] & ~stood}, before=before
+        schedule, **arrays | {"fed": arrays["fed"] | stood, "synced": arrays["synced"] & ~stood}, initial=before
     )
 
 

@@ -13,13 +13,13 @@ from pp_blackstart.prepare.replanning.indexed_state import indexed_state
 from pp_blackstart.prepare.replanning.state import State
 from pp_blackstart.prepare.replanning.state_reader import settle_onset
 from pp_blackstart.prepare.warm_start import same_feeder
-from pp_blackstart.study.initial_state import Onset
+from pp_blackstart.study.initial_state import InitialState
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.switchable import with_blocks
 from pp_blackstart.support.errors import BlackstartError, NoPlan, listing
-from pp_blackstart.tables.record import record
+from pp_blackstart.tables.record import read_record
 from pp_blackstart.tables.source_tables import OFF_ACTIONS
 from pp_blackstart.tables.stored import StoredPlan
 
@@ -37,7 +37,7 @@ class Resumption:
         """A plan that is stale is not followed."""
         indexed = indexed_state(draft, state)
         try:
-            followed = StoredPlan(net) if "solved" in record(net) else None
+            followed = StoredPlan(net) if "solved" in read_record(net) else None
         except BlackstartError:
             followed = None
         return Resumption(
@@ -71,7 +71,7 @@ class Resumption:
         """Each load keeps the blocks in which it has come on."""
         if (followed := self._followed(study)) is None or not study.settings.field_rules:
             return study
-        pairs = zip(followed.study.feeder.loads, followed.study.demand.blocks.tolist(), strict=True)
+        pairs = zip(followed.study.feeder.loads, followed.study.demand.block_counts.tolist(), strict=True)
         blocks = [
             (x.table, x.index, count) for x, count in pairs if count > 1 or self.state.on.get(f"{x.table}[{x.index}]")
         ]
@@ -80,18 +80,20 @@ class Resumption:
     def resumed(self, net: pp.pandapowerNet, study: Study, given: Sequence[Scenario]) -> tuple[Study, list[str]]:
         """The study from the state on. It keeps the followed plan's horizon."""
         followed, s = self._followed(study), study.settings
-        followed = followed if followed is not None and not followed.changed else None
-        first, end = horizon_from(self.state.time_min, study.n_steps, s, followed.study.time.end if followed else 0)
+        followed = followed if followed is not None and not followed.changes else None
+        first, end = horizon_from(
+            self.state.time_min, study.n_steps, s, followed.study.time.end_step if followed else 0
+        )
         study = replace(
             study,
             n_steps=end - first,
             scenarios=continued(given, end, s.step_min),
-            onset=Onset(self.state.time_min, first),
+            initial_state=InitialState(self.state.time_min, first),
         )
         study, notes = settle_onset(net, study, self.state)
         if not s.may_switch_off and _has_to_switch_off(study):
             raise NoPlan("The state has a loop or a fault, and the rules switch nothing off.")
-        if record(net)["settings"].get("critical_within_min") is not None:
+        if read_record(net)["settings"].get("critical_within_min") is not None:
             notes.append("Critical load comes first by its worth. critical_within_min does not bind a new plan.")
         known = [own.name for own in self.followed.study.scenarios] if self.followed else []
         if known and self.state.scenario not in (None, *known):
@@ -117,12 +119,14 @@ class Resumption:
     def as_record(self, net: pp.pandapowerNet, study: Study) -> dict[str, Any]:
         """What the order needs too: the switches and spare lines off their normal position, and the old order."""
         gear, replaced = Switchgear(net, study.feeder), {}
-        normal, links = gear.normal, study.feeder.links
+        normal, links = gear.normal_positions, study.feeder.links
         # What is done already is no change.
         statuses: dict[object, float] = {("switch", row): x for row, x in (normal | self.state.closed).items()}
-        statuses |= {("switch", x.switch): e in study.onset.closed for e, x in enumerate(study.feeder.links)}
-        statuses |= {(x.table, x.index): study.onset.runs(x) for x in study.existing.batteries}
-        statuses |= {(x.table, x.index): on for x, on in zip(study.feeder.loads, study.demand.was_on, strict=True)}
+        statuses |= {("switch", x.switch): e in study.initial_state.closed for e, x in enumerate(study.feeder.links)}
+        statuses |= {(x.table, x.index): study.initial_state.runs(x) for x in study.existing.batteries}
+        statuses |= {
+            (x.table, x.index): on for x, on in zip(study.feeder.loads, study.demand.initially_on, strict=True)
+        }
         for name, scenario in self.followed_by(study).items():
             assert self.followed is not None
             rows = self.followed.rows("res_bs_action", scenario)
@@ -135,7 +139,7 @@ class Resumption:
             columns = ["time_min", "action", "element_type", "element", "share"]
             replaced[name] = {"scenario": scenario.name, "actions": rows[columns].astype(object).to_numpy().tolist()}
         switches = [[row, closed] for row, closed in self.state.closed.items() if closed != normal[row]]
-        spare = [int(line) for e, line in gear.spare.items() if self.state.closed.get(links[e].switch)]
+        spare = [int(line) for e, line in gear.spare_lines.items() if self.state.closed.get(links[e].switch)]
         return {
             "switches": switches,
             "spare": spare,
@@ -147,12 +151,15 @@ class Resumption:
 
 def _has_to_switch_off(study: Study) -> bool:
     """Whether the onset has a loop, or something in use that is damaged."""
-    onset, step_at = study.onset, study.time.step_at
+    onset, step_at = study.initial_state, study.time.first_step_from
     for scenario in study.scenarios:
         damage = study.damage_of(scenario)
-        minutes = [*(damage.segments.get(m, 0) for m in onset.live), *(damage.links.get(e, 0) for e in onset.closed)]
+        minutes = [
+            *(damage.segment_repair_min.get(m, 0) for m in onset.live),
+            *(damage.link_repair_min.get(e, 0) for e in onset.closed),
+        ]
         if any(map(step_at, minutes)) or any(
             study.ready_step(scenario, x) for x in study.existing.batteries if onset.runs(x)
         ):
             return True
-    return bool(onset.surplus)
+    return bool(onset.links_to_open)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from pp_blackstart.prepare.replanning.state import BY_ROW, State
-from pp_blackstart.study.element_keys import as_element_key, element_key, parse_key
+from pp_blackstart.study.element_keys import element_key, normalized_key, parse_key
 from pp_blackstart.support.errors import BlackstartError, listing, suggestion
 from pp_blackstart.support.safe_files import PathLike, as_path, read_text
 
@@ -46,7 +46,7 @@ def _section(given: Mapping[str, Any], name: str) -> dict[str, Any]:
     if not isinstance(rows, dict):
         raise BlackstartError(f"{name} must be a section, as in [{name}].")
     for spelt, value in rows.items():
-        if (key := as_element_key(spelt)) is None or key in found:
+        if (key := normalized_key(spelt)) is None or key in found:
             hint = " That must stand above the first [section]." * (spelt in _SINGLE)
             raise BlackstartError(f'[{name}] has {spelt!r}. Name each element once, as "load[Hospital]" does.{hint}')
         found[key] = value

@@ -9,12 +9,12 @@ import numpy as np
 import pandapower as pp
 from networkx.utils import UnionFind
 
-from pp_blackstart.inputs.net.names import names
-from pp_blackstart.inputs.net.switchgear import Switchgear, grid_keys
+from pp_blackstart.inputs.net.names import element_names
+from pp_blackstart.inputs.net.switchgear import Switchgear, grid_segments_by_key
 from pp_blackstart.prepare.replanning.state import State
 from pp_blackstart.study.element_keys import element_key, split_key
 from pp_blackstart.study.feeder import Battery, Injection
-from pp_blackstart.study.initial_state import SourceKey, Spell
+from pp_blackstart.study.initial_state import LoadHistory, SourceKey
 from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.scenario import per_step
 from pp_blackstart.study.study import Study
@@ -32,25 +32,31 @@ def _key(element: Battery | Injection) -> str:
 def settle_onset(net: pp.pandapowerNet, study: Study, state: State) -> tuple[Study, list[str]]:
     """The study from an indexed state on, and notes. Its onset has its minute and step already."""
     reader = _Reader(net, study, state)
-    onset = replace(study.onset, percent=reader.charges(), spells=reader.spells(), **reader.topology)
-    onset = replace(onset, **reader.outputs(replace(study, onset=onset)))
-    feeder, existing = onset.applied(study.feeder, study.existing)
-    return replace(study, feeder=feeder, existing=existing, onset=onset), reader.notes
+    onset = replace(
+        study.initial_state, soc_percent=reader.charges(), load_histories=reader.spells(), **reader.topology
+    )
+    onset = replace(onset, **reader.outputs(replace(study, initial_state=onset)))
+    feeder, existing = onset.apply_to(study.feeder, study.existing)
+    return replace(study, feeder=feeder, existing=existing, initial_state=onset), reader.notes
 
 
 class _Reader:
     def __init__(self, net: pp.pandapowerNet, study: Study, state: State) -> None:
         self.study, self.state, self.feeder, self.notes = study, state, study.feeder, list[str]()
-        self._net, self._names, self._gear = net, cache(partial(names, net)), Switchgear(net, study.feeder)
-        known = {*map(_key, study.existing.batteries), *map(_key, self.feeder.loads), *grid_keys(net, self.feeder)}
+        self._net, self._names, self._gear = net, cache(partial(element_names, net)), Switchgear(net, study.feeder)
+        known = {
+            *map(_key, study.existing.batteries),
+            *map(_key, self.feeder.loads),
+            *grid_segments_by_key(net, self.feeder),
+        }
         active = (key for own in (state.running, state.on) for key, value in own.items() if value)
         self._refuse((key for key in active if key not in known), "has {} on, which the net has out of service")
         self.running = [own for own in study.existing.batteries if state.running.get(_key(own))]
         self.grids, closed = self._live_grids(), self._closed_links()
-        self.live = set(study.topology.reached([*self.grids, *map(study.market.home, self.running)], closed))
+        self.live = set(study.topology.reachable([*self.grids, *map(study.market.segment_of, self.running)], closed))
         self.closed = {e for e in closed if self.feeder.links[e].segments[0] in self.live}
         self._refuse_unmodelled()
-        if unnamed := len(self._gear.normal) - len(state.closed):
+        if unnamed := len(self._gear.normal_positions) - len(state.closed):
             self.notes.append(f"The state leaves out {unnamed} switches, which are taken to stand as in the net.")
 
     def _named(self, keys: Iterable[str]) -> str:
@@ -70,10 +76,10 @@ class _Reader:
     def _live_grids(self) -> list[int]:
         study, now, given, found = self.study, self.state.time_min, self.state.running, []
         latest = max(study.scenarios, key=lambda own: own.outage_min)
-        for key, m in grid_keys(self._net, self.feeder).items():
+        for key, m in grid_segments_by_key(self._net, self.feeder).items():
             if given.get(key) and latest.outage_min > now:
                 self._refuse([key], f"has {{}} back at {now:g} min, but in {latest.name!r} the outage lasts longer")
-            faulted = any(study.damage_of(own).segments.get(m, 0) > now for own in study.scenarios)
+            faulted = any(study.damage_of(own).segment_repair_min.get(m, 0) > now for own in study.scenarios)
             if key not in given and latest.outage_min < now and not faulted:
                 self._note(
                     [key], "The state does not say whether {} is back. It is taken to be, as the outage is over."
@@ -84,13 +90,13 @@ class _Reader:
         return found
 
     def _closed_links(self) -> list[int]:
-        self._conducting = self._gear.conducting(self.state.closed)
+        self._conducting = self._gear.conducting_branches(self.state.closed)
         return [e for e, members in enumerate(self._conducting) if any(members)]
 
     def _refuse_unmodelled(self) -> None:
         """A plan can begin in any state in which each segment is live or dead as a whole, and can be supplied so."""
         gear, links, study = self._gear, self.feeder.links, self.study
-        dead_grids = set(study.topology.grids).difference(self.grids)
+        dead_grids = set(study.topology.grid_segments).difference(self.grids)
         into = [e for e in sorted(self.closed) if not dead_grids.isdisjoint(links[e].segments)]
         sources = self._named(
             [*map(_key, self.running), *(k for k, on in self.state.running.items() if on and "gfm" not in k)]
@@ -99,12 +105,12 @@ class _Reader:
             self._switches(into),
             f"has {{}} closed, so that a grid which is out would be fed from {sources or 'another'}",
         )
-        fed = list(dict.fromkeys([*self.grids, *map(study.market.home, self.running)]))
+        fed = list(dict.fromkeys([*self.grids, *map(study.market.segment_of, self.running)]))
         for m in fed:
             onward = (
                 links[e].segments[1 - side]
                 for e, side in study.topology.ports[m]
-                if e in self.closed and links[e].feeds[1 - side]
+                if e in self.closed and links[e].can_feed[1 - side]
             )
             fed += [own for own in dict.fromkeys(onward) if own not in fed]
         backward = [e for e in sorted(self.closed) if sum(m in fed for m in links[e].segments) == 1]
@@ -112,17 +118,27 @@ class _Reader:
             self._switches(backward), "has a segment supplied through {}, which lacks its phases or its earthing"
         )
         uneven = [
-            row for e in sorted(self.closed) if not all(self._conducting[e]) for own in gear.on_link[e] for row in own
+            row
+            for e in sorted(self.closed)
+            if not all(self._conducting[e])
+            for own in gear.link_switches[e]
+            for row in own
         ]
         self._refuse(
             (element_key("switch", row) for row in uneven), "has {} on parallel branches, which can only stand alike"
         )
-        on_links = {row for members in gear.on_link for own in members for row in own}
+        on_links = {row for members in gear.link_switches for own in members for row in own}
         given, resting = self.state.closed, gear.positions(())
-        inner = [row for row in sorted(gear.inner) if not given.get(row, True) and gear.beside[row] & self.live]
+        inner = [
+            row
+            for row in sorted(gear.inner_switches)
+            if not given.get(row, True) and gear.adjacent_segments[row] & self.live
+        ]
         # One that is closed between live buses only makes a loop, which the order opens.
         ties = (row for row, closed in resting.items() if not closed and given.get(row) and row not in on_links)
-        inner += [row for row in ties if gear.beside[row] & self.live and gear.beside[row] - self.live]
+        inner += [
+            row for row in ties if gear.adjacent_segments[row] & self.live and gear.adjacent_segments[row] - self.live
+        ]
         self._refuse(
             (element_key("switch", row) for row in inner),
             "has {} off its normal position beside live load, and a plan moves only switches between segments. If a "
@@ -133,13 +149,15 @@ class _Reader:
     def topology(self) -> dict[str, Any]:
         """A loop opens at a link that is damaged, or else normally open."""
         links, joined, surplus = self.feeder.links, UnionFind(), []
-        broken = {e for own in self.study.damage.values() for e in own.links}
-        joined.union(*self.study.topology.grids)
-        for e in sorted(self.closed, key=lambda e: (e in broken, links[e].normally_open, not all(links[e].feeds), e)):
+        broken = {e for own in self.study.damage.values() for e in own.link_repair_min}
+        joined.union(*self.study.topology.grid_segments)
+        for e in sorted(
+            self.closed, key=lambda e: (e in broken, links[e].normally_open, not all(links[e].can_feed), e)
+        ):
             surplus += [e] * (joined[links[e].segments[0]] == joined[links[e].segments[1]])
             joined.union(*links[e].segments)
         self._note(self._switches(surplus), "The state has a loop, or two grids joined. The order first opens {}.")
-        return {"live": frozenset(self.live), "closed": frozenset(self.closed), "surplus": frozenset(surplus)}
+        return {"live": frozenset(self.live), "closed": frozenset(self.closed), "links_to_open": frozenset(surplus)}
 
     def charges(self) -> dict[SourceKey, float]:
         state, s = self.state, self.study.settings
@@ -147,7 +165,7 @@ class _Reader:
         found: dict[SourceKey, float] = {
             (table, row): own for table, rows in given.items() for row, own in rows.items()
         }
-        units: list[Battery | Injection] = [*self.study.existing.batteries, *(x.unit for x in self.feeder.stores)]
+        units: list[Battery | Injection] = [*self.study.existing.batteries, *(x.injection for x in self.feeder.stores)]
         missing = [_key(own) for own in units if (own.table, own.index) not in found]
         self._note(missing, "The state has no charge or fuel for {}. It is taken to be as when the outage began.")
         small = [
@@ -164,11 +182,11 @@ class _Reader:
         self._refuse(dry, "has {} running without fuel")
         return found
 
-    def spells(self) -> dict[int, tuple[Spell, ...]]:
+    def spells(self) -> dict[int, tuple[LoadHistory, ...]]:
         """What was edited in a plan's state takes the loads along. Otherwise they have to agree with the switches."""
-        state, study, found = self.state, self.study, dict[int, tuple[Spell, ...]]()
+        state, study, found = self.state, self.study, dict[int, tuple[LoadHistory, ...]]()
         cut, lit, unnamed, rounded = list[str](), list[str](), list[str](), list[str]()
-        for k, (load, blocks) in enumerate(zip(self.feeder.loads, study.demand.blocks.tolist(), strict=True)):
+        for k, (load, blocks) in enumerate(zip(self.feeder.loads, study.demand.block_counts.tolist(), strict=True)):
             key, live = _key(load), self.feeder.buses[load.bus].segment in self.live
             switched = is_switchable(load, study.settings)
             share = state.on.get(key, live and not (switched and key in state.dark_min and key not in state.on_min))
@@ -196,7 +214,7 @@ class _Reader:
         self._note(rounded, "The share of {} that is on is rounded up to whole blocks.")
         return self._by_segment(found)
 
-    def _blocks(self, key: str, count: int, blocks: int) -> tuple[Spell, ...]:
+    def _blocks(self, key: str, count: int, blocks: int) -> tuple[LoadHistory, ...]:
         now, given = self.state.time_min, []
         for name in ("on_min", "dark_min"):
             values = getattr(self.state, name).get(key)
@@ -212,10 +230,10 @@ class _Reader:
         for rank, (on_min, dark_min) in enumerate(zip(*given, strict=True)):
             # A load that is on came on when its darkness ended, and without either figure at once.
             on_min = 0.0 if rank >= count else now - (dark_min or 0) if on_min is None else on_min
-            spells.append(Spell(rank < count, on_min, now - on_min if dark_min is None else dark_min))
+            spells.append(LoadHistory(rank < count, on_min, now - on_min if dark_min is None else dark_min))
         return tuple(spells)
 
-    def _by_segment(self, spells: dict[int, tuple[Spell, ...]]) -> dict[int, tuple[Spell, ...]]:
+    def _by_segment(self, spells: dict[int, tuple[LoadHistory, ...]]) -> dict[int, tuple[LoadHistory, ...]]:
         """The loads that come on together get the latest pick-up and the longest darkness among them."""
         together: dict[int, list[int]] = {}
         for k, load in enumerate(self.feeder.loads):
@@ -223,20 +241,22 @@ class _Reader:
                 together.setdefault(self.feeder.buses[load.bus].segment, []).append(k)
         for members in together.values():
             on, on_min, dark_min = zip(*(spells[k][0] for k in members), strict=True)
-            spells |= dict.fromkeys(members, (Spell(on[0], min(on_min), max(dark_min)),))
+            spells |= dict.fromkeys(members, (LoadHistory(on[0], min(on_min), max(dark_min)),))
         return spells
 
     def outputs(self, study: Study) -> dict[str, Any]:
         """What the state gives is corrected where it cannot meet the island's load, as after an edit."""
         s, f_hz, p_mw, sag_hz = study.settings, self.feeder.f_hz, dict[object, float](), dict[object, float]()
-        tied = study.topology.reached(self.grids, self.closed)
+        tied = study.topology.reachable(self.grids, self.closed)
         for source in (own for own in self.running if (own.table, own.index) not in p_mw):
-            island = study.topology.reached([study.market.home(source)], self.closed)
-            crew = [own for own in self.running if study.market.home(own) in island]
+            island = study.topology.reachable([study.market.segment_of(source)], self.closed)
+            crew = [own for own in self.running if study.market.segment_of(own) in island]
             mva = np.array([own.sn_mva for own in crew])
             given = np.array([self.state.p_mw.get(_key(own), 0.0) for own in crew])
             if island[0] not in tied:
-                mw_per_hz = mva * [step_limits(study, own.controller, own, beside_battery=False).per_hz for own in crew]
+                mw_per_hz = mva * [
+                    step_limits(study, own.controller, own, beside_battery=False).pu_per_hz for own in crew
+                ]
                 sag = mw_per_hz @ [f_hz - self.state.f_hz.get(_key(own), f_hz) for own in crew] / mw_per_hz.sum()
                 missing = float(np.clip(given.sum(), *_load_range(study, island)) - given.sum())
                 if abs(missing) > _AGREE * mva.sum():
@@ -246,22 +266,22 @@ class _Reader:
                     )
                 sag_hz |= dict.fromkeys(island, float(np.clip(sag, f_hz - s.f_max_hz, f_hz - s.f_min_hz)))
             p_mw |= {(own.table, own.index): float(x) for own, x in zip(crew, given.clip(-mva, mva), strict=True)}
-        return {"p_mw": p_mw, "sag_hz": sag_hz}
+        return {"p_mw": p_mw, "frequency_drop_hz": sag_hz}
 
 
 def _load_range(study: Study, island: Sequence[int]) -> tuple[float, float]:
     """The least and the most that an island's sources gave in the step before the first."""
-    feeder, demand, scenario, last = study.feeder, study.demand, study.scenarios[0], max(study.time.first - 1, 0)
+    feeder, demand, scenario, last = study.feeder, study.demand, study.scenarios[0], max(study.time.first_step - 1, 0)
 
     def mw(kind: str, element: Injection) -> float:
-        level = per_step(scenario.profiles.get(_key(element), getattr(scenario, kind)), study.time.end)[last]
+        level = per_step(scenario.profiles.get(_key(element), getattr(scenario, kind)), study.time.end_step)[last]
         return float(element.mw * level * (feeder.buses[element.bus].segment in island))
 
     surge, drawn = [*demand.surge, 0.0], sum(x.mw for x in feeder.shunts if feeder.buses[x.bus].segment in island)
     for k, load in enumerate(feeder.loads):
-        spells = [own for own in study.onset.spells[k] if own.on]
+        spells = [own for own in study.initial_state.load_histories[k] if own.on]
         ages = (min(max(int(own.on_min / study.settings.step_min + 1e-9) - 1, 0), len(surge) - 1) for own in spells)
         shares = (1 + demand.coldness(own) * surge[age] for own, age in zip(spells, ages, strict=True))
-        drawn += mw("load", load) * sum(shares) / demand.blocks[k] if spells else 0
-    stored = sum(x.max_mw for x in feeder.stores if feeder.buses[x.unit.bus].segment in island)
+        drawn += mw("load", load) * sum(shares) / demand.block_counts[k] if spells else 0
+    stored = sum(x.max_mw for x in feeder.stores if feeder.buses[x.injection.bus].segment in island)
     return drawn - sum(mw("pv", own) for own in feeder.generators) - stored, drawn + stored

@@ -16,24 +16,24 @@ def copper_plate_bound(study: Study, clock: Clock) -> float:
     It leaves out the network, the surge, running costs and risk, none of which lowers an objective.
     """
     scope, feeder = Scope(study), study.feeder
-    first_stage, places = design_program(scope, joinable=False), list(scope.places.values())
+    first_stage, places = design_program(scope, joinable=False), list(scope.slots.values())
     mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.generators))
     weights, kind = np.unique([study.worth.weight(load) for load in feeder.loads], return_inverse=True)
-    islanded = ~np.isin(study.demand.homes, study.topology.grids)
+    islanded = ~np.isin(study.demand.load_segments, study.topology.grid_segments)
     probability, certain = np.array([scenario.probability for scenario in study.scenarios]), 0.0
     demand, usable = np.zeros((len(probability), len(weights))), np.zeros((len(probability), len(places)))
     free, dark_h = np.zeros((2, len(probability)))
     for k, scenario in enumerate(study.scenarios):
-        hours, levels = study.window(scenario).served_h, study.demand.levels(scenario, "load")
-        certain -= scenario.probability * study.grid_worth(scenario).sum()
-        np.add.at(demand[k], kind, islanded * mw.clip(min=0) * (levels * hours[study.demand.homes]).sum(axis=1))
-        given = pv_mw.clip(min=0) @ study.demand.levels(scenario, "pv") - mw.clip(max=0) @ levels
+        hours, levels = study.window(scenario).served_h, study.demand.multipliers(scenario, "load")
+        certain -= scenario.probability * study.worth_restored_by_grid(scenario).sum()
+        np.add.at(demand[k], kind, islanded * mw.clip(min=0) * (levels * hours[study.demand.load_segments]).sum(axis=1))
+        given = pv_mw.clip(min=0) @ study.demand.multipliers(scenario, "pv") - mw.clip(max=0) @ levels
         stored = sum(store.start_mwh - store.min_e_mwh for store in feeder.stores)
-        charges = [study.charge(scenario, place.own) for place in places]
+        charges = [study.charge_rules(scenario, place.existing) for place in places]
         free[k] = given @ hours.max(axis=0) + stored
         usable[k], dark_h[k] = [(own.start - own.least) / 100 for own in charges], hours.max(axis=0).sum()
     program = first_stage.with_columns("served", -np.outer(probability, weights), 0, 0)
-    program = program.with_columns("any", np.zeros(1), 0, 1).bounded(program.columns["served"], 0, demand)
+    program = program.with_columns("any", np.zeros(1), 0, 1).with_bounds(program.columns["served"], 0, demand)
     columns, built = program.columns, np.zeros(len(program.cost))
     built[columns["built"]], built[columns["any"]] = -1, 1
     rows = [Rows.of_vector("followers_need_a_source", built, upper=0)]

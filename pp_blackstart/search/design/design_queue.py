@@ -13,14 +13,14 @@ from pp_blackstart.study.study import Study
 _SPREAD_SITES = 4
 
 
-class Candidates:
+class DesignQueue:
     def __init__(self, study: Study, layouts: Layouts) -> None:
         self._study, self._layouts, self._tried = study, layouts, set[object]()
 
     def take(self, count: int, best: Design | None, proposed: Iterable[Design]) -> list[Design]:
         """So many that have not been tried. They come in turn from each kind, of which most vary the `best` design."""
         layouts, taken = self._layouts, list[Design]()
-        kinds: list[Iterable[Design | None]] = [map(layouts.completed, proposed), layouts.leading()]
+        kinds: list[Iterable[Design | None]] = [map(layouts.completed, proposed), layouts.leading_designs()]
         if best is not None:
             kinds.append(layouts.designs(layouts.neighbours(layouts.of(best))))
             kinds += [self._at_other_buses(best), layouts.with_other_entries(best)]

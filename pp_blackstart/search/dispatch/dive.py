@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher
-from pp_blackstart.search.dispatch.load_columns import Loads
+from pp_blackstart.search.dispatch.load_columns import LoadColumns
 from pp_blackstart.study.solution.schedule import Schedule
 
 _WHOLE = 1e-6
@@ -26,9 +26,9 @@ def whole_schedule(dispatcher: Dispatcher, k: int, *, ac_safe: bool) -> Schedule
         if not make_whole(dispatcher, k):
             return None
         schedule = dispatcher.schedule(k)
-        if not ac_safe or (verdict := dispatcher.examine(k, schedule)).safe:
+        if not ac_safe or (verdict := dispatcher.examine(k, schedule)).is_safe:
             return schedule
-        dispatcher.reserve(k, verdict.errors.times(_RESERVE_GROWTH**attempt), keeping=attempt > 0)
+        dispatcher.reserve(k, verdict.errors.scaled(_RESERVE_GROWTH**attempt), keeping=attempt > 0)
     return None
 
 
@@ -37,7 +37,7 @@ def make_whole(dispatcher: Dispatcher, k: int) -> bool:
 
     Less comes first since it stays near the point for which the reserves were measured.
     """
-    loads = dispatcher.sheets[k].loads
+    loads = dispatcher.blocks[k].loads
     choices = loads.allowed, loads.forced
     has_two_ways = dispatcher.dives_twice and len(loads.free) > 0
     dive(dispatcher, loads)
@@ -51,27 +51,27 @@ def make_whole(dispatcher: Dispatcher, k: int) -> bool:
     for anew in (False, True):
         if dispatcher.keeps_limits:
             break
-        allowed, forced = loads.rules
-        near = anew or not len(dispatcher.x) or (loads.shares(dispatcher.x) > _WHOLE) | forced
+        allowed, forced = loads.base_masks
+        near = anew or not len(dispatcher.point) or (loads.shares(dispatcher.point) > _WHOLE) | forced
         loads.restrict(allowed & near, forced)
         dive(dispatcher, loads)
     return dispatcher.keeps_limits
 
 
-def dive(dispatcher: Dispatcher, loads: Loads, *, largest_first: bool = True) -> None:
+def dive(dispatcher: Dispatcher, loads: LoadColumns, *, largest_first: bool = True) -> None:
     """Make the loads whole step by step. It ends with whole loads that are held, or with a limit that is passed."""
     dispatcher.optimise()
     if largest_first:
         _by_size(dispatcher, loads)
     step, tries, retreats = 0, 0, iter(_RETREATS)
     while dispatcher.keeps_limits:
-        shares = _stacked(loads, own := loads.shares(dispatcher.x))
+        shares = _stacked(loads, own := loads.shares(dispatcher.point))
         open_ = np.flatnonzero((np.abs(own - shares.round()) > _WHOLE).any(axis=0))
         if not len(open_):
-            before = dispatcher.x
-            dispatcher.confirm()
+            before = dispatcher.point
+            dispatcher.check_all_limits()
             if dispatcher.keeps_limits and np.array_equal(
-                loads.shares(dispatcher.x).round(6), loads.shares(before).round(6)
+                loads.shares(dispatcher.point).round(6), loads.shares(before).round(6)
             ):
                 loads.hold(own > 0.5)
                 return
@@ -91,13 +91,13 @@ def dive(dispatcher: Dispatcher, loads: Loads, *, largest_first: bool = True) ->
             dispatcher.optimise()
 
 
-def _by_size(dispatcher: Dispatcher, loads: Loads) -> None:
+def _by_size(dispatcher: Dispatcher, loads: LoadColumns) -> None:
     """Make the loads whole for all steps, the largest first. Each segment's smallest is left to fill in."""
     order = np.argsort(-loads.mw, kind="stable")
     smaller = np.triu(loads.homes[order] == loads.homes[order, None], 1).sum(axis=1)
     large = order[smaller > 0]
     while dispatcher.keeps_limits:
-        shares = _stacked(loads, own := loads.shares(dispatcher.x))
+        shares = _stacked(loads, own := loads.shares(dispatcher.point))
         open_ = (np.abs(own - shares.round()) > _WHOLE).any(axis=1)[large]
         first = int(open_.argmax()) if open_.any() else len(large)
         allowed, forced = loads.allowed.copy(), loads.forced.copy()
@@ -118,12 +118,12 @@ def _by_size(dispatcher: Dispatcher, loads: Loads) -> None:
             large = large[loads.first[large] != loads.first[g]]
 
 
-def _fix(loads: Loads, g: int, on: np.ndarray, allowed: np.ndarray, forced: np.ndarray) -> None:
+def _fix(loads: LoadColumns, g: int, on: np.ndarray, allowed: np.ndarray, forced: np.ndarray) -> None:
     allowed[(loads.first == loads.first[g]) & (np.arange(len(allowed)) >= g)] &= on
     forced[g] = on
 
 
-def _stacked(loads: Loads, shares: np.ndarray) -> np.ndarray:
+def _stacked(loads: LoadColumns, shares: np.ndarray) -> np.ndarray:
     """The same load in all, with each block on only once those before it are."""
     totals = np.zeros(shares.shape)
     np.add.at(totals, loads.first, shares)
@@ -131,7 +131,7 @@ def _stacked(loads: Loads, shares: np.ndarray) -> np.ndarray:
 
 
 def _ways(
-    loads: Loads, share: np.ndarray, t: int, allowed: np.ndarray, forced: np.ndarray, *, careful: bool
+    loads: LoadColumns, share: np.ndarray, t: int, allowed: np.ndarray, forced: np.ndarray, *, careful: bool
 ) -> list[Masks]:
     """Ways to settle the largest load that is on in part, the likeliest first.
 
@@ -152,7 +152,7 @@ def _ways(
     return [*[(down, forced), (allowed, up)][:: -1 if careful and share[g] > 0.5 else 1], (only, forced)]
 
 
-def _choose(dispatcher: Dispatcher, loads: Loads, ways: list[Masks]) -> None:
+def _choose(dispatcher: Dispatcher, loads: LoadColumns, ways: list[Masks]) -> None:
     """The first way if it loses little, and else the better of two. A third is for when neither keeps the limits."""
     enough, bearable = dispatcher.value + dispatcher.unit * np.array([_TOLERATED, _BEARABLE * loads.on.shape[1]])
     loads.restrict(*ways[0])

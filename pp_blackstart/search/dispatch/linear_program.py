@@ -98,14 +98,14 @@ class Entries:
             np.concatenate([part.values for part in parts]),
         )
 
-    def packed(self, width: int) -> "Packed":
+    def packed(self, width: int) -> "CompressedRows":
         kept = (self.columns > 0) & (np.abs(self.values) > _NEGLIGIBLE)
         cells, which = np.unique(self.rows[kept] * width + self.columns[kept], return_inverse=True)
         values = np.bincount(which, self.values[kept], len(cells))
-        return Packed(np.searchsorted(cells, width * np.arange(self.count + 1)), cells % width, values)
+        return CompressedRows(np.searchsorted(cells, width * np.arange(self.count + 1)), cells % width, values)
 
 
-class Packed(NamedTuple):
+class CompressedRows(NamedTuple):
     """Compressed rows. SciPy's take longer to make than HiGHS takes for most solves here."""
 
     starts: np.ndarray
@@ -114,13 +114,15 @@ class Packed(NamedTuple):
 
 
 class Solver(Protocol):
-    def add_columns(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray, entries: Packed | None) -> None: ...
-    def add_rows(self, entries: Packed, lower: np.ndarray, upper: np.ndarray) -> None: ...
-    def bound(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None: ...
-    def bound_rows(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None: ...
+    def add_columns(
+        self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray, entries: CompressedRows | None
+    ) -> None: ...
+    def add_rows(self, entries: CompressedRows, lower: np.ndarray, upper: np.ndarray) -> None: ...
+    def set_column_bounds(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None: ...
+    def set_row_bounds(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None: ...
 
 
-class Tableau:
+class LinearProgram:
     """A solver's program as it grows. The solver sees the costs times `scale`, and with the preferences added.
 
     Each limit may be passed at the cost `penalty`, so a switching that cannot work still says by how much it misses.
@@ -130,7 +132,7 @@ class Tableau:
         self.solver, self.scale, self.penalty = solver, scale, penalty
         self.cost, self.excesses, self.n_rows = np.zeros(0), np.zeros(0, int), 1
         self.columns(np.ones(1, bool), 0, 0)
-        solver.add_rows(Packed(np.zeros(2, int), np.zeros(0, int), np.zeros(0)), np.zeros(1), np.zeros(1))
+        solver.add_rows(CompressedRows(np.zeros(2, int), np.zeros(0, int), np.zeros(0)), np.zeros(1), np.zeros(1))
 
     def columns(
         self,

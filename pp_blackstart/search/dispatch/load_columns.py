@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from pp_blackstart.search.dispatch.linear_program import Entries, Linear, Tableau
-from pp_blackstart.search.dispatch.load_patterns import Surge
-from pp_blackstart.search.walk.items import Parts
-from pp_blackstart.study.solution.schedule import earlier
+from pp_blackstart.search.dispatch.linear_program import Entries, Linear, LinearProgram
+from pp_blackstart.search.dispatch.load_patterns import PatternSearch
+from pp_blackstart.search.walk.items import Items
+from pp_blackstart.study.solution.schedule import previous_step
 
 # A price that no other outweighs, as a multiple of their sum.
 _PROHIBITIVE = 3.0
 
 
-class Loads:
+class LoadColumns:
     """A load here is one pick-up.
 
     Attributes:
@@ -22,9 +22,9 @@ class Loads:
 
     def __init__(
         self,
-        tableau: Tableau,
-        parts: Parts,
-        surge: Surge,
+        tableau: LinearProgram,
+        parts: Items,
+        surge: PatternSearch,
         levels: np.ndarray,
         hours: np.ndarray,
         weight: float,
@@ -32,10 +32,10 @@ class Loads:
     ) -> None:
         """Each item's load counts for `hours` in each step, and a shed for `weight`."""
         self._tableau, self._surge, n, settings = tableau, surge, parts.n_segments, parts.study.settings
-        self.items = np.arange(n, len(parts.needs))
-        self.first = np.maximum.accumulate(np.where(parts.needs[n:] < n, self.items - n, 0))
-        self.parts, self.mw = parts.of_item[self.items].argmax(axis=1), np.abs(parts.load_mw[self.items])
-        self.homes, self.warmth = parts.home[self.items], parts.warmth[self.items]
+        self.items = np.arange(n, len(parts.prerequisite))
+        self.first = np.maximum.accumulate(np.where(parts.prerequisite[n:] < n, self.items - n, 0))
+        self.parts, self.mw = parts.sum_by_item[self.items].argmax(axis=1), np.abs(parts.load_mw[self.items])
+        self.homes, self.warmth = parts.segment_of_item[self.items], parts.cold_load[self.items]
         self._levels, worth = levels[self.parts], parts.worth[self.items]
         self._per_step = -worth[:, None] * self._levels * hours[self.items]
         self._per_extra = self._per_step * settings.surge_counts
@@ -44,7 +44,7 @@ class Loads:
         shed_min = settings.operation_cost_min + np.where(interrupts, settings.interruption_cost_min, 0)
         self._per_shed = weight * worth[:, None] * shed_min / 60
         self.allowed, self.forced = np.zeros((2, *self._levels.shape), bool)
-        self.rules = self.allowed, self.forced
+        self.base_masks = self.allowed, self.forced
         self.owner, self.columns, self._rows, self._steps = np.zeros((4, 0), int)
         self.on, self._extra, self._known = self.allowed[:0], self._levels[:0], set[bytes]()
         self._by_status, self._by_extra = np.zeros((2, 0, len(self.items)))
@@ -102,7 +102,7 @@ class Loads:
         if new:
             self._known.update(keys)
             loads, on = loads[new], on[new]
-            extra, steps = self._surge.extra(on, self.warmth[loads]), self._steps
+            extra, steps = self._surge.surge(on, self.warmth[loads]), self._steps
             values = self._by_extra.T[loads] * extra[:, steps] - self._by_status.T[loads] * ~on[:, steps]
             entries = [Entries.dense(values, self._rows), Entries.of(Linear.of(self._choices[loads]))]
             cost = self._price(loads, on, extra, self._per_step, self._per_extra)
@@ -116,7 +116,7 @@ class Loads:
     def _price(
         self, loads: np.ndarray, on: np.ndarray, extra: np.ndarray, per_step: np.ndarray, per_extra: np.ndarray
     ) -> np.ndarray:
-        sheds = earlier(on, self.warmth[loads, 0]) & ~on
+        sheds = previous_step(on, self.warmth[loads, 0]) & ~on
         return (per_step[loads] * on + per_extra[loads] * extra + self._per_shed[loads] * sheds).sum(axis=1)
 
     def better(self, duals: np.ndarray, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +126,7 @@ class Loads:
         by_status = self._by_status[binding].T @ by_step
         per_step, per_extra = self._per_step - by_status, self._per_extra - self._by_extra[binding].T @ by_step
         on = self._cheapest(loads, per_step[loads], per_extra[loads], self._per_shed[loads])
-        price = self._price(loads, on, self._surge.extra(on, self.warmth[loads]), per_step, per_extra)
+        price = self._price(loads, on, self._surge.surge(on, self.warmth[loads]), per_step, per_extra)
         return on, duals[self._choices[loads]] - by_status[loads].sum(axis=1) - price
 
     def used(self, x: np.ndarray) -> np.ndarray:
@@ -155,12 +155,12 @@ class Loads:
         on, owner = self.on[own], self.owner[own]
         fits = ((on <= allowed[owner]) & (on >= (forced & allowed)[owner])).all(axis=1)
         fits |= (on == spare[np.searchsorted(changed, owner)]).all(axis=1)
-        self._tableau.solver.bound(self.columns[own], np.zeros(len(own)), np.where(fits, np.inf, 0))
+        self._tableau.solver.set_column_bounds(self.columns[own], np.zeros(len(own)), np.where(fits, np.inf, 0))
 
     def hold(self, on: np.ndarray, *, for_good: bool = False) -> None:
         """The loads have these statuses in as many of the first steps. `rules` keeps that if it is `for_good`."""
-        self.restrict(*(np.hstack([on, own[:, on.shape[1] :]]) for own in self.rules))
-        self.rules = (self.allowed, self.forced) if for_good else self.rules
+        self.restrict(*(np.hstack([on, own[:, on.shape[1] :]]) for own in self.base_masks))
+        self.base_masks = (self.allowed, self.forced) if for_good else self.base_masks
 
     @property
     def free(self) -> np.ndarray:

@@ -3,39 +3,39 @@
 import numpy as np
 
 from pp_blackstart.study.scenario import Scenario
-from pp_blackstart.study.solution.schedule import earlier, rises
+from pp_blackstart.study.solution.schedule import previous_step, rising_edges
 from pp_blackstart.study.study import Study
 
 # After a longer pause, the search for a pattern takes a load to be as cold as if it had never been on.
 _SHORT_PAUSES = 3
 
 
-class Surge:
+class PatternSearch:
     """The cold-load surge of one scenario, and the search for the cheapest pattern.
 
     Each pattern comes with a row of `Warmth`.
     """
 
     def __init__(self, study: Study, scenario: Scenario) -> None:
-        self._curve, self._most_sheds, self._steps = study.demand.surge, study.time.most_sheds, np.arange(study.n_steps)
+        self._curve, self._most_sheds, self._steps = study.demand.surge, study.time.max_sheds, np.arange(study.n_steps)
         warm = np.where(self._steps >= np.arange(study.n_steps + 1)[:, None], 1 - study.time.cooling(scenario), 1)
         # How cold a load is that has been dark from the first step until before the second.
         self._cold = 1 - np.hstack([np.ones((len(warm), 1)), warm.cumprod(axis=1)[:, :-1]])
-        self._lingering, self._least_on = study.demand.lingering, study.time.least_on
+        self._lingering, self._least_on = study.demand.remaining_surge, study.time.min_on_steps
 
     def _at_first(self, warmth: np.ndarray) -> np.ndarray:
         """How cold each is in each step, if it has not been on yet."""
         return self._cold[0] + warmth[:, 1:2] * (1 - self._cold[0])
 
-    def extra(self, on: np.ndarray, warmth: np.ndarray) -> np.ndarray:
+    def surge(self, on: np.ndarray, warmth: np.ndarray) -> np.ndarray:
         """The share of its normal power that each pattern draws on top."""
-        dark_since, extra = earlier(np.maximum.accumulate(on * (self._steps + 1), axis=1)), np.zeros(on.shape)
-        met = np.where(dark_since, self._cold[dark_since, self._steps], self._at_first(warmth)) * rises(on)
+        dark_since, extra = previous_step(np.maximum.accumulate(on * (self._steps + 1), axis=1)), np.zeros(on.shape)
+        met = np.where(dark_since, self._cold[dark_since, self._steps], self._at_first(warmth)) * rising_edges(on)
         if warmth[:, 2].any():
             extra += self._lingering(warmth) * np.logical_and.accumulate(on, axis=1)
         for share in self._curve:
             extra += share * met
-            met = earlier(met) * on
+            met = previous_step(met) * on
         return extra
 
     def cheapest(

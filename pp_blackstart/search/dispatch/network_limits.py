@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_blackstart.physics.flow import polygon_facets
-from pp_blackstart.search.dispatch.island_flows import Island, Islands, State
-from pp_blackstart.search.dispatch.limit_values import Kind, Rooms, View
+from pp_blackstart.search.dispatch.island_flows import IslandFlow, IslandFlows, NetworkState
+from pp_blackstart.search.dispatch.limit_values import LimitKind, LimitValues, Monitored
 from pp_blackstart.search.dispatch.linear_program import worst_of_each
-from pp_blackstart.search.dispatch.source_limits import Frame
+from pp_blackstart.search.dispatch.source_limits import ScenarioContext
 from pp_blackstart.study.power_flow.segment_flow import branch_gain
 from pp_blackstart.study.solution.schedule import Reserves
 
@@ -22,36 +22,43 @@ _FULL_DROP = 0.1
 _UNCHANGED = 1e-11
 
 
-class Limits:
+class NetworkLimits:
     """A limit is a row of five numbers: its kind, its bus or branch, the phase, the step and the facet of the rating.
 
     With `literal`, ratings give way to a surge anywhere, just as the rules have it.
     """
 
-    def __init__(self, frame: Frame, whole: Islands, islands: dict[Island, list[int]], *, literal: bool) -> None:
+    def __init__(
+        self, frame: ScenarioContext, whole: IslandFlows, islands: dict[IslandFlow, list[int]], *, literal: bool
+    ) -> None:
         self._frame, self._whole, self._islands, self._literal = frame, whole, islands, literal
-        self._surge_mva, self._homes = whole.circuits.parts.surge_mva, (frame.study.feeder.homes, whole.branch_homes)
+        self._surge_mva, self._homes = (
+            whole.circuits.items.surge_mva,
+            (frame.study.feeder.bus_segments, whole.branch_homes),
+        )
         self._island = np.full(frame.course.live.shape, -1)
         for k, (island, steps) in enumerate(islands.items()):
             self._island[np.ix_(island.circuit.segments, steps)] = k
         self._phases = slice(1 if frame.one_phase else 3)
         self._per_squared = frame.study.feeder.load_mw / _FULL_DROP
-        self.reserve(Reserves.none(frame.study))
+        self.reserve(Reserves.zero(frame.study))
 
     def reserve(self, reserves: Reserves) -> None:
-        self._reserves, self._passed, self._known = reserves, np.full(1, np.nan), dict[bool, Rooms]()
+        self._reserves, self._passed, self._known = reserves, np.full(1, np.nan), dict[bool, LimitValues]()
 
-    def _rooms(self, *, thorough: bool = False) -> Rooms:
+    def _rooms(self, *, thorough: bool = False) -> LimitValues:
         """Of all elements, or of those that are watched."""
         view, frame = self._whole.whole if thorough else self._whole.watched, self._frame
         if thorough not in self._known or self._known[thorough].view is not view:
-            self._known[thorough] = Rooms(frame.study, view, frame.course.live, self._reserves)
+            self._known[thorough] = LimitValues(frame.study, view, frame.course.live, self._reserves)
         return self._known[thorough]
 
-    def state(self, view: View, inputs: np.ndarray, steps: np.ndarray) -> State:
+    def state(self, view: Monitored, inputs: np.ndarray, steps: np.ndarray) -> NetworkState:
         """`inputs` has a column for each of these `steps`."""
         n = view.n_phases
-        state = State(np.zeros((len(view.buses), n, len(steps))), np.zeros((len(view.branches), 2 * n, len(steps))))
+        state = NetworkState(
+            np.zeros((len(view.buses), n, len(steps))), np.zeros((len(view.branches), 2 * n, len(steps)))
+        )
         for k, island in enumerate(self._islands):
             if len(own := np.flatnonzero(self._island[island.home, steps] == k)):
                 island.observe(view, inputs[:, own], own, state)
@@ -74,21 +81,21 @@ class Limits:
         return found
 
     def _broken(
-        self, rooms: Rooms, inputs: np.ndarray, extra: np.ndarray, steps: np.ndarray, tolerance: float
+        self, rooms: LimitValues, inputs: np.ndarray, extra: np.ndarray, steps: np.ndarray, tolerance: float
     ) -> np.ndarray:
         view, found = rooms.view, [np.zeros((0, 5), int)]
         if not (len(view.buses) + len(view.branches) and len(steps)):
             return found[0]
         state, surge_mva = self.state(view, inputs, steps), self._surge_mva @ extra
         room, squared = [own[:, self._phases, steps] for own in rooms.of], state.squared[:, self._phases]
-        for kind, value in ((Kind.HIGH, squared), (Kind.LOW, -squared)):
+        for kind, value in ((LimitKind.HIGH, squared), (LimitKind.LOW, -squared)):
             excess = self._per_squared * (value - room[kind])
             if len((cells := np.nonzero(excess > tolerance))[0]):
                 found.append(self._worst(view, kind, cells, excess[cells], 0 * cells[0]))
-        found += self._overloads(view, Kind.EMERGENCY, state.flows, room[Kind.EMERGENCY], tolerance)
-        flows, lasting = state.flows[: len(room[Kind.LASTING])], room[Kind.LASTING]
+        found += self._overloads(view, LimitKind.EMERGENCY, state.flows, room[LimitKind.EMERGENCY], tolerance)
+        flows, lasting = state.flows[: len(room[LimitKind.LASTING])], room[LimitKind.LASTING]
         if self._frame.study.settings.field_rules:
-            for limits in self._overloads(view, Kind.LASTING, flows, lasting, tolerance):
+            for limits in self._overloads(view, LimitKind.LASTING, flows, lasting, tolerance):
                 over = np.unique(limits[:, 3])
                 flows, lasting = flows[..., over], lasting[..., over]
                 if self._literal:
@@ -96,7 +103,7 @@ class Limits:
                 else:
                     surge = np.vstack([extra[:, over], np.zeros((len(inputs) - len(extra), len(over)))])
                     flows = flows - _OWN_SURGE * self.state(view, surge, steps[over]).flows[: len(flows)]
-                for own in self._overloads(view, Kind.LASTING, flows, lasting, tolerance):
+                for own in self._overloads(view, LimitKind.LASTING, flows, lasting, tolerance):
                     own[:, 3] = over[own[:, 3]]
                     found.append(own)
         limits = np.vstack(found)
@@ -104,7 +111,7 @@ class Limits:
         return limits
 
     def _overloads(
-        self, view: View, kind: Kind, flows: np.ndarray, room: np.ndarray, tolerance: float
+        self, view: Monitored, kind: LimitKind, flows: np.ndarray, room: np.ndarray, tolerance: float
     ) -> list[np.ndarray]:
         """One array, or none."""
         p, q = flows[:, : view.n_phases][:, self._phases], flows[:, view.n_phases :][:, self._phases]
@@ -118,10 +125,10 @@ class Limits:
         return [self._worst(view, kind, cells, (excess / np.abs(room[near]))[over], facets[over])]
 
     def _worst(
-        self, view: View, kind: Kind, cells: Sequence[np.ndarray], excess: np.ndarray, facets: np.ndarray
+        self, view: Monitored, kind: LimitKind, cells: Sequence[np.ndarray], excess: np.ndarray, facets: np.ndarray
     ) -> np.ndarray:
         element, phase, step = view.elements(kind)[cells[0]], cells[1], cells[2]
-        groups = (self._homes[kind >= Kind.EMERGENCY][element] * 3 + phase) * self._frame.study.n_steps + step
+        groups = (self._homes[kind >= LimitKind.EMERGENCY][element] * 3 + phase) * self._frame.study.n_steps + step
         return np.column_stack([0 * step + kind, element, phase, step, facets])[worst_of_each(groups, excess)]
 
     def watch(self, limits: np.ndarray) -> None:
@@ -131,7 +138,7 @@ class Limits:
     def applying(self, limits: np.ndarray) -> np.ndarray:
         """Those of another course's limits that this one has too."""
         kind, element, _, step, _ = limits.T
-        is_branch, closed = kind >= Kind.EMERGENCY, self._frame.course.carrying
+        is_branch, closed = kind >= LimitKind.EMERGENCY, self._frame.course.carrying
         is_link = is_branch & (element < len(closed))
         self.watch(limits)
         kept = (self._island[self._homes_of(limits), step] >= 0) & np.isfinite(self.upper(limits))
@@ -140,21 +147,23 @@ class Limits:
 
     def _homes_of(self, limits: np.ndarray) -> np.ndarray:
         at_bus, at_branch = (own.take(limits[:, 1], mode="clip") for own in self._homes)
-        return np.where(limits[:, 0] >= Kind.EMERGENCY, at_branch, at_bus)
+        return np.where(limits[:, 0] >= LimitKind.EMERGENCY, at_branch, at_bus)
 
     def upper(self, limits: np.ndarray) -> np.ndarray:
         upper, rooms = np.zeros(len(limits)), self._rooms()
         for kind in np.unique(limits[:, 0]):
             own = limits[:, 0] == kind
             upper[own] = rooms.of[kind][rooms.cells(kind, limits[own])]
-        return upper * np.where(limits[:, 0] >= Kind.EMERGENCY, 1, self._per_squared)
+        return upper * np.where(limits[:, 0] >= LimitKind.EMERGENCY, 1, self._per_squared)
 
     def factors(self, limits: np.ndarray, n_inputs: int) -> tuple[np.ndarray, np.ndarray]:
         """Each limit's factors on the inputs of its step, and on the surge in the parts."""
         (kind, element, phase, step, facet), rooms = limits.T, self._rooms()
-        is_branch, by_input = kind >= Kind.EMERGENCY, np.zeros((len(limits), n_inputs))
+        is_branch, by_input = kind >= LimitKind.EMERGENCY, np.zeros((len(limits), n_inputs))
         weights = np.where(
-            is_branch[:, None], _FACETS[facet], np.outer(np.where(kind == Kind.HIGH, 1, -1), [self._per_squared, 0])
+            is_branch[:, None],
+            _FACETS[facet],
+            np.outer(np.where(kind == LimitKind.HIGH, 1, -1), [self._per_squared, 0]),
         )
         which = self._island[self._homes_of(limits), step]
         for k, island in enumerate(self._islands):
@@ -162,9 +171,9 @@ class Limits:
                 first = np.where(is_branch[own], island.flow_cells(element[own]), island.voltage_cells(element[own]))
                 cells = (first + phase[own])[:, None] + np.outer(is_branch[own], [0, 3])
                 by_input[own] = (island.gradients(cells) * weights[own, :, None]).sum(axis=1)
-        by_surge, lasting = np.zeros((len(limits), len(self._surge_mva))), kind == Kind.LASTING
+        by_surge, lasting = np.zeros((len(limits), len(self._surge_mva))), kind == LimitKind.LASTING
         if self._literal:
-            per_surge = rooms.per_surge[rooms.cells(Kind.LASTING, limits[lasting])[:2]]
+            per_surge = rooms.per_surge[rooms.cells(LimitKind.LASTING, limits[lasting])[:2]]
             by_surge[lasting] = -np.outer(per_surge, self._surge_mva)
         else:
             by_surge[lasting] = -_OWN_SURGE * by_input[lasting, : len(self._surge_mva)]
@@ -178,7 +187,7 @@ class Limits:
     def windows(self) -> list[tuple[int, np.ndarray, float]]:
         """For each side and phase of each smart switch that closes: the step, the factors and the upper limit."""
         study, rows = self._frame.study, []
-        for e, t in np.argwhere(self._frame.course.closing).tolist():
+        for e, t in np.argwhere(self._frame.course.synchronizing).tolist():
             branch, window = study.feeder.links[e].branch, study.settings.sync_window_pu
             band = study.voltage_limits[list(branch.ends)]
             least, most, gain = band.min(), band.max(), branch_gain(branch)
@@ -197,7 +206,9 @@ class Limits:
         steps, rows = [], []
         for island, own in self._islands.items():
             for control in island.circuit.controls[1:]:
-                ends = np.outer([1, -1] * np.array(control.shares), control.weights @ island.gradients(control.inlet))
+                ends = np.outer(
+                    [1, -1] * np.array(control.boost_range), control.inlet_weights @ island.gradients(control.inlet)
+                )
                 ends[:, boosts.start + control.regulator] -= [1, -1]
                 steps += own * 2
                 rows += [self._per_squared * row for row in ends for _ in own]

@@ -26,8 +26,8 @@ def with_sizes(design: Design, sizes: np.ndarray) -> Design:
 
 def size_ranges(study: Study, design: Design) -> np.ndarray:
     """The least sizes, and the most."""
-    places = Scope(study, design).places
-    return np.array([(places[k].mva, places[k].mwh) for k in study.places_of(design)]).reshape(-1, 2, 2).T
+    places = Scope(study, design).slots
+    return np.array([(places[k].mva_range, places[k].mwh_range) for k in study.slots_of(design)]).reshape(-1, 2, 2).T
 
 
 def budgets(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray]:

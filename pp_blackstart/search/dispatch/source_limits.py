@@ -10,11 +10,11 @@ from scipy import sparse
 
 from pp_blackstart.physics.charge import loss_factors
 from pp_blackstart.physics.flow import polygon_facets
-from pp_blackstart.search.dispatch.linear_program import Entries, Linear, Tableau, Values, worst_of_each
+from pp_blackstart.search.dispatch.linear_program import Entries, Linear, LinearProgram, Values, worst_of_each
 from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.scenario import Scenario
-from pp_blackstart.study.solution.schedule import Course, Reserves, onset_sag_hz
+from pp_blackstart.study.solution.schedule import Reserves, Switching, initial_frequency_drop_hz
 from pp_blackstart.study.study import Study
 
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
@@ -24,19 +24,19 @@ _LOAN = 1.1
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class ScenarioContext:
     """What the rules of one scenario share. `sizes` holds the columns of the ratings and of the capacities.
 
     `islands` labels the segments by the links that carry, and `joined` also by those that synchronize. A `preference`
     is the cost of a MW that changes nothing else.
     """
 
-    tableau: Tableau
+    tableau: LinearProgram
     study: Study
     design: Design
     sizes: np.ndarray
     scenario: Scenario
-    course: Course
+    course: Switching
     islands: np.ndarray
     joined: np.ndarray
     one_phase: bool
@@ -44,13 +44,13 @@ class Frame:
     preference: float
 
     def with_grid(self, labels: np.ndarray) -> np.ndarray:
-        return self.study.topology.with_grid(labels, self.course.live)
+        return self.study.topology.on_grid(labels, self.course.live)
 
 
-class Pool:
+class LazyConstraints:
     """Rows that are not in the program yet. Each keeps one of the sources' reserves free, or none."""
 
-    def __init__(self, tableau: Tableau) -> None:
+    def __init__(self, tableau: LinearProgram) -> None:
         self._tableau, self._parts = tableau, list[tuple[Entries, np.ndarray, np.ndarray, np.ndarray]]()
 
     def add(self, rows: Linear, upper: Values, where: np.ndarray, groups: np.ndarray, reserve: Values = 0) -> None:
@@ -70,7 +70,7 @@ class Pool:
 
     def reserve(self, reserves: np.ndarray) -> None:
         self._upper, taken = self._full - np.append(0, reserves)[self._reserve], self._rows > 0
-        self._tableau.solver.bound_rows(self._rows[taken], np.full(taken.sum(), -np.inf), self._upper[taken])
+        self._tableau.solver.set_row_bounds(self._rows[taken], np.full(taken.sum(), -np.inf), self._upper[taken])
 
     def take(self, x: np.ndarray, tolerance: float) -> int:
         """Add rows that `x` breaks, and say how many."""
@@ -86,14 +86,14 @@ class Pool:
         return len(broken)
 
 
-class Sources:
+class SourceLimits:
     """`output` is (sources, 6, steps), and `storage` (stores, steps). `loans` of energy are held at zero."""
 
-    def __init__(self, frame: Frame, reconnected: np.ndarray) -> None:
+    def __init__(self, frame: ScenarioContext, reconnected: np.ndarray) -> None:
         self._frame, study, tableau, batteries = frame, frame.study, frame.tableau, frame.design.batteries
-        self._homes, self._running = study.feeder.homes[[b.bus for b in batteries]], frame.course.started
+        self._homes, self._running = study.feeder.bus_segments[[b.bus for b in batteries]], frame.course.running
         self._mva, self._mwh = (Linear.of(own[:, None]) for own in frame.sizes)
-        self._cells, self.pool = np.arange(self._running.size).reshape(self._running.shape), Pool(tableau)
+        self._cells, self.pool = np.arange(self._running.size).reshape(self._running.shape), LazyConstraints(tableau)
         self._tied = frame.with_grid(frame.islands)[self._homes]
         # For each two sources, whether the second runs in the first's island.
         self._beside = (frame.islands[self._homes] == frame.islands[self._homes, None]) & self._running
@@ -110,7 +110,7 @@ class Sources:
         self.pool.close()
 
     def reserve(self, reserves: Reserves) -> None:
-        places = self._frame.study.places_of(self._frame.design)
+        places = self._frame.study.slots_of(self._frame.design)
         self.pool.reserve(np.concatenate([reserves.mva[places], reserves.mwh[places]]).ravel())
 
     def _add_ratings(self) -> None:
@@ -150,9 +150,11 @@ class Sources:
 
     def _add_energy(self) -> None:
         frame, running, batteries = self._frame, self._running, self._frame.design.batteries
-        charges = [frame.study.charge(frame.scenario, b) for b in batteries]
+        charges = [frame.study.charge_rules(frame.scenario, b) for b in batteries]
         start, least, most, efficiency = np.array(charges).reshape(-1, 4).T[:, :, None]
-        idle, min_load, mva = np.array([(b.idle, b.min_load, b.sn_mva) for b in batteries]).reshape(-1, 3).T[:, :, None]
+        idle, min_load, mva = (
+            np.array([(b.idle_fuel_share, b.min_load_share, b.sn_mva) for b in batteries]).reshape(-1, 3).T[:, :, None]
+        )
         used, lost = self._summed(self._p_mw * (1 - idle), idle * mva, running, efficiency, self._homes)
         each, price = np.arange(len(batteries))[:, None], _LOAN * frame.weight * frame.study.worth.most_per_mwh
         self.loans = frame.tableau.columns(running.sum(axis=1) > 0, 0, 0, price)
@@ -173,7 +175,7 @@ class Sources:
         frame, study, s, homes = self._frame, self._frame.study, self._frame.study.settings, self._homes
         alone = self._running & ~self._tied
         closing = np.zeros(frame.islands.shape, bool)
-        for e, t in np.argwhere(frame.course.closing).tolist():
+        for e, t in np.argwhere(frame.course.synchronizing).tolist():
             closing[:, t] |= np.isin(frame.islands[:, t], frame.islands[list(study.feeder.links[e].segments), t])
         moves = closing[homes] | (self._beside[:, self._fuelled].any(axis=1) & s.field_rules)
         self._follows = alone | np.pad(alone[:, 1:], ((0, 0), (0, 1))) & frame.course.live[homes]
@@ -181,15 +183,18 @@ class Sources:
         self.droop = droop = frame.tableau.signed(self._follows, np.inf, frame.preference * moves)
 
         table = [
-            [(x.rocof, x.rocof, x.steady[1], x.steady[-1], x.nadir[1], x.nadir[-1], x.peak, x.per_hz) for x in own]
+            [
+                (x.rocof, x.rocof, x.steady[1], x.steady[-1], x.nadir[1], x.nadir[-1], x.nadir_factor, x.pu_per_hz)
+                for x in own
+            ]
             for b in frame.design.batteries
             for own in [[step_limits(study, b.controller, b, beside_battery=beside) for beside in (False, True)]]
         ]
         strict = self._beside[:, ~self._fuelled].any(axis=1).astype(int)
         limits = np.array(table).reshape(-1, 2, 8)[np.arange(len(homes))[:, None], strict].transpose(2, 0, 1)
         self._per_hz, mva = limits[7, :, 0], np.array([b.sn_mva for b in frame.design.batteries])
-        step = self._p_mw - self._earlier(self._p_mw, frame.course.before.p_mw)
-        before = self._earlier(droop, self._per_hz * mva * onset_sag_hz(study, frame.design))
+        step = self._p_mw - self._earlier(self._p_mw, frame.course.initial.p_mw)
+        before = self._earlier(droop, self._per_hz * mva * initial_frequency_drop_hz(study, frame.design))
         frame.tableau.equations(Entries.of((droop - before - step)[alone & ~moves]), 0)
         band = np.array([study.feeder.f_hz - s.f_min_hz, s.f_max_hz - study.feeder.f_hz])[:, None, None] * limits[7]
         rows = [step * _SIGNS, (before + step) * _SIGNS, (before + step * limits[6]) * _SIGNS, droop * _SIGNS]
@@ -205,7 +210,7 @@ class Sources:
 
     def _add_stores(self, reconnected: np.ndarray) -> None:
         frame, stores = self._frame, self._frame.study.feeder.stores
-        homes = frame.study.feeder.homes[[store.unit.bus for store in stores]]
+        homes = frame.study.feeder.bus_segments[[store.injection.bus for store in stores]]
         on, efficiency = reconnected[homes], np.array(frame.study.settings.efficiency_percent / 100)
         values = [(x.max_mw, x.start_mwh - x.min_e_mwh, x.max_e_mwh - x.start_mwh) for x in stores]
         most_mw, left, room = np.array(values).reshape(-1, 3).T[:, :, None]

@@ -9,12 +9,12 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from pp_blackstart.physics.flow import phase_mva
+from pp_blackstart.physics.flow import required_phase_mva
 from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.power_flow import feeder_flow
 from pp_blackstart.study.solution.schedule import Reserves, Solution, soc_percent
 from pp_blackstart.study.study import Study
-from pp_blackstart.study.transients.events import Start
+from pp_blackstart.study.transients.events import SourceStart
 
 # Below this share of the room that is left, a limit is not named as the reason.
 _CLOSE = 0.5
@@ -22,12 +22,12 @@ _TINY = 1e-9
 _TYPICAL_CURRENT = np.exp(-1j * np.arccos(0.93))
 
 
-def dark_load(study: Study, solution: Solution, s: int) -> dict[str, Any]:
+def dark_load_columns(study: Study, solution: Solution, s: int) -> dict[str, Any]:
     """The columns of `net.res_bs_dark` for scenario `s`."""
     plan = _Plan(study, solution, s)
     reasons = plan.reasons()
     # Until its grid is back, a playbook has to provide for its longest outage.
-    trunk, back = next(own[0] for own in study.playbooks if s in own), study.time.grid_step(plan.scenario)
+    trunk, back = next(own[0] for own in study.playbooks if s in own), study.time.grid_return_step(plan.scenario)
     if trunk != s and plan.dark[:, :back].any():
         reasons[:, :back] = _Plan(study, solution, trunk).reasons()[:, :back]
     totals: dict[tuple[int, int, str], np.ndarray] = defaultdict(lambda: np.zeros(2))
@@ -48,13 +48,13 @@ class _Plan:
     def __init__(self, study: Study, solution: Solution, s: int) -> None:
         self.study, self.design, self.scenario = study, solution.design, study.scenarios[s]
         self.schedule, feeder = solution.schedules[s], study.feeder
-        self.reserves = solution.reserves[s] if solution.reserves else Reserves.none(study)
+        self.reserves = solution.reserves[s] if solution.reserves else Reserves.zero(study)
         self.buses = [load.bus for load in feeder.loads]
-        self.homes, levels = feeder.homes[self.buses], study.demand.levels(self.scenario, "load")
+        self.homes, levels = feeder.bus_segments[self.buses], study.demand.multipliers(self.scenario, "load")
         powers = np.array([load.power for load in feeder.loads])[:, :, None] * levels[:, None]
         self.mw = powers[:, :3].sum(axis=1)
         self.dark = (self.schedule.on < 1) & (self.mw > 0)
-        powers /= study.demand.blocks[:, None, None]
+        powers /= study.demand.block_counts[:, None, None]
         # In a dead segment, a load can only come on together with all there that has no switch of its own.
         fixed = ~np.isin(range(len(feeder.loads)), study.demand.switched_loads)
         vital = np.zeros((len(feeder.segments), *powers.shape[1:]))
@@ -63,18 +63,18 @@ class _Plan:
         for members in map(list, solution.bundles):
             together[members] = powers[members].sum(axis=0)
         needed = together + (vital * ~self.schedule.live[:, None])[self.homes]
-        self.needed_mw, self.needed_mva = needed[:, :3].sum(axis=1), phase_mva(needed)
+        self.needed_mw, self.needed_mva = needed[:, :3].sum(axis=1), required_phase_mva(needed)
         # Damage that is repaired within the horizon shows as a wait for the switching, or as the segment's own reason.
         self.damage = damage = study.damage_of(self.scenario)
         lost, broken = (
-            {k for k, minute in own.items() if study.time.step_at(minute) >= study.n_steps - 1}
-            for own in (damage.segments, damage.links)
+            {k for k, minute in own.items() if study.time.first_step_from(minute) >= study.n_steps - 1}
+            for own in (damage.segment_repair_min, damage.link_repair_min)
         )
         self.ready = [study.ready_step(self.scenario, battery) for battery in self.design.batteries]
         self.arcs = nx.empty_graph(len(feeder.segments), nx.DiGraph)
         sync_only = () if study.settings.dead_bus_closing else self.design.smart
         for e, link in enumerate(feeder.links):
-            for side in (side for side in (0, 1) if link.feeds[side] and e not in sync_only):
+            for side in (side for side in (0, 1) if link.can_feed[side] and e not in sync_only):
                 if e not in broken and lost.isdisjoint(link.segments):
                     self.arcs.add_edge(link.segments[1 - side], link.segments[side], link=e)
 
@@ -112,34 +112,43 @@ class _Plan:
         for battery, ready in zip(self.design.batteries, self.ready, strict=True):
             if ready < study.n_steps - 1:
                 by_battery = np.minimum(by_battery, ready + self._hops([study.feeder.buses[battery.bus].segment]))
-        tied = study.topology.reached(study.onset.live.intersection(study.topology.grids), study.onset.closed)
-        by_battery = np.minimum(by_battery, self._hops(sorted(study.onset.live.difference(tied))) - 1)
-        by_grid, back = self._hops([*study.topology.grids, *tied]), study.time.grid_step(self.scenario)
+        tied = study.topology.reachable(
+            study.initial_state.live.intersection(study.topology.grid_segments), study.initial_state.closed
+        )
+        by_battery = np.minimum(by_battery, self._hops(sorted(study.initial_state.live.difference(tied))) - 1)
+        by_grid, back = self._hops([*study.topology.grid_segments, *tied]), study.time.grid_return_step(self.scenario)
         if study.follows_timetable:
-            waiting = steps < study.time.step_of(self.scenario, study.timetables[self.scenario.name].load_min)[:, None]
+            waiting = (
+                steps < study.time.step_showing(self.scenario, study.timetables[self.scenario.name].load_min)[:, None]
+            )
         else:
             waiting = steps - back < by_grid
         too_early = (steps < by_battery) & waiting
         has_source = np.isfinite(by_battery) | (np.isfinite(by_grid) & (steps >= back))
-        faulted = steps < np.array([study.time.step_at(self.damage.segments.get(m, 0)) for m in self.homes])[:, None]
+        faulted = (
+            steps
+            < np.array([study.time.first_step_from(self.damage.segment_repair_min.get(m, 0)) for m in self.homes])[
+                :, None
+            ]
+        )
         # Under the field rules, load that is dark on the grid waits for its part of the section.
-        too_early |= self.schedule.tied(study)[self.homes] & study.settings.field_rules
+        too_early |= self.schedule.tied_to_grid(study)[self.homes] & study.settings.field_rules
         reasons = np.where(self._strained() & ~too_early, "transient", reasons)
         reasons = np.where(too_early, np.where(has_source, "switching", "no path"), reasons)
         return np.where(faulted, "damage", reasons)
 
     def _strained(self) -> np.ndarray:
         """Whether all sources together could not energize a load's dead segment, or start it, in each step."""
-        study, withstand, sources = self.study, self.study.withstand, self.design.batteries
+        study, withstand, sources = self.study, self.study.transient_rules, self.design.batteries
         found, total = np.zeros(self.dark.shape, bool), sum(own.sn_mva for own in sources)
-        for m in set(self.homes.tolist()) if withstand.kinds and sources else ():
-            own = [x for x in sources if study.market.home(x) == m]
-            needs = [withstand.least_mva(sources, way) / total for way in withstand.closings_onto(m)]
-            needs += [withstand.least_mva(own, Start(m)) / sum(x.sn_mva for x in own)] if own else []
+        for m in set(self.homes.tolist()) if withstand.limited_kinds and sources else ():
+            own = [x for x in sources if study.market.segment_of(x) == m]
+            needs = [withstand.lower_bound_mva(sources, way) / total for way in withstand.closings_onto(m)]
+            needs += [withstand.lower_bound_mva(own, SourceStart(m)) / sum(x.sn_mva for x in own)] if own else []
             found[self.homes == m] = ~self.schedule.live[m] & (min(needs, default=0) > 1)
-        for k, start in withstand.picked_motors.items() if sources else ():
-            found[k] |= withstand.stress.least_mva(sources, start) > total
-        return found & (np.arange(study.n_steps) < study.time.grid_step(self.scenario))
+        for k, start in withstand.motor_pickups.items() if sources else ():
+            found[k] |= withstand.calculator.lower_bound_mva(sources, start) > total
+        return found & (np.arange(study.n_steps) < study.time.grid_return_step(self.scenario))
 
     def _hops(self, sources: list[int]) -> np.ndarray:
         """For each load, the fewest ordinary switches from one of these segments."""
@@ -152,9 +161,9 @@ class _Plan:
         flows, supplied = feeder_flow.branch_flows(
             study, feeder_flow.drawn_power(study, self.design, self.scenario, schedule), schedule.flow
         )
-        ratings = np.array([branch.phase_mva.min() for branch in feeder.branches])[:, None]
-        self.low_pu, self.high_pu, allowed = schedule.limits(study, self.scenario)
-        self.line_room = ratings * (allowed - feeder_flow.loading(study, flows) - self.reserves.loading)
+        ratings = np.array([branch.phase_rating_mva.min() for branch in feeder.branches])[:, None]
+        self.low_pu, self.high_pu, allowed = schedule.operating_limits(study, self.scenario)
+        self.line_room = ratings * (allowed - feeder_flow.branch_loading(study, flows) - self.reserves.loading)
         sources = self._source_room(supplied)
         names = ("line", "voltage", "source", "droop", "rocof", "energy")
         room = {name: np.zeros((len(feeder.buses), study.n_steps)) for name in names}
@@ -174,28 +183,30 @@ class _Plan:
 
     def _can_supply(self, bus: int, t: int) -> bool:
         """Whether the source at this bus runs, or could start."""
-        m = self.study.feeder.homes[bus]
+        m = self.study.feeder.bus_segments[bus]
         here = [k for k, battery in enumerate(self.design.batteries) if battery.bus == bus]
         could_start = not self.schedule.live[m, t] and any(self.ready[k] < self.study.n_steps - 1 for k in here)
-        return bool(self.schedule.started[here, t].any() or could_start if here else self.schedule.live[m, t])
+        return bool(self.schedule.running[here, t].any() or could_start if here else self.schedule.live[m, t])
 
     def _source_room(self, supplied: np.ndarray) -> dict[int, np.ndarray]:
         """For the bus of each grid and battery: MVA on a phase, MW of droop, MW of step, and MWh."""
         study, schedule, s = self.study, self.schedule, self.study.settings
         room, endless = {}, np.full(study.n_steps, np.inf)
-        for m, used in zip(study.topology.grids, phase_mva(supplied[study.topology.grids]), strict=True):
+        for m, used in zip(
+            study.topology.grid_segments, required_phase_mva(supplied[study.topology.grid_segments]), strict=True
+        ):
             mva = ((s.grid_mva or np.inf) - self.reserves.mva[m]) / 3 - used
             room[study.feeder.segments[m].buses[0]] = np.array([mva, endless, endless, endless])
-        for battery, output, on in zip(self.design.batteries, schedule.output, schedule.started, strict=True):
-            m, k, p_mw = study.feeder.homes[battery.bus], study.place_of(battery), output[:3].sum(axis=0)
-            charge = study.charge(self.scenario, battery)
+        for battery, output, on in zip(self.design.batteries, schedule.output, schedule.running, strict=True):
+            m, k, p_mw = study.feeder.bus_segments[battery.bus], study.slot_of(battery), output[:3].sum(axis=0)
+            charge = study.charge_rules(self.scenario, battery)
             most = step_limits(study, battery.controller, battery, beside_battery=False)
             left = (soc_percent(study, battery, self.scenario, p_mw, on) - charge.least) / 100 * battery.max_e_mwh
             room[battery.bus] = room.get(battery.bus, 0) + np.array(
                 [
-                    (battery.sn_mva - self.reserves.mva[k]) / 3 - phase_mva(output[None])[0],
-                    battery.sn_mva * (most.steady[1] - most.per_hz * schedule.sag_hz[m]),
-                    battery.sn_mva * most.rocof - np.diff(p_mw, prepend=study.onset.output_mw(battery)),
+                    (battery.sn_mva - self.reserves.mva[k]) / 3 - required_phase_mva(output[None])[0],
+                    battery.sn_mva * (most.steady[1] - most.pu_per_hz * schedule.frequency_drop_hz[m]),
+                    battery.sn_mva * most.rocof - np.diff(p_mw, prepend=study.initial_state.output_mw(battery)),
                     _from_now_on(np.minimum, charge.efficiency * (left - self.reserves.mwh[k])),
                 ]
             )
@@ -205,7 +216,7 @@ class _Plan:
         """The buses as they are joined in a step, with each dead segment hung on the nearest source or live one."""
         feeder = self.study.feeder
         closed = set(np.flatnonzero(self.schedule.carrying[:, t]).tolist())
-        reached = sorted({*np.flatnonzero(self.schedule.live[:, t]).tolist(), *feeder.homes[sources].tolist()})
+        reached = sorted({*np.flatnonzero(self.schedule.live[:, t]).tolist(), *feeder.bus_segments[sources].tolist()})
         for m in reached:
             for onward in (onward for onward in self.arcs[m] if onward not in reached):
                 reached.append(onward)
@@ -232,7 +243,7 @@ class _Plan:
             high[parent] = np.minimum(high[parent], high[child])
         # A battery or a regulator can lift the voltages behind it, as far as the highest of them allows.
         lift, lines, fall = np.zeros(low.shape), np.full(low.shape, np.inf), np.zeros(len(buses))
-        lift[0] = 0 if feeder.segments[feeder.homes[source]].is_grid else high[0]
+        lift[0] = 0 if feeder.segments[feeder.bus_segments[source]].is_grid else high[0]
         for parent, child, k in rows:
             branch = feeder.branches[k]
             lift[child] = np.maximum(lift[parent], high[child]) if branch.taps else lift[parent]

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pp_blackstart.physics.flow import phase_mva
-from pp_blackstart.search.explain.dark_load import dark_load
+from pp_blackstart.physics.flow import required_phase_mva
+from pp_blackstart.search.explain.dark_load import dark_load_columns
 from pp_blackstart.study.limits.requirements import late_segments
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Solution
@@ -41,7 +41,7 @@ def refuse_if_late(study: Study, solution: Solution, *, proven: bool) -> None:
         missed = [study.feeder.segments[m] for m in late_segments(study, study.scenarios[s], solution.schedules[s].on)]
         parts.append(f"{study.scenarios[s].name!r} (segment {listing(segment.name for segment in missed)})")
         if len(parts) <= 5:
-            dark = pd.DataFrame(dark_load(study, solution, s))
+            dark = pd.DataFrame(dark_load_columns(study, solution, s))
             due = (
                 (dark.step >= study.time.due_step)
                 & (dark.critical_mw > 0)
@@ -51,7 +51,9 @@ def refuse_if_late(study: Study, solution: Solution, *, proven: bool) -> None:
     binding = _binding_budgets(study, solution, [study.scenarios[s] for s in late], reasons)
     causes = binding or [text for reason, text in _CAUSES.items() if reason in reasons] or ["no single limit binds"]
     if not binding and study.buying and reasons - _TOO_FAR:
-        limited = any(own.land.bess_max_mva >= 0 or own.land.bess_max_mwh >= 0 for own in study.feeder.segments)
+        limited = any(
+            own.site_data.bess_max_mva >= 0 or own.site_data.bess_max_mwh >= 0 for own in study.feeder.segments
+        )
         causes += ["bess_catalogue limits the sizes"] * bool(study.settings.bess_catalogue)
         causes += ["net.segment limits the sizes"] * limited
     verdict = "cannot be on" if proven else "is not, in the best plan that was found, on"
@@ -71,8 +73,8 @@ def _binding_budgets(study: Study, solution: Solution, late: list[Scenario], rea
     needs = np.max([_critical_needs(study, scenario) for scenario in late], axis=0) - own
     mva, mwh = np.maximum(needs, count * np.array([s.bess_min_mva, s.bess_min_mwh]))
     sites = [m for m, segment in enumerate(study.feeder.segments) if segment.sites] or [0]
-    batteries = min(study.market.price(m, mva / count, mwh / count) for m in sites)
-    money = 1000 * (count * (batteries + price.ssw) + price.switch * study.market.n_proposed(solution.design))
+    batteries = min(study.market.battery_price(m, mva / count, mwh / count) for m in sites)
+    money = 1000 * (count * (batteries + price.ssw) + price.switch * study.market.n_proposed_switches(solution.design))
     wanted = {
         "budget_mva": mva,
         "budget_mwh": mwh,
@@ -102,12 +104,12 @@ def _critical_needs(study: Study, scenario: Scenario) -> tuple[float, float]:
     s, loads, steps = study.settings, study.feeder.loads, np.arange(study.n_steps)
     on = np.outer([load.critical for load in loads], steps >= (study.time.due_step or 0))
     shares = (
-        study.demand.levels(scenario, "load")
+        study.demand.multipliers(scenario, "load")
         * study.demand.with_surge(scenario, on)
-        * (steps < study.time.grid_step(scenario) + (0 if s.field_rules else 2))
+        * (steps < study.time.grid_return_step(scenario) + (0 if s.field_rules else 2))
     )
     power = np.array([load.power for load in loads]).T @ shares
-    p_mw, charge = power[:3].sum(axis=0), s.charge(False, scenario.soc_start_percent)
+    p_mw, charge = power[:3].sum(axis=0), s.charge_rules(False, scenario.soc_start_percent)
     by_droop = s.controller.steady_drop_hz(p_mw.max(), study.feeder.f_hz) / (study.feeder.f_hz - s.f_min_hz)
     usable = max(charge.start - charge.least, 1e-9) / 100 * charge.efficiency
-    return max(3 * phase_mva(power[None]).max(), by_droop), study.time.step_h * p_mw.sum() / usable
+    return max(3 * required_phase_mva(power[None]).max(), by_droop), study.time.step_h * p_mw.sum() / usable

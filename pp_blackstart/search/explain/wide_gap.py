@@ -7,7 +7,7 @@ from pp_blackstart.study.study import Study
 _NOTABLE = 0.15
 
 
-def advice(
+def gap_advice(
     study: Study, objective: float, baseline: float, bound: float, losses: tuple[float, float], *, has_stalled: bool
 ) -> list[str]:
     """For a plan that has missed a requested gap. `losses` are what it loses to AC, and to its loads being whole."""
@@ -20,7 +20,11 @@ def advice(
         else f", or {100 * relative_gap(objective, bound):.2f} %."
     )
     if not has_stalled:
-        again = "replan this net from the same state" if study.onset.minute else "go on from this plan with start=net"
+        again = (
+            "replan this net from the same state"
+            if study.initial_state.minute
+            else "go on from this plan with start=net"
+        )
         texts.append(f"The search had more to try: raise time_limit_s, and {again}.")
     if (share := min(1.0, to_ac / gap)) > _NOTABLE:
         texts.append(

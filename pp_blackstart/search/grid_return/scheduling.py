@@ -9,9 +9,9 @@ import numpy as np
 
 from pp_blackstart.physics.timing import cooling_by_step
 from pp_blackstart.search.grid_return.grid_flow import GridFlow, GridState
-from pp_blackstart.study.limits.emergency_ratings import Allowance
+from pp_blackstart.study.limits.emergency_ratings import OverloadAllowance
 from pp_blackstart.study.scenario import MAX_STEPS, Scenario
-from pp_blackstart.study.time.grid_timetable import Timetable, Turn
+from pp_blackstart.study.time.grid_timetable import GridPickup, Timetable
 
 # A change of loading or voltage below this is round-off.
 _NOTABLE = 1e-6
@@ -28,7 +28,7 @@ class _Closing(NamedTuple):
     link: int
 
 
-def timetable(flow: GridFlow, scenario: Scenario, end_min: float) -> Timetable:
+def build_timetable(flow: GridFlow, scenario: Scenario, end_min: float) -> Timetable:
     """Darkness that has no end is counted until `end_min`."""
     return _Builder(flow, scenario, end_min).run()
 
@@ -40,23 +40,23 @@ class _Builder:
         self.flow, self.scenario, self.end_min, self.study = flow, scenario, end_min, flow.study
         study, feeder = flow.study, flow.study.feeder
         self.time, self.damage = replace(study.time, n_steps=2 * MAX_STEPS), study.damage_of(scenario)
-        self.emergency = Allowance(feeder, replace(study.settings, rules="field")).emergency
+        self.emergency = OverloadAllowance(feeder, replace(study.settings, rules="field")).emergency_factors
         self.normal = study.topology.normal_tree
         self.sections = [
-            study.topology.reached([m], study.topology.proposed_links) for m in range(len(feeder.segments))
+            study.topology.reachable([m], study.topology.proposed_links) for m in range(len(feeder.segments))
         ]
         self.segment_min, self.load_min = np.full(len(feeder.segments), math.inf), np.full(len(feeder.loads), math.inf)
-        self.turns, self.closed, self.waiting = list[Turn](), set[int](), list[_Closing]()
+        self.turns, self.closed, self.waiting = list[GridPickup](), set[int](), list[_Closing]()
         self.normal_min: dict[int, float] = {}
 
     def run(self) -> Timetable:
-        topology, onset, now = self.study.topology, self.study.onset, self.time.now
-        for m in topology.grids:
+        topology, onset, now = self.study.topology, self.study.initial_state, self.time.start_min
+        for m in topology.grid_segments:
             self.normal_min[m] = max(self.scenario.outage_min, now, self._repaired_min(m))
             heapq.heappush(self.waiting, _Closing(self.normal_min[m], False, m, _NO_LINK))
         for m, (parent, e) in self.normal.items():
             self.normal_min[m] = self._earliest(self.normal_min[parent], m, e)
-        for m in (m for m in topology.grids if m in onset.live and self.normal_min[m] == now):
+        for m in (m for m in topology.grid_segments if m in onset.live and self.normal_min[m] == now):
             self._keep(m, None)
         while self.waiting and self.waiting[0].minute <= MAX_STEPS * self.study.settings.step_min:
             self._consider(heapq.heappop(self.waiting))
@@ -65,27 +65,29 @@ class _Builder:
 
     def _keep(self, m: int, e: int | None) -> None:
         """What the grid supplies when the plan begins stays on it."""
-        onset, now = self.study.onset, self.time.now
-        self._supply(Turn(now, m, e))
-        self.load_min[self.study.demand.homes == m] = now
+        onset, now = self.study.initial_state, self.time.start_min
+        self._supply(GridPickup(now, m, e))
+        self.load_min[self.study.demand.load_segments == m] = now
         for link, onward in self.study.topology.arcs[m]:
-            usable = self.damage.links.get(link, 0) <= now and self.damage.segments.get(onward, 0) <= now
-            if link in onset.closed - onset.surplus - self.closed and usable:
+            usable = (
+                self.damage.link_repair_min.get(link, 0) <= now and self.damage.segment_repair_min.get(onward, 0) <= now
+            )
+            if link in onset.closed - onset.links_to_open - self.closed and usable:
                 self._keep(onward, link)
 
     def _repaired_min(self, m: int) -> float:
         inner = (
             e for e in self.study.topology.proposed_links if self.study.feeder.links[e].segments[0] in self.sections[m]
         )
-        minutes = [self.damage.segments.get(x, 0.0) for x in self.sections[m]]
-        return max(minutes + [self.damage.links.get(e, 0.0) for e in inner])
+        minutes = [self.damage.segment_repair_min.get(x, 0.0) for x in self.sections[m]]
+        return max(minutes + [self.damage.link_repair_min.get(e, 0.0) for e in inner])
 
     def _isolated_min(self, m: int) -> float:
         """When the faults on a segment's own feeder have been found and isolated, or else repaired."""
-        feeders, repairs = self.study.topology.feeders, [0.0]
+        feeders, repairs = self.study.topology.feeder_heads, [0.0]
         for x, (_, e) in self.normal.items():
             if x in feeders and feeders[x] == feeders.get(m):
-                repairs += [self.damage.segments.get(x, 0.0), self.damage.links.get(e, 0.0)]
+                repairs += [self.damage.segment_repair_min.get(x, 0.0), self.damage.link_repair_min.get(e, 0.0)]
         return min(max(repairs), self.study.settings.fault_isolation_min)
 
     def _earliest(self, parent_min: float, m: int, e: int) -> float:
@@ -93,12 +95,14 @@ class _Builder:
 
         A feeder's first switch closes as the grid comes. Nothing has to close again after an outage of no length.
         """
-        parent = self.study.topology.beyond(e, m)
-        at_once = e in self.study.topology.proposed_links or parent not in self.study.topology.feeders or not parent_min
+        parent = self.study.topology.other_end(e, m)
+        at_once = (
+            e in self.study.topology.proposed_links or parent not in self.study.topology.feeder_heads or not parent_min
+        )
         closing_min = parent_min if at_once else parent_min + self.study.settings.switching_min
-        return max(closing_min, self.damage.links.get(e, 0.0), self._repaired_min(m), self._isolated_min(m))
+        return max(closing_min, self.damage.link_repair_min.get(e, 0.0), self._repaired_min(m), self._isolated_min(m))
 
-    def _supply(self, turn: Turn) -> None:
+    def _supply(self, turn: GridPickup) -> None:
         self.turns.append(turn)
         self.segment_min[turn.segment] = min(self.segment_min[turn.segment], turn.minute)
         self.closed = {e for e in (*self.closed, turn.link) if e is not None and e != turn.opens}
@@ -109,14 +113,14 @@ class _Builder:
         is_normal = self._is_normal(m)
         for e, onward in self.study.topology.arcs[m]:
             is_tie = not (is_normal and self.normal.get(onward) == (m, e))
-            if onward not in self.study.topology.grids:
+            if onward not in self.study.topology.grid_segments:
                 heapq.heappush(self.waiting, _Closing(self._earliest(minute, onward, e), is_tie, onward, e))
 
     def _is_normal(self, m: int) -> bool:
         """Whether the grid supplies a segment by its normal way."""
         while m in self.normal and self.normal[m][1] in self.closed:
             m = self.normal[m][0]
-        return m in self.study.topology.grids
+        return m in self.study.topology.grid_segments
 
     def _consider(self, closing: _Closing) -> None:
         minute, is_tie, m, _ = closing
@@ -142,26 +146,26 @@ class _Builder:
             self._offer(m, minute)
         else:
             ties = self.closed - {link for _, link in self.normal.values()}
-            self._supply(Turn(minute, m, e, opens=self.study.topology.nearest_tie(m, self.closed, ties)))
+            self._supply(GridPickup(minute, m, e, opens=self.study.topology.nearest_tie(m, self.closed, ties)))
 
     def _energize(self, closing: _Closing, loads: np.ndarray) -> None:
         for turn in self._turns_of(closing):
             self._supply(turn)
         self.load_min[loads] = closing.minute
 
-    def _turns_of(self, closing: _Closing) -> list[Turn]:
+    def _turns_of(self, closing: _Closing) -> list[GridPickup]:
         """Of the segments of its section that are not on the grid yet."""
         topology = self.study.topology
-        turns = [Turn(closing.minute, closing.segment, None if closing.link == _NO_LINK else closing.link)]
+        turns = [GridPickup(closing.minute, closing.segment, None if closing.link == _NO_LINK else closing.link)]
         for turn in turns:
             for e, onward in topology.arcs[turn.segment]:
                 known = self.segment_min[onward] < math.inf or any(other.segment == onward for other in turns)
                 if e in topology.proposed_links and not known:
-                    turns.append(Turn(closing.minute, onward, e))
+                    turns.append(GridPickup(closing.minute, onward, e))
         return turns
 
     def _loads_in(self, segments: list[int]) -> np.ndarray:
-        return np.flatnonzero(np.isin(self.study.demand.homes, segments) & np.isinf(self.load_min))
+        return np.flatnonzero(np.isin(self.study.demand.load_segments, segments) & np.isinf(self.load_min))
 
     def _come_in_parts(self, closing: _Closing) -> None:
         """For a section whose own surge is too much. What cannot be held back, and critical load, come first."""
@@ -185,21 +189,21 @@ class _Builder:
             closing = closing._replace(minute=self._next_step_min(closing.minute))
 
     def _step(self, minutes: np.ndarray | float) -> np.ndarray:
-        return self.time.step_of(self.scenario, minutes)
+        return self.time.step_showing(self.scenario, minutes)
 
     def _next_step_min(self, minute: float) -> float:
-        return float(self.time.minutes[self._step(minute) + 1])
+        return float(self.time.step_edges_min[self._step(minute) + 1])
 
     def _is_surging(self, minute: float) -> bool:
         return bool(self._surges(self.load_min, minute).any())
 
     def _surges(self, load_min: np.ndarray, minute: float) -> np.ndarray:
         """Each load's extra share at this minute, if it comes on at its `load_min`."""
-        demand, now, on = self.study.demand, self.time.now, load_min <= minute
+        demand, now, on = self.study.demand, self.time.start_min, load_min <= minute
         ages = (self._step(minute) - self._step(load_min[on])).clip(max=len(demand.surge))
         starts, which = np.unique(load_min[on], return_inverse=True)
         cooled = [cooling_by_step(np.array([now, x]), self.study.settings.cold_load_time_min)[0] for x in starts]
-        cold = np.array([blocks[-1].cold for blocks in demand.warmth])[on] if now else 0.0
+        cold = np.array([blocks[-1].coldness for blocks in demand.cold_load_states])[on] if now else 0.0
         found = np.zeros(len(load_min))
         found[on] = np.append(demand.surge, 0.0)[ages] * (cold + (1 - cold) * np.array(cooled)[which])
         return found
@@ -220,12 +224,12 @@ class _Builder:
             live[[turn.segment for turn in turns]] = True
             closed.update(turn.link for turn in turns if turn.link is not None)
         surges = self._surges(load_min, closing.minute) * np.where(load_min == self.load_min, earlier_surges, own_surge)
-        steps = np.array([self.time.first + (self._step(closing.minute) if step is None else step)])
-        drawn = study.demand.levels(self.scenario, "load", steps)[:, 0] * ((load_min <= closing.minute) + surges)
-        homes = study.feeder.homes[[generator.bus for generator in study.feeder.generators]]
-        connected = self._step(self.segment_min[homes]) + self.time.pv_delay <= self._step(closing.minute)
+        steps = np.array([self.time.first_step + (self._step(closing.minute) if step is None else step)])
+        drawn = study.demand.multipliers(self.scenario, "load", steps)[:, 0] * ((load_min <= closing.minute) + surges)
+        homes = study.feeder.bus_segments[[generator.bus for generator in study.feeder.generators]]
+        connected = self._step(self.segment_min[homes]) + self.time.pv_delay_steps <= self._step(closing.minute)
         return self.flow.solve(
-            live, closed, drawn, study.demand.levels(self.scenario, "pv", steps)[:, 0] * connected, {}
+            live, closed, drawn, study.demand.multipliers(self.scenario, "pv", steps)[:, 0] * connected, {}
         )
 
     def _is_possible(self, state: GridState) -> bool:
@@ -249,8 +253,8 @@ class _Builder:
         """Whether the section keeps all limits through a tie: with its surge, and at the peak until it is back."""
         first = int(self._step(closing.minute))
         last = int(self._step(min(self.normal_min.get(closing.segment, math.inf), self.end_min)))
-        levels = self.study.demand.levels(self.scenario, "load", self.time.first + np.arange(first, last + 1))
-        peak = first + int((self.study.allowance.load_mva @ levels).argmax())
+        levels = self.study.demand.multipliers(self.scenario, "load", self.time.first_step + np.arange(first, last + 1))
+        peak = first + int((self.study.overload_allowance.heaviest_phase_mva @ levels).argmax())
         loads, (least, most) = self._loads_in(self.sections[closing.segment]), self.study.voltage_limits.T
         for surge, step, rating in ((True, first, self.emergency), (False, peak, 1.0)):
             excesses = []

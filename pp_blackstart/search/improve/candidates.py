@@ -8,20 +8,26 @@ from functools import lru_cache
 import numpy as np
 
 from pp_blackstart.model.scope import Shortcuts
-from pp_blackstart.search.dispatch.dispatcher import Dispatcher, Ground, Part, Sizes
-from pp_blackstart.search.dispatch.island_flows import Islands
+from pp_blackstart.search.dispatch.dispatcher import DispatchContext, Dispatcher, ScenarioInput, SizeFreedom
+from pp_blackstart.search.dispatch.island_flows import IslandFlows
 from pp_blackstart.search.dispatch.size_vector import sizes_of, with_sizes, within_budgets
 from pp_blackstart.search.shortcuts import find_shortcuts
 from pp_blackstart.search.solver.clock import Clock
-from pp_blackstart.search.switching.intent import OWN_SOURCES, Script, act_out
-from pp_blackstart.search.switching.routes import Tree
-from pp_blackstart.search.switching.strategies import Style, always_apart, in_style, reliefs, script_of
+from pp_blackstart.search.switching.intent import LOCAL_SOURCES, Intent, simulate
+from pp_blackstart.search.switching.routes import GridTree
+from pp_blackstart.search.switching.strategies import (
+    Strategy,
+    darker_intents,
+    intent_from_strategy,
+    intent_from_switching,
+    with_island_always_allowed,
+)
 from pp_blackstart.search.walk.policy import Policy
-from pp_blackstart.search.walk.walker import Planner, Walked
+from pp_blackstart.search.walk.walker import Walker, WalkResult
 from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.study.risk import Risk
-from pp_blackstart.study.solution.schedule import Course
+from pp_blackstart.study.solution.schedule import Switching
 from pp_blackstart.study.study import Study
 
 # A change has to gain this share of what a step of the load is worth.
@@ -39,43 +45,43 @@ _ROOMY = 1.25
 _MOST_RELIEFS, _OVERSHOOT = 12, 1.2
 
 # How a script comes about: in a style, or by a walk with a policy.
-Origin = Style | Policy
+Origin = Strategy | Policy
 
 
 @dataclass(frozen=True, eq=False)
-class Act:
+class PlaybookSwitching:
     """One playbook's switching. `parts` has the course of each of its scenarios, the longest outage first.
 
     `excess` is the penalty for the limits that it passed when it was last weighed.
     """
 
     origin: Origin
-    script: Script
-    parts: dict[int, Part]
+    intent: Intent
+    inputs: dict[int, ScenarioInput]
     excess: float = 0.0
 
     @property
-    def course(self) -> Course:
-        return next(iter(self.parts.values())).course
+    def longest(self) -> Switching:
+        return next(iter(self.inputs.values())).switching
 
     @property
     def key(self) -> tuple[bytes, ...]:
-        return tuple(part.course.key for part in self.parts.values())
+        return tuple(part.switching.key for part in self.inputs.values())
 
     @property
     def weight(self) -> float:
-        return sum(part.weight for part in self.parts.values())
+        return sum(part.weight for part in self.inputs.values())
 
-    def without_reserves(self) -> "Act":
-        return replace(self, parts={k: replace(part, reserves=None) for k, part in self.parts.items()})
+    def without_reserves(self) -> "PlaybookSwitching":
+        return replace(self, inputs={k: replace(part, reserves=None) for k, part in self.inputs.items()})
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class Candidate:
     """`acts` are by playbook. The `estimate` allows for AC, and the `lossless` value does not."""
 
     design: Design
-    acts: Mapping[int, Act]
+    playbooks: Mapping[int, PlaybookSwitching]
     estimate: float = math.inf
     lossless: float = math.inf
 
@@ -112,140 +118,162 @@ class Job:
         return _PER_BATTERY * self.notable * len(design.batteries)
 
 
-class Drafter:
+class Evaluator:
     """Makes and weighs acts for one task. Each scenario of a playbook gets its own loads here, as if it were known."""
 
     def __init__(self, job: Job, clock: Clock) -> None:
         self.job, self.study, self.notable = job, job.study, job.notable
-        self.planner = Planner(job.study, job.shortcuts, clock.check)
+        self.walker = Walker(job.study, job.shortcuts, clock.check)
         self._walk = lru_cache(_KEPT_WALKS)(self._lossless_walk)
-        one_phase, examiner = job.shortcuts.one_phase, self.planner.examiner if job.ac_safe else None
-        self.ground = Ground(job.study, Islands(self.planner.circuits, one_phase=one_phase), one_phase, examiner, clock)
+        one_phase, examiner = job.shortcuts.one_phase, self.walker.ac_check if job.ac_safe else None
+        self.context = DispatchContext(
+            job.study, IslandFlows(self.walker.circuits, one_phase=one_phase), one_phase, examiner, clock
+        )
 
-    def _lossless_walk(self, design: Design, s: int, policy: Policy) -> Walked | None:
-        return self.planner.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy)
+    def _lossless_walk(self, design: Design, s: int, policy: Policy) -> WalkResult | None:
+        return self.walker.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy)
 
-    def act(
-        self, design: Design, s: int, origin: Origin, script: Script, courses: Sequence[Course], like: Act | None = None
-    ) -> Act | None:
+    def from_switchings(
+        self,
+        design: Design,
+        s: int,
+        origin: Origin,
+        script: Intent,
+        courses: Sequence[Switching],
+        like: PlaybookSwitching | None = None,
+    ) -> PlaybookSwitching | None:
         """`like` is another act of the playbook. It lends its reserves, and what is known of its loads and limits."""
-        if not all(self.ground.islands.can_flow(design, course) for course in courses):
+        if not all(self.context.islands.can_flow(design, course) for course in courses):
             return None
         parts = {}
         for k, course in zip(self.study.playbooks[s], courses, strict=True):
-            known = like.parts[k] if like else Part(course, 0.0)
-            parts[k] = Part(course, self.job.weights[k], known.hints, known.reserves)
-        return Act(origin, script, parts)
+            known = like.inputs[k] if like else ScenarioInput(course, 0.0)
+            parts[k] = ScenarioInput(course, self.job.weights[k], known.warm_start, known.reserves)
+        return PlaybookSwitching(origin, script, parts)
 
-    def acted(self, design: Design, s: int, origin: Origin, script: Script, like: Act | None = None) -> Act | None:
-        courses = act_out(self.study, self._roomy(design), s, script)
-        return None if courses is None else self.act(design, s, origin, script, courses, like)
+    def from_intent(
+        self, design: Design, s: int, origin: Origin, script: Intent, like: PlaybookSwitching | None = None
+    ) -> PlaybookSwitching | None:
+        courses = simulate(self.study, self._roomy(design), s, script)
+        return None if courses is None else self.from_switchings(design, s, origin, script, courses, like)
 
     def _roomy(self, design: Design) -> Design:
         """A script may count on somewhat larger ratings against a dip, which the program then buys or refuses."""
-        if not (self.study.withstand.kinds and self.study.buying):
+        if not (self.study.transient_rules.limited_kinds and self.study.buying):
             return design
         sizes = sizes_of(design)
         larger = within_budgets(self.study, design, sizes * [[_ROOMY], [1]])
         return with_sizes(design, np.maximum(sizes, sizes_of(larger)))
 
-    def fresh(self, design: Design, s: int, origin: Origin, like: Act | None = None) -> Act | None:
+    def from_origin(
+        self, design: Design, s: int, origin: Origin, like: PlaybookSwitching | None = None
+    ) -> PlaybookSwitching | None:
         """In the style of an act that it is `like`, it also keeps segments out of islands when that does."""
-        if isinstance(origin, Style):
-            script = in_style(self.study, design, s, origin)
+        if isinstance(origin, Strategy):
+            script = intent_from_strategy(self.study, design, s, origin)
             if like is not None and like.origin == origin:
-                script = replace(script, apart=like.script.apart | (script.island_way == OWN_SOURCES)[:, None])
-            act = self.acted(design, s, origin, script, like)
+                script = replace(
+                    script, island_allowed=like.intent.island_allowed | (script.island_link == LOCAL_SOURCES)[:, None]
+                )
+            act = self.from_intent(design, s, origin, script, like)
             return None if act is None or self._is_far_beyond(design, s, act) else act
         walked = self._walk(design, s, origin)
         if walked is None:
             return None
-        script = script_of(self.study, design, s, walked.schedules[0])
-        return self.act(design, s, origin, script, walked.schedules, like)
+        script = intent_from_switching(self.study, design, s, walked.schedules[0])
+        return self.from_switchings(design, s, origin, script, walked.schedules, like)
 
-    def _is_far_beyond(self, design: Design, s: int, act: Act) -> bool:
+    def _is_far_beyond(self, design: Design, s: int, act: PlaybookSwitching) -> bool:
         """Whether the load that comes on with its islands takes many times their energy. A walk does better then."""
-        study, parts = self.study, self.planner.circuits.parts
-        in_island = (act.course.live & ~act.course.tied(study))[parts.home[parts.item]]
-        in_island[parts.item >= parts.n_segments] = False
-        mw = parts.mw @ (in_island * parts.levels(study.scenarios[study.playbooks[s][0]]))
+        study, parts = self.study, self.walker.circuits.items
+        in_island = (act.longest.live & ~act.longest.tied_to_grid(study))[parts.segment_of_item[parts.item_of_part]]
+        in_island[parts.item_of_part >= parts.n_segments] = False
+        mw = parts.part_mw @ (in_island * parts.levels(study.scenarios[study.playbooks[s][0]]))
         return bool(study.time.step_h * mw.sum() > _FAR_BEYOND * sizes_of(design)[1].sum() + 1e-9)
 
     def policies(self, design: Design, s: int) -> list[Policy]:
         """The best first, by their walks. They differ much only where a segment's own load decides."""
-        policies = list(self.planner.policies(design, s))
-        if len(policies) == 1 or not self.study.demand.unswitched_homes:
+        policies = list(self.walker.policies(design, s))
+        if len(policies) == 1 or not self.study.demand.segments_with_unswitched_load:
             return policies[:1]
         walks = filter(None, (self._walk(design, s, own) for own in policies))
         return [own.policy for own in sorted(walks, key=lambda own: own.value)] or policies[:1]
 
-    def origins(self, design: Design, s: int, tree: Tree | None = None) -> Iterator[Origin]:
+    def origins(self, design: Design, s: int, tree: GridTree | None = None) -> Iterator[Origin]:
         """Those that can differ, with all styles for one `tree`.
 
         A walk is needed where a segment's own load decides whether it can be live.
         """
-        study, trees = self.study, self.planner.trees(design, s)
+        study, trees = self.study, self.walker.grid_trees(design, s)
         usual = tree if tree is not None and tree in trees else trees[-1]
-        yield Style(tree=usual)
+        yield Strategy(tree=usual)
         if len(design.batteries) > 1:
-            yield Style(joining=True, tree=usual)
-        yield from (Style(joining=True, tree=other) for other in trees if other is not usual)
-        yield Style(idle=True)
-        if study.demand.unswitched_homes or study.onset.live or any(battery.fuelled for battery in design.batteries):
-            yield from self.planner.policies(design, s)
+            yield Strategy(joining=True, tree=usual)
+        yield from (Strategy(joining=True, tree=other) for other in trees if other is not usual)
+        yield Strategy(idle=True)
+        if (
+            study.demand.segments_with_unswitched_load
+            or study.initial_state.live
+            or any(battery.fuelled for battery in design.batteries)
+        ):
+            yield from self.walker.policies(design, s)
 
-    def weighed(self, design: Design, act: Act, cutoff: float = math.inf) -> tuple[float, Act]:
+    def evaluate(
+        self, design: Design, act: PlaybookSwitching, cutoff: float = math.inf
+    ) -> tuple[float, PlaybookSwitching]:
         """Its value with the design's cost, where it may have larger sizes at that cost."""
-        program = Dispatcher(self.ground, design, act.parts, Sizes.LARGER)
+        program = Dispatcher(self.context, design, act.inputs, SizeFreedom.LARGER)
         if program.optimise(cutoff) == math.inf:
             return math.inf, act
-        return program.value, replace(act, parts={k: program.part(k) for k in act.parts}, excess=program.penalty)
+        return program.value, replace(act, inputs={k: program.part(k) for k in act.inputs}, excess=program.penalty)
 
-    def _burden(self, s: int, act: Act) -> np.ndarray:
+    def _burden(self, s: int, act: PlaybookSwitching) -> np.ndarray:
         """By how much a segment's own load costs more than it is worth in each step, at the act's latest prices."""
-        parts, hints = self.planner.circuits.parts, next(iter(act.parts.values())).hints
+        parts, hints = self.walker.circuits.items, next(iter(act.inputs.values())).warm_start
         levels = parts.levels(self.study.scenarios[self.study.playbooks[s][0]])
-        return parts.of_item[: parts.n_segments] @ (levels * (0 if hints is None else hints.prices))
+        return parts.sum_by_item[: parts.n_segments] @ (levels * (0 if hints is None else hints.prices))
 
-    def is_burdened(self, s: int, act: Act) -> bool:
-        return bool(self._burden(s, act)[act.course.live].clip(min=0).sum() > self.notable * act.weight)
+    def is_burdened(self, s: int, act: PlaybookSwitching) -> bool:
+        return bool(self._burden(s, act)[act.longest.live].clip(min=0).sum() > self.notable * act.weight)
 
-    def relieved(self, design: Design, s: int, act: Act) -> tuple[float, Act]:
+    def relieved(self, design: Design, s: int, act: PlaybookSwitching) -> tuple[float, PlaybookSwitching]:
         """Weighed, after segments whose own load is a burden have been left dark for longer, the least loss first."""
-        (value, act), parts, seen = self.weighed(design, act), self.planner.circuits.parts, {act.key}
+        (value, act), parts, seen = self.evaluate(design, act), self.walker.circuits.items, {act.key}
         notable = self.notable * act.weight
         for _ in range(_MOST_RELIEFS):
             burden, found = self._burden(s, act), []
-            for script in reliefs(self.study, act.script, act.course, burden > 0):
-                if (other := self.acted(design, s, act.origin, script, act)) is not None and other.key not in seen:
-                    dark = act.course.live & ~other.course.live
+            for script in darker_intents(self.study, act.intent, act.longest, burden > 0):
+                if (
+                    other := self.from_intent(design, s, act.origin, script, act)
+                ) is not None and other.key not in seen:
+                    dark = act.longest.live & ~other.longest.live
                     if (relief := burden[dark].sum()) > notable:
                         # Where a limit is passed, the largest step that does not go too far comes first.
                         short = relief if relief < _OVERSHOOT * act.excess else 0
-                        found.append((-short, parts.worth @ dark[parts.home].sum(axis=1), other))
+                        found.append((-short, parts.worth @ dark[parts.segment_of_item].sum(axis=1), other))
             for *_, other in sorted(found, key=lambda own: own[:2])[:_MOST_RELIEFS]:
                 seen.add(other.key)
-                if (tried := self.weighed(design, other, value - notable))[0] < value - notable:
+                if (tried := self.evaluate(design, other, value - notable))[0] < value - notable:
                     value, act = tried
                     break
             else:
                 break
         return value, act
 
-    def relit(self, design: Design, s: int, act: Act) -> Act:
+    def relit(self, design: Design, s: int, act: PlaybookSwitching) -> PlaybookSwitching:
         """With dark segments live again where that gains. They may be dark for another size or scenario."""
-        if isinstance(act.origin, Policy) or act.script.apart.all():
+        if isinstance(act.origin, Policy) or act.intent.island_allowed.all():
             return act
-        value, act = self.weighed(design, act)
-        for m in np.flatnonzero(~act.script.apart.all(axis=1)).tolist():
-            other = self.acted(design, s, act.origin, always_apart(act.script, m), act)
+        value, act = self.evaluate(design, act)
+        for m in np.flatnonzero(~act.intent.island_allowed.all(axis=1)).tolist():
+            other = self.from_intent(design, s, act.origin, with_island_always_allowed(act.intent, m), act)
             if other is None or other.key == act.key:
                 continue
             if (tried := self.relieved(design, s, other))[0] < value - self.notable * act.weight:
                 value, act = tried
         return act
 
-    def best(self, design: Design, s: int, acts: Iterable[Act | None]) -> Act | None:
+    def best_of(self, design: Design, s: int, acts: Iterable[PlaybookSwitching | None]) -> PlaybookSwitching | None:
         """The first counts unless another is notably better."""
         unlike = list({act.key: act for act in reversed(list(acts)) if act}.values())[::-1]
         if len(unlike) == 1:
@@ -253,6 +281,6 @@ class Drafter:
         least, best = math.inf, None
         for act in unlike:
             enough = least - self.notable * act.weight
-            if (weighed := self.weighed(design, act, enough))[0] < enough:
+            if (weighed := self.evaluate(design, act, enough))[0] < enough:
                 least, best = weighed
         return best

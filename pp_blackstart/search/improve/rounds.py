@@ -6,12 +6,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from pp_blackstart.search.design.design_queue import Candidates
+from pp_blackstart.search.design.design_queue import DesignQueue
 from pp_blackstart.search.design.layouts import Layouts
-from pp_blackstart.search.improve.candidates import Draft, Drafter, Job
-from pp_blackstart.search.improve.realize import Realized, assembled, tidied, walked
-from pp_blackstart.search.improve.tasks import FEW_PLAYBOOKS, Outcome, drafted, layout_of, planned, proposed, tuned
-from pp_blackstart.search.search_state import Proposal, Standing
+from pp_blackstart.search.improve.candidates import Candidate, Evaluator, Job
+from pp_blackstart.search.improve.realize import AssembledPlan, assemble_plan, tidied, walked
+from pp_blackstart.search.improve.tasks import (
+    FEW_PLAYBOOKS,
+    PlanOutcome,
+    evaluate_design,
+    layout_of,
+    plan_candidate,
+    proposed,
+    tuned,
+)
+from pp_blackstart.search.search_state import Proposal, SearchState
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.workers import Workers
 
@@ -29,42 +37,44 @@ class _Best(NamedTuple):
     """The best plan that has come from a draft, with that draft on all playbooks and on a few."""
 
     objective: float = math.inf
-    draft: Draft | None = None
-    first_draft: Draft | None = None
+    draft: Candidate | None = None
+    first_draft: Candidate | None = None
     after_tuning: float = math.inf
 
 
-class Planning:
+class Rounds:
     """Each plan that it finds goes to `standing`."""
 
-    def __init__(self, job: Job, standing: Standing, workers: Workers, clock: Clock) -> None:
-        self.job, self.standing, self.workers, self.clock = job, standing, workers, clock
-        self._plan: Realized | None = None
+    def __init__(self, job: Job, standing: SearchState, workers: Workers, clock: Clock) -> None:
+        self.job, self.search_state, self.workers, self.clock = job, standing, workers, clock
+        self._plan: AssembledPlan | None = None
         self._best, self._best_untuned, self._tuned = _Best(), _Best(), set[object]()
-        self._drafts, self._values, self._proposals = list[Draft](), set[str](), list[Proposal]()
+        self._drafts, self._values, self._proposals = list[Candidate](), set[str](), list[Proposal]()
         self._width, self._undrafted = _FIRST_WIDTH, [job.study.existing]
 
     def walk(self) -> int | None:
         """A first plan, without a solver. Returns the first playbook for which there is none."""
-        job, drafter, design = self.job, Drafter(self.job, self.clock), self.job.study.existing
+        job, drafter, design = self.job, Evaluator(self.job, self.clock), self.job.study.existing
         if job.study.buying:
-            self._layouts = Layouts(job.sampled(FEW_PLAYBOOKS), drafter.planner.circuits.parts, self.clock)
-            self._candidates, design = Candidates(job.study, self._layouts), self._layouts.first()
+            self._layouts = Layouts(job.sampled(FEW_PLAYBOOKS), drafter.walker.circuits.items, self.clock)
+            self._candidates, design = DesignQueue(job.study, self._layouts), self._layouts.first_design()
         playbooks = [walked(drafter, design, s) for s in job.playbooks]
         if None in playbooks:
             return playbooks.index(None)
-        self._offer(assembled(job, design, playbooks), "a walk")
-        self._offer(assembled(job, design, [tidied(drafter, design, *pair) for pair in enumerate(playbooks)]), "a walk")
+        self._offer(assemble_plan(job, design, playbooks), "a walk")
+        self._offer(
+            assemble_plan(job, design, [tidied(drafter, design, *pair) for pair in enumerate(playbooks)]), "a walk"
+        )
         return None
 
-    def step(self, known: Standing, proposals: Sequence[Proposal]) -> bool:
+    def step(self, known: SearchState, proposals: Sequence[Proposal]) -> bool:
         """Try the proposals' switching, tune the best plan, or try more designs. Returns whether there was work to do.
 
         Tuning is slow, so it waits until designs gain no more, or until the best draft would meet the targets. A design
         that is proposed after the last round starts another. `known` stays as it is during the step.
         """
         self._proposals += proposals
-        if with_switching := [proposal for proposal in proposals if proposal.courses]:
+        if with_switching := [proposal for proposal in proposals if proposal.switchings]:
             self._try_switching(with_switching[-1])
             return True
         draft = self._best_untuned.draft
@@ -92,7 +102,7 @@ class Planning:
             designs, like, self._undrafted = self._undrafted, None, []
         tasks = [(job, design, like, cutoff) for design in designs]
         # Drafts of one value are mostly the same plan, with equipment in other places that makes no difference.
-        for draft in filter(None, self.workers.results(drafted, tasks, self.clock)):
+        for draft in filter(None, self.workers.results(evaluate_design, tasks, self.clock)):
             if (value := f"{draft.estimate:.7g}") not in self._values:
                 self._values.add(value)
                 self._drafts.append(draft)
@@ -100,16 +110,18 @@ class Planning:
         promising = (draft for draft in self._drafts if draft.estimate < cutoff)
         self._drafts = sorted(promising, key=lambda draft: draft.estimate + job.handicap(draft.design))
         chosen, self._drafts = self._drafts[:_PLANNED], self._drafts[_PLANNED:]
-        outcomes = self.workers.results(planned, [(job, self._with_best_acts(x), False) for x in chosen], self.clock)
+        outcomes = self.workers.results(
+            plan_candidate, [(job, self._with_best_acts(x), False) for x in chosen], self.clock
+        )
         for draft, outcome in zip(chosen, outcomes, strict=True):
             self._learn(outcome, draft, "another design")
         return bool(designs or chosen)
 
-    def _with_best_acts(self, draft: Draft) -> Draft:
+    def _with_best_acts(self, draft: Candidate) -> Candidate:
         """A design that differs from the best one only in its buses or entries takes over its switching."""
         best = self._best.draft
         if best and self.job.study.buying and layout_of(self.job, best.design) == layout_of(self.job, draft.design):
-            return Draft(draft.design, best.acts)
+            return Candidate(draft.design, best.playbooks)
         return draft
 
     def _tune(self) -> bool:
@@ -117,12 +129,14 @@ class Planning:
         job, (_, draft, first_draft, _) = self.job, self._best_untuned
         if draft is None or layout_of(job, draft.design) in self._tuned:
             return False
-        results = self.workers.results(tuned, [(job, draft.design, *pair) for pair in draft.acts.items()], self.clock)
-        acts = {s: result or act for (s, act), result in zip(draft.acts.items(), results, strict=True)}
+        results = self.workers.results(
+            tuned, [(job, draft.design, *pair) for pair in draft.playbooks.items()], self.clock
+        )
+        acts = {s: result or act for (s, act), result in zip(draft.playbooks.items(), results, strict=True)}
         self._tuned.add(layout_of(job, draft.design))
-        if any(acts[s].key != act.key for s, act in draft.acts.items()):
-            draft = Draft(draft.design, acts)
-        (outcome,) = self.workers.results(planned, [(job, draft, True)], self.clock)
+        if any(acts[s].key != act.key for s, act in draft.playbooks.items()):
+            draft = Candidate(draft.design, acts)
+        (outcome,) = self.workers.results(plan_candidate, [(job, draft, True)], self.clock)
         self._learn(outcome, first_draft, "other switching")
         return True
 
@@ -133,8 +147,8 @@ class Planning:
             (outcome,) = self.workers.results(proposed, [task], self.clock)
             self._learn(outcome, None, "a proposal")
 
-    def _learn(self, outcome: Outcome | None, first_draft: Draft | None, source: str) -> None:
-        plan, draft = outcome or Outcome()
+    def _learn(self, outcome: PlanOutcome | None, first_draft: Candidate | None, source: str) -> None:
+        plan, draft = outcome or PlanOutcome()
         if plan and draft:
             # Tuning is expected to win back half of what the draft has lost to whole loads.
             after_tuning = (plan.solution.objective + min(plan.solution.objective, draft.estimate)) / 2
@@ -143,18 +157,18 @@ class Planning:
                 self._best_untuned = found
             if found.objective < self._best.objective:
                 self._best, losses = found, (draft.estimate - draft.lossless, found.objective - draft.estimate)
-                self.standing.losses = (0.0, 0.0) if self.job.study.settings.risk_weight else losses
+                self.search_state.losses = (0.0, 0.0) if self.job.study.settings.risk_weight else losses
         self._offer(plan, source)
 
-    def _offer(self, plan: Realized | None, source: str) -> None:
+    def _offer(self, plan: AssembledPlan | None, source: str) -> None:
         """Two plans for one design give a third, with the better of each playbook."""
         if plan is None:
             return
         logger.debug("A plan from %s has the objective %.6g", source, plan.solution.objective)
         if self._plan is not None and plan.solution.design == self._plan.solution.design:
             pairs = zip(self._plan.playbooks, plan.playbooks, strict=True)
-            better = [min(pair, key=lambda own: (round(own.value, 9), not own.parts)) for pair in pairs]
-            plan = assembled(self.job, plan.solution.design, better) or plan
+            better = [min(pair, key=lambda own: (round(own.value, 9), not own.inputs)) for pair in pairs]
+            plan = assemble_plan(self.job, plan.solution.design, better) or plan
         if self._plan is None or plan.solution.objective < self._plan.solution.objective + 1e-9:
             self._plan = plan
-            self.standing.offer_plan(plan.solution, is_walked=not all(own.parts for own in plan.playbooks))
+            self.search_state.offer_plan(plan.solution, is_walked=not all(own.inputs for own in plan.playbooks))

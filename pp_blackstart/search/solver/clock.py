@@ -18,7 +18,7 @@ class Clock:
     def __reduce__(self) -> tuple[Any, ...]:
         return Clock, (self.deadline,)
 
-    def within(self, seconds: float) -> "Clock":
+    def limited_to(self, seconds: float) -> "Clock":
         """A clock that runs for so many seconds at most, and is cancelled along with this one."""
         clock = Clock(min(self.deadline, time.time() + seconds))
         clock._cancelled = self._cancelled
@@ -28,10 +28,10 @@ class Clock:
         self._cancelled.set()
 
     @property
-    def left(self) -> float:
+    def seconds_left(self) -> float:
         """Seconds until the deadline."""
         return 0.0 if self._cancelled.is_set() else max(0.0, self.deadline - time.time())
 
     def check(self) -> None:
-        if not self.left:
+        if not self.seconds_left:
             raise Stopped

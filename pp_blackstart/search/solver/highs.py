@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 
 from pp_blackstart.model.milp import Program
-from pp_blackstart.search.dispatch.linear_program import Packed
+from pp_blackstart.search.dispatch.linear_program import CompressedRows
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.turns import out_of_turn
 
@@ -75,21 +75,23 @@ class GrowingLp:
         _set(self._highs, presolve="off", simplex_strategy=_PRIMAL_OR_DUAL, simplex_dual_edge_weight_strategy=_DEVEX)
         _set(self._highs, primal_feasibility_tolerance=1e-9)
 
-    def add_columns(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray, entries: Packed | None) -> None:
+    def add_columns(
+        self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray, entries: CompressedRows | None
+    ) -> None:
         """`entries` has a row for each."""
         packed = (0, np.zeros(len(cost), np.int32), [], []) if entries is None else _packed(entries)
         self._highs.addCols(len(cost), cost, lower, upper, *packed)
 
-    def add_rows(self, entries: Packed, lower: np.ndarray, upper: np.ndarray) -> None:
+    def add_rows(self, entries: CompressedRows, lower: np.ndarray, upper: np.ndarray) -> None:
         self._highs.addRows(len(lower), lower, upper, *_packed(entries))
 
-    def bound(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    def set_column_bounds(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
-    def bound_rows(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    def set_row_bounds(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
 
-    def change(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+    def set_coefficients(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
             self._highs.changeCoeff(*entry)
 
@@ -98,7 +100,7 @@ class GrowingLp:
         highs = self._highs
         for presolve in ("off", "on"):
             self._clock.check()
-            _set(highs, presolve=presolve, time_limit=highs.getRunTime() + self._clock.left)
+            _set(highs, presolve=presolve, time_limit=highs.getRunTime() + self._clock.seconds_left)
             _set(highs, simplex_iteration_limit=2000 + 10 * highs.getNumRow())
             out_of_turn(highs.run)
             if highs.getModelStatus() == _STATUS.kOptimal:
@@ -110,18 +112,18 @@ class GrowingLp:
         raise SolverTrouble(f"HiGHS ended with {status}")
 
 
-def _packed(entries: Packed) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+def _packed(entries: CompressedRows) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     return len(entries.values), entries.starts[:-1].astype(np.int32), entries.columns.astype(np.int32), entries.values
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class SolverResult:
     """The best point found with its value, and a lower bound. An infeasible program has an infinite bound.
 
     `finished` says that more effort would change nothing. Only a linear program has `reduced_costs` and a `basis`.
     """
 
-    x: np.ndarray | None = None
+    point: np.ndarray | None = None
     value: float = math.inf
     bound: float = -math.inf
     finished: bool = False
@@ -138,7 +140,7 @@ def _run(highs: Any) -> Any:
     return highs.getModelStatus()
 
 
-def solve_lp(program: Program, basis: Basis | None, clock: Clock) -> Result:
+def solve_lp(program: Program, basis: Basis | None, clock: Clock) -> SolverResult:
     """The linear relaxation. The program's products must be linearized."""
     highs, n_rows = _load(program, np.zeros(len(program.cost))), len(program.rows.lower)
     # Exact steepest-edge weights cost more than they save here, above all for a foreign basis.
@@ -147,22 +149,22 @@ def solve_lp(program: Program, basis: Basis | None, clock: Clock) -> Result:
     # Numerical trouble is rare. A cold start with presolve, or the other algorithm, gets past it.
     attempts = [("simplex", 1000 + 3 * n_rows), ("ipm", 1000 + 3 * n_rows)][:: -1 if n_rows > _MANY_ROWS else 1]
     # The simplex method would call back in each iteration, and wait for the interpreter each time.
-    highs.cbIpmInterrupt.subscribe(lambda event: event.interrupt(not clock.left))
+    highs.cbIpmInterrupt.subscribe(lambda event: event.interrupt(not clock.seconds_left))
     if basis is not None:
         highs.setBasis(basis.native)
         attempts.insert(0, ("simplex", 500 + n_rows // 4))
     for solver, iterations in attempts:
         clock.check()
         # The time limit counts all runs of this object.
-        _set(highs, solver=solver, time_limit=highs.getRunTime() + clock.left)
+        _set(highs, solver=solver, time_limit=highs.getRunTime() + clock.seconds_left)
         _set(highs, simplex_iteration_limit=iterations, ipm_iteration_limit=200)
         status = _run(highs)
         if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):
             value, point = float(highs.getObjectiveValue()), highs.getSolution()
             x, reduced_costs = np.array(point.col_value), np.array(point.col_dual)
-            return Result(x, value, value, True, reduced_costs, Basis(highs.getBasis()))
+            return SolverResult(x, value, value, True, reduced_costs, Basis(highs.getBasis()))
         if status in _INFEASIBLE:
-            return Result(bound=math.inf, finished=True)
+            return SolverResult(bound=math.inf, finished=True)
         highs.clearSolver()
     clock.check()
     raise SolverTrouble(f"HiGHS ended with {status}")
@@ -177,7 +179,7 @@ def solve_mip(
     start: np.ndarray | None = None,
     cutoff: float = math.inf,
     is_small: bool = False,
-) -> Result:
+) -> SolverResult:
     """Solve to a relative gap or a number of nodes. If the clock stops it, return what it has.
 
     Points no better than `cutoff` are of no interest, so the bound goes no higher than that. On a program that
@@ -187,22 +189,22 @@ def solve_mip(
         return solve_lp(program, None, clock)
     clock.check()
     highs = _load(program, program.integer)
-    _set(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7, time_limit=clock.left)
+    _set(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7, time_limit=clock.seconds_left)
     _set(highs, objective_bound=cutoff)
     if is_small:
         _set(highs, **{f"mip_heuristic_run_{name}": False for name in _HEURISTICS}, mip_allow_restart=False)
     else:
-        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.left))
+        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.seconds_left))
     if nodes is not None:
         _set(highs, mip_max_nodes=min(nodes, 2**30))
     if start is not None:
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
     status, info = _run(highs), highs.getInfo()
     if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
-        return Result(bound=cutoff, finished=True)
+        return SolverResult(bound=cutoff, finished=True)
     if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt, _STATUS.kSolutionLimit):
-        return Result()
+        return SolverResult()
     bound = min(info.mip_dual_bound, cutoff) if math.isfinite(info.mip_dual_bound) else -math.inf
     found = info.primal_solution_status == _FEASIBLE
     x, value = (np.array(highs.getSolution().col_value), info.objective_function_value) if found else (None, math.inf)
-    return Result(x, value, bound, status == _STATUS.kOptimal)
+    return SolverResult(x, value, bound, status == _STATUS.kOptimal)

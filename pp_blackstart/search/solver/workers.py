@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from pp_blackstart.search.solver.clock import Clock, Stopped
 from pp_blackstart.search.solver.turns import in_turns
-from pp_blackstart.support.factors import freeing_factors
+from pp_blackstart.support.factors import run_and_free_factors
 
 logger = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ def _results(
     submitted = [executor.submit(_call, function, task, clock) for task in waiting]
     try:
         for future in submitted:
-            while clock.left and not future.done():
+            while clock.seconds_left and not future.done():
                 futures.wait([future], _POLL_S)
             futures.wait([future], max(0.0, min(_GRACE_S, clock.deadline + _GRACE_S - time.time())))
             result = future.result() if future.done() else None
@@ -77,5 +77,5 @@ def _call(function: Callable[..., T], task: tuple[Any, ...], clock: Clock) -> T 
     """HiGHS keeps its options for parallel work by thread, and a worker's thread may have run it with others."""
     with contextlib.suppress(Stopped), futures.ThreadPoolExecutor(1, "pp_blackstart_task") as thread:
         clock.check()
-        return thread.submit(freeing_factors, lambda: function(*task, clock)).result()
+        return thread.submit(run_and_free_factors, lambda: function(*task, clock)).result()
     return None

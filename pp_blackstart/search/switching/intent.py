@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pp_blackstart.study.feeder import Design
-from pp_blackstart.study.limits.requirements import ends_tied, too_short
+from pp_blackstart.study.limits.requirements import ends_tied, shedding_violations
 from pp_blackstart.study.scenario import Scenario
-from pp_blackstart.study.solution.schedule import Before, Course
+from pp_blackstart.study.solution.schedule import InitialSwitching, Switching
 from pp_blackstart.study.study import Study
-from pp_blackstart.study.transients.events import Closing, Fault, Start
+from pp_blackstart.study.transients.events import Closing, Fault, SourceStart
 
-NO_WAY, OWN_SOURCES, NEVER = -1, -2, 10**6
+NO_WAY, LOCAL_SOURCES, NEVER = -1, -2, 10**6
 
 
 @dataclass(frozen=True, eq=False)
-class Script:
+class Intent:
     """Times that count from the grid's return let one script serve outages of any length.
 
     What concerns the grid is for the paper's rules. Under the field rules it comes by its timetable.
@@ -30,8 +30,8 @@ class Script:
         stops: Some sources stay off from a step on, even if their island goes on.
     """
 
-    apart: np.ndarray
-    island_way: np.ndarray
+    island_allowed: np.ndarray
+    island_link: np.ndarray
     grid_way: np.ndarray
     grid_waits: np.ndarray
     joins: np.ndarray
@@ -39,12 +39,15 @@ class Script:
     stops: Mapping[int, int] = field(default_factory=dict)
 
 
-def act_out(study: Study, design: Design, s: int, script: Script) -> tuple[Course, ...] | None:
+def simulate(study: Study, design: Design, s: int, script: Intent) -> tuple[Switching, ...] | None:
     """The course of each of a playbook's scenarios. None unless its load stays on, and it ends, as it must."""
-    scenarios, loaded = [study.scenarios[k] for k in study.playbooks[s]], np.array(study.demand.unswitched_homes, int)
+    scenarios, loaded = (
+        [study.scenarios[k] for k in study.playbooks[s]],
+        np.array(study.demand.segments_with_unswitched_load, int),
+    )
     courses = tuple(_Stage(study, design, scenario, script).run() for scenario in scenarios)
     for scenario, course in zip(scenarios, courses, strict=True):
-        if too_short(study, scenario, course.live[loaded], loaded, course.before.live[loaded]).any():
+        if shedding_violations(study, scenario, course.live[loaded], loaded, course.initial.live[loaded]).any():
             return None
         if not ends_tied(study, scenario, course):
             return None
@@ -54,26 +57,26 @@ def act_out(study: Study, design: Design, s: int, script: Script) -> tuple[Cours
 class _Stage:
     """The state in a step. `tied` are the segments on the grid."""
 
-    def __init__(self, study: Study, design: Design, scenario: Scenario, script: Script) -> None:
+    def __init__(self, study: Study, design: Design, scenario: Scenario, script: Intent) -> None:
         self.study, self.script, self.smart, self.links = study, script, design.smart, study.feeder.links
         time, damage, segments = study.time, study.damage_of(scenario), range(len(study.feeder.segments))
-        self.back, self.window = time.grid_step(scenario), study.window(scenario)
-        self.grids = [] if study.settings.field_rules else study.topology.grids
-        self.repaired = [time.step_at(damage.segments.get(m, 0)) for m in segments]
-        self.usable = [time.step_at(damage.links.get(e, 0)) for e in range(len(self.links))]
+        self.back, self.window = time.grid_return_step(scenario), study.window(scenario)
+        self.grids = [] if study.settings.field_rules else study.topology.grid_segments
+        self.repaired = [time.first_step_from(damage.segment_repair_min.get(m, 0)) for m in segments]
+        self.usable = [time.first_step_from(damage.link_repair_min.get(e, 0)) for e in range(len(self.links))]
         self.homes = [study.feeder.buses[battery.bus].segment for battery in design.batteries]
         self.sources = design.batteries
         self.ready = [study.ready_step(scenario, battery) for battery in design.batteries]
-        self.before, onset = Before.of(study, design), study.onset
-        self.live, self.closed, self.synced = set(onset.live), set(onset.closed - onset.surplus), set[int]()
-        self.running = set(np.flatnonzero(self.before.started).tolist())
+        self.before, onset = InitialSwitching.of(study, design), study.initial_state
+        self.live, self.closed, self.synced = set(onset.live), set(onset.closed - onset.links_to_open), set[int]()
+        self.running = set(np.flatnonzero(self.before.running).tolist())
         self.tied: set[int] = set()
 
-    def run(self) -> Course:
-        study, apart = self.study, self.script.apart & self.window.usable
+    def run(self) -> Switching:
+        study, apart = self.study, self.script.island_allowed & self.window.usable
         sizes = (len(self.homes), len(self.links), len(self.links), len(apart))
         started, fed, synced, live = (np.zeros((n, study.n_steps), bool) for n in sizes)
-        course = Course(started, fed, synced, live, self.before)
+        course = Switching(started, fed, synced, live, self.before)
         for t, allowed in enumerate(apart.T.tolist()):
             before = set(self.live)
             self._keep(t, allowed, before)
@@ -81,7 +84,7 @@ class _Stage:
             self._grow_islands(t, allowed, before)
             self._synchronize(t, before)
             states = (self.running, self.closed - self.synced, self.synced, self.live)
-            for status, own in zip((course.started, course.fed, course.synced, course.live), states, strict=True):
+            for status, own in zip((course.running, course.fed, course.synced, course.live), states, strict=True):
                 status[list(own), t:] = True
                 status[[k for k in range(len(status)) if k not in own], t:] = False
             if len(self.tied) == len(apart) or not self.window.usable[:, t].any():
@@ -94,7 +97,7 @@ class _Stage:
         for m in reached:
             for e, side in self.study.topology.ports[m]:
                 onward = self.links[e].segments[1 - side]
-                usable = e in self.closed and onward in self.live and (not feeding or self.links[e].feeds[1 - side])
+                usable = e in self.closed and onward in self.live and (not feeding or self.links[e].can_feed[1 - side])
                 reached += [onward] * (usable and onward not in reached)
         return reached
 
@@ -122,15 +125,15 @@ class _Stage:
         """The links that could energize a dead segment from this one, each with that segment."""
         for e, side in self.study.topology.ports[m]:
             onward = self.links[e].segments[1 - side]
-            dead = onward not in before and onward not in self.live and onward not in self.study.topology.grids
-            if dead and self.links[e].feeds[1 - side] and t >= max(self.usable[e], self.repaired[onward]):
+            dead = onward not in before and onward not in self.live and onward not in self.study.topology.grid_segments
+            if dead and self.links[e].can_feed[1 - side] and t >= max(self.usable[e], self.repaired[onward]):
                 yield from [(e, onward)] * (e not in self.smart or self.study.settings.dead_bus_closing)
 
     def _grow_grid(self, t: int, allowed: list[bool], before: set[int]) -> None:
         script = self.script
         for m in sorted(self.tied & before):
             for e, onward in self._onward(m, t, before):
-                wished = e == script.grid_way[onward] or (e == script.island_way[onward] and allowed[onward])
+                wished = e == script.grid_way[onward] or (e == script.island_link[onward] and allowed[onward])
                 if wished and t >= self.back + script.grid_waits[onward]:
                     self.live.add(onward)
                     self.closed.add(e)
@@ -139,27 +142,34 @@ class _Stage:
     def _grow_islands(self, t: int, allowed: list[bool], before: set[int]) -> None:
         for m in sorted(self.live.difference(self.tied)):
             for e, onward in self._onward(m, t, before):
-                if e == self.script.island_way[onward] and allowed[onward] and self._bears(Closing(e, onward), [e]):
+                if e == self.script.island_link[onward] and allowed[onward] and self._bears(Closing(e, onward), [e]):
                     self.live.add(onward)
                     self.closed.add(e)
         beside = {self.homes[k] for k in self.running}.difference(self.tied)
         dead = {m for m in self.homes if m not in before and m not in self.live and allowed[m]}
         for m in dict.fromkeys(self.homes):
             crew = {k for k, home in enumerate(self.homes) if home == m and self._may_run(k, t)}
-            starts = crew and m in dead and self.script.island_way[m] == OWN_SOURCES and self._bears(Start(m), (), crew)
+            starts = (
+                crew
+                and m in dead
+                and self.script.island_link[m] == LOCAL_SOURCES
+                and self._bears(SourceStart(m), (), crew)
+            )
             if starts or m in beside:
                 self.running |= crew
                 self.live.add(m)
 
-    def _bears(self, event: Start | Closing | Fault, closing: Collection[int], starting: Collection[int] = ()) -> bool:
+    def _bears(
+        self, event: SourceStart | Closing | Fault, closing: Collection[int], starting: Collection[int] = ()
+    ) -> bool:
         """Whether its island keeps the limits on dips and protection, with these links and sources too."""
-        if not (withstand := self.study.withstand).kinds:
+        if not (withstand := self.study.transient_rules).limited_kinds:
             return True
         links = self.closed.union(closing)
-        island = self.study.topology.reached([event.segment], links)
+        island = self.study.topology.reachable([event.segment], links)
         sources = [self.sources[k] for k in sorted(self.running.union(starting)) if self.homes[k] in island]
-        events = [event] if isinstance(event, Fault) else withstand.on_energizing(event)
-        return withstand.holds(sources, [e for e in links if self.links[e].segments[0] in island], events)
+        events = [event] if isinstance(event, Fault) else withstand.events_on_energizing(event)
+        return withstand.withstands(sources, [e for e in links if self.links[e].segments[0] in island], events)
 
     def _synchronize(self, t: int, before: set[int]) -> None:
         """An island takes part in one closing a step, and so does the grid's."""

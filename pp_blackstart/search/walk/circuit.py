@@ -9,9 +9,9 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import SuperLU
 
 from pp_blackstart.physics.flow import drop_matrix, transfer_matrix
-from pp_blackstart.search.walk.items import Parts, rows_of
+from pp_blackstart.search.walk.items import Items, rows_of
 from pp_blackstart.study.power_flow.segment_flow import branch_gain
-from pp_blackstart.support.factors import Latest, factorized
+from pp_blackstart.support.factors import LruCache, factorize
 
 # A control answers for the voltages that follow it by this share or more, unless one further out does.
 _FOLLOWS = 0.25
@@ -30,8 +30,8 @@ class Control(NamedTuple):
     response: np.ndarray
     zone: np.ndarray
     inlet: np.ndarray
-    weights: np.ndarray
-    shares: tuple[float, float]
+    inlet_weights: np.ndarray
+    boost_range: tuple[float, float]
 
 
 def _blocks(blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
@@ -44,8 +44,8 @@ def _blocks(blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tu
 class Circuits:
     """The equations of the whole feeder, from which each island takes its own."""
 
-    def __init__(self, parts: Parts) -> None:
-        self.parts, self.feeder, branches = parts, parts.study.feeder, parts.study.feeder.branches
+    def __init__(self, parts: Items) -> None:
+        self.items, self.feeder, branches = parts, parts.study.feeder, parts.study.feeder.branches
         first, second = np.array([branch.ends for branch in branches], int).reshape(-1, 2).T
         each, n, count = np.arange(len(branches)), len(self.feeder.buses), len(branches)
         taken = np.array([transfer_matrix(branch.shift_degree) for branch in branches]).reshape(-1, 6, 6)
@@ -56,17 +56,17 @@ class Circuits:
         self.rise = _blocks(np.broadcast_to(np.eye(3), gains.shape), each, second, (count, n))
         self.rise -= _blocks(gains, each, first, (count, n))
         self.drop = _blocks(drops, each, each, (count, count))
-        self.ratings = parts.study.topology.ratings
+        self.ratings = parts.study.topology.phase_ratings_mva
         self.regulated = [k for k, branch in enumerate(branches) for _ in branch.taps]
-        self.kept = max(8, min(400, _KEPT_BUSES // n))
-        self.factors = Latest[list[SuperLU]](_FACTORIZED_BUSES)
-        self.get = lru_cache(self.kept)(self._new)
+        self.cache_size = max(8, min(400, _KEPT_BUSES // n))
+        self.factors = LruCache[list[SuperLU]](_FACTORIZED_BUSES)
+        self.get = lru_cache(self.cache_size)(self._new)
 
-    def _new(self, segments: tuple[int, ...], links: tuple[int, ...], sources: tuple[int, ...]) -> "Circuit":
-        return Circuit(self, segments, links, sources)
+    def _new(self, segments: tuple[int, ...], links: tuple[int, ...], sources: tuple[int, ...]) -> "IslandCircuit":
+        return IslandCircuit(self, segments, links, sources)
 
 
-class Circuit:
+class IslandCircuit:
     """A state is one vector: each branch's flow, each source's output, and each bus's squared voltages.
 
     `sources` are buses. The first leads: it supplies what is left. The others keep their total active power, and
@@ -74,12 +74,12 @@ class Circuit:
     """
 
     def __init__(self, whole: Circuits, segments: Sequence[int], links: Sequence[int], sources: Sequence[int]) -> None:
-        feeder, homes = whole.feeder, whole.parts.study.topology.branch_homes
+        feeder, homes = whole.feeder, whole.items.study.topology.branch_segments
         self.segments, self.links = list(segments), list(links)
-        self.buses = np.flatnonzero(np.isin(feeder.homes, segments))
+        self.buses = np.flatnonzero(np.isin(feeder.bus_segments, segments))
         inner = np.flatnonzero(np.isin(homes, segments))
         self.branches = np.concatenate([np.array(links, int), inner[inner >= len(feeder.links)]])
-        self.present, self.ratings = feeder.present[self.buses], whole.ratings[self.branches]
+        self.present, self.ratings = feeder.has_phase[self.buses], whole.ratings[self.branches]
         self._outputs, n = 6 * len(self.branches), len(self.buses)
         self._voltages = self._outputs + 6 * len(sources)
         at = np.searchsorted(self.buses, sources)
@@ -91,12 +91,12 @@ class Circuit:
             sparse.hstack([whole.balance[powers][:, flows], entering[:, :6]], format="csc"),
             sparse.vstack([whole.rise[falls][:, rows_of(self.buses, 3)], held], format="csc"),
         )
-        self._drop, self.drawn = whole.drop[falls][:, flows], whole.parts.drawn[powers]
+        self._drop, self.bus_power = whole.drop[falls][:, flows], whole.items.bus_power[powers]
 
         self._following, self._spread = np.zeros((self._voltages + 3 * n, 0)), np.zeros((2, 0), int)
         self._evening, self._sensitivities = np.zeros((0, 0)), dict[int, np.ndarray]()
         if len(sources) > 1:
-            self._following = self.state(entering[:, 6:].toarray())
+            self._following = self.state_for(entering[:, 6:].toarray())
             self._following[self._outputs + 6 : self._voltages] = np.eye(6 * len(at) - 6)
             first = (self._voltages + 3 * at[1:]).repeat(2)
             self._spread = np.array([first + np.tile([1, 2], len(at) - 1), first])
@@ -105,7 +105,7 @@ class Circuit:
         self.controls = self._controls(whole)
 
     def _factors(self) -> list[SuperLU]:
-        return self._kept.get(self._key, lambda: [factorized(own) for own in self._matrices], len(self.buses))
+        return self._kept.get(self._key, lambda: [factorize(own) for own in self._matrices], len(self.buses))
 
     @property
     def _flow(self) -> SuperLU:
@@ -115,7 +115,7 @@ class Circuit:
     def _rise(self) -> SuperLU:
         return self._factors()[1]
 
-    def state(self, drawn: np.ndarray) -> np.ndarray:
+    def state_for(self, drawn: np.ndarray) -> np.ndarray:
         """With the leader alone, at no voltage."""
         state = np.zeros((self._voltages + 3 * len(self.buses), *drawn.shape[1:]))
         state[: self._outputs + 6] = self._flow.solve(-drawn)
@@ -154,14 +154,14 @@ class Circuit:
             controls.append(Control(regulators[c - 1], response, zone, inlet, weights, (least, most)))
         return controls
 
-    def unbalanced(self) -> np.ndarray:
+    def unbalance_responses(self) -> np.ndarray:
         """The state's response to the squared voltage of the leader's phases b and c alone."""
         added, responses = np.eye(3 * len(self.buses), 2, 2 - 3 * len(self.buses)), np.zeros((self._voltages, 2))
         return np.vstack([responses, self._rise.solve(added)])
 
     def solve(self, multipliers: np.ndarray, p_mw: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The state before the controls act. Each follower takes its share of the unbalance and reactive power."""
-        state = self.state(self.drawn @ multipliers)
+        state = self.state_for(self.bus_power @ multipliers)
         if not len(p_mw):
             return state
         outputs = np.outer(shares, self.outputs(state)[0])
@@ -173,10 +173,10 @@ class Circuit:
         if new := sorted(set(cells.tolist()).difference(self._sensitivities)):
             weights = np.zeros((self._voltages + 3 * len(self.buses), len(new)))
             weights[new, np.arange(len(new))] = 1
-            self._sensitivities |= dict(zip(new, (self.drawn.T @ self.by_power(weights)).T, strict=True))
-        return np.array([self._sensitivities[cell] for cell in cells.tolist()]).reshape(-1, self.drawn.shape[1])
+            self._sensitivities |= dict(zip(new, (self.bus_power.T @ self.power_gradients(weights)).T, strict=True))
+        return np.array([self._sensitivities[cell] for cell in cells.tolist()]).reshape(-1, self.bus_power.shape[1])
 
-    def by_power(self, weights: np.ndarray) -> np.ndarray:
+    def power_gradients(self, weights: np.ndarray) -> np.ndarray:
         """How each column of weights on the state grows with each power that is drawn at its buses."""
         on_flows = weights[: self._outputs + 6].copy()
         on_flows[: self._outputs] -= self._drop.T @ self._rise.solve(weights[self._voltages :], "T")[:-3]

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_blackstart.search.switching.routes import Reach
+from pp_blackstart.search.switching.routes import SupplyTree
 from pp_blackstart.search.walk.supply import Served, Setting, Stuck, Supply, badness
 
 
 class Grid(Supply):
-    def __init__(self, setting: Setting, reach: Reach) -> None:
+    def __init__(self, setting: Setting, reach: SupplyTree) -> None:
         super().__init__(setting, reach, [])
 
     def wish(self) -> tuple[np.ndarray, list[int]]:
@@ -24,7 +24,7 @@ class Grid(Supply):
                     beside.append(m)
                 elif e not in routes.sync_only:
                     segments.append(m)
-        return np.isin(self._parts.home, segments) & (grows or self._is_segment), beside
+        return np.isin(self._parts.segment_of_item, segments) & (grows or self._is_segment), beside
 
     def serve(self, wanted: np.ndarray, taps: dict[int, float]) -> Served:
         if any(source.idle_mw * self._study.time.step_h > source.left_mwh for source in self.sources):
@@ -45,7 +45,7 @@ class Grid(Supply):
                 break
         point = min(tried, key=badness)
         if not point.breaks and (on & ~self.held & ledger.spent & self._parts.has_load).any():
-            peaks = ledger.peaks(self._study.n_steps) * on[self._parts.item]
+            peaks = ledger.peaks(self._study.n_steps) * on[self._parts.item_of_part]
             at_peak = self._operating.point(replace(task, multipliers=peaks, surge_mva=0.0), taps)
             point = at_peak if at_peak.breaks else point
         return Served(on, point, self.sources)

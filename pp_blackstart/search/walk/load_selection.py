@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_blackstart.physics.flow import POLYGON_SIDES, polygon_facets
-from pp_blackstart.search.switching.routes import Reach, with_parents
-from pp_blackstart.search.walk.items import Parts, supported
-from pp_blackstart.search.walk.load_state import Ledger
-from pp_blackstart.search.walk.running_sources import Crew
+from pp_blackstart.search.switching.routes import SupplyTree, with_parents
+from pp_blackstart.search.walk.items import Items, supported
+from pp_blackstart.search.walk.load_state import LoadState
+from pp_blackstart.search.walk.running_sources import RunningSources
 
 # The look ahead takes the next few steps one by one, and then at most so many periods of an hour or more.
 _NEAR_STEPS, _MOST_PERIODS = 4, 72
@@ -20,17 +20,20 @@ _MEASURES = np.vstack([3 * np.kron(polygon_facets()[: POLYGON_SIDES // 4], np.ey
 class Ranking:
     """The items of a tree. A segment's `weight`, what an MWh is worth, is that of the best load that needs it."""
 
-    def __init__(self, parts: Parts, reach: Reach) -> None:
-        self.needs, self.inside = with_parents(parts.needs, reach), np.isin(parts.home, reach.segments)
-        own = np.divide(parts.worth, parts.load_mw, out=np.zeros(len(parts.home)), where=parts.load_mw > 0)
+    def __init__(self, parts: Items, reach: SupplyTree) -> None:
+        self.needs, self.inside = (
+            with_parents(parts.prerequisite, reach),
+            np.isin(parts.segment_of_item, reach.segments),
+        )
+        own = np.divide(parts.worth, parts.load_mw, out=np.zeros(len(parts.segment_of_item)), where=parts.load_mw > 0)
         # Loads whose worth is within a factor of the square root of two form a class.
         weight = np.where(own > 0, 2 ** ((2 * np.log2(own.clip(min=1e-30))).round() / 2), 0) * self.inside
         vital = parts.has_pv & ~parts.has_load & self.inside
-        vital[[reach.root, reach.root if reach.top is None else reach.top]] = True
+        vital[[reach.root, reach.root if reach.grid_entry is None else reach.grid_entry]] = True
         weight[vital] = weight.max()
-        np.maximum.at(weight, parts.home, weight.copy())
+        np.maximum.at(weight, parts.segment_of_item, weight.copy())
         depth = np.full(len(weight), len(weight))
-        depth[reach.segments] = [len(reach.path(m)) for m in reach.segments]
+        depth[reach.segments] = [len(reach.path_to_root(m)) for m in reach.segments]
         for m in reversed(reach.ways):
             weight[self.needs[m]] = max(weight[self.needs[m]], weight[m])
         self.weight, order = weight, np.lexsort((-parts.load_mw.round(12), depth))
@@ -60,7 +63,13 @@ class Outlook:
     """`waits` says in how many steps each item can come on, and is negative for one that cannot."""
 
     def __init__(
-        self, ledger: Ledger, ranking: Ranking, crew: Crew, horizon: Horizon, waits: np.ndarray, loss_mw: float
+        self,
+        ledger: LoadState,
+        ranking: Ranking,
+        crew: RunningSources,
+        horizon: Horizon,
+        waits: np.ndarray,
+        loss_mw: float,
     ):
         self._ledger, self._ranking, self._horizon, self._waits = ledger, ranking, horizon, waits
         parts, study, end = ledger.parts, ledger.parts.study, horizon.ends[-1][0]
@@ -71,11 +80,11 @@ class Outlook:
         self._energy = ledger.energies(self._ahead, waits.clip(min=0))
         self._left, self._room = (sum(getattr(x, name) for x in crew.sources) for name in ("left_mwh", "room_mwh"))
         self._drain = (loss_mw + sum(x.idle_mw for x in crew.sources)) * study.time.step_h * self._ahead
-        measured = parts.totals @ _MEASURES.T
-        self._power = parts.of_item @ (ledger.multipliers[:, None] * measured)
+        measured = parts.part_power @ _MEASURES.T
+        self._power = parts.sum_by_item @ (ledger.multipliers[:, None] * measured)
         self._most = np.append(np.full(len(_MEASURES) - 1, crew.mva.sum()), crew.most_mw)
         if horizon.lasting is not None:
-            peaks = horizon.lasting * parts.of_item @ (ledger.peaks(ledger.t + end)[:, None] * measured)
+            peaks = horizon.lasting * parts.sum_by_item @ (ledger.peaks(ledger.t + end)[:, None] * measured)
             steady = crew.mva @ [min(1, source.limits[1].steady[1]) for source in crew.sources]
             self._power, self._most = np.hstack([self._power, peaks]), np.r_[self._most, self._most[:-1], steady]
             self._drain = self._drain + (horizon.lasting - 1) * self._left

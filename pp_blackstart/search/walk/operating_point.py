@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_blackstart.physics.flow import polygon_facets
-from pp_blackstart.search.walk.circuit import Circuit
-from pp_blackstart.search.walk.items import Parts
+from pp_blackstart.search.walk.circuit import IslandCircuit
+from pp_blackstart.search.walk.items import Items
 from pp_blackstart.search.walk.regulation import regulate
 from pp_blackstart.study.feeder import Feeder
-from pp_blackstart.study.power_flow.ac_case import Case
-from pp_blackstart.study.power_flow.nodal_solver import Nodal
-from pp_blackstart.validation.ac.replay import RATING_SHARE, VOLTAGE_PU
+from pp_blackstart.study.power_flow.ac_case import AcCase
+from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
+from pp_blackstart.validation.ac.replay import AC_TOLERANCE_PU, AC_TOLERANCE_RATING_SHARE
 
 # The share of `verify`'s tolerances that a step may use.
 _LENIENCE = 0.4
@@ -37,7 +37,7 @@ class Window(NamedTuple):
 class Task:
     """What an island is asked for. `p_mw` and `shares` are for the sources that follow, and `mva` for all."""
 
-    circuit: Circuit
+    circuit: IslandCircuit
     sources: Sequence[int]
     multipliers: np.ndarray
     surge_mva: float
@@ -103,7 +103,7 @@ def tap_positions(feeder: Feeder, taps: Mapping[int, float]) -> np.ndarray:
 class Operating:
     """It serves one island throughout a walk. With `judges`, a point has to hold in their AC power flows too."""
 
-    def __init__(self, parts: Parts, judges: Sequence[Nodal]) -> None:
+    def __init__(self, parts: Items, judges: Sequence[NodalSolver]) -> None:
         self._parts, self._study, self._judges = parts, parts.study, judges
         self._latest: Point | None = None
         self.loss_mw = 0.0
@@ -145,14 +145,14 @@ class Operating:
 
     def _limits(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
         """Voltages as (linear or AC, low or high, buses, phases), and each branch's highest share of its rating."""
-        circuit, allowance, surge = task.circuit, self._study.allowance, np.array([task.surge_mva])
+        circuit, allowance, surge = task.circuit, self._study.overload_allowance, np.array([task.surge_mva])
         own = allowance.usual_pu[circuit.buses].T[:, :, None]
         voltages = np.array([np.where(circuit.present, own, [[[0.0]], [[np.inf]]])] * 2)
         if (window := task.window) is not None and window.bus in circuit.buses:
             at = voltages[:, :, np.searchsorted(circuit.buses, window.bus)]
             at[:, 0] = np.maximum(at[:, 0], window.vm_pu - window.pu)
             at[:, 1] = np.minimum(at[:, 1], window.vm_pu + window.pu)
-        return voltages, allowance.loading(circuit.branches, surge)[:, 0]
+        return voltages, allowance.allowed_loading(circuit.branches, surge)[:, 0]
 
     @staticmethod
     def _band(voltages: np.ndarray, errors: Errors | None, tolerance: float) -> np.ndarray:
@@ -170,14 +170,14 @@ class Operating:
         taps: Mapping[int, float],
         errors: Errors | None,
     ) -> Point:
-        band = self._band(limits[0], errors, _LENIENCE * VOLTAGE_PU / 2)
+        band = self._band(limits[0], errors, _LENIENCE * AC_TOLERANCE_PU / 2)
         point = Point(task, *regulate(task.circuit, loaded, band, task.grid_pu, taps))
         return replace(point, breaks=self._breaks(point, limits, errors))
 
     def _breaks(self, point: Point, limits: tuple[np.ndarray, np.ndarray], errors: Errors | None) -> list[Break]:
         task, circuit, state, found = point.task, point.task.circuit, point.state, []
-        homes, cells = self._study.feeder.homes, np.arange(len(state))
-        band = self._band(limits[0], errors, _LENIENCE * VOLTAGE_PU)
+        homes, cells = self._study.feeder.bus_segments, np.arange(len(state))
+        band = self._band(limits[0], errors, _LENIENCE * AC_TOLERANCE_PU)
         for sign, limit in zip((-1.0, 1.0), band, strict=True):
             excess = sign * (circuit.squared(state) - limit**2).ravel()
             for k in _worst(excess):
@@ -185,8 +185,8 @@ class Operating:
                 found.append(Break(excess[k], own, np.array([sign]), homes[circuit.buses[k // 3]]))
         most = [limits[1], task.mva / 3]
         if errors is not None:
-            most[0] = most[0] - (errors.loading - _LENIENCE * RATING_SHARE).clip(min=0)
-            most[1][0] -= max(0.0, errors.mva - _LENIENCE * RATING_SHARE * most[1][0])
+            most[0] = most[0] - (errors.loading - _LENIENCE * AC_TOLERANCE_RATING_SHARE).clip(min=0)
+            most[1][0] -= max(0.0, errors.mva - _LENIENCE * AC_TOLERANCE_RATING_SHARE * most[1][0])
         ratings = np.vstack([circuit.ratings * most[0][:, None], most[1][:, None].repeat(3, axis=1)])
         powers = state[: 6 * len(ratings)].reshape(-1, 6)
         near = np.flatnonzero((1.02 * np.hypot(powers[:, :3], powers[:, 3:]) > ratings).any(axis=1))
@@ -196,11 +196,13 @@ class Operating:
             for k in _worst(excess):
                 row, phase = near[k // 3], k % 3
                 inner = row < len(circuit.branches)
-                segment = self._study.topology.branch_homes[circuit.branches[row]] if inner else homes[task.sources[0]]
+                segment = (
+                    self._study.topology.branch_segments[circuit.branches[row]] if inner else homes[task.sources[0]]
+                )
                 own = 6 * min(row, len(circuit.branches)) + np.array([phase, phase + 3])
                 found.append(Break(excess[k], own, _FACETS[needed[k // 3, phase].argmax()], segment))
         beyond = [
-            not own.shares[0] - 1e-6 <= point.taps[own.regulator] <= own.shares[1] + 1e-6
+            not own.boost_range[0] - 1e-6 <= point.taps[own.regulator] <= own.boost_range[1] + 1e-6
             for own in circuit.controls[1:]
         ]
         if any(beyond) or np.abs(circuit.spread(state)).max(initial=0) > 1e-7:
@@ -213,7 +215,7 @@ class Operating:
         live, closed = np.zeros(len(feeder.segments), bool), np.zeros(len(feeder.links), bool)
         live[circuit.segments], closed[circuit.links] = True, True
         outputs, vm_pu, leader = point.outputs[:, :3] + 1j * point.outputs[:, 3:], point.vm_pu, task.sources[0]
-        case = Case(
+        case = AcCase(
             live, closed, parts.to_loads @ task.multipliers, parts.to_followers @ task.multipliers,
             tap_positions(feeder, point.taps), {leader: vm_pu[np.searchsorted(circuit.buses, leader), 0]},
             dict(enumerate(zip(task.sources[1:], outputs[1:], strict=True))),

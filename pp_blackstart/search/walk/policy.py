@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from pp_blackstart.search.switching.routes import Tree
+from pp_blackstart.search.switching.routes import GridTree
 
-HOLDS_MIN = (math.inf, 240.0, 60.0, 0.0)
+HOLD_TIMES_MIN = (math.inf, 240.0, 60.0, 0.0)
 CAUTIONS = (1.03, 1.2, 1.6)
 
 
@@ -22,7 +22,7 @@ class Policy:
 
     hold_min: float = math.inf
     restart: bool = False
-    tree: Tree = Tree.SOONEST
+    tree: GridTree = GridTree.SOONEST
     unused: frozenset[int] = frozenset()
     caution: float = CAUTIONS[0]
     grows: bool = True

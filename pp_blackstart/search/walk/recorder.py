@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_blackstart.model.valuation import value_of
-from pp_blackstart.search.walk.items import Parts
+from pp_blackstart.model.valuation import schedule_value
+from pp_blackstart.search.walk.items import Items
 from pp_blackstart.search.walk.operating_point import Point, tap_positions
 from pp_blackstart.search.walk.running_sources import Source
 from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.scenario import Scenario
-from pp_blackstart.study.solution.schedule import Before, Schedule
+from pp_blackstart.study.solution.schedule import InitialSwitching, Schedule
 
 
 class Record:
-    def __init__(self, parts: Parts, design: Design) -> None:
+    def __init__(self, parts: Items, design: Design) -> None:
         self._parts, self._design, feeder = parts, design, parts.study.feeder
         n_steps, k, links, n = parts.study.n_steps, len(design.batteries), len(feeder.links), parts.n_segments
 
@@ -24,7 +24,7 @@ class Record:
 
         self._schedule = Schedule(
             zeros(k, kind=bool), zeros(links, kind=bool), zeros(links, kind=bool), zeros(n, kind=bool),
-            Before.of(parts.study, design), 0.0, zeros(0),
+            InitialSwitching.of(parts.study, design), 0.0, zeros(0),
             zeros(n), zeros(k, 6), zeros(len(feeder.stores)), zeros(links, 6), zeros(len(feeder.regulators)), zeros(n),
             np.full((len(feeder.buses), 3, n_steps), np.nan),
         )  # fmt: skip
@@ -38,12 +38,14 @@ class Record:
         synced = schedule.synced[circuit.links, t - 1] & (t > 0)
         schedule.synced[circuit.links, t], schedule.fed[circuit.links, t] = synced, ~synced
         positions = [source.position for source in sources]
-        schedule.started[positions, t] = True
+        schedule.running[positions, t] = True
         schedule.output[positions, :, t] = point.outputs[len(point.outputs) - len(sources) :]
-        schedule.sag_hz[circuit.segments, t] = sag_hz
+        schedule.frequency_drop_hz[circuit.segments, t] = sag_hz
         schedule.flow[circuit.links, :, t] = circuit.flows(point.state)[: len(circuit.links)]
         schedule.vm_pu[circuit.buses, :, t] = np.where(circuit.present, point.vm_pu, np.nan)
-        schedule.pv_mw[:, t] -= parts.of_item[: parts.n_segments] @ (parts.is_pv * parts.mw * point.task.multipliers)
+        schedule.pv_mw[:, t] -= parts.sum_by_item[: parts.n_segments] @ (
+            parts.is_pv * parts.part_mw * point.task.multipliers
+        )
 
     def taps(self, t: int, taps: dict[int, float]) -> None:
         self._schedule.tap_pos[:, t] = tap_positions(self._parts.study.feeder, taps)
@@ -52,4 +54,4 @@ class Record:
         """`history` holds the items' statuses."""
         parts = self._parts
         schedule = replace(self._schedule, live=history[: parts.n_segments], on=parts.loads_on(history))
-        return replace(schedule, value=value_of(parts.study, self._design, scenario, schedule))
+        return replace(schedule, value=schedule_value(parts.study, self._design, scenario, schedule))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pp_blackstart.search.walk.circuit import Circuit
+from pp_blackstart.search.walk.circuit import IslandCircuit
 
 # A control that has to move goes this far inside what the limits allow, in squared per unit.
 _MARGIN = 0.004
@@ -12,7 +12,7 @@ _HAIR = 1e-7
 
 
 def regulate(
-    circuit: Circuit,
+    circuit: IslandCircuit,
     state: np.ndarray,
     limits: np.ndarray,
     grid_pu: float | None,
@@ -37,7 +37,7 @@ def regulate(
 
 
 def _regulated(
-    circuit: Circuit,
+    circuit: IslandCircuit,
     state: np.ndarray,
     limits: np.ndarray,
     grid_pu: float | None,
@@ -53,8 +53,8 @@ def _regulated(
     state, squared, added = state.copy(), limits.reshape(2, -1) ** 2, []
     for control in circuit.controls:
         if control.regulator >= 0:
-            inlet, echo = (control.weights @ own[control.inlet] for own in (state, control.response))
-            shares = np.array([taps.get(control.regulator, 0.0), *control.shares])
+            inlet, echo = (control.inlet_weights @ own[control.inlet] for own in (state, control.response))
+            shares = np.array([taps.get(control.regulator, 0.0), *control.boost_range])
             wanted, least, most = (shares * inlet / (1 - shares * echo)).tolist()
         else:
             wanted, least, most = (taps.get(-1, 1.0), 0.0, np.inf) if grid_pu is None else (grid_pu**2,) * 3
@@ -71,4 +71,4 @@ def _regulated(
         added.append(min(max(wanted, least), most))
         state += added[-1] * control.response
     regulators = zip(circuit.controls[1:], added[1:], strict=True)
-    return state, {own.regulator: boost / (own.weights @ state[own.inlet]) for own, boost in regulators}
+    return state, {own.regulator: boost / (own.inlet_weights @ state[own.inlet]) for own, boost in regulators}

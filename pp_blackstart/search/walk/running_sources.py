@@ -18,14 +18,14 @@ class Source:
     """A battery or generator as the walk goes on. `position` is its place in the design."""
 
     def __init__(self, study: Study, scenario: Scenario, position: int, battery: Battery) -> None:
-        charge = study.charge(scenario, battery)
+        charge = study.charge_rules(scenario, battery)
         self.position, self.battery, self.ready = position, battery, study.ready_step(scenario, battery)
         self.efficiency = charge.efficiency
         self.limits = [step_limits(study, battery.controller, battery, beside_battery=x) for x in (False, True)]
         self._left_mwh = (charge.start - charge.least) / 100 * battery.max_e_mwh
         self.room_mwh = (charge.most - charge.start) / 100 * battery.max_e_mwh
-        self.idle_mw = battery.idle * battery.sn_mva
-        self.p_mw, self.running = study.onset.output_mw(battery), study.onset.runs(battery)
+        self.idle_mw = battery.idle_fuel_share * battery.sn_mva
+        self.p_mw, self.running = study.initial_state.output_mw(battery), study.initial_state.runs(battery)
         self.home = study.feeder.buses[battery.bus].segment
         self._steps_h = study.window(scenario).running_h[self.home], study.longest_running_h(scenario)[self.home]
         self.begin(0)
@@ -42,14 +42,14 @@ class Source:
     def bounds(self, sag_hz: float, beside_battery: bool, loss_mw: float) -> tuple[float, float]:
         """Its least and most active power in the next step."""
         battery, limits, mva = self.battery, self.limits[beside_battery], self.battery.sn_mva
-        down, up = (self.p_mw + sign * mva * limits.step(sign, limits.per_hz * sag_hz) for sign in (-1, 1))
-        least = battery.min_load * mva if battery.fuelled else -self.room_mwh / self.longest_h
-        by_energy = (self.left_mwh / self.longest_h - self.idle_mw) / (1 - battery.idle) - loss_mw
+        down, up = (self.p_mw + sign * mva * limits.max_step(sign, limits.pu_per_hz * sag_hz) for sign in (-1, 1))
+        least = battery.min_load_share * mva if battery.fuelled else -self.room_mwh / self.longest_h
+        by_energy = (self.left_mwh / self.longest_h - self.idle_mw) / (1 - battery.idle_fuel_share) - loss_mw
         return max(down, least, -mva), min(up, by_energy, mva)
 
     def run(self, p_mw: float, loss_mw: float) -> None:
         """The network's losses come out of its energy, and make no room for charging."""
-        drain = (1 - self.battery.idle) * p_mw + self.idle_mw
+        drain = (1 - self.battery.idle_fuel_share) * p_mw + self.idle_mw
         lost = max(factor * drain for factor in loss_factors(self.efficiency)) + loss_mw / self.efficiency
         self._left_mwh -= self._hours * (drain + lost)
         self.room_mwh += self._hours * drain
@@ -59,7 +59,7 @@ class Source:
         self.p_mw, self.running = 0.0, False
 
 
-class Crew:
+class RunningSources:
     """The sources that run together in one step. The first leads, and bears the losses.
 
     Batteries share each change by droop. With a generator under the field rules, the set-points are `free`.
@@ -72,7 +72,7 @@ class Crew:
         bounds = [own.bounds(sag_hz, not all(fuelled), loss_mw * (not k)) for k, own in enumerate(sources)]
         self._least, self._most = np.array(bounds).T
         self._before = np.array([source.p_mw for source in sources])
-        self._mw_per_hz = self.mva * [source.limits[0].per_hz for source in sources]
+        self._mw_per_hz = self.mva * [source.limits[0].pu_per_hz for source in sources]
         if self.free:
             self.least_mw, self.most_mw = self._least.sum(), self._most.sum()
         else:

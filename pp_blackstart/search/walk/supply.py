@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_blackstart.search.switching.routes import Reach, Routes
+from pp_blackstart.search.switching.routes import Routes, SupplyTree
 from pp_blackstart.search.walk.circuit import Circuits
-from pp_blackstart.search.walk.items import Parts, supported
+from pp_blackstart.search.walk.items import Items, supported
 from pp_blackstart.search.walk.load_selection import Ranking
-from pp_blackstart.search.walk.load_state import Ledger
+from pp_blackstart.search.walk.load_state import LoadState
 from pp_blackstart.search.walk.operating_point import Break, Operating, Point, Task, Window
 from pp_blackstart.search.walk.policy import Policy
 from pp_blackstart.search.walk.running_sources import Source
-from pp_blackstart.study.power_flow.nodal_solver import Nodal
+from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 
 _MOST_ROUNDS = 40
 # The effects of dropping load are estimates, so a little more goes than they ask for.
@@ -29,10 +29,10 @@ class Setting:
     """What all supplies of one walk share. `back` is the step of the grid's return."""
 
     circuits: Circuits
-    ledger: Ledger
+    ledger: LoadState
     routes: Routes
     policy: Policy
-    judges: Sequence[Nodal]
+    judges: Sequence[NodalSolver]
     back: int
 
 
@@ -49,7 +49,7 @@ class Served:
 class Supply:
     """`held` are its items in the step before. An island's `sources` are its own, and a grid's those that follow it."""
 
-    def __init__(self, setting: Setting, reach: Reach, sources: list[Source]) -> None:
+    def __init__(self, setting: Setting, reach: SupplyTree, sources: list[Source]) -> None:
         self._setting, self._ledger, self._parts = setting, setting.ledger, setting.ledger.parts
         self._study, self._operating = self._parts.study, Operating(self._parts, setting.judges)
         self.reach, self.ranking, self.sources = reach, Ranking(self._parts, reach), sources
@@ -67,7 +67,7 @@ class Supply:
 
     def resume(self, segments: Collection[int]) -> None:
         """It supplies these segments at the onset."""
-        self.held = self._ledger.on & np.isin(self._parts.home, list(segments))
+        self.held = self._ledger.on & np.isin(self._parts.segment_of_item, list(segments))
 
     def commit(self, served: Served | None) -> None:
         """None leaves it dark."""
@@ -116,7 +116,7 @@ class Supply:
 
     def _task(self, on: np.ndarray, buses: Sequence[int], mva: np.ndarray, window: Window | None = None) -> Task:
         ledger, parts, ways = self._ledger, self._parts, self.reach.ways
-        segments, active = np.flatnonzero(on[: parts.n_segments]).tolist(), on[parts.item]
+        segments, active = np.flatnonzero(on[: parts.n_segments]).tolist(), on[parts.item_of_part]
         circuit = self._setting.circuits.get(
             tuple(segments), tuple(ways[m][1] for m in segments if m in ways), tuple(buses)
         )
@@ -139,12 +139,12 @@ def badness(point: Point) -> float:
     return max((own.excess for own in point.breaks), default=0.0)
 
 
-def _effects(parts: Parts, point: Point, breaks: Sequence[Break]) -> np.ndarray:
+def _effects(parts: Items, point: Point, breaks: Sequence[Break]) -> np.ndarray:
     """What each item adds to each excess."""
     found = point.task.circuit.sensitivities(np.concatenate([own.cells for own in breaks]))
     each = np.split(found, np.cumsum([len(own.cells) for own in breaks])[:-1])
     by_part = np.array([own.weights @ rows for own, rows in zip(breaks, each, strict=True)])
-    return (by_part * point.task.multipliers) @ parts.of_item.T
+    return (by_part * point.task.multipliers) @ parts.sum_by_item.T
 
 
 def _to_drop(

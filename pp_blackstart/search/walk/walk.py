@@ -8,16 +8,16 @@ from pp_blackstart.search.switching.routes import Routes
 from pp_blackstart.search.walk.circuit import Circuits
 from pp_blackstart.search.walk.grid_supply import Grid
 from pp_blackstart.search.walk.island_supply import Island
-from pp_blackstart.search.walk.load_state import Ledger
+from pp_blackstart.search.walk.load_state import LoadState
 from pp_blackstart.search.walk.operating_point import Point
 from pp_blackstart.search.walk.policy import Policy
 from pp_blackstart.search.walk.recorder import Record
 from pp_blackstart.search.walk.running_sources import Source
 from pp_blackstart.search.walk.supply import Served, Setting, Supply
 from pp_blackstart.study.feeder import Design
-from pp_blackstart.study.limits.requirements import must_tie, too_short
+from pp_blackstart.study.limits.requirements import must_tie, shedding_violations
 from pp_blackstart.study.power_flow.ac_case import slack_order
-from pp_blackstart.study.power_flow.nodal_solver import Nodal
+from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule
 
@@ -35,13 +35,13 @@ class Walk:
         scenario: Scenario,
         playbook: Sequence[Scenario],
         policy: Policy,
-        judges: Sequence[Nodal],
+        judges: Sequence[NodalSolver],
         barred: np.ndarray,
     ) -> None:
-        self.study = study = circuits.parts.study
+        self.study = study = circuits.items.study
         self.scenario, self.lasting = scenario, not study.settings.may_switch_off
-        self.ledger, self.record = Ledger(circuits.parts, scenario), Record(circuits.parts, design)
-        self.back, self.barred, field_rules = study.time.grid_step(scenario), barred, study.settings.field_rules
+        self.ledger, self.record = LoadState(circuits.items, scenario), Record(circuits.items, design)
+        self.back, self.barred, field_rules = study.time.grid_return_step(scenario), barred, study.settings.field_rules
         playbook = sorted(playbook, key=lambda member: member.outage_min)
         sources = [Source(study, scenario, k, design.batteries[k]) for k in slack_order(study.feeder, design)]
         sources = [own for own in sources if own.home not in policy.unused and own.ready < study.n_steps]
@@ -54,13 +54,13 @@ class Walk:
             study.damage_of(scenario),
             design.smart,
             policy.tree,
-            study.time.grid_step(playbook[0]),
+            study.time.grid_return_step(playbook[0]),
             homes,
-            study.onset,
+            study.initial_state,
         )
-        reaches = routes.islands(homes, far=field_rules and not self.lasting)
+        reaches = routes.island_trees(homes, far=field_rules and not self.lasting)
         if self.lasting and any(must_tie(study, own) for own in playbook):
-            reaches = [reach for reach in reaches if reach.top is not None]
+            reaches = [reach for reach in reaches if reach.grid_entry is not None]
         setting = Setting(circuits, self.ledger, routes, policy, judges, self.back)
         self.grids = [] if field_rules else [Grid(setting, reach) for reach in routes.grids]
         for grid in self.grids:
@@ -71,7 +71,11 @@ class Walk:
             kept = routes.kept(reach.root).segments if any(own.home == reach.root for own in running) else []
             crew = [own for own in sources if own.home == reach.root or (own in running and own.home in kept)]
             returns = [
-                (study.time.grid_step(member), member.probability + 1e-12, routes.arrival(reach, reaches, member))
+                (
+                    study.time.grid_return_step(member),
+                    member.probability + 1e-12,
+                    routes.arrival(reach, reaches, member),
+                )
                 for member in playbook
             ]
             self.islands.append(Island(setting, reach, crew, returns))
@@ -103,7 +107,7 @@ class Walk:
         """After the run, the steps in which an item with load came on that then went off too soon or too often."""
         parts = self.ledger.parts
         statuses = self.ledger.history & parts.has_load[:, None]
-        return too_short(self.study, self.scenario, statuses, parts.home, parts.warmth[:, 0])
+        return shedding_violations(self.study, self.scenario, statuses, parts.segment_of_item, parts.cold_load[:, 0])
 
     def _hand_over(self) -> None:
         """The grid takes the islands that have synchronized with it."""
@@ -121,13 +125,13 @@ class Walk:
 
     def _carry(self, island: Island, t: int) -> None:
         """The grid synchronizes with one island in a step."""
-        met, top, window = [m for m in self.met if island.held[m]], island.reach.top, None
-        way = None if top is None else self.routes.way(top)
+        met, top, window = [m for m in self.met if island.held[m]], island.reach.grid_entry, None
+        way = None if top is None else self.routes.grid_way(top)
         if (
             way is not None
             and top is not None
             and top in met
-            and (t or way[1] not in self.study.onset.closed)
+            and (t or way[1] not in self.study.initial_state.closed)
             and not self.synchronized
         ):
             window = island.window(way[1], self.met[top])

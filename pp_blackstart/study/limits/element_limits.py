@@ -19,13 +19,13 @@ EMERGENCY_PERCENT, DISTRIBUTION_EMERGENCY_PERCENT = 150.0, 180.0
 SURGE_ALLOWANCE = 4.0
 
 
-def usual_limits(feeder: Feeder) -> np.ndarray:
+def standard_voltage_limits(feeder: Feeder) -> np.ndarray:
     return np.array([LOW_VOLTAGE_LIMITS if bus.vn_kv < 1 else DEFAULT_LIMITS for bus in feeder.buses])
 
 
-def default_limits(feeder: Feeder) -> np.ndarray:
+def default_voltage_limits(feeder: Feeder) -> np.ndarray:
     """The usual limits, but wide enough for the voltage that the grid itself puts on its own segment."""
-    limits = usual_limits(feeder)
+    limits = standard_voltage_limits(feeder)
     for segment in feeder.segments:
         held = {} if segment.grid_vm_pu is None else {segment.buses[0]: segment.grid_vm_pu}
         for branch in (branch for branch in segment.branches if branch.ends[0] in held and not branch.taps):
@@ -37,8 +37,8 @@ def default_limits(feeder: Feeder) -> np.ndarray:
 
 def voltage_limits(feeder: Feeder, settings: Settings) -> np.ndarray:
     """Each bus's lowest and highest voltage: as configured, else the net's own, else the default."""
-    buses, limits = feeder.buses, np.array([bus.own_limits for bus in feeder.buses])
-    limits = np.where(np.isnan(limits), default_limits(feeder), limits)
+    buses, limits = feeder.buses, np.array([bus.net_limits_pu for bus in feeder.buses])
+    limits = np.where(np.isnan(limits), default_voltage_limits(feeder), limits)
     for side, chosen in enumerate((settings.vm_min_pu, settings.vm_max_pu)):
         if chosen is not None:
             limits[[not bus.is_star for bus in buses], side] = chosen
@@ -59,4 +59,6 @@ def emergency_rating(branch: Branch, feeder: Feeder, settings: Settings) -> floa
     usual = settings.emergency_loading_percent or (
         DISTRIBUTION_EMERGENCY_PERCENT if to_low_voltage else EMERGENCY_PERCENT
     )
-    return min(usual / 100 if math.isnan(member.emergency) else member.emergency for member in branch.members)
+    return min(
+        usual / 100 if math.isnan(member.emergency_factor) else member.emergency_factor for member in branch.members
+    )

@@ -11,16 +11,16 @@ from pp_blackstart.study.study import Study
 class StepLimits:
     """Sign 1 is more load, so lower frequency. `peak` is the nadir as a multiple of the steady drop."""
 
-    per_hz: float
+    pu_per_hz: float
     rocof: float
     steady: dict[int, float]
     nadir: dict[int, float]
-    peak: float
+    nadir_factor: float
 
-    def step(self, sign: int, droop_pu: float = 0.0) -> float:
+    def max_step(self, sign: int, droop_pu: float = 0.0) -> float:
         """The largest step in this direction, from this far above the set-point."""
         droop = sign * droop_pu
-        return min(self.rocof, self.steady[sign] - droop, (self.nadir[sign] - droop) / self.peak)
+        return min(self.rocof, self.steady[sign] - droop, (self.nadir[sign] - droop) / self.nadir_factor)
 
 
 def step_limits(study: Study, controller: Controller, own: Battery | None, *, beside_battery: bool) -> StepLimits:
@@ -30,7 +30,7 @@ def step_limits(study: Study, controller: Controller, own: Battery | None, *, be
     limits = [s.rocof_max_hz_per_s / -controller.rocof_hz_per_s(1, f_hz)]
     limits += [per_hz * abs(f_hz - f) for f in (s.f_min_hz, s.f_max_hz, s.f_nadir_min_hz, s.f_nadir_max_hz)]
     if own is not None and own.fuelled and s.field_rules:
-        engine = [own.max_step] + [per_hz * f_hz * own.max_dip] * 4
+        engine = [own.max_step_share] + [per_hz * f_hz * own.max_dip_share] * 4
         limits = list(map(min, limits, engine)) if beside_battery else engine
     rocof, low, high, nadir, peak = limits
-    return StepLimits(per_hz, rocof, {1: low, -1: high}, {1: nadir, -1: peak}, 1 + controller.peak()[1])
+    return StepLimits(per_hz, rocof, {1: low, -1: high}, {1: nadir, -1: peak}, 1 + controller.nadir()[1])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from pp_blackstart.physics.flow import PHASORS, coupling
+from pp_blackstart.physics.flow import PHASORS, phase_coupling
 from pp_blackstart.study.feeder import Branch, Design, Feeder, Injection
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule
@@ -17,7 +17,7 @@ PLAUSIBLE_PU = (0.3, 2.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class AcCase:
     """The state of the feeder. A smart switch is still open in the step of its closing.
 
     Each island has one bus in `slacks`, with its voltage. `outputs` holds the bus and the complex power of each other
@@ -26,15 +26,15 @@ class Case:
 
     live: np.ndarray  # segments
     closed: np.ndarray  # links
-    loads: np.ndarray  # multipliers
-    generators: np.ndarray  # followers
+    load_multipliers: np.ndarray  # multipliers
+    follower_multipliers: np.ndarray  # followers
     tap_pos: np.ndarray  # regulators
     slacks: dict[int, float]
     outputs: dict[int, tuple[int, np.ndarray]]
 
-    def present(self, feeder: Feeder) -> np.ndarray:
+    def live_phases(self, feeder: Feeder) -> np.ndarray:
         """Whether each phase of each bus is live."""
-        return feeder.present & self.live[feeder.homes, None]
+        return feeder.has_phase & self.live[feeder.bus_segments, None]
 
     def conducting(self, feeder: Feeder) -> np.ndarray:
         """Whether each of the feeder's branches is live and closed."""
@@ -49,24 +49,29 @@ class Case:
                     ratios.setdefault(member, member.ratio.copy())[list(own.phases)] *= own.gain(position)
         return ratios
 
-    def gains(self, feeder: Feeder) -> np.ndarray:
+    def no_load_voltages(self, feeder: Feeder) -> np.ndarray:
         """What the ratios between its slack and each bus make of 1 pu, with each bank's mean tap."""
         ratios, graph = self.ratios(feeder), nx.empty_graph(self.slacks, nx.DiGraph)
         for branch in (b for b, on in zip(feeder.branches, self.conducting(feeder), strict=True) if on):
-            gain = ratios.get(branch, branch.ratio)[branch.present].mean() if branch.is_transformer else 1.0
+            gain = ratios.get(branch, branch.ratio)[branch.has_phase].mean() if branch.is_transformer else 1.0
             graph.add_edges_from([(*branch.ends, {"gain": gain}), (*branch.ends[::-1], {"gain": 1 / gain})])
         gains = np.ones(len(feeder.buses))
         for near, far in (edge for bus in self.slacks for edge in nx.bfs_edges(graph, bus)):
             gains[far] = gains[near] * graph[near][far]["gain"]
         return gains
 
-    def half_open(self, feeder: Feeder) -> list[Injection]:
+    def open_link_shunts(self, feeder: Feeder) -> list[Injection]:
         """What the links that are open draw to earth."""
-        return [shunt for link, on in zip(feeder.links, self.closed, strict=True) if not on for shunt in link.half_open]
+        return [
+            shunt
+            for link, on in zip(feeder.links, self.closed, strict=True)
+            if not on
+            for shunt in link.shunts_while_open
+        ]
 
 
 @dataclass(frozen=True, eq=False)
-class Flow:
+class AcFlow:
     """A solved case: each bus's phasors (NaN where dead), each branch's share of its rating, and each slack's power.
 
     `engine` names who solved it, where several could have.
@@ -78,34 +83,38 @@ class Flow:
     engine: str = ""
 
 
-def is_plausible(feeder: Feeder, case: Case, flow: Flow) -> bool:
+def is_plausible(feeder: Feeder, case: AcCase, flow: AcFlow) -> bool:
     """Whether every live phase has a finite voltage of a believable size, and every slack a finite power."""
-    vm = np.abs(flow.voltage[case.present(feeder)])
+    vm = np.abs(flow.voltage[case.live_phases(feeder)])
     finite = np.isfinite(flow.loading).all() and all(np.isfinite(s).all() for s in flow.slack_power.values())
     return bool(finite and ((vm > PLAUSIBLE_PU[0]) & (vm < PLAUSIBLE_PU[1])).all())
 
 
-def turns(branch: Branch, ratio: np.ndarray) -> np.ndarray:
+def turns_matrix(branch: Branch, ratio: np.ndarray) -> np.ndarray:
     """From the phasors before a branch's ideal transformer to those behind it, but for the shift of all three."""
     if branch.shift_degree is None:
         return np.diag(ratio).astype(complex)
-    return (ratio * PHASORS)[:, None] * coupling(branch.shift_degree) / PHASORS
+    return (ratio * PHASORS)[:, None] * phase_coupling(branch.shift_degree) / PHASORS
 
 
 class BusPowers:
     """The constant powers at each bus, for any multipliers."""
 
     def __init__(self, feeder: Feeder) -> None:
-        elements: Sequence[Injection] = (*feeder.loads, *feeder.followers)
+        elements: Sequence[Injection] = (*feeder.loads, *feeder.grid_followers)
         self._shape = (2, len(feeder.buses), 3)
         self._where = (np.array([x.delta is not None for x in elements], int), np.array([x.bus for x in elements], int))
         powers = [x.power[:3] + 1j * x.power[3:] if x.delta is None else x.delta for x in elements]
         self._powers = np.array(powers).reshape(-1, 3)
 
-    def at(self, case: Case) -> np.ndarray:
+    def at(self, case: AcCase) -> np.ndarray:
         """Complex power drawn in wye, and in delta: (2, buses, 3). The batteries that are no slack are included."""
         drawn = np.zeros(self._shape, complex)
-        np.add.at(drawn, self._where, self._powers * np.concatenate([case.loads, -case.generators])[:, None])
+        np.add.at(
+            drawn,
+            self._where,
+            self._powers * np.concatenate([case.load_multipliers, -case.follower_multipliers])[:, None],
+        )
         for bus, output in case.outputs.values():
             drawn[0, bus] -= output
         return drawn
@@ -117,16 +126,16 @@ def slack_order(feeder: Feeder, design: Design) -> list[int]:
     return sorted(range(len(sources)), key=lambda k: (-feeder.buses[sources[k].bus].vn_kv, -sources[k].sn_mva))
 
 
-def cases(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> list[Case]:
+def ac_cases(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> list[AcCase]:
     """Each step's case."""
-    feeder, (loads, generators), carrying = study.feeder, schedule.shares(study, scenario), schedule.carrying
+    feeder, (loads, generators), carrying = study.feeder, schedule.power_multipliers(study, scenario), schedule.carrying
     ranked = [(k, design.batteries[k]) for k in slack_order(feeder, design)]
     result = []
-    for t, islands in enumerate(study.topology.islands(carrying).T):
-        grids = [m for m in study.topology.grids if schedule.live[m, t]]
+    for t, islands in enumerate(study.topology.island_labels(carrying).T):
+        grids = [m for m in study.topology.grid_segments if schedule.live[m, t]]
         slacks = {feeder.segments[m].buses[0]: feeder.segments[m].grid_vm_pu or 1.0 for m in grids}
         led, outputs = {islands[m] for m in grids}, {}
-        for k, battery in (item for item in ranked if schedule.started[item[0], t]):
+        for k, battery in (item for item in ranked if schedule.running[item[0], t]):
             if (island := islands[feeder.buses[battery.bus].segment]) in led:
                 outputs[k] = battery.bus, schedule.output[k, :3, t] + 1j * schedule.output[k, 3:, t]
             else:
@@ -134,5 +143,5 @@ def cases(study: Study, design: Design, scenario: Scenario, schedule: Schedule) 
                 slacks[battery.bus] = float(schedule.vm_pu[battery.bus, 0, t])
         states = (schedule.live, carrying, loads, generators, schedule.tap_pos)
         live, closed, drawing, giving, tap_pos = (state[:, t] for state in states)
-        result.append(Case(live, closed, drawing, giving, tap_pos, slacks, outputs))
+        result.append(AcCase(live, closed, drawing, giving, tap_pos, slacks, outputs))
     return result

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pp_blackstart.physics.flow import phase_mva, transfer_matrix
+from pp_blackstart.physics.flow import required_phase_mva, transfer_matrix
 from pp_blackstart.study.feeder import Design, Feeder, Injection
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule
@@ -27,10 +27,10 @@ def drawn_power(study: Study, design: Design, scenario: Scenario, schedule: Sche
     def add(elements: Sequence[Injection], shares: np.ndarray) -> None:
         drawn[:] += (power_matrix(feeder, elements) @ shares).reshape(drawn.shape)
 
-    loads, generators = schedule.shares(study, scenario)
+    loads, generators = schedule.power_multipliers(study, scenario)
     add(feeder.loads, loads)
-    add(feeder.followers, -generators)
-    add(feeder.shunts, schedule.live[feeder.homes[[shunt.bus for shunt in feeder.shunts]]])
+    add(feeder.grid_followers, -generators)
+    add(feeder.shunts, schedule.live[feeder.bus_segments[[shunt.bus for shunt in feeder.shunts]]])
     for battery, output in zip(design.batteries, schedule.output, strict=True):
         drawn[battery.bus] -= output
     for link, flow in zip(feeder.links, schedule.flow, strict=True):
@@ -47,6 +47,6 @@ def branch_flows(study: Study, drawn: np.ndarray, link_flows: np.ndarray) -> tup
     return np.concatenate([link_flows, *(own[1:] for own in flows)]), np.array([own[0] for own in flows])
 
 
-def loading(study: Study, flows: np.ndarray) -> np.ndarray:
+def branch_loading(study: Study, flows: np.ndarray) -> np.ndarray:
     """Each branch's share of its rating in each step."""
-    return phase_mva(flows / np.tile(study.topology.ratings, 2)[:, :, None])
+    return required_phase_mva(flows / np.tile(study.topology.phase_ratings_mva, 2)[:, :, None])

@@ -8,7 +8,7 @@ from pp_blackstart.study.feeder import Branch, Segment
 
 def branch_gain(branch: Branch, ratio: np.ndarray | None = None) -> np.ndarray:
     """From the squared voltages at its first end to those at its second, at no load. `ratio` replaces its own."""
-    return gain_matrix(branch.ratio if ratio is None else ratio, branch.shift_degree, branch.negative_share)
+    return gain_matrix(branch.ratio if ratio is None else ratio, branch.shift_degree, branch.negative_sequence_share)
 
 
 class SegmentTree:
@@ -22,7 +22,7 @@ class SegmentTree:
         branches = dict(enumerate(segment.branches, 1))
         self.position = {bus: k for k, bus in enumerate(segment.buses)}
         self.parent = [0] + [self.position[branch.ends[0]] for branch in segment.branches]
-        self.drop = np.array([np.zeros((3, 6))] + [drop_matrix(branch.z_pu) for branch in segment.branches])
+        self.drop_matrices = np.array([np.zeros((3, 6))] + [drop_matrix(branch.z_pu) for branch in segment.branches])
         self._gain = {k: branch_gain(b) for k, b in branches.items() if b.is_transformer}
         self.transfer = {k: transfer_matrix(b.shift_degree) for k, b in branches.items() if b.shift_degree is not None}
         self.to_root = self._inherited({0: np.eye(6)})
@@ -38,7 +38,7 @@ class SegmentTree:
                 weights[k] += own[k]
         return weights
 
-    def gains(self, bus: int) -> dict[int, np.ndarray]:
+    def voltage_gains(self, bus: int) -> dict[int, np.ndarray]:
         """From the squared voltage at each position on the way up to the root, to that at `bus`."""
         k = self.position[bus]
         gains = {k: np.eye(3)}
@@ -47,11 +47,11 @@ class SegmentTree:
             k = self.parent[k]
         return gains
 
-    def sensitivity(self, bus: int) -> np.ndarray:
+    def voltage_sensitivity(self, bus: int) -> np.ndarray:
         """Fall of squared voltage at `bus` for each unit drawn at each bus: (buses, 3, 6)."""
-        return self._inherited({k: gain @ self.drop[k] for k, gain in self.gains(bus).items()})
+        return self._inherited({k: gain @ self.drop_matrices[k] for k, gain in self.voltage_gains(bus).items()})
 
-    def through(self, bus: int) -> np.ndarray:
+    def flow_sensitivity(self, bus: int) -> np.ndarray:
         """Flow in the branch that feeds `bus` for each unit drawn at each bus: (buses, 6, 6)."""
         return self._inherited({self.position[bus]: np.eye(6)})
 
@@ -62,9 +62,9 @@ class SegmentTree:
             flows[self.parent[k]] += self.transfer[k] @ flows[k] if k in self.transfer else flows[k]
         return flows
 
-    def voltages(self, flows: np.ndarray, at_root: np.ndarray, boost: np.ndarray | float = 0.0) -> np.ndarray:
+    def squared_voltages(self, flows: np.ndarray, at_root: np.ndarray, boost: np.ndarray | float = 0.0) -> np.ndarray:
         """Squared voltages (buses, 3, steps). `boost` is what the taps of the branch that feeds each bus add."""
-        voltages = boost - self.drop @ flows
+        voltages = boost - self.drop_matrices @ flows
         voltages[0] = at_root
         for k in range(1, len(self.parent)):
             above = voltages[self.parent[k]]

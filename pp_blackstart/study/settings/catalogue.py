@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_blackstart.support.arguments import number
+from pp_blackstart.support.arguments import checked_number
 from pp_blackstart.support.errors import BlackstartError, listing
 
 _COLUMNS = ("sn_mva", "max_e_mwh", "price")
@@ -26,13 +26,13 @@ def clean_catalogue(value: Any) -> list[list[float]]:
     entries: list[list[float]] = []
     for k, row in enumerate(rows, 1):
         entry = _entry(f"bess_catalogue, entry {k}:", row)
-        if any(is_entry(other, *entry[:2]) for other in entries):
+        if any(entry_has_size(other, *entry[:2]) for other in entries):
             raise BlackstartError(f"bess_catalogue has {entry[0]:g} MVA with {entry[1]:g} MWh twice. Keep one.")
         entries.append(entry)
     return entries
 
 
-def is_entry(entry: Sequence[float], mva: float, mwh: float) -> bool:
+def entry_has_size(entry: Sequence[float], mva: float, mwh: float) -> bool:
     """Whether it has these sizes, but for the rounding of a saved file."""
     return math.isclose(entry[0], mva, rel_tol=1e-8) and math.isclose(entry[1], mwh, rel_tol=1e-8)
 
@@ -52,4 +52,7 @@ def _entry(where: str, row: Any) -> list[float]:
     if not _is_list(row) or len(row) not in (2, 3):
         raise BlackstartError(f"{where} it must be {_FORM}, not {row!r}.")
     cells = row[:2] if pd.api.types.is_scalar(row[-1]) and pd.isna(row[-1]) else row
-    return [number(f"{where} {name}", cell, above=name != "price") for name, cell in zip(_COLUMNS, cells, strict=False)]
+    return [
+        checked_number(f"{where} {name}", cell, above=name != "price")
+        for name, cell in zip(_COLUMNS, cells, strict=False)
+    ]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
-from pp_blackstart.study.settings.ranges import clean, refuse_contradictions
+from pp_blackstart.study.settings.ranges import checked_setting, refuse_contradictions
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.support.errors import BlackstartError
 
@@ -53,9 +53,9 @@ class Site(Protocol):
     def bess_max_mwh(self) -> float: ...
 
 
-def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequence[Site] = ()) -> Settings:
+def resolve_settings(chosen: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequence[Site] = ()) -> Settings:
     """Complete the user's settings with the defaults for a feeder of this load and frequency, and with these sites."""
-    values = {name: clean(name, value) for name, value in chosen.items() if value is not None}
+    values = {name: checked_setting(name, value) for name, value in chosen.items() if value is not None}
     scaled = {name: value * load_mw / _REFERENCE_LOAD_MW for name, value in _PER_REFERENCE_LOAD.items()}
     catalogue = values.get("bess_catalogue", [])
     is_priced = any(len(entry) > 2 for entry in catalogue)
@@ -89,7 +89,7 @@ def resolve(chosen: Mapping[str, Any], load_mw: float, f_hz: float, sites: Seque
     return settings
 
 
-def in_force(record: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequence[Site]) -> Settings:
+def settings_in_force(record: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequence[Site]) -> Settings:
     """The settings to judge a stored plan by: those of its solve, unless the user has changed some since.
 
     Its rules, and which loads have a switch, stay as they were.
@@ -98,4 +98,4 @@ def in_force(record: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequ
     used = record["solved"]["settings"]
     kept = {name: used.get(name) for name in ("rules", "loads_switchable")}
     changed = {"dead_bus_closing": used["dead_bus_closing"], **record["settings"], **kept}
-    return resolve(used if unchanged else changed, load_mw, f_hz, sites)
+    return resolve_settings(used if unchanged else changed, load_mw, f_hz, sites)

@@ -8,7 +8,7 @@ from typing import Any
 from pp_blackstart.study.scenario import MAX_STEPS
 from pp_blackstart.study.settings.catalogue import clean_catalogue
 from pp_blackstart.study.settings.settings import RULES, Settings
-from pp_blackstart.support.arguments import flag, number, whole
+from pp_blackstart.support.arguments import checked_flag, checked_integer, checked_number
 from pp_blackstart.support.errors import BlackstartError, suggestion
 
 _POSITIVE = {
@@ -41,7 +41,7 @@ _ORDERED = [
 ]
 
 
-def clean(name: str, value: object) -> Any:
+def checked_setting(name: str, value: object) -> Any:
     """Validate one setting, and return it as a plain value that JSON keeps."""
     known = [field.name for field in fields(Settings)]
     if name not in known:
@@ -50,17 +50,17 @@ def clean(name: str, value: object) -> Any:
     if value is None:
         return None
     if name in _FLAGS:
-        return flag(name, value)
+        return checked_flag(name, value)
     if name == "n_steps":
-        return whole(name, value, most=MAX_STEPS)
+        return checked_integer(name, value, most=MAX_STEPS)
     if name == "rules":
         if not isinstance(value, str) or value not in RULES:
             raise BlackstartError(f'rules must be "field" or "paper", not {value!r}.')
         return str(value)
     if name == "max_sheds_per_day":
-        return whole(name, value, least=0)
+        return checked_integer(name, value, least=0)
     if name in _SPANS:
-        return number(name, value, least=_SPANS[name][0], most=_SPANS[name][1])
+        return checked_number(name, value, least=_SPANS[name][0], most=_SPANS[name][1])
     if name == "cold_load_surge":
         return _surge_curve(value)
     if name == "bess_catalogue":
@@ -70,7 +70,7 @@ def clean(name: str, value: object) -> Any:
             raise BlackstartError(f'currency must be a short label such as "EUR", not {value!r}.')
         return value.strip()
     most = 100 if name.endswith("_percent") else 1 if name.startswith("risk_") else math.inf
-    return number(name, value, most=most, above=name in _POSITIVE)
+    return checked_number(name, value, most=most, above=name in _POSITIVE)
 
 
 def _surge_curve(value: Any) -> list[list[float]]:
@@ -82,8 +82,8 @@ def _surge_curve(value: Any) -> list[list[float]]:
         ) from None
     curve: list[list[float]] = []
     for until, extra in pairs:
-        minute = number("Each minute of cold_load_surge", until, least=curve[-1][0] if curve else 0, above=True)
-        curve.append([minute, number("Each share of cold_load_surge", extra)])
+        minute = checked_number("Each minute of cold_load_surge", until, least=curve[-1][0] if curve else 0, above=True)
+        curve.append([minute, checked_number("Each share of cold_load_surge", extra)])
     return curve
 
 

@@ -40,7 +40,7 @@ class TransientLimits(NamedTuple):
     protection_margin: float = 2.0
 
 
-class Charge(NamedTuple):
+class ChargeRules(NamedTuple):
     """States of charge in percent, and the share of energy that passes each way."""
 
     start: float
@@ -159,11 +159,11 @@ class Settings:
         price = self.outages_per_year * self.fuel_price_per_kwh if self.money else self.cost_per_fuel_mwh
         return price if self.field_rules else 0.0
 
-    def charge(self, fuelled: bool, start_percent: float | None = None) -> Charge:
+    def charge_rules(self, fuelled: bool, start_percent: float | None = None) -> ChargeRules:
         """The rules for a battery that starts at this state of charge, or for a generator's tank."""
         start = self.soc_start_percent if start_percent is None else start_percent
-        battery = Charge(start, self.soc_min_percent, self.soc_max_percent, self.efficiency_percent / 100)
-        return Charge(100.0, 0.0, 100.0, 1.0) if fuelled else battery
+        battery = ChargeRules(start, self.soc_min_percent, self.soc_max_percent, self.efficiency_percent / 100)
+        return ChargeRules(100.0, 0.0, 100.0, 1.0) if fuelled else battery
 
     @property
     def controller(self) -> Controller:

@@ -10,7 +10,7 @@ from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule
 from pp_blackstart.study.study import Study
-from pp_blackstart.study.time.grid_timetable import Turn
+from pp_blackstart.study.time.grid_timetable import GridPickup
 
 
 class Operation(NamedTuple):
@@ -47,22 +47,25 @@ def operations(
 class _Operator:
     def __init__(self, study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> None:
         self.study, self.design, self.scenario, self.schedule = study, design, scenario, schedule
-        self.links, self.homes = study.feeder.links, [study.market.home(source) for source in design.batteries]
+        self.links, self.homes = study.feeder.links, [study.market.segment_of(source) for source in design.batteries]
         self.timetable = study.timetables[scenario.name] if study.follows_timetable else None
         self.edges_min = study.window(scenario).edges_min
         # The paper's rules know only whole steps.
         self.switching_min = study.settings.switching_min if self.timetable else 0.0
-        self.closed, self.live = set(study.onset.closed), study.onset.live
-        self.grids = set(study.onset.live.intersection(study.topology.grids))
-        self.running = _true(schedule.before.started)
-        self.on, self.done = study.demand.was_on.copy(), list[Operation]()
-        self.t, self.minute, self.turns = 0, study.time.now, dict[int, list[Turn]]()
+        self.closed, self.live = set(study.initial_state.closed), study.initial_state.live
+        self.grids = set(study.initial_state.live.intersection(study.topology.grid_segments))
+        self.running = _true(schedule.initial.running)
+        self.on, self.done = study.demand.initially_on.copy(), list[Operation]()
+        self.t, self.minute, self.turns = 0, study.time.start_min, dict[int, list[GridPickup]]()
         if self.timetable is not None:
             # The later parts of a section are turns that close nothing.
-            parts = {Turn(*x) for x in zip(self.timetable.load_min.tolist(), study.demand.homes.tolist(), strict=True)}
+            parts = {
+                GridPickup(*x)
+                for x in zip(self.timetable.load_min.tolist(), study.demand.load_segments.tolist(), strict=True)
+            }
             later = sorted(turn for turn in parts if self.timetable.segment_min[turn.segment] < turn.minute)
-            for turn in sorted([*self.timetable.turns, *later], key=lambda turn: turn.minute):
-                self.turns.setdefault(int(study.time.step_of(scenario, turn.minute)), []).append(turn)
+            for turn in sorted([*self.timetable.pickups, *later], key=lambda turn: turn.minute):
+                self.turns.setdefault(int(study.time.step_showing(scenario, turn.minute)), []).append(turn)
 
     def do_step(self, t: int) -> None:
         self.t, self.closed_in_the_end = t, _true(self.schedule.closed[:, t])
@@ -82,12 +85,12 @@ class _Operator:
 
     def go_to_normal(self) -> None:
         """From each grid outward, each segment gets its normal supply. The net's normal loops close last."""
-        topology, self.t, self.minute = self.study.topology, self.study.n_steps, self.study.time.minutes[-1]
+        topology, self.t, self.minute = self.study.topology, self.study.n_steps, self.study.time.step_edges_min[-1]
         ties = {e for e, link in enumerate(self.links) if link.normally_open}
         self.closed_in_the_end = set(range(len(self.links))) - ties
-        self._do_all("confirm", set(topology.grids) - self.grids)
+        self._do_all("confirm", set(topology.grid_segments) - self.grids)
         for m, (_, e) in topology.normal_tree.items():
-            turn = Turn(self.minute, m, e, topology.nearest_tie(m, self.closed, ties - {e}))
+            turn = GridPickup(self.minute, m, e, topology.nearest_tie(m, self.closed, ties - {e}))
             needs_closing = turn.opens is not None or m not in self._joined(*self.grids)
             if needs_closing and not self._close_for_grid(turn, e):
                 self._do("close", e)
@@ -114,7 +117,7 @@ class _Operator:
             self._do(verb, position)
 
     def _joined(self, *segments: int, without: int | None = None) -> set[int]:
-        return set(self.study.topology.reached(segments, self.closed - {without}))
+        return set(self.study.topology.reachable(segments, self.closed - {without}))
 
     def _has_source(self, segments: set[int]) -> bool:
         return any(self.homes[k] in segments for k in self.running)
@@ -126,10 +129,12 @@ class _Operator:
 
     def _clear_faults(self) -> None:
         """What cannot stay as it is in the state from which the plan begins goes off before the grid comes."""
-        study, damage, now = self.study, self.study.damage_of(self.scenario), self.study.time.now
-        faulted = {m for m, repair_min in damage.segments.items() if repair_min > now}
-        broken = {e for e in self.closed if damage.links.get(e, 0) > now or faulted & set(self.links[e].segments)}
-        self._do_all("open", broken | study.onset.surplus)
+        study, damage, now = self.study, self.study.damage_of(self.scenario), self.study.time.start_min
+        faulted = {m for m, repair_min in damage.segment_repair_min.items() if repair_min > now}
+        broken = {
+            e for e in self.closed if damage.link_repair_min.get(e, 0) > now or faulted & set(self.links[e].segments)
+        }
+        self._do_all("open", broken | study.initial_state.links_to_open)
         self._do_all("isolate", self.grids & faulted)
         self._do_all("stop", [k for k in self.running if not self._goes_on(k)])
 
@@ -139,9 +144,12 @@ class _Operator:
         source, m = self.design.batteries[k], self.homes[k]
         if self.study.window(self.scenario).usable[m, 0]:
             return bool(self.schedule.live[m, 0])
-        hours, charge = (self.timetable.segment_min[m] - self.minute) / 60, self.study.charge(self.scenario, source)
+        hours, charge = (
+            (self.timetable.segment_min[m] - self.minute) / 60,
+            self.study.charge_rules(self.scenario, source),
+        )
         left_mwh = (charge.start - charge.least) / 100 * source.max_e_mwh * charge.efficiency
-        return self.schedule.before.p_mw[k] * hours <= left_mwh and not self.study.ready_step(self.scenario, source)
+        return self.schedule.initial.p_mw[k] * hours <= left_mwh and not self.study.ready_step(self.scenario, source)
 
     def _follow_timetable(self) -> None:
         """A turn that has to wait, for a handover or for the segment before it, lets the others go first."""
@@ -151,7 +159,7 @@ class _Operator:
             minute, rank, turn = heapq.heappop(waiting)
             self.minute = max(self.minute, minute)
             if turn.link is not None:
-                ready_min = delayed_min.get(self.study.topology.beyond(turn.link, turn.segment), minute)
+                ready_min = delayed_min.get(self.study.topology.other_end(turn.link, turn.segment), minute)
                 if ready_min <= minute and turn.link not in self.closed and not self._close_for_grid(turn, turn.link):
                     ready_min = minute + self.switching_min
                 if ready_min > minute:
@@ -160,12 +168,12 @@ class _Operator:
                     continue
             self._complete(turn)
 
-    def _close_for_grid(self, turn: Turn, e: int) -> bool:
+    def _close_for_grid(self, turn: GridPickup, e: int) -> bool:
         """Close onto a dead segment, or synchronize. Otherwise make the segment dead, and return False."""
         m, was_live = turn.segment, turn.segment in self.live
         self._do_all("open", self.closed & {turn.opens})
         for x in self._links_of(m):
-            if self.grids & self._joined(self.study.topology.beyond(x, m), without=x):
+            if self.grids & self._joined(self.study.topology.other_end(x, m), without=x):
                 self._do("open", x)
         if e in self.design.smart and self._has_source(self._joined(m)):
             self._do("synchronize", e)
@@ -175,14 +183,14 @@ class _Operator:
             self._do("close", e)
         return not was_live
 
-    def _complete(self, turn: Turn) -> None:
+    def _complete(self, turn: GridPickup) -> None:
         """The segment is on the grid. Its load comes on, and its sources stop."""
         assert self.timetable is not None
         m, is_due = turn.segment, self.timetable.load_min <= turn.minute
-        if m in self.study.topology.grids:
+        if m in self.study.topology.grid_segments:
             self._do_all("confirm", {m} - self.grids)
         self._do_all("stop", [k for k in self.running if self.homes[k] == m])
-        for k in self._switched((1 - self.on) * (is_due & (self.study.demand.homes == m))):
+        for k in self._switched((1 - self.on) * (is_due & (self.study.demand.load_segments == m))):
             self._do("pick up", k, 1 - self.on[k])
 
     def _links_of(self, m: int) -> list[int]:
@@ -191,7 +199,7 @@ class _Operator:
     def _part_from_sources(self, m: int) -> None:
         """Leave a segment dead, and joined only to dead ones that will be on the grid with it."""
         for e in self._links_of(m):
-            behind = self._joined(self.study.topology.beyond(e, m), without=e)
+            behind = self._joined(self.study.topology.other_end(e, m), without=e)
             inside = [x for x in self.closed if behind.issuperset(self.links[x].segments)]
             if self._has_source(behind) or not self.closed_in_the_end.issuperset([e, *inside]):
                 self._do("open", e)
@@ -204,14 +212,14 @@ class _Operator:
             self._do("shed", k, self.on[k] - schedule.on[k, t])
         self._do_all("open", self.closed - self.closed_in_the_end)
         self._do_all("start", [k for k in _true(schedule.starting[:, t]) if self.homes[k] in self.live])
-        self._do_all("stop", self.running - _true(schedule.started[:, t]))
+        self._do_all("stop", self.running - _true(schedule.running[:, t]))
         self._do_all("isolate", self.grids - _true(schedule.live[:, t]))
 
     def _energize(self) -> None:
         """Switches close outward from what is live. A dead segment's loads come on with it."""
         schedule, t = self.schedule, self.t
-        self._do_all("confirm", _true(schedule.live[:, t]).intersection(self.study.topology.grids) - self.grids)
-        starting, closing = _true(schedule.started[:, t]) - self.running, _true(schedule.fed[:, t]) - self.closed
+        self._do_all("confirm", _true(schedule.live[:, t]).intersection(self.study.topology.grid_segments) - self.grids)
+        starting, closing = _true(schedule.running[:, t]) - self.running, _true(schedule.fed[:, t]) - self.closed
         if not starting and not closing:
             return
         was_live, time = self.live, self.study.time
@@ -223,7 +231,7 @@ class _Operator:
             closing.remove(e)
             self._do("close", e)
         for k in self._switched(schedule.on[:, t] - self.on):
-            if self.study.demand.homes[k] not in was_live:
+            if self.study.demand.load_segments[k] not in was_live:
                 self._do("pick up", k, schedule.on[k, t] - self.on[k])
 
     def _pick_up(self) -> None:
@@ -231,7 +239,7 @@ class _Operator:
         loads, rises = self.study.feeder.loads, self.schedule.on[:, self.t] - self.on
         if rising := self._switched(rises):
             self._wait_until(self.minute + self.switching_min)
-        for k in sorted(rising, key=lambda k: (-self.study.worth.weight(loads[k]), self.study.demand.homes[k])):
+        for k in sorted(rising, key=lambda k: (-self.study.worth.weight(loads[k]), self.study.demand.load_segments[k])):
             self._do("pick up", k, rises[k])
 
     def _switched(self, shares: np.ndarray) -> list[int]:

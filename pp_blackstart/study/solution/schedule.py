@@ -12,30 +12,30 @@ from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 
 
-def earlier(values: np.ndarray, first: np.ndarray | float = 0) -> np.ndarray:
+def previous_step(values: np.ndarray, first: np.ndarray | float = 0) -> np.ndarray:
     """Each step's values as they were a step before. Before the first step they are `first`."""
     shifted = np.empty(values.shape, values.dtype)
     shifted[..., :1], shifted[..., 1:] = np.asarray(first)[..., None], values[..., :-1]
     return shifted
 
 
-def rises(status: np.ndarray, first: np.ndarray | float = 0) -> np.ndarray:
+def rising_edges(status: np.ndarray, first: np.ndarray | float = 0) -> np.ndarray:
     """Whether a status turns on in each step."""
-    return status & ~earlier(status, first)
+    return status & ~previous_step(status, first)
 
 
-class Before(NamedTuple):
+class InitialSwitching(NamedTuple):
     """The onset in a course's terms: by source, by link and by segment."""
 
-    started: np.ndarray
+    running: np.ndarray
     p_mw: np.ndarray
     closed: np.ndarray
     live: np.ndarray
 
     @staticmethod
-    def of(study: Study, design: Design) -> "Before":
-        onset, feeder = study.onset, study.feeder
-        return Before(
+    def of(study: Study, design: Design) -> "InitialSwitching":
+        onset, feeder = study.initial_state, study.feeder
+        return InitialSwitching(
             np.array([onset.runs(battery) for battery in design.batteries], bool),
             np.array([onset.output_mw(battery) for battery in design.batteries], float),
             np.array([e in onset.closed for e in range(len(feeder.links))], bool),
@@ -55,7 +55,7 @@ class Reserves:
     mwh: np.ndarray  # places
 
     @staticmethod
-    def none(study: Study) -> "Reserves":
+    def zero(study: Study) -> "Reserves":
         feeder = study.feeder
         places = len(feeder.segments) + len(study.existing.batteries)
         rows = [*[(len(feeder.buses), 3)] * 2, (len(feeder.links), 2, 3), (len(feeder.branches),), (places,), (places,)]
@@ -64,78 +64,78 @@ class Reserves:
     def arrays(self) -> list[np.ndarray]:
         return [getattr(self, field.name) for field in fields(self)]
 
-    def times(self, factor: float) -> "Reserves":
+    def scaled(self, factor: float) -> "Reserves":
         return Reserves(*(factor * array for array in self.arrays()))
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Switching:
     """One scenario's switching. The last axis of each array is the step; batteries follow the design's order.
 
     A link that stays closed keeps the kind of its closing. One that was closed `before` the first step counts as fed.
     """
 
-    started: np.ndarray  # batteries
+    running: np.ndarray  # batteries
     fed: np.ndarray  # links: closed as an ordinary switch
     synced: np.ndarray  # links: closed as a smart switch
     live: np.ndarray  # segments
-    before: Before
+    initial: InitialSwitching
 
     @property
     def key(self) -> bytes:
-        return np.packbits(np.vstack([self.started, self.fed, self.synced, self.live])).tobytes()
+        return np.packbits(np.vstack([self.running, self.fed, self.synced, self.live])).tobytes()
 
     @property
     def carrying(self) -> np.ndarray:
         """Whether each link is closed, and not in its synchronizing step."""
-        return self.fed | (self.synced & earlier(self.synced))
+        return self.fed | (self.synced & previous_step(self.synced))
 
     @property
     def closed(self) -> np.ndarray:
         return self.fed | self.synced
 
     @property
-    def tripped(self) -> np.ndarray:
+    def opening(self) -> np.ndarray:
         """Whether each link opens in the step."""
-        return earlier(self.closed, self.before.closed) & ~self.closed
+        return previous_step(self.closed, self.initial.closed) & ~self.closed
 
     @property
     def stopping(self) -> np.ndarray:
         """Whether each source stops in the step."""
-        return earlier(self.started, self.before.started) & ~self.started
+        return previous_step(self.running, self.initial.running) & ~self.running
 
     @property
     def starting(self) -> np.ndarray:
-        return rises(self.started, self.before.started)
+        return rising_edges(self.running, self.initial.running)
 
     @property
     def energizing(self) -> np.ndarray:
         """Whether each link closes onto a dead segment in the step."""
-        return self.fed & rises(self.closed, self.before.closed)
+        return self.fed & rising_edges(self.closed, self.initial.closed)
 
     @property
     def was_live(self) -> np.ndarray:
         """A step earlier."""
-        return earlier(self.live, self.before.live)
+        return previous_step(self.live, self.initial.live)
 
     def reconnected(self, delay: int) -> np.ndarray:
         """Whether each segment has been live for so many steps. One that is live at the onset has."""
         connected = self.live
         for _ in range(min(delay, self.live.shape[1])):
-            connected = connected & earlier(connected, self.before.live)
+            connected = connected & previous_step(connected, self.initial.live)
         return connected
 
     @property
-    def closing(self) -> np.ndarray:
+    def synchronizing(self) -> np.ndarray:
         return self.synced & ~self.carrying
 
-    def tied(self, study: Study) -> np.ndarray:
+    def tied_to_grid(self, study: Study) -> np.ndarray:
         """Whether a grid supplies each segment."""
-        return study.topology.with_grid(study.topology.islands(self.carrying), self.live)
+        return study.topology.on_grid(study.topology.island_labels(self.carrying), self.live)
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule(Course):
+class Schedule(Switching):
     """One scenario's plan.
 
     `value` is the negative of the weighted restored energy, with the cost of fuel and of switching off, and any
@@ -149,45 +149,51 @@ class Schedule(Course):
     storage_mw: np.ndarray  # stores
     flow: np.ndarray  # links, 6
     tap_pos: np.ndarray  # regulators
-    sag_hz: np.ndarray  # segments: frequency below nominal
+    frequency_drop_hz: np.ndarray  # segments: frequency below nominal
     vm_pu: np.ndarray  # buses, 3: NaN where dead or absent
 
-    def sag_before(self, study: Study, design: Design) -> np.ndarray:
+    def previous_frequency_drop_hz(self, study: Study, design: Design) -> np.ndarray:
         """For each source, how far below nominal the frequency was a step earlier. It starts at its segment's."""
-        homes = study.feeder.homes[[battery.bus for battery in design.batteries]]
+        homes = study.feeder.bus_segments[[battery.bus for battery in design.batteries]]
         beside = homes[:, None] == homes
-        return earlier(self.sag_hz[homes] * (beside @ self.started), onset_sag_hz(study, design))
+        return previous_step(
+            self.frequency_drop_hz[homes] * (beside @ self.running), initial_frequency_drop_hz(study, design)
+        )
 
     @property
     def step_mw(self) -> np.ndarray:
         """By how much each source's active power changes in each step."""
         p_mw = self.output[:, :3].sum(axis=1)
-        return p_mw - earlier(p_mw, self.before.p_mw)
+        return p_mw - previous_step(p_mw, self.initial.p_mw)
 
     def surge_mva(self, study: Study, scenario: Scenario) -> np.ndarray:
         """The feeder's surge in each step."""
-        extra = study.demand.levels(scenario, "load") * (study.demand.with_surge(scenario, self.on) - self.on)
-        return np.asarray(study.allowance.load_mva @ extra.clip(min=0))
+        extra = study.demand.multipliers(scenario, "load") * (study.demand.with_surge(scenario, self.on) - self.on)
+        return np.asarray(study.overload_allowance.heaviest_phase_mva @ extra.clip(min=0))
 
-    def limits(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def operating_limits(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each bus's lowest and highest voltage and each branch's highest share of its rating, in each step.
 
         On the grid they go as far as the plan has reported that its return breaks them.
         """
-        tied, usual = self.tied(study), study.voltage_limits
-        low, high = np.where(tied[study.feeder.homes], study.breaches.widened(usual).T[..., None], usual.T[..., None])
-        loading = study.allowance.loading(np.arange(len(study.feeder.branches)), self.surge_mva(study, scenario))
+        tied, usual = self.tied_to_grid(study), study.voltage_limits
+        low, high = np.where(
+            tied[study.feeder.bus_segments], study.breaches.widen_limits(usual).T[..., None], usual.T[..., None]
+        )
+        loading = study.overload_allowance.allowed_loading(
+            np.arange(len(study.feeder.branches)), self.surge_mva(study, scenario)
+        )
         for k, reported in study.breaches.loading.items():
-            loading[k, tied[study.topology.branch_homes[k]]] *= reported
+            loading[k, tied[study.topology.branch_segments[k]]] *= reported
         return low, high, loading
 
-    def shares(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+    def power_multipliers(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
         """What each load draws and each follower gives, as multiples of its power in the net."""
-        generators, levels = study.feeder.generators, study.demand.levels(scenario, "pv")
-        homes, available = study.feeder.homes[[g.bus for g in generators]], np.zeros(self.pv_mw.shape)
+        generators, levels = study.feeder.generators, study.demand.multipliers(scenario, "pv")
+        homes, available = study.feeder.bus_segments[[g.bus for g in generators]], np.zeros(self.pv_mw.shape)
         np.add.at(available, homes, levels * np.array([g.mw for g in generators])[:, None])
         used = np.divide(self.pv_mw, available, out=np.zeros(available.shape), where=available > 0)
-        drawn = study.demand.levels(scenario, "load") * study.demand.with_surge(scenario, self.on)
+        drawn = study.demand.multipliers(scenario, "load") * study.demand.with_surge(scenario, self.on)
         return drawn, np.vstack([levels * used[homes], self.storage_mw])
 
 
@@ -205,22 +211,23 @@ class Solution:
     bundles: Sequence[Sequence[int]] = ()
 
 
-def onset_sag_hz(study: Study, design: Design) -> np.ndarray:
+def initial_frequency_drop_hz(study: Study, design: Design) -> np.ndarray:
     """For each source, that of its segment if a source runs there."""
-    homes = [study.market.home(battery) for battery in design.batteries]
-    forming = {m for m, battery in zip(homes, design.batteries, strict=True) if study.onset.runs(battery)}
-    return np.array([study.onset.sag_hz.get(m, 0.0) * (m in forming) for m in homes], float)
+    homes = [study.market.segment_of(battery) for battery in design.batteries]
+    forming = {m for m, battery in zip(homes, design.batteries, strict=True) if study.initial_state.runs(battery)}
+    return np.array([study.initial_state.frequency_drop_hz.get(m, 0.0) * (m in forming) for m in homes], float)
 
 
 def fuel_mwh(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> float:
     """What the generators burn, as the energy that it would yield at full load."""
     return sum(
         float(
-            study.charge(scenario, own).start - soc_percent(study, own, scenario, output[:3].sum(axis=0), running)[-1]
+            study.charge_rules(scenario, own).start
+            - soc_percent(study, own, scenario, output[:3].sum(axis=0), running)[-1]
         )
         * own.max_e_mwh
         / 100
-        for own, output, running in zip(design.batteries, schedule.output, schedule.started, strict=True)
+        for own, output, running in zip(design.batteries, schedule.output, schedule.running, strict=True)
         if own.fuelled
     )
 
@@ -229,7 +236,7 @@ def soc_percent(
     study: Study, battery: Battery, scenario: Scenario, p_mw: np.ndarray, running: np.ndarray
 ) -> np.ndarray:
     """At the end of each step. For a generator, its fuel."""
-    charge = study.charge(scenario, battery)
-    drain = (1 - battery.idle) * p_mw + battery.idle * battery.sn_mva * running
-    hours = study.window(scenario).running_h[study.market.home(battery)]
+    charge = study.charge_rules(scenario, battery)
+    drain = (1 - battery.idle_fuel_share) * p_mw + battery.idle_fuel_share * battery.sn_mva * running
+    hours = study.window(scenario).running_h[study.market.segment_of(battery)]
     return charge.start - 100 * used_mwh(drain, charge.efficiency, hours) / battery.max_e_mwh

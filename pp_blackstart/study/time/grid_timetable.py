@@ -21,7 +21,7 @@ class Breaches:
     def __len__(self) -> int:
         return len(self.vm_pu) + len(self.loading) + len(self.grid_mva)
 
-    def widened(self, limits_pu: np.ndarray) -> np.ndarray:
+    def widen_limits(self, limits_pu: np.ndarray) -> np.ndarray:
         """Each bus's lowest and highest voltage, taken as far as the return does."""
         limits_pu = limits_pu.copy()
         for k, (low, high, during_surge) in self.vm_pu.items():
@@ -29,7 +29,7 @@ class Breaches:
         return limits_pu
 
 
-class Turn(NamedTuple):
+class GridPickup(NamedTuple):
     """At `minute` the grid supplies a segment by closing `link`, which is None for the grid's own segment.
 
     A segment that was supplied through a tie has a second turn. That one `opens` the tie and goes back to normal.
@@ -51,7 +51,7 @@ class Timetable:
         end_min: Darkness that has no end is counted until this minute.
     """
 
-    turns: tuple[Turn, ...]
+    pickups: tuple[GridPickup, ...]
     segment_min: np.ndarray
     load_min: np.ndarray
     end_min: float
@@ -60,6 +60,6 @@ class Timetable:
         """These minutes, with `end_min` in place of never."""
         return np.where(np.isfinite(minutes), minutes, self.end_min)
 
-    def first_turns(self) -> dict[int, Turn]:
+    def first_pickups(self) -> dict[int, GridPickup]:
         """For each segment that the grid reaches, the turn in which it does so."""
-        return {turn.segment: turn for turn in self.turns if turn.opens is None}
+        return {turn.segment: turn for turn in self.pickups if turn.opens is None}

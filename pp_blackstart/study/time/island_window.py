@@ -10,7 +10,7 @@ from pp_blackstart.study.time.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class IslandWindow:
     """The time in which the search plans one scenario. Each array but the first has a row for each segment.
 
     Attributes:
@@ -28,17 +28,21 @@ class Window:
     running_h: np.ndarray
 
 
-def whole_horizon(time: Timeline, scenario: Scenario, n_segments: int) -> Window:
+def whole_horizon_window(time: Timeline, scenario: Scenario, n_segments: int) -> IslandWindow:
     """The window of a search that plans the grid's return too."""
     ones = np.ones((n_segments, time.n_steps))
-    return Window(time.minutes, ones > 0, ones < 0, ones * time.hours(scenario), ones * time.step_h)
+    return IslandWindow(
+        time.step_edges_min, ones > 0, ones < 0, ones * time.counted_hours(scenario), ones * time.step_h
+    )
 
 
-def until_handover(time: Timeline, scenario: Scenario, timetable: Timetable, parents: dict[int, int]) -> Window:
+def window_until_handover(
+    time: Timeline, scenario: Scenario, timetable: Timetable, parents: dict[int, int]
+) -> IslandWindow:
     """Each segment's window ends at its turn. `parents` has the segment from which the grid reaches each."""
     until_min, steps = timetable.dark_until(timetable.segment_min), np.arange(time.n_steps)
-    last_steps = time.step_of(scenario, until_min)
-    edges_min = time.minutes
+    last_steps = time.step_showing(scenario, until_min)
+    edges_min = time.step_edges_min
     for step in np.unique(last_steps[last_steps > 0]).tolist():
         if step < time.n_steps:
             edges_min[step] = until_min[last_steps == step].max()
@@ -49,4 +53,4 @@ def until_handover(time: Timeline, scenario: Scenario, timetable: Timetable, par
     for m, parent in parents.items():
         hands_over[m] |= hands_over[parent] & (steps < last_steps[m])
     usable = steps < last_steps[:, None]
-    return Window(edges_min, usable, hands_over, hours * usable, hours * usable)
+    return IslandWindow(edges_min, usable, hands_over, hours * usable, hours * usable)

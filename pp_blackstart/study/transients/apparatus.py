@@ -26,7 +26,7 @@ GENERATOR_NAMEPLATE = Nameplate(3.0, 0.25, None, False)
 
 
 @dataclass(frozen=True)
-class Core:
+class TransformerCore:
     """Transformers that are energized together with a `segment`, or else by the closing of a `link`.
 
     Attributes:
@@ -58,7 +58,7 @@ class Motor:
 
 
 @dataclass(frozen=True)
-class Device:
+class ProtectiveDevice:
     """A fuse or a relay at the end `bus` of a branch, which is given by its table and index.
 
     `pickup_ka` is the least current at which it operates, or NaN. It is `multiple` times what `column` holds.
@@ -76,7 +76,7 @@ class Device:
 
 
 @dataclass(frozen=True)
-class Earth:
+class EarthReference:
     """A reference to earth at a bus. With a `link`, it is there only while that is closed."""
 
     table: str
@@ -93,10 +93,10 @@ class Apparatus:
     `unplaced` says which protective devices are on nothing that the net has.
     """
 
-    cores: tuple[Core, ...] = ()
+    cores: tuple[TransformerCore, ...] = ()
     motors: tuple[Motor, ...] = ()
-    devices: tuple[Device, ...] = ()
-    earths: tuple[Earth, ...] = ()
+    devices: tuple[ProtectiveDevice, ...] = ()
+    earths: tuple[EarthReference, ...] = ()
     point_on_wave: frozenset[int] = frozenset()
-    grid_mva: dict[int, float] = field(default_factory=dict)
-    unplaced: tuple[str, ...] = ()
+    short_circuit_mva: dict[int, float] = field(default_factory=dict)
+    unplaced_devices: tuple[str, ...] = ()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Start:
+class SourceStart:
     """The sources in a dead segment energize it."""
 
     segment: int
@@ -33,4 +33,4 @@ class Fault:
     segment: int
 
 
-Event = Start | Closing | MotorStart | Fault
+Event = SourceStart | Closing | MotorStart | Fault

@@ -4,69 +4,69 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from pp_blackstart.physics.faults import Fork
+from pp_blackstart.physics.faults import ImpedanceTree
 from pp_blackstart.study.feeder import Branch, Bus
-from pp_blackstart.study.transients.apparatus import Device
-from pp_blackstart.study.transients.paths import Closed, Paths, Span, span_of
+from pp_blackstart.study.transients.apparatus import ProtectiveDevice
+from pp_blackstart.study.transients.paths import ClosedLinks, IslandPaths, PathImpedance, branch_impedance
 
 
-class Post(NamedTuple):
+class PlacedDevice(NamedTuple):
     """A device at the end `bus` of one of the feeder's branches. It carries the `share` of that branch's current."""
 
-    device: Device
+    device: ProtectiveDevice
     branch: Branch
     bus: int
     share: float
     link: int | None
 
 
-class Zone(NamedTuple):
+class ProtectionZone(NamedTuple):
     """The faults of one kind behind a device, for current that crosses its branch to the bus `toward`.
 
     `fork` leads from there to the `sources` that feed it, and `ends` has the impedance on to each far bus.
     """
 
-    post: Post
+    placed: PlacedDevice
     toward: int
     sources: tuple[int, ...]
-    fork: Fork
+    fork: ImpedanceTree
     ends: tuple[tuple[complex, int], ...]
 
 
-class Zones:
+class ProtectionZones:
     """A zone reaches to the next devices on its own voltage level, and to the far terminals of its own transformer."""
 
-    def __init__(self, paths: Paths) -> None:
+    def __init__(self, paths: IslandPaths) -> None:
         self._paths, feeder = paths, paths.feeder
         devices = defaultdict(list)
         for device in feeder.apparatus.devices:
             devices[device.branch].append(device)
-        self.posts = [
+        self.placed_devices = [
             self._post(device, branch, member, k if k < len(feeder.links) else None)
             for k, branch in enumerate(feeder.branches if devices else ())
             for member in branch.members
             for device in devices.get((member.table, member.index), ())
             if device.bus in member.ends
         ]
-        self._guarded = {(post.branch, post.bus) for post in self.posts}
-        self._inland: dict[tuple[Post, int], dict[bool, tuple[tuple[complex, int], ...]]] = {}
+        self._guarded = {(post.branch, post.bus) for post in self.placed_devices}
+        self._inland: dict[tuple[PlacedDevice, int], dict[bool, tuple[tuple[complex, int], ...]]] = {}
 
-    def _post(self, device: Device, branch: Branch, member: Branch, link: int | None) -> Post:
+    def _post(self, device: ProtectiveDevice, branch: Branch, member: Branch, link: int | None) -> PlacedDevice:
         # Parallel branches may end on different buses of one busbar.
-        near = self._paths.within(device.bus) if device.bus not in branch.ends else {device.bus: Span()}
+        near = self._paths.within(device.bus) if device.bus not in branch.ends else {device.bus: PathImpedance()}
         bus = min((end for end in branch.ends if end in near), key=lambda end: near[end].hops)
-        whole, own = (abs(span_of(b).balanced) for b in (branch, member))
+        whole, own = (abs(branch_impedance(b).balanced) for b in (branch, member))
         share = min(1.0, whole / own) if whole and own and member.phases == branch.phases else 1.0
-        return Post(device, branch, bus, share, link)
+        return PlacedDevice(device, branch, bus, share, link)
 
-    def live(self, closed: Closed, segments: Sequence[int]) -> Iterator[Post]:
-        homes = self._paths.homes
-        return (p for p in self.posts if homes[p.bus] in segments and (p.link is None or p.link in closed))
+    def live(self, closed: ClosedLinks, segments: Sequence[int]) -> Iterator[PlacedDevice]:
+        homes = self._paths.bus_segments
+        return (p for p in self.placed_devices if homes[p.bus] in segments and (p.link is None or p.link in closed))
 
-    def of(self, closed: Closed, sources: Sequence[tuple[int, int]]) -> Iterator[Zone]:
+    def of(self, closed: ClosedLinks, sources: Sequence[tuple[int, int]]) -> Iterator[ProtectionZone]:
         """For the sources of one island, each given as its number and its bus."""
         paths = self._paths
-        for post in self.live(closed, paths.island(closed, paths.homes[sources[0][1]])):
+        for post in self.live(closed, paths.island_segments(closed, paths.bus_segments[sources[0][1]])):
             for near, far in (post.branch.ends, post.branch.ends[::-1]):
                 behind = [
                     (k, bus)
@@ -74,9 +74,11 @@ class Zones:
                     if paths.span(closed, bus, far).hops > paths.span(closed, bus, near).hops
                 ]
                 for single, ends in self._ends(closed, post, far).items() if behind else ():
-                    yield Zone(post, far, tuple(k for k, _ in behind), paths.fork(closed, behind, far, single), ends)
+                    yield ProtectionZone(
+                        post, far, tuple(k for k, _ in behind), paths.fork(closed, behind, far, single), ends
+                    )
 
-    def _ends(self, closed: Closed, post: Post, start: int) -> dict[bool, tuple[tuple[complex, int], ...]]:
+    def _ends(self, closed: ClosedLinks, post: PlacedDevice, start: int) -> dict[bool, tuple[tuple[complex, int], ...]]:
         if (post, start) in self._inland:
             return self._inland[post, start]
         paths, buses = self._paths, self._paths.feeder.buses
@@ -85,7 +87,7 @@ class Zones:
         def on_level(bus: int) -> bool:
             return buses[bus].vn_kv == level and not buses[bus].is_star
 
-        spans = {start: Span()}
+        spans = {start: PathImpedance()}
         goes_on = post.bus == start or (post.branch, start) not in self._guarded
         order = [start] if goes_on and (on_level(start) or buses[start].is_star) else []
         for near in order:
@@ -98,30 +100,34 @@ class Zones:
         ends = {
             single: farthest
             for single in (False, True)
-            if (farthest := _front([(s.z(single), bus) for bus, s in spans.items() if paths.is_single(bus) == single]))
+            if (
+                farthest := _front(
+                    [(s.z(single), bus) for bus, s in spans.items() if paths.lacks_a_phase(bus) == single]
+                )
+            )
         }
         if all(step.link is None for bus in order for step in paths.steps[bus]):
             self._inland[post, start] = ends
         return ends
 
-    def beyond(self, closed: Closed, zone: Zone) -> set[int]:
+    def buses_behind(self, closed: ClosedLinks, zone: ProtectionZone) -> set[int]:
         """All buses that the sources reach through the zone's device."""
         found, order = {zone.toward}, [zone.toward]
         for near in order:
-            new = [s.bus for s in self._paths.onward(near, closed) if s.branch is not zone.post.branch]
+            new = [s.bus for s in self._paths.onward(near, closed) if s.branch is not zone.placed.branch]
             order += [bus for bus in new if bus not in found]
             found.update(new)
         return found
 
 
-def decisive(zones: Iterable[Zone], buses: Sequence[Bus]) -> list[Zone]:
+def decisive_zones(zones: Iterable[ProtectionZone], buses: Sequence[Bus]) -> list[ProtectionZone]:
     """Those that can be the worst at some rating. Of two with the same sources, a nearer, more sensitive one cannot."""
 
-    def shape(fork: Fork) -> Hashable:
-        return fork.source, tuple((round(arm.z.real, 12), round(arm.z.imag, 12), shape(arm)) for arm in fork.forks)
+    def shape(fork: ImpedanceTree) -> Hashable:
+        return fork.source, tuple((round(arm.z.real, 12), round(arm.z.imag, 12), shape(arm)) for arm in fork.arms)
 
-    def pickup_mva(zone: Zone) -> float:
-        return zone.post.device.pickup_ka / zone.post.share * buses[zone.post.bus].vn_kv
+    def pickup_mva(zone: ProtectionZone) -> float:
+        return zone.placed.device.pickup_ka / zone.placed.share * buses[zone.placed.bus].vn_kv
 
     farthest: dict[Hashable, list[complex]] = defaultdict(list)
     found = []

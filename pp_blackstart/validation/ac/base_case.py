@@ -8,8 +8,8 @@ import pandapower as pp
 
 from pp_blackstart.inputs.net.buses import read_buses, read_grids
 from pp_blackstart.inputs.net.normal_feeder import normal_feeder
-from pp_blackstart.study.power_flow.ac_case import Case, Flow
-from pp_blackstart.study.power_flow.nodal_solver import Nodal
+from pp_blackstart.study.power_flow.ac_case import AcCase, AcFlow
+from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import listing
@@ -19,26 +19,26 @@ _TOLERANCE = 1e-4
 _HIGH, _LOW = 0.9, 0.6
 
 
-class NormalState:
+class NormalStateFlow:
     """The power flow on the grid with every switch as in the net, which may be meshed."""
 
     def __init__(self, net: pp.pandapowerNet, study: Study) -> None:
         self.study, grids = replace(study, feeder=normal_feeder(net)), read_grids(net, read_buses(net))
         self._slacks = {k: grids[bus.index] for k, bus in enumerate(self.study.feeder.buses) if bus.index in grids}
-        self._solver = Nodal(self.study.feeder)
+        self._solver = NodalSolver(self.study.feeder)
 
     def problems(self, scenario: Scenario, t: int, height: float = _HIGH) -> str:
         """The limits that it breaks with the load and the sun of this step. The text is empty if there are none."""
-        loads, sun = (self.study.demand.levels(scenario, kind)[:, t] for kind in ("load", "pv"))
+        loads, sun = (self.study.demand.multipliers(scenario, kind)[:, t] for kind in ("load", "pv"))
         taps = np.array([tap.position for _, tap in self.study.feeder.regulators])
-        case = Case(np.ones(1, bool), np.zeros(0, bool), loads, sun, taps, self._slacks, {})
+        case = AcCase(np.ones(1, bool), np.zeros(0, bool), loads, sun, taps, self._slacks, {})
         flow = _regulated(self.study, self._solver, case, height)
         return _no_solution(self.study) if flow is None else "; ".join(_problems(self.study, flow))
 
 
 def base_case_notes(net: pp.pandapowerNet, study: Study) -> Iterator[str]:
     """What is wrong in the normal state, at the scenarios' most and least net load."""
-    normal, levels = NormalState(net, study), study.demand.levels
+    normal, levels = NormalStateFlow(net, study), study.demand.multipliers
     load_mw, pv_mw = (np.array([x.mw for x in elements]) for elements in (study.feeder.loads, study.feeder.generators))
     net_mw = np.array([load_mw @ levels(s, "load") - pv_mw @ levels(s, "pv") for s in study.scenarios])
     for position, extreme in {int(net_mw.argmin()): "least", int(net_mw.argmax()): "most"}.items():
@@ -46,7 +46,7 @@ def base_case_notes(net: pp.pandapowerNet, study: Study) -> Iterator[str]:
         if problems := normal.problems(study.scenarios[s], t, _HIGH if extreme == "most" else _LOW):
             yield (
                 f"The net is outside its limits even on the grid, at the {extreme} net load "
-                f"(step {study.time.first + t} of {study.scenarios[s].name!r}): {problems}."
+                f"(step {study.time.first_step + t} of {study.scenarios[s].name!r}): {problems}."
             )
 
 
@@ -57,7 +57,7 @@ def _no_solution(study: Study) -> str:
     return f"its power flow has no solution. The largest load is {largest}"
 
 
-def _regulated(study: Study, solver: Nodal, case: Case, height: float) -> Flow | None:
+def _regulated(study: Study, solver: NodalSolver, case: AcCase, height: float) -> AcFlow | None:
     """Solve with each regulator holding its far end this share of the way up between the limits."""
     flow = solver.solve(case)
     for _ in range(2 * len({branch for branch, _ in study.feeder.regulators})):
@@ -73,7 +73,7 @@ def _regulated(study: Study, solver: Nodal, case: Case, height: float) -> Flow |
     return flow
 
 
-def _problems(study: Study, flow: Flow) -> Iterator[str]:
+def _problems(study: Study, flow: AcFlow) -> Iterator[str]:
     feeder, vm = study.feeder, np.abs(flow.voltage)
     for side, (word, values) in enumerate((("below", np.fmin.reduce(vm, 1)), ("above", np.fmax.reduce(vm, 1)))):
         excess = np.nan_to_num((values - study.voltage_limits[:, side]) * (2 * side - 1))

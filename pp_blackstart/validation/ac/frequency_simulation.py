@@ -52,13 +52,13 @@ def step_response(batteries: Sequence[Battery]) -> tuple[float, float, float]:
 def simulate(study: Study, design: Design, schedule: Schedule) -> Transients:
     """Each island's planned change of active power is its step. It starts from the frequency planned a step earlier."""
     feeder, f_hz = study.feeder, study.feeder.f_hz
-    homes = feeder.homes[[battery.bus for battery in design.batteries]]
+    homes = feeder.bus_segments[[battery.bus for battery in design.batteries]]
     step_mw = schedule.step_mw
-    before, with_battery = f_hz - schedule.sag_before(study, design), np.zeros(step_mw.shape, bool)
+    before, with_battery = f_hz - schedule.previous_frequency_drop_hz(study, design), np.zeros(step_mw.shape, bool)
     result = np.full((3, *step_mw.shape), np.nan)
-    for t, islands in enumerate(study.topology.islands(schedule.carrying).T):
-        running = np.flatnonzero(schedule.started[:, t]).tolist()
-        for island in {islands[homes[k]] for k in running} - {islands[m] for m in study.topology.grids}:
+    for t, islands in enumerate(study.topology.island_labels(schedule.carrying).T):
+        running = np.flatnonzero(schedule.running[:, t]).tolist()
+        for island in {islands[homes[k]] for k in running} - {islands[m] for m in study.topology.grid_segments}:
             members = [k for k in running if islands[homes[k]] == island]
             response = np.array(step_response(tuple(design.batteries[k] for k in members)))
             start = before[members[0], t]

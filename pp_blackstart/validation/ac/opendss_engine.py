@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pp_blackstart.study.feeder import Branch, Feeder
-from pp_blackstart.study.power_flow.ac_case import BusPowers, Case, Flow, is_plausible
-from pp_blackstart.study.power_flow.branch_arrays import Members
+from pp_blackstart.study.power_flow.ac_case import AcCase, AcFlow, BusPowers, is_plausible
+from pp_blackstart.study.power_flow.branch_arrays import BranchArrays
 
 # The ideal parts of the circuit drop this much voltage under all the feeder's flows.
 _LEAST_DROP_PU = 1e-6
@@ -24,10 +24,10 @@ class OpenDssEngine:
     def __init__(self, dss: Any, feeder: Feeder) -> None:
         self._dss, self.feeder, self._powers = dss, feeder, BusPowers(feeder)
         self._least = _LEAST_DROP_PU / feeder.size_mva
-        self._members = Members(feeder)
-        self._lines = [self._line(j, member) for j, member in enumerate(self._members.branches)]
+        self._members = BranchArrays(feeder)
+        self._lines = [self._line(j, member) for j, member in enumerate(self._members.members)]
 
-    def solve(self, case: Case) -> Flow | None:
+    def solve(self, case: AcCase) -> AcFlow | None:
         dss, feeder = self._dss, self.feeder
         try:
             dss.Text.Commands("\n".join(self._script(case)))
@@ -46,26 +46,26 @@ class OpenDssEngine:
         for k, bus in enumerate(case.slacks):
             dss.Circuit.SetActiveElement(f"vsource.s{k}" if k else "vsource.source")
             power[bus] = -np.array(dss.CktElement.Powers()).view(complex)[:3] / 1000
-        flow = Flow(voltage, loading, power)
+        flow = AcFlow(voltage, loading, power)
         return flow if is_plausible(feeder, case, flow) else None
 
     def _series_currents(self) -> np.ndarray:
-        elements, series = self._dss.PDElements, np.zeros(self._members.present.shape, complex)
+        elements, series = self._dss.PDElements, np.zeros(self._members.has_phase.shape, complex)
         if elements.Count():
             sizes = np.multiply(elements.AllNumConductors(), elements.AllNumTerminals())
             amps = np.split(np.array(elements.AllCurrents()).view(complex), sizes.cumsum()[:-1])
             for name, own in zip(elements.AllNames(), amps, strict=True):
                 if name.startswith("Line."):
-                    series[int(name[6:]), self._members.present[int(name[6:])]] = own[: len(own) // 2] / 1000
+                    series[int(name[6:]), self._members.has_phase[int(name[6:])]] = own[: len(own) // 2] / 1000
         return series
 
-    def _script(self, case: Case) -> Iterator[str]:
+    def _script(self, case: AcCase) -> Iterator[str]:
         ratios, conducting = case.ratios(self.feeder), self._members.conducting(case)
         yield "clear"
         for k, (bus, vm_pu) in enumerate(case.slacks.items()):
             stiff = f"r1=0 x1={self._least} r0=0 x0={self._least}"
             yield f"new {'vsource' if k else 'circuit'}.s{k} bus1=b{bus} basekv={math.sqrt(3)} pu={vm_pu} {stiff}"
-        for j, member in enumerate(self._members.branches):
+        for j, member in enumerate(self._members.members):
             if conducting[j]:
                 yield from self._windings(j, member, ratios.get(member, member.ratio)) if member.is_transformer else ()
                 yield self._lines[j]

@@ -8,8 +8,8 @@ import numpy as np
 import pandapower as pp
 
 from pp_blackstart.study.feeder import Design, Feeder
-from pp_blackstart.study.power_flow.ac_case import BusPowers, Case, Flow, is_plausible
-from pp_blackstart.study.power_flow.branch_arrays import Members
+from pp_blackstart.study.power_flow.ac_case import AcCase, AcFlow, BusPowers, is_plausible
+from pp_blackstart.study.power_flow.branch_arrays import BranchArrays
 from pp_blackstart.validation.ac.step_net import StepNet
 
 logger = logging.getLogger(__name__)
@@ -24,9 +24,9 @@ def _by_phase(net: pp.pandapowerNet, table: str, pattern: str, rows: object = sl
 class PandapowerEngine:
     def __init__(self, net: pp.pandapowerNet, feeder: Feeder, design: Design) -> None:
         self.feeder, self._step, self._powers = feeder, StepNet(net, feeder, design), BusPowers(feeder)
-        self._members = Members(feeder)
+        self._members = BranchArrays(feeder)
 
-    def solve(self, case: Case) -> Flow | None:
+    def solve(self, case: AcCase) -> AcFlow | None:
         step, net, feeder = self._step, self._step.net, self.feeder
         step.apply(case)
         try:
@@ -37,28 +37,28 @@ class PandapowerEngine:
             logger.debug("runpp_3ph failed: %s", error)
             return None
         vm, degree = (_by_phase(net, "res_bus_3ph", pattern, step.bus) for pattern in ("vm_{}_pu", "va_{}_degree"))
-        voltage = np.where(case.present(feeder), vm * np.exp(1j * np.radians(degree)), np.nan)
+        voltage = np.where(case.live_phases(feeder), vm * np.exp(1j * np.radians(degree)), np.nan)
         stubs = [step.stub[bus] for bus in case.slacks]
         power = -_by_phase(net, "res_line_3ph", "p_{}_to_mw", stubs) - 1j * _by_phase(
             net, "res_line_3ph", "q_{}_to_mvar", stubs
         )
-        flow = Flow(voltage, self._loading(case), dict(zip(case.slacks, power, strict=True)))
+        flow = AcFlow(voltage, self._loading(case), dict(zip(case.slacks, power, strict=True)))
         return flow if is_plausible(feeder, case, flow) and self._balances(case, flow) else None
 
-    def _loading(self, case: Case) -> np.ndarray:
+    def _loading(self, case: AcCase) -> np.ndarray:
         step, net, members = self._step, self._step.net, self._members
-        currents = np.zeros((len(members.branches), 2, 3))
+        currents = np.zeros((len(members.members), 2, 3))
         for table, sides in (("line", ("from", "to")), ("trafo", ("hv", "lv"))):
-            own = [k for k, member in enumerate(members.branches) if step.row_of.get(member, ("",))[0] == table]
-            rows = [step.row_of[members.branches[k]][1] for k in own]
+            own = [k for k, member in enumerate(members.members) if step.row_of.get(member, ("",))[0] == table]
+            rows = [step.row_of[members.members[k]][1] for k in own]
             for end, side in enumerate(sides if own else ()):
                 kv = net.bus.vn_kv[net[table][f"{side}_bus"][rows]].to_numpy()[:, None]
                 currents[own, end] = _by_phase(net, f"res_{table}_3ph", f"i_{{}}_{side}_ka", rows) * kv / math.sqrt(3)
             turned = np.array(own, int)[net[table][f"{sides[0]}_bus"][rows] == step.bus[members.ends[own, 1]]]
             currents[turned] = currents[turned, ::-1]
-        return members.by_branch(case, currents)
+        return members.loading_from_currents(case, currents)
 
-    def _balances(self, case: Case, flow: Flow) -> bool:
+    def _balances(self, case: AcCase, flow: AcFlow) -> bool:
         """Whether the slacks supply what is drawn and lost. An impedance shows no losses, so one may take the rest."""
         net = self._step.net
         lost = sum(

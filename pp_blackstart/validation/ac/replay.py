@@ -10,8 +10,8 @@ import numpy as np
 
 from pp_blackstart.physics.flow import PHASORS
 from pp_blackstart.study.feeder import Design
-from pp_blackstart.study.power_flow.ac_case import Case, Flow, cases, turns
-from pp_blackstart.study.power_flow.nodal_solver import Nodal
+from pp_blackstart.study.power_flow.ac_case import AcCase, AcFlow, ac_cases, turns_matrix
+from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.study.power_flow.segment_flow import branch_gain
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule, soc_percent
@@ -20,18 +20,18 @@ from pp_blackstart.support.errors import listing
 from pp_blackstart.validation.ac.frequency_simulation import Transients, simulate
 
 # By how much a step may miss a limit and still pass.
-VOLTAGE_PU, RATING_SHARE, SOC_POINTS, FREQUENCY_HZ = 0.005, 0.01, 0.5, 0.01
+AC_TOLERANCE_PU, AC_TOLERANCE_RATING_SHARE, AC_TOLERANCE_SOC_POINTS, AC_TOLERANCE_HZ = 0.005, 0.01, 0.5, 0.01
 
 # For each scenario and step that fails, why.
-Failures = Mapping[str, Mapping[int, str]]
+AcFailures = Mapping[str, Mapping[int, str]]
 
 
 class Engine(Protocol):
-    def solve(self, case: Case) -> Flow | None:
+    def solve(self, case: AcCase) -> AcFlow | None:
         """None unless there is a solution that can be believed."""
 
 
-class Replay:
+class AcReplay:
     """The last axis of each array is the step. A step without a solution has NaN voltages and the planned powers."""
 
     def __init__(self, study: Study, design: Design, scenario: Scenario, schedule: Schedule, engine: Engine) -> None:
@@ -41,19 +41,19 @@ class Replay:
         self.voltage = np.full((len(feeder.buses), 3, n_steps), np.nan, complex)
         self.loading = np.full((len(feeder.branches), n_steps), np.nan)
         self.output = schedule.output[:, :3] + 1j * schedule.output[:, 3:]
-        self.grid = np.zeros((len(study.topology.grids), 3, n_steps), complex)
+        self.grid = np.zeros((len(study.topology.grid_segments), 3, n_steps), complex)
         self.across, self.planned_across = np.full((2, len(feeder.links), n_steps), np.nan)
-        self.is_slack = np.zeros(schedule.started.shape, bool)
+        self.is_slack = np.zeros(schedule.running.shape, bool)
         self.losses_mw = np.full(n_steps, np.nan)
-        load_mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.followers))
-        grids = {feeder.segments[m].buses[0]: self.grid[k] for k, m in enumerate(study.topology.grids)}
-        self.cases = cases(study, design, scenario, schedule)
+        load_mw, pv_mw = (np.array([x.mw for x in own]) for own in (feeder.loads, feeder.grid_followers))
+        grids = {feeder.segments[m].buses[0]: self.grid[k] for k, m in enumerate(study.topology.grid_segments)}
+        self.cases = ac_cases(study, design, scenario, schedule)
         is_solved = [bool(case.slacks) for case in self.cases]
         powered = list(compress(self.cases, is_solved))
-        flows = iter(engine.solve_all(powered)) if isinstance(engine, Nodal) else map(engine.solve, powered)
+        flows = iter(engine.solve_all(powered)) if isinstance(engine, NodalSolver) else map(engine.solve, powered)
         for t, case in enumerate(self.cases):
-            self.is_slack[:, t] = [on and k not in case.outputs for k, on in enumerate(schedule.started[:, t])]
-            flow = next(flows) if is_solved[t] else Flow(self.voltage[:, :, t], np.zeros(len(self.loading)), {})
+            self.is_slack[:, t] = [on and k not in case.outputs for k, on in enumerate(schedule.running[:, t])]
+            flow = next(flows) if is_solved[t] else AcFlow(self.voltage[:, :, t], np.zeros(len(self.loading)), {})
             if flow is None:
                 continue
             self.converged[t], self.voltage[:, :, t], self.loading[:, t] = True, flow.voltage, flow.loading
@@ -61,9 +61,11 @@ class Replay:
             sources = grids | {design.batteries[k].bus: self.output[k] for k in np.flatnonzero(self.is_slack[:, t])}
             for bus, power in flow.slack_power.items():
                 sources[bus][:, t] = power
-            supplied = self.output[:, :, t].real.sum() + self.grid[:, :, t].real.sum() + pv_mw @ case.generators
-            self.losses_mw[t] = supplied - load_mw @ case.loads
-            for e in np.flatnonzero(schedule.closing[:, t]).tolist():
+            supplied = (
+                self.output[:, :, t].real.sum() + self.grid[:, :, t].real.sum() + pv_mw @ case.follower_multipliers
+            )
+            self.losses_mw[t] = supplied - load_mw @ case.load_multipliers
+            for e in np.flatnonzero(schedule.synchronizing[:, t]).tolist():
                 self._measure_closing(e, t, case)
         self.vm_pu = np.abs(self.voltage)
         ratings = np.array([battery.sn_mva for battery in design.batteries])[:, None]
@@ -73,7 +75,7 @@ class Replay:
             np.array(
                 [
                     soc_percent(study, b, scenario, p_mw, on)
-                    for b, p_mw, on in zip(design.batteries, own.sum(axis=1), schedule.started, strict=True)
+                    for b, p_mw, on in zip(design.batteries, own.sum(axis=1), schedule.running, strict=True)
                 ]
             ).reshape(-1, n_steps)
             for own in (self.output.real, schedule.output[:, :3])
@@ -81,17 +83,17 @@ class Replay:
 
     @cached_property
     def limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.schedule.limits(self.study, self.scenario)
+        return self.schedule.operating_limits(self.study, self.scenario)
 
     @cached_property
     def transients(self) -> Transients:
         return simulate(self.study, self.design, self.schedule)
 
-    def _measure_closing(self, e: int, t: int, case: Case) -> None:
+    def _measure_closing(self, e: int, t: int, case: AcCase) -> None:
         branch = self.study.feeder.links[e].branch
         (first, second), planned = branch.ends, self.schedule.vm_pu[:, :, t]
         ratio = case.ratios(self.study.feeder).get(branch, branch.ratio)
-        arriving = np.abs(turns(branch, ratio) @ self.voltage[first, :, t])
+        arriving = np.abs(turns_matrix(branch, ratio) @ self.voltage[first, :, t])
         self.across[e, t] = np.abs(arriving - np.abs(self.voltage[second, :, t])).max()
         expected = np.sqrt(branch_gain(branch, ratio) @ planned[first] ** 2)
         self.planned_across[e, t] = np.abs(expected - planned[second]).max()
@@ -120,37 +122,41 @@ class Replay:
         buses = [f"bus {bus.name}" for bus in feeder.buses]
         batteries = [f"the {'generator' if b.fuelled else 'battery'} at {buses[b.bus]}" for b in self.design.batteries]
         emptiest, fullest = (
-            np.array([study.charge(self.scenario, b)[1:3] for b in self.design.batteries]).reshape(-1, 2).T[:, :, None]
+            np.array([study.charge_rules(self.scenario, b)[1:3] for b in self.design.batteries])
+            .reshape(-1, 2)
+            .T[:, :, None]
         )
         lowest, highest = np.fmin.reduce(self.vm_pu, axis=1), np.fmax.reduce(self.vm_pu, axis=1)
         low, high, allowed = self.limits
-        yield low - lowest, VOLTAGE_PU, lowest, buses, "has a low voltage of {:.3f} pu"
-        yield highest - high, VOLTAGE_PU, highest, buses, "has a high voltage of {:.3f} pu"
-        grid_mva = np.array([[study.breaches.grid_mva.get(m, s.grid_mva or np.inf)] for m in study.topology.grids])
+        yield low - lowest, AC_TOLERANCE_PU, lowest, buses, "has a low voltage of {:.3f} pu"
+        yield highest - high, AC_TOLERANCE_PU, highest, buses, "has a high voltage of {:.3f} pu"
+        grid_mva = np.array(
+            [[study.breaches.grid_mva.get(m, s.grid_mva or np.inf)] for m in study.topology.grid_segments]
+        )
         grid = 3 * np.abs(self.grid).max(axis=1) / grid_mva
         for loading, most, names in (
             (self.loading, allowed, [branch.label for branch in feeder.branches]),
             (self.battery_loading, 1, batteries),
-            (grid, 1, [f"the grid of segment {feeder.segments[m].name}" for m in study.topology.grids]),
+            (grid, 1, [f"the grid of segment {feeder.segments[m].name}" for m in study.topology.grid_segments]),
         ):
-            yield loading - most, RATING_SHARE, 100 * loading, names, "is overloaded, at {:.1f} %"
+            yield loading - most, AC_TOLERANCE_RATING_SHARE, 100 * loading, names, "is overloaded, at {:.1f} %"
         switches = [f"switch {link.name}" for link in feeder.links]
-        yield self.across - s.sync_window_pu, VOLTAGE_PU, self.across, switches, "closes across {:.3f} pu"
+        yield self.across - s.sync_window_pu, AC_TOLERANCE_PU, self.across, switches, "closes across {:.3f} pu"
         soc, text = self.soc_percent, "has a state of charge of {:.1f} %"
-        yield np.maximum(emptiest - soc, soc - fullest), SOC_POINTS, soc, batteries, text
+        yield np.maximum(emptiest - soc, soc - fullest), AC_TOLERANCE_SOC_POINTS, soc, batteries, text
         # Under the field rules a generator has a limit of its own, and the settings' hold where a battery runs.
         bound = np.where(swing.with_battery | (not s.field_rules), 1, np.nan)
-        dip = feeder.f_hz * np.array([b.max_dip for b in self.design.batteries])[:, None]
+        dip = feeder.f_hz * np.array([b.max_dip_share for b in self.design.batteries])[:, None]
         for values, lower, upper, text in (
             (bound * swing.rocof_hz_per_s, -s.rocof_max_hz_per_s, s.rocof_max_hz_per_s, "sees {:.2f} Hz/s"),
             (bound * swing.nadir_hz, s.f_nadir_min_hz, s.f_nadir_max_hz, "swings to {:.2f} Hz"),
             (bound * swing.steady_hz, s.f_min_hz, s.f_max_hz, "settles at {:.2f} Hz"),
             (swing.nadir_hz, feeder.f_hz - dip, feeder.f_hz + dip, "swings to {:.2f} Hz, beyond its own limit"),
         ):
-            yield np.maximum(lower - values, values - upper), FREQUENCY_HZ, values, batteries, text
+            yield np.maximum(lower - values, values - upper), AC_TOLERANCE_HZ, values, batteries, text
 
 
-def failing_steps(failures: Failures) -> str:
+def describe_failures(failures: AcFailures) -> str:
     """Such as "winter_240 steps 3-5, 9; summer_60 step 2"."""
     parts = []
     for name, steps in failures.items():

@@ -10,7 +10,7 @@ from pp_blackstart.inputs.net.impedance import MATRIX_COLUMNS, line_impedances
 from pp_blackstart.inputs.net.new_rows import append_rows
 from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.inputs.net.transformers import star_equivalent, winding_kinds
-from pp_blackstart.physics.sequences import sequences
+from pp_blackstart.physics.sequences import sequence_impedances
 from pp_blackstart.study.feeder import THREE_PHASES, Branch, Feeder
 
 # The stubs that a step's net adds drop this much voltage under all the feeder's flows.
@@ -46,7 +46,9 @@ def complete_lines(net: pp.pandapowerNet, feeder: Feeder, row_of: RowOf) -> None
     rows = lines.loc[columns.in_service(net, "line", "from_bus", "to_bus").index.union(used)]
     phases = columns.phases(rows, "line")
     per_km = line_impedances(rows.assign(length_km=1.0, parallel=1), phases)
-    values = np.array([sequences(z, own) for z, own in zip(per_km, phases.values(), strict=True)]).reshape(-1, 2)
+    values = np.array([sequence_impedances(z, own) for z, own in zip(per_km, phases.values(), strict=True)]).reshape(
+        -1, 2
+    )
     for k, suffix in enumerate(("", "0")):
         for part, numbers in (("r", values[:, k].real), ("x", values[:, k].imag)):
             lines[f"{part}{suffix}_ohm_per_km"] = pd.Series(numbers, rows.index).reindex(lines.index, fill_value=1.0)
@@ -107,7 +109,7 @@ def complete_transformers(
         trafos.loc[row, ["in_service", "sn_mva"]] = [True, trafos.sn_mva[row] * 3 / len(member.phases)]
         if member.shift_degree is None:
             trafos.loc[row, ["vector_group", "shift_degree", "mag0_percent"]] = ["YNyn", 0.0, 1e8]
-        elif trafos.lv_bus[row] == bus_rows[member.ends[0]] and member.feeds[1]:
+        elif trafos.lv_bus[row] == bus_rows[member.ends[0]] and member.can_feed[1]:
             _turn_round(trafos, row)
         if member.phases != THREE_PHASES:
             trafos.loc[row, ["pfe_kw", "i0_percent"]] = 0.0

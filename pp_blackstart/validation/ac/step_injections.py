@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.inputs.net.charging import own_shunts
+from pp_blackstart.inputs.net.charging import end_shunts
 from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.new_rows import append_rows
 from pp_blackstart.study.feeder import THREE_PHASES, Design, Feeder, Injection
-from pp_blackstart.study.power_flow.ac_case import Case
+from pp_blackstart.study.power_flow.ac_case import AcCase
 
 
 class StepInjections:
@@ -28,7 +28,7 @@ class StepInjections:
             Injection(battery.table, battery.index or 0, battery.bus, np.zeros(6)) for battery in design.batteries
         ]
         self._rows: list[tuple[str, int]] = []
-        for kind, elements in (("load", (*feeder.loads, *rests)), ("sgen", (*feeder.followers, *batteries))):
+        for kind, elements in (("load", (*feeder.loads, *rests)), ("sgen", (*feeder.grid_followers, *batteries))):
             tables: dict[str, dict[int, dict[str, Any]]] = {kind: {}, f"asymmetric_{kind}": {}}
             free = int(max(source[f"asymmetric_{kind}"].index, default=-1))
             for x in elements:
@@ -53,19 +53,19 @@ class StepInjections:
         self._rest_rows = [row for _, row in self._rows[len(feeder.loads) :][: len(rests)]]
         self._battery_rows = [row for _, row in self._rows[len(self._rows) - len(batteries) :]]
 
-    def _extra_shunts(self, case: Case | None) -> list[Injection]:
+    def _extra_shunts(self, case: AcCase | None) -> list[Injection]:
         """What draws power to earth and is not in a line's or a transformer's row: in this case, or in any."""
         feeder = self.feeder
         conducting = np.ones(len(feeder.branches), bool) if case is None else case.conducting(feeder)
-        idle = [*feeder.standing, *(x for link in feeder.links for x in link.half_open)]
-        drawing = [*feeder.standing, *case.half_open(feeder)] if case else idle
+        idle = [*feeder.fixed_shunts, *(x for link in feeder.links for x in link.shunts_while_open)]
+        drawing = [*feeder.fixed_shunts, *case.open_link_shunts(feeder)] if case else idle
         shunts = [x for x in drawing if x.table != "line" or not _is_balanced(x)]
         for member in (m for b, on in zip(feeder.branches, conducting, strict=True) if on for m in b.members):
             if member.table == "impedance" or member.phases != THREE_PHASES:
-                shunts += own_shunts(member)
+                shunts += end_shunts(member)
         return shunts
 
-    def _set_shunts(self, case: Case) -> None:
+    def _set_shunts(self, case: AcCase) -> None:
         """pandapower's shunts are balanced. What a phase draws beyond that is a constant power."""
         by_bus = np.zeros((len(self.feeder.buses), 2, 3))
         for shunt in self._extra_shunts(case):
@@ -75,11 +75,11 @@ class StepInjections:
         rest = (by_bus - common[:, :, None]).reshape(-1, 6)
         self.net.asymmetric_load.loc[self._rest_rows, PHASE_COLUMNS] = rest[self._constant]
 
-    def apply(self, case: Case) -> None:
+    def apply(self, case: AcCase) -> None:
         net, feeder = self.net, self.feeder
-        shunts = case.live[feeder.homes[self._constant]]
+        shunts = case.live[feeder.bus_segments[self._constant]]
         batteries = [k in case.outputs for k in range(len(self._battery_rows))]
-        shares = np.concatenate([case.loads, shunts, case.generators, batteries])
+        shares = np.concatenate([case.load_multipliers, shunts, case.follower_multipliers, batteries])
         for table in dict.fromkeys(table for table, _ in self._rows):
             net[table]["scaling"] = scaling = shares[[name == table for name, _ in self._rows]]
             net[table]["in_service"] = scaling != 0

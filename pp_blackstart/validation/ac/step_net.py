@@ -13,10 +13,10 @@ import pandas as pd
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.impedance import STIFF_GRID, UNRATED_KA
-from pp_blackstart.inputs.net.taps import without_tables
-from pp_blackstart.physics.sequences import sequences
+from pp_blackstart.inputs.net.taps import resolve_tap_tables
+from pp_blackstart.physics.sequences import sequence_impedances
 from pp_blackstart.study.feeder import Branch, Design, Feeder
-from pp_blackstart.study.power_flow.ac_case import Case
+from pp_blackstart.study.power_flow.ac_case import AcCase
 from pp_blackstart.validation.ac.step_branches import (
     STUB_DROP_PU,
     complete_lines,
@@ -41,7 +41,7 @@ class StepNet:
         # pandapower gives transformers that share a tap table the entry of one of them.
         used = columns.in_service(source, "trafo", "hv_bus", "lv_bus")
         if columns.flags(used, "trafo", "tap_dependency_table", False).any():
-            net["trafo"] = without_tables(source, "trafo", used).drop(columns="regulating").combine_first(net.trafo)
+            net["trafo"] = resolve_tap_tables(source, "trafo", used).drop(columns="regulating").combine_first(net.trafo)
         net.trafo["tap_dependency_table"] = False
         net["bus"] = net.bus.drop(columns=["segment", "candidate"], errors="ignore")
         self.bus = np.array(
@@ -54,7 +54,7 @@ class StepNet:
         complete_lines(net, feeder, self.row_of)
         complete_transformers(net, source, feeder, self.bus, self.row_of)
         for member in members:
-            if member.table == "switch" and (member.z_pu.any() or np.isfinite(member.rating).any()):
+            if member.table == "switch" and (member.z_pu.any() or np.isfinite(member.rating_mva).any()):
                 self._give_line(member)
         net.switch["z_ohm"] = 0.0
         self._injections = StepInjections(net, source, feeder, design, self.bus)
@@ -81,8 +81,8 @@ class StepNet:
         name = f"switch {columns.label(self.net.switch, member.index)}"
         middle, far = self._new_bus(member.ends[0], name), self.net.switch.element[member.index]
         self.net.switch.loc[member.index, "element"] = middle
-        z_pu = sequences(member.z_pu, member.phases)[0]
-        self.row_of[member] = ("line", self._new_line(middle, far, name, z_pu, member.phase_mva.min()))
+        z_pu = sequence_impedances(member.z_pu, member.phases)[0]
+        self.row_of[member] = ("line", self._new_line(middle, far, name, z_pu, member.phase_rating_mva.min()))
 
     def _add_slacks(self, design: Design) -> None:
         net, feeder = self.net, self.feeder
@@ -95,11 +95,11 @@ class StepNet:
             pp.create_ext_grid(net, own, name=name, **STIFF_GRID)
         self._slacks = net.ext_grid.set_axis(list(names))
 
-    def apply(self, case: Case) -> None:
+    def apply(self, case: AcCase) -> None:
         net, feeder = self.net, self.feeder
         closed = self._normally_closed.copy()
         for link, conducts in zip(feeder.links, case.closed.tolist(), strict=True):
-            closed[[link.switch, *link.before, *link.after]] = conducts
+            closed[[link.switch, *link.switches_before, *link.switches_after]] = conducts
             # An open transformer's delta side would float, and a spare line is out of service until it closes.
             for member in link.branch.members:
                 if member.is_transformer or (member.table == "line" and member.index in self._spare):
@@ -121,7 +121,7 @@ class StepNet:
         )
         if feeder.regulators:
             # From a flat start, Newton's method diverges on a stiff regulator that is far from its neutral tap.
-            start = pd.Series(case.gains(feeder), self.bus).reindex(net.bus.index)
+            start = pd.Series(case.no_load_voltages(feeder), self.bus).reindex(net.bus.index)
             net["user_pf_options"] = {
                 "init_vm_pu": (start.fillna(1.0) * np.mean([*case.slacks.values()] or 1)).tolist()
             }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_blackstart.physics.sequences import transposed
+from pp_blackstart.physics.sequences import transposed_impedance
 from pp_blackstart.study.feeder import THREE_PHASES, Branch, Feeder
 
 
@@ -15,7 +15,7 @@ def unequal_branches(feeder: Feeder) -> list[Branch]:
     def differs(branch: Branch) -> bool:
         if not (branch.is_transformer or branch.merged):
             return False
-        values = (branch.ratio[branch.present], np.diag(branch.z_pu)[branch.present])
+        values = (branch.ratio[branch.has_phase], np.diag(branch.z_pu)[branch.has_phase])
         alike = all(tap.phases == branch.phases for tap in branch.taps) and all(
             np.allclose(v, v[0], 1e-6, 0) for v in values
         )
@@ -28,16 +28,16 @@ def unequal_branches(feeder: Feeder) -> list[Branch]:
 def is_transposed(feeder: Feeder) -> bool:
     """Whether every branch is the same on each phase, as `runpp_3ph` takes it to be."""
     return np.allclose(
-        [b.z_pu for b in feeder.branches], [transposed(b.z_pu, b.phases) for b in feeder.branches], 1e-6, 0
+        [b.z_pu for b in feeder.branches], [transposed_impedance(b.z_pu, b.phases) for b in feeder.branches], 1e-6, 0
     )
 
 
 def is_balanced(feeder: Feeder) -> bool:
     """Whether one phase stands for all. Then the mean of a plan's three rotations is as good, and balanced."""
-    if not feeder.present.all() or any(tap.phases != THREE_PHASES for _, tap in feeder.regulators):
+    if not feeder.has_phase.all() or any(tap.phases != THREE_PHASES for _, tap in feeder.regulators):
         return False
-    powers = np.array([x.power for x in (*feeder.loads, *feeder.followers, *feeder.shunts)]).reshape(-1, 2, 3)
-    by_phase = np.array([(b.ratio, b.phase_mva) for b in feeder.branches]).reshape(-1, 2, 3)
+    powers = np.array([x.power for x in (*feeder.loads, *feeder.grid_followers, *feeder.shunts)]).reshape(-1, 2, 3)
+    by_phase = np.array([(b.ratio, b.phase_rating_mva) for b in feeder.branches]).reshape(-1, 2, 3)
     arrays = [(powers, (2,)), (by_phase, (2,)), (np.array([b.z_pu for b in feeder.branches]).reshape(-1, 3, 3), (1, 2))]
     balanced = all(np.allclose(array, np.roll(array, 1, axis), 1e-9, 1e-13) for array, axis in arrays)
     return balanced and all(branch.phases == THREE_PHASES for branch in feeder.branches)

@@ -24,12 +24,14 @@ class Ordered:
 def read_actions(audit: Audit) -> Ordered:
     feeder, s, n_steps = audit.feeder, audit.settings, audit.n_steps
     blocks = np.array([count_blocks(x, s) if is_switchable(x, s) and x.power.any() else 0 for x in feeder.loads])
-    companions = [(e, switch) for e, link in enumerate(feeder.links) for switch in (*link.before, *link.after)]
+    companions = [
+        (e, switch) for e, link in enumerate(feeder.links) for switch in (*link.switches_before, *link.switches_after)
+    ]
     counts = (len(audit.design.batteries), len(feeder.links), len(companions), len(feeder.loads))
     running, closed, along, picked = (np.zeros((count, n_steps), int) for count in counts)
     synchronizes, (_, ran, stood) = np.zeros(closed.shape, bool), audit.at_onset
     running[ran] = closed[stood] = along[stood[[e for e, _ in companions]]] = 1
-    for k, spells in audit.onset.spells.items():
+    for k, spells in audit.onset.load_histories.items():
         picked[k] = sum(spell.on for spell in spells) if blocks[k] else 0
     # For each action: the statuses that it moves, the element's place in them, and the number of its parts.
     targets: dict[tuple[str, str, int], tuple[np.ndarray, int, int]] = {}
@@ -45,7 +47,7 @@ def read_actions(audit: Audit) -> Ordered:
         targets |= {(a, load.table, load.index): (picked, k, blocks[k]) for a in ("pick_up_load", "shed_load")}
 
     # In a step with turns of the grid, a switch may open and close again, and an island joins the grid at once.
-    turns = {(audit.step_of(x.minute), x.link) for x in audit.timetable.turns} if audit.timetable else set()
+    turns = {(audit.step_of(x.minute), x.link) for x in audit.timetable.pickups} if audit.timetable else set()
     handovers = {t for t, _ in turns if s.field_rules}.union(np.flatnonzero(audit.hands_over.any(axis=0)).tolist())
     latest: dict[tuple[str, int], int] = {}
     for row in audit.tables["res_bs_action"].sort_values("step", kind="stable").itertuples():

@@ -11,18 +11,18 @@ import pandas as pd
 from pp_blackstart.inputs.net.damage import read_damage
 from pp_blackstart.inputs.net.equipment import read_equipment
 from pp_blackstart.inputs.net.read import read_feeder
-from pp_blackstart.study.initial_state import read_onset
+from pp_blackstart.study.initial_state import read_initial_state
 from pp_blackstart.study.scenario import Scenario
-from pp_blackstart.study.settings.defaults import in_force
+from pp_blackstart.study.settings.defaults import settings_in_force
 from pp_blackstart.study.settings.settings import TransientLimits
 from pp_blackstart.study.switchable import with_blocks
-from pp_blackstart.study.transients.stress import Stress
+from pp_blackstart.study.transients.stress import TransientCalculator
 from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.tables.fingerprint import changes
+from pp_blackstart.tables.fingerprint import describe_changes
 from pp_blackstart.tables.migration import upgraded_tables
-from pp_blackstart.tables.record import solved_record
+from pp_blackstart.tables.record import read_solved_record
 from pp_blackstart.tables.return_tables import read_breaches, read_timetables
-from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, with_steps_moved
+from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, shift_steps
 from pp_blackstart.validation.rules.battery_rules import check_batteries, check_stores
 from pp_blackstart.validation.rules.context import Audit, Unreadable
 from pp_blackstart.validation.rules.demand_rules import check_demand, check_load_table
@@ -54,13 +54,13 @@ def check(net: pp.pandapowerNet) -> pd.DataFrame:
         >>> check(net).empty
         True
     """
-    stored = solved_record(net)
+    stored = read_solved_record(net)
     found: list[tuple[Any, ...]] = []
 
     def report(rule: str, message: str) -> None:
         found.append((rule, None, None, None, None, message))
 
-    changed = changes(net, stored)
+    changed = describe_changes(net, stored)
     if changed:
         report("stale", f"The net has changed since the solve: {listing(changed)}. Call allocate() or restore() again")
     try:
@@ -75,9 +75,9 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
         if table not in net or not set(columns) <= set(net[table].columns):
             raise Unreadable(f"net.{table} is missing, or lacks some of the columns {listing(columns, 20)}")
     solved, feeder = stored["solved"], with_blocks(read_feeder(net), stored["solved"]["blocks"])
-    settings = in_force(stored, feeder.load_mw, feeder.f_hz, feeder.lands)
-    onset = read_onset(solved["onset"], feeder)
-    feeder, design = onset.applied(feeder, read_equipment(net, feeder, settings))
+    settings = settings_in_force(stored, feeder.load_mw, feeder.f_hz, feeder.site_data)
+    onset = read_initial_state(solved["onset"], feeder)
+    feeder, design = onset.apply_to(feeder, read_equipment(net, feeder, settings))
     whole = Audit(
         net,
         feeder,
@@ -92,14 +92,14 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
 
     names = [scenario["name"] for scenario in stored["scenarios"]]
     parts = {
-        table: dict(iter(with_steps_moved(net[table], -onset.step).groupby("scenario", dropna=False)))
+        table: dict(iter(shift_steps(net[table], -onset.step).groupby("scenario", dropna=False)))
         for table in RESULT_TABLES
         if "scenario" in TABLES[table]
     }
     for table, by_name in parts.items():
         if unknown := [repr(name) for name in by_name if name not in names]:
             raise Unreadable(f"net.{table} has rows for {listing(unknown)}, which was not solved")
-    audits, values, stress = [], [], Stress(feeder, settings)
+    audits, values, stress = [], [], TransientCalculator(feeder, settings)
     timetables = read_timetables(net.res_bs_return, feeder, stored)
     for name, scenario in zip(names, stored["scenarios"], strict=True):
         tables = {table: by_name.get(name, net[table].iloc[:0]) for table, by_name in parts.items()}
@@ -119,7 +119,7 @@ def _apply_rules(net: pp.pandapowerNet, stored: dict[str, Any], found: list[tupl
         for battery, output in zip(design.batteries, outputs, strict=True):
             drawn[battery.bus] -= output
         for store, p_mw in zip(feeder.stores, check_stores(audit, replay), strict=True):
-            drawn[store.unit.bus] -= np.outer(store.unit.power[:3], p_mw)
+            drawn[store.injection.bus] -= np.outer(store.injection.power[:3], p_mw)
         check_network(audit, replay, drawn, demand.surge_mva)
         audits.append(audit)
         values.append(

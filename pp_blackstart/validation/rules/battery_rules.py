@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
-from pp_blackstart.study.settings.settings import Charge
-from pp_blackstart.tables.source_tables import source_results
+from pp_blackstart.study.settings.settings import ChargeRules
+from pp_blackstart.tables.source_tables import read_source_results
 from pp_blackstart.validation.rules.context import FREQUENCY_TOLERANCE_HZ, Audit, before
 from pp_blackstart.validation.rules.step_limits import rating_needed
-from pp_blackstart.validation.rules.switching_rules import Replay
+from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
 _COLUMNS = [
     "p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar",
@@ -36,7 +36,7 @@ def _deepest(inertia: float, damping: float, gain: float, lag: float) -> float:
 
 
 def _charge(
-    audit: Audit, m: int, p_mw: np.ndarray, mwh: float, charge: Charge, shown: np.ndarray
+    audit: Audit, m: int, p_mw: np.ndarray, mwh: float, charge: ChargeRules, shown: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state of charge, and whether it is within its limits and as shown. Losses make no room for charging."""
     percent, slack = p_mw * audit.running_h[m] / mwh * 100, 100 * audit.tolerance_mw / mwh
@@ -45,26 +45,28 @@ def _charge(
     return soc, within & (abs(soc - shown) <= slack)
 
 
-def check_stores(audit: Audit, replay: Replay) -> np.ndarray:
+def check_stores(audit: Audit, replay: ReplayedSwitching) -> np.ndarray:
     """Returns the power that each grid-following store delivers."""
     s, stores = audit.settings, audit.feeder.stores
-    stored = audit.stored("res_bs_storage", "storage", [store.unit.index for store in stores], ["p_mw", "soc_percent"])
+    stored = audit.stored(
+        "res_bs_storage", "storage", [store.injection.index for store in stores], ["p_mw", "soc_percent"]
+    )
     for store, (p_mw, shown) in zip(stores, stored, strict=True):
-        m = audit.feeder.buses[store.unit.bus].segment
+        m = audit.feeder.buses[store.injection.bus].segment
         connected = replay.reconnected(audit, m)
         start, least = 100 * np.array([store.start_mwh, store.min_e_mwh]) / store.max_e_mwh
-        holds = _charge(audit, m, p_mw, store.max_e_mwh, Charge(start, least, 100, s.efficiency_percent / 100), shown)[
-            1
-        ]
+        holds = _charge(
+            audit, m, p_mw, store.max_e_mwh, ChargeRules(start, least, 100, s.efficiency_percent / 100), shown
+        )[1]
         holds &= abs(p_mw) <= store.max_mw * connected + audit.tolerance_mw
-        audit.require("storage", holds, ("storage", store.unit.index), "Its power or its charge is not possible")
+        audit.require("storage", holds, ("storage", store.injection.index), "Its power or its charge is not possible")
     return stored[:, 0]
 
 
-def check_batteries(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> tuple[np.ndarray, float]:
+def check_batteries(audit: Audit, replay: ReplayedSwitching, scenario: dict[str, Any]) -> tuple[np.ndarray, float]:
     """Returns the complex power that each battery delivers, as (batteries, phases, steps), and the fuel burnt."""
     s, tolerance = audit.settings, audit.tolerance_mw
-    stored = source_results(audit.stored, audit.design.batteries, _COLUMNS)
+    stored = read_source_results(audit.stored, audit.design.batteries, _COLUMNS)
     output, fuel_mwh = stored[:, :3] + 1j * stored[:, 3:6], 0.0
     for k, battery in enumerate(audit.design.batteries):
         element, needed = audit.battery(k), 3 * rating_needed(output[k])
@@ -72,11 +74,11 @@ def check_batteries(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> t
         audit.require("battery_off", idle, element, "The battery exchanges power while it is off")
         message = f"The heaviest phase needs a rating of {{:.6g}} MVA, above {battery.sn_mva:.6g}"
         audit.require("battery_rating", needed <= battery.sn_mva + tolerance, element, message, needed)
-        p_mw, charge = output[k].real.sum(axis=0), s.charge(battery.fuelled, scenario["soc_start_percent"])
+        p_mw, charge = output[k].real.sum(axis=0), s.charge_rules(battery.fuelled, scenario["soc_start_percent"])
         if (now := audit.onset.charge_percent(battery)) is not None:
             # A charge that is beyond a limit already may not go further.
             charge = charge._replace(start=now, least=min(now, charge.least), most=max(now, charge.most))
-        drain = p_mw + battery.idle * (battery.sn_mva * replay.running[k] - p_mw)
+        drain = p_mw + battery.idle_fuel_share * (battery.sn_mva * replay.running[k] - p_mw)
         soc, holds = _charge(audit, audit.home(k), drain, battery.max_e_mwh, charge, stored[k, 6])
         audit.require(
             "state_of_charge", holds, element, "It is {:.4f} %, and the table shows {:.4f}", soc, stored[k, 6]
@@ -84,7 +86,7 @@ def check_batteries(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> t
         if battery.fuelled:
             fuel_mwh += drain @ audit.running_h[audit.home(k)]
             alone = replay.running[k] & ~replay.tied[audit.home(k)]
-            holds = p_mw >= battery.min_load * battery.sn_mva * alone - tolerance
+            holds = p_mw >= battery.min_load_share * battery.sn_mva * alone - tolerance
             holds &= ~replay.running[k] | (audit.minutes[:-1] >= battery.start_min - 1e-9)
             audit.require("generator", holds, element, "It runs before its start time, or below its minimum load")
         _check_frequency(audit, replay, k, p_mw, stored[:, 7:])
@@ -92,7 +94,7 @@ def check_batteries(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> t
     return output, fuel_mwh
 
 
-def _check_frequency(audit: Audit, replay: Replay, k: int, p_mw: np.ndarray, stored: np.ndarray) -> None:
+def _check_frequency(audit: Audit, replay: ReplayedSwitching, k: int, p_mw: np.ndarray, stored: np.ndarray) -> None:
     """`stored` has every source's frequency, nadir and RoCoF."""
     s, nominal, batteries, m = audit.settings, audit.feeder.f_hz, audit.design.batteries, audit.home(k)
     battery, control, element, off = batteries[k], batteries[k].controller, audit.battery(k), ~replay.running[k]
@@ -100,7 +102,7 @@ def _check_frequency(audit: Audit, replay: Replay, k: int, p_mw: np.ndarray, sto
     beside = replay.running & (replay.island[homes] == replay.island[m])
     f_hz, shown_nadir, shown_rocof = stored[k]
     earlier = np.fmax.reduce(np.where(replay.running, stored[:, 0], np.nan)[homes == m])
-    at_onset = nominal - audit.onset.sag_hz.get(m, 0) * audit.at_onset[1][homes == m].any()
+    at_onset = nominal - audit.onset.frequency_drop_hz.get(m, 0) * audit.at_onset[1][homes == m].any()
     earlier = before(np.nan_to_num(earlier, nan=nominal), at_onset)
     step_pu = np.where(replay.tied[m], 0, np.diff(p_mw, prepend=audit.onset.output_mw(battery))) / battery.sn_mva
     rocof = -nominal * step_pu / (2 * control.inertia_s)
@@ -122,8 +124,8 @@ def _check_frequency(audit: Audit, replay: Replay, k: int, p_mw: np.ndarray, sto
     holds = (within(settled, s.f_min_hz, s.f_max_hz) | free) & within(f_hz, s.f_min_hz, s.f_max_hz)
     audit.require("steady_frequency", holds, element, "It settles at {:.4f} Hz and is held at {:.4f}", settled, f_hz)
     if s.field_rules and battery.fuelled:
-        holds = within(nadir, nominal * (1 - battery.max_dip), nominal * (1 + battery.max_dip))
-        holds &= off | (np.abs(step_pu) <= battery.max_step + audit.tolerance_mw / battery.sn_mva)
+        holds = within(nadir, nominal * (1 - battery.max_dip_share), nominal * (1 + battery.max_dip_share))
+        holds &= off | (np.abs(step_pu) <= battery.max_step_share + audit.tolerance_mw / battery.sn_mva)
         audit.require("generator", holds, element, "A step of {:.1f} % takes it to {:.3f} Hz", 100 * step_pu, nadir)
     may_move = replay.tied[m] | (s.field_rules & beside[fuelled].any(axis=0))
     for link, synchronizes in zip(audit.feeder.links, replay.synchronizes, strict=True):
@@ -132,7 +134,7 @@ def _check_frequency(audit: Audit, replay: Replay, k: int, p_mw: np.ndarray, sto
     audit.require("droop", within(f_hz, settled, settled) | may_move, element, message, settled, f_hz)
 
 
-def _check_islands(audit: Audit, replay: Replay, f_hz: np.ndarray) -> None:
+def _check_islands(audit: Audit, replay: ReplayedSwitching, f_hz: np.ndarray) -> None:
     """One frequency an island, from the closing step on. With the droop line, this is load sharing."""
     for t in range(audit.n_steps):
         leader = {replay.joined[m, t]: audit.feeder.f_hz for m in audit.grids}

@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.study.feeder import Damage, Design, Feeder, Injection
-from pp_blackstart.study.initial_state import Onset, Spell
+from pp_blackstart.study.initial_state import InitialState, LoadHistory
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.switchable import count_blocks
 from pp_blackstart.study.time.grid_timetable import Breaches, Timetable
@@ -48,7 +48,7 @@ class Audit:
     n_steps: int
     found: list[tuple[Any, ...]]
     breaches: Breaches = field(default_factory=Breaches)
-    onset: Onset = field(default_factory=Onset)
+    onset: InitialState = field(default_factory=InitialState)
     scenario: str | None = None
     damage: Damage = field(default_factory=Damage)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -102,9 +102,9 @@ class Audit:
         repeats = round(len(values) * self.settings.step_min / 1440, 9).is_integer()
         return values.take(steps, mode="wrap" if repeats else "clip").astype(float)
 
-    def spells(self, k: int) -> tuple[Spell, ...]:
+    def spells(self, k: int) -> tuple[LoadHistory, ...]:
         """Of a load's blocks at the onset."""
-        return self.onset.spells_of(k, count_blocks(self.feeder.loads[k], self.settings))
+        return self.onset.histories_of(k, count_blocks(self.feeder.loads[k], self.settings))
 
     def other_side(self, e: int, m: int) -> int:
         return sum(self.feeder.links[e].segments) - m

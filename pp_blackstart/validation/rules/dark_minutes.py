@@ -8,10 +8,10 @@ import numpy as np
 
 from pp_blackstart.tables.source_tables import OFF_ACTIONS
 from pp_blackstart.validation.rules.context import Audit
-from pp_blackstart.validation.rules.switching_rules import Replay
+from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
 
-def recount_losses(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> np.ndarray:
+def recount_losses(audit: Audit, replay: ReplayedSwitching, scenario: dict[str, Any]) -> np.ndarray:
     """For each load: its dark minutes, its unserved MWh, and the MWh that it misses within the horizon."""
     loads, timetable, horizon_min = audit.feeder.loads, audit.timetable, audit.minutes[-1]
     assert timetable is not None
@@ -35,7 +35,7 @@ def recount_losses(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> np
     return found
 
 
-def _by_action(audit: Audit, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
+def _by_action(audit: Audit, replay: ReplayedSwitching) -> tuple[np.ndarray, np.ndarray]:
     """The minutes at which something happens, and each load's dark share between them. It checks each closing too."""
     feeder, timetable, horizon_min = audit.feeder, audit.timetable, audit.minutes[-1]
     assert timetable is not None
@@ -43,7 +43,10 @@ def _by_action(audit: Audit, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
     sources = {audit.battery(k): audit.home(k) for k in range(len(audit.design.batteries))}
     loads = {(load.table, load.index): k for k, load in enumerate(feeder.loads)}
     running = {key for key, runs in zip(sources, audit.at_onset[1], strict=True) if runs}
-    graph, homes = nx.empty_graph(len(feeder.segments), nx.MultiGraph), feeder.homes[[x.bus for x in feeder.loads]]
+    graph, homes = (
+        nx.empty_graph(len(feeder.segments), nx.MultiGraph),
+        feeder.bus_segments[[x.bus for x in feeder.loads]],
+    )
     graph.add_edges_from((*feeder.links[e].segments, e) for e in audit.onset.closed)
     connected = np.where(replay.blocks > 0, [np.mean([x.on for x in audit.spells(k)]) for k in loads.values()], 1.0)
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pp_blackstart.study.feeder import Injection
-from pp_blackstart.study.initial_state import Spell
+from pp_blackstart.study.initial_state import LoadHistory
 from pp_blackstart.validation.rules.context import Audit, Unreadable, before
 from pp_blackstart.validation.rules.dark_minutes import recount_losses
 from pp_blackstart.validation.rules.step_limits import rating_needed
-from pp_blackstart.validation.rules.switching_rules import Replay
+from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
 _TOTALS = ("probability", "critical_mwh", "other_mwh", "unserved_critical_mwh", "unserved_other_mwh")
 
@@ -26,7 +26,7 @@ def _surge_by_age(audit: Audit) -> np.ndarray:
 
 
 @dataclass
-class Demand:
+class ReplayedDemand:
     """`worth` is that of what is restored, less the cost of shedding, and `full_worth` that of all load throughout."""
 
     drawn: np.ndarray  # buses, phases, steps: complex
@@ -37,7 +37,9 @@ class Demand:
     full_worth: float = 0.0
 
 
-def _extra_share(audit: Audit, on: np.ndarray, spell: Spell, surge: np.ndarray, edges_min: np.ndarray) -> np.ndarray:
+def _extra_share(
+    audit: Audit, on: np.ndarray, spell: LoadHistory, surge: np.ndarray, edges_min: np.ndarray
+) -> np.ndarray:
     """The surge of one block in each step. The first five minutes of an outage leave nothing cold."""
     s, extra, came_on = audit.settings, np.zeros(audit.n_steps), audit.onset.minute - spell.on_min
     # The minutes for which it has been dark before the onset. A load that has been on for a step has made up for them.
@@ -63,10 +65,10 @@ def _check_staying_on(audit: Audit, load: Injection, blocks: np.ndarray, was_on:
             audit.report("least_time_on", f"It goes off after {(t - began) * s.step_min:g} min", t, element)
 
 
-def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> Demand:
+def check_demand(audit: Audit, replay: ReplayedSwitching, scenario: dict[str, Any]) -> ReplayedDemand:
     feeder, s, n_steps, edges = audit.feeder, audit.settings, audit.n_steps, audit.edges_min
     hours, surge, steps = np.diff(edges) / 60, _surge_by_age(audit), audit.onset.step + np.arange(n_steps)
-    found = Demand(
+    found = ReplayedDemand(
         np.zeros((len(feeder.buses), 3, n_steps), complex),
         np.zeros(n_steps),
         np.zeros((len(feeder.loads), 2)),
@@ -124,7 +126,7 @@ def check_demand(audit: Audit, replay: Replay, scenario: dict[str, Any]) -> Dema
     return found
 
 
-def check_load_table(audit: Audit, demand: Demand) -> None:
+def check_load_table(audit: Audit, demand: ReplayedDemand) -> None:
     """Its columns for the baseline cannot be checked, since that plan is not kept."""
     loads, table = audit.feeder.loads, audit.tables["res_bs_load"].set_index(["element_type", "element"])
     keys = [(load.table, load.index) for load in loads]
@@ -139,7 +141,9 @@ def check_load_table(audit: Audit, demand: Demand) -> None:
         audit.report("totals", message.format(*true[k]), element=keys[k])
 
 
-def _check_pv(audit: Audit, replay: Replay, scenario: dict[str, Any], pv_mw: np.ndarray, drawn: np.ndarray) -> None:
+def _check_pv(
+    audit: Audit, replay: ReplayedSwitching, scenario: dict[str, Any], pv_mw: np.ndarray, drawn: np.ndarray
+) -> None:
     """It takes what PV gives off `drawn`."""
     feeder, tolerance = audit.feeder, audit.tolerance_mw
     installed, steps = np.zeros(pv_mw.shape), audit.onset.step + np.arange(audit.n_steps)

@@ -12,7 +12,7 @@ from pp_blackstart.validation.rules.context import Audit
 
 
 def _at_site(audit: Audit, battery: Battery, name: str) -> float:
-    own = getattr(audit.feeder.segments[audit.feeder.buses[battery.bus].segment].land, name)
+    own = getattr(audit.feeder.segments[audit.feeder.buses[battery.bus].segment].site_data, name)
     return float(getattr(audit.settings, name) if math.isnan(own) else own)
 
 
@@ -37,7 +37,7 @@ def _planned(audit: Audit) -> tuple[list[int], list[int]]:
 
 def _n_proposed(audit: Audit, sources: Iterable[int], smart: Iterable[int]) -> int:
     segments = [*map(audit.home, sources), *(m for e in smart for m in audit.feeder.links[e].segments)]
-    return len(audit.feeder.proposed(segments))
+    return len(audit.feeder.proposed_switches(segments))
 
 
 def equipment_cost(audit: Audit, solved: Mapping[str, Any]) -> float:
@@ -84,7 +84,7 @@ def check_equipment(audit: Audit, bought: bool) -> None:
         )
     equipped = {m for m, own in zip(homes, audit.design.batteries, strict=True) if not own.fuelled}
     for m, segment in enumerate(audit.feeder.segments):
-        if segment.land.required and m not in equipped:
+        if segment.site_data.required and m not in equipped:
             audit.report("required", "It has no battery", element=audit.segment(m))
 
 

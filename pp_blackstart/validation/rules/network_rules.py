@@ -6,8 +6,8 @@ from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.study.feeder import Branch
 from pp_blackstart.validation.rules.context import VOLTAGE_TOLERANCE_PU, Audit
-from pp_blackstart.validation.rules.step_limits import Limits, rating_needed
-from pp_blackstart.validation.rules.switching_rules import Replay
+from pp_blackstart.validation.rules.step_limits import AuditedLimits, rating_needed
+from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
 _BALANCED = np.exp(1j * np.radians([0, -120, 120]))[:, None]
 
@@ -31,7 +31,7 @@ def _arriving(branch: Branch, squared: np.ndarray, power: np.ndarray, gains: Gai
     """The squared voltage at a branch's second end, to first order, from that at its first."""
     if branch.shift_degree is not None:
         mean = squared.mean(axis=0)
-        spread = branch.negative_share * (squared - mean)
+        spread = branch.negative_sequence_share * (squared - mean)
         negative = (spread * _BALANCED / _BALANCED.conj()).mean(axis=0) * _BALANCED.conj()
         squared = mean + 2 * (_turned(negative, branch.shift_degree) / _BALANCED).real
     squared = branch.ratio[:, None] ** 2 * squared
@@ -56,7 +56,7 @@ def _tap_gains(audit: Audit) -> Gains:
     return gains
 
 
-def _link_flows(audit: Audit, replay: Replay, limits: Limits) -> np.ndarray:
+def _link_flows(audit: Audit, replay: ReplayedSwitching, limits: AuditedLimits) -> np.ndarray:
     """The stored power at each link's second end."""
     links, tolerance = audit.feeder.links, 10 * audit.tolerance_mw
     stored = audit.stored("res_bs_switch", "switch", [link.switch for link in links], PHASE_COLUMNS)
@@ -72,7 +72,7 @@ def _link_flows(audit: Audit, replay: Replay, limits: Limits) -> np.ndarray:
     return flows
 
 
-def _check_balance(audit: Audit, replay: Replay, m: int, left: np.ndarray) -> None:
+def _check_balance(audit: Audit, replay: ReplayedSwitching, m: int, left: np.ndarray) -> None:
     """`left` is what the segment lacks at its root. Only a live grid can supply that."""
     tolerance, rating = 10 * audit.tolerance_mw, audit.settings.grid_mva
     supplied = audit.feeder.segments[m].is_grid & replay.live[m]
@@ -84,9 +84,9 @@ def _check_balance(audit: Audit, replay: Replay, m: int, left: np.ndarray) -> No
         audit.require("grid_rating", holds, audit.segment(m), f"The grid needs {{:.6g}} MVA of {rating:g}", needed)
 
 
-def check_network(audit: Audit, replay: Replay, drawn: np.ndarray, surge_mva: np.ndarray) -> None:
+def check_network(audit: Audit, replay: ReplayedSwitching, drawn: np.ndarray, surge_mva: np.ndarray) -> None:
     """`drawn` is the complex power at each bus, less what batteries deliver."""
-    feeder, gains, limits = audit.feeder, _tap_gains(audit), Limits(audit, replay.tied, surge_mva)
+    feeder, gains, limits = audit.feeder, _tap_gains(audit), AuditedLimits(audit, replay.tied, surge_mva)
     vm, expected = np.full((2, len(feeder.buses), 3, audit.n_steps), np.nan)
     rows = [feeder.buses[k].index for k in feeder.real_buses]
     vm[feeder.real_buses] = audit.stored("res_bs_bus", "bus", rows, ["vm_a_pu", "vm_b_pu", "vm_c_pu"])
@@ -108,7 +108,7 @@ def check_network(audit: Audit, replay: Replay, drawn: np.ndarray, surge_mva: np
         expected[root] = np.where(replay.live[m], level**2, np.nan)
         for branch in segment.branches:
             expected[branch.ends[1]] = _arriving(branch, expected[branch.ends[0]], through[branch.ends[1]], gains)
-    expected = np.where(feeder.present[:, :, None], np.sqrt(expected.clip(min=0)), np.nan)
+    expected = np.where(feeder.has_phase[:, :, None], np.sqrt(expected.clip(min=0)), np.nan)
     stars = [bus.is_star for bus in feeder.buses]
     vm[stars] = expected[stars]
 
@@ -136,7 +136,9 @@ def _check_window(audit: Audit, sides: np.ndarray, limits: np.ndarray, step: int
         audit.report("sync_voltage", message, step, element)
 
 
-def _check_voltages(audit: Audit, replay: Replay, vm: np.ndarray, expected: np.ndarray, limits: Limits) -> None:
+def _check_voltages(
+    audit: Audit, replay: ReplayedSwitching, vm: np.ndarray, expected: np.ndarray, limits: AuditedLimits
+) -> None:
     tolerance, (least, most) = VOLTAGE_TOLERANCE_PU, limits.voltages()
     follows = np.isclose(vm, expected, 0, tolerance, equal_nan=True).all(axis=1)
     both = np.concatenate([vm, expected], axis=1)

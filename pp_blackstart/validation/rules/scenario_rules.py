@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from pp_blackstart.validation.rules.context import Audit, before
-from pp_blackstart.validation.rules.switching_rules import Replay
+from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
 
-def check_damage(audit: Audit, replay: Replay) -> None:
+def check_damage(audit: Audit, replay: ReplayedSwitching) -> None:
     feeder, damage, step_min = audit.feeder, audit.damage, audit.settings.step_min
-    uses = [(replay.live[m], minute, audit.segment(m)) for m, minute in damage.segments.items()]
-    uses += [(replay.closed[e], minute, ("switch", feeder.links[e].switch)) for e, minute in damage.links.items()]
+    uses = [(replay.live[m], minute, audit.segment(m)) for m, minute in damage.segment_repair_min.items()]
+    uses += [
+        (replay.closed[e], minute, ("switch", feeder.links[e].switch)) for e, minute in damage.link_repair_min.items()
+    ]
     for k, battery in enumerate(audit.design.batteries):
-        uses.append((replay.running[k], damage.source_min(audit.home(k), battery), audit.battery(k)))
+        uses.append((replay.running[k], damage.repair_min_of(audit.home(k), battery), audit.battery(k)))
     for status, minute, element in uses:
         if status[: audit.step_at(minute)].any():
             audit.report("damage", "It is used before its repair", int(status.argmax()), element)
@@ -24,19 +26,19 @@ def check_damage(audit: Audit, replay: Replay) -> None:
     counts = audit.served_h > 0 if audit.follows_timetable else np.ones(replay.live.shape, bool)
     homes = {k: feeder.buses[load.bus].segment for k, load in loads if load.critical}
     late = {m for k, m in homes.items() if (~replay.on(audit, k) & counts[m])[:, due:].any()}
-    for m in (m for m in sorted(late) if damage.segments.get(m, 0) <= due * step_min):
+    for m in (m for m in sorted(late) if damage.segment_repair_min.get(m, 0) <= due * step_min):
         audit.report("critical_deadline", f"Its critical load is not on within {within:g} min", due, audit.segment(m))
 
 
 def has_to_tie(audit: Audit, scenario: dict[str, Any], solved: dict[str, Any]) -> bool:
     """Whether every island has to end tied to the grid."""
     s = audit.settings
-    left = audit.n_steps - 1 - audit.step_at(max(scenario["outage_min"], audit.damage.repaired_min))
+    left = audit.n_steps - 1 - audit.step_at(max(scenario["outage_min"], audit.damage.all_repaired_min))
     enough = left >= len(audit.feeder.segments) - len(audit.grids)
     return s.require_grid_tie and solved["joinable"] and enough and not s.field_rules
 
 
-def running_cost(audit: Audit, fuel_mwh: float, replay: Replay) -> float:
+def running_cost(audit: Audit, fuel_mwh: float, replay: ReplayedSwitching) -> float:
     """Of fuel, of opening switches and of stopping sources."""
     s, (_, was_running, was_closed) = audit.settings, audit.at_onset
     closed = replay.closed & replay.planned(audit)[[link.segments[0] for link in audit.feeder.links]]

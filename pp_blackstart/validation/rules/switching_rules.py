@@ -11,7 +11,7 @@ from pp_blackstart.validation.rules.context import Audit, before
 
 
 @dataclass
-class Replay(Ordered):
+class ReplayedSwitching(Ordered):
     """The state in each step. In the step in which two islands synchronize, they are `joined` but still apart."""
 
     live: np.ndarray  # segments
@@ -41,13 +41,13 @@ class Replay(Ordered):
         return throughout | (since * audit.settings.step_min >= audit.settings.pv_delay_min - 1e-9)
 
 
-def replay_switching(audit: Audit, outage_min: float, must_tie: bool) -> Replay:
+def replay_switching(audit: Audit, outage_min: float, must_tie: bool) -> ReplayedSwitching:
     feeder, shape = audit.feeder, (len(audit.feeder.segments), audit.n_steps)
     states = (np.zeros(shape, kind) for kind in (bool, int, int, bool))
-    replay, grids = Replay(*vars(read_actions(audit)).values(), *states), audit.grids
+    replay, grids = ReplayedSwitching(*vars(read_actions(audit)).values(), *states), audit.grids
     stored = audit.stored("res_bs_segment", "segment", [x.index for x in feeder.segments], ["energized", "island"])
     for m in grids:
-        replay.live[m, audit.step_at(max(outage_min, audit.damage.segments.get(m, 0))) :] = True
+        replay.live[m, audit.step_at(max(outage_min, audit.damage.segment_repair_min.get(m, 0))) :] = True
         # Under the field rules the grid's own segment may come later, as the timetable says.
         replay.live[m] &= stored[m, 0] > 0 if audit.settings.field_rules else True
     inputs = np.vstack([replay.live[grids], replay.running, replay.closed, replay.synchronizes])
@@ -76,7 +76,7 @@ def replay_switching(audit: Audit, outage_min: float, must_tie: bool) -> Replay:
     return replay
 
 
-def _find_islands(audit: Audit, replay: Replay, t: int) -> None:
+def _find_islands(audit: Audit, replay: ReplayedSwitching, t: int) -> None:
     links, segments = audit.feeder.links, range(len(audit.feeder.segments))
     carrying = np.flatnonzero(replay.closed[:, t] & ~replay.synchronizes[:, t]).tolist()
     grids = [m for m in audit.grids if replay.live[m, t]]
@@ -84,7 +84,7 @@ def _find_islands(audit: Audit, replay: Replay, t: int) -> None:
     for m in reached:
         for link in (links[e] for e in carrying if m in links[e].segments):
             side = 1 - link.segments.index(m)
-            if link.feeds[side] and link.segments[side] not in reached:
+            if link.can_feed[side] and link.segments[side] not in reached:
                 reached.append(link.segments[side])
     replay.live[reached, t] = True
     parts, with_grids = UnionFind(segments), UnionFind(segments)
@@ -105,7 +105,7 @@ def _find_islands(audit: Audit, replay: Replay, t: int) -> None:
 class _Step:
     """Under the field rules, what closes on the grid is held to the timetable and not to these rules."""
 
-    def __init__(self, audit: Audit, replay: Replay, t: int) -> None:
+    def __init__(self, audit: Audit, replay: ReplayedSwitching, t: int) -> None:
         self.audit, self.replay, self.t = audit, replay, t
         self.was_live, self.was_running, self.was_closed = (
             own[:, t - 1] if t else first
@@ -138,7 +138,7 @@ class _Step:
             first, second = links[e].segments
             side = int(self.was_live[first])
             m = links[e].segments[side]
-            if self.was_live[first] == self.was_live[second] or not links[e].feeds[side] or m in energized:
+            if self.was_live[first] == self.was_live[second] or not links[e].can_feed[side] or m in energized:
                 message = "The switch does not lead from a side live a step earlier to a dead segment that it can feed"
                 self._report("energizing", e, message)
             else:
@@ -158,7 +158,7 @@ class _Step:
                 self._report("one_closing", e, "An island takes part in two closings in one step")
 
 
-def _compare_segment_table(audit: Audit, replay: Replay, energized: np.ndarray, label: np.ndarray) -> None:
+def _compare_segment_table(audit: Audit, replay: ReplayedSwitching, energized: np.ndarray, label: np.ndarray) -> None:
     for m, live in enumerate(replay.live):
         agrees = ((label == label[m]) == (replay.joined == replay.joined[m])).all(axis=0)
         holds = (energized[m] == live) & (agrees | ~live)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pp_blackstart.validation.rules.context import Audit, before
-from pp_blackstart.validation.rules.switching_rules import Replay
+from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
 
 def with_hours(audit: Audit, scenario: dict[str, Any]) -> Audit:
@@ -27,7 +27,9 @@ def with_hours(audit: Audit, scenario: dict[str, Any]) -> Audit:
     for t in set(last_steps).intersection(range(1, audit.n_steps)):
         begins_min[t] = max(minute for minute, step in zip(until_min, last_steps, strict=True) if step == t)
     begins_min[0] = audit.onset.minute or 2 * s.switching_min
-    parents = {m: audit.other_side(e, m) for _, m, e, opens in audit.timetable.turns if e is not None and opens is None}
+    parents = {
+        m: audit.other_side(e, m) for _, m, e, opens in audit.timetable.pickups if e is not None and opens is None
+    }
     for m, last in enumerate(last_steps):
         hours[m, :last] = np.diff(np.maximum.accumulate(begins_min).clip(max=until_min[m]))[:last] / 60
         way = [m]
@@ -37,14 +39,16 @@ def with_hours(audit: Audit, scenario: dict[str, Any]) -> Audit:
     return replace(audit, served_h=hours, running_h=hours)
 
 
-def check_timetable(audit: Audit, replay: Replay, outage_min: float) -> None:
+def check_timetable(audit: Audit, replay: ReplayedSwitching, outage_min: float) -> None:
     """It does not work the timetable out again, and so cannot tell whether a section had to wait."""
     timetable, damage, feeder = audit.timetable, audit.damage, audit.feeder
     assert timetable is not None
     proposed, due = {row for area in feeder.areas for row in area.switches}, np.zeros(replay.tied.shape, bool)
-    for minute, m, e, _ in timetable.turns:
+    for minute, m, e, _ in timetable.pickups:
         due[m, audit.step_of(minute) :] = True
-        ready_min = max(outage_min, damage.segments.get(m, 0), 0 if e is None else damage.links.get(e, 0))
+        ready_min = max(
+            outage_min, damage.segment_repair_min.get(m, 0), 0 if e is None else damage.link_repair_min.get(e, 0)
+        )
         if minute < ready_min - 1e-6:
             audit.report("timetable", f"Its turn at {minute:g} min is before {ready_min:g} min", None, audit.segment(m))
         if e is not None and e not in audit.onset.closed and feeder.links[e].switch not in proposed:

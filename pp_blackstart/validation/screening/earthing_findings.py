@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from pp_blackstart.study.transients.earthing import Earthing, Part
-from pp_blackstart.validation.screening.findings import Finding, Island, Wording, sentences
+from pp_blackstart.study.transients.earthing import Earthing, ZeroSequencePart
+from pp_blackstart.validation.screening.findings import Finding, ScreenedIsland, Wording, sentences
 
 
-def earthing_findings(words: Wording, earthing: Earthing, island: Island) -> Iterator[Finding]:
+def earthing_findings(words: Wording, earthing: Earthing, island: ScreenedIsland) -> Iterator[Finding]:
     """One for each part that has none, or else one for the island."""
     parts, doubts, failed = earthing.parts(island.closed, [source.bus for source in island.sources]), [], False
     for part in parts:
-        sources = {own: words.stress.kind(own).earthed for own in (island.sources[k] for k in part.sources)}
+        sources = {own: words.stress.nameplate_of(own).earthed for own in (island.sources[k] for k in part.sources)}
         if any(sources.values()) or any(not earth.assumed for earth in part.earths):
             continue
         unknown = [own for own, earthed in sources.items() if earthed is None]
@@ -28,7 +28,7 @@ def earthing_findings(words: Wording, earthing: Earthing, island: Island) -> Ite
         )  # fmt: skip
 
 
-def _unearthed(words: Wording, island: Island, part: Part) -> Finding:
+def _unearthed(words: Wording, island: ScreenedIsland, part: ZeroSequencePart) -> Finding:
     if part.sources:
         source = island.sources[part.sources[0]]
         table, index, bus = source.table, source.index or 0, source.bus

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import pandapower as pp
 
 from pp_blackstart.inputs.net.impedance import STIFF_GRID
-from pp_blackstart.inputs.net.names import names
+from pp_blackstart.inputs.net.names import element_names
 from pp_blackstart.study.feeder import Battery
 from pp_blackstart.study.transients.apparatus import Nameplate
-from pp_blackstart.study.transients.paths import Closed
-from pp_blackstart.study.transients.stress import Stress
+from pp_blackstart.study.transients.paths import ClosedLinks
+from pp_blackstart.study.transients.stress import TransientCalculator
 from pp_blackstart.support.errors import listing
 
 _NOUNS = {"bess_gfm": "battery", "gen_gfm": "generator", "trafo": "transformer", "trafo3w": "transformer"}
@@ -33,11 +33,11 @@ class Finding(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Island:
+class ScreenedIsland:
     """`closed` has its own links alone. `grid` is the bus of the grid that feeds it, if one does."""
 
     segments: tuple[int, ...]
-    closed: Closed
+    closed: ClosedLinks
     sources: tuple[Battery, ...]
     grid: int | None
 
@@ -65,13 +65,13 @@ def remedies(mending: Sequence[str], failing: Sequence[str]) -> str:
 
 
 class Wording:
-    def __init__(self, net: pp.pandapowerNet, stress: Stress) -> None:
+    def __init__(self, net: pp.pandapowerNet, stress: TransientCalculator) -> None:
         self._net, self.stress = net, stress
         self._names: dict[str, dict[int, str]] = {}
 
     def element(self, table: str, index: int | None, noun: str = "") -> str:
         if table not in self._names:
-            self._names[table] = names(self._net, table).to_dict()
+            self._names[table] = element_names(self._net, table).to_dict()
         name = self._names[table].get(-1 if index is None else index)
         return f"{noun or _NOUNS.get(table, table)} {repr(name) if name else index}"
 
@@ -93,16 +93,16 @@ class Wording:
     def defaults(self, sources: Iterable[Battery]) -> Iterator[str]:
         """What is taken for sources that do not state it."""
         for source in sources:
-            kind, plate = self.stress.kind(source), source.nameplate
+            kind, plate = self.stress.nameplate_of(source), source.nameplate
             taken = [f"a current limit of {kind.current_limit_pu:g} pu"] * (plate.current_limit_pu is None)
             taken += [f"a reactance of {kind.reactance_pu:g} pu"] * (plate.reactance_pu is None)
             if taken:
                 origin = "as placeholders" if source.fuelled else "from the settings"
                 yield f"a {_NOUNS[source.table]} has {' and '.join(taken)}, {origin}"
 
-    def grid(self, island: Island) -> tuple[list[Battery], list[str]]:
+    def grid(self, island: ScreenedIsland) -> tuple[list[Battery], list[str]]:
         """The grid as a source without a limit, if its short-circuit power is known, and what is assumed of it."""
-        if island.grid is None or (mva := self.stress.feeder.apparatus.grid_mva.get(island.grid)) is None:
+        if island.grid is None or (mva := self.stress.feeder.apparatus.short_circuit_mva.get(island.grid)) is None:
             return [], []
         source = Battery(island.grid, mva, 0.0, self.stress.settings.controller)
         ideal = ["the grid is an ideal source at its bus, as net.ext_grid has it"] * (mva >= STIFF_GRID["s_sc_max_mva"])

@@ -3,14 +3,14 @@
 import math
 
 from pp_blackstart.physics.faults import to_ka
-from pp_blackstart.study.transients.apparatus import Core
-from pp_blackstart.study.transients.events import Closing, Start
-from pp_blackstart.study.transients.stress import bracket
+from pp_blackstart.study.transients.apparatus import TransformerCore
+from pp_blackstart.study.transients.events import Closing, SourceStart
+from pp_blackstart.study.transients.stress import bisect_threshold
 from pp_blackstart.validation.screening.findings import (
     NO_ESTIMATE,
     NORMAL_SERVICE,
     Finding,
-    Island,
+    ScreenedIsland,
     Wording,
     figure,
     remedies,
@@ -21,11 +21,11 @@ from pp_blackstart.validation.screening.findings import (
 _NOTABLE_SHARE = 0.25
 
 
-def inrush_finding(words: Wording, island: Island, event: Start | Closing) -> Finding:
+def inrush_finding(words: Wording, island: ScreenedIsland, event: SourceStart | Closing) -> Finding:
     stress, sources = words.stress, island.sources
-    energized, gentle = stress.energized(event), stress.is_gentle(sources, event)
-    if isinstance(event, Start):
-        first = max(sources, key=lambda source: stress.kind(source).soft_start)
+    energized, gentle = stress.energized_cores(event), stress.is_gentle(sources, event)
+    if isinstance(event, SourceStart):
+        first = max(sources, key=lambda source: stress.nameplate_of(source).soft_start)
         found, subject = Finding("inrush", first.table, first.index or 0), f"the {'soft ' * gentle}start"
     else:
         found = Finding("inrush", "switch", stress.feeder.links[event.link].switch)
@@ -47,7 +47,7 @@ def inrush_finding(words: Wording, island: Island, event: Start | Closing) -> Fi
         )
     figures = stress.inrush(sources, island.closed, event)
     if energized.rating_mva:
-        peak_mva = sum(stress.kind(source).peak_pu * source.sn_mva for source in sources)
+        peak_mva = sum(stress.nameplate_of(source).peak_pu * source.sn_mva for source in sources)
         most_ka = math.sqrt(2) * to_ka(peak_mva, stress.feeder.buses[figures.bus].vn_kv)
         detail += [
             f"on {figure(island.mva)} MVA of sources the voltage at {words.bus(figures.bus)} dips by "
@@ -65,14 +65,14 @@ def inrush_finding(words: Wording, island: Island, event: Start | Closing) -> Fi
     )
 
 
-def _called(words: Wording, core: Core) -> str:
+def _called(words: Wording, core: TransformerCore) -> str:
     return ("" if core.table.startswith("trafo") else "the service to ") + words.element(core.table, core.index)
 
 
-def _remedy(words: Wording, island: Island, event: Start | Closing, found: Finding) -> str:
+def _remedy(words: Wording, island: ScreenedIsland, event: SourceStart | Closing, found: Finding) -> str:
     stress, given = words.stress, (island.sources, island.closed, event)
     mending, failing, device = [], [], words.element(found.element_type, found.element)
-    if isinstance(event, Start):
+    if isinstance(event, SourceStart):
         mending.append(f"give {device} a soft start (soft_start)")
     elif not stress.is_gentle(island.sources, event):
         timed = stress.inrush(*given, gentle=True)
@@ -84,8 +84,8 @@ def _remedy(words: Wording, island: Island, event: Start | Closing, found: Findi
         mending.append(words.rating(needed, island.sources))
     else:
         failing.append("no rating is enough, because of the lines to the sources")
-    parts = bracket(lambda count: stress.inrush(*given, share=1 / count).excess <= 0)[1]
-    energized = stress.energized(event)
+    parts = bisect_threshold(lambda count: stress.inrush(*given, share=1 / count).excess <= 0)[1]
+    energized = stress.energized_cores(event)
     most = f"at most {figure(energized.rating_mva / parts, 'down')} MVA of such transformers"
     if energized.largest and energized.largest_share * parts > 1:
         alone = f"{_called(words, energized.largest)} alone is too much"
@@ -97,7 +97,7 @@ def _remedy(words: Wording, island: Island, event: Start | Closing, found: Findi
 
 def unscreened_link(words: Wording, link: int) -> list[Finding]:
     """A synchronizing link energizes nothing, unless its switches part a transformer from both sides."""
-    if not (mva := words.stress.saturation.of(None, link).rating_mva):
+    if not (mva := words.stress.core_weights.energized(None, link).rating_mva):
         return []
     detail = f"one side energizes the link's own {figure(mva)} MVA of transformers first, which is not screened"
     return [Finding("inrush", "switch", words.stress.feeder.links[link].switch, detail=sentences([detail]))]

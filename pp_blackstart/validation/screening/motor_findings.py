@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from pp_blackstart.physics.motor_start import LOCKED_COS_PHI, starting_mva
 from pp_blackstart.study.feeder import Battery
 from pp_blackstart.study.transients.events import MotorStart
-from pp_blackstart.study.transients.stress import bracket, least_total, total
+from pp_blackstart.study.transients.stress import bisect_threshold, least_total_mva, total_complex_power
 from pp_blackstart.support.errors import listing
 from pp_blackstart.validation.screening.findings import (
     NO_ESTIMATE,
     NORMAL_SERVICE,
     Finding,
-    Island,
+    ScreenedIsland,
     Wording,
     figure,
     remedies,
@@ -20,9 +20,9 @@ from pp_blackstart.validation.screening.findings import (
 )
 
 
-def motor_finding(words: Wording, island: Island, event: MotorStart, running: complex) -> Finding:
+def motor_finding(words: Wording, island: ScreenedIsland, event: MotorStart, running: complex) -> Finding:
     """`running` is what the island's sources give beside these motors, in MVA."""
-    stress, motors, sources = words.stress, words.stress.motors(event), island.sources
+    stress, motors, sources = words.stress, words.stress.motors_of(event), island.sources
     rows = {motor: stress.feeder.loads[motor.load].index for motor in motors}
     locked = sum(map(stress.locked_mva, motors))
     named = listing((words.element("motor", row) for row in rows.values()), 4)
@@ -42,19 +42,19 @@ def motor_finding(words: Wording, island: Island, event: MotorStart, running: co
 
     def excess(own: Sequence[Battery], share: float = 1.0) -> float:
         dip = stress.motor_start(own, island.closed, event, share=share).excess
-        return max(dip, starting_mva(running, share * locked) / stress.limit_mva(own) - 1)
+        return max(dip, starting_mva(running, share * locked) / stress.current_limit_mva(own) - 1)
 
     figures = stress.motor_start(sources, island.closed, event)
     detail += [
         f"the voltage at {words.bus(figures.bus)} dips by {figures.dip_percent:.1f} %, and the limit is "
         f"{stress.limits.motor_dip_max_percent:g} %",
         f"with the {figure(abs(running))} MVA that the step has on besides, the sources are asked for "
-        f"{figure(starting_mva(running, locked))} MVA, and can give {figure(stress.limit_mva(sources))} MVA",
+        f"{figure(starting_mva(running, locked))} MVA, and can give {figure(stress.current_limit_mva(sources))} MVA",
     ]
     assumed += [f"a standing rotor has a power factor of {LOCKED_COS_PHI:g}", *words.defaults(sources)]
     mending, failing = [], []
     if not (ok := excess(sources) <= 0):
-        if math.isfinite(times := bracket(lambda times: excess(sources, 1 / times) <= 0)[1]):
+        if math.isfinite(times := bisect_threshold(lambda times: excess(sources, 1 / times) <= 0)[1]):
             percent = figure(100 / times, "down")
             mending.append(f"cut the starting current to {percent} % with a soft starter or a drive (lrc_pu)")
         else:
@@ -62,13 +62,13 @@ def motor_finding(words: Wording, island: Island, event: MotorStart, running: co
         if len(motors) > 1:
             alone = stress.motor_start(sources, island.closed, event, alone=True)
             largest = max(map(stress.locked_mva, motors))
-            others = running + sum(total(stress.feeder.loads[motor.load].power) for motor in motors)
-            if alone.excess <= 0 and starting_mva(others, largest) <= stress.limit_mva(sources):
+            others = running + sum(total_complex_power(stress.feeder.loads[motor.load].power) for motor in motors)
+            if alone.excess <= 0 and starting_mva(others, largest) <= stress.current_limit_mva(sources):
                 column = "switchable" if stress.settings.field_rules else "not critical"
                 mending.append(f"start them one after another ({column}), for a dip of {alone.dip_percent:.1f} %")
             else:
                 failing.append("starts one after another are not enough")
-        if math.isfinite(needed := least_total(sources, excess)):
+        if math.isfinite(needed := least_total_mva(sources, excess)):
             mending.append(words.rating(needed, sources))
         else:
             failing.append("no rating is enough, because of the lines and transformers to the sources")
