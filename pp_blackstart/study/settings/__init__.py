@@ -1,1 +1,1 @@
-"""Limits, budgets, costs and the time step. `docs/reference.md` explains each."""
+"""What `configure` can set: the settings by subject, their valid ranges, and their defaults."""

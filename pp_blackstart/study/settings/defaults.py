@@ -1,13 +1,16 @@
 """Complete the user's settings with the defaults that depend on the net."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Any, Protocol
 
+from pp_blackstart.study.settings.catalogue import CatalogueEntry
 from pp_blackstart.study.settings.ranges import checked_setting, refuse_contradictions
 from pp_blackstart.study.settings.settings import Settings
+from pp_blackstart.study.settings.subjects import Money
 from pp_blackstart.support.errors import BlackstartError
 
-# These have no source, so a plan says when it rests on them.
+# These defaults have no source, so a plan says when it rests on them.
 PLACEHOLDERS = (
     "price_per_ssw",
     "price_per_switch",
@@ -34,51 +37,54 @@ _AT_60_HZ = {
     "f_nadir_max_hz": 61.8,
     "rocof_max_hz_per_s": 4.0,
 }
-_MONEY = {
-    "budget_money", "price_per_site", "price_per_kva", "price_per_kwh", "fuel_price_per_kwh", "income_per_kva_year",
-    "income_per_kwh_year", *PLACEHOLDERS,
-}  # fmt: skip
-# With money, prices limit what is bought. The budgets for size are then wide, in MVA and MWh for each MW of load.
+_MONEY_SETTINGS = {field.name for field in fields(Money)}
+# With money, prices limit what is bought. The budgets for size are then chosen wide enough to seldom bind, in MVA and
+# MWh for each MW of load.
 _WIDE_BUDGETS = {"budget_mva": 3.0, "budget_mwh": 12.0}
 
 
 class Site(Protocol):
-    """What the net says of a place for a battery. A limit may be NaN."""
+    """What the net says of a place for a battery. `SiteData` of the feeder is such a type."""
 
     @property
-    def required(self) -> bool: ...
+    def required(self) -> bool:
+        """Whether the site must get a battery."""
+
     @property
-    def bess_max_mva(self) -> float: ...
+    def bess_max_mva(self) -> float:
+        """The largest rating at the site, or NaN."""
+
     @property
-    def bess_max_mwh(self) -> float: ...
+    def bess_max_mwh(self) -> float:
+        """The largest capacity at the site, or NaN."""
 
 
 def resolve_settings(chosen: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequence[Site] = ()) -> Settings:
     """Complete the user's settings with the defaults for a feeder of this load and frequency, and with these sites."""
     values = {name: checked_setting(name, value) for name, value in chosen.items() if value is not None}
-    scaled = {name: value * load_mw / _REFERENCE_LOAD_MW for name, value in _PER_REFERENCE_LOAD.items()}
-    catalogue = values.get("bess_catalogue", [])
-    is_priced = any(len(entry) > 2 for entry in catalogue)
-    if values.setdefault("money", is_priced or not _MONEY.isdisjoint(values)):
-        scaled |= {name: value * load_mw for name, value in _WIDE_BUDGETS.items()}
+    catalogue = [CatalogueEntry(*entry) for entry in values.get("bess_catalogue", [])]
+    catalogue_has_prices = any(entry.price is not None for entry in catalogue)
+    values.setdefault("money", catalogue_has_prices or not _MONEY_SETTINGS.isdisjoint(values))
+    if catalogue_has_prices:
+        # The site's default price is a part of a battery's default price, which the catalogue replaces.
+        values.setdefault("price_per_site", 0.0)
+
+    defaults: dict[str, Any] = {
+        name: value * load_mw / _REFERENCE_LOAD_MW for name, value in _PER_REFERENCE_LOAD.items()
+    }
+    defaults |= {name: value * f_hz / 60 for name, value in _AT_60_HZ.items()}
+    if values["money"]:
+        defaults |= {name: value * load_mw for name, value in _WIDE_BUDGETS.items()}
     else:
         values.pop("budget_money", None)
-    if is_priced:
-        # Its default is a part of a battery's default price.
-        values.setdefault("price_per_site", 0.0)
-    for k, unit in enumerate(("mva", "mwh")):
-        least, most, budget = f"bess_min_{unit}", f"bess_max_{unit}", f"budget_{unit}"
-        # A default gives way to what the user chose.
-        sizes, count = [entry[k] for entry in catalogue], max(1, sum(site.required for site in sites))
-        scaled[least] = min([scaled[least], *sizes, *(own for site in sites if (own := getattr(site, most)) > 0)])
-        largest = max([values.get(least, scaled[least]), *sizes])
-        scaled[budget] = values.get(budget, max(scaled[budget], count * largest))
-        scaled[least] = values.get(least, min(scaled[least], values.get(most, scaled[budget]) or scaled[least]))
-        scaled[least] = values.get(least, min(scaled[least], scaled[budget] or scaled[least]))
-        scaled[most] = max(scaled[budget], scaled[least])
-    values = scaled | {name: value * f_hz / 60 for name, value in _AT_60_HZ.items()} | values
-    values |= {name: tuple(map(tuple, own)) for name, own in values.items() if isinstance(own, list)}
-    settings = Settings(**values)
+    defaults |= _size_defaults("mva", values, defaults, [entry.sn_mva for entry in catalogue], sites)
+    defaults |= _size_defaults("mwh", values, defaults, [entry.max_e_mwh for entry in catalogue], sites)
+
+    # The settings are immutable, so their lists become tuples.
+    values["bess_catalogue"] = tuple(catalogue) or None
+    if "cold_load_surge" in values:
+        values["cold_load_surge"] = tuple(map(tuple, values["cold_load_surge"]))
+    settings = Settings(**defaults | values)
     refuse_contradictions(vars(settings))
     if not settings.f_min_hz < f_hz < settings.f_max_hz:
         raise BlackstartError(
@@ -89,13 +95,41 @@ def resolve_settings(chosen: Mapping[str, Any], load_mw: float, f_hz: float, sit
     return settings
 
 
-def settings_in_force(record: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequence[Site]) -> Settings:
-    """The settings to judge a stored plan by: those of its solve, unless the user has changed some since.
+def _size_defaults(
+    unit: str,
+    chosen: Mapping[str, Any],
+    scaled: Mapping[str, float],
+    catalogue_sizes: Sequence[float],
+    sites: Sequence[Site],
+) -> dict[str, float]:
+    """Return the least size, the largest size and the budget of new batteries, in "mva" or in "mwh".
 
-    Its rules, and which loads have a switch, stay as they were.
+    They start from the `scaled` defaults, and give way to all that the user has said: the `chosen` settings, the
+    catalogue, and the sites' limits. So no default stands in the way of a battery that the user has asked for.
     """
-    unchanged = record["solved"]["configured"] == record["settings"]
+    least_name, most_name, budget_name = f"bess_min_{unit}", f"bess_max_{unit}", f"budget_{unit}"
+    site_limits = [getattr(site, most_name) for site in sites]
+    default_least = min([scaled[least_name], *catalogue_sizes, *(limit for limit in site_limits if limit > 0)])
+    least = chosen.get(least_name, default_least)
+
+    n_required = max(1, sum(site.required for site in sites))
+    needed = n_required * max([least, *catalogue_sizes])
+    budget = chosen.get(budget_name, max(scaled[budget_name], needed))
+
+    if least_name not in chosen:
+        upper_limits = [chosen.get(most_name, budget), budget]
+        least = min([least, *(limit for limit in upper_limits if limit > 0)])
+    return {least_name: least, most_name: max(budget, least), budget_name: budget}
+
+
+def settings_in_force(record: Mapping[str, Any], load_mw: float, f_hz: float, sites: Sequence[Site]) -> Settings:
+    """Return the settings to judge a stored plan by: those of its solve, unless the user has changed some since.
+
+    Its rules, and which loads have a switch, stay as they were. `record` is the dict `net.blackstart`.
+    """
     used = record["solved"]["settings"]
+    if record["solved"]["configured"] == record["settings"]:
+        return resolve_settings(used, load_mw, f_hz, sites)
     kept = {name: used.get(name) for name in ("rules", "loads_switchable")}
-    changed = {"dead_bus_closing": used["dead_bus_closing"], **record["settings"], **kept}
-    return resolve_settings(used if unchanged else changed, load_mw, f_hz, sites)
+    present = {"dead_bus_closing": used["dead_bus_closing"], **record["settings"], **kept}
+    return resolve_settings(present, load_mw, f_hz, sites)

@@ -7,10 +7,12 @@ from typing import Any
 
 from pp_blackstart.study.scenario import MAX_STEPS
 from pp_blackstart.study.settings.catalogue import clean_catalogue
-from pp_blackstart.study.settings.settings import RULES, Settings
+from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.support.arguments import checked_flag, checked_integer, checked_number
 from pp_blackstart.support.errors import BlackstartError, suggestion
 
+_RULES = ("field", "paper")
+# A number must not be negative. These must also be above zero.
 _POSITIVE = {
     "step_min", "bess_min_mva", "bess_max_mva", "bess_min_mwh", "bess_max_mwh", "vm_min_pu", "vm_max_pu",
     "grid_mva", "inertia_s", "pll_s", "efficiency_percent", "risk_tail", "lifetime_years", "switching_min",
@@ -18,6 +20,7 @@ _POSITIVE = {
     "locked_rotor_kva_per_hp",
     *(field.name for field in fields(Settings) if "_hz" in field.name),
 }  # fmt: skip
+# The least and the most that these settings may be.
 _SPANS = {
     "emergency_loading_percent": (100, math.inf),
     "block_percent": (1, 100),
@@ -27,8 +30,10 @@ _SPANS = {
     "saturation_flux_pu": (1, 2),
     "closing_angle_degree": (0, 90),
 }
+# The currency stands beside every amount, so its label has to fit into a table's cell.
 _LONGEST_LABEL = 30
 _FLAGS = {field.name for field in fields(Settings) if field.type in (bool, bool | None)}
+# In each pair, the first setting must not be above the second.
 _ORDERED = [
     ("bess_min_mva", "bess_max_mva"),
     ("bess_min_mwh", "bess_max_mwh"),
@@ -54,13 +59,14 @@ def checked_setting(name: str, value: object) -> Any:
     if name == "n_steps":
         return checked_integer(name, value, most=MAX_STEPS)
     if name == "rules":
-        if not isinstance(value, str) or value not in RULES:
+        if not isinstance(value, str) or value not in _RULES:
             raise BlackstartError(f'rules must be "field" or "paper", not {value!r}.')
         return str(value)
     if name == "max_sheds_per_day":
         return checked_integer(name, value, least=0)
     if name in _SPANS:
-        return checked_number(name, value, least=_SPANS[name][0], most=_SPANS[name][1])
+        least, most = _SPANS[name]
+        return checked_number(name, value, least=least, most=most)
     if name == "cold_load_surge":
         return _surge_curve(value)
     if name == "bess_catalogue":
@@ -69,11 +75,19 @@ def checked_setting(name: str, value: object) -> Any:
         if not isinstance(value, str) or not 0 < len(value.strip()) <= _LONGEST_LABEL or not value.isprintable():
             raise BlackstartError(f'currency must be a short label such as "EUR", not {value!r}.')
         return value.strip()
-    most = 100 if name.endswith("_percent") else 1 if name.startswith("risk_") else math.inf
-    return checked_number(name, value, most=most, above=name in _POSITIVE)
+    return checked_number(name, value, most=_largest_value(name), above=name in _POSITIVE)
+
+
+def _largest_value(name: str) -> float:
+    if name.endswith("_percent"):
+        return 100
+    if name in ("risk_weight", "risk_tail"):
+        return 1
+    return math.inf
 
 
 def _surge_curve(value: Any) -> list[list[float]]:
+    """Validate `cold_load_surge`, whose minutes have to rise."""
     try:
         pairs = [(until, extra) for until, extra in value]
     except (TypeError, ValueError):

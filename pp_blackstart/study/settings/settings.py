@@ -1,13 +1,13 @@
-"""The settings of one study, with the defaults that are the same for every net."""
+"""The settings of one study, and the figures that follow from them alone."""
 
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from pp_blackstart.physics.frequency_response import Controller
+from pp_blackstart.study.settings import subjects
 
-RULES = ("field", "paper")
-# The paper's rules have no use for these.
+# The paper's rules have no use for these settings.
 FIELD_SETTINGS = (
     "min_on_min",
     "interruption_cost_min",
@@ -23,7 +23,15 @@ FIELD_SETTINGS = (
 
 
 class Costs(NamedTuple):
-    """`switch` is for each proposed one. A smart switch has `ssw` on top."""
+    """What each piece of equipment costs.
+
+    Attributes:
+        site: A battery's site, whatever its size.
+        mva: One MVA of a battery's rating.
+        mwh: One MWh of a battery's capacity.
+        ssw: Making a switch smart.
+        switch: A proposed switch. One that is also smart costs `ssw` on top.
+    """
 
     site: float
     mva: float
@@ -33,7 +41,7 @@ class Costs(NamedTuple):
 
 
 class TransientLimits(NamedTuple):
-    """What a finding is judged against. The defaults hold where the settings give none."""
+    """The limits that the screening judges its findings against. The defaults hold where the settings give none."""
 
     dip_max_percent: float = 20.0
     motor_dip_max_percent: float = 15.0
@@ -41,7 +49,7 @@ class TransientLimits(NamedTuple):
 
 
 class ChargeRules(NamedTuple):
-    """States of charge in percent, and the share of energy that passes each way."""
+    """A store's first, lowest and highest state of charge in percent, and the share of energy that passes each way."""
 
     start: float
     least: float
@@ -49,98 +57,25 @@ class ChargeRules(NamedTuple):
     efficiency: float
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Every setting with its value for one study. `docs/reference.md` explains each."""
-
-    bess_min_mva: float
-    bess_max_mva: float
-    bess_min_mwh: float
-    bess_max_mwh: float
-    budget_mva: float
-    budget_mwh: float
-    cost_per_bess: float
-    f_min_hz: float
-    f_max_hz: float
-    f_nadir_min_hz: float
-    f_nadir_max_hz: float
-    rocof_max_hz_per_s: float
-    rules: str = "field"
-    step_min: float = 15.0
-    n_steps: int | None = None
-    cost_per_mva: float = 1.0
-    cost_per_mwh: float = 1.0
-    weight_critical: float = 20.0
-    weight_other: float = 5.0
-    soc_start_percent: float = 100.0
-    soc_min_percent: float = 20.0
-    soc_max_percent: float = 100.0
-    vm_min_pu: float | None = None
-    vm_max_pu: float | None = None
-    sync_window_pu: float = 0.03
-    grid_mva: float | None = None
-    require_grid_tie: bool = True
-    dead_bus_closing: bool = False
-    inertia_s: float = 8.0
-    damping_pu: float = 1.0
-    droop_gain_pu: float = 89.0
-    pll_s: float = 0.05
-    cold_load_surge: tuple[tuple[float, float], ...] = ((15.0, 0.8), (30.0, 0.4), (45.0, 0.15))
-    pv_delay_min: float = 5.0
-    pv_curtailable: bool = True
-    efficiency_percent: float = 100.0
-    cost_per_ssw: float = 0.0
-    switching_min: float = 1.0
-    fault_isolation_min: float = 15.0
-    emergency_loading_percent: float | None = None
-    cold_load_time_min: float = 20.0
-    max_sheds_per_day: int = 2
-    min_on_min: float = 30.0
-    operation_cost_min: float = 1.0
-    interruption_cost_min: float = 15.0
-    loads_switchable: bool = True
-    block_percent: float = 5.0
-    cost_per_fuel_mwh: float = 0.15
-    risk_weight: float = 0.0
-    risk_tail: float = 0.1
-    critical_within_min: float | None = None
-    bess_catalogue: tuple[tuple[float, ...], ...] | None = None
-    currency: str = "USD"
-    money: bool = False
-    budget_money: float | None = None
-    # REopt's defaults, from NREL's Annual Technology Baseline 2024, in US dollars.
-    price_per_site: float = 222_115.0
-    price_per_kva: float = 968.0
-    price_per_kwh: float = 253.0
-    price_per_ssw: float = 50_000.0
-    price_per_switch: float = 15_000.0
-    upkeep_percent: float = 0.0
-    income_per_kva_year: float = 0.0
-    income_per_kwh_year: float = 0.0
-    lifetime_years: float = 15.0
-    discount_percent: float = 6.0
-    outages_per_year: float = 1.0
-    voll_critical_per_kwh: float = 100.0
-    voll_other_per_kwh: float = 10.0
-    fuel_price_per_kwh: float = 0.3
-    # docs/transients.md says how far to trust each of these.
-    dip_max_percent: float | None = None
-    motor_dip_max_percent: float | None = None
-    protection_margin: float | None = None
-    current_limit_pu: float = 1.2
-    reactance_pu: float = 0.15
-    earthed: bool | None = None
-    soft_start: bool = False
-    residual_flux_pu: float = 0.7
-    saturation_flux_pu: float = 1.2
-    closing_angle_degree: float = 0.0
-    air_core_ratio: float = 2.0
-    service_ratio: float = 2.5
-    service_vk_percent: float = 2.0
-    locked_rotor_kva_per_hp: float = 6.3
+# A dataclass takes the fields of its last base first, so the bases stand in the reverse order of `subjects.py`.
+@dataclass(frozen=True, kw_only=True)
+class Settings(
+    subjects.Transients,
+    subjects.Money,
+    subjects.Weights,
+    subjects.Objective,
+    subjects.SwitchingRules,
+    subjects.OperatingLimits,
+    subjects.LoadsAndPv,
+    subjects.BatteryOperation,
+    subjects.NewBatteries,
+    subjects.RulesAndTime,
+):
+    """Every setting with its value for one study. The fields are declared in `subjects.py`."""
 
     @property
     def field_rules(self) -> bool:
+        """Whether the study follows the field rules, and not the paper's."""
         return self.rules == "field"
 
     @property
@@ -150,63 +85,80 @@ class Settings:
 
     @property
     def surge_counts(self) -> bool:
-        """Whether the cold-load surge counts as restored load. A value of lost load leaves no room for that."""
+        """Whether the cold-load surge counts as restored load, as it does in the paper's objective alone."""
         return not (self.money or self.field_rules)
 
     @property
     def fuel_cost(self) -> float:
-        """Of the fuel for one MWh, in the objective's units."""
-        price = self.outages_per_year * self.fuel_price_per_kwh if self.money else self.cost_per_fuel_mwh
-        return price if self.field_rules else 0.0
+        """The cost of the fuel for one MWh, in the objective's units. The paper's rules do not count fuel."""
+        if not self.field_rules:
+            return 0.0
+        if self.money:
+            return self.outages_per_year * self.fuel_price_per_kwh
+        return self.cost_per_fuel_mwh
 
     def charge_rules(self, fuelled: bool, start_percent: float | None = None) -> ChargeRules:
-        """The rules for a battery that starts at this state of charge, or for a generator's tank."""
-        start = self.soc_start_percent if start_percent is None else start_percent
-        battery = ChargeRules(start, self.soc_min_percent, self.soc_max_percent, self.efficiency_percent / 100)
-        return ChargeRules(100.0, 0.0, 100.0, 1.0) if fuelled else battery
+        """Return the rules for a generator's tank, or for a battery that starts at this state of charge."""
+        if fuelled:
+            return ChargeRules(start=100.0, least=0.0, most=100.0, efficiency=1.0)
+        return ChargeRules(
+            start=self.soc_start_percent if start_percent is None else start_percent,
+            least=self.soc_min_percent,
+            most=self.soc_max_percent,
+            efficiency=self.efficiency_percent / 100,
+        )
 
     @property
     def controller(self) -> Controller:
-        """That of a battery which has none of its own."""
+        """The frequency controller of a battery that has none of its own."""
         return Controller(self.inertia_s, self.damping_pu, self.droop_gain_pu, self.pll_s)
 
     @property
     def transient_limits(self) -> TransientLimits:
-        given = {name: getattr(self, name) for name in TransientLimits._fields}
-        return TransientLimits(**{name: value for name, value in given.items() if value is not None})
+        """The limits for the screening: those that are set, and the defaults for the others."""
+        limits = {name: getattr(self, name) for name in TransientLimits._fields}
+        return TransientLimits(**{name: value for name, value in limits.items() if value is not None})
 
     @property
     def prices(self) -> Costs:
-        """In thousands of the currency."""
-        switches = self.price_per_ssw / 1000, self.price_per_switch / 1000
-        return Costs(self.price_per_site / 1000, self.price_per_kva, self.price_per_kwh, *switches)
+        """The equipment's prices in thousands of the currency. A price per kVA is one in thousands per MVA."""
+        return Costs(
+            site=self.price_per_site / 1000,
+            mva=self.price_per_kva,
+            mwh=self.price_per_kwh,
+            ssw=self.price_per_ssw / 1000,
+            switch=self.price_per_switch / 1000,
+        )
 
     @property
     def annuity(self) -> float:
-        """The yearly share of an investment."""
+        """The share of an investment that pays it off each year, with interest, over its lifetime."""
         rate = self.discount_percent / 100
-        return rate / (1 - (1 + rate) ** -self.lifetime_years) if rate else 1 / self.lifetime_years
+        if rate == 0:
+            return 1 / self.lifetime_years
+        return rate / (1 - (1 + rate) ** -self.lifetime_years)
 
     @property
     def cost_per_price(self) -> float:
-        """What a price of one thousand adds to the objective: its annuity and its upkeep."""
-        return self.money * (self.annuity + self.upkeep_percent / 100)
+        """What a price of one thousand adds to the objective: its annuity and upkeep, or nothing without `money`."""
+        return self.annuity + self.upkeep_percent / 100 if self.money else 0.0
 
     @property
     def costs(self) -> Costs:
-        """In the objective's units. With `money` those are thousands a year, and the income is taken off."""
+        """The equipment's costs in the objective's units. With `money` those are thousands a year, less the income."""
         if not self.money:
-            return Costs(self.cost_per_bess, self.cost_per_mva, self.cost_per_mwh, self.cost_per_ssw)
-        own = Costs(*(self.cost_per_price * price for price in self.prices))
-        return own._replace(mva=own.mva - self.income_per_kva_year, mwh=own.mwh - self.income_per_kwh_year)
+            return Costs(site=self.cost_per_bess, mva=self.cost_per_mva, mwh=self.cost_per_mwh, ssw=self.cost_per_ssw)
+        yearly = Costs(*(self.cost_per_price * price for price in self.prices))
+        return yearly._replace(mva=yearly.mva - self.income_per_kva_year, mwh=yearly.mwh - self.income_per_kwh_year)
 
-    def voll_per_kwh(self, critical: bool, own: float) -> float:
-        """A load's value of lost load. Its `own` may be NaN."""
-        usual = self.voll_critical_per_kwh if critical else self.voll_other_per_kwh
-        return usual if math.isnan(own) else own
+    def voll_per_kwh(self, critical: bool, stated_per_kwh: float) -> float:
+        """Return a load's value of lost load: the one that its row states or, if that is NaN, the setting's."""
+        if not math.isnan(stated_per_kwh):
+            return stated_per_kwh
+        return self.voll_critical_per_kwh if critical else self.voll_other_per_kwh
 
-    def weight(self, critical: bool, own_per_kwh: float = math.nan) -> float:
-        """What a restored MWh is worth in the objective. A load's own value of lost load counts with `money`."""
+    def weight(self, critical: bool, stated_per_kwh: float = math.nan) -> float:
+        """Return what a restored MWh is worth in the objective. A load's value of lost load counts with `money`."""
         if not self.money:
             return self.weight_critical if critical else self.weight_other
-        return self.outages_per_year * self.voll_per_kwh(critical, own_per_kwh)
+        return self.outages_per_year * self.voll_per_kwh(critical, stated_per_kwh)
