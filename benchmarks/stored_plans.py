@@ -4,6 +4,7 @@ It holds nothing of the net. To check it, the outputs and voltages are worked ou
 """
 
 import math
+import time
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.search.dispatch.dispatcher import ScenarioInput
 from pp_blackstart.search.improve.candidates import Evaluator, Job
 from pp_blackstart.search.improve.realize import assemble_plan, plan_playbook
-from pp_blackstart.search.run import SearchOptions, SearchResult
+from pp_blackstart.search.run import SearchResult
 from pp_blackstart.search.scenario_order import in_search_order
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.study.feeder import Battery, Design
@@ -54,4 +55,4 @@ def write_into(net, scenarios, path, *, buying, foresight):
         raise RuntimeError(f"The plan in {path} breaks a limit.")
     solution = plan.solution
     answer = SearchResult(solution, solution, solution.objective, solution.objective, "gap_reached", None, None, [])
-    return api._write(net, draft, given, answer, [], SearchOptions(1, 0, 0, False, 1, None, False)).objective
+    return api.write_plan(net, draft, given, answer, [], started=time.time()).objective

@@ -1,4 +1,8 @@
-"""The calls that solve a study."""
+"""The calls that solve a study.
+
+Each works on a copy of the net: it prepares a study, searches for a plan, writes that into the copy, and checks it.
+Only then does it change the user's net.
+"""
 
 import math
 import time
@@ -35,8 +39,9 @@ from pp_blackstart.tables.write import write_solution
 from pp_blackstart.validation.rules.audit import check
 from pp_blackstart.validation.screening.screen import screen_transients
 
-# A control room that has no plan at its time limit waits this much longer for a first one.
-_LONGEST_S = 300.0
+# A control room that has no plan at its time limit waits this much longer for a first one. It is the default time limit
+# of `restore`.
+_EXTRA_WAIT_S = 300.0
 
 
 def allocate(
@@ -62,11 +67,12 @@ def allocate(
         scenarios: Scenario objects, a DataFrame, or the path of a CSV or xlsx file.
         time_limit_s: When to stop at the latest. It covers reading the net, the search and writing the plan.
         gap: The search ends early once the objective is proven to be within this share of the optimum, and
-        benefit_gap: the plan is proven to miss no more than this share of the most that could be gained.
+            `benefit_gap` is met too.
+        benefit_gap: The share of the most that could be gained that the plan may miss.
         start: A solved net of the same feeder, whose plan the search begins with. It may be `net` itself.
         ac_safe: Whether to replay the plan in AC, and keep reserves for losses and voltages until it holds there.
         foresight: If False, scenarios that differ only in the outage's length do the same until the grid is back.
-        workers: Threads that search. By default one for each core.
+        workers: How many threads search. By default one for each core.
         executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` that runs the search's tasks.
         progress: Whether to show a progress bar.
 
@@ -120,7 +126,10 @@ def replan(
     executor: Any = None,
     progress: bool = True,
 ) -> Plan:
-    """As `restore`, from a state on. The new plan takes the place of the net's, and its order says what has changed.
+    """Plan the rest of an outage from its present state, with the equipment that the net has.
+
+    The other arguments are those of `allocate`. The new plan takes the place of the net's, and its switching order says
+    what has changed.
 
     Steps and minutes still count from the outage's start, and the result tables begin with the state's step. What
     breaks a limit in the state is mended first. A state that contradicts itself is an error. The search goes
@@ -132,29 +141,27 @@ def replan(
         >>> print(replan(net, [Scenario("late", 1, outage_min=300)], state))
     """
     options = SearchOptions(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
-    draft, foresight = working_copy(net, buying=False), checked_flag("foresight", foresight)
-    resumption, scenarios = Resumption.of(net, draft, state), as_scenarios(scenarios, followed=True)
+    working = working_copy(net, buying=False)
+    foresight = checked_flag("foresight", foresight)
+    resumption = Resumption.of(net, working, state)
+    scenarios = as_scenarios(scenarios, followed=True)
 
-    def attempt(own: Resumption) -> Plan:
-        study, assumptions = prepare_study(draft, scenarios, buying=False, foresight=foresight, resumption=own)
-        known = rest_of_plan(draft, ordered := in_search_order(study), own)
-        try:
-            answer = solve(ordered, options, known)
-        except OutOfTime:
-            limit_s = time.time() - options.started + _LONGEST_S
-            answer = solve(ordered, replace(options, time_limit_s=limit_s, gap=1, benefit_gap=1), known)
-            answer = answer if answer.ac_failures else replace(answer, status="time_limit")
-        return _write(net, draft, study, answer, assumptions, options, own.as_record(draft, study))
+    def plan_from(resumption: Resumption) -> Plan:
+        study, notes = prepare_study(working, scenarios, buying=False, foresight=foresight, resumption=resumption)
+        ordered = in_search_order(study)
+        result = _solve_until_first_plan(ordered, options, rest_of_plan(working, ordered, resumption))
+        return write_plan(net, working, study, result, notes, options.started, resumption.as_record(working, study))
 
     with said_once():
         try:
-            return attempt(resumption)
+            return plan_from(resumption)
         except NoPlan:
-            return attempt(replace(resumption, mending=True))
+            # Rules that switch nothing off may have no way out of this state.
+            return plan_from(replace(resumption, mending=True))
 
 
 def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource, *, foresight: bool = True) -> Any:
-    """The problem that `allocate` solves, as one Pyomo `ConcreteModel`. The net is not changed.
+    """Return the problem that `allocate` solves, as one Pyomo `ConcreteModel`. The net is not changed.
 
     `model.design` holds the first stage and `model.scenario[name]` each second stage. The constraint
     `rating_times_sag` is bilinear, so the model needs a nonconvex solver such as SCIP or Gurobi. Deactivating it lifts
@@ -164,15 +171,10 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource, *, foresight: 
         >>> model = build_model(net, scenarios)
         >>> pyomo.environ.SolverFactory("scip_direct").solve(model)
     """
-    draft = working_copy(net, buying=True)
-    study, _ = prepare_study(draft, scenarios, buying=True, foresight=checked_flag("foresight", foresight))
+    working = working_copy(net, buying=True)
+    study, _ = prepare_study(working, scenarios, buying=True, foresight=checked_flag("foresight", foresight))
     with PYOMO_LOCK:
         return extensive_form(Scope(study, exact=True))
-
-
-def _expected_fuel_mwh(study: Study, solution: Solution) -> float:
-    pairs = zip(study.scenarios, solution.schedules, strict=True)
-    return sum(scenario.probability * fuel_mwh(study, solution.design, scenario, own) for scenario, own in pairs)
 
 
 def _solve_and_write(
@@ -184,54 +186,95 @@ def _solve_and_write(
     buying: bool,
     foresight: bool,
 ) -> Plan:
-    def prepared(check_time: Callable[[], None]) -> tuple[pp.pandapowerNet, Study, list[str]]:
-        draft = working_copy(net, buying=buying)
-        return draft, *prepare_study(draft, scenarios, buying=buying, foresight=foresight, check_time=check_time)
-
     foresight = checked_flag("foresight", foresight)
-    draft, study, assumptions = run_within_time_limit(prepared, options)
+
+    def prepare(check_time: Callable[[], None]) -> tuple[pp.pandapowerNet, Study, list[str]]:
+        working = working_copy(net, buying=buying)
+        study, notes = prepare_study(working, scenarios, buying=buying, foresight=foresight, check_time=check_time)
+        return working, study, notes
+
+    working, study, notes = run_within_time_limit(prepare, options)
     ordered = in_search_order(study)
-    known, unused = (SearchStart(), []) if start is None else read_start(start, draft, ordered)
-    return _write(net, draft, study, solve(ordered, options, known), assumptions + unused, options)
+    search_start = SearchStart()
+    if start is not None:
+        search_start, start_notes = read_start(start, working, ordered)
+        notes += start_notes
+    result = solve(ordered, options, search_start)
+    return write_plan(net, working, study, result, notes, options.started)
 
 
-def _write(
+def _solve_until_first_plan(study: Study, options: SearchOptions, start: SearchStart) -> SearchResult:
+    """Search as usual. If the time limit passes without any plan, go on until there is a first one."""
+    try:
+        return solve(study, options, start)
+    except OutOfTime:
+        limit_s = time.time() - options.started + _EXTRA_WAIT_S
+        result = solve(study, replace(options, time_limit_s=limit_s, gap=1, benefit_gap=1), start)
+        return result if result.ac_failures else replace(result, status="time_limit")
+
+
+def write_plan(
     net: pp.pandapowerNet,
-    draft: pp.pandapowerNet,
+    working: pp.pandapowerNet,
     study: Study,
-    answer: SearchResult,
-    assumptions: list[str],
-    options: SearchOptions,
-    found: dict[str, Any] | None = None,
+    result: SearchResult,
+    notes: list[str],
+    started: float,
+    state_record: dict[str, Any] | None = None,
 ) -> Plan:
-    study, solution, unsolved = with_return(study, in_given_order(study, answer.solution))
-    todays, without, bound = study.today or study, in_given_order(study, answer.baseline_solution), answer.bound
-    gap = relative_gap(solution.objective, bound)
-    summary = {
-        "objective": solution.objective,
-        "baseline": answer.baseline,
-        "bound": bound,
-        "gap": gap if math.isfinite(gap) else None,
-        "status": answer.status,
-        "ac_safe": None if answer.ac_failures is None else not answer.ac_failures,
-        "ac_problems": [[name, t, text] for name, own in (answer.ac_failures or {}).items() for t, text in own.items()],
-        "cost": study.market.cost_of(solution.design),
-        "investment": 1000 * study.market.price_of(solution.design) if study.settings.money else None,
-        "cost_of_not_knowing": answer.cost_of_not_knowing and list(answer.cost_of_not_knowing),
-        "fuel_mwh": [_expected_fuel_mwh(todays, without), _expected_fuel_mwh(study, solution)],
+    """Write the search's result into the `working` copy, check and screen it there, and then copy it into the net.
+
+    `started` is the time at which the call began. For `replan`, `state_record` is what is stored of its state.
+    """
+    study, solution, unsolved = with_return(study, in_given_order(study, result.solution))
+    baseline_study = study.today or study
+    baseline = in_given_order(study, result.baseline_solution)
+    summary = _summary(study, solution, result) | {
+        "fuel_mwh": [_expected_fuel_mwh(baseline_study, baseline), _expected_fuel_mwh(study, solution)],
         "unsolved": [[name, steps] for name, steps in unsolved.items()],
-        "advice": answer.advice,
-        "assumptions": assumptions,
+        "advice": result.advice,
+        "assumptions": notes,
     }
-    dark = [dark_load_columns(study, solution, s) for s in range(len(study.scenarios))]
-    write_solution(draft, study, solution, baseline_unserved_load(todays, without), dark, summary, found)
-    violations = check(draft)
+    dark_load = [dark_load_columns(study, solution, position) for position in range(len(study.scenarios))]
+    baseline_unserved = baseline_unserved_load(baseline_study, baseline)
+    write_solution(working, study, solution, baseline_unserved, dark_load, summary, state_record)
+    violations = check(working)
     if not violations.empty:
         raise RuntimeError(
             f"The plan breaks its own rules, which is a bug. The net is unchanged.\n{violations.head().to_string()}"
         )
-    screen_transients(draft)
-    summary["seconds"] = time.time() - options.started
-    plan = summarize_plan(draft, study)
-    commit_working_copy(net, draft)
+    screen_transients(working)
+    # The working copy holds this very dict, so the time includes the check and the screening.
+    summary["seconds"] = time.time() - started
+    plan = summarize_plan(working, study)
+    commit_working_copy(net, working)
     return plan
+
+
+def _summary(study: Study, solution: Solution, result: SearchResult) -> dict[str, Any]:
+    """Return the search's figures as plain data for `net.blackstart`."""
+    gap = relative_gap(solution.objective, result.bound)
+    ac_problems = [
+        [scenario_name, step, problem]
+        for scenario_name, problems in (result.ac_failures or {}).items()
+        for step, problem in problems.items()
+    ]
+    return {
+        "objective": solution.objective,
+        "baseline": result.baseline,
+        "bound": result.bound,
+        "gap": gap if math.isfinite(gap) else None,
+        "status": result.status,
+        "ac_safe": None if result.ac_failures is None else not result.ac_failures,
+        "ac_problems": ac_problems,
+        "cost": study.market.cost_of(solution.design),
+        "investment": 1000 * study.market.price_of(solution.design) if study.settings.money else None,
+        "cost_of_not_knowing": list(result.cost_of_not_knowing) if result.cost_of_not_knowing else None,
+    }
+
+
+def _expected_fuel_mwh(study: Study, solution: Solution) -> float:
+    return sum(
+        scenario.probability * fuel_mwh(study, solution.design, scenario, schedule)
+        for scenario, schedule in zip(study.scenarios, solution.schedules, strict=True)
+    )

@@ -15,22 +15,30 @@ __all__ = ["ieee123", "ieee123_scenarios", "village", "village_scenarios"]
 
 
 def ieee123() -> pp.pandapowerNet:
-    """The IEEE 123-node feeder of Bai et al. (arXiv 2508.13306): 11 segments, 3.49 MW, settings included."""
+    """Return the IEEE 123-node feeder of Bai et al. (arXiv 2508.13306), with its 11 segments and its settings.
+
+    Example:
+        >>> allocate(networks.ieee123(), networks.ieee123_scenarios())
+    """
     return _build_net(_read("ieee123"))
 
 
 def ieee123_scenarios() -> list[Scenario]:
-    """That study's 16 scenarios, `spring_60` to `winter_240`."""
+    """Return the 16 scenarios for `ieee123()`, `spring_60` to `winter_240`."""
     return _build_scenarios(_read("ieee123"))
 
 
 def village() -> pp.pandapowerNet:
-    """An invented feeder with four segments and a tie, which solves in seconds."""
+    """Return an invented feeder with four segments and a tie, which solves in seconds.
+
+    Example:
+        >>> allocate(networks.village(), networks.village_scenarios())
+    """
     return _build_net(_read("village"))
 
 
 def village_scenarios() -> list[Scenario]:
-    """Four scenarios for `village()`, `summer_60` to `winter_105`."""
+    """Return four scenarios for `village()`, `summer_60` to `winter_105`."""
     return _build_scenarios(_read("village"))
 
 
@@ -42,6 +50,7 @@ def _read(name: str) -> dict[str, Any]:
 
 
 def _build_scenarios(data: dict[str, Any]) -> list[Scenario]:
+    """Return one scenario for each season and each length of outage. The seasons are equally likely."""
     return [
         Scenario(f"{season}_{name}", outage["probability"] / len(data["seasons"]), outage["outage_min"], **profiles)
         for season, profiles in data["seasons"].items()
@@ -68,6 +77,7 @@ def _build_net(data: dict[str, Any]) -> pp.pandapowerNet:
 
 
 def _add_branches(net: pp.pandapowerNet, data: dict[str, Any], index: dict[str, int]) -> None:
+    """Add the lines and switches. Each is named by its two buses, and a switch without a line joins them directly."""
     lines = data["lines"].values()
     types = {name: _line_type(spec, data["km_per_impedance"]) for name, spec in data["line_types"].items()}
     from_buses, to_buses = zip(*([index[end] for end in name.split("-")] for name in data["lines"]), strict=True)
@@ -85,6 +95,7 @@ def _add_branches(net: pp.pandapowerNet, data: dict[str, Any], index: dict[str, 
 
 
 def _line_type(spec: dict[str, Any], km_per_impedance: float) -> dict[str, Any]:
+    """Return the columns of `net.line` for a type whose r and x are the lower triangles of its matrices."""
     present = ["abc".index(phase) for phase in spec["phases"]]
     z = np.zeros((3, 3), complex)
     for i, row in enumerate(present):

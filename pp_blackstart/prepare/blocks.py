@@ -1,4 +1,4 @@
-"""The blocks of the switchable loads for which the net gives none."""
+"""Divide large switchable loads into equal blocks, where the net does not say how many they have."""
 
 from dataclasses import replace
 
@@ -8,16 +8,22 @@ from pp_blackstart.support.errors import listing
 
 
 def settle_blocks(study: Study) -> tuple[Study, list[str]]:
-    """The study with them, and a note that says what was assumed. A motor is never divided."""
-    s, feeder, large = study.settings, study.feeder, []
-    for load in (feeder.loads[k] for k in study.demand.switched_loads if s.field_rules):
-        size = round(100 * load.mw / feeder.load_mw / s.block_percent, 9)
-        if load.blocks is None and load.table != "motor" and size > 1:
-            large.append((load.table, load.index, int(size) + 1))
-    if not large:
+    """Return the study with the assumed blocks, and a note that names them. A motor is never divided."""
+    settings, feeder = study.settings, study.feeder
+    if not settings.field_rules:
         return study, []
+    assumed = []
+    for position in study.demand.switched_loads:
+        load = feeder.loads[position]
+        # The rounding keeps a load of exactly one block's size whole.
+        size_in_blocks = round(100 * load.mw / feeder.load_mw / settings.block_percent, 9)
+        if load.blocks is None and load.table != "motor" and size_in_blocks > 1:
+            assumed.append((load.table, load.index, int(size_in_blocks) + 1))
+    if not assumed:
+        return study, []
+    divided = listing((f"{table} {row} in {count}" for table, row, count in assumed), 4)
     note = (
-        f"A load above {s.block_percent:g} % of the net's is taken for a district that comes on in equal blocks: "
-        f"{listing(('{} {} in {}'.format(*row) for row in large), 4)}. The column blocks overrides that."
+        f"A load above {settings.block_percent:g} % of the net's is taken for a district that comes on in equal "
+        f"blocks: {divided}. The column blocks overrides that."
     )
-    return replace(study, feeder=with_blocks(feeder, large)), [note]
+    return replace(study, feeder=with_blocks(feeder, assumed)), [note]

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError, listing, refuse_rows
 
 _BUDGETS = ("budget_money", "budget_mva", "budget_mwh")
+# A budget that no design can use up, but which keeps the model's row for it.
 _ANY_MONEY = 1e13
 _SIZE_LIMITS = "bess_min_mva, bess_min_mwh, bess_max_mva and bess_max_mwh"
 
@@ -26,33 +28,19 @@ class TooDear(UnmetWish):
     """Only `budget_money` stands in the way."""
 
 
-def refuse_unmet_wishes(study: Study) -> None:
-    s, segments, required = study.settings, study.feeder.segments, study.market.required_segments
-    siteless = [segments[m].index for m in required if not segments[m].sites or m not in Scope(study).hops_from_grid]
-    problem = (
-        "it is required, but has no place for a battery. That takes a three-phase bus that switches part from the "
-        "grid, and that neither net.bus.candidate nor net.segment.candidate excludes"
-    )
-    refuse_rows("segment", siteless, problem, "Allow a bus, or clear required")
-    if not (required or s.bess_catalogue) or not any(own.sites for own in segments) or _least(study) < math.inf:
+def refuse_unmet_requests(study: Study) -> None:
+    """Raise an error that names the cause if no battery of the catalogue, or not all required sites, can be bought."""
+    _refuse_required_without_site(study)
+    segments, required = study.feeder.segments, study.market.required_segments
+    has_requests = bool(required or study.settings.bess_catalogue)
+    if not has_requests or not any(segment.sites for segment in segments) or _can_buy(study):
         return
-    names = listing(segments[m].name for m in required)
-    subject = f"The required site{'s' * (len(required) > 1)} {names}" if required else "A battery of bess_catalogue"
-    for budgets in (own for count in (1, 2, 3) for own in combinations(_BUDGETS, count)):
-        if _least(lifted := _without(study, budgets)) < math.inf:
-            shortfalls = " and ".join(
-                f"{name} is {getattr(s, name):,.10g} and it takes at least {_least(lifted, name):,.10g}"
-                for name in budgets
-            )
-            switches = ", switches included" * ("budget_money" in budgets)
-            kind = TooDear if budgets == ("budget_money",) else UnmetWish
-            raise kind(f"{subject} cannot be bought: {shortfalls}{switches}. Raise that with configure().")
-    lifted = _without(study, _BUDGETS)
-    what = "entry of bess_catalogue" if s.bess_catalogue else "battery"
-    if cramped := [segments[m].name for m in required if lifted.market.size_ranges(m) is None]:
-        raise UnmetWish(f"Segment {listing(cramped)} is required, but no {what} keeps its limits. See {_SIZE_LIMITS}.")
-    if not Scope(lifted).optional_slots:
-        raise UnmetWish(f"No {what} keeps the limits on size at any site. See {_SIZE_LIMITS}.")
+    subject = "A battery of bess_catalogue"
+    if required:
+        sites = "site" if len(required) == 1 else "sites"
+        subject = f"The required {sites} {listing(segments[segment].name for segment in required)}"
+    _refuse_short_budgets(study, subject)
+    _refuse_size_limits(_with_lifted(study, _BUDGETS))
     if required:
         raise BlackstartError(
             f"{subject} cannot be tied to the grid, since each battery needs a three-phase smart switch of its own on "
@@ -60,46 +48,116 @@ def refuse_unmet_wishes(study: Study) -> None:
         )
 
 
-def _without(study: Study, budgets: tuple[str, ...]) -> Study:
-    """With room in these budgets for a battery in every segment. A largest size that follows its budget grows too."""
-    s, changes = study.settings, dict[str, float]()
-    for k, unit in enumerate(("mva", "mwh")):
-        least, most, budget = (getattr(s, f"{name}_{unit}") for name in ("bess_min", "bess_max", "budget"))
-        if f"budget_{unit}" in budgets:
-            size = max([least, *(entry[k] for entry in s.bess_catalogue or ())])
-            changes[f"budget_{unit}"] = size * len(study.feeder.segments)
-            changes[f"bess_max_{unit}"] = max(most, size) if most == max(budget, least) else most
-    if "budget_money" in budgets and s.budget_money is not None:
+def _refuse_required_without_site(study: Study) -> None:
+    segments = study.feeder.segments
+    without_site = [
+        segments[segment].index
+        for segment in study.market.required_segments
+        if not segments[segment].sites or segment not in Scope(study).hops_from_grid
+    ]
+    problem = (
+        "it is required, but has no place for a battery. That takes a three-phase bus that switches part from the "
+        "grid, and that neither net.bus.candidate nor net.segment.candidate excludes"
+    )
+    refuse_rows("segment", without_site, problem, "Allow a bus, or clear required")
+
+
+def _refuse_short_budgets(study: Study, subject: str) -> None:
+    """If raising budgets would allow the purchase, name the fewest that have to rise, and how far."""
+    for count in range(1, len(_BUDGETS) + 1):
+        for budgets in combinations(_BUDGETS, count):
+            lifted = _with_lifted(study, budgets)
+            if not _can_buy(lifted):
+                continue
+            shortfalls = " and ".join(
+                f"{name} is {getattr(study.settings, name):,.10g} "
+                f"and it takes at least {_least_use(lifted, name):,.10g}"
+                for name in budgets
+            )
+            if "budget_money" in budgets:
+                shortfalls += ", switches included"
+            error = TooDear if budgets == ("budget_money",) else UnmetWish
+            raise error(f"{subject} cannot be bought: {shortfalls}. Raise that with configure().")
+
+
+def _refuse_size_limits(study: Study) -> None:
+    """Raise an error if the limits on size leave no battery for a required segment, or for any."""
+    market, segments = study.market, study.feeder.segments
+    what = "entry of bess_catalogue" if study.settings.bess_catalogue else "battery"
+    cramped = [segments[segment].name for segment in market.required_segments if market.size_ranges(segment) is None]
+    if cramped:
+        raise UnmetWish(f"Segment {listing(cramped)} is required, but no {what} keeps its limits. See {_SIZE_LIMITS}.")
+    if not Scope(study).optional_slots:
+        raise UnmetWish(f"No {what} keeps the limits on size at any site. See {_SIZE_LIMITS}.")
+
+
+def _with_lifted(study: Study, budgets: tuple[str, ...]) -> Study:
+    """Return the study with these budgets raised so far that every segment could get a battery."""
+    settings = study.settings
+    catalogue = settings.bess_catalogue or ()
+    catalogue_sizes = {"mva": [entry.sn_mva for entry in catalogue], "mwh": [entry.max_e_mwh for entry in catalogue]}
+    changes: dict[str, Any] = {}
+    for unit, sizes in catalogue_sizes.items():
+        if f"budget_{unit}" not in budgets:
+            continue
+        least, most, budget = (getattr(settings, f"{name}_{unit}") for name in ("bess_min", "bess_max", "budget"))
+        size = max([least, *sizes])
+        changes[f"budget_{unit}"] = size * len(study.feeder.segments)
+        # By default the largest size follows the budget, and then it grows too.
+        if most == max(budget, least):
+            changes[f"bess_max_{unit}"] = max(most, size)
+    if "budget_money" in budgets and settings.budget_money is not None:
         changes["budget_money"] = _ANY_MONEY
-    return replace(study, settings=replace(s, **changes))  # type: ignore[arg-type]
+    return replace(study, settings=replace(settings, **changes))
 
 
-def _least(study: Study, budget: str | None = None) -> float:
-    """What a design with a new battery takes of a budget at the least. It is infinite if there is no such design."""
-    if not (scope := Scope(study)).optional_slots:
+def _can_buy(study: Study) -> bool:
+    """Return whether there is a valid design with a new battery."""
+    return _least_use(study, budget=None) < math.inf
+
+
+def _least_use(study: Study, budget: str | None) -> float:
+    """Return the least that a design with a new battery takes of a budget, or infinity if there is no such design."""
+    scope = Scope(study)
+    if not scope.optional_slots:
         return math.inf
-    program, new = design_program(scope, joinable=True), [place.optional for place in scope.slots.values()]
-    built, use = np.zeros((2, len(program.cost)))
-    built[program.columns["built"][new]] = 1
+    program = design_program(scope, joinable=True)
+    is_new = [slot.optional for slot in scope.slots.values()]
+    new_batteries = np.zeros(len(program.cost))
+    new_batteries[program.columns["built"][is_new]] = 1
+    use = np.zeros(len(program.cost))
     if budget == "budget_money":
+        # The model's prices are in thousands.
         use = 1000 * (program.rows.come_from("money_budget") @ program.rows.matrix)
     elif budget is not None:
-        use[program.columns[budget.removeprefix("budget_")][new]] = 1
-    return round(least_cost(replace(program, cost=use).with_rows(Rows.of_vector("any", -built, upper=-1))), 6)
+        use[program.columns[budget.removeprefix("budget_")][is_new]] = 1
+    at_least_one = Rows.of_vector("any", -new_batteries, upper=-1)
+    return round(least_cost(replace(program, cost=use).with_rows(at_least_one)), 6)
 
 
-def wish_notes(study: Study) -> list[str]:
-    """What cannot be had, and an income that would buy batteries by itself."""
-    s, market, notes = study.settings, study.market, []
-    sites = [m for m, segment in enumerate(study.feeder.segments) if segment.sites and study.buying]
-    if cramped := [study.feeder.segments[m].name for m in sites if market.size_ranges(m) is None]:
+def purchase_notes(study: Study) -> list[str]:
+    """Return notes on what cannot be bought, and on an income that would pay for batteries by itself."""
+    settings, market, segments = study.settings, study.market, study.feeder.segments
+    sites = [position for position, segment in enumerate(segments) if segment.sites]
+    if not study.buying or not sites:
+        return []
+    notes = []
+    cramped = [segments[site].name for site in sites if market.size_ranges(site) is None]
+    if cramped:
         notes.append(f"No battery fits segment {listing(cramped)}, by the budgets and by {_SIZE_LIMITS}.")
-    fitting = {entry for m in sites for entry in market.catalogue_sizes(m)}
-    if sites and (unfit := [f"{x[0]:g} MVA with {x[1]:g} MWh" for x in s.bess_catalogue or () if x[:2] not in fitting]):
+    fitting = {sizes for site in sites for sizes in market.catalogue_sizes(site)}
+    unfit = [
+        f"{entry.sn_mva:g} MVA with {entry.max_e_mwh:g} MWh"
+        for entry in settings.bess_catalogue or ()
+        if (entry.sn_mva, entry.max_e_mwh) not in fitting
+    ]
+    if unfit:
         notes.append(
             f"These entries of bess_catalogue pass a budget or a limit on size at every site: {listing(unfit, 4)}."
         )
-    if sites and (market.cost_range[0] < 0 or (not s.bess_catalogue and min(s.costs.mva, s.costs.mwh) < 0)):
+    least_purchase_cost, _ = market.cost_range
+    growing_pays = not settings.bess_catalogue and min(settings.costs.mva, settings.costs.mwh) < 0
+    if least_purchase_cost < 0 or growing_pays:
         notes.append(
             "A battery's income is above its yearly cost, or that of one more kVA or kWh is. So the budgets and the "
             "limits on size decide how much is bought, and not the outages."

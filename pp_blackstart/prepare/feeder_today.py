@@ -1,56 +1,78 @@
 """The feeder as it is today, for a baseline in which the user's own sources form islands."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import pandapower as pp
 
 from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.prepare.grid_return import with_timetables
-from pp_blackstart.study.feeder import Damage, Design
+from pp_blackstart.study.feeder import Battery, Damage, Design, Feeder
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.switchable import with_blocks
 
 
-def todays_study(net: pp.pandapowerNet, study: Study, given: Sequence[Scenario]) -> Study | None:
-    """With the segments joined that only proposed switches part. None if the baseline would use no such switch.
+def todays_study(net: pp.pandapowerNet, study: Study, scenarios: Sequence[Scenario]) -> Study | None:
+    """Return the study without the proposed switches, or None if the baseline would use none of them.
 
-    A source that no switch parts from the grid is left out, since it cannot form an island.
+    Segments that only proposed switches part become one, which is called a section. `scenarios` are as the user gave
+    them, before their profiles were continued.
     """
-    feeder, topology = study.feeder, study.topology
-    if not (study.buying and study.market.n_proposed_switches(study.existing) and topology.proposed_links):
+    if not (study.buying and study.market.n_proposed_switches(study.existing) and study.topology.proposed_links):
         return None
-    sections = [topology.reachable([m], topology.proposed_links) for m in range(len(feeder.segments))]
-    heads = [min(section, key=lambda m: (m not in topology.grid_segments, m)) for section in sections]
-    rows = {segment.index: feeder.segments[head].index for segment, head in zip(feeder.segments, heads, strict=True)}
-    joined = copy.copy(net)
-    joined["bus"] = net.bus.assign(segment=net.bus.segment.replace(rows))
-    joined["segment"] = net.segment.drop([row for row, head in rows.items() if row != head])
-    blocks = [(load.table, load.index, load.blocks) for load in feeder.loads]
-    today = replace(with_blocks(read_feeder(joined), blocks), areas=())
-    homes = [int(today.bus_segments[segment.buses[0]]) for segment in feeder.segments]
-    links = {
-        e: k for e, old in enumerate(feeder.links) for k, new in enumerate(today.links) if new.switch == old.switch
+    today = _feeder_of_sections(net, study)
+    link_of_switch = {link.switch: position for position, link in enumerate(today.links)}
+    # The position in today's feeder of each link that it still has.
+    kept_links = {
+        position: link_of_switch[link.switch]
+        for position, link in enumerate(study.feeder.links)
+        if link.switch in link_of_switch
     }
-
-    def moved(damage: Damage) -> Damage:
-        """A fault on a proposed switch's branch lies within its section."""
-        faults = [*damage.segment_repair_min.items()]
-        faults += [
-            (feeder.links[e].segments[0], x) for e, x in damage.link_repair_min.items() if e in topology.proposed_links
-        ]
-        segments = {homes[m]: minute for m, minute in sorted(faults, key=lambda fault: fault[1])}
-        sources = {
-            (x.table, x.index): damage.repair_min_of(study.market.segment_of(x), x) for x in study.existing.batteries
-        }
-        return Damage(segments, {links[e]: x for e, x in damage.link_repair_min.items() if e in links}, {}, sources)
-
-    sources = tuple(
-        x for x in study.existing.batteries if x.bus in today.segments[today.bus_segments[x.bus]].entry_buses
+    existing = Design(
+        tuple(source for source in study.existing.batteries if _can_form_island(today, source)),
+        tuple(kept_links[link] for link in study.existing.smart if link in kept_links),
     )
-    sources = tuple(x for x in sources if not today.segments[today.bus_segments[x.bus]].is_grid)
-    existing = Design(sources, tuple(links[e] for e in study.existing.smart if e in links))
-    damage = {name: moved(damaged) for name, damaged in study.damage.items()}
-    return with_timetables(replace(study, feeder=today, existing=existing, owned=existing, damage=damage), given)
+    damage = {name: _damage_by_section(study, today, kept_links, faults) for name, faults in study.damage.items()}
+    return with_timetables(replace(study, feeder=today, existing=existing, owned=existing, damage=damage), scenarios)
+
+
+def _feeder_of_sections(net: pp.pandapowerNet, study: Study) -> Feeder:
+    """Read the feeder again with each section as one segment. It takes the row of its grid or of its first segment."""
+    feeder, topology = study.feeder, study.topology
+    section_rows = {}
+    for position, segment in enumerate(feeder.segments):
+        section = topology.reachable([position], topology.proposed_links)
+        head = min(section, key=lambda member: (member not in topology.grid_segments, member))
+        section_rows[segment.index] = feeder.segments[head].index
+    joined = copy.copy(net)
+    joined["bus"] = net.bus.assign(segment=net.bus.segment.replace(section_rows))
+    joined["segment"] = net.segment.drop([row for row, section_row in section_rows.items() if row != section_row])
+    blocks = [(load.table, load.index, load.blocks) for load in feeder.loads]
+    return replace(with_blocks(read_feeder(joined), blocks), areas=())
+
+
+def _can_form_island(today: Feeder, source: Battery) -> bool:
+    """Return whether a switch parts the source from the grid, and it can supply its whole section from its bus."""
+    section = today.segments[today.bus_segments[source.bus]]
+    return source.bus in section.entry_buses and not section.is_grid
+
+
+def _damage_by_section(study: Study, today: Feeder, kept_links: Mapping[int, int], damage: Damage) -> Damage:
+    """Return a scenario's damage in today's feeder. A section is out until the last fault in it is repaired."""
+    feeder = study.feeder
+    faults = list(damage.segment_repair_min.items())
+    for link, minute in damage.link_repair_min.items():
+        # A fault on a proposed switch's branch lies within its section.
+        if link in study.topology.proposed_links:
+            faults.append((feeder.links[link].segments[0], minute))
+    sections = {}
+    for segment, minute in sorted(faults, key=lambda fault: fault[1]):
+        sections[int(today.bus_segments[feeder.segments[segment].buses[0]])] = minute
+    links = {kept_links[link]: minute for link, minute in damage.link_repair_min.items() if link in kept_links}
+    sources = {
+        (source.table, source.index): damage.repair_min_of(study.market.segment_of(source), source)
+        for source in study.existing.batteries
+    }
+    return Damage(segment_repair_min=sections, link_repair_min=links, source_repair_min=sources)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_blackstart.prepare.horizon import continued, counted_until_min
+from pp_blackstart.prepare.horizon import continue_profiles, counted_until_min
 from pp_blackstart.search.grid_return.grid_flow import GridFlow, ReturnRecorder
 from pp_blackstart.search.grid_return.scheduling import build_timetable
 from pp_blackstart.search.shortcuts import find_shortcuts
@@ -14,39 +14,57 @@ from pp_blackstart.study.scenario import MAX_STEPS, Scenario
 from pp_blackstart.study.solution.handover import overlay_timetable
 from pp_blackstart.study.solution.schedule import Solution
 from pp_blackstart.study.study import Study
+from pp_blackstart.study.time.grid_timetable import Timetable
 
 
 def _grid_flow(study: Study) -> GridFlow:
     return GridFlow(Walker(study, find_shortcuts(study)))
 
 
-def with_timetables(study: Study, given: Sequence[Scenario], check_time: Callable[[], None] = lambda: None) -> Study:
-    """`given` are the scenarios before their profiles were continued, so that no other scenario bears on one's own.
+def with_timetables(
+    study: Study, scenarios: Sequence[Scenario], check_time: Callable[[], None] = lambda: None
+) -> Study:
+    """Return the study with each scenario's timetable for the grid's return.
 
-    Under the field rules a default horizon shows the whole of each return that begins in it.
+    `scenarios` are as the user gave them, before their profiles were continued, so that no other scenario bears on
+    one's timetable. Under the field rules a default horizon grows until it shows all of each return that begins in it.
     """
-    flow, s, time, timetables = _grid_flow(study), study.settings, study.time, {}
-    for scenario in given:
+    grid_flow, settings = _grid_flow(study), study.settings
+    timetables = {}
+    for scenario in scenarios:
         check_time()
-        timetables[scenario.name] = build_timetable(flow, scenario, counted_until_min(scenario, s))
+        timetables[scenario.name] = build_timetable(grid_flow, scenario, counted_until_min(scenario, settings))
     n_steps = study.n_steps
-    for scenario in given if s.field_rules and not s.n_steps else ():
-        repairs_min = [minute for minute in scenario.damage.values() if minute is not None]
-        if time.first_step_from(max([scenario.outage_min, *repairs_min])) < study.n_steps:
-            found = timetables[scenario.name]
-            minutes = np.append(found.load_min[np.isfinite(found.load_min)], [turn.minute for turn in found.pickups])
-            n_steps = max(n_steps, min(int(minutes.max(initial=0) / s.step_min) + 2, MAX_STEPS) - time.first_step)
-    scenarios = continued(given, time.first_step + n_steps, s.step_min)
-    return replace(study, n_steps=n_steps, scenarios=scenarios, timetables=timetables)
+    if settings.field_rules and not settings.n_steps:
+        n_steps = max(n_steps, *(_steps_to_show(study, scenario, timetables[scenario.name]) for scenario in scenarios))
+    continued = continue_profiles(scenarios, study.time.first_step + n_steps, settings.step_min)
+    return replace(study, n_steps=n_steps, scenarios=continued, timetables=timetables)
+
+
+def _steps_to_show(study: Study, scenario: Scenario, timetable: Timetable) -> int:
+    """Return how many steps show the whole of the grid's return, or 0 if it begins beyond the study's horizon."""
+    repairs_min = [minute for minute in scenario.damage.values() if minute is not None]
+    if study.time.first_step_from(max([scenario.outage_min, *repairs_min])) >= study.n_steps:
+        return 0
+    load_minutes = timetable.load_min[np.isfinite(timetable.load_min)]
+    last_min = np.append(load_minutes, [pickup.minute for pickup in timetable.pickups]).max(initial=0)
+    last_step = int(last_min / study.settings.step_min)
+    # One whole step follows that of the last action.
+    return min(last_step + 2, MAX_STEPS) - study.time.first_step
 
 
 def with_return(study: Study, islands: Solution) -> tuple[Study, Solution, dict[str, list[int]]]:
-    """From the search's solution to that of the whole outage, and the study with the limits that the grid breaks.
+    """Add the grid's return to the search's solution, which has only the islands.
 
-    The last is, by scenario name, the steps in which the grid's part has no AC solution.
+    Returns:
+        The study with the limits that the grid breaks, the solution for the whole outage, and by scenario name the
+        steps in which the grid's part has no AC solution.
     """
     if not study.follows_timetable:
         return study, islands, {}
-    back, pairs = ReturnRecorder(_grid_flow(study)), zip(study.scenarios, islands.schedules, strict=True)
-    schedules = tuple(back.fill_in(scenario, overlay_timetable(study, scenario, own)) for scenario, own in pairs)
-    return replace(study, breaches=back.breaches), replace(islands, schedules=schedules), back.unsolved
+    recorder = ReturnRecorder(_grid_flow(study))
+    schedules = tuple(
+        recorder.fill_in(scenario, overlay_timetable(study, scenario, schedule))
+        for scenario, schedule in zip(study.scenarios, islands.schedules, strict=True)
+    )
+    return replace(study, breaches=recorder.breaches), replace(islands, schedules=schedules), recorder.unsolved

@@ -14,29 +14,35 @@ from pp_blackstart.support.errors import BlackstartError
 
 
 def with_indices(net: pp.pandapowerNet, scenarios: Iterable[Scenario]) -> tuple[Scenario, ...]:
-    """The same scenarios, with an index in each key of their profiles and their damage."""
-    known = cache(partial(element_names, net))
+    """Return the scenarios with "load[3]" in place of "load[Hospital]", in their profiles and their damage."""
+    names_in = cache(partial(element_names, net))
 
     @cache
-    def indexed(key: str) -> str:
-        table, given = parse_key(key) or ("", 0)
-        source = "segment" if table == "site" else table
-        return element_key(table, find_row(net, source, given, known(source))) if isinstance(given, str) else key
+    def key_by_index(key: str) -> str:
+        table, element = parse_key(key) or ("", 0)
+        if not isinstance(element, str):
+            return key
+        # A site goes by its segment's name.
+        named_table = "segment" if table == "site" else table
+        return element_key(table, find_row(net, named_table, element, names_in(named_table)))
 
-    def rekeyed(scenario: Scenario, values: Mapping[str, Any]) -> dict[str, Any]:
-        keys: dict[str, str] = {}
+    def with_keys_by_index(scenario: Scenario, values: Mapping[str, Any]) -> dict[str, Any]:
+        spelling: dict[str, str] = {}
         for key in values:
             try:
-                other = keys.setdefault(indexed(key), key)
+                first_spelling = spelling.setdefault(key_by_index(key), key)
             except BlackstartError as error:
                 raise BlackstartError(f"Scenario {scenario.name!r} has {key}, but {error}") from None
-            if other != key:
-                raise BlackstartError(f"Scenario {scenario.name!r} has {other} and {key}, which are one. Keep one.")
-        return {own: values[key] for own, key in keys.items()}
+            if first_spelling != key:
+                raise BlackstartError(
+                    f"Scenario {scenario.name!r} has {first_spelling} and {key}, which are one. Keep one."
+                )
+        return {indexed: values[key] for indexed, key in spelling.items()}
 
-    found = []
+    indexed_scenarios = []
     for scenario in scenarios:
-        profiles, damage = rekeyed(scenario, scenario.profiles), rekeyed(scenario, scenario.damage)
+        profiles = with_keys_by_index(scenario, scenario.profiles)
+        damage = with_keys_by_index(scenario, scenario.damage)
         is_same = [*profiles, *damage] == [*scenario.profiles, *scenario.damage]
-        found.append(scenario if is_same else replace(scenario, profiles=profiles, damage=damage))
-    return tuple(found)
+        indexed_scenarios.append(scenario if is_same else replace(scenario, profiles=profiles, damage=damage))
+    return tuple(indexed_scenarios)

@@ -17,106 +17,125 @@ from pp_blackstart.study.switchable import is_switchable
 from pp_blackstart.support.errors import listing
 
 logger = logging.getLogger(__name__)
-# The net is outside its limits before any outage. That is worth stopping a long solve for.
+# This logger says that the net is outside its limits before any outage. That is worth stopping a long solve for.
 urgent = logger.getChild("urgent")
 
-_SAID: ContextVar[set[str]] = ContextVar("said")
+# The notes that have been logged within `said_once`.
+_LOGGED: ContextVar[set[str]] = ContextVar("logged")
 
 
 @contextmanager
 def said_once() -> Iterator[None]:
-    """Within this, a study of several solves logs each assumption once."""
-    token = _SAID.set(set())
+    """Log each note only once within this block, however many solves it holds."""
+    token = _LOGGED.set(set())
     try:
         yield
     finally:
-        _SAID.reset(token)
+        _LOGGED.reset(token)
 
 
-def say(texts: list[str], channel: logging.Logger = logger) -> list[str]:
-    """Log notes as warnings, and return them."""
-    said = _SAID.get(set())
-    for text in (text for text in texts if text not in said):
-        channel.warning("%s", text)
-    said.update(texts)
-    return texts
+def log_notes(notes: list[str], channel: logging.Logger = logger) -> list[str]:
+    """Log the notes as warnings, and return them."""
+    logged = _LOGGED.get(set())
+    for note in notes:
+        if note not in logged:
+            channel.warning("%s", note)
+    logged.update(notes)
+    return notes
 
 
 def study_notes(study: Study, chosen: Mapping[str, Any]) -> list[str]:
-    """`chosen` are the settings that the user gave."""
-    notes, shortcuts = [], find_shortcuts(study)
+    """Return notes on what the study assumes or cannot do. `chosen` are the settings that the user gave."""
+    settings, shortcuts = study.settings, find_shortcuts(study)
+    notes = []
     if shortcuts.bundled:
-        loads, groups = len(study.demand.switched_loads), len(shortcuts.bundles)
-        notes.append(f"The {loads} other loads are picked up in {groups} groups of neighbours.")
+        n_loads, n_groups = len(study.demand.switched_loads), len(shortcuts.bundles)
+        notes.append(f"The {n_loads} other loads are picked up in {n_groups} groups of neighbours.")
     if not study.foresight and len(study.playbooks) == len(study.scenarios) > 1:
         notes.append("No two scenarios differ in outage_min alone, so foresight=False changes nothing.")
-    if study.settings.dead_bus_closing and chosen.get("dead_bus_closing") is None and not study.settings.field_rules:
+    if settings.dead_bus_closing and chosen.get("dead_bus_closing") is None and not settings.field_rules:
         notes.append("A smart switch may also close onto a dead segment, as a source may fail (dead_bus_closing).")
-    return [
-        *notes,
-        *_of_the_rules(study, chosen),
-        *_few_batteries(study, chosen),
-        *_unstartable(study),
-        *_beyond_sources(study),
-    ]
+    if settings.field_rules:
+        notes += _assumed_by_field_rules(study, chosen)
+    else:
+        notes += _unused_by_paper_rules(study, chosen)
+    notes += _budget_for_few_batteries(study, chosen)
+    notes += _generators_that_cannot_start(study)
+    notes += _segments_too_hard_to_energize(study)
+    return notes
 
 
-def _of_the_rules(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
-    """What the field rules assumed, or what the paper's leave unused."""
-    s, loads = study.settings, study.feeder.loads
-    if not s.field_rules:
-        unused = [name for name in FIELD_SETTINGS if chosen.get(name) is not None]
-        unused += [name for name in ("switchable", "blocks") if any(getattr(x, name) is not None for x in loads)]
-        if unused:
-            yield f"The paper's rules do not use {listing(unused)}."
-        return
-    if any(x.switchable is None and not x.critical for x in loads) and chosen.get("loads_switchable") is None:
+def _unused_by_paper_rules(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
+    unused = [name for name in FIELD_SETTINGS if chosen.get(name) is not None]
+    for column in ("switchable", "blocks"):
+        if any(getattr(load, column) is not None for load in study.feeder.loads):
+            unused.append(column)
+    if unused:
+        yield f"The paper's rules do not use {listing(unused)}."
+
+
+def _assumed_by_field_rules(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
+    settings, loads = study.settings, study.feeder.loads
+    if any(load.switchable is None and not load.critical for load in loads) and chosen.get("loads_switchable") is None:
         yield (
             "Loads that are not critical are taken to have a switch of their own. If yours do not, say so in the "
             "column switchable or with loads_switchable=False."
         )
-    price = "fuel_price_per_kwh" if s.money else "cost_per_fuel_mwh"
-    if chosen.get(price) is None and any(battery.fuelled for battery in study.existing.batteries):
-        yield f"{price}={getattr(s, price):g} is a placeholder. Set your own with configure()."
-    if whole := [f"{x.table} {x.index}" for x in loads if (x.blocks or 1) > 1 and not is_switchable(x, s)]:
-        yield f"The blocks of {listing(whole, 4)} are not used, as a load that is not switchable comes on whole."
+    fuel_setting = "fuel_price_per_kwh" if settings.money else "cost_per_fuel_mwh"
+    if chosen.get(fuel_setting) is None and any(source.fuelled for source in study.existing.batteries):
+        yield f"{fuel_setting}={getattr(settings, fuel_setting):g} is a placeholder. Set your own with configure()."
+    undivided = [
+        f"{load.table} {load.index}" for load in loads if (load.blocks or 1) > 1 and not is_switchable(load, settings)
+    ]
+    if undivided:
+        yield f"The blocks of {listing(undivided, 4)} are not used, as a load that is not switchable comes on whole."
 
 
-def _few_batteries(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
-    """The default for the least size follows the net's load, and so can take most of a small budget."""
-    places = len(Scope(study).optional_slots) * (not study.settings.bess_catalogue)
+def _budget_for_few_batteries(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
+    """Say where the default for the least size, which follows the net's load, takes most of a small budget."""
+    if study.settings.bess_catalogue:
+        return
+    n_sites = len(Scope(study).optional_slots)
     for budget, least in (("budget_mva", "bess_min_mva"), ("budget_mwh", "bess_min_mwh")):
         size = getattr(study.settings, least)
+        # The margin keeps a budget of exactly so many batteries from being rounded down.
         count = int(getattr(study.settings, budget) / size + 1e-9)
-        if chosen.get(budget) is not None and chosen.get(least) is None and count < places:
+        if chosen.get(budget) is not None and chosen.get(least) is None and count < n_sites:
+            batteries = "battery" if count == 1 else "batteries"
             yield (
-                f"{budget} allows {count} new batter{'y' if count == 1 else 'ies'} at most, as {least} is "
-                f"{size:.3g} by default. Lower that to spread the budget over more sites."
+                f"{budget} allows {count} new {batteries} at most, as {least} is {size:.3g} by default. "
+                "Lower that to spread the budget over more sites."
             )
 
 
-def _unstartable(study: Study) -> list[str]:
-    first_step, buses = first_step_pu(Scope(study, study.existing)), study.feeder.buses
-    remedy = "inertia_s and droop, and rocof_max_hz_per_s and f_min_hz"
+def _generators_that_cannot_start(study: Study) -> Iterator[str]:
+    """Name each generator whose minimum load is a larger step than the frequency limits allow."""
+    first_steps = first_step_pu(Scope(study, study.existing))
     if study.settings.field_rules:
         remedy = "max_step_percent, max_frequency_dip_percent and droop"
-    return [
-        f"The generator at bus {buses[b.bus].name} cannot start: its minimum load is {100 * b.min_load_share:g} % of its "
-        f"rating, and the frequency limits allow a first step of {100 * first_step[study.slot_of(b)]:.3g} %. "
-        f"See its min_load_percent, {remedy}."
-        for b in study.existing.batteries
-        if b.min_load_share > first_step[study.slot_of(b)]
-    ]
+    else:
+        remedy = "inertia_s and droop, and rocof_max_hz_per_s and f_min_hz"
+    for source in study.existing.batteries:
+        first_step = first_steps[study.slot_of(source)]
+        if source.min_load_share > first_step:
+            yield (
+                f"The generator at bus {study.feeder.buses[source.bus].name} cannot start: its minimum load is "
+                f"{100 * source.min_load_share:g} % of its rating, and the frequency limits allow a first step of "
+                f"{100 * first_step:.3g} %. See its min_load_percent, {remedy}."
+            )
 
 
-def _beyond_sources(study: Study) -> Iterator[str]:
-    """The segments that the limits on dips and protection leave to the grid."""
+def _segments_too_hard_to_energize(study: Study) -> Iterator[str]:
+    """Name the segments that the limits on dips and protection leave to the grid."""
     scope = Scope(study)
-    if needs := {
-        m: mva for m, mva in least_energizing_mva(scope).items() if mva > most_source_mva(scope, set(scope.segments))
-    }:
-        names = listing((f"{study.feeder.segments[m].name} ({mva:.3g} MVA)" for m, mva in needs.items()), 6)
+    too_hard = [
+        f"{study.feeder.segments[segment].name} ({needed_mva:.3g} MVA)"
+        for segment, needed_mva in least_energizing_mva(scope).items()
+        if needed_mva > most_source_mva(scope, set(scope.segments))
+    ]
+    if too_hard:
         yield (
-            f"Within the limits on dips and protection, these segments need more than all sources' rating, and wait "
-            f"for the grid: {names}. See soft_start, net.switch.point_on_wave, budget_mva and screen_transients()."
+            "Within the limits on dips and protection, these segments need more than all sources' rating, and wait "
+            f"for the grid: {listing(too_hard, 6)}. See soft_start, net.switch.point_on_wave, budget_mva and "
+            "screen_transients()."
         )

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.prepare.feasibility import refuse_unmet_wishes
+from pp_blackstart.prepare.feasibility import refuse_unmet_requests
 from pp_blackstart.search.design.placement import can_join
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
@@ -12,17 +12,22 @@ PRICED_OUT = "budget_money does not cover the least that is of use, so nothing i
 
 
 def settle_purchase(study: Study) -> Study:
-    """The study with `buying`, `priced_out` and `joinable` as they turn out. No design at any price is an error."""
+    """Return the study with `buying`, `priced_out` and `joinable` as they turn out.
+
+    If only `budget_money` forbids every design, the study goes on without buying. If there is no valid design at any
+    price, that is an error.
+    """
     if not study.buying:
         return replace(study, joinable=can_join(Scope(study)))
-    refuse_unmet_wishes(study)
-    s, obstacle = study.settings, _obstacle(study)
-    if obstacle and s.budget_money is not None:
+    refuse_unmet_requests(study)
+    settings = study.settings
+    obstacle = _obstacle(study)
+    if obstacle and settings.budget_money is not None:
         # If money is not the obstacle, this names what is.
-        obstacle = _obstacle(replace(study, settings=replace(s, budget_money=None)))
+        obstacle = _obstacle(replace(study, settings=replace(settings, budget_money=None)))
         if not obstacle:
             return settle_purchase(replace(study, buying=False, priced_out=True))
-    if s.damping_pu + s.droop_gain_pu <= 0:
+    if settings.damping_pu + settings.droop_gain_pu <= 0:
         raise BlackstartError("damping_pu and droop_gain_pu are both 0. Make one positive with configure().")
     if obstacle:
         raise BlackstartError(obstacle)
@@ -30,7 +35,7 @@ def settle_purchase(study: Study) -> Study:
 
 
 def _obstacle(study: Study) -> str | None:
-    """Why there is no valid design."""
+    """Return why there is no valid design, or None if there is one."""
     scope = Scope(study)
     if not scope.slots:
         return _why_no_battery(study)
@@ -48,7 +53,8 @@ def _why_no_battery(study: Study) -> str:
         budget, least = getattr(study.settings, f"budget_{unit}"), getattr(study.settings, f"bess_min_{unit}")
         if budget < least:
             return f"budget_{unit} ({budget:g}) is below bess_min_{unit} ({least:g}). Change one with configure()."
-    if any(segment.sites and study.market.size_ranges(m) is None for m, segment in enumerate(study.feeder.segments)):
+    sites = [position for position, segment in enumerate(study.feeder.segments) if segment.sites]
+    if any(study.market.size_ranges(site) is None for site in sites):
         return "bess_max_mva or bess_max_mwh of net.segment is below bess_min_mva or bess_min_mwh at every site."
     return (
         "There is no place for a battery. It needs a three-phase bus that switches part from the grid, that neither "

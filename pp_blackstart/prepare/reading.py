@@ -8,7 +8,7 @@ import pandapower as pp
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.damage import read_damage
 from pp_blackstart.inputs.net.equipment import read_equipment
-from pp_blackstart.prepare.horizon import continued, horizon
+from pp_blackstart.prepare.horizon import continue_profiles, count_steps
 from pp_blackstart.study.feeder import Design, Feeder
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.settings.settings import Settings
@@ -25,15 +25,17 @@ def read_study(
     buying: bool,
     foresight: bool,
 ) -> Study:
-    own = read_equipment(net, feeder, settings)
-    existing = Design(tuple(sorted(own.batteries, key=lambda battery: feeder.buses[battery.bus].segment)), own.smart)
+    """Return the study with the net's equipment, each scenario's damage, and the horizon. It has no timetables yet."""
+    equipment = read_equipment(net, feeder, settings)
+    by_segment = sorted(equipment.batteries, key=lambda battery: feeder.buses[battery.bus].segment)
+    existing = Design(tuple(by_segment), equipment.smart)
     damage = {scenario.name: read_damage(net, feeder, existing, scenario) for scenario in scenarios}
     if read_record(net)["settings"].get("dead_bus_closing") is None:
-        settings = replace(
-            settings, dead_bus_closing=settings.field_rules or _sources_may_fail(net, existing, scenarios, buying)
-        )
-    n_steps = horizon(scenarios, settings)
-    scenarios = continued(scenarios, n_steps, settings.step_min)
+        is_needed = settings.field_rules or _sources_may_fail(net, existing, scenarios, buying)
+        settings = replace(settings, dead_bus_closing=is_needed)
+    n_steps = count_steps(scenarios, settings)
+    scenarios = continue_profiles(scenarios, n_steps, settings.step_min)
+    # Where nothing is bought, the net's equipment is priced as if it were new, so that designs compare.
     owned = existing if buying else Design()
     return Study(
         feeder, settings, scenarios, n_steps, existing, buying, foresight=foresight, damage=damage, owned=owned
@@ -41,12 +43,14 @@ def read_study(
 
 
 def _sources_may_fail(net: pp.pandapowerNet, existing: Design, scenarios: Sequence[Scenario], buying: bool) -> bool:
-    """Whether a source may be unable to start, which would leave its segment dark behind its smart switch for good.
+    """Return whether a source may be unable to start, which would leave its segment dark behind its smart switch.
 
     That is so with damage, with a generator, and where switches are bought for a battery that nobody sized for this.
     """
-    bought = buying or any(columns.flags(net[table], table, "planned", False).any() for table in ("bess_gfm", "ssw"))
-    planned = columns.flags(net.bess_gfm, "bess_gfm", "planned", False)
-    return any(scenario.damage for scenario in scenarios) or any(
-        battery.fuelled or (bought and not planned[battery.index]) for battery in existing.batteries
+    planned_batteries = columns.flags(net.bess_gfm, "bess_gfm", "planned", False)
+    has_purchases = buying or planned_batteries.any() or columns.flags(net.ssw, "ssw", "planned", False).any()
+    if any(scenario.damage for scenario in scenarios):
+        return True
+    return any(
+        source.fuelled or (has_purchases and not planned_batteries[source.index]) for source in existing.batteries
     )

@@ -1,4 +1,4 @@
-"""What is valid in each input alone, and still cannot be planned."""
+"""Refuse inputs that are each valid, but that cannot be planned together."""
 
 import pandapower as pp
 
@@ -7,17 +7,20 @@ from pp_blackstart.study.element_keys import element_key
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError, listing
 
+# The voltages alone would take several gigabytes at this size.
 MAX_RESULT_ROWS = 100_000_000
 
 
 def refuse_unfit(net: pp.pandapowerNet, study: Study) -> None:
+    """Raise an error if the study is too large, or if the scenarios or a grid do not fit the net and its settings."""
     _refuse_too_large(study)
     _refuse_scenarios(net, study)
     _refuse_grid_voltages(study)
 
 
 def _refuse_too_large(study: Study) -> None:
-    if (rows := len(study.feeder.buses) * study.n_steps * len(study.scenarios)) > MAX_RESULT_ROWS:
+    rows = len(study.feeder.buses) * study.n_steps * len(study.scenarios)
+    if rows > MAX_RESULT_ROWS:
         raise BlackstartError(
             f"Buses times steps times scenarios make {rows} rows of results, and the limit is {MAX_RESULT_ROWS}. "
             "Use fewer of one of them."
@@ -26,14 +29,16 @@ def _refuse_too_large(study: Study) -> None:
 
 def _refuse_scenarios(net: pp.pandapowerNet, study: Study) -> None:
     known = {element_key(table, row) for table in (*LOAD_TABLES, *GENERATOR_TABLES) for row in net[table].index}
+    least, most = study.settings.soc_min_percent, study.settings.soc_max_percent
     for scenario in study.scenarios:
-        start, s = scenario.soc_start_percent, study.settings
-        if start is not None and not s.soc_min_percent <= start <= s.soc_max_percent:
+        start = scenario.soc_start_percent
+        if start is not None and not least <= start <= most:
             raise BlackstartError(
                 f"Scenario {scenario.name!r} has a soc_start_percent of {start:g}, outside soc_min_percent and "
-                f"soc_max_percent ({s.soc_min_percent:g} and {s.soc_max_percent:g}). Change one of them."
+                f"soc_max_percent ({least:g} and {most:g}). Change one of them."
             )
-        if unknown := [key for key in scenario.profiles if key not in known]:
+        unknown = [key for key in scenario.profiles if key not in known]
+        if unknown:
             raise BlackstartError(
                 f"Scenario {scenario.name!r} has profiles for {listing(unknown)}, but the net has no such load or "
                 "generator. Correct the table or the index."

@@ -1,17 +1,17 @@
 """The plan of a solved net, as the start of a search."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import partial
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.valuation import schedule_value
-from pp_blackstart.prepare.notes import say
+from pp_blackstart.prepare.notes import log_notes
 from pp_blackstart.search.design.placement import nearest_entry
 from pp_blackstart.search.dispatch.size_vector import sizes_of, within_budgets
 from pp_blackstart.search.search_state import Proposal, SearchStart
@@ -26,9 +26,35 @@ from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.tables.working_copy import working_copy
 from pp_blackstart.tables.write import scenario_records, settings_record
 
+# It stands for a source's position in an earlier plan, if that plan does not have the source.
+NOT_IN_PLAN = -1
+
 
 def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> tuple[SearchStart, list[str]]:
-    """Its design and switching as a proposal, and its very plan if that is one of this study, with notes."""
+    """Return what the search can take from the solved net `start`, and notes on what it cannot.
+
+    The plan's design and switching are proposed to the search. If the plan was made for this very study, it is also
+    the first incumbent. `net` is the working copy that the study was read from.
+    """
+    stored = _stored_plan(start, study)
+    positions, notes = _match_sources(stored, study)
+    batteries = tuple(sorted(positions, key=study.slot_of))
+    design = _fitted_design(stored, study, batteries)
+
+    schedules = {}
+    earlier = {scenario.name: scenario for scenario in stored.study.scenarios}
+    if stored.study.n_steps == study.n_steps and not stored.record["solved"]["onset"]:
+        for position, scenario in enumerate(study.scenarios):
+            if scenario.name in earlier:
+                schedule = stored.island_schedule(earlier[scenario.name])
+                schedules[position] = with_sources(schedule, [positions[battery] for battery in batteries])
+    solution = None
+    if schedules and _was_made_for(stored, net, study) and _equipment(design) == _equipment(stored.design):
+        solution = solution_of(study, design, list(schedules.values()))
+    return SearchStart(solution, proposal_of(design, schedules)), log_notes(notes)
+
+
+def _stored_plan(start: pp.pandapowerNet, study: Study) -> StoredPlan:
     if not isinstance(start, pp.pandapowerNet):
         raise BlackstartError(f"start must be a solved pandapower net, not {type(start).__name__}.")
     try:
@@ -37,104 +63,128 @@ def read_start(start: pp.pandapowerNet, net: pp.pandapowerNet, study: Study) -> 
         raise BlackstartError(f"start cannot be used. {error}") from None
     if not same_feeder(stored.study.feeder, study.feeder):
         raise BlackstartError("start is a plan of another feeder: its buses, segments or switches are not this net's.")
-    design, sources, notes = _design(stored, study)
-    earlier = {scenario.name: scenario for scenario in stored.study.scenarios}
-    schedules = {
-        k: with_sources(stored.island_schedule(earlier[own.name]), sources)
-        for k, own in enumerate(study.scenarios)
-        if own.name in earlier and stored.study.n_steps == study.n_steps and not stored.record["solved"]["onset"]
+    return stored
+
+
+def proposal_of(design: Design, schedules: dict[int, Schedule]) -> Proposal:
+    """Return the design as a proposal, with the switching of these schedules by their scenario's position."""
+    switchings = {
+        position: Switching(schedule.running, schedule.fed, schedule.synced, schedule.live, schedule.initial)
+        for position, schedule in schedules.items()
     }
-    courses = {k: Switching(own.running, own.fed, own.synced, own.live, own.initial) for k, own in schedules.items()}
-    solution = None
-    if schedules and _is_of(stored, net, study) and _equipment(design) == _equipment(stored.design):
-        solution = solution_of(study, design, list(schedules.values()))
-    return SearchStart(solution, Proposal(design, courses)), say(notes)
+    return Proposal(design, switchings)
 
 
 def solution_of(study: Study, design: Design, schedules: Sequence[Schedule]) -> Solution:
-    pairs = zip(study.scenarios, schedules, strict=True)
-    valued = tuple(replace(own, value=schedule_value(study, design, scenario, own)) for scenario, own in pairs)
-    return Solution(
-        design, valued, study.market.cost_of(design) + Risk(study).objective_from_scenarios([x.value for x in valued])
+    """Return a design and a schedule for each scenario as a solution, valued by this study's objective."""
+    valued = tuple(
+        replace(schedule, value=schedule_value(study, design, scenario, schedule))
+        for scenario, schedule in zip(study.scenarios, schedules, strict=True)
     )
+    operation = Risk(study).objective_from_scenarios([schedule.value for schedule in valued])
+    return Solution(design, valued, study.market.cost_of(design) + operation)
 
 
 def same_feeder(first: Feeder, second: Feeder) -> bool:
-    return _outline(first) == _outline(second)
+    """Return whether two feeders have the same buses, segments and links, whatever their loads and impedances."""
+    return _structure(first) == _structure(second)
 
 
-def _outline(feeder: Feeder) -> object:
+def _structure(feeder: Feeder) -> object:
     return [(bus.index, bus.segment) for bus in feeder.buses], [(link.switch, link.segments) for link in feeder.links]
 
 
 def _equipment(design: Design) -> object:
-    return sorted((b.bus, b.sn_mva, b.max_e_mwh, b.fuelled) for b in design.batteries), sorted(design.smart)
+    """Return what has to be equal for two designs to be the same, whatever rows of the net they stand in."""
+    sources = [(source.bus, source.sn_mva, source.max_e_mwh, source.fuelled) for source in design.batteries]
+    return sorted(sources), sorted(design.smart)
 
 
-def _design(stored: StoredPlan, study: Study) -> tuple[Design, list[int], list[str]]:
-    """The study's equipment with what else of the plan's may be bought, each source's place in the plan, and notes."""
-    theirs, own, places = list(stored.design.batteries), study.existing.batteries, Scope(study).slots
-    found: dict[Battery, int] = {}
-    for battery in own:
-        alike = (
-            k
-            for k, x in enumerate(theirs)
-            if (x.bus, x.fuelled) == (battery.bus, battery.fuelled) and k not in found.values()
-        )
-        found[battery] = next(alike, -1)
-    notes = []
-    for k, battery in ((k, x) for k, x in enumerate(theirs) if k not in found.values()):
-        new = Battery(battery.bus, battery.sn_mva, battery.max_e_mwh, study.settings.controller)
-        place, name = places.get(study.slot_of(new)), study.feeder.buses[battery.bus].name
-        if (
-            place
-            and place.optional
-            and not battery.fuelled
-            and battery.bus in study.feeder.segments[place.segment].sites
-            and study.slot_of(new) not in map(study.slot_of, found)
-        ):
-            sizes = (new.sn_mva, new.max_e_mwh)
-            mva, mwh = nearest_entry(study.market.catalogue_sizes(place.segment) or [sizes], *sizes)
-            found[replace(new, sn_mva=mva, max_e_mwh=mwh)] = k
-        else:
+def _match_sources(stored: StoredPlan, study: Study) -> tuple[dict[Battery, int], list[str]]:
+    """Return the sources to start from, each with its position in the stored plan, and notes on those left out.
+
+    They are the study's own sources, and as new batteries those others of the plan that the study may buy.
+    """
+    unmatched = dict(enumerate(stored.design.batteries))
+    positions: dict[Battery, int] = {}
+    for source in study.existing.batteries:
+        alike = [k for k, other in unmatched.items() if (other.bus, other.fuelled) == (source.bus, source.fuelled)]
+        positions[source] = alike[0] if alike else NOT_IN_PLAN
+        unmatched.pop(positions[source], None)
+    notes, scope = [], Scope(study)
+    for position, source in unmatched.items():
+        new_battery = _as_new_battery(source, scope, positions)
+        if new_battery is None:
+            name = study.feeder.buses[source.bus].name
             notes.append(f"The source at bus {name} of start is not this study's, and is left out.")
-    batteries = tuple(sorted(found, key=study.slot_of))
-    design = Design(batteries, tuple(sorted({*study.existing.smart, *(stored.design.smart if study.buying else ())})))
+        else:
+            positions[new_battery] = position
+    return positions, notes
+
+
+def _as_new_battery(source: Battery, scope: Scope, placed: Collection[Battery]) -> Battery | None:
+    """Return the battery like this source that the study may buy besides those `placed`, or None if there is none."""
+    study = scope.study
+    battery = Battery(source.bus, source.sn_mva, source.max_e_mwh, study.settings.controller)
+    slot = scope.slots.get(study.slot_of(battery))
+    if source.fuelled or slot is None or not slot.optional:
+        return None
+    is_taken = study.slot_of(battery) in map(study.slot_of, placed)
+    if is_taken or source.bus not in study.feeder.segments[slot.segment].sites:
+        return None
+    sizes = (source.sn_mva, source.max_e_mwh)
+    mva, mwh = nearest_entry(study.market.catalogue_sizes(slot.segment) or [sizes], *sizes)
+    return replace(battery, sn_mva=mva, max_e_mwh=mwh)
+
+
+def _fitted_design(stored: StoredPlan, study: Study, batteries: tuple[Battery, ...]) -> Design:
+    """Return the design of these batteries with the plan's smart switches, and with sizes that keep the budgets."""
+    smart = set(study.existing.smart)
+    if study.buying:
+        smart.update(stored.design.smart)
+    design = Design(batteries, tuple(sorted(smart)))
     fitted = within_budgets(study, design, sizes_of(design))
-    return (
-        design if np.allclose(sizes_of(fitted), sizes_of(design), 1e-8, 0) else fitted,
-        [found[b] for b in batteries],
-        notes,
-    )
+    # Sizes that pass a budget only by the rounding of a saved file stay as they are.
+    return design if np.allclose(sizes_of(fitted), sizes_of(design), rtol=1e-8, atol=0) else fitted
 
 
-def with_sources(schedule: Schedule, sources: list[int]) -> Schedule:
-    """Number -1 is one that never runs."""
-    started, output, ran, p_mw = (
-        np.concatenate([own, np.zeros((1, *own.shape[1:]), own.dtype)])[sources]
-        for own in (schedule.running, schedule.output, *schedule.initial[:2])
-    )
-    return replace(schedule, running=started, output=output, initial=schedule.initial._replace(running=ran, p_mw=p_mw))
+def with_sources(schedule: Schedule, positions: list[int]) -> Schedule:
+    """Return the schedule with the sources at these positions, in this order. One that is `NOT_IN_PLAN` never runs."""
+
+    def select(by_source: np.ndarray) -> np.ndarray:
+        # `NOT_IN_PLAN` picks the row of zeros at the end.
+        idle = np.zeros((1, *by_source.shape[1:]), by_source.dtype)
+        return np.concatenate([by_source, idle])[positions]
+
+    initial = schedule.initial._replace(running=select(schedule.initial.running), p_mw=select(schedule.initial.p_mw))
+    return replace(schedule, running=select(schedule.running), output=select(schedule.output), initial=initial)
 
 
-def _is_of(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bool:
-    """Whether all that the plan was made for is as it was."""
-    solved, theirs = stored.record["solved"], fingerprint(working_copy(stored.net, buying=study.buying))
+def _was_made_for(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bool:
+    """Return whether the stored plan was made for this net, and for the study's settings and scenarios."""
+    solved = stored.record["solved"]
+    stored_checksums = fingerprint(working_copy(stored.net, buying=study.buying))
     same_net = not stored.changes and all(
-        math.isclose(own, theirs[key], abs_tol=1e-10) for key, own in fingerprint(net).items()
+        math.isclose(checksum, stored_checksums[key], abs_tol=1e-10) for key, checksum in fingerprint(net).items()
     )
-    # An earlier format lacks some settings. The price of a switch bears on a plan's validity only through the budget.
-    ours = settings_record(study)
-    differing = {
-        name for name, own in ours.items() if own != solved["settings"].get(name, getattr(Settings, name, None))
-    }
-    harmless = {"currency", *["price_per_switch"] * (study.settings.budget_money is None)}
-    by_name = partial(sorted, key=itemgetter("name"))
-    same_rules = differing <= harmless and solved["foresight"] == study.foresight
-    same_rules &= stored.study.follows_timetable == study.follows_timetable
-    return (
-        same_net
-        and same_rules
-        and by_name(stored.record["scenarios"]) == by_name(scenario_records(study))
-        and solved["bought"] >= study.buying
+    same_rules = (
+        _same_settings(solved["settings"], study)
+        and solved["foresight"] == study.foresight
+        and stored.study.follows_timetable == study.follows_timetable
+    )
+    by_name = itemgetter("name")
+    same_scenarios = sorted(stored.record["scenarios"], key=by_name) == sorted(scenario_records(study), key=by_name)
+    # A plan of `restore` need not keep the rules on what is bought.
+    return same_net and same_rules and same_scenarios and (solved["bought"] or not study.buying)
+
+
+def _same_settings(stored_settings: dict[str, Any], study: Study) -> bool:
+    """Return whether the settings are the study's, but for those that cannot make a plan invalid."""
+    harmless = {"currency"}
+    if study.settings.budget_money is None:
+        harmless.add("price_per_switch")
+    # A setting that an earlier format lacks had its default.
+    return all(
+        name in harmless or value == stored_settings.get(name, getattr(Settings, name, None))
+        for name, value in settings_record(study).items()
     )

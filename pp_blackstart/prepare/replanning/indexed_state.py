@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from pp_blackstart.inputs.net.equipment import BACKING_TABLES
 from pp_blackstart.inputs.net.injections import LOAD_TABLES
@@ -20,75 +21,101 @@ from pp_blackstart.support.arguments import checked_flag, checked_number
 from pp_blackstart.support.errors import BlackstartError, listing
 
 
-def _share(name: str, value: object) -> float:
+def _checked_share(name: str, value: object) -> float:
     return float(value) if isinstance(value, bool | np.bool_) else checked_number(name, value, most=1)
 
 
-def _minutes(name: str, value: Any) -> float | list[float]:
-    is_list = isinstance(value, list | tuple | np.ndarray)
-    return [checked_number(name, own) for own in value] if is_list else checked_number(name, value)
+def _checked_minutes(name: str, value: Any) -> float | list[float]:
+    if isinstance(value, list | tuple | np.ndarray):
+        return [checked_number(name, minutes) for minutes in value]
+    return checked_number(name, value)
 
 
-# The tables that each other field's keys may name, and each field's kind of value.
+# The tables that a field's keys may name, for the fields that have keys such as "load[3]".
 _TABLES: dict[str, Sequence[str]] = {
     "running": (*BACKING_TABLES, *GRID_TABLES),
-    **dict.fromkeys(("on", "dark_min", "on_min"), tuple(LOAD_TABLES)),
-    **dict.fromkeys(("p_mw", "f_hz"), tuple(BACKING_TABLES)),
+    "on": tuple(LOAD_TABLES),
+    "dark_min": tuple(LOAD_TABLES),
+    "on_min": tuple(LOAD_TABLES),
+    "p_mw": tuple(BACKING_TABLES),
+    "f_hz": tuple(BACKING_TABLES),
 }
-_VALUES: dict[str, Callable[[str, Any], Any]] = {
-    **dict.fromkeys(BY_ROW, partial(checked_number, most=100)),
-    **dict.fromkeys(("closed", "running"), checked_flag),
-    **dict.fromkeys(("dark_min", "on_min"), _minutes),
-    "on": _share,
+# How the values of each field that is a dict are validated. Those of `damage` have been already.
+_VALIDATORS: dict[str, Callable[[str, Any], Any]] = {
+    "closed": checked_flag,
+    "soc_percent": partial(checked_number, most=100),
+    "fuel_percent": partial(checked_number, most=100),
+    "storage_percent": partial(checked_number, most=100),
+    "running": checked_flag,
+    "on": _checked_share,
+    "dark_min": _checked_minutes,
+    "on_min": _checked_minutes,
     "p_mw": partial(checked_number, least=-math.inf),
     "f_hz": partial(checked_number, above=True),
+    "damage": lambda _, value: value,
 }
+# It returns the names of a table's rows.
+_Names = Callable[[str], pd.Series]
 
 
 def indexed_state(net: pp.pandapowerNet, state: object) -> State:
-    """A validated copy. Its keys are rows, or else like "load[3]"."""
+    """Return a validated copy of the state, whose keys are rows or like "load[3]", and never names."""
     if not isinstance(state, State):
         raise BlackstartError(f"state must be a State, as state_at() or read_state() give, not {type(state).__name__}.")
-    known = cache(partial(element_names, net))
-
-    def key_of(name: str, given: object) -> int | str:
-        if name in BY_ROW:
-            return find_row(net, BY_ROW[name], given, known(BY_ROW[name]))
-        table, element = parse_key(_as_text(given)) or ("", 0)
-        if name != "damage" and table not in _TABLES[name]:
-            raise BlackstartError(f'a key must be like "{_TABLES[name][0]}[0]", for {listing(_TABLES[name])}.')
-        source = "segment" if table == "site" else table
-        return element_key(table, find_row(net, source, element, known(source)))
-
-    found: dict[str, Any] = {}
-    damage = {_as_text(x): own for x, own in state.damage.items()} if isinstance(state.damage, dict) else state.damage
-    for name, values in {**vars(state), "damage": as_damage("In the state,", damage)}.items():
-        if name not in _VALUES and name != "damage":
-            continue
-        if not isinstance(values, Mapping):
-            raise BlackstartError(f"The state's {name} must be a dict, not {values!r}.")
-        found[name], spelt = {}, dict[object, object]()
-        for given, value in values.items():
-            try:
-                key = key_of(name, given)
-            except BlackstartError as error:
-                raise BlackstartError(f"The state's {name} has {given!r}, but {error}") from None
-            # Someone who edits by name what state_at gave by index means the later one.
-            if key in spelt and _is_name(spelt[key]) == _is_name(given) and found[name][key] != value:
-                raise BlackstartError(f"The state's {name} has {spelt[key]!r} and {given!r}, which are one. Keep one.")
-            spelt[key] = given
-            found[name][key] = value if name == "damage" else _VALUES[name](f"The state's {name} of {given!r}", value)
+    damage = state.damage
+    if isinstance(damage, dict):
+        damage = {_as_text(key): minute for key, minute in damage.items()}
+    fields = vars(state) | {"damage": as_damage("In the state,", damage)}
+    names_in = cache(partial(element_names, net))
+    indexed: dict[str, Any] = {name: _indexed_field(net, name, fields[name], names_in) for name in _VALIDATORS}
     if state.scenario is not None and not isinstance(state.scenario, str):
         raise BlackstartError(f"The state's scenario must be a name or None, not {state.scenario!r}.")
-    back = None if state.outage_min is None else checked_number("The state's outage_min", state.outage_min)
-    return replace(state, time_min=checked_number("The state's time_min", state.time_min), outage_min=back, **found)
+    if state.outage_min is not None:
+        indexed["outage_min"] = checked_number("The state's outage_min", state.outage_min)
+    return replace(state, time_min=checked_number("The state's time_min", state.time_min), **indexed)
 
 
-def _as_text(given: object) -> str:
-    """In a pair, text is a name even if it looks like a number."""
-    return element_key(*given) if isinstance(given, tuple) and len(given) == 2 else str(given)
+def _indexed_field(net: pp.pandapowerNet, name: str, values: object, names_in: _Names) -> dict[int | str, Any]:
+    """Return one field of the state with validated values, and with keys by index."""
+    if not isinstance(values, Mapping):
+        raise BlackstartError(f"The state's {name} must be a dict, not {values!r}.")
+    indexed: dict[int | str, Any] = {}
+    spellings: dict[int | str, object] = {}
+    for spelling, value in values.items():
+        try:
+            key = _indexed_key(net, name, spelling, names_in)
+        except BlackstartError as error:
+            raise BlackstartError(f"The state's {name} has {spelling!r}, but {error}") from None
+        # Someone who edits by name what state_at gave by index means the later one.
+        if key in spellings and _is_name(spellings[key]) == _is_name(spelling) and indexed[key] != value:
+            raise BlackstartError(
+                f"The state's {name} has {spellings[key]!r} and {spelling!r}, which are one. Keep one."
+            )
+        spellings[key] = spelling
+        indexed[key] = _VALIDATORS[name](f"The state's {name} of {spelling!r}", value)
+    return indexed
 
 
-def _is_name(given: object) -> bool:
-    key = parse_key(_as_text(given))
-    return isinstance(given if key is None else key[1], str)
+def _indexed_key(net: pp.pandapowerNet, name: str, spelling: object, names_in: _Names) -> int | str:
+    if name in BY_ROW:
+        return find_row(net, BY_ROW[name], spelling, names_in(BY_ROW[name]))
+    table, element = parse_key(_as_text(spelling)) or ("", 0)
+    if name != "damage" and table not in _TABLES[name]:
+        raise BlackstartError(f'a key must be like "{_TABLES[name][0]}[0]", for {listing(_TABLES[name])}.')
+    # A site goes by its segment's name.
+    named_table = "segment" if table == "site" else table
+    return element_key(table, find_row(net, named_table, element, names_in(named_table)))
+
+
+def _as_text(spelling: object) -> str:
+    """Return a key as text. In a pair such as ("load", "7"), text is a name even if it looks like a number."""
+    return element_key(*spelling) if isinstance(spelling, tuple) and len(spelling) == 2 else str(spelling)
+
+
+def _is_name(spelling: object) -> bool:
+    """Return whether a key gives its element by name, and not by index."""
+    parsed = parse_key(_as_text(spelling))
+    if parsed is None:
+        return isinstance(spelling, str)
+    _, element = parsed
+    return isinstance(element, str)

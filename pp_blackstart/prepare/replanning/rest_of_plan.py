@@ -8,58 +8,66 @@ import pandapower as pp
 
 from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.replanning.resumption import Resumption
-from pp_blackstart.prepare.warm_start import solution_of, with_sources
-from pp_blackstart.search.search_state import Proposal, SearchStart
-from pp_blackstart.study.solution.schedule import InitialSwitching, Schedule, Solution, Switching
+from pp_blackstart.prepare.warm_start import NOT_IN_PLAN, proposal_of, solution_of, with_sources
+from pp_blackstart.search.search_state import SearchStart
+from pp_blackstart.study.solution.schedule import InitialSwitching, Schedule, Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.write import write_solution
 from pp_blackstart.validation.rules.audit import check
 
 
 def rest_of_plan(net: pp.pandapowerNet, study: Study, resumption: Resumption) -> SearchStart:
-    """Its switching as a proposal, and the very plan if it still keeps every rule. `net` is the working copy."""
-    followed, scenarios = resumption.followed, resumption.followed_by(study)
+    """Return what the search can take from the plan that has been followed. `net` is the working copy.
+
+    The rest of its switching is proposed to the search. If the rest of the plan still keeps every rule, it is also the
+    first incumbent.
+    """
+    followed = resumption.followed
     if followed is None or followed.study.settings.step_min != study.settings.step_min:
         return SearchStart()
-    theirs = {(own.table, own.index): k for k, own in enumerate(followed.design.batteries)}
-    sources = [theirs.get((x.table, x.index), -1) for x in study.existing.batteries]
-    before = InitialSwitching.of(study, study.existing)
-    steps = (np.arange(study.time.first_step, study.time.end_step) - followed.study.time.first_step).clip(
-        0, followed.study.n_steps - 1
-    )
-    schedules = {
-        k: _from_onset(with_sources(followed.island_schedule(scenarios[own.name]), sources), steps, before)
-        for k, own in enumerate(study.scenarios)
-        if own.name in scenarios
-    }
-    courses = {k: Switching(own.running, own.fed, own.synced, own.live, before) for k, own in schedules.items()}
-    solution = (
-        solution_of(study, study.existing, list(schedules.values())) if len(schedules) == len(study.scenarios) else None
-    )
-    return SearchStart(
-        solution if solution and _is_valid(net, study, solution) else None, Proposal(study.existing, courses)
-    )
+    position_of = {(source.table, source.index): k for k, source in enumerate(followed.design.batteries)}
+    positions = [position_of.get((source.table, source.index), NOT_IN_PLAN) for source in study.existing.batteries]
+    initial = InitialSwitching.of(study, study.existing)
+    # Where the new horizon is longer, the followed plan's last step goes on.
+    steps = np.arange(study.time.first_step, study.time.end_step) - followed.study.time.first_step
+    steps = steps.clip(0, followed.study.n_steps - 1)
+
+    followed_scenarios = resumption.followed_scenarios(study)
+    schedules = {}
+    for position, scenario in enumerate(study.scenarios):
+        if scenario.name in followed_scenarios:
+            schedule = with_sources(followed.island_schedule(followed_scenarios[scenario.name]), positions)
+            schedules[position] = _cut_to_steps(schedule, steps, initial)
+    proposal = proposal_of(study.existing, schedules)
+    if len(schedules) == len(study.scenarios):
+        solution = solution_of(study, study.existing, list(schedules.values()))
+        if _is_valid(net, study, solution):
+            return SearchStart(solution, proposal)
+    return SearchStart(None, proposal)
 
 
-def _from_onset(schedule: Schedule, steps: np.ndarray, before: InitialSwitching) -> Schedule:
+def _cut_to_steps(schedule: Schedule, steps: np.ndarray, initial: InitialSwitching) -> Schedule:
+    """Return these steps of the schedule, as one that begins in `initial`."""
     arrays = {
-        own.name: getattr(schedule, own.name)[..., steps]
-        for own in fields(Schedule)
-        if own.name not in ("initial", "value")
+        field.name: getattr(schedule, field.name)[..., steps]
+        for field in fields(Schedule)
+        if field.name not in ("initial", "value")
     }
-    stood = np.logical_and.accumulate(arrays["synced"], axis=1) & before.closed[:, None]
-    return replace(
-        schedule, **arrays | {"fed": arrays["fed"] | stood, "synced": arrays["synced"] & ~stood}, initial=before
-    )
+    # A link that was closed before the first step counts as fed, however it was closed.
+    synced_before = np.logical_and.accumulate(arrays["synced"], axis=1) & initial.closed[:, None]
+    arrays["fed"] = arrays["fed"] | synced_before
+    arrays["synced"] = arrays["synced"] & ~synced_before
+    return replace(schedule, **arrays, initial=initial)
 
 
 def _is_valid(net: pp.pandapowerNet, study: Study, solution: Solution) -> bool:
-    if any(
-        (x.live & ~study.window(scenario).usable).any()
-        for scenario, x in zip(study.scenarios, solution.schedules, strict=True)
-    ):
-        return False
-    trial, summary = copy.copy(net), {"objective": solution.objective, "bound": solution.objective}
-    study, whole, _ = with_return(study, solution)
-    write_solution(trial, study, whole, None, [{}] * len(study.scenarios), summary, {})
-    return bool(check(trial).empty)
+    """Return whether the solution passes `check`, for which it is written into a copy of the net."""
+    for scenario, schedule in zip(study.scenarios, solution.schedules, strict=True):
+        if (schedule.live & ~study.window(scenario).usable).any():
+            return False
+    trial_net = copy.copy(net)
+    summary = {"objective": solution.objective, "bound": solution.objective}
+    study, with_grid, _ = with_return(study, solution)
+    no_dark_load: list[dict[str, np.ndarray]] = [{} for _ in study.scenarios]
+    write_solution(trial_net, study, with_grid, None, no_dark_load, summary, {})
+    return bool(check(trial_net).empty)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-# The fields whose keys are rows of one table.
+# The fields whose keys are rows of one table, with that table.
 BY_ROW = {"closed": "switch", "soc_percent": "bess_gfm", "fuel_percent": "gen_gfm", "storage_percent": "storage"}
 
 
@@ -16,17 +16,18 @@ class State:
     or a name. Any other is like "load[3]", "load[Hospital]" or ("bess_gfm", 0).
 
     Attributes:
-        time_min: Since the outage began.
+        time_min: The minutes since the outage began.
         closed: Whether each switch is closed.
-        soc_percent, fuel_percent, storage_percent: By `bess_gfm`, by `gen_gfm`, and by grid-following `storage`.
+        soc_percent, fuel_percent, storage_percent: What is left in each `bess_gfm`, in each `gen_gfm`, and in each
+            grid-following `storage`.
         running: Whether each `bess_gfm` and `gen_gfm` runs, and whether each `ext_grid` is back.
         on: Whether each load is on, or the share of its blocks that are.
         dark_min: How long a load has been dark, or had been when it came on. By default since the outage began.
         on_min: How long it has been on, by default since then. Both may have one number for each block.
         p_mw, f_hz: What each running source gives, and its frequency. By default they follow from the load.
-        damage: What has been found, in addition to each scenario's and in the same form.
+        damage: The damage that has been found, in addition to each scenario's and in the same form.
         outage_min: A new guess at the grid's return, which replaces every scenario's.
-        scenario: The one whose order has been followed, so that the new order can say what has changed.
+        scenario: The scenario whose order has been followed, so that the new order can say what has changed.
 
     Example:
         >>> State(45, closed={"Main breaker": False}, running={"bess_gfm[0]": True}, soc_percent={0: 60})

@@ -10,13 +10,29 @@ from pp_blackstart.study.element_keys import element_key, normalized_key, parse_
 from pp_blackstart.support.errors import BlackstartError, listing, suggestion
 from pp_blackstart.support.safe_files import PathLike, as_path, read_text
 
+# This is several times the size of a state of the largest net that is accepted.
 _MOST_BYTES = 50_000_000
-_SINGLE = ("time_min", "scenario", "outage_min")
-_POSITIONS, _NO_REPAIR = {"open": False, "closed": True}, "unknown"
-# What each section says of an element, and the field of a State for each where that has another name.
-_SOURCES, _LOADS = ("running", "soc_percent", "fuel_percent", "p_mw", "f_hz"), ("on", "dark_min", "on_min")
-_CHARGES = {("bess_gfm", "soc_percent"): "soc_percent", ("gen_gfm", "fuel_percent"): "fuel_percent"}
-_CHARGES |= {("storage", "soc_percent"): "storage_percent"}
+# The fields that stand above the first section.
+_TOP_FIELDS = ("time_min", "scenario", "outage_min")
+# What the sections [sources] and [loads] may say of an element.
+_SECTION_FIELDS = {
+    "sources": ("running", "soc_percent", "fuel_percent", "p_mw", "f_hz"),
+    "loads": ("on", "dark_min", "on_min"),
+}
+# The field of a State that holds a charge, by the element's table and the charge's name in the file.
+_CHARGE_FIELDS = {
+    ("bess_gfm", "soc_percent"): "soc_percent",
+    ("gen_gfm", "fuel_percent"): "fuel_percent",
+    ("storage", "soc_percent"): "storage_percent",
+}
+_POSITIONS = {"open": False, "closed": True}
+_NO_REPAIR = "unknown"
+_SECTION_HINTS = {
+    "damage": f'With the minute of its repair, as in "line[7]" = 180 or "bess_gfm[0]" = "{_NO_REPAIR}".',
+    "switches": '"open" or "closed".',
+    "sources": "A grid that runs is back.",
+    "loads": "dark_min is how long it has been dark, or had been when it came on.",
+}
 _HEAD = """\
 # Where the outage stands. Edit what has gone otherwise. Minutes count from the outage's start.
 # What is left out stands as in the net. In brackets, text is an element's name and a number its index.
@@ -24,92 +40,108 @@ _HEAD = """\
 
 
 def read_state(path: PathLike) -> State:
-    """The state in a file that `write_state` wrote, or a person. `replan` holds its names against the net.
+    """Read the state in a file that `write_state` or a person wrote. `replan` checks its names against the net.
 
     Example:
         >>> replan(net, scenarios, read_state("state.toml"))
     """
     file = as_path(path, ".toml")
     try:
-        return _state(tomllib.loads(read_text(file, _MOST_BYTES)))
+        return _parse_state(tomllib.loads(read_text(file, _MOST_BYTES)))
     except (ValueError, RecursionError) as error:
         raise BlackstartError(str(error) if str(file) in str(error) else f"{file}: {error}") from None
 
 
-def _only(given: Mapping[str, Any], allowed: tuple[str, ...], subject: str) -> None:
-    for name in (name for name in given if name not in allowed):
-        raise BlackstartError(f"{subject} takes {listing(allowed)}, and not {name!r}.{suggestion(name, allowed)}")
+def _refuse_unknown(entries: Mapping[str, Any], allowed: tuple[str, ...], subject: str) -> None:
+    for name in entries:
+        if name not in allowed:
+            raise BlackstartError(f"{subject} takes {listing(allowed)}, and not {name!r}.{suggestion(name, allowed)}")
 
 
-def _section(given: Mapping[str, Any], name: str) -> dict[str, Any]:
-    rows, found = given.get(name, {}), dict[str, Any]()
-    if not isinstance(rows, dict):
+def _section(document: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """Return the entries of a section by their elements' keys. A section that is missing has none."""
+    lines = document.get(name, {})
+    if not isinstance(lines, dict):
         raise BlackstartError(f"{name} must be a section, as in [{name}].")
-    for spelt, value in rows.items():
-        if (key := normalized_key(spelt)) is None or key in found:
-            hint = " That must stand above the first [section]." * (spelt in _SINGLE)
-            raise BlackstartError(f'[{name}] has {spelt!r}. Name each element once, as "load[Hospital]" does.{hint}')
-        found[key] = value
-    return found
+    entries: dict[str, Any] = {}
+    for spelling, value in lines.items():
+        key = normalized_key(spelling)
+        if key is None or key in entries:
+            hint = " That must stand above the first [section]." if spelling in _TOP_FIELDS else ""
+            raise BlackstartError(f'[{name}] has {spelling!r}. Name each element once, as "load[Hospital]" does.{hint}')
+        entries[key] = value
+    return entries
 
 
-def _state(given: dict[str, Any]) -> State:
-    _only(given, (*_SINGLE, "damage", "switches", "sources", "loads"), "A state")
-    if "time_min" not in given:
+def _parse_state(document: dict[str, Any]) -> State:
+    _refuse_unknown(document, (*_TOP_FIELDS, *_SECTION_HINTS), "A state")
+    if "time_min" not in document:
         raise BlackstartError("It has no time_min, the minutes since the outage began.")
-    state = State(**{name: given[name] for name in _SINGLE if name in given})
-    state.damage = {key: None if own == _NO_REPAIR else own for key, own in _section(given, "damage").items()}
-    for key, position in _section(given, "switches").items():
+    state = State(**{name: document[name] for name in _TOP_FIELDS if name in document})
+    for key, repair in _section(document, "damage").items():
+        state.damage[key] = None if repair == _NO_REPAIR else repair
+    for key, position in _section(document, "switches").items():
         table, element = parse_key(key) or ("", 0)
         if table != "switch" or str(position).lower() not in _POSITIONS:
             raise BlackstartError(f'[switches] has {key} = {position!r}. Write a line such as "switch[Q1]" = "open".')
         state.closed[element] = _POSITIONS[position.lower()]
-    for section, allowed in (("sources", _SOURCES), ("loads", _LOADS)):
-        for key, values in _section(given, section).items():
-            if not isinstance(values, dict):
-                raise BlackstartError(f"[{section}] has {key} = {values!r}. Write it as {{ {allowed[0]} = true }}.")
-            _only(values, allowed, f"In [{section}], {key}")
-            table, element = parse_key(key) or ("", 0)
-            for name, value in values.items():
-                if name.endswith("_percent") and (table, name) not in _CHARGES:
-                    raise BlackstartError(f"In [{section}], {key} has no {name}.")
-                getattr(state, _CHARGES.get((table, name)) or name)[element if name.endswith("_percent") else key] = (
-                    value
-                )
+    for section in _SECTION_FIELDS:
+        for key, values in _section(document, section).items():
+            _enter_element(state, section, key, values)
     return state
 
 
-def _value(value: Any) -> str:
+def _enter_element(state: State, section: str, key: str, values: Any) -> None:
+    """Put what one line of [sources] or [loads] says into the state."""
+    allowed = _SECTION_FIELDS[section]
+    if not isinstance(values, dict):
+        raise BlackstartError(f"[{section}] has {key} = {values!r}. Write it as {{ {allowed[0]} = true }}.")
+    _refuse_unknown(values, allowed, f"In [{section}], {key}")
+    table, element = parse_key(key) or ("", 0)
+    for name, value in values.items():
+        if not name.endswith("_percent"):
+            getattr(state, name)[key] = value
+        elif (table, name) in _CHARGE_FIELDS:
+            getattr(state, _CHARGE_FIELDS[table, name])[element] = value
+        else:
+            raise BlackstartError(f"In [{section}], {key} has no {name}.")
+
+
+def state_text(state: State, key_by_name: Callable[[str], str]) -> str:
+    """Return the file's text for a state with indices. `key_by_name` puts an element's name into its key."""
+    words = {position: word for word, position in _POSITIONS.items()}
+    sections = {
+        "damage": {key: _toml(_NO_REPAIR if repair is None else repair) for key, repair in state.damage.items()},
+        "switches": {element_key("switch", row): _toml(words[closed]) for row, closed in state.closed.items()},
+        "sources": _inline_tables(state, (*_SECTION_FIELDS["sources"], "storage_percent")),
+        "loads": _inline_tables(state, _SECTION_FIELDS["loads"]),
+    }
+    lines = [_HEAD]
+    lines += [f"{name} = {_toml(getattr(state, name))}" for name in _TOP_FIELDS if getattr(state, name) is not None]
+    if state.outage_min is None:
+        lines.append("# outage_min = 240  # a new guess at the grid's return")
+    for name, entries in sections.items():
+        lines += ["", f"[{name}]", f"# {_SECTION_HINTS[name]}"]
+        lines += [f"{_toml(key_by_name(key))} = {text}" for key, text in entries.items()]
+    return "\n".join(lines) + "\n"
+
+
+def _inline_tables(state: State, field_names: tuple[str, ...]) -> dict[str, str]:
+    """Return what these fields of the state say of each element, as in "{ on = true, on_min = 15 }"."""
+    pairs: dict[str, list[str]] = {}
+    for field_name in field_names:
+        name_in_file = "soc_percent" if field_name == "storage_percent" else field_name
+        for key, value in getattr(state, field_name).items():
+            element = element_key(BY_ROW[field_name], key) if field_name in BY_ROW else key
+            shown = bool(value) if field_name == "on" and value in (0, 1) else value
+            pairs.setdefault(element, []).append(f"{name_in_file} = {_toml(shown)}")
+    return {element: f"{{ {', '.join(texts)} }}" for element, texts in pairs.items()}
+
+
+def _toml(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.12g}"
     if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
-    # Both formats escape alike, but for this one character.
+        return f"[{', '.join(map(_toml, value))}]"
+    # JSON and TOML escape alike, but for this one character.
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def state_text(state: State, named: Callable[[str], str]) -> str:
-    """Of a state with indices. `named` gives the key by which a person knows an element."""
-    described: dict[str, dict[str, list[str]]] = {"sources": {}, "loads": {}}
-    for section, name in [("sources", own) for own in (*_SOURCES, "storage_percent")] + [("loads", x) for x in _LOADS]:
-        for key, value in getattr(state, name).items():
-            shown = bool(value) if name == "on" and value in (0, 1) else value
-            own = described[section].setdefault(element_key(BY_ROW[name], key) if name in BY_ROW else key, [])
-            own.append(f"{name.replace('storage_', 'soc_')} = {_value(shown)}")
-    positions = {position: word for word, position in _POSITIONS.items()}
-    sections = {
-        "damage": {key: _value(_NO_REPAIR if own is None else own) for key, own in state.damage.items()},
-        "switches": {element_key("switch", row): _value(positions[own]) for row, own in state.closed.items()},
-        **{name: {key: f"{{ {', '.join(own)} }}" for key, own in rows.items()} for name, rows in described.items()},
-    }
-    hints = {
-        "damage": f'With the minute of its repair, as in "line[7]" = 180 or "bess_gfm[0]" = "{_NO_REPAIR}".',
-        "switches": '"open" or "closed".',
-        "sources": "A grid that runs is back.",
-        "loads": "dark_min is how long it has been dark, or had been when it came on.",
-    }
-    lines = [_HEAD, *(f"{name} = {_value(own)}" for name in _SINGLE if (own := getattr(state, name)) is not None)]
-    lines += ["# outage_min = 240  # a new guess at the grid's return"] * (state.outage_min is None)
-    for name, rows in sections.items():
-        lines += ["", f"[{name}]", f"# {hints[name]}", *(f"{_value(named(key))} = {own}" for key, own in rows.items())]
-    return "\n".join(lines) + "\n"
