@@ -1,13 +1,22 @@
-"""What active power takes out of a store."""
+"""The energy that a battery or other store spends to deliver active power, with its conversion losses."""
 
 import numpy as np
 
 
 def loss_factors(efficiency: float) -> tuple[float, float]:
-    """The loss is the larger of these multiples of the power that is delivered, which is negative while charging."""
+    """Return the conversion loss for each MW delivered: first while discharging, then while charging.
+
+    The delivered power is negative while charging, and so is the second factor. The loss is therefore always the larger
+    of the two products, which a linear program can state as two rows. `efficiency` is the share that passes each way.
+    """
     return 1 / efficiency - 1, efficiency - 1
 
 
 def used_mwh(p_mw: np.ndarray, efficiency: float, hours: np.ndarray | float) -> np.ndarray:
-    """The energy that has left the store by the end of each step, where the steps last so many hours."""
-    return (hours * (p_mw + np.maximum(*(factor * p_mw for factor in loss_factors(efficiency))))).cumsum(axis=-1)
+    """Return the energy that has left the store by the end of each step, losses included.
+
+    `p_mw` is the delivered power with the step as its last axis, and `hours` is the length of each step.
+    """
+    discharging, charging = loss_factors(efficiency)
+    loss_mw = np.maximum(discharging * p_mw, charging * p_mw)
+    return (hours * (p_mw + loss_mw)).cumsum(axis=-1)

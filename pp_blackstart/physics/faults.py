@@ -1,7 +1,7 @@
 """The impedance of an island's sources as seen from a bus, and the current that they feed into a fault there.
 
 Impedances are per unit on 1 MVA. The fault current is that of IEC 60909's equivalent source, as pandapower's `calc_sc`
-has it, with a voltage factor of 1 and no more than the sources' limit.
+has it, with a voltage factor of 1 and no more than the sources' current limit.
 """
 
 import math
@@ -10,35 +10,44 @@ from typing import NamedTuple
 
 
 class ImpedanceTree(NamedTuple):
-    """The way from a bus to its sources: the impedance `z`, and then one `source` or the `forks` to several."""
+    """The radial network between a bus and its sources: a series impedance that ends in a source or in parallel arms.
+
+    Attributes:
+        z: The series impedance from the bus to the source, or to the point where the arms part.
+        source: The number of the source at the end, or -1 if there are arms.
+        arms: The trees that lead on from the end, each to one or more sources.
+    """
 
     z: complex
     source: int = -1
     arms: tuple["ImpedanceTree", ...] = ()
 
 
-def tree_reactance(fork: ImpedanceTree, own: Sequence[float]) -> float:
-    """Of the tree without its resistances. `own` has each source's reactance."""
-    if not fork.arms:
-        return fork.z.imag + own[fork.source]
-    return fork.z.imag + 1 / sum(1 / tree_reactance(arm, own) for arm in fork.arms)
+def tree_reactance(tree: ImpedanceTree, source_reactances: Sequence[float]) -> float:
+    """Return the Thevenin reactance of the tree and its sources, with all resistances left out."""
+    if not tree.arms:
+        return tree.z.imag + source_reactances[tree.source]
+    susceptance = sum(1 / tree_reactance(arm, source_reactances) for arm in tree.arms)
+    return tree.z.imag + 1 / susceptance
 
 
-def tree_impedance(fork: ImpedanceTree, own: Sequence[float]) -> complex:
-    """Exact for sources at one bus. Arms in parallel count as reactances of their magnitude.
+def tree_impedance(tree: ImpedanceTree, source_reactances: Sequence[float]) -> complex:
+    """Return the Thevenin impedance of the tree and its sources. It is exact for sources at one bus.
 
-    The exact magnitude can rise as a source grows, if the arms differ in angle. This one cannot.
+    Arms in parallel count as reactances of their magnitude. The exact magnitude could rise as a source grows, if the
+    arms differ in angle. This one cannot, so a larger source never makes a dip or a fault current worse.
     """
-    if not fork.arms:
-        return fork.z + 1j * own[fork.source]
-    return fork.z + 1j / sum(1 / abs(tree_impedance(arm, own)) for arm in fork.arms)
+    if not tree.arms:
+        return tree.z + 1j * source_reactances[tree.source]
+    susceptance = sum(1 / abs(tree_impedance(arm, source_reactances)) for arm in tree.arms)
+    return tree.z + 1j / susceptance
 
 
 def to_ka(mva: float, vn_kv: float) -> float:
-    """The current of a three-phase power."""
+    """Return the line current of a three-phase power at this line-to-line voltage."""
     return mva / (math.sqrt(3) * vn_kv)
 
 
 def fault_ka(z: complex, limit_mva: float, vn_kv: float) -> float:
-    """Of a bolted fault behind `z`, from sources whose current limits add up to `limit_mva`."""
+    """Return the current of a bolted fault behind `z`, from sources whose current limits add up to `limit_mva`."""
     return to_ka(min(limit_mva, 1 / abs(z)), vn_kv)

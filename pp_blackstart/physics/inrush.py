@@ -1,50 +1,69 @@
-"""The first cycle of a transformer's inrush current, and the dip that it causes.
+"""The first cycle of a transformer's inrush current, and the voltage dip that it causes.
 
 The circuit is a sine behind a reactance, and a core that draws nothing below its saturation flux and is its air-core
 reactance above it. Losses only lower the figures, and are left out. docs/transients.md has the formulas, and the
-tests hold them to ngspice. All values are per unit on any one base. `weight` is the sum of the transformers' ratings,
-each divided by its air-core reactance: the power that they would draw if they stayed saturated.
+tests hold them to ngspice.
+
+All values are per unit on any one base. The functions share these arguments, with the symbols of that page:
+
+    weight (W)  The sum of the transformers' ratings, each divided by its air-core reactance. That is the power which
+                they would draw if they stayed saturated.
+    x           The reactance of the sources and the lines, as seen from the transformers.
+    flux (D)    How far the flux goes beyond saturation. See `excess_flux`.
+    limit (I)   The current at which the sources clamp.
 """
 
 import math
 
-# A pole that closes at the voltage's crest starts no offset of its own. Nor does a ramp.
+# A pole that closes at the voltage's crest starts no flux offset of its own. Nor does a voltage ramp.
 CREST_DEGREE = 90.0
 # The flux swings by twice its peak, so it passes saturation by no more than that.
 MAX_EXCESS_FLUX_PU = 2.0
 
 
 def excess_flux(residual_pu: float, saturation_pu: float, angle_degree: float) -> float:
-    """How far the flux goes beyond saturation, after a closing at this angle past the voltage's zero."""
+    """Return how far the flux goes beyond saturation, after a closing at this angle past the voltage's zero."""
     return max(0.0, 1 + math.cos(math.radians(angle_degree)) + residual_pu - saturation_pu)
 
 
 def inrush_peak(weight: float, x: float, flux: float) -> float:
-    """The first peak from a source behind `x` that does not limit its current, of the base's peak current."""
+    """Return the first peak of the current if the source does not limit it, in per unit of the base's peak current."""
     return flux * weight / (1 + x * weight)
 
 
-def _saturated(flux: float) -> float:
-    """The share of a cycle's squared voltage that falls in the time beyond saturation."""
+def unclamped_dip(weight: float, x: float, flux: float) -> float:
+    """Return the fall of the one-cycle RMS voltage if the source does not limit its current."""
+    return 1 - math.sqrt(1 - _loss_while_saturated(weight, x) * _saturated_share(flux))
+
+
+def clamped_dip(weight: float, x: float, flux: float, limit: float) -> float:
+    """Return the fall of the one-cycle RMS voltage if the source clamps its current at `limit`.
+
+    While it clamps, the current does not change, so the core's voltage is zero.
+    """
+    if inrush_peak(weight, x, flux) <= limit:
+        return unclamped_dip(weight, x, flux)
+    flux_at_limit = limit * (x + 1 / weight)
+    clamped_share = _saturated_share(max(0.0, flux - flux_at_limit))
+    unclamped_share = _saturated_share(flux) - clamped_share + _saturated_share(flux_at_limit)
+    unclamped_loss = _loss_while_saturated(weight, x) * unclamped_share
+    return 1 - math.sqrt(1 - (unclamped_loss + clamped_share) / 2)
+
+
+def inrush_dip(weight: float, x: float, flux: float, limit: float) -> float:
+    """Return the larger of the unclamped and the clamped dip, since no real current limiter is ideal.
+
+    It rises with `weight` and `x`, and falls with `limit`.
+    """
+    return max(unclamped_dip(weight, x, flux), clamped_dip(weight, x, flux, limit))
+
+
+def _saturated_share(flux: float) -> float:
+    """Return the share of a cycle's squared voltage that falls in the time beyond saturation. It is F in the docs."""
     angle = math.acos(1 - flux)
     return (angle - math.sin(angle) * math.cos(angle)) / math.pi
 
 
-def unclamped_dip(weight: float, x: float, flux: float) -> float:
-    """The fall of the one-cycle RMS voltage. While the core is saturated, the two reactances divide the voltage."""
-    return 1 - math.sqrt(1 - (1 - (1 + x * weight) ** -2) * _saturated(flux))
-
-
-def clamped_dip(weight: float, x: float, flux: float, limit: float) -> float:
-    """The same from a source that clamps its current at `limit`. While it does, the core's voltage is zero."""
-    if inrush_peak(weight, x, flux) <= limit:
-        return unclamped_dip(weight, x, flux)
-    reached = limit * (x + 1 / weight)
-    held = _saturated(max(0.0, flux - reached))
-    divided = (1 - (1 + x * weight) ** -2) * (_saturated(flux) - held + _saturated(reached))
-    return 1 - math.sqrt(1 - (divided + held) / 2)
-
-
-def inrush_dip(weight: float, x: float, flux: float, limit: float) -> float:
-    """The larger of the two, since no real limiter is ideal. It rises with `weight` and `x`, and falls with `limit`."""
-    return max(unclamped_dip(weight, x, flux), clamped_dip(weight, x, flux, limit))
+def _loss_while_saturated(weight: float, x: float) -> float:
+    """Return the share of the squared voltage that is lost while the source's and the core's reactances divide it."""
+    return 1 - (1 + x * weight) ** -2

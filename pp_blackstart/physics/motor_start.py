@@ -2,34 +2,43 @@
 
 import math
 
+# One mechanical horsepower.
 KW_PER_HP = 0.7457
-# Of a standing rotor. It is a usual figure, and no standard's.
+# The power factor of a standing rotor. It is a usual figure, and no standard's.
 LOCKED_COS_PHI = 0.2
 
 
 def locked_rotor_mva(pn_mech_mw: float, lrc_pu: float, efficiency: float, cos_phi: float) -> float:
-    """From the rated values. `lrc_pu` is the starting current as a multiple of the rated one, as in pandapower."""
+    """Return the locked-rotor power from a motor's rated values.
+
+    `lrc_pu` is the starting current as a multiple of the rated one, as in pandapower.
+    """
     return lrc_pu * pn_mech_mw / (efficiency * cos_phi)
 
 
 def code_letter_mva(pn_mech_mw: float, kva_per_hp: float) -> float:
-    """From the kVA for each horsepower that a code letter of NEMA MG 1 stands for."""
+    """Return the locked-rotor power from the kVA for each horsepower that a code letter of NEMA MG 1 stands for."""
     return pn_mech_mw / KW_PER_HP * kva_per_hp
 
 
-def motor_dip(drop: float, locked: float, limit: float) -> float:
-    """The fall of the motor's voltage, in per unit.
+def motor_dip(drop_pu: float, locked_mva: float, limit_mva: float) -> float:
+    """Return the fall of a starting motor's voltage, in per unit. It is the larger of two effects.
 
-    `drop` is the supply's impedance times the locked-rotor power. The two impedances are taken to be in phase, which
-    is the worst case. Sources that can give only `limit` hold the voltage at which the `locked` power draws that.
+    The supply's impedance and the motor's divide the voltage. `drop_pu` is the former times the locked-rotor power, and
+    the two are taken to be in phase, which is the worst case. Sources that can give only `limit_mva` also lower their
+    voltage until the motors, of `locked_mva` in all, draw no more current than that.
     """
-    return max(drop / (1 + drop), 1 - limit / locked)
+    by_impedance = drop_pu / (1 + drop_pu)
+    by_current_limit = 1 - limit_mva / locked_mva
+    return max(by_impedance, by_current_limit)
 
 
-def starting_power(running: complex, locked: float) -> complex:
-    """What the sources have to give for the seconds of a start, beside the load that is on."""
-    return running + locked * complex(LOCKED_COS_PHI, math.sqrt(1 - LOCKED_COS_PHI**2))
+def starting_power(other_load_mva: complex, locked_mva: float) -> complex:
+    """Return the complex power that the sources have to give for the seconds of a start, with the load that is on."""
+    locked_sin_phi = math.sqrt(1 - LOCKED_COS_PHI**2)
+    return other_load_mva + locked_mva * complex(LOCKED_COS_PHI, locked_sin_phi)
 
 
-def starting_mva(running: complex, locked: float) -> float:
-    return abs(starting_power(running, locked))
+def starting_mva(other_load_mva: complex, locked_mva: float) -> float:
+    """Return the magnitude of `starting_power`."""
+    return abs(starting_power(other_load_mva, locked_mva))

@@ -1,4 +1,7 @@
-"""A branch's impedance matrix, and its positive- and zero-sequence values. Phases are positions: a is 0."""
+"""Convert between a branch's 3 x 3 impedance matrix and its positive- and zero-sequence impedances.
+
+`phases` lists the phases that the branch has, with 0 for a. The matrix is zero in the rows and columns of the others.
+"""
 
 from collections.abc import Sequence
 
@@ -6,17 +9,21 @@ import numpy as np
 
 
 def matrix_from_sequences(positive: complex, zero: complex, phases: Sequence[int]) -> np.ndarray:
-    """The 3 x 3 matrix of a symmetric branch on these phases."""
-    present = np.array([phase in phases for phase in range(3)])
-    return (positive * np.eye(3) + (zero - positive) / 3) * np.outer(present, present)
+    """Return the impedance matrix of a symmetric branch on these phases."""
+    has_phase = np.array([phase in phases for phase in range(3)])
+    mutual = (zero - positive) / 3
+    return (positive * np.eye(3) + mutual) * np.outer(has_phase, has_phase)
 
 
 def sequence_impedances(z: np.ndarray, phases: Sequence[int]) -> tuple[complex, complex]:
-    """The positive- and zero-sequence values of the nearest symmetric matrix."""
-    own = np.trace(z) / len(phases)
-    mutual = (z.sum() - np.trace(z)) / max(1, len(phases) * (len(phases) - 1))
-    return complex(own - mutual), complex(own + 2 * mutual)
+    """Return the positive- and the zero-sequence impedance of the symmetric matrix that is nearest to `z`."""
+    n_mutuals = len(phases) * (len(phases) - 1)
+    mean_self = np.trace(z) / len(phases)
+    mean_mutual = (z.sum() - np.trace(z)) / max(1, n_mutuals)
+    return complex(mean_self - mean_mutual), complex(mean_self + 2 * mean_mutual)
 
 
 def transposed_impedance(z: np.ndarray, phases: Sequence[int]) -> np.ndarray:
-    return matrix_from_sequences(*sequence_impedances(z, phases), phases)
+    """Return the matrix that the line would have if its conductors were transposed, which makes it symmetric."""
+    positive, zero = sequence_impedances(z, phases)
+    return matrix_from_sequences(positive, zero, phases)
