@@ -1,4 +1,11 @@
-"""The feeder as plain data. Buses and segments are known by position; `index` fields refer to the net's tables."""
+"""The feeder, its black-start equipment and its damage, as plain data that no longer refers to the net.
+
+A segment is a tree of buses that is live or dead as a whole. A link is a switched branch between two segments.
+Buses, segments, links and loads are known by their position in the `Feeder`. Only the fields `index`, and those that
+name switches, hold rows of the net's tables.
+
+Phases are numbered from 0 for a. A power is a vector of six: P on phases a, b, c in MW, then Q in Mvar.
+"""
 
 import math
 from collections.abc import Collection, Sequence
@@ -15,14 +22,22 @@ THREE_PHASES: Phases = (0, 1, 2)
 
 
 def phase_letters(phases: Sequence[int]) -> str:
+    """Return the phases as text, such as "ac" for (0, 2)."""
     return "".join("abc"[phase] for phase in phases)
 
 
 @dataclass(frozen=True, eq=False)
 class Bus:
-    """A bus, or with a negative `index` the star point of a three-winding transformer.
+    """A bus of the net, or the star point of a three-winding transformer.
 
-    `own_limits` are the net's lowest and highest voltage, NaN where it has none.
+    Attributes:
+        index: Its row in `net.bus`. It is negative for a star point.
+        name: Its name in the output.
+        phases: The phases that it has.
+        vn_kv: Its nominal line-to-line voltage.
+        net_limits_pu: The lowest and the highest voltage that the net allows it. Each is NaN if the net does not say.
+        candidate: Whether the user lets it get a new battery.
+        segment: The segment that it lies in, or -1 until the net has been divided.
     """
 
     index: int
@@ -35,14 +50,21 @@ class Bus:
 
     @property
     def is_star(self) -> bool:
+        """Whether it is the star point of a three-winding transformer, and so has no row in `net.bus`."""
         return self.index < 0
 
 
 @dataclass(frozen=True)
 class Tap:
-    """A tap changer that the plan may move. It acts on `phases`, and stands at `position` in the net.
+    """A tap changer that the plan may move.
 
-    Each position adds the share `step` to a winding's turns. `sign` is 1 if that raises the branch's far end.
+    Attributes:
+        phases: The phases that it moves together.
+        position: Where it stands in the net.
+        lowest, highest: The range of its positions.
+        neutral: The position at which the winding has its nominal turns.
+        step: The share that each position adds to the winding's turns.
+        sign: 1 if more turns raise the voltage at the branch's far end, and -1 if they lower it.
     """
 
     phases: Phases
@@ -54,28 +76,41 @@ class Tap:
     sign: int
 
     def gain(self, position: np.ndarray | float) -> np.ndarray:
-        """The far end's voltage at `position`, as a multiple of that at the net's position."""
+        """Return the far end's voltage at `position`, as a multiple of that at the net's position."""
         turns = 1 + self.step * (np.asarray(position) - self.neutral)
-        return (turns / (1 + self.step * (self.position - self.neutral))) ** self.sign
+        return (turns / self._turns_in_net) ** self.sign
 
     def position_for(self, gain: np.ndarray) -> np.ndarray:
-        return self.neutral + (gain**self.sign * (1 + self.step * (self.position - self.neutral)) - 1) / self.step
+        """Return the position that gives this gain. It is the inverse of `gain`, and need not be a whole number."""
+        turns = gain**self.sign * self._turns_in_net
+        return self.neutral + (turns - 1) / self.step
+
+    @property
+    def _turns_in_net(self) -> float:
+        """The winding's turns at the net's position, as a multiple of its nominal turns."""
+        return 1 + self.step * (self.position - self.neutral)
 
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """An ideal transformer at `ends[0]`, and then a series impedance. For a line, the first has no effect.
+    """A line, transformer or switch: an ideal transformer at `ends[0]`, and then a series impedance.
+
+    For a line, the ideal transformer has no effect.
 
     Attributes:
-        z_pu: The 3 x 3 series impedance on a base of 1 MVA a phase.
-        rating: The most current at each end on each phase, as MVA at the bus's nominal voltage.
+        table, index: Its table and row in the net.
+        ends: Its two buses.
+        phases: The phases that it has.
+        z_pu: The 3 x 3 series impedance, on a base of 1 MVA a phase.
+        rating_mva: The highest current at each end on each phase, as MVA at the bus's nominal voltage: (2, 3).
         ratio: On each phase, the voltage at `ends[1]` for 1 pu at `ends[0]` and no load.
         shift_degree: How far `ends[1]` lags, if the windings block the zero sequence. Otherwise None.
-        negative_share: How much of the spread of the magnitudes at `ends[0]` such windings pass as negative sequence.
-        feeds: Whether the branch may energize each end from the other.
+        negative_sequence_share: How much of the spread of the magnitudes at `ends[0]` such windings pass on.
+        can_feed: Whether the branch may energize each end from the other.
+        taps: The tap changers that the plan may move.
         shunt_mva: What a phase draws to earth at each end, at nominal voltage.
-        merged: The parallel branches that this one stands for, each as it is in the net.
-        emergency: The net's own short-time rating, as a multiple of `rating`, or NaN.
+        merged: The parallel branches that this one stands for, each as it is in the net. Empty for a single branch.
+        emergency_factor: The short-time rating that the net states, as a multiple of `rating_mva`, or NaN.
     """
 
     table: str
@@ -95,28 +130,32 @@ class Branch:
 
     @cached_property
     def has_phase(self) -> np.ndarray:
-        """Whether it has each phase."""
+        """Whether it has each of the phases a, b and c."""
         return np.array([phase in self.phases for phase in range(3)])
 
     @cached_property
     def phase_rating_mva(self) -> np.ndarray:
         """The most that each phase may deliver at `ends[1]`. A phase that it lacks has the largest of the others."""
-        own = np.minimum(self.rating_mva[0] / self.ratio, self.rating_mva[1])
-        return np.where(self.has_phase, own, own[self.has_phase].max(initial=0))
+        ratings = np.minimum(self.rating_mva[0] / self.ratio, self.rating_mva[1])
+        return np.where(self.has_phase, ratings, ratings[self.has_phase].max(initial=0))
 
     @property
     def is_transformer(self) -> bool:
+        """Whether it comes from `net.trafo` or `net.trafo3w`."""
         return self.table.startswith("trafo")
 
     @property
     def members(self) -> tuple["Branch", ...]:
+        """The net's branches that it stands for: the parallel ones that were merged into it, or else itself."""
         return self.merged or (self,)
 
     @property
     def label(self) -> str:
+        """Its name in a message, such as "line 3 with line 4"."""
         return " with ".join(f"{member.table} {member.index}" for member in self.members)
 
     def reversed(self) -> "Branch":
+        """Return the same branch with its ends swapped, and its impedance referred to the new far end."""
         return replace(
             self,
             ends=self.ends[::-1],
@@ -132,11 +171,18 @@ class Branch:
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """A branch between two segments, with the switch that the plan operates.
+    """A branch between two segments, with the switch that the plan operates. Its sides 0 and 1 are the branch's ends.
 
-    `feeds[side]` says whether closing it can energize the segment on that side. Other switches must close in the same
-    step: those `before` it are open on the same line, and those `after` it are on parallel ones.
-    `half_open` is what its branches draw while it is open, from the ends that stay connected.
+    Attributes:
+        switch: The row in `net.switch` of the switch that the plan operates.
+        name: That switch's name.
+        branch: The line, transformer or bus-bus switch.
+        segments: The segment on each side.
+        can_feed: Whether closing it can energize the segment on each side.
+        switches_before: Other open switches on the same line. They close in the same step, before `switch`.
+        switches_after: The switches of parallel branches. They close in the same step, after `switch`.
+        normally_open: Whether it is a tie.
+        shunts_while_open: What its branches draw while it is open, from the ends that stay connected.
     """
 
     switch: int
@@ -152,7 +198,15 @@ class Link:
 
 @dataclass(frozen=True)
 class SiteData:
-    """What a segment's row says of a battery there. Each number goes before the setting of its name, unless NaN."""
+    """What a segment's row in `net.segment` says of a new battery there.
+
+    Each number overrides the setting of the same name, unless it is NaN.
+
+    Attributes:
+        required: Whether the segment has to get a battery.
+        price_per_site: The fixed part of a battery's price, in the currency.
+        bess_max_mva, bess_max_mwh: The largest rating and capacity.
+    """
 
     required: bool = False
     price_per_site: float = math.nan
@@ -164,9 +218,15 @@ class SiteData:
 class Segment:
     """A tree of buses that is live or dead as a whole.
 
-    `buses` starts at the root, and `branches[i]` leads from an earlier bus to `buses[i + 1]`.
-    A source at one of the `entries` back-feeds no transformer that forbids it. `sites` may get a new battery.
-    A segment with an external grid has its root there, held at `grid_vm_pu`.
+    Attributes:
+        index: Its row in `net.segment`.
+        name: Its name in the output.
+        buses: Its buses, the root first. If it has an external grid, that is at the root.
+        branches: Its branches, away from the root. `branches[i]` leads from an earlier bus to `buses[i + 1]`.
+        entry_buses: The buses from which it can be energized without back-feeding a transformer that forbids that.
+        sites: The buses that may get a new battery.
+        grid_vm_pu: The voltage at which the external grid holds the root, or None if it has no grid.
+        site_data: The price and the limits of a new battery in it.
     """
 
     index: int
@@ -180,15 +240,24 @@ class Segment:
 
     @property
     def is_grid(self) -> bool:
+        """Whether it has an external grid."""
         return self.grid_vm_pu is not None
 
 
 @dataclass(frozen=True, eq=False)
 class Injection:
-    """A load, a generator or a shunt. `power` is P on each phase, then Q, at a multiplier of 1 and balanced voltages.
+    """A load, a grid-following generator or a shunt at a bus.
 
-    For an element in delta, `delta` is its complex power between a and b, b and c, and c and a.
-    A load's `switchable` and `blocks` are None where the net does not say.
+    Attributes:
+        table, index: Its table and row in the net.
+        bus: The bus that it is at.
+        power: The six powers that it draws, or gives if it generates, at a multiplier of 1 and balanced voltages.
+        critical: Whether it is a critical load.
+        delta: For an element in delta, its complex power between a and b, b and c, and c and a. Otherwise None.
+        voll_per_kwh: A load's value of lost load, or NaN where the net does not say.
+        switchable: Whether a load has a switch of its own, or None where the net does not say.
+        blocks: In how many equal parts a load comes on, or None where the net does not say.
+        customers: How many customers a load stands for, or NaN.
     """
 
     table: str
@@ -204,12 +273,20 @@ class Injection:
 
     @property
     def mw(self) -> float:
+        """Its active power on all phases together."""
         return float(self.power[:3].sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Store:
-    """Grid-following storage. `unit` is 1 MW of its output."""
+    """Grid-following storage, which works only in a segment that is already live.
+
+    Attributes:
+        injection: 1 MW of its output, as that spreads over the phases.
+        max_mw: The most power that it gives or takes.
+        start_mwh: The energy that it holds when the plan begins.
+        min_e_mwh, max_e_mwh: The least and the most energy that it may hold.
+    """
 
     injection: Injection
     max_mw: float
@@ -220,7 +297,12 @@ class Store:
 
 @dataclass(frozen=True)
 class Area:
-    """Segments that hang together without a grid, and the switches that are proposed for them but not there yet."""
+    """Segments that hang together without a grid. The switches that are proposed for them are bought all together.
+
+    Attributes:
+        segments: The segments in it.
+        switches: The rows in `net.switch` of the switches that are proposed, but not there yet.
+    """
 
     segments: frozenset[int]
     switches: tuple[int, ...]
@@ -228,10 +310,24 @@ class Area:
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """`held_open` are switches that would close a loop.
+    """The network that is to be restored, phase by phase.
 
-    `shunts` draw their power whenever their segment is live, and include the branches' own as the linear model has
-    them. For AC, `standing` has only the shunt elements and the branches that hang from one end for good.
+    Attributes:
+        f_hz: The nominal frequency.
+        buses: The buses in service, and the star points of three-winding transformers.
+        segments: The segments in service, in the order of `net.segment`.
+        links: The switched branches between segments.
+        loads: The loads, motors included.
+        generators: The grid-following generators, such as PV.
+        shunts: For the linear power flow, all that draws power whenever its segment is live. That includes the
+            charging of lines and the no-load power of transformers.
+        fixed_shunts: For the AC power flow, in which each branch has its own shunts: only the shunt elements, and the
+            branches that hang from one end for good.
+        held_open: The rows of normally closed switches that stay open, because they would close a loop.
+        unused_ties: The rows of tie switches that stay open, because a stronger tie joins the same segments.
+        stores: The grid-following storage.
+        areas: The groups of segments that have proposed switches.
+        apparatus: The data for the screening of transients.
     """
 
     f_hz: float
@@ -249,11 +345,13 @@ class Feeder:
     apparatus: Apparatus = field(default_factory=Apparatus)
 
     def proposed_switches(self, segments: Collection[int]) -> list[int]:
-        """The proposed switches that equipment in or beside these segments needs."""
-        return sorted(row for area in self.areas if not area.segments.isdisjoint(segments) for row in area.switches)
+        """Return the rows of the proposed switches that equipment in or beside these segments needs."""
+        areas = [area for area in self.areas if not area.segments.isdisjoint(segments)]
+        return sorted(row for area in areas for row in area.switches)
 
     @property
     def site_data(self) -> list[SiteData]:
+        """The site data of each segment."""
         return [segment.site_data for segment in self.segments]
 
     @cached_property
@@ -263,21 +361,31 @@ class Feeder:
 
     @cached_property
     def load_mw(self) -> float:
+        """The active power of all loads together, at a multiplier of 1."""
         return sum(load.mw for load in self.loads)
 
     @cached_property
     def size_mva(self) -> float:
-        """The scale of its flows. Charging or generation can be many times the load."""
+        """A scale for the feeder's flows, which is never 0.
+
+        It counts generators and shunts too, since generation or line charging can be many times the load.
+        """
         elements = (*self.loads, *self.generators, *self.shunts)
-        return sum(float(np.hypot(x.power[:3], x.power[3:]).sum()) for x in elements) or 1.0
+        total_mva = sum(float(np.hypot(element.power[:3], element.power[3:]).sum()) for element in elements)
+        return total_mva or 1.0
 
     @cached_property
     def branches(self) -> list[Branch]:
-        """Those of the links, and then those inside segments."""
-        return [link.branch for link in self.links] + [b for segment in self.segments for b in segment.branches]
+        """All branches: first the links' in their order, and then those inside each segment.
+
+        So a link's position is also that of its branch.
+        """
+        inner = [branch for segment in self.segments for branch in segment.branches]
+        return [link.branch for link in self.links] + inner
 
     @cached_property
     def regulators(self) -> list[tuple[Branch, Tap]]:
+        """Each tap changer that the plan may move, with its branch."""
         return [(branch, tap) for branch in self.branches for tap in branch.taps]
 
     @cached_property
@@ -287,21 +395,32 @@ class Feeder:
 
     @cached_property
     def has_phase(self) -> np.ndarray:
-        """Whether each bus has each phase."""
+        """Whether each bus has each phase: (buses, 3)."""
         return np.array([[phase in bus.phases for phase in range(3)] for bus in self.buses])
 
     @cached_property
     def bus_segments(self) -> np.ndarray:
-        """Each bus's segment."""
+        """The segment of each bus."""
         return np.array([bus.segment for bus in self.buses])
 
 
 @dataclass(frozen=True)
 class Battery:
-    """A grid-forming battery. `index` is its row in `table`, or None while it is only a proposal.
+    """A grid-forming source. That is a battery, or a black-start generator whose fuel counts as its stored energy.
 
-    A generator of `net.gen_gfm` is one too, and its fuel is its energy. `min_load` and `max_step` are shares of its
-    rating, `idle` is the share of its full-load fuel that it burns at no load, and `max_dip` one of nominal frequency.
+    Attributes:
+        bus: The bus that it is at.
+        sn_mva: Its rating.
+        max_e_mwh: Its capacity, or the energy that a generator's fuel yields at full load.
+        controller: Its frequency controller.
+        index: Its row in `table`, or None while it is only a proposal.
+        table: "bess_gfm" for a battery, and "gen_gfm" for a generator.
+        start_min: The minute of the outage from which it can run.
+        min_load_share: The least power at which a generator may run, as a share of its rating.
+        idle_fuel_share: The share of its full-load fuel that a generator burns at no load.
+        max_step_share: The largest load step that a generator takes, as a share of its rating.
+        max_dip_share: How far a generator's frequency may deviate, as a share of the nominal one.
+        nameplate: The data for the screening of transients that it states.
     """
 
     bus: int
@@ -319,24 +438,37 @@ class Battery:
 
     @property
     def fuelled(self) -> bool:
+        """Whether it is a generator."""
         return self.table == "gen_gfm"
 
 
 @dataclass(frozen=True)
 class Design:
-    """Black-start equipment: batteries, and the links whose switches are smart."""
+    """The black-start equipment, which is the same in all scenarios.
+
+    Attributes:
+        batteries: The grid-forming sources, generators included.
+        smart: The links whose switches can synchronize.
+    """
 
     batteries: tuple[Battery, ...] = ()
     smart: tuple[int, ...] = ()
 
-    def with_battery(self, k: int, battery: Battery) -> "Design":
-        """With this one in the place of number `k`."""
-        return replace(self, batteries=(*self.batteries[:k], battery, *self.batteries[k + 1 :]))
+    def with_battery(self, position: int, battery: Battery) -> "Design":
+        """Return the design with this battery in place of the one at `position`."""
+        return replace(self, batteries=(*self.batteries[:position], battery, *self.batteries[position + 1 :]))
 
 
 @dataclass(frozen=True)
 class Damage:
-    """The minute of repair, or infinity: of segments, of links, of any source in a segment, and of sources by row."""
+    """What is out in one scenario, each with the minute of its repair. That is infinite for what is never repaired.
+
+    Attributes:
+        segment_repair_min: By segment.
+        link_repair_min: By link.
+        site_repair_min: By segment, for whatever source the segment has or gets.
+        source_repair_min: By the table and the row of an existing source.
+    """
 
     segment_repair_min: dict[int, float] = field(default_factory=dict)
     link_repair_min: dict[int, float] = field(default_factory=dict)
@@ -344,11 +476,12 @@ class Damage:
     source_repair_min: dict[tuple[str, int | None], float] = field(default_factory=dict)
 
     def repair_min_of(self, segment: int, battery: Battery | None) -> float:
-        """When a source in this segment is repaired. None stands for one that is yet to be bought."""
-        own = self.source_repair_min.get((battery.table, battery.index), 0.0) if battery else 0.0
-        return max(own, self.site_repair_min.get(segment, 0.0))
+        """Return when a source in this segment is repaired, or 0. None stands for one that is yet to be bought."""
+        source_min = 0.0 if battery is None else self.source_repair_min.get((battery.table, battery.index), 0.0)
+        return max(source_min, self.site_repair_min.get(segment, 0.0))
 
     @property
     def all_repaired_min(self) -> float:
+        """The minute of the last repair, or 0 if nothing is damaged."""
         kinds = (self.segment_repair_min, self.link_repair_min, self.site_repair_min, self.source_repair_min)
-        return max((minute for own in kinds for minute in own.values()), default=0.0)
+        return max((minute for repairs in kinds for minute in repairs.values()), default=0.0)

@@ -8,14 +8,26 @@ from pp_blackstart.study.feeder import Battery, Design, Feeder
 from pp_blackstart.study.settings.catalogue import entry_has_size
 from pp_blackstart.study.settings.settings import Settings
 
+# The least and the most of something.
 Range = tuple[float, float]
+
+# A margin for round-off, so that a battery which costs exactly the budget is within it.
+_BUDGET_TOLERANCE = 1e-12
+# It stands in for a price of 0 in a division, so that the budget does not limit a size that is free.
+_NEGLIGIBLE_PRICE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """A price is paid once, and is in thousands of the currency. A cost is in the objective's units.
+    """The sizes, prices and costs of batteries and switches.
 
-    Both are linear in a battery's sizes, but for a surcharge. Each source needs its area's proposed switches.
+    A price is paid once, and is in thousands of the currency. So a price for each kVA is also the one for each MVA.
+    A cost is what the purchase adds to the objective. Both are linear in a battery's rating and capacity, but for a
+    surcharge where a site or an entry of the catalogue has a price of its own.
+
+    Attributes:
+        existing: The equipment that every design includes.
+        owned: The part of that which is paid for.
     """
 
     feeder: Feeder
@@ -23,106 +35,150 @@ class Market:
     existing: Design
     owned: Design
 
-    @cached_property
-    def required_segments(self) -> list[int]:
-        """The segments that have to get a battery. One that is there already will do."""
-        equipped = {self.segment_of(battery) for battery in self.existing.batteries if not battery.fuelled}
-        return [m for m, segment in enumerate(self.feeder.segments) if segment.site_data.required and m not in equipped]
-
     def segment_of(self, battery: Battery) -> int:
+        """Return the segment that a source is in."""
         return self.feeder.buses[battery.bus].segment
 
-    def of_site(self, m: int, name: str) -> float:
-        """A setting, or the segment's own value for it."""
-        own = getattr(self.feeder.segments[m].site_data, name)
-        return float(getattr(self.settings, name) if math.isnan(own) else own)
-
-    def _limits(self, m: int) -> tuple[Range, Range]:
-        s = self.settings
-        return (
-            (s.bess_min_mva, min(self.of_site(m, "bess_max_mva"), s.budget_mva)),
-            (s.bess_min_mwh, min(self.of_site(m, "bess_max_mwh"), s.budget_mwh)),
-        )
+    @cached_property
+    def required_segments(self) -> list[int]:
+        """The segments that have to get a new battery: those that require one and have none yet."""
+        equipped = {self.segment_of(battery) for battery in self.existing.batteries if not battery.fuelled}
+        sites = enumerate(self.feeder.site_data)
+        return [segment for segment, site in sites if site.required and segment not in equipped]
 
     @property
     def budget(self) -> float:
+        """The most that the prices may add up to. It is infinite without a budget."""
         return math.inf if self.settings.budget_money is None else self.settings.budget_money / 1000
 
-    def catalogue_sizes(self, m: int) -> list[tuple[float, float]]:
-        """The sizes of the catalogue that suit a segment and the budgets."""
-        (least_mva, most_mva), (least_mwh, most_mwh) = self._limits(m)
-        return [
-            (mva, mwh)
-            for mva, mwh, *_ in self.settings.bess_catalogue or ()
-            if least_mva <= mva <= most_mva
-            and least_mwh <= mwh <= most_mwh
-            and self.battery_price(m, mva, mwh) <= self.budget * (1 + 1e-12)
-        ]
+    def _site_setting(self, segment: int, name: str) -> float:
+        """Return the segment's own value for a setting, or the setting if it has none."""
+        site_value = getattr(self.feeder.segments[segment].site_data, name)
+        return float(getattr(self.settings, name) if math.isnan(site_value) else site_value)
 
-    def size_ranges(self, m: int) -> tuple[Range, Range] | None:
-        """Of a new battery's rating and capacity. None if there can be none."""
+    def _size_limits(self, segment: int) -> tuple[Range, Range]:
+        """Return the ranges of a new battery's rating and capacity, whatever they cost."""
+        settings = self.settings
+        max_mva = min(self._site_setting(segment, "bess_max_mva"), settings.budget_mva)
+        max_mwh = min(self._site_setting(segment, "bess_max_mwh"), settings.budget_mwh)
+        return (settings.bess_min_mva, max_mva), (settings.bess_min_mwh, max_mwh)
+
+    def catalogue_sizes(self, segment: int) -> list[tuple[float, float]]:
+        """Return the rating and the capacity of each entry of the catalogue that suits the segment and the budgets."""
+        (min_mva, max_mva), (min_mwh, max_mwh) = self._size_limits(segment)
+        max_price = self.budget * (1 + _BUDGET_TOLERANCE)
+        sizes = []
+        for mva, mwh, *_ in self.settings.bess_catalogue or ():
+            fits = min_mva <= mva <= max_mva and min_mwh <= mwh <= max_mwh
+            if fits and self.battery_price(segment, mva, mwh) <= max_price:
+                sizes.append((mva, mwh))
+        return sizes
+
+    def size_ranges(self, segment: int) -> tuple[Range, Range] | None:
+        """Return the ranges of a new battery's rating and capacity in the segment, or None if it can get none."""
         if self.settings.bess_catalogue:
-            ratings, capacities = ([entry[k] for entry in self.catalogue_sizes(m)] for k in (0, 1))
-            return ((min(ratings), max(ratings)), (min(capacities), max(capacities))) if ratings else None
-        (mva, mwh), prices = self._limits(m), self.settings.prices
-        spare = self.budget - self.battery_price(m, mva[0], mwh[0])
-        mva = mva[0], min(mva[1], mva[0] + spare / (prices.mva or 1e-9))
-        mwh = mwh[0], min(mwh[1], mwh[0] + spare / (prices.mwh or 1e-9))
-        return (mva, mwh) if mva[0] <= mva[1] and mwh[0] <= mwh[1] else None
+            sizes = self.catalogue_sizes(segment)
+            if not sizes:
+                return None
+            ratings, capacities = zip(*sizes, strict=True)
+            return (min(ratings), max(ratings)), (min(capacities), max(capacities))
 
-    def site_surcharge(self, m: int) -> float:
-        return self.of_site(m, "price_per_site") / 1000 - self.settings.prices.site
+        # Either size can grow by what the budget leaves after the smallest battery.
+        (min_mva, max_mva), (min_mwh, max_mwh) = self._size_limits(segment)
+        prices = self.settings.prices
+        spare = self.budget - self.battery_price(segment, min_mva, min_mwh)
+        max_mva = min(max_mva, min_mva + spare / (prices.mva or _NEGLIGIBLE_PRICE))
+        max_mwh = min(max_mwh, min_mwh + spare / (prices.mwh or _NEGLIGIBLE_PRICE))
+        if min_mva <= max_mva and min_mwh <= max_mwh:
+            return (min_mva, max_mva), (min_mwh, max_mwh)
+        return None
+
+    def site_surcharge(self, segment: int) -> float:
+        """Return by how much the price of a site in this segment is above the usual one."""
+        return self._site_setting(segment, "price_per_site") / 1000 - self.settings.prices.site
 
     def entry_surcharge(self, mva: float, mwh: float) -> float:
-        """By how much the catalogue's price for these sizes, if it has one, is above that by kVA and kWh."""
-        s = self.settings
-        listed = [price for entry in s.bess_catalogue or () if entry_has_size(entry, mva, mwh) for price in entry[2:]]
-        return listed[0] / 1000 - s.price_per_kva * mva - s.price_per_kwh * mwh if listed else 0.0
+        """Return by how much the catalogue's price for these sizes is above that by kVA and kWh, if it has one."""
+        settings = self.settings
+        for entry in settings.bess_catalogue or ():
+            _, _, *listed_price = entry
+            if listed_price and entry_has_size(entry, mva, mwh):
+                return listed_price[0] / 1000 - settings.price_per_kva * mva - settings.price_per_kwh * mwh
+        return 0.0
 
-    def battery_price(self, m: int, mva: float, mwh: float) -> float:
-        """Of a battery with its site."""
-        site, per_mva, per_mwh, *_ = self.settings.prices
-        return site + per_mva * mva + per_mwh * mwh + self.site_surcharge(m) + self.entry_surcharge(mva, mwh)
+    def battery_price(self, segment: int, mva: float, mwh: float) -> float:
+        """Return the price of a battery of these sizes in the segment, with its site."""
+        prices = self.settings.prices
+        linear = prices.site + prices.mva * mva + prices.mwh * mwh
+        return linear + self.site_surcharge(segment) + self.entry_surcharge(mva, mwh)
 
-    def battery_cost(self, m: int, mva: float, mwh: float) -> float:
-        (site, per_mva, per_mwh, *_) = self.settings.costs
-        surcharge = self.site_surcharge(m) + self.entry_surcharge(mva, mwh)
-        return site + per_mva * mva + per_mwh * mwh + self.settings.cost_per_price * surcharge
+    def battery_cost(self, segment: int, mva: float, mwh: float) -> float:
+        """Return what a battery of these sizes in the segment adds to the objective."""
+        costs = self.settings.costs
+        linear = costs.site + costs.mva * mva + costs.mwh * mwh
+        surcharge = self.site_surcharge(segment) + self.entry_surcharge(mva, mwh)
+        return linear + self.settings.cost_per_price * surcharge
 
     def equipped_segments(self, design: Design) -> set[int]:
-        """The segments with a source, or beside a smart switch that is not owned. Their plans use proposed switches."""
-        smart = set(design.smart).difference(self.owned.smart)
-        return set(map(self.segment_of, design.batteries)).union(*(self.feeder.links[e].segments for e in smart))
+        """Return the segments with a source, or beside a smart switch that is not owned.
+
+        Their plans use the proposed switches of their area, so those have to be bought too.
+        """
+        with_source = set(map(self.segment_of, design.batteries))
+        unowned_smart = set(design.smart).difference(self.owned.smart)
+        return with_source.union(*(self.feeder.links[link].segments for link in unowned_smart))
 
     def n_proposed_switches(self, design: Design) -> int:
-        """The proposed switches that a design has to pay for."""
-        return len(self.feeder.proposed_switches(self.equipped_segments(design))) if self.feeder.areas else 0
+        """Return the number of proposed switches that a design needs."""
+        if not self.feeder.areas:
+            return 0
+        return len(self.feeder.proposed_switches(self.equipped_segments(design)))
 
     def cost_of(self, design: Design) -> float:
-        costs, batteries = self.settings.costs, [own for own in design.batteries if not own.fuelled]
-        switches = costs.ssw * len(design.smart) + costs.switch * self.n_proposed_switches(design)
-        return float(
-            sum(self.battery_cost(self.segment_of(own), own.sn_mva, own.max_e_mwh) for own in batteries) + switches
+        """Return what all of a design's batteries and switches add to the objective. Generators add nothing."""
+        costs = self.settings.costs
+        battery_costs = sum(
+            self.battery_cost(self.segment_of(battery), battery.sn_mva, battery.max_e_mwh)
+            for battery in design.batteries
+            if not battery.fuelled
         )
+        switch_costs = costs.ssw * len(design.smart) + costs.switch * self.n_proposed_switches(design)
+        return float(battery_costs + switch_costs)
 
     def price_of(self, design: Design) -> float:
-        """Of what is new."""
-        prices, batteries = self.settings.prices, [own for own in design.batteries if own.index is None]
-        n_smart = len(set(design.smart).difference(self.existing.smart))
-        switches = prices.ssw * n_smart + prices.switch * self.n_proposed_switches(design) * bool(batteries or n_smart)
-        return float(
-            sum(self.battery_price(self.segment_of(own), own.sn_mva, own.max_e_mwh) for own in batteries) + switches
+        """Return the price of what is new in a design. The proposed switches count only if something else is new."""
+        new_batteries = [battery for battery in design.batteries if battery.index is None]
+        new_smart = set(design.smart).difference(self.existing.smart)
+        if not new_batteries and not new_smart:
+            return 0.0
+        prices = self.settings.prices
+        battery_prices = sum(
+            self.battery_price(self.segment_of(battery), battery.sn_mva, battery.max_e_mwh) for battery in new_batteries
         )
+        switch_prices = prices.ssw * len(new_smart) + prices.switch * self.n_proposed_switches(design)
+        return float(battery_prices + switch_prices)
 
     @cached_property
     def cost_range(self) -> Range:
-        """No purchase adds less to the objective, or more. An income can make it negative."""
-        costs, least, most = self.settings.costs, 0.0, 0.0
-        for m in (m for m, segment in enumerate(self.feeder.segments) if segment.sites):
-            if (ranges := self.size_ranges(m)) is not None:
-                corners = self.catalogue_sizes(m) or [(mva, mwh) for mva in ranges[0] for mwh in ranges[1]]
-                own = [0.0, *(self.battery_cost(m, *sizes) for sizes in corners)]
-                least, most = least + min(own), most + max(own)
-        return least, most + costs.ssw * len(self.feeder.links) + costs.switch * sum(
-            len(own.switches) for own in self.feeder.areas
-        )
+        """The least and the most that any purchase can add to the objective. An income can make the least negative."""
+        least, most = 0.0, 0.0
+        for segment in range(len(self.feeder.segments)):
+            # Buying nothing in the segment costs 0.
+            options = [0.0, *(self.battery_cost(segment, mva, mwh) for mva, mwh in self._extreme_sizes(segment))]
+            least += min(options)
+            most += max(options)
+        costs = self.settings.costs
+        n_proposed = sum(len(area.switches) for area in self.feeder.areas)
+        return least, most + costs.ssw * len(self.feeder.links) + costs.switch * n_proposed
+
+    def _extreme_sizes(self, segment: int) -> list[tuple[float, float]]:
+        """Return sizes among which are the cheapest and the dearest battery that the segment can get."""
+        if not self.feeder.segments[segment].sites:
+            return []
+        if self.settings.bess_catalogue:
+            return self.catalogue_sizes(segment)
+        ranges = self.size_ranges(segment)
+        if ranges is None:
+            return []
+        mva_range, mwh_range = ranges
+        return [(mva, mwh) for mva in mva_range for mwh in mwh_range]

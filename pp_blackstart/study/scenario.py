@@ -1,4 +1,4 @@
-"""The Scenario type, and the rules for a set of scenarios."""
+"""The `Scenario`, which is one outage to plan for, and the checks on what a user passes for one or for a set."""
 
 import math
 from collections import Counter
@@ -12,10 +12,16 @@ from pp_blackstart.study.element_keys import key_from_argument
 from pp_blackstart.support.arguments import checked_number
 from pp_blackstart.support.errors import BlackstartError, listing
 
-_DAMAGEABLE = ("line", "trafo", "trafo3w", "switch", "bess_gfm", "gen_gfm", "segment", "site")
+_DAMAGEABLE_TABLES = ("line", "trafo", "trafo3w", "switch", "bess_gfm", "gen_gfm", "segment", "site")
 
+# Limits on the size of the input, as docs/reference.md lists them.
 MAX_SCENARIOS = 10_000
 MAX_STEPS = 12_000
+
+# A margin for probabilities that were rounded when they were written down.
+_PROBABILITY_TOLERANCE = 1e-5
+# A margin for round-off, so that what is repaired at a minute is not out at that minute.
+_ROUND_OFF_MIN = 1e-9
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,7 @@ class Scenario:
     soc_start_percent: float | None = None
 
     def __post_init__(self) -> None:
+        """Check each field, and store it in its normal form."""
         if not isinstance(self.name, str) or not self.name.strip():
             raise BlackstartError(f"A scenario's name must be text that is not empty, not {self.name!r}.")
         where = f"Scenario {self.name!r}:"
@@ -61,73 +68,91 @@ class Scenario:
             "pv": as_profile(f"{where} pv", self.pv),
             "profiles": _element_profiles(where, self.profiles),
             "damage": as_damage(where, self.damage),
-            "soc_start_percent": _optional(f"{where} soc_start_percent", self.soc_start_percent, 100),
+            "soc_start_percent": _optional_number(f"{where} soc_start_percent", self.soc_start_percent, most=100),
         }
         for name, value in cleaned.items():
             object.__setattr__(self, name, value)
 
     def out_at(self, minute: float) -> list[str]:
-        """The keys of what is not repaired by then."""
-        return [key for key, repair in self.damage.items() if repair is None or repair > minute + 1e-9]
+        """Return the keys of the damaged elements that are not yet repaired at this minute.
+
+        Example:
+            >>> Scenario("storm", 1.0, outage_min=120, damage={"line[7]": 90, "segment[2]": None}).out_at(100)
+            ['segment[2]']
+        """
+        return [
+            key for key, repair_min in self.damage.items() if repair_min is None or repair_min > minute + _ROUND_OFF_MIN
+        ]
 
     @property
     def series(self) -> dict[str, float | Sequence[float]]:
-        """Every profile by its name in a file."""
+        """Every profile, by the name that it has in a scenario file."""
         return {"load": self.load, "pv": self.pv, **self.profiles}
 
 
-def _optional(name: str, value: object, most: float = math.inf) -> float | None:
+def _optional_number(name: str, value: object, *, most: float = math.inf) -> float | None:
     return None if value is None else checked_number(name, value, most=most)
 
 
 def as_damage(where: str, damage: object) -> dict[str, float | None]:
-    items = damage if isinstance(damage, list | tuple | set | Mapping) else [damage]
-    result: dict[str, float | None] = {}
-    for given in items:
-        key = key_from_argument(given)
-        if key is None or key.partition("[")[0] not in _DAMAGEABLE or key in result:
+    """Check a user's damage, and return the minute of repair by element key. None stands for never.
+
+    `damage` is a mapping to those minutes, a collection of keys, or one key. An error message begins with `where`.
+    """
+    elements = damage if isinstance(damage, list | tuple | set | Mapping) else [damage]
+    repairs: dict[str, float | None] = {}
+    for element in elements:
+        key = key_from_argument(element)
+        if key is None or key.partition("[")[0] not in _DAMAGEABLE_TABLES or key in repairs:
             raise BlackstartError(
-                f'{where} the damage {given!r} must name one element, once, as "line[7]" does. '
-                f"The tables are {listing(_DAMAGEABLE)}."
+                f'{where} the damage {element!r} must name one element, once, as "line[7]" does. '
+                f"The tables are {listing(_DAMAGEABLE_TABLES)}."
             )
-        result[key] = _optional(f"{where} the repair of {key}", items[given] if isinstance(items, Mapping) else None)
-    return result
+        repair_min = elements[element] if isinstance(elements, Mapping) else None
+        repairs[key] = _optional_number(f"{where} the repair of {key}", repair_min)
+    return repairs
 
 
 def _element_profiles(where: str, profiles: object) -> dict[str, float | tuple[float, ...]]:
+    """Check a user's profiles for single elements, and return them by element key."""
     if not isinstance(profiles, Mapping):
         raise BlackstartError(f'{where} profiles must be a dict such as {{"load[3]": 0.5}}, not {profiles!r}.')
-    result = {}
-    for given, values in profiles.items():
-        key = key_from_argument(given)
-        if key is None or key in result:
-            raise BlackstartError(f'{where} the profile {given!r} must name one element, once, as "load[3]" does.')
-        result[key] = as_profile(f"{where} {key}", values)
-    return result
+    by_key = {}
+    for element, values in profiles.items():
+        key = key_from_argument(element)
+        if key is None or key in by_key:
+            raise BlackstartError(f'{where} the profile {element!r} must name one element, once, as "load[3]" does.')
+        by_key[key] = as_profile(f"{where} {key}", values)
+    return by_key
 
 
 def as_profile(name: str, value: Any) -> float | tuple[float, ...]:
+    """Check a user's profile, and return it as one number or as a tuple with one for each step.
+
+    An error message calls it `name`.
+    """
     if isinstance(value, np.ndarray):
         value = value.tolist()
-    if isinstance(value, str | bytes | dict | set) or not hasattr(value, "__iter__"):
+    is_series = hasattr(value, "__iter__") and not isinstance(value, str | bytes | dict | set)
+    if not is_series:
         return checked_number(name, value)
     if isinstance(value, Sized) and len(value) > MAX_STEPS:
         raise BlackstartError(f"{name} has {len(value)} steps, and the limit is {MAX_STEPS}. Use longer steps.")
-    profile = tuple(checked_number(f"{name} in step {step}", item) for step, item in enumerate(value))
+    profile = tuple(checked_number(f"{name} in step {t}", multiplier) for t, multiplier in enumerate(value))
     if not profile:
         raise BlackstartError(f"{name} is empty. Give one number, or one for each step.")
     return profile
 
 
 def per_step(profile: float | Sequence[float], n_steps: int) -> np.ndarray:
-    """A scenario's load or PV multiplier in each step."""
+    """Return a profile's multipliers in the outage's first steps. One that has fewer values is not extended."""
     return np.array(profile[:n_steps]) if isinstance(profile, Sequence) else np.full(n_steps, profile)
 
 
 def validated_scenarios(scenarios: list[Scenario], *, followed: bool = False) -> list[Scenario]:
-    """The scenarios, or an error unless they have distinct names and probabilities that sum to 1.
+    """Return the scenarios, or raise an error unless they have distinct names and probabilities that sum to 1.
 
-    A single one that is being `followed` is certain, whatever its probability was before the outage.
+    `followed` says that the outage is under way. A single scenario is then certain, whatever its probability was.
     """
     if followed and len(scenarios) == 1:
         return [replace(scenarios[0], probability=1.0)]
@@ -135,10 +160,11 @@ def validated_scenarios(scenarios: list[Scenario], *, followed: bool = False) ->
         raise BlackstartError("There are no scenarios. Give at least one.")
     if len(scenarios) > MAX_SCENARIOS:
         raise BlackstartError(f"There are {len(scenarios)} scenarios, and the limit is {MAX_SCENARIOS}. Cluster them.")
-    repeated = [repr(name) for name, count in Counter(s.name for s in scenarios).items() if count > 1]
+    name_counts = Counter(scenario.name for scenario in scenarios)
+    repeated = [repr(name) for name, count in name_counts.items() if count > 1]
     if repeated:
         raise BlackstartError(f"Scenario names must differ, but {listing(repeated)} is repeated. Rename one.")
-    total = math.fsum(s.probability for s in scenarios)
-    if abs(total - 1) > 1e-5:
+    total = math.fsum(scenario.probability for scenario in scenarios)
+    if abs(total - 1) > _PROBABILITY_TOLERANCE:
         raise BlackstartError(f"The scenarios' probabilities sum to {total:.7g}. Make them sum to 1.")
     return scenarios

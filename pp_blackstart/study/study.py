@@ -1,6 +1,6 @@
-"""Everything that a solve is given."""
+"""The `Study`, which holds everything that a solve is given."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TypeVar
@@ -26,19 +26,24 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A feeder with its settings and scenarios. Its properties hold what follows from them.
+    """A feeder with its settings and scenarios. Its properties work out what follows from them, once each.
 
     Attributes:
+        feeder: The network.
+        settings: Every setting, with its value for this study.
+        scenarios: The outages to plan for.
+        n_steps: The number of steps to plan, counted from `initial_state`.
         existing: The equipment that every design includes.
-        owned: What of that is paid for. `restore` prices all equipment, so that designs compare.
-        buying: Whether more may be added.
+        buying: Whether more equipment may be added.
         joinable: Whether the equipment can tie every battery to the grid.
         priced_out: Whether nothing is bought because the money does not reach.
-        onset: The state in which it begins. Its `n_steps` steps count from there.
-        damage: By scenario name.
+        foresight: Whether a schedule may know from its first step how long the outage lasts.
+        damage: What is out, by scenario name.
         timetables: The grid's return, by scenario name. A plan that was saved before format 5 has none.
         breaches: The limits that the grid's return breaks. They are known once there is a plan.
         today: The study of the feeder without its proposed switches, where the user's own sources would use those.
+        owned: The part of `existing` that is paid for. `restore` prices all equipment, so that designs compare.
+        initial_state: The state in which the plan begins.
     """
 
     feeder: Feeder
@@ -58,125 +63,167 @@ class Study:
     initial_state: InitialState = field(default_factory=InitialState)
 
     def __getstate__(self) -> dict[str, object]:
-        """Another process works the properties out again."""
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        """Pickle only the fields. Another process works the cached properties out again."""
+        return {attribute.name: getattr(self, attribute.name) for attribute in fields(self)}
 
     @cached_property
     def time(self) -> Timeline:
+        """The steps, and their minutes."""
         return Timeline(self.settings, self.n_steps, self.initial_state.step, self.initial_state.minute)
 
     @cached_property
     def topology(self) -> Topology:
+        """How the segments and the links hang together."""
         return Topology(self.feeder)
 
     @cached_property
     def demand(self) -> Demand:
+        """What the loads draw and PV can give."""
         return Demand(self.feeder, self.settings, self.scenarios, self.time, self.initial_state)
 
     @cached_property
     def worth(self) -> Worth:
+        """What restored load is worth, and what switching off costs."""
         return Worth(self.feeder, self.settings)
 
     @cached_property
     def market(self) -> Market:
+        """What may be bought, and what it costs."""
         return Market(self.feeder, self.settings, self.existing, self.owned)
 
     @cached_property
     def overload_allowance(self) -> OverloadAllowance:
+        """By how much a branch may pass its rating during a surge."""
         return OverloadAllowance(self.feeder, self.settings)
 
     @cached_property
     def transient_rules(self) -> TransientRules:
+        """The limits on voltage dips and protection that a plan has to keep."""
         return TransientRules(self.feeder, self.settings)
 
     @property
     def voltage_limits(self) -> np.ndarray:
-        """Each bus's lowest and highest voltage."""
+        """Each bus's lowest and highest voltage in per unit: (buses, 2)."""
         return self.overload_allowance.usual_pu
 
     @property
     def follows_timetable(self) -> bool:
-        """Whether the grid returns by its timetable. Otherwise the plan switches it too."""
+        """Whether the grid returns by its timetable. Otherwise the plan switches the grid too."""
         return self.settings.field_rules and bool(self.timetables)
 
     @cached_property
-    def _windows(self) -> dict[str, IslandWindow]:
-        return {}
+    def playbooks(self) -> list[list[int]]:
+        """The positions of the scenarios, grouped into playbooks with the longest outage first.
 
-    def window(self, scenario: Scenario) -> IslandWindow:
-        """The time that the search plans: under the field rules until each segment's turn, and else all of it."""
-        if scenario.name not in self._windows:
-            if self.follows_timetable:
-                timetable = self.timetables[scenario.name]
-                turns = timetable.first_pickups().items()
-                parents = {m: self.topology.other_end(turn.link, m) for m, turn in turns if turn.link is not None}
-                self._windows[scenario.name] = window_until_handover(self.time, scenario, timetable, parents)
-            else:
-                self._windows[scenario.name] = whole_horizon_window(self.time, scenario, len(self.feeder.segments))
-        return self._windows[scenario.name]
+        A playbook is a group of scenarios that differ only in the outage's length. Without foresight they cannot be
+        told apart until the grid returns, and so are solved together. With foresight each scenario is alone.
+        """
+        if self.foresight:
+            return [[k] for k in range(len(self.scenarios))]
+        groups: dict[Hashable, list[int]] = {}
+        for k, scenario in enumerate(self.scenarios):
+            groups.setdefault(self._playbook_key(scenario), []).append(k)
+        return [sorted(members, key=lambda k: -self.scenarios[k].outage_min) for members in groups.values()]
 
-    def longest_running_h(self, scenario: Scenario) -> np.ndarray:
-        """As `IslandWindow.running_h`, but for the longest of the scenarios that cannot be told from this one in the step."""
-        hours = self.window(scenario).running_h.copy()
-        for other in self._playbook_of[scenario.name]:
-            shared = min(self.time.grid_return_step(scenario), self.time.grid_return_step(other))
-            hours[:, :shared] = np.maximum(hours, self.window(other).running_h)[:, :shared]
-        return hours
+    def _playbook_key(self, scenario: Scenario) -> Hashable:
+        """Return all that tells scenarios apart while the grid is out: their profiles, damage and starting charge."""
+        profiles = frozenset(
+            (name, per_step(values, self.time.end_step).astype(float).tobytes())
+            for name, values in scenario.series.items()
+        )
+        return profiles, frozenset(scenario.damage.items()), scenario.soc_start_percent
 
     @cached_property
-    def _playbook_of(self) -> dict[str, list[Scenario]]:
+    def _playbook_by_name(self) -> dict[str, list[Scenario]]:
+        """For each scenario's name, all scenarios of its playbook."""
         playbooks = ([self.scenarios[k] for k in members] for members in self.playbooks)
         return {scenario.name: playbook for playbook in playbooks for scenario in playbook}
 
+    def in_scenario_order(self, by_playbook: Sequence[Sequence[T]]) -> list[T]:
+        """Flatten values that are listed by playbook and then by member into one for each scenario, in their order."""
+        by_scenario: dict[int, T] = {}
+        for members, values in zip(self.playbooks, by_playbook, strict=True):
+            by_scenario.update(zip(members, values, strict=True))
+        return [by_scenario[k] for k in sorted(by_scenario)]
+
+    def window(self, scenario: Scenario) -> IslandWindow:
+        """Return the time that the search plans: until the grid picks each segment up, or without a timetable all."""
+        if scenario.name not in self._windows:
+            self._windows[scenario.name] = self._make_window(scenario)
+        return self._windows[scenario.name]
+
+    @cached_property
+    def _windows(self) -> dict[str, IslandWindow]:
+        """The windows that have been asked for so far, by scenario name."""
+        return {}
+
+    def _make_window(self, scenario: Scenario) -> IslandWindow:
+        if not self.follows_timetable:
+            return whole_horizon_window(self.time, scenario, len(self.feeder.segments))
+        timetable = self.timetables[scenario.name]
+        parents = {
+            segment: self.topology.other_end(pickup.link, segment)
+            for segment, pickup in timetable.first_pickups().items()
+            if pickup.link is not None
+        }
+        return window_until_handover(self.time, scenario, timetable, parents)
+
+    def longest_running_h(self, scenario: Scenario) -> np.ndarray:
+        """Return for how many hours a source in each segment may have to run in each step: (segments, steps).
+
+        That is `IslandWindow.running_h`, but the longest among the scenarios that cannot yet be told from this one.
+        """
+        hours = self.window(scenario).running_h.copy()
+        for other in self._playbook_by_name[scenario.name]:
+            n_shared_steps = min(self.time.grid_return_step(scenario), self.time.grid_return_step(other))
+            longer = np.maximum(hours, self.window(other).running_h)
+            hours[:, :n_shared_steps] = longer[:, :n_shared_steps]
+        return hours
+
     def worth_restored_by_grid(self, scenario: Scenario) -> np.ndarray:
-        """What the load that the timetable brings back is worth in each step. No plan can change that."""
+        """Return what the load that the timetable brings back is worth in each step. No plan can change that."""
         if not self.follows_timetable:
             return np.zeros(self.n_steps)
-        edges_min = np.maximum(self.time.edges_min(scenario), self.timetables[scenario.name].load_min[:, None])
-        hours = np.diff(edges_min.clip(max=self.time.step_edges_min[-1])) / 60
-        return np.asarray(self.worth.per_hour @ (self.demand.multipliers(scenario, "load") * hours))
+        back_min = self.timetables[scenario.name].load_min[:, None]
+        horizon_min = self.time.step_edges_min[-1]
+        edges_min = np.maximum(self.time.edges_min(scenario), back_min).clip(max=horizon_min)
+        hours_on_grid = np.diff(edges_min) / 60
+        return np.asarray(self.worth.per_hour @ (self.demand.multipliers(scenario, "load") * hours_on_grid))
 
     def slot_of(self, battery: Battery) -> int:
-        """A source's number in the model. It is that of its segment, unless it may have to share that with others."""
+        """Return a source's slot, which is its number in the model and in the reserves.
+
+        It is the number of its segment. But under the field rules a segment may hold several sources, so there the
+        existing ones are numbered after the segments.
+        """
         if battery.index is None or not self.settings.field_rules:
             return self.feeder.buses[battery.bus].segment
         return len(self.feeder.segments) + self.existing.batteries.index(battery)
 
     def slots_of(self, design: Design) -> np.ndarray:
+        """Return the slot of each of the design's sources."""
         return np.array([self.slot_of(battery) for battery in design.batteries], int)
 
-    def ready_step(self, scenario: Scenario, battery: Battery) -> int:
-        """The first step in which a source can run."""
-        m, damage = self.feeder.buses[battery.bus].segment, self.damage_of(scenario)
-        minute = max(battery.start_min, damage.repair_min_of(m, battery), damage.segment_repair_min.get(m, 0))
-        return max(self.time.first_step_from(minute), self.time.first_start_step)
-
-    def charge_rules(self, scenario: Scenario, source: Battery | None) -> ChargeRules:
-        """The rules for a source's charge or fuel. None stands for a battery that is yet to be bought."""
-        usual = self.settings.charge_rules(source is not None and source.fuelled, scenario.soc_start_percent)
-        if (now := self.initial_state.charge_percent(source)) is None:
-            return usual
-        return ChargeRules(now, min(now, usual.least), max(now, usual.most), usual.efficiency)
-
-    def in_scenario_order(self, playbooks: Sequence[Sequence[T]]) -> list[T]:
-        """From what each playbook has for each of its members, in the order of the scenarios."""
-        pairs = zip(self.playbooks, playbooks, strict=True)
-        found = {k: own for members, given in pairs for k, own in zip(members, given, strict=True)}
-        return [found[k] for k in sorted(found)]
-
     def damage_of(self, scenario: Scenario) -> Damage:
+        """Return what is out in the scenario, which may be nothing."""
         return self.damage.get(scenario.name) or Damage()
 
-    @cached_property
-    def playbooks(self) -> list[list[int]]:
-        """The scenarios that are solved together, longest outage first. With foresight each is alone."""
-        alike: dict[object, list[int]] = {}
-        for k, s in enumerate(self.scenarios):
-            series = frozenset(
-                (name, per_step(values, self.time.end_step).astype(float).tobytes())
-                for name, values in s.series.items()
-            )
-            alike.setdefault(
-                k if self.foresight else (series, frozenset(s.damage.items()), s.soc_start_percent), []
-            ).append(k)
-        return [sorted(members, key=lambda k: -self.scenarios[k].outage_min) for members in alike.values()]
+    def ready_step(self, scenario: Scenario, battery: Battery) -> int:
+        """Return the first step in which a source can run, given its start time and any repair to wait for."""
+        segment = self.feeder.buses[battery.bus].segment
+        damage = self.damage_of(scenario)
+        repaired_min = max(damage.repair_min_of(segment, battery), damage.segment_repair_min.get(segment, 0))
+        ready_min = max(battery.start_min, repaired_min)
+        return max(self.time.first_step_from(ready_min), self.time.first_start_step)
+
+    def charge_rules(self, scenario: Scenario, source: Battery | None) -> ChargeRules:
+        """Return the rules for a source's charge or fuel. None stands for a battery that is yet to be bought.
+
+        If the initial state has the source's charge, that is its start, and the limits widen to include it.
+        """
+        fuelled = source is not None and source.fuelled
+        usual = self.settings.charge_rules(fuelled, scenario.soc_start_percent)
+        present = self.initial_state.charge_percent(source)
+        if present is None:
+            return usual
+        return usual._replace(start=present, least=min(present, usual.least), most=max(present, usual.most))

@@ -1,4 +1,4 @@
-"""Which loads have a switch of their own, and in how many blocks they come on."""
+"""Which loads have a switch of their own, and in how many equal blocks they come on."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -9,17 +9,26 @@ from pp_blackstart.study.settings.settings import Settings
 
 
 def is_switchable(load: Injection, settings: Settings) -> bool:
+    """Return whether the plan chooses when the load is on. Otherwise it comes on with its segment."""
     if not settings.field_rules:
         return not load.critical
-    return settings.loads_switchable and not load.critical if load.switchable is None else load.switchable
+    if load.switchable is not None:
+        return load.switchable
+    return settings.loads_switchable and not load.critical
 
 
 def count_blocks(load: Injection, settings: Settings) -> int:
-    return (load.blocks or 1) if settings.field_rules and is_switchable(load, settings) else 1
+    """Return the load's number of blocks. Only a switchable load under the field rules can have more than one."""
+    if settings.field_rules and is_switchable(load, settings) and load.blocks:
+        return load.blocks
+    return 1
 
 
 def with_blocks(feeder: Feeder, assumed: Iterable[Sequence[Any]]) -> Feeder:
-    """The feeder with these counts, each given as the load's table, its index and its blocks."""
-    counts = {(table, index): count for table, index, count in assumed}
-    loads = (replace(x, blocks=counts[x.table, x.index]) if (x.table, x.index) in counts else x for x in feeder.loads)
+    """Return the feeder with the assumed numbers of blocks, each given as a load's table, its row and its number."""
+    counts = {(table, row): count for table, row, count in assumed}
+    loads = []
+    for load in feeder.loads:
+        key = load.table, load.index
+        loads.append(replace(load, blocks=counts[key]) if key in counts else load)
     return replace(feeder, loads=tuple(loads))

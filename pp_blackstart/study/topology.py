@@ -14,128 +14,177 @@ from pp_blackstart.study.power_flow.segment_flow import SegmentTree
 
 @dataclass(frozen=True, eq=False)
 class Topology:
+    """Look-up tables and graph searches on a feeder. A branch is known by its position in `Feeder.branches`."""
+
     feeder: Feeder
 
-    @cached_property
-    def grid_segments(self) -> list[int]:
-        """The segments that have an external grid."""
-        return [m for m, segment in enumerate(self.feeder.segments) if segment.is_grid]
+    # Inside the segments
 
     @cached_property
     def trees(self) -> list[SegmentTree]:
+        """The linear power flow of each segment."""
         return [SegmentTree(segment) for segment in self.feeder.segments]
+
+    def to_root(self, bus: int) -> np.ndarray:
+        """Return the 6 x 6 matrix from the power drawn at a bus to the power which that takes at its segment's root."""
+        tree = self.trees[self.feeder.buses[bus].segment]
+        return tree.to_root[tree.position[bus]]
 
     @cached_property
     def branch_segments(self) -> np.ndarray:
-        """The segment at the far end of each of the feeder's branches."""
+        """The segment at the far end of each branch."""
         return self.feeder.bus_segments[[branch.ends[1] for branch in self.feeder.branches]]
 
     @cached_property
-    def ports(self) -> list[list[tuple[int, int]]]:
-        """For each segment, the (link, side) pairs that touch it."""
-        sides = [(e, side, m) for e, link in enumerate(self.feeder.links) for side, m in enumerate(link.segments)]
-        return [[(e, side) for e, side, own in sides if own == m] for m in range(len(self.feeder.segments))]
-
-    @cached_property
     def phase_ratings_mva(self) -> np.ndarray:
-        """What each of the feeder's branches may carry on each phase."""
+        """What each branch may carry on each phase: (branches, 3)."""
         return np.array([branch.phase_rating_mva for branch in self.feeder.branches]).reshape(-1, 3)
 
     @cached_property
     def feeding_branches(self) -> dict[int, int]:
-        """For each bus but the segments' roots, the position of its branch among the feeder's."""
-        return {b.ends[1]: k for k, b in enumerate(self.feeder.branches) if k >= len(self.feeder.links)}
+        """For each bus but the segments' roots, the branch that leads to it from the root's side."""
+        n_links = len(self.feeder.links)
+        return {branch.ends[1]: k for k, branch in enumerate(self.feeder.branches) if k >= n_links}
 
-    def island_labels(self, closed: np.ndarray) -> np.ndarray:
-        """From the links that are closed in each step, a label for each segment. It is the first of its island."""
-        states: dict[bytes, list[int]] = {}
-        for state in closed.T:
-            if state.tobytes() not in states:
-                labels = list(range(len(self.feeder.segments)))
-                for e in np.flatnonzero(state).tolist():
-                    low, high = sorted(labels[m] for m in self.feeder.links[e].segments)
-                    labels = [low if own == high else own for own in labels]
-                states[state.tobytes()] = labels
-        return np.array([states[state.tobytes()] for state in closed.T]).T
+    # Between the segments
 
-    def reachable(self, roots: Iterable[int], closed: Collection[int]) -> list[int]:
-        """The segments that these links join to the roots, nearest first."""
-        found = list(dict.fromkeys(roots))
-        for m in found:
-            for e, side in self.ports[m]:
-                if e in closed and (onward := self.feeder.links[e].segments[1 - side]) not in found:
-                    found.append(onward)
-        return found
+    @cached_property
+    def grid_segments(self) -> list[int]:
+        """The segments that have an external grid."""
+        return [k for k, segment in enumerate(self.feeder.segments) if segment.is_grid]
 
-    def nearest_tie(self, m: int, closed: set[int], ties: Collection[int]) -> int | None:
-        """Of these `ties`, the last one on the way from a grid to a segment, if there is one."""
-        behind = {e: set(self.reachable([m], closed - {e})) for e in sorted(closed.intersection(ties))}
-        on_the_way = [e for e in behind if behind[e].isdisjoint(self.grid_segments)]
-        is_supplied = not set(self.reachable([m], closed)).isdisjoint(self.grid_segments)
-        return min(on_the_way, key=lambda e: len(behind[e]), default=None) if is_supplied else None
+    @cached_property
+    def graph(self) -> nx.MultiGraph:
+        """The segments as nodes, and the links as edges that are keyed by their position."""
+        graph = nx.empty_graph(len(self.feeder.segments), nx.MultiGraph)
+        graph.add_edges_from((*link.segments, k) for k, link in enumerate(self.feeder.links))
+        return nx.freeze(graph)
 
-    def other_end(self, e: int, m: int) -> int:
-        """The segment at the other end of a link."""
-        first, second = self.feeder.links[e].segments
-        return second if m == first else first
+    @property
+    def is_meshed(self) -> bool:
+        """Whether there are more links than it takes to supply each segment from a grid, so that there is a choice."""
+        return len(self.feeder.links) > len(self.feeder.segments) - len(self.grid_segments)
+
+    @cached_property
+    def ports(self) -> list[list[tuple[int, int]]]:
+        """For each segment, the links that touch it. Each comes as (link, the side that the segment is on)."""
+        ports: list[list[tuple[int, int]]] = [[] for _ in self.feeder.segments]
+        for k, link in enumerate(self.feeder.links):
+            for side, segment in enumerate(link.segments):
+                ports[segment].append((k, side))
+        return ports
 
     @cached_property
     def arcs(self) -> list[list[tuple[int, int]]]:
-        """For each segment, the links through which it can energize another, each with that other segment."""
-        found: list[list[tuple[int, int]]] = [[] for _ in self.feeder.segments]
-        for e, link in enumerate(self.feeder.links):
+        """For each segment, the links through which it can energize another. Each comes as (link, the other)."""
+        arcs: list[list[tuple[int, int]]] = [[] for _ in self.feeder.segments]
+        for k, link in enumerate(self.feeder.links):
+            first, second = link.segments
             # A source behind a transformer that blocks the zero sequence could not balance what lies before it.
-            for side in (side for side in (0, 1) if link.can_feed[side] and (side or link.branch.shift_degree is None)):
-                found[link.segments[1 - side]].append((e, link.segments[side]))
-        return found
+            if link.can_feed[0] and link.branch.shift_degree is None:
+                arcs[second].append((k, first))
+            if link.can_feed[1]:
+                arcs[first].append((k, second))
+        return arcs
+
+    def other_end(self, link: int, segment: int) -> int:
+        """Return the segment that a link joins to this one."""
+        first, second = self.feeder.links[link].segments
+        return second if segment == first else first
+
+    # With some links closed
+
+    def reachable(self, roots: Iterable[int], closed: Collection[int]) -> list[int]:
+        """Return the roots and the segments that the closed links join to them, nearest first."""
+        reached = list(dict.fromkeys(roots))
+        # The list grows while the loop runs, which makes this a breadth-first search.
+        for segment in reached:
+            for link, side in self.ports[segment]:
+                if link in closed:
+                    neighbour = self.feeder.links[link].segments[1 - side]
+                    if neighbour not in reached:
+                        reached.append(neighbour)
+        return reached
+
+    def island_labels(self, closed: np.ndarray) -> np.ndarray:
+        """Return a label for each segment in each step, which is the lowest segment that it is joined to.
+
+        `closed` says whether each link is closed in each step. The result has the shape (segments, steps).
+        """
+        labels_by_state: dict[bytes, list[int]] = {}
+        by_step = []
+        for is_closed in closed.T:
+            state = is_closed.tobytes()
+            if state not in labels_by_state:
+                labels_by_state[state] = self._labels(np.flatnonzero(is_closed).tolist())
+            by_step.append(labels_by_state[state])
+        return np.array(by_step).T
+
+    def _labels(self, closed: Iterable[int]) -> list[int]:
+        """Return the labels for one set of closed links. Each link gives both its islands the lower of their labels."""
+        labels = list(range(len(self.feeder.segments)))
+        for link in closed:
+            low, high = sorted(labels[segment] for segment in self.feeder.links[link].segments)
+            labels = [low if label == high else label for label in labels]
+        return labels
+
+    def on_grid(self, labels: np.ndarray, live: np.ndarray) -> np.ndarray:
+        """Return whether each segment is joined to a live grid in each step, from `island_labels` and what is live."""
+        is_joined = labels == labels[self.grid_segments, None]
+        grid_is_live = live[self.grid_segments, None]
+        return (is_joined & grid_is_live).any(axis=0)
+
+    def nearest_tie(self, segment: int, closed: set[int], ties: Collection[int]) -> int | None:
+        """Return the last of these `ties` on the closed path from a grid to the segment, or None if there is none."""
+        if set(self.reachable([segment], closed)).isdisjoint(self.grid_segments):
+            return None
+        # A tie is on that path if opening it cuts the segment off from the grid. The last one cuts off the least.
+        n_cut_off = {}
+        for tie in sorted(closed.intersection(ties)):
+            remaining = set(self.reachable([segment], closed - {tie}))
+            if remaining.isdisjoint(self.grid_segments):
+                n_cut_off[tie] = len(remaining)
+        return min(n_cut_off, key=lambda tie: n_cut_off[tie], default=None)
+
+    # In the normal state
 
     @cached_property
     def proposed_links(self) -> frozenset[int]:
-        """Those that are plain branches today, as their switch is only proposed."""
-        proposed, links = {row for area in self.feeder.areas for row in area.switches}, self.feeder.links
-        return frozenset(e for e, link in enumerate(links) if link.switch in proposed and not link.normally_open)
+        """The links that are plain branches today, because their switch is only proposed."""
+        proposed = {row for area in self.feeder.areas for row in area.switches}
+        links = enumerate(self.feeder.links)
+        return frozenset(k for k, link in links if link.switch in proposed and not link.normally_open)
 
     @cached_property
     def normal_tree(self) -> dict[int, tuple[int, int]]:
-        """For each segment, the one that normally supplies it and their link. Those nearest a grid come first."""
-        tree, waiting = dict[int, tuple[int, int]](), deque[tuple[int, tuple[int, int] | None]]()
-        waiting.extend((m, None) for m in self.grid_segments)
-        while waiting:
-            m, way = waiting.popleft()
-            if way is not None and (m in tree or m in self.grid_segments):
-                continue
-            if way is not None:
-                tree[m] = way
-            for e, onward in (arc for arc in self.arcs[m] if not self.feeder.links[arc[0]].normally_open):
-                (waiting.appendleft if e in self.proposed_links else waiting.append)((onward, (m, e)))
+        """For each segment that a grid normally supplies, its parent segment and the link from there.
+
+        Those nearest to a grid come first. Only today's switches count for that distance.
+        """
+        tree: dict[int, tuple[int, int]] = {}
+        queue: deque[tuple[int, tuple[int, int] | None]] = deque((grid, None) for grid in self.grid_segments)
+        while queue:
+            segment, parent_and_link = queue.popleft()
+            if parent_and_link is not None:
+                if segment in tree or segment in self.grid_segments:
+                    continue
+                tree[segment] = parent_and_link
+            for link, child in self.arcs[segment]:
+                if self.feeder.links[link].normally_open:
+                    continue
+                if link in self.proposed_links:
+                    queue.appendleft((child, (segment, link)))
+                else:
+                    queue.append((child, (segment, link)))
         return tree
 
     @cached_property
     def feeder_heads(self) -> dict[int, int]:
-        """For each segment behind one of today's switches, the first such link on its normal way from the grid."""
-        found: dict[int, int] = {}
-        for m, (parent, e) in self.normal_tree.items():
-            if parent in found or e not in self.proposed_links:
-                found[m] = found.get(parent, e)
-        return found
-
-    def on_grid(self, labels: np.ndarray, live: np.ndarray) -> np.ndarray:
-        """From the labels of the islands, whether each segment is in that of a live grid in each step."""
-        return ((labels == labels[self.grid_segments, None]) & live[self.grid_segments, None]).any(axis=0)
-
-    def to_root(self, bus: int) -> np.ndarray:
-        """From the power drawn at a bus to what that takes at its segment's root."""
-        tree = self.trees[self.feeder.buses[bus].segment]
-        return tree.to_root[tree.position[bus]]
-
-    @property
-    def is_meshed(self) -> bool:
-        """Whether the grids have a choice of trees."""
-        return len(self.feeder.links) > len(self.feeder.segments) - len(self.grid_segments)
-
-    @cached_property
-    def graph(self) -> nx.MultiGraph:
-        """Segments as nodes, and links as edges keyed by their position."""
-        graph = nx.empty_graph(len(self.feeder.segments), nx.MultiGraph)
-        graph.add_edges_from((*link.segments, e) for e, link in enumerate(self.feeder.links))
-        return nx.freeze(graph)
+        """For each segment behind one of today's switches, the first such link on its normal path from the grid."""
+        heads: dict[int, int] = {}
+        for segment, (parent, link) in self.normal_tree.items():
+            if parent in heads:
+                heads[segment] = heads[parent]
+            elif link not in self.proposed_links:
+                heads[segment] = link
+        return heads

@@ -1,4 +1,4 @@
-"""What load is worth and what switching off costs, in the objective's units."""
+"""What restored load is worth and what switching off costs, in the objective's units."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,11 +12,13 @@ from pp_blackstart.study.switchable import is_switchable
 
 @dataclass(frozen=True, eq=False)
 class Worth:
+    """The objective's coefficients for the loads. Each array has one entry for each of the feeder's loads."""
+
     feeder: Feeder
     settings: Settings
 
     def weight(self, load: Injection) -> float:
-        """What a restored MWh of this load is worth."""
+        """Return what a restored MWh of this load is worth."""
         return self.settings.weight(load.critical, load.voll_per_kwh)
 
     @cached_property
@@ -26,7 +28,7 @@ class Worth:
 
     @cached_property
     def most_per_mwh(self) -> float:
-        """What a MWh of the best load is worth."""
+        """What a MWh of the most valuable load is worth."""
         return max(self.weight(load) for load in self.feeder.loads)
 
     @property
@@ -36,12 +38,12 @@ class Worth:
 
     @cached_property
     def per_interruption(self) -> np.ndarray:
-        """What it costs on top to shed each load before the grid comes.
+        """What it costs on top of `per_shed` to switch each load off before the grid picks it up.
 
-        Only a load that has a switch and is not critical pays it. Otherwise an island would rather start late than
-        run out early, and wait beside a dark hospital.
+        Only a load that has a switch and is not critical pays it. If critical load did, an island would rather start
+        late than run out early, and would wait beside a dark hospital.
         """
-        pays = [is_switchable(load, self.settings) and not load.critical for load in self.feeder.loads]
+        pays = np.array([is_switchable(load, self.settings) and not load.critical for load in self.feeder.loads])
         return self.per_hour * pays * self.settings.interruption_cost_min / 60
 
     @property

@@ -1,4 +1,4 @@
-"""What the limits on frequency allow a source, as power in per unit of its rating."""
+"""Turn the limits on an island's frequency into limits on a source's power, in per unit of its rating."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,17 @@ from pp_blackstart.study.study import Study
 
 @dataclass(frozen=True)
 class StepLimits:
-    """Sign 1 is more load, so lower frequency. `peak` is the nadir as a multiple of the steady drop."""
+    """How far a source's power may move before the frequency breaks a limit, in per unit of its rating.
+
+    A sign gives the direction: 1 is more load and so a lower frequency, and -1 is less load.
+
+    Attributes:
+        pu_per_hz: The steady change of power for each Hz by which the frequency falls.
+        rocof: The largest load step that keeps the limit on the rate of change of frequency.
+        steady: By sign, how far from its set-point the power may settle.
+        nadir: By sign, the same for the extreme just after a step, in which the step counts `nadir_factor` times.
+        nadir_factor: The deepest drop of frequency after a step, as a multiple of the steady drop.
+    """
 
     pu_per_hz: float
     rocof: float
@@ -18,19 +28,36 @@ class StepLimits:
     nadir_factor: float
 
     def max_step(self, sign: int, droop_pu: float = 0.0) -> float:
-        """The largest step in this direction, from this far above the set-point."""
-        droop = sign * droop_pu
-        return min(self.rocof, self.steady[sign] - droop, (self.nadir[sign] - droop) / self.nadir_factor)
+        """Return the size of the largest load step in this direction, from `droop_pu` above the set-point."""
+        used = sign * droop_pu
+        return min(self.rocof, self.steady[sign] - used, (self.nadir[sign] - used) / self.nadir_factor)
 
 
-def step_limits(study: Study, controller: Controller, own: Battery | None, *, beside_battery: bool) -> StepLimits:
-    """A generator has limits of its own under the field rules. A battery in its island adds those of the settings."""
-    s, f_hz = study.settings, study.feeder.f_hz
-    per_hz = 1 / controller.steady_drop_hz(1, f_hz)
-    limits = [s.rocof_max_hz_per_s / -controller.rocof_hz_per_s(1, f_hz)]
-    limits += [per_hz * abs(f_hz - f) for f in (s.f_min_hz, s.f_max_hz, s.f_nadir_min_hz, s.f_nadir_max_hz)]
-    if own is not None and own.fuelled and s.field_rules:
-        engine = [own.max_step_share] + [per_hz * f_hz * own.max_dip_share] * 4
-        limits = list(map(min, limits, engine)) if beside_battery else engine
-    rocof, low, high, nadir, peak = limits
-    return StepLimits(per_hz, rocof, {1: low, -1: high}, {1: nadir, -1: peak}, 1 + controller.nadir()[1])
+def step_limits(study: Study, controller: Controller, source: Battery | None, *, beside_battery: bool) -> StepLimits:
+    """Return the limits of a source with this controller. None stands for a battery that is yet to be bought.
+
+    They follow from the settings, but under the field rules a generator has limits of its own instead. With
+    `beside_battery`, a battery runs in its island, and then it has to keep both.
+    """
+    settings, f_hz = study.settings, study.feeder.f_hz
+    pu_per_hz = 1 / controller.steady_drop_hz(step_pu=1, f_hz=f_hz)
+    nadir_factor = 1 + controller.nadir().overshoot
+
+    def power_at(limit_hz: float) -> float:
+        return pu_per_hz * abs(f_hz - limit_hz)
+
+    rocof = settings.rocof_max_hz_per_s / -controller.rocof_hz_per_s(step_pu=1, f_hz=f_hz)
+    steady = {1: power_at(settings.f_min_hz), -1: power_at(settings.f_max_hz)}
+    nadir = {1: power_at(settings.f_nadir_min_hz), -1: power_at(settings.f_nadir_max_hz)}
+
+    if source is not None and source.fuelled and settings.field_rules:
+        at_max_dip = pu_per_hz * f_hz * source.max_dip_share
+        if beside_battery:
+            rocof = min(rocof, source.max_step_share)
+            steady = {sign: min(limit, at_max_dip) for sign, limit in steady.items()}
+            nadir = {sign: min(limit, at_max_dip) for sign, limit in nadir.items()}
+        else:
+            rocof = source.max_step_share
+            steady = dict.fromkeys(steady, at_max_dip)
+            nadir = dict.fromkeys(nadir, at_max_dip)
+    return StepLimits(pu_per_hz, rocof, steady, nadir, nadir_factor)

@@ -1,6 +1,5 @@
-"""One step as a power-flow problem, and its solution."""
+"""One step of a schedule as an AC power-flow problem, and the form in which every engine returns its solution."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import networkx as nx
@@ -15,66 +14,84 @@ from pp_blackstart.study.study import Study
 # A "solution" with a voltage outside this range is a failure of the solver, whatever it reports.
 PLAUSIBLE_PU = (0.3, 2.0)
 
+# The positions of the two kinds of connection on the first axis of `BusPowers.at`.
+_WYE, _DELTA = 0, 1
+
 
 @dataclass(frozen=True, eq=False)
 class AcCase:
-    """The state of the feeder. A smart switch is still open in the step of its closing.
+    """The state of the feeder in one step. Each island has one slack, and its other sources give fixed powers.
 
-    Each island has one bus in `slacks`, with its voltage. `outputs` holds the bus and the complex power of each other
-    source that runs, by its position in the design.
+    Attributes:
+        live: Whether each segment is live.
+        closed: Whether each link conducts. A smart switch does not yet in the step in which it synchronizes.
+        load_multipliers: What each load draws, as a multiple of its power in the net.
+        follower_multipliers: The same for what each of `Feeder.grid_followers` gives.
+        tap_pos: The position of each of `Feeder.regulators`.
+        slacks: For the slack bus of each island, its voltage in per unit.
+        outputs: For each running source that is no slack, by its position in the design: its bus, and the complex
+            power that it gives on each phase.
     """
 
-    live: np.ndarray  # segments
-    closed: np.ndarray  # links
-    load_multipliers: np.ndarray  # multipliers
-    follower_multipliers: np.ndarray  # followers
-    tap_pos: np.ndarray  # regulators
+    live: np.ndarray
+    closed: np.ndarray
+    load_multipliers: np.ndarray
+    follower_multipliers: np.ndarray
+    tap_pos: np.ndarray
     slacks: dict[int, float]
     outputs: dict[int, tuple[int, np.ndarray]]
 
     def live_phases(self, feeder: Feeder) -> np.ndarray:
-        """Whether each phase of each bus is live."""
+        """Return whether each phase of each bus exists and is live: (buses, 3)."""
         return feeder.has_phase & self.live[feeder.bus_segments, None]
 
     def conducting(self, feeder: Feeder) -> np.ndarray:
-        """Whether each of the feeder's branches is live and closed."""
-        return np.append(self.closed, self.live.repeat([len(segment.branches) for segment in feeder.segments]))
+        """Return whether each of `Feeder.branches` conducts: a link if it is closed, and any other if it is live."""
+        inner_branches = self.live.repeat([len(segment.branches) for segment in feeder.segments])
+        return np.append(self.closed, inner_branches)
 
     def ratios(self, feeder: Feeder) -> dict[Branch, np.ndarray]:
-        """For each regulating branch and each of its members, the ratio at this step's taps."""
+        """Return the ratio on each phase at this step's taps, for each regulating branch and each of its members."""
         ratios: dict[Branch, np.ndarray] = {}
-        for (branch, tap), position in zip(feeder.regulators, self.tap_pos, strict=True):
+        for (branch, regulator), position in zip(feeder.regulators, self.tap_pos, strict=True):
             for member in (branch, *branch.merged):
-                for own in (own for own in member.taps if own.phases == tap.phases):
-                    ratios.setdefault(member, member.ratio.copy())[list(own.phases)] *= own.gain(position)
+                for tap in member.taps:
+                    if tap.phases == regulator.phases:
+                        ratio = ratios.setdefault(member, member.ratio.copy())
+                        ratio[list(tap.phases)] *= tap.gain(position)
         return ratios
 
     def no_load_voltages(self, feeder: Feeder) -> np.ndarray:
-        """What the ratios between its slack and each bus make of 1 pu, with each bank's mean tap."""
-        ratios, graph = self.ratios(feeder), nx.empty_graph(self.slacks, nx.DiGraph)
-        for branch in (b for b, on in zip(feeder.branches, self.conducting(feeder), strict=True) if on):
-            gain = ratios.get(branch, branch.ratio)[branch.has_phase].mean() if branch.is_transformer else 1.0
-            graph.add_edges_from([(*branch.ends, {"gain": gain}), (*branch.ends[::-1], {"gain": 1 / gain})])
-        gains = np.ones(len(feeder.buses))
-        for near, far in (edge for bus in self.slacks for edge in nx.bfs_edges(graph, bus)):
-            gains[far] = gains[near] * graph[near][far]["gain"]
-        return gains
+        """Return each bus's voltage without load and with 1 pu at its slack. A bank counts with its mean ratio."""
+        ratios = self.ratios(feeder)
+        graph = nx.empty_graph(self.slacks, nx.DiGraph)
+        for branch, conducts in zip(feeder.branches, self.conducting(feeder), strict=True):
+            if conducts:
+                gain = ratios.get(branch, branch.ratio)[branch.has_phase].mean() if branch.is_transformer else 1.0
+                first, second = branch.ends
+                graph.add_edge(first, second, gain=gain)
+                graph.add_edge(second, first, gain=1 / gain)
+        vm_pu = np.ones(len(feeder.buses))
+        for slack in self.slacks:
+            for near, far in nx.bfs_edges(graph, slack):
+                vm_pu[far] = vm_pu[near] * graph[near][far]["gain"]
+        return vm_pu
 
     def open_link_shunts(self, feeder: Feeder) -> list[Injection]:
-        """What the links that are open draw to earth."""
-        return [
-            shunt
-            for link, on in zip(feeder.links, self.closed, strict=True)
-            if not on
-            for shunt in link.shunts_while_open
-        ]
+        """Return what the open links draw to earth, from their ends that stay connected."""
+        open_links = [link for link, is_closed in zip(feeder.links, self.closed, strict=True) if not is_closed]
+        return [shunt for link in open_links for shunt in link.shunts_while_open]
 
 
 @dataclass(frozen=True, eq=False)
 class AcFlow:
-    """A solved case: each bus's phasors (NaN where dead), each branch's share of its rating, and each slack's power.
+    """The solution of an `AcCase`.
 
-    `engine` names who solved it, where several could have.
+    Attributes:
+        voltage: The phasors in per unit, with NaN where a phase is dead or absent: (buses, 3).
+        loading: The current in each of `Feeder.branches`, as a share of its rating.
+        slack_power: For each slack bus, the complex power that it gives on each phase.
+        engine: The name of the engine that solved it, where several could have.
     """
 
     voltage: np.ndarray
@@ -84,64 +101,91 @@ class AcFlow:
 
 
 def is_plausible(feeder: Feeder, case: AcCase, flow: AcFlow) -> bool:
-    """Whether every live phase has a finite voltage of a believable size, and every slack a finite power."""
-    vm = np.abs(flow.voltage[case.live_phases(feeder)])
-    finite = np.isfinite(flow.loading).all() and all(np.isfinite(s).all() for s in flow.slack_power.values())
-    return bool(finite and ((vm > PLAUSIBLE_PU[0]) & (vm < PLAUSIBLE_PU[1])).all())
+    """Return whether every live phase has a voltage of a believable size, and all loadings and powers are finite."""
+    lowest_pu, highest_pu = PLAUSIBLE_PU
+    vm_pu = np.abs(flow.voltage[case.live_phases(feeder)])
+    is_finite = all(np.isfinite(values).all() for values in (flow.loading, *flow.slack_power.values()))
+    return is_finite and bool(((vm_pu > lowest_pu) & (vm_pu < highest_pu)).all())
 
 
 def turns_matrix(branch: Branch, ratio: np.ndarray) -> np.ndarray:
-    """From the phasors before a branch's ideal transformer to those behind it, but for the shift of all three."""
+    """Return the 3 x 3 matrix from the phasors before a branch's ideal transformer to those behind it.
+
+    It leaves out the shift that all three phases have in common.
+    """
     if branch.shift_degree is None:
         return np.diag(ratio).astype(complex)
     return (ratio * PHASORS)[:, None] * phase_coupling(branch.shift_degree) / PHASORS
 
 
 class BusPowers:
-    """The constant powers at each bus, for any multipliers."""
+    """It sums the constant powers of loads, generators and sources by bus, for any case of one feeder."""
 
     def __init__(self, feeder: Feeder) -> None:
-        elements: Sequence[Injection] = (*feeder.loads, *feeder.grid_followers)
-        self._shape = (2, len(feeder.buses), 3)
-        self._where = (np.array([x.delta is not None for x in elements], int), np.array([x.bus for x in elements], int))
-        powers = [x.power[:3] + 1j * x.power[3:] if x.delta is None else x.delta for x in elements]
+        elements = (*feeder.loads, *feeder.grid_followers)
+        self._n_buses = len(feeder.buses)
+        self._buses = np.array([element.bus for element in elements], int)
+        self._connections = np.array([_WYE if element.delta is None else _DELTA for element in elements], int)
+        powers = [complex_by_phase(element.power) if element.delta is None else element.delta for element in elements]
         self._powers = np.array(powers).reshape(-1, 3)
 
     def at(self, case: AcCase) -> np.ndarray:
-        """Complex power drawn in wye, and in delta: (2, buses, 3). The batteries that are no slack are included."""
-        drawn = np.zeros(self._shape, complex)
-        np.add.at(
-            drawn,
-            self._where,
-            self._powers * np.concatenate([case.load_multipliers, -case.follower_multipliers])[:, None],
-        )
+        """Return the complex power that is drawn in wye, and then that in delta: (2, buses, 3).
+
+        Generators, and the sources that are no slack, count as negative.
+        """
+        multipliers = np.concatenate([case.load_multipliers, -case.follower_multipliers])
+        drawn = np.zeros((2, self._n_buses, 3), complex)
+        np.add.at(drawn, (self._connections, self._buses), self._powers * multipliers[:, None])
         for bus, output in case.outputs.values():
-            drawn[0, bus] -= output
+            drawn[_WYE, bus] -= output
         return drawn
 
 
+def complex_by_phase(power: np.ndarray) -> np.ndarray:
+    """Return a vector of six powers as the complex power on each of the three phases."""
+    return power[:3] + 1j * power[3:]
+
+
 def slack_order(feeder: Feeder, design: Design) -> list[int]:
-    """An island's slack is its grid, or else its largest source on its highest voltage level."""
+    """Return the positions of the design's sources, by falling voltage level and then by falling rating.
+
+    An island without a grid takes the first of them that runs in it as its slack.
+    """
     sources = design.batteries
     return sorted(range(len(sources)), key=lambda k: (-feeder.buses[sources[k].bus].vn_kv, -sources[k].sn_mva))
 
 
 def ac_cases(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> list[AcCase]:
-    """Each step's case."""
-    feeder, (loads, generators), carrying = study.feeder, schedule.power_multipliers(study, scenario), schedule.carrying
-    ranked = [(k, design.batteries[k]) for k in slack_order(feeder, design)]
-    result = []
-    for t, islands in enumerate(study.topology.island_labels(carrying).T):
-        grids = [m for m in study.topology.grid_segments if schedule.live[m, t]]
-        slacks = {feeder.segments[m].buses[0]: feeder.segments[m].grid_vm_pu or 1.0 for m in grids}
-        led, outputs = {islands[m] for m in grids}, {}
-        for k, battery in (item for item in ranked if schedule.running[item[0], t]):
-            if (island := islands[feeder.buses[battery.bus].segment]) in led:
-                outputs[k] = battery.bus, schedule.output[k, :3, t] + 1j * schedule.output[k, 3:, t]
+    """Return the case of each step. A source that is a slack holds the voltage that the schedule has for it."""
+    feeder, carrying = study.feeder, schedule.carrying
+    load_multipliers, follower_multipliers = schedule.power_multipliers(study, scenario)
+    sources_by_rank = slack_order(feeder, design)
+    cases = []
+    for t, island_of in enumerate(study.topology.island_labels(carrying).T):
+        live_grids = [segment for segment in study.topology.grid_segments if schedule.live[segment, t]]
+        slacks = {feeder.segments[grid].buses[0]: feeder.segments[grid].grid_vm_pu or 1.0 for grid in live_grids}
+        islands_with_slack = {island_of[grid] for grid in live_grids}
+        outputs = {}
+        for source in sources_by_rank:
+            if not schedule.running[source, t]:
+                continue
+            bus = design.batteries[source].bus
+            island = island_of[feeder.buses[bus].segment]
+            if island in islands_with_slack:
+                outputs[source] = bus, complex_by_phase(schedule.output[source, :, t])
             else:
-                led.add(island)
-                slacks[battery.bus] = float(schedule.vm_pu[battery.bus, 0, t])
-        states = (schedule.live, carrying, loads, generators, schedule.tap_pos)
-        live, closed, drawing, giving, tap_pos = (state[:, t] for state in states)
-        result.append(AcCase(live, closed, drawing, giving, tap_pos, slacks, outputs))
-    return result
+                islands_with_slack.add(island)
+                slacks[bus] = float(schedule.vm_pu[bus, 0, t])
+        cases.append(
+            AcCase(
+                live=schedule.live[:, t],
+                closed=carrying[:, t],
+                load_multipliers=load_multipliers[:, t],
+                follower_multipliers=follower_multipliers[:, t],
+                tap_pos=schedule.tap_pos[:, t],
+                slacks=slacks,
+                outputs=outputs,
+            )
+        )
+    return cases

@@ -1,19 +1,27 @@
-"""How far from the best a plan can be."""
+"""How far from the best a plan can be. docs/results.md says what the gaps guarantee.
+
+Lower objectives are better. No plan's objective lies below the bound, and the baseline is that with nothing bought.
+"""
 
 import math
 
-# A share of the baseline that is not worth gaining.
+# A benefit below this share of the baseline is not worth gaining, so its gap counts as closed.
 LEAST_BENEFIT = 1e-3
+# Objectives that are no further apart than this differ only by round-off.
+_ROUND_OFF = 1e-9
 
 
 def relative_gap(objective: float, bound: float) -> float:
-    if objective - bound <= 1e-9:
+    """Return by how much another plan could be better, as a share of this plan's objective."""
+    if objective - bound <= _ROUND_OFF:
         return 0.0
     return (objective - bound) / abs(objective) if objective else math.inf
 
 
 def benefit_gap(objective: float, baseline: float, bound: float) -> float:
-    """The share of the most that could be gained over the baseline which the plan may miss."""
-    if objective - bound <= 1e-9 or baseline - bound < max(LEAST_BENEFIT * abs(baseline), 1e-9):
+    """Return by how much another plan could be better, as a share of the most that can be gained over the baseline."""
+    missed = objective - bound
+    max_benefit = baseline - bound
+    if missed <= _ROUND_OFF or max_benefit < max(LEAST_BENEFIT * abs(baseline), _ROUND_OFF):
         return 0.0
-    return (objective - bound) / (baseline - bound) if math.isfinite(baseline - bound) else math.inf
+    return missed / max_benefit if math.isfinite(max_benefit) else math.inf

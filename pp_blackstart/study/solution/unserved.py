@@ -1,4 +1,7 @@
-"""For how long each load is dark in an outage, and the energy that it misses. Both count to the outage's end."""
+"""For how long each load is dark in an outage, and the energy that it misses.
+
+Both count to the minute, and until the grid has the load back, even if that is after the plan's last step.
+"""
 
 from typing import NamedTuple
 
@@ -11,9 +14,18 @@ from pp_blackstart.study.solution.operations import operations
 from pp_blackstart.study.solution.schedule import Schedule, Solution
 from pp_blackstart.study.study import Study
 
+# Dark shares are rounded, since adding up a load's blocks leaves round-off.
+_SHARE_DIGITS = 12
+
 
 class UnservedLoad(NamedTuple):
-    """By load. One that is on in part counts with the share that is dark."""
+    """What each load misses in one scenario. A load that is on in part counts with the share that is dark.
+
+    Attributes:
+        dark_min: For how long it is dark.
+        unserved_mwh: The energy that it would have drawn in that time, without a surge.
+        within_horizon_mwh: The energy that it misses within the plan's steps.
+    """
 
     dark_min: np.ndarray
     unserved_mwh: np.ndarray
@@ -21,59 +33,87 @@ class UnservedLoad(NamedTuple):
 
 
 def unserved_load(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> UnservedLoad:
-    """Beyond the plan's horizon no island runs, and each load waits for the grid."""
-    timetable, horizon_min = study.timetables[scenario.name], study.time.step_edges_min[-1]
-    until_min = timetable.dark_until(timetable.load_min)
+    """Return what each load misses under a schedule of the whole outage, which includes the grid's return.
+
+    Beyond the plan's horizon no island runs, and each load waits for the grid.
+    """
+    timetable = study.timetables[scenario.name]
+    horizon_min = study.time.step_edges_min[-1]
+    back_min = timetable.dark_until(timetable.load_min)
+    n_loads = len(study.feeder.loads)
+
+    # `dark` is the share of each load that is dark in each period between two edges.
     if study.follows_timetable:
         edges_min, dark = _dark_shares(study, design, scenario, schedule)
-        # An interruption on the way back to normal comes after the load's first turn.
-        counted_min = np.where(
-            study.time.step_showing(scenario, timetable.load_min) < study.n_steps, horizon_min, until_min
-        )
+        # A load may be interrupted again on the way back to normal, so all of the horizon counts.
+        is_back_in_horizon = study.time.step_showing(scenario, timetable.load_min) < study.n_steps
+        counted_until_min = np.where(is_back_in_horizon, horizon_min, back_min)
     else:
         # The paper's rules bring the grid back more slowly than a utility does, so only their islands count.
-        edges_min, dark = (
-            study.time.step_edges_min,
-            1 - schedule.on * ~schedule.tied_to_grid(study)[study.demand.load_segments],
-        )
-        counted_min = until_min
-    counted = np.minimum(np.append(edges_min, max(horizon_min, until_min.max())), counted_min[:, None])
-    dark_min, dark_mwh = np.diff(counted), np.diff(study.demand.energy_until(scenario, counted))
-    within_mwh = (dark * np.diff(study.demand.energy_until(scenario, np.tile(edges_min, (len(dark), 1))))).sum(axis=1)
-    dark = np.column_stack([dark, np.ones(len(dark))])
-    return UnservedLoad((dark * dark_min).sum(axis=1), (dark * dark_mwh).sum(axis=1), within_mwh)
+        off_grid = ~schedule.tied_to_grid(study)[study.demand.load_segments]
+        edges_min, dark = study.time.step_edges_min, 1 - schedule.on * off_grid
+        counted_until_min = back_min
+    demand_mwh = np.diff(study.demand.energy_until(scenario, np.tile(edges_min, (n_loads, 1))))
+    within_horizon_mwh = (dark * demand_mwh).sum(axis=1)
+
+    # One more period follows the horizon, in which all is dark. Each load's periods end where it no longer counts.
+    edges_min = np.append(edges_min, max(horizon_min, back_min.max()))
+    dark = np.column_stack([dark, np.ones(n_loads)])
+    counted_edges_min = np.minimum(edges_min, counted_until_min[:, None])
+    counted_mwh = np.diff(study.demand.energy_until(scenario, counted_edges_min))
+    return UnservedLoad(
+        dark_min=(dark * np.diff(counted_edges_min)).sum(axis=1),
+        unserved_mwh=(dark * counted_mwh).sum(axis=1),
+        within_horizon_mwh=within_horizon_mwh,
+    )
 
 
 def beyond_horizon_mwh(study: Study, scenario: Scenario) -> np.ndarray:
-    """The energy that each load misses after the plan's last step."""
-    timetable, horizon_min = study.timetables[scenario.name], study.time.step_edges_min[-1]
-    minutes = np.maximum(np.outer(timetable.dark_until(timetable.load_min), [0, 1]), horizon_min)
-    return np.diff(study.demand.energy_until(scenario, minutes))[:, 0]
+    """Return the energy that each load misses after the plan's last step."""
+    timetable = study.timetables[scenario.name]
+    horizon_min = study.time.step_edges_min[-1]
+    back_min = np.maximum(timetable.dark_until(timetable.load_min), horizon_min)
+    periods_min = np.column_stack([np.full(len(back_min), horizon_min), back_min])
+    until_horizon_mwh, until_back_mwh = study.demand.energy_until(scenario, periods_min).T
+    return until_back_mwh - until_horizon_mwh
 
 
-def baseline_unserved_load(study: Study, without: Solution) -> list[UnservedLoad]:
-    """For each scenario, from the search's plan with nothing bought."""
-    found = []
-    for scenario, islands in zip(study.scenarios, without.schedules, strict=True):
+def baseline_unserved_load(study: Study, baseline: Solution) -> list[UnservedLoad]:
+    """Return what each load misses in each scenario, from the search's plan with nothing bought."""
+    by_scenario = []
+    for scenario, islands in zip(study.scenarios, baseline.schedules, strict=True):
         schedule = overlay_timetable(study, scenario, islands) if study.follows_timetable else islands
-        found.append(unserved_load(study, without.design, scenario, schedule))
-    return found
+        by_scenario.append(unserved_load(study, baseline.design, scenario, schedule))
+    return by_scenario
 
 
 def _dark_shares(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-    """The minutes at which something is switched, and the share of each load that is dark between each two."""
-    demand, horizon_min = study.demand, study.time.step_edges_min[-1]
-    connected, live = demand.initially_on.copy(), study.initial_state.live
-    connected[demand.unswitched_loads] = 1.0
-    edges_min, shares = [study.time.start_min], []
+    """Replay the schedule's operations, and return the periods between them with what is dark in each.
+
+    The first array has the periods' edges, from the plan's beginning to its horizon. The second has the share of each
+    load that is dark: (loads, periods).
+    """
+    demand = study.demand
+    horizon_min = study.time.step_edges_min[-1]
+    live = study.initial_state.live
+    switched_on = demand.initially_on.copy()
+    switched_on[demand.unswitched_loads] = 1.0
+
+    def dark_now() -> np.ndarray:
+        return 1 - switched_on * np.isin(demand.load_segments, list(live))
+
+    edges_min, dark_by_period = [study.time.start_min], []
     for operation in operations(study, design, scenario, schedule):
-        if edges_min[-1] < operation.minute < horizon_min:
-            edges_min.append(operation.minute)
-            shares.append(1 - connected * np.isin(demand.load_segments, list(live)))
         if operation.minute >= horizon_min:
             break
+        if operation.minute > edges_min[-1]:
+            edges_min.append(operation.minute)
+            dark_by_period.append(dark_now())
         live = operation.live
-        if operation.verb in ("pick up", "shed"):
-            connected[operation.position] += operation.share if operation.verb == "pick up" else -operation.share
-    shares.append(1 - connected * np.isin(demand.load_segments, list(live)))
-    return np.array([*edges_min, horizon_min]), np.array(shares).round(12).T
+        if operation.verb == "pick up":
+            switched_on[operation.position] += operation.share
+        elif operation.verb == "shed":
+            switched_on[operation.position] -= operation.share
+    edges_min.append(horizon_min)
+    dark_by_period.append(dark_now())
+    return np.array(edges_min), np.array(dark_by_period).round(_SHARE_DIGITS).T

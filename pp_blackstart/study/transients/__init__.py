@@ -1,1 +1,1 @@
-"""How hard starts, closings, motors and faults strain an island, from the feeder and the settings alone."""
+"""How hard starts, closings, motors and faults strain an island's sources. docs/transients.md has the method."""

@@ -1,18 +1,18 @@
-"""What can strain an island's sources. Segments, links and loads are positions."""
+"""The events that can strain an island's sources. Segments, links and loads are positions in the feeder."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class SourceStart:
-    """The sources in a dead segment energize it."""
+    """The sources in a dead segment start, and energize its transformers."""
 
     segment: int
 
 
 @dataclass(frozen=True)
 class Closing:
-    """A link closes onto this dead segment."""
+    """A link closes onto this dead segment, and energizes its transformers."""
 
     link: int
     segment: int
@@ -20,7 +20,7 @@ class Closing:
 
 @dataclass(frozen=True)
 class MotorStart:
-    """The motor that is this `load` is picked up. With None, all without a switch start with their segment."""
+    """The motor that is this `load` is picked up. With None, all motors without a switch start with their segment."""
 
     segment: int
     load: int | None = None
@@ -28,7 +28,7 @@ class MotorStart:
 
 @dataclass(frozen=True)
 class Fault:
-    """A fault anywhere in this segment's island."""
+    """A short circuit occurs anywhere in this segment's island, and the fuses and relays have to see it."""
 
     segment: int
 

@@ -1,4 +1,7 @@
-"""The impedance between an island's buses, and from one of them to several sources."""
+"""The impedance between two buses of an island, and from one bus to all of its sources.
+
+An island is a tree, so there is one path between any two of its buses. Impedances are per unit on 1 MVA.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -11,134 +14,205 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 # The positions of the links that are closed.
 ClosedLinks = frozenset[int]
-_MOST_KEPT = 50_000
+# Some of a design's sources, each as its number and its bus.
+NumberedSources = Sequence[tuple[int, int]]
+
+# These only bound the memory of the caches. An entry for a whole segment is large, so fewer of those are kept.
+_MAX_CACHE_ENTRIES = 50_000
+_MAX_SEGMENT_ENTRIES = 1000
 
 
-def memoized(cache: dict[K, V], key: K, make: Callable[[], V], most: int = _MOST_KEPT) -> V:
-    """Unlike functools' caches, a dict goes to a worker with its owner."""
+def memoized(cache: dict[K, V], key: K, compute: Callable[[], V], max_entries: int = _MAX_CACHE_ENTRIES) -> V:
+    """Return the cache's value for the key, and compute it first if it is missing. A full cache is emptied.
+
+    Unlike the caches of functools, a dict can be pickled, and so goes to a worker with its owner.
+    """
     if key not in cache:
-        if len(cache) >= most:
+        if len(cache) >= max_entries:
             cache.clear()
-        cache[key] = make()
+        cache[key] = compute()
     return cache[key]
 
 
-class PathImpedance(NamedTuple):
-    """A path's branches, and its impedance per unit on 1 MVA: for three phases, and for one with its return."""
+def without_negative_parts(z: complex) -> complex:
+    """Return the impedance with 0 in place of a negative resistance or reactance."""
+    return complex(max(z.real, 0), max(z.imag, 0))
 
-    hops: int = 0
-    balanced: complex = 0j
-    single: complex = 0j
+
+class PathImpedance(NamedTuple):
+    """The length of a path. The default is the empty path.
+
+    Attributes:
+        n_branches: The number of its branches.
+        three_phase: Its impedance for a balanced current, which is that of the positive sequence.
+        single_phase: Its impedance for a current on one phase, which returns through the neutral or the earth.
+    """
+
+    n_branches: int = 0
+    three_phase: complex = 0j
+    single_phase: complex = 0j
 
     def plus(self, other: "PathImpedance") -> "PathImpedance":
-        return PathImpedance(self.hops + other.hops, self.balanced + other.balanced, self.single + other.single)
+        """Return this path followed by the other."""
+        return PathImpedance(
+            self.n_branches + other.n_branches,
+            self.three_phase + other.three_phase,
+            self.single_phase + other.single_phase,
+        )
 
     def minus(self, other: "PathImpedance") -> "PathImpedance":
-        return PathImpedance(self.hops - other.hops, self.balanced - other.balanced, self.single - other.single)
+        """Return what is left of this path without the other, which is a part of it."""
+        return PathImpedance(
+            self.n_branches - other.n_branches,
+            self.three_phase - other.three_phase,
+            self.single_phase - other.single_phase,
+        )
 
-    def z(self, single: bool) -> complex:
-        return self.single if single else self.balanced
+    def z(self, single_phase: bool) -> complex:
+        """Return the one of its two impedances that applies."""
+        return self.single_phase if single_phase else self.three_phase
 
 
 def common_path(first: PathImpedance, second: PathImpedance, between: PathImpedance) -> PathImpedance:
-    """What two paths from one bus of a tree have in common, given the path between their ends."""
+    """Return what two paths from one bus of a tree have in common, given the path between their far ends."""
     twice = first.plus(second).minus(between)
-    return PathImpedance(twice.hops // 2, twice.balanced / 2, twice.single / 2)
+    return PathImpedance(twice.n_branches // 2, twice.three_phase / 2, twice.single_phase / 2)
 
 
 def branch_impedance(branch: Branch) -> PathImpedance:
-    """A series capacitor or a winding's negative share counts as nothing, so that no path is shorter than its parts."""
-    z, n = branch.z_pu.tolist(), len(branch.phases)
-    own = sum(z[k][k] for k in range(3)) / n
-    mutual = (sum(map(sum, z)) - n * own) / max(1, n * (n - 1))
-    return PathImpedance(1, *(complex(max(value.real, 0), max(value.imag, 0)) / 3 for value in (own - mutual, own)))
+    """Return the path that consists of one branch.
+
+    A negative part, as of a series capacitor or of a three-winding transformer's star, counts as 0. So no path is
+    shorter than a part of it.
+    """
+    z, n_phases = branch.z_pu.tolist(), len(branch.phases)
+    mean_self = sum(z[k][k] for k in range(3)) / n_phases
+    mean_mutual = (sum(map(sum, z)) - n_phases * mean_self) / max(1, n_phases * (n_phases - 1))
+    # A branch's impedance is on 1 MVA a phase, which is 3 MVA in all.
+    return PathImpedance(
+        n_branches=1,
+        three_phase=without_negative_parts(mean_self - mean_mutual) / 3,
+        single_phase=without_negative_parts(mean_self) / 3,
+    )
 
 
-class Step(NamedTuple):
-    """To a neighbouring `bus`. `link` is None inside a segment."""
+class Hop(NamedTuple):
+    """The way from a bus to a neighbour.
+
+    Attributes:
+        bus: The neighbour.
+        branch: The branch between the two.
+        impedance: That branch as a path.
+        link: The link that the branch belongs to, or None inside a segment.
+    """
 
     bus: int
     branch: Branch
-    span: PathImpedance
+    impedance: PathImpedance
     link: int | None
 
 
 class IslandPaths:
-    def __init__(self, feeder: Feeder) -> None:
-        self.feeder, self.bus_segments = feeder, feeder.bus_segments.tolist()
-        self.steps: list[list[Step]] = [[] for _ in feeder.buses]
-        self._ports: dict[int, list[tuple[int, Step]]] = defaultdict(list)
-        for k, branch in enumerate(feeder.branches):
-            span, link = branch_impedance(branch), k if k < len(feeder.links) else None
-            for near, far in (branch.ends, branch.ends[::-1]):
-                self.steps[near].append(step := Step(far, branch, span, link))
-                if link is not None:
-                    self._ports[self.bus_segments[near]].append((near, step))
-        self._within: dict[int, dict[int, PathImpedance]] = {}
-        self._entries: dict[tuple[ClosedLinks, int], dict[int, tuple[int, PathImpedance]]] = {}
+    """It finds paths in any island of one feeder. Those inside segments are cached, as no switching changes them.
 
-    def onward(self, bus: int, closed: ClosedLinks) -> Iterator[Step]:
-        return (step for step in self.steps[bus] if step.link is None or step.link in closed)
+    Attributes:
+        bus_segments: The segment of each bus.
+        hops: For each bus, the hops to its neighbours, whether or not their link is closed.
+    """
+
+    def __init__(self, feeder: Feeder) -> None:
+        self.feeder = feeder
+        self.bus_segments: list[int] = feeder.bus_segments.tolist()
+        self.hops: list[list[Hop]] = [[] for _ in feeder.buses]
+        # For each segment, the hops over its links, each with the bus that it starts from.
+        self._exits: dict[int, list[tuple[int, Hop]]] = defaultdict(list)
+        for k, branch in enumerate(feeder.branches):
+            impedance = branch_impedance(branch)
+            link = k if k < len(feeder.links) else None
+            for near, far in (branch.ends, branch.ends[::-1]):
+                hop = Hop(far, branch, impedance, link)
+                self.hops[near].append(hop)
+                if link is not None:
+                    self._exits[self.bus_segments[near]].append((near, hop))
+        self._within_segment: dict[int, dict[int, PathImpedance]] = {}
+        self._segment_entries: dict[tuple[ClosedLinks, int], dict[int, tuple[int, PathImpedance]]] = {}
+
+    def conducting_hops(self, bus: int, closed: ClosedLinks) -> Iterator[Hop]:
+        """Yield the hops from a bus that stay inside its segment or cross a closed link."""
+        return (hop for hop in self.hops[bus] if hop.link is None or hop.link in closed)
 
     def lacks_a_phase(self, bus: int) -> bool:
-        """Whether what happens at the bus returns through the neutral or the earth."""
+        """Return whether a bus has fewer than three phases, so that its current returns by the neutral or earth."""
         return self.feeder.buses[bus].phases != THREE_PHASES
 
-    def within(self, bus: int) -> dict[int, PathImpedance]:
-        """From a bus to each of its segment."""
+    def within_segment(self, bus: int) -> dict[int, PathImpedance]:
+        """Return the path from a bus to each bus of its segment."""
 
-        def make() -> dict[int, PathImpedance]:
-            spans, order = {bus: PathImpedance()}, [bus]
-            for near in order:
-                for step in self.steps[near]:
-                    if step.link is None and step.bus not in spans:
-                        spans[step.bus] = spans[near].plus(step.span)
-                        order.append(step.bus)
-            return spans
+        def search() -> dict[int, PathImpedance]:
+            paths = {bus: PathImpedance()}
+            queue = [bus]
+            for near in queue:
+                for hop in self.hops[near]:
+                    if hop.link is None and hop.bus not in paths:
+                        paths[hop.bus] = paths[near].plus(hop.impedance)
+                        queue.append(hop.bus)
+            return paths
 
-        return memoized(self._within, bus, make, most=1000)
+        return memoized(self._within_segment, bus, search, _MAX_SEGMENT_ENTRIES)
 
-    def entries(self, closed: ClosedLinks, bus: int) -> dict[int, tuple[int, PathImpedance]]:
-        """For each segment of the bus's island, where the path from that bus enters it, and the path so far."""
+    def _entries(self, closed: ClosedLinks, bus: int) -> dict[int, tuple[int, PathImpedance]]:
+        """Return for each segment of a bus's island where the path from that bus enters it, and the path so far."""
 
-        def make() -> dict[int, tuple[int, PathImpedance]]:
-            found, order = {self.bus_segments[bus]: (bus, PathImpedance())}, [self.bus_segments[bus]]
-            for m in order:
-                entry, before = found[m]
-                for near, step in self._ports[m]:
-                    if step.link in closed and (other := self.bus_segments[step.bus]) not in found:
-                        found[other] = step.bus, before.plus(self.within(entry)[near]).plus(step.span)
-                        order.append(other)
-            return found
+        def search() -> dict[int, tuple[int, PathImpedance]]:
+            entries = {self.bus_segments[bus]: (bus, PathImpedance())}
+            queue = [self.bus_segments[bus]]
+            for segment in queue:
+                entry_bus, to_entry = entries[segment]
+                for exit_bus, hop in self._exits[segment]:
+                    neighbour = self.bus_segments[hop.bus]
+                    if hop.link in closed and neighbour not in entries:
+                        to_exit = to_entry.plus(self.within_segment(entry_bus)[exit_bus])
+                        entries[neighbour] = hop.bus, to_exit.plus(hop.impedance)
+                        queue.append(neighbour)
+            return entries
 
-        return memoized(self._entries, (closed, bus), make)
+        return memoized(self._segment_entries, (closed, bus), search)
 
     def island_segments(self, closed: ClosedLinks, segment: int) -> list[int]:
-        return sorted(self.entries(closed, self.feeder.segments[segment].buses[0]))
+        """Return the segments of the island that this one is in, sorted."""
+        return sorted(self._entries(closed, self.feeder.segments[segment].buses[0]))
 
-    def span(self, closed: ClosedLinks, start: int, end: int) -> PathImpedance:
-        """It is cheap for many ends from few starts."""
-        entry, before = self.entries(closed, start)[self.bus_segments[end]]
-        return before.plus(self.within(entry)[end])
+    def between(self, closed: ClosedLinks, start: int, end: int) -> PathImpedance:
+        """Return the path between two buses of one island. The cache makes it cheap for many ends from few starts."""
+        entry_bus, to_entry = self._entries(closed, start)[self.bus_segments[end]]
+        return to_entry.plus(self.within_segment(entry_bus)[end])
 
-    def fork(self, closed: ClosedLinks, sources: Sequence[tuple[int, int]], bus: int, single: bool) -> ImpedanceTree:
-        """From a bus to sources of its island, each given as its number and its bus."""
-        at = dict(sources)
-        to = {k: self.span(closed, own, bus) for k, own in sources}
+    def tree_to_sources(
+        self, closed: ClosedLinks, sources: NumberedSources, bus: int, *, single_phase: bool
+    ) -> ImpedanceTree:
+        """Return the impedances from a bus to these sources of its island, as a tree that forks like their paths."""
+        source_buses = dict(sources)
+        path_to = {source: self.between(closed, source_bus, bus) for source, source_bus in sources}
 
-        def common(i: int, j: int) -> PathImpedance:
-            return common_path(to[i], to[j], self.span(closed, at[i], at[j]))
+        def shared_by(first: int, second: int) -> PathImpedance:
+            between_sources = self.between(closed, source_buses[first], source_buses[second])
+            return common_path(path_to[first], path_to[second], between_sources)
 
-        def grow(members: list[int], before: PathImpedance) -> ImpedanceTree:
-            if len(members) == 1:
-                return ImpedanceTree(to[members[0]].minus(before).z(single), members[0])
-            trunk = min((common(members[0], j) for j in members[1:]), key=lambda span: span.hops)
+        def subtree(group: list[int], covered: PathImpedance) -> ImpedanceTree:
+            """Return the tree to a group of sources, from the end of a path that all of them share."""
+            first, *others = group
+            if not others:
+                return ImpedanceTree(path_to[first].minus(covered).z(single_phase), source=first)
+            trunk = min((shared_by(first, other) for other in others), key=lambda path: path.n_branches)
+            # Sources that share more than the trunk lie on the same arm.
             arms: list[list[int]] = []
-            for j in members:
-                if arm := next((arm for arm in arms if common(arm[0], j).hops > trunk.hops), None):
-                    arm.append(j)
+            for source in group:
+                for arm in arms:
+                    if shared_by(arm[0], source).n_branches > trunk.n_branches:
+                        arm.append(source)
+                        break
                 else:
-                    arms.append([j])
-            return ImpedanceTree(trunk.minus(before).z(single), -1, tuple(grow(arm, trunk) for arm in arms))
+                    arms.append([source])
+            return ImpedanceTree(trunk.minus(covered).z(single_phase), arms=tuple(subtree(arm, trunk) for arm in arms))
 
-        return grow(list(at), PathImpedance())
+        return subtree(list(source_buses), PathImpedance())

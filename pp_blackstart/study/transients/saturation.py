@@ -1,4 +1,8 @@
-"""The transformers that a start or a closing energizes, as the weight that sets their inrush."""
+"""Sum up the transformers that a start or a closing energizes into the weight that sets their inrush.
+
+A core's weight is its rating divided by its air-core reactance, which is the power that it would draw if it stayed
+saturated. See `physics.inrush`.
+"""
 
 import math
 from collections import defaultdict
@@ -11,11 +15,19 @@ from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.transients.apparatus import TransformerCore
 
+# A segment and a link, of which either may be None.
+_SegmentAndLink = tuple[int | None, int | None]
+
 
 class EnergizedCores(NamedTuple):
-    """`weight_mva` is three times the worst phase's sum of each rating over its air-core reactance.
+    """The transformers that one start or closing energizes, taken together.
 
-    `largest` is the core with the most weight, and `largest_share` its part of that of all.
+    Attributes:
+        rating_mva: The sum of their ratings.
+        weight_mva: Three times the sum of their weights on the worst phase.
+        assumed: What had to be assumed about them, in words.
+        largest: The core with the most weight on that phase, or None if there is no weight.
+        largest_share: That core's share of the phase's weight.
     """
 
     rating_mva: float
@@ -26,41 +38,65 @@ class EnergizedCores(NamedTuple):
 
 
 class CoreWeights:
+    """It sums a feeder's cores by what energizes them, and fills in from the settings what the net does not state."""
+
     def __init__(self, feeder: Feeder, settings: Settings) -> None:
         self._settings = settings
-        self._cores: dict[tuple[int | None, int | None], list[TransformerCore]] = defaultdict(list)
+        self._cores: dict[_SegmentAndLink, list[TransformerCore]] = defaultdict(list)
         for core in feeder.apparatus.cores:
             self._cores[core.segment, core.link].append(core)
-        self._known: dict[tuple[int | None, int | None], EnergizedCores] = {}
+        self._cache: dict[_SegmentAndLink, EnergizedCores] = {}
 
     def energized(self, segment: int | None, link: int | None = None) -> EnergizedCores:
-        """A link counts with the transformers that its switches part from both sides."""
-        if (segment, link) not in self._known:
-            self._known[segment, link] = self._sum(self._cores[segment, None] + self._cores[None, link])
-        return self._known[segment, link]
+        """Return the cores of a segment together with those of a link, which its switches part from both sides."""
+        if (segment, link) not in self._cache:
+            self._cache[segment, link] = self._sum(self._cores[segment, None] + self._cores[None, link])
+        return self._cache[segment, link]
 
     def _sum(self, cores: Sequence[TransformerCore]) -> EnergizedCores:
-        s = self._settings
-        mva = np.array([np.multiply(c.mva, s.service_ratio if c.for_load else 1) for c in cores]).reshape(-1, 3)
-        vk = np.nan_to_num(np.array([core.vk_percent for core in cores]).reshape(-1, 3), nan=s.service_vk_percent)
-        own = np.array([core.air_core_percent for core in cores])[:, None]
-        weight = 100 * mva / np.where(np.isnan(own), s.air_core_ratio * vk, own)
-        assumed = tuple(dict.fromkeys(self._assumed(cores)))
-        if not weight.any():
-            return EnergizedCores(0.0, 0.0, assumed)
-        worst = weight[:, weight.sum(axis=0).argmax()]
-        share = float(worst.max() / worst.sum())
-        return EnergizedCores(float(mva.sum()), 3 * float(worst.sum()), assumed, cores[int(worst.argmax())], share)
+        settings = self._settings
+        # These arrays have a row for each core, and a column for each phase.
+        mva = np.array([self._rating_mva(core) for core in cores]).reshape(-1, 3)
+        stated_vk = np.array([core.vk_percent for core in cores]).reshape(-1, 3)
+        vk_percent = np.nan_to_num(stated_vk, nan=settings.service_vk_percent)
+        stated_air_core = np.array([core.air_core_percent for core in cores])[:, None]
+        air_core_percent = np.where(np.isnan(stated_air_core), settings.air_core_ratio * vk_percent, stated_air_core)
+        weights = 100 * mva / air_core_percent
 
-    def _assumed(self, cores: Sequence[TransformerCore]) -> Iterator[str]:
-        s = self._settings
-        if loads := sum(core.for_load for core in cores):
-            kind = f"one of {s.service_ratio:g} times its power with a vk of {s.service_vk_percent:g} %"
-            kind = kind if s.service_ratio else "none, as service_ratio is 0"
-            yield f"each load above 1 kV that states no transformer has {kind} ({loads} here)"
-        counted = [core for core in cores if any(core.mva) and (s.service_ratio or not core.for_load)]
+        assumed = tuple(dict.fromkeys(self._assumptions(cores)))
+        if not weights.any():
+            return EnergizedCores(rating_mva=0.0, weight_mva=0.0, assumed=assumed)
+        on_worst_phase = weights[:, weights.sum(axis=0).argmax()]
+        return EnergizedCores(
+            rating_mva=float(mva.sum()),
+            weight_mva=3 * float(on_worst_phase.sum()),
+            assumed=assumed,
+            largest=cores[int(on_worst_phase.argmax())],
+            largest_share=float(on_worst_phase.max() / on_worst_phase.sum()),
+        )
+
+    def _rating_mva(self, core: TransformerCore) -> np.ndarray:
+        """Return a core's rating on each phase. That of a load's service transformer is estimated from its power."""
+        return np.multiply(core.mva, self._settings.service_ratio if core.for_load else 1)
+
+    def _assumptions(self, cores: Sequence[TransformerCore]) -> Iterator[str]:
+        """Yield each default that the weight of these cores rests on, in words."""
+        settings = self._settings
+        n_loads = sum(1 for core in cores if core.for_load)
+        if n_loads:
+            if settings.service_ratio:
+                service = (
+                    f"one of {settings.service_ratio:g} times its power with a vk of {settings.service_vk_percent:g} %"
+                )
+            else:
+                service = "none, as service_ratio is 0"
+            yield f"each load above 1 kV that states no transformer has {service} ({n_loads} here)"
+        counted = [core for core in cores if any(core.mva) and (settings.service_ratio or not core.for_load)]
         yield from (core.assumed for core in counted if core.assumed)
         if any(math.isnan(core.air_core_percent) for core in counted):
-            yield f"the air-core reactance is {s.air_core_ratio:g} times vk"
+            yield f"the air-core reactance is {settings.air_core_ratio:g} times vk"
         if counted:
-            yield f"the residual flux is {s.residual_flux_pu:g} pu, and cores saturate at {s.saturation_flux_pu:g} pu"
+            yield (
+                f"the residual flux is {settings.residual_flux_pu:g} pu, "
+                f"and cores saturate at {settings.saturation_flux_pu:g} pu"
+            )

@@ -1,40 +1,59 @@
-"""How hard an event strains an island's sources. What follows from the topology is kept, so a repeated call is cheap.
+"""How hard an event strains an island's sources: its voltage dip or its fault current, and the rating that it needs.
 
-A figure depends on the sources, the closed links and the event alone, and none gets worse as a rating grows. Each
-closing is judged by itself, with no load on. docs/transients.md has the method.
+The figures depend on the sources, the closed links and the event alone, and none gets worse as a rating grows. Each
+closing is evaluated by itself, with no load on. What follows from the topology is cached, so a repeated call is cheap.
+docs/transients.md has the method.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pp_blackstart.physics.faults import ImpedanceTree, fault_ka, to_ka, tree_impedance, tree_reactance
-from pp_blackstart.physics.inrush import CREST_DEGREE, MAX_EXCESS_FLUX_PU, excess_flux, inrush_dip, inrush_peak
+from pp_blackstart.physics.faults import fault_ka, to_ka, tree_impedance, tree_reactance
+from pp_blackstart.physics.inrush import CREST_DEGREE, excess_flux, inrush_dip, inrush_peak
 from pp_blackstart.physics.motor_start import code_letter_mva, motor_dip, starting_power
 from pp_blackstart.study.feeder import Battery, Feeder
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.switchable import is_switchable
-from pp_blackstart.study.transients.apparatus import GENERATOR_NAMEPLATE, Motor, Nameplate
+from pp_blackstart.study.transients.apparatus import Motor, Nameplate
+from pp_blackstart.study.transients.event_circuits import (
+    InrushCircuit,
+    MotorCircuit,
+    feeding_sources,
+    inrush_circuit,
+    motor_circuit,
+)
 from pp_blackstart.study.transients.events import Closing, Event, Fault, MotorStart, SourceStart
-from pp_blackstart.study.transients.paths import ClosedLinks, IslandPaths, common_path, memoized
+from pp_blackstart.study.transients.nameplates import EffectiveNameplate, best_nameplate, effective_nameplate
+from pp_blackstart.study.transients.paths import ClosedLinks, IslandPaths, memoized
+from pp_blackstart.study.transients.rating_search import bisect_threshold, least_total_mva
 from pp_blackstart.study.transients.saturation import CoreWeights, EnergizedCores
 from pp_blackstart.study.transients.zones import ProtectionZone, ProtectionZones, decisive_zones
 
-# A rating is searched between these, in MVA.
-_LEAST_MVA, _MOST_MVA = 1e-6, 1e6
-_HALVINGS = 36
+E = TypeVar("E", bound=Event)
+
+# It stands in for a rating of 0 in a division.
+_NEGLIGIBLE_MVA = 1e-12
+# A lower bound is multiplied by this, so that round-off cannot lift it above the true need.
+_JUST_BELOW = 1 - 1e-9
+# The list of all zones of an island is large, so only a few are cached.
+_MAX_ZONE_LISTS = 100
 
 
 class EventFigures(NamedTuple):
-    """`excess` is the share by which the limit is passed, so that 0 or less holds. It falls as a rating grows.
+    """The result of evaluating an event.
 
-    `current_ka` is the peak of an inrush that no source limits, and else an RMS value. `bus` is where the dip or the
-    fault is. `motor` is the one with the deepest dip, and `zone` that of the protective device.
+    Attributes:
+        excess: The share by which its limit is passed, so that 0 or less holds. It falls as a rating grows.
+        dip_percent: How far the voltage dips. It is NaN for a fault.
+        current_ka: For an inrush the peak that the cores ask for, which no source limits. Otherwise an RMS value.
+        bus: Where the dip or the fault is.
+        motor: For a motor start, the motor with the deepest dip.
+        zone: For a fault, the zone of the protective device that has to see it.
     """
 
     excess: float
@@ -45,127 +64,111 @@ class EventFigures(NamedTuple):
     zone: ProtectionZone | None = None
 
 
-# Of an event without a motor, or without a device whose pickup is known. It is no pass.
-NO_FIGURES = EventFigures(-math.inf)
+# The result for an event without a motor, or without a device whose pickup is known. It breaks no limit, but nothing
+# has been checked either.
+NO_FIGURES = EventFigures(excess=-math.inf)
 
 
-class EffectiveNameplate(NamedTuple):
-    """A source's nameplate with the defaults filled in. `peak_pu` is its limit within the first cycle."""
+class _SourceStrengths(NamedTuple):
+    """Each source's reactance on 1 MVA, and its current limits in MVA: for some seconds, and for the first cycle."""
 
-    current_limit_pu: float
-    reactance_pu: float
-    peak_pu: float
-    earthed: bool | None
-    soft_start: bool
-
-
-class _Rotor(NamedTuple):
-    """From the end of the path that all sources share, `fork` leads on to them.
-
-    `others` has each motor that starts, with the impedance on that path that it has in common with this one.
-    """
-
-    motor: Motor
-    bus: int
-    fork: ImpedanceTree
-    others: tuple[tuple[complex, float], ...]
+    reactances: list[float]
+    limits_mva: list[float]
+    peaks_mva: list[float]
 
 
 def total_complex_power(powers: np.ndarray) -> complex:
-    """Of rows of six powers."""
+    """Return P + jQ, summed over the phases and over all rows of an array whose last axis holds six powers."""
     return complex(powers[..., :3].sum(), powers[..., 3:].sum())
 
 
 class TransientCalculator:
-    """`sources` are those that run, and `closed` the links that are closed. Those of other islands are ignored."""
+    """It evaluates events in any island of one feeder.
+
+    In its methods `sources` are the sources that run, and `closed` the links that are closed. Those of other islands
+    than the event's are ignored.
+
+    Attributes:
+        limits: The limits that figures are compared with. They have defaults where the settings give none.
+        core_weights: The transformers that each start or closing energizes.
+    """
 
     def __init__(self, feeder: Feeder, settings: Settings) -> None:
-        self.feeder, self.settings, self.limits = feeder, settings, settings.transient_limits
+        self.feeder, self.settings = feeder, settings
+        self.limits = settings.transient_limits
         self.core_weights = CoreWeights(feeder, settings)
-        self._flux = {
-            timed: excess_flux(settings.residual_flux_pu, settings.saturation_flux_pu, angle)
-            for timed, angle in ((False, settings.closing_angle_degree), (True, CREST_DEGREE))
-        }
+        residual_pu, saturation_pu = settings.residual_flux_pu, settings.saturation_flux_pu
+        self._usual_flux = excess_flux(residual_pu, saturation_pu, settings.closing_angle_degree)
+        self._gentle_flux = excess_flux(residual_pu, saturation_pu, CREST_DEGREE)
+
         self._motors: dict[MotorStart, list[Motor]] = defaultdict(list)
         for motor in feeder.apparatus.motors:
             load = feeder.loads[motor.load]
-            own = motor.load if is_switchable(load, settings) else None
-            self._motors[MotorStart(feeder.buses[load.bus].segment, own)].append(motor)
-        self._kinds: dict[tuple[Nameplate, str], EffectiveNameplate] = {}
-        self._forks: dict[object, tuple[int, list[int], ImpedanceTree]] = {}
-        self._rotors: dict[object, tuple[list[int], float, list[_Rotor]]] = {}
-        self._zones: dict[object, list[ProtectionZone]] = {}
-        self._decisive: dict[object, list[ProtectionZone]] = {}
-        self._least: dict[object, float] = {}
+            switched_load = motor.load if is_switchable(load, settings) else None
+            self._motors[MotorStart(feeder.buses[load.bus].segment, switched_load)].append(motor)
+
+        self._nameplates: dict[tuple[Nameplate, str], EffectiveNameplate] = {}
+        self._inrush_circuits: dict[Hashable, InrushCircuit] = {}
+        self._motor_circuits: dict[Hashable, MotorCircuit] = {}
+        self._all_zones: dict[Hashable, list[ProtectionZone]] = {}
+        self._decisive_zones: dict[Hashable, list[ProtectionZone]] = {}
+        self._lower_bounds: dict[Hashable, float] = {}
 
     @cached_property
     def paths(self) -> IslandPaths:
+        """The impedances between the buses of an island."""
         return IslandPaths(self.feeder)
 
     @cached_property
     def zones(self) -> ProtectionZones:
+        """The protective devices, and their zones in an island."""
         return ProtectionZones(self.paths)
 
-    @property
-    def motor_starts(self) -> list[MotorStart]:
-        """All that the feeder has."""
-        return list(self._motors)
-
-    def nameplate_of(self, source: Battery) -> EffectiveNameplate:
-        key = source.nameplate, source.table
-        if key not in self._kinds:
-            s = self.settings
-            usual = Nameplate(s.current_limit_pu, s.reactance_pu, s.earthed, s.soft_start)
-            pairs = zip(source.nameplate, GENERATOR_NAMEPLATE if source.fuelled else usual, strict=True)
-            limit, x, earthed, soft = (default if own is None else own for own, default in pairs)
-            assert limit and x
-            # A machine has no limiter: only its reactance holds the first peak.
-            peak = MAX_EXCESS_FLUX_PU / x if source.fuelled else limit
-            self._kinds[key] = EffectiveNameplate(
-                limit, x, peak, None if earthed is None else bool(earthed), bool(soft)
-            )
-        return self._kinds[key]
-
-    def _strength(self, sources: Sequence[Battery]) -> tuple[list[float], list[float], list[float]]:
-        """Each source's reactance on 1 MVA, and in MVA its limit for seconds and for the first cycle."""
-        x, limits, peaks = [], [], []
-        for source in sources:
-            kind, mva = self.nameplate_of(source), max(source.sn_mva, 1e-12)
-            x.append(kind.reactance_pu / mva)
-            limits.append(kind.current_limit_pu * mva)
-            peaks.append(kind.peak_pu * mva)
-        return x, limits, peaks
-
-    def _feeding(self, buses: Sequence[int], closed: ClosedLinks, segment: int) -> list[tuple[int, int]]:
-        island = self.paths.island_segments(closed, segment)
-        if found := [(k, bus) for k, bus in enumerate(buses) if self.paths.bus_segments[bus] in island]:
-            return found
-        raise ValueError(f"No source reaches segment {segment} through the links {sorted(closed)}.")
-
     def evaluate(self, sources: Sequence[Battery], closed: Collection[int], event: Event) -> EventFigures:
-        """For a `Fault`, the figures are those of the device that is worst off."""
+        """Return the figures of any event. For a `Fault` they are those of the device that is worst off."""
         if isinstance(event, MotorStart):
             return self.motor_start(sources, closed, event)
         if isinstance(event, Fault):
-            if not self.feeder.apparatus.devices:
-                return NO_FIGURES
-            key = event, frozenset(closed), tuple([source.bus for source in sources])
-            zones = memoized(
-                self._decisive, key, lambda: decisive_zones(self.zones_of(sources, closed, event), self.feeder.buses)
-            )
-            return max(self.protection_in_zones(sources, zones), key=lambda own: own.excess, default=NO_FIGURES)
+            return self._worst_device(sources, closed, event)
         return self.inrush(sources, closed, event)
 
+    # The sources
+
+    def nameplate_of(self, source: Battery) -> EffectiveNameplate:
+        """Return a source's nameplate with the defaults filled in."""
+        key = source.nameplate, source.table
+        if key not in self._nameplates:
+            self._nameplates[key] = effective_nameplate(source, self.settings)
+        return self._nameplates[key]
+
+    def _strengths(self, sources: Sequence[Battery]) -> _SourceStrengths:
+        reactances, limits_mva, peaks_mva = [], [], []
+        for source in sources:
+            plate, rating_mva = self.nameplate_of(source), max(source.sn_mva, _NEGLIGIBLE_MVA)
+            reactances.append(plate.reactance_pu / rating_mva)
+            limits_mva.append(plate.current_limit_pu * rating_mva)
+            peaks_mva.append(plate.peak_pu * rating_mva)
+        return _SourceStrengths(reactances, limits_mva, peaks_mva)
+
+    def current_limit_mva(self, sources: Sequence[Battery]) -> float:
+        """Return what the sources together can give for some seconds."""
+        return sum(self.nameplate_of(source).current_limit_pu * source.sn_mva for source in sources)
+
+    # Inrush
+
     def energized_cores(self, event: SourceStart | Closing) -> EnergizedCores:
+        """Return the transformers that a start or a closing energizes."""
         return self.core_weights.energized(event.segment, event.link if isinstance(event, Closing) else None)
 
     def is_gentle(self, sources: Iterable[Battery], event: SourceStart | Closing) -> bool:
-        """Whether it is a soft start or a point-on-wave closing. Of several sources, one with a ramp goes first."""
+        """Return whether the event is a point-on-wave closing or a soft start.
+
+        Of several sources in a segment, one with a soft start goes first.
+        """
         if isinstance(event, Closing):
             return self.feeder.links[event.link].switch in self.feeder.apparatus.point_on_wave
-        return any(
-            self.nameplate_of(own).soft_start for own in sources if self.paths.bus_segments[own.bus] == event.segment
-        )
+        in_segment = (source for source in sources if self.paths.bus_segments[source.bus] == event.segment)
+        return any(self.nameplate_of(source).soft_start for source in in_segment)
 
     def inrush(
         self,
@@ -176,58 +179,67 @@ class TransientCalculator:
         gentle: bool | None = None,
         share: float = 1.0,
     ) -> EventFigures:
-        """`closed` may have a closing's own link. `gentle` and a `share` of the transformers try remedies."""
-        key = event, frozenset(closed), tuple([source.bus for source in sources])
-        bus, feeding, fork = self._forks.get(key) or memoized(self._forks, key, lambda: self._entry(*key))
-        own, _, peaks = self._strength(sources)
-        gentle = self.is_gentle(sources, event) if gentle is None else gentle
-        weight, x, flux = share * self.energized_cores(event).weight_mva, tree_reactance(fork, own), self._flux[gentle]
-        ramped = gentle and isinstance(event, SourceStart)
-        dip = 0.0 if ramped else 100 * inrush_dip(weight, x, flux, sum([peaks[k] for k in feeding]))
-        peak_ka = math.sqrt(2) * to_ka(inrush_peak(weight, x, flux), self.feeder.buses[bus].vn_kv)
-        return EventFigures(dip / self.limits.dip_max_percent - 1, dip, peak_ka, bus)
+        """Return the dip and the peak current of a start or a closing. `closed` may include the closing's link or not.
 
-    def _entry(
-        self, event: SourceStart | Closing, closed: ClosedLinks, buses: Sequence[int]
-    ) -> tuple[int, list[int], ImpedanceTree]:
-        """All that is energized counts as if it were where the segment is entered, which is the worst case."""
-        if isinstance(event, SourceStart):
-            feeding = self._feeding(buses, frozenset(), event.segment)
-            bus = min(bus for _, bus in feeding)
+        The keywords try remedies. `gentle` overrides `is_gentle`, and `share` is the part of the transformers that
+        comes on.
+        """
+        key = _circuit_key(event, closed, sources)
+        circuit = memoized(self._inrush_circuits, key, lambda: inrush_circuit(self.paths, *key))
+        strengths = self._strengths(sources)
+        if gentle is None:
+            gentle = self.is_gentle(sources, event)
+        weight = share * self.energized_cores(event).weight_mva
+        x = tree_reactance(circuit.tree, strengths.reactances)
+        flux = self._gentle_flux if gentle else self._usual_flux
+        if gentle and isinstance(event, SourceStart):
+            # The voltage ramps up from 0, so there is none to dip from.
+            dip_percent = 0.0
         else:
-            link, closed = self.feeder.links[event.link], closed | {event.link}
-            feeding, dead = self._feeding(buses, closed, event.segment), link.segments.index(event.segment)
-            # A transformer's leakage is a part of its air-core reactance.
-            bus = link.branch.ends[1 - dead if link.branch.is_transformer else dead]
-        single = self.paths.lacks_a_phase(self.feeder.segments[event.segment].buses[0])
-        return bus, [k for k, _ in feeding], self.paths.fork(closed, feeding, bus, single)
+            peak_limit_mva = sum([strengths.peaks_mva[source] for source in circuit.sources])
+            dip_percent = 100 * inrush_dip(weight, x, flux, peak_limit_mva)
+        peak_ka = math.sqrt(2) * to_ka(inrush_peak(weight, x, flux), self.feeder.buses[circuit.bus].vn_kv)
+        return EventFigures(dip_percent / self.limits.dip_max_percent - 1, dip_percent, peak_ka, circuit.bus)
+
+    # Motor starts
+
+    @property
+    def motor_starts(self) -> list[MotorStart]:
+        """All motor starts that the feeder can have."""
+        return list(self._motors)
 
     def motors_of(self, event: MotorStart) -> list[Motor]:
+        """Return the motors that start in this event. There may be none."""
         return self._motors.get(event, [])
 
-    def current_limit_mva(self, sources: Sequence[Battery]) -> float:
-        """What they can give for some seconds."""
-        return sum(self.nameplate_of(source).current_limit_pu * source.sn_mva for source in sources)
+    def locked_mva(self, motor: Motor) -> float:
+        """Return a motor's locked-rotor power, as the three-phase power that has the motor's current on each phase."""
+        locked_mva = motor.locked_mva
+        if math.isnan(locked_mva):
+            locked_mva = code_letter_mva(motor.pn_mech_mw, self.settings.locked_rotor_kva_per_hp)
+        power = self.feeder.loads[motor.load].power
+        n_phases = sum(1 for phase in range(3) if power[phase] or power[phase + 3])
+        return locked_mva * 3 / n_phases
 
-    def power_beside_motors(self, event: MotorStart, given: complex, drawn: np.ndarray) -> complex:
-        """What is `given` in the step of a start, less its motors. `drawn` has each load's multiple of its power."""
-        return given - sum(
-            total_complex_power(self.feeder.loads[motor.load].power) * drawn[motor.load]
+    def _total_locked_mva(self, event: MotorStart) -> float:
+        return sum(map(self.locked_mva, self.motors_of(event)))
+
+    def power_beside_motors(self, event: MotorStart, output: complex, load_multipliers: np.ndarray) -> complex:
+        """Return the sources' `output` in the step of a start, less what the starting motors draw once they run."""
+        loads = self.feeder.loads
+        running_motors = sum(
+            total_complex_power(loads[motor.load].power) * load_multipliers[motor.load]
             for motor in self.motors_of(event)
         )
+        return output - running_motors
 
-    def power_during_start(self, event: MotorStart, given: complex, drawn: np.ndarray) -> complex:
-        """The same with their starting current. All other load counts, since it may have come on first."""
-        return starting_power(
-            self.power_beside_motors(event, given, drawn), sum(map(self.locked_mva, self.motors_of(event)))
-        )
+    def power_during_start(self, event: MotorStart, output: complex, load_multipliers: np.ndarray) -> complex:
+        """Return the sources' `output` in the step of a start, with the motors at their locked-rotor power.
 
-    def locked_mva(self, motor: Motor) -> float:
-        """As the three-phase power that has the motor's current on each phase."""
-        usual = code_letter_mva(motor.pn_mech_mw, self.settings.locked_rotor_kva_per_hp)
-        power = self.feeder.loads[motor.load].power
-        phases = sum(bool(power[k] or power[k + 3]) for k in range(3))
-        return (usual if math.isnan(motor.locked_mva) else motor.locked_mva) * 3 / phases
+        All other load of the step counts, since it may have come on first.
+        """
+        other_load = self.power_beside_motors(event, output, load_multipliers)
+        return starting_power(other_load, self._total_locked_mva(event))
 
     def motor_start(
         self,
@@ -238,136 +250,173 @@ class TransientCalculator:
         share: float = 1.0,
         alone: bool = False,
     ) -> EventFigures:
-        """`closed` has the link that feeds the segment. A `share` of the current and starts `alone` try remedies."""
+        """Return the deepest dip at any of the motors, and their current. `closed` includes the link that feeds them.
+
+        The keywords try remedies. `share` is the part of the starting current that is left with a soft starter, and
+        with `alone` the motors start one after another.
+        """
         if event not in self._motors:
             return NO_FIGURES
-        key = event, frozenset(closed), tuple([source.bus for source in sources])
-        feeding, locked, rotors = self._rotors.get(key) or memoized(self._rotors, key, lambda: self._starting(*key))
-        own, limits, _ = self._strength(sources)
-        limit, worst, dip = sum([limits[k] for k in feeding]), rotors[0], -1.0
-        for rotor in rotors:
-            behind, others = tree_impedance(rotor.fork, own), rotor.others[: 1 if alone else None]
-            drop = share * sum([abs(behind + z) * mva for z, mva in others])
-            if (found := 100 * motor_dip(drop, share * (others[0][1] if alone else locked), limit)) > dip:
-                worst, dip = rotor, found
-        current_ka = to_ka(share * locked * (1 - dip / 100), self.feeder.buses[worst.bus].vn_kv)
-        return EventFigures(dip / self.limits.motor_dip_max_percent - 1, dip, current_ka, worst.bus, worst.motor)
+        key = _circuit_key(event, closed, sources)
+        circuit = memoized(self._motor_circuits, key, lambda: self._motor_circuit(*key))
+        strengths = self._strengths(sources)
+        limit_mva = sum([strengths.limits_mva[source] for source in circuit.sources])
 
-    def _starting(
-        self, event: MotorStart, closed: ClosedLinks, buses: Sequence[int]
-    ) -> tuple[list[int], float, list[_Rotor]]:
-        paths, feeding, motors = self.paths, self._feeding(buses, closed, event.segment), self._motors[event]
-        places = [(self.feeder.loads[motor.load].bus, self.locked_mva(motor)) for motor in motors]
-        to, rotors = {bus: paths.span(closed, feeding[0][1], bus) for bus, _ in places}, []
-        for i, (motor, (bus, _)) in enumerate(zip(motors, places, strict=True)):
-            single = paths.lacks_a_phase(bus)
-            fork, others = paths.fork(closed, feeding, bus, single), []
-            for other, mva in [places[i], *places[:i], *places[i + 1 :]]:
-                apart = to[bus].minus(common_path(to[bus], to[other], paths.within(bus)[other]))
-                common = fork.z - apart.z(single)
-                others.append((complex(max(common.real, 0), max(common.imag, 0)), mva))
-            rotors.append(_Rotor(motor, bus, fork._replace(z=0j), tuple(others)))
-        return [k for k, _ in feeding], sum(mva for _, mva in places), rotors
+        worst, worst_dip_percent = circuit.motors[0], -1.0
+        for starting in circuit.motors:
+            loads_on_trunk, locked_mva = starting.loads_on_trunk, circuit.locked_mva
+            if alone:
+                loads_on_trunk = loads_on_trunk[:1]
+                _, locked_mva = loads_on_trunk[0]
+            z_sources = tree_impedance(starting.tree, strengths.reactances)
+            drop_pu = share * sum([abs(z_sources + z_trunk) * mva for z_trunk, mva in loads_on_trunk])
+            dip_percent = 100 * motor_dip(drop_pu, share * locked_mva, limit_mva)
+            if dip_percent > worst_dip_percent:
+                worst, worst_dip_percent = starting, dip_percent
 
-    def protection(self, sources: Sequence[Battery], closed: Collection[int], event: Fault) -> list[EventFigures]:
-        """For each device of the island, the fault that it sees least. `excess` is NaN if its pickup is not known."""
-        return (
-            self.protection_in_zones(sources, self.zones_of(sources, closed, event))
-            if self.zones.placed_devices
-            else []
+        current_as_mva = share * circuit.locked_mva * (1 - worst_dip_percent / 100)
+        return EventFigures(
+            excess=worst_dip_percent / self.limits.motor_dip_max_percent - 1,
+            dip_percent=worst_dip_percent,
+            current_ka=to_ka(current_as_mva, self.feeder.buses[worst.bus].vn_kv),
+            bus=worst.bus,
+            motor=worst.motor,
         )
+
+    def _motor_circuit(self, event: MotorStart, closed: ClosedLinks, source_buses: Sequence[int]) -> MotorCircuit:
+        motors = self._motors[event]
+        locked_mva = [self.locked_mva(motor) for motor in motors]
+        return motor_circuit(self.paths, event, closed, source_buses, motors, locked_mva)
+
+    # Protection
 
     def zones_of(self, sources: Sequence[Battery], closed: Collection[int], event: Fault) -> list[ProtectionZone]:
-        links, buses = frozenset(closed), tuple([source.bus for source in sources])
+        """Return the zones of all protective devices in the fault's island."""
+        key = _circuit_key(event, closed, sources)
+        _, links, source_buses = key
 
-        def make() -> list[ProtectionZone]:
-            return list(self.zones.of(links, self._feeding(buses, links, event.segment)))
+        def find_zones() -> list[ProtectionZone]:
+            feeding = feeding_sources(self.paths, source_buses, links, event.segment)
+            return list(self.zones.of_island(links, feeding))
 
-        return memoized(self._zones, (event, links, buses), make, most=100)
+        return memoized(self._all_zones, key, find_zones, _MAX_ZONE_LISTS)
+
+    def protection(self, sources: Sequence[Battery], closed: Collection[int], event: Fault) -> list[EventFigures]:
+        """Return for each device of the island the fault with the least current through it.
+
+        `excess` is NaN for a device whose pickup is not known.
+        """
+        if not self.zones.placed_devices:
+            return []
+        return self.protection_in_zones(sources, self.zones_of(sources, closed, event))
 
     def protection_in_zones(self, sources: Sequence[Battery], zones: Iterable[ProtectionZone]) -> list[EventFigures]:
-        """`protection` for the devices of these zones alone."""
-        (own, limits, _), least = self._strength(sources), dict[int, EventFigures]()
+        """Return what `protection` does, but only for the faults in these zones."""
+        strengths = self._strengths(sources)
+        # The key is a device's identity, which is much faster to hash than its fields.
+        weakest: dict[int, EventFigures] = {}
         for zone in zones:
-            post, behind = zone.placed, tree_impedance(zone.fork, own)
-            z, bus = max([(abs(behind + z), bus) for z, bus in zone.ends])
-            ka = post.share * fault_ka(z, sum([limits[k] for k in zone.sources]), self.feeder.buses[post.bus].vn_kv)
-            if id(post) not in least or ka < least[id(post)].current_ka:
-                excess = self.limits.protection_margin * post.device.pickup_ka / ka - 1
-                least[id(post)] = EventFigures(excess, math.nan, ka, bus, None, zone)
-        return list(least.values())
+            placed = zone.placed
+            z_sources = tree_impedance(zone.tree, strengths.reactances)
+            z_fault, bus = max([(abs(z_sources + z), bus) for z, bus in zone.ends])
+            limit_mva = sum([strengths.limits_mva[source] for source in zone.sources])
+            current_ka = placed.share * fault_ka(z_fault, limit_mva, self.feeder.buses[placed.bus].vn_kv)
+            if id(placed) not in weakest or current_ka < weakest[id(placed)].current_ka:
+                excess = self.limits.protection_margin * placed.device.pickup_ka / current_ka - 1
+                weakest[id(placed)] = EventFigures(excess, current_ka=current_ka, bus=bus, zone=zone)
+        return list(weakest.values())
+
+    def _worst_device(self, sources: Sequence[Battery], closed: Collection[int], event: Fault) -> EventFigures:
+        """Return the figures of the device with the largest excess. Only the decisive zones need a look for that."""
+        if not self.feeder.apparatus.devices:
+            return NO_FIGURES
+        zones = memoized(
+            self._decisive_zones,
+            _circuit_key(event, closed, sources),
+            lambda: decisive_zones(self.zones_of(sources, closed, event), self.feeder.buses),
+        )
+        return max(self.protection_in_zones(sources, zones), key=lambda figures: figures.excess, default=NO_FIGURES)
 
     def least_fault(self, sources: Sequence[Battery], closed: Collection[int], event: Fault) -> EventFigures:
-        """The least current that all sources feed into a fault on the highest voltage level that has one of them."""
-        paths, links, buses = self.paths, frozenset(closed), self.feeder.buses
-        feeding = self._feeding([source.bus for source in sources], links, event.segment)
-        (own, limits, _), level = self._strength(sources), max(buses[bus].vn_kv for _, bus in feeding)
-        z, bus = max(
-            (abs(tree_impedance(paths.fork(links, feeding, bus, paths.lacks_a_phase(bus)), own)), bus)
-            for m in paths.island_segments(links, event.segment)
-            for bus in self.feeder.segments[m].buses
-            if buses[bus].vn_kv == level and not buses[bus].is_star
-        )
-        return EventFigures(math.nan, math.nan, fault_ka(z, sum(limits[k] for k, _ in feeding), level), bus)
+        """Return the least current that all sources feed into a fault on the highest voltage level that has a source.
+
+        It is compared with no limit, so `excess` is NaN.
+        """
+        paths, buses, links = self.paths, self.feeder.buses, frozenset(closed)
+        feeding = feeding_sources(paths, [source.bus for source in sources], links, event.segment)
+        strengths = self._strengths(sources)
+        level_kv = max(buses[bus].vn_kv for _, bus in feeding)
+        faults = []
+        for segment in paths.island_segments(links, event.segment):
+            for bus in self.feeder.segments[segment].buses:
+                if buses[bus].vn_kv == level_kv and not buses[bus].is_star:
+                    tree = paths.tree_to_sources(links, feeding, bus, single_phase=paths.lacks_a_phase(bus))
+                    faults.append((abs(tree_impedance(tree, strengths.reactances)), bus))
+        z_fault, farthest_bus = max(faults)
+        limit_mva = sum(strengths.limits_mva[source] for source, _ in feeding)
+        return EventFigures(excess=math.nan, current_ka=fault_ka(z_fault, limit_mva, level_kv), bus=farthest_bus)
+
+    # The rating that an event needs
 
     def needed_mva(
         self, sources: Sequence[Battery], closed: Collection[int], event: Event, growing: Collection[int] | None = None
     ) -> float:
-        """The least total rating with which the event holds, or infinity. See `least_total`."""
+        """Return the least total rating with which the event keeps its limit, or infinity. See `least_total_mva`."""
         return least_total_mva(sources, lambda scaled: self.evaluate(scaled, closed, event).excess, growing)
 
     def lower_bound_mva(self, candidates: Iterable[Battery], event: Event, closed: Collection[int] = ()) -> float:
-        """A total rating below which the event fails, whichever of these sources run, and wherever they are.
+        """Return a total rating below which the event fails, whichever of the candidates run, and wherever they are.
 
         It ignores the lines, and gives every source the best data of any. Their buses and ratings are not used.
-        For a `Fault` it counts the devices of the island that `closed` makes, so it holds for any larger one too.
+        For a `Fault` it counts the devices of the island that `closed` makes, so it holds for any larger island too.
         """
-        kinds = {self.nameplate_of(source) for source in candidates}
-        if not kinds:
+        plates = frozenset(self.nameplate_of(source) for source in candidates)
+        if not plates:
             return math.inf
-        key = event, frozenset(kinds), frozenset(closed if isinstance(event, Fault) else ())
-        return memoized(self._least, key, lambda: self._without_lines(*key))
+        links = frozenset(closed if isinstance(event, Fault) else ())
 
-    def _without_lines(self, event: Event, kinds: Collection[EffectiveNameplate], closed: ClosedLinks) -> float:
-        x, limit = min(kind.reactance_pu for kind in kinds), max(kind.current_limit_pu for kind in kinds)
-        if isinstance(event, Fault):
-            posts = self.zones.live(closed, self.paths.island_segments(closed, event.segment))
-            needs = [p.device.pickup_ka / p.share / to_ka(1, self.feeder.buses[p.bus].vn_kv) for p in posts]
-            most = max((mva for mva in needs if mva > 0), default=0.0)
-            return self.limits.protection_margin * most / min(limit, 1 / x) * (1 - 1e-9)
-        if isinstance(event, MotorStart):
-            locked, dip = sum(map(self.locked_mva, self.motors_of(event))), self.limits.motor_dip_max_percent / 100
-            return locked * (1 - dip) * max(x / dip, 1 / limit) * (1 - 1e-9)
-        if isinstance(event, SourceStart) and any(kind.soft_start for kind in kinds):
+        def bound() -> float:
+            best = best_nameplate(plates)
+            if isinstance(event, Fault):
+                return self._fault_bound_mva(best, event, links)
+            if isinstance(event, MotorStart):
+                return self._motor_bound_mva(best, event)
+            return self._inrush_bound_mva(best, event)
+
+        return memoized(self._lower_bounds, (event, plates, links), bound)
+
+    def _fault_bound_mva(self, plate: EffectiveNameplate, event: Fault, closed: ClosedLinks) -> float:
+        """Return the rating that trips the least sensitive device for a fault at the source's own terminals."""
+        pickups_mva = [
+            placed.device.pickup_ka / placed.share / to_ka(1, self.feeder.buses[placed.bus].vn_kv)
+            for placed in self.zones.live_devices(closed, self.paths.island_segments(closed, event.segment))
+        ]
+        # The comparison drops the unknown pickups, which are NaN.
+        highest_mva = max((mva for mva in pickups_mva if mva > 0), default=0.0)
+        fault_current_pu = min(plate.current_limit_pu, 1 / plate.reactance_pu)
+        return self.limits.protection_margin * highest_mva / fault_current_pu * _JUST_BELOW
+
+    def _motor_bound_mva(self, plate: EffectiveNameplate, event: MotorStart) -> float:
+        """Return the rating at which `motor_dip` reaches its limit, through the reactance or the current limit."""
+        max_dip = self.limits.motor_dip_max_percent / 100
+        current_as_mva = self._total_locked_mva(event) * (1 - max_dip)
+        return current_as_mva * max(plate.reactance_pu / max_dip, 1 / plate.current_limit_pu) * _JUST_BELOW
+
+    def _inrush_bound_mva(self, plate: EffectiveNameplate, event: SourceStart | Closing) -> float:
+        """Return a rating just below the one at which `inrush_dip` reaches its limit."""
+        if isinstance(event, SourceStart) and plate.soft_start:
             return 0.0
-        weight, flux = self.energized_cores(event).weight_mva, self._flux[self.is_gentle((), event)]
-        peak, most = max(kind.peak_pu for kind in kinds), self.limits.dip_max_percent / 100
-        return bisect_threshold(lambda mva: inrush_dip(weight, x / mva, flux, peak * mva) <= most)[0]
-
-
-def bisect_threshold(holds: Callable[[float], bool]) -> tuple[float, float]:
-    """Two close values, of which the first fails and the second holds. Both are 0 if all hold, and infinite if none."""
-    low, high = _LEAST_MVA, _MOST_MVA
-    if holds(low):
-        return 0.0, 0.0
-    if not holds(high):
-        return math.inf, math.inf
-    for _ in range(_HALVINGS):
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return low, high
-
-
-def least_total_mva(
-    sources: Sequence[Battery], excess: Callable[[Sequence[Battery]], float], growing: Collection[int] | None = None
-) -> float:
-    """The least total of the sources at the positions `growing`, or of all, as they keep their proportions."""
-    sizes = {k: max(sources[k].sn_mva, _LEAST_MVA) for k in (range(len(sources)) if growing is None else growing)}
-    total = sum(sizes.values())
-
-    def holds(mva: float) -> bool:
-        return (
-            excess([replace(s, sn_mva=mva * sizes[k] / total) if k in sizes else s for k, s in enumerate(sources)]) <= 0
+        weight = self.energized_cores(event).weight_mva
+        flux = self._gentle_flux if self.is_gentle((), event) else self._usual_flux
+        max_dip = self.limits.dip_max_percent / 100
+        threshold = bisect_threshold(
+            lambda mva: inrush_dip(weight, plate.reactance_pu / mva, flux, plate.peak_pu * mva) <= max_dip
         )
+        return threshold.failing
 
-    return bisect_threshold(holds)[1]
+
+def _circuit_key(
+    event: E, closed: Collection[int], sources: Sequence[Battery]
+) -> tuple[E, ClosedLinks, tuple[int, ...]]:
+    """Return all that an event's circuit depends on: the event, the closed links and the sources' buses."""
+    return event, frozenset(closed), tuple([source.bus for source in sources])

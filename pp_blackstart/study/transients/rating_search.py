@@ -1,0 +1,60 @@
+"""Find by bisection the least rating with which sources keep a limit, given that a larger one never does worse."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from pp_blackstart.study.feeder import Battery
+
+# A rating is searched between these. So many halvings of their ratio's logarithm leave a relative error below 1e-9.
+_LEAST_MVA, _MOST_MVA = 1e-6, 1e6
+_HALVINGS = 36
+
+
+class Threshold(NamedTuple):
+    """Two close values between which a condition begins to hold.
+
+    Both are 0 if it always holds, and infinite if it never does.
+    """
+
+    failing: float
+    holding: float
+
+
+def bisect_threshold(holds: Callable[[float], bool]) -> Threshold:
+    """Return where a condition that holds for all large enough values begins to do so. It bisects on a log scale."""
+    low, high = _LEAST_MVA, _MOST_MVA
+    if holds(low):
+        return Threshold(0.0, 0.0)
+    if not holds(high):
+        return Threshold(math.inf, math.inf)
+    for _ in range(_HALVINGS):
+        middle = math.sqrt(low * high)
+        if holds(middle):
+            high = middle
+        else:
+            low = middle
+    return Threshold(failing=low, holding=high)
+
+
+def least_total_mva(
+    sources: Sequence[Battery], excess: Callable[[Sequence[Battery]], float], growing: Collection[int] | None = None
+) -> float:
+    """Return the least total rating of the growing sources for which `excess` is 0 or less, or infinity.
+
+    `growing` has the positions of the sources that are scaled, by default all. They keep their proportions, and the
+    others keep their ratings.
+    """
+    if growing is None:
+        growing = range(len(sources))
+    ratings = {k: max(sources[k].sn_mva, _LEAST_MVA) for k in growing}
+    present_total = sum(ratings.values())
+
+    def holds(total_mva: float) -> bool:
+        scaled = list(sources)
+        for k, rating in ratings.items():
+            scaled[k] = replace(sources[k], sn_mva=total_mva * rating / present_total)
+        return excess(scaled) <= 0
+
+    return bisect_threshold(holds).holding
