@@ -22,7 +22,7 @@ from pp_blackstart.study.power_flow.ac_case import AcCase, AcFlow, BusPowers, is
 from pp_blackstart.study.power_flow.branch_arrays import BranchArrays
 from pp_blackstart.support.factors import LruCache, factorize
 
-# The limits of the iteration and the size of the cache were chosen by trial.
+# The limits of the iteration and the size of the cache are our own choices, and follow no standard.
 _MAX_ITERATIONS = 200
 # A case has converged once no voltage changes by more than this in an iteration.
 _TOLERANCE_PU = 1e-8

@@ -66,7 +66,7 @@ class Reserves:
             (links, 2, 3, steps).
         loading: From each branch's rating, as a share of it: (branches, steps).
         mva: From the rating of a source, or of the grid in that segment: (slots, steps). See `Study.slot_of`.
-        mwh: From a source's least charge: (slots, steps).
+        mwh: From the energy that a source may use: (slots, steps).
     """
 
     low_pu: np.ndarray
