@@ -1,1 +1,1 @@
-"""What every folder may use: errors, validation of values, safe files, progress bars and a private OpenDSS engine."""
+"""Tools that every folder may use: errors, checks of arguments, files, sparse factors, progress bars and OpenDSS."""

@@ -1,4 +1,4 @@
-"""Validation of the numbers and flags that users pass."""
+"""Check the numbers and flags that users pass. Each function takes the argument's name, to quote it in the error."""
 
 import math
 from numbers import Real
@@ -11,23 +11,25 @@ from pp_blackstart.support.errors import BlackstartError
 def checked_number(
     name: str, value: object, *, least: float = 0.0, most: float = math.inf, above: bool = False
 ) -> float:
-    """Return `value` as a finite float from `least` (excluded if `above`) to `most`."""
+    """Return `value` as a finite float from `least` to `most`. With `above`, `least` itself is refused."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, Real) or not math.isfinite(value):
         raise BlackstartError(f"{name} must be a finite number, not {value!r}.")
-    result = float(value)
-    if result < least or (above and result == least):
-        raise BlackstartError(f"{name} must be {'above' if above else 'at least'} {least:g}, not {result:g}.")
-    if result > most:
-        raise BlackstartError(f"{name} must be at most {most:g}, not {result:g}.")
-    return result
+    number = float(value)
+    if above and number <= least:
+        raise BlackstartError(f"{name} must be above {least:g}, not {number:g}.")
+    if number < least:
+        raise BlackstartError(f"{name} must be at least {least:g}, not {number:g}.")
+    if number > most:
+        raise BlackstartError(f"{name} must be at most {most:g}, not {number:g}.")
+    return number
 
 
 def checked_integer(name: str, value: object, *, least: int = 1, most: float = math.inf) -> int:
-    """Return `value` as an int within its range."""
-    result = checked_number(name, value, least=least, most=most)
-    if not result.is_integer():
-        raise BlackstartError(f"{name} must be a whole number, not {result:g}.")
-    return int(result)
+    """Return `value` as an int from `least` to `most`. A float such as 3.0 is accepted."""
+    number = checked_number(name, value, least=least, most=most)
+    if not number.is_integer():
+        raise BlackstartError(f"{name} must be a whole number, not {number:g}.")
+    return int(number)
 
 
 def checked_flag(name: str, value: object) -> bool:

@@ -10,27 +10,15 @@ from typing import Any
 
 from pp_blackstart.support.errors import BlackstartError
 
+# These would let a script change the working directory, run a shell command, or open an editor or a window.
 _PERMISSIONS = ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms")
 
 
 @contextmanager
 def private_engine() -> Iterator[Any]:
-    """The caller's own OpenDSS circuit is not touched. Permissions and error handling are global, and put back."""
-    own_locale = locale.setlocale(locale.LC_ALL)
-    try:
-        import opendssdirect
-    except ImportError:
-        raise BlackstartError(
-            'This needs OpenDSSDirect.py. Install the extra, as with pip install ".[opendss]" in the clone.'
-        ) from None
-    # Loading the library changes the locale of the whole process.
-    locale.setlocale(locale.LC_ALL, own_locale)
-    wanted = {getattr(opendssdirect.Basic, name): False for name in _PERMISSIONS}
-    wanted |= {opendssdirect.Error.UseExceptions: True, opendssdirect.Error.EarlyAbort: True}
-    before = {switch: switch() for switch in wanted}
-    try:
-        for switch, state in wanted.items():
-            switch(state)
+    """Yield a new OpenDSS engine, whose data path is a scratch folder. Any circuit that the user has loaded stays."""
+    opendssdirect = _import_opendssdirect()
+    with _safe_global_options(opendssdirect):
         dss = opendssdirect.NewContext()
         with tempfile.TemporaryDirectory() as scratch:
             dss.Basic.DataPath(scratch)
@@ -38,15 +26,45 @@ def private_engine() -> Iterator[Any]:
                 yield dss
             finally:
                 dss.Basic.ClearAll()
+
+
+def _import_opendssdirect() -> Any:
+    """Import the optional library, and undo the change that loading it makes to the locale of the whole process."""
+    locale_before = locale.setlocale(locale.LC_ALL)
+    try:
+        import opendssdirect
+    except ImportError:
+        raise BlackstartError(
+            'This needs OpenDSSDirect.py. Install the extra, as with pip install ".[opendss]" in the clone.'
+        ) from None
+    locale.setlocale(locale.LC_ALL, locale_before)
+    return opendssdirect
+
+
+@contextmanager
+def _safe_global_options(opendssdirect: Any) -> Iterator[None]:
+    """Withdraw the permissions and make every error raise. All engines share these options, so they are put back."""
+    # Each option is a function, which returns the present value if it is called without a new one.
+    safe_values = {getattr(opendssdirect.Basic, name): False for name in _PERMISSIONS}
+    safe_values |= {opendssdirect.Error.UseExceptions: True, opendssdirect.Error.EarlyAbort: True}
+    values_before = {option: option() for option in safe_values}
+    try:
+        for option, value in safe_values.items():
+            option(value)
+        yield
     finally:
-        for switch, state in before.items():
-            switch(state)
+        for option, value in values_before.items():
+            option(value)
 
 
 @cache
 def property_names() -> dict[str, list[str]]:
-    """Each class's properties in order, in lower case. Only the C interface gives them without an element at hand."""
+    """Return the names of the properties of each OpenDSS class, in their order and in lower case."""
     with private_engine() as dss:
+        # Only the C interface gives them without an element of the class at hand.
         api = dss._api_util
-        classes = json.loads(api.get_string(api.lib.DSS_ExtractSchema(api.ctx, False)))["classes"]
-    return {kind["name"].lower(): [entry["name"].lower() for entry in kind["properties"]] for kind in classes}
+        schema = json.loads(api.get_string(api.lib.DSS_ExtractSchema(api.ctx, False)))
+    return {
+        dss_class["name"].lower(): [entry["name"].lower() for entry in dss_class["properties"]]
+        for dss_class in schema["classes"]
+    }

@@ -8,12 +8,22 @@ from tqdm import tqdm
 
 
 def progress_bar(items: Iterable[Any] | None = None, label: str | None = None, *, wanted: bool, **layout: Any) -> Any:
-    """A tqdm bar in a terminal or a notebook. In a file or a pipe each redrawing would stay, so there it is mute."""
-    return tqdm(items, label, leave=False, disable=not (wanted and _is_watched()), **layout)
+    """Return a tqdm bar over `items`, which is drawn only if it is `wanted` and goes to a terminal or a notebook.
+
+    In a file or a pipe, every redrawing would stay. The keywords in `layout` are passed on to tqdm.
+    """
+    visible = wanted and (_in_notebook() or _in_terminal())
+    return tqdm(items, label, leave=False, disable=not visible, **layout)
 
 
-def _is_watched() -> bool:
+def _in_notebook() -> bool:
     if type(sys.stderr).__module__.startswith(("ipykernel", "marimo")):
         return True
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    if "IPython" not in sys.modules:
+        return False
+    # IPython's shell has a kernel in a notebook, but not in a terminal.
+    return hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
+def _in_terminal() -> bool:
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
