@@ -1,8 +1,13 @@
-"""Make scenarios: a typical day for each season, crossed with outage durations."""
+"""Make scenarios from sampled or measured days.
+
+The days of each season are clustered by k-means, and the mean of each cluster is a typical day. Each typical day is
+combined with each outage duration into one scenario.
+"""
 
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import time
 from typing import Any
 
@@ -21,11 +26,34 @@ logger = logging.getLogger(__name__)
 
 # The outage durations of Bai et al. (arXiv 2508.13306) in minutes, with their probabilities.
 OUTAGES = {60: 0.1340, 120: 0.4290, 180: 0.2733, 240: 0.1637}
+# The months of the meteorological seasons in the northern hemisphere.
 SEASONS = {"spring": (3, 4, 5), "summer": (6, 7, 8), "autumn": (9, 10, 11), "winter": (12, 1, 2)}
+# A study's default horizon ends this long after the longest outage.
 _RECOVERY_MIN = 120
+# This limits the samples of one curve to 400 MB.
 _MOST_SAMPLED_VALUES = 50_000_000
+# A Beta distribution's variance must be below mean * (1 - mean). This share of that keeps a margin.
+_MOST_VARIANCE_SHARE = 0.9
+# A time between two measurements is a gap if it is this much longer than usual. One missing row would make it 2.
+_GAP_RATIO = 1.5
+# Margins for rounding: in the share of a step that is missing, and in the sum of the probabilities.
+_MISSING_TOLERANCE = 1e-9
+_PROBABILITY_TOLERANCE = 1e-5
 
 Curve = float | Sequence[float]
+
+
+@dataclass(frozen=True)
+class _SeasonDays:
+    """The sampled or measured days of one season.
+
+    Attributes:
+        probability: How likely it is that an outage falls in this season.
+        series: The multipliers of each series, such as "load": (days, steps), or (days,) if they are constant.
+    """
+
+    probability: float
+    series: dict[str, np.ndarray]
 
 
 def sample_scenarios(
@@ -53,45 +81,56 @@ def sample_scenarios(
     """
     if not isinstance(seasons, Mapping) or not seasons:
         raise BlackstartError('seasons must be a dict such as {"winter": {"load": 0.9, "pv": 0.1}}.')
-    load_std, pv_std, n = (
-        checked_number("load_std", load_std),
-        checked_number("pv_std", pv_std),
-        checked_integer("n_samples", n_samples),
-    )
-    rng, days = np.random.default_rng(checked_integer("seed", seed, least=0)), {}
-    for name, curves in seasons.items():
-        if not isinstance(curves, Mapping) or set(curves) - {"load", "pv"}:
-            raise BlackstartError(f"The season {name!r} must be a dict with the keys load and pv, not {curves!r}.")
-        load, pv = (
-            np.array(as_profile(f"{key} of {name!r}", curves.get(key, usual)))
-            for key, usual in (("load", 1), ("pv", 0))
-        )
-        if load.ndim and pv.ndim and len(load) != len(pv):
-            raise BlackstartError(
-                f"The season {name!r} has {len(load)} steps of load and {len(pv)} of pv. Make them equal."
-            )
-        if pv.max() > 1 or n * max(load.size, pv.size) > _MOST_SAMPLED_VALUES:
-            raise BlackstartError(f"The season {name!r} has pv above 1, or too many steps for {n} samples.")
-        sampled = {
-            "load": (1 + load_std * rng.standard_normal((n, 1))).clip(min=0) * load,
-            "pv": _beta(rng, pv, pv_std, n),
-        }
-        days[str(name)] = (
-            1 / len(seasons),
-            {key: x if curve.ndim else x[:, 0] for (key, x), curve in zip(sampled.items(), (load, pv), strict=True)},
-        )
-    return _cross(days, _outages(outages), checked_integer("n_clusters", n_clusters), rng)
+    load_std = checked_number("load_std", load_std)
+    pv_std = checked_number("pv_std", pv_std)
+    n_samples = checked_integer("n_samples", n_samples)
+    rng = np.random.default_rng(checked_integer("seed", seed, least=0))
+    days = {}
+    for season, curves in seasons.items():
+        mean_load, mean_pv = _checked_curves(season, curves, n_samples)
+        load = _sample_normal(rng, mean_load, load_std, n_samples)
+        pv = _sample_beta(rng, mean_pv, pv_std, n_samples)
+        days[str(season)] = _SeasonDays(probability=1 / len(seasons), series={"load": load, "pv": pv})
+    return _cross_with_outages(days, _checked_outages(outages), checked_integer("n_clusters", n_clusters), rng)
 
 
-def _beta(rng: np.random.Generator, mean: np.ndarray, std: float, n: int) -> np.ndarray:
-    """Each step has its own Beta distribution, and each sampled day one quantile of them all."""
-    mean = np.atleast_1d(mean)
-    # A share between 0 and 1 cannot vary more than this.
-    variance = np.minimum((std * mean) ** 2, 0.9 * mean * (1 - mean))
-    varies, samples = variance > 0, np.tile(mean, (n, 1))
-    size = mean[varies] * (1 - mean[varies]) / variance[varies] - 1
-    samples[:, varies] = betaincinv(mean[varies] * size, (1 - mean[varies]) * size, rng.random((n, 1)))
-    return samples
+def _checked_curves(season: str, curves: Mapping[str, Curve], n_samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a season's mean load and mean PV. Each has the shape (steps,), or () if it is a single number."""
+    if not isinstance(curves, Mapping) or set(curves) - {"load", "pv"}:
+        raise BlackstartError(f"The season {season!r} must be a dict with the keys load and pv, not {curves!r}.")
+    load = np.array(as_profile(f"load of {season!r}", curves.get("load", 1)))
+    pv = np.array(as_profile(f"pv of {season!r}", curves.get("pv", 0)))
+    if load.ndim and pv.ndim and len(load) != len(pv):
+        raise BlackstartError(
+            f"The season {season!r} has {len(load)} steps of load and {len(pv)} of pv. Make them equal."
+        )
+    if pv.max() > 1 or n_samples * max(load.size, pv.size) > _MOST_SAMPLED_VALUES:
+        raise BlackstartError(f"The season {season!r} has pv above 1, or too many steps for {n_samples} samples.")
+    return load, pv
+
+
+def _sample_normal(rng: np.random.Generator, curve: np.ndarray, std: float, n_days: int) -> np.ndarray:
+    """Return days that are each the mean curve times one Normal factor: (days, *curve.shape)."""
+    factors = (1 + std * rng.standard_normal((n_days, 1))).clip(min=0)
+    return (factors * curve).reshape(n_days, *curve.shape)
+
+
+def _sample_beta(rng: np.random.Generator, curve: np.ndarray, std: float, n_days: int) -> np.ndarray:
+    """Return days whose steps have Beta distributions around the mean curve: (days, *curve.shape).
+
+    Each day takes the same quantile of the distributions of all its steps.
+    """
+    mean = np.atleast_1d(curve)
+    variance = np.minimum((std * mean) ** 2, _MOST_VARIANCE_SHARE * mean * (1 - mean))
+    varies = variance > 0
+    # The parameters follow from the mean and the variance by the method of moments.
+    alpha_plus_beta = mean[varies] * (1 - mean[varies]) / variance[varies] - 1
+    alpha = mean[varies] * alpha_plus_beta
+    beta = (1 - mean[varies]) * alpha_plus_beta
+    quantiles = rng.random((n_days, 1))
+    samples = np.tile(mean, (n_days, 1))
+    samples[:, varies] = betaincinv(alpha, beta, quantiles)
+    return samples.reshape(n_days, *curve.shape)
 
 
 def scenarios_from_series(
@@ -120,120 +159,162 @@ def scenarios_from_series(
     Example:
         >>> scenarios_from_series(simbench.get_simbench_net("1-LV-semiurb4--2-sw"), start="17:00")
     """
-    durations, step_min = _outages(outages), checked_number("step_min", step_min, above=True)
-    n_steps = checked_integer(
-        "n_steps", n_steps or math.ceil((max(durations) + _RECOVERY_MIN) / step_min), most=MAX_STEPS
-    )
-    frame, shared = _simbench(series) if isinstance(series, pp.pandapowerNet) else (_validated(series), None)
+    outages = _checked_outages(outages)
+    step_min = checked_number("step_min", step_min, above=True)
+    if not n_steps:
+        n_steps = math.ceil((max(outages) + _RECOVERY_MIN) / step_min)
+    n_steps = checked_integer("n_steps", n_steps, most=MAX_STEPS)
+    if isinstance(series, pp.pandapowerNet):
+        frame, series_of_element = _simbench_profiles(series)
+    else:
+        frame, series_of_element = _checked_series(series), None
+    days = _measured_days(frame, start, step_min, n_steps)
+    rng = np.random.default_rng(checked_integer("seed", seed, least=0))
+    return _cross_with_outages(days, outages, checked_integer("n_clusters", n_clusters), rng, series_of_element)
+
+
+def _measured_days(frame: pd.DataFrame, start: str, step_min: float, n_steps: int) -> dict[str, _SeasonDays]:
+    """Cut the steps from `start` on out of each day, and sort the days without gaps into their seasons."""
     try:
-        clock = time.fromisoformat(start.zfill(5))
+        start_time = time.fromisoformat(start.zfill(len("09:00")))
     except (ValueError, AttributeError):
         raise BlackstartError(f'start must be a time of day such as "09:00", not {start!r}.') from None
     # The hour that the clocks repeat in autumn is averaged.
     frame = frame.set_axis(frame.index.tz_localize(None)).groupby(level=0).mean()
     dates = frame.index.normalize().unique()
+
+    # All times are minutes since the first day's midnight.
     minutes = ((frame.index - dates[0]) / pd.Timedelta(minutes=1)).to_numpy()
-    starts = ((dates - dates[0]) / pd.Timedelta(minutes=1)).to_numpy() + 60 * clock.hour + clock.minute
-    windows = _step_means(minutes, frame.to_numpy(), starts[:, None] + step_min * np.arange(n_steps + 1))
-    complete = np.isfinite(windows).all(axis=(1, 2))
+    midnights = ((dates - dates[0]) / pd.Timedelta(minutes=1)).to_numpy()
+    starts = midnights + 60 * start_time.hour + start_time.minute
+    step_edges = starts[:, None] + step_min * np.arange(n_steps + 1)
+    means = _step_means(minutes, frame.to_numpy(), step_edges)
+
+    complete = np.isfinite(means).all(axis=(1, 2))
     if not complete.any():
         raise BlackstartError(f"No day of the series is complete for {n_steps} steps from {start}. Fill its gaps.")
     if not complete.all():
-        logger.warning("The series is incomplete on %s, which are left out.", listing(dates[~complete].date, 5))
+        logger.warning("The series is incomplete on %s, which are left out.", listing(dates[~complete].date, most=5))
     days = {}
     for season, months in SEASONS.items():
-        if (own := complete & dates.month.isin(months)).any():
-            days[season] = (
-                own.sum() / complete.sum(),
-                {key: windows[own, :, k] for k, key in enumerate(frame.columns)},
-            )
-    rng = np.random.default_rng(checked_integer("seed", seed, least=0))
-    return _cross(days, durations, checked_integer("n_clusters", n_clusters), rng, shared)
+        in_season = complete & dates.month.isin(months)
+        if in_season.any():
+            series = {key: means[in_season, :, k] for k, key in enumerate(frame.columns)}
+            days[season] = _SeasonDays(probability=in_season.sum() / complete.sum(), series=series)
+    return days
 
 
-def _step_means(minutes: np.ndarray, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The mean between the edges of each row: (rows, steps, columns). A value holds until the next; gaps give NaN."""
-    spacing = np.median(np.diff(minutes))
-    lengths = np.append(np.diff(minutes), spacing)
-    missing = np.isnan(values).any(axis=1) | (lengths > 1.5 * spacing)
-    knots = np.append(minutes, minutes[-1] + spacing)
-    totals = np.vstack(
-        [np.zeros(values.shape[1] + 1), (np.c_[np.nan_to_num(values), missing] * lengths[:, None]).cumsum(axis=0)]
-    )
-    at_edges = np.stack([np.interp(edges, knots, total, np.nan, np.nan) for total in totals.T], axis=-1)
-    means = np.diff(at_edges, axis=1) / np.diff(edges)[:, :, None]
-    return np.where(means[:, :, -1:] > 1e-9, np.nan, means[:, :, :-1].clip(min=0))
+def _step_means(minutes: np.ndarray, values: np.ndarray, step_edges: np.ndarray) -> np.ndarray:
+    """Return the mean of each series in each step: (days, steps, series). A step that touches a gap gets NaN.
+
+    A measured value holds until the next one. So the integral of a series is piecewise linear, and a step's mean is
+    the rise of the integral over the step's length.
+
+    Args:
+        minutes: The times of the measurements: (times,).
+        values: The measurements: (times, series).
+        step_edges: The times at which the steps begin and end: (days, steps + 1).
+    """
+    usual_spacing = np.median(np.diff(minutes))
+    durations = np.append(np.diff(minutes), usual_spacing)
+    is_missing = np.isnan(values).any(axis=1) | (durations > _GAP_RATIO * usual_spacing)
+    # `is_missing` goes along as a last series, whose mean is the share of a step that is missing.
+    integrands = np.c_[np.nan_to_num(values), is_missing]
+    knots = np.append(minutes, minutes[-1] + usual_spacing)
+    integrals = np.vstack([np.zeros(integrands.shape[1]), (integrands * durations[:, None]).cumsum(axis=0)])
+    at_edges = [np.interp(step_edges, knots, integral, left=np.nan, right=np.nan) for integral in integrals.T]
+    means = np.diff(np.stack(at_edges, axis=-1), axis=1) / np.diff(step_edges)[:, :, None]
+    series_means, missing_share = means[:, :, :-1], means[:, :, -1:]
+    return np.where(missing_share > _MISSING_TOLERANCE, np.nan, series_means.clip(min=0))
 
 
-def _validated(series: Any) -> pd.DataFrame:
-    if (
-        not isinstance(series, pd.DataFrame)
-        or not isinstance(series.index, pd.DatetimeIndex)
-        or series.index.nunique() < 2
-    ):
+def _checked_series(series: Any) -> pd.DataFrame:
+    """Return the user's measurements as floats, with the headings in their standard spelling."""
+    has_times = isinstance(series, pd.DataFrame) and isinstance(series.index, pd.DatetimeIndex)
+    if not has_times or series.index.nunique() < 2:
         raise BlackstartError("series must be a DataFrame with a DatetimeIndex of several times, or a SimBench net.")
     names = [str(name).strip() for name in series.columns]
     keys = [name.lower() if name.lower() in ("load", "pv") else key_from_heading(name) for name in names]
     if None in keys or len(set(keys)) < len(keys) or not keys:
         raise BlackstartError(f"The series' columns must be load, pv or like load[3], once each, not {listing(names)}.")
     frame = series.set_axis(keys, axis=1).apply(pd.to_numeric, errors="coerce").astype(float)
-    bad = (frame < 0) | np.isinf(frame) | (frame.isna() & series.notna().to_numpy())
-    if bad.any(axis=None):
-        where = f"{bad.any().idxmax()} at {bad.any(axis=1).idxmax()}"
+    not_numeric = frame.isna() & series.notna().to_numpy()
+    invalid = (frame < 0) | np.isinf(frame) | not_numeric
+    if invalid.any(axis=None):
+        where = f"{invalid.any().idxmax()} at {invalid.any(axis=1).idxmax()}"
         raise BlackstartError(f"The series' {where} is negative or no number. Correct it, or leave it empty.")
     return frame
 
 
-def _simbench(net: pp.pandapowerNet) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The profiles of active power that the net's elements use, and each element's column among them."""
+def _simbench_profiles(net: pp.pandapowerNet) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return the profiles of active power that the net's elements use, and each element's column among them."""
     profiles = net.get("profiles")
     if not isinstance(profiles, Mapping) or "load" not in profiles:
         raise BlackstartError("The net has no SimBench profiles. Pass a DataFrame of series instead.")
-    known = pd.concat([frame.drop(columns="time") for frame in profiles.values()], axis=1)
-    shared: dict[str, str] = {}
+    all_profiles = pd.concat([frame.drop(columns="time") for frame in profiles.values()], axis=1)
+    series_of_element: dict[str, str] = {}
     for table, suffix in (("load", "_pload"), ("sgen", ""), ("gen", "")):
         names = net[table].get("profile", pd.Series(index=net[table].index, dtype=object))
-        if unknown := [row for row, name in names.items() if f"{name}{suffix}" not in known]:
+        unknown = [row for row, name in names.items() if f"{name}{suffix}" not in all_profiles]
+        if unknown:
             raise BlackstartError(f"net.{table}, rows {listing(unknown)}: profile is not in net.profiles. Correct it.")
-        shared |= {element_key(table, row): f"{name}{suffix}" for row, name in names.items()}
+        series_of_element |= {element_key(table, row): f"{name}{suffix}" for row, name in names.items()}
     times = pd.DatetimeIndex(pd.to_datetime(profiles["load"]["time"], dayfirst=True))
-    frame = known.loc[:, ~known.columns.duplicated()][sorted(set(shared.values()))].set_axis(times)
-    if (frame < 0).any(axis=None):
-        logger.warning("Negative values of the profiles %s are taken as 0.", listing(frame.columns[(frame < 0).any()]))
-    return frame.clip(lower=0), shared
+    distinct_profiles = all_profiles.loc[:, ~all_profiles.columns.duplicated()]
+    frame = distinct_profiles[sorted(set(series_of_element.values()))].set_axis(times)
+    has_negative = (frame < 0).any()
+    if has_negative.any():
+        logger.warning("Negative values of the profiles %s are taken as 0.", listing(frame.columns[has_negative]))
+    return frame.clip(lower=0), series_of_element
 
 
-def _outages(outages: Mapping[float, float] | None) -> dict[float, float]:
+def _checked_outages(outages: Mapping[float, float] | None) -> dict[float, float]:
+    """Return the probability of each outage by its minutes: the user's, or else the paper's."""
     if outages is not None and not isinstance(outages, Mapping):
         raise BlackstartError("outages must be a dict of minutes and probabilities, such as {60: 0.7, 240: 0.3}.")
-    given = (OUTAGES if outages is None else outages).items()
-    result = {
-        checked_number("An outage's minutes", m): checked_number("An outage's probability", p, most=1) for m, p in given
-    }
-    if abs((total := math.fsum(result.values())) - 1) > 1e-5:
+    probabilities = {}
+    for minutes, probability in (OUTAGES if outages is None else outages).items():
+        outage_min = checked_number("An outage's minutes", minutes)
+        probabilities[outage_min] = checked_number("An outage's probability", probability, most=1)
+    total = math.fsum(probabilities.values())
+    if abs(total - 1) > _PROBABILITY_TOLERANCE:
         raise BlackstartError(f"The outages' probabilities sum to {total:.7g}. Make them sum to 1.")
-    return result
+    return probabilities
 
 
-def _cross(
-    days: Mapping[str, tuple[float, dict[str, np.ndarray]]],
+def _cross_with_outages(
+    days_by_season: Mapping[str, _SeasonDays],
     outages: Mapping[float, float],
     n_clusters: int,
     rng: np.random.Generator,
-    shared: Mapping[str, str] | None = None,
+    series_of_element: Mapping[str, str] | None = None,
 ) -> list[Scenario]:
-    """`days` holds each season's probability and its days by series. `shared` names the series of each element."""
-    if len(days) * n_clusters * len(outages) > MAX_SCENARIOS:
+    """Return one scenario for each typical day of each season and each outage.
+
+    Where several elements share a series, `series_of_element` names the series of each. Without it, the names of the
+    series are the keys of the scenario's profiles themselves.
+    """
+    if len(days_by_season) * n_clusters * len(outages) > MAX_SCENARIOS:
         raise BlackstartError(f"Seasons times clusters times outages exceed the limit of {MAX_SCENARIOS} scenarios.")
     scenarios = []
-    for season, (probability, series) in days.items():
-        points = np.column_stack(list(series.values()))
-        centres = kmeans(points, min(n_clusters, len(points)), seed=rng)[0]
-        labels = vq(points, centres[np.argsort(centres.sum(axis=1))])[0]
-        for k, label in enumerate(np.unique(labels), 1):
-            mean = {key: values[labels == label].mean(axis=0).round(6).tolist() for key, values in series.items()}
-            own = {key: mean[name] for key, name in shared.items()} if shared else mean
-            load, pv = own.pop("load", 1.0), own.pop("pv", 0.0)
-            name, share = season + (f"_{k}" if n_clusters > 1 else ""), probability * (labels == label).mean()
-            scenarios += [Scenario(f"{name}_{m:g}", share * p, m, load, pv, own) for m, p in outages.items()]
+    for season, days in days_by_season.items():
+        for number, in_cluster in enumerate(_clusters(days, n_clusters, rng), 1):
+            profiles = {key: values[in_cluster].mean(axis=0).round(6).tolist() for key, values in days.series.items()}
+            if series_of_element:
+                profiles = {element: profiles[key] for element, key in series_of_element.items()}
+            load = profiles.pop("load", 1.0)
+            pv = profiles.pop("pv", 0.0)
+            day_name = f"{season}_{number}" if n_clusters > 1 else season
+            day_probability = days.probability * in_cluster.mean()
+            for outage_min, outage_probability in outages.items():
+                probability = day_probability * outage_probability
+                scenarios.append(Scenario(f"{day_name}_{outage_min:g}", probability, outage_min, load, pv, profiles))
     return scenarios
+
+
+def _clusters(days: _SeasonDays, n_clusters: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return a mask over the days for each cluster that k-means finds, from the lowest multipliers to the highest."""
+    points = np.column_stack(list(days.series.values()))
+    centres, _ = kmeans(points, min(n_clusters, len(points)), seed=rng)
+    labels, _ = vq(points, centres[np.argsort(centres.sum(axis=1))])
+    return [labels == label for label in np.unique(labels)]
