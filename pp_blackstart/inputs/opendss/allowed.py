@@ -1,21 +1,26 @@
-"""What a script may ask of the engine. Commands and options that are not listed only report, draw, write or run."""
+"""What a script may ask of the OpenDSS engine.
 
-# Commands that go to the engine as they stand.
+Commands and options that are not listed here only report, draw, write files or run programs, and are skipped. The
+exceptions are those that `script` handles by name, such as New, Set and Redirect.
+"""
+
+# Commands that change the circuit, and go to the engine as they stand.
 CIRCUIT_COMMANDS = {
     "select", "enable", "disable", "open", "close", "reset", "init", "buildy", "calcvoltagebases", "setkvbase",
     "makebuslist", "reprocessbuses", "setloadandgenkv", "makeposseq", "reduce", "obfuscate", "updatestorage", "cleanup",
     "finishtimestep",
 }  # fmt: skip
-# So do these, during which a protective device could operate.
+# Commands that solve the circuit. They go to the engine too, but protective devices must not operate meanwhile.
 SOLVING_COMMANDS = {
     "allocateloads", "capacity", "_initsnap", "_solvenocontrol", "_samplecontrols", "_docontrolactions", "_solvedirect",
     "_solvepflow",
 }  # fmt: skip
-# The circuit is the same if one of these fails. A query selects the element that the next line may go on with.
+# Commands that may fail without harm to the circuit. The query "?" is sent because it selects an element, which the
+# next line may go on with.
 OPTIONAL_COMMANDS = {"buscoords", "latlongcoords", "setbusxy", "interpolate", "rotate", "?"}
-# The commands that do what these do to the circuit.
+# Commands that are replaced by another, which has the same effect on the circuit.
 ALIASES = {"m": "~", "more": "~", "clearall": "clear", "solveall": "solve", "estimate": "allocateloads"}
-# The engine has no list of these parameters to ask for.
+# Commands whose parameters must be checked, with those in their order. The engine cannot be asked for these lists.
 COMMAND_PARAMETERS = {
     "capacity": ("start", "increment"),
     "reconductor": ("line1", "line2", "linecode", "geometry", "editstring", "nphases"),
@@ -23,11 +28,15 @@ COMMAND_PARAMETERS = {
     "rephase": ("startline", "phasedesignation", "editstring", "scriptfilename", "stopattransformers"),
     "distribute": ("kw", "how", "skip", "pf", "file", "mw", "what"),
 }
-# The class that a command's EditString applies to.
-EDITED = {"reconductor": "line", "remove": "load"}
-# Commands that write a script for a later Redirect: the parameter that names it, and its default.
-GENERATING = {"rephase": ("scriptfilename", "RephaseEditScript.dss"), "distribute": ("file", "DistGenerators.dss")}
+# The class of element whose properties a command's parameter EditString sets.
+EDIT_STRING_CLASSES = {"reconductor": "line", "remove": "load"}
+# Commands that write a script for a later Redirect, each with the parameter that names the file, and its default.
+SCRIPT_WRITING_COMMANDS = {
+    "rephase": ("scriptfilename", "RephaseEditScript.dss"),
+    "distribute": ("file", "DistGenerators.dss"),
+}
 
+# The options of Set and Solve that go to the engine.
 OPTIONS = {
     "type", "element", "class", "object", "circuit", "bus", "terminal", "hour", "sec", "time", "year", "stepsize", "h",
     "number", "random", "%growth", "%mean", "%stddev", "tolerance", "maxiterations", "miniterations", "maxcontroliter",
@@ -37,18 +46,22 @@ OPTIONS = {
     "earthmodel", "longlinecorrection", "normvminpu", "normvmaxpu", "emergvminpu", "emergvmaxpu", "%normal",
     "seasonrating", "seasonsignal", "zonelock", "keeplist", "keepload", "reduceoption", "zmag",
 }  # fmt: skip
-# Options that are cut to this, so that a solution ends.
+# Higher values of these options are cut to these generous limits, so that every solution ends.
 MOST_ITERATIONS = {"maxiterations": 1000, "miniterations": 100, "maxcontroliter": 1000, "numallociterations": 100}
 
-# Properties that load a library, write a trace, or hold a file open.
-UNSAFE = ("usermodel", "shaftmodel", "dynadll", "debugtrace", "memorymapping")
-# Properties in which "s=" or "file=" names no file for the engine.
-FREE_TEXT = ("userdata", "shaftdata", "dynadata", "expression")
-# The first letters of the actions that change the circuit, in the classes whose other actions record or write.
-ACTIONS = {"loadshape": "n", "tshape": "", "priceshape": "", "monitor": "", "energymeter": "ar"}
-# The engine allocates or loops by these without a check. More nodes overrun a buffer, which need not crash at once.
+# Properties that load a library, write a trace, or hold a file open. They are skipped.
+UNSAFE_PROPERTIES = ("usermodel", "shaftmodel", "dynadll", "debugtrace", "memorymapping")
+# Properties of free text, in which "s=" or "file=" does not make the engine read a file.
+FREE_TEXT_PROPERTIES = ("userdata", "shaftdata", "dynadata", "expression")
+# Classes whose property Action can record or write a file, each with the first letters of the actions that change the
+# circuit instead: Normalize for a load shape, and Allocate and Reduce for a meter.
+ACTION_INITIALS = {"loadshape": "n", "tshape": "", "priceshape": "", "monitor": "", "energymeter": "ar"}
+
+# More nodes than this overrun a buffer of the engine, which need not crash at once.
 MOST_NODES = 48
-RANGES = {
+# The least and the most of the values by which the engine allocates or loops without a check. Except for MOST_NODES,
+# the limits are simply far beyond any real model.
+VALUE_RANGES = {
     **dict.fromkeys(("phases", "nphases", "nconds"), (1, MOST_NODES)),
     **dict.fromkeys(("seasons", "numsteps", "shots", "nvariables", "numharm"), (0, 10_000)),
     "windings": (2, 20),

@@ -1,4 +1,4 @@
-"""Build the pandapower net for an OpenDSS model."""
+"""Build the pandapower net for an OpenDSS model. The package's docstring describes the stages."""
 
 import copy
 import itertools
@@ -7,6 +7,7 @@ import logging
 import math
 import os
 import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ import numpy as np
 import pandapower as pp
 
 from pp_blackstart.inputs.opendss.bus_rows import BusGrouping, find_buses
+from pp_blackstart.inputs.opendss.console import one_line_message
 from pp_blackstart.inputs.opendss.elements import DssCircuit
-from pp_blackstart.inputs.opendss.import_check import compare
+from pp_blackstart.inputs.opendss.import_check import compare_with_snapshot
 from pp_blackstart.inputs.opendss.injection_rows import InjectionRows
 from pp_blackstart.inputs.opendss.line_rows import add_lines, find_lines
 from pp_blackstart.inputs.opendss.protection_rows import protection_table
@@ -30,7 +32,27 @@ from pp_blackstart.support.errors import BlackstartError, listing
 
 logger = logging.getLogger(__name__)
 
-_DEFAULT_HZ = 60
+_OPENDSS_DEFAULT_HZ = 60
+_MOST_NAMES_IN_NOTE = 6
+# A generous limit for pandapower's fast decoupled power flows, which converge slowly.
+_DECOUPLED_ITERATIONS = 200
+
+
+@dataclass(frozen=True)
+class _LoadedModel:
+    """A circuit, with the notes on its script and whether its snapshot converged."""
+
+    circuit: DssCircuit
+    notes: list[str]
+    converged: bool
+
+
+@dataclass(frozen=True)
+class _FrequencyMismatch:
+    """A circuit was solved at a frequency that none of its sources has, so it has no voltage."""
+
+    solved_hz: float
+    source_hz: set[float]
 
 
 def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
@@ -45,116 +67,168 @@ def from_opendss(path: str | os.PathLike[str]) -> pp.pandapowerNet:
     """
     if not isinstance(path, str | os.PathLike):
         raise BlackstartError(f"path must name an OpenDSS file, not be {path!r}.")
-    circuit, notes, converged = _load(Path(path))
+    model = _load_model(Path(path))
+    circuit = model.circuit
     tracing = Tracing(circuit)
     if not tracing.supply:
         raise BlackstartError(f"{path}: every Vsource is disabled or open. Enable the one at which the grid returns.")
     buses = find_buses(tracing)
+
     net = pp.create_empty_network(name=circuit.name, f_hz=circuit.f_hz)
     _add_buses(net, circuit, buses)
-    lines = find_lines(tracing, buses) + add_sources(net, tracing, buses)
-    transformers = TransformerRows(net, tracing, buses)
-    places = add_lines(net, transformers.write(lines)) | transformers.places
-    units = InjectionRows(net, tracing, buses)
+    net_names = _add_sources_and_branches(net, tracing, buses)
+    snapshot_multipliers = InjectionRows(net, tracing, buses).write()
     if circuit.protection:
-        net["opendss_protection"] = protection_table(circuit.protection, circuit.curve_starts, places)
-    _help_runpp(net, circuit, buses)
-    net["opendss_check"], distance = compare(net, tracing, buses, units.snapshot)
-    if not converged:
-        net["opendss_check"] = {"load_mw": net.opendss_check["load_mw"], "opendss_load_mw": None, "vm_error_pu": None}
-        distance = ["OpenDSS did not converge on this model. Taps may not have settled, and the import is unchecked."]
-    notes = distance + notes
-    notes += [
-        f"OpenDSS, {text}: {listing(dict.fromkeys(names), 6)}." for text, names in circuit.remarks.items() if names
-    ]
-    for note in notes:
+        net["opendss_protection"] = protection_table(circuit.protection, circuit.curve_starts, net_names)
+    _set_power_flow_options(net, circuit, buses)
+
+    check, check_notes = compare_with_snapshot(net, tracing, buses, snapshot_multipliers)
+    if not model.converged:
+        check = {"load_mw": check["load_mw"], "opendss_load_mw": None, "vm_error_pu": None}
+        check_notes = [
+            "OpenDSS did not converge on this model. Taps may not have settled, and the import is unchecked."
+        ]
+    net["opendss_check"] = check
+    net["opendss_notes"] = check_notes + model.notes + _notes_from_remarks(circuit)
+    for note in net["opendss_notes"]:
         logger.warning("%s", note)
-    net["opendss_notes"] = notes
     return net
 
 
-def _load(path: Path, f_hz: float | None = None) -> tuple[DssCircuit, list[str], bool]:
-    """The circuit, notes on its script, and whether its snapshot converged. `f_hz` replaces the default frequency."""
+def _load_model(path: Path) -> _LoadedModel:
+    """Run a script. If it sets its frequency only for the sources or only for the solution, run it again with both."""
+    model = _run_script(path, default_hz=None)
+    if isinstance(model, _LoadedModel):
+        return model
+    if len(model.source_hz) == 1:
+        # Whichever of the two is not OpenDSS's default was set by the script.
+        (source_hz,) = model.source_hz
+        f_hz = source_hz if model.solved_hz == _OPENDSS_DEFAULT_HZ else model.solved_hz
+        model = _run_script(path, default_hz=f_hz)
+        if isinstance(model, _LoadedModel):
+            note = f"OpenDSS: the default frequency is taken to be the script's {f_hz:g} Hz."
+            return replace(model, notes=[note, *model.notes])
+    raise BlackstartError(
+        f"{path} is solved at {model.solved_hz:g} Hz, but its sources have a frequency of "
+        f'{listing(sorted(model.source_hz))} Hz. Give the one frequency as "Set DefaultBaseFrequency" before '
+        '"New Circuit".'
+    )
+
+
+def _run_script(path: Path, default_hz: float | None) -> _LoadedModel | _FrequencyMismatch:
+    """Run a script on a new engine and read its circuit. `default_hz` replaces OpenDSS's default frequency."""
     with private_engine() as dss:
-
-        def solved() -> tuple[DssCircuit | None, bool, float, set[float]]:
-            if not dss.Basic.NumCircuits():
-                raise BlackstartError(f'{path} defines no circuit. Name the master file, which has "New Circuit".')
-            try:
-                faults, converged = _make_normal(dss), script.solve()
-                base_hz, own_hz = dss.Solution.Frequency(), {own.Frequency() for own in dss.Vsources if own.PU()}
-                if own_hz and base_hz not in own_hz:
-                    return None, converged, base_hz, own_hz
-                circuit = read_circuit(dss)
-            except dss.DSSException as error:
-                cause = " ".join(str(error).split())
-                raise BlackstartError(f"OpenDSS cannot build the circuit of {path}: {cause}") from None
-            circuit.remarks["faults, which are taken to be cleared"] += faults
-            return circuit, converged and any(circuit.volts.values()), base_hz, own_hz
-
-        if f_hz is not None:
-            dss.Text.Command(f"set defaultbasefrequency={f_hz}")
+        if default_hz is not None:
+            dss.Text.Command(f"set defaultbasefrequency={default_hz}")
         script = ScriptRunner(dss)
-        script.run(path, solved)
-        circuit, converged, solved_hz, own_hz = solved()
-    if circuit is not None:
-        circuit.remarks["commands and properties that were skipped"] += script.skipped
-        return circuit, [f"OpenDSS, {note}" for note in script.notes], converged
-    if f_hz is not None or len(own_hz) > 1:
-        raise BlackstartError(
-            f"{path} is solved at {solved_hz:g} Hz, but its sources have a frequency of {listing(sorted(own_hz))} Hz. "
-            'Give the one frequency as "Set DefaultBaseFrequency" before "New Circuit".'
-        )
-    # Whichever of the two is not OpenDSS's own default was set by the script.
-    circuit, notes, converged = _load(path, f_hz := own_hz.pop() if solved_hz == _DEFAULT_HZ else solved_hz)
-    return circuit, [f"OpenDSS: the default frequency is taken to be the script's {f_hz:g} Hz.", *notes], converged
+        script.run(path, afterwards=lambda: _solve_and_read(script, path))
+        return _solve_and_read(script, path)
 
 
-def _make_normal(dss: Any) -> list[str]:
-    """Disable what spoils a snapshot, and return the faults among it.
+def _solve_and_read(script: ScriptRunner, path: Path) -> _LoadedModel | _FrequencyMismatch:
+    """Solve the snapshot of the circuit that a script has defined, and read the result."""
+    dss = script.dss
+    if not dss.Basic.NumCircuits():
+        raise BlackstartError(f'{path} defines no circuit. Name the master file, which has "New Circuit".')
+    try:
+        faults = _disable_faults_and_open_injections(dss)
+        converged = script.solve()
+        solved_hz = dss.Solution.Frequency()
+        source_hz = {source.Frequency() for source in dss.Vsources if source.PU()}
+        if source_hz and solved_hz not in source_hz:
+            return _FrequencyMismatch(solved_hz, source_hz)
+        circuit = read_circuit(dss)
+    except dss.DSSException as error:
+        raise BlackstartError(f"OpenDSS cannot build the circuit of {path}: {one_line_message(error)}") from None
+    circuit.remarks["faults, which are taken to be cleared"] += faults
+    circuit.remarks["commands and properties that were skipped"] += script.skipped
+    notes = [f"OpenDSS, {note}" for note in script.notes]
+    return _LoadedModel(circuit, notes, converged=converged and any(circuit.volts.values()))
+
+
+def _disable_faults_and_open_injections(dss: Any) -> list[str]:
+    """Disable what would spoil the snapshot, and return the names of the faults.
 
     Regulators would run to their limits against a fault. An open load makes OpenDSS's iteration creep or diverge, and
     an open generator goes on generating.
     """
-    element, spoiling = dss.CktElement, []
+    active = dss.CktElement
+    open_injections = []
+    # Going through these makes each of them the active element.
     for _ in itertools.chain(dss.Loads, dss.Generators):
-        if all(element.IsOpen(1, k + 1) for k in range(element.NumPhases())):
-            spoiling.append(element.Name())
+        if all(active.IsOpen(1, k + 1) for k in range(active.NumPhases())):
+            open_injections.append(active.Name())
     faults = [name for name in dss.Circuit.AllElementNames() if name.startswith("Fault.")]
-    for name in spoiling + faults:
+    for name in open_injections + faults:
         dss.Circuit.Disable(name)
-    if spoiling or faults:
+    if open_injections or faults:
         dss.YMatrix.SolutionInitialized(False)
     return faults
 
 
 def _add_buses(net: pp.pandapowerNet, circuit: DssCircuit, buses: BusGrouping) -> None:
-    rows = pp.create_buses(net, len(buses.all), [bus.kv for bus in buses.all], name=buses.names())
-    for bus, row in zip(buses.all, rows, strict=True):
-        bus.index = int(row)
-    points = {name: json.dumps({"coordinates": place, "type": "Point"}) for name, place in circuit.places.items()}
+    """Write the buses to the net, and give each its index there."""
+    indices = pp.create_buses(net, len(buses.all), [bus.kv for bus in buses.all], name=buses.names())
+    for bus, index in zip(buses.all, indices, strict=True):
+        bus.index = int(index)
+    geojson = {name: json.dumps({"coordinates": xy, "type": "Point"}) for name, xy in circuit.coordinates.items()}
     net.bus["phases"] = [phase_letters(sorted(bus.nodes)) for bus in buses.all]
-    net.bus["geo"] = [points.get(bus.own_nodes[0][0]) for bus in buses.all]
+    net.bus["geo"] = [geojson.get(bus.dss_nodes[0].bus) for bus in buses.all]
 
 
-def _help_runpp(net: pp.pandapowerNet, circuit: DssCircuit, buses: BusGrouping) -> None:
-    """Newton's method can diverge from a flat start on stiff regulators. Then other options become the net's own."""
+def _add_sources_and_branches(
+    net: pp.pandapowerNet, tracing: Tracing, buses: BusGrouping
+) -> dict[str, tuple[str, str]]:
+    """Write the external grids, transformers, lines and switches. Return each branch's table and name by its label."""
+    lines = find_lines(tracing, buses)
+    lines += add_sources(net, tracing, buses)
+    transformers = TransformerRows(net, tracing, buses)
+    remaining_lines = transformers.write(lines)
+    return add_lines(net, remaining_lines) | transformers.net_names
 
-    def converges(options: dict[str, Any]) -> bool:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                pp.runpp(copy.deepcopy(net), numba=False, **options)
-        except (pp.LoadflowNotConverged, ArithmeticError, ValueError, RuntimeError):
-            return False
-        return True
 
-    start = [1.0] * len(net.bus)
+def _set_power_flow_options(net: pp.pandapowerNet, circuit: DssCircuit, buses: BusGrouping) -> None:
+    """Store options in the net with which `runpp` converges, if it does not with its defaults.
+
+    Newton's method can diverge from a flat start on stiff regulators.
+    """
+    if net.trafo.empty or _runpp_converges(net, {}):
+        return
+    alternatives: list[dict[str, Any]] = [
+        {"algorithm": "fdbx", "max_iteration": _DECOUPLED_ITERATIONS},
+        {"algorithm": "fdxb", "max_iteration": _DECOUPLED_ITERATIONS},
+        # A start for each bus comes last, as it no longer fits once the user adds a bus.
+        {"init_vm_pu": _snapshot_vm_pu(net, circuit, buses)},
+    ]
+    for options in alternatives:
+        if _runpp_converges(net, options):
+            pp.set_user_pf_options(net, **options)
+            circuit.remarks["options set in net.user_pf_options, so that runpp converges"] += list(options)
+            return
+
+
+def _runpp_converges(net: pp.pandapowerNet, options: dict[str, Any]) -> bool:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            pp.runpp(copy.deepcopy(net), numba=False, **options)
+    except (pp.LoadflowNotConverged, ArithmeticError, ValueError, RuntimeError):
+        return False
+    return True
+
+
+def _snapshot_vm_pu(net: pp.pandapowerNet, circuit: DssCircuit, buses: BusGrouping) -> list[float]:
+    """Return the mean voltage of each of the net's buses in the snapshot, or 1 pu where it has none."""
+    vm_pu = [1.0] * len(net.bus)
     for bus in buses.all:
-        volts = np.mean([abs(circuit.volts.get(node, 0)) for node in bus.own_nodes])
-        start[bus.index] = round(float(volts) * math.sqrt(3) / 1000 / bus.kv, 4) or 1.0
-    # A start for each bus comes last, as it no longer fits once a bus is added.
-    choices: list[dict[str, Any]] = [{}, *({"algorithm": name, "max_iteration": 200} for name in ("fdbx", "fdxb"))]
-    if len(net.trafo) and (options := next(filter(converges, [*choices, {"init_vm_pu": start}]), None)):
-        pp.set_user_pf_options(net, **options)
-        circuit.remarks["options set in net.user_pf_options, so that runpp converges"] += options
+        volts = np.mean([abs(circuit.volts.get(node, 0)) for node in bus.dss_nodes])
+        vm_pu[bus.index] = round(float(volts) * math.sqrt(3) / 1000 / bus.kv, 4) or 1.0
+    return vm_pu
+
+
+def _notes_from_remarks(circuit: DssCircuit) -> list[str]:
+    return [
+        f"OpenDSS, {remark}: {listing(dict.fromkeys(names), most=_MOST_NAMES_IN_NOTE)}."
+        for remark, names in circuit.remarks.items()
+        if names
+    ]

@@ -1,316 +1,187 @@
-"""Read a solved circuit from OpenDSS: what the engine has worked out, rather than what the script says."""
+"""Read a solved circuit from OpenDSS: what the engine has worked out, rather than what the script says.
+
+The engine only knows the nodes and admittances of an element that is enabled and closed. So the elements are visited
+three times: to save their state, to enable and close them, and to read them.
+"""
 
 import contextlib
-import json
 import math
 from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 
-from pp_blackstart.inputs.opendss.elements import (
-    EARTH,
-    DssCircuit,
-    DssInjection,
-    DssSeries,
-    DssShunt,
-    DssSource,
-    DssTransformer,
-    DssWinding,
-    Node,
+from pp_blackstart.inputs.opendss.elements import EARTH, DssCircuit, DssNode
+from pp_blackstart.inputs.opendss.read_element import (
+    IMPORTED_KINDS,
+    INJECTION_TABLES,
+    ElementReader,
+    ElementState,
+    array_property,
+    complex_array,
+    text_property,
 )
 from pp_blackstart.support.errors import BlackstartError
 
-# By OpenDSS's code for the unit: none, mi, kft, km, m, ft, in, cm, mm.
-_KM = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
-_PASSIVE = ("line", "reactor", "capacitor", "upfc")
-_TRANSFORMERS = ("transformer", "autotrans")
-_TABLES = {
-    "load": "asymmetric_load", "indmach012": "motor", "generator": "asymmetric_sgen", "pvsystem": "asymmetric_sgen",
-    "storage": "storage",
-}  # fmt: skip
-_READ = (*_PASSIVE, *_TRANSFORMERS, *_TABLES, "vsource")
-_PROTECTION = ("fuse", "relay", "recloser")
-_WITHOUT_POWER = ("regcontrol", "swtcontrol", "monitor", "energymeter", "sensor", *_PROTECTION)
+_PROTECTION_KINDS = ("fuse", "relay", "recloser")
+# Devices that operate a switch. A line with one of them is imported as a switch.
+_SWITCHING_KINDS = ("swtcontrol", "relay", "recloser")
+# Classes that are not imported as elements, but whose absence needs no remark.
+_HARMLESS_KINDS = ("regcontrol", "swtcontrol", "monitor", "energymeter", "sensor", *_PROTECTION_KINDS)
+# OpenDSS's codes for ControlMode=Off, and for building the whole admittance matrix instead of its series part.
 _CONTROLS_OFF = -1
-# OpenDSS's normal and emergency rating where none is given. It means nothing for a line that only connects two buses.
-_DEFAULT_AMPS, _CONNECTOR_OHM = (400, 600), 0.01
+_WHOLE_MATRIX = 2
 
 
 def read_circuit(dss: Any) -> DssCircuit:
-    """The engine is left with every element enabled and closed, since only then has each its nodes and admittances."""
-    return _Reader(dss).circuit
+    """Return the circuit that the engine has solved. The engine is left with every element enabled and closed."""
+    circuit = _circuit_without_elements(dss)
+    regulated_windings = _regulated_windings(dss, circuit)
+    states, switched_labels = _survey_elements(dss, circuit)
+
+    for _, state in zip(_activate_each(dss, IMPORTED_KINDS), states, strict=True):
+        _enable_and_close(dss, state)
+    # An element that was disabled may be one that OpenDSS finds fault with. The others are still worked out.
+    with contextlib.suppress(dss.DSSException):
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+
+    nodes = [EARTH, *map(_parse_node, dss.Circuit.YNodeOrder())]
+    reader = ElementReader(dss, circuit, nodes, regulated_windings, switched_labels)
+    for (kind, name), state in zip(_activate_each(dss, IMPORTED_KINDS), states, strict=True):
+        try:
+            reader.add_active_element(state)
+        except (dss.DSSException, BlackstartError):
+            if state.enabled:
+                raise
+            circuit.remarks["disabled and incomplete, and left out"].append(f"{kind}.{name}")
+    circuit.curve_starts = _curve_starts(dss)
+    return circuit
 
 
-def _node(name: str) -> Node:
+def _parse_node(name: str) -> DssNode:
     bus, _, number = name.lower().rpartition(".")
-    return bus, int(number)
+    return DssNode(bus, int(number))
 
 
-def _complex(values: Any) -> np.ndarray:
-    return np.array(values, float).view(complex)
+def _circuit_without_elements(dss: Any) -> DssCircuit:
+    """Return a circuit with the snapshot's voltages, and with each bus's base voltage and coordinates."""
+    nodes = [_parse_node(name) for name in dss.Circuit.YNodeOrder()] if dss.Circuit.NumNodes() else []
+    volts = np.nan_to_num(complex_array(dss.Circuit.YNodeVArray())) if nodes else []
+    circuit = DssCircuit(dss.Circuit.Name(), float(dss.Solution.Frequency()), dict(zip(nodes, volts, strict=True)))
+    dss.Text.Command("get cktmodel")
+    if dss.Text.Result().lower().startswith("pos"):
+        circuit.remarks["positive-sequence models, of which the net has the one phase alone"].append(circuit.name)
+    for position in range(dss.Circuit.NumBuses()):
+        dss.Circuit.SetActiveBusi(position)
+        circuit.base_kv[dss.Bus.Name()] = dss.Bus.kVBase() * math.sqrt(3)
+        if dss.Bus.Coorddefined():
+            circuit.coordinates[dss.Bus.Name()] = (dss.Bus.X(), dss.Bus.Y())
+    return circuit
 
 
-class _Reader:
-    def __init__(self, dss: Any) -> None:
-        self.dss, self.element = dss, dss.CktElement
-        self.circuit = circuit = self._buses()
-        self._regulated, self._switched = self._regulators(), set[str]()
-        states = []
-        for kind, name in self._each():
-            if kind in _READ:
-                states.append(self._state(kind, name))
-            elif kind in ("swtcontrol", *_PROTECTION):
-                self._device(kind, name)
-            elif kind not in _WITHOUT_POWER and self.element.Enabled():
-                controls = kind.endswith(("control", "controller", "dispatcher"))
-                what = "controls that act in the snapshot alone" if controls else "left out"
-                circuit.remarks[what].append(f"{kind}.{name}")
-        for _, state in zip(self._each(_READ), states, strict=True):
-            self._close(state)
-        # An element that was disabled may be one that OpenDSS finds fault with. The others are still worked out.
-        with contextlib.suppress(dss.DSSException):
-            dss.Solution.BuildYMatrix(2, True)
-        self._nodes = [EARTH, *map(_node, dss.Circuit.YNodeOrder())]
-        for (kind, name), state in zip(self._each(_READ), states, strict=True):
-            try:
-                self._read(state)
-            except (dss.DSSException, BlackstartError):
-                if state["enabled"]:
-                    raise
-                circuit.remarks["disabled and incomplete, and left out"].append(f"{kind}.{name}")
-        circuit.curve_starts = dict(self._curve_starts())
-
-    def _curve_starts(self) -> Iterator[tuple[str, float]]:
-        dss = self.dss
-        dss.Basic.SetActiveClass("TCC_Curve")
-        for k in range(dss.ActiveClass.Count()):
-            (dss.ActiveClass.Next if k else dss.ActiveClass.First)()
-            multiples = self._text("C_Array").strip("[ ]").replace(",", " ").split()
-            if multiples and (least := min(map(float, multiples))) > 0:
-                yield dss.ActiveClass.Name().lower(), least
-
-    def _each(self, kinds: Collection[str] | None = None) -> Iterator[tuple[str, str]]:
-        """Make each element the active one in turn. That goes by position, since names may be repeated."""
-        dss = self.dss
-        apis = {"line": dss.Lines, "load": dss.Loads, "generator": dss.Generators, "pvsystem": dss.PVsystems}
-        apis["capacitor"] = dss.Capacitors
-        for kind in dict.fromkeys(label.partition(".")[0].lower() for label in dss.Circuit.AllElementNames()):
-            if kinds is None or kind in kinds:
-                dss.Basic.SetActiveClass(kind)
-                for k in range(dss.ActiveClass.Count()):
-                    (dss.ActiveClass.Next if k else dss.ActiveClass.First)()
-                    if kind in apis:
-                        apis[kind].Idx(k + 1)
-                    yield kind, self.element.Name().partition(".")[2].lower()
-
-    def _buses(self) -> DssCircuit:
-        dss = self.dss
-        nodes = [_node(name) for name in dss.Circuit.YNodeOrder()] if dss.Circuit.NumNodes() else []
-        volts = dict(zip(nodes, np.nan_to_num(_complex(dss.Circuit.YNodeVArray())) if nodes else (), strict=True))
-        circuit = DssCircuit(dss.Circuit.Name(), float(dss.Solution.Frequency()), volts, {}, {})
-        dss.Text.Command("get cktmodel")
-        if dss.Text.Result().lower().startswith("pos"):
-            circuit.remarks["positive-sequence models, of which the net has the one phase alone"].append(circuit.name)
-        for k in range(dss.Circuit.NumBuses()):
-            dss.Circuit.SetActiveBusi(k)
-            circuit.base_kv[dss.Bus.Name()] = dss.Bus.kVBase() * math.sqrt(3)
-            if dss.Bus.Coorddefined():
-                circuit.places[dss.Bus.Name()] = (dss.Bus.X(), dss.Bus.Y())
-        return circuit
-
-    def _regulators(self) -> dict[str, int]:
-        """The winding of each transformer whose tap may move."""
-        moving, off = {}, self.dss.Solution.ControlMode() == _CONTROLS_OFF
-        for control in self.dss.RegControls:
-            if control.MaxTapChange() and not off:
-                moving[control.Transformer().lower()] = control.TapWinding() - 1
-            else:
-                self.circuit.remarks["regulators that are locked, and keep their tap"].append(control.Name())
-        return moving
-
-    def _text(self, name: str) -> str:
-        return str(self.dss.Properties.Value(name))
-
-    def _number(self, name: str) -> float:
-        return float(self._text(name) or "nan")
-
-    def _device(self, kind: str, name: str) -> None:
-        switched = self._text("SwitchedObj").lower()
-        if kind != "fuse":
-            self._switched.add(switched)
-        if kind in _PROTECTION:
-            settings = {key.lower(): self._text(key) for key in self.element.AllPropertyNames()}
-            self.circuit.protection.append(settings | {"kind": kind, "name": name, "enabled": self.element.Enabled()})
-
-    def _state(self, kind: str, name: str) -> dict[str, Any]:
-        """What enabling and closing the active element would overwrite."""
-        element = self.element
-        shape = (element.NumTerminals(), element.NumConductors())
-        closed = np.ones(shape, bool)
-        for terminal in (terminal for terminal in range(shape[0]) if element.IsOpen(terminal + 1, 0)):
-            closed[terminal] = [not element.IsOpen(terminal + 1, k + 1) for k in range(shape[1])]
-        state = {"kind": kind, "name": name, "closed": closed, "enabled": element.Enabled()}
-        if kind in _TABLES:
-            state["snapshot_mva"] = (
-                complex(*np.nan_to_num(element.TotalPowers()[:2])) / 1000 if state["enabled"] else 0j
-            )
-        return state
-
-    def _close(self, state: dict[str, Any]) -> None:
-        if not state["enabled"]:
-            self.element.Enabled(True)
-        # This also makes OpenDSS work out a load's admittance again, with its multipliers and its growth.
-        self.element.Close(1, 1)
-        for terminal, conductor in np.argwhere(~state["closed"]).tolist():
-            self.element.Close(terminal + 1, conductor + 1)
-        if state["kind"] == "capacitor" and not any(steps := self.dss.Capacitors.States()):
-            self.dss.Capacitors.States([1] * len(steps))
-            state["switched_on"] = False
-
-    def _read(self, state: dict[str, Any]) -> None:
-        element, kind = self.element, state["kind"]
-        references = np.reshape(element.NodeRef(), state["closed"].shape)
-        common: dict[str, Any] = state | {
-            "terminals": [[self._nodes[k] for k in terminal] for terminal in references],
-            "n_phases": element.NumPhases(),
-            "y": _complex(element.YPrim()).reshape(references.size, -1),
-        }
-        if not np.isfinite(common["y"]).all():
-            raise BlackstartError(f"{kind}.{state['name']} has no finite admittance. Check its kV, kVA and impedance.")
-        if kind in _PASSIVE:
-            self._passive(common)
-        elif kind in _TRANSFORMERS:
-            self.circuit.transformers.append(self._transformer(common))
-        elif kind in _TABLES:
-            self.circuit.units.append(self._unit(common))
+def _regulated_windings(dss: Any, circuit: DssCircuit) -> dict[str, int]:
+    """Return, for each transformer whose tap may move, the position of that tap's winding."""
+    controls_on = dss.Solution.ControlMode() != _CONTROLS_OFF
+    windings = {}
+    for control in dss.RegControls:
+        if control.MaxTapChange() and controls_on:
+            windings[control.Transformer().lower()] = control.TapWinding() - 1
         else:
-            n = common["n_phases"]
-            kv = math.sqrt(3) * self._number("BaseKV") / (2 * math.sin(math.pi / n) if n > 1 else 1)
-            if not kv > 0:
-                raise BlackstartError(f"vsource.{state['name']}: BasekV is not positive. Correct it.")
-            self.circuit.sources.append(
-                DssSource(**common, kv=kv, vm_pu=self._number("pu"), degree=self._number("Angle"))
-            )
+            circuit.remarks["regulators that are locked, and keep their tap"].append(control.Name())
+    return windings
 
-    def _passive(self, common: dict[str, Any]) -> None:
-        kind, name, (near, *far) = common["kind"], common["name"], common["terminals"]
-        onward = {node for terminal in far for node in terminal} - {EARTH, *near}
-        to_star = len(onward) == 1 < len(set(near) - {EARTH}) and kind != "line"
-        across = all(node[0] == near[0][0] and node[1] <= 3 for node in onward) and kind != "line"
-        if not onward or to_star or across or set(near) == {EARTH}:
-            self.circuit.shunts.append(DssShunt(**common))
-            return
-        if not common.pop("switched_on", True):
-            common["closed"][0] = False
-        element = self.element
-        series = DssSeries(**common, amps=element.NormalAmps(), emergency_amps=element.EmergAmps())
-        if kind == "upfc":
-            self.circuit.remarks["taken as their series reactance alone"].append(series.label)
-        if kind == "line":
-            lines = self.dss.Lines
-            series.km, series.is_switch = lines.Length() * _KM[lines.Units()], lines.IsSwitch()
-            if not lines.Units() and not series.is_switch:
-                text = "no unit of length; length_km holds the bare number, and the ohms are right"
-                self.circuit.remarks[text].append(name)
-        series.is_switch |= series.label in self._switched
-        if self._is_unrated(series):
-            series.amps = series.emergency_amps = 0.0
-            text = "switches, connectors and series devices with only a default rating, which get none"
-            self.circuit.remarks[text].append(series.label)
-        self.circuit.series.append(series)
 
-    def _is_unrated(self, series: DssSeries) -> bool:
-        """Whether the active element's rating is a default that says nothing. That of a reactor is one for a shunt."""
-        connects = series.is_switch or np.abs(series.y).max() > 1 / _CONNECTOR_OHM
-        if series.kind == "line" and not (connects and (series.amps, series.emergency_amps) == _DEFAULT_AMPS):
-            return False
-        given = {key.lower() for key in json.loads(self.dss.Element.ToJSON())}
-        return given.isdisjoint(("normamps", "linecode", "geometry", "spacing"))
+def _survey_elements(dss: Any, circuit: DssCircuit) -> tuple[list[ElementState], set[str]]:
+    """Return the state of each element that will be imported, and the labels of those that a device switches.
 
-    def _transformer(self, common: dict[str, Any]) -> DssTransformer:
-        n, windings = common["n_phases"], []
-        for k, nodes in enumerate(common["terminals"]):
-            self.dss.Properties.Value("Wdg", str(k + 1))
-            in_delta = self._text("Conn").lower() == "delta"
-            kv, kva, tap, lowest, highest, taps = map(self._number, ("kV", "kVA", "Tap", "MinTap", "MaxTap", "NumTaps"))
-            if not (kv > 0 and kva > 0 and tap > 0):
-                label = "{kind}.{name}".format(**common)
-                raise BlackstartError(f"{label}, winding {k + 1}: kV, kVA or Tap is not positive. Correct it.")
-            if common["kind"] == "autotrans" and not in_delta:
-                # Its series winding is rated with the common one, from the terminal to the neutral.
-                coils = [(nodes[j], common["terminals"][1][n + j]) for j in range(n)]
-            else:
-                coils = [(nodes[j], nodes[(j + 1) % (3 if n == 3 else n + 1) if in_delta else n]) for j in range(n)]
-            phase_kv = kv / math.sqrt(3) if n > 1 else kv
-            step = (highest - lowest) / taps if taps > 0 else 0.0
-            windings.append(
-                DssWinding(
-                    tuple(coils), kv if in_delta else phase_kv, kva, kva / n / phase_kv, tap, (lowest, highest), step
-                )
-            )
-        normal, emergency = (self._number(name) / windings[0].kva for name in ("NormHkVA", "EmergHkVA"))
-        return DssTransformer(
-            **common, windings=tuple(windings), regulated=self._regulated.get(common["name"]), normal=normal,
-            emergency=emergency, x_percent=float(self._text("XSCArray").strip("[ ]").replace(",", " ").split()[0]),
-            no_load_percent=complex(self._number("%NoLoadLoss"), self._number("%IMag")),
-        )  # fmt: skip
+    The protective devices go into the circuit, and so do remarks on the elements that are left out.
+    """
+    states = []
+    switched_labels = set()
+    for kind, name in _activate_each(dss):
+        if kind in _SWITCHING_KINDS:
+            switched_labels.add(text_property(dss, "SwitchedObj").lower())
+        if kind in IMPORTED_KINDS:
+            states.append(_present_state(dss, kind, name))
+        elif kind in _PROTECTION_KINDS:
+            properties = {key.lower(): text_property(dss, key) for key in dss.CktElement.AllPropertyNames()}
+            circuit.protection.append(properties | {"kind": kind, "name": name, "enabled": dss.CktElement.Enabled()})
+        elif kind not in _HARMLESS_KINDS and dss.CktElement.Enabled():
+            is_control = kind.endswith(("control", "controller", "dispatcher"))
+            remark = "controls that act in the snapshot alone" if is_control else "left out"
+            circuit.remarks[remark].append(f"{kind}.{name}")
+    return states, switched_labels
 
-    def _unit(self, common: dict[str, Any]) -> DssInjection:
-        kind, n, size = common["kind"], common["n_phases"], len(common["terminals"][0])
-        in_delta = size == n or self._text("Conn").lower() == "delta"
-        coils = [(j, (j + 1) % size if in_delta else n) for j in range(n)]
-        coil_kv = self._number("kV") / (math.sqrt(3) if n > 1 and not in_delta else 1)
-        unit = DssInjection(**common, table=_TABLES[kind], coils=coils, mva=0j, coil_kv=coil_kv)
-        if kind == "load":
-            self._load(unit)
-        elif kind == "indmach012":
-            self._motor(unit)
-        elif kind == "storage":
-            unit.mva = 0j if self._text("State").lower() == "idling" else unit.snapshot_mva
-            mwh = self._number("kWhRated") / 1000
-            unit.columns = {"sn_mva": self._number("kVA") / 1000, "max_e_mwh": mwh}
-            unit.columns |= {"soc_percent": self._number("%Stored"), "min_e_mwh": mwh * self._number("%Reserve") / 100}
+
+def _present_state(dss: Any, kind: str, name: str) -> ElementState:
+    """Return what enabling and closing the active element would overwrite."""
+    element = dss.CktElement
+    n_terminals, n_conductors = element.NumTerminals(), element.NumConductors()
+    closed = np.ones((n_terminals, n_conductors), bool)
+    for terminal in range(n_terminals):
+        # OpenDSS counts from 1, and conductor 0 stands for any.
+        if element.IsOpen(terminal + 1, 0):
+            closed[terminal] = [not element.IsOpen(terminal + 1, k + 1) for k in range(n_conductors)]
+    state = ElementState(kind, name, closed, enabled=element.Enabled())
+    if kind in INJECTION_TABLES and state.enabled:
+        kw_and_kvar = np.nan_to_num(element.TotalPowers()[:2])
+        state.snapshot_mva = complex(*kw_and_kvar) / 1000
+    return state
+
+
+def _enable_and_close(dss: Any, state: ElementState) -> None:
+    """Enable and close the active element. If it is a capacitor that is off, switch it on and record that."""
+    element = dss.CktElement
+    if not state.enabled:
+        element.Enabled(True)
+    # Even if it is closed, this makes OpenDSS work out a load's admittance again, with its multipliers and its growth.
+    element.Close(1, 1)
+    for terminal, conductor in np.argwhere(~state.closed).tolist():
+        element.Close(terminal + 1, conductor + 1)
+    if state.kind == "capacitor":
+        steps = dss.Capacitors.States()
+        if not any(steps):
+            dss.Capacitors.States([1] * len(steps))
+            state.switched_on = False
+
+
+def _curve_starts(dss: Any) -> dict[str, float]:
+    """Return, for each time-current curve, the least multiple of its setting at which a device operates."""
+    starts = {}
+    for _ in _activate_each_of_class(dss, "TCC_Curve"):
+        least_multiple = min(map(float, array_property(dss, "C_Array")), default=0.0)
+        if least_multiple > 0:
+            starts[dss.ActiveClass.Name().lower()] = least_multiple
+    return starts
+
+
+def _activate_each(dss: Any, kinds: Collection[str] | None = None) -> Iterator[tuple[str, str]]:
+    """Make each element of these kinds, or of any kind, the active one in turn, and yield its kind and name."""
+    # These interfaces each have an active element of their own.
+    interfaces = {
+        "line": dss.Lines,
+        "load": dss.Loads,
+        "generator": dss.Generators,
+        "pvsystem": dss.PVsystems,
+        "capacitor": dss.Capacitors,
+    }
+    present_kinds = dict.fromkeys(label.partition(".")[0].lower() for label in dss.Circuit.AllElementNames())
+    for kind in present_kinds:
+        if kinds is not None and kind not in kinds:
+            continue
+        for position in _activate_each_of_class(dss, kind):
+            if kind in interfaces:
+                interfaces[kind].Idx(position + 1)
+            _, _, name = dss.CktElement.Name().partition(".")
+            yield kind, name.lower()
+
+
+def _activate_each_of_class(dss: Any, kind: str) -> Iterator[int]:
+    """Make each object of a class the active one in turn, and yield its position. Names would not do: they repeat."""
+    dss.Basic.SetActiveClass(kind)
+    for position in range(dss.ActiveClass.Count()):
+        if position == 0:
+            dss.ActiveClass.First()
         else:
-            self._generator(unit)
-        return unit
-
-    def _load(self, unit: DssInjection) -> None:
-        api = self.dss.Loads
-        unit.mva, unit.columns = complex(api.kW(), api.kvar()) / 1000, {"customers": api.NumCust()}
-        effective = -len(unit.coils) * unit.y[unit.coils[0]].conjugate() * unit.coil_kv**2
-        unit.scaling = round((effective / unit.mva).real, 9) if unit.mva else 1.0
-        if api.Model() in (6, 7) and unit.scaling:
-            # These models keep their reactive power, whatever the multipliers.
-            unit.mva = complex(unit.mva.real, unit.mva.imag / unit.scaling)
-        if api.Model() == 8:
-            unit.mva = complex(unit.mva.real * sum(api.ZipV()[:3]), unit.mva.imag * sum(api.ZipV()[3:6]))
-        if api.Model() != 1:
-            self.circuit.remarks["loads that depend on voltage, taken at their nominal power"].append(unit.name)
-
-    def _motor(self, unit: DssInjection) -> None:
-        """One that does not run in the snapshot gets the reactive power of its magnetizing reactance."""
-        stator, rotor = (complex(self._number(f"puR{part}"), self._number(f"puX{part}")) for part in "sr")
-        mva, mw = self._number("kVA") / 1000, self._number("kW") / 1000
-        running = unit.snapshot_mva.real * mw > 0
-        unit.mva = complex(mw, unit.snapshot_mva.imag if running else mva / (self._number("puXm") or math.inf))
-        if mw <= 0:
-            unit.table, unit.mva, unit.snapshot_mva = "asymmetric_sgen", -unit.mva, -unit.snapshot_mva
-        elif locked := stator + rotor:
-            unit.columns = {"lrc_pu": mva / abs(locked) / abs(unit.mva), "rx": locked.real / (locked.imag or math.inf)}
-
-    def _generator(self, unit: DssInjection) -> None:
-        api = self.dss.Generators if unit.kind == "generator" else self.dss.PVsystems
-        unit.snapshot_mva, unit.columns = -unit.snapshot_mva, {"sn_mva": self._number("kVA") / 1000}
-        kw, kvar = api.kW(), api.kvar()
-        if unit.kind == "generator":
-            capacity, idle = self._number("kW"), kw * self._number("kW") < 0
-            kvar = 1000 * unit.snapshot_mva.imag if api.Model() == 3 else self._number("kvar") if idle else kvar
-        else:
-            capacity, idle = min(api.Pmpp() * self._number("%Pmpp") / 100, api.kVARated()), kw <= 0
-        if idle:
-            kw = capacity
-            self.circuit.remarks["generation that is off in the snapshot, and gets its capacity"].append(unit.label)
-        elif kw < 0.999 * capacity:
-            self.circuit.remarks["generation below its capacity, whose output is what pv=1 means"].append(unit.label)
-        unit.mva = complex(kw, kvar) / 1000
+            dss.ActiveClass.Next()
+        yield position

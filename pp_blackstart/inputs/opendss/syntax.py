@@ -1,32 +1,45 @@
-"""The text of an OpenDSS script: its encoding, comments, words and abbreviations, and the files that it names.
+"""The text of an OpenDSS script: its encoding, comments, words and abbreviations.
+
+A line consists of words, each of which is `name=value` or a value alone. A value may be enclosed in quotes or in any
+kind of bracket, and OpenDSS treats these alike. A comment begins with ! or //.
 
 The engine's Parser interface cannot do the splitting: it crashes on a variable, and does not tell what was quoted.
 """
 
-import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from pp_blackstart.support.errors import BlackstartError, listing
-from pp_blackstart.support.safe_files import bom_encoding, read_limited
+from pp_blackstart.support.errors import BlackstartError
+from pp_blackstart.support.safe_files import bom_encoding
 
-MAX_BYTES = 200_000_000
-
-_PAIRS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
-_QUOTED = "|".join(rf"\{start}[^\{end}]*(?:\{end}|$)" for start, end in _PAIRS.items())
+_CLOSING_QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+# Quoted text runs to its closing quote, or else to the end of the line.
+_QUOTED = "|".join(rf"\{opening}[^\{closing}]*(?:\{closing}|$)" for opening, closing in _CLOSING_QUOTES.items())
+# Bare text begins with no quote, and runs to a blank, a comma, an equals sign or a comment. It may be empty.
 _BARE = r"""(?!["'(\[{])[^ \t,=!/]*(?:/(?!/)[^ \t,=!/]*)*"""
-_WORD = re.compile(
-    rf"[ \t]*(?:({_QUOTED}|{_BARE})[ \t]*=[ \t]*(?:({_QUOTED})[,=]?|({_BARE})[ \t]*[,=]?)|({_QUOTED}|{_BARE})[ \t]*,?)"
-)
-_STRAY = re.compile("[\0-\x08\x0e-\x1f\x7f\u200b\ufeff]")
-_BLANK = re.compile("[\v\f\xa0\u202f]")
-_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_NAME = rf"(?P<name>{_QUOTED}|{_BARE})[ \t]*=[ \t]*"
+_VALUE_AFTER_NAME = rf"(?:(?P<quoted_value>{_QUOTED})[,=]?|(?P<bare_value>{_BARE})[ \t]*[,=]?)"
+_VALUE_ALONE = rf"(?P<value_alone>{_QUOTED}|{_BARE})[ \t]*,?"
+_WORD = re.compile(rf"[ \t]*(?:{_NAME}{_VALUE_AFTER_NAME}|{_VALUE_ALONE})")
+
+# Control characters, the zero-width space and the byte-order mark.
+_INVISIBLE = re.compile("[\0-\x08\x0e-\x1f\x7f\u200b\ufeff]")
+# The vertical tab, the form feed and the no-break spaces.
+_UNUSUAL_BLANK = re.compile("[\v\f\xa0\u202f]")
+# What Python's error handler "surrogateescape" makes of a byte that is not UTF-8.
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+# How much of a file's start is searched for the zero bytes of UTF-16.
+_SAMPLE_BYTES = 400
 
 
 class Word(NamedTuple):
-    """`name=text`, where the name is lower case or missing, and the text has its quotes, closed if they were not."""
+    """One word of a line, `name=text`.
+
+    Attributes:
+        name: In lower case, or "" if the value stands alone.
+        text: The value with its quotes, which are closed even if the script left them open.
+    """
 
     name: str
     text: str
@@ -35,106 +48,152 @@ class Word(NamedTuple):
         return f"{self.name}={self.text}" if self.name else self.text
 
 
-def split_words(line: str) -> tuple[list[Word], str]:
-    """The words up to the first empty one, where OpenDSS stops, and what it leaves unread other than a comment."""
+class SplitLine(NamedTuple):
+    """A line as OpenDSS reads it.
+
+    Attributes:
+        words: Its words up to the first empty one, where OpenDSS stops.
+        unread: The rest of the line, or "" if that is only a comment.
+    """
+
+    words: list[Word]
+    unread: str
+
+
+class ScriptLine(NamedTuple):
+    """A line of a script.
+
+    Attributes:
+        number: Its number in the file, counted from 1.
+        text: Its text, or "" if it belongs to a block comment.
+        warning: What the user should know about how it was read, or "".
+    """
+
+    number: int
+    text: str
+    warning: str
+
+
+def split_words(line: str) -> SplitLine:
+    """Split a line into words, as OpenDSS does."""
     words: list[Word] = []
-    for found in _WORD.finditer(line):
-        text = found[2] or found[3] or found[4] or ""
-        if not unquoted(text):
-            rest = line[found.end() :].lstrip(" \t,")
-            return words, "" if rest.startswith(("!", "//")) else rest
-        if text[0] in _PAIRS:
-            text = text[0] + unquoted(text) + _PAIRS[text[0]]
-        words.append(Word(unquoted(found[1] or "").lower(), text))
-    return words, ""
+    for match in _WORD.finditer(line):
+        text = match["quoted_value"] or match["bare_value"] or match["value_alone"] or ""
+        value = unquoted(text)
+        if not value:
+            rest = line[match.end() :].lstrip(" \t,")
+            is_comment = rest.startswith(("!", "//"))
+            return SplitLine(words, unread="" if is_comment else rest)
+        if text[0] in _CLOSING_QUOTES:
+            text = text[0] + value + _CLOSING_QUOTES[text[0]]
+        name = unquoted(match["name"] or "").lower()
+        words.append(Word(name, text))
+    return SplitLine(words, unread="")
+
+
+def joined(words: Iterable[Word]) -> str:
+    """Return the words as a script would have them."""
+    return " ".join(map(str, words))
 
 
 def unquoted(text: str) -> str:
-    return text[1:].removesuffix(_PAIRS[text[0]]) if text[:1] in _PAIRS else text
+    """Return the text without the quotes or brackets around it."""
+    if text[:1] in _CLOSING_QUOTES:
+        return text[1:].removesuffix(_CLOSING_QUOTES[text[0]])
+    return text
 
 
 def quoted(value: object) -> str:
-    for start, end in _PAIRS.items():
-        if end not in str(value):
-            return f"{start}{value}{end}"
+    """Return the value in a kind of quote or bracket that it does not contain. OpenDSS has no way to escape one."""
+    for opening, closing in _CLOSING_QUOTES.items():
+        if closing not in str(value):
+            return f"{opening}{value}{closing}"
     raise BlackstartError(f"{str(value)[:80]!r} has every kind of quote and bracket, so OpenDSS cannot take it.")
 
 
-def completed(word: str, known: Sequence[str]) -> str | None:
-    """OpenDSS takes the first name that begins with an abbreviation."""
-    return word if word in known else next((name for name in known if name.startswith(word)), None)
+def full_name(abbreviation: str, known: Sequence[str]) -> str | None:
+    """Return the known name that OpenDSS takes an abbreviation for: itself, or else the first that begins with it."""
+    if abbreviation in known:
+        return abbreviation
+    return next((name for name in known if name.startswith(abbreviation)), None)
 
 
-def named(words: Iterable[Word], known: Sequence[str], previous: str = "") -> Iterator[Word]:
-    """Spell out each name. A value without one belongs to the name after the previous. Unknown names stay."""
-    for name, text in words:
-        if name:
-            previous = completed(name, known) or name
+def with_full_names(words: Iterable[Word], known: Sequence[str], previous: str = "") -> Iterator[Word]:
+    """Yield the words with their names spelled out. A name that is not known stays as it is.
+
+    A value without a name belongs to the name that follows the previous word's in `known`. `previous` stands for the
+    name before the first word.
+    """
+    for word in words:
+        if word.name:
+            name = full_name(word.name, known) or word.name
         elif previous == known[-1]:
-            raise BlackstartError(f"The value {text[:40]!r} has no name, and nothing comes after {previous}.")
+            raise BlackstartError(f"The value {word.text[:40]!r} has no name, and nothing comes after {previous}.")
+        elif previous in known:
+            name = known[known.index(previous) + 1]
         else:
-            previous = known[known.index(previous) + 1 if previous in known else 0]
-        yield Word(previous, text)
+            name = known[0]
+        yield Word(name, word.text)
+        previous = name
 
 
-def read(path: Path) -> bytes:
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise BlackstartError(f"{path} cannot be read: it is no regular file.")
-    return read_limited(path, MAX_BYTES, path)
+def script_lines(data: bytes) -> Iterator[ScriptLine]:
+    """Yield the lines of a script. Empty ones are left out, and so are block comments unless they need a warning."""
+    comment_start = None
+    for number, raw in enumerate(re.split("\r\n|\r|\n", _decode(data)), 1):
+        line = _clean(raw).lstrip(" \t")
+        if comment_start is None and line.startswith("/*"):
+            comment_start = number
+        if comment_start is None:
+            if line:
+                yield ScriptLine(number, line, _encoding_warning(raw))
+        elif "*/" in line:
+            comment_start = None
+            _, _, after_comment = line.partition("*/")
+            if split_words(after_comment).words:
+                yield ScriptLine(number, "", "OpenDSS ignores the rest of the line on which a block comment ends.")
+    if comment_start is not None:
+        yield ScriptLine(comment_start, "", "The block comment is never closed, so the rest of the file is ignored.")
 
 
-def _decoded(data: bytes) -> str:
-    """Bytes that are not UTF-8 stay escaped. UTF-16 without a byte-order mark shows in its zero bytes."""
-    if (encoding := bom_encoding(data)) in ("utf-16", "utf-32"):
-        return data.decode(encoding, "replace")
-    even, odd = (data[start:400:2].count(0) for start in (0, 1))
-    if abs(even - odd) > max(len(data[:400]) / 4, 1):
-        return data.decode("utf-16-be" if even > odd else "utf-16-le", "replace")
-    return data.decode("utf-8", "surrogateescape")
-
-
-def _cleaned(text: str) -> str:
-    def from_windows(found: re.Match[str]) -> str:
-        byte = ord(found[0]) & 0xFF
-        return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
-
-    return _BLANK.sub(" ", _STRAY.sub("", _NOT_UTF8.sub(from_windows, text)))
+def _encoding_warning(raw_line: str) -> str:
+    """Return what `_clean` had to guess about a line outside its comment, or ""."""
+    code = re.split("!|//", raw_line, maxsplit=1)[0]
+    # Padding, the end-of-file character of DOS and a byte-order mark are harmless at the edge of a word.
+    if any(_INVISIBLE.search(word.strip("\0\x1a\ufeff")) for word in code.split()):
+        return "A control character in a word was left out."
+    if _ESCAPED_BYTE.search(code):
+        return "Text that is not UTF-8 was read as Windows-1252."
+    return ""
 
 
 def as_utf8(data: bytes) -> bytes:
-    """A data file in the encoding in which the script reaches the engine, so that the names in both agree."""
-    return re.sub("\r(?!\n)", "\n", _cleaned(_decoded(data))).encode()
+    """Return a data file in the encoding in which the script reaches the engine, so that the names in both agree."""
+    text = _clean(_decode(data))
+    return re.sub("\r(?!\n)", "\n", text).encode()
 
 
-def lines(data: bytes) -> Iterator[tuple[int, str, str]]:
-    """Each line's number, its text outside block comments, and what the user should know about how it was read."""
-    opened = 0
-    for number, raw in enumerate(re.split("\r\n|\r|\n", _decoded(data)), 1):
-        line = _cleaned(raw).lstrip(" \t")
-        if opened or line.startswith("/*"):
-            opened = 0 if "*/" in line else opened or number
-            if split_words(line.partition("*/")[2])[0]:
-                yield number, "", "OpenDSS ignores the rest of the line on which a block comment ends."
-        elif line:
-            code = re.split("!|//", raw, maxsplit=1)[0]
-            doubt = "Text that is not UTF-8 was read as Windows-1252." if _NOT_UTF8.search(code) else ""
-            if any(_STRAY.search(word.strip("\0\x1a\ufeff")) for word in code.split()):
-                doubt = "A control character in a word was left out."
-            yield number, line, doubt
-    if opened:
-        yield opened, "", "The block comment is never closed, so the rest of the file is ignored."
+def _decode(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32. Bytes that are not UTF-8 stay escaped, for `_clean` to translate."""
+    encoding = bom_encoding(data)
+    if encoding in ("utf-16", "utf-32"):
+        return data.decode(encoding, "replace")
+    # UTF-16 without a byte-order mark shows in that every other byte of Latin text is zero.
+    sample = data[:_SAMPLE_BYTES]
+    even_zeros, odd_zeros = sample[::2].count(0), sample[1::2].count(0)
+    if abs(even_zeros - odd_zeros) > max(len(sample) / 4, 1):
+        return data.decode("utf-16-be" if even_zeros > odd_zeros else "utf-16-le", "replace")
+    return data.decode("utf-8", "surrogateescape")
 
 
-def look_up(folder: Path, name: str, is_wanted: Callable[[Path], bool]) -> Path | None:
-    """The file or folder that Windows would find: in any letter case, and with either kind of slash."""
-    whole = Path(os.path.normpath(folder / name.strip().replace("\\", "/")))
-    if is_wanted(whole):
-        return whole
-    shared = next((parent for parent in (folder, *folder.parents) if whole.is_relative_to(parent)), Path(whole.anchor))
-    found = [shared]
-    for part in whole.relative_to(shared).parts:
-        found = [path for parent in found for path in parent.glob("*") if path.name.lower() == part.lower()]
-    found = sorted(filter(is_wanted, found))
-    if len(found) > 1:
-        raise BlackstartError(f"{name!r} could be {listing(found, separator=' or ')}. Match the letter case of one.")
-    return found[0] if found else None
+def _clean(text: str) -> str:
+    """Read escaped bytes as Windows-1252, drop invisible characters, and turn unusual blanks into spaces."""
+    text = _ESCAPED_BYTE.sub(_from_windows_1252, text)
+    text = _INVISIBLE.sub("", text)
+    return _UNUSUAL_BLANK.sub(" ", text)
+
+
+def _from_windows_1252(escaped: re.Match[str]) -> str:
+    byte = ord(escaped[0]) & 0xFF
+    # The few bytes that Windows-1252 does not define are read as Latin-1.
+    return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
