@@ -1,198 +1,284 @@
-"""A script says what is to be switched. Acting it out gives a valid course, as each wish waits until it may."""
+"""An intent says what is to be switched, and simulating it gives a switching sequence that keeps the rules.
 
-from collections.abc import Collection, Iterator, Mapping
+Each action in an intent is only a request, which waits until the rules allow it. So the search can change an intent
+freely, and can use one intent for a whole playbook: the scenarios that differ only in their outage's length.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from pp_blackstart.search.switching.transient_check import island_withstands
 from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.limits.requirements import ends_tied, shedding_violations
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import InitialSwitching, Switching
 from pp_blackstart.study.study import Study
-from pp_blackstart.study.transients.events import Closing, Fault, SourceStart
+from pp_blackstart.study.transients.events import Closing, Event, Fault, SourceStart
 
-NO_WAY, LOCAL_SOURCES, NEVER = -1, -2, 10**6
+# In place of a link: nothing energizes the segment.
+NO_LINK = -1
+# In place of a link: the sources in the segment energize it.
+LOCAL_SOURCES = -2
+# In place of a step: it lies beyond any horizon.
+NEVER = 10**6
 
 
 @dataclass(frozen=True, eq=False)
 class Intent:
-    """Times that count from the grid's return let one script serve outages of any length.
+    """The switching actions that are wanted in a playbook.
 
-    What concerns the grid is for the paper's rules. Under the field rules it comes by its timetable.
+    The fields that concern the grid are for the paper's rules, since under the field rules it comes by its timetable.
+    Their steps count from the grid's return, which lets one intent serve outages of any length.
 
     Attributes:
-        apart: Whether a segment may be live without the grid, in each step.
-        island_way, grid_way: The link by which an island, and the grid, energizes a segment.
-        grid_waits: The grid does so no sooner than so many steps after its return.
-        joins: From this step on, a smart switch synchronizes two islands.
-        tie_waits: It synchronizes with the grid no sooner than so many steps after the return.
-        stops: Some sources stay off from a step on, even if their island goes on.
+        island_allowed: (segments, steps). Whether the segment may be live without the grid.
+        island_link: (segments,). The link by which an island energizes the segment, or `LOCAL_SOURCES` or `NO_LINK`.
+        grid_link: (segments,). The link by which the grid energizes the segment, or `NO_LINK`.
+        grid_waits: (segments,). The grid energizes the segment no sooner than so many steps after its return.
+        joins: (links,). The step from which the link's smart switch may synchronize two islands, or `NEVER`.
+        tie_waits: (links,). That switch synchronizes with the grid no sooner than so many steps after its return.
+        stops: By position in the design, the step from which a source stays off even if its island goes on.
     """
 
     island_allowed: np.ndarray
     island_link: np.ndarray
-    grid_way: np.ndarray
+    grid_link: np.ndarray
     grid_waits: np.ndarray
     joins: np.ndarray
     tie_waits: np.ndarray
     stops: Mapping[int, int] = field(default_factory=dict)
 
 
-def simulate(study: Study, design: Design, s: int, script: Intent) -> tuple[Switching, ...] | None:
-    """The course of each of a playbook's scenarios. None unless its load stays on, and it ends, as it must."""
-    scenarios, loaded = (
-        [study.scenarios[k] for k in study.playbooks[s]],
-        np.array(study.demand.segments_with_unswitched_load, int),
-    )
-    courses = tuple(_Stage(study, design, scenario, script).run() for scenario in scenarios)
-    for scenario, course in zip(scenarios, courses, strict=True):
-        if shedding_violations(study, scenario, course.live[loaded], loaded, course.initial.live[loaded]).any():
+def simulate(study: Study, design: Design, playbook: int, intent: Intent) -> tuple[Switching, ...] | None:
+    """Return the switching that the intent gives in each of the playbook's scenarios.
+
+    Return None if it breaks a rule that waiting cannot keep: if load without a switch goes off too soon or too often,
+    or if an island that has to end tied to the grid does not.
+    """
+    with_load = np.array(study.demand.segments_with_unswitched_load, int)
+    switchings = []
+    for member in study.playbooks[playbook]:
+        scenario = study.scenarios[member]
+        switching = _Simulation(study, design, scenario, intent).run()
+        live, initially_live = switching.live[with_load], switching.initial.live[with_load]
+        if shedding_violations(study, scenario, live, with_load, initially_live).any():
             return None
-        if not ends_tied(study, scenario, course):
+        if not ends_tied(study, scenario, switching):
             return None
-    return courses
+        switchings.append(switching)
+    return tuple(switchings)
 
 
-class _Stage:
-    """The state in a step. `tied` are the segments on the grid."""
+class _Simulation:
+    """Carries out an intent in one scenario, step by step. These attributes hold the state in the present step.
 
-    def __init__(self, study: Study, design: Design, scenario: Scenario, script: Intent) -> None:
-        self.study, self.script, self.smart, self.links = study, script, design.smart, study.feeder.links
-        time, damage, segments = study.time, study.damage_of(scenario), range(len(study.feeder.segments))
-        self.back, self.window = time.grid_return_step(scenario), study.window(scenario)
-        self.grids = [] if study.settings.field_rules else study.topology.grid_segments
-        self.repaired = [time.first_step_from(damage.segment_repair_min.get(m, 0)) for m in segments]
-        self.usable = [time.first_step_from(damage.link_repair_min.get(e, 0)) for e in range(len(self.links))]
-        self.homes = [study.feeder.buses[battery.bus].segment for battery in design.batteries]
-        self.sources = design.batteries
-        self.ready = [study.ready_step(scenario, battery) for battery in design.batteries]
-        self.before, onset = InitialSwitching.of(study, design), study.initial_state
-        self.live, self.closed, self.synced = set(onset.live), set(onset.closed - onset.links_to_open), set[int]()
-        self.running = set(np.flatnonzero(self.before.running).tolist())
+    Attributes:
+        live: The segments that have voltage.
+        was_live: Those that had it in the step before.
+        tied: Those that a grid supplies.
+        closed: The links that are closed.
+        synced: Those of them that have closed by synchronizing.
+        running: The sources that run, by their position in the design.
+    """
+
+    def __init__(self, study: Study, design: Design, scenario: Scenario, intent: Intent) -> None:
+        self.study = study
+        self.design = design
+        self.intent = intent
+        self.links = study.feeder.links
+        self.window = study.window(scenario)
+        self.return_step = study.time.grid_return_step(scenario)
+        # Under the field rules the grid's return is no part of the switching that the search plans.
+        self.grid_segments = [] if study.settings.field_rules else study.topology.grid_segments
+
+        damage, first_step_from = study.damage_of(scenario), study.time.first_step_from
+        self.segment_repair_steps = [
+            first_step_from(damage.segment_repair_min.get(segment, 0)) for segment in range(len(study.feeder.segments))
+        ]
+        self.link_repair_steps = [
+            first_step_from(damage.link_repair_min.get(link, 0)) for link in range(len(self.links))
+        ]
+        self.source_segments = [study.feeder.buses[battery.bus].segment for battery in design.batteries]
+        self.sources_by_segment: dict[int, list[int]] = {}
+        for source, segment in enumerate(self.source_segments):
+            self.sources_by_segment.setdefault(segment, []).append(source)
+        self.ready_steps = [study.ready_step(scenario, battery) for battery in design.batteries]
+
+        initial_state = study.initial_state
+        self.initial = InitialSwitching.of(study, design)
+        self.live = set(initial_state.live)
+        self.was_live: set[int] = set()
         self.tied: set[int] = set()
+        self.closed = set(initial_state.closed - initial_state.links_to_open)
+        self.synced: set[int] = set()
+        self.running = set(np.flatnonzero(self.initial.running).tolist())
 
     def run(self) -> Switching:
-        study, apart = self.study, self.script.island_allowed & self.window.usable
-        sizes = (len(self.homes), len(self.links), len(self.links), len(apart))
-        started, fed, synced, live = (np.zeros((n, study.n_steps), bool) for n in sizes)
-        course = Switching(started, fed, synced, live, self.before)
-        for t, allowed in enumerate(apart.T.tolist()):
-            before = set(self.live)
-            self._keep(t, allowed, before)
-            self._grow_grid(t, allowed, before)
-            self._grow_islands(t, allowed, before)
-            self._synchronize(t, before)
-            states = (self.running, self.closed - self.synced, self.synced, self.live)
-            for status, own in zip((course.running, course.fed, course.synced, course.live), states, strict=True):
-                status[list(own), t:] = True
-                status[[k for k in range(len(status)) if k not in own], t:] = False
-            if len(self.tied) == len(apart) or not self.window.usable[:, t].any():
+        """Go through the steps, and return the switching."""
+        n_segments, n_steps = len(self.study.feeder.segments), self.study.n_steps
+        switching = Switching(
+            running=np.zeros((len(self.source_segments), n_steps), bool),
+            fed=np.zeros((len(self.links), n_steps), bool),
+            synced=np.zeros((len(self.links), n_steps), bool),
+            live=np.zeros((n_segments, n_steps), bool),
+            initial=self.initial,
+        )
+        allowed_by_step = (self.intent.island_allowed & self.window.usable).T.tolist()
+        for t, island_allowed in enumerate(allowed_by_step):
+            self._begin_step(t, island_allowed)
+            self._grow_grid(t, island_allowed)
+            self._grow_islands(t, island_allowed)
+            self._start_sources(t, island_allowed)
+            self._synchronize(t)
+            _set_from_step(switching.running, t, self.running)
+            _set_from_step(switching.fed, t, self.closed - self.synced)
+            _set_from_step(switching.synced, t, self.synced)
+            _set_from_step(switching.live, t, self.live)
+            # Nothing changes any more once the grid has all segments.
+            if len(self.tied) == n_segments or not self.window.usable[:, t].any():
                 break
-        return course
+        return switching
 
-    def _reached(self, roots: list[int], *, feeding: bool = False) -> list[int]:
-        """The live segments that closed links join to these. With `feeding`, only in the directions that can feed."""
+    def _begin_step(self, t: int, island_allowed: list[bool]) -> None:
+        """Bring in the grids that are back, and switch off what cannot go on from the step before."""
+        self.was_live = set(self.live)
+        live_grids = [
+            segment for segment in self.grid_segments if t >= max(self.return_step, self.segment_repair_steps[segment])
+        ]
+        self.live.update(live_grids)
+        if t == 0:
+            self.live -= {segment for segment in self.live if self.segment_repair_steps[segment] > 0}
+            self.closed -= {link for link in self.closed if self.link_repair_steps[link] > 0}
+        self.running = {source for source in self.running if self._may_run(source, t)}
+        if self.study.settings.field_rules:
+            may_stay_live = island_allowed if self.study.settings.may_switch_off else self.window.usable[:, t]
+            self.live = {segment for segment in self.live if may_stay_live[segment]}
+            self.running = {source for source in self.running if self.source_segments[source] in self.live}
+            roots = [self.source_segments[source] for source in sorted(self.running)]
+            self.live = set(self._connected(roots, only_feeding=True))
+            self.closed = {link for link in self.closed if self.live.issuperset(self.links[link].segments)}
+            self.synced &= self.closed
+        self.tied = set(self._connected(live_grids))
+
+    def _may_run(self, source: int, t: int) -> bool:
+        return self.ready_steps[source] <= t < self.intent.stops.get(source, NEVER)
+
+    def _connected(self, roots: Sequence[int], *, only_feeding: bool = False) -> list[int]:
+        """Return the roots and the live segments that closed links join to them.
+
+        With `only_feeding`, a link is followed only in a direction in which it can feed.
+        """
         reached = list(dict.fromkeys(roots))
-        for m in reached:
-            for e, side in self.study.topology.ports[m]:
-                onward = self.links[e].segments[1 - side]
-                usable = e in self.closed and onward in self.live and (not feeding or self.links[e].can_feed[1 - side])
-                reached += [onward] * (usable and onward not in reached)
+        for segment in reached:
+            for link, side in self.study.topology.ports[segment]:
+                onward = self.links[link].segments[1 - side]
+                if link not in self.closed or onward not in self.live or onward in reached:
+                    continue
+                if not only_feeding or self.links[link].can_feed[1 - side]:
+                    reached.append(onward)
         return reached
 
-    def _keep(self, t: int, allowed: list[bool], before: set[int]) -> None:
-        """What is left of the step before, with the grids that are back."""
-        grids = [m for m in self.grids if t >= max(self.back, self.repaired[m])]
-        self.live.update(grids)
-        if not t:
-            self.live -= {m for m in self.live if self.repaired[m]}
-            self.closed -= {e for e in self.closed if self.usable[e]}
-        self.running = {k for k in self.running if self._may_run(k, t)}
-        if self.study.settings.field_rules:
-            kept = allowed if self.study.settings.may_switch_off else self.window.usable[:, t]
-            self.live = {m for m in self.live if kept[m]}
-            self.running = {k for k in self.running if self.homes[k] in self.live}
-            self.live = set(self._reached([self.homes[k] for k in sorted(self.running)], feeding=True))
-            self.closed = {e for e in self.closed if self.live.issuperset(self.links[e].segments)}
-            self.synced &= self.closed
-        self.tied = set(self._reached(grids))
+    def _possible_closings(self, segment: int, t: int) -> Iterator[tuple[int, int]]:
+        """Yield each link that could energize a dead segment from this one, together with that segment."""
+        for link, side in self.study.topology.ports[segment]:
+            onward = self.links[link].segments[1 - side]
+            if onward in self.was_live or onward in self.live or onward in self.study.topology.grid_segments:
+                continue
+            is_repaired = t >= max(self.link_repair_steps[link], self.segment_repair_steps[onward])
+            is_sync_only = link in self.design.smart and not self.study.settings.dead_bus_closing
+            if self.links[link].can_feed[1 - side] and is_repaired and not is_sync_only:
+                yield link, onward
 
-    def _may_run(self, k: int, t: int) -> bool:
-        return self.ready[k] <= t < self.script.stops.get(k, NEVER)
-
-    def _onward(self, m: int, t: int, before: set[int]) -> Iterator[tuple[int, int]]:
-        """The links that could energize a dead segment from this one, each with that segment."""
-        for e, side in self.study.topology.ports[m]:
-            onward = self.links[e].segments[1 - side]
-            dead = onward not in before and onward not in self.live and onward not in self.study.topology.grid_segments
-            if dead and self.links[e].can_feed[1 - side] and t >= max(self.usable[e], self.repaired[onward]):
-                yield from [(e, onward)] * (e not in self.smart or self.study.settings.dead_bus_closing)
-
-    def _grow_grid(self, t: int, allowed: list[bool], before: set[int]) -> None:
-        script = self.script
-        for m in sorted(self.tied & before):
-            for e, onward in self._onward(m, t, before):
-                wished = e == script.grid_way[onward] or (e == script.island_link[onward] and allowed[onward])
-                if wished and t >= self.back + script.grid_waits[onward]:
+    def _grow_grid(self, t: int, island_allowed: list[bool]) -> None:
+        """Let the grid energize the next segments. It also goes on along the links of an island that it has joined."""
+        intent = self.intent
+        for segment in sorted(self.tied & self.was_live):
+            for link, onward in self._possible_closings(segment, t):
+                is_requested = link == intent.grid_link[onward] or (
+                    link == intent.island_link[onward] and island_allowed[onward]
+                )
+                if is_requested and t >= self.return_step + intent.grid_waits[onward]:
                     self.live.add(onward)
-                    self.closed.add(e)
+                    self.closed.add(link)
                     self.tied.add(onward)
 
-    def _grow_islands(self, t: int, allowed: list[bool], before: set[int]) -> None:
-        for m in sorted(self.live.difference(self.tied)):
-            for e, onward in self._onward(m, t, before):
-                if e == self.script.island_link[onward] and allowed[onward] and self._bears(Closing(e, onward), [e]):
+    def _grow_islands(self, t: int, island_allowed: list[bool]) -> None:
+        """Let each island energize the next segments."""
+        for segment in sorted(self.live - self.tied):
+            for link, onward in self._possible_closings(segment, t):
+                is_requested = link == self.intent.island_link[onward] and island_allowed[onward]
+                if is_requested and self._withstands(Closing(link, onward), closing=[link]):
                     self.live.add(onward)
-                    self.closed.add(e)
-        beside = {self.homes[k] for k in self.running}.difference(self.tied)
-        dead = {m for m in self.homes if m not in before and m not in self.live and allowed[m]}
-        for m in dict.fromkeys(self.homes):
-            crew = {k for k, home in enumerate(self.homes) if home == m and self._may_run(k, t)}
-            starts = (
-                crew
-                and m in dead
-                and self.script.island_link[m] == LOCAL_SOURCES
-                and self._bears(SourceStart(m), (), crew)
-            )
-            if starts or m in beside:
-                self.running |= crew
-                self.live.add(m)
+                    self.closed.add(link)
 
-    def _bears(
-        self, event: SourceStart | Closing | Fault, closing: Collection[int], starting: Collection[int] = ()
-    ) -> bool:
-        """Whether its island keeps the limits on dips and protection, with these links and sources too."""
-        if not (withstand := self.study.transient_rules).limited_kinds:
+    def _start_sources(self, t: int, island_allowed: list[bool]) -> None:
+        """Start the sources that are to energize their dead segment, and those beside one that runs in an island."""
+        with_running_source = {self.source_segments[source] for source in self.running} - self.tied
+        for segment, local_sources in self.sources_by_segment.items():
+            sources = {source for source in local_sources if self._may_run(source, t)}
+            is_dead = segment not in self.was_live and segment not in self.live
+            is_requested = island_allowed[segment] and self.intent.island_link[segment] == LOCAL_SOURCES
+            may_energize = bool(sources) and is_dead and is_requested
+            energizes = may_energize and self._withstands(SourceStart(segment), starting=sources)
+            if energizes or segment in with_running_source:
+                self.running |= sources
+                self.live.add(segment)
+
+    def _withstands(self, event: Event, *, closing: Collection[int] = (), starting: Collection[int] = ()) -> bool:
+        """Return whether the event's island keeps the limits on dips and protection, with these links and sources."""
+        if not self.study.transient_rules.limited_kinds:
             return True
-        links = self.closed.union(closing)
-        island = self.study.topology.reachable([event.segment], links)
-        sources = [self.sources[k] for k in sorted(self.running.union(starting)) if self.homes[k] in island]
-        events = [event] if isinstance(event, Fault) else withstand.events_on_energizing(event)
-        return withstand.withstands(sources, [e for e in links if self.links[e].segments[0] in island], events)
+        closed = self.closed.union(closing)
+        island = self.study.topology.reachable([event.segment], closed)
+        running = sorted(self.running.union(starting))
+        sources = [self.design.batteries[k] for k in running if self.source_segments[k] in island]
+        island_links = [link for link in closed if self.links[link].segments[0] in island]
+        return island_withstands(self.study, sources, island_links, event)
 
-    def _synchronize(self, t: int, before: set[int]) -> None:
-        """An island takes part in one closing a step, and so does the grid's."""
-        busy, closing = set[int](), []
-        for with_grid in (True, False):
-            for e in (
-                e for e in self.smart if e not in self.closed and t >= max(self.usable[e], self.before.closed[e])
-            ):
-                ends = self.links[e].segments
-                apart = [m for m in ends if m not in self.tied]
-                due = self.back + self.script.tie_waits[e] if with_grid else self.script.joins[e]
-                if (
-                    len(apart) != 2 - with_grid
-                    or t < due
-                    or not self.live.issuperset(ends)
-                    or not before.issuperset(ends)
-                ):
-                    continue
-                islands = [set(self._reached([m])) for m in apart]
-                islands += [self.tied] if with_grid else []
-                free = all(map(busy.isdisjoint, islands)) and not islands[0].issuperset(ends)
-                if free and (with_grid or self._bears(Fault(ends[0]), [e])):
-                    busy.update(*islands)
-                    closing.append(e)
+    def _synchronize(self, t: int) -> None:
+        """Close the smart switches that are due: first those to the grid, and then those between islands.
+
+        An island takes part in one such closing a step, and so does the grid.
+        """
+        possible = [link for link in self.design.smart if self._can_synchronize(link, t)]
+        busy: set[int] = set()
+        closing = []
+        for link in possible:
+            off_grid = [end for end in self.links[link].segments if end not in self.tied]
+            if len(off_grid) == 1 and t >= self.return_step + self.intent.tie_waits[link]:
+                joined = self.tied.union(self._connected(off_grid))
+                if busy.isdisjoint(joined) and not self._closes_loop(link, off_grid[0]):
+                    busy |= joined
+                    closing.append(link)
+        for link in possible:
+            ends = self.links[link].segments
+            if self.tied.isdisjoint(ends) and t >= self.intent.joins[link]:
+                joined = set(self._connected(ends))
+                is_free = busy.isdisjoint(joined) and not self._closes_loop(link, ends[0])
+                if is_free and self._withstands(Fault(ends[0]), closing=[link]):
+                    busy |= joined
+                    closing.append(link)
         self.closed.update(closing)
         self.synced.update(closing)
+
+    def _can_synchronize(self, link: int, t: int) -> bool:
+        """Return whether a link is open and repaired, and both its ends have been live since the step before."""
+        if link in self.closed or t < self.link_repair_steps[link]:
+            return False
+        # A link that the first step opens cannot close again in the same step.
+        if t == 0 and self.initial.closed[link]:
+            return False
+        ends = self.links[link].segments
+        return self.live.issuperset(ends) and self.was_live.issuperset(ends)
+
+    def _closes_loop(self, link: int, end: int) -> bool:
+        """Return whether the island at this end of a link holds its other end too."""
+        return set(self._connected([end])).issuperset(self.links[link].segments)
+
+
+def _set_from_step(statuses: np.ndarray, t: int, on: set[int]) -> None:
+    """Turn these rows of the statuses on, and all others off, from step `t` to the end."""
+    statuses[:, t:] = False
+    statuses[list(on), t:] = True

@@ -9,34 +9,46 @@ from pp_blackstart.study.solution.schedule import Schedule, Switching
 from pp_blackstart.study.study import Study
 
 # Less power than this share of the feeder's load is round-off.
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE_SHARE = 1e-9
 
 
-def prune_switching(study: Study, design: Design, s: int, schedules: Sequence[Schedule]) -> list[Switching]:
-    """The courses of a playbook, in which a segment is live only while it serves a purpose or is about to.
+def prune_switching(study: Study, design: Design, playbook: int, schedules: Sequence[Schedule]) -> list[Switching]:
+    """Return the switching of a playbook's schedules, with each segment live only while it is of use or about to be.
 
-    Until its own grid is back, each scenario keeps what any other needs.
+    A playbook's scenarios differ only in their outage's length, and cannot be told apart while the grid is out. So
+    until its grid is back, each scenario keeps live what any other needs.
     """
-    backs = [study.time.grid_return_step(study.scenarios[k]) for k in study.playbooks[s]]
-    homes = study.feeder.bus_segments[[source.bus for source in design.batteries]]
-    ends = np.array([link.segments for link in study.feeder.links], int).reshape(-1, 2)
-    needs, courses = [_needed(study, schedule, homes, ends) for schedule in schedules], []
-    for schedule, live, back in zip(schedules, map(np.copy, needs), backs, strict=True):
-        for other, other_back in zip(needs, backs, strict=True):
-            live[:, : min(back, other_back)] |= other[:, : min(back, other_back)]
-        closed = live[ends].all(axis=1)
-        started, fed, synced = schedule.running & live[homes], schedule.fed & closed, schedule.synced & closed
-        courses.append(Switching(started, fed, synced, live, schedule.initial))
-    return courses
+    return_steps = [study.time.grid_return_step(study.scenarios[member]) for member in study.playbooks[playbook]]
+    source_segments = study.feeder.bus_segments[[source.bus for source in design.batteries]]
+    link_ends = np.array([link.segments for link in study.feeder.links], int).reshape(-1, 2)
+    needed_by_scenario = [_needed_segments(study, schedule, source_segments, link_ends) for schedule in schedules]
+
+    switchings = []
+    for schedule, needed, return_step in zip(schedules, needed_by_scenario, return_steps, strict=True):
+        live = needed.copy()
+        for other_needed, other_return_step in zip(needed_by_scenario, return_steps, strict=True):
+            shared_steps = min(return_step, other_return_step)
+            live[:, :shared_steps] |= other_needed[:, :shared_steps]
+        both_ends_live = live[link_ends].all(axis=1)
+        switchings.append(
+            Switching(
+                running=schedule.running & live[source_segments],
+                fed=schedule.fed & both_ends_live,
+                synced=schedule.synced & both_ends_live,
+                live=live,
+                initial=schedule.initial,
+            )
+        )
+    return switchings
 
 
-def _in_use(study: Study, schedule: Schedule) -> np.ndarray:
-    """Whether load is on in each segment, or its PV or storage gives power or is waiting to reconnect for that."""
-    feeder, least_mw = study.feeder, _NEGLIGIBLE * study.feeder.load_mw
-    in_use = schedule.pv_mw > least_mw
-    np.logical_or.at(
-        in_use, feeder.bus_segments[[x.injection.bus for x in feeder.stores]], np.abs(schedule.storage_mw) > least_mw
-    )
+def _segments_in_use(study: Study, schedule: Schedule) -> np.ndarray:
+    """Return, as (segments, steps), whether load is on, or PV or storage gives power or waits to reconnect for that."""
+    feeder = study.feeder
+    negligible_mw = _NEGLIGIBLE_SHARE * feeder.load_mw
+    in_use = schedule.pv_mw > negligible_mw
+    store_segments = feeder.bus_segments[[store.injection.bus for store in feeder.stores]]
+    np.logical_or.at(in_use, store_segments, np.abs(schedule.storage_mw) > negligible_mw)
     for _ in range(study.time.pv_delay_steps):
         in_use[:, :-1] |= in_use[:, 1:]
     has_power = np.array([load.power.any() for load in feeder.loads])
@@ -44,24 +56,38 @@ def _in_use(study: Study, schedule: Schedule) -> np.ndarray:
     return in_use
 
 
-def _needed(study: Study, schedule: Schedule, homes: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """What is left once idle segments at the islands' edges have lost the beginning and the end of their spells."""
-    live, in_use, has_source = schedule.live.copy(), _in_use(study, schedule), np.zeros(schedule.live.shape, bool)
-    np.logical_or.at(has_source, homes, schedule.running)
+def _needed_segments(
+    study: Study, schedule: Schedule, source_segments: np.ndarray, link_ends: np.ndarray
+) -> np.ndarray:
+    """Return, as (segments, steps), which segments have to be live for the schedule's load, PV and storage.
+
+    A segment is idle if it is not in use and feeds no other. It loses the idle steps at the beginning and the end of
+    each on-period. That may leave the segment before it idle, so this is repeated until nothing changes.
+    """
+    live = schedule.live.copy()
+    in_use = _segments_in_use(study, schedule)
+    has_source = np.zeros(live.shape, bool)
+    np.logical_or.at(has_source, source_segments, schedule.running)
+    # A segment without a running source has one closed link by which it is fed.
+    n_feeding_links = np.where(has_source, 0, 1)
     while True:
-        links, before = np.zeros(live.shape, int), live.copy()
-        np.add.at(links, ends, (schedule.closed & live[ends].all(axis=1))[:, None])
-        feeds_none = links <= np.where(has_source, 0, 1)
+        before = live.copy()
+        closed = schedule.closed & live[link_ends].all(axis=1)
+        n_closed_links = np.zeros(live.shape, int)
+        np.add.at(n_closed_links, link_ends, closed[:, None])
+        feeds_none = n_closed_links <= n_feeding_links
         idle = feeds_none & ~in_use
-        for m, spells in enumerate(np.diff(before, prepend=False, append=False)):
-            for first, end in np.flatnonzero(spells).reshape(-1, 2).tolist():
-                while end > first and idle[m, end - 1]:
+        for segment, changes in enumerate(np.diff(before, prepend=False, append=False)):
+            on_periods = np.flatnonzero(changes).reshape(-1, 2).tolist()
+            for first, end in on_periods:
+                while end > first and idle[segment, end - 1]:
                     end -= 1
-                    live[m, end] = False
-                # A segment is live for a step before it energizes another.
-                is_new = first > 0 or not schedule.initial.live[m]
-                while is_new and first + 1 < end and idle[m, first] and feeds_none[m, first + 1]:
-                    live[m, first] = False
+                    live[segment, end] = False
+                if first == 0 and schedule.initial.live[segment]:
+                    continue
+                # A segment has to be live for a step before it energizes another.
+                while first + 1 < end and idle[segment, first] and feeds_none[segment, first + 1]:
+                    live[segment, first] = False
                     first += 1
         if (live == before).all():
             return live
