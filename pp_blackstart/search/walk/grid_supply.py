@@ -4,48 +4,67 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_blackstart.search.switching.routes import SupplyTree
-from pp_blackstart.search.walk.supply import Served, Setting, Stuck, Supply, badness
+from pp_blackstart.search.walk.supply import ServedStep, TreeSupply, WalkStuck
 
 
-class Grid(Supply):
-    def __init__(self, setting: Setting, reach: SupplyTree) -> None:
-        super().__init__(setting, reach, [])
+class GridSupply(TreeSupply):
+    """One grid in a walk. It is the slack, and the sources that are tied to it give no active power."""
 
-    def wish(self) -> tuple[np.ndarray, list[int]]:
-        """The items that one more closing can reach, and the segments at which it meets an island."""
-        reach, ledger, routes, grows = self.reach, self._ledger, self._setting.routes, self._setting.policy.grows
-        segments, beside = [reach.root], []
-        for m, (parent, e, usable) in reach.ways.items():
-            if self.held[m]:
-                segments.append(m)
-            elif self.held[parent] and usable <= ledger.t and grows:
-                if ledger.on[m]:
-                    beside.append(m)
-                elif e not in routes.sync_only:
-                    segments.append(m)
-        return np.isin(self._parts.segment_of_item, segments) & (grows or self._is_segment), beside
+    def take_over(self, island: TreeSupply) -> None:
+        """Add the items and the running sources of an island that has synchronized with it."""
+        self.supplied = self.supplied | island.supplied
+        self.sources += [source for source in island.sources if source.running]
 
-    def serve(self, wanted: np.ndarray, taps: dict[int, float]) -> Served:
-        if any(source.idle_mw * self._study.time.step_h > source.left_mwh for source in self.sources):
-            raise Stuck
-        served = self._fitted(wanted, lambda on: self._operate(on, taps))
+    def reachable_items(self) -> tuple[np.ndarray, list[int]]:
+        """Return the mask of the items within reach of one more closing, and the islands' segments that are as near."""
+        load_state, grid_grows = self._load_state, self._context.policy.grid_grows
+        segments, island_segments = [self.tree.root], []
+        for segment, way in self.tree.ways.items():
+            if self.supplied[segment]:
+                segments.append(segment)
+            elif grid_grows and self.supplied[way.parent] and way.usable_from <= load_state.t:
+                if load_state.on[segment]:
+                    island_segments.append(segment)
+                elif way.link not in self._context.routes.sync_only:
+                    segments.append(segment)
+        reachable = np.isin(self._items.segment_of_item, segments)
+        if not grid_grows:
+            reachable &= self._is_segment
+        return reachable, island_segments
+
+    def serve(self, wanted: np.ndarray, boosts: dict[int, float]) -> ServedStep:
+        """Return the step that supplies as many of the wanted items as fit. `boosts` are those of the step before.
+
+        Nothing can go off under the paper's rules. So `WalkStuck` is raised if a generator has no fuel left to idle, or
+        if what is on no longer fits.
+        """
+        if any(source.idle_mw * self._study.time.step_h > source.deliverable_mwh for source in self.sources):
+            raise WalkStuck
+        served = self._fit_to_network(wanted, lambda on: self._operate(on, boosts))
         if served is None:
-            raise Stuck
+            raise WalkStuck
         return served
 
-    def _operate(self, on: np.ndarray, taps: dict[int, float]) -> Served:
-        """Load that could not go off again has to fit at its peak too."""
-        ledger, settings, tried = self._ledger, self._study.settings, []
-        buses = [self._home.buses[0], *(source.battery.bus for source in self.sources)]
-        task = self._task(on, buses, np.array([settings.grid_mva or np.inf, *(x.battery.sn_mva for x in self.sources)]))
-        for share in self._curtailments(task):
-            tried.append(self._operating.point(self._sunny(task, share), taps))
-            if not tried[-1].breaks:
+    def _operate(self, on: np.ndarray, boosts: dict[int, float]) -> ServedStep:
+        """Return the step in which these items are on, with as much PV as the limits allow.
+
+        New load that cannot go off again has to fit at its peak too. If it does not, the point is that at the peak.
+        """
+        grid_mva = self._study.settings.grid_mva or np.inf
+        source_buses = [self._root_segment.buses[0], *(source.battery.bus for source in self.sources)]
+        source_mva = np.array([grid_mva, *(source.battery.sn_mva for source in self.sources)])
+        request = self._flow_request(on, source_buses, source_mva)
+        points = []
+        for pv_share in self._pv_shares_to_try(request):
+            points.append(self._point_solver.solve(self._with_pv_share(request, pv_share), boosts))
+            if not points[-1].broken_limits:
                 break
-        point = min(tried, key=badness)
-        if not point.breaks and (on & ~self.held & ledger.spent & self._parts.has_load).any():
-            peaks = ledger.peaks(self._study.n_steps) * on[self._parts.item_of_part]
-            at_peak = self._operating.point(replace(task, multipliers=peaks, surge_mva=0.0), taps)
-            point = at_peak if at_peak.breaks else point
-        return Served(on, point, self.sources)
+        point = min(points, key=lambda tried: tried.worst_excess)
+
+        new_for_good = on & ~self.supplied & self._load_state.cannot_go_off & self._items.has_load
+        if not point.broken_limits and new_for_good.any():
+            peaks = self._load_state.peak_levels(until=self._study.n_steps) * on[self._items.item_of_part]
+            at_peak = self._point_solver.solve(replace(request, multipliers=peaks, surge_mva=0.0), boosts)
+            if at_peak.broken_limits:
+                point = at_peak
+        return ServedStep(on, point, self.sources)

@@ -1,19 +1,22 @@
-"""Walk through one scenario: in each step each island takes what it can. Under the paper's rules the grids grow too."""
+"""Walk through one scenario: in each step, each island takes what it can. Under the paper's rules the grids grow too.
+
+What is switched are items: the segments, and the loads or blocks that have a switch. See `items.py`.
+"""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pp_blackstart.search.switching.routes import Routes
+from pp_blackstart.search.switching.routes import Routes, SupplyTree
 from pp_blackstart.search.walk.circuit import Circuits
-from pp_blackstart.search.walk.grid_supply import Grid
-from pp_blackstart.search.walk.island_supply import Island
+from pp_blackstart.search.walk.grid_supply import GridSupply
+from pp_blackstart.search.walk.island_supply import IslandSupply, PossibleReturn
 from pp_blackstart.search.walk.load_state import LoadState
-from pp_blackstart.search.walk.operating_point import Point
+from pp_blackstart.search.walk.operating_point import OperatingPoint
 from pp_blackstart.search.walk.policy import Policy
-from pp_blackstart.search.walk.recorder import Record
-from pp_blackstart.search.walk.running_sources import Source
-from pp_blackstart.search.walk.supply import Served, Setting, Supply
+from pp_blackstart.search.walk.recorder import ScheduleRecorder
+from pp_blackstart.search.walk.running_sources import SourceState
+from pp_blackstart.search.walk.supply import ServedStep, TreeSupply, WalkContext
 from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.limits.requirements import must_tie, shedding_violations
 from pp_blackstart.study.power_flow.ac_case import slack_order
@@ -21,11 +24,18 @@ from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule
 
+# It is added to each probability, so that returns can still be compared if all that are left have none.
+_TINY_PROBABILITY = 1e-12
+
 
 class Walk:
-    """Until its own grid is back, it knows only the `playbook`. So it does the same in each of those scenarios.
+    """Builds the schedule of one scenario, step by step. An instance can run only once.
 
-    `barred` says which items may not come on in each step. Each step has to hold in the AC power flows of the `judges`.
+    `playbook` holds the scenarios that differ from this one only in their outage's length, and this one itself. Until
+    its grid is back, the walk does not know which of them it is in. So it does the same in each.
+
+    `barred` says, as (items, steps), which items may not come on in an island. Each step has to hold in all of the AC
+    `power_flows`, of which there may be none.
     """
 
     def __init__(
@@ -35,117 +45,169 @@ class Walk:
         scenario: Scenario,
         playbook: Sequence[Scenario],
         policy: Policy,
-        judges: Sequence[NodalSolver],
+        power_flows: Sequence[NodalSolver],
         barred: np.ndarray,
     ) -> None:
-        self.study = study = circuits.items.study
-        self.scenario, self.lasting = scenario, not study.settings.may_switch_off
-        self.ledger, self.record = LoadState(circuits.items, scenario), Record(circuits.items, design)
-        self.back, self.barred, field_rules = study.time.grid_return_step(scenario), barred, study.settings.field_rules
-        playbook = sorted(playbook, key=lambda member: member.outage_min)
-        sources = [Source(study, scenario, k, design.batteries[k]) for k in slack_order(study.feeder, design)]
-        sources = [own for own in sources if own.home not in policy.unused and own.ready < study.n_steps]
-        self.sources, running = sources, [own for own in sources if own.running and not own.ready]
-        for source in (own for own in sources if own not in running):
-            source.stop()
-        homes = list(dict.fromkeys(source.home for source in sources))
-        self.routes = routes = Routes(
-            study,
-            study.damage_of(scenario),
-            design.smart,
-            policy.tree,
-            study.time.grid_return_step(playbook[0]),
-            homes,
-            study.initial_state,
+        self._study = study = circuits.items.study
+        self._items = circuits.items
+        self._scenario = scenario
+        self._barred = barred
+        self._return_step = study.time.grid_return_step(scenario)
+        self._load_state = LoadState(circuits.items, scenario)
+        self._recorder = ScheduleRecorder(circuits.items, design)
+        self._sources = self._usable_sources(design, policy)
+
+        shortest_first = sorted(playbook, key=lambda member: member.outage_min)
+        first_return_step = study.time.grid_return_step(shortest_first[0])
+        roots = list(dict.fromkeys(source.segment for source in self._sources))
+        self._routes = Routes(
+            study, study.damage_of(scenario), design.smart, policy.tree, first_return_step, roots, study.initial_state
         )
-        reaches = routes.island_trees(homes, far=field_rules and not self.lasting)
-        if self.lasting and any(must_tie(study, own) for own in playbook):
-            reaches = [reach for reach in reaches if reach.grid_entry is not None]
-        setting = Setting(circuits, self.ledger, routes, policy, judges, self.back)
-        self.grids = [] if field_rules else [Grid(setting, reach) for reach in routes.grids]
-        for grid in self.grids:
-            grid.resume(held := routes.held.intersection(grid.reach.segments))
-            grid.sources = [own for own in running if own.home in held]
-        self.islands = []
-        for reach in reaches:
-            kept = routes.kept(reach.root).segments if any(own.home == reach.root for own in running) else []
-            crew = [own for own in sources if own.home == reach.root or (own in running and own.home in kept)]
+        context = WalkContext(circuits, self._load_state, self._routes, policy, power_flows, self._return_step)
+        # Under the field rules the grid comes by its timetable, and is no part of the walk.
+        grid_trees = [] if study.settings.field_rules else self._routes.grid_trees
+        self._grids = [self._new_grid(context, tree) for tree in grid_trees]
+        self._islands = self._new_islands(context, roots, shortest_first)
+
+        self._previous_boosts: dict[int, float] = {}
+        # What has been decided so far in the present step: the regulators' boosts, the items that are on, the grid's
+        # operating point at each island's segment that it has got next to, and the island that synchronizes with it.
+        self._boosts: dict[int, float] = {}
+        self._on = np.zeros(self._items.n_items, bool)
+        self._grid_point_beside: dict[int, OperatingPoint] = {}
+        self._synchronizing: IslandSupply | None = None
+
+    def _usable_sources(self, design: Design, policy: Policy) -> list[SourceState]:
+        """Return the sources that may run within the horizon, the best slack first."""
+        study, sources = self._study, []
+        for position in slack_order(study.feeder, design):
+            source = SourceState(study, self._scenario, position, design.batteries[position])
+            if source.segment in policy.idle_segments or source.ready_step >= study.n_steps:
+                continue
+            if source.ready_step > 0 or not source.running:
+                source.stop()
+            sources.append(source)
+        return sources
+
+    def _new_grid(self, context: WalkContext, tree: SupplyTree) -> GridSupply:
+        """Return a grid with the segments and sources that it has in the initial state."""
+        segments = self._routes.initially_on_grid.intersection(tree.segments)
+        sources = [source for source in self._sources if source.running and source.segment in segments]
+        return GridSupply(context, tree, sources, segments)
+
+    def _new_islands(self, context: WalkContext, roots: list[int], playbook: Sequence[Scenario]) -> list[IslandSupply]:
+        """Return the islands, each with the segments and sources that it has in the initial state."""
+        study, routes = self._study, self._routes
+        trees = routes.island_trees(roots, far=study.settings.may_switch_off)
+        if any(must_tie(study, member) for member in playbook):
+            trees = [tree for tree in trees if tree.grid_entry is not None]
+        islands = []
+        for tree in trees:
+            is_live = any(source.running and source.segment == tree.root for source in self._sources)
+            segments = routes.initial_tree(tree.root).segments if is_live else []
+            sources = [
+                source
+                for source in self._sources
+                if source.segment == tree.root or (source.running and source.segment in segments)
+            ]
             returns = [
-                (
-                    study.time.grid_return_step(member),
-                    member.probability + 1e-12,
-                    routes.arrival(reach, reaches, member),
+                PossibleReturn(
+                    return_step=study.time.grid_return_step(member),
+                    probability=member.probability + _TINY_PROBABILITY,
+                    arrival_step=routes.arrival_step(tree, trees, member),
                 )
                 for member in playbook
             ]
-            self.islands.append(Island(setting, reach, crew, returns))
-            self.islands[-1].resume(kept)
-        self.synchronized: list[Island] = []
-        # The last step's taps. Then, so far in this step: the taps, what is on, and where a grid meets an island.
-        self.taps_before: dict[int, float] = {}
-        self.taps: dict[int, float] = {}
-        self.on = np.zeros(len(self.ledger.on), bool)
-        self.met: dict[int, Point] = {}
+            islands.append(IslandSupply(context, tree, sources, segments, returns))
+        return islands
 
     def run(self, tick: Callable[[], None]) -> Schedule:
-        """`tick` is called in each step, and may raise. So may a supply, with `Stuck`."""
-        for t in range(self.study.n_steps):
+        """Go through all steps, and return the schedule.
+
+        `tick` is called in each step, and may raise. `WalkStuck` is raised if a step has no valid state.
+        """
+        for t in range(self._study.n_steps):
             tick()
-            self.taps_before, self.taps, self.on, self.met = self.taps, {}, np.zeros(len(self.on), bool), {}
-            self._hand_over()
-            for source in self.sources:
-                source.begin(t)
-            for grid in (grid for grid in self.grids if t >= max(self.back, self.routes.repaired[grid.reach.root])):
-                self._grow(grid, t)
-            for island in self.islands:
-                self._carry(island, t)
-            self.record.taps(t, self.taps)
-            self.ledger.advance(self.on)
-        return self.record.finish(self.scenario, self.ledger.history)
+            self._begin_step(t)
+            for grid in self._grids:
+                if t >= max(self._return_step, self._routes.repair_steps[grid.tree.root]):
+                    self._step_grid(grid, t)
+            for island in self._islands:
+                self._step_island(island, t)
+            self._recorder.record_taps(t, self._boosts)
+            self._load_state.advance(self._on)
+        return self._recorder.finish(self._scenario, self._load_state.history)
 
-    def regretted(self) -> np.ndarray:
-        """After the run, the steps in which an item with load came on that then went off too soon or too often."""
-        parts = self.ledger.parts
-        statuses = self.ledger.history & parts.has_load[:, None]
-        return shedding_violations(self.study, self.scenario, statuses, parts.segment_of_item, parts.cold_load[:, 0])
+    def regretted_pickups(self) -> np.ndarray:
+        """After the run, return as (items, steps) where load came on that then went off too soon or too often."""
+        items = self._items
+        load_is_on = self._load_state.history & items.has_load[:, None]
+        return shedding_violations(self._study, self._scenario, load_is_on, items.segment_of_item, items.initially_on)
 
-    def _hand_over(self) -> None:
-        """The grid takes the islands that have synchronized with it."""
-        for island in self.synchronized:
-            grid = next(own for own in self.grids if own.reach is self.routes.grid_of[island.reach.root])
-            grid.held = grid.held | island.held
-            grid.sources += [source for source in island.sources if source.running]
-            self.islands.remove(island)
-        self.synchronized = []
+    def _begin_step(self, t: int) -> None:
+        if self._synchronizing is not None:
+            self._hand_over(self._synchronizing)
+        self._previous_boosts = self._boosts
+        self._boosts = {}
+        self._on = np.zeros(self._items.n_items, bool)
+        self._grid_point_beside = {}
+        self._synchronizing = None
+        for source in self._sources:
+            source.begin_step(t)
 
-    def _grow(self, grid: Grid, t: int) -> None:
-        (wanted, beside), ways = grid.wish(), grid.reach.ways
-        self._commit(grid, served := grid.serve(wanted, self.taps_before), t)
-        self.met |= {m: served.point for m in beside if served.on[ways[m][0]]}
+    def _hand_over(self, island: IslandSupply) -> None:
+        """Give the items and sources of an island to the grid with which it has synchronized."""
+        grid_tree = self._routes.grid_tree_of[island.tree.root]
+        grid = next(grid for grid in self._grids if grid.tree is grid_tree)
+        grid.take_over(island)
+        self._islands.remove(island)
 
-    def _carry(self, island: Island, t: int) -> None:
-        """The grid synchronizes with one island in a step."""
-        met, top, window = [m for m in self.met if island.held[m]], island.reach.grid_entry, None
-        way = None if top is None else self.routes.grid_way(top)
-        if (
-            way is not None
-            and top is not None
-            and top in met
-            and (t or way[1] not in self.study.initial_state.closed)
-            and not self.synchronized
-        ):
-            window = island.window(way[1], self.met[top])
-        served, synchronizes = island.serve(
-            self.on | self.barred[:, t], met, window, self.taps_before, len(self.islands) - 1
+    def _step_grid(self, grid: GridSupply, t: int) -> None:
+        """Let a grid grow and take load, and note the islands that it has got next to."""
+        wanted, island_segments = grid.reachable_items()
+        served = grid.serve(wanted, self._previous_boosts)
+        self._commit(grid, served, t)
+        for segment in island_segments:
+            if served.on[grid.tree.ways[segment].parent]:
+                self._grid_point_beside[segment] = served.point
+
+    def _step_island(self, island: IslandSupply, t: int) -> None:
+        """Let an island grow and take load, and synchronize it with the grid if it can."""
+        entry = island.tree.grid_entry
+        link = self._link_to_synchronize(island, t)
+        window = None
+        if entry is not None and link is not None:
+            window = island.sync_window(link, self._grid_point_beside[entry])
+        served = island.serve(
+            unavailable=self._on | self._barred[:, t],
+            window=window,
+            boosts=self._previous_boosts,
+            n_other_islands=len(self._islands) - 1,
+            grid_is_near=any(island.supplied[segment] for segment in self._grid_point_beside),
         )
         self._commit(island, served, t)
-        if synchronizes and way is not None:
-            self.synchronized.append(island)
-            self.record.synchronize(t, way[1])
+        if link is not None and served is not None and served.synchronizes:
+            self._synchronizing = island
+            self._recorder.record_synchronizing(t, link)
 
-    def _commit(self, supply: Supply, served: Served | None, t: int) -> None:
+    def _link_to_synchronize(self, island: IslandSupply, t: int) -> int | None:
+        """Return the link at which the island may synchronize with the grid in this step, if there is one."""
+        # The grid synchronizes with one island in a step.
+        if self._synchronizing is not None:
+            return None
+        entry = island.tree.grid_entry
+        if entry is None or entry not in self._grid_point_beside or not island.supplied[entry]:
+            return None
+        way = self._routes.grid_way(entry)
+        # A link that the first step opens cannot close again in the same step.
+        if way is None or (t == 0 and way.link in self._study.initial_state.closed):
+            return None
+        return way.link
+
+    def _commit(self, supply: TreeSupply, served: ServedStep | None, t: int) -> None:
+        """Make final what a grid or an island does in this step. None leaves it dark."""
         supply.commit(served)
         if served is not None:
-            self.taps |= served.point.taps
-            self.on |= served.on
-            self.record.point(t, served.point, served.sources, served.sag_hz)
+            self._boosts |= served.point.boosts
+            self._on |= served.on
+            self._recorder.record_point(t, served.point, served.sources, served.frequency_drop_hz)
