@@ -1,1 +1,1 @@
-"""The timetable and the power flow of the returning grid."""
+"""The returning grid: its timetable (`scheduling`), its power flow (`grid_flow`), and its part in a finished plan."""
