@@ -1,1 +1,1 @@
-"""Why a result is as it is: dark load, a missed deadline, a wide gap."""
+"""Explanations of a result: why load is dark, why a deadline is missed, and why the gap is wide."""

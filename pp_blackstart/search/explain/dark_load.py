@@ -1,260 +1,263 @@
-"""Why load is dark: the limit that picking it up would break, with the rest of the plan as it is.
+"""Say why load is dark: name the limit that picking it up would break, with the rest of the plan as it is.
 
-This is an estimate from the room that the plan leaves at each limit. It proves nothing.
+This is an estimate from the headroom that the plan leaves at each limit, and proves nothing. `docs/nets.md` lists the
+reasons.
 """
 
 from collections import defaultdict
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from pp_blackstart.physics.flow import required_phase_mva
-from pp_blackstart.study.limits.frequency_limits import step_limits
-from pp_blackstart.study.power_flow import feeder_flow
-from pp_blackstart.study.solution.schedule import Reserves, Solution, soc_percent
+from pp_blackstart.search.explain.headroom import (
+    TINY_MARGIN,
+    Headroom,
+    HeadroomEstimator,
+    accumulate_from_end,
+    comes_too_late,
+)
+from pp_blackstart.study.solution.schedule import Reserves, Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.transients.events import SourceStart
 
-# Below this share of the room that is left, a limit is not named as the reason.
-_CLOSE = 0.5
-_TINY = 1e-9
-_TYPICAL_CURRENT = np.exp(-1j * np.arccos(0.93))
+# A limit is named as the reason only if the load needs this share of its headroom or more. Chosen by trial.
+_CLOSE_SHARE = 0.5
+# The budget for ratings counts as used up from this share on. The rest is a margin for rounding.
+_BUDGET_USED_SHARE = 0.99
 
 
-def dark_load_columns(study: Study, solution: Solution, s: int) -> dict[str, Any]:
-    """The columns of `net.res_bs_dark` for scenario `s`."""
-    plan = _Plan(study, solution, s)
-    reasons = plan.reasons()
-    # Until its grid is back, a playbook has to provide for its longest outage.
-    trunk, back = next(own[0] for own in study.playbooks if s in own), study.time.grid_return_step(plan.scenario)
-    if trunk != s and plan.dark[:, :back].any():
-        reasons[:, :back] = _Plan(study, solution, trunk).reasons()[:, :back]
-    totals: dict[tuple[int, int, str], np.ndarray] = defaultdict(lambda: np.zeros(2))
-    for k, t in np.argwhere(plan.dark).tolist():
-        load = study.feeder.loads[k]
-        key = (t, study.feeder.segments[plan.homes[k]].index, reasons[k, t])
-        totals[key][int(not load.critical)] += plan.mw[k, t] * (1 - plan.schedule.on[k, t])
-    rows = [(*key, *totals[key]) for key in sorted(totals)]
-    names = ("step", "segment", "reason", "critical_mw", "other_mw")
-    return {name: [row[k] for row in rows] for k, name in enumerate(names)}
+class _DarkRow(NamedTuple):
+    """What a row of `net.res_bs_dark` is about. The segment is given by its index in the net."""
+
+    step: int
+    segment: int
+    reason: str
 
 
-def _from_now_on(function: np.ufunc, values: np.ndarray) -> np.ndarray:
-    return function.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
+def dark_load_columns(study: Study, solution: Solution, scenario_position: int) -> dict[str, Any]:
+    """Return the columns of `net.res_bs_dark` for the scenario at this position in the study."""
+    dark_load = _DarkLoad(study, solution, scenario_position)
+    reasons = dark_load.reasons()
+    # Scenarios that differ only in their outage's length form a playbook. Until its grid is back, each of them has to
+    # provide for the longest. So it has the reasons of that one.
+    longest = next(members[0] for members in study.playbooks if scenario_position in members)
+    return_step = study.time.grid_return_step(dark_load.scenario)
+    if longest != scenario_position and dark_load.is_dark[:, :return_step].any():
+        reasons[:, :return_step] = _DarkLoad(study, solution, longest).reasons()[:, :return_step]
+
+    critical_mw: dict[_DarkRow, float] = defaultdict(float)
+    other_mw: dict[_DarkRow, float] = defaultdict(float)
+    for load, t in np.argwhere(dark_load.is_dark).tolist():
+        segment = study.feeder.segments[dark_load.load_segments[load]]
+        totals = critical_mw if study.feeder.loads[load].critical else other_mw
+        off_share = 1 - dark_load.schedule.on[load, t]
+        totals[_DarkRow(t, segment.index, reasons[load, t])] += dark_load.demand_mw[load, t] * off_share
+    rows = sorted({*critical_mw, *other_mw})
+    return {
+        "step": [row.step for row in rows],
+        "segment": [row.segment for row in rows],
+        "reason": [row.reason for row in rows],
+        "critical_mw": [critical_mw[row] for row in rows],
+        "other_mw": [other_mw[row] for row in rows],
+    }
 
 
-class _Plan:
-    def __init__(self, study: Study, solution: Solution, s: int) -> None:
-        self.study, self.design, self.scenario = study, solution.design, study.scenarios[s]
-        self.schedule, feeder = solution.schedules[s], study.feeder
-        self.reserves = solution.reserves[s] if solution.reserves else Reserves.zero(study)
-        self.buses = [load.bus for load in feeder.loads]
-        self.homes, levels = feeder.bus_segments[self.buses], study.demand.multipliers(self.scenario, "load")
-        powers = np.array([load.power for load in feeder.loads])[:, :, None] * levels[:, None]
-        self.mw = powers[:, :3].sum(axis=1)
-        self.dark = (self.schedule.on < 1) & (self.mw > 0)
-        powers /= study.demand.block_counts[:, None, None]
-        # In a dead segment, a load can only come on together with all there that has no switch of its own.
-        fixed = ~np.isin(range(len(feeder.loads)), study.demand.switched_loads)
-        vital = np.zeros((len(feeder.segments), *powers.shape[1:]))
-        np.add.at(vital, self.homes[fixed], powers[fixed])
-        together = powers * ~fixed[:, None, None]
-        for members in map(list, solution.bundles):
-            together[members] = powers[members].sum(axis=0)
-        needed = together + (vital * ~self.schedule.live[:, None])[self.homes]
-        self.needed_mw, self.needed_mva = needed[:, :3].sum(axis=1), required_phase_mva(needed)
-        # Damage that is repaired within the horizon shows as a wait for the switching, or as the segment's own reason.
-        self.damage = damage = study.damage_of(self.scenario)
-        lost, broken = (
-            {k for k, minute in own.items() if study.time.first_step_from(minute) >= study.n_steps - 1}
-            for own in (damage.segment_repair_min, damage.link_repair_min)
-        )
-        self.ready = [study.ready_step(self.scenario, battery) for battery in self.design.batteries]
-        self.arcs = nx.empty_graph(len(feeder.segments), nx.DiGraph)
+class _DarkLoad:
+    """The dark load of one scenario's schedule.
+
+    Attributes:
+        demand_mw: (loads, steps). What each load would draw without a surge.
+        is_dark: (loads, steps). Whether some of that is off.
+        needed_mw, needed_mva: (loads, steps). What comes on at the least when a block of the load is picked up. The
+            MVA are those on the heaviest phase.
+        arcs: A graph of the segments, with an edge wherever one can energize another.
+    """
+
+    def __init__(self, study: Study, solution: Solution, scenario_position: int) -> None:
+        self.study = study
+        self.design = solution.design
+        self.scenario = study.scenarios[scenario_position]
+        self.schedule = solution.schedules[scenario_position]
+        self.reserves = solution.reserves[scenario_position] if solution.reserves else Reserves.zero(study)
+        self.damage = study.damage_of(self.scenario)
+        self.load_segments = study.demand.load_segments
+        self.steps = np.arange(study.n_steps)
+        self.return_step = study.time.grid_return_step(self.scenario)
+
+        multipliers = study.demand.multipliers(self.scenario, "load")
+        powers = np.array([load.power for load in study.feeder.loads])[:, :, None] * multipliers[:, None]
+        self.demand_mw = powers[:, :3].sum(axis=1)
+        self.is_dark = (self.schedule.on < 1) & (self.demand_mw > 0)
+        needed = self._power_of_pickups(powers / study.demand.block_counts[:, None, None], solution)
+        self.needed_mw = needed[:, :3].sum(axis=1)
+        self.needed_mva = required_phase_mva(needed)
+        self.arcs = self._energizing_arcs()
+
+    def _power_of_pickups(self, block_powers: np.ndarray, solution: Solution) -> np.ndarray:
+        """Return, as (loads, 6, steps), the power that comes on together with one block of each load."""
+        feeder = self.study.feeder
+        has_switch = np.isin(range(len(feeder.loads)), self.study.demand.switched_loads)
+        switched = block_powers * has_switch[:, None, None]
+        for bundle in map(list, solution.bundles):
+            switched[bundle] = block_powers[bundle].sum(axis=0)
+        # In a dead segment, a load can only come on together with all load there that has no switch.
+        unswitched = np.zeros((len(feeder.segments), *block_powers.shape[1:]))
+        np.add.at(unswitched, self.load_segments[~has_switch], block_powers[~has_switch])
+        is_dead = ~self.schedule.live[:, None]
+        return switched + (unswitched * is_dead)[self.load_segments]
+
+    def _energizing_arcs(self) -> nx.DiGraph:
+        """Return `arcs`. Each edge has its "link".
+
+        Only damage that lasts to the end removes an edge. Other damage shows as a wait for the switching, or as the
+        reason of the faulted segment itself.
+        """
+        study = self.study
+        lost_segments = self._never_repaired(self.damage.segment_repair_min.items())
+        lost_links = self._never_repaired(self.damage.link_repair_min.items())
         sync_only = () if study.settings.dead_bus_closing else self.design.smart
-        for e, link in enumerate(feeder.links):
-            for side in (side for side in (0, 1) if link.can_feed[side] and e not in sync_only):
-                if e not in broken and lost.isdisjoint(link.segments):
-                    self.arcs.add_edge(link.segments[1 - side], link.segments[side], link=e)
+        arcs = nx.empty_graph(len(study.feeder.segments), nx.DiGraph)
+        for position, link in enumerate(study.feeder.links):
+            if position in sync_only or position in lost_links or not lost_segments.isdisjoint(link.segments):
+                continue
+            for side in (0, 1):
+                if link.can_feed[side]:
+                    arcs.add_edge(link.segments[1 - side], link.segments[side], link=position)
+        return arcs
+
+    def _never_repaired(self, repairs: Iterable[tuple[int, float]]) -> set[int]:
+        """Return the elements whose repair comes too late to be of use. `repairs` has each with its minute."""
+        first_step_from = self.study.time.first_step_from
+        return {element for element, minute in repairs if comes_too_late(self.study, first_step_from(minute))}
 
     def reasons(self) -> np.ndarray:
-        """For each load and step."""
-        study, steps = self.study, np.arange(self.study.n_steps)
-        if not self.dark.any():
-            return self.dark
-        room = {name: values[self.buses].clip(min=_TINY) for name, values in self._room().items()}
-        peak = study.demand.surge_peak
-        on_battery = self.dark & np.isfinite(room["energy"])
-        mwh = study.time.step_h * _from_now_on(np.add, self.needed_mw * on_battery)
+        """Return, as (loads, steps), why each load is dark. The entries of a load that is on mean nothing.
 
-        def lasting(share: np.ndarray) -> np.ndarray:
-            """A load comes on with its surge, and under the paper's rules has to stay on."""
-            later = 0 if study.settings.may_switch_off else _from_now_on(np.maximum, share * self.dark)
-            return np.maximum(peak * share, later)
+        Damage goes before all other reasons. Then comes that no source has got there, then the transient limits, and
+        last the limits on steady operation.
+        """
+        if not self.is_dark.any():
+            return np.full(self.is_dark.shape, "other", object)
+        reasons = np.where(self._breaks_transient_limits(), "transient", self._closest_limits())
 
+        island_steps = self._earliest_island_steps()
+        grid_hops = self._hops_from([*self.study.topology.grid_segments, *self._initially_on_grid()])
+        is_too_early = (self.steps < island_steps) & self._waits_for_grid(grid_hops)
+        if self.study.settings.field_rules:
+            # Load that is dark on the grid waits for its part of the section.
+            is_too_early |= self.schedule.tied_to_grid(self.study)[self.load_segments]
+        has_source = np.isfinite(island_steps) | (np.isfinite(grid_hops) & (self.steps >= self.return_step))
+        reasons = np.where(is_too_early, np.where(has_source, "switching", "no path"), reasons)
+        return np.where(self._is_faulted(), "damage", reasons)
+
+    def _closest_limits(self) -> np.ndarray:
+        """Return, as (loads, steps), the limit of whose headroom the load needs most, or "other" if none is close."""
+        study, headroom = self.study, self._headroom_at_loads()
+        rocof_share = study.demand.surge_peak * self.needed_mw / headroom.rocof_mw
+        on_battery = self.is_dark & np.isfinite(headroom.energy_mwh)
+        needed_mwh = study.time.step_h * accumulate_from_end(np.add, self.needed_mw * on_battery)
         network = [
-            ("rating", lasting(self.needed_mva / room["line"])),
-            ("voltage", lasting(self.needed_mva / room["voltage"])),
+            ("rating", self._highest_share(self.needed_mva / headroom.branch_mva)),
+            ("voltage", self._highest_share(self.needed_mva / headroom.voltage_mva)),
         ]
         power = [
-            ("rating", lasting(self.needed_mva / room["source"])),
-            ("frequency", np.maximum(lasting(self.needed_mw / room["droop"]), peak * self.needed_mw / room["rocof"])),
+            ("rating", self._highest_share(self.needed_mva / headroom.source_mva)),
+            ("frequency", np.maximum(self._highest_share(self.needed_mw / headroom.droop_mw), rocof_share)),
         ]
-        energy = [("energy", mwh / room["energy"])]
-        # New batteries are no larger than the plan needs, so all their limits are close. The budget tells them apart.
+        energy = [("energy", needed_mwh / headroom.energy_mwh)]
+
+        # Of several limits that would be broken, the first is named. New batteries are no larger than the plan needs,
+        # so all their limits are close. The budget tells them apart.
         bought_mva = sum(battery.sn_mva for battery in self.design.batteries if battery.index is None)
-        order = network + (power + energy if bought_mva >= 0.99 * study.settings.budget_mva else energy + power)
-        names, shares = np.array([name for name, _ in order], object), np.array([share for _, share in order])
-        reasons = np.where(shares.max(axis=0) >= _CLOSE, names[shares.clip(max=1).argmax(axis=0)], "other")
-
-        by_battery = np.full((len(self.homes), 1), np.inf)
-        for battery, ready in zip(self.design.batteries, self.ready, strict=True):
-            if ready < study.n_steps - 1:
-                by_battery = np.minimum(by_battery, ready + self._hops([study.feeder.buses[battery.bus].segment]))
-        tied = study.topology.reachable(
-            study.initial_state.live.intersection(study.topology.grid_segments), study.initial_state.closed
-        )
-        by_battery = np.minimum(by_battery, self._hops(sorted(study.initial_state.live.difference(tied))) - 1)
-        by_grid, back = self._hops([*study.topology.grid_segments, *tied]), study.time.grid_return_step(self.scenario)
-        if study.follows_timetable:
-            waiting = (
-                steps < study.time.step_showing(self.scenario, study.timetables[self.scenario.name].load_min)[:, None]
-            )
+        if bought_mva >= _BUDGET_USED_SHARE * study.settings.budget_mva:
+            limits = network + power + energy
         else:
-            waiting = steps - back < by_grid
-        too_early = (steps < by_battery) & waiting
-        has_source = np.isfinite(by_battery) | (np.isfinite(by_grid) & (steps >= back))
-        faulted = (
-            steps
-            < np.array([study.time.first_step_from(self.damage.segment_repair_min.get(m, 0)) for m in self.homes])[
-                :, None
-            ]
-        )
-        # Under the field rules, load that is dark on the grid waits for its part of the section.
-        too_early |= self.schedule.tied_to_grid(study)[self.homes] & study.settings.field_rules
-        reasons = np.where(self._strained() & ~too_early, "transient", reasons)
-        reasons = np.where(too_early, np.where(has_source, "switching", "no path"), reasons)
-        return np.where(faulted, "damage", reasons)
+            limits = network + energy + power
+        names = np.array([name for name, _ in limits], object)
+        shares = np.array([share for _, share in limits])
+        closest = shares.clip(max=1).argmax(axis=0)
+        return np.where(shares.max(axis=0) >= _CLOSE_SHARE, names[closest], "other")
 
-    def _strained(self) -> np.ndarray:
-        """Whether all sources together could not energize a load's dead segment, or start it, in each step."""
-        study, withstand, sources = self.study, self.study.transient_rules, self.design.batteries
-        found, total = np.zeros(self.dark.shape, bool), sum(own.sn_mva for own in sources)
-        for m in set(self.homes.tolist()) if withstand.limited_kinds and sources else ():
-            own = [x for x in sources if study.market.segment_of(x) == m]
-            needs = [withstand.lower_bound_mva(sources, way) / total for way in withstand.closings_onto(m)]
-            needs += [withstand.lower_bound_mva(own, SourceStart(m)) / sum(x.sn_mva for x in own)] if own else []
-            found[self.homes == m] = ~self.schedule.live[m] & (min(needs, default=0) > 1)
-        for k, start in withstand.motor_pickups.items() if sources else ():
-            found[k] |= withstand.calculator.lower_bound_mva(sources, start) > total
-        return found & (np.arange(study.n_steps) < study.time.grid_return_step(self.scenario))
+    def _headroom_at_loads(self) -> Headroom:
+        """Return the headroom with a row for each load, and positive throughout."""
+        estimator = HeadroomEstimator(self.study, self.design, self.scenario, self.schedule, self.reserves, self.arcs)
+        by_bus = estimator.estimate(wanted_steps=self.is_dark.any(axis=0))
+        buses = [load.bus for load in self.study.feeder.loads]
+        return Headroom(*(margins[buses].clip(min=TINY_MARGIN) for margins in by_bus))
 
-    def _hops(self, sources: list[int]) -> np.ndarray:
-        """For each load, the fewest ordinary switches from one of these segments."""
-        hops = nx.multi_source_dijkstra_path_length(self.arcs, set(sources)) if sources else {}
-        return np.array([hops.get(m, np.inf) for m in self.homes])[:, None]
+    def _highest_share(self, steady_share: np.ndarray) -> np.ndarray:
+        """Return the most of a headroom that a load would take, if it were picked up in each step.
 
-    def _room(self) -> dict[str, np.ndarray]:
-        """How much more each bus could draw in each step before each kind of limit binds."""
-        study, schedule, feeder = self.study, self.schedule, self.study.feeder
-        flows, supplied = feeder_flow.branch_flows(
-            study, feeder_flow.drawn_power(study, self.design, self.scenario, schedule), schedule.flow
-        )
-        ratings = np.array([branch.phase_rating_mva.min() for branch in feeder.branches])[:, None]
-        self.low_pu, self.high_pu, allowed = schedule.operating_limits(study, self.scenario)
-        self.line_room = ratings * (allowed - feeder_flow.branch_loading(study, flows) - self.reserves.loading)
-        sources = self._source_room(supplied)
-        names = ("line", "voltage", "source", "droop", "rocof", "energy")
-        room = {name: np.zeros((len(feeder.buses), study.n_steps)) for name in names}
-        states = np.vstack([schedule.live, schedule.carrying]).T
-        for state in np.unique(states[self.dark.any(axis=0)], axis=0):
-            steps = np.flatnonzero((states == state).all(axis=1))
-            present = [bus for bus in sources if self._can_supply(bus, steps[0])]
-            graph = self._reach(steps[0], present)
-            for source in present:
-                buses, lines, voltage = self._network_room(graph, source, steps)
-                cells = np.ix_(np.array(buses), steps)
-                for name, values in (("line", lines), ("voltage", voltage)):
-                    room[name][cells] = np.maximum(room[name][cells], values)
-                for name, values in zip(names[2:], sources[source], strict=True):
-                    room[name][cells] += values[steps].clip(min=0)
-        return room
+        It comes on with its surge. If it cannot go off again, it also has to fit in each of its later dark steps.
+        """
+        with_surge = self.study.demand.surge_peak * steady_share
+        if self.study.settings.may_switch_off:
+            return with_surge.clip(min=0)
+        return np.maximum(with_surge, accumulate_from_end(np.maximum, steady_share * self.is_dark))
 
-    def _can_supply(self, bus: int, t: int) -> bool:
-        """Whether the source at this bus runs, or could start."""
-        m = self.study.feeder.bus_segments[bus]
-        here = [k for k, battery in enumerate(self.design.batteries) if battery.bus == bus]
-        could_start = not self.schedule.live[m, t] and any(self.ready[k] < self.study.n_steps - 1 for k in here)
-        return bool(self.schedule.running[here, t].any() or could_start if here else self.schedule.live[m, t])
+    def _breaks_transient_limits(self) -> np.ndarray:
+        """Return, as (loads, steps), where even all sources together could not energize the segment or start the motor.
 
-    def _source_room(self, supplied: np.ndarray) -> dict[int, np.ndarray]:
-        """For the bus of each grid and battery: MVA on a phase, MW of droop, MW of step, and MWh."""
-        study, schedule, s = self.study, self.schedule, self.study.settings
-        room, endless = {}, np.full(study.n_steps, np.inf)
-        for m, used in zip(
-            study.topology.grid_segments, required_phase_mva(supplied[study.topology.grid_segments]), strict=True
-        ):
-            mva = ((s.grid_mva or np.inf) - self.reserves.mva[m]) / 3 - used
-            room[study.feeder.segments[m].buses[0]] = np.array([mva, endless, endless, endless])
-        for battery, output, on in zip(self.design.batteries, schedule.output, schedule.running, strict=True):
-            m, k, p_mw = study.feeder.bus_segments[battery.bus], study.slot_of(battery), output[:3].sum(axis=0)
-            charge = study.charge_rules(self.scenario, battery)
-            most = step_limits(study, battery.controller, battery, beside_battery=False)
-            left = (soc_percent(study, battery, self.scenario, p_mw, on) - charge.least) / 100 * battery.max_e_mwh
-            room[battery.bus] = room.get(battery.bus, 0) + np.array(
-                [
-                    (battery.sn_mva - self.reserves.mva[k]) / 3 - required_phase_mva(output[None])[0],
-                    battery.sn_mva * (most.steady[1] - most.pu_per_hz * schedule.frequency_drop_hz[m]),
-                    battery.sn_mva * most.rocof - np.diff(p_mw, prepend=study.initial_state.output_mw(battery)),
-                    _from_now_on(np.minimum, charge.efficiency * (left - self.reserves.mwh[k])),
-                ]
-            )
-        return room
+        That is a reason only until the grid is back.
+        """
+        rules, sources = self.study.transient_rules, self.design.batteries
+        breaks = np.zeros(self.is_dark.shape, bool)
+        if not (rules.limited_kinds and sources):
+            return breaks
+        total_mva = sum(source.sn_mva for source in sources)
+        for segment in set(self.load_segments.tolist()):
+            if self._cannot_be_energized(segment, total_mva):
+                breaks[self.load_segments == segment] = ~self.schedule.live[segment]
+        for load, motor_start in rules.motor_pickups.items():
+            if rules.calculator.lower_bound_mva(sources, motor_start) > total_mva:
+                breaks[load] = True
+        return breaks & (self.steps < self.return_step)
 
-    def _reach(self, t: int, sources: list[int]) -> nx.Graph:
-        """The buses as they are joined in a step, with each dead segment hung on the nearest source or live one."""
-        feeder = self.study.feeder
-        closed = set(np.flatnonzero(self.schedule.carrying[:, t]).tolist())
-        reached = sorted({*np.flatnonzero(self.schedule.live[:, t]).tolist(), *feeder.bus_segments[sources].tolist()})
-        for m in reached:
-            for onward in (onward for onward in self.arcs[m] if onward not in reached):
-                reached.append(onward)
-                closed.add(self.arcs[m][onward]["link"])
-        graph = nx.empty_graph(len(feeder.buses))
-        branches = enumerate(feeder.branches)
-        graph.add_edges_from((*b.ends, {"branch": k}) for k, b in branches if k in closed or k >= len(feeder.links))
-        return graph
+    def _cannot_be_energized(self, segment: int, total_mva: float) -> bool:
+        """Return whether each way to energize a segment needs more rating than the sources have."""
+        rules, sources = self.study.transient_rules, self.design.batteries
+        shares = [rules.lower_bound_mva(sources, closing) / total_mva for closing in rules.closings_onto(segment)]
+        local_sources = [source for source in sources if self.study.market.segment_of(source) == segment]
+        if local_sources:
+            local_mva = sum(source.sn_mva for source in local_sources)
+            shares.append(rules.lower_bound_mva(local_sources, SourceStart(segment)) / local_mva)
+        return min(shares, default=0) > 1
 
-    def _network_room(
-        self, graph: nx.Graph, source: int, steps: np.ndarray
-    ) -> tuple[list[int], np.ndarray, np.ndarray]:
-        """The buses that a source reaches, and the MVA on a phase that ratings and voltages let it send to each."""
-        feeder = self.study.feeder
-        edges = list(nx.bfs_edges(graph, source))
-        buses = [source] + [child for _, child in edges]
-        at = {bus: k for k, bus in enumerate(buses)}
-        rows = [(at[parent], at[child], graph[parent][child]["branch"]) for parent, child in edges]
-        vm, least, most = (own[buses][..., steps] for own in (self.schedule.vm_pu, self.low_pu, self.high_pu))
-        low = np.fmin.reduce(vm - self.reserves.low_pu[buses][:, :, steps], axis=1) - least
-        high = most - np.fmax.reduce(vm + self.reserves.high_pu[buses][:, :, steps], axis=1)
-        low, high = np.where(np.isnan(low), (most - least) / 2, low), np.where(np.isnan(high), most - least, high)
-        for parent, child, _ in reversed(rows):
-            high[parent] = np.minimum(high[parent], high[child])
-        # A battery or a regulator can lift the voltages behind it, as far as the highest of them allows.
-        lift, lines, fall = np.zeros(low.shape), np.full(low.shape, np.inf), np.zeros(len(buses))
-        lift[0] = 0 if feeder.segments[feeder.bus_segments[source]].is_grid else high[0]
-        for parent, child, k in rows:
-            branch = feeder.branches[k]
-            lift[child] = np.maximum(lift[parent], high[child]) if branch.taps else lift[parent]
-            lines[child] = np.minimum(lines[parent], self.line_room[k, steps])
-            n, own = len(branch.phases), np.trace(branch.z_pu)
-            positive = own / n - (branch.z_pu.sum() - own) / 6 * (n == 3)
-            fall[child] = fall[parent] + (positive * _TYPICAL_CURRENT).real
-        low += lift
-        for parent, child, _ in reversed(rows):
-            low[parent] = np.minimum(low[parent], low[child])
-        voltage = low.clip(min=_TINY) / fall.clip(min=_TINY**2)[:, None]
-        for parent, child, _ in rows:
-            voltage[child] = np.minimum(voltage[child], voltage[parent])
-        return buses, lines, voltage
+    def _initially_on_grid(self) -> list[int]:
+        topology, initial_state = self.study.topology, self.study.initial_state
+        return topology.reachable(initial_state.live.intersection(topology.grid_segments), initial_state.closed)
+
+    def _earliest_island_steps(self) -> np.ndarray:
+        """Return, as (loads, 1), the first step in which an island could have grown to each load, or infinity."""
+        study = self.study
+        # An island of the initial state can make its first closing in step 0.
+        initial_islands = study.initial_state.live.difference(self._initially_on_grid())
+        earliest = self._hops_from(sorted(initial_islands)) - 1
+        for battery in self.design.batteries:
+            ready_step = study.ready_step(self.scenario, battery)
+            if not comes_too_late(study, ready_step):
+                hops = self._hops_from([study.feeder.buses[battery.bus].segment])
+                earliest = np.minimum(earliest, ready_step + hops)
+        return earliest
+
+    def _waits_for_grid(self, grid_hops: np.ndarray) -> np.ndarray:
+        """Return, as (loads, steps), whether the grid cannot have got to the load yet."""
+        study = self.study
+        if study.follows_timetable:
+            pickup_steps = study.time.step_showing(self.scenario, study.timetables[self.scenario.name].load_min)
+            return self.steps < pickup_steps[:, None]
+        return self.steps < self.return_step + grid_hops
+
+    def _is_faulted(self) -> np.ndarray:
+        """Return, as (loads, steps), whether the load's segment is not repaired yet."""
+        repair_minutes = [self.damage.segment_repair_min.get(segment, 0) for segment in self.load_segments]
+        repair_steps = np.array([self.study.time.first_step_from(minute) for minute in repair_minutes])
+        return self.steps < repair_steps[:, None]
+
+    def _hops_from(self, segments: list[int]) -> np.ndarray:
+        """Return, as (loads, 1), the fewest closings that lead to each load from one of these segments, or infinity."""
+        hops = nx.multi_source_dijkstra_path_length(self.arcs, set(segments)) if segments else {}
+        return np.array([hops.get(segment, np.inf) for segment in self.load_segments])[:, None]

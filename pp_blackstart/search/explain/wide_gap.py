@@ -1,38 +1,47 @@
-"""What to try when a search has ended with a wide gap."""
+"""Say what to try when a search has ended with a wide gap between its plan and its bound."""
 
 from pp_blackstart.study.solution.gaps import benefit_gap, relative_gap
 from pp_blackstart.study.study import Study
 
-# A cause is named if it accounts for this share of the gap.
-_NOTABLE = 0.15
+# A cause is named only if it accounts for more than this share of the gap, which keeps the note short.
+_NOTABLE_SHARE = 0.15
 
 
 def gap_advice(
     study: Study, objective: float, baseline: float, bound: float, losses: tuple[float, float], *, has_stalled: bool
 ) -> list[str]:
-    """For a plan that has missed a requested gap. `losses` are what it loses to AC, and to its loads being whole."""
-    to_ac, to_whole_loads = losses
-    gap, of_benefit = objective - bound, benefit_gap(objective, baseline, bound)
-    texts = [f"No plan is better by more than {gap:.3g}"]
-    texts[0] += (
-        f", which is {100 * of_benefit:.0f} % of the most that could be gained."
-        if 0 < of_benefit <= 1
-        else f", or {100 * relative_gap(objective, bound):.2f} %."
-    )
+    """Return, as a list of one note, the advice for a plan that has missed a requested gap.
+
+    `losses` has two parts of its objective: what it loses by holding in AC, and by its loads being on or off as a
+    whole. `has_stalled` says that the search ended because it had nothing more to try.
+    """
+    lost_to_ac, lost_to_whole_loads = losses
+    gap = objective - bound
+    sentences = [_size_of_gap(objective, baseline, bound)]
     if not has_stalled:
-        again = (
-            "replan this net from the same state"
-            if study.initial_state.minute
-            else "go on from this plan with start=net"
+        if study.initial_state.minute:
+            next_run = "replan this net from the same state"
+        else:
+            next_run = "go on from this plan with start=net"
+        sentences.append(f"The search had more to try: raise time_limit_s, and {next_run}.")
+    ac_share = min(1.0, lost_to_ac / gap)
+    if ac_share > _NOTABLE_SHARE:
+        sentences.append(
+            f"About {100 * ac_share:.0f} % of that gap is what AC costs, which the bound leaves out (see ac_safe)."
         )
-        texts.append(f"The search had more to try: raise time_limit_s, and {again}.")
-    if (share := min(1.0, to_ac / gap)) > _NOTABLE:
-        texts.append(
-            f"About {100 * share:.0f} % of that gap is what AC costs, which the bound leaves out (see ac_safe)."
-        )
-    if (share := min(1.0, to_whole_loads / gap)) > _NOTABLE:
+    whole_loads_share = min(1.0, lost_to_whole_loads / gap)
+    if whole_loads_share > _NOTABLE_SHARE:
         remedy = "; a lower block_percent splits large ones further" if study.settings.field_rules else ""
-        texts.append(f"About {100 * share:.0f} % comes from loads being whole{remedy}.")
-    if study.buying and to_ac + to_whole_loads < gap / 2:
-        texts.append("The bound for all designs sees no voltages. For this design alone, restore() can prove more.")
-    return [" ".join(texts)]
+        sentences.append(f"About {100 * whole_loads_share:.0f} % comes from loads being whole{remedy}.")
+    if study.buying and lost_to_ac + lost_to_whole_loads < gap / 2:
+        sentences.append("The bound for all designs sees no voltages. For this design alone, restore() can prove more.")
+    return [" ".join(sentences)]
+
+
+def _size_of_gap(objective: float, baseline: float, bound: float) -> str:
+    """Return the sentence that states the gap, as a share of the possible benefit where that makes sense."""
+    opening = f"No plan is better by more than {objective - bound:.3g}"
+    share_of_benefit = benefit_gap(objective, baseline, bound)
+    if 0 < share_of_benefit <= 1:
+        return f"{opening}, which is {100 * share_of_benefit:.0f} % of the most that could be gained."
+    return f"{opening}, or {100 * relative_gap(objective, bound):.2f} %."
