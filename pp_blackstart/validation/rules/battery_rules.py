@@ -1,145 +1,129 @@
-"""Rules on each battery: its rating, its charge and its frequency."""
+"""Rules on the power and the charge of each source and of each grid-following store."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
-from scipy.optimize import minimize_scalar
 
+from pp_blackstart.study.feeder import Battery
 from pp_blackstart.study.settings.settings import ChargeRules
 from pp_blackstart.tables.source_tables import read_source_results
-from pp_blackstart.validation.rules.context import FREQUENCY_TOLERANCE_HZ, Audit, before
-from pp_blackstart.validation.rules.step_limits import rating_needed
+from pp_blackstart.validation.rules.context import ROUNDING, Audit
+from pp_blackstart.validation.rules.frequency_rules import ShownFrequencies, check_frequency, check_island_frequencies
+from pp_blackstart.validation.rules.step_limits import phase_rating_needed
 from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
-_COLUMNS = [
+_SOURCE_COLUMNS = [
     "p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar",
     "soc_percent", "f_hz", "f_nadir_hz", "rocof_hz_per_s",
 ]  # fmt: skip
 
 
-@cache
-def _deepest(inertia: float, damping: float, gain: float, lag: float) -> float:
-    """The deepest frequency drop after a unit load step, by simulating the swing equation and the lagged governor."""
-    system = np.array([[-damping / (2 * inertia), -gain / (2 * inertia)], [1 / lag, -1 / lag]])
-    steady = 1 / (damping + gain)
+def check_sources(audit: Audit, switching: ReplayedSwitching, scenario: dict[str, Any]) -> tuple[np.ndarray, float]:
+    """Check the rating, the charge and the frequency of each battery and generator.
 
-    def drop(time: float) -> float:
-        return steady * (1 - expm(system * time)[0].sum())
-
-    rates = np.abs(np.linalg.eigvals(system))
-    times = np.geomspace(0.01 / rates.max(), 50 / rates.min(), 400)
-    k = int(np.argmax([drop(time) for time in times[1:-1]]))
-    peak = minimize_scalar(lambda time: -drop(time), bounds=(times[k], times[k + 2]), options={"xatol": 1e-9})
-    return max(steady, -peak.fun)
-
-
-def _charge(
-    audit: Audit, m: int, p_mw: np.ndarray, mwh: float, charge: ChargeRules, shown: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The state of charge, and whether it is within its limits and as shown. Losses make no room for charging."""
-    percent, slack = p_mw * audit.running_h[m] / mwh * 100, 100 * audit.tolerance_mw / mwh
-    soc = charge.start - np.cumsum(np.where(percent > 0, percent / charge.efficiency, percent * charge.efficiency))
-    within = (soc >= charge.least - slack) & (charge.start - np.cumsum(percent) <= charge.most + slack)
-    return soc, within & (abs(soc - shown) <= slack)
-
-
-def check_stores(audit: Audit, replay: ReplayedSwitching) -> np.ndarray:
-    """Returns the power that each grid-following store delivers."""
-    s, stores = audit.settings, audit.feeder.stores
-    stored = audit.stored(
-        "res_bs_storage", "storage", [store.injection.index for store in stores], ["p_mw", "soc_percent"]
-    )
-    for store, (p_mw, shown) in zip(stores, stored, strict=True):
-        m = audit.feeder.buses[store.injection.bus].segment
-        connected = replay.reconnected(audit, m)
-        start, least = 100 * np.array([store.start_mwh, store.min_e_mwh]) / store.max_e_mwh
-        holds = _charge(
-            audit, m, p_mw, store.max_e_mwh, ChargeRules(start, least, 100, s.efficiency_percent / 100), shown
-        )[1]
-        holds &= abs(p_mw) <= store.max_mw * connected + audit.tolerance_mw
-        audit.require("storage", holds, ("storage", store.injection.index), "Its power or its charge is not possible")
-    return stored[:, 0]
-
-
-def check_batteries(audit: Audit, replay: ReplayedSwitching, scenario: dict[str, Any]) -> tuple[np.ndarray, float]:
-    """Returns the complex power that each battery delivers, as (batteries, phases, steps), and the fuel burnt."""
-    s, tolerance = audit.settings, audit.tolerance_mw
-    stored = read_source_results(audit.stored, audit.design.batteries, _COLUMNS)
-    output, fuel_mwh = stored[:, :3] + 1j * stored[:, 3:6], 0.0
-    for k, battery in enumerate(audit.design.batteries):
-        element, needed = audit.battery(k), 3 * rating_needed(output[k])
-        idle = (needed <= tolerance) | replay.running[k]
-        audit.require("battery_off", idle, element, "The battery exchanges power while it is off")
-        message = f"The heaviest phase needs a rating of {{:.6g}} MVA, above {battery.sn_mva:.6g}"
-        audit.require("battery_rating", needed <= battery.sn_mva + tolerance, element, message, needed)
-        p_mw, charge = output[k].real.sum(axis=0), s.charge_rules(battery.fuelled, scenario["soc_start_percent"])
-        if (now := audit.onset.charge_percent(battery)) is not None:
-            # A charge that is beyond a limit already may not go further.
-            charge = charge._replace(start=now, least=min(now, charge.least), most=max(now, charge.most))
-        drain = p_mw + battery.idle_fuel_share * (battery.sn_mva * replay.running[k] - p_mw)
-        soc, holds = _charge(audit, audit.home(k), drain, battery.max_e_mwh, charge, stored[k, 6])
-        audit.require(
-            "state_of_charge", holds, element, "It is {:.4f} %, and the table shows {:.4f}", soc, stored[k, 6]
-        )
+    Returns:
+        The complex power that the sources deliver, as (sources, phases, steps), and the MWh of fuel that they burn.
+    """
+    outputs, shown_soc_percent, shown_frequencies = _read_source_tables(audit)
+    fuel_mwh = 0.0
+    for source, battery in enumerate(audit.design.batteries):
+        running = switching.running[source]
+        _check_rating(audit, source, outputs[source], running)
+        p_mw = outputs[source].real.sum(axis=0)
+        # A generator that runs burns a share of its full-load fuel even at no load. For a battery that share is 0.
+        drain_mw = p_mw + battery.idle_fuel_share * (battery.sn_mva * running - p_mw)
+        _check_charge(audit, scenario, source, drain_mw, shown_soc_percent[source])
         if battery.fuelled:
-            fuel_mwh += drain @ audit.running_h[audit.home(k)]
-            alone = replay.running[k] & ~replay.tied[audit.home(k)]
-            holds = p_mw >= battery.min_load_share * battery.sn_mva * alone - tolerance
-            holds &= ~replay.running[k] | (audit.minutes[:-1] >= battery.start_min - 1e-9)
-            audit.require("generator", holds, element, "It runs before its start time, or below its minimum load")
-        _check_frequency(audit, replay, k, p_mw, stored[:, 7:])
-    _check_islands(audit, replay, stored[:, 7])
-    return output, fuel_mwh
+            fuel_mwh += drain_mw @ audit.running_h[audit.segment_of_source(source)]
+            _check_generator(audit, switching, source, p_mw)
+        check_frequency(audit, switching, source, p_mw, shown_frequencies)
+    check_island_frequencies(audit, switching, shown_frequencies)
+    return outputs, fuel_mwh
 
 
-def _check_frequency(audit: Audit, replay: ReplayedSwitching, k: int, p_mw: np.ndarray, stored: np.ndarray) -> None:
-    """`stored` has every source's frequency, nadir and RoCoF."""
-    s, nominal, batteries, m = audit.settings, audit.feeder.f_hz, audit.design.batteries, audit.home(k)
-    battery, control, element, off = batteries[k], batteries[k].controller, audit.battery(k), ~replay.running[k]
-    homes, fuelled = np.array([audit.home(j) for j in range(len(batteries))]), np.array([b.fuelled for b in batteries])
-    beside = replay.running & (replay.island[homes] == replay.island[m])
-    f_hz, shown_nadir, shown_rocof = stored[k]
-    earlier = np.fmax.reduce(np.where(replay.running, stored[:, 0], np.nan)[homes == m])
-    at_onset = nominal - audit.onset.frequency_drop_hz.get(m, 0) * audit.at_onset[1][homes == m].any()
-    earlier = before(np.nan_to_num(earlier, nan=nominal), at_onset)
-    step_pu = np.where(replay.tied[m], 0, np.diff(p_mw, prepend=audit.onset.output_mw(battery))) / battery.sn_mva
-    rocof = -nominal * step_pu / (2 * control.inertia_s)
-    settled = earlier - nominal * step_pu / (control.damping_pu + control.droop_gain_pu)
-    deepest = _deepest(control.inertia_s, control.damping_pu, control.droop_gain_pu, control.pll_s)
-    nadir = earlier - nominal * step_pu * deepest
-    tolerance = FREQUENCY_TOLERANCE_HZ + nominal * audit.tolerance_mw / battery.sn_mva / (2 * control.inertia_s)
-
-    def within(values: np.ndarray, least: float | np.ndarray, most: float | np.ndarray) -> np.ndarray:
-        return off | ((values >= least - tolerance) & (values <= most + tolerance))
-
-    # Under the field rules, the settings' limits on a swing hold only where a battery runs.
-    free = s.field_rules & ~beside[~fuelled].any(axis=0)
-    limit, message = s.rocof_max_hz_per_s, "It is {:.4f}, and the table shows {:.4f}"
-    holds = (within(rocof, -limit, limit) | free) & within(shown_rocof, rocof, rocof)
-    audit.require("rocof", holds, element, message, rocof, shown_rocof)
-    holds = (within(nadir, s.f_nadir_min_hz, s.f_nadir_max_hz) | free) & within(shown_nadir, nadir, nadir)
-    audit.require("nadir", holds, element, message, nadir, shown_nadir)
-    holds = (within(settled, s.f_min_hz, s.f_max_hz) | free) & within(f_hz, s.f_min_hz, s.f_max_hz)
-    audit.require("steady_frequency", holds, element, "It settles at {:.4f} Hz and is held at {:.4f}", settled, f_hz)
-    if s.field_rules and battery.fuelled:
-        holds = within(nadir, nominal * (1 - battery.max_dip_share), nominal * (1 + battery.max_dip_share))
-        holds &= off | (np.abs(step_pu) <= battery.max_step_share + audit.tolerance_mw / battery.sn_mva)
-        audit.require("generator", holds, element, "A step of {:.1f} % takes it to {:.3f} Hz", 100 * step_pu, nadir)
-    may_move = replay.tied[m] | (s.field_rules & beside[fuelled].any(axis=0))
-    for link, synchronizes in zip(audit.feeder.links, replay.synchronizes, strict=True):
-        may_move |= synchronizes & (replay.island[list(link.segments)] == replay.island[m]).any(axis=0)
-    message = "The droop line gives {:.4f} Hz, and the table shows {:.4f}"
-    audit.require("droop", within(f_hz, settled, settled) | may_move, element, message, settled, f_hz)
+def check_stores(audit: Audit, switching: ReplayedSwitching) -> np.ndarray:
+    """Check the power and the charge of each grid-following store. Return the MW that they deliver in each step."""
+    stores = audit.feeder.stores
+    rows = [store.injection.index for store in stores]
+    shown = audit.read_results("res_bs_storage", "storage", rows, ["p_mw", "soc_percent"])
+    storage_mw, shown_soc_percent = shown.swapaxes(0, 1)
+    for store, p_mw, shown_percent in zip(stores, storage_mw, shown_soc_percent, strict=True):
+        segment = audit.feeder.buses[store.injection.bus].segment
+        rules = ChargeRules(
+            start=100 * store.start_mwh / store.max_e_mwh,
+            least=100 * store.min_e_mwh / store.max_e_mwh,
+            most=100,
+            efficiency=audit.settings.efficiency_percent / 100,
+        )
+        _, charge_holds = _replay_charge(audit, segment, p_mw, store.max_e_mwh, rules, shown_percent)
+        power_holds = abs(p_mw) <= store.max_mw * switching.reconnected(audit, segment) + audit.tolerance_mw
+        element = ("storage", store.injection.index)
+        audit.require("storage", charge_holds & power_holds, element, "Its power or its charge is not possible")
+    return storage_mw
 
 
-def _check_islands(audit: Audit, replay: ReplayedSwitching, f_hz: np.ndarray) -> None:
-    """One frequency an island, from the closing step on. With the droop line, this is load sharing."""
-    for t in range(audit.n_steps):
-        leader = {replay.joined[m, t]: audit.feeder.f_hz for m in audit.grids}
-        for k in np.flatnonzero(replay.running[:, t]).tolist():
-            common = leader.setdefault(replay.joined[audit.home(k), t], f_hz[k, t])
-            if not abs(f_hz[k, t] - common) <= FREQUENCY_TOLERANCE_HZ:
-                message = f"The battery has {f_hz[k, t]:.4f} Hz in an island at {common:.4f}"
-                audit.report("island_frequency", message, t, audit.battery(k))
+def _read_source_tables(audit: Audit) -> tuple[np.ndarray, np.ndarray, ShownFrequencies]:
+    """Return what the tables show of the sources: the complex power of each phase, the charge and the frequencies."""
+    results = read_source_results(audit.read_results, audit.design.batteries, _SOURCE_COLUMNS)
+    shown = dict(zip(_SOURCE_COLUMNS, results.swapaxes(0, 1), strict=True))
+    outputs = np.stack([shown[f"p_{phase}_mw"] + 1j * shown[f"q_{phase}_mvar"] for phase in "abc"], axis=1)
+    frequencies = ShownFrequencies(f_hz=shown["f_hz"], nadir_hz=shown["f_nadir_hz"], rocof=shown["rocof_hz_per_s"])
+    return outputs, shown["soc_percent"], frequencies
+
+
+def _check_rating(audit: Audit, source: int, output: np.ndarray, running: np.ndarray) -> None:
+    """Check that a source gives no power while it is off, and on no phase more than a third of its rating."""
+    element, rating_mva = audit.source_key(source), audit.design.batteries[source].sn_mva
+    needed_mva = 3 * phase_rating_needed(output)
+    is_idle = needed_mva <= audit.tolerance_mw
+    audit.require("battery_off", is_idle | running, element, "The battery exchanges power while it is off")
+    message = f"The heaviest phase needs a rating of {{:.6g}} MVA, above {rating_mva:.6g}"
+    audit.require("battery_rating", needed_mva <= rating_mva + audit.tolerance_mw, element, message, needed_mva)
+
+
+def _check_charge(
+    audit: Audit, scenario: dict[str, Any], source: int, drain_mw: np.ndarray, shown_percent: np.ndarray
+) -> None:
+    """Check a battery's state of charge, or a generator's fuel."""
+    battery, segment = audit.design.batteries[source], audit.segment_of_source(source)
+    rules = _charge_rules(audit, scenario, battery)
+    soc_percent, holds = _replay_charge(audit, segment, drain_mw, battery.max_e_mwh, rules, shown_percent)
+    message = "It is {:.4f} %, and the table shows {:.4f}"
+    audit.require("state_of_charge", holds, audit.source_key(source), message, soc_percent, shown_percent)
+
+
+def _charge_rules(audit: Audit, scenario: dict[str, Any], battery: Battery) -> ChargeRules:
+    """Return a source's starting charge and its limits. A charge that begins beyond a limit may go no further."""
+    rules = audit.settings.charge_rules(battery.fuelled, scenario["soc_start_percent"])
+    percent = audit.initial_state.charge_percent(battery)
+    if percent is None:
+        return rules
+    return rules._replace(start=percent, least=min(percent, rules.least), most=max(percent, rules.most))
+
+
+def _replay_charge(
+    audit: Audit, segment: int, drain_mw: np.ndarray, capacity_mwh: float, rules: ChargeRules, shown_percent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the state of charge in percent after each step, and whether it keeps its limits and is as shown.
+
+    The upper limit applies to the charge without conversion losses, so that those make no room for more charging.
+    """
+    delivered_percent = drain_mw * audit.running_h[segment] / capacity_mwh * 100
+    used_percent = np.where(
+        delivered_percent > 0, delivered_percent / rules.efficiency, delivered_percent * rules.efficiency
+    )
+    soc_percent = rules.start - np.cumsum(used_percent)
+    lossless_percent = rules.start - np.cumsum(delivered_percent)
+    tolerance = 100 * audit.tolerance_mw / capacity_mwh
+    keeps_limits = (soc_percent >= rules.least - tolerance) & (lossless_percent <= rules.most + tolerance)
+    return soc_percent, keeps_limits & (abs(soc_percent - shown_percent) <= tolerance)
+
+
+def _check_generator(audit: Audit, switching: ReplayedSwitching, source: int, p_mw: np.ndarray) -> None:
+    """Check that a generator waits for its start time, takes no power, and in an island has its minimum load."""
+    generator, running = audit.design.batteries[source], switching.running[source]
+    runs_in_island = running & ~switching.tied[audit.segment_of_source(source)]
+    has_minimum_load = p_mw >= generator.min_load_share * generator.sn_mva * runs_in_island - audit.tolerance_mw
+    may_run = audit.step_edges_min[:-1] >= generator.start_min - ROUNDING
+    message = "It runs before its start time, or below its minimum load"
+    audit.require("generator", has_minimum_load & (may_run | ~running), audit.source_key(source), message)

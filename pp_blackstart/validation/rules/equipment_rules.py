@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,110 +10,178 @@ from pp_blackstart.inputs.net import columns
 from pp_blackstart.study.feeder import Battery
 from pp_blackstart.validation.rules.context import Audit
 
-
-def _at_site(audit: Audit, battery: Battery, name: str) -> float:
-    own = getattr(audit.feeder.segments[audit.feeder.buses[battery.bus].segment].site_data, name)
-    return float(getattr(audit.settings, name) if math.isnan(own) else own)
-
-
-def _entries(audit: Audit, battery: Battery) -> list[tuple[float, ...]]:
-    sizes = (battery.sn_mva, battery.max_e_mwh)
-    return [own for own in audit.settings.bess_catalogue or () if np.allclose(own[:2], sizes, rtol=1e-8, atol=0)]
+# Margins for rounding: the share by which a size may differ from its entry in the catalogue, and the share by which a
+# price may pass the budget, beside one unit of money.
+_CATALOGUE_TOLERANCE = 1e-8
+_BUDGET_TOLERANCE = 1e-6
 
 
-def _price(audit: Audit, battery: Battery) -> float:
-    s, listed = audit.settings, [own[2] for own in _entries(audit, battery) if len(own) == 3]
-    by_size = 1000 * (s.price_per_kva * battery.sn_mva + s.price_per_kwh * battery.max_e_mwh)
-    return _at_site(audit, battery, "price_per_site") + (listed[0] if listed else by_size)
+class _Purchase(NamedTuple):
+    """What `allocate` added to the net, as positions: the new batteries, and the links with a new smart switch."""
+
+    sources: list[int]
+    smart_links: list[int]
 
 
-def _planned(audit: Audit) -> tuple[list[int], list[int]]:
-    """The positions of the new batteries, and of the links with a new smart switch."""
-    net, planned = audit.net, columns.flags(audit.net.bess_gfm, "bess_gfm", "planned", False)
-    new = [k for k, own in enumerate(audit.design.batteries) if not own.fuelled and planned[own.index]]
-    switches = set(net.ssw.switch[columns.flags(net.ssw, "ssw", "planned", False)])
-    return new, [e for e in audit.design.smart if audit.feeder.links[e].switch in switches]
+class _CatalogueEntry(NamedTuple):
+    """An entry of the setting `bess_catalogue`. One without a price is priced by its size."""
+
+    sn_mva: float
+    max_e_mwh: float
+    price: float | None = None
 
 
-def _n_proposed(audit: Audit, sources: Iterable[int], smart: Iterable[int]) -> int:
-    segments = [*map(audit.home, sources), *(m for e in smart for m in audit.feeder.links[e].segments)]
-    return len(audit.feeder.proposed_switches(segments))
+def check_equipment(audit: Audit, *, bought: bool) -> None:
+    """Check the table of batteries and, if the solve has `bought` equipment, the rules on what it may buy."""
+    _check_battery_table(audit)
+    if not bought:
+        return
+    purchase = _read_purchase(audit)
+    for source in purchase.sources:
+        _check_new_battery(audit, source)
+    _check_budgets(audit, purchase)
+    _check_smart_switch_count(audit, purchase)
+    _check_required_sites(audit)
 
 
 def equipment_cost(audit: Audit, solved: Mapping[str, Any]) -> float:
-    """In the objective's units."""
-    s, design = audit.settings, audit.design
-    batteries = [own for own in design.batteries if not own.fuelled]
-    mva, mwh = sum(own.sn_mva for own in batteries), sum(own.max_e_mwh for own in batteries)
-    if not s.money:
-        sizes = s.cost_per_mva * mva + s.cost_per_mwh * mwh
-        return s.cost_per_bess * len(batteries) + sizes + s.cost_per_ssw * len(design.smart)
-    sources, smart = (list(range(len(design.batteries))), list(design.smart)) if solved["restored"] else _planned(audit)
-    if solved["counted_until_min"] is not None:
-        # From format 5 on, the user's own sources pay for the proposed switches that their islands use.
-        sources = list(range(len(design.batteries)))
+    """Return the cost of all batteries and switches in the objective's units: points, or thousands of money a year."""
+    settings, design = audit.settings, audit.design
+    batteries = [battery for battery in design.batteries if not battery.fuelled]
+    mva = sum(battery.sn_mva for battery in batteries)
+    mwh = sum(battery.max_e_mwh for battery in batteries)
+    if not settings.money:
+        cost_of_sizes = settings.cost_per_mva * mva + settings.cost_per_mwh * mwh
+        return settings.cost_per_bess * len(batteries) + cost_of_sizes + settings.cost_per_ssw * len(design.smart)
     price = (
-        sum(_price(audit, own) for own in batteries)
-        + s.price_per_ssw * len(design.smart)
-        + s.price_per_switch * _n_proposed(audit, sources, smart)
+        sum(_battery_price(audit, battery) for battery in batteries)
+        + settings.price_per_ssw * len(design.smart)
+        + settings.price_per_switch * _count_priced_switches(audit, solved)
     )
-    return (
-        (s.annuity + s.upkeep_percent / 100) * price / 1000 - s.income_per_kva_year * mva - s.income_per_kwh_year * mwh
+    yearly_cost = (settings.annuity + settings.upkeep_percent / 100) * price / 1000
+    return yearly_cost - settings.income_per_kva_year * mva - settings.income_per_kwh_year * mwh
+
+
+def _read_purchase(audit: Audit) -> _Purchase:
+    """Return the equipment that the column `planned` marks as new."""
+    net = audit.net
+    is_planned = columns.flags(net.bess_gfm, "bess_gfm", "planned", False)
+    new_switches = set(net.ssw.switch[columns.flags(net.ssw, "ssw", "planned", False)])
+    batteries = enumerate(audit.design.batteries)
+    return _Purchase(
+        sources=[source for source, battery in batteries if not battery.fuelled and is_planned[battery.index]],
+        smart_links=[link for link in audit.design.smart if audit.feeder.links[link].switch in new_switches],
     )
 
 
-def check_equipment(audit: Audit, bought: bool) -> None:
-    for k, battery in ((k, own) for k, own in enumerate(audit.design.batteries) if not own.fuelled):
-        bus, segment = audit.feeder.buses[battery.bus], audit.feeder.segments[audit.home(k)]
-        listed = audit.net.res_bess_gfm.reindex([battery.index]).iloc[0][["bus", "segment", "sn_mva", "max_e_mwh"]]
-        if not (
-            abs(listed - [bus.index, segment.index, battery.sn_mva, battery.max_e_mwh]) <= audit.tolerance_mw
-        ).all():
-            audit.report("tables", "net.res_bess_gfm does not show this battery as it is", element=audit.battery(k))
-    if not bought:
-        return
-    new, smart = _planned(audit)
-    n_new = len(smart)
-    for k in new:
-        _check_battery(audit, k)
-    _check_budgets(audit, new, smart)
-    homes, n_smart = [audit.home(k) for k in range(len(audit.design.batteries))], len(audit.design.smart)
-    if not n_new <= (n_homes := len(set(homes))) <= n_smart:
-        audit.report(
-            "smart_switch_count", f"{n_homes} segments with a source have {n_smart} smart switches, {n_new} of them new"
-        )
-    equipped = {m for m, own in zip(homes, audit.design.batteries, strict=True) if not own.fuelled}
-    for m, segment in enumerate(audit.feeder.segments):
-        if segment.site_data.required and m not in equipped:
-            audit.report("required", "It has no battery", element=audit.segment(m))
+def _setting_at_site(audit: Audit, battery: Battery, name: str) -> float:
+    """Return the value of this name in the battery's row of `net.segment`, or else that of the setting."""
+    segment = audit.feeder.segments[audit.feeder.buses[battery.bus].segment]
+    value = getattr(segment.site_data, name)
+    return float(getattr(audit.settings, name) if math.isnan(value) else value)
 
 
-def _check_battery(audit: Audit, k: int) -> None:
-    battery, s, element = audit.design.batteries[k], audit.settings, audit.battery(k)
-    if battery.bus not in audit.feeder.segments[audit.home(k)].sites:
-        audit.report(
-            "site", f"Bus {audit.feeder.buses[battery.bus].index} is no candidate for a battery", element=element
-        )
+def _catalogue_entries(audit: Audit, battery: Battery) -> list[_CatalogueEntry]:
+    """Return the entries of the catalogue that have the battery's rating and energy."""
+    entries = [_CatalogueEntry(*values) for values in audit.settings.bess_catalogue or ()]
+    sizes = (battery.sn_mva, battery.max_e_mwh)
+    return [
+        entry
+        for entry in entries
+        if np.allclose((entry.sn_mva, entry.max_e_mwh), sizes, rtol=_CATALOGUE_TOLERANCE, atol=0)
+    ]
+
+
+def _battery_price(audit: Audit, battery: Battery) -> float:
+    """Return the price of a battery's site, plus its price in the catalogue or else that by its size."""
+    settings = audit.settings
+    list_prices = [entry.price for entry in _catalogue_entries(audit, battery) if entry.price is not None]
+    price_by_size = 1000 * (settings.price_per_kva * battery.sn_mva + settings.price_per_kwh * battery.max_e_mwh)
+    return _setting_at_site(audit, battery, "price_per_site") + (list_prices[0] if list_prices else price_by_size)
+
+
+def _count_proposed_switches(audit: Audit, sources: Iterable[int], smart_links: Iterable[int]) -> int:
+    """Return how many proposed switches have to be bought along with these sources and smart switches."""
+    segments = [audit.segment_of_source(source) for source in sources]
+    for link in smart_links:
+        segments.extend(audit.feeder.links[link].segments)
+    return len(audit.feeder.proposed_switches(segments))
+
+
+def _count_priced_switches(audit: Audit, solved: Mapping[str, Any]) -> int:
+    """Return how many proposed switches the objective pays for."""
+    all_sources = range(len(audit.design.batteries))
+    if solved["restored"]:
+        return _count_proposed_switches(audit, all_sources, audit.design.smart)
+    purchase = _read_purchase(audit)
+    if solved["counted_until_min"] is None:
+        # In a plan of a format before 5, the user's own sources do not pay for the switches that their islands use.
+        return _count_proposed_switches(audit, purchase.sources, purchase.smart_links)
+    return _count_proposed_switches(audit, all_sources, purchase.smart_links)
+
+
+def _check_battery_table(audit: Audit) -> None:
+    """Report each battery whose place or size in `net.res_bess_gfm` is not that in `net.bess_gfm`."""
+    for source, battery in enumerate(audit.design.batteries):
+        if battery.fuelled:
+            continue
+        bus = audit.feeder.buses[battery.bus]
+        shown = audit.net.res_bess_gfm.reindex([battery.index]).iloc[0][["bus", "segment", "sn_mva", "max_e_mwh"]]
+        expected = [bus.index, audit.feeder.segments[bus.segment].index, battery.sn_mva, battery.max_e_mwh]
+        if not (abs(shown - expected) <= audit.tolerance_mw).all():
+            message = "net.res_bess_gfm does not show this battery as it is"
+            audit.report("tables", message, element=audit.source_key(source))
+
+
+def _check_new_battery(audit: Audit, source: int) -> None:
+    """Check that a new battery stands at a candidate bus, and has a size that may be bought."""
+    settings, battery, element = audit.settings, audit.design.batteries[source], audit.source_key(source)
+    bus = audit.feeder.buses[battery.bus]
+    if battery.bus not in audit.feeder.segments[bus.segment].sites:
+        audit.report("site", f"Bus {bus.index} is no candidate for a battery", element=element)
     for size, least, most, unit in (
-        (battery.sn_mva, s.bess_min_mva, _at_site(audit, battery, "bess_max_mva"), "MVA"),
-        (battery.max_e_mwh, s.bess_min_mwh, _at_site(audit, battery, "bess_max_mwh"), "MWh"),
+        (battery.sn_mva, settings.bess_min_mva, _setting_at_site(audit, battery, "bess_max_mva"), "MVA"),
+        (battery.max_e_mwh, settings.bess_min_mwh, _setting_at_site(audit, battery, "bess_max_mwh"), "MWh"),
     ):
         if not least - audit.tolerance_mw <= size <= most + audit.tolerance_mw:
             audit.report("size_limit", f"{size:g} {unit} is outside {least:g} to {most:g}", element=element)
-    if s.bess_catalogue and not _entries(audit, battery):
+    if settings.bess_catalogue and not _catalogue_entries(audit, battery):
         sizes = f"{battery.sn_mva:g} MVA with {battery.max_e_mwh:g} MWh"
         audit.report("catalogue", f"{sizes} is no entry of bess_catalogue", element=element)
 
 
-def _check_budgets(audit: Audit, positions: list[int], smart: list[int]) -> None:
-    s, new = audit.settings, [audit.design.batteries[k] for k in positions]
+def _check_budgets(audit: Audit, purchase: _Purchase) -> None:
+    """Check what is new against the budgets in MVA, in MWh and in money."""
+    settings = audit.settings
+    batteries = [audit.design.batteries[source] for source in purchase.sources]
     for total, budget, unit in (
-        (sum(battery.sn_mva for battery in new), s.budget_mva, "MVA"),
-        (sum(battery.max_e_mwh for battery in new), s.budget_mwh, "MWh"),
+        (sum(battery.sn_mva for battery in batteries), settings.budget_mva, "MVA"),
+        (sum(battery.max_e_mwh for battery in batteries), settings.budget_mwh, "MWh"),
     ):
         if total > budget + audit.tolerance_mw:
             audit.report("budget", f"New batteries total {total:g} {unit}, above the budget of {budget:g}")
-    price = sum(_price(audit, battery) for battery in new) + s.price_per_ssw * len(smart)
-    price += s.price_per_switch * _n_proposed(audit, positions, smart)
-    if s.budget_money is not None and price > s.budget_money * (1 + 1e-6) + 1:
-        audit.report("budget", f"What is new costs {price:,.0f}, above the budget of {s.budget_money:,.0f}")
+    price = (
+        sum(_battery_price(audit, battery) for battery in batteries)
+        + settings.price_per_ssw * len(purchase.smart_links)
+        + settings.price_per_switch * _count_proposed_switches(audit, purchase.sources, purchase.smart_links)
+    )
+    if settings.budget_money is not None and price > settings.budget_money * (1 + _BUDGET_TOLERANCE) + 1:
+        audit.report("budget", f"What is new costs {price:,.0f}, above the budget of {settings.budget_money:,.0f}")
+
+
+def _check_smart_switch_count(audit: Audit, purchase: _Purchase) -> None:
+    """Check that there is a smart switch for each segment with a source, and that no more than so many are new."""
+    n_segments = len(set(audit.source_segments))
+    n_smart, n_new = len(audit.design.smart), len(purchase.smart_links)
+    if not n_new <= n_segments <= n_smart:
+        message = f"{n_segments} segments with a source have {n_smart} smart switches, {n_new} of them new"
+        audit.report("smart_switch_count", message)
+
+
+def _check_required_sites(audit: Audit) -> None:
+    """Report each segment that `net.segment.required` marks, and that has no battery. A generator does not count."""
+    feeder = audit.feeder
+    with_battery = {feeder.buses[battery.bus].segment for battery in audit.design.batteries if not battery.fuelled}
+    for segment, site_data in enumerate(feeder.site_data):
+        if site_data.required and segment not in with_battery:
+            audit.report("required", "It has no battery", element=audit.segment_key(segment))

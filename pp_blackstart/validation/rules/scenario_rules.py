@@ -1,85 +1,158 @@
-"""Rules on damage, the deadline for critical load, not knowing the outage, and the objective."""
+"""Rules on damage, on the deadline for critical load and on planning without foresight, and the objective."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pp_blackstart.validation.rules.context import Audit, before
+from pp_blackstart.validation.rules.context import ROUNDING, Audit, ElementKey, one_step_earlier
 from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
+# The tables that hold a plan's decisions. All other results follow from them.
+_DECISION_TABLES = ("res_bs_action", "res_bs_bess", "res_bs_gen", "res_bs_storage")
+# The grid may cut a scenario's last step short, which shows in the charge and in the minute of an action.
+_COLUMNS_THAT_MAY_DIFFER = ["scenario", "time_min", "soc_percent", "fuel_percent"]
+# A margin for the solver's rounding, in the unit of each column.
+_DECISION_TOLERANCE = 1e-4
 
-def check_damage(audit: Audit, replay: ReplayedSwitching) -> None:
-    feeder, damage, step_min = audit.feeder, audit.damage, audit.settings.step_min
-    uses = [(replay.live[m], minute, audit.segment(m)) for m, minute in damage.segment_repair_min.items()]
-    uses += [
-        (replay.closed[e], minute, ("switch", feeder.links[e].switch)) for e, minute in damage.link_repair_min.items()
-    ]
-    for k, battery in enumerate(audit.design.batteries):
-        uses.append((replay.running[k], damage.repair_min_of(audit.home(k), battery), audit.battery(k)))
-    for status, minute, element in uses:
-        if status[: audit.step_at(minute)].any():
-            audit.report("damage", "It is used before its repair", int(status.argmax()), element)
-    if (within := audit.settings.critical_within_min) is None:
+
+class ScenarioWorth(NamedTuple):
+    """One scenario's part in the objective, in the objective's units.
+
+    Attributes:
+        probability: The scenario's.
+        restored: The worth of the restored load, less the cost of fuel and of switching off.
+        demanded: The worth that all load would have if it were on throughout.
+    """
+
+    probability: float
+    restored: float
+    demanded: float
+
+
+def check_damage(audit: Audit, switching: ReplayedSwitching) -> None:
+    """Report each segment, link and source that is used before its repair."""
+
+    def check_unused(in_use: np.ndarray, repair_min: float, element: ElementKey) -> None:
+        if in_use[: audit.first_step_from(repair_min)].any():
+            audit.report("damage", "It is used before its repair", int(in_use.argmax()), element)
+
+    for segment, repair_min in audit.damage.segment_repair_min.items():
+        check_unused(switching.live[segment], repair_min, audit.segment_key(segment))
+    for link, repair_min in audit.damage.link_repair_min.items():
+        check_unused(switching.closed[link], repair_min, audit.switch_key(link))
+    for source, battery in enumerate(audit.design.batteries):
+        repair_min = audit.damage.repair_min_of(audit.segment_of_source(source), battery)
+        check_unused(switching.running[source], repair_min, audit.source_key(source))
+
+
+def check_critical_deadline(audit: Audit, switching: ReplayedSwitching) -> None:
+    """Report each segment whose critical load is not on from the deadline on, unless it is still damaged then."""
+    within_min, step_min = audit.settings.critical_within_min, audit.settings.step_min
+    if within_min is None:
         return
-    due, loads = min(int(within / step_min + 1e-9), audit.n_steps - 1), enumerate(feeder.loads)
-    counts = audit.served_h > 0 if audit.follows_timetable else np.ones(replay.live.shape, bool)
-    homes = {k: feeder.buses[load.bus].segment for k, load in loads if load.critical}
-    late = {m for k, m in homes.items() if (~replay.on(audit, k) & counts[m])[:, due:].any()}
-    for m in (m for m in sorted(late) if damage.segment_repair_min.get(m, 0) <= due * step_min):
-        audit.report("critical_deadline", f"Its critical load is not on within {within:g} min", due, audit.segment(m))
+    due_step = min(int(within_min / step_min + ROUNDING), audit.n_steps - 1)
+    critical_loads = [k for k, load in enumerate(audit.feeder.loads) if load.critical]
+    late_segments = set()
+    for load in critical_loads:
+        segment = audit.segment_of_load(load)
+        is_dark = ~switching.blocks_on(audit, load)
+        if audit.follows_timetable:
+            # Only the steps before the segment's handover are the plan's to decide.
+            is_dark &= audit.served_h[segment] > 0
+        if is_dark[:, due_step:].any():
+            late_segments.add(segment)
+    for segment in sorted(late_segments):
+        if audit.damage.segment_repair_min.get(segment, 0) <= due_step * step_min:
+            message = f"Its critical load is not on within {within_min:g} min"
+            audit.report("critical_deadline", message, due_step, audit.segment_key(segment))
 
 
-def has_to_tie(audit: Audit, scenario: dict[str, Any], solved: dict[str, Any]) -> bool:
-    """Whether every island has to end tied to the grid."""
-    s = audit.settings
-    left = audit.n_steps - 1 - audit.step_at(max(scenario["outage_min"], audit.damage.all_repaired_min))
-    enough = left >= len(audit.feeder.segments) - len(audit.grids)
-    return s.require_grid_tie and solved["joinable"] and enough and not s.field_rules
+def must_end_tied(audit: Audit, scenario: dict[str, Any], solved: dict[str, Any]) -> bool:
+    """Return whether every island has to end tied to the grid.
+
+    Only the paper's rules ask for that, and only of equipment that can be tied. After the grid's return and all
+    repairs, there must also be a step left for each segment that is to be joined.
+    """
+    settings = audit.settings
+    ready_step = audit.first_step_from(max(scenario["outage_min"], audit.damage.all_repaired_min))
+    steps_left = audit.n_steps - 1 - ready_step
+    has_time = steps_left >= len(audit.feeder.segments) - len(audit.grid_segments)
+    return settings.require_grid_tie and solved["joinable"] and has_time and not settings.field_rules
 
 
-def running_cost(audit: Audit, fuel_mwh: float, replay: ReplayedSwitching) -> float:
-    """Of fuel, of opening switches and of stopping sources."""
-    s, (_, was_running, was_closed) = audit.settings, audit.at_onset
-    closed = replay.closed & replay.planned(audit)[[link.segments[0] for link in audit.feeder.links]]
-    count = (before(closed, was_closed) & ~closed).sum() + (before(replay.running, was_running) & ~replay.running).sum()
-    hourly = sum(s.weight(load.critical, load.voll_per_kwh) * load.mw for load in audit.feeder.loads)
-    return float(s.fuel_cost * fuel_mwh + count * hourly / 100 * s.operation_cost_min / 60)
+def running_cost(audit: Audit, switching: ReplayedSwitching, fuel_mwh: float) -> float:
+    """Return the cost of fuel, of opening switches and of stopping sources, in the objective's units.
+
+    Each opening and each stop costs as much as a hundredth of all load going off. A link that is handed over to the
+    grid's timetable counts as opening.
+    """
+    settings = audit.settings
+    first_sides = [link.segments[0] for link in audit.feeder.links]
+    closed = switching.closed & switching.decided_by_plan(audit)[first_sides]
+    n_openings = (one_step_earlier(closed, audit.initially_closed) & ~closed).sum()
+    n_stops = (one_step_earlier(switching.running, audit.initially_running) & ~switching.running).sum()
+    worth_per_h = sum(settings.weight(load.critical, load.voll_per_kwh) * load.mw for load in audit.feeder.loads)
+    operation_cost = (n_openings + n_stops) * worth_per_h / 100 * settings.operation_cost_min / 60
+    return float(settings.fuel_cost * fuel_mwh + operation_cost)
 
 
 def check_playbooks(audits: Sequence[Audit], scenarios: Sequence[dict[str, Any]]) -> None:
-    """Each scenario does what the longest of its kind does, until its own grid is back."""
-    longest: dict[str, Audit] = {}
-    for audit, scenario in sorted(zip(audits, scenarios, strict=True), key=lambda pair: -pair[1]["outage_min"]):
-        series = {"load": scenario["load"], "pv": scenario["pv"], **scenario["profiles"]}
-        kind = [
-            sorted(
-                (name, np.resize(values, audit.onset.step + audit.n_steps).tolist()) for name, values in series.items()
-            )
-        ]
-        trunk = longest.setdefault(
-            repr([kind, sorted(scenario["damage"].items()), scenario["soc_start_percent"]]), audit
-        )
-        for table in ("res_bs_action", "res_bs_bess", "res_bs_gen", "res_bs_storage") if trunk is not audit else ():
-            # The grid may cut the last step short, which shows in the charge and in the minute of an action.
-            unlike = ["scenario", "time_min", "soc_percent", "fuel_percent"]
-            ours, theirs = (
-                own[own.step < audit.step_at(scenario["outage_min"])].drop(columns=unlike, errors="ignore")
-                for own in (audit.tables[table], trunk.tables[table])
-            )
-            ours, theirs = (own.sort_values(list(own.select_dtypes(exclude=float))) for own in (ours, theirs))
-            same = np.array_equal(ours.select_dtypes(exclude=float), theirs.select_dtypes(exclude=float))
-            numbers = [own.select_dtypes(float) for own in (ours, theirs)]
-            if not (same and np.allclose(numbers[0], numbers[1], rtol=0, atol=1e-4, equal_nan=True)):
-                audit.report(
-                    "foresight", f"net.{table} differs from that of {trunk.scenario!r} before the grid is back"
-                )
+    """Report each scenario that acts on the knowledge of when its grid returns.
+
+    Scenarios that differ only in their outage's length form a playbook. Without foresight, each has to do what the
+    longest of its playbook does, until its own grid is back.
+    """
+    longest_first = sorted(zip(audits, scenarios, strict=True), key=lambda pair: -pair[1]["outage_min"])
+    longest_by_playbook: dict[str, Audit] = {}
+    for audit, scenario in longest_first:
+        longest = longest_by_playbook.setdefault(_playbook_key(audit, scenario), audit)
+        if longest is audit:
+            continue
+        return_step = audit.first_step_from(scenario["outage_min"])
+        for table in _DECISION_TABLES:
+            decisions = _decisions_before(audit.tables[table], return_step)
+            longest_decisions = _decisions_before(longest.tables[table], return_step)
+            if not _are_equal(decisions, longest_decisions):
+                message = f"net.{table} differs from that of {longest.scenario!r} before the grid is back"
+                audit.report("foresight", message)
 
 
-def objective_of(audit: Audit, cost: float, probability: np.ndarray, restored: np.ndarray, demand: np.ndarray) -> float:
-    """The CVaR is the least, over all thresholds, of the threshold plus the scaled mean excess over it."""
-    s, losses = audit.settings, demand - restored
-    if not s.risk_weight:
-        return float(cost - probability @ restored)
-    cvar = min(level + probability @ (losses - level).clip(min=0) / s.risk_tail for level in losses)
-    return float(cost - probability @ restored + s.risk_weight * (cvar - probability @ losses))
+def _playbook_key(audit: Audit, scenario: dict[str, Any]) -> str:
+    """Return a text that two scenarios share if they have the same profiles, damage and starting charge."""
+    profiles = {"load": scenario["load"], "pv": scenario["pv"], **scenario["profiles"]}
+    n_outage_steps = audit.initial_state.step + audit.n_steps
+    by_step = sorted((name, np.resize(values, n_outage_steps).tolist()) for name, values in profiles.items())
+    return repr([by_step, sorted(scenario["damage"].items()), scenario["soc_start_percent"]])
+
+
+def _decisions_before(table: pd.DataFrame, step: int) -> pd.DataFrame:
+    """Return the rows of the steps before this one, sorted by their labels so that two scenarios can be compared."""
+    rows = table[table.step < step].drop(columns=_COLUMNS_THAT_MAY_DIFFER, errors="ignore")
+    return rows.sort_values(list(rows.select_dtypes(exclude=float)))
+
+
+def _are_equal(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Return whether two tables have the same labels, and the same numbers but for rounding."""
+    if not np.array_equal(first.select_dtypes(exclude=float), second.select_dtypes(exclude=float)):
+        return False
+    return np.allclose(
+        first.select_dtypes(float), second.select_dtypes(float), rtol=0, atol=_DECISION_TOLERANCE, equal_nan=True
+    )
+
+
+def recompute_objective(audit: Audit, equipment_cost: float, worths: Sequence[ScenarioWorth]) -> float:
+    """Return the equipment's cost, less the expected worth of what is restored, plus the term for risk.
+
+    That term is `risk_weight` times the amount by which the CVaR of the losses exceeds their mean. The CVaR is the
+    least, over all thresholds, of the threshold plus the mean excess over it divided by `risk_tail`.
+    """
+    settings = audit.settings
+    probability, restored, demanded = np.array(worths).T
+    risk_neutral = equipment_cost - probability @ restored
+    if not settings.risk_weight:
+        return float(risk_neutral)
+    losses = demanded - restored
+    cvar = min(threshold + probability @ (losses - threshold).clip(min=0) / settings.risk_tail for threshold in losses)
+    return float(risk_neutral + settings.risk_weight * (cvar - probability @ losses))

@@ -1,4 +1,4 @@
-"""Replay a scenario's actions, and apply the rules on their order."""
+"""Work out which segments a scenario's actions make live, and apply the rules on the order of those actions."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -6,160 +6,278 @@ from dataclasses import dataclass
 import numpy as np
 from networkx.utils import UnionFind
 
-from pp_blackstart.validation.rules.action_rules import Ordered, read_actions
-from pp_blackstart.validation.rules.context import Audit, before
+from pp_blackstart.validation.rules.action_rules import OrderedStatuses, read_actions
+from pp_blackstart.validation.rules.context import ROUNDING, Audit, one_step_earlier
+
+# The label that all segments on the grid share when closings are counted. No island has it.
+_GRID_LABEL = -1
 
 
 @dataclass
-class ReplayedSwitching(Ordered):
-    """The state in each step. In the step in which two islands synchronize, they are `joined` but still apart."""
+class ReplayedSwitching(OrderedStatuses):
+    """The ordered statuses, and the state of the segments that follows from them.
 
-    live: np.ndarray  # segments
-    island: np.ndarray  # segments: a label
-    joined: np.ndarray  # segments: a label
-    tied: np.ndarray  # segments: whether the grid supplies it
+    In the step in which two islands synchronize, they have one frequency but exchange no power yet. So they share a
+    label in `joined_island`, and not in `island`.
+
+    Attributes:
+        live: Whether a segment has voltage: (segments, steps).
+        island: A label that segments share if links that carry power connect them: (segments, steps).
+        joined_island: A label that segments share if closed links connect them: (segments, steps).
+        tied: Whether the grid supplies a segment: (segments, steps).
+    """
+
+    live: np.ndarray
+    island: np.ndarray
+    joined_island: np.ndarray
+    tied: np.ndarray
 
     @property
     def carrying(self) -> np.ndarray:
+        """Whether each link can carry power in each step, as it is closed and not just synchronizing."""
         return self.closed & ~self.synchronizes
 
-    def planned(self, audit: Audit) -> np.ndarray:
-        """Whether the plan decides on each segment in each step. By the timetable it does not on the grid."""
-        return ~(self.tied & audit.follows_timetable)
+    def decided_by_plan(self, audit: Audit) -> np.ndarray:
+        """Return whether the plan decides on each segment in each step. With a timetable, it does not on the grid."""
+        if audit.follows_timetable:
+            return ~self.tied
+        return np.ones(self.tied.shape, bool)
 
-    def on(self, audit: Audit, k: int) -> np.ndarray:
-        """Whether each block of a load is on, as (blocks, steps)."""
-        if not self.blocks[k]:
-            return self.live[None, audit.feeder.buses[audit.feeder.loads[k].bus].segment]
-        return self.picked[k] > np.arange(self.blocks[k])[:, None]
+    def blocks_on(self, audit: Audit, load: int) -> np.ndarray:
+        """Return whether each block of a load is on, as (blocks, steps). A load without a switch is one block."""
+        if not self.n_blocks[load]:
+            return self.live[None, audit.segment_of_load(load)]
+        return self.n_blocks_on[load] > np.arange(self.n_blocks[load])[:, None]
 
-    def reconnected(self, audit: Audit, m: int) -> np.ndarray:
-        """Whether the segment has been live for the delay of its PV and storage."""
+    def reconnected(self, audit: Audit, segment: int) -> np.ndarray:
+        """Return whether, in each step, a segment has been live for long enough that its PV and storage work."""
         steps = np.arange(audit.n_steps)
-        since = steps - 1 - np.maximum.accumulate(np.where(self.live[m], -1, steps))
-        throughout = np.logical_and.accumulate(self.live[m]) & (m in audit.onset.live)
-        return throughout | (since * audit.settings.step_min >= audit.settings.pv_delay_min - 1e-9)
+        last_dead_step = np.maximum.accumulate(np.where(self.live[segment], -1, steps))
+        live_min = (steps - 1 - last_dead_step) * audit.settings.step_min
+        has_waited = live_min >= audit.settings.pv_delay_min - ROUNDING
+        if segment not in audit.initial_state.live:
+            return has_waited
+        has_stayed_live = np.logical_and.accumulate(self.live[segment])
+        return has_stayed_live | has_waited
 
 
-def replay_switching(audit: Audit, outage_min: float, must_tie: bool) -> ReplayedSwitching:
-    feeder, shape = audit.feeder, (len(audit.feeder.segments), audit.n_steps)
-    states = (np.zeros(shape, kind) for kind in (bool, int, int, bool))
-    replay, grids = ReplayedSwitching(*vars(read_actions(audit)).values(), *states), audit.grids
-    stored = audit.stored("res_bs_segment", "segment", [x.index for x in feeder.segments], ["energized", "island"])
-    for m in grids:
-        replay.live[m, audit.step_at(max(outage_min, audit.damage.segment_repair_min.get(m, 0))) :] = True
-        # Under the field rules the grid's own segment may come later, as the timetable says.
-        replay.live[m] &= stored[m, 0] > 0 if audit.settings.field_rules else True
-    inputs = np.vstack([replay.live[grids], replay.running, replay.closed, replay.synchronizes])
-    changes = (inputs != before(inputs)).any(axis=0)
+def replay_switching(audit: Audit, outage_min: float, *, must_tie: bool) -> ReplayedSwitching:
+    """Replay a scenario's actions, and report what breaks a rule on switching or differs from the result tables.
+
+    With `must_tie`, each source that runs in the last step has to be tied to the grid by then.
+    """
+    shape = (len(audit.feeder.segments), audit.n_steps)
+    switching = ReplayedSwitching(
+        **vars(read_actions(audit)),
+        live=np.zeros(shape, bool),
+        island=np.zeros(shape, int),
+        joined_island=np.zeros(shape, int),
+        tied=np.zeros(shape, bool),
+    )
+    rows = [segment.index for segment in audit.feeder.segments]
+    shown = audit.read_results("res_bs_segment", "segment", rows, ["energized", "island"])
+    shown_live, shown_island = shown.swapaxes(0, 1)
+    _mark_grids_live(audit, switching, outage_min, shown_live)
+    _replay_steps(audit, switching)
+    _check_nothing_is_on_while_dead(audit, switching)
+
+    joined, live = switching.joined_island, switching.live
+    joined_to_grid = np.any([(joined == joined[grid]) & live[grid] for grid in audit.grid_segments], axis=0)
+    if must_tie:
+        _check_sources_end_tied(audit, switching, joined_to_grid)
+    _compare_segment_table(audit, switching, shown_live, shown_island)
+    all_on_grid = (joined_to_grid == live).all(axis=0) & joined_to_grid.any(axis=0)
+    audit.compare_since("grid_tie_min", all_on_grid)
+    return switching
+
+
+def _mark_grids_live(audit: Audit, switching: ReplayedSwitching, outage_min: float, shown_live: np.ndarray) -> None:
+    """Make each grid's own segment live from the end of the outage, or from its repair if that is later."""
+    for grid in audit.grid_segments:
+        return_min = max(outage_min, audit.damage.segment_repair_min.get(grid, 0))
+        switching.live[grid, audit.first_step_from(return_min) :] = True
+        if audit.settings.field_rules:
+            # The timetable may bring it later still. `check_timetable` holds the table to that.
+            switching.live[grid] &= shown_live[grid] > 0
+
+
+def _replay_steps(audit: Audit, switching: ReplayedSwitching) -> None:
+    """Fill in the segments' state step by step, and check each step in which something is switched."""
+    grid_live = switching.live[audit.grid_segments]
+    statuses = np.vstack([grid_live, switching.running, switching.closed, switching.synchronizes])
+    has_changed = (statuses != one_step_earlier(statuses)).any(axis=0)
     for t in range(audit.n_steps):
-        if t and not changes[t]:
-            for state in (replay.live, replay.island, replay.joined, replay.tied):
+        if t == 0 or has_changed[t]:
+            _mark_segments_live(audit, switching, t)
+            _label_islands(audit, switching, t)
+            _StepRules(audit, switching, t).check()
+        else:
+            for state in (switching.live, switching.island, switching.joined_island, switching.tied):
                 state[:, t] = state[:, t - 1]
-            continue
-        _find_islands(audit, replay, t)
-        _Step(audit, replay, t).check()
-
-    for k, load in enumerate(feeder.loads):
-        holds = (replay.picked[k] == 0) | replay.live[feeder.buses[load.bus].segment]
-        audit.require("pick_up", holds, (load.table, load.index), "The load is on in a dead segment")
-    for e, link in enumerate(feeder.links):
-        holds = ~replay.closed[e] | replay.live[list(link.segments)].all(axis=0)
-        audit.require("energizing", holds, ("switch", link.switch), "The switch is closed, and a side has no source")
-    with_grid = np.any([(replay.joined == replay.joined[m]) & replay.live[m] for m in grids], axis=0)
-    for k in np.flatnonzero(replay.running[:, -1] & must_tie).tolist():
-        if not with_grid[audit.home(k), -1]:
-            message = "The battery's island does not end tied to the grid"
-            audit.report("grid_tie", message, audit.n_steps - 1, audit.battery(k))
-    _compare_segment_table(audit, replay, stored[:, 0], stored[:, 1])
-    audit.compare_since("grid_tie_min", (with_grid == replay.live).all(axis=0) & with_grid.any(axis=0))
-    return replay
 
 
-def _find_islands(audit: Audit, replay: ReplayedSwitching, t: int) -> None:
-    links, segments = audit.feeder.links, range(len(audit.feeder.segments))
-    carrying = np.flatnonzero(replay.closed[:, t] & ~replay.synchronizes[:, t]).tolist()
-    grids = [m for m in audit.grids if replay.live[m, t]]
-    reached = grids + [audit.home(k) for k in np.flatnonzero(replay.running[:, t]).tolist()]
-    for m in reached:
-        for link in (links[e] for e in carrying if m in links[e].segments):
-            side = 1 - link.segments.index(m)
-            if link.can_feed[side] and link.segments[side] not in reached:
-                reached.append(link.segments[side])
-    replay.live[reached, t] = True
-    parts, with_grids = UnionFind(segments), UnionFind(segments)
-    with_grids.union(*audit.grids)
-    for labels, members in ((replay.island, carrying), (replay.joined, np.flatnonzero(replay.synchronizes[:, t]))):
-        for e in members:
-            first, second = links[e].segments
-            if with_grids[first] == with_grids[second]:
-                audit.report(
-                    "radiality", "The switch closes a loop, or joins two grids", t, ("switch", links[e].switch)
-                )
-            parts.union(first, second)
-            with_grids.union(first, second)
-        labels[:, t] = [parts[m] for m in segments]
-    replay.tied[:, t] = np.isin(replay.island[:, t], replay.island[grids, t])
+def _carrying_links(switching: ReplayedSwitching, t: int) -> list[int]:
+    return np.flatnonzero(switching.closed[:, t] & ~switching.synchronizes[:, t]).tolist()
 
 
-class _Step:
-    """Under the field rules, what closes on the grid is held to the timetable and not to these rules."""
+def _live_grids(audit: Audit, switching: ReplayedSwitching, t: int) -> list[int]:
+    return [grid for grid in audit.grid_segments if switching.live[grid, t]]
 
-    def __init__(self, audit: Audit, replay: ReplayedSwitching, t: int) -> None:
-        self.audit, self.replay, self.t = audit, replay, t
-        self.was_live, self.was_running, self.was_closed = (
-            own[:, t - 1] if t else first
-            for own, first in zip((replay.live, replay.running, replay.closed), audit.at_onset, strict=True)
-        )
-        self.on_grid = replay.tied[:, t] & audit.settings.field_rules
 
-    def _report(self, rule: str, e: int, message: str) -> None:
-        self.audit.report(rule, message, self.t, ("switch", self.audit.feeder.links[e].switch))
+def _mark_segments_live(audit: Audit, switching: ReplayedSwitching, t: int) -> None:
+    """Make live all that a live grid or a running source reaches, through links that may feed in that direction."""
+    links = [audit.feeder.links[link] for link in _carrying_links(switching, t)]
+    running = np.flatnonzero(switching.running[:, t]).tolist()
+    reached = _live_grids(audit, switching, t) + [audit.segment_of_source(source) for source in running]
+    # This is a breadth-first search: the list grows while the loop goes through it.
+    for segment in reached:
+        for link in links:
+            if segment not in link.segments:
+                continue
+            far_side = 1 - link.segments.index(segment)
+            if link.can_feed[far_side] and link.segments[far_side] not in reached:
+                reached.append(link.segments[far_side])
+    switching.live[reached, t] = True
+
+
+def _label_islands(audit: Audit, switching: ReplayedSwitching, t: int) -> None:
+    """Fill in a step's labels and which segments are tied, and report each link that closes a loop."""
+    segments = range(len(audit.feeder.segments))
+    islands = UnionFind(segments)
+    # Here all grids are one node, so that a path between two of them shows as a loop.
+    with_one_grid = UnionFind(segments)
+    with_one_grid.union(*audit.grid_segments)
+
+    def connect(links: list[int]) -> None:
+        for link in links:
+            first, second = audit.feeder.links[link].segments
+            if with_one_grid[first] == with_one_grid[second]:
+                audit.report("radiality", "The switch closes a loop, or joins two grids", t, audit.switch_key(link))
+            islands.union(first, second)
+            with_one_grid.union(first, second)
+
+    connect(_carrying_links(switching, t))
+    switching.island[:, t] = [islands[segment] for segment in segments]
+    connect(np.flatnonzero(switching.synchronizes[:, t]).tolist())
+    switching.joined_island[:, t] = [islands[segment] for segment in segments]
+    grid_labels = switching.island[_live_grids(audit, switching, t), t]
+    switching.tied[:, t] = np.isin(switching.island[:, t], grid_labels)
+
+
+class _StepRules:
+    """The rules on the closings and the starts of one step.
+
+    Under the field rules, what closes on the grid is held to the timetable and not to these rules.
+    """
+
+    def __init__(self, audit: Audit, switching: ReplayedSwitching, t: int) -> None:
+        self._audit, self._switching, self._t = audit, switching, t
+        if t == 0:
+            self._was_live = audit.initially_live
+            self._was_running = audit.initially_running
+            self._was_closed = audit.initially_closed
+        else:
+            self._was_live = switching.live[:, t - 1]
+            self._was_running = switching.running[:, t - 1]
+            self._was_closed = switching.closed[:, t - 1]
+        if audit.settings.field_rules:
+            self._by_timetable = switching.tied[:, t]
+        else:
+            self._by_timetable = np.zeros(len(audit.feeder.segments), bool)
 
     def check(self) -> None:
-        audit, replay, t = self.audit, self.replay, self.t
-        closing = np.flatnonzero(replay.closed[:, t] & ~self.was_closed).tolist()
-        closing = [e for e in closing if not self.on_grid[list(audit.feeder.links[e].segments)].all()]
-        for e in closing:
-            smart = e in audit.design.smart
-            if replay.synchronizes[e, t] != smart and not (smart and audit.settings.dead_bus_closing):
-                self._report("switch_kind", e, "A smart switch only synchronizes, and no other switch does")
-        energized = self._energize([e for e in closing if not replay.synchronizes[e, t]])
-        self._synchronize([e for e in closing if replay.synchronizes[e, t]])
-        homes = np.array([audit.home(k) for k in range(len(self.was_running))])
-        for k in np.flatnonzero(replay.running[:, t] & ~self.was_running).tolist():
-            if homes[k] in energized or (self.was_live[homes[k]] and not self.was_running[homes == homes[k]].any()):
-                audit.report("start", "The battery starts in a segment that is already live", t, audit.battery(k))
+        """Report each closing and each start of the step that breaks a rule."""
+        closing = np.flatnonzero(self._switching.closed[:, self._t] & ~self._was_closed).tolist()
+        closing = [link for link in closing if not self._by_timetable[self._sides(link)].all()]
+        synchronizes = self._switching.synchronizes[:, self._t]
+        self._check_switch_kinds(closing)
+        energized = self._check_energizing([link for link in closing if not synchronizes[link]])
+        self._check_synchronizing([link for link in closing if synchronizes[link]])
+        self._check_starts(energized)
 
-    def _energize(self, waiting: list[int]) -> set[int]:
-        """Returns the segments that these switches energize."""
-        links, energized = self.audit.feeder.links, set[int]()
-        for e in waiting:
-            first, second = links[e].segments
-            side = int(self.was_live[first])
-            m = links[e].segments[side]
-            if self.was_live[first] == self.was_live[second] or not links[e].can_feed[side] or m in energized:
-                message = "The switch does not lead from a side live a step earlier to a dead segment that it can feed"
-                self._report("energizing", e, message)
+    def _sides(self, link: int) -> list[int]:
+        return list(self._audit.feeder.links[link].segments)
+
+    def _report(self, rule: str, link: int, message: str) -> None:
+        self._audit.report(rule, message, self._t, self._audit.switch_key(link))
+
+    def _check_switch_kinds(self, closing: list[int]) -> None:
+        """Check that just the smart switches synchronize. With dead-bus closing, they may energize too."""
+        for link in closing:
+            is_smart = link in self._audit.design.smart
+            may_do_both = is_smart and self._audit.settings.dead_bus_closing
+            if self._switching.synchronizes[link, self._t] != is_smart and not may_do_both:
+                self._report("switch_kind", link, "A smart switch only synchronizes, and no other switch does")
+
+    def _check_energizing(self, closing: list[int]) -> set[int]:
+        """Check that each link leads from a live segment to a dead one of its own, and return those dead segments."""
+        energized: set[int] = set()
+        for link in closing:
+            first, second = self._sides(link)
+            dead_side = 1 if self._was_live[first] else 0
+            dead_segment = self._sides(link)[dead_side]
+            had_one_live_side = self._was_live[first] != self._was_live[second]
+            can_feed = self._audit.feeder.links[link].can_feed[dead_side]
+            if had_one_live_side and can_feed and dead_segment not in energized:
+                energized.add(dead_segment)
             else:
-                energized.add(m)
+                message = "The switch does not lead from a side live a step earlier to a dead segment that it can feed"
+                self._report("energizing", link, message)
         return energized
 
-    def _synchronize(self, closing: list[int]) -> None:
-        links, t = self.audit.feeder.links, self.t
-        island = np.where(self.replay.tied[:, t], -1, self.replay.island[:, t])
-        takes_part = Counter(label for e in closing for label in set(island[list(links[e].segments)]))
-        if self.audit.settings.field_rules:
-            del takes_part[-1]
-        for e in closing:
-            if not (self.was_live | self.on_grid)[list(links[e].segments)].all():
-                self._report("synchronizing", e, "A side of the smart switch was not live a step earlier")
-            if any(takes_part[label] > 1 for label in island[list(links[e].segments)]):
-                self._report("one_closing", e, "An island takes part in two closings in one step")
+    def _check_synchronizing(self, closing: list[int]) -> None:
+        """Check that both sides of each link were live, and that no island synchronizes twice in the step."""
+        labels = np.where(self._switching.tied[:, self._t], _GRID_LABEL, self._switching.island[:, self._t])
+        n_closings = Counter(label for link in closing for label in set(labels[self._sides(link)]))
+        if self._audit.settings.field_rules:
+            # The grid may take any number of islands over in one step.
+            del n_closings[_GRID_LABEL]
+        is_ready = self._was_live | self._by_timetable
+        for link in closing:
+            sides = self._sides(link)
+            if not is_ready[sides].all():
+                self._report("synchronizing", link, "A side of the smart switch was not live a step earlier")
+            if any(n_closings[label] > 1 for label in labels[sides]):
+                self._report("one_closing", link, "An island takes part in two closings in one step")
+
+    def _check_starts(self, energized: set[int]) -> None:
+        """Check that each source starts in a dead segment, or beside a source that was running there."""
+        audit = self._audit
+        source_segments = np.array(audit.source_segments)
+        for source in np.flatnonzero(self._switching.running[:, self._t] & ~self._was_running).tolist():
+            segment = source_segments[source]
+            had_running_source = self._was_running[source_segments == segment].any()
+            if segment in energized or (self._was_live[segment] and not had_running_source):
+                message = "The battery starts in a segment that is already live"
+                audit.report("start", message, self._t, audit.source_key(source))
 
 
-def _compare_segment_table(audit: Audit, replay: ReplayedSwitching, energized: np.ndarray, label: np.ndarray) -> None:
-    for m, live in enumerate(replay.live):
-        agrees = ((label == label[m]) == (replay.joined == replay.joined[m])).all(axis=0)
-        holds = (energized[m] == live) & (agrees | ~live)
-        audit.require("segment_status", holds, audit.segment(m), "energized or island does not follow from the actions")
+def _check_nothing_is_on_while_dead(audit: Audit, switching: ReplayedSwitching) -> None:
+    """Report each load that is switched on in a dead segment, and each closed link with a dead side."""
+    for load, n_blocks_on in enumerate(switching.n_blocks_on):
+        holds = (n_blocks_on == 0) | switching.live[audit.segment_of_load(load)]
+        audit.require("pick_up", holds, audit.load_key(load), "The load is on in a dead segment")
+    for link, closed in enumerate(switching.closed):
+        sides = list(audit.feeder.links[link].segments)
+        holds = ~closed | switching.live[sides].all(axis=0)
+        audit.require("energizing", holds, audit.switch_key(link), "The switch is closed, and a side has no source")
+
+
+def _check_sources_end_tied(audit: Audit, switching: ReplayedSwitching, joined_to_grid: np.ndarray) -> None:
+    for source in np.flatnonzero(switching.running[:, -1]).tolist():
+        if not joined_to_grid[audit.segment_of_source(source), -1]:
+            message = "The battery's island does not end tied to the grid"
+            audit.report("grid_tie", message, audit.n_steps - 1, audit.source_key(source))
+
+
+def _compare_segment_table(
+    audit: Audit, switching: ReplayedSwitching, shown_live: np.ndarray, shown_island: np.ndarray
+) -> None:
+    """Check `net.res_bs_segment`. Its labels may be other numbers, as long as they group the live segments alike."""
+    message = "energized or island does not follow from the actions"
+    for segment, live in enumerate(switching.live):
+        shown_together = shown_island == shown_island[segment]
+        together = switching.joined_island == switching.joined_island[segment]
+        has_same_island = (shown_together == together).all(axis=0)
+        holds = (shown_live[segment] == live) & (has_same_island | ~live)
+        audit.require("segment_status", holds, audit.segment_key(segment), message)

@@ -1,56 +1,156 @@
-"""The limits on dips and protection. It finds the events and islands by itself, and takes the screening's figures."""
+"""Rules on the voltage dips from inrush and motor starts, and on the fault current that protection has to see.
+
+This module finds the events and their islands by itself. It takes the figures of each event from the formulas that the
+screening uses. What the grid feeds is normal service, and has no limit.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from pp_blackstart.study.feeder import Battery
 from pp_blackstart.study.transients.events import Closing, Event, Fault, MotorStart, SourceStart
 from pp_blackstart.study.transients.stress import TransientCalculator
-from pp_blackstart.validation.rules.context import Audit, before
+from pp_blackstart.validation.rules.context import ROUNDING, Audit, one_step_earlier
 from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
 
+class _FeedingIsland(NamedTuple):
+    """The island in which an event happens: its running sources, also by their positions, and its closed links."""
+
+    sources: list[Battery]
+    source_positions: list[int]
+    links: list[int]
+
+
 def check_transients(
-    audit: Audit, replay: ReplayedSwitching, stress: TransientCalculator, given: np.ndarray, drawn: np.ndarray
+    audit: Audit,
+    switching: ReplayedSwitching,
+    calculator: TransientCalculator,
+    source_outputs: np.ndarray,
+    load_multipliers: np.ndarray,
 ) -> None:
-    """By step, `given` is each source's complex power, and `drawn` each load's multiple of its power."""
-    s, links, (was_live, _, was_closed) = audit.settings, audit.feeder.links, audit.at_onset
-    homes = [audit.home(k) for k in range(len(audit.design.batteries))]
+    """Check each of the limits on inrush, motor starts and protection that the settings have.
 
-    def island_of(event: Event, t: int) -> tuple[list[int], list[int]]:
-        """Its running sources and its closed links. No source counts where the grid feeds it."""
-        labels = (replay.joined if isinstance(event, Fault) else replay.island)[:, t]
-        status = (replay.closed if isinstance(event, Fault) else replay.carrying)[:, t]
-        inside = labels == labels[event.segment]
-        crew = [] if inside[audit.grids].any() else np.flatnonzero(inside[homes] & replay.running[:, t]).tolist()
-        return crew, [e for e, link in enumerate(links) if status[e] and inside[link.segments[0]]]
+    Args:
+        source_outputs: Each source's complex power on all phases together, as (sources, steps).
+        load_multipliers: What each load draws as a multiple of its power in the net, as (loads, steps).
+    """
+    settings = audit.settings
+    if settings.dip_max_percent is not None:
+        _check_inrush(audit, switching, calculator, settings.dip_max_percent)
+    if settings.motor_dip_max_percent is not None:
+        for start, t in _motor_starts(audit, switching, calculator):
+            island = _feeding_island(audit, switching, start, t)
+            if island is not None:
+                _check_motor_dip(audit, calculator, island, start, t, settings.motor_dip_max_percent)
+                island_output = source_outputs[island.source_positions, t].sum()
+                _check_motor_current(audit, calculator, island, start, t, island_output, load_multipliers[:, t])
+    if settings.protection_margin is not None:
+        _check_protection(audit, switching, calculator)
 
-    def judged(event: Event, t: int) -> float:
-        crew, closed = island_of(event, t)
-        return stress.evaluate([audit.design.batteries[k] for k in crew], closed, event).excess if crew else 0.0
 
-    closes, starts = replay.carrying & ~before(replay.closed, was_closed), list[tuple[MotorStart, int]]()
-    for m, t in np.argwhere(replay.live & ~before(replay.live, was_live)).tolist():
-        ways = [Closing(e, m) for e in np.flatnonzero(closes[:, t]).tolist() if m in links[e].segments]
-        starts.append((MotorStart(m), t))
-        if s.dip_max_percent is not None and (excess := judged(ways[0] if ways else SourceStart(m), t)) > 1e-9:
-            message = (
-                f"Energizing it dips the voltage by {s.dip_max_percent * (1 + excess):.2f} %, above dip_max_percent"
-            )
-            audit.report("inrush_dip", message, t, audit.segment(m))
-    for start in (own for own in stress.motor_starts if own.load is not None):
-        picked = replay.picked[start.load]
-        on = sum(spell.on for spell in audit.onset.load_histories.get(start.load or 0, ()))
-        starts += [(start, t) for t in np.flatnonzero(picked > before(picked, on)).tolist()]
-    for start, t in starts:
-        if s.motor_dip_max_percent is not None and (excess := judged(start, t)) > 1e-9:
-            message = f"A motor's start dips the voltage by {s.motor_dip_max_percent * (1 + excess):.2f} %"
-            audit.report("motor_dip", message, t, audit.segment(start.segment))
-        if s.motor_dip_max_percent is not None and stress.motors_of(start) and (crew := island_of(start, t)[0]):
-            asked = abs(stress.power_during_start(start, given[crew, t].sum(), drawn[:, t]))
-            if asked > stress.current_limit_mva([audit.design.batteries[k] for k in crew]) + audit.tolerance_mw:
-                message = f"A motor's start and the other load take {asked:.4g} MVA, above the sources' current limit"
-                audit.report("motor_dip", message, t, audit.segment(start.segment))
-    states = np.vstack([replay.closed, replay.running])
-    for t in np.flatnonzero((states != before(states)).any(axis=0)).tolist() if s.protection_margin is not None else ():
-        for m in {replay.joined[m, t]: m for m, on in zip(homes, replay.running[:, t], strict=True) if on}.values():
-            if judged(Fault(m), t) > 1e-9:
-                audit.report("protection", "A fuse or relay of its island would not see a fault", t, audit.segment(m))
+def _feeding_island(audit: Audit, switching: ReplayedSwitching, event: Event, t: int) -> _FeedingIsland | None:
+    """Return the island of an event's segment, or None if it has a grid or no running source.
+
+    Two islands that synchronize in this step feed a fault together, but do not help each other against a dip.
+    """
+    if isinstance(event, Fault):
+        labels, is_closed = switching.joined_island[:, t], switching.closed[:, t]
+    else:
+        labels, is_closed = switching.island[:, t], switching.carrying[:, t]
+    in_island = labels == labels[event.segment]
+    positions = np.flatnonzero(in_island[audit.source_segments] & switching.running[:, t]).tolist()
+    if in_island[audit.grid_segments].any() or not positions:
+        return None
+    return _FeedingIsland(
+        sources=[audit.design.batteries[source] for source in positions],
+        source_positions=positions,
+        links=[k for k, link in enumerate(audit.feeder.links) if is_closed[k] and in_island[link.segments[0]]],
+    )
+
+
+def _energizations(audit: Audit, switching: ReplayedSwitching) -> list[list[int]]:
+    """Return the segment and the step of each time that a dead segment becomes live."""
+    return np.argwhere(switching.live & ~one_step_earlier(switching.live, audit.initially_live)).tolist()
+
+
+def _check_inrush(
+    audit: Audit, switching: ReplayedSwitching, calculator: TransientCalculator, limit_percent: float
+) -> None:
+    """Check the dip as each segment is energized: by a link that closes onto it, or else by its own sources."""
+    closes = switching.carrying & ~one_step_earlier(switching.closed, audit.initially_closed)
+    for segment, t in _energizations(audit, switching):
+        links = [link for link in np.flatnonzero(closes[:, t]).tolist() if segment in audit.feeder.links[link].segments]
+        event = Closing(links[0], segment) if links else SourceStart(segment)
+        island = _feeding_island(audit, switching, event, t)
+        if island is None:
+            continue
+        excess = calculator.evaluate(island.sources, island.links, event).excess
+        if excess > ROUNDING:
+            message = f"Energizing it dips the voltage by {limit_percent * (1 + excess):.2f} %, above dip_max_percent"
+            audit.report("inrush_dip", message, t, audit.segment_key(segment))
+
+
+def _motor_starts(
+    audit: Audit, switching: ReplayedSwitching, calculator: TransientCalculator
+) -> list[tuple[MotorStart, int]]:
+    """Return each start with its step: of a segment's motors without a switch, and then of each motor that has one."""
+    starts = [(MotorStart(segment), t) for segment, t in _energizations(audit, switching)]
+    for start in calculator.motor_starts:
+        if start.load is None:
+            continue
+        n_blocks_on = switching.n_blocks_on[start.load]
+        n_initially_on = sum(history.on for history in audit.initial_state.load_histories.get(start.load, ()))
+        is_picked_up = n_blocks_on > one_step_earlier(n_blocks_on, n_initially_on)
+        starts += [(start, t) for t in np.flatnonzero(is_picked_up).tolist()]
+    return starts
+
+
+def _check_motor_dip(
+    audit: Audit,
+    calculator: TransientCalculator,
+    island: _FeedingIsland,
+    start: MotorStart,
+    t: int,
+    limit_percent: float,
+) -> None:
+    excess = calculator.evaluate(island.sources, island.links, start).excess
+    if excess > ROUNDING:
+        message = f"A motor's start dips the voltage by {limit_percent * (1 + excess):.2f} %"
+        audit.report("motor_dip", message, t, audit.segment_key(start.segment))
+
+
+def _check_motor_current(
+    audit: Audit,
+    calculator: TransientCalculator,
+    island: _FeedingIsland,
+    start: MotorStart,
+    t: int,
+    island_output: complex,
+    load_multipliers: np.ndarray,
+) -> None:
+    """Check that an island's sources can give the starting current on top of the step's other load."""
+    if not calculator.motors_of(start):
+        return
+    needed_mva = abs(calculator.power_during_start(start, island_output, load_multipliers))
+    if needed_mva > calculator.current_limit_mva(island.sources) + audit.tolerance_mw:
+        message = f"A motor's start and the other load take {needed_mva:.4g} MVA, above the sources' current limit"
+        audit.report("motor_dip", message, t, audit.segment_key(start.segment))
+
+
+def _check_protection(audit: Audit, switching: ReplayedSwitching, calculator: TransientCalculator) -> None:
+    """Check each island's fuses and relays, in each step in which a link or a source has changed."""
+    statuses = np.vstack([switching.closed, switching.running])
+    has_changed = (statuses != one_step_earlier(statuses)).any(axis=0)
+    for t in np.flatnonzero(has_changed).tolist():
+        running = np.flatnonzero(switching.running[:, t]).tolist()
+        # One segment with a running source stands for each island.
+        segments = [audit.segment_of_source(source) for source in running]
+        segment_by_island = {switching.joined_island[segment, t]: segment for segment in segments}
+        for segment in segment_by_island.values():
+            fault = Fault(segment)
+            island = _feeding_island(audit, switching, fault, t)
+            if island is not None and calculator.evaluate(island.sources, island.links, fault).excess > ROUNDING:
+                message = "A fuse or relay of its island would not see a fault"
+                audit.report("protection", message, t, audit.segment_key(segment))
