@@ -1,8 +1,12 @@
-"""The frequency after each load step, simulated with all of an island's batteries together."""
+"""Simulate the frequency after each load step, with all of an island's sources together.
+
+The search judges each source's share of a step by a closed formula. This integrates the island's swing equation.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -11,12 +15,23 @@ from pp_blackstart.study.feeder import Battery, Design
 from pp_blackstart.study.solution.schedule import Schedule
 from pp_blackstart.study.study import Study
 
+# The simulation runs for so many of the slowest time constant, after which e^-20 of the swing is left.
+_TIME_CONSTANTS = 20
+# A peak is where the slope passes this share of the first slope. At 0, noise in the settled response would pass too.
+_PEAK_SLOPE_SHARE = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
-class Transients:
-    """For each battery and step, its island's values. They are NaN while it is off or the grid holds the frequency.
+class SimulatedSwings:
+    """The frequency of each source's island after each step's change of load. All arrays are (sources, steps).
 
-    `with_battery` says whether a battery runs in that island.
+    The frequencies are NaN while the source is off, or the grid holds the frequency.
+
+    Attributes:
+        rocof_hz_per_s: The steepest rate of change.
+        nadir_hz: The furthest that the frequency swings.
+        steady_hz: Where it settles.
+        with_battery: Whether a battery runs in the island, and not generators alone.
     """
 
     rocof_hz_per_s: np.ndarray
@@ -25,43 +40,72 @@ class Transients:
     with_battery: np.ndarray
 
 
-@lru_cache(maxsize=256)
-def step_response(batteries: Sequence[Battery]) -> tuple[float, float, float]:
-    """The steepest slope, the deepest value and the last value of the per-unit drop in frequency after 1 MW more load.
+class _StepResponse(NamedTuple):
+    """The drop in frequency after 1 MW more load, in per unit: its steepest slope a second, its peak and its end."""
 
-    The batteries swing as one. Each has its own inertia, damping and lagged droop.
-    """
-    mva = np.array([battery.sn_mva for battery in batteries])
-    inertia, damping, gain, lag = np.array([list(vars(battery.controller).values()) for battery in batteries]).T
-    system = np.diag(np.append(-(mva @ damping) / (2 * mva @ inertia), -1 / lag))
-    system[0, 1:], system[1:, 0] = -mva * gain / (2 * mva @ inertia), 1 / lag
-    push = np.append(1 / (2 * mva @ inertia), np.zeros(len(mva)))
-
-    def slope(_: float, state: np.ndarray) -> np.ndarray:
-        return system @ state + push
-
-    end_s, scale = 20 / np.abs(np.linalg.eigvals(system).real).min(), 1 / (mva @ (damping + gain))
-    run = solve_ivp(
-        slope, (0, end_s), np.zeros(len(push)), "LSODA", events=lambda t, state: slope(t, state)[0] - 1e-7 * push[0],
-        rtol=1e-9, atol=1e-10 * scale,
-    )  # fmt: skip
-    peaks = [state[0] for state in run.y_events[0]]
-    return float(np.abs((system @ run.y)[0] + push[0]).max()), max([run.y[0].max(), *peaks]), float(run.y[0, -1])
+    steepest_slope: float
+    deepest_drop: float
+    steady_drop: float
 
 
-def simulate(study: Study, design: Design, schedule: Schedule) -> Transients:
-    """Each island's planned change of active power is its step. It starts from the frequency planned a step earlier."""
-    feeder, f_hz = study.feeder, study.feeder.f_hz
-    homes = feeder.bus_segments[[battery.bus for battery in design.batteries]]
-    step_mw = schedule.step_mw
-    before, with_battery = f_hz - schedule.previous_frequency_drop_hz(study, design), np.zeros(step_mw.shape, bool)
-    result = np.full((3, *step_mw.shape), np.nan)
-    for t, islands in enumerate(study.topology.island_labels(schedule.carrying).T):
+def simulate_swings(study: Study, design: Design, schedule: Schedule) -> SimulatedSwings:
+    """Return each island's response to its planned change of power, from the frequency planned a step earlier."""
+    nominal_hz, step_mw = study.feeder.f_hz, schedule.step_mw
+    source_segments = study.feeder.bus_segments[[battery.bus for battery in design.batteries]]
+    earlier_hz = nominal_hz - schedule.previous_frequency_drop_hz(study, design)
+    rocof_hz_per_s, nadir_hz, steady_hz = np.full((3, *step_mw.shape), np.nan)
+    with_battery = np.zeros(step_mw.shape, bool)
+    for t, labels in enumerate(study.topology.island_labels(schedule.carrying).T):
         running = np.flatnonzero(schedule.running[:, t]).tolist()
-        for island in {islands[homes[k]] for k in running} - {islands[m] for m in study.topology.grid_segments}:
-            members = [k for k in running if islands[homes[k]] == island]
-            response = np.array(step_response(tuple(design.batteries[k] for k in members)))
-            start = before[members[0], t]
-            result[:, members, t] = (np.array([0, start, start]) - f_hz * step_mw[members, t].sum() * response)[:, None]
-            with_battery[members, t] = not all(design.batteries[k].fuelled for k in members)
-    return Transients(result[0], result[1], result[2], with_battery)
+        with_source = {labels[source_segments[source]] for source in running}
+        with_grid = {labels[segment] for segment in study.topology.grid_segments}
+        for island in with_source - with_grid:
+            sources = [source for source in running if labels[source_segments[source]] == island]
+            batteries = tuple(design.batteries[source] for source in sources)
+            response = _step_response(batteries)
+            start_hz = earlier_hz[sources[0], t]
+            # This turns the response to 1 MW, in per unit, into that to the island's step, in Hz.
+            scale = nominal_hz * step_mw[sources, t].sum()
+            # Subtracting from 0 keeps a step without a change from showing as -0.0.
+            rocof_hz_per_s[sources, t] = 0 - scale * response.steepest_slope
+            nadir_hz[sources, t] = start_hz - scale * response.deepest_drop
+            steady_hz[sources, t] = start_hz - scale * response.steady_drop
+            with_battery[sources, t] = not all(battery.fuelled for battery in batteries)
+    return SimulatedSwings(rocof_hz_per_s, nadir_hz, steady_hz, with_battery)
+
+
+@lru_cache(maxsize=256)
+def _step_response(sources: Sequence[Battery]) -> _StepResponse:
+    """Return the response of sources that swing as one, each with its own inertia, damping and lagged droop.
+
+    The first state is the drop in frequency. Each further one is that drop as a source's governor sees it, with its
+    lag. The states follow d(state)/dt = system @ state + forcing.
+    """
+    mva = np.array([source.sn_mva for source in sources])
+    controllers = [source.controller for source in sources]
+    parameters = np.array([(c.inertia_s, c.damping_pu, c.droop_gain_pu, c.pll_s) for c in controllers])
+    inertia_s, damping_pu, gain_pu, lag_s = parameters.T
+    momentum = 2 * mva @ inertia_s
+    system = np.diag(np.append(-(mva @ damping_pu) / momentum, -1 / lag_s))
+    system[0, 1:] = -mva * gain_pu / momentum
+    system[1:, 0] = 1 / lag_s
+    first_slope = 1 / momentum
+    forcing = np.append(first_slope, np.zeros(len(sources)))
+
+    def slopes(_: float, state: np.ndarray) -> np.ndarray:
+        return system @ state + forcing
+
+    def at_peak(time_s: float, state: np.ndarray) -> float:
+        return slopes(time_s, state)[0] - _PEAK_SLOPE_SHARE * first_slope
+
+    end_s = _TIME_CONSTANTS / np.abs(np.linalg.eigvals(system).real).min()
+    expected_drop = 1 / (mva @ (damping_pu + gain_pu))
+    at_rest = np.zeros(len(forcing))
+    run = solve_ivp(slopes, (0, end_s), at_rest, method="LSODA", events=at_peak, rtol=1e-9, atol=1e-10 * expected_drop)
+    drops = run.y[0]
+    peaks = [state[0] for state in run.y_events[0]]
+    return _StepResponse(
+        steepest_slope=float(np.abs((system @ run.y)[0] + first_slope).max()),
+        deepest_drop=max([drops.max(), *peaks]),
+        steady_drop=float(drops[-1]),
+    )

@@ -2,6 +2,9 @@
 
 It holds only what `runpp_3ph` gets right. That power flow drops elements by their type, misreports the power of a
 slack that shares its bus or follows one that is out of service, and lacks three windings and most vector groups.
+
+So each source and grid gets a bus of its own for its slack, which a stub joins to the feeder. A stub is a line of
+almost no impedance. `step_branches.py` adapts the lines and transformers, and `step_injections.py` the rest.
 """
 
 import copy
@@ -19,6 +22,8 @@ from pp_blackstart.study.feeder import Branch, Design, Feeder
 from pp_blackstart.study.power_flow.ac_case import AcCase
 from pp_blackstart.validation.ac.step_branches import (
     STUB_DROP_PU,
+    MemberRows,
+    complete_impedances,
     complete_lines,
     complete_transformers,
     free_open_ends,
@@ -27,114 +32,173 @@ from pp_blackstart.validation.ac.step_injections import StepInjections
 
 
 class StepNet:
-    """`net` takes a step's state on `apply`.
+    """A copy of the user's net that is built once, and that `apply` gives the state of any step.
 
-    `bus` is the row of each of the feeder's buses, `row_of` that of each branch member, and `stub` the line that joins
-    each source's bus to the bus of its slack.
+    Attributes:
+        net: That copy.
+        bus_rows: The row of `net.bus` for each of the feeder's buses.
+        member_rows: The table and the row for each of the parallel members that the feeder's branches are merged from.
+        stub_rows: The row of `net.line` for the stub at each bus with a source or a grid.
     """
 
-    def __init__(self, source: pp.pandapowerNet, feeder: Feeder, design: Design) -> None:
-        self.feeder = feeder
-        self.net = net = pp.create_empty_network(source.name, source.f_hz, float(f"{feeder.size_mva:.1g}"))
-        for table in ("bus", "line", "trafo", "impedance", "switch"):
-            net[table] = copy.deepcopy(source[table])
-        # pandapower gives transformers that share a tap table the entry of one of them.
-        used = columns.in_service(source, "trafo", "hv_bus", "lv_bus")
-        if columns.flags(used, "trafo", "tap_dependency_table", False).any():
-            net["trafo"] = resolve_tap_tables(source, "trafo", used).drop(columns="regulating").combine_first(net.trafo)
-        net.trafo["tap_dependency_table"] = False
-        net["bus"] = net.bus.drop(columns=["segment", "candidate"], errors="ignore")
-        self.bus = np.array(
-            [self._new_bus(k, bus.name) if bus.is_star else bus.index for k, bus in enumerate(feeder.buses)]
+    def __init__(self, original: pp.pandapowerNet, feeder: Feeder, design: Design) -> None:
+        self._feeder = feeder
+        self.net = net = _copy_network(original, feeder)
+        # The star point of a three-winding transformer becomes an ordinary bus.
+        self.bus_rows = np.array(
+            [self._add_bus(k, bus.name) if bus.is_star else bus.index for k, bus in enumerate(feeder.buses)]
         )
         members = [member for branch in feeder.branches for member in branch.members]
-        self.row_of = {member: (member.table, member.index) for member in members if member.table != "switch"}
-        self._spare = set(net.line.index[~columns.flags(net.line, "line", "in_service", True)])
+        self.member_rows: MemberRows = {
+            member: (member.table, member.index) for member in members if member.table != "switch"
+        }
+        self._spare_lines = set(net.line.index[~columns.flags(net.line, "line", "in_service", True)])
+
         free_open_ends(net)
-        complete_lines(net, feeder, self.row_of)
-        complete_transformers(net, source, feeder, self.bus, self.row_of)
+        complete_lines(net, feeder, self.member_rows)
+        complete_impedances(net)
+        complete_transformers(net, original, feeder, self.bus_rows, self.member_rows)
         for member in members:
             if member.table == "switch" and (member.z_pu.any() or np.isfinite(member.rating_mva).any()):
-                self._give_line(member)
+                self._add_line_behind_switch(member)
         net.switch["z_ohm"] = 0.0
-        self._injections = StepInjections(net, source, feeder, design, self.bus)
-        self._add_slacks(design)
+
+        self._injections = StepInjections(net, original, feeder, design, self.bus_rows)
+        self.stub_rows: dict[int, int] = {}
+        self._all_slacks = self._add_slacks(design)
         self._normally_closed = net.switch.closed.astype(bool) & ~net.switch.index.isin(feeder.held_open)
 
-    def _new_bus(self, beside: int, name: str) -> int:
-        row = pp.create_bus(self.net, self.feeder.buses[beside].vn_kv, name=name)
-        if self.feeder.buses[beside].index in self.net.bus.index and "geo" in self.net.bus:
-            self.net.bus.loc[row, "geo"] = self.net.bus.geo[self.feeder.buses[beside].index]
+    def apply(self, case: AcCase) -> None:
+        """Give the net the switches, taps, powers and slacks of one step."""
+        self._set_switches(case)
+        self._set_taps(case)
+        self._injections.apply(case)
+        self._set_slacks(case)
+        if self._feeder.regulators:
+            self._set_starting_voltages(case)
+
+    def finish(self) -> pp.pandapowerNet:
+        """Return the net for a user, without the stubs that are idle. After this, no other step can be applied."""
+        net = self.net
+        # Without regulators there are no starting voltages, and this is empty.
+        start_pu = dict(zip(net.bus.index, net.user_pf_options.get("init_vm_pu", ()), strict=False))
+        idle_stubs = [row for row in self.stub_rows.values() if not net.line.in_service[row]]
+        net["bus"] = net.bus.drop(net.line.from_bus[idle_stubs])
+        net["line"] = net.line.drop(idle_stubs)
+        if net.ext_grid.empty:
+            # pandapower refuses a net without a slack. One that stands apart lets it find all else dead.
+            first, second = self._add_bus(0, "no source"), self._add_bus(0, "no source")
+            self._add_line(first, second, "no source")
+            pp.create_ext_grid(net, first, name="no source", **STIFF_GRID)
+        if start_pu:
+            net.user_pf_options["init_vm_pu"] = [start_pu.get(row, 1.0) for row in net.bus.index]
+        return net
+
+    # Building the net
+
+    def _add_bus(self, beside: int, name: str) -> int:
+        """Add a bus with the voltage and the place of the feeder's bus at position `beside`, and return its row."""
+        bus = self._feeder.buses[beside]
+        row = pp.create_bus(self.net, bus.vn_kv, name=name)
+        if bus.index in self.net.bus.index and "geo" in self.net.bus:
+            self.net.bus.loc[row, "geo"] = self.net.bus.geo[bus.index]
         return int(row)
 
-    def _new_line(self, first: int, second: int, name: str, z_pu: complex = 0j, phase_mva: float = math.inf) -> int:
+    def _add_line(self, first: int, second: int, name: str, z_pu: complex = 0j, phase_mva: float = math.inf) -> int:
+        """Add a line between two rows of `net.bus`, with a stub's impedance on top of `z_pu`, and return its row."""
         phase_kv = self.net.bus.vn_kv[first] / math.sqrt(3)
-        z = (z_pu + (1 + 1j) * STUB_DROP_PU / self.feeder.size_mva) * phase_kv**2
-        zero = {"r0_ohm_per_km": z.real, "x0_ohm_per_km": z.imag, "c0_nf_per_km": 0.0}
-        max_i_ka = min(phase_mva / phase_kv, UNRATED_KA)
-        return int(
-            pp.create_line_from_parameters(self.net, first, second, 1, z.real, z.imag, 0, max_i_ka, name, **zero)
+        z_ohm = (z_pu + (1 + 1j) * STUB_DROP_PU / self._feeder.size_mva) * phase_kv**2
+        row = pp.create_line_from_parameters(
+            self.net,
+            first,
+            second,
+            length_km=1,
+            r_ohm_per_km=z_ohm.real,
+            x_ohm_per_km=z_ohm.imag,
+            c_nf_per_km=0,
+            max_i_ka=min(phase_mva / phase_kv, UNRATED_KA),
+            name=name,
+            r0_ohm_per_km=z_ohm.real,
+            x0_ohm_per_km=z_ohm.imag,
+            c0_nf_per_km=0.0,
         )
+        return int(row)
 
-    def _give_line(self, member: Branch) -> None:
-        """`runpp_3ph` takes a third of a bus-bus switch's impedance and shows no current, so a line stands in."""
-        name = f"switch {columns.label(self.net.switch, member.index)}"
-        middle, far = self._new_bus(member.ends[0], name), self.net.switch.element[member.index]
-        self.net.switch.loc[member.index, "element"] = middle
-        z_pu = sequence_impedances(member.z_pu, member.phases)[0]
-        self.row_of[member] = ("line", self._new_line(middle, far, name, z_pu, member.phase_rating_mva.min()))
+    def _add_line_behind_switch(self, switch: Branch) -> None:
+        """Move a bus-bus switch's impedance and rating to a line behind it.
 
-    def _add_slacks(self, design: Design) -> None:
-        net, feeder = self.net, self.feeder
-        names = {segment.buses[0]: segment.name for segment in feeder.segments if segment.is_grid}
+        `runpp_3ph` takes only a third of such a switch's impedance, and shows no current for it.
+        """
+        name = f"switch {columns.label(self.net.switch, switch.index)}"
+        middle = self._add_bus(switch.ends[0], name)
+        far = self.net.switch.element[switch.index]
+        self.net.switch.loc[switch.index, "element"] = middle
+        positive_z_pu, _ = sequence_impedances(switch.z_pu, switch.phases)
+        row = self._add_line(middle, far, name, z_pu=positive_z_pu, phase_mva=switch.phase_rating_mva.min())
+        self.member_rows[switch] = ("line", row)
+
+    def _add_slacks(self, design: Design) -> pd.DataFrame:
+        """Give each grid and each source a slack on a stub. Return their rows of `net.ext_grid` by the feeder's bus."""
+        names = {segment.buses[0]: segment.name for segment in self._feeder.segments if segment.is_grid}
         names |= {battery.bus: f"{battery.table} {battery.index}" for battery in design.batteries}
-        self.stub = {}
         for bus, name in names.items():
-            own = self._new_bus(bus, name)
-            self.stub[bus] = self._new_line(own, self.bus[bus], name)
-            pp.create_ext_grid(net, own, name=name, **STIFF_GRID)
-        self._slacks = net.ext_grid.set_axis(list(names))
+            slack_bus = self._add_bus(bus, name)
+            self.stub_rows[bus] = self._add_line(slack_bus, self.bus_rows[bus], name)
+            pp.create_ext_grid(self.net, slack_bus, name=name, **STIFF_GRID)
+        return self.net.ext_grid.set_axis(list(names))
 
-    def apply(self, case: AcCase) -> None:
-        net, feeder = self.net, self.feeder
+    # Applying a step
+
+    def _set_switches(self, case: AcCase) -> None:
         closed = self._normally_closed.copy()
-        for link, conducts in zip(feeder.links, case.closed.tolist(), strict=True):
-            closed[[link.switch, *link.switches_before, *link.switches_after]] = conducts
+        for link, is_closed in zip(self._feeder.links, case.closed.tolist(), strict=True):
+            closed[[link.switch, *link.switches_before, *link.switches_after]] = is_closed
             # An open transformer's delta side would float, and a spare line is out of service until it closes.
             for member in link.branch.members:
-                if member.is_transformer or (member.table == "line" and member.index in self._spare):
-                    table, row = self.row_of[member]
-                    net[table].at[row, "in_service"] = conducts
-        net.switch["closed"] = closed
-        positions: dict[int, list[float]] = {}
-        for (branch, tap), position in zip(feeder.regulators, case.tap_pos, strict=True):
-            for member in (member for member in branch.members if tap.phases[0] in member.phases):
-                positions.setdefault(self.row_of[member][1], []).append(position)
-        for row, own in positions.items():
-            net.trafo.at[row, "tap_pos"] = np.mean(own)
-        self._injections.apply(case)
-        active = self._slacks.index.isin(case.slacks)
-        net.line.loc[list(self.stub.values()), "in_service"] = active
-        net.bus.loc[self._slacks.bus, "in_service"] = active
-        net["ext_grid"] = (
-            self._slacks.loc[list(case.slacks)].assign(vm_pu=list(case.slacks.values())).reset_index(drop=True)
-        )
-        if feeder.regulators:
-            # From a flat start, Newton's method diverges on a stiff regulator that is far from its neutral tap.
-            start = pd.Series(case.no_load_voltages(feeder), self.bus).reindex(net.bus.index)
-            net["user_pf_options"] = {
-                "init_vm_pu": (start.fillna(1.0) * np.mean([*case.slacks.values()] or 1)).tolist()
-            }
+                if member.is_transformer or (member.table == "line" and member.index in self._spare_lines):
+                    table, row = self.member_rows[member]
+                    self.net[table].at[row, "in_service"] = is_closed
+        self.net.switch["closed"] = closed
 
-    def detached(self) -> pp.pandapowerNet:
-        """The net without the stubs that are idle. With no source at all, a bare one lets pandapower find all dead."""
-        net, idle = self.net, [row for row in self.stub.values() if not self.net.line.in_service[row]]
-        start = dict(zip(net.bus.index, net.user_pf_options.get("init_vm_pu", ()), strict=False))
-        net["bus"], net["line"] = net.bus.drop(net.line.from_bus[idle]), net.line.drop(idle)
-        if net.ext_grid.empty:
-            first, second = (self._new_bus(0, "no source") for _ in range(2))
-            self._new_line(first, second, "no source")
-            pp.create_ext_grid(net, first, name="no source", **STIFF_GRID)
-        if start:
-            net.user_pf_options["init_vm_pu"] = [start.get(bus, 1.0) for bus in net.bus.index]
-        return net
+    def _set_taps(self, case: AcCase) -> None:
+        """Give each regulating transformer the mean position of its tap changers, since pandapower has only one."""
+        positions_by_row: dict[int, list[float]] = {}
+        for (branch, tap), position in zip(self._feeder.regulators, case.tap_pos, strict=True):
+            for member in branch.members:
+                if tap.phases[0] in member.phases:
+                    _, row = self.member_rows[member]
+                    positions_by_row.setdefault(row, []).append(position)
+        for row, positions in positions_by_row.items():
+            self.net.trafo.at[row, "tap_pos"] = np.mean(positions)
+
+    def _set_slacks(self, case: AcCase) -> None:
+        """Keep only the step's slacks in `net.ext_grid`, and only their buses and stubs in service."""
+        net = self.net
+        is_active = self._all_slacks.index.isin(case.slacks)
+        net.line.loc[list(self.stub_rows.values()), "in_service"] = is_active
+        net.bus.loc[self._all_slacks.bus, "in_service"] = is_active
+        slacks = self._all_slacks.loc[list(case.slacks)]
+        net["ext_grid"] = slacks.assign(vm_pu=list(case.slacks.values())).reset_index(drop=True)
+
+    def _set_starting_voltages(self, case: AcCase) -> None:
+        """Start the power flow from the voltages at no load.
+
+        From a flat start, Newton's method diverges on a stiff regulator that is far from its neutral tap.
+        """
+        no_load_pu = pd.Series(case.no_load_voltages(self._feeder), self.bus_rows).reindex(self.net.bus.index)
+        slack_pu = np.mean(list(case.slacks.values())) if case.slacks else 1.0
+        self.net["user_pf_options"] = {"init_vm_pu": (no_load_pu.fillna(1.0) * slack_pu).tolist()}
+
+
+def _copy_network(original: pp.pandapowerNet, feeder: Feeder) -> pp.pandapowerNet:
+    """Return a new net with the original's buses, branches and switches, on a base power near the feeder's size."""
+    net = pp.create_empty_network(original.name, original.f_hz, sn_mva=float(f"{feeder.size_mva:.1g}"))
+    for table in ("bus", "line", "trafo", "impedance", "switch"):
+        net[table] = copy.deepcopy(original[table])
+    # pandapower gives transformers that share a tap table the entry of one of them. So each gets its own values here.
+    trafos = columns.in_service(original, "trafo", "hv_bus", "lv_bus")
+    if columns.flags(trafos, "trafo", "tap_dependency_table", False).any():
+        net["trafo"] = resolve_tap_tables(original, "trafo", trafos).drop(columns="regulating").combine_first(net.trafo)
+    net.trafo["tap_dependency_table"] = False
+    net["bus"] = net.bus.drop(columns=["segment", "candidate"], errors="ignore")
+    return net

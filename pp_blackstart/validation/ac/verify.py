@@ -1,4 +1,4 @@
-"""The calls that take a stored plan into an AC power flow."""
+"""The calls that take a stored plan into an AC power flow, and the tables of their results."""
 
 import logging
 from contextlib import ExitStack
@@ -14,22 +14,27 @@ from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.study.element_keys import split_key
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.power_flow.ac_case import ac_cases
-from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.support.arguments import checked_flag
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
 from pp_blackstart.tables.schema import VOLTAGE_COLUMNS, columns_by_step, stack_scenarios
 from pp_blackstart.tables.source_tables import read_source_results, source_table_columns
 from pp_blackstart.tables.stored import StoredPlan
-from pp_blackstart.validation.ac.engines import Engines
+from pp_blackstart.validation.ac.engines import FallbackEngine
 from pp_blackstart.validation.ac.replay import AcReplay
 from pp_blackstart.validation.ac.step_net import StepNet
 
 logger = logging.getLogger(__name__)
 
+# pandapower's placeholder for a missing rating stays above this under any derating.
+_LEAST_PLACEHOLDER_KA = UNRATED_KA / 100
+
+# One scenario's part of a table: its columns, by name.
+_Columns = dict[str, Any]
+
 
 def net_at(net: pp.pandapowerNet, scenario: str, step: int) -> pp.pandapowerNet:
-    """A new pandapower net in the state of one step, on which plain `runpp_3ph` and `runpp` work.
+    """Return a new pandapower net in the state of one step, on which plain `runpp_3ph` and `runpp` work.
 
     Buses, lines, switches and loads keep their indices; a load's `scaling` holds its profile and surge. Each island has
     one `ext_grid`, on a bus of its own beside its grid or its largest battery. The other batteries are rows of
@@ -40,14 +45,15 @@ def net_at(net: pp.pandapowerNet, scenario: str, step: int) -> pp.pandapowerNet:
         >>> pandapower.runpp_3ph(state)
     """
     plan = StoredPlan(net)
-    own, step = plan.scenario(scenario), plan.step_position(step)
-    state = StepNet(net, plan.study.feeder, plan.design)
-    state.apply(ac_cases(plan.study, plan.design, own, plan.schedule(own))[step])
-    for key, repair_min in own.damage.items():
+    outage = plan.scenario(scenario)
+    t = plan.step_position(step)
+    step_net = StepNet(net, plan.study.feeder, plan.design)
+    step_net.apply(ac_cases(plan.study, plan.design, outage, plan.schedule(outage))[t])
+    for key, repair_min in outage.damage.items():
         table, row = split_key(key)
-        if table in ("line", "trafo") and (repair_min is None or step < plan.study.time.first_step_from(repair_min)):
-            state.net[table].loc[row, "in_service"] = False
-    return state.detached()
+        if table in ("line", "trafo") and (repair_min is None or t < plan.study.time.first_step_from(repair_min)):
+            step_net.net[table].loc[row, "in_service"] = False
+    return step_net.finish()
 
 
 def verify(net: pp.pandapowerNet, *, engine: str = "pandapower", progress: bool = True) -> pd.DataFrame:
@@ -74,72 +80,128 @@ def verify(net: pp.pandapowerNet, *, engine: str = "pandapower", progress: bool 
 
 
 def ac_tables(plan: StoredPlan, engine: str, progress: bool) -> dict[str, pd.DataFrame]:
-    parts = []
+    """Replay all scenarios in the engine of this name, and return the `res_bs_ac` tables. The net is not changed."""
+    tables_by_scenario = []
     with ExitStack() as stack:
-        engines = Engines(plan.net, plan.study, engine, stack)
+        fallback_engine = FallbackEngine(plan.net, plan.study, engine, stack)
         for scenario in progress_bar(plan.study.scenarios, "AC replay", wanted=progress, delay=2):
-            tables = _tables(plan, scenario, engines.replay(scenario, plan.schedule(scenario)))
-            parts.append({table: own | {"scenario": scenario.name} for table, own in tables.items()})
-    for change in engines.changes:
-        logger.warning("%s", change)
-    return stack_scenarios(parts, plan.study.time.first_step)
+            replay = fallback_engine.replay(scenario, plan.schedule(scenario))
+            tables_by_scenario.append(_scenario_tables(plan, replay))
+    for warning in fallback_engine.warnings:
+        logger.warning("%s", warning)
+    return stack_scenarios(tables_by_scenario, plan.study.time.first_step)
 
 
 def rated_branches(feeder: Feeder) -> np.ndarray:
-    """Whether each has a rating. pandapower's placeholder for none stays vast under any derating."""
+    """Return whether each branch has a rating, and not just pandapower's placeholder for none."""
     phase_kv = np.array([feeder.buses[branch.ends[1]].vn_kv for branch in feeder.branches]) / np.sqrt(3)
-    return np.array([branch.phase_rating_mva.min() for branch in feeder.branches]) / phase_kv < UNRATED_KA / 100
+    phase_mva = np.array([branch.phase_rating_mva.min() for branch in feeder.branches])
+    return phase_mva / phase_kv < _LEAST_PLACEHOLDER_KA
 
 
-def _extreme(function: np.ufunc, values: np.ndarray) -> np.ndarray:
-    """Over all but the last axis, and NaN where there is no number."""
-    return function.reduce(values.reshape(-1, values.shape[-1]), axis=0, initial=np.nan)
+def _scenario_tables(plan: StoredPlan, replay: AcReplay) -> dict[str, _Columns]:
+    """Return one scenario's part of each table."""
+    tables = {
+        "res_bs_ac": _step_columns(plan, replay),
+        **_source_tables(replay),
+        "res_bs_ac_bus": _bus_columns(replay),
+        "res_bs_ac_ssw": _smart_switch_columns(replay),
+    }
+    return {table: columns | {"scenario": replay.scenario.name} for table, columns in tables.items()}
 
 
-def _tables(plan: StoredPlan, scenario: Scenario, replay: AcReplay) -> dict[str, dict[str, Any]]:
-    feeder, steps, swing = plan.study.feeder, range(plan.study.n_steps), replay.transients
-    problems, real, batteries = replay.problems(), feeder.real_buses, plan.design.batteries
-    planned = read_source_results(partial(plan.array, scenario), batteries, ["f_hz", "f_nadir_hz", "rocof_hz_per_s"])
-    f_hz, nadir, rocof = planned.transpose(1, 0, 2)
-    # Where an island synchronizes or a generator holds its frequency, set-points move after the step has settled.
-    governed = replay.schedule.running[[b.fuelled and plan.study.settings.field_rules for b in batteries]].any(axis=0)
-    steady_error = np.where(replay.schedule.synchronizing.any(axis=0) | governed, np.nan, swing.steady_hz - f_hz)
-    solved, powers = np.where(replay.converged, 1, np.nan), np.hstack([replay.output.real, replay.output.imag])
-    closings = np.argwhere(replay.schedule.synchronizing.T)
-    measured = rated_branches(feeder)[:, None] & np.transpose([case.conducting(feeder) for case in replay.cases])
+def _step_columns(plan: StoredPlan, replay: AcReplay) -> _Columns:
+    """Return the columns of `net.res_bs_ac`: each step's verdict, its extremes, and its distance from the plan."""
+    feeder, steps = plan.study.feeder, range(plan.study.n_steps)
+    problems = replay.problems()
+    is_conducting = np.transpose([case.conducting(feeder) for case in replay.cases])
+    rated_loading = np.where(rated_branches(feeder)[:, None] & is_conducting, replay.loading, np.nan)
+    f_error_hz, rocof_error_hz_per_s = _frequency_errors(plan, replay)
     return {
-        "res_bs_ac": {
-            "step": steps,
-            "ok": [t not in problems for t in steps],
-            "problem": [problems.get(t, "") for t in steps],
-            "converged": replay.converged,
-            "engine": replay.engines,
-            "vm_min_pu": _extreme(np.fmin, replay.vm_pu[real]),
-            "vm_max_pu": _extreme(np.fmax, replay.vm_pu[real]),
-            "unbalance_percent": _extreme(np.fmax, replay.unbalance_percent[real]),
-            "loading_percent": 100 * _extreme(np.fmax, np.where(measured, replay.loading, np.nan)),
-            "bess_loading_percent": 100 * _extreme(np.fmax, replay.battery_loading) * solved,
-            "soc_min_percent": _extreme(np.fmin, replay.soc_percent),
-            "losses_mw": replay.losses_mw,
-            "sync_dv_pu": _extreme(np.fmax, replay.across),
-            "vm_error_pu": _extreme(np.fmax, np.abs(replay.vm_pu - replay.schedule.vm_pu)),
-            "soc_error_percent": _extreme(np.fmax, np.abs(replay.soc_percent - replay.planned_soc_percent)),
-            "f_error_hz": _extreme(np.fmax, np.abs([swing.nadir_hz - nadir, steady_error])),
-            "rocof_error_hz_per_s": _extreme(np.fmax, np.abs(swing.rocof_hz_per_s - rocof)),
-        },
-        **source_table_columns(
-            "res_bs_ac_", batteries, slack=replay.is_slack, loading_percent=100 * replay.battery_loading * solved,
-            soc_percent=replay.soc_percent, f_steady_hz=swing.steady_hz, f_nadir_hz=swing.nadir_hz,
-            rocof_hz_per_s=swing.rocof_hz_per_s,
-            **{name: powers[:, c] * solved for c, name in enumerate(PHASE_COLUMNS)},
-        ),
-        "res_bs_ac_bus": columns_by_step(
-            "bus", [feeder.buses[k].index for k in real], unbalance_percent=replay.unbalance_percent[real],
-            **{name: replay.vm_pu[real, phase] for phase, name in enumerate(VOLTAGE_COLUMNS)},
-        ),
-        "res_bs_ac_ssw": {
-            "step": closings[:, 0],
-            "switch": [feeder.links[e].switch for e in closings[:, 1]],
-            "dv_pu": replay.across[closings[:, 1], closings[:, 0]],
-        },
-    }  # fmt: skip
+        "step": steps,
+        "ok": [t not in problems for t in steps],
+        "problem": [problems.get(t, "") for t in steps],
+        "converged": replay.converged,
+        "engine": replay.engine_names,
+        "vm_min_pu": _least_by_step(replay.vm_pu[feeder.real_buses]),
+        "vm_max_pu": _most_by_step(replay.vm_pu[feeder.real_buses]),
+        "unbalance_percent": _most_by_step(replay.unbalance_percent[feeder.real_buses]),
+        "loading_percent": 100 * _most_by_step(rated_loading),
+        "bess_loading_percent": _where_solved(replay, 100 * _most_by_step(replay.source_loading)),
+        "soc_min_percent": _least_by_step(replay.soc_percent),
+        "losses_mw": replay.losses_mw,
+        "sync_dv_pu": _most_by_step(replay.sync_difference_pu),
+        "vm_error_pu": _most_by_step(np.abs(replay.vm_pu - replay.schedule.vm_pu)),
+        "soc_error_percent": _most_by_step(np.abs(replay.soc_percent - replay.planned_soc_percent)),
+        "f_error_hz": f_error_hz,
+        "rocof_error_hz_per_s": rocof_error_hz_per_s,
+    }
+
+
+def _frequency_errors(plan: StoredPlan, replay: AcReplay) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the simulation is from the plan in each step: in nadir or steady frequency, and in RoCoF."""
+    swings, schedule, sources = replay.swings, replay.schedule, plan.design.batteries
+    columns = ["f_hz", "f_nadir_hz", "rocof_hz_per_s"]
+    planned = read_source_results(partial(plan.array, replay.scenario), sources, columns)
+    planned_hz, planned_nadir_hz, planned_rocof = planned.swapaxes(0, 1)
+    # Where an island synchronizes or a generator holds its frequency, set-points move after the step has settled.
+    set_points_move = schedule.synchronizing.any(axis=0)
+    if plan.study.settings.field_rules:
+        set_points_move |= schedule.running[[source.fuelled for source in sources]].any(axis=0)
+    steady_error_hz = np.where(set_points_move, np.nan, swings.steady_hz - planned_hz)
+    return (
+        _most_by_step(np.abs([swings.nadir_hz - planned_nadir_hz, steady_error_hz])),
+        _most_by_step(np.abs(swings.rocof_hz_per_s - planned_rocof)),
+    )
+
+
+def _source_tables(replay: AcReplay) -> dict[str, _Columns]:
+    """Return the columns of `net.res_bs_ac_bess` and `net.res_bs_ac_gen`."""
+    powers = _where_solved(replay, np.hstack([replay.source_power.real, replay.source_power.imag]))
+    return source_table_columns(
+        "res_bs_ac_",
+        replay.design.batteries,
+        slack=replay.is_slack,
+        loading_percent=_where_solved(replay, 100 * replay.source_loading),
+        soc_percent=replay.soc_percent,
+        f_steady_hz=replay.swings.steady_hz,
+        f_nadir_hz=replay.swings.nadir_hz,
+        rocof_hz_per_s=replay.swings.rocof_hz_per_s,
+        **{name: powers[:, k] for k, name in enumerate(PHASE_COLUMNS)},
+    )
+
+
+def _bus_columns(replay: AcReplay) -> _Columns:
+    feeder = replay.study.feeder
+    buses = feeder.real_buses
+    return columns_by_step(
+        "bus",
+        [feeder.buses[bus].index for bus in buses],
+        unbalance_percent=replay.unbalance_percent[buses],
+        **{name: replay.vm_pu[buses, phase] for phase, name in enumerate(VOLTAGE_COLUMNS)},
+    )
+
+
+def _smart_switch_columns(replay: AcReplay) -> _Columns:
+    """Return the columns of `net.res_bs_ac_ssw`, which has a row for each time that a link synchronizes."""
+    steps, links = np.argwhere(replay.schedule.synchronizing.T).T
+    return {
+        "step": steps,
+        "switch": [replay.study.feeder.links[link].switch for link in links],
+        "dv_pu": replay.sync_difference_pu[links, steps],
+    }
+
+
+def _where_solved(replay: AcReplay, values: np.ndarray) -> np.ndarray:
+    """Return the values with NaN in each step without a solution, where the replay has only the planned powers."""
+    return np.where(replay.converged, values, np.nan)
+
+
+def _least_by_step(values: np.ndarray) -> np.ndarray:
+    """Return the minimum over all but the last axis, or NaN for a step that has no number."""
+    return np.fmin.reduce(values.reshape(-1, values.shape[-1]), axis=0, initial=np.nan)
+
+
+def _most_by_step(values: np.ndarray) -> np.ndarray:
+    """Return the maximum over all but the last axis, or NaN for a step that has no number."""
+    return np.fmax.reduce(values.reshape(-1, values.shape[-1]), axis=0, initial=np.nan)
