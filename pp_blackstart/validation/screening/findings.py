@@ -1,8 +1,11 @@
-"""A finding, the island in which it arises, and the words that all kinds of finding share."""
+"""A finding, the island in which it arises, and the words that all kinds of finding share.
+
+A text is built from clauses, which have no capital and no full stop until `sentences` joins them.
+"""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pandapower as pp
@@ -15,11 +18,29 @@ from pp_blackstart.study.transients.paths import ClosedLinks
 from pp_blackstart.study.transients.stress import TransientCalculator
 from pp_blackstart.support.errors import listing
 
+NORMAL_SERVICE = "the grid feeds it, which is normal service, so no limit applies"
+NO_ESTIMATE = "for an estimate, give net.ext_grid a short-circuit power"
+
 _NOUNS = {"bess_gfm": "battery", "gen_gfm": "generator", "trafo": "transformer", "trafo3w": "transformer"}
+# A source that is rated at a grid's short-circuit power acts like that grid with this: 1 pu of reactance, and no limit.
+_GRID_NAMEPLATE = Nameplate(current_limit_pu=1e9, reactance_pu=1.0, earthed=True, soft_start=False)
+# A list of sources or motors names so many, and counts the rest.
+MOST_NAMED = 4
 
 
 class Finding(NamedTuple):
-    """`ok` is None for what could not be checked, and where no limit applies."""
+    """One row of `net.res_bs_transient`, without its scenario, time and segment. The fields are in the columns' order.
+
+    Attributes:
+        kind: "inrush", "motor_start", "protection" or "earthing".
+        element_type, element: The table and the index of what it is about. One of its sources stands for an island.
+        dip_percent: The dip in voltage.
+        current_ka: The first peak of an inrush, the starting current of motors, or the least fault current.
+        ok: Whether it passes. It is None for what could not be checked, and where no limit applies.
+        remedy: What would mend a failure.
+        detail: What was found, in sentences.
+        assumed: The defaults that the finding rests on.
+    """
 
     kind: str
     element_type: str
@@ -34,80 +55,126 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True)
 class ScreenedIsland:
-    """`closed` has its own links alone. `grid` is the bus of the grid that feeds it, if one does."""
+    """Live segments that closed links join in one step.
+
+    Attributes:
+        segments: Their positions.
+        closed: The links between them.
+        sources: The batteries and generators that run in them.
+        grid_bus: The bus of the grid that feeds them, or None if none does.
+    """
 
     segments: tuple[int, ...]
     closed: ClosedLinks
     sources: tuple[Battery, ...]
-    grid: int | None
+    grid_bus: int | None
 
     @property
     def mva(self) -> float:
+        """The total rating of its sources."""
         return sum(source.sn_mva for source in self.sources)
 
 
-def figure(value: float, rounding: str = "") -> str:
-    """With three digits. A remedy's figure is rounded "up" or "down", so that it works as it is written."""
+@dataclass
+class Remedies:
+    """The clauses on how a failure could be mended.
+
+    Attributes:
+        sufficient: The remedies of which any one is enough.
+        insufficient: Those that would not mend it, each saying so.
+    """
+
+    sufficient: list[str] = field(default_factory=list)
+    insufficient: list[str] = field(default_factory=list)
+
+    def text(self) -> str:
+        """Return the sufficient remedies as alternatives, and then the others."""
+        alternatives = [clause if k == 0 else f"or {clause}" for k, clause in enumerate(self.sufficient)]
+        return sentences([*alternatives, *self.insufficient])
+
+
+def three_digits(value: float, rounding: Callable[[float], int] = round) -> str:
+    """Return a number with three significant digits.
+
+    A remedy's figure is rounded by `math.ceil` or `math.floor`, so that it works as it is written.
+    """
     if not value:
         return "0"
-    unit = 10.0 ** (math.floor(math.log10(abs(value))) - 2)
-    count = {"up": math.ceil, "down": math.floor}.get(rounding, round)(value / unit)
-    return f"{count * unit:.10f}".rstrip("0").rstrip(".")
+    last_digit = 10.0 ** (math.floor(math.log10(abs(value))) - 2)
+    rounded = rounding(value / last_digit) * last_digit
+    return f"{rounded:.10f}".rstrip("0").rstrip(".")
 
 
-def sentences(parts: Iterable[str]) -> str:
-    return " ".join(f"{part[0].upper()}{part[1:]}." for part in dict.fromkeys(parts) if part)
+def sentences(clauses: Iterable[str]) -> str:
+    """Return each clause as a sentence. Empty and repeated ones are left out."""
+    return " ".join(f"{clause[0].upper()}{clause[1:]}." for clause in dict.fromkeys(clauses) if clause)
 
 
-def remedies(mending: Sequence[str], failing: Sequence[str]) -> str:
-    """Any one of those that mend it is enough. The others follow, and say that they do not."""
-    return sentences([*mending[:1], *(f"or {own}" for own in mending[1:]), *failing])
+def grid_as_source(calculator: TransientCalculator, grid_bus: int) -> Battery | None:
+    """Return a source that acts like the grid at this bus, or None if its short-circuit power is not known."""
+    short_circuit_mva = calculator.feeder.apparatus.short_circuit_mva.get(grid_bus)
+    if short_circuit_mva is None:
+        return None
+    controller = calculator.settings.controller
+    return Battery(grid_bus, sn_mva=short_circuit_mva, max_e_mwh=0.0, controller=controller, nameplate=_GRID_NAMEPLATE)
+
+
+def grid_assumptions(grid: Battery) -> list[str]:
+    """Return what is assumed of a grid that `grid_as_source` has made."""
+    if grid.sn_mva >= STIFF_GRID["s_sc_max_mva"]:
+        return ["the grid is an ideal source at its bus, as net.ext_grid has it"]
+    return []
 
 
 class Wording:
-    def __init__(self, net: pp.pandapowerNet, stress: TransientCalculator) -> None:
-        self._net, self.stress = net, stress
-        self._names: dict[str, dict[int, str]] = {}
+    """Names the elements of one net, and words the clauses on its sources.
+
+    Attributes:
+        calculator: What gives the figures of each event in that net.
+    """
+
+    def __init__(self, net: pp.pandapowerNet, calculator: TransientCalculator) -> None:
+        self._net = net
+        self.calculator = calculator
+        self._names_by_table: dict[str, dict[int, str]] = {}
 
     def element(self, table: str, index: int | None, noun: str = "") -> str:
-        if table not in self._names:
-            self._names[table] = element_names(self._net, table).to_dict()
-        name = self._names[table].get(-1 if index is None else index)
-        return f"{noun or _NOUNS.get(table, table)} {repr(name) if name else index}"
+        """Return a noun with the element's name, or else its index, such as "battery 'School'" or "switch 3"."""
+        if table not in self._names_by_table:
+            self._names_by_table[table] = element_names(self._net, table).to_dict()
+        name = None if index is None else self._names_by_table[table].get(index)
+        noun = noun or _NOUNS.get(table, table)
+        return f"{noun} {name!r}" if name else f"{noun} {index}"
 
-    def bus(self, bus: int) -> str:
-        own = self.stress.feeder.buses[bus]
-        return f"the {own.name}" if own.is_star else self.element("bus", own.index)
+    def bus(self, position: int) -> str:
+        """Return the words for a bus, or for the star point of a three-winding transformer."""
+        bus = self.calculator.feeder.buses[position]
+        return f"the {bus.name}" if bus.is_star else self.element("bus", bus.index)
 
-    def segment(self, m: int) -> str:
-        return f"segment {self.stress.feeder.segments[m].name!r}"
+    def segment(self, position: int) -> str:
+        """Return the words for a segment."""
+        return f"segment {self.calculator.feeder.segments[position].name!r}"
 
     def sources(self, sources: Iterable[Battery]) -> str:
-        return listing((self.element(source.table, source.index) for source in sources), 4)
+        """Return a list of these sources by name."""
+        return listing((self.element(source.table, source.index) for source in sources), MOST_NAMED)
 
-    def rating(self, needed_mva: float, sources: Sequence[Battery]) -> str:
-        now = figure(sum(source.sn_mva for source in sources))
-        together = " together" * (len(sources) > 1)
-        return f"raise the rating of {self.sources(sources)} from {now} to {figure(needed_mva, 'up')} MVA{together}"
+    def higher_rating(self, needed_mva: float, sources: Sequence[Battery]) -> str:
+        """Return the remedy of raising these sources' total rating."""
+        present = three_digits(sum(source.sn_mva for source in sources))
+        needed = three_digits(needed_mva, math.ceil)
+        clause = f"raise the rating of {self.sources(sources)} from {present} to {needed} MVA"
+        return f"{clause} together" if len(sources) > 1 else clause
 
-    def defaults(self, sources: Iterable[Battery]) -> Iterator[str]:
-        """What is taken for sources that do not state it."""
+    def source_assumptions(self, sources: Iterable[Battery]) -> Iterator[str]:
+        """Yield a clause for each source that does not state its current limit or its reactance."""
         for source in sources:
-            kind, plate = self.stress.nameplate_of(source), source.nameplate
-            taken = [f"a current limit of {kind.current_limit_pu:g} pu"] * (plate.current_limit_pu is None)
-            taken += [f"a reactance of {kind.reactance_pu:g} pu"] * (plate.reactance_pu is None)
-            if taken:
+            effective = self.calculator.nameplate_of(source)
+            defaults = []
+            if source.nameplate.current_limit_pu is None:
+                defaults.append(f"a current limit of {effective.current_limit_pu:g} pu")
+            if source.nameplate.reactance_pu is None:
+                defaults.append(f"a reactance of {effective.reactance_pu:g} pu")
+            if defaults:
                 origin = "as placeholders" if source.fuelled else "from the settings"
-                yield f"a {_NOUNS[source.table]} has {' and '.join(taken)}, {origin}"
-
-    def grid(self, island: ScreenedIsland) -> tuple[list[Battery], list[str]]:
-        """The grid as a source without a limit, if its short-circuit power is known, and what is assumed of it."""
-        if island.grid is None or (mva := self.stress.feeder.apparatus.short_circuit_mva.get(island.grid)) is None:
-            return [], []
-        source = Battery(island.grid, mva, 0.0, self.stress.settings.controller)
-        ideal = ["the grid is an ideal source at its bus, as net.ext_grid has it"] * (mva >= STIFF_GRID["s_sc_max_mva"])
-        return [replace(source, nameplate=Nameplate(1e9, 1.0, True, False))], ideal
-
-
-NORMAL_SERVICE = "the grid feeds it, which is normal service, so no limit applies"
-NO_ESTIMATE = "for an estimate, give net.ext_grid a short-circuit power"
+                yield f"a {_NOUNS[source.table]} has {' and '.join(defaults)}, {origin}"

@@ -1,103 +1,153 @@
-"""The finding for a start or a closing that energizes transformers."""
+"""The finding for a source's start or a switch's closing that energizes transformers."""
 
 import math
 
 from pp_blackstart.physics.faults import to_ka
 from pp_blackstart.study.transients.apparatus import TransformerCore
 from pp_blackstart.study.transients.events import Closing, SourceStart
-from pp_blackstart.study.transients.stress import bisect_threshold
+from pp_blackstart.study.transients.stress import EventFigures, bisect_threshold
 from pp_blackstart.validation.screening.findings import (
     NO_ESTIMATE,
     NORMAL_SERVICE,
     Finding,
+    Remedies,
     ScreenedIsland,
     Wording,
-    figure,
-    remedies,
+    grid_as_source,
+    grid_assumptions,
     sentences,
+    three_digits,
 )
 
-# A core with more of the weight than this is named, as the first to move to another segment.
+# A transformer that causes more than this share of the inrush is named, as the first to move to another segment.
 _NOTABLE_SHARE = 0.25
 
 
 def inrush_finding(words: Wording, island: ScreenedIsland, event: SourceStart | Closing) -> Finding:
-    stress, sources = words.stress, island.sources
-    energized, gentle = stress.energized_cores(event), stress.is_gentle(sources, event)
-    if isinstance(event, SourceStart):
-        first = max(sources, key=lambda source: stress.nameplate_of(source).soft_start)
-        found, subject = Finding("inrush", first.table, first.index or 0), f"the {'soft ' * gentle}start"
-    else:
-        found = Finding("inrush", "switch", stress.feeder.links[event.link].switch)
-        subject = f"the {'point-on-wave ' * gentle}closing"
-    amount = f"{figure(energized.rating_mva)} MVA of transformers" if energized.rating_mva else "no transformer"
-    detail = [f"{subject} energizes {words.segment(event.segment)}, with {amount}"]
-    if (core := energized.largest) and energized.largest_share > _NOTABLE_SHARE:
-        detail.append(f"{_called(words, core)} causes {100 * energized.largest_share:.0f} % of the inrush")
-    if island.grid is not None:
-        grid, assumed = words.grid(island)
-        if not grid:
-            return found._replace(detail=sentences([*detail, NORMAL_SERVICE, NO_ESTIMATE]))
-        figures = stress.inrush(grid, island.closed, event)
-        estimate = f"the dip is about {figures.dip_percent:.1f} %, at a peak of {figure(figures.current_ka)} kA"
-        return found._replace(
-            current_ka=figures.current_ka,
-            detail=sentences([*detail, NORMAL_SERVICE, estimate]),
-            assumed=sentences([*energized.assumed, *assumed]),
-        )
-    figures = stress.inrush(sources, island.closed, event)
-    if energized.rating_mva:
-        peak_mva = sum(stress.nameplate_of(source).peak_pu * source.sn_mva for source in sources)
-        most_ka = math.sqrt(2) * to_ka(peak_mva, stress.feeder.buses[figures.bus].vn_kv)
-        detail += [
-            f"on {figure(island.mva)} MVA of sources the voltage at {words.bus(figures.bus)} dips by "
-            f"{figures.dip_percent:.1f} %, and the limit is {stress.limits.dip_max_percent:g} %",
-            f"the cores ask for a peak of {figure(figures.current_ka)} kA"
-            + f", and the sources give at most {figure(most_ka)} kA" * (most_ka < figures.current_ka),
-        ]
-    return found._replace(
+    """Return the finding for an event that energizes a segment. `island` is the one to which that then belongs."""
+    if island.grid_bus is not None:
+        return _finding_on_grid(words, island, island.grid_bus, event)
+    calculator = words.calculator
+    cores = calculator.energized_cores(event)
+    figures = calculator.inrush(island.sources, island.closed, event)
+    detail, assumed = _describe_event(words, island, event), list(cores.assumed)
+    if cores.rating_mva:
+        detail += _describe_figures(words, island, figures)
+        assumed += words.source_assumptions(island.sources)
+    return Finding(
+        "inrush",
+        *_acting_element(words, island, event),
         dip_percent=figures.dip_percent,
         current_ka=figures.current_ka,
         ok=figures.excess <= 0,
-        remedy=_remedy(words, island, event, found) if figures.excess > 0 else "",
+        remedy=_remedy(words, island, event) if figures.excess > 0 else "",
         detail=sentences(detail),
-        assumed=sentences([*energized.assumed, *(words.defaults(sources) if energized.rating_mva else ())]),
+        assumed=sentences(assumed),
     )
 
 
-def _called(words: Wording, core: TransformerCore) -> str:
-    return ("" if core.table.startswith("trafo") else "the service to ") + words.element(core.table, core.index)
+def synchronizing_finding(words: Wording, link: int) -> Finding | None:
+    """Return the finding for a link that synchronizes, or None if it energizes nothing, as is usual.
+
+    It does energize a transformer that its switches part from both sides. That inrush is not screened.
+    """
+    mva = words.calculator.core_weights.energized(None, link).rating_mva
+    if not mva:
+        return None
+    detail = f"one side energizes the link's own {three_digits(mva)} MVA of transformers first, which is not screened"
+    return Finding("inrush", "switch", words.calculator.feeder.links[link].switch, detail=sentences([detail]))
 
 
-def _remedy(words: Wording, island: ScreenedIsland, event: SourceStart | Closing, found: Finding) -> str:
-    stress, given = words.stress, (island.sources, island.closed, event)
-    mending, failing, device = [], [], words.element(found.element_type, found.element)
+def _finding_on_grid(words: Wording, island: ScreenedIsland, grid_bus: int, event: SourceStart | Closing) -> Finding:
+    """Return the finding for an event that the grid feeds. It has no verdict, and an estimate if one can be made."""
+    calculator = words.calculator
+    table, index = _acting_element(words, island, event)
+    detail = [*_describe_event(words, island, event), NORMAL_SERVICE]
+    grid = grid_as_source(calculator, grid_bus)
+    if grid is None:
+        return Finding("inrush", table, index, detail=sentences([*detail, NO_ESTIMATE]))
+    figures = calculator.inrush([grid], island.closed, event)
+    detail.append(f"the dip is about {figures.dip_percent:.1f} %, at a peak of {three_digits(figures.current_ka)} kA")
+    assumed = sentences([*calculator.energized_cores(event).assumed, *grid_assumptions(grid)])
+    return Finding("inrush", table, index, current_ka=figures.current_ka, detail=sentences(detail), assumed=assumed)
+
+
+def _acting_element(words: Wording, island: ScreenedIsland, event: SourceStart | Closing) -> tuple[str, int]:
+    """Return the table and the index of the switch that closes, or of the source that starts first.
+
+    Of several sources, one with a soft start goes first.
+    """
+    calculator = words.calculator
+    if isinstance(event, Closing):
+        return "switch", calculator.feeder.links[event.link].switch
+    first = max(island.sources, key=lambda source: calculator.nameplate_of(source).soft_start)
+    return first.table, first.index or 0
+
+
+def _describe_event(words: Wording, island: ScreenedIsland, event: SourceStart | Closing) -> list[str]:
+    """Return the clauses on what an event energizes."""
+    cores = words.calculator.energized_cores(event)
+    is_gentle = words.calculator.is_gentle(island.sources, event)
     if isinstance(event, SourceStart):
-        mending.append(f"give {device} a soft start (soft_start)")
-    elif not stress.is_gentle(island.sources, event):
-        timed = stress.inrush(*given, gentle=True)
-        if timed.excess <= 0:
-            mending.append(f"close {device} point-on-wave (point_on_wave), for a dip of {timed.dip_percent:.1f} %")
+        subject = "the soft start" if is_gentle else "the start"
+    else:
+        subject = "the point-on-wave closing" if is_gentle else "the closing"
+    amount = f"{three_digits(cores.rating_mva)} MVA of transformers" if cores.rating_mva else "no transformer"
+    clauses = [f"{subject} energizes {words.segment(event.segment)}, with {amount}"]
+    if cores.largest and cores.largest_share > _NOTABLE_SHARE:
+        clauses.append(f"{_core_name(words, cores.largest)} causes {100 * cores.largest_share:.0f} % of the inrush")
+    return clauses
+
+
+def _describe_figures(words: Wording, island: ScreenedIsland, figures: EventFigures) -> list[str]:
+    """Return the clauses on the dip and on the first peak of the current."""
+    calculator = words.calculator
+    dip = (
+        f"on {three_digits(island.mva)} MVA of sources the voltage at {words.bus(figures.bus)} dips by "
+        f"{figures.dip_percent:.1f} %, and the limit is {calculator.limits.dip_max_percent:g} %"
+    )
+    peak = f"the cores ask for a peak of {three_digits(figures.current_ka)} kA"
+    limit_mva = sum(calculator.nameplate_of(source).peak_pu * source.sn_mva for source in island.sources)
+    limit_ka = math.sqrt(2) * to_ka(limit_mva, calculator.feeder.buses[figures.bus].vn_kv)
+    if limit_ka < figures.current_ka:
+        peak += f", and the sources give at most {three_digits(limit_ka)} kA"
+    return [dip, peak]
+
+
+def _core_name(words: Wording, core: TransformerCore) -> str:
+    """Return the words for a transformer of the net, or for the service transformer of a load or a bus."""
+    name = words.element(core.table, core.index)
+    return name if core.table.startswith("trafo") else f"the service to {name}"
+
+
+def _remedy(words: Wording, island: ScreenedIsland, event: SourceStart | Closing) -> str:
+    """Return what would mend a dip: a gentler start or closing, larger sources, or a smaller segment."""
+    calculator, sources, closed = words.calculator, island.sources, island.closed
+    remedies = Remedies()
+    device = words.element(*_acting_element(words, island, event))
+    if isinstance(event, SourceStart):
+        remedies.sufficient.append(f"give {device} a soft start (soft_start)")
+    elif not calculator.is_gentle(sources, event):
+        point_on_wave = calculator.inrush(sources, closed, event, gentle=True)
+        dip = f"{point_on_wave.dip_percent:.1f} %"
+        if point_on_wave.excess <= 0:
+            remedies.sufficient.append(f"close {device} point-on-wave (point_on_wave), for a dip of {dip}")
         else:
-            failing.append(f"point-on-wave closing is not enough: it leaves {timed.dip_percent:.1f} %")
-    if math.isfinite(needed := stress.needed_mva(*given)):
-        mending.append(words.rating(needed, island.sources))
-    else:
-        failing.append("no rating is enough, because of the lines to the sources")
-    parts = bisect_threshold(lambda count: stress.inrush(*given, share=1 / count).excess <= 0)[1]
-    energized = stress.energized_cores(event)
-    most = f"at most {figure(energized.rating_mva / parts, 'down')} MVA of such transformers"
-    if energized.largest and energized.largest_share * parts > 1:
-        alone = f"{_called(words, energized.largest)} alone is too much"
-        failing.append(f"a smaller segment is not enough: {most} may come on at once, and {alone}")
-    else:
-        mending.append(f"make the segment smaller, so that {most} come on at once")
-    return remedies(mending, failing)
+            remedies.insufficient.append(f"point-on-wave closing is not enough: it leaves {dip}")
 
+    needed_mva = calculator.needed_mva(sources, closed, event)
+    if math.isfinite(needed_mva):
+        remedies.sufficient.append(words.higher_rating(needed_mva, sources))
+    else:
+        remedies.insufficient.append("no rating is enough, because of the lines to the sources")
 
-def unscreened_link(words: Wording, link: int) -> list[Finding]:
-    """A synchronizing link energizes nothing, unless its switches part a transformer from both sides."""
-    if not (mva := words.stress.core_weights.energized(None, link).rating_mva):
-        return []
-    detail = f"one side energizes the link's own {figure(mva)} MVA of transformers first, which is not screened"
-    return [Finding("inrush", "switch", words.stress.feeder.links[link].switch, detail=sentences([detail]))]
+    # The segment's transformers would have to be split into so many equal parts, which need not be a whole number.
+    _, n_parts = bisect_threshold(lambda n: calculator.inrush(sources, closed, event, share=1 / n).excess <= 0)
+    cores = calculator.energized_cores(event)
+    most = f"at most {three_digits(cores.rating_mva / n_parts, math.floor)} MVA of such transformers"
+    if cores.largest and cores.largest_share * n_parts > 1:
+        alone = f"{_core_name(words, cores.largest)} alone is too much"
+        remedies.insufficient.append(f"a smaller segment is not enough: {most} may come on at once, and {alone}")
+    else:
+        remedies.sufficient.append(f"make the segment smaller, so that {most} come on at once")
+    return remedies.text()

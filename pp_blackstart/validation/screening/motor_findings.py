@@ -1,78 +1,153 @@
-"""The finding for motors that start."""
+"""The finding for motors that start. It fails if the voltage dips too far, or the sources cannot give the current."""
 
 import math
 from collections.abc import Sequence
 
 from pp_blackstart.physics.motor_start import LOCKED_COS_PHI, starting_mva
 from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.transients.apparatus import Motor
 from pp_blackstart.study.transients.events import MotorStart
 from pp_blackstart.study.transients.stress import bisect_threshold, least_total_mva, total_complex_power
 from pp_blackstart.support.errors import listing
 from pp_blackstart.validation.screening.findings import (
+    MOST_NAMED,
     NO_ESTIMATE,
     NORMAL_SERVICE,
     Finding,
+    Remedies,
     ScreenedIsland,
     Wording,
-    figure,
-    remedies,
+    grid_as_source,
+    grid_assumptions,
     sentences,
+    three_digits,
 )
 
 
-def motor_finding(words: Wording, island: ScreenedIsland, event: MotorStart, running: complex) -> Finding:
-    """`running` is what the island's sources give beside these motors, in MVA."""
-    stress, motors, sources = words.stress, words.stress.motors_of(event), island.sources
-    rows = {motor: stress.feeder.loads[motor.load].index for motor in motors}
-    locked = sum(map(stress.locked_mva, motors))
-    named = listing((words.element("motor", row) for row in rows.values()), 4)
-    verb = "start together, and draw" if len(motors) > 1 else "starts, and draws"
-    detail = [f"{named} {verb} {figure(locked)} MVA at full voltage"]
-    usual = f"a motor without lrc_pu draws {stress.settings.locked_rotor_kva_per_hp:g} kVA for each hp"
-    assumed = [usual if math.isnan(motor.locked_mva) else motor.assumed for motor in motors]
-    if island.grid is not None:
-        found, (grid, ideal) = Finding("motor_start", "motor", rows[motors[0]]), words.grid(island)
-        if not grid:
-            return found._replace(detail=sentences([*detail, NORMAL_SERVICE, NO_ESTIMATE]), assumed=sentences(assumed))
-        figures = stress.motor_start(grid, island.closed, event)
-        detail += [NORMAL_SERVICE, f"the dip is about {figures.dip_percent:.1f} %"]
-        return found._replace(
-            current_ka=figures.current_ka, detail=sentences(detail), assumed=sentences(assumed + ideal)
+def motor_finding(words: Wording, island: ScreenedIsland, event: MotorStart, other_load: complex) -> Finding:
+    """Return the finding for a start. `other_load` is what the island's sources give beside these motors, in MVA."""
+    start = _ScreenedStart(words, island, event, other_load)
+    if island.grid_bus is not None:
+        return start.finding_on_grid(island.grid_bus)
+    return start.finding_in_island()
+
+
+class _ScreenedStart:
+    """The motors that start together in one event, and the island that has to start them."""
+
+    def __init__(self, words: Wording, island: ScreenedIsland, event: MotorStart, other_load: complex) -> None:
+        self._words, self._island, self._event, self._other_load = words, island, event, other_load
+        self._calculator = words.calculator
+        self._motors = self._calculator.motors_of(event)
+        # What the motors draw at full voltage while their rotors stand still.
+        self._locked_mva = sum(map(self._calculator.locked_mva, self._motors))
+
+    def finding_on_grid(self, grid_bus: int) -> Finding:
+        """Return the finding if the grid feeds the start. It has no verdict, and an estimate if one can be made."""
+        detail, assumed = [self._describe_motors(), NORMAL_SERVICE], self._motor_assumptions()
+        current_ka = math.nan
+        grid = grid_as_source(self._calculator, grid_bus)
+        if grid is None:
+            detail.append(NO_ESTIMATE)
+        else:
+            figures = self._calculator.motor_start([grid], self._island.closed, self._event)
+            current_ka = figures.current_ka
+            detail.append(f"the dip is about {figures.dip_percent:.1f} %")
+            assumed += grid_assumptions(grid)
+        return Finding(
+            "motor_start",
+            "motor",
+            self._row(self._motors[0]),
+            current_ka=current_ka,
+            detail=sentences(detail),
+            assumed=sentences(assumed),
         )
 
-    def excess(own: Sequence[Battery], share: float = 1.0) -> float:
-        dip = stress.motor_start(own, island.closed, event, share=share).excess
-        return max(dip, starting_mva(running, share * locked) / stress.current_limit_mva(own) - 1)
+    def finding_in_island(self) -> Finding:
+        """Return the finding if the island's sources feed the start. It is about the motor with the deepest dip."""
+        calculator, words, sources = self._calculator, self._words, self._island.sources
+        figures = calculator.motor_start(sources, self._island.closed, self._event)
+        asked_mva, limit_mva = starting_mva(self._other_load, self._locked_mva), calculator.current_limit_mva(sources)
+        detail = [
+            self._describe_motors(),
+            f"the voltage at {words.bus(figures.bus)} dips by {figures.dip_percent:.1f} %, and the limit is "
+            f"{calculator.limits.motor_dip_max_percent:g} %",
+            f"with the {three_digits(abs(self._other_load))} MVA that the step has on besides, the sources are asked "
+            f"for {three_digits(asked_mva)} MVA, and can give {three_digits(limit_mva)} MVA",
+        ]
+        assumed = [
+            *self._motor_assumptions(),
+            f"a standing rotor has a power factor of {LOCKED_COS_PHI:g}",
+            *words.source_assumptions(sources),
+        ]
+        ok = self._excess(sources) <= 0
+        return Finding(
+            "motor_start",
+            "motor",
+            self._row(figures.motor or self._motors[0]),
+            dip_percent=figures.dip_percent,
+            current_ka=figures.current_ka,
+            ok=ok,
+            remedy="" if ok else self._remedy(),
+            detail=sentences(detail),
+            assumed=sentences(assumed),
+        )
 
-    figures = stress.motor_start(sources, island.closed, event)
-    detail += [
-        f"the voltage at {words.bus(figures.bus)} dips by {figures.dip_percent:.1f} %, and the limit is "
-        f"{stress.limits.motor_dip_max_percent:g} %",
-        f"with the {figure(abs(running))} MVA that the step has on besides, the sources are asked for "
-        f"{figure(starting_mva(running, locked))} MVA, and can give {figure(stress.current_limit_mva(sources))} MVA",
-    ]
-    assumed += [f"a standing rotor has a power factor of {LOCKED_COS_PHI:g}", *words.defaults(sources)]
-    mending, failing = [], []
-    if not (ok := excess(sources) <= 0):
-        if math.isfinite(times := bisect_threshold(lambda times: excess(sources, 1 / times) <= 0)[1]):
-            percent = figure(100 / times, "down")
-            mending.append(f"cut the starting current to {percent} % with a soft starter or a drive (lrc_pu)")
+    def _row(self, motor: Motor) -> int:
+        """Return a motor's index in `net.motor`."""
+        return self._calculator.feeder.loads[motor.load].index
+
+    def _describe_motors(self) -> str:
+        names = listing((self._words.element("motor", self._row(motor)) for motor in self._motors), MOST_NAMED)
+        verbs = "start together, and draw" if len(self._motors) > 1 else "starts, and draws"
+        return f"{names} {verbs} {three_digits(self._locked_mva)} MVA at full voltage"
+
+    def _motor_assumptions(self) -> list[str]:
+        kva_per_hp = self._calculator.settings.locked_rotor_kva_per_hp
+        default_current = f"a motor without lrc_pu draws {kva_per_hp:g} kVA for each hp"
+        return [default_current if math.isnan(motor.locked_mva) else motor.assumed for motor in self._motors]
+
+    def _excess(self, sources: Sequence[Battery], share: float = 1.0) -> float:
+        """Return the share by which the worse of two limits is passed: that on the dip, or that on the current.
+
+        The island has these sources, and the motors draw this share of their starting current.
+        """
+        dip_excess = self._calculator.motor_start(sources, self._island.closed, self._event, share=share).excess
+        asked_mva = starting_mva(self._other_load, share * self._locked_mva)
+        return max(dip_excess, asked_mva / self._calculator.current_limit_mva(sources) - 1)
+
+    def _remedy(self) -> str:
+        """Return what would mend the start: a lower starting current, starts one after another, or larger sources."""
+        sources, remedies = self._island.sources, Remedies()
+        _, divisor = bisect_threshold(lambda divisor: self._excess(sources, share=1 / divisor) <= 0)
+        if math.isfinite(divisor):
+            percent = three_digits(100 / divisor, math.floor)
+            clause = f"cut the starting current to {percent} % with a soft starter or a drive (lrc_pu)"
+            remedies.sufficient.append(clause)
         else:
-            failing.append("a soft starter is not enough, since the other load takes all of the current")
-        if len(motors) > 1:
-            alone = stress.motor_start(sources, island.closed, event, alone=True)
-            largest = max(map(stress.locked_mva, motors))
-            others = running + sum(total_complex_power(stress.feeder.loads[motor.load].power) for motor in motors)
-            if alone.excess <= 0 and starting_mva(others, largest) <= stress.current_limit_mva(sources):
-                column = "switchable" if stress.settings.field_rules else "not critical"
-                mending.append(f"start them one after another ({column}), for a dip of {alone.dip_percent:.1f} %")
-            else:
-                failing.append("starts one after another are not enough")
-        if math.isfinite(needed := least_total_mva(sources, excess)):
-            mending.append(words.rating(needed, sources))
+            remedies.insufficient.append("a soft starter is not enough, since the other load takes all of the current")
+
+        if len(self._motors) > 1:
+            self._try_separate_starts(remedies)
+
+        needed_mva = least_total_mva(sources, self._excess)
+        if math.isfinite(needed_mva):
+            remedies.sufficient.append(self._words.higher_rating(needed_mva, sources))
         else:
-            failing.append("no rating is enough, because of the lines and transformers to the sources")
-    return Finding(
-        "motor_start", "motor", rows[figures.motor or motors[0]], figures.dip_percent, figures.current_ka, ok,
-        remedies(mending, failing), sentences(detail), sentences(assumed),
-    )  # fmt: skip
+            remedies.insufficient.append("no rating is enough, because of the lines and transformers to the sources")
+        return remedies.text()
+
+    def _try_separate_starts(self, remedies: Remedies) -> None:
+        """Add whether starts one after another are enough. For the current, the largest starts on top of all load."""
+        calculator, sources = self._calculator, self._island.sources
+        alone = calculator.motor_start(sources, self._island.closed, self._event, alone=True)
+        largest_mva = max(map(calculator.locked_mva, self._motors))
+        motor_load = sum(total_complex_power(calculator.feeder.loads[motor.load].power) for motor in self._motors)
+        asked_mva = starting_mva(self._other_load + motor_load, largest_mva)
+        if alone.excess <= 0 and asked_mva <= calculator.current_limit_mva(sources):
+            # Under the paper's rules, only a load that is not critical has a switch.
+            marking = "switchable" if calculator.settings.field_rules else "not critical"
+            clause = f"start them one after another ({marking}), for a dip of {alone.dip_percent:.1f} %"
+            remedies.sufficient.append(clause)
+        else:
+            remedies.insufficient.append("starts one after another are not enough")

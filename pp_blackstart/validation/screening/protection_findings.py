@@ -1,80 +1,143 @@
-"""The findings on an island's fault current, and on each fuse or relay that has to see it."""
+"""The findings on an island's fault current, and on each fuse or relay that has to see it.
+
+A device's zone is the part of the island whose faults it has to clear. It passes if the least current into such a
+fault is `protection_margin` times its pickup.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pp_blackstart.physics.faults import to_ka
+from pp_blackstart.study.feeder import Battery
 from pp_blackstart.study.transients.events import Fault
 from pp_blackstart.study.transients.stress import EventFigures, least_total_mva
 from pp_blackstart.study.transients.zones import ProtectionZone
-from pp_blackstart.validation.screening.findings import Finding, ScreenedIsland, Wording, figure, remedies, sentences
-
-_SINGLE = "into a fault from one phase to earth, a source feeds as much as into one of three phases"
+from pp_blackstart.validation.screening.findings import (
+    Finding,
+    Remedies,
+    ScreenedIsland,
+    Wording,
+    sentences,
+    three_digits,
+)
 
 
 def protection_findings(words: Wording, island: ScreenedIsland) -> Iterator[Finding]:
-    stress, given = words.stress, (island.sources, island.closed, Fault(island.segments[0]))
-    least, devices = stress.least_fault(*given), stress.protection(*given)
-    unchecked = (
-        "the sources' own protection, which has to clear a fault before the first fuse or relay, is not checked"
-        if devices
-        else "the net has no fuse or relay in this island, so nothing is checked"
+    """Yield a finding on the island's least fault current, and then one for each of its fuses and relays."""
+    calculator, fault = words.calculator, Fault(island.segments[0])
+    least_fault = calculator.least_fault(island.sources, island.closed, fault)
+    by_device = calculator.protection(island.sources, island.closed, fault)
+    yield _island_finding(words, island, least_fault, has_devices=bool(by_device))
+    for figures in by_device:
+        if figures.zone is not None:
+            yield _device_finding(words, island, figures, figures.zone)
+
+
+def _island_finding(words: Wording, island: ScreenedIsland, least_fault: EventFigures, *, has_devices: bool) -> Finding:
+    """Return the finding that states an island's least fault current. It has no limit, and so no verdict."""
+    fed = f"{three_digits(island.mva)} MVA of sources feed {_describe_fault(words, least_fault)}"
+    if has_devices:
+        caveat = (
+            "the sources' own protection, which has to clear a fault before the first fuse or relay, is not checked"
+        )
+    else:
+        caveat = "the net has no fuse or relay in this island, so nothing is checked"
+    unplaced_devices = words.calculator.feeder.apparatus.unplaced_devices
+    source = island.sources[0]
+    return Finding(
+        "protection",
+        source.table,
+        source.index or 0,
+        current_ka=least_fault.current_ka,
+        detail=sentences([f"{fed}, the least on their voltage level", caveat]),
+        assumed=sentences([*_fault_assumptions(words, island.sources, least_fault), *unplaced_devices]),
     )
-    detail = f"{figure(island.mva)} MVA of sources feed {_fault(words, least)}, the least on their voltage level"
-    assumed = [*words.defaults(island.sources), _SINGLE * stress.paths.lacks_a_phase(least.bus)]
-    yield Finding(
-        "protection", island.sources[0].table, island.sources[0].index or 0, current_ka=least.current_ka,
-        detail=sentences([detail, unchecked]), assumed=sentences([*assumed, *stress.feeder.apparatus.unplaced_devices]),
-    )  # fmt: skip
-    yield from (_device(words, island, figures, figures.zone) for figures in devices if figures.zone)
 
 
-def _fault(words: Wording, figures: EventFigures) -> str:
-    return f"{figure(1000 * figures.current_ka)} A into a fault at {words.bus(figures.bus)}"
-
-
-def _device(words: Wording, island: ScreenedIsland, figures: EventFigures, zone: ProtectionZone) -> Finding:
-    stress, device, feeding = words.stress, zone.placed.device, [island.sources[k] for k in zone.sources]
-    name = words.element(device.table, device.index, f"the {device.kind}{' on switch' * (device.table == 'switch')}")
-    detail = [f"{name} carries {_fault(words, figures)}, from {words.sources(feeding)}"]
-    assumed = sentences([device.assumed, *words.defaults(feeding), _SINGLE * stress.paths.lacks_a_phase(figures.bus)])
-    found = Finding("protection", device.table, device.index, current_ka=figures.current_ka, assumed=assumed)
+def _device_finding(words: Wording, island: ScreenedIsland, figures: EventFigures, zone: ProtectionZone) -> Finding:
+    """Return the finding for one fuse or relay, from the figures of the fault that it sees least."""
+    device = zone.placed.device
+    feeding = [island.sources[k] for k in zone.sources]
+    noun = f"the {device.kind} on switch" if device.table == "switch" else f"the {device.kind}"
+    name = words.element(device.table, device.index, noun)
+    detail = [f"{name} carries {_describe_fault(words, figures)}, from {words.sources(feeding)}"]
     if math.isnan(figures.excess):
-        return found._replace(detail=sentences([*detail, "it has no known pickup current, and is not checked"]))
-    margin, times = stress.limits.protection_margin, figures.current_ka / device.pickup_ka
-    detail += [
-        f"that is {figure(times, 'down')} times its pickup of {figure(1000 * device.pickup_ka)} A, and the margin is "
-        f"{margin:g}",
-        "it is blind to that fault" * (times < 1),
-    ]
-    remedy = _remedy(words, island, figures, zone) if figures.excess > 0 else ""
-    return found._replace(ok=figures.excess <= 0, remedy=remedy, detail=sentences(detail))
+        ok = None
+        detail.append("it has no known pickup current, and is not checked")
+    else:
+        ok = figures.excess <= 0
+        multiple = figures.current_ka / device.pickup_ka
+        detail.append(
+            f"that is {three_digits(multiple, math.floor)} times its pickup of {three_digits(1000 * device.pickup_ka)} "
+            f"A, and the margin is {words.calculator.limits.protection_margin:g}"
+        )
+        if multiple < 1:
+            detail.append("it is blind to that fault")
+    return Finding(
+        "protection",
+        device.table,
+        device.index,
+        current_ka=figures.current_ka,
+        ok=ok,
+        remedy=_remedy(words, island, figures, zone) if figures.excess > 0 else "",
+        detail=sentences(detail),
+        assumed=sentences([device.assumed, *_fault_assumptions(words, feeding, figures)]),
+    )
+
+
+def _describe_fault(words: Wording, figures: EventFigures) -> str:
+    return f"{three_digits(1000 * figures.current_ka)} A into a fault at {words.bus(figures.bus)}"
+
+
+def _fault_assumptions(words: Wording, sources: Sequence[Battery], figures: EventFigures) -> Iterator[str]:
+    yield from words.source_assumptions(sources)
+    if words.calculator.paths.lacks_a_phase(figures.bus):
+        yield "into a fault from one phase to earth, a source feeds as much as into one of three phases"
 
 
 def _remedy(words: Wording, island: ScreenedIsland, figures: EventFigures, zone: ProtectionZone) -> str:
-    stress, post, mending, failing = words.stress, zone.placed, [], []
-    kv, margin, device = stress.feeder.buses[post.bus].vn_kv, stress.limits.protection_margin, post.device
-    pickup_ka, beyond = figures.current_ka / margin, stress.zones.buses_behind(island.closed, zone)
-    power = sum((load.power for load in stress.feeder.loads if load.bus in beyond), np.zeros(6))
-    load_ka = post.share * to_ka(3 * float(np.hypot(power[:3], power[3:]).max()), kv)
-    setting = f"{device.column} = {figure(pickup_ka / device.multiple, 'down')}"
-    pickup = f"a pickup of at most {figure(1000 * pickup_ka, 'down')} A ({setting})"
+    """Return what would make a device see its fault: a lower pickup, or larger sources."""
+    device, remedies = zone.placed.device, Remedies()
+    pickup_ka = figures.current_ka / words.calculator.limits.protection_margin
+    load_ka = _load_current_ka(words, island, zone)
+    setting = f"{device.column} = {three_digits(pickup_ka / device.multiple, math.floor)}"
+    pickup = f"a pickup of at most {three_digits(1000 * pickup_ka, math.floor)} A ({setting})"
     if pickup_ka > load_ka:
-        mending.append(f"fit a fuse with {pickup}" if device.kind == "fuse" else f"in the island, use {pickup}")
+        action = "fit a fuse with" if device.kind == "fuse" else "in the island, use"
+        remedies.sufficient.append(f"{action} {pickup}")
     else:
-        failing.append(f"{pickup} would see it, but trips on the {figure(1000 * load_ka)} A of all load behind it")
-    own = stress.zones_of(island.sources, island.closed, Fault(island.segments[0]))
-    sides = [other for other in own if other.placed is post]
-    needed = least_total_mva(
-        island.sources, lambda scaled: max(f.excess for f in stress.protection_in_zones(scaled, sides))
-    )
-    if math.isfinite(needed):
-        mending.append(words.rating(needed, island.sources))
+        load = f"the {three_digits(1000 * load_ka)} A of all load behind it"
+        remedies.insufficient.append(f"{pickup} would see it, but trips on {load}")
+
+    needed_mva = _needed_mva(words, island, zone)
+    if math.isfinite(needed_mva):
+        remedies.sufficient.append(words.higher_rating(needed_mva, island.sources))
     else:
-        failing.append("no rating is enough, because of the impedance up to the fault")
-    failing.append(
+        remedies.insufficient.append("no rating is enough, because of the impedance up to the fault")
+    remedies.insufficient.append(
         "undervoltage tripping at the sources would clear the fault with the whole island, and is not checked"
     )
-    return remedies(mending, failing)
+    return remedies.text()
+
+
+def _load_current_ka(words: Wording, island: ScreenedIsland, zone: ProtectionZone) -> float:
+    """Return the current through a zone's device on its heaviest phase, if all load behind it is on."""
+    feeder, placed = words.calculator.feeder, zone.placed
+    buses_behind = words.calculator.zones.buses_behind(island.closed, zone)
+    power = sum((load.power for load in feeder.loads if load.bus in buses_behind), np.zeros(6))
+    heaviest_phase_mva = float(np.hypot(power[:3], power[3:]).max())
+    return placed.share * to_ka(3 * heaviest_phase_mva, feeder.buses[placed.bus].vn_kv)
+
+
+def _needed_mva(words: Wording, island: ScreenedIsland, zone: ProtectionZone) -> float:
+    """Return the least total rating of the island's sources at which a zone's device passes, in all of its zones."""
+    calculator = words.calculator
+    island_zones = calculator.zones_of(island.sources, island.closed, Fault(island.segments[0]))
+    device_zones = [other for other in island_zones if other.placed is zone.placed]
+
+    def excess(sources: Sequence[Battery]) -> float:
+        return max(figures.excess for figures in calculator.protection_in_zones(sources, device_zones))
+
+    return least_total_mva(island.sources, excess)
