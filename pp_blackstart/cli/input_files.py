@@ -1,11 +1,15 @@
-"""The files that the commands read: a net, and settings in TOML."""
+"""Read the files that the commands take: a net, and settings in TOML.
+
+Beside the settings of `configure`, a settings file may describe loads, equipment, segments, sites and the coordinate
+system. docs/output.md has an example. In it, text is an element's name, and a number is its index.
+"""
 
 import inspect
 import math
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandapower as pp
 import pandas as pd
@@ -20,11 +24,31 @@ from pp_blackstart.support.arguments import checked_flag, checked_number
 from pp_blackstart.support.errors import BlackstartError, listing, suggestion
 from pp_blackstart.support.safe_files import read_text
 
-_DESCRIPTIONS = ("critical_loads", "grid_following", "battery", "generator", "smart_switches", "segments", "site")
-_MAX_NET_BYTES, _MAX_SETTINGS_BYTES = 2_000_000_000, 10_000_000
+# The keys of a settings file that change the net in a way that calls for a new solve.
+_NET_KEYS = ("critical_loads", "grid_following", "battery", "generator", "smart_switches", "segments", "site")
+# A larger file is refused unread. Both limits are our choice, and far above any real file.
+_MAX_NET_BYTES = 2_000_000_000
+_MAX_SETTINGS_BYTES = 10_000_000
+# In TOML, a key that follows a table's heading belongs to that table, which is a common mistake.
+_MISPLACED_KEY_HINT = " A key of the whole file must stand above the first [table]."
+
+
+class _ElementEntry(NamedTuple):
+    """A [[load]] or a [[site]] of the file.
+
+    Attributes:
+        named_by: The key that names its element, such as "bus" or "segment".
+        name: That key's value, which is a name or an index.
+        cells: The values for the element's row, by column.
+    """
+
+    named_by: str
+    name: Any
+    cells: dict[str, Any]
 
 
 def read_net(path: Path) -> pp.pandapowerNet:
+    """Return the net in a pandapower JSON file, or that of an OpenDSS master file."""
     if path.suffix.lower() == ".dss":
         return bs.from_opendss(path)
     if path.suffix.lower() != ".json":
@@ -40,7 +64,7 @@ def read_net(path: Path) -> pp.pandapowerNet:
 
 
 def read_value(text: str) -> Any:
-    """A setting's value as the settings file would have it. Text needs no quotes, and "none" is the default."""
+    """Return a setting's value as the settings file would have it. Text needs no quotes, and "none" is the default."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
@@ -48,124 +72,160 @@ def read_value(text: str) -> Any:
 
 
 def apply_settings(net: pp.pandapowerNet, path: Path, *, only_settings: bool = False) -> None:
-    """Besides the settings, the file may describe loads, equipment, segments, sites and the coordinate system."""
+    """Apply a settings file to the net. With `only_settings`, refuse a file that would call for a new solve."""
     text = read_text(path, _MAX_SETTINGS_BYTES)
     try:
-        given = tomllib.loads(text)
-        if only_settings and (others := [key for key in given if key in _DESCRIPTIONS]):
+        document = tomllib.loads(text)
+        net_keys = [key for key in document if key in _NET_KEYS]
+        if only_settings and net_keys:
             raise BlackstartError(
-                f"{listing(others)} would change the net, and needs a new solve. Give only prices here."
+                f"{listing(net_keys)} would change the net, and needs a new solve. Give only prices here."
             )
-        _apply(net, given)
+        _apply_document(net, document)
     except (ValueError, OverflowError, RecursionError) as error:
+        # A BlackstartError is a ValueError too, and so gets the file's name.
         raise BlackstartError(f"{path}: {error}") from None
 
 
-def _apply(net: pp.pandapowerNet, given: dict[str, Any]) -> None:
-    if "crs" in given:
-        validated_crs(net, given["crs"])
-        net["crs"] = given.pop("crs")
-    for key, tables, column in (
-        ("critical_loads", LOAD_TABLES, "critical"),
-        ("grid_following", ["storage"], "grid_following"),
-    ):
-        for name in _listed(given, key):
-            for table, rows in _called(net, key, tables, name).items():
-                marks = columns.flags(net[table], table, column, False) | net[table].index.isin(rows)
-                net[table][column] = marks.astype("boolean")
-    for values in _listed(given, "load"):
+def _apply_document(net: pp.pandapowerNet, document: dict[str, Any]) -> None:
+    """Take each description out of the parsed file and apply it. The keys that are left are settings."""
+    if "crs" in document:
+        validated_crs(net, document["crs"])
+        net["crs"] = document.pop("crs")
+    _mark_elements(net, document, "critical_loads", tables=LOAD_TABLES, column="critical")
+    _mark_elements(net, document, "grid_following", tables=["storage"], column="grid_following")
+    for values in _pop_list(document, "load"):
         _describe_load(net, values)
-    for key, create in (("battery", bs.create_bess_gfm), ("generator", bs.create_gen_gfm)):
-        for source in _listed(given, key):
-            _call(net, key, create, source)
-    smart = _listed(given, "smart_switches")
-    known = [name for name in smart if matching_rows(element_names(net, "switch"), name)]
-    for name in known:
-        bs.create_ssw(net, name)
-    if "segments" in given:
-        _call(net, "segments", bs.create_segments, given.pop("segments"))
-    # These may be among the switches that have just been proposed.
-    for name in (name for name in smart if name not in known):
-        bs.create_ssw(net, name)
-    _describe_sites(net, _listed(given, "site"))
-    if "net" in given:
+    for values in _pop_list(document, "battery"):
+        _call_with_table(net, "battery", bs.create_bess_gfm, values)
+    for values in _pop_list(document, "generator"):
+        _call_with_table(net, "generator", bs.create_gen_gfm, values)
+    _create_smart_switches_and_segments(net, document)
+    _describe_sites(net, _pop_list(document, "site"))
+    # This key would collide with the first argument of `configure`.
+    if "net" in document:
         raise BlackstartError("There is no setting 'net'.")
-    bs.configure(net, **given)
+    bs.configure(net, **document)
 
 
-def _called(net: pp.pandapowerNet, key: str, tables: Sequence[str], name: object) -> dict[str, list[int]]:
-    """An index means the first table that has it. A name means every element that bears it."""
-    known = {table: element_names(net, table) for table in tables}
-    found = [(table, rows) for table, own in known.items() if (rows := matching_rows(own, name))]
-    if not found:
-        hint = suggest_names(pd.concat(known.values()), name)
+def _pop_list(document: dict[str, Any], key: str) -> list[Any]:
+    """Take a key out of the document, and return its value as a list. A single value needs no brackets."""
+    values = document.pop(key, [])
+    return values if isinstance(values, list) else [values]
+
+
+def _mark_elements(
+    net: pp.pandapowerNet, document: dict[str, Any], key: str, tables: Sequence[str], column: str
+) -> None:
+    """Set a column to True for each element that this key of the document lists."""
+    for name in _pop_list(document, key):
+        for table, rows in _find_elements(net, key, tables, name).items():
+            is_marked = columns.flags(net[table], table, column, False) | net[table].index.isin(rows)
+            net[table][column] = is_marked.astype("boolean")
+
+
+def _find_elements(net: pp.pandapowerNet, key: str, tables: Sequence[str], name: object) -> dict[str, list[int]]:
+    """Return the rows that a name or an index means, by table. `key` is where the file has it, for the error.
+
+    A name means every element that bears it. An index means the first of the tables that has it.
+    """
+    names_by_table = {table: element_names(net, table) for table in tables}
+    rows_by_table = {}
+    for table, names in names_by_table.items():
+        rows = matching_rows(names, name)
+        if rows:
+            rows_by_table[table] = rows
+            if not isinstance(name, str):
+                break
+    if not rows_by_table:
+        hint = suggest_names(pd.concat(names_by_table.values()), name)
         raise BlackstartError(f"{key} has {name!r}, and net.{tables[0]} has no such name or index.{hint}")
-    return dict(found[: None if isinstance(name, str) else 1])
+    return rows_by_table
 
 
-def _keyed(
-    key: str, values: object, subjects: Sequence[str], allowed: Sequence[str]
-) -> tuple[str, Any, dict[str, Any]]:
-    """Which of the `subjects` a table of the file has, its value, and the table's other values."""
-    named = [name for name in subjects if isinstance(values, dict) and name in values]
-    if not isinstance(values, dict) or len(named) != 1:
-        raise BlackstartError(f"Each [[{key}]] needs one {' or one '.join(subjects)}, and takes {listing(allowed)}.")
-    others = {name: value for name, value in values.items() if name not in subjects}
-    for name in (name for name in others if name not in allowed):
-        hint = suggestion(name, allowed) or " A key of the whole file must stand above the first [table]."
-        raise BlackstartError(f"[[{key}]] takes {listing([*subjects, *allowed])}, and not {name!r}.{hint}")
-    checked = {
-        name: (checked_flag if name == "required" else checked_number)(f"[[{key}]] {name}", own)
-        for name, own in others.items()
-    }
-    return named[0], values[named[0]], checked
+def _create_smart_switches_and_segments(net: pp.pandapowerNet, document: dict[str, Any]) -> None:
+    """Make the net's switches smart before the segments are made, and those that the segments propose afterwards."""
+    names = _pop_list(document, "smart_switches")
+    existing = [name for name in names if matching_rows(element_names(net, "switch"), name)]
+    for name in existing:
+        bs.create_ssw(net, name)
+    if "segments" in document:
+        _call_with_table(net, "segments", bs.create_segments, document.pop("segments"))
+    for name in names:
+        if name not in existing:
+            bs.create_ssw(net, name)
+
+
+def _read_entry(key: str, values: object, naming_keys: Sequence[str], allowed: Sequence[str]) -> _ElementEntry:
+    """Check one [[`key`]] of the file. It needs just one of the `naming_keys`, and may have the `allowed` columns."""
+    present = [naming_key for naming_key in naming_keys if isinstance(values, dict) and naming_key in values]
+    if not isinstance(values, dict) or len(present) != 1:
+        raise BlackstartError(f"Each [[{key}]] needs one {' or one '.join(naming_keys)}, and takes {listing(allowed)}.")
+    cells = {column: value for column, value in values.items() if column not in naming_keys}
+    for column in cells:
+        if column not in allowed:
+            hint = suggestion(column, allowed) or _MISPLACED_KEY_HINT
+            raise BlackstartError(f"[[{key}]] takes {listing([*naming_keys, *allowed])}, and not {column!r}.{hint}")
+    checked_cells: dict[str, Any] = {}
+    for column, value in cells.items():
+        check = checked_flag if column == "required" else checked_number
+        checked_cells[column] = check(f"[[{key}]] {column}", value)
+    (named_by,) = present
+    return _ElementEntry(named_by, values[named_by], checked_cells)
 
 
 def _describe_load(net: pp.pandapowerNet, values: object) -> None:
-    _, name, own = _keyed("load", values, ["name"], ["customers", "voll_per_kwh"])
-    (table, rows), *others = _called(net, "[[load]]", LOAD_TABLES, name).items()
-    if others or len(rows) > 1:
-        raise BlackstartError(f"[[load]] has {name!r}, and several loads have that name. Give the index of one.")
-    for column, value in own.items():
-        net[table][column] = columns.numbers(net[table], table, column, math.nan).mask(
-            net[table].index == rows[0], value
-        )
+    """Enter the customers and the value of lost load of one [[load]] in that load's row."""
+    entry = _read_entry("load", values, naming_keys=["name"], allowed=["customers", "voll_per_kwh"])
+    rows_by_table = _find_elements(net, "[[load]]", LOAD_TABLES, entry.name)
+    loads = [(table, row) for table, rows in rows_by_table.items() for row in rows]
+    if len(loads) > 1:
+        raise BlackstartError(f"[[load]] has {entry.name!r}, and several loads have that name. Give the index of one.")
+    table, row = loads[0]
+    for column, value in entry.cells.items():
+        numbers = columns.numbers(net[table], table, column, math.nan)
+        net[table][column] = numbers.mask(net[table].index == row, value)
 
 
 def _describe_sites(net: pp.pandapowerNet, sites: list[Any]) -> None:
-    """Each names its segment, or a bus in it."""
+    """Enter each [[site]] in its row of `net.segment`. A net without segments gets the default ones first."""
     if sites and ("segment" not in net or net.segment.empty):
         bs.create_segments(net)
-    described = set[int]()
+    described: set[int] = set()
     for values in sites:
-        table, name, own = _keyed("site", values, ["bus", "segment"], SITE_COLUMNS)
-        segment = row = find_row(net, table, name)
-        if table == "bus" and pd.isna(segment := net.bus.segment[row]):
-            raise BlackstartError(f"[[site]] has bus {name!r}, which is in no segment. Put it into service.")
+        entry = _read_entry("site", values, naming_keys=["bus", "segment"], allowed=SITE_COLUMNS)
+        segment = _segment_of_site(net, entry)
         if segment in described:
             raise BlackstartError(f"Two of [[site]] are in segment {net.segment.name[segment]}. Make more segments.")
         described.add(segment)
-        for column, value in own.items():
+        for column, value in entry.cells.items():
             if column not in net.segment:
                 net.segment[column] = pd.Series(dtype="boolean" if column == "required" else float)
             net.segment.loc[segment, column] = value
 
 
-def _listed(given: dict[str, Any], key: str) -> list[Any]:
-    values = given.pop(key, [])
-    return values if isinstance(values, list) else [values]
+def _segment_of_site(net: pp.pandapowerNet, entry: _ElementEntry) -> int:
+    """Return the row of `net.segment` that a [[site]] names, be it directly or by one of its buses."""
+    row = find_row(net, entry.named_by, entry.name)
+    if entry.named_by == "segment":
+        return row
+    segment = net.bus.segment[row]
+    if pd.isna(segment):
+        raise BlackstartError(f"[[site]] has bus {entry.name!r}, which is in no segment. Put it into service.")
+    return segment
 
 
-def _call(net: pp.pandapowerNet, key: str, function: Callable[..., Any], values: object) -> None:
+def _call_with_table(net: pp.pandapowerNet, key: str, function: Callable[..., Any], values: object) -> None:
+    """Call a function on the net with a table of the file as its keywords. Raise if they do not fit its parameters."""
     signature = inspect.signature(function)
+    _, *parameters = signature.parameters
+    accepted = listing(parameters, most=20)
     if not isinstance(values, dict):
-        raise BlackstartError(
-            f"{key} must be a table of {listing(list(signature.parameters)[1:], 20)}, not {values!r}."
-        )
+        raise BlackstartError(f"{key} must be a table of {accepted}, not {values!r}.")
     try:
         signature.bind(net, **values)
     except TypeError as error:
-        misplaced = values.keys() - signature.parameters
-        hint = " A key of the whole file must stand above the first [table]." if misplaced else ""
-        raise BlackstartError(f"[{key}] takes {listing(list(signature.parameters)[1:], 20)}: {error}.{hint}") from None
+        unknown_keys = values.keys() - signature.parameters
+        hint = _MISPLACED_KEY_HINT if unknown_keys else ""
+        raise BlackstartError(f"[{key}] takes {accepted}: {error}.{hint}") from None
     function(net, **values)
