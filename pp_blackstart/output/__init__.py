@@ -1,1 +1,1 @@
-"""A stored plan for people: its summary, business case, figures, switching order and report."""
+"""This folder presents a stored plan to people: as a summary, business case, figures, switching order and report."""

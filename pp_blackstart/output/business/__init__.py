@@ -1,1 +1,1 @@
-"""What a plan costs and saves, and the decision that follows."""
+"""This folder works out what a plan costs and saves, and the decision that follows."""

@@ -1,8 +1,14 @@
-"""The business case of a plan: what its equipment costs, and what it saves in outages."""
+"""Work out the business case of a plan: what its equipment costs, and what it saves in outages.
+
+The case sets a year `with` the plan beside a year `without`, which is the baseline. After `allocate` the baseline buys
+nothing. After `restore` it starts no source, and all the net's equipment is priced as if it were new. A year has
+`outages_per_year` outages, each of them the mean of the scenarios. docs/business.md has the formulas.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -10,33 +16,73 @@ import pandas as pd
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.names import element_names
+from pp_blackstart.study.feeder import Link
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.tables.record import read_solved_record
 from pp_blackstart.tables.stored import StoredPlan
 
-# Each row of the case in words, and its unit. {} stands for the currency.
-ROWS = {
-    "unserved_critical_mwh": ("Unserved critical energy", "MWh a year"),
-    "unserved_other_mwh": ("Unserved other energy", "MWh a year"),
-    "customer_minutes": ("Customer minutes lost", "a year"),
-    "lost_load_cost": ("Value of the lost load", "{} a year"),
-    "fuel_cost": ("Fuel", "{} a year"),
-    "outage_cost": ("Cost of outages", "{} a year"),
-    "annuity": ("Annuity of the investment", "{} a year"),
-    "upkeep": ("Upkeep", "{} a year"),
-    "income": ("Income from other uses", "{} a year"),
-    "equipment_cost": ("Cost of the equipment, after its income", "{} a year"),
-    "total_cost": ("Total cost", "{} a year"),
-    "investment": ("Investment", "{}"),
-    "payback_years": ("Payback, without interest", "years"),
-    "break_even_outages_per_year": ("It breaks even at", "outages a year"),
-}
+# The market's prices, and an objective in money, are in thousands of the currency.
+MONEY_UNIT = 1000
+# Prices are set by the kVA and kWh, while sizes and energies are in MVA and MWh.
+_KILO_PER_MEGA = 1000
+# For each column of the case, the prefix of its columns in `net.res_bs_load`.
 _PREFIXES = {"without": "baseline_", "with": ""}
+_LOAD_KEYS = ["element_type", "element"]
+_EQUIPMENT_DTYPES = {"kind": object, "place": object, "sn_mva": float, "max_e_mwh": float, "price": float}
+
+
+class RowCaption(NamedTuple):
+    """This says in words what a row of the case is, and gives its unit. In the unit, {} stands for the currency."""
+
+    label: str
+    unit: str
+
+
+ROW_CAPTIONS = {
+    "unserved_critical_mwh": RowCaption("Unserved critical energy", "MWh a year"),
+    "unserved_other_mwh": RowCaption("Unserved other energy", "MWh a year"),
+    "customer_minutes": RowCaption("Customer minutes lost", "a year"),
+    "lost_load_cost": RowCaption("Value of the lost load", "{} a year"),
+    "fuel_cost": RowCaption("Fuel", "{} a year"),
+    "outage_cost": RowCaption("Cost of outages", "{} a year"),
+    "annuity": RowCaption("Annuity of the investment", "{} a year"),
+    "upkeep": RowCaption("Upkeep", "{} a year"),
+    "income": RowCaption("Income from other uses", "{} a year"),
+    "equipment_cost": RowCaption("Cost of the equipment, after its income", "{} a year"),
+    "total_cost": RowCaption("Total cost", "{} a year"),
+    "investment": RowCaption("Investment", "{}"),
+    "payback_years": RowCaption("Payback, without interest", "years"),
+    "break_even_outages_per_year": RowCaption("It breaks even at", "outages a year"),
+}
+
+
+class Placeholders(NamedTuple):
+    """These are the settings that a case rests on although the user has left them at their defaults.
+
+    Attributes:
+        price: By name, the values that enter the price of what is bought.
+        other: By name, the values that enter only the yearly figures.
+    """
+
+    price: dict[str, float]
+    other: dict[str, float]
+
+    @property
+    def all(self) -> dict[str, float]:
+        """Return both kinds together, the prices first."""
+        return self.price | self.other
+
+
+class DarkMinutes(NamedTuple):
+    """This is how long load is dark in the mean outage: in the baseline, and with the plan."""
+
+    without: float
+    planned: float
 
 
 def business_case(net: pp.pandapowerNet) -> pd.DataFrame:
-    """A year `without` and `with` the new equipment of a solved net, in the setting `currency`.
+    """Return a year `without` and `with` the new equipment of a solved net, in the setting `currency`.
 
     The rows are the unserved energy, `outage_cost`, `equipment_cost` and `total_cost` with their parts, and then
     `investment`, `payback_years` and `break_even_outages_per_year`. The last two are infinite for never, and NaN if
@@ -47,10 +93,11 @@ def business_case(net: pp.pandapowerNet) -> pd.DataFrame:
     Example:
         >>> business_case(net).loc["total_cost"]
     """
-    return case_of(net).table
+    return read_case(net).table
 
 
-def case_of(net: pp.pandapowerNet) -> "BusinessCase":
+def read_case(net: pp.pandapowerNet) -> "BusinessCase":
+    """Return the business case of a solved net, and refuse one that was saved without what a case needs."""
     plan = StoredPlan(net)
     if not plan.record["solved"]["by_load"]:
         raise BlackstartError(
@@ -62,178 +109,284 @@ def case_of(net: pp.pandapowerNet) -> "BusinessCase":
 
 @dataclass(frozen=True, eq=False)
 class BusinessCase:
-    """For a solved net. The `study` lends its feeder, scenarios and settings."""
+    """This is the business case of a solved net. Each part is worked out when it is first asked for.
+
+    Attributes:
+        net: The solved net, which has the plan's equipment and results.
+        study: It supplies the feeder, the scenarios and the prices, which need not be those of the solve.
+    """
 
     net: pp.pandapowerNet
     study: Study
 
     @cached_property
-    def restored(self) -> bool:
+    def is_from_restore(self) -> bool:
+        """Return whether `restore` made the plan, so that the case pays for all of the net's equipment."""
         return bool(read_solved_record(self.net)["solved"]["restored"])
 
     @cached_property
-    def is_new(self) -> pd.Series:
-        """Whether the case pays for each row of `net.res_bess_gfm`."""
-        planned = columns.flags(self.net.bess_gfm, "bess_gfm", "planned", False) | self.restored
-        return planned.reindex(self.net.res_bess_gfm.index, fill_value=False)
+    def paid_batteries(self) -> pd.DataFrame:
+        """Return the rows of `net.res_bess_gfm` that the case pays for."""
+        results = self.net.res_bess_gfm
+        return results[self._is_paid(self.net.bess_gfm, "bess_gfm").reindex(results.index, fill_value=False)]
 
     @cached_property
-    def _smart(self) -> list[int]:
-        rows = columns.in_service(self.net, "ssw")
-        return list(rows.switch[columns.flags(rows, "ssw", "planned", False) | self.restored].tolist())
+    def _paid_smart_switches(self) -> list[int]:
+        """Return the rows of `net.switch` that the case pays to make smart."""
+        smart_switches = columns.in_service(self.net, "ssw")
+        return list(smart_switches.switch[self._is_paid(smart_switches, "ssw")].tolist())
+
+    def _is_paid(self, equipment: pd.DataFrame, table: str) -> pd.Series:
+        """Return whether the case pays for each of these rows of `net.bess_gfm` or `net.ssw`."""
+        is_planned = columns.flags(equipment, table, "planned", False)
+        return is_planned | self.is_from_restore
 
     @cached_property
-    def proposed(self) -> list[int]:
-        """The proposed switches that it pays for."""
-        feeder, bought = self.study.feeder, set(self.net.res_bess_gfm.segment[self.is_new])
-        touched = [m for m, segment in enumerate(feeder.segments) if segment.index in bought]
-        touched += [m for link in feeder.links if link.switch in self._smart for m in link.segments]
-        return feeder.proposed_switches(
-            [*touched, *map(self.study.market.segment_of, self.study.existing.batteries * self.restored)]
-        )
+    def _paid_proposed_switches(self) -> list[int]:
+        """Return the proposed switches that the case pays for, which are all those in an area with its equipment.
+
+        A proposed switch is one that the net lacks, and that was added to divide the net into segments.
+        """
+        feeder = self.study.feeder
+        battery_segments = set(self.paid_batteries.segment)
+        equipped = [k for k, segment in enumerate(feeder.segments) if segment.index in battery_segments]
+        for link in feeder.links:
+            if link.switch in self._paid_smart_switches:
+                equipped += link.segments
+        if self.is_from_restore:
+            equipped += [self.study.market.segment_of(source) for source in self.study.existing.batteries]
+        return feeder.proposed_switches(equipped)
 
     @cached_property
-    def spare_switches(self) -> list[int]:
-        """Those of them that the plan never closes, or that it never has open beside a live segment."""
-        net, feeder, spare = self.net, self.study.feeder, []
-        links = [link for link in feeder.links if link.switch in set(self.proposed).difference(net.ssw.switch)]
-        actions = net.res_bs_action[net.res_bs_action.element_type == "switch"]
+    def unneeded_switches(self) -> list[int]:
+        """Return the ordinary proposed switches that are paid for, but that no scenario needs."""
+        net = self.net
+        ordinary = set(self._paid_proposed_switches).difference(net.ssw.switch)
         islands = net.res_bs_segment.pivot(index=["scenario", "step"], columns="segment", values="island")
-        for link in links:
-            own = actions[actions.element == link.switch]
-            first, second = (islands[feeder.segments[m].index] for m in link.segments)
-            stays_closed = own.action.tolist() == ["close_esw"] * len(self.study.scenarios) and first.equals(second)
-            spare += [link.switch] * bool(own.empty if link.normally_open else stays_closed and own.scenario.is_unique)
-        return spare
+        links = [link for link in self.study.feeder.links if link.switch in ordinary]
+        return [link.switch for link in links if self._is_unneeded(link, islands)]
 
-    def bus_name(self, bus: int) -> str:
-        return columns.label(self.net.bus, bus)
+    def _is_unneeded(self, link: Link, islands: pd.DataFrame) -> bool:
+        """Return whether the plan never closes this tie, or never has this other link open beside a live segment.
+
+        `islands` has a column for each segment, with its island in each scenario and step.
+        """
+        actions = self.net.res_bs_action
+        actions = actions[(actions.element_type == "switch") & (actions.element == link.switch)]
+        if link.normally_open:
+            return bool(actions.empty)
+        only_closes = actions.action.tolist() == ["close_esw"] * len(self.study.scenarios)
+        once_in_each_scenario = actions.scenario.is_unique
+        first_side, second_side = (islands[self.study.feeder.segments[segment].index] for segment in link.segments)
+        return bool(only_closes and once_in_each_scenario and first_side.equals(second_side))
 
     @cached_property
     def equipment(self) -> pd.DataFrame:
-        """What the plan has and its baseline lacks: `kind`, `place`, `sn_mva`, `max_e_mwh` and `price`."""
-        net, study, s = self.net, self.study, self.study.settings
-        homes, rows = {segment.index: m for m, segment in enumerate(study.feeder.segments)}, []
-        for own in net.res_bess_gfm[self.is_new].itertuples():
-            place = f"bus {self.bus_name(own.bus)}, segment {columns.label(net.segment, own.segment)}"
-            price = 1000 * study.market.battery_price(homes[own.segment], own.sn_mva, own.max_e_mwh)
-            rows.append(("battery", place, own.sn_mva, own.max_e_mwh, price))
-        for k in dict.fromkeys([*self._smart, *self.proposed]):
-            kind, place = "smart" if k in self._smart else "ordinary", f"{columns.label(net.switch, k)} (switch {k})"
-            price = s.price_per_ssw * (k in self._smart) + s.price_per_switch * (k in self.proposed)
-            rows.append((f"{kind} switch", place, np.nan, np.nan, price))
-        kinds = {"kind": object, "place": object, "sn_mva": float, "max_e_mwh": float, "price": float}
-        return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
+        """Return what the plan has and its baseline lacks: `kind`, `place`, `sn_mva`, `max_e_mwh` and `price`."""
+        net, settings = self.net, self.study.settings
+        segment_positions = {segment.index: k for k, segment in enumerate(self.study.feeder.segments)}
+        rows = []
+        for battery in self.paid_batteries.itertuples():
+            place = f"bus {columns.label(net.bus, battery.bus)}, segment {columns.label(net.segment, battery.segment)}"
+            segment = segment_positions[battery.segment]
+            price = MONEY_UNIT * self.study.market.battery_price(segment, battery.sn_mva, battery.max_e_mwh)
+            rows.append(("battery", place, battery.sn_mva, battery.max_e_mwh, price))
+        for switch in dict.fromkeys([*self._paid_smart_switches, *self._paid_proposed_switches]):
+            is_smart = switch in self._paid_smart_switches
+            kind = "smart switch" if is_smart else "ordinary switch"
+            price = settings.price_per_ssw if is_smart else 0.0
+            if switch in self._paid_proposed_switches:
+                price += settings.price_per_switch
+            rows.append((kind, f"{columns.label(net.switch, switch)} (switch {switch})", np.nan, np.nan, price))
+        return pd.DataFrame(rows, columns=list(_EQUIPMENT_DTYPES)).astype(_EQUIPMENT_DTYPES)
 
     @cached_property
     def loads(self) -> pd.DataFrame:
-        """Each load in the mean outage, with the columns of `net.res_bs_load`. Those that gain most come first."""
-        feeder, s, results = self.study.feeder, self.study.settings, self.net.res_bs_load
-        keys = ["element_type", "element"]
-        losses = [p + name for p in _PREFIXES.values() for name in ("dark_min", "unserved_mwh")]
-        weights = results.scenario.map({own.name: own.probability for own in self.study.scenarios})
-        means = results[losses].mul(weights, axis=0).groupby([results[key] for key in keys]).sum(min_count=1)
-        known = {table: element_names(self.net, table).to_dict() for table in {load.table for load in feeder.loads}}
-        rows = [
-            (x.table, x.index, known[x.table][x.index] or f"{x.table} {x.index}", feeder.buses[x.bus].name, x.critical,
-             x.mw, x.customers, s.voll_per_kwh(x.critical, x.voll_per_kwh))
-            for x in feeder.loads
-        ]  # fmt: skip
-        found = pd.DataFrame(rows, columns=[*keys, "name", "bus", "critical", "p_mw", "customers", "voll_per_kwh"])
-        found = found.join(means, on=keys)
-        if (
-            len(results) != len(found) * len(self.study.scenarios)
-            or found.dark_min.isna().any()
-            or weights.isna().any()
-        ):
+        """Return each load in the mean outage, with the columns of `net.res_bs_load`. Those that gain most come first.
+
+        The column `saving` is the value of the energy that the plan restores to the load in one outage.
+        """
+        results = self.net.res_bs_load
+        probabilities = results.scenario.map({scenario.name: scenario.probability for scenario in self.study.scenarios})
+        losses = results[["baseline_dark_min", "baseline_unserved_mwh", "dark_min", "unserved_mwh"]]
+        by_load = losses.mul(probabilities, axis=0).groupby([results[key] for key in _LOAD_KEYS])
+        loads = self._load_data().join(by_load.sum(min_count=1), on=_LOAD_KEYS)
+        has_all_rows = len(results) == len(loads) * len(self.study.scenarios)
+        if not has_all_rows or loads.dark_min.isna().any() or probabilities.isna().any():
             raise BlackstartError("net.res_bs_load does not have one row for each load and scenario. Solve again.")
         for prefix in _PREFIXES.values():
-            found[f"{prefix}customer_min"] = found.customers * found[f"{prefix}dark_min"]
-        found["saving"] = 1000 * found.voll_per_kwh * (found.baseline_unserved_mwh - found.unserved_mwh)
-        return found.sort_values("saving", ascending=False, kind="stable", ignore_index=True)
+            loads[f"{prefix}customer_min"] = loads.customers * loads[f"{prefix}dark_min"]
+        loads["saving"] = _KILO_PER_MEGA * loads.voll_per_kwh * (loads.baseline_unserved_mwh - loads.unserved_mwh)
+        return loads.sort_values("saving", ascending=False, kind="stable", ignore_index=True)
+
+    def _load_data(self) -> pd.DataFrame:
+        """Return what is known of each load before any plan, such as its power and its value of lost load."""
+        feeder = self.study.feeder
+        tables = {load.table for load in feeder.loads}
+        names = {table: element_names(self.net, table).to_dict() for table in tables}
+        rows = [
+            {
+                "element_type": load.table,
+                "element": load.index,
+                "name": names[load.table][load.index] or f"{load.table} {load.index}",
+                "bus": feeder.buses[load.bus].name,
+                "critical": load.critical,
+                "p_mw": load.mw,
+                "customers": load.customers,
+                "voll_per_kwh": self.study.settings.voll_per_kwh(load.critical, load.voll_per_kwh),
+            }
+            for load in feeder.loads
+        ]
+        return pd.DataFrame(rows, columns=[*_LOAD_KEYS, "name", "bus", "critical", "p_mw", "customers", "voll_per_kwh"])
+
+    def dark_minutes(self, *, critical: bool) -> DarkMinutes | None:
+        """Return how long the critical or the other loads are dark, weighted by their MW, or None if there are none."""
+        loads = self.loads[self.loads.critical == critical]
+        if not loads.p_mw.sum():
+            return None
+        without, planned = np.average(loads[["baseline_dark_min", "dark_min"]], axis=0, weights=loads.p_mw).tolist()
+        return DarkMinutes(without, planned)
 
     @cached_property
     def per_outage(self) -> pd.DataFrame:
-        """The rows of the case that grow with the number of outages, for the mean one."""
-        loads, s, found = self.loads, self.study.settings, {}
-        for (side, prefix), fuel in zip(_PREFIXES.items(), self.net.blackstart["summary"]["fuel_mwh"], strict=True):
-            mwh = loads[f"{prefix}unserved_mwh"]
-            found[side] = own = {
-                "unserved_critical_mwh": mwh[loads.critical].sum(),
-                "unserved_other_mwh": mwh[~loads.critical].sum(),
+        """Return the rows of the case that grow with the number of outages, for a single mean outage.
+
+        The row `customer_minutes` is missing if no load says how many customers it has.
+        """
+        loads, settings = self.loads, self.study.settings
+        burnt_mwh = self.net.blackstart["summary"]["fuel_mwh"]
+        figures = {}
+        for (column, prefix), fuel_mwh in zip(_PREFIXES.items(), burnt_mwh, strict=True):
+            unserved_mwh = loads[f"{prefix}unserved_mwh"]
+            lost_load_cost = (_KILO_PER_MEGA * loads.voll_per_kwh) @ unserved_mwh
+            # Under the paper's rules fuel costs nothing.
+            fuel_cost = _KILO_PER_MEGA * settings.fuel_price_per_kwh * fuel_mwh if settings.field_rules else 0.0
+            figures[column] = {
+                "unserved_critical_mwh": unserved_mwh[loads.critical].sum(),
+                "unserved_other_mwh": unserved_mwh[~loads.critical].sum(),
                 "customer_minutes": loads[f"{prefix}customer_min"].sum(min_count=1),
-                "lost_load_cost": 1000 * loads.voll_per_kwh @ mwh,
-                "fuel_cost": 1000 * s.fuel_price_per_kwh * fuel * s.field_rules,
+                "lost_load_cost": lost_load_cost,
+                "fuel_cost": fuel_cost,
+                "outage_cost": lost_load_cost + fuel_cost,
             }
-            own["outage_cost"] = own["lost_load_cost"] + own["fuel_cost"]
-        return pd.DataFrame(found).dropna()
+        return pd.DataFrame(figures).dropna()
 
     @cached_property
     def table(self) -> pd.DataFrame:
+        """Return the yearly figures, as `business_case` describes them."""
         if read_solved_record(self.net)["solved"]["onset"]:
             raise BlackstartError(
                 "The net holds the rest of one outage, from replan(), which makes no business case. "
                 "Use the net that allocate() or restore() solved."
             )
-        s, bought = self.study.settings, self.equipment
-        table, investment = s.outages_per_year * self.per_outage, bought.price.sum()
-        annuity, upkeep = s.annuity * investment, s.upkeep_percent / 100 * investment
-        income = 1000 * (s.income_per_kva_year * bought.sn_mva.sum() + s.income_per_kwh_year * bought.max_e_mwh.sum())
-        cost, saving = annuity + upkeep - income, -self.per_outage.loc["outage_cost"].diff().iloc[1]
-        for row, value in {"annuity": annuity, "upkeep": upkeep, "income": income, "equipment_cost": cost}.items():
-            table.loc[row] = 0.0, value
+        settings, equipment = self.study.settings, self.equipment
+        investment = equipment.price.sum()
+        annuity = settings.annuity * investment
+        upkeep = settings.upkeep_percent / 100 * investment
+        income = _KILO_PER_MEGA * (
+            settings.income_per_kva_year * equipment.sn_mva.sum()
+            + settings.income_per_kwh_year * equipment.max_e_mwh.sum()
+        )
+        equipment_cost = annuity + upkeep - income
+
+        payback_years = break_even_outages = np.nan
+        if not equipment.empty:
+            outage_cost = self.per_outage.loc["outage_cost"]
+            saving_per_outage = outage_cost["without"] - outage_cost["with"]
+            yearly_return = settings.outages_per_year * saving_per_outage + income - upkeep
+            payback_years = _periods_to_cover(investment, yearly_return)
+            break_even_outages = _periods_to_cover(equipment_cost, saving_per_outage)
+
+        # Each row is a pair: without and with the plan.
+        table = settings.outages_per_year * self.per_outage
+        table.loc["annuity"] = 0.0, annuity
+        table.loc["upkeep"] = 0.0, upkeep
+        table.loc["income"] = 0.0, income
+        table.loc["equipment_cost"] = 0.0, equipment_cost
         table.loc["total_cost"] = table.loc["outage_cost"] + table.loc["equipment_cost"]
         table.loc["investment"] = 0.0, investment
-        for row, debt, rate in (
-            ("payback_years", investment, s.outages_per_year * saving + income - upkeep),
-            ("break_even_outages_per_year", cost, saving),
-        ):
-            table.loc[row] = np.nan, np.nan if bought.empty else _time_to_cover(debt, rate)
-        table.attrs = {"currency": s.currency, "placeholders": self.placeholders["price"] | self.placeholders["other"]}
+        table.loc["payback_years"] = np.nan, payback_years
+        table.loc["break_even_outages_per_year"] = np.nan, break_even_outages
+        table.attrs = {"currency": settings.currency, "placeholders": self.placeholders.all}
         return table
 
+    @property
+    def yearly_saving(self) -> float:
+        """Return by how much the plan's total cost is below the baseline's. It is negative if the plan does not pay."""
+        return float(self.table.at["total_cost", "without"] - self.table.at["total_cost", "with"])
+
     @cached_property
-    def placeholders(self) -> dict[str, dict[str, float]]:
-        """The defaults that the figures rest on: those in the "price" of what is bought, and the "other" ones."""
-        s, feeder, chosen = self.study.settings, self.study.feeder, self.net.blackstart["settings"]
-        kinds, batteries = set(self.equipment.kind), self.equipment.query("kind == 'battery'")
-        # That nothing is bought rests on the prices too.
-        unbought = not kinds and not self.restored
-        listed = {tuple(np.round(own[:2], 8)) for own in chosen.get("bess_catalogue", ()) if len(own) > 2}
-        sizes = chosen.get("bess_catalogue", [(0, 0)]) if unbought else batteries[["sn_mva", "max_e_mwh"]].to_numpy()
-        by_size = any(tuple(np.round(own[:2], 8)) not in listed for own in sizes)
-        unvalued = {load.critical for load in feeder.loads if math.isnan(load.voll_per_kwh)}
-        sites = [
-            own
-            for own in feeder.segments
-            if (own.sites if unbought else own.index in set(self.net.res_bess_gfm.segment[self.is_new]))
-        ]
-        prices = {
-            "price_per_site": by_size and any(math.isnan(own.site_data.price_per_site) for own in sites),
-            "price_per_kva": by_size,
-            "price_per_kwh": by_size,
-            "price_per_ssw": unbought or "smart switch" in kinds,
-            "price_per_switch": bool(feeder.areas) and (unbought or bool(self.proposed)),
-        }
-        others = dict.fromkeys(("upkeep_percent", "lifetime_years", "discount_percent"), bool(kinds) or unbought) | {
-            "outages_per_year": True,
-            "voll_critical_per_kwh": True in unvalued,
-            "voll_other_per_kwh": False in unvalued,
-            "fuel_price_per_kwh": s.field_rules and any(self.net.blackstart["summary"]["fuel_mwh"]),
-        }
+    def placeholders(self) -> Placeholders:
+        """Return the defaults that the figures rest on."""
+        return Placeholders(self._at_default(self._prices_in_use()), self._at_default(self._other_settings_in_use()))
+
+    def _at_default(self, in_use: dict[str, bool]) -> dict[str, float]:
+        """Return the values of those settings in use that the user has not chosen."""
+        chosen = self.net.blackstart["settings"]
+        names = [name for name, is_used in in_use.items() if is_used and name not in chosen]
+        return {name: getattr(self.study.settings, name) for name in names}
+
+    @property
+    def _declines_to_buy(self) -> bool:
+        """Return whether `allocate` bought nothing. That choice rests on the prices of all that it could buy."""
+        return self.equipment.empty and not self.is_from_restore
+
+    def _prices_in_use(self) -> dict[str, bool]:
+        """Return for each price setting whether the case rests on it."""
+        feeder, declines = self.study.feeder, self._declines_to_buy
+        if declines:
+            segments = [segment for segment in feeder.segments if segment.sites]
+        else:
+            battery_segments = set(self.paid_batteries.segment)
+            segments = [segment for segment in feeder.segments if segment.index in battery_segments]
+        lacks_site_price = any(math.isnan(segment.site_data.price_per_site) for segment in segments)
+        is_priced_by_size = self._has_battery_priced_by_size()
         return {
-            kind: {name: getattr(s, name) for name, used in own.items() if used and name not in chosen}
-            for kind, own in (("price", prices), ("other", others))
+            "price_per_site": is_priced_by_size and lacks_site_price,
+            "price_per_kva": is_priced_by_size,
+            "price_per_kwh": is_priced_by_size,
+            "price_per_ssw": declines or bool(self._paid_smart_switches),
+            "price_per_switch": bool(feeder.areas) and (declines or bool(self._paid_proposed_switches)),
         }
 
-    def dark_min(self, critical: bool) -> tuple[float, float] | None:
-        """Without and with, for the mean MW of one kind of load in the mean outage. None if there is no such load."""
-        own = self.loads[self.loads.critical == critical]
-        if not own.p_mw.sum():
-            return None
-        without, planned = np.average(own[["baseline_dark_min", "dark_min"]], axis=0, weights=own.p_mw).tolist()
-        return without, planned
+    def _has_battery_priced_by_size(self) -> bool:
+        """Return whether a battery that is bought or declined has no price in the catalogue."""
+        # An entry is (sn_mva, max_e_mwh) or (sn_mva, max_e_mwh, price).
+        catalogue = self.net.blackstart["settings"].get("bess_catalogue")
+        if not self._declines_to_buy:
+            sizes = self.paid_batteries[["sn_mva", "max_e_mwh"]].to_numpy(float)
+        elif catalogue is None:
+            return True
+        else:
+            sizes = catalogue
+        priced_sizes = {_rounded_size(mva, mwh) for mva, mwh, *price in catalogue or () if price}
+        return any(_rounded_size(mva, mwh) not in priced_sizes for mva, mwh, *_ in sizes)
+
+    def _other_settings_in_use(self) -> dict[str, bool]:
+        """Return for each money setting besides the equipment's prices whether the case rests on it."""
+        prices_equipment = self._declines_to_buy or not self.equipment.empty
+        unvalued_loads = [load for load in self.study.feeder.loads if math.isnan(load.voll_per_kwh)]
+        burns_fuel = any(self.net.blackstart["summary"]["fuel_mwh"])
+        return {
+            "upkeep_percent": prices_equipment,
+            "lifetime_years": prices_equipment,
+            "discount_percent": prices_equipment,
+            "outages_per_year": True,
+            "voll_critical_per_kwh": any(load.critical for load in unvalued_loads),
+            "voll_other_per_kwh": any(not load.critical for load in unvalued_loads),
+            "fuel_price_per_kwh": self.study.settings.field_rules and burns_fuel,
+        }
 
 
-def _time_to_cover(debt: float, rate: float) -> float:
-    return 0.0 if debt <= 0 else debt / rate if rate > 0 else math.inf
+def _rounded_size(sn_mva: float, max_e_mwh: float) -> tuple[float, ...]:
+    """Round a battery's size, so that one which was solved for or saved matches its entry in the catalogue."""
+    return tuple(np.round([sn_mva, max_e_mwh], 8))
+
+
+def _periods_to_cover(cost: float, return_per_period: float) -> float:
+    """Return after how many years or outages the returns add up to the cost. That is infinite if they never do."""
+    if cost <= 0:
+        return 0.0
+    if return_per_period > 0:
+        return cost / return_per_period
+    return math.inf

@@ -1,4 +1,4 @@
-"""The business case as rows for a page, and as a workbook."""
+"""Lay the business case out: as tables for the report's page, and as a workbook."""
 
 import math
 from typing import NamedTuple
@@ -6,25 +6,34 @@ from typing import NamedTuple
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.output.business.business_case import ROWS, BusinessCase, case_of
+from pp_blackstart.output.business.business_case import ROW_CAPTIONS, BusinessCase, read_case
 from pp_blackstart.output.business.decision import format_figure
 from pp_blackstart.output.scenario_view import device_name, source_name
 from pp_blackstart.output.summary.plan import Plan, read_plan
 from pp_blackstart.support.safe_files import PathLike, as_path, write_table
 from pp_blackstart.tables.stored import StoredPlan
 
-_MOST_ROWS = 200_000
-_SUMS = ("outage_cost", "equipment_cost", "total_cost")
-# A page leaves out these rows where they are zero, and the last where it is all of its sum.
-_PARTS = ("unserved_critical_mwh", "fuel_cost", "income", "lost_load_cost")
-_INPUTS = (
+# A longer sheet is left out. This is our choice, to keep the workbook quick to write and to open.
+_MOST_SHEET_ROWS = 200_000
+_SUM_ROWS = ("outage_cost", "equipment_cost", "total_cost")
+_ROWS_HIDDEN_IF_ZERO = ("unserved_critical_mwh", "fuel_cost", "income")
+_INPUT_SETTINGS = (
     "currency", "outages_per_year", "voll_critical_per_kwh", "voll_other_per_kwh", "price_per_site", "price_per_kva",
     "price_per_kwh", "price_per_ssw", "price_per_switch", "upkeep_percent", "income_per_kva_year",
     "income_per_kwh_year", "lifetime_years", "discount_percent", "fuel_price_per_kwh", "budget_money",
 )  # fmt: skip
 
 
-class Row(NamedTuple):
+class CaseRow(NamedTuple):
+    """This is one row of the business case as the report shows it.
+
+    Attributes:
+        label: What the row is, in words.
+        without, planned: The figure of the baseline and that of the plan, as text.
+        unit: Their unit, with the currency filled in.
+        is_sum: Whether the row adds up others, so that it is set in bold.
+    """
+
     label: str
     without: str
     planned: str
@@ -32,39 +41,86 @@ class Row(NamedTuple):
     is_sum: bool
 
 
-def page_rows(case: BusinessCase) -> list[Row]:
-    table, rows = case.table, []
-    for name, values in table.dropna(how="all").iterrows():
-        if name not in _PARTS or table.loc["fuel_cost" if name == _PARTS[-1] else name].any():
-            label, unit = ROWS[name]
-            shown = (-values if name == "income" else values).round(0 if "{}" in unit else 6)
-            cells = ["" if math.isnan(own) else "never" if math.isinf(own) else format_figure(own) for own in shown]
-            rows.append(Row(label, cells[0], cells[1], unit.format(case.study.settings.currency), name in _SUMS))
+class _Equipment(NamedTuple):
+    """This is a piece of equipment, by the first columns of `BusinessCase.equipment`. A switch has sizes of 0."""
+
+    kind: str
+    place: str
+    sn_mva: float = 0
+    max_e_mwh: float = 0
+
+
+def case_rows(case: BusinessCase) -> list[CaseRow]:
+    """Return the rows of the case that are worth showing in the report."""
+    rows = []
+    for name, figures in case.table.dropna(how="all").iterrows():
+        if _is_hidden(case.table, name):
+            continue
+        label, unit = ROW_CAPTIONS[name]
+        if name == "income":
+            # It stands among costs, which it lowers.
+            figures = -figures
+        is_money = "{}" in unit
+        without, planned = map(_cell_text, figures.round(0 if is_money else 6))
+        unit = unit.format(case.study.settings.currency)
+        rows.append(CaseRow(label, without, planned, unit, is_sum=name in _SUM_ROWS))
     return rows
 
 
-def equipment(plan: StoredPlan, summary: Plan, case: BusinessCase) -> pd.DataFrame:
-    """What the case pays for, and then what else the plan uses, which has no price. `status` says whose it is."""
-    feeder, batteries, switches = plan.study.feeder, summary.batteries, summary.smart_switches
-    own = [
-        ("battery", f"bus {b.bus}, segment {b.segment}", b.sn_mva, b.max_e_mwh)
-        for b in batteries.itertuples()
-        if not b.planned
-    ]
-    own += [("generator", source_name(plan, b), b.sn_mva, b.max_e_mwh) for b in plan.design.batteries if b.fuelled]
+def _is_hidden(table: pd.DataFrame, name: str) -> bool:
+    if name == "lost_load_cost":
+        # Without a cost of fuel, it would only repeat the cost of outages.
+        return not table.loc["fuel_cost"].any()
+    return name in _ROWS_HIDDEN_IF_ZERO and not table.loc[name].any()
+
+
+def _cell_text(figure: float) -> str:
+    if math.isnan(figure):
+        return ""
+    if math.isinf(figure):
+        return "never"
+    return format_figure(figure)
+
+
+def equipment_table(plan: StoredPlan, summary: Plan, case: BusinessCase) -> pd.DataFrame:
+    """Return what the case pays for, and then what else the plan uses, which has no price.
+
+    The columns are those of `case.equipment`, and `status`, which is "new" or "your own".
+    """
+    unlisted = _owned_equipment(plan, summary)
+    rows = []
+    for paid in case.equipment.fillna(0).itertuples():
+        piece = _Equipment(paid.kind, paid.place, paid.sn_mva, paid.max_e_mwh)
+        status = "new"
+        # The case of `restore` prices the user's own equipment as if it were new.
+        if case.is_from_restore and piece in unlisted:
+            unlisted.remove(piece)
+            status = "your own"
+        rows.append((*piece, paid.price, status))
+    rows += [(*piece, math.nan, "your own") for piece in unlisted]
+    table = pd.DataFrame(rows, columns=[*case.equipment.columns, "status"])
+    table = table.replace({"sn_mva": 0, "max_e_mwh": 0}, math.nan)
+    return table.assign(kind=[kind.capitalize() for kind in table.kind])
+
+
+def _owned_equipment(plan: StoredPlan, summary: Plan) -> list[_Equipment]:
+    """Return the user's own batteries, generators, grid-following storage and smart switches."""
+    feeder = plan.study.feeder
+    owned = []
+    for battery in summary.batteries.itertuples():
+        if not battery.planned:
+            place = f"bus {battery.bus}, segment {battery.segment}"
+            owned.append(_Equipment("battery", place, battery.sn_mva, battery.max_e_mwh))
+    for source in plan.design.batteries:
+        if source.fuelled:
+            owned.append(_Equipment("generator", source_name(plan, source), source.sn_mva, source.max_e_mwh))
     for store in feeder.stores:
         place = f"{device_name(plan, 'storage', store.injection.index)} at {feeder.buses[store.injection.bus].name}"
-        own.append(("grid-following storage", place, store.max_mw, store.max_e_mwh))
-    own += [("smart switch", f"{s.name} (switch {s.switch})", 0, 0) for s in switches.itertuples() if not s.planned]
-    rows = []
-    for *piece, price in case.equipment.fillna(0).itertuples(index=False):
-        # The case of `restore` prices the user's own equipment as if it were new.
-        if is_own := case.restored and tuple(piece) in own:
-            own.remove(tuple(piece))
-        rows.append((*piece, price, "your own" if is_own else "new"))
-    rows += [(*piece, math.nan, "your own") for piece in own]
-    found = pd.DataFrame(rows, columns=[*case.equipment, "status"])
-    return found.replace({"sn_mva": 0, "max_e_mwh": 0}, math.nan).assign(kind=[row[0].capitalize() for row in rows])
+        owned.append(_Equipment("grid-following storage", place, store.max_mw, store.max_e_mwh))
+    for smart_switch in summary.smart_switches.itertuples():
+        if not smart_switch.planned:
+            owned.append(_Equipment("smart switch", f"{smart_switch.name} (switch {smart_switch.switch})"))
+    return owned
 
 
 def write_business_case(net: pp.pandapowerNet, path: PathLike) -> None:
@@ -73,25 +129,49 @@ def write_business_case(net: pp.pandapowerNet, path: PathLike) -> None:
     Example:
         >>> write_business_case(net, "case.xlsx")
     """
+    # A wrong suffix is refused before any work is done.
     as_path(path, ".csv", ".xlsx")
-    case, plan = case_of(net), read_plan(net)
-    s, chosen, placeholders = case.study.settings, net.blackstart["settings"], case.table.attrs["placeholders"]
-    table = case.table.round(6).astype(object).mask(case.table == math.inf, "never").rename_axis("figure").reset_index()
-    table["unit"] = [ROWS[name][1].format(s.currency) for name in case.table.index]
-    table["meaning"] = [ROWS[name][0] for name in case.table.index]
-    inputs = [
-        (name, getattr(s, name), "chosen" if name in chosen else "placeholder" if name in placeholders else "default")
-        for name in _INPUTS
-    ]
+    case = read_case(net)
+    summary = read_plan(net)
+    case_sheet = _case_sheet(case)
     sheets = {
-        "decision": pd.DataFrame({"decision": plan.decision}),
-        "case": table,
+        "decision": pd.DataFrame({"decision": summary.decision}),
+        "case": case_sheet,
         "equipment": case.equipment.round(6),
         "loads in the mean outage": case.loads.dropna(axis=1, how="all").round(6),
-        "loads by scenario": case.net.res_bs_load.dropna(axis=1, how="all").round(6),
-        "inputs": pd.DataFrame(inputs, columns=["setting", "value", "origin"]),
-        "notes": pd.DataFrame({"note": plan.notes}),
+        "loads by scenario": _scenario_loads_sheet(case),
+        "inputs": _inputs_sheet(case),
+        "notes": pd.DataFrame({"note": summary.notes}),
     }
-    if len(case.net.res_bs_load) > _MOST_ROWS:
-        sheets["loads by scenario"] = pd.DataFrame({"note": ["There are too many rows. See net.res_bs_load."]})
-    write_table(path, table, sheets)
+    write_table(path, case_sheet, sheets)
+
+
+def _case_sheet(case: BusinessCase) -> pd.DataFrame:
+    """Return the case with "never" in place of infinity, and with each row's unit and meaning."""
+    figures = case.table.round(6).astype(object).mask(case.table == math.inf, "never")
+    sheet = figures.rename_axis("figure").reset_index()
+    captions = [ROW_CAPTIONS[name] for name in case.table.index]
+    sheet["unit"] = [caption.unit.format(case.study.settings.currency) for caption in captions]
+    sheet["meaning"] = [caption.label for caption in captions]
+    return sheet
+
+
+def _scenario_loads_sheet(case: BusinessCase) -> pd.DataFrame:
+    results = case.net.res_bs_load
+    if len(results) > _MOST_SHEET_ROWS:
+        return pd.DataFrame({"note": ["There are too many rows. See net.res_bs_load."]})
+    return results.dropna(axis=1, how="all").round(6)
+
+
+def _inputs_sheet(case: BusinessCase) -> pd.DataFrame:
+    """Return each money setting with its origin. A "placeholder" is a default that the figures rest on."""
+    rows = []
+    for name in _INPUT_SETTINGS:
+        if name in case.net.blackstart["settings"]:
+            origin = "chosen"
+        elif name in case.placeholders.all:
+            origin = "placeholder"
+        else:
+            origin = "default"
+        rows.append((name, getattr(case.study.settings, name), origin))
+    return pd.DataFrame(rows, columns=["setting", "value", "origin"])

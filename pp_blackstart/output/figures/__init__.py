@@ -1,1 +1,1 @@
-"""Charts, maps and GIS files of a stored plan."""
+"""This folder draws a stored plan as charts and maps, and writes it as GIS files."""

@@ -1,11 +1,12 @@
-"""Where the net's elements are: by its own coordinates, or by a layout where it has none."""
+"""Find where the net's elements are: by the net's coordinates, or by a schematic layout where it has none."""
 
 import json
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -18,12 +19,39 @@ from pp_blackstart.support.errors import BlackstartError, listing, refuse_rows
 
 logger = logging.getLogger(__name__)
 
-_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
+# The tables whose rows are drawn as a connection, each with the columns of its two buses.
+_END_COLUMNS = (
+    ("line", "from_bus", "to_bus"),
+    ("trafo", "hv_bus", "lv_bus"),
+    ("impedance", "from_bus", "to_bus"),
+    ("switch", "bus", "element"),
+    ("trafo3w", "hv_bus", "mv_bus"),
+    ("trafo3w", "hv_bus", "lv_bus"),
+)
+# A switch is drawn this share of the way along its branch. Less than half shows at which end it is.
+_SWITCH_PLACE = 0.4
+# A schematic layout is about so high for its width, with rows at most so many columns apart. Both are chosen by eye.
+_LAYOUT_HEIGHT_SHARE = 0.7
+_MOST_ROW_SPACING = 2
+
+
+class _Connection(NamedTuple):
+    """This is a row of the net that joins two buses."""
+
+    table: str
+    row: int
+    ends: tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
-    """A branch of the net, with the buses at its ends."""
+class BranchPath:
+    """This is the course of a branch or a bus-bus switch on the map. A three-winding transformer has two.
+
+    Attributes:
+        table, index: Its element in the net.
+        ends: The indices of its two buses.
+        points: (points, 2) Its x and y, from the first end to the second.
+    """
 
     table: str
     index: int
@@ -32,119 +60,181 @@ class Path:
 
 
 class Geometry:
-    """Everything is by index in the net. `crs` is None unless the user has stated one."""
+    """This holds the coordinates of a net's buses and branches. Elements are known by their index in the net.
+
+    Attributes:
+        buses: The x and y of each bus.
+        paths: The course of each branch and bus-bus switch.
+        is_schematic: Whether the net has no coordinates, so that these are made up.
+        crs: The coordinate reference system. It is None unless the user has stated one.
+    """
 
     def __init__(self, net: pp.pandapowerNet, feeder: Feeder, crs: Any = None) -> None:
-        self._net, self.buses = net, {row: points[0] for row, points in _coordinates(net, "bus").items()}
-        branches, drawn = _branches(net), {row: own for row, own in _coordinates(net, "line").items() if len(own) > 1}
+        self._net = net
+        self.buses = {row: points[0] for row, points in _read_coordinates(net, "bus").items()}
+        line_courses = {row: points for row, points in _read_coordinates(net, "line").items() if len(points) > 1}
         if not self.buses:
-            line_ends = ((net.line.from_bus, 0), (net.line.to_bus, -1))
-            self.buses = {int(buses[row]): points[end] for buses, end in line_ends for row, points in drawn.items()}
-        self.is_layout = not self.buses
-        graph = nx.empty_graph(net.bus.index)
-        graph.add_edges_from(ends for *_, ends in branches)
-        if self.is_layout:
-            self.buses = _layout(graph, feeder)
-        else:
-            self._place_the_rest(graph)
-        crs = net.get("crs") if crs is None else crs
-        self.crs = None if crs is None else validated_crs(net, crs)
-        self.paths: list[Path] = []
-        self._at_end: dict[tuple[str, int, int], Path] = {}
-        for table, row, ends in branches:
-            straight = np.array([self.buses[end] for end in ends])
-            points = drawn.get(row, straight) if table == "line" else straight
-            backward = np.linalg.norm(points[[-1, 0]] - straight) < np.linalg.norm(points[[0, -1]] - straight)
-            self.paths.append(Path(table, row, ends, points[::-1] if backward else points))
-            for end in ends:
-                self._at_end.setdefault((table, row, end), self.paths[-1])
+            self.buses = _line_ends(net, line_courses)
+        self.is_schematic = not self.buses
 
-    def _place_the_rest(self, graph: nx.Graph) -> None:
+        connections = _connections(net)
+        graph = nx.empty_graph(net.bus.index)
+        graph.add_edges_from(connection.ends for connection in connections)
+        if self.is_schematic:
+            self.buses = _schematic_layout(graph, feeder)
+        else:
+            self._place_missing_buses(graph)
+
+        if crs is None:
+            crs = net.get("crs")
+        self.crs = None if crs is None else validated_crs(net, crs)
+
+        self.paths = [self._path_of(connection, line_courses) for connection in connections]
+        self._path_at_bus: dict[tuple[str, int, int], BranchPath] = {}
+        for path in self.paths:
+            for bus in path.ends:
+                self._path_at_bus.setdefault((path.table, path.index, bus), path)
+
+    def _place_missing_buses(self, graph: nx.Graph) -> None:
+        """Put each bus without coordinates on the nearest connected one that has them, or else on any such bus."""
         missing = [bus for bus in graph if bus not in self.buses]
-        if missing:
-            logger.warning("Buses %s have no coordinates, and are put at their nearest neighbours'.", listing(missing))
-            paths, anywhere = nx.multi_source_dijkstra_path(graph, set(self.buses)), [next(iter(self.buses))]
-            self.buses |= {bus: self.buses[paths.get(bus, anywhere)[0]] for bus in missing}
+        if not missing:
+            return
+        logger.warning("Buses %s have no coordinates, and are put at their nearest neighbours'.", listing(missing))
+        routes_from_placed = nx.multi_source_dijkstra_path(graph, set(self.buses))
+        any_placed_bus = next(iter(self.buses))
+        for bus in missing:
+            nearest = routes_from_placed[bus][0] if bus in routes_from_placed else any_placed_bus
+            self.buses[bus] = self.buses[nearest]
+
+    def _path_of(self, connection: _Connection, line_courses: dict[int, np.ndarray]) -> BranchPath:
+        """Return a line's course if the net has one, and otherwise a straight path."""
+        straight = np.array([self.buses[bus] for bus in connection.ends])
+        points = line_courses.get(connection.row, straight) if connection.table == "line" else straight
+        # A course may be stored from either end.
+        misfit_forward = np.linalg.norm(points[[0, -1]] - straight)
+        misfit_backward = np.linalg.norm(points[[-1, 0]] - straight)
+        if misfit_backward < misfit_forward:
+            points = points[::-1]
+        return BranchPath(connection.table, connection.row, connection.ends, points)
 
     @cached_property
     def stretch(self) -> np.ndarray:
-        """Factors on x and y that make distances on a drawing alike in both directions."""
-        latitude = float(np.mean([point[1] for point in self.buses.values()]))
-        return np.array([math.cos(math.radians(latitude)) if self.crs and self.crs.is_geographic else 1, 1])
+        """Return the factors on x and y that make distances on a drawing alike in both directions.
 
-    def switch(self, row: int) -> np.ndarray:
-        """A switch sits on its branch, nearer to its own bus."""
+        A degree of longitude is shorter than one of latitude, by the cosine of the latitude.
+        """
+        if not (self.crs and self.crs.is_geographic):
+            return np.array([1, 1])
+        latitude = float(np.mean([y for _, y in self.buses.values()]))
+        return np.array([math.cos(math.radians(latitude)), 1])
+
+    def switch_point(self, row: int) -> np.ndarray:
+        """Return where a switch is drawn: on its branch and nearer to its bus, or halfway if it joins two buses."""
         bus, element, kind = self._net.switch.loc[row, ["bus", "element", "et"]]
-        key = ("switch", row) if kind == "b" else (SWITCHED_TABLES[kind], element)
-        if (path := self._at_end.get((*key, bus))) is None:
+        if kind == "b":
+            path = self._path_at_bus.get(("switch", row, bus))
+            share = 0.5
+        else:
+            path = self._path_at_bus.get((SWITCHED_TABLES[kind], element, bus))
+            share = _SWITCH_PLACE
+        if path is None:
             return self.buses[bus]
         points = path.points if bus == path.ends[0] else path.points[::-1]
-        along = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
-        return np.array([np.interp((0.5 if kind == "b" else 0.4) * along[-1], along, axis) for axis in points.T])
+        distances = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
+        return np.array([np.interp(share * distances[-1], distances, coordinates) for coordinates in points.T])
 
 
 def validated_crs(net: pp.pandapowerNet, crs: Any) -> pyproj.CRS:
-    """Refuses one that the net's coordinates cannot be in."""
+    """Return the coordinate reference system that the user names. Refuse one that the net's points cannot be in."""
     try:
-        stated = pyproj.CRS.from_user_input(crs)
+        system = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
         raise BlackstartError(
             f'There is no coordinate reference system {crs!r}. Name one such as "EPSG:4326".'
         ) from None
-    points = [own for table in ("bus", "line") for own in _coordinates(net, table).values()]
+    points = [*_read_coordinates(net, "bus").values(), *_read_coordinates(net, "line").values()]
     if not points:
         raise BlackstartError(f"The net has no coordinates in net.bus.geo, so none can be in {crs}. Leave crs out.")
-    if stated.is_geographic and (np.abs(np.vstack(points)) > [180, 90]).any():
+    if system.is_geographic and (np.abs(np.vstack(points)) > [180, 90]).any():
         raise BlackstartError(f"The net's coordinates are no longitudes and latitudes, as {crs} has. Correct crs.")
-    return stated
+    return system
 
 
-def _coordinates(net: pp.pandapowerNet, table: str) -> dict[int, np.ndarray]:
-    found, bad = {}, []
-    for row, geo in net[table].geo.dropna().items() if "geo" in net[table] else ():
+def _read_coordinates(net: pp.pandapowerNet, table: str) -> dict[int, np.ndarray]:
+    """Return the (points, 2) array of each row whose column `geo` has finite coordinates. Any height is dropped."""
+    if "geo" not in net[table]:
+        return {}
+    coordinates = {}
+    unreadable_rows = []
+    for row, geo in net[table].geo.dropna().items():
         try:
             shape = json.loads(geo) if isinstance(geo, str) else geo
-            points = np.array(shape["coordinates"] if shape else math.nan, float, ndmin=2)
-            if np.isfinite(points).all() and points.size:
-                found[row] = points.reshape(-1, points.shape[-1])[:, [0, 1]]
+            if not shape:
+                continue
+            points = np.array(shape["coordinates"], float, ndmin=2)
+            if points.size and np.isfinite(points).all():
+                coordinates[row] = points.reshape(-1, points.shape[-1])[:, [0, 1]]
         except (ValueError, TypeError, KeyError, IndexError):
-            bad.append(row)
-    refuse_rows(table, bad, "geo is no GeoJSON point or line", "Correct it, or set it to None")
-    return found
+            unreadable_rows.append(row)
+    refuse_rows(table, unreadable_rows, "geo is no GeoJSON point or line", "Correct it, or set it to None")
+    return coordinates
 
 
-def _branches(net: pp.pandapowerNet) -> list[tuple[str, int, tuple[int, int]]]:
-    couplers = net.switch[net.switch.et == "b"]
-    tables = [(table, net[table], *ends) for table, ends in _ENDS.items()] + [("switch", couplers, "bus", "element")]
-    tables += [("trafo3w", net.trafo3w, "hv_bus", side) for side in ("mv_bus", "lv_bus")]
-    return [
-        (table, int(row), (int(a), int(b)))
-        for table, rows, first, second in tables
-        for row, a, b in zip(rows.index, rows[first], rows[second], strict=True)
-        if a in net.bus.index and b in net.bus.index
-    ]
+def _line_ends(net: pp.pandapowerNet, line_courses: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """Return the buses' points as the ends of their lines, for a net in which only lines have coordinates."""
+    starts = {int(net.line.from_bus[row]): points[0] for row, points in line_courses.items()}
+    ends = {int(net.line.to_bus[row]): points[-1] for row, points in line_courses.items()}
+    return starts | ends
 
 
-def _layout(graph: nx.Graph, feeder: Feeder) -> dict[int, np.ndarray]:
-    """A tree from left to right. A bus passes its row on to its largest branch, so that trunks are straight."""
-    for tie in (link for link in feeder.links if link.normally_open):
-        ends = [feeder.buses[end].index for end in tie.branch.ends]
-        if graph.has_edge(*ends):
+def _connections(net: pp.pandapowerNet) -> list[_Connection]:
+    """Return each branch and bus-bus switch whose two buses are in the net."""
+    connections = []
+    for table, first_column, second_column in _END_COLUMNS:
+        rows = net.switch[net.switch.et == "b"] if table == "switch" else net[table]
+        for row, first, second in zip(rows.index, rows[first_column], rows[second_column], strict=True):
+            if first in net.bus.index and second in net.bus.index:
+                connections.append(_Connection(table, int(row), (int(first), int(second))))
+    return connections
+
+
+def _schematic_layout(graph: nx.Graph, feeder: Feeder) -> dict[int, np.ndarray]:
+    """Return a point for each bus that draws the net as trees from left to right, one below the other."""
+    # A heavy weight keeps the ties out of the trees, wherever there is another way.
+    for link in feeder.links:
+        ends = [feeder.buses[bus].index for bus in link.branch.ends]
+        if link.normally_open and graph.has_edge(*ends):
             graph.edges[ends]["weight"] = len(graph)
-    forest, places, row = nx.minimum_spanning_tree(graph), {}, 0
-    for root in [feeder.buses[k].index for segment in feeder.segments for k in segment.buses] + list(graph):
+    forest = nx.minimum_spanning_tree(graph)
+    feeder_buses = [feeder.buses[bus].index for segment in feeder.segments for bus in segment.buses]
+    places = _columns_and_rows(forest, roots=[*feeder_buses, *graph])
+    width, height = np.ptp(list(places.values()), axis=0).clip(min=1)
+    row_spacing = min(_LAYOUT_HEIGHT_SHARE * width / height, _MOST_ROW_SPACING)
+    return {bus: place * [1, row_spacing] for bus, place in places.items()}
+
+
+def _columns_and_rows(forest: nx.Graph, roots: Sequence[int]) -> dict[int, np.ndarray]:
+    """Return each bus's depth in its tree as x, and its negated row as y. A tree starts at its first bus in `roots`.
+
+    Each leaf has a row to itself. A bus passes its row on to its largest subtree, so that trunks are straight.
+    """
+    places: dict[int, np.ndarray] = {}
+    row = 0
+    for root in roots:
         # The star point of three windings is no bus of the net.
-        if root in places or root not in graph:
+        if root in places or root not in forest:
             continue
         tree = nx.bfs_tree(forest, root)
-        size: dict[int, int] = {}
+        subtree_sizes: dict[int, int] = {}
         for bus in reversed(list(tree)):
-            size[bus] = 1 + sum(size[child] for child in tree[bus])
-        waiting = [(root, 0)]
-        while waiting:
-            bus, depth = waiting.pop()
+            subtree_sizes[bus] = 1 + sum(subtree_sizes[child] for child in tree[bus])
+        stack = [(root, 0)]
+        while stack:
+            bus, depth = stack.pop()
             places[bus] = np.array([depth, -row], float)
-            waiting += [(child, depth + 1) for child in sorted(tree[bus], key=size.__getitem__)]
-            row += not tree[bus]
-    extent = np.ptp(list(places.values()), axis=0).clip(min=1)
-    return {bus: place * [1, min(0.7 * extent[0] / extent[1], 2)] for bus, place in places.items()}
+            children = sorted(tree[bus], key=subtree_sizes.__getitem__)
+            stack += [(child, depth + 1) for child in children]
+            if not children:
+                row += 1
+    return places

@@ -1,7 +1,8 @@
-"""The plan as geodata."""
+"""Turn one scenario of a plan into geodata: its buses, lines, switches and sources, with when each comes on."""
 
 import logging
 import warnings
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -12,7 +13,7 @@ from shapely import LineString, Point
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.output.figures.geometry import Geometry
-from pp_blackstart.output.figures.live_branches import Liveness, switch_links
+from pp_blackstart.output.figures.live_branches import BranchLiveness, links_by_switch
 from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.safe_files import PathLike, as_path, atomic_write
@@ -21,9 +22,12 @@ from pp_blackstart.tables.stored import StoredPlan
 
 logger = logging.getLogger(__name__)
 
+# GeoJSON is always in longitude and latitude of WGS 84 (RFC 7946), which has this EPSG code.
+_GEOJSON_CRS = 4326
+
 
 def cranking_paths(net: pp.pandapowerNet, scenario: str, *, crs: Any = None) -> gpd.GeoDataFrame:
-    """Each line with its geometry, `energized_min` and the `island` that energizes it, indexed like `net.line`.
+    """Return each line with its geometry, `energized_min` and the `island` that energizes it, indexed like `net.line`.
 
     A line is energized once either end is live, even if the other is open; both columns are empty if it never is.
     pandapower stores no coordinate reference system, so the result has none unless you state one in `crs` or `net.crs`.
@@ -31,8 +35,8 @@ def cranking_paths(net: pp.pandapowerNet, scenario: str, *, crs: Any = None) -> 
     Example:
         >>> cranking_paths(net, "winter_240", crs="EPSG:4326").explore("energized_min")
     """
-    plan = StoredPlan(net)
-    return _lines(ScenarioView(plan, scenario), Geometry(net, plan.study.feeder, crs))
+    view = ScenarioView(StoredPlan(net), scenario)
+    return _line_layer(view, Geometry(net, view.feeder, crs))
 
 
 def write_gis(net: pp.pandapowerNet, scenario: str, path: PathLike, *, crs: Any = None) -> None:
@@ -44,83 +48,125 @@ def write_gis(net: pp.pandapowerNet, scenario: str, path: PathLike, *, crs: Any 
     Example:
         >>> write_gis(net, "winter_240", "plan.gpkg", crs="EPSG:4326")
     """
-    target, plan = as_path(path, ".gpkg", ".geojson"), StoredPlan(net)
-    story, geometry = ScenarioView(plan, scenario), Geometry(net, plan.study.feeder, crs)
-    is_package = target.suffix.lower() == ".gpkg"
-    if geometry.crs is None and not is_package:
-        raise BlackstartError(
-            "Every reader takes GeoJSON for degrees, and the net does not say what its coordinates are. "
-            'State it, as in crs="EPSG:4326", or write a GeoPackage.'
-        )
+    target = as_path(path, ".gpkg", ".geojson")
+    view = ScenarioView(StoredPlan(net), scenario)
+    geometry = Geometry(net, view.feeder, crs)
+    is_geojson = target.suffix.lower() == ".geojson"
     if geometry.crs is None:
+        if is_geojson:
+            raise BlackstartError(
+                "Every reader takes GeoJSON for degrees, and the net does not say what its coordinates are. "
+                'State it, as in crs="EPSG:4326", or write a GeoPackage.'
+            )
         logger.warning("%s gets no coordinate reference system. State one with crs= to put it on a map.", target.name)
-    makers = {"buses": _buses, "lines": _lines, "switches": _switches, "batteries": _batteries}
-    layers = {name: make(story, geometry).reset_index() for name, make in makers.items()}
-    with atomic_write(target) as scratch, warnings.catch_warnings():
+    layers = {
+        "buses": _bus_layer(view, geometry).reset_index(),
+        "lines": _line_layer(view, geometry).reset_index(),
+        "switches": _switch_layer(view, geometry).reset_index(),
+        "batteries": _source_layer(view, geometry).reset_index(),
+    }
+    with atomic_write(target) as scratch:
+        if is_geojson:
+            _write_geojson(layers, scratch)
+        else:
+            _write_geopackage(layers, scratch)
+
+
+def _write_geojson(layers: dict[str, gpd.GeoDataFrame], path: Path) -> None:
+    features = pd.concat([layer.assign(layer=name) for name, layer in layers.items() if len(layer)])
+    path.write_text(features.to_crs(_GEOJSON_CRS).to_json(drop_id=True, na="drop"), encoding="utf-8")
+
+
+def _write_geopackage(layers: dict[str, gpd.GeoDataFrame], path: Path) -> None:
+    with warnings.catch_warnings():
+        # `write_gis` has said that already, and with the remedy.
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        for name, layer in layers.items() if is_package else ():
-            layer.to_file(scratch, layer=name, driver="GPKG")
-        if not is_package:
-            whole = pd.concat([layer.assign(layer=name) for name, layer in layers.items() if len(layer)])
-            scratch.write_text(whole.to_crs(4326).to_json(drop_id=True, na="drop"), encoding="utf-8")
+        for name, layer in layers.items():
+            layer.to_file(path, layer=name, driver="GPKG")
 
 
-def _frame(geometry: Geometry, key: str, rows: dict[Any, dict[str, Any]], names: list[str]) -> gpd.GeoDataFrame:
-    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), "int64", name=key), [*names, "geometry"])
-    whole = {name: "Int64" for name in ("island", "segment") if name in names}
-    return gpd.GeoDataFrame(frame.astype(whole), geometry="geometry", crs=geometry.crs)
+def _layer(
+    geometry: Geometry, rows: dict[int, dict[str, Any]], *, index_name: str, fields: list[str]
+) -> gpd.GeoDataFrame:
+    """Return rows as geodata. The `fields` are named apart from them, so that a layer without rows has its columns."""
+    index = pd.Index(list(rows), dtype="int64", name=index_name)
+    frame = pd.DataFrame(list(rows.values()), index=index, columns=[*fields, "geometry"])
+    # Int64 keeps these whole where some are missing.
+    integer_types = {field: "Int64" for field in ("island", "segment") if field in fields}
+    return gpd.GeoDataFrame(frame.astype(integer_types), geometry="geometry", crs=geometry.crs)
 
 
-def _first(story: ScenarioView, status: np.ndarray) -> float:
-    return float(story.minutes[status.argmax()]) if status.any() else np.nan
+def _first_minute(view: ScenarioView, status: np.ndarray) -> float:
+    """Return when the first step begins in which the status is True, or NaN if there is none."""
+    return float(view.minutes[status.argmax()]) if status.any() else np.nan
 
 
-def _energizing(story: ScenarioView, islands: np.ndarray) -> dict[str, Any]:
-    live = islands != NO_ISLAND
-    return {"energized_min": _first(story, live), "island": islands[live][0] if live.any() else None}
+def _first_energizing(view: ScenarioView, islands: np.ndarray) -> dict[str, Any]:
+    """Return the fields `energized_min` and `island` of an element, from its island in each step."""
+    is_live = islands != NO_ISLAND
+    return {"energized_min": _first_minute(view, is_live), "island": islands[is_live][0] if is_live.any() else None}
 
 
-def _lines(story: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
-    liveness = Liveness(story.plan, geometry.paths)
-    firsts = [_energizing(story, islands) for islands in liveness.islands(story)]
-    rows = {
-        path.index: {"name": columns.label(story.plan.net.line, path.index), "geometry": LineString(path.points)}
-        | firsts[k]
-        for path, k in zip(geometry.paths, liveness.rows, strict=True)
-        if path.table == "line"
-    }
-    return _frame(geometry, "line", rows, ["name", "energized_min", "island"])
+def _line_layer(view: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
+    liveness = BranchLiveness(view.plan, geometry.paths)
+    energizing_by_group = [_first_energizing(view, islands) for islands in liveness.group_islands(view)]
+    rows = {}
+    for path, group in zip(geometry.paths, liveness.path_groups, strict=True):
+        if path.table == "line":
+            rows[path.index] = {
+                "name": columns.label(view.plan.net.line, path.index),
+                **energizing_by_group[group],
+                "geometry": LineString(path.points),
+            }
+    return _layer(geometry, rows, index_name="line", fields=["name", "energized_min", "island"])
 
 
-def _buses(story: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
-    feeder, critical = story.feeder, {load.bus for load in story.feeder.loads if load.critical}
-    rows = {
-        bus.index: {"name": bus.name, "segment": feeder.segments[bus.segment].index, "critical": k in critical}
-        | {"geometry": Point(geometry.buses[bus.index]), **_energizing(story, story.island[bus.segment])}
-        for k, bus in enumerate(feeder.buses)
-        if not bus.is_star
-    }
-    return _frame(geometry, "bus", rows, ["name", "segment", "critical", "energized_min", "island"])
+def _bus_layer(view: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
+    feeder = view.feeder
+    critical_buses = {load.bus for load in feeder.loads if load.critical}
+    rows = {}
+    for position in feeder.real_buses:
+        bus = feeder.buses[position]
+        rows[bus.index] = {
+            "name": bus.name,
+            "segment": feeder.segments[bus.segment].index,
+            "critical": position in critical_buses,
+            **_first_energizing(view, view.islands[bus.segment]),
+            "geometry": Point(geometry.buses[bus.index]),
+        }
+    return _layer(geometry, rows, index_name="bus", fields=["name", "segment", "critical", "energized_min", "island"])
 
 
-def _switches(story: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
-    table, smart = story.plan.net.switch, {story.feeder.links[e].switch for e in story.plan.design.smart}
-    proposed = columns.flags(table, "switch", "proposed", False)
-    rows = {
-        row: {"name": columns.label(table, row), "smart": row in smart, "proposed": proposed[row]}
-        | {"closed_min": np.nan if e is None else _first(story, story.closed[e])}
-        | {"geometry": Point(geometry.switch(row))}
-        for row, e in switch_links(story.plan).items()
-    }
-    return _frame(geometry, "switch", rows, ["name", "smart", "proposed", "closed_min"])
+def _switch_layer(view: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
+    """Return the switches that are ever open. `closed_min` is NaN for one that stays open."""
+    switches = view.plan.net.switch
+    smart_switches = {view.feeder.links[link].switch for link in view.plan.design.smart}
+    is_proposed = columns.flags(switches, "switch", "proposed", False)
+    rows = {}
+    for row, link in links_by_switch(view.plan).items():
+        rows[row] = {
+            "name": columns.label(switches, row),
+            "smart": row in smart_switches,
+            "proposed": is_proposed[row],
+            "closed_min": np.nan if link is None else _first_minute(view, view.closed_links[link]),
+            "geometry": Point(geometry.switch_point(row)),
+        }
+    return _layer(geometry, rows, index_name="switch", fields=["name", "smart", "proposed", "closed_min"])
 
 
-def _batteries(story: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
-    buses, rows = story.feeder.buses, {}
-    for k, (battery, on) in enumerate(zip(story.plan.design.batteries, story.schedule.running, strict=True)):
-        rows[k] = {
-            "name": buses[battery.bus].name, "element_type": battery.table, "element": battery.index,
-            "sn_mva": battery.sn_mva, "max_e_mwh": battery.max_e_mwh, "started_min": _first(story, on),
-            "geometry": Point(geometry.buses[buses[battery.bus].index]),
-        }  # fmt: skip
-    return _frame(geometry, "source", rows, ["name", "element_type", "element", "sn_mva", "max_e_mwh", "started_min"])
+def _source_layer(view: ScenarioView, geometry: Geometry) -> gpd.GeoDataFrame:
+    """Return the grid-forming batteries and generators, by their position in the design."""
+    rows = {}
+    for position, source in enumerate(view.plan.design.batteries):
+        bus = view.feeder.buses[source.bus]
+        rows[position] = {
+            "name": bus.name,
+            "element_type": source.table,
+            "element": source.index,
+            "sn_mva": source.sn_mva,
+            "max_e_mwh": source.max_e_mwh,
+            "started_min": _first_minute(view, view.schedule.running[position]),
+            "geometry": Point(geometry.buses[bus.index]),
+        }
+    fields = ["name", "element_type", "element", "sn_mva", "max_e_mwh", "started_min"]
+    return _layer(geometry, rows, index_name="source", fields=fields)

@@ -1,20 +1,33 @@
-"""The symbols on a map: sources, loads, and each switch that is ever open."""
+"""List the symbols on a map: grids, sources, loads, and each switch that is ever open."""
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.output.figures.geometry import Geometry
-from pp_blackstart.output.figures.live_branches import switch_links
+from pp_blackstart.output.figures.live_branches import links_by_switch
 from pp_blackstart.output.scenario_view import ScenarioView, device_name, source_name
 from pp_blackstart.support.errors import listing
 from pp_blackstart.tables.stored import StoredPlan
 
+LOAD_KINDS = ("critical load", "other load")
+SWITCH_KINDS = ("smart switch", "switch")
 
-class Mark(NamedTuple):
-    """`members` are the segments, sources, loads or links that it stands for. `mw` is the power of its loads."""
+
+class MapSymbol(NamedTuple):
+    """This is one symbol on a map. Elements of one kind at one bus share it.
+
+    Attributes:
+        kind: "grid", "battery", "generator", or one of LOAD_KINDS or SWITCH_KINDS.
+        name: Its label.
+        point: Its x and y, times `Geometry.stretch`.
+        segment: The position of the segment whose island gives it its colour.
+        members: The positions of the grids' segments, the sources, the loads or the link that it stands for.
+        mw: The power of its loads.
+    """
 
     kind: str
     name: str
@@ -24,41 +37,87 @@ class Mark(NamedTuple):
     mw: float = 0.0
 
 
-class Marks:
-    """`all` are the same in every scenario. Elements of one kind at one bus share a mark."""
+class _AtBus(NamedTuple):
+    """This is a grid, a source or a load, with the position of its bus and its position among its like."""
 
-    def __init__(self, plan: StoredPlan, geometry: Geometry) -> None:
-        feeder, net = plan.study.feeder, plan.net
-        at_buses: dict[tuple[str, int], list[tuple[int, str, float]]] = defaultdict(list)
-        for m in plan.study.topology.grid_segments:
-            k = feeder.segments[m].buses[0]
-            at_buses["grid", k].append((m, f"Grid at {feeder.buses[k].name}", 0.0))
-        for k, battery in enumerate(plan.design.batteries):
-            kind = "generator" if battery.fuelled else "battery"
-            at_buses[kind, battery.bus].append((k, source_name(plan, battery), 0.0))
-        names = {table: columns.texts(net[table], "name").to_dict() for table in {x.table for x in feeder.loads}}
-        for k, load in enumerate(feeder.loads):
-            if load.mw:
-                name = names[load.table][load.index] or device_name(plan, load.table, load.index)
-                at_buses["critical load" if load.critical else "other load", load.bus].append((k, name, load.mw))
-        self.all = []
-        for (kind, k), own in at_buses.items():
-            (members, labels, mw), bus = zip(*own, strict=True), feeder.buses[k]
-            point = geometry.buses[bus.index] * geometry.stretch
-            self.all.append(Mark(kind, listing(labels, 3), point, bus.segment, list(members), sum(mw)))
-        smart, homes = {feeder.links[e].switch for e in plan.design.smart}, {b.index: b.segment for b in feeder.buses}
-        for row, e in switch_links(plan).items():
-            # The segment only colours a closed switch.
-            segment, links = homes.get(net.switch.bus[row], 0), [] if e is None else [e]
-            kind, point = "smart switch" if row in smart else "switch", geometry.switch(row) * geometry.stretch
-            self.all.append(Mark(kind, device_name(plan, "switch", row), point, segment, links))
+    kind: str
+    bus: int
+    position: int
+    name: str
+    mw: float = 0.0
 
-    def on(self, story: ScenarioView) -> np.ndarray:
-        """Whether each runs, is closed or is served in each step. That takes one of its sources, or all its loads."""
-        schedule, found = story.schedule, np.zeros((len(self.all), len(story.minutes)), bool)
-        statuses = {"grid": schedule.live, "battery": schedule.running, "generator": schedule.running}
-        statuses |= {"switch": story.closed, "load": schedule.on > 0}
-        for row, mark in zip(found, self.all, strict=True):
-            kind = mark.kind.split()[-1]
-            row[:] = (np.all if kind == "load" else np.any)(statuses[kind][mark.members], axis=0)
-        return found
+
+def map_symbols(plan: StoredPlan, geometry: Geometry) -> list[MapSymbol]:
+    """Return all symbols of a plan's map. They are the same in every scenario."""
+    return [*_bus_symbols(plan, geometry), *_switch_symbols(plan, geometry)]
+
+
+def symbol_statuses(symbols: Sequence[MapSymbol], view: ScenarioView) -> np.ndarray:
+    """Return whether each symbol is on, as (symbols, steps).
+
+    A grid is on if it is live, a switch if it is closed, sources if any of them runs, and loads if all are served, at
+    least in part.
+    """
+    schedule = view.schedule
+    is_served = schedule.on > 0
+    statuses = np.zeros((len(symbols), len(view.minutes)), bool)
+    for k, symbol in enumerate(symbols):
+        if symbol.kind in LOAD_KINDS:
+            statuses[k] = is_served[symbol.members].all(axis=0)
+        elif symbol.kind in SWITCH_KINDS:
+            statuses[k] = view.closed_links[symbol.members].any(axis=0)
+        elif symbol.kind == "grid":
+            statuses[k] = schedule.live[symbol.members].any(axis=0)
+        else:
+            statuses[k] = schedule.running[symbol.members].any(axis=0)
+    return statuses
+
+
+def _bus_symbols(plan: StoredPlan, geometry: Geometry) -> Iterator[MapSymbol]:
+    """Yield one symbol for all elements of a kind at a bus."""
+    groups: dict[tuple[str, int], list[_AtBus]] = defaultdict(list)
+    for element in _elements_at_buses(plan):
+        groups[element.kind, element.bus].append(element)
+    for (kind, bus_position), elements in groups.items():
+        bus = plan.study.feeder.buses[bus_position]
+        yield MapSymbol(
+            kind,
+            name=listing((element.name for element in elements), most=3),
+            point=geometry.buses[bus.index] * geometry.stretch,
+            segment=bus.segment,
+            members=[element.position for element in elements],
+            mw=sum(element.mw for element in elements),
+        )
+
+
+def _elements_at_buses(plan: StoredPlan) -> Iterator[_AtBus]:
+    """Yield the grids, the sources, and the loads that draw active power."""
+    feeder = plan.study.feeder
+    for segment in plan.study.topology.grid_segments:
+        root = feeder.segments[segment].buses[0]
+        yield _AtBus("grid", root, segment, f"Grid at {feeder.buses[root].name}")
+    for position, source in enumerate(plan.design.batteries):
+        kind = "generator" if source.fuelled else "battery"
+        yield _AtBus(kind, source.bus, position, source_name(plan, source))
+    load_tables = {load.table for load in feeder.loads}
+    names = {table: columns.texts(plan.net[table], "name").to_dict() for table in load_tables}
+    for position, load in enumerate(feeder.loads):
+        if load.mw:
+            kind = "critical load" if load.critical else "other load"
+            name = names[load.table][load.index] or device_name(plan, load.table, load.index)
+            yield _AtBus(kind, load.bus, position, name, load.mw)
+
+
+def _switch_symbols(plan: StoredPlan, geometry: Geometry) -> Iterator[MapSymbol]:
+    feeder = plan.study.feeder
+    smart_switches = {feeder.links[link].switch for link in plan.design.smart}
+    bus_segments = {bus.index: bus.segment for bus in feeder.buses}
+    for row, link in links_by_switch(plan).items():
+        yield MapSymbol(
+            kind="smart switch" if row in smart_switches else "switch",
+            name=device_name(plan, "switch", row),
+            point=geometry.switch_point(row) * geometry.stretch,
+            # The segment only colours a closed switch, so any will do for one whose bus has none.
+            segment=bus_segments.get(plan.net.switch.bus[row], 0),
+            members=[] if link is None else [link],
+        )

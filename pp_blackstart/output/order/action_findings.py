@@ -1,66 +1,112 @@
-"""The findings of the screening, each beside the action that causes it."""
+"""Put each finding of the screening of transients beside the action that causes it."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import pandas as pd
 
-from pp_blackstart.output.order.action import Action
+from pp_blackstart.output.order.action import SYNCHRONIZE, Action
 from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.validation.screening.screen import transient_table
 
-_ENERGIZING, _RESHAPING = ("start", "close"), ("start", "close", "synchronize and close", "open", "stop")
+_ENERGIZING_VERBS = ("start", "close")
+# These change which segments and sources an island has.
+_RESHAPING_VERBS = ("start", "close", SYNCHRONIZE, "open", "stop")
+# An action spells out only so many failures, to keep its row short.
 _MOST_FAILURES = 3
-_TABLES: "WeakKeyDictionary[StoredPlan, pd.DataFrame]" = WeakKeyDictionary()
+# The screening covers all scenarios, so its result is kept for as long as the plan lives.
+_FINDINGS_BY_PLAN: "WeakKeyDictionary[StoredPlan, pd.DataFrame]" = WeakKeyDictionary()
 
 
-def findings_of(plan: StoredPlan) -> pd.DataFrame:
-    """For the net as it is now, which a stored table may not be."""
-    if plan not in _TABLES:
-        _TABLES[plan] = transient_table(plan)
-    return _TABLES[plan]
+def current_findings(plan: StoredPlan) -> pd.DataFrame:
+    """Return the screening's findings for the net as it is now. The stored `res_bs_transient` may be out of date."""
+    if plan not in _FINDINGS_BY_PLAN:
+        _FINDINGS_BY_PLAN[plan] = transient_table(plan)
+    return _FINDINGS_BY_PLAN[plan]
 
 
-def beside(story: ScenarioView, actions: Sequence[Action]) -> list[str]:
-    """For each action. What the grid feeds has no limit, and so no text."""
-    table, time = findings_of(story.plan), story.plan.study.time
-    position = {segment.index: m for m, segment in enumerate(story.feeder.segments)}
-    by_step: dict[int, list[int]] = {}
-    for k, action in enumerate(actions):
-        by_step.setdefault(action.step, []).append(k)
-    failing, others = ([list[str]() for _ in actions] for _ in range(2))
-    for row in table[table.scenario == story.scenario.name].itertuples():
-        t, m, name = row.step - time.first_step, position[row.segment], row.kind.replace("_", " ")
-        own = [k for k in by_step.get(t, ()) if actions[k].segments and not actions[k].detail.startswith("belongs")]
-        if row.kind in ("inrush", "motor_start"):
-            causes = [k for k in own if actions[k].verb in _ENERGIZING and actions[k].segments[0] == m][:1]
-            causes += [
-                k
-                for k in own
-                if actions[k].element == (row.element_type, row.element) and actions[k].verb != "disconnect"
-            ][:1]
+def finding_texts(view: ScenarioView, actions: Sequence[Action]) -> list[str]:
+    """Return for each action what the screening finds of it. What the grid feeds has no limit, and so no text."""
+    findings = current_findings(view.plan)
+    segment_positions = {segment.index: position for position, segment in enumerate(view.feeder.segments)}
+    actions_by_step: dict[int, dict[int, Action]] = defaultdict(dict)
+    for position, action in enumerate(actions):
+        if action.segments and not action.is_auxiliary:
+            actions_by_step[action.step][position] = action
+
+    failures: list[list[str]] = [[] for _ in actions]
+    remarks: list[list[str]] = [[] for _ in actions]
+    for finding in findings[findings.scenario == view.scenario.name].itertuples():
+        t = finding.step - view.study.time.first_step
+        segment = segment_positions[finding.segment]
+        if finding.kind in ("inrush", "motor_start"):
+            cause = _cause_of_dip(actions_by_step[t], finding, segment)
         else:
-            inside = [k for k in own if story.island[actions[k].segments[0], t] == story.island[m, t]]
-            causes = [k for k in inside if actions[k].verb in _RESHAPING] or inside[:1]
-        if not causes:
+            cause = _cause_in_island(actions_by_step[t], view, segment, t)
+        if cause is None:
             continue
-        if pd.isna(row.ok):
-            whose = "" if row.element_type.endswith("_gfm") else " of some devices"
-            others[causes[-1]] += [f"{name}{whose} not checked"] * (row.kind in ("protection", "earthing"))
-        elif row.ok:
-            others[causes[-1]] += [f"{name} dips by {row.dip_percent:.0f} %"] * pd.notna(row.dip_percent)
-        else:
-            what = (
-                f"dips by {row.dip_percent:.0f} %"
-                if pd.notna(row.dip_percent)
-                else f"at {row.element_type} {row.element}"
-            )
-            failing[causes[-1]].append(f"FAILS: {name} {what}. {row.remedy}")
-    return [_joined(*own) for own in zip(failing, others, strict=True)]
+        if pd.notna(finding.ok) and not finding.ok:
+            failures[cause].append(_failure_text(finding))
+        elif remark := _remark(finding):
+            remarks[cause].append(remark)
+    return list(map(_cell_text, failures, remarks))
 
 
-def _joined(failing: list[str], others: list[str]) -> str:
-    more = [f"{len(failing) - _MOST_FAILURES} more fail; see screen_transients()."] * (len(failing) > _MOST_FAILURES)
-    rest = "; ".join(dict.fromkeys(others))
-    return " ".join([*failing[:_MOST_FAILURES], *more, *[rest.capitalize() + "."] * bool(rest)])
+def _cause_of_dip(in_step: Mapping[int, Action], finding: Any, segment: int) -> int | None:
+    """Return which of a step's actions causes an inrush or a motor start. `in_step` has them by their position.
+
+    That is the first action on the finding's element, or else the first that energizes its segment.
+    """
+    for position, action in in_step.items():
+        if (action.table, action.row) == (finding.element_type, finding.element) and action.verb != "disconnect":
+            return position
+    for position, action in in_step.items():
+        if action.verb in _ENERGIZING_VERBS and action.segments[0] == segment:
+            return position
+    return None
+
+
+def _cause_in_island(in_step: Mapping[int, Action], view: ScenarioView, segment: int, t: int) -> int | None:
+    """Return which of a step's actions gets a finding on the protection or earthing of a segment's island.
+
+    That is the last action that reshapes the island, or else the first action in it.
+    """
+    islands = view.islands[:, t]
+    inside = [position for position, action in in_step.items() if islands[action.segments[0]] == islands[segment]]
+    reshaping = [position for position in inside if in_step[position].verb in _RESHAPING_VERBS]
+    if reshaping:
+        return reshaping[-1]
+    return inside[0] if inside else None
+
+
+def _failure_text(finding: Any) -> str:
+    kind = finding.kind.replace("_", " ")
+    if pd.notna(finding.dip_percent):
+        return f"FAILS: {kind} dips by {finding.dip_percent:.0f} %. {finding.remedy}"
+    return f"FAILS: {kind} at {finding.element_type} {finding.element}. {finding.remedy}"
+
+
+def _remark(finding: Any) -> str:
+    """Return a few words on a finding that passes or could not be judged, or "" if it is not worth any."""
+    kind = finding.kind.replace("_", " ")
+    is_judged = pd.notna(finding.ok)
+    if is_judged and pd.notna(finding.dip_percent):
+        return f"{kind} dips by {finding.dip_percent:.0f} %"
+    if not is_judged and finding.kind in ("protection", "earthing"):
+        # A finding on a source stands for its whole island.
+        is_of_island = finding.element_type.endswith("_gfm")
+        return f"{kind} not checked" if is_of_island else f"{kind} of some devices not checked"
+    return ""
+
+
+def _cell_text(failures: list[str], remarks: list[str]) -> str:
+    """Join one action's failures, and then each of its different remarks once."""
+    sentences = failures[:_MOST_FAILURES]
+    if len(failures) > _MOST_FAILURES:
+        sentences.append(f"{len(failures) - _MOST_FAILURES} more fail; see screen_transients().")
+    if remarks:
+        sentences.append("; ".join(dict.fromkeys(remarks)).capitalize() + ".")
+    return " ".join(sentences)

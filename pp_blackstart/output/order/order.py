@@ -1,28 +1,35 @@
-"""The switching order: each scenario's actions as an operator would work through them."""
+"""Make the switching order: a table of each scenario's actions, as an operator would work through them.
+
+A plan without foresight can also be shown as playbooks. A playbook joins the scenarios that differ only in the length
+of their outage: it has one order for as long as the grid is out, and a branch for each time at which it may return.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.output.order.action import Action
-from pp_blackstart.output.order.action_findings import beside
+from pp_blackstart.output.order.action_findings import finding_texts
 from pp_blackstart.output.order.readings import Readings
-from pp_blackstart.output.order.scenario_actions import actions
-from pp_blackstart.output.order.segment_contents import segments_of
-from pp_blackstart.output.scenario_view import ScenarioView, device_name, island_names, source_name
-from pp_blackstart.output.summary.plan_changes import Changes, changes
+from pp_blackstart.output.order.scenario_actions import scenario_actions
+from pp_blackstart.output.order.segment_contents import segment_table
+from pp_blackstart.output.scenario_view import ScenarioView, device_name, island_names, source_names
+from pp_blackstart.output.summary.plan_changes import OrderChanges, TimedAction, compare_actions
 from pp_blackstart.support.safe_files import PathLike, write_table
 from pp_blackstart.tables.stored import StoredPlan
 
-_COLUMNS = [
-    "scenario", "number", "time_min", "action", "device", "island", "adds_mw", "island_load_mw", "detail",
-    "element_type", "element", "share", "expect", "if_it_fails", "transients", "change",
+_ACTION_COLUMNS = [
+    "number", "time_min", "action", "device", "island", "adds_mw", "island_load_mw", "detail", "element_type",
+    "element", "share", "expect", "if_it_fails", "transients", "change",
 ]  # fmt: skip
+# With more scenarios than this, a workbook has them all on one sheet. It is our choice of what stays handy.
 _MOST_SHEETS = 40
 
 
 def switching_order(net: pp.pandapowerNet, scenario: str | None = None) -> pd.DataFrame:
-    """The numbered actions of one scenario or of all, from what has to be open until the net is in its normal state.
+    """Return the numbered actions of one scenario or of all, from what has to be open until the normal state.
 
     `adds_mw` is the load that an action brings on, with its surge, and `island_load_mw` its island's in that step.
     `expect` is what the instruments show right after it, and `transients` what the screening finds of it.
@@ -32,37 +39,19 @@ def switching_order(net: pp.pandapowerNet, scenario: str | None = None) -> pd.Da
         >>> switching_order(net, "winter_240")[["time_min", "action", "device"]]
     """
     plan = StoredPlan(net)
-    names = [own.name for own in plan.study.scenarios] if scenario is None else [scenario]
-    return pd.concat([order_of(ScenarioView(plan, name)) for name in names], ignore_index=True)[_COLUMNS]
+    return _joined_orders(plan, _scenario_names(plan) if scenario is None else [scenario])
 
 
 def playbooks(net: pp.pandapowerNet) -> pd.DataFrame:
-    """A plan without foresight as playbooks: do this while the grid is out, and then take the branch for its return.
+    """Return a plan without foresight as playbooks: what to do while the grid is out, and a branch for each return.
 
     The columns are those of `switching_order`, with `playbook` and `branch` for `scenario`. A playbook is named after
     its longest outage. With foresight, each scenario is a playbook of its own.
+
+    Example:
+        >>> playbooks(net).query("branch == 'while the grid is out'")
     """
-    return playbooks_of(StoredPlan(net))
-
-
-def playbooks_of(plan: StoredPlan) -> pd.DataFrame:
-    study, parts = plan.study, []
-    for members in study.playbooks:
-        by_return = {
-            study.time.grid_return_step(study.scenarios[k]): study.scenarios[k].name for k in reversed(members)
-        }
-        orders = {
-            back: order_of(ScenarioView(plan, name)).assign(playbook=by_return[max(by_return)])
-            for back, name in by_return.items()
-        }
-        longest = orders[max(orders)]
-        parts.append(longest[longest.step < min(max(orders), study.n_steps)].assign(branch="while the grid is out"))
-        for back, order in orders.items():
-            minute = max((study.time.first_step + back) * study.settings.step_min, study.time.start_min)
-            parts.append(
-                order[order.step >= min(back, study.n_steps)].assign(branch=f"if the grid is back by {minute:g} min")
-            )
-    return pd.concat(parts, ignore_index=True)[["playbook", "branch", *_COLUMNS[1:]]]
+    return playbook_table(StoredPlan(net))
 
 
 def write_switching_order(net: pp.pandapowerNet, path: PathLike) -> None:
@@ -74,53 +63,135 @@ def write_switching_order(net: pp.pandapowerNet, path: PathLike) -> None:
         >>> write_switching_order(net, "order.xlsx")
     """
     plan = StoredPlan(net)
-    order = pd.concat([order_of(ScenarioView(plan, own.name)) for own in plan.study.scenarios], ignore_index=True)[
-        _COLUMNS
+    order = _joined_orders(plan, _scenario_names(plan))
+    sheets = {}
+    if not plan.study.foresight:
+        sheets["playbooks"] = playbook_table(plan)
+    by_scenario = order.groupby("scenario", sort=False)
+    if len(by_scenario) <= _MOST_SHEETS:
+        for number, (name, rows) in enumerate(by_scenario, start=1):
+            sheets[f"{number} {name}"] = rows
+    else:
+        sheets["order"] = order
+    sheets["segments"] = segment_table(plan).reset_index()
+    write_table(path, order, sheets)
+
+
+def _scenario_names(plan: StoredPlan) -> list[str]:
+    return [scenario.name for scenario in plan.study.scenarios]
+
+
+def _joined_orders(plan: StoredPlan, scenario_names: Iterable[str]) -> pd.DataFrame:
+    orders = [order_of(ScenarioView(plan, name)) for name in scenario_names]
+    return pd.concat(orders, ignore_index=True)[["scenario", *_ACTION_COLUMNS]]
+
+
+def playbook_table(plan: StoredPlan) -> pd.DataFrame:
+    """Return the table that `playbooks` describes."""
+    branches = [branch for members in plan.study.playbooks for branch in _playbook_branches(plan, members)]
+    return pd.concat(branches, ignore_index=True)[["playbook", "branch", *_ACTION_COLUMNS]]
+
+
+def _playbook_branches(plan: StoredPlan, members: Sequence[int]) -> Iterator[pd.DataFrame]:
+    """Yield the common part of one playbook, and then its branches. `members` are its scenarios, longest first."""
+    study, time = plan.study, plan.study.time
+    # Scenarios whose grid returns in the same step share a branch, which is that of the longest among them.
+    shortest_first = [study.scenarios[member] for member in reversed(members)]
+    name_by_return_step = {time.grid_return_step(scenario): scenario.name for scenario in shortest_first}
+    orders = {step: order_of(ScenarioView(plan, name)) for step, name in name_by_return_step.items()}
+    last_return_step = max(orders)
+    playbook = name_by_return_step[last_return_step]
+
+    longest = orders[last_return_step]
+    while_out = longest[longest.step < min(last_return_step, study.n_steps)]
+    yield while_out.assign(playbook=playbook, branch="while the grid is out")
+    for return_step, order in orders.items():
+        minute = max((time.first_step + return_step) * study.settings.step_min, time.start_min)
+        from_return = order[order.step >= min(return_step, study.n_steps)]
+        yield from_return.assign(playbook=playbook, branch=f"if the grid is back by {minute:g} min")
+
+
+def order_of(view: ScenarioView) -> pd.DataFrame:
+    """Return one scenario's switching order. Besides the public columns it has `step`, which is `Action.step`."""
+    readings = Readings(view)
+    changes = _changes_since_replaced_plan(view)
+    # The sort is stable, so each cancellation comes last in its step.
+    actions = [*scenario_actions(view, readings), *_cancellations(view, changes)]
+    actions.sort(key=lambda action: action.step)
+    minutes = _due_minutes(view, actions)
+    expectations = readings.expectations(actions)
+    findings = finding_texts(view, actions)
+    names = island_names(view.plan)
+    rows = [
+        {
+            "scenario": view.scenario.name,
+            "number": k + 1,
+            "time_min": minutes[k],
+            "action": action.verb,
+            "device": action.device,
+            "island": names[readings.island_of(action)],
+            "adds_mw": action.adds_mw,
+            "island_load_mw": readings.island_load_mw(action),
+            "detail": action.detail,
+            "element_type": action.table,
+            "element": action.row,
+            "share": action.share,
+            "expect": expectations[k],
+            "if_it_fails": action.if_it_fails(view),
+            "transients": findings[k],
+            "change": _change_text(changes, action, minutes[k]),
+            "step": action.step,
+        }
+        for k, action in enumerate(actions)
     ]
-    groups = order.groupby("scenario", sort=False)
-    sheets = {} if plan.study.foresight else {"playbooks": playbooks_of(plan)}
-    sheets |= (
-        {f"{k} {name}": rows for k, (name, rows) in enumerate(groups, 1)}
-        if len(groups) <= _MOST_SHEETS
-        else {"order": order}
-    )
-    write_table(path, order, sheets | {"segments": segments_of(plan).reset_index()})
+    order = pd.DataFrame(rows, columns=["scenario", *_ACTION_COLUMNS, "step"])
+    return order.astype({"element": "Int64", "time_min": float}).round(6)
 
 
-def order_of(story: ScenarioView) -> pd.DataFrame:
-    """It has the column `step` too, which is an `Action`'s."""
-    names, readings, rows = island_names(story.plan), Readings(story), []
-    replaced = story.found.get("replaced", {}).get(story.scenario.name)
-    changed = changes(story.plan.rows("res_bs_action", story.scenario), replaced["actions"]) if replaced else Changes()
-    steps = sorted([*actions(story, readings), *_cancelled(story, changed)], key=lambda action: action.step)
-    times_min = _minutes(story, steps)
-    for number, (x, expect, found) in enumerate(
-        zip(steps, readings.expectations(steps), beside(story, steps), strict=True), 1
-    ):
-        minute, island = times_min[number - 1], names[readings.island_of(x)]
-        deed = (x.verb.removeprefix("synchronize and "), x.element[0] or "", x.element[1] or 0, minute)
-        change = "cancelled" if x.verb == "cancel" else changed.of.get(deed, "")
-        what = (x.verb, x.device, island, x.adds_mw, readings.load_mw(x), x.detail, *x.element, x.share)
-        rows.append((story.scenario.name, number, minute, *what, expect, x.if_it_fails(story), found, change, x.step))
-    return pd.DataFrame(rows, columns=[*_COLUMNS, "step"]).astype({"element": "Int64", "time_min": float}).round(6)
+def _due_minutes(view: ScenarioView, actions: Sequence[Action]) -> list[float]:
+    """Return the minute at which each action is due. These never decrease along the order.
+
+    An action without a minute is due when its step begins, or with the next action that has one if that is sooner.
+    """
+    stated_min = np.array([action.minute for action in actions], float)
+    is_stated = ~np.isnan(stated_min)
+    step_begins_min = view.study.time.step_edges_min[[max(action.step, 0) for action in actions]]
+    wanted_min = np.where(is_stated, stated_min, step_begins_min)
+    # For each action, the earliest minute that it or any later one states.
+    latest_min = np.minimum.accumulate(np.where(is_stated, stated_min, np.inf)[::-1])[::-1]
+    return list(np.maximum.accumulate(np.minimum(wanted_min, latest_min)).tolist())
 
 
-def _minutes(story: ScenarioView, steps: list[Action]) -> list[float]:
-    """An action without a minute of its own is due when its step begins, or with the next one if that is sooner."""
-    begins_min = story.plan.study.time.step_edges_min
-    minutes = np.array([begins_min[max(x.step, 0)] if np.isnan(x.minute) else x.minute for x in steps])
-    fixed = np.where([np.isnan(x.minute) for x in steps], np.inf, minutes)
-    return list(np.maximum.accumulate(np.minimum(minutes, np.minimum.accumulate(fixed[::-1])[::-1])).tolist())
+def _changes_since_replaced_plan(view: ScenarioView) -> OrderChanges:
+    """Compare the scenario's actions with those that `replan` has replaced. Any other plan has no changes."""
+    replaced = view.initial_record.get("replaced", {}).get(view.scenario.name)
+    if not replaced:
+        return OrderChanges()
+    return compare_actions(view.plan.rows("res_bs_action", view.scenario), replaced["actions"])
 
 
-def _cancelled(story: ScenarioView, changed: Changes) -> list[Action]:
-    """Each stands in the step in which it was due."""
-    plan, found = story.plan, []
-    sources = {(own.table, own.index): source_name(plan, own) for own in plan.design.batteries}
-    for verb, table, row, minute in changed.cancelled:
-        step = min(int(plan.study.time.step_showing(story.scenario, minute)), plan.study.n_steps - 1)
-        known = row in plan.net[table].index and not table.endswith("_gfm")
-        device = sources.get((table, row)) or (device_name(plan, table, row) if known else f"{table} {row}")
+def _change_text(changes: OrderChanges, action: Action, minute: float) -> str:
+    """Return the action's entry in the column `change`. Only those that `net.res_bs_action` lists can have changed."""
+    if action.verb == "cancel":
+        return "cancelled"
+    if action.table is None or action.row is None:
+        return ""
+    verb = "close" if action.synchronizes else action.verb
+    return changes.by_action.get(TimedAction(verb, action.table, action.row, minute), "")
+
+
+def _cancellations(view: ScenarioView, changes: OrderChanges) -> Iterator[Action]:
+    """Yield a row "cancel" for each action of the earlier order that is dropped, in the step in which it was due."""
+    plan, study = view.plan, view.study
+    sources = source_names(plan)
+    for verb, table, row, minute in changes.cancelled:
+        step = min(int(study.time.step_showing(view.scenario, minute)), study.n_steps - 1)
+        if (table, row) in sources:
+            device = sources[table, row]
+        elif row in plan.net[table].index and not table.endswith("_gfm"):
+            device = device_name(plan, table, row)
+        else:
+            # The element has left the net or the design since.
+            device = f"{table} {row}"
         detail = f'the earlier order had "{verb}" at {minute:g} min; leave that out'
-        found.append(Action(step, "cancel", device, detail, (table, row), expect="no change"))
-    return found
+        yield Action(step, "cancel", device, detail, table, row, expect="no change")

@@ -1,75 +1,112 @@
-"""What has to be locked out and open before anything more is energized."""
+"""List what has to be locked out and open before anything more is energized, and what a repair sets free again."""
 
 from collections.abc import Iterator
 
-from pp_blackstart.output.order.action import Action, on_device
-from pp_blackstart.output.scenario_view import ScenarioView, device_name, source_name
+from pp_blackstart.output.order.action import WHILE_DEAD, Action, auxiliary_action, device_action
+from pp_blackstart.output.scenario_view import ScenarioView, device_name, source_names
 from pp_blackstart.study.element_keys import split_key
 
 
-def preparation(story: ScenarioView) -> Iterator[Action]:
-    """Where something is live already, it is a part of the first step."""
-    study, gear, found = story.plan.study, story.gear, story.found
-    onset, step = study.initial_state, 0 if study.initial_state.live else -1
-    yield from (own._replace(step=step) for own in damage(story) if own.step < 0)
-    stands = gear.normal_positions | dict(found.get("switches", ()))
-    wanted = gear.positions(onset.closed | story.never_opened, story.scenario.out_at(onset.minute))
-    roles = {row: "it stays open" for row, closed in gear.normal_positions.items() if not closed}
-    roles |= dict.fromkeys(story.feeder.held_open, "it stays open, to part a loop")
-    for link in story.feeder.links:
-        first, second = (story.feeder.segments[m].name for m in link.segments)
-        roles |= dict.fromkeys(
-            (link.switch, *link.switches_before, *link.switches_after), f"it parts {first} from {second}"
-        )
-    roles |= {row: "it isolates the damage" for key in story.scenario.damage for row in gear.isolating_switches(key)}
-    # Nothing closes before all is open that has to be.
-    for row in sorted(
-        (row for row in wanted if gear.adjacent_segments[row]), key=lambda row: (wanted[row], not stands[row])
-    ):
-        if not wanted[row]:
-            verb, detail = "open" if stands[row] else "check open", roles[row]
-        elif not stands[row]:
-            verb, detail = "close", "the plan counts on it, and it energizes no load"
-        else:
+def preparation_actions(view: ScenarioView) -> Iterator[Action]:
+    """Yield the actions that bring the net into the state from which the schedule begins.
+
+    They are done while all is dead. Where something is live already, they are a part of the first step.
+    """
+    step = 0 if view.study.initial_state.live else WHILE_DEAD
+    for action in damage_actions(view):
+        if action.step == WHILE_DEAD:
+            yield action._replace(step=step)
+    yield from _switch_preparation(view, step)
+    yield from _spare_line_preparation(view, step)
+
+
+def _switch_preparation(view: ScenarioView, step: int) -> Iterator[Action]:
+    """Yield the actions that put each switch where the schedule needs it, and the checks of those that are open."""
+    switchgear, initial_state = view.switchgear, view.study.initial_state
+    is_closed = switchgear.normal_positions | dict(view.initial_record.get("switches", ()))
+    closed_links = initial_state.closed | view.never_opened_links
+    should_be_closed = switchgear.positions(closed_links, view.scenario.out_at(initial_state.minute))
+    reasons = _reasons_to_be_open(view)
+
+    def action(verb: str, row: int, detail: str, position: str) -> Action:
+        segments = sorted(switchgear.adjacent_segments[row])
+        expect = f"{position}, and no change in load"
+        return device_action(view, step, verb, "switch", row, detail=detail, segments=segments, expect=expect)
+
+    openings, checks, closings = [], [], []
+    for row in should_be_closed:
+        # A switch in an unused part of the net has no segment, and the order leaves it alone.
+        if not switchgear.adjacent_segments[row]:
             continue
-        action = on_device(story, step, verb, ("switch", row), detail, *sorted(gear.adjacent_segments[row]))
-        yield action._replace(expect=f"{'closed' if wanted[row] else 'open'}, and no change in load")
-    for line in (
-        line for e, line in gear.spare_lines.items() if line in found.get("spare", ()) and e not in onset.closed
-    ):
-        action = on_device(story, step, "take out of service", ("line", line), "it is a spare, and is not in use")
-        yield action._replace(expect="no change in load")
+        if should_be_closed[row]:
+            if not is_closed[row]:
+                closings.append(action("close", row, "the plan counts on it, and it energizes no load", "closed"))
+        elif is_closed[row]:
+            openings.append(action("open", row, reasons[row], "open"))
+        else:
+            checks.append(action("check open", row, reasons[row], "open"))
+    # Nothing closes before all is open that has to be.
+    yield from (*openings, *checks, *closings)
 
 
-def damage(story: ScenarioView) -> Iterator[Action]:
-    """A repair that the plan does not see comes before the return to the normal state."""
-    plan, time = story.plan, story.plan.study.time
-    sources = {(b.table, b.index): source_name(plan, b) for b in plan.design.batteries}
-    for key, minute in story.scenario.damage.items():
-        table, row = split_key(key)
-        element = ("segment" if table == "site" else table, row)
-        device = "the source in " * (table == "site") + (sources.get(element) or device_name(plan, *element))
-        if minute is None or minute > time.start_min:
-            detail = "it is damaged, and is not to be used until it is released"
-            yield Action(-1, "lock out", device, detail, element, expect="isolated and tagged")
-        elif key in story.found.get("damage", ()):
-            yield Action(-1, "release", device, "once its repair is confirmed", element, expect="all clear")
-        if minute is not None and minute > time.start_min:
-            yield Action(
-                time.first_step_from(minute),
-                "release",
-                device,
-                "once its repair is confirmed",
-                element,
-                expect="all clear",
+def _reasons_to_be_open(view: ScenarioView) -> dict[int, str]:
+    """Return why a switch may have to be open, by its row. Where several reasons hold, the last one below is given."""
+    switchgear, feeder = view.switchgear, view.feeder
+    reasons = {row: "it stays open" for row, closed in switchgear.normal_positions.items() if not closed}
+    for row in feeder.held_open:
+        reasons[row] = "it stays open, to part a loop"
+    for link in feeder.links:
+        first, second = (feeder.segments[segment].name for segment in link.segments)
+        for row in (link.switch, *link.switches_before, *link.switches_after):
+            reasons[row] = f"it parts {first} from {second}"
+    for key in view.scenario.damage:
+        for row in switchgear.isolating_switches(key):
+            reasons[row] = "it isolates the damage"
+    return reasons
+
+
+def _spare_line_preparation(view: ScenarioView, step: int) -> Iterator[Action]:
+    """Yield the actions that take out those spare lines which `replan` finds in service, though their link is open."""
+    lines_in_service = view.initial_record.get("spare", ())
+    for link, line in view.switchgear.spare_lines.items():
+        if line in lines_in_service and link not in view.study.initial_state.closed:
+            detail = "it is a spare, and is not in use"
+            yield device_action(
+                view, step, "take out of service", "line", line, detail=detail, expect="no change in load"
             )
-            for row in story.gear.isolating_switches(key):
-                own = on_device(
-                    story,
-                    time.first_step_from(minute),
-                    "close",
-                    ("switch", row),
-                    f"belongs to {device}",
-                    *story.gear.adjacent_segments[row],
-                )
-                yield own._replace(expect="no change in load")
+
+
+def damage_actions(view: ScenarioView) -> Iterator[Action]:
+    """Yield the lock-out of each damaged element, and its release once it is repaired.
+
+    What is due when the plan begins has the step WHILE_DEAD. A repair after the plan's last step comes just before the
+    return to the normal state.
+    """
+    time = view.study.time
+    for key, repair_min in view.scenario.damage.items():
+        lock_out = _lock_out(view, key)
+        release = lock_out._replace(verb="release", detail="once its repair is confirmed", expect="all clear")
+        if repair_min is None:
+            yield lock_out
+        elif repair_min > time.start_min:
+            step = time.first_step_from(repair_min)
+            yield lock_out
+            yield release._replace(step=step)
+            for row in view.switchgear.isolating_switches(key):
+                segments = view.switchgear.adjacent_segments[row]
+                yield auxiliary_action(view, step, "close", "switch", row, belongs_to=release.device, segments=segments)
+        elif key in view.initial_record.get("damage", ()):
+            # It is repaired by now, but the state from which the plan goes on still has it locked out.
+            yield release
+
+
+def _lock_out(view: ScenarioView, key: str) -> Action:
+    """Return the action that locks out a damaged element. The key "site[2]" means any source in segment 2."""
+    table, row = split_key(key)
+    if table == "site":
+        table = "segment"
+        device = f"the source in {device_name(view.plan, table, row)}"
+    else:
+        device = source_names(view.plan).get((table, row)) or device_name(view.plan, table, row)
+    detail = "it is damaged, and is not to be used until it is released"
+    return Action(WHILE_DEAD, "lock out", device, detail, table, row, expect="isolated and tagged")

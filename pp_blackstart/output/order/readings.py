@@ -1,5 +1,10 @@
-"""What the instruments show as an order is carried out: each island's load, frequency and charge."""
+"""Work out what the instruments show as an order is carried out: each island's load, frequency and charge.
 
+A step ends with its synchronizations, and the result tables show the islands after those. All other actions of the step
+come earlier, so their readings are those of the islands that are still apart.
+"""
+
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,100 +17,169 @@ from pp_blackstart.tables.results import NO_ISLAND
 
 
 class Readings:
-    """`island` names each segment's before a step's synchronizing, and `drawn` is each load's MW.
+    """These are the readings of one scenario. Sources are in the design's order.
 
-    By source and step: whether it is `tied` to the grid or otherwise `dispatched`, the frequency at which the step's
-    load has it `settled`, that at which it is then `held`, and its `charge` when the step begins.
+    Attributes:
+        source_segments: (sources,) The position of each source's segment.
+        islands: (segments, steps) Each segment's island before the step's synchronizations, or NO_ISLAND.
+        output_mw: (sources, steps) Each source's active power.
+        is_tied: (sources, steps) Whether the source's segment is tied to the grid.
+        is_dispatched: (sources, steps) Whether it runs at an output that is set, and not by its droop. That is so on
+            the grid, and where a generator shares its island with other sources.
+        settled_hz: (sources, steps) The frequency at which the step's load leaves it, if its set-point stays.
+        planned_hz: (sources, steps) The frequency that the schedule has. It differs where the set-point has to move.
     """
 
-    def __init__(self, story: ScenarioView) -> None:
-        self._story, study, schedule, sources = story, story.plan.study, story.schedule, story.plan.design.batteries
-        feeder, self.homes = story.feeder, story.feeder.bus_segments[[own.bus for own in sources]]
-        self.drawn = (
-            np.array([load.mw for load in feeder.loads])[:, None] * schedule.power_multipliers(study, story.scenario)[0]
-        )
-        self.island, labels = story.island.copy(), study.topology.island_labels(schedule.carrying)
+    def __init__(self, view: ScenarioView) -> None:
+        study, feeder, schedule = view.study, view.feeder, view.schedule
+        self._view = view
+        self._island_names = island_names(view.plan)
+        self._sources = view.plan.design.batteries
+        self.source_segments = feeder.bus_segments[[source.bus for source in self._sources]]
+
+        labels = study.topology.island_labels(schedule.carrying)
         on_grid = study.topology.on_grid(labels, schedule.live)
-        for t in np.flatnonzero(schedule.synchronizing.any(axis=0)).tolist():
-            for m in (m for m in self.homes[schedule.running[:, t]][::-1] if not on_grid[m, t]):
-                before = story.island[m, t - 1] if t else NO_ISLAND
-                self.island[labels[:, t] == labels[m, t], t] = (
-                    feeder.segments[m].index if before == NO_ISLAND else before
-                )
-        self._loads, self.tied = (
-            self.island[feeder.bus_segments[[load.bus for load in feeder.loads]]],
-            on_grid[self.homes],
-        )
-        beside = (self.island[self.homes] == self.island[self.homes, None]) & schedule.running
-        governed = beside[:, [own.fuelled and study.settings.field_rules for own in sources]].any(axis=1)
-        self.dispatched = schedule.running & (self.tied | (governed & (beside.sum(axis=1) > 1)))
-        per_hz = [
-            own.sn_mva * step_limits(study, own.controller, own, beside_battery=False).pu_per_hz for own in sources
-        ]
-        self._mw_per_hz, self._droops = np.array(per_hz), ~(self.tied | governed)
-        self.held_hz = feeder.f_hz - schedule.frequency_drop_hz[self.homes]
-        sag_hz = (
-            schedule.previous_frequency_drop_hz(study, story.plan.design) + schedule.step_mw / self._mw_per_hz[:, None]
-        )
-        self.settled_hz = np.where(self._droops, feeder.f_hz - sag_hz, self.held_hz)
-        self.charge = [
-            previous_step(
-                soc_percent(study, own, story.scenario, output[:3].sum(axis=0), on),
-                study.charge_rules(story.scenario, own).start,
-            )
-            for own, output, on in zip(sources, schedule.output, schedule.running, strict=True)
-        ]
-        self._names, self._totals = island_names(story.plan), dict[tuple[int, int], float]()
+        self.islands = self._islands_before_synchronizing(labels, on_grid)
+        self.is_tied = on_grid[self.source_segments]
+
+        load_multipliers, _ = schedule.power_multipliers(study, view.scenario)
+        self._drawn_mw = np.array([load.mw for load in feeder.loads])[:, None] * load_multipliers
+        self._load_islands = self.islands[study.demand.load_segments]
+        self._known_loads_mw: dict[tuple[int, int], float] = {}
+
+        # The axes are (source, other source, step).
+        source_islands = self.islands[self.source_segments]
+        runs_in_same_island = (source_islands == source_islands[:, None]) & schedule.running
+        # Under the paper's rules a generator shares load by its droop, as a battery does.
+        has_governor = [source.fuelled and study.settings.field_rules for source in self._sources]
+        is_governed = runs_in_same_island[:, has_governor].any(axis=1)
+        shares_island = runs_in_same_island.sum(axis=1) > 1
+        self.is_dispatched = schedule.running & (self.is_tied | (is_governed & shares_island))
+        self._follows_droop = ~(self.is_tied | is_governed)
+
+        self.output_mw = schedule.output[:, :3].sum(axis=1)
+        self._mw_per_hz = self._droop_mw_per_hz()
+        previous_drop_hz = schedule.previous_frequency_drop_hz(study, view.plan.design)
+        settled_drop_hz = previous_drop_hz + schedule.step_mw / self._mw_per_hz[:, None]
+        self.planned_hz = feeder.f_hz - schedule.frequency_drop_hz[self.source_segments]
+        self.settled_hz = np.where(self._follows_droop, feeder.f_hz - settled_drop_hz, self.planned_hz)
+        self._charge_percent = [self._charge_as_steps_begin(source) for source in range(len(self._sources))]
+
+    def _islands_before_synchronizing(self, labels: np.ndarray, on_grid: np.ndarray) -> np.ndarray:
+        """Return the islands, with those that synchronize in a step still apart in that step.
+
+        `labels` are the same for segments that are joined without those closings, and `on_grid` says which of them a
+        grid feeds. Each other part keeps the island that its first running source had a step earlier.
+        """
+        view = self._view
+        islands = view.islands.copy()
+        for t in np.flatnonzero(view.schedule.synchronizing.any(axis=0)).tolist():
+            # In reverse, so that a part's first source has the last word.
+            for segment in self.source_segments[view.schedule.running[:, t]][::-1]:
+                if on_grid[segment, t]:
+                    continue
+                island = view.islands[segment, t - 1] if t > 0 else NO_ISLAND
+                if island == NO_ISLAND:
+                    island = view.feeder.segments[segment].index
+                islands[labels[:, t] == labels[segment, t], t] = island
+        return islands
+
+    def _droop_mw_per_hz(self) -> np.ndarray:
+        """Return for each source how much more it gives for each Hz by which its frequency falls."""
+        slopes = []
+        for source in self._sources:
+            limits = step_limits(self._view.study, source.controller, source, beside_battery=False)
+            slopes.append(source.sn_mva * limits.pu_per_hz)
+        return np.array(slopes)
+
+    def _charge_as_steps_begin(self, source: int) -> np.ndarray:
+        """Return a battery's state of charge, or a generator's fuel, in percent at the beginning of each step."""
+        view, battery = self._view, self._sources[source]
+        running = view.schedule.running[source]
+        at_step_ends = soc_percent(view.study, battery, view.scenario, self.output_mw[source], running)
+        return previous_step(at_step_ends, view.study.charge_rules(view.scenario, battery).start)
+
+    def _islands_seen_by(self, action: Action) -> np.ndarray:
+        """Return each segment's island right after the action. Only a synchronization sees those that it joins."""
+        islands = self._view.islands if action.synchronizes else self.islands
+        return islands[:, action.step]
 
     def island_of(self, action: Action) -> int:
-        if not action.segments or action.step not in range(self.island.shape[1]):
+        """Return the action's island. It is NO_ISLAND in a dead segment, and before and after the plan's steps."""
+        if not action.segments or not 0 <= action.step < self._view.study.n_steps:
             return NO_ISLAND
-        return int(
-            (self._story.island if action.verb.startswith("synchronize") else self.island)[
-                action.segments[0], action.step
-            ]
-        )
+        return int(self._islands_seen_by(action)[action.segments[0]])
 
-    def load_mw(self, action: Action) -> float:
-        """Of its island, once the step is done."""
-        if (island := self.island_of(action)) == NO_ISLAND:
+    def island_load_mw(self, action: Action) -> float:
+        """Return the load of the action's island once its step is done, or NaN if it has no island."""
+        island, t = self.island_of(action), action.step
+        if island == NO_ISLAND:
             return np.nan
-        t = action.step
-        members = (
-            self.island[self._story.island[:, t] == island, t] if action.verb.startswith("synchronize") else [island]
-        )
-        for own in (own for own in members if (own, t) not in self._totals):
-            self._totals[own, t] = self.drawn[self._loads[:, t] == own, t].sum()
-        return float(sum(self._totals[own, t] for own in set(members)))
+        if not action.synchronizes:
+            return float(self._load_mw(island, t))
+        joined_islands = set(self.islands[self._view.islands[:, t] == island, t])
+        return float(sum(self._load_mw(part, t) for part in joined_islands))
+
+    def _load_mw(self, island: int, t: int) -> float:
+        """Return an island's load before the step's synchronizations. It is kept, since many actions ask for it."""
+        if (island, t) not in self._known_loads_mw:
+            self._known_loads_mw[island, t] = self._drawn_mw[self._load_islands[:, t] == island, t].sum()
+        return self._known_loads_mw[island, t]
 
     def expectations(self, actions: Sequence[Action]) -> list[str]:
-        """Right after each action."""
-        to_come, texts = dict[tuple[int, int], float](), []
+        """Return what the instruments show right after each action, unless the action says so itself.
+
+        The schedule has the state at the end of each step. So this goes backwards through the actions, and takes off
+        the load that later ones will add to the same island in the same step.
+        """
+        later_mw: dict[tuple[int, int], float] = defaultdict(float)
+        texts = []
         for action in reversed(actions):
-            key = self.island_of(action), action.step
-            texts.append(action.expect or self._after(action, to_come.get(key, 0.0)))
-            to_come[key] = to_come.get(key, 0.0) + float(np.nan_to_num(action.adds_mw))
+            island_and_step = self.island_of(action), action.step
+            texts.append(action.expect or self._readings_after(action, later_mw[island_and_step]))
+            if not np.isnan(action.adds_mw):
+                later_mw[island_and_step] += float(action.adds_mw)
         return texts[::-1]
 
-    def _after(self, action: Action, to_come_mw: float) -> str:
-        story, island, t = self._story, self.island_of(action), action.step
+    def _readings_after(self, action: Action, later_mw: float) -> str:
+        """Return words on the island's load, frequency and charge, while it still lacks `later_mw` of its step."""
+        island, t = self.island_of(action), action.step
         if island == NO_ISLAND:
             return "dark once this step is done"
-        joins = action.verb.startswith("synchronize")
-        inside = (story.island if joins else self.island)[self.homes, t] == island
-        crew = np.flatnonzero(inside & story.schedule.running[:, t]).tolist()
-        f_hz = (self.held_hz if joins else self.settled_hz)[crew[0], t] if crew else story.feeder.f_hz
-        if crew and self._droops[crew[0], t] and not joins:
-            f_hz += to_come_mw / self._mw_per_hz[crew].sum()
-        # The grid takes a step's loads as fast as they come, so their sum is what there is to watch.
-        in_all = action.verb in ("pick up", "shed") and bool(not crew or self.tied[crew[0], t])
-        to_come_mw *= not in_all
-        parts = [
-            f"{max(0.0, round(self.load_mw(action) - to_come_mw, 9)):.3g} MW on {self._names[island]}"
-            + " after this step" * in_all,
-            f"{f_hz:.2f} Hz",
-        ]
-        for fuelled, word in enumerate(("charge", "fuel")):
-            if own := [f"{self.charge[k][t]:.0f}" for k in crew if story.plan.design.batteries[k].fuelled == fuelled]:
-                parts.append(f"{word} {' and '.join(own)} %")
+        is_inside = self._islands_seen_by(action)[self.source_segments] == island
+        sources = np.flatnonzero(is_inside & self._view.schedule.running[:, t]).tolist()
+        parts = [self._load_text(action, sources, later_mw), f"{self._frequency_hz(action, sources, later_mw):.2f} Hz"]
+        batteries = [source for source in sources if not self._sources[source].fuelled]
+        generators = [source for source in sources if self._sources[source].fuelled]
+        for word, of_kind in (("charge", batteries), ("fuel", generators)):
+            if of_kind:
+                percentages = " and ".join(f"{self._charge_percent[source][t]:.0f}" for source in of_kind)
+                parts.append(f"{word} {percentages} %")
         return ", ".join(parts)
+
+    def _load_text(self, action: Action, sources: list[int], later_mw: float) -> str:
+        """Return words such as "0.3 MW on island north". `sources` are those that run in the action's island."""
+        name = self._island_names[self.island_of(action)]
+        load_mw = self.island_load_mw(action)
+        is_on_grid = not sources or self.is_tied[sources[0], action.step]
+        if is_on_grid and action.verb in ("pick up", "shed"):
+            # The grid takes a step's loads as fast as they come, so their sum is what there is to watch.
+            return f"{_megawatts(load_mw)} on {name} after this step"
+        return f"{_megawatts(load_mw - later_mw)} on {name}"
+
+    def _frequency_hz(self, action: Action, sources: list[int], later_mw: float) -> float:
+        """Return the frequency of the action's island, in which these `sources` run."""
+        if not sources:
+            return self._view.feeder.f_hz
+        first_source, t = sources[0], action.step
+        if action.synchronizes:
+            return self.planned_hz[first_source, t]
+        f_hz = self.settled_hz[first_source, t]
+        if self._follows_droop[first_source, t]:
+            f_hz += later_mw / self._mw_per_hz[sources].sum()
+        return f_hz
+
+
+def _megawatts(load_mw: float) -> str:
+    """Write a load with its unit. Rounding keeps what is left of a subtraction from showing as 1e-17 or as negative."""
+    return f"{max(0.0, round(load_mw, 9)):.3g} MW"

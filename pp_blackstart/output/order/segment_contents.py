@@ -1,52 +1,69 @@
-"""What each segment holds, since an order speaks of segments."""
+"""Say what each segment holds, since a switching order speaks of segments.
 
-from collections.abc import Iterable
+A segment is a group of buses that the plan does not switch apart, so that they are live or dead together.
+"""
+
+from typing import Any
 
 import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.output.scenario_view import device_name, source_name
+from pp_blackstart.study.feeder import Injection
 from pp_blackstart.support.errors import listing
 from pp_blackstart.tables.stored import StoredPlan
 
 
 def segment_contents(net: pp.pandapowerNet) -> pd.DataFrame:
-    """For each segment of a plan: the switches that bound it, its sources, buses and loads. Indexed like `net.segment`.
+    """Return for each segment of a plan the switches that bound it, and its sources, buses and loads.
 
-    `unswitched_mw` comes on with the segment. Long lists of buses and loads are cut short; `net.bus.segment` has all.
+    The table is indexed like `net.segment`. `unswitched_mw` is the load that comes on with the segment. Long lists of
+    buses and loads are cut short; `net.bus.segment` has all.
 
     Example:
         >>> segment_contents(net)[["name", "switches", "critical_loads", "load_mw"]]
     """
-    return segments_of(StoredPlan(net))
+    return segment_table(StoredPlan(net))
 
 
-def segments_of(plan: StoredPlan, most: int = 40) -> pd.DataFrame:
-    feeder, switched, rows = plan.study.feeder, set(plan.study.demand.switched_loads), {}
-
-    def named(loads: Iterable[int]) -> str:
-        own = ((feeder.loads[k].table, feeder.loads[k].index) for k in loads)
-        return listing(
-            (x if (x := columns.label(plan.net[t], row)) != str(row) else f"{t} {row}" for t, row in own), most
-        )
-
-    for m, segment in enumerate(feeder.segments):
-        loads = [k for k, load in enumerate(feeder.loads) if feeder.bus_segments[load.bus] == m and load.power.any()]
-        critical = [k for k in loads if feeder.loads[k].critical]
-        sources = [source_name(plan, own) for own in plan.design.batteries if feeder.bus_segments[own.bus] == m]
-        bounds = (feeder.links[e].switch for e, _ in plan.study.topology.ports[m])
-        rows[segment.index] = {
-            "name": segment.name,
-            "switches": ", ".join(device_name(plan, "switch", row) for row in bounds),
-            "sources": ", ".join(["the grid"] * segment.is_grid + sources),
-            "buses": listing((feeder.buses[k].name for k in segment.buses if not feeder.buses[k].is_star), most),
-            "critical_loads": named(critical),
-            "other_loads": named(k for k in loads if k not in critical),
-            "load_mw": sum(feeder.loads[k].mw for k in loads),
-            "critical_mw": sum(feeder.loads[k].mw for k in critical),
-            "unswitched_mw": sum(feeder.loads[k].mw for k in loads if k not in switched),
-            "generation_mw": sum(own.mw for own in feeder.generators if feeder.bus_segments[own.bus] == m),
-        }
+def segment_table(plan: StoredPlan, *, most_names: int = 40) -> pd.DataFrame:
+    """Return the table that `segment_contents` describes. Lists of buses and loads end after `most_names`."""
+    segments = plan.study.feeder.segments
+    rows = {segment.index: _segment_row(plan, position, most_names) for position, segment in enumerate(segments)}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("segment")
-    return table.astype(dict.fromkeys(table.filter(like="_mw"), float)).round(6)
+    power_columns = table.filter(like="_mw").columns
+    return table.astype(dict.fromkeys(power_columns, float)).round(6)
+
+
+def _segment_row(plan: StoredPlan, position: int, most_names: int) -> dict[str, Any]:
+    """Return the row of the segment at this position in the feeder. Loads that draw nothing are left out."""
+    feeder = plan.study.feeder
+    segment = feeder.segments[position]
+    is_inside = feeder.bus_segments == position
+    loads = {k: load for k, load in enumerate(feeder.loads) if is_inside[load.bus] and load.power.any()}
+    critical_loads = [load for load in loads.values() if load.critical]
+    other_loads = [load for load in loads.values() if not load.critical]
+    switched = set(plan.study.demand.switched_loads)
+    switches = [feeder.links[link].switch for link, _ in plan.study.topology.ports[position]]
+    sources = [source_name(plan, source) for source in plan.design.batteries if is_inside[source.bus]]
+    if segment.is_grid:
+        sources.insert(0, "the grid")
+    buses = [feeder.buses[bus] for bus in segment.buses]
+    return {
+        "name": segment.name,
+        "switches": ", ".join(device_name(plan, "switch", row) for row in switches),
+        "sources": ", ".join(sources),
+        "buses": listing((bus.name for bus in buses if not bus.is_star), most_names),
+        "critical_loads": listing((_load_name(plan, load) for load in critical_loads), most_names),
+        "other_loads": listing((_load_name(plan, load) for load in other_loads), most_names),
+        "load_mw": sum(load.mw for load in loads.values()),
+        "critical_mw": sum(load.mw for load in critical_loads),
+        "unswitched_mw": sum(load.mw for k, load in loads.items() if k not in switched),
+        "generation_mw": sum(generator.mw for generator in feeder.generators if is_inside[generator.bus]),
+    }
+
+
+def _load_name(plan: StoredPlan, load: Injection) -> str:
+    label = columns.label(plan.net[load.table], load.index)
+    return f"{load.table} {load.index}" if label == str(load.index) else label

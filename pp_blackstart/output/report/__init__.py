@@ -1,1 +1,1 @@
-"""The plan as one HTML page."""
+"""This folder writes the plan as one HTML page. `report.py` fills the template `report.html`, and adds the scripts."""

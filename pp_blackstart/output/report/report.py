@@ -1,4 +1,8 @@
-"""The plan as one HTML page that needs nothing else."""
+"""Write the plan as one HTML page that needs nothing else.
+
+Each `_..._variables` function returns what one part of the template `report.html` reads. The styles and the scripts are
+put into the page, and the scripts draw the map and set the switching orders from the JSON in its element "data".
+"""
 
 import copy
 import io
@@ -7,7 +11,7 @@ import sys
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from importlib import resources
-from typing import Any
+from typing import Any, TypeVar
 
 import jinja2
 import matplotlib.pyplot as plt
@@ -19,20 +23,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pp_blackstart.output.business.business_case import BusinessCase
-from pp_blackstart.output.business.business_workbook import equipment, page_rows
-from pp_blackstart.output.business.decision import Decision, format_figure
+from pp_blackstart.output.business.business_workbook import case_rows, equipment_table
+from pp_blackstart.output.business.decision import LEAST_GAIN_MIN, Decision, format_figure
 from pp_blackstart.output.figures import charts
 from pp_blackstart.output.figures.drawing import plain_text
 from pp_blackstart.output.figures.geometry import Geometry
-from pp_blackstart.output.order.action_findings import findings_of
-from pp_blackstart.output.order.order import order_of, playbooks_of
-from pp_blackstart.output.order.segment_contents import segments_of
+from pp_blackstart.output.order.action_findings import current_findings
+from pp_blackstart.output.order.order import order_of, playbook_table
+from pp_blackstart.output.order.segment_contents import segment_table
 from pp_blackstart.output.report import report_basis
-from pp_blackstart.output.report.outcome import critical_loads, left_dark, served_during_outage
+from pp_blackstart.output.report.outcome import critical_loads, dark_at_the_end, served_during_outage
 from pp_blackstart.output.report.report_map import map_data
-from pp_blackstart.output.report.report_order import Orders
+from pp_blackstart.output.report.report_order import OrderEncoder
 from pp_blackstart.output.scenario_view import ScenarioView
-from pp_blackstart.output.summary.plan import describe_case, status_text
+from pp_blackstart.output.summary.plan import expected_energy, status_text, summarize_case
 from pp_blackstart.support.errors import listing
 from pp_blackstart.support.safe_files import PathLike, as_path, atomic_write
 from pp_blackstart.tables.stored import StoredPlan
@@ -45,9 +49,16 @@ from pp_blackstart.validation.ac.replay import (
 )
 from pp_blackstart.validation.ac.verify import ac_tables
 
-# Each scenario's charts take about 0.5 s and 100 kB.
-_MOST_CHARTED, _MOST_LOADS, _MOST_NAMES = 48, 200, 12
-_ENGINES = {
+Subject = TypeVar("Subject")
+
+# Only so many scenarios get charts, since those of each take about 0.5 s and 100 kB.
+_MOST_CHARTED = 48
+# The most rows in a list of loads or failures, and the most names in a cell. They are chosen to keep the page readable.
+_MOST_ROWS = 200
+_MOST_NAMES = 12
+# They are joined into one script. Each uses what those before it define.
+_SCRIPTS = ("report_map.js", "report_map_names.js", "report_order.js", "report.js")
+_ENGINE_NAMES = {
     "pandapower": "pandapower's runpp_3ph",
     "opendss": "OpenDSS",
     "built-in": "the built-in three-phase power flow",
@@ -63,132 +74,209 @@ def write_report(net: pp.pandapowerNet, path: PathLike, *, crs: Any = None) -> N
     Example:
         >>> write_report(net, "plan.html")
     """
-    target, plan = as_path(path, ".html", ".htm"), StoredPlan(net)
-    # The notes speak of the same findings as the tables, also for a net that has changed.
-    screened = copy.copy(plan.net)
-    screened["res_bs_transient"] = findings_of(plan)
-    study, case, solved = plan.study, BusinessCase(screened, plan.study), plan.record["solved"]
-    summary = describe_case(case, plan.changes)
-    geometry, stories = (
-        Geometry(net, study.feeder, crs),
-        [ScenarioView(plan, scenario.name) for scenario in study.scenarios],
-    )
+    target = as_path(path, ".html", ".htm")
+    plan = StoredPlan(net)
+    decision_variables = _decision_variables(plan)
+    geometry = Geometry(net, plan.study.feeder, crs)
+    views = [ScenarioView(plan, scenario.name) for scenario in plan.study.scenarios]
     if plan.ac_results is None:
-        plan.ac_results = ac_tables(plan, BUILT_IN_ENGINE, False)["res_bs_ac"]
-    charted = sorted(stories, key=lambda story: -story.scenario.probability)[:_MOST_CHARTED]
-    has_sources, orders = bool(plan.design.batteries), Orders()
-    drawers = [charts.draw_load, charts.draw_voltage]
-    drawers += [charts.draw_charge] * bool(has_sources or study.feeder.stores) + [charts.draw_frequency] * has_sources
-    positions = [orders.add(order_of(story)) for story in stories]
-    playbooks = {
-        book: {branch: orders.add(own) for branch, own in rows.groupby("branch", sort=False)}
-        for book, rows in (() if study.foresight else playbooks_of(plan).groupby("playbook", sort=False))
-    }
+        # It is kept in the plan, where the charts of the voltage find it too.
+        plan.ac_results = ac_tables(plan, BUILT_IN_ENGINE, progress=False)["res_bs_ac"]
     page = _template().render(
-        style=Markup(_read("report.css")),
-        script=Markup("\n".join(map(_read, ("report_map.js", "report_order.js", "report.js")))),
-        name=net.name or "",
-        made=datetime.now().astimezone(),
-        # The package's root imports this module, so its version cannot be imported here.
-        version=sys.modules["pp_blackstart"].__version__,
-        plan=summary,
-        status=status_text(summary.status),
-        changed=plan.changes,
-        case=case if summary.decision else None,
-        most_loads=_MOST_LOADS,
-        decision=summary.decision and Decision(case),
-        case_rows=summary.decision and page_rows(case),
-        equipment=equipment(plan, summary, case),
-        left_dark=left_dark(plan, stories),
-        expected=summary.scenarios.filter(like="_mwh").mul(summary.scenarios.probability, axis=0).sum(),
-        during=served_during_outage(plan, stories),
-        critical=critical_loads(plan, stories),
-        scenarios=list(zip(study.scenarios, positions, strict=True)),
-        overall=_svg([charts.draw_allocation, charts.draw_security] * has_sources, plan),
-        charts=[_svg(drawers, story) if story in charted else None for story in stories],
-        **_ac_check(plan.ac_results, stories),
-        inputs=report_basis.inputs(plan, stories),
-        scenario_inputs=report_basis.scenario_inputs(plan),
-        rules=report_basis.rules(plan),
-        limits=report_basis.limits(plan),
-        knows_length=report_basis.knows_length(plan),
-        settings={name: value for name, value in solved["settings"].items() if value is not None},
-        chosen=solved["configured"],
-        restored=solved["restored"],
-        playbooks=playbooks,
-        **_screening(findings_of(plan)),
-        segments=segments_of(plan, _MOST_NAMES),
-        is_layout=geometry.is_layout,
-        data={"map": map_data(plan, geometry, stories), "order": orders.data},
+        **_page_variables(net),
+        **decision_variables,
+        **_outcome_variables(plan, views),
+        **_map_and_order_variables(plan, views, geometry),
+        **_chart_variables(plan, views),
+        **_screening_variables(current_findings(plan)),
+        **_ac_variables(plan.ac_results, views[0].minutes),
+        **_basis_variables(plan),
     )
     with atomic_write(target) as scratch:
         scratch.write_text(page, encoding="utf-8")
 
 
-def _read(name: str) -> str:
+def _page_variables(net: pp.pandapowerNet) -> dict[str, Any]:
+    """Return the page's style and script, and what its head says of the net, the date and the version."""
+    return {
+        "style": Markup(_read_resource("report.css")),
+        "script": Markup("\n".join(map(_read_resource, _SCRIPTS))),
+        "net_name": net.name or "",
+        "written_at": datetime.now().astimezone(),
+        # The package's root imports this module, so its version cannot be imported here.
+        "version": sys.modules["pp_blackstart"].__version__,
+        "most_rows": _MOST_ROWS,
+    }
+
+
+def _decision_variables(plan: StoredPlan) -> dict[str, Any]:
+    """Return the summary, the equipment and the business case. A plan without a decision has None for its case."""
+    # The notes speak of the same findings as the tables, also for a net that has changed.
+    screened_net = copy.copy(plan.net)
+    screened_net["res_bs_transient"] = current_findings(plan)
+    case = BusinessCase(screened_net, plan.study)
+    summary = summarize_case(case, plan.changes)
+    has_case = bool(summary.decision)
+    return {
+        "summary": summary,
+        "status": status_text(summary.status),
+        "expected": expected_energy(summary),
+        "changes": plan.changes,
+        "is_from_restore": case.is_from_restore,
+        "equipment": equipment_table(plan, summary, case),
+        "case": case if has_case else None,
+        "decision": Decision(case) if has_case else None,
+        "case_rows": case_rows(case) if has_case else [],
+        "least_gain_min": LEAST_GAIN_MIN,
+    }
+
+
+def _outcome_variables(plan: StoredPlan, views: Sequence[ScenarioView]) -> dict[str, Any]:
+    """Return what the plan does for the loads, and what each segment holds."""
+    return {
+        "served_shares": served_during_outage(plan, views),
+        "dark_at_the_end": dark_at_the_end(plan, views),
+        "critical_loads": critical_loads(plan, views),
+        "segments": segment_table(plan, most_names=_MOST_NAMES),
+    }
+
+
+def _map_and_order_variables(plan: StoredPlan, views: Sequence[ScenarioView], geometry: Geometry) -> dict[str, Any]:
+    """Return the scripts' data, and for each scenario and each playbook's branch the position of its order in them."""
+    encoder = OrderEncoder()
+    scenario_orders = [(view.scenario, encoder.add(order_of(view))) for view in views]
+    playbooks = {}
+    if not plan.study.foresight:
+        for playbook, rows in playbook_table(plan).groupby("playbook", sort=False):
+            playbooks[playbook] = {branch: encoder.add(order) for branch, order in rows.groupby("branch", sort=False)}
+    return {
+        "scenario_orders": scenario_orders,
+        "playbooks": playbooks,
+        "is_schematic": geometry.is_schematic,
+        "data": {"map": map_data(plan, geometry, views), "order": encoder.data},
+    }
+
+
+def _chart_variables(plan: StoredPlan, views: Sequence[ScenarioView]) -> dict[str, Any]:
+    """Return the charts of the whole plan, and a list of charts for each scenario. An unlikely one has none."""
+    has_sources = bool(plan.design.batteries)
+    plan_charts = [charts.draw_allocation, charts.draw_frequency_security] if has_sources else []
+    scenario_charts = [charts.draw_load, charts.draw_voltage]
+    if has_sources or plan.study.feeder.stores:
+        scenario_charts.append(charts.draw_charge)
+    if has_sources:
+        scenario_charts.append(charts.draw_frequency)
+    likeliest = sorted(views, key=lambda view: -view.scenario.probability)[:_MOST_CHARTED]
+    return {
+        "plan_charts": _svg_charts(plan_charts, plan),
+        "scenario_charts": [_svg_charts(scenario_charts, view) if view in likeliest else [] for view in views],
+    }
+
+
+def _svg_charts(draw_functions: Sequence[Callable[[Subject, Axes], Figure]], subject: Subject) -> list[Markup]:
+    """Draw charts of a plan or a scenario as SVG elements. They are safe, since Matplotlib escapes their text."""
+    pictures = []
+    for draw in draw_functions:
+        figure = Figure(figsize=(6.6, 3.5), layout="constrained")
+        draw(subject, figure.subplots())
+        file = io.StringIO()
+        # Text stays text. With a fixed salt and no metadata, the same plan gives the same picture.
+        with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "pp_blackstart"}):
+            figure.savefig(file, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        document = file.getvalue()
+        pictures.append(Markup(document[document.index("<svg") :]))
+    return pictures
+
+
+def _screening_variables(findings: pd.DataFrame) -> dict[str, Any]:
+    """Return how many findings of each kind pass or fail, each failing device at its worst, and what was assumed."""
+    findings = findings.assign(
+        kind=findings.kind.str.replace("_", " ").str.capitalize(),
+        passes=findings.ok.fillna(False),
+        fails=findings.ok.eq(False).fillna(False),
+        unjudged=findings.ok.isna(),
+    )
+    counts = findings.groupby("kind", sort=False)[["passes", "fails", "unjudged"]].sum()
+    worst_first = findings[findings.fails].sort_values("dip_percent", ascending=False, kind="stable")
+    return {
+        "finding_counts": counts.astype(int).reset_index(),
+        "failures": worst_first.drop_duplicates(["kind", "element_type", "element"]),
+        "screening_assumptions": _distinct_assumptions(findings),
+    }
+
+
+def _distinct_assumptions(findings: pd.DataFrame) -> list[str]:
+    """Return each sentence of the column `assumed` once, without a count such as "(3 here)" that is of one finding."""
+    sentences = []
+    for text in findings.assumed.unique():
+        # A sentence ends where a full stop is followed by a space and a capital.
+        sentences += [sentence for sentence in re.split(r"(?<=\.) (?=[A-Z])", text) if sentence]
+    return list(dict.fromkeys(re.sub(r" \(\d+ here\)", "", sentence) for sentence in sentences))
+
+
+def _ac_variables(ac_steps: pd.DataFrame, step_minutes: np.ndarray) -> dict[str, Any]:
+    """Return the rows of `net.res_bs_ac` with their minutes, each scenario's extremes, and how they were judged."""
+    extremes = {
+        "failing": "sum",
+        "vm_min_pu": "min",
+        "vm_max_pu": "max",
+        "unbalance_percent": "max",
+        "loading_percent": "max",
+        "bess_loading_percent": "max",
+        "soc_min_percent": "min",
+    }
+    by_scenario = ac_steps.assign(failing=~ac_steps.ok).groupby("scenario", sort=False)
+    engines = [_ENGINE_NAMES[engine] for engine in ac_steps.engine.unique() if engine in _ENGINE_NAMES]
+    tolerances = (
+        f"{AC_TOLERANCE_PU} pu, {100 * AC_TOLERANCE_RATING_SHARE:g} % of a rating, "
+        f"{AC_TOLERANCE_SOC_POINTS} points of charge or {AC_TOLERANCE_HZ} Hz"
+    )
+    return {
+        "ac_steps": ac_steps.assign(minute=step_minutes[by_scenario.cumcount()]),
+        "ac_extremes": by_scenario.agg(extremes).reset_index(),
+        "ac_engines": " and ".join(engines),
+        "ac_tolerances": tolerances,
+    }
+
+
+def _basis_variables(plan: StoredPlan) -> dict[str, Any]:
+    """Return what the plan rests on: its inputs, rules and limits, and the settings of its solve."""
+    solved = plan.record["solved"]
+    return {
+        "inputs": report_basis.input_facts(plan),
+        "scenario_inputs": report_basis.scenario_inputs(plan),
+        "rules": report_basis.rule_facts(plan),
+        "limits": report_basis.limit_facts(plan),
+        "knows_outage_length": report_basis.knows_outage_length(plan),
+        "settings": {name: value for name, value in solved["settings"].items() if value is not None},
+        "chosen_settings": solved["configured"],
+    }
+
+
+def _read_resource(name: str) -> str:
     return (resources.files(__package__) / name).read_text(encoding="utf-8")
 
 
 def _template() -> jinja2.Template:
+    """Return `report.html` with its filters and tests. It escapes all text, since the user's names are in it."""
     environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(_read),
+        loader=jinja2.FunctionLoader(_read_resource),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"shown": _shown, "listed": listing, "figure": format_figure}
+    environment.filters |= {"formatted": _format_or_dash, "listed": listing, "figure": format_figure}
     environment.tests |= {"known": _is_known, "numeric": pd.api.types.is_any_real_numeric_dtype}
+    # JSON without spaces keeps the page small.
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.get_template("report.html")
 
 
 def _is_known(value: object) -> bool:
+    """Return whether a value is fit to show, which it is not if it is missing, empty or infinite."""
     return not pd.isna(value) and value not in ("", np.inf, -np.inf)
 
 
-def _shown(value: object, form: str = ".3f") -> str:
-    return format(value, form) if _is_known(value) else "\N{EN DASH}"
-
-
-def _svg(drawers: Sequence[Callable[[Any, Axes], Figure]], subject: object) -> list[Markup]:
-    """Matplotlib escapes the text in them."""
-    pictures = []
-    for draw in drawers:
-        figure, file = Figure((6.6, 3.5), layout="constrained"), io.StringIO()
-        draw(subject, figure.subplots())
-        with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "pp_blackstart"}):
-            figure.savefig(file, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-        pictures.append(Markup(file.getvalue()[file.getvalue().index("<svg") :]))
-    return pictures
-
-
-def _screening(findings: pd.DataFrame) -> dict[str, Any]:
-    """A failure is listed once for each device, at its worst."""
-    verdicts = findings.assign(
-        kind=findings.kind.str.replace("_", " ").str.capitalize(), passes=findings.ok.fillna(False)
-    )
-    verdicts = verdicts.assign(fails=findings.ok.eq(False).fillna(False), unjudged=findings.ok.isna())
-    failing = verdicts[verdicts.fails].sort_values("dip_percent", ascending=False, kind="stable")
-    assumed = (own for text in findings.assumed.unique() for own in re.split(r"(?<=\.) (?=[A-Z])", text) if own)
-    return {
-        "verdicts": verdicts.groupby("kind", sort=False)[["passes", "fails", "unjudged"]]
-        .sum()
-        .astype(int)
-        .reset_index(),
-        "failures": failing.drop_duplicates(["kind", "element_type", "element"]),
-        "assumed": list(dict.fromkeys(re.sub(r" \(\d+ here\)", "", own) for own in assumed)),
-    }
-
-
-def _ac_check(steps: pd.DataFrame, stories: Sequence[ScenarioView]) -> dict[str, Any]:
-    extremes = {"failing": "sum", "vm_min_pu": "min", "soc_min_percent": "min"}
-    extremes |= dict.fromkeys(("vm_max_pu", "unbalance_percent", "loading_percent", "bess_loading_percent"), "max")
-    groups = steps.assign(failing=~steps.ok).groupby("scenario", sort=False)
-    return {
-        "ac": steps.assign(minute=stories[0].minutes[groups.cumcount()]),
-        "ac_rows": groups.agg(extremes).reset_index(),
-        "engine": " and ".join(_ENGINES[name] for name in steps.engine.unique() if name in _ENGINES),
-        "tolerances": f"{AC_TOLERANCE_PU} pu, {100 * AC_TOLERANCE_RATING_SHARE:g} % of a rating, {AC_TOLERANCE_SOC_POINTS} points of charge "
-        f"or {AC_TOLERANCE_HZ} Hz",
-    }
+def _format_or_dash(value: object, format_spec: str = ".3f") -> str:
+    return format(value, format_spec) if _is_known(value) else "\N{EN DASH}"

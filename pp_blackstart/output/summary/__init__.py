@@ -1,1 +1,1 @@
-"""The summary that a solve returns, and the notes in it."""
+"""This folder makes the summary that a solve returns, and the notes in it."""

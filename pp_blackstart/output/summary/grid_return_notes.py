@@ -1,6 +1,6 @@
-"""What the grid's return overloads, in words."""
+"""Put into words which limits the returning grid breaks as it brings all load back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,25 +8,49 @@ import numpy as np
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import listing
 
+# For each of the three voltages that `Breaches.vm_pu` has of a bus: its words, and how to find the worst bus.
+_VOLTAGE_BREACHES = (("falls to", min), ("rises to", max), ("falls during a surge to", min))
+
 
 def return_notes(study: Study, unsolved: Sequence[Sequence[Any]]) -> list[str]:
-    """`unsolved` has pairs of a scenario's name and its steps in which the grid's part has no AC solution."""
-    feeder, breaches, parts, notes = study.feeder, study.breaches, [], []
-    for side, (words, worst) in enumerate((("falls to", min), ("rises to", max), ("falls during a surge to", min))):
-        if voltages := {k: values[side] for k, values in breaches.vm_pu.items() if not np.isnan(values[side])}:
-            k = worst(voltages, key=voltages.__getitem__)
-            others = f", and {len(voltages) - 1} more buses pass their limit" if len(voltages) > 1 else ""
-            parts.append(f"the voltage at bus {feeder.buses[k].name} {words} {voltages[k]:.3f} pu{others}")
-    if ranked := sorted(breaches.loading.items(), key=lambda item: -item[1]):
-        parts.append(listing((f"{feeder.branches[k].label} carries {100 * share:.0f} %" for k, share in ranked), 3))
-    for m, mva in breaches.grid_mva.items():
-        parts.append(f"segment {feeder.segments[m].name} takes {mva:.3g} MVA from the grid, which is above grid_mva")
-    if parts:
-        notes.append(f"As the grid brings all load back, {'; '.join(parts)}. See net.res_bs_limit.")
+    """Return a note on the limits that the grid's return breaks, and one on its steps without an AC solution.
+
+    Each is left out if there is nothing to say. `unsolved` has pairs of a scenario's name and its steps in which the
+    part of the net that the grid feeds has no AC solution.
+    """
+    notes = []
+    breaches = [*_voltage_breaches(study), *_overloads(study)]
+    if breaches:
+        notes.append(f"As the grid brings all load back, {'; '.join(breaches)}. See net.res_bs_limit.")
     if unsolved:
-        steps = listing((f"{name!r} (from step {steps[0]} to {steps[-1]})" for name, steps in unsolved), 4)
+        spans = [f"{name!r} (from step {steps[0]} to {steps[-1]})" for name, steps in unsolved]
         notes.append(
-            f"The grid's return has no AC solution in steps of {steps}, which verify() reports as failing. The load is "
-            "counted as back, since real loads draw less at a low voltage than the constant power that is modelled."
+            f"The grid's return has no AC solution in steps of {listing(spans, most=4)}, which verify() reports as "
+            "failing. The load is counted as back, since real loads draw less at a low voltage than the constant power "
+            "that is modelled."
         )
     return notes
+
+
+def _voltage_breaches(study: Study) -> Iterator[str]:
+    """Yield a clause for each kind of voltage limit that is broken. It names the worst bus, and counts the others."""
+    for kind, (words, worst_of) in enumerate(_VOLTAGE_BREACHES):
+        vm_pu = {bus: voltages[kind] for bus, voltages in study.breaches.vm_pu.items() if not np.isnan(voltages[kind])}
+        if not vm_pu:
+            continue
+        worst_bus = worst_of(vm_pu, key=vm_pu.__getitem__)
+        clause = f"the voltage at bus {study.feeder.buses[worst_bus].name} {words} {vm_pu[worst_bus]:.3f} pu"
+        if len(vm_pu) > 1:
+            clause += f", and {len(vm_pu) - 1} more buses pass their limit"
+        yield clause
+
+
+def _overloads(study: Study) -> Iterator[str]:
+    """Yield a clause on the most overloaded branches, and one for each grid that gives more than `grid_mva`."""
+    feeder, loading = study.feeder, study.breaches.loading
+    if loading:
+        worst_first = sorted(loading, key=lambda branch: -loading[branch])
+        clauses = [f"{feeder.branches[branch].label} carries {100 * loading[branch]:.0f} %" for branch in worst_first]
+        yield listing(clauses, most=3)
+    for segment, mva in study.breaches.grid_mva.items():
+        yield f"segment {feeder.segments[segment].name} takes {mva:.3g} MVA from the grid, which is above grid_mva"

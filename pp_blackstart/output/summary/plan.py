@@ -1,9 +1,8 @@
-"""What `allocate` and `restore` return."""
+"""Build the summary that `allocate`, `restore` and `replan` return, from the tables of a solved net."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandapower as pp
 import pandas as pd
@@ -11,12 +10,9 @@ import pandas as pd
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.business.decision import Decision
-from pp_blackstart.output.summary.grid_return_notes import return_notes
-from pp_blackstart.output.summary.plan_changes import change_notes
-from pp_blackstart.output.summary.screening_notes import finding_notes
+from pp_blackstart.output.summary.plan_notes import plan_notes
 from pp_blackstart.study.solution.gaps import benefit_gap
 from pp_blackstart.study.study import Study
-from pp_blackstart.support.errors import listing
 from pp_blackstart.tables.record import read_solved_record
 from pp_blackstart.tables.stored import StoredPlan
 
@@ -32,7 +28,7 @@ _STATUS_TEXT = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """The summary of a solve. The plan itself is in the net's tables.
+    """This is the summary of a solve. The plan itself is in the net's tables.
 
     Attributes:
         objective: Cost minus expected weighted restored energy. Lower is better.
@@ -44,7 +40,7 @@ class Plan:
             These three are NaN for a plan that was saved without them.
         status: "gap_reached", "time_limit", "interrupted", "stalled", "search_ended" or "ac_reserves". A plan that
             could not be made to hold in AC has "ac_failed in", and then the steps.
-        cost: Of all grid-forming batteries, the user's own included.
+        cost: The equipment's part of the objective. It covers all grid-forming batteries, the user's own included.
         seconds: How long the call took.
         batteries: `bus`, `segment` (both as names), `sn_mva`, `max_e_mwh` and `planned`, indexed like `net.bess_gfm`.
         smart_switches: `switch` (its index), `name` and `planned`, indexed like `net.ssw`.
@@ -77,61 +73,86 @@ class Plan:
 
     @property
     def benefit(self) -> float:
+        """Return what the plan gains over its baseline, in the objective's units."""
         return self.baseline - self.objective
 
     @property
     def benefit_gap(self) -> float:
-        return math.nan if math.isnan(self.baseline) else benefit_gap(self.objective, self.baseline, self.bound)
+        """Return the share of what could be gained over the baseline that the plan may miss."""
+        if math.isnan(self.baseline):
+            return math.nan
+        return benefit_gap(self.objective, self.baseline, self.bound)
 
     def __repr__(self) -> str:
-        expected = self.scenarios.filter(like="_mwh").mul(self.scenarios.probability, axis=0).sum()
-        n = len(self.scenarios)
-        lines = [f"Black-start plan for {n} scenario{'s' * (n != 1)}", ""]
-        lines += [*self.decision, ""] if self.decision else []
+        lines = [*self._opening_lines(), *self._equipment_lines(), *self._energy_lines(), "", *self._search_lines()]
+        lines += [f"Note: {note}" for note in self.notes]
+        return "\n".join(lines)
+
+    def _opening_lines(self) -> Iterator[str]:
+        """Yield the title, the decision and the benefit, each with an empty line after it."""
+        noun = "scenario" if len(self.scenarios) == 1 else "scenarios"
+        yield f"Black-start plan for {len(self.scenarios)} {noun}"
+        yield ""
+        if self.decision:
+            yield from self.decision
+            yield ""
         if not math.isnan(self.baseline):
-            missed = f"benefit gap {100 * self.benefit_gap:.1f} %"
-            lines += [f"Benefit {self.benefit:.3f} over a baseline of {self.baseline:.3f}, {missed}", ""]
-        lines += ["Batteries"]
-        lines += [
-            f"  bus {b.bus} (segment {b.segment}): {b.sn_mva:.3f} MVA, {b.max_e_mwh:.3f} MWh{_own(b.planned)}"
-            for b in self.batteries.itertuples()
-        ] or ["  none"]
-        lines += ["Smart switches"]
-        lines += [f"  {s.name} (switch {s.switch}){_own(s.planned)}" for s in self.smart_switches.itertuples()] or [
-            "  none"
-        ]
-        lines += ["Expected energy restored"]
-        lines += [
-            f"  {kind} load: {expected[f'{kind}_mwh']:.3f} MWh ({expected[f'unserved_{kind}_mwh']:.3f} MWh unserved)"
-            for kind in ("critical", "other")
-        ]
-        lines += [
-            "",
-            f"Objective {self.objective:.3f} (cost {self.cost:.3f}), "
-            f"bound {self.bound:.3f}, gap {100 * self.gap:.2f} %",
-            f"Status: {status_text(self.status)}, after {self.seconds:.0f} s",
-        ]
+            gap_percent = 100 * self.benefit_gap
+            yield f"Benefit {self.benefit:.3f} over a baseline of {self.baseline:.3f}, benefit gap {gap_percent:.1f} %"
+            yield ""
+
+    def _equipment_lines(self) -> Iterator[str]:
+        yield "Batteries"
+        for battery in self.batteries.itertuples():
+            sizes = f"{battery.sn_mva:.3f} MVA, {battery.max_e_mwh:.3f} MWh"
+            yield f"  bus {battery.bus} (segment {battery.segment}): {sizes}{_owner_suffix(battery.planned)}"
+        if self.batteries.empty:
+            yield "  none"
+        yield "Smart switches"
+        for smart_switch in self.smart_switches.itertuples():
+            yield f"  {smart_switch.name} (switch {smart_switch.switch}){_owner_suffix(smart_switch.planned)}"
+        if self.smart_switches.empty:
+            yield "  none"
+
+    def _energy_lines(self) -> Iterator[str]:
+        yield "Expected energy restored"
+        expected = expected_energy(self)
+        for kind in ("critical", "other"):
+            restored_mwh = expected[f"{kind}_mwh"]
+            unserved_mwh = expected[f"unserved_{kind}_mwh"]
+            yield f"  {kind} load: {restored_mwh:.3f} MWh ({unserved_mwh:.3f} MWh unserved)"
+
+    def _search_lines(self) -> Iterator[str]:
+        """Yield the objective with its bound, and how the search ended."""
         if self.investment is not None:
-            lines.insert(-2, f"Investment {self.investment:,.0f}. The objective and the cost are in thousands a year.")
+            yield f"Investment {self.investment:,.0f}. The objective and the cost are in thousands a year."
+        bound = f"bound {self.bound:.3f}, gap {100 * self.gap:.2f} %"
+        yield f"Objective {self.objective:.3f} (cost {self.cost:.3f}), {bound}"
+        yield f"Status: {status_text(self.status)}, after {self.seconds:.0f} s"
         if self.cost_of_not_knowing is not None:
-            lines.append(
-                "Not knowing when the grid returns costs {:.3f} (proven: {:.3f} to {:.3f})".format(
-                    *self.cost_of_not_knowing
-                )
-            )
-        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+            cost, least, most = self.cost_of_not_knowing
+            yield f"Not knowing when the grid returns costs {cost:.3f} (proven: {least:.3f} to {most:.3f})"
 
 
-def status_text(status: str) -> str:
-    return _STATUS_TEXT.get(status) or status.replace("ac_failed", "the plan fails the AC check", 1)
-
-
-def _own(planned: bool) -> str:
+def _owner_suffix(planned: bool) -> str:
     return "" if planned else ", your own"
 
 
+def expected_energy(summary: Plan) -> pd.Series:
+    """Return each energy column of the summary's `scenarios` in MWh, averaged by the scenarios' probabilities."""
+    scenarios = summary.scenarios
+    return scenarios.filter(like="_mwh").mul(scenarios.probability, axis=0).sum()
+
+
+def status_text(status: str) -> str:
+    """Put a plan's status into words. That of a failed AC check keeps the list of steps that it ends with."""
+    if status in _STATUS_TEXT:
+        return _STATUS_TEXT[status]
+    return status.replace("ac_failed", "the plan fails the AC check", 1)
+
+
 def read_plan(net: pp.pandapowerNet) -> Plan:
-    """The `Plan` of a solved net, also of one that was saved and loaded.
+    """Return the `Plan` of a solved net, also of one that was saved and loaded.
 
     Example:
         >>> print(read_plan(pandapower.from_json("plan.json")))
@@ -141,97 +162,51 @@ def read_plan(net: pp.pandapowerNet) -> Plan:
 
 
 def summarize_plan(net: pp.pandapowerNet, study: Study, changed: Sequence[str] = ()) -> Plan:
-    """`changed` is what the user has changed since the solve."""
-    return describe_case(BusinessCase(net, study), changed)
+    """Return the summary of a solved net. `changed` lists what the user has changed since the solve."""
+    return summarize_case(BusinessCase(net, study), changed)
 
 
-def describe_case(case: BusinessCase, changed: Sequence[str]) -> Plan:
-    net, study, solved = case.net, case.study, read_solved_record(case.net)["solved"]
+def summarize_case(case: BusinessCase, changed: Sequence[str]) -> Plan:
+    """Do the same as `summarize_plan` for a caller that has the business case, so that it is worked out only once."""
+    net = case.net
+    solved = read_solved_record(net)["solved"]
+    # A decision needs the baseline of each load, and a whole outage. A plan from `replan` has only the rest of one.
     decision = Decision(case, changed) if solved["by_load"] and not solved["onset"] else None
-    summary, sizes = net.blackstart["summary"], net.res_bess_gfm
-    batteries = sizes.assign(
+    batteries = _battery_table(net)
+    notes = plan_notes(net, case.study, batteries)
+    if changed:
+        notes.insert(0, "The benefit, the objective, its cost and its investment are at the prices of the solve.")
+    stored = net.blackstart["summary"]
+    return Plan(
+        objective=stored["objective"],
+        bound=stored["bound"],
+        gap=math.inf if stored["gap"] is None else stored["gap"],
+        status=stored["status"],
+        cost=stored["cost"],
+        seconds=stored["seconds"],
+        batteries=batteries,
+        smart_switches=_smart_switch_table(net),
+        scenarios=net.res_bs_scenario.copy(),
+        notes=tuple(notes),
+        investment=stored["investment"],
+        cost_of_not_knowing=tuple(stored["cost_of_not_knowing"]) if stored["cost_of_not_knowing"] else None,
+        baseline=stored.get("baseline", math.nan),
+        decision=decision.paragraphs if decision else (),
+        verdict=decision.verdict if decision else None,
+    )
+
+
+def _battery_table(net: pp.pandapowerNet) -> pd.DataFrame:
+    sizes = net.res_bess_gfm
+    return sizes.assign(
         bus=[columns.label(net.bus, bus) for bus in sizes.bus],
         segment=[columns.label(net.segment, segment) for segment in sizes.segment],
         planned=columns.flags(net.bess_gfm, "bess_gfm", "planned", False).reindex(sizes.index),
     )
-    switches = net.ssw[["switch"]].assign(
+
+
+def _smart_switch_table(net: pp.pandapowerNet) -> pd.DataFrame:
+    return net.ssw[["switch"]].assign(
         name=[columns.label(net.switch, switch) for switch in net.ssw.switch],
         planned=columns.flags(net.ssw, "ssw", "planned", False),
     )
-    outdated = ["The benefit, the objective, its cost and its investment are at the prices of the solve."] * bool(
-        changed
-    )
-    gap = float("inf") if summary["gap"] is None else summary["gap"]
-    return Plan(
-        summary["objective"], summary["bound"], gap, summary["status"], summary["cost"], summary["seconds"],
-        batteries, switches, net.res_bs_scenario.copy(), (*outdated, *_notes(net, study, batteries)),
-        summary["investment"],
-        summary["cost_of_not_knowing"] and tuple(summary["cost_of_not_knowing"]), summary.get("baseline", math.nan),
-        decision.sentences if decision else (), decision.verdict if decision else None,
-    )  # fmt: skip
-
-
-def _notes(net: pp.pandapowerNet, study: Study, batteries: pd.DataFrame) -> tuple[str, ...]:
-    results, actions, notes = net.res_bs_scenario, net.res_bs_action, []
-    for row, bus in batteries.bus.items():
-        if ("bess_gfm", row) not in study.initial_state.p_mw and not (
-            (actions.action == "start_bess") & (actions.element == row)
-        ).any():
-            notes.append(
-                f"The battery at bus {bus} never starts. It may be too small for its segment's critical load, or "
-                "damaged, or unable to end tied to the grid (see the settings require_grid_tie and dead_bus_closing)."
-                + " The limits on dips and protection may also forbid it."
-                * bool(study.transient_rules.limited_kinds)
-            )
-    for row, sgen in net.gen_gfm.sgen.items():
-        runs = actions.scenario[(actions.action == "start_gen") & (actions.element == row)]
-        where = f"at bus {columns.label(net.bus, net.sgen.bus[sgen])}"
-        if ("gen_gfm", row) not in study.initial_state.p_mw:
-            notes.append(f"Your generator {where} starts in {runs.nunique()} of {len(results)} scenarios.")
-    if not net.blackstart["solved"]["foresight"] and net.blackstart["summary"]["cost_of_not_knowing"] is None:
-        notes.append("What not knowing the outage costs was not measured. That takes a fifth of time_limit_s.")
-    for column, what in (
-        ("all_critical_on_min", "Some critical load is still off"),
-        ("grid_tie_min", "Not everything that is live is tied to the grid"),
-    ):
-        if results[column].isna().any():
-            notes.append(f"{what} at the end of {listing(results.scenario[results[column].isna()], 4)}.")
-    return (
-        *_ac_notes(net.blackstart["summary"]),
-        *net.blackstart["summary"].get("advice", ()),
-        *return_notes(study, net.blackstart["summary"].get("unsolved", ())),
-        *change_notes(actions, read_solved_record(net)["solved"]["onset"]),
-        *finding_notes(net.get("res_bs_transient")),
-        *notes,
-        *_why_dark(net, study),
-        *net.blackstart["summary"]["assumptions"],
-    )
-
-
-def _ac_notes(summary: dict[str, Any]) -> list[str]:
-    if summary["ac_safe"] is None:
-        return ["The plan is lossless and was not replayed in AC. Call verify(net) before you rely on it."]
-    steps = [f"{name} step {step}: {text}" for name, step, text in summary["ac_problems"]]
-    return [f"The plan does not hold in AC. {listing(steps, 6, '. ')}."] if steps else []
-
-
-def _why_dark(net: pp.pandapowerNet, study: Study) -> list[str]:
-    time, scenarios = study.time, study.scenarios
-    dark = net.res_bs_dark.merge(net.res_bs_scenario[["scenario", "probability"]])
-    dark["mw"] = (dark.critical_mw + dark.other_mw) * dark.probability
-    hours = {scenario.name: time.counted_hours(scenario) for scenario in scenarios}
-    dark["mwh"] = dark.mw * [
-        hours[name][step - time.first_step] for name, step in zip(dark.scenario, dark.step, strict=True)
-    ]
-    notes = []
-    for what, rows, unit in (
-        ("Expected unserved energy", dark, "MWh"),
-        ("Expected load that is still dark at the end", dark[dark.step == time.end_step - 1], "MW"),
-    ):
-        totals = rows.groupby("reason")[unit.lower()].sum().sort_values(ascending=False)
-        if len(totals):
-            parts = ", ".join(f"{reason} {value:.3g} {unit}" for reason, value in totals.items())
-            notes.append(f"{what}, by reason: {parts}. See net.res_bs_dark.")
-    if (dark.reason[dark.step == time.end_step - 1] == "rating").any() and not study.settings.field_rules:
-        notes.append("Ratings also hold during the cold-load surge. A branch's max_loading_percent can allow more.")
-    return notes

@@ -1,25 +1,35 @@
-"""The screening of transients in a few sentences."""
+"""Sum up the screening of transients in a few sentences."""
 
 import pandas as pd
 
-_KINDS = {"inrush": "Inrush", "motor_start": "Motor starts", "protection": "Protection", "earthing": "Earthing"}
+_KIND_NAMES = {"inrush": "Inrush", "motor_start": "Motor starts", "protection": "Protection", "earthing": "Earthing"}
 
 
-def finding_notes(findings: pd.DataFrame | None) -> list[str]:
-    """From `net.res_bs_transient`: for each kind how many fail, and the worst with its remedy."""
+def screening_notes(findings: pd.DataFrame | None) -> list[str]:
+    """Return at most one note on `net.res_bs_transient`: how many of each kind fail, and the worst with its remedy."""
     if findings is None:
         return ["Inrush, motor starts, protection and earthing have not been screened. Call screen_transients(net)."]
-    parts = []
-    for kind, name in _KINDS.items():
-        own = findings[findings.kind == kind]
-        judged, failing = own[own.ok.notna()], own[own.ok.eq(False).fillna(False)]
-        if len(failing):
-            worst = failing.sort_values("dip_percent", ascending=False, kind="stable").iloc[0]
-            dip = "" if pd.isna(worst.dip_percent) else f", with a dip of {worst.dip_percent:.0f} %"
-            where = f"{worst.element_type} {worst.element} at {worst.time_min:g} min of {worst.scenario!r}{dip}"
-            parts.append(f"{name}: {len(failing)} of {len(judged)} fail, such as {where}. {worst.remedy}")
-        elif len(judged):
-            parts.append(f"{name}: all {len(judged)} that were checked pass.")
-        elif len(own) and kind in ("protection", "earthing"):
-            parts.append(f"{name}: not checked, for lack of data.")
-    return [" ".join(["The islands were screened (net.res_bs_transient).", *parts])] if parts else []
+    sentences = []
+    for kind, name in _KIND_NAMES.items():
+        of_kind = findings[findings.kind == kind]
+        # The column `ok` is missing where a finding could not be judged.
+        judged = of_kind[of_kind.ok.notna()]
+        failing = of_kind[of_kind.ok.eq(False).fillna(False)]
+        if not failing.empty:
+            sentences.append(f"{name}: {len(failing)} of {len(judged)} fail, such as {_worst_failure(failing)}")
+        elif not judged.empty:
+            sentences.append(f"{name}: all {len(judged)} that were checked pass.")
+        elif not of_kind.empty and kind in ("protection", "earthing"):
+            sentences.append(f"{name}: not checked, for lack of data.")
+    if not sentences:
+        return []
+    return [" ".join(["The islands were screened (net.res_bs_transient).", *sentences])]
+
+
+def _worst_failure(failing: pd.DataFrame) -> str:
+    """Say where and when the deepest dip occurs, or else the first failure, and give its remedy."""
+    worst = failing.sort_values("dip_percent", ascending=False, kind="stable").iloc[0]
+    text = f"{worst.element_type} {worst.element} at {worst.time_min:g} min of {worst.scenario!r}"
+    if pd.notna(worst.dip_percent):
+        text += f", with a dip of {worst.dip_percent:.0f} %"
+    return f"{text}. {worst.remedy}"
