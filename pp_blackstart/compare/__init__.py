@@ -1,4 +1,4 @@
-"""Several solves side by side: what planning for uncertainty is worth, what money buys, and what a setting changes."""
+"""This folder compares solves: what planning for uncertainty is worth, what money buys, and what a setting changes."""
 
 from pp_blackstart.compare.designs import Comparison, Estimate, compare_designs
 from pp_blackstart.compare.investment import investment_curve

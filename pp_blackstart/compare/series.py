@@ -1,4 +1,4 @@
-"""What every series of solves needs."""
+"""Provide what every series of solves needs: copies of the net that make them comparable, and a way to stop."""
 
 import pandapower as pp
 
@@ -11,22 +11,21 @@ from pp_blackstart.tables.working_copy import working_copy
 
 
 def with_fixed_segments(net: pp.pandapowerNet) -> pp.pandapowerNet:
-    """A copy without what an earlier `allocate` added, which no solve divides anew."""
-    draft = working_copy(net, buying=True)
-    draft.blackstart["automatic_segments"] = False
-    return draft
+    """Return a copy of the net that no solve divides into segments anew. It lacks what an earlier `allocate` added."""
+    base_net = working_copy(net, buying=True)
+    base_net.blackstart["automatic_segments"] = False
+    return base_net
 
 
-def frozen_copy(net: pp.pandapowerNet, scenarios: ScenarioSource) -> tuple[pp.pandapowerNet, Study]:
-    """A copy whose segments and horizon are the same for any scenarios."""
-    draft = with_fixed_segments(net)
-    study = prepare_study(draft, scenarios, buying=True)[0]
-    configure(draft, n_steps=study.n_steps)
-    return draft, study
+def with_fixed_segments_and_horizon(net: pp.pandapowerNet, scenarios: ScenarioSource) -> tuple[pp.pandapowerNet, Study]:
+    """Return such a copy and its study. The copy keeps the horizon of these scenarios, whichever it is solved for."""
+    base_net = with_fixed_segments(net)
+    study = prepare_study(base_net, scenarios, buying=True)[0]
+    configure(base_net, n_steps=study.n_steps)
+    return base_net, study
 
 
-def completed(plan: Plan) -> Plan:
-    """Ctrl-C ends the whole study, and not just one of its solves."""
+def raise_if_interrupted(plan: Plan) -> None:
+    """Let Ctrl-C end the whole series. A single solve catches it, and returns its best plan so far."""
     if plan.status == "interrupted":
         raise KeyboardInterrupt
-    return plan

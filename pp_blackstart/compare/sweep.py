@@ -1,4 +1,4 @@
-"""How the decision changes with one setting."""
+"""Find how the decision changes with one setting, by solving for one value after another."""
 
 import copy
 from collections.abc import Iterable
@@ -8,8 +8,8 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.api import allocate
-from pp_blackstart.compare.plans import figures_of
-from pp_blackstart.compare.series import completed, with_fixed_segments
+from pp_blackstart.compare.plans import key_figures
+from pp_blackstart.compare.series import raise_if_interrupted, with_fixed_segments
 from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.prepare.feasibility import UnmetWish
 from pp_blackstart.prepare.notes import said_once
@@ -54,23 +54,45 @@ def sensitivity(
     Example:
         >>> sensitivity(net, scenarios, "outages_per_year", [0.2, 0.5, 1, 2])
     """
-    if not isinstance(setting, str):
-        raise BlackstartError(f'setting must be the name of one, such as "outages_per_year", not {setting!r}.')
-    if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
-        raise BlackstartError(f"values must list the values of {setting} to try.")
-    options: dict[str, Any] = {"time_limit_s": time_limit_s, "gap": gap, "ac_safe": ac_safe, "foresight": foresight}
-    options |= {"benefit_gap": benefit_gap, "workers": workers, "executor": executor, "progress": False}
-    draft, listed, rows = with_fixed_segments(net), as_scenarios(scenarios), []
+    values = _checked_values(setting, values)
+    options: dict[str, Any] = {
+        "time_limit_s": time_limit_s,
+        "gap": gap,
+        "benefit_gap": benefit_gap,
+        "ac_safe": ac_safe,
+        "foresight": foresight,
+        "workers": workers,
+        "executor": executor,
+        "progress": False,
+    }
+    base_net = with_fixed_segments(net)
+    scenario_list = as_scenarios(scenarios)
+    # Each value is tried on a shallow copy first, so that a bad one is refused before any solve.
     for value in values:
-        configure(copy.copy(draft), **{setting: value})
+        configure(copy.copy(base_net), **{setting: value})
+    rows = []
     with said_once():
         for value in progress_bar(values, setting, wanted=checked_flag("progress", progress)):
-            configure(trial := copy.deepcopy(draft), **{setting: value})
+            varied_net = copy.deepcopy(base_net)
+            configure(varied_net, **{setting: value})
             try:
-                plan = completed(allocate(trial, listed, start=start, **options))
+                plan = allocate(varied_net, scenario_list, start=start, **options)
             except (DeadlineMissed, UnmetWish) as error:
                 rows.append({setting: value, "status": str(error)})
                 continue
-            own, start = {setting: value, "buses": ", ".join(plan.batteries.bus), "status": plan.status}, trial
-            rows.append(own | figures_of(StoredPlan(trial)))
+            raise_if_interrupted(plan)
+            figures = key_figures(StoredPlan(varied_net))
+            rows.append({setting: value, "buses": ", ".join(plan.batteries.bus), "status": plan.status, **figures})
+            start = varied_net
     return pd.DataFrame(rows, columns=[setting, *_COLUMNS])
+
+
+def _checked_values(setting: str, values: Iterable[Any]) -> list[Any]:
+    """Return the values as a list. Refuse them if they are no list or an empty one, or if the setting is no name."""
+    if not isinstance(setting, str):
+        raise BlackstartError(f'setting must be the name of one, such as "outages_per_year", not {setting!r}.')
+    is_collection = isinstance(values, Iterable) and not isinstance(values, str)
+    value_list = list(values) if is_collection else []
+    if not value_list:
+        raise BlackstartError(f"values must list the values of {setting} to try.")
+    return value_list
