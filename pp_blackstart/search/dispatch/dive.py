@@ -1,166 +1,267 @@
-"""Make the loads of one scenario whole, step by step, while the rest of the program adapts."""
+"""The dive: it makes one scenario's loads whole, where the linear program has them on in part.
+
+It decides one load at a time and solves the program again, so that the rest adapts. First it decides the large loads
+for all steps, and then it goes through the steps for the others. Each decision has up to three branches, which are
+masks for the loads.
+"""
 
 import math
 
 import numpy as np
 
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher
-from pp_blackstart.search.dispatch.load_columns import LoadColumns
+from pp_blackstart.search.dispatch.load_columns import LoadColumns, LoadMasks
 from pp_blackstart.study.solution.schedule import Schedule
 
+# A share this near to 0 or 1 is whole but for the solver's tolerance. Shares are compared to as many digits.
 _WHOLE = 1e-6
-# The other way is tried too if one loses more than this share of a step of all load.
-_TOLERATED = 0.003
-# A way that loses more than this share of all load throughout is taken to pass a limit.
-_BEARABLE = 1.0
+_SHARE_DIGITS = 6
+
+# The remaining constants were chosen by trial.
+# The second branch is tried too if the first loses more than this share of what a step of all load is worth.
+_TOLERATED_LOSS = 0.003
+# A branch that loses more than this share of what all load is worth in all steps is taken to exceed a limit.
+_HOPELESS_LOSS = 1.0
+# After so many decisions in one step, all loads that are not wholly on in it go off at once.
 _CAREFUL_TRIES = 6
-_RETREATS = (0, 2, 8)
+# At its first, second and third dead end, a dive takes back the decisions of so many earlier steps. Then it gives up.
+_RETREAT_STEPS = (0, 2, 8)
+# A schedule is checked in AC at most so often. The reserves grow by this factor with each failure.
 _AC_TRIES, _RESERVE_GROWTH = 6, 1.05
 
-Masks = tuple[np.ndarray, np.ndarray]
 
+def whole_schedule(dispatcher: Dispatcher, scenario_index: int, *, ac_safe: bool) -> Schedule | None:
+    """Return a schedule with whole loads that keeps all limits, and with `ac_safe` holds in AC too.
 
-def whole_schedule(dispatcher: Dispatcher, k: int, *, ac_safe: bool) -> Schedule | None:
-    """From what is held, if that works. None if none is found that keeps all limits, and with `ac_safe` holds in AC."""
+    Loads that are held keep their statuses if that works. It returns None if it finds no such schedule.
+    """
     for attempt in range(_AC_TRIES):
-        if not make_whole(dispatcher, k):
+        if not make_whole(dispatcher, scenario_index):
             return None
-        schedule = dispatcher.schedule(k)
-        if not ac_safe or (verdict := dispatcher.examine(k, schedule)).is_safe:
+        schedule = dispatcher.schedule(scenario_index)
+        if not ac_safe:
             return schedule
-        dispatcher.reserve(k, verdict.errors.scaled(_RESERVE_GROWTH**attempt), keeping=attempt > 0)
+        outcome = dispatcher.check_in_ac(scenario_index, schedule)
+        if outcome.is_safe:
+            return schedule
+        reserves = outcome.errors.scaled(_RESERVE_GROWTH**attempt)
+        dispatcher.set_reserves(scenario_index, reserves, never_lower=attempt > 0)
     return None
 
 
-def make_whole(dispatcher: Dispatcher, k: int) -> bool:
-    """Whether it finds whole loads that keep all limits: from what is held, with less of that, or anew.
+def make_whole(dispatcher: Dispatcher, scenario_index: int) -> bool:
+    """Make a scenario's loads whole and hold them so. Return whether the solution then keeps all limits.
 
-    Less comes first since it stays near the point for which the reserves were measured.
+    It first dives within the present masks. If that fails, it dives with only the load that is on now, or less. That
+    stays near the point for which the reserves were measured. Last it dives with all that the rules allow.
     """
-    loads = dispatcher.blocks[k].loads
-    choices = loads.allowed, loads.forced
-    has_two_ways = dispatcher.dives_twice and len(loads.free) > 0
-    dive(dispatcher, loads)
-    if has_two_ways and dispatcher.keeps_limits:
-        value, held = dispatcher.value, (loads.allowed, loads.forced)
-        loads.restrict(*choices)
-        dive(dispatcher, loads, largest_first=False)
-        if not (dispatcher.keeps_limits and dispatcher.value < value):
-            loads.restrict(*held)
-            dive(dispatcher, loads)
-    for anew in (False, True):
-        if dispatcher.keeps_limits:
-            break
+    loads = dispatcher.blocks[scenario_index].loads
+    if dispatcher.context.dives_twice and len(loads.free) > 0:
+        _dive_in_both_orders(dispatcher, loads)
+    else:
+        _dive(dispatcher, loads)
+    if not dispatcher.keeps_limits:
         allowed, forced = loads.base_masks
-        near = anew or not len(dispatcher.point) or (loads.shares(dispatcher.point) > _WHOLE) | forced
-        loads.restrict(allowed & near, forced)
-        dive(dispatcher, loads)
+        if len(dispatcher.point):
+            is_on = loads.shares(dispatcher.point) > _WHOLE
+            allowed = allowed & (is_on | forced)
+        loads.restrict(allowed, forced)
+        _dive(dispatcher, loads)
+    if not dispatcher.keeps_limits:
+        loads.restrict(*loads.base_masks)
+        _dive(dispatcher, loads)
     return dispatcher.keeps_limits
 
 
-def dive(dispatcher: Dispatcher, loads: LoadColumns, *, largest_first: bool = True) -> None:
-    """Make the loads whole step by step. It ends with whole loads that are held, or with a limit that is passed."""
+def _dive_in_both_orders(dispatcher: Dispatcher, loads: LoadColumns) -> None:
+    """Dive with the large loads first. If that works, dive again by steps alone, and keep the better result."""
+    open_masks = loads.masks
+    _dive(dispatcher, loads)
+    if not dispatcher.keeps_limits:
+        return
+    first_value, first_result = dispatcher.value, loads.masks
+    loads.restrict(*open_masks)
+    _dive(dispatcher, loads, largest_first=False)
+    is_better = dispatcher.keeps_limits and dispatcher.value < first_value
+    if not is_better:
+        loads.restrict(*first_result)
+        _dive(dispatcher, loads)
+
+
+def _dive(dispatcher: Dispatcher, loads: LoadColumns, *, largest_first: bool = True) -> None:
+    """Make the loads whole. Afterwards they are whole and held, or else the dispatcher does not keep its limits."""
     dispatcher.optimise()
     if largest_first:
-        _by_size(dispatcher, loads)
-    step, tries, retreats = 0, 0, iter(_RETREATS)
+        _decide_large_loads(dispatcher, loads)
+    _decide_step_by_step(dispatcher, loads)
+
+
+def _decide_large_loads(dispatcher: Dispatcher, loads: LoadColumns) -> None:
+    """Decide the loads for all steps at once, the largest first. Each segment's smallest is left to fill in later."""
+    by_size = np.argsort(-loads.mw, kind="stable")
+    segments = loads.segments[by_size]
+    has_smaller_neighbour = np.triu(segments == segments[:, None], 1).any(axis=1)
+    waiting = by_size[has_smaller_neighbour]
     while dispatcher.keeps_limits:
-        shares = _stacked(loads, own := loads.shares(dispatcher.point))
-        open_ = np.flatnonzero((np.abs(own - shares.round()) > _WHOLE).any(axis=0))
-        if not len(open_):
-            before = dispatcher.point
-            dispatcher.check_all_limits()
-            if dispatcher.keeps_limits and np.array_equal(
-                loads.shares(dispatcher.point).round(6), loads.shares(before).round(6)
-            ):
-                loads.hold(own > 0.5)
+        shares = loads.shares(dispatcher.point)
+        ordered = _in_block_order(loads, shares)
+        is_open = _is_open(shares, ordered)[waiting].any(axis=1)
+        # The loads that are larger than the first open one stay as they are.
+        n_whole = int(is_open.argmax()) if is_open.any() else len(waiting)
+        masks = loads.masks.copy()
+        for load in waiting[:n_whole]:
+            _fix_pattern(loads, masks, load, shares[load] > 0.5)
+        if not is_open.any():
+            loads.restrict(*masks)
+            return
+        load, waiting = waiting[n_whole], waiting[n_whole + 1 :]
+        _take_best_branch(dispatcher, loads, _pattern_branches(loads, masks, load, ordered[load]))
+        if not dispatcher.keeps_limits:
+            # No pattern works, so this load and its other blocks are left for the steps.
+            loads.restrict(*masks)
+            dispatcher.optimise()
+            waiting = waiting[loads.first_block[waiting] != loads.first_block[load]]
+
+
+def _pattern_branches(loads: LoadColumns, masks: LoadMasks, load: int, shares: np.ndarray) -> list[LoadMasks]:
+    """Return the branches that fix a load in all steps: with its shares rounded, and rounded down if that differs."""
+    wanted = np.array([shares > 0.5, shares > 1 - _WHOLE])
+    rounded, rounded_down = loads.nearest(np.full(2, load), wanted)
+    patterns = [rounded] if np.array_equal(rounded, rounded_down) else [rounded, rounded_down]
+    branches = []
+    for on in patterns:
+        branch = masks.copy()
+        _fix_pattern(loads, branch, load, on)
+        branches.append(branch)
+    return branches
+
+
+def _fix_pattern(loads: LoadColumns, masks: LoadMasks, load: int, on: np.ndarray) -> None:
+    """Change the masks so that a load has these statuses, and its later blocks can be on only while it is."""
+    from_this_block = (loads.first_block == loads.first_block[load]) & (np.arange(len(loads.items)) >= load)
+    masks.allowed[from_this_block] &= on
+    masks.forced[load] = on
+
+
+def _decide_step_by_step(dispatcher: Dispatcher, loads: LoadColumns) -> None:
+    """Decide one load at a time in the earliest step that is not whole yet, and hold all loads at the end."""
+    retreats = list(_RETREAT_STEPS)
+    t, tries = 0, 0
+    while dispatcher.keeps_limits:
+        shares = loads.shares(dispatcher.point)
+        ordered = _in_block_order(loads, shares)
+        on = shares > 0.5
+        open_steps = np.flatnonzero(_is_open(shares, ordered).any(axis=0))
+        if not len(open_steps):
+            if _survives_full_check(dispatcher, loads):
+                loads.hold(on)
                 return
             continue
-        step, tries = open_[0], tries + 1 if open_[0] == step else 0
-        if tries > len(own):
+        tries = tries + 1 if open_steps[0] == t else 0
+        t = open_steps[0]
+        if tries > len(loads.items):
+            # Each decision should settle a load, so this dive is going round in circles.
             dispatcher.value = math.inf
             return
-        allowed, forced = loads.allowed.copy(), loads.forced.copy()
-        allowed[:, :step] = forced[:, :step] = own[:, :step] > 0.5
-        ways = _ways(loads, shares[:, step], step, allowed, forced, careful=tries < _CAREFUL_TRIES)
-        _choose(dispatcher, loads, ways)
-        while not dispatcher.keeps_limits and (back := next(retreats, None)) is not None:
-            # A dead end. The last way stands, while all later choices and ever more of the earlier ones are taken back.
-            loads.hold(own[:, : max(0, step - back)] > 0.5)
-            loads.restrict(loads.allowed & ~(allowed & ~ways[-1][0]), loads.forced)
+
+        masks = loads.masks.copy()
+        masks.allowed[:, :t] = masks.forced[:, :t] = on[:, :t]
+        masks.allowed[_surplus_blocks(loads, ordered[:, t]), t] = False
+        branches = _step_branches(loads, masks, ordered[:, t], t, careful=tries < _CAREFUL_TRIES)
+        _take_best_branch(dispatcher, loads, branches)
+        while not dispatcher.keeps_limits and retreats:
+            # This is a dead end. What the last branch has switched off stays off. All other decisions are taken back
+            # from this step on, and with each retreat from an earlier one.
+            switched_off = masks.allowed & ~branches[-1].allowed
+            n_kept_steps = max(0, t - retreats.pop(0))
+            loads.hold(on[:, :n_kept_steps])
+            loads.restrict(loads.allowed & ~switched_off, loads.forced)
             dispatcher.optimise()
 
 
-def _by_size(dispatcher: Dispatcher, loads: LoadColumns) -> None:
-    """Make the loads whole for all steps, the largest first. Each segment's smallest is left to fill in."""
-    order = np.argsort(-loads.mw, kind="stable")
-    smaller = np.triu(loads.homes[order] == loads.homes[order, None], 1).sum(axis=1)
-    large = order[smaller > 0]
-    while dispatcher.keeps_limits:
-        shares = _stacked(loads, own := loads.shares(dispatcher.point))
-        open_ = (np.abs(own - shares.round()) > _WHOLE).any(axis=1)[large]
-        first = int(open_.argmax()) if open_.any() else len(large)
-        allowed, forced = loads.allowed.copy(), loads.forced.copy()
-        for g in large[:first]:
-            _fix(loads, g, own[g] > 0.5, allowed, forced)
-        if not open_.any():
-            loads.restrict(allowed, forced)
-            return
-        g, large, ways = large[first], large[first + 1 :], []
-        patterns = loads.nearest(np.full(2, g), shares[g] > np.array([[0.5], [1 - _WHOLE]]))
-        for on in patterns[: 1 + (patterns[0] != patterns[1]).any()]:
-            ways.append((allowed.copy(), forced.copy()))
-            _fix(loads, g, on, *ways[-1])
-        _choose(dispatcher, loads, ways)
-        if not dispatcher.keeps_limits:
-            loads.restrict(allowed, forced)
-            dispatcher.optimise()
-            large = large[loads.first[large] != loads.first[g]]
+def _survives_full_check(dispatcher: Dispatcher, loads: LoadColumns) -> bool:
+    """Check the limits of all elements, and return whether they are kept with the loads as they were."""
+    point_before = dispatcher.point
+    dispatcher.check_all_limits()
+    if not dispatcher.keeps_limits:
+        return False
+    shares_before, shares_after = loads.shares(point_before), loads.shares(dispatcher.point)
+    return np.array_equal(shares_after.round(_SHARE_DIGITS), shares_before.round(_SHARE_DIGITS))
 
 
-def _fix(loads: LoadColumns, g: int, on: np.ndarray, allowed: np.ndarray, forced: np.ndarray) -> None:
-    allowed[(loads.first == loads.first[g]) & (np.arange(len(allowed)) >= g)] &= on
-    forced[g] = on
-
-
-def _stacked(loads: LoadColumns, shares: np.ndarray) -> np.ndarray:
-    """The same load in all, with each block on only once those before it are."""
+def _in_block_order(loads: LoadColumns, shares: np.ndarray) -> np.ndarray:
+    """Return shares with the same total for each load of the net, in which a block is on only once those before are."""
     totals = np.zeros(shares.shape)
-    np.add.at(totals, loads.first, shares)
-    return (totals[loads.first] - (np.arange(len(shares)) - loads.first)[:, None]).clip(0, 1)
+    np.add.at(totals, loads.first_block, shares)
+    n_blocks_before = np.arange(len(shares)) - loads.first_block
+    return (totals[loads.first_block] - n_blocks_before[:, None]).clip(0, 1)
 
 
-def _ways(
-    loads: LoadColumns, share: np.ndarray, t: int, allowed: np.ndarray, forced: np.ndarray, *, careful: bool
-) -> list[Masks]:
-    """Ways to settle the largest load that is on in part, the likeliest first.
+def _is_open(shares: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """Return where a load still needs a decision, since it is on in part or its blocks are out of order."""
+    return np.abs(shares - ordered.round()) > _WHOLE
 
-    One switches it off, with all that is too large for the room that this leaves. Unless it is `careful`, that is all
-    that is not wholly on. One switches it on. The last switches it alone off, for an island that needs some load.
+
+def _surplus_blocks(loads: LoadColumns, ordered: np.ndarray) -> np.ndarray:
+    """Return which blocks are off in a step's ordered shares while an earlier block of their load is not.
+
+    The program cannot tell a load's blocks apart. Unless these are kept off, it would move the load to them.
     """
-    in_part, off = (share > _WHOLE) & (share < 1 - _WHOLE), share <= _WHOLE
-    g = int(np.argmax(in_part * (1 + loads.mw)))
-    blocks = np.isin(loads.first, loads.first[loads.first != np.arange(len(share))])
-    allowed[off & blocks & np.isin(loads.first, loads.first[~off]), t] = False
-    if not in_part.any():
-        return [(allowed, forced)]
-    down, up = allowed.copy(), forced.copy()
-    down[g, t] = False
-    only = down.copy()
-    down[(off & (loads.mw > share[g] * loads.mw[g])) if careful else off | in_part, t] = False
-    up[loads.first[g] : g + 1, t] = True
-    return [*[(down, forced), (allowed, up)][:: -1 if careful and share[g] > 0.5 else 1], (only, forced)]
+    is_off = ordered <= _WHOLE
+    return is_off & np.isin(loads.first_block, loads.first_block[~is_off])
 
 
-def _choose(dispatcher: Dispatcher, loads: LoadColumns, ways: list[Masks]) -> None:
-    """The first way if it loses little, and else the better of two. A third is for when neither keeps the limits."""
-    enough, bearable = dispatcher.value + dispatcher.unit * np.array([_TOLERATED, _BEARABLE * loads.on.shape[1]])
-    loads.restrict(*ways[0])
-    if (value := dispatcher.optimise(bearable if len(ways) > 1 else math.inf)) > enough and len(ways) > 1:
-        loads.restrict(*ways[1])
-        if dispatcher.optimise(min(value, bearable)) > value:
-            loads.restrict(*ways[0])
-            dispatcher.optimise()
-    if len(ways) > 2 and not dispatcher.keeps_limits:
-        loads.restrict(*ways[2])
-        dispatcher.optimise()
+def _step_branches(
+    loads: LoadColumns, masks: LoadMasks, shares: np.ndarray, t: int, *, careful: bool
+) -> list[LoadMasks]:
+    """Return the branches for the largest load that is on in part in step `t`, the likeliest first.
+
+    One switches it on. One switches it off, and keeps off all loads that are too large for the power which this frees.
+    Unless it is `careful`, that branch switches off all that is not wholly on. The last branch switches off this load
+    alone, for an island that needs some load. If no load is on in part, the masks are the only branch.
+    """
+    is_off = shares <= _WHOLE
+    is_partial = (shares > _WHOLE) & (shares < 1 - _WHOLE)
+    if not is_partial.any():
+        return [masks]
+    load = int(np.argmax(np.where(is_partial, 1 + loads.mw, 0)))
+
+    switched_on = masks.copy()
+    switched_on.forced[loads.first_block[load] : load + 1, t] = True
+    off_alone = masks.copy()
+    off_alone.allowed[load, t] = False
+    switched_off = off_alone.copy()
+    if careful:
+        freed_mw = shares[load] * loads.mw[load]
+        switched_off.allowed[is_off & (loads.mw > freed_mw), t] = False
+    else:
+        switched_off.allowed[is_off | is_partial, t] = False
+
+    if careful and shares[load] > 0.5:
+        return [switched_on, switched_off, off_alone]
+    return [switched_off, switched_on, off_alone]
+
+
+def _take_best_branch(dispatcher: Dispatcher, loads: LoadColumns, branches: list[LoadMasks]) -> None:
+    """Put the first branch in force if it loses little, and else the better of the first two.
+
+    A third branch is taken if neither of those keeps the limits.
+    """
+
+    def solve(branch: LoadMasks, cutoff: float = math.inf) -> float:
+        loads.restrict(*branch)
+        return dispatcher.optimise(cutoff)
+
+    if len(branches) == 1:
+        solve(branches[0])
+        return
+    n_steps = dispatcher.context.study.n_steps
+    good_enough = dispatcher.value + dispatcher.step_worth * _TOLERATED_LOSS
+    hopeless = dispatcher.value + dispatcher.step_worth * (_HOPELESS_LOSS * n_steps)
+    first_value = solve(branches[0], cutoff=hopeless)
+    if first_value > good_enough:
+        second_value = solve(branches[1], cutoff=min(first_value, hopeless))
+        if second_value > first_value:
+            solve(branches[0])
+    if len(branches) > 2 and not dispatcher.keeps_limits:
+        solve(branches[2])

@@ -1,4 +1,9 @@
-"""When a load is on. A pattern is its status in each step, and the program mixes those that it has."""
+"""Patterns of a load: their cold-load surge, and the search for the cheapest one.
+
+A pattern says whether a load is on in each step. An on-period is a run of steps in which it is on, and a shed is the
+end of one. A load's coldness, from 0 to 1, is the share of the full surge that it draws when it comes on. It grows
+while the load is dark.
+"""
 
 import numpy as np
 
@@ -6,80 +11,131 @@ from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import previous_step, rising_edges
 from pp_blackstart.study.study import Study
 
-# After a longer pause, the search for a pattern takes a load to be as cold as if it had never been on.
-_SHORT_PAUSES = 3
+# The columns of an array whose rows are `ColdLoadState`s, in the order of that class's fields.
+INITIALLY_ON, _COLDNESS, _PICKUP_COLDNESS = 0, 1, 2
+# After a dark period of more steps than this, the search takes a load to be as cold as if it had never been on. This
+# keeps its work in proportion to the number of steps.
+_SHORT_DARK_STEPS = 3
 
 
 class PatternSearch:
-    """The cold-load surge of one scenario, and the search for the cheapest pattern.
+    """The patterns of one scenario's loads.
 
-    Each pattern comes with a row of `Warmth`.
+    Its methods work on many patterns at once, as (patterns, steps). Their argument `cold_load` has a row for each
+    pattern, with the `ColdLoadState` of its load when the plan begins.
     """
 
     def __init__(self, study: Study, scenario: Scenario) -> None:
-        self._curve, self._most_sheds, self._steps = study.demand.surge, study.time.max_sheds, np.arange(study.n_steps)
-        warm = np.where(self._steps >= np.arange(study.n_steps + 1)[:, None], 1 - study.time.cooling(scenario), 1)
-        # How cold a load is that has been dark from the first step until before the second.
-        self._cold = 1 - np.hstack([np.ones((len(warm), 1)), warm.cumprod(axis=1)[:, :-1]])
-        self._lingering, self._least_on = study.demand.remaining_surge, study.time.min_on_steps
+        self._surge_curve = study.demand.surge
+        self._remaining_surge = study.demand.remaining_surge
+        self._max_sheds = study.time.max_sheds
+        self._min_on_steps = study.time.min_on_steps
+        self._steps = np.arange(study.n_steps)
+        # `_coldness[a, b]` is that of a load which went dark at the start of step a and comes on in step b.
+        is_dark = self._steps >= np.arange(study.n_steps + 1)[:, None]
+        stays_warm = np.where(is_dark, 1 - study.time.cooling(scenario), 1)
+        self._coldness = 1 - np.hstack([np.ones((len(stays_warm), 1)), stays_warm.cumprod(axis=1)[:, :-1]])
 
-    def _at_first(self, warmth: np.ndarray) -> np.ndarray:
-        """How cold each is in each step, if it has not been on yet."""
-        return self._cold[0] + warmth[:, 1:2] * (1 - self._cold[0])
+    def _coldness_at_first_pickup(self, cold_load: np.ndarray) -> np.ndarray:
+        """Return how cold each load is in each step if it has not been on since the plan began."""
+        return self._coldness[0] + cold_load[:, _COLDNESS, None] * (1 - self._coldness[0])
 
-    def surge(self, on: np.ndarray, warmth: np.ndarray) -> np.ndarray:
-        """The share of its normal power that each pattern draws on top."""
-        dark_since, extra = previous_step(np.maximum.accumulate(on * (self._steps + 1), axis=1)), np.zeros(on.shape)
-        met = np.where(dark_since, self._cold[dark_since, self._steps], self._at_first(warmth)) * rising_edges(on)
-        if warmth[:, 2].any():
-            extra += self._lingering(warmth) * np.logical_and.accumulate(on, axis=1)
-        for share in self._curve:
-            extra += share * met
-            met = previous_step(met) * on
-        return extra
+    def surge(self, on: np.ndarray, cold_load: np.ndarray) -> np.ndarray:
+        """Return what each pattern draws on top in each step, as a share of its load's normal power."""
+        # This is the step after the last one in which the load was on, and 0 if it has not been on.
+        dark_since = previous_step(np.maximum.accumulate(on * (self._steps + 1), axis=1))
+        after_shed = self._coldness[dark_since, self._steps]
+        coldness = np.where(dark_since, after_shed, self._coldness_at_first_pickup(cold_load))
+        surge = np.zeros(on.shape)
+        if cold_load[:, _PICKUP_COLDNESS].any():
+            on_throughout = np.logical_and.accumulate(on, axis=1)
+            surge += self._remaining_surge(cold_load) * on_throughout
+        # Each pick-up moves along the curve, one step at a time, for as long as the load stays on.
+        pickup_coldness = coldness * rising_edges(on)
+        for share in self._surge_curve:
+            surge += share * pickup_coldness
+            pickup_coldness = previous_step(pickup_coldness) * on
+        return surge
 
     def cheapest(
         self,
         per_step: np.ndarray,
-        per_extra: np.ndarray,
+        per_surge: np.ndarray,
         per_shed: np.ndarray,
-        warmth: np.ndarray,
+        cold_load: np.ndarray,
         hands_over: np.ndarray,
     ) -> np.ndarray:
-        """For each row of prices, a pattern of the least price. A spell bears its whole surge, however short it is.
+        """Return the pattern with the least price for each row of prices, by dynamic programming over on-periods.
 
-        A spell that ends where the load is handed over, or with the horizon, may be short and is no shed.
+        The prices are those of being on, of one unit of surge, and of going off, each as (patterns, steps). An
+        on-period is priced with its whole surge, however short it is.
+
+        A pattern keeps the least time on and the most number of sheds. An on-period that ends with the horizon, or in
+        a step in which the grid takes the load over (`hands_over`), may be shorter and does not count as a shed.
         """
-        (n, last), cold, steps = per_step.shape, self._cold, self._steps
-        summed, surge = np.hstack([np.zeros((n, 1)), per_step.cumsum(axis=1)]), np.zeros((n, last))
-        for age, share in enumerate(self._curve[:last]):
-            surge[:, : last - age] += share * per_extra[:, age:]
-        shed, is_free = np.pad(per_shed, ((0, 0), (0, 1))), np.pad(hands_over, ((0, 0), (0, 1)), constant_values=True)
-        # For a spell that ends before each step, the latest step in which it can have begun.
-        latest = np.arange(last + 1) - np.where(is_free, 1, self._least_on)
-        latest[warmth[:, 0] > 0, 1:] = latest[warmth[:, 0] > 0, 1:].clip(min=0)
-        # With so many spells: the least price if the last begins in each step, and if it ends before each.
-        begins, ends, each = [self._at_first(warmth) * surge - summed[:, :-1]], [], np.arange(n)[:, None]
-        if warmth[:, 0].any():
-            begins[0][:, 0] += (self._lingering(warmth) * per_extra).sum(axis=1) - per_shed[:, 0] * warmth[:, 0]
-        for spell in range(self._most_sheds + 1):
-            begun = np.minimum.accumulate(begins[-1], axis=1)[each, latest.clip(min=0)]
-            ends.append(np.where(latest >= 0, begun + summed + shed, np.inf))
-            if spell < self._most_sheds:
-                again = np.full((n, last), np.inf)
-                again[:, 1:] = np.minimum.accumulate(ends[-1], axis=1)[:, :-2] + (cold[0] * surge)[:, 1:]
-                for pause in range(1, min(_SHORT_PAUSES + 1, last)):
-                    own = ends[-1][:, : last - pause] + cold.diagonal(pause) * surge[:, pause:]
-                    np.minimum(again[:, pause:], own, out=again[:, pause:])
-                begins.append(again - summed[:, :-1])
-        ends[-1][~is_free] = np.inf
+        n_patterns, n_steps = per_step.shape
+        # Arrays about the end of an on-period have an entry for each step before which it may end, and for the horizon.
+        price_until = np.hstack([np.zeros((n_patterns, 1)), per_step.cumsum(axis=1)])
+        shed_price = np.pad(per_shed, ((0, 0), (0, 1)))
+        ends_freely = np.pad(hands_over, ((0, 0), (0, 1)), constant_values=True)
+        latest_begin = np.arange(n_steps + 1) - np.where(ends_freely, 1, self._min_on_steps)
+        pickup_price = self._pickup_price(per_surge)
+
+        first_begin = self._coldness_at_first_pickup(cold_load) * pickup_price - price_until[:, :-1]
+        initially_on = cold_load[:, INITIALLY_ON] > 0
+        if initially_on.any():
+            # Such a load may go off in any step. By staying on it saves a shed, and draws what is left of its surge.
+            latest_begin[initially_on, 1:] = latest_begin[initially_on, 1:].clip(min=0)
+            remaining_price = (self._remaining_surge(cold_load) * per_surge).sum(axis=1)
+            first_begin[:, 0] += remaining_price - per_shed[:, 0] * initially_on
+
+        # `ends[n]` is the least price of n + 1 on-periods, by the end of the last. `begins[n]` is the least price up
+        # to the last one's begin, less `price_until` there, so that adding `price_until` at its end completes it.
+        begins, ends = [first_begin], []
+        patterns = np.arange(n_patterns)[:, None]
+        for period in range(self._max_sheds + 1):
+            best_begin = np.minimum.accumulate(begins[-1], axis=1)[patterns, latest_begin.clip(min=0)]
+            ends.append(np.where(latest_begin >= 0, best_begin + price_until + shed_price, np.inf))
+            if period < self._max_sheds:
+                begins.append(self._price_of_next_pickup(ends[-1], pickup_price) - price_until[:, :-1])
+        # The last on-period has no shed left, and a first one that ends before step 0 stands for never being on.
+        ends[-1][~ends_freely] = np.inf
         ends[0][:, 0] = 0
-        spells, end = np.divmod(np.hstack(ends).argmin(axis=1), last + 1)
-        on = np.zeros((n, last), bool)
-        for spell in range(spells.max(initial=-1), -1, -1):
-            own = np.flatnonzero(spells >= spell)
-            begin = np.where(steps <= latest[own, end[own], None], begins[spell][own], np.inf).argmin(axis=1)
-            on[own] |= (steps >= begin[:, None]) & (steps < end[own, None])
-            before = ends[spell - 1][own, :-1] + cold[:-1, begin].T * surge[own, begin, None]
-            end[own] = np.where((steps > 0) & (steps < begin[:, None]), before, np.inf).argmin(axis=1)
+        return self._trace_back(begins, ends, latest_begin, pickup_price)
+
+    def _pickup_price(self, per_surge: np.ndarray) -> np.ndarray:
+        """Return the price of the whole surge of a fully cold load that comes on in each step."""
+        n_steps = per_surge.shape[1]
+        price = np.zeros(per_surge.shape)
+        for age, share in enumerate(self._surge_curve[:n_steps]):
+            price[:, : n_steps - age] += share * per_surge[:, age:]
+        return price
+
+    def _price_of_next_pickup(self, ends: np.ndarray, pickup_price: np.ndarray) -> np.ndarray:
+        """Return the least price of coming on again in each step, from the prices of the previous on-period's ends."""
+        n_steps = pickup_price.shape[1]
+        price = np.full(pickup_price.shape, np.inf)
+        after_long_dark = self._coldness[0] * pickup_price
+        price[:, 1:] = np.minimum.accumulate(ends, axis=1)[:, :-2] + after_long_dark[:, 1:]
+        for n_dark in range(1, min(_SHORT_DARK_STEPS + 1, n_steps)):
+            after_short_dark = ends[:, : n_steps - n_dark] + self._coldness.diagonal(n_dark) * pickup_price[:, n_dark:]
+            np.minimum(price[:, n_dark:], after_short_dark, out=price[:, n_dark:])
+        return price
+
+    def _trace_back(
+        self, begins: list[np.ndarray], ends: list[np.ndarray], latest_begin: np.ndarray, pickup_price: np.ndarray
+    ) -> np.ndarray:
+        """Return the patterns with the least price in the tables of `cheapest`, from their last on-period back."""
+        steps = self._steps
+        last_period, end = np.divmod(np.hstack(ends).argmin(axis=1), len(steps) + 1)
+        on = np.zeros(pickup_price.shape, bool)
+        for period in range(last_period.max(initial=-1), -1, -1):
+            patterns = np.flatnonzero(last_period >= period)
+            may_begin = steps <= latest_begin[patterns, end[patterns], None]
+            begin = np.where(may_begin, begins[period][patterns], np.inf).argmin(axis=1)
+            on[patterns] |= (steps >= begin[:, None]) & (steps < end[patterns, None])
+            if period > 0:
+                surge_price = self._coldness[:-1, begin].T * pickup_price[patterns, begin, None]
+                may_end = (steps > 0) & (steps < begin[:, None])
+                end[patterns] = np.where(may_end, ends[period - 1][patterns, :-1] + surge_price, np.inf).argmin(axis=1)
         return on

@@ -1,272 +1,318 @@
-"""One scenario's part of the program: its columns, the rows that it always has, and its schedule at a point."""
+"""One scenario's block of the linear program: its columns and rows, and the schedule that a point stands for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pp_blackstart.model.deadline_penalty import lateness_penalty
 from pp_blackstart.model.valuation import LATE_STEP_SHARE, schedule_value
-from pp_blackstart.search.dispatch.island_flows import IslandFlows
-from pp_blackstart.search.dispatch.linear_program import Entries, Linear
+from pp_blackstart.search.dispatch.flow_inputs import FlowInputs, SettledParts
+from pp_blackstart.search.dispatch.island_flows import IslandFlow, IslandFlows
+from pp_blackstart.search.dispatch.limit_values import NO_LIMITS, LimitList
 from pp_blackstart.search.dispatch.load_columns import LoadColumns
 from pp_blackstart.search.dispatch.load_patterns import PatternSearch
-from pp_blackstart.search.dispatch.network_limits import NetworkLimits
-from pp_blackstart.search.dispatch.source_limits import ScenarioContext, SourceLimits
+from pp_blackstart.search.dispatch.network_limits import InputRows, NetworkLimits
+from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
+from pp_blackstart.search.dispatch.source_limits import SourceLimits
 from pp_blackstart.search.dispatch.transient_ratings import TransientRatings
 from pp_blackstart.study.limits.requirements import due_segments
 from pp_blackstart.study.power_flow.segment_flow import branch_gain
 from pp_blackstart.study.scenario import Scenario
-from pp_blackstart.study.solution.schedule import Reserves, Schedule, previous_step
+from pp_blackstart.study.solution.schedule import Reserves, Schedule
 from pp_blackstart.study.study import Study
 
-# Beside the preference for less power, that for taps as they are and for 1 pu: for the whole feeder's load.
-_FOR_TAPS, _FOR_VOLTAGE = 1.0, 0.3
-_MOST_HELD = 2.0
+# An equation whose factors are all smaller than this is 0 = 0 but for rounding.
+_ROUNDING = 1e-12
+# A point that breaks limits can have any voltages. These floors keep their square roots real.
+_LEAST_SQUARED_VOLTAGE, _LEAST_SQUARED_GAIN = 0.01, 0.1
+# A tap position is rounded to so many digits, which takes off the noise of the square root.
+_TAP_DIGITS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class RelaxedSchedule(Schedule):
-    """A schedule in which loads may be on in part. It is good for a power flow, and for nothing else."""
+    """A schedule in which loads may be on in part. It is good for a power flow, and for nothing else.
+
+    Attributes:
+        multipliers: What each load draws and what each PV unit and store gives, as multiples of its power in the net.
+    """
 
     multipliers: tuple[np.ndarray, np.ndarray]
 
     def power_multipliers(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+        """Return the multipliers that the program has chosen, which do not follow from the rounded statuses."""
         return self.multipliers
 
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """What a program has learnt that helps a similar one: its loads' patterns, and the limits that bind.
+    """What a solved program has learnt about a scenario that helps a similar program.
 
-    `prices` says by how much its value rises with each part's multiplier in each step.
+    Attributes:
+        pattern_loads: The load of each pattern that its solution uses.
+        pattern_on: The statuses of those patterns, as (patterns, steps).
+        limits: The limits of the network that bind.
+        marginal_costs: By how much its value rises with each part's multiplier, as (parts, steps).
     """
 
-    loads: np.ndarray
-    on: np.ndarray
-    limits: np.ndarray
-    prices: np.ndarray
+    pattern_loads: np.ndarray
+    pattern_on: np.ndarray
+    limits: LimitList
+    marginal_costs: np.ndarray
+
+
+class _AddedRows(NamedTuple):
+    """The numbers of some rows in the program, and the constant that was moved to the right-hand side of each."""
+
+    numbers: np.ndarray
+    constants: np.ndarray
+
+    def followed_by(self, other: "_AddedRows") -> "_AddedRows":
+        """Return these rows and then the others."""
+        return _AddedRows(np.append(self.numbers, other.numbers), np.append(self.constants, other.constants))
+
+
+_NO_ROWS = _AddedRows(np.zeros(0, int), np.zeros(0))
 
 
 class ScenarioBlock:
-    """Each item's load counts for `hours` in each step. `constant` is the value that the course alone settles."""
+    """The columns and rows of one scenario.
 
-    def __init__(self, frame: ScenarioContext, islands: IslandFlows, hours: np.ndarray, *, literal: bool) -> None:
-        self.frame, self._slices, self._parts = frame, islands, islands.circuits.items
-        parts, study, course, tableau = self._parts, frame.study, frame.course, frame.tableau
-        feeder, surge, levels = study.feeder, PatternSearch(study, frame.scenario), parts.levels(frame.scenario)
-        reconnected = course.reconnected(study.time.pv_delay_steps)
-        self.sources = SourceLimits(frame, reconnected)
-        self.loads = LoadColumns(
-            tableau, parts, surge, levels, hours, frame.weight, study.window(frame.scenario).hands_over
-        )
-        self.ratings = TransientRatings(frame, parts, self.loads, self.sources.output)
-        self._restrict_loads()
-        self._islands = islands.of_course(frame.design, course, frame.islands)
+    It begins with the equations of its islands and the synchronizing windows. The other limits of the network get
+    their rows once they are broken.
 
-        homes, with_segment = (
-            parts.segment_of_item[parts.item_of_part],
-            (parts.item_of_part < parts.n_segments)[:, None],
-        )
-        extra = surge.surge(course.live, parts.cold_load[: parts.n_segments])
-        self._extra = extra[homes] * levels * (with_segment & parts.is_load[:, None])
-        drawn = with_segment * levels * np.where(parts.is_pv[:, None], reconnected[homes], course.live[homes])
-        self._hours = hours[parts.item_of_part]
-        self.constant = self._settled_value(drawn + self._extra * study.settings.surge_counts)
-        sun = drawn * parts.is_pv[:, None] * study.settings.pv_curtailable
-        available = -parts.sum_by_item[: parts.n_segments] @ (parts.part_mw[:, None] * sun)
-        curtailed = tableau.columns(available > 0, 0, 1, preference=2 * frame.preference * available)
-        forming = np.zeros((3 * len(feeder.segments), study.n_steps), bool)
-        working = np.zeros((len(feeder.regulators), study.n_steps), bool)
-        for island, steps in self._islands.items():
-            forming[3 * island.home, steps] = not island.is_grid
-            forming[3 * island.home + 1 : 3 * island.home + 3, steps] = not (island.is_balanced or frame.one_phase)
-            working[np.array([own.regulator for own in island.circuit.controls[1:]], int)[:, None], steps] = True
-        moving, output = frame.preference * feeder.load_mw, self.sources.output
-        self._variable = Linear.stack([
-            Linear.of(curtailed[homes] * parts.is_pv[:, None]) * -sun,
-            self.sources.storage,
-            tableau.signed(forming, _MOST_HELD, _FOR_VOLTAGE * moving),
-            tableau.signed(working, islands.most_boost[:, None], _FOR_TAPS * moving),
-            Linear(*(own.reshape(-1, *own.shape[2:]) for own in (output.columns, output.factors))),
-        ])  # fmt: skip
-        self._fixed = np.zeros(self._variable.shape)
-        self._fixed[islands.parts] = drawn + self._extra
-        self._fixed[islands.held][::3] = np.array([[(segment.grid_vm_pu or 1.0) ** 2] for segment in feeder.segments])
-        self._working, self._factors = working, list[tuple[np.ndarray, ...]]()
-        self._varying = np.flatnonzero(self._variable.columns.any(axis=(1, 2)))
+    Attributes:
+        sources: The columns and limits of the sources and stores.
+        loads: The patterns of the loads that have a switch.
+        inputs: The inputs of the power flows.
+        constant: The part of the scenario's weighted value that the switching alone settles.
+    """
 
-        self.limits = NetworkLimits(frame, islands, self._islands, literal=literal)
-        self._taken, self._rows, self._offsets = np.zeros((0, 5), int), np.zeros(0, int), np.zeros(0)
-        self._add_equations()
-        self._tap_ranges = self.limits.tap_ranges(islands.boosts, len(self._fixed))
-        windows = self.limits.windows()
-        self._windows = self._add_limits(
-            np.array([t for t, _, _ in windows], int),
-            np.array([row for _, row, _ in windows]).reshape(len(windows), len(self._fixed)),
-            np.array([upper for *_, upper in windows]),
-        )
+    def __init__(self, context: ScenarioContext, flows: IslandFlows, hours: np.ndarray, *, literal: bool) -> None:
+        """`hours` says for how long each item's load counts in the objective in each step, with its weight.
 
-    def prefer_rest(self) -> None:
-        """Of equally good points, take the one whose voltages, taps and reactive powers move least."""
-        frame, output = self.frame, self.sources.output
-        set_points = (self._variable[self._slices.held][::3], self._variable[self._slices.boosts])
-        preference = frame.preference * frame.study.n_steps * frame.study.feeder.load_mw
-        reactive = (output[:, 3] + output[:, 4] + output[:, 5]) * (_FOR_VOLTAGE / frame.study.feeder.load_mw)
-        values = Linear.stack([*set_points, reactive])
-        is_set = np.asarray(values.columns.any(axis=-1))
-        goes_on = is_set & previous_step(is_set)
-        moves = frame.tableau.signed(goes_on, np.inf, preference)
-        frame.tableau.equations(Entries.of((values - values.earlier() - moves)[goes_on]), 0)
+        `NetworkLimits` explains `literal`.
+        """
+        self._context = context
+        self._flows = flows
+        self._items = items = flows.circuits.items
+        self._part_hours = hours[items.item_of_part]
+        search = PatternSearch(context.study, context.scenario)
+        levels = items.levels(context.scenario)
+        reconnected = context.switching.reconnected(context.study.time.pv_delay_steps)
 
-    def _restrict_loads(self) -> None:
-        frame, loads, parts, study = self.frame, self.loads, self._parts, self.frame.study
-        loads.allowed[:] = frame.course.live[parts.segment_of_item[loads.items]]
-        self.ratings.bar_motors()
+        self.sources = SourceLimits(context, reconnected)
+        self.loads = LoadColumns(context, items, search, levels, hours)
+        self._transients = TransientRatings(context, items, self.loads, self.sources.output)
+        self._set_base_masks()
+
+        settled = self._settled_parts(search, levels, reconnected)
+        self.constant = self._settled_value(settled)
+        islands = flows.islands_of(context.design, context.switching, context.island_labels)
+        self.inputs = FlowInputs(context, flows, islands, settled, self.sources, self.loads)
+
+        self._network = NetworkLimits(context, flows, islands, literal=literal)
+        self._add_island_equations(islands)
+        self._waiting_tap_rows = self._network.tap_rows()
+        self._synchronizing_rows = self._add_rows(self._network.synchronizing_rows())
+        # The limits on voltages and ratings that have a row, and those rows.
+        self._limits = NO_LIMITS
+        self._limit_rows = _NO_ROWS
+
+    def _set_base_masks(self) -> None:
+        """Write into the loads' masks where the rules let each load be on, and where they make it be on."""
+        context, study, loads = self._context, self._context.study, self.loads
+        loads.allowed[:] = context.switching.live[loads.segments]
+        self._transients.bar_motors()
         if not study.settings.may_switch_off:
-            loads.forced[loads.warmth[:, 0] > 0] = True
+            loads.forced[loads.initially_on] = True
         if study.time.due_step is not None:
-            loads.forced[parts.is_critical[loads.items], study.time.due_step :] = True
-        loads.forced &= study.window(frame.scenario).usable[loads.homes]
+            loads.forced[self._items.is_critical[loads.items], study.time.due_step :] = True
+        loads.forced &= study.window(context.scenario).usable[loads.segments]
 
-    def _settled_value(self, multipliers: np.ndarray) -> float:
-        """Of the loads that come with their segment or the grid, of switching off, and of late critical load."""
-        study, course, parts = self.frame.study, self.frame.course, self._parts
-        sheds = (course.was_live & ~course.live).sum(axis=1) @ parts.worth[: parts.n_segments]
-        value = sheds * study.settings.operation_cost_min / 60
-        value += study.worth.per_operation * (course.opening.sum() + course.stopping.sum())
-        value -= study.worth_restored_by_grid(self.frame.scenario).sum()
-        usable = study.window(self.frame.scenario).usable
-        for m in due_segments(study, self.frame.scenario) if study.time.due_step is not None else ():
-            late = (usable[m] & ~course.live[m])[study.time.due_step :]
-            value += lateness_penalty(study) * (late.any() + LATE_STEP_SHARE * late.mean())
-        return float(self.frame.weight * value - parts.part_worth @ (multipliers * self._hours).sum(axis=1))
-
-    def _entries(self, steps: np.ndarray, by_input: np.ndarray, by_surge: np.ndarray) -> tuple[Entries, np.ndarray]:
-        """Rows with these factors on their steps' inputs, and the part of each that is constant."""
-        own = self._variable[self._varying[None], steps[:, None]] * by_input[:, self._varying]
-        plain = Entries(
-            len(steps), np.arange(len(steps)).repeat(own.columns[0].size), own.columns.ravel(), own.factors.ravel()
+    def _settled_parts(self, search: PatternSearch, levels: np.ndarray, reconnected: np.ndarray) -> SettledParts:
+        """Return the multipliers of the parts that have no switch, which follow from their segment's status."""
+        items, live = self._items, self._context.switching.live
+        segments = items.segment_of_item[items.item_of_part]
+        comes_with_segment = (items.item_of_part < items.n_segments)[:, None]
+        is_on = np.where(items.is_pv[:, None], reconnected[segments], live[segments])
+        segment_surge = search.surge(live, items.cold_load[: items.n_segments])
+        return SettledParts(
+            normal=comes_with_segment * levels * is_on,
+            surge=segment_surge[segments] * levels * (comes_with_segment & items.is_load[:, None]),
         )
-        self._factors.append(
-            (self.frame.tableau.n_rows + np.arange(len(steps)), steps, by_input[:, self._slices.parts])
-        )
-        patterns, constant = self.loads.entries(steps, by_input[:, self._slices.parts], by_surge)
-        constant += (by_input * self._fixed.T[steps]).sum(axis=1) + (by_surge * self._extra.T[steps]).sum(axis=1)
-        return Entries.joined([plain, patterns], below=False), constant
 
-    def _add_equations(self) -> None:
-        steps, rows = list[int](), list[np.ndarray]()
-        for island, own in self._islands.items():
-            equations = (
-                3 * island.equations[:, 0]
-                if self.frame.one_phase
-                else np.vstack([self._fixed.T[:0], *island.equations])
-            )
-            sizes = np.abs(equations).max(axis=1, initial=0)
-            for row in equations[sizes > 1e-12] / sizes[sizes > 1e-12, None].clip(max=1):
-                steps, rows = steps + own, rows + [row] * len(own)
+    def _settled_value(self, settled: SettledParts) -> float:
+        """Return the cost of switching off and of late critical load, less the worth of the load that is settled.
+
+        That is the load which comes on with its segment, and the load which the returning grid restores.
+        """
+        context, items = self._context, self._items
+        study, scenario, switching = context.study, context.scenario, context.switching
+        n_sheds = (switching.was_live & ~switching.live).sum(axis=1)
+        value = (n_sheds @ items.worth[: items.n_segments]) * study.settings.operation_cost_min / 60
+        value += study.worth.per_operation * (switching.opening.sum() + switching.stopping.sum())
+        value -= study.worth_restored_by_grid(scenario).sum()
+        if study.time.due_step is not None:
+            is_needlessly_dead = study.window(scenario).usable & ~switching.live
+            for segment in due_segments(study, scenario):
+                is_late = is_needlessly_dead[segment, study.time.due_step :]
+                if is_late.any():
+                    value += lateness_penalty(study) * (1 + LATE_STEP_SHARE * is_late.mean())
+        counted = settled.normal + settled.surge if study.settings.surge_counts else settled.normal
+        restored_worth = items.part_worth @ (counted * self._part_hours).sum(axis=1)
+        return float(context.weight * value - restored_worth)
+
+    def _add_island_equations(self, islands: dict[IslandFlow, list[int]]) -> None:
+        """Add each island's balance of power, and its sources' balance of voltages, in each of its steps."""
+        steps: list[int] = []
+        rows: list[np.ndarray] = []
+        for island, island_steps in islands.items():
+            if self._context.one_phase:
+                equations = 3 * island.equations[:, 0]
+            else:
+                equations = island.equations.reshape(-1, island.equations.shape[-1])
+            largest = np.abs(equations).max(axis=1, initial=0)
+            is_real = largest > _ROUNDING
+            # Equations with small factors are scaled up, or the solver's tolerance would swallow them.
+            for row in equations[is_real] / largest[is_real, None].clip(max=1):
+                steps += island_steps
+                rows += [row] * len(island_steps)
         if steps:
-            entries, constant = self._entries(np.array(steps), np.array(rows), np.zeros((len(rows), len(self._extra))))
-            self.frame.tableau.equations(entries, -constant)
+            entries, constants = self.inputs.enter_next_rows(np.array(steps), np.array(rows))
+            self._context.program.add_equations(entries, equal_to=-constants)
 
-    def _add_limits(
-        self, steps: np.ndarray, by_input: np.ndarray, upper: np.ndarray, by_surge: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the rows, and the constant part of each."""
-        if not len(steps):
-            return steps, upper
-        entries, constant = self._entries(
-            steps, by_input, np.zeros((len(steps), len(self._extra))) if by_surge is None else by_surge
-        )
-        return self.frame.tableau.limits(entries, upper - constant), constant
+    def _add_rows(self, rows: InputRows, by_surge: np.ndarray | None = None) -> _AddedRows:
+        """Add these limits to the program. `by_surge` has their further factors on the surge in each part."""
+        if not len(rows.steps):
+            return _NO_ROWS
+        entries, constants = self.inputs.enter_next_rows(rows.steps, rows.factors, by_surge)
+        return _AddedRows(self._context.program.add_limits(entries, rows.upper - constants), constants)
 
-    def _take(self, limits: np.ndarray) -> int:
-        known = set(map(bytes, self._taken))
-        limits = limits[np.array([bytes(own) not in known for own in limits], bool)]
-        if len(limits):
-            self.limits.watch(limits)
-            by_input, by_surge = self.limits.factors(limits, len(self._fixed))
-            rows, constant = self._add_limits(limits[:, 3], by_input, self.limits.upper(limits), by_surge)
-            self._taken = np.vstack([self._taken, limits])
-            self._rows, self._offsets = np.append(self._rows, rows), np.append(self._offsets, constant)
+    def _add_network_limits(self, limits: LimitList) -> int:
+        """Add a row for each of these limits that has none yet, and return how many were added."""
+        limits = limits.without(self._limits)
+        if not len(limits):
+            return 0
+        self._network.watch(limits)
+        by_input, by_surge = self._network.factors(limits)
+        added = self._add_rows(InputRows(limits.step, by_input, self._network.upper(limits)), by_surge)
+        self._limits = LimitList.joined([self._limits, limits])
+        self._limit_rows = self._limit_rows.followed_by(added)
         return len(limits)
 
-    def take_broken(self, x: np.ndarray, tolerance: float, *, thorough: bool) -> int:
-        """Add rows for limits of the network that `x` breaks, and say how many."""
-        (inputs, extra), (steps, factors) = self._inputs(x), self._tap_ranges
-        beyond = (factors * inputs.T[steps]).sum(axis=1) > tolerance
-        self._add_limits(steps[beyond], factors[beyond], np.zeros(beyond.sum()))
-        self._tap_ranges = steps[~beyond], factors[~beyond]
-        return int(beyond.sum()) + self._take(self.limits.broken(inputs, extra, tolerance, thorough=thorough))
+    def add_broken_source_limits(self, point: np.ndarray, tolerance: float) -> int:
+        """Add rows for the limits of sources and stores that the point breaks, and return how many were added."""
+        return self.sources.add_broken(point, tolerance) + self._transients.add_broken(point)
 
-    def begin(self, hints: WarmStart | None) -> None:
-        """Give each load some patterns: on as soon as it can be, on only with the grid, and those that are hinted."""
-        loads, each = self.loads, np.arange(len(self.loads.items))
-        tied = self.frame.with_grid(self.frame.islands)[self._parts.segment_of_item[loads.items]]
-        which, wanted = [each, each], [loads.allowed, tied]
-        if hints is not None:
-            which, wanted = [*which, hints.loads], [*wanted, hints.on]
-            self._take(self.limits.applying(hints.limits))
-        loads.add(np.concatenate(which), loads.nearest(np.concatenate(which), np.vstack(wanted)))
+    def add_broken_network_limits(self, point: np.ndarray, tolerance: float, *, all_elements: bool) -> int:
+        """Add rows for the limits of taps, voltages and ratings that the point breaks, and return how many were added.
 
-    def hints(self, x: np.ndarray, duals: np.ndarray) -> WarmStart:
-        used = self.loads.used(x)
-        binding = np.flatnonzero(duals[self._rows[self._rows < len(duals)]])
-        prices = -self._parts.part_worth[:, None] * self._hours
-        for rows, steps, factors in (own for own in self._factors if own[0][-1] < len(duals)):
-            np.subtract.at(prices.T, steps, duals[rows, None] * factors)
-        return WarmStart(self.loads.owner[used], self.loads.on[used], self._taken[binding], prices)
+        Voltages and ratings are checked only at the watched elements, unless `all_elements` is set.
+        """
+        inputs, surge = self.inputs.at(point)
+        taps = self._waiting_tap_rows
+        tap_is_broken = (taps.factors * inputs.T[taps.steps]).sum(axis=1) > tolerance
+        self._add_rows(taps.select(tap_is_broken))
+        self._waiting_tap_rows = taps.select(~tap_is_broken)
+        broken = self._network.broken(inputs, surge, tolerance, all_elements=all_elements)
+        return int(tap_is_broken.sum()) + self._add_network_limits(broken)
 
-    def reserve(self, reserves: Reserves) -> None:
-        self.sources.reserve(reserves)
-        self.limits.reserve(reserves)
-        upper = np.append(self.limits.upper(self._taken), [upper for *_, upper in self.limits.windows()])
-        rows, constant = np.append(self._rows, self._windows[0]), np.append(self._offsets, self._windows[1])
-        self.frame.tableau.solver.set_row_bounds(rows, np.full(len(rows), -np.inf), upper - constant)
+    def set_reserves(self, reserves: Reserves) -> None:
+        """Tighten all limits by these reserves, in place of any earlier ones."""
+        self.sources.set_reserves(reserves)
+        self._network.set_reserves(reserves)
+        upper = np.append(self._network.upper(self._limits), self._network.synchronizing_rows().upper)
+        rows = self._limit_rows.followed_by(self._synchronizing_rows)
+        self._context.program.set_limits(rows.numbers, upper - rows.constants)
 
-    def _inputs(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each step's inputs, and the surge in the parts' multipliers."""
-        inputs, extra = self._fixed + self._variable.at(x), self._extra.copy()
-        inputs[self.loads.parts], extra[self.loads.parts] = self.loads.multipliers(x)
-        return inputs, extra
+    def seed(self, warm_start: WarmStart | None) -> None:
+        """Give each load its first patterns: on whenever it may be, and on only with the grid.
 
-    def follow(self, trunk: "ScenarioBlock", x: np.ndarray, steps: int) -> None:
-        """Do in the first `steps` what another scenario with the same course until then does at its point `x`."""
-        for own, theirs in zip(self._settings(), trunk._settings(), strict=True):
-            columns, values = own.columns[:, :steps].ravel(), x[theirs.columns[:, :steps]].ravel()
-            columns, first = np.unique(np.append(0, columns), return_index=True)
-            self.frame.tableau.solver.set_column_bounds(columns[1:], values[first[1:] - 1], values[first[1:] - 1])
-        self.loads.hold(trunk.loads.shares(x)[:, :steps] > 0.5, for_good=True)
+        A warm start adds its patterns and its limits, as far as they suit this switching.
+        """
+        every_load = np.arange(len(self.loads.items))
+        load_lists = [every_load, every_load]
+        wanted = [self.loads.allowed, self._context.on_grid[self.loads.segments]]
+        if warm_start is not None:
+            load_lists.append(warm_start.pattern_loads)
+            wanted.append(warm_start.pattern_on)
+            self._add_network_limits(self._network.applicable(warm_start.limits))
+        loads = np.concatenate(load_lists)
+        self.loads.add_patterns(loads, self.loads.nearest(loads, np.vstack(wanted)))
 
-    def _settings(self) -> tuple[Linear, Linear]:
-        return self._variable, self.sources.droop
+    def warm_start(self, point: np.ndarray, duals: np.ndarray) -> WarmStart:
+        """Return what a solution tells a similar program. The solution may be older than the latest rows."""
+        used = self.loads.used_patterns(point)
+        rows = self._limit_rows.numbers
+        binding = np.flatnonzero(duals[rows[rows < len(duals)]])
+        direct_costs = -self._items.part_worth[:, None] * self._part_hours
+        return WarmStart(
+            pattern_loads=self.loads.pattern_loads[used],
+            pattern_on=self.loads.pattern_on[used],
+            limits=self._limits[binding],
+            marginal_costs=self.inputs.marginal_costs(direct_costs, duals),
+        )
 
-    def statuses(self, x: np.ndarray) -> np.ndarray:
-        """Of the items."""
-        return np.vstack([self.frame.course.live, self.loads.shares(x) > 0.5])
+    def follow(self, leader: "ScenarioBlock", leader_point: np.ndarray, n_steps: int) -> None:
+        """Fix all decisions in the first `n_steps` to those of another scenario, at a point of that one's program.
 
-    def schedule(self, x: np.ndarray, *, whole: bool) -> Schedule:
-        """Unless the loads are `whole`, it is a `RelaxedSchedule`."""
-        frame, parts, slices, feeder = self.frame, self._parts, self._slices, self.frame.study.feeder
-        course, (inputs, _) = frame.course, self._inputs(x)
-        state, multipliers = self.limits.state(slices.whole, inputs, np.arange(inputs.shape[1])), inputs[slices.parts]
-        tap_pos = np.zeros(self._working.shape)
-        for u, (branch, tap) in enumerate(feeder.regulators):
-            inlet = (branch_gain(branch) @ state.squared[branch.ends[0]])[list(tap.phases)].mean(axis=0)
-            share = inputs[slices.boosts][u] / np.where(self._working[u], inlet, 1)
-            tap_pos[u] = tap.position_for(np.sqrt((1 + share).clip(min=0.1))).round(10)
-        present = feeder.has_phase[:, :, None] & course.live[feeder.bus_segments, None]
-        fields = (
-            course.running, course.fed, course.synced, course.live, course.initial, 0.0,
-            parts.loads_on(self.statuses(x)),
-            -parts.sum_by_item[: parts.n_segments] @ ((parts.is_pv * parts.part_mw)[:, None] * multipliers),
-            self.sources.output.at(x), inputs[slices.stores], state.flows[: len(feeder.links)], tap_pos,
-            self.sources.sag_hz(x), np.where(present, np.sqrt(state.squared.clip(min=0.01)), np.nan),
-        )  # fmt: skip
+        The two must have the same switching in those steps.
+        """
+        decisions = [
+            (self.inputs.variable, leader.inputs.variable),
+            (self.sources.droop.droop_mw, leader.sources.droop.droop_mw),
+        ]
+        for following, leading in decisions:
+            columns = following.columns[:, :n_steps].ravel()
+            values = leader_point[leading.columns[:, :n_steps]].ravel()
+            # The solver takes each column only once, and column 0 has to stay zero.
+            distinct, positions = np.unique(columns, return_index=True)
+            fixed_at = values[positions[distinct > 0]]
+            self._context.program.solver.set_column_bounds(distinct[distinct > 0], fixed_at, fixed_at)
+        self.loads.hold(leader.loads.statuses(leader_point)[:, :n_steps], for_good=True)
+
+    def schedule(self, point: np.ndarray, *, whole: bool) -> Schedule:
+        """Return the schedule at a point. Unless its loads are `whole`, that is a `RelaxedSchedule` without a value."""
+        context, items, flows = self._context, self._items, self._flows
+        feeder, switching = context.study.feeder, context.switching
+        inputs, _ = self.inputs.at(point)
+        multipliers, storage_mw = inputs[flows.parts], inputs[flows.stores]
+        state = self._network.state(flows.all_elements, inputs, np.arange(inputs.shape[1]))
+        has_voltage = feeder.has_phase[:, :, None] & switching.live[feeder.bus_segments, None]
+        pv_drawn_mw = (items.is_pv * items.part_mw)[:, None] * multipliers
+        schedule = Schedule(
+            running=switching.running,
+            fed=switching.fed,
+            synced=switching.synced,
+            live=switching.live,
+            initial=switching.initial,
+            value=0.0,
+            on=items.loads_on(np.vstack([switching.live, self.loads.statuses(point)])),
+            pv_mw=-items.sum_by_item[: items.n_segments] @ pv_drawn_mw,
+            output=self.sources.output.at(point),
+            storage_mw=storage_mw,
+            flow=state.flows[: len(feeder.links)],
+            tap_pos=self._tap_positions(inputs[flows.boosts], state.squared),
+            frequency_drop_hz=self.sources.droop.frequency_drop_hz(point),
+            vm_pu=np.where(has_voltage, np.sqrt(state.squared.clip(min=_LEAST_SQUARED_VOLTAGE)), np.nan),
+        )
         if whole:
-            return replace(
-                own := Schedule(*fields), value=schedule_value(frame.study, frame.design, frame.scenario, own)
-            )
-        given = parts.to_followers @ multipliers
-        given[len(feeder.generators) :] = inputs[slices.stores]
-        return RelaxedSchedule(*fields, (parts.to_loads @ multipliers, given))
+            return replace(schedule, value=schedule_value(context.study, context.design, context.scenario, schedule))
+        # The followers are the PV units and then the stores.
+        follower_multipliers = items.to_followers @ multipliers
+        follower_multipliers[len(feeder.generators) :] = storage_mw
+        schedule_fields = {field.name: getattr(schedule, field.name) for field in fields(schedule)}
+        return RelaxedSchedule(**schedule_fields, multipliers=(items.to_loads @ multipliers, follower_multipliers))
+
+    def _tap_positions(self, boosts: np.ndarray, squared: np.ndarray) -> np.ndarray:
+        """Return the tap position that gives each regulator its boost in each step, from all squared voltages."""
+        is_live = self.inputs.regulator_is_live
+        positions = np.zeros(is_live.shape)
+        for regulator, (branch, tap) in enumerate(self._context.study.feeder.regulators):
+            inlet = (branch_gain(branch) @ squared[branch.ends[0]])[list(tap.phases)].mean(axis=0)
+            squared_gain = 1 + boosts[regulator] / np.where(is_live[regulator], inlet, 1)
+            gain = np.sqrt(squared_gain.clip(min=_LEAST_SQUARED_GAIN))
+            positions[regulator] = tap.position_for(gain).round(_TAP_DIGITS)
+        return positions

@@ -1,4 +1,7 @@
-"""A design's sizes as a vector, and their limits."""
+"""The sizes of a design's sources as one array, and the ranges and budgets that limit them.
+
+An array of sizes is (2, sources). Its row `MVA` has the ratings, and its row `MWH` the capacities.
+"""
 
 from dataclasses import replace
 
@@ -8,46 +11,65 @@ from pp_blackstart.model.scope import Scope
 from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.study import Study
 
+MVA, MWH = 0, 1
+
 
 def sizes_of(design: Design) -> np.ndarray:
-    """A row of ratings, and one of capacities."""
-    return np.array([[b.sn_mva for b in design.batteries], [b.max_e_mwh for b in design.batteries]], float)
+    """Return the ratings and the capacities of a design's sources."""
+    ratings = [battery.sn_mva for battery in design.batteries]
+    capacities = [battery.max_e_mwh for battery in design.batteries]
+    return np.array([ratings, capacities], float)
 
 
 def is_new(design: Design) -> np.ndarray:
-    """Whether each battery is to be bought, so that its sizes may change."""
+    """Return whether each source is yet to be bought, so that its sizes may change."""
     return np.array([battery.index is None for battery in design.batteries], bool)
 
 
 def with_sizes(design: Design, sizes: np.ndarray) -> Design:
-    pairs = zip(design.batteries, sizes.T.tolist(), strict=True)
-    return replace(design, batteries=tuple(replace(b, sn_mva=mva, max_e_mwh=mwh) for b, (mva, mwh) in pairs))
+    """Return a copy of the design whose sources have these sizes."""
+    batteries = [
+        replace(battery, sn_mva=mva, max_e_mwh=mwh)
+        for battery, (mva, mwh) in zip(design.batteries, sizes.T.tolist(), strict=True)
+    ]
+    return replace(design, batteries=tuple(batteries))
 
 
-def size_ranges(study: Study, design: Design) -> np.ndarray:
-    """The least sizes, and the most."""
-    places = Scope(study, design).slots
-    return np.array([(places[k].mva_range, places[k].mwh_range) for k in study.slots_of(design)]).reshape(-1, 2, 2).T
+def size_ranges(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """Return the smallest and the largest sizes that the design's sources may have."""
+    slots = Scope(study, design).slots
+    ranges = np.array([(slots[k].mva_range, slots[k].mwh_range) for k in study.slots_of(design)])
+    least, most = ranges.reshape(-1, 2, 2).T
+    return least, most
 
 
 def budgets(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """What each size takes of the budgets for rating, capacity and money, and what there is of each."""
-    s, market = study.settings, study.market
-    uses = np.array([[1, 0], [0, 1], [s.prices.mva, s.prices.mwh]])[:, :, None] * is_new(design)
-    fixed = market.price_of(design) - (uses[2] * sizes_of(design)).sum()
-    return uses, np.array([s.budget_mva, s.budget_mwh, market.budget - fixed])
+    """Return the budgets for rating, capacity and money as linear limits on the sizes.
 
-
-def entries_of(study: Study, design: Design) -> tuple[float, ...]:
-    """With a catalogue its sizes, which are then a choice like its sites, and which no program may change."""
-    return tuple(sizes_of(design).ravel().tolist()) if study.settings.bess_catalogue else ()
+    Returns:
+        What one unit of each size uses of each budget, as (3, 2, sources), and what the sizes may use of each in all.
+    """
+    settings, market = study.settings, study.market
+    bought = is_new(design)
+    uses_rating = np.outer([1, 0], bought)
+    uses_capacity = np.outer([0, 1], bought)
+    uses_money = np.outer([settings.prices.mva, settings.prices.mwh], bought)
+    fixed_price = market.price_of(design) - (uses_money * sizes_of(design)).sum()
+    totals = np.array([settings.budget_mva, settings.budget_mwh, market.budget - fixed_price])
+    return np.array([uses_rating, uses_capacity, uses_money]), totals
 
 
 def within_budgets(study: Study, design: Design, sizes: np.ndarray) -> Design:
-    """With these sizes pulled inside their limits, and then towards the least ones until the budgets hold."""
+    """Return the design with these sizes, after they have been made to fit.
+
+    They are clipped to their ranges, and then shrink towards the smallest sizes until the budgets hold.
+    """
     least, most = size_ranges(study, design)
-    extra = sizes.clip(least, most) - least
-    for use, budget in zip(*budgets(study, design), strict=True):
-        if (taken := (use * extra).sum()) > (room := max(0.0, budget - (use * least).sum())):
-            extra[use > 0] *= room / taken
-    return with_sizes(design, least + extra)
+    above_least = sizes.clip(least, most) - least
+    uses, totals = budgets(study, design)
+    for use, total in zip(uses, totals, strict=True):
+        needed = (use * above_least).sum()
+        available = max(0.0, total - (use * least).sum())
+        if needed > available:
+            above_least[use > 0] *= available / needed
+    return with_sizes(design, least + above_least)

@@ -1,239 +1,203 @@
-"""The rules on sources and stores for a given course: energy, ratings and frequency.
+"""The power of sources and stores in one scenario, and the limits on their ratings and energy.
 
-Limits wait in a pool until a point breaks them.
+The limits on frequency are in `droop_limits.py`. Most limits are lazy: they get a row only once a point breaks them.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import sparse
 
 from pp_blackstart.physics.charge import loss_factors
 from pp_blackstart.physics.flow import polygon_facets
-from pp_blackstart.search.dispatch.linear_program import Entries, Linear, LinearProgram, Values, worst_of_each
-from pp_blackstart.study.feeder import Design
-from pp_blackstart.study.limits.frequency_limits import step_limits
-from pp_blackstart.study.scenario import Scenario
-from pp_blackstart.study.solution.schedule import Reserves, Switching, initial_frequency_drop_hz
-from pp_blackstart.study.study import Study
+from pp_blackstart.search.dispatch.droop_limits import DroopLimits
+from pp_blackstart.search.dispatch.lazy_constraints import LazyConstraints, LimitFamily
+from pp_blackstart.search.dispatch.linear_program import Entries, Linear, Values
+from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
+from pp_blackstart.search.dispatch.size_vector import MVA, MWH
+from pp_blackstart.study.solution.schedule import Reserves
 
-_SIGNS = np.array([1.0, -1.0])[:, None, None]
-_FACETS = polygon_facets()
-# Borrowed energy costs this multiple of what the best load is worth.
-_LOAN = 1.1
-
-
-@dataclass(frozen=True, eq=False)
-class ScenarioContext:
-    """What the rules of one scenario share. `sizes` holds the columns of the ratings and of the capacities.
-
-    `islands` labels the segments by the links that carry, and `joined` also by those that synchronize. A `preference`
-    is the cost of a MW that changes nothing else.
-    """
-
-    tableau: LinearProgram
-    study: Study
-    design: Design
-    sizes: np.ndarray
-    scenario: Scenario
-    course: Switching
-    islands: np.ndarray
-    joined: np.ndarray
-    one_phase: bool
-    weight: float
-    preference: float
-
-    def with_grid(self, labels: np.ndarray) -> np.ndarray:
-        return self.study.topology.on_grid(labels, self.course.live)
-
-
-class LazyConstraints:
-    """Rows that are not in the program yet. Each keeps one of the sources' reserves free, or none."""
-
-    def __init__(self, tableau: LinearProgram) -> None:
-        self._tableau, self._parts = tableau, list[tuple[Entries, np.ndarray, np.ndarray, np.ndarray]]()
-
-    def add(self, rows: Linear, upper: Values, where: np.ndarray, groups: np.ndarray, reserve: Values = 0) -> None:
-        """Of the rows in one of the `groups`, only the worst is taken at a time. Reserves count from 1."""
-        where = np.broadcast_to(where, rows.shape)
-        own = (np.broadcast_to(values, rows.shape)[where] for values in (upper, groups, reserve))
-        self._parts.append((Entries.of(rows[where]), *own))  # type: ignore[arg-type]
-
-    def close(self) -> None:
-        entries, upper, groups, reserve = zip(*self._parts, strict=True)
-        self._entries = own = Entries.joined(list(entries), below=True)
-        self._starts = np.searchsorted(own.rows, np.arange(own.count + 1))
-        self._matrix = sparse.csr_array((own.values, own.columns, self._starts), (own.count, len(self._tableau.cost)))
-        self._full, self._reserve = np.concatenate(upper).astype(float), np.concatenate(reserve)
-        self._groups = np.concatenate([own * len(groups) + k for k, own in enumerate(groups)])
-        self._upper, self._rows = self._full, np.zeros(len(self._full), int)
-
-    def reserve(self, reserves: np.ndarray) -> None:
-        self._upper, taken = self._full - np.append(0, reserves)[self._reserve], self._rows > 0
-        self._tableau.solver.set_row_bounds(self._rows[taken], np.full(taken.sum(), -np.inf), self._upper[taken])
-
-    def take(self, x: np.ndarray, tolerance: float) -> int:
-        """Add rows that `x` breaks, and say how many."""
-        excess = self._matrix @ x[: self._matrix.shape[1]] - self._upper
-        broken = np.flatnonzero((excess > tolerance) & (self._rows == 0))
-        if len(broken):
-            broken = broken[worst_of_each(self._groups[broken], excess[broken])]
-            counts = np.diff(self._starts)[broken]
-            rows = np.arange(len(broken)).repeat(counts)
-            cells = np.arange(len(rows)) + (self._starts[broken] + counts - counts.cumsum())[rows]
-            entries = Entries(len(broken), rows, self._entries.columns[cells], self._entries.values[cells])
-            self._rows[broken] = self._tableau.limits(entries, self._upper[broken])
-        return len(broken)
+# The normals of the polygon that stands for a rating's circle, each as (facets, 1).
+_FACET_P, _FACET_Q = polygon_facets().T[:, :, None]
+# Energy slack costs this multiple of what the best load is worth. It is above 1, so that no load gains by using it.
+_SLACK_PRICE = 1.1
+# The preference against a store's power, as a share of that against a source's. It is below 1, so that stores go first.
+_STORE_PREFERENCE = 0.9
 
 
 class SourceLimits:
-    """`output` is (sources, 6, steps), and `storage` (stores, steps). `loans` of energy are held at zero."""
+    """The columns and limits of one scenario's sources and stores.
 
-    def __init__(self, frame: ScenarioContext, reconnected: np.ndarray) -> None:
-        self._frame, study, tableau, batteries = frame, frame.study, frame.tableau, frame.design.batteries
-        self._homes, self._running = study.feeder.bus_segments[[b.bus for b in batteries]], frame.course.running
-        self._mva, self._mwh = (Linear.of(own[:, None]) for own in frame.sizes)
-        self._cells, self.pool = np.arange(self._running.size).reshape(self._running.shape), LazyConstraints(tableau)
-        self._tied = frame.with_grid(frame.islands)[self._homes]
-        # For each two sources, whether the second runs in the first's island.
-        self._beside = (frame.islands[self._homes] == frame.islands[self._homes, None]) & self._running
-        self._fuelled = np.array([b.fuelled for b in batteries], bool)
-        follows = (self._beside.sum(axis=1) > 1) | self._tied
-        where = self._running[:, None].repeat(2 if frame.one_phase else 6, axis=1)
-        own = tableau.signed(where, np.inf, frame.preference * follows[:, None])
-        self.output = own[:, [0, 0, 0, 1, 1, 1]] * (1 / 3) if frame.one_phase else own
-        self._p_mw = own[:, 0] if frame.one_phase else own[:, 0] + own[:, 1] + own[:, 2]
-        self._add_ratings()
-        self._add_energy()
-        self._add_frequency()
-        self._add_stores(reconnected)
-        self.pool.close()
+    Attributes:
+        output: Each source's P on the phases a, b and c and then its Q, in MW and Mvar, as (sources, 6, steps).
+        storage_mw: The power that each store gives, as (stores, steps).
+        energy_slack: For each source that runs, a column of MWh that it may use beyond its capacity, and else 0. These
+            columns are fixed at zero until the dispatcher frees them.
+        droop: The sources' frequency.
+    """
 
-    def reserve(self, reserves: Reserves) -> None:
-        places = self._frame.study.slots_of(self._frame.design)
-        self.pool.reserve(np.concatenate([reserves.mva[places], reserves.mwh[places]]).ravel())
+    def __init__(self, context: ScenarioContext, reconnected: np.ndarray) -> None:
+        """`reconnected` says for (segments, steps) whether PV and stores may give power."""
+        self._context = context
+        self._program = context.program
+        self._running = context.switching.running
+        self._source_on_grid = context.on_grid[context.source_segments]
+        self._families: list[LimitFamily] = []
+        self.output, self._p_mw = self._add_output()
+        self._limit_ratings()
+        self.energy_slack = self._limit_energy()
+        self.droop = DroopLimits(context, self._p_mw)
+        self._families.append(self.droop.limits)
+        self.storage_mw = self._add_stores(reconnected)
+        self._lazy = LazyConstraints(context.program, self._families)
 
-    def _add_ratings(self) -> None:
-        phases = np.arange(1 if self._frame.one_phase else 3)
-        p, q = (self.output[:, first + phases, None] * (3 * _FACETS[:, [first // 3]]) for first in (0, 3))
-        cells = self._cells[:, None, None]
-        self.pool.add(
-            p + q - self._mva[:, None, None],
-            0,
-            self._running[:, None, None],
-            3 * cells + phases[:, None, None],
-            1 + cells,
+    def add_broken(self, point: np.ndarray, tolerance: float) -> int:
+        """Add rows for limits that the point breaks, and return how many were added."""
+        return self._lazy.add_broken(point, tolerance)
+
+    def set_reserves(self, reserves: Reserves) -> None:
+        """Keep these reserves of the sources' ratings and energy free."""
+        slots = self._context.study.slots_of(self._context.design)
+        # The limits find their reserve by its position: those of the ratings come first, by source and step.
+        self._lazy.set_reserves(np.concatenate([reserves.mva[slots], reserves.mwh[slots]]).ravel())
+
+    def _add_output(self) -> tuple[Linear, Linear]:
+        """Add the sources' columns, and return their `output` and their total active power."""
+        context = self._context
+        # Power can circulate only where a source runs beside another or the grid, so only there is less preferred.
+        is_parallel = (context.runs_in_island_of.sum(axis=1) > 1) | self._source_on_grid
+        preference = context.preference * is_parallel[:, None]
+        n_powers = 2 if context.one_phase else 6
+        powers = self._program.add_signed(
+            self._running[:, None].repeat(n_powers, axis=1), most=np.inf, preference=preference
+        )
+        if context.one_phase:
+            # The two columns are the total P and Q, of which each phase has a third.
+            return powers[:, [0, 0, 0, 1, 1, 1]] * (1 / 3), powers[:, 0]
+        return powers, powers[:, 0] + powers[:, 1] + powers[:, 2]
+
+    def _limit_ratings(self) -> None:
+        """Keep each phase's power within a third of the rating, as (sources, phases, facets, steps)."""
+        context = self._context
+        phases = np.arange(1 if context.one_phase else 3)
+        p, q = self.output[:, phases, None], self.output[:, 3 + phases, None]
+        needed_mva = p * (3 * _FACET_P) + q * (3 * _FACET_Q)
+        rating_mva = Linear.of(context.size_columns[MVA, :, None, None, None])
+        source_steps = context.source_steps[:, None, None]
+        family = LimitFamily.of(
+            needed_mva - rating_mva,
+            upper=0,
+            where=self._running[:, None, None],
+            groups=3 * source_steps + phases[:, None, None],
+            reserves=source_steps,
+        )
+        self._families.append(family)
+
+    def _limit_energy(self) -> np.ndarray:
+        """Keep each source's charge or fuel within its range, and return the columns of the energy slack."""
+        context, running, segments = self._context, self._running, self._context.source_segments
+        study, batteries = context.study, context.design.batteries
+        charges = [study.charge_rules(context.scenario, battery) for battery in batteries]
+        usable_share = _as_column([(charge.start - charge.least) / 100 for charge in charges])
+        empty_share = _as_column([(charge.most - charge.start) / 100 for charge in charges])
+        efficiency = _as_column([charge.efficiency for charge in charges])
+        idle_share = _as_column([battery.idle_fuel_share for battery in batteries])
+        idle_mw = idle_share * _as_column([battery.sn_mva for battery in batteries])
+        used_mwh, lost_mwh = self._add_energy_balance(
+            self._p_mw * (1 - idle_share), idle_mw=idle_mw, on=running, efficiency=efficiency, segments=segments
         )
 
-    def _summed(
-        self, drain: Linear, idle: Values, on: np.ndarray, efficiency: np.ndarray, homes: np.ndarray
-    ) -> tuple[Linear, Linear]:
-        """The energy that is used, and lost, by the end of each step in which a store is `on`."""
-        tableau, hours = self._frame.tableau, self._frame.study.window(self._frame.scenario).running_h[homes]
-        used, lost = tableau.columns(on, -np.inf, np.inf), tableau.columns(on & (efficiency < 1), -np.inf, np.inf)
-        used_mwh, lost_mwh = (Linear.of(np.maximum.accumulate(own, axis=1)) for own in (used, lost))
-        tableau.equations(Entries.of((used_mwh - used_mwh.earlier() - drain * hours)[on]), (hours * idle)[on])
-        for factor in loss_factors(efficiency) if lost.any() else ():  # type: ignore[arg-type]
-            tableau.limits(
-                Entries.of((lost_mwh.earlier() - lost_mwh + drain * (hours * factor))[lost > 0]), 0, firm=True
+        slack_price = _SLACK_PRICE * context.weight * study.worth.most_per_mwh
+        slack = self._program.add_columns(running.sum(axis=1) > 0, lower=0, upper=0, cost=slack_price)
+        taken_mwh = used_mwh + (lost_mwh - Linear.of(slack[:, None]))
+        capacity_mwh = Linear.of(context.size_columns[MWH, :, None])
+        by_source = np.arange(len(batteries))[:, None]
+        for overtime_h, steps in self._overtimes(running, segments):
+            overtime_mwh = self._p_mw * ((1 - idle_share) * overtime_h)
+            not_too_empty = LimitFamily.of(
+                taken_mwh + overtime_mwh * (1 / efficiency) - capacity_mwh * usable_share,
+                upper=-idle_mw * overtime_h,
+                where=steps,
+                groups=by_source,
+                reserves=running.size + context.source_steps,
             )
+            not_too_full = LimitFamily.of(
+                -(used_mwh + overtime_mwh) - capacity_mwh * empty_share, upper=0, where=steps, groups=by_source
+            )
+            self._families += [not_too_empty, not_too_full]
+        if context.is_generator.any():
+            self._add_generator_rules(used_mwh)
+        return slack
+
+    def _add_generator_rules(self, used_mwh: Linear) -> None:
+        """Keep each generator at or above its minimum load, which is 0 on the grid, and charge for its fuel."""
+        context, program, is_generator = self._context, self._program, self._context.is_generator
+        min_load_mw = _as_column([battery.min_load_share * battery.sn_mva for battery in context.design.batteries])
+        least_mw = np.where(self._source_on_grid, 0.0, min_load_mw)
+        burning = self._running & is_generator[:, None]
+        program.add_limits(Entries.of(-self._p_mw[burning]), -least_mw[burning])
+
+        fuel_price = context.weight * context.study.settings.fuel_cost
+        fuel_mwh = Linear.of(program.add_columns(is_generator, lower=0, upper=np.inf, cost=fuel_price))
+        program.add_limits(Entries.of((used_mwh[:, -1] - fuel_mwh)[is_generator]), upper=0, hard=True)
+
+    def _add_stores(self, reconnected: np.ndarray) -> Linear:
+        """Add the stores' power and the limits on their energy, and return that power."""
+        study, stores = self._context.study, self._context.study.feeder.stores
+        segments = study.feeder.bus_segments[[store.injection.bus for store in stores]]
+        on = reconnected[segments]
+        most_mw = _as_column([store.max_mw for store in stores])
+        storage_mw = self._program.add_signed(on, most=most_mw, preference=_STORE_PREFERENCE * self._context.preference)
+        if not stores:
+            return storage_mw
+
+        efficiency = np.array(study.settings.efficiency_percent / 100)
+        used_mwh, lost_mwh = self._add_energy_balance(
+            storage_mw, idle_mw=0, on=on, efficiency=efficiency, segments=segments
+        )
+        usable_mwh = _as_column([store.start_mwh - store.min_e_mwh for store in stores])
+        empty_mwh = _as_column([store.max_e_mwh - store.start_mwh for store in stores])
+        by_store = np.arange(len(stores))[:, None]
+        for overtime_h, steps in self._overtimes(on, segments):
+            taken_mwh = used_mwh + lost_mwh + storage_mw * (overtime_h / efficiency)
+            charged_mwh = -(used_mwh + storage_mw * overtime_h)
+            self._families.append(LimitFamily.of(taken_mwh, upper=usable_mwh, where=steps, groups=by_store))
+            self._families.append(LimitFamily.of(charged_mwh, upper=empty_mwh, where=steps, groups=by_store))
+        return storage_mw
+
+    def _add_energy_balance(
+        self, drain_mw: Linear, *, idle_mw: Values, on: np.ndarray, efficiency: np.ndarray, segments: np.ndarray
+    ) -> tuple[Linear, Linear]:
+        """Add the energy that each source or store has used by the end of each step, and what it has lost on top.
+
+        While it is `on`, it uses `drain_mw` and `idle_mw`. Its losses are those of converting the former.
+        """
+        context, program = self._context, self._program
+        hours = context.study.window(context.scenario).running_h[segments]
+        has_losses = on & (efficiency < 1)
+        used_columns = program.add_columns(on, lower=-np.inf, upper=np.inf)
+        lost_columns = program.add_columns(has_losses, lower=-np.inf, upper=np.inf)
+        # Columns are numbered in the order of the steps. So a step without a column repeats the latest one.
+        used_mwh = Linear.of(np.maximum.accumulate(used_columns, axis=1))
+        lost_mwh = Linear.of(np.maximum.accumulate(lost_columns, axis=1))
+
+        idle_use = used_mwh - used_mwh.previous_step() - drain_mw * hours
+        program.add_equations(Entries.of(idle_use[on]), equal_to=(hours * idle_mw)[on])
+        if has_losses.any():
+            # A step loses at least what discharging would, and at least what charging would.
+            for factor in loss_factors(efficiency):  # type: ignore[arg-type]
+                uncounted_loss = lost_mwh.previous_step() - lost_mwh + drain_mw * (hours * factor)
+                program.add_limits(Entries.of(uncounted_loss[has_losses]), upper=0, hard=True)
         return used_mwh, lost_mwh
 
-    def _overtimes(self, on: np.ndarray, homes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Extra hours for which a store's energy has to suffice, each with the steps in which it has to.
+    def _overtimes(self, on: np.ndarray, segments: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return two cases of extra hours for which the energy has to suffice, each with the steps that it concerns.
 
-        The first are none. Without foresight, a step lasts longer where the grid turns out to come at its end.
+        The first case has no extra hours, and concerns all steps that are `on`. The second arises without foresight:
+        a step lasts longer in another scenario, which cannot be told from this one yet, if the grid comes at its end.
         """
-        study, scenario = self._frame.study, self._frame.scenario
-        extra_h = (study.longest_running_h(scenario) - study.window(scenario).running_h)[homes]
-        return [(np.zeros(on.shape), on), (extra_h, on & (extra_h > 0))]
+        study, scenario = self._context.study, self._context.scenario
+        overtime_h = (study.longest_running_h(scenario) - study.window(scenario).running_h)[segments]
+        return [(np.zeros(on.shape), on), (overtime_h, on & (overtime_h > 0))]
 
-    def _add_energy(self) -> None:
-        frame, running, batteries = self._frame, self._running, self._frame.design.batteries
-        charges = [frame.study.charge_rules(frame.scenario, b) for b in batteries]
-        start, least, most, efficiency = np.array(charges).reshape(-1, 4).T[:, :, None]
-        idle, min_load, mva = (
-            np.array([(b.idle_fuel_share, b.min_load_share, b.sn_mva) for b in batteries]).reshape(-1, 3).T[:, :, None]
-        )
-        used, lost = self._summed(self._p_mw * (1 - idle), idle * mva, running, efficiency, self._homes)
-        each, price = np.arange(len(batteries))[:, None], _LOAN * frame.weight * frame.study.worth.most_per_mwh
-        self.loans = frame.tableau.columns(running.sum(axis=1) > 0, 0, 0, price)
-        lost = lost - Linear.of(self.loans[:, None])
-        for extra_h, steps in self._overtimes(running, self._homes):
-            more, idling = self._p_mw * ((1 - idle) * extra_h), idle * mva * extra_h
-            beyond_least = used + lost + more * (1 / efficiency) - self._mwh * ((start - least) / 100)
-            self.pool.add(beyond_least, -idling, steps, each, 1 + running.size + self._cells)
-            self.pool.add((used + more) * -1 - self._mwh * ((most - start) / 100), 0, steps, each)
-        if self._fuelled.any():
-            burning, price = running & self._fuelled[:, None], frame.weight * frame.study.settings.fuel_cost
-            frame.tableau.limits(Entries.of((self._p_mw * -1)[burning]), -(min_load * mva * ~self._tied)[burning])
-            fuel = Linear.of(frame.tableau.columns(self._fuelled, 0, np.inf, price))
-            frame.tableau.limits(Entries.of((used[:, -1] - fuel)[self._fuelled]), 0, firm=True)
 
-    def _add_frequency(self) -> None:
-        """`droop` is a source's power above its set-point. One that is about to start follows its segment."""
-        frame, study, s, homes = self._frame, self._frame.study, self._frame.study.settings, self._homes
-        alone = self._running & ~self._tied
-        closing = np.zeros(frame.islands.shape, bool)
-        for e, t in np.argwhere(frame.course.synchronizing).tolist():
-            closing[:, t] |= np.isin(frame.islands[:, t], frame.islands[list(study.feeder.links[e].segments), t])
-        moves = closing[homes] | (self._beside[:, self._fuelled].any(axis=1) & s.field_rules)
-        self._follows = alone | np.pad(alone[:, 1:], ((0, 0), (0, 1))) & frame.course.live[homes]
-        self._follows &= ~frame.with_grid(frame.joined)[homes]
-        self.droop = droop = frame.tableau.signed(self._follows, np.inf, frame.preference * moves)
-
-        table = [
-            [
-                (x.rocof, x.rocof, x.steady[1], x.steady[-1], x.nadir[1], x.nadir[-1], x.nadir_factor, x.pu_per_hz)
-                for x in own
-            ]
-            for b in frame.design.batteries
-            for own in [[step_limits(study, b.controller, b, beside_battery=beside) for beside in (False, True)]]
-        ]
-        strict = self._beside[:, ~self._fuelled].any(axis=1).astype(int)
-        limits = np.array(table).reshape(-1, 2, 8)[np.arange(len(homes))[:, None], strict].transpose(2, 0, 1)
-        self._per_hz, mva = limits[7, :, 0], np.array([b.sn_mva for b in frame.design.batteries])
-        step = self._p_mw - self._earlier(self._p_mw, frame.course.initial.p_mw)
-        before = self._earlier(droop, self._per_hz * mva * initial_frequency_drop_hz(study, frame.design))
-        frame.tableau.equations(Entries.of((droop - before - step)[alone & ~moves]), 0)
-        band = np.array([study.feeder.f_hz - s.f_min_hz, s.f_max_hz - study.feeder.f_hz])[:, None, None] * limits[7]
-        rows = [step * _SIGNS, (before + step) * _SIGNS, (before + step * limits[6]) * _SIGNS, droop * _SIGNS]
-        where = np.array([alone] * 6 + [self._follows] * 2)
-        self.pool.add(Linear.stack(rows) - self._mva * np.vstack([limits[:6], band]), 0, where, self._cells)
-
-    def _earlier(self, values: Linear, first: np.ndarray) -> Linear:
-        """As they were a step before, and `first` before the first."""
-        if not first.any():
-            return values.earlier()
-        where = np.arange(self._running.shape[1]) < np.ones((len(first), 1))
-        return values.earlier() + Linear.of(self._frame.tableau.columns(where, first[:, None], first[:, None]))
-
-    def _add_stores(self, reconnected: np.ndarray) -> None:
-        frame, stores = self._frame, self._frame.study.feeder.stores
-        homes = frame.study.feeder.bus_segments[[store.injection.bus for store in stores]]
-        on, efficiency = reconnected[homes], np.array(frame.study.settings.efficiency_percent / 100)
-        values = [(x.max_mw, x.start_mwh - x.min_e_mwh, x.max_e_mwh - x.start_mwh) for x in stores]
-        most_mw, left, room = np.array(values).reshape(-1, 3).T[:, :, None]
-        self.storage = frame.tableau.signed(on, most_mw, 0.9 * frame.preference)
-        if stores:
-            used, lost = self._summed(self.storage, 0, on, efficiency, homes)
-            each = np.arange(len(stores))[:, None]
-            for extra_h, steps in self._overtimes(on, homes):
-                self.pool.add(used + lost + self.storage * (extra_h / efficiency), left, steps, each)
-                self.pool.add((used + self.storage * extra_h) * -1, room, steps, each)
-
-    def sharing(self) -> tuple[np.ndarray, np.ndarray, Linear, Linear]:
-        """The pairs of sources that have one frequency in some step, and for each the sag times its rating."""
-        labels = self._frame.joined[self._homes]
-        first = ((labels == labels[:, None]) & self._follows).argmax(axis=1) if len(labels) else labels
-        second, steps = np.nonzero(self._follows & (first < np.arange(len(labels))[:, None]))
-        sags = self.droop * (1 / self._per_hz[:, None])
-        return first[second, steps], second, sags[first[second, steps], steps], sags[second, steps]
-
-    def sag_hz(self, x: np.ndarray) -> np.ndarray:
-        """Of each segment."""
-        joined, found = self._frame.joined, np.zeros(self._frame.joined.shape)
-        sags = self.droop.at(x) / (self._per_hz * x[self._frame.sizes[0]])[:, None]
-        for m, sag, follows in zip(self._homes, sags, self._follows, strict=True):
-            found = np.where((joined == joined[m]) & follows, sag, found)
-        return found
+def _as_column(values: list[float]) -> np.ndarray:
+    """Return one value for each source or store in the shape (n, 1), which broadcasts over the steps."""
+    return np.array(values, float)[:, None]

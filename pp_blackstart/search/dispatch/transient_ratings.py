@@ -1,14 +1,21 @@
-"""The rows that keep ratings large enough for a course's starts, closings, motors and protection."""
+"""The rows that keep the sources' ratings large enough for transients: starts, closings, motors and protection.
+
+The rating that an event needs is not linear: it depends on the ratio of the sources in its island. So it is worked out
+at each point that falls short, and becomes a row on the sum of their ratings. The current of a motor's start has to
+lie within a circle, of which the program gets one tangent at a time.
+"""
 
 import cmath
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pp_blackstart.search.dispatch.linear_program import Entries, Linear
 from pp_blackstart.search.dispatch.load_columns import LoadColumns
-from pp_blackstart.search.dispatch.source_limits import ScenarioContext
+from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
+from pp_blackstart.search.dispatch.size_vector import MVA
 from pp_blackstart.search.walk.items import Items
 from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.solution.schedule import previous_step
@@ -16,101 +23,201 @@ from pp_blackstart.study.transients.events import MotorStart
 from pp_blackstart.study.transients.stress import total_complex_power
 from pp_blackstart.study.transients.switching_events import IslandEvent, SwitchingEvents
 
+# Margins for the solver's tolerances: a factor on what is needed, and a share of the feeder's load on top of a rating.
 _MARGIN = 1 + 1e-5
-# Facets a hundredth of a radian apart keep within a circle if they lie at this share of its radius.
-_INSIDE = 1 - 1e-4
-# What no rating is enough for asks for this multiple of the feeder's size.
+_ABSOLUTE_MARGIN = 1e-6
+# A tangent's angle is rounded to a hundredth of a radian. Such tangents keep a point within the circle if they lie at
+# this share of its radius.
+_ANGLE_DIGITS = 2
+_TANGENT_RADIUS = 1 - 1e-4
+# An event that no rating withstands asks for this multiple of the feeder's size, as a row cannot ask for infinity.
 _HOPELESS = 1e3
+# A smaller rise of a load's share is rounding, and no pick-up.
+_ROUNDING = 1e-9
+
+
+class _MotorPickup(NamedTuple):
+    """A motor with its own switch, whose start depends on the point.
+
+    Attributes:
+        load: Its position in `LoadColumns`.
+        starting_mva: Its complex power while it starts.
+        running_mva: Its complex power at a multiplier of 1.
+    """
+
+    load: int
+    starting_mva: complex
+    running_mva: complex
+
+
+class _StartInIsland(NamedTuple):
+    """A start of motors in an island.
+
+    Attributes:
+        added_mva: The complex power that the start draws on top of the sources' planned output in that step.
+        pickup: The motor, if it has its own switch. It is None for motors that come on with their segment.
+    """
+
+    step: int
+    island_event: IslandEvent
+    added_mva: complex
+    pickup: _MotorPickup | None = None
 
 
 class TransientRatings:
-    """A need is that of the island's sources in their present ratio, so it gets a row whenever a point falls short."""
+    """The limits on transients in one scenario."""
 
-    def __init__(self, frame: ScenarioContext, parts: Items, loads: LoadColumns, output: Linear) -> None:
-        self._frame, self._loads, events = frame, loads, SwitchingEvents(frame.study, frame.design, frame.course)
-        self._timed, self._asked, self._output = events.limited_events(), dict[IslandEvent, float](), output
-        self._facets = set[tuple[object, ...]]()
-        # A motor's trial in each step in which an island could pick it up.
-        self._motors = {
-            (item - parts.n_segments, t): trial
-            for item, start in parts.motor_starts.items()
-            for t in np.flatnonzero(frame.course.live[start.segment] & frame.course.running.any(axis=0)).tolist()
-            if (trial := events.island_event(t, start))
-        }
+    def __init__(self, context: ScenarioContext, items: Items, loads: LoadColumns, output: Linear) -> None:
+        """`output` has the sources' powers, as (sources, 6, steps)."""
+        self._context = context
+        self._loads = loads
+        self._output = output
+        switching = context.switching
+        events = SwitchingEvents(context.study, context.design, switching)
+        # The events that the switching alone causes, each with its step.
+        self._switching_events = events.limited_events()
+        # By load and step, the event that it would be if an island picked up a motor with its own switch.
+        self._possible_pickups: dict[tuple[int, int], IslandEvent] = {}
+        for item, start in items.motor_starts.items():
+            for t in np.flatnonzero(switching.live[start.segment] & switching.running.any(axis=0)).tolist():
+                if (island_event := events.island_event(t, start)) is not None:
+                    self._possible_pickups[item - items.n_segments, t] = island_event
+        # What the rows ask for so far, so that none is added twice.
+        self._required_mva: dict[IslandEvent, float] = {}
+        self._tangents: set[tuple[object, ...]] = set()
 
     def bar_motors(self) -> None:
-        """A motor stays off where it could not start, unless it has run since the onset."""
-        for (g, t), trial in self._motors.items():
-            running = self._loads.warmth[g, 0] and self._loads.allowed[g, : t + 1].all()
-            self._loads.allowed[g, t] &= bool(running) or trial.is_withstood(self._frame.study, self._frame.design)
+        """Keep a motor off in each step in which it could not start, unless it can have run since the plan began."""
+        loads = self._loads
+        for (load, t), island_event in self._possible_pickups.items():
+            needs_no_start = loads.initially_on[load] and loads.allowed[load, : t + 1].all()
+            if not needs_no_start and not island_event.is_withstood(self._context.study, self._context.design):
+                loads.allowed[load, t] = False
 
-    def take(self, x: np.ndarray) -> int:
-        """Add rows for the events that `x` does not withstand, and say how many."""
-        frame, added = self._frame, 0
-        starts: list[tuple[int, IslandEvent, int | None]] = [(t, trial, None) for t, trial in self._timed]
-        if self._motors:
-            shares = self._loads.shares(x)
-            rising = shares > previous_step(shares, self._loads.warmth[:, 0]) + 1e-9
-            starts += [(t, trial, g) for (g, t), trial in self._motors.items() if rising[g, t]]
-        if not (trials := dict.fromkeys(trial for _, trial, _ in starts)):
+    def add_broken(self, point: np.ndarray) -> int:
+        """Add rows for the events that the sources do not withstand at this point, and return how many were added."""
+        pickups = self._starts_by_pickup(point)
+        island_events = [island_event for _, island_event in self._switching_events]
+        island_events += [start.island_event for start in pickups]
+        if not island_events:
             return 0
-        sized = zip(frame.design.batteries, x[frame.sizes[0]].tolist(), strict=True)
-        design = replace(frame.design, batteries=tuple(replace(own, sn_mva=mva) for own, mva in sized))
-        for trial in (own for own in trials if not own.is_withstood(frame.study, design)):
-            sources = [design.batteries[k] for k in trial.sources]
-            growing = [j for j, own in enumerate(sources) if own.index is None] or list(range(len(sources)))
-            needed = frame.study.transient_rules.calculator.needed_mva(sources, trial.closed, trial.event, growing)
-            needed = min(
-                needed, _HOPELESS * frame.study.feeder.size_mva + 2 * sum(x.sn_mva for x in frame.design.batteries)
-            )
-            if needed > self._asked.get(trial, 0.0):
-                self._asked[trial] = needed = _MARGIN * needed + 1e-6 * frame.study.feeder.load_mw
-                columns = frame.sizes[0, [trial.sources[j] for j in growing]]
-                frame.tableau.limits(Entries.dense(-np.ones((1, len(columns))), columns), -needed)
-                added += 1
-        return added + sum(self._take_current(x, design, *start) for start in starts)
+        design = self._design_at(point)
+        n_added = 0
+        for island_event in dict.fromkeys(island_events):
+            if self._add_rating_row(island_event, design):
+                n_added += 1
+        for start in [*self._starts_with_segment, *pickups]:
+            if self._add_current_row(start, design, point):
+                n_added += 1
+        return n_added
+
+    def _design_at(self, point: np.ndarray) -> Design:
+        """Return the design with the ratings that it has at a point."""
+        design = self._context.design
+        ratings = point[self._context.size_columns[MVA]].tolist()
+        batteries = [replace(battery, sn_mva=mva) for battery, mva in zip(design.batteries, ratings, strict=True)]
+        return replace(design, batteries=tuple(batteries))
+
+    def _add_rating_row(self, island_event: IslandEvent, design: Design) -> bool:
+        """Require more rating of an island's sources if they fail an event. Return whether a row was added."""
+        context, study = self._context, self._context.study
+        if island_event.is_withstood(study, design):
+            return False
+        sources = [design.batteries[k] for k in island_event.sources]
+        growing = [k for k, source in enumerate(sources) if source.index is None]
+        if not growing:
+            # Existing sources cannot grow, so their row shows by how much they fall short.
+            growing = list(range(len(sources)))
+        calculator = study.transient_rules.calculator
+        needed_mva = calculator.needed_mva(sources, island_event.closed, island_event.event, growing)
+        installed_mva = sum(battery.sn_mva for battery in context.design.batteries)
+        needed_mva = min(needed_mva, _HOPELESS * study.feeder.size_mva + 2 * installed_mva)
+        if needed_mva <= self._required_mva.get(island_event, 0.0):
+            return False
+        required_mva = _MARGIN * needed_mva + _ABSOLUTE_MARGIN * study.feeder.load_mw
+        self._required_mva[island_event] = required_mva
+        columns = context.size_columns[MVA, [island_event.sources[k] for k in growing]]
+        context.program.add_limits(Entries.dense(-np.ones((1, len(columns))), columns), -required_mva)
+        return True
 
     @cached_property
-    def _drawn(self) -> np.ndarray:
-        """By the loads that come on with their segment."""
-        feeder, demand, scenario = self._frame.study.feeder, self._frame.study.demand, self._frame.scenario
-        on = self._frame.course.live[feeder.bus_segments[[load.bus for load in feeder.loads]]].astype(float)
+    def _starts_with_segment(self) -> list[_StartInIsland]:
+        """The starts of the motors that come on with their segment. They are the same at every point."""
+        calculator = self._context.study.transient_rules.calculator
+        starts = []
+        for t, island_event in self._switching_events:
+            event = island_event.event
+            if isinstance(event, MotorStart) and calculator.motors_of(event):
+                added_mva = calculator.power_during_start(event, 0j, self._multipliers_with_segment[:, t])
+                starts.append(_StartInIsland(t, island_event, added_mva))
+        return starts
+
+    @cached_property
+    def _multipliers_with_segment(self) -> np.ndarray:
+        """The multiplier of each of the feeder's loads in each step, with its surge, if it comes with its segment."""
+        demand, scenario = self._context.study.demand, self._context.scenario
+        on = self._context.switching.live[demand.load_segments].astype(float)
         return demand.multipliers(scenario, "load") * demand.with_surge(scenario, on)
 
-    def _take_current(self, x: np.ndarray, design: Design, t: int, trial: IslandEvent, g: int | None) -> bool:
-        """Add a facet of the sources' current limit if a start passes that. `g` is its pick-up, if it has one."""
-        frame, stress, event, sources = (
-            self._frame,
-            self._frame.study.transient_rules.calculator,
-            trial.event,
-            [*trial.sources],
+    def _starts_by_pickup(self, point: np.ndarray) -> list[_StartInIsland]:
+        """Return the starts of the motors that islands pick up at this point, wholly or in part."""
+        if not self._possible_pickups:
+            return []
+        shares = self._loads.shares(point)
+        previous_shares = previous_step(shares, self._loads.initially_on)
+        is_picked_up = shares > previous_shares + _ROUNDING
+        multipliers, _ = self._loads.multipliers(point)
+        starts = []
+        for (load, t), island_event in self._possible_pickups.items():
+            if is_picked_up[load, t]:
+                pickup = self._pickup(load, island_event)
+                rise = shares[load, t] - previous_shares[load, t]
+                # The planned output has the motor as running, which the start takes the place of.
+                added_mva = pickup.starting_mva * rise - pickup.running_mva * multipliers[load, t]
+                starts.append(_StartInIsland(t, island_event, added_mva, pickup))
+        return starts
+
+    def _pickup(self, load: int, island_event: IslandEvent) -> _MotorPickup:
+        study, event = self._context.study, island_event.event
+        assert isinstance(event, MotorStart) and event.load is not None
+        motor = study.feeder.loads[event.load]
+        nothing_drawn = np.zeros(len(study.feeder.loads))
+        return _MotorPickup(
+            load,
+            starting_mva=study.transient_rules.calculator.power_during_start(event, 0j, nothing_drawn),
+            running_mva=total_complex_power(motor.power) * self._loads.mw[load] / motor.mw,
         )
-        if not (isinstance(event, MotorStart) and stress.motors_of(event)):
+
+    def _add_current_row(self, start: _StartInIsland, design: Design, point: np.ndarray) -> bool:
+        """Add a tangent of the sources' current limit if a start exceeds that. Return whether a row was added."""
+        context, calculator = self._context, self._context.study.transient_rules.calculator
+        sources = list(start.island_event.sources)
+        batteries = [design.batteries[k] for k in sources]
+        output = self._output[sources, :, start.step]
+        needed_mva = total_complex_power(output.at(point)) + start.added_mva
+        angle = round(cmath.phase(needed_mva), _ANGLE_DIGITS)
+        tangent = (start.step, start.island_event.event, start.pickup, angle)
+        if _MARGIN * abs(needed_mva) <= calculator.current_limit_mva(batteries) or tangent in self._tangents:
             return False
-        output, own = self._output[sources, :, t], 0j
-        if g is None:
-            extra = stress.power_during_start(event, 0j, self._drawn[:, t])
-        else:
-            load = frame.study.feeder.loads[event.load or 0]
-            own = total_complex_power(load.power) * self._loads.mw[g] / load.mw
-            locked = stress.power_during_start(event, 0j, 0 * self._drawn[:, t])
-            shares = self._loads.shares(x)
-            rise = (shares - previous_step(shares, self._loads.warmth[:, 0]))[g, t]
-            extra = locked * rise - own * self._loads.multipliers(x)[0][g, t]
-        asked, batteries = total_complex_power(output.at(x)) + extra, [design.batteries[k] for k in sources]
-        angle = round(cmath.phase(asked), 2)
-        if _MARGIN * abs(asked) <= stress.current_limit_mva(batteries) or (t, event, g, angle) in self._facets:
-            return False
-        self._facets.add((t, event, g, angle))
-        turn, limits = cmath.exp(-1j * angle), [stress.nameplate_of(source).current_limit_pu for source in batteries]
-        along = output * np.repeat([turn.real, -turn.imag], 3)
-        rows = [
-            Entries(1, 0 * along.columns.ravel(), along.columns.ravel(), along.factors.ravel()),
-            Entries.dense(-_INSIDE * np.array([limits]), frame.sizes[0, sources]),
+        self._tangents.add(tangent)
+
+        # The real part of a power times this rotation is its component in the direction of the angle.
+        rotation = cmath.exp(-1j * angle)
+        output_along = output * np.repeat([rotation.real, -rotation.imag], 3)
+        current_limits_pu = [calculator.nameplate_of(battery).current_limit_pu for battery in batteries]
+        terms = [
+            Entries.of(output_along).as_one_row(),
+            Entries.dense(-_TANGENT_RADIUS * np.array([current_limits_pu]), context.size_columns[MVA, sources]),
         ]
-        constant = (extra * turn).real
-        if g is not None:
-            patterns, constant = self._loads.start_entries(g, t, (locked * turn).real, -(own * turn).real)
-            rows.append(patterns)
-        frame.tableau.limits(Entries.joined(rows, below=False), -constant)
+        if start.pickup is None:
+            constant = (start.added_mva * rotation).real
+        else:
+            pattern_entries, constant = self._loads.enter_pickup_row(
+                start.pickup.load,
+                start.step,
+                by_rise=(start.pickup.starting_mva * rotation).real,
+                by_multiplier=-(start.pickup.running_mva * rotation).real,
+            )
+            terms.append(pattern_entries)
+        context.program.add_limits(Entries.summed(terms), -constant)
         return True
