@@ -1,4 +1,12 @@
-"""A quick guess of what a battery is worth in an island, for each of many sizes. It ignores voltages and losses."""
+"""A quick estimate of what a new battery is worth in an island, for each of many sizes. It ignores voltages and losses.
+
+The island grows from the battery's segment by one segment a step. It serves load as far as its power and energy reach,
+and the load that is worth most comes first. To value that without sorting, the load is put into nested classes of
+worth. Each class holds all load that is worth at least so much, and earns the rise in worth over the class below it.
+
+An item is a segment, or a load or block with its own switch. A part is a group of loads, shunts or PV that follows one
+profile and comes on with one item.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,217 +21,353 @@ from pp_blackstart.search.switching.routes import SupplyTree
 from pp_blackstart.search.walk.items import Items
 from pp_blackstart.study.feeder import Battery
 from pp_blackstart.study.limits.frequency_limits import step_limits
+from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.transients.events import Closing, SourceStart
 
-_SIZES = 12
+# These four were chosen by trial.
+# So many evenly spaced ratings are tried, and as many capacities.
+_EVEN_SIZES = 12
+# The load is put into at most so many classes of worth.
 _MOST_CLASSES = 6
-# For losses, and for the surge of what comes on late.
+# Sizes get this factor for losses, and for the surge of what comes on late.
 _HEADROOM = 1.04
-# Where critical load has a deadline, the best load counts this many times.
+# Where critical load has a deadline, the top class counts this many times.
 _URGENCY = 1000.0
+
+# This stands in for the infinite rating that is needed where no rating is enough.
 _NEVER_MVA = 1e9
+# These are margins for rounding: on a power that just meets a need, and on lines that just carry all load.
+_JUST_ENOUGH, _NEARLY_ALL = 1 + 1e-9, 0.999
+# An island that would lose need not start. This share of its loss remains, so that sizes still have an order.
+_KEPT_LOSS = 1e-6
+_NO_SITE = -1
 
 
 @dataclass(frozen=True, eq=False)
 class SizeOptions:
-    """Sizes for a new battery at a `bus`, each with its `gain` after its cost. `without` is that of what is there."""
+    """The sizes that a new battery could have in one island. Each array has an entry for each option.
+
+    Attributes:
+        bus: The best bus for the battery, or -1 if its segment has no site.
+        mva: The rating.
+        mwh: The capacity.
+        price: What it takes of the budget for money.
+        gain: What the island gains with it, less its cost, in the objective's units.
+        gain_without: What the island gains with only the sources that exist there.
+    """
 
     bus: int
     mva: np.ndarray
     mwh: np.ndarray
     price: np.ndarray
     gain: np.ndarray
-    without: float
+    gain_without: float
 
 
 class _Outage(NamedTuple):
-    """One scenario in one island, until the grid has taken it over."""
+    """One scenario in one island, in the steps until the grid has taken it over.
 
-    probability: float
+    Attributes:
+        weight: The scenario's weight in the objective.
+        hours: For how long load is served in each step.
+        part_mw: What each part draws once the island has reached it, as (parts, steps). That of PV is negative.
+        pv_mw: What all PV gives in each step.
+        needs_mw: For each part, the power that the island must have for it to come on.
+        first_mwh: The energy that the first step takes, without which the island cannot start.
+        usable_share: The share of a new battery's capacity that reaches the load.
+        existing_mwh: The energy that the existing sources can give.
+    """
+
+    weight: float
     hours: np.ndarray
-    power: np.ndarray  # parts, steps
-    pv_mw: np.ndarray  # steps
-    needs_mw: np.ndarray  # parts: what the island must be able to give for each to come on
+    part_mw: np.ndarray
+    pv_mw: np.ndarray
+    needs_mw: np.ndarray
     first_mwh: float
-    usable: float  # of a new battery's capacity
-    stored_mwh: float
+    usable_share: float
+    existing_mwh: float
 
 
 class Estimator:
-    """It looks at the scenarios that have `weights`."""
+    """The estimate for one study. It looks only at the scenarios whose weight is not zero."""
 
-    def __init__(self, parts: Items, weights: np.ndarray) -> None:
-        self._parts, self._study, self._weights = parts, parts.study, weights
-        self._levels = {k: parts.levels(parts.study.scenarios[k]) for k in np.flatnonzero(weights).tolist()}
-        items = np.divide(parts.worth, parts.load_mw, out=np.zeros(len(parts.worth)), where=parts.load_mw > 0)
-        weight = items[parts.item_of_part] * parts.is_load
-        steps = np.unique(weight[weight > 0])
-        steps = steps[np.unique(np.linspace(0, len(steps) - 1, min(len(steps), _MOST_CLASSES)).round().astype(int))]
-        # Each class holds all the load that is worth at least so much, and adds its rise in worth.
-        self._classes, self._rises = weight >= steps[:, None], np.diff(steps, prepend=0)
-        if self._study.time.due_step is not None:
-            self._rises[-1:] *= _URGENCY
+    def __init__(self, items: Items, weights: np.ndarray) -> None:
+        self._items = items
+        self._study = study = items.study
+        self._weights = weights
+        self._levels = {k: items.levels(study.scenarios[k]) for k in np.flatnonzero(weights).tolist()}
+        self._part_segments = items.segment_of_item[items.item_of_part]
 
-    def offers(self, island: SupplyTree, *, joins: bool) -> SizeOptions:
-        """An island that `joins` another may move its set-points then, so its droop limits it less."""
-        parts, study, s, market = self._parts, self._study, self._study.settings, self._study.market
-        own = [b for b in study.existing.batteries if study.feeder.buses[b.bus].segment == island.root]
-        total = (parts.is_load & np.isin(parts.segment_of_item[parts.item_of_part], island.segments)) @ parts.part_power
-        per_mw = 3 * required_phase_mva(total[None, :, None]).item() / (total[:3].sum() or 1)
-        reach = step_limits(study, s.controller, None, beside_battery=True).max_step(1) * (1 + joins)
-        per_mw = _HEADROOM * max(per_mw, 1 / reach)
-        bus, carried_mw = self._site(island)
-        own_mw, against_dips = sum(b.sn_mva for b in own) / per_mw, self._against_dips(island, own, bus) / per_mw
-        outages = [self._outage(k, island) for k in self._levels]
-        outages = [x._replace(needs_mw=np.maximum(x.needs_mw, against_dips)) for x in outages]
-        peaks = [mw for x in outages for mw in (*(self._classes @ x.power).max(axis=1), *x.needs_mw[x.needs_mw > 0])]
-        # A need that no battery can meet must not stretch the steps between the others.
-        peaks = [
-            mw
-            for mw in peaks
-            if mw not in against_dips or per_mw * (mw - own_mw) <= (market.size_ranges(island.root) or [(0, 0)])[0][1]
-        ]
-        energies = [
-            (mwh - x.stored_mwh) / (x.usable or 1)
-            for x in outages
-            for mwh in (self._classes @ x.power - x.pv_mw).clip(min=0) @ x.hours
-        ]
-        sizes = _sizes(
-            study,
-            island.root,
-            [per_mw * (mw - own_mw) for mw in [*peaks, min(carried_mw, max(peaks, default=0))]],
-            energies,
-        )
-        (mva, rows), (mwh, columns) = (np.unique(own, return_inverse=True) for own in sizes.T)
-        most_mw = own_mw + np.append(0, mva) / per_mw
-        gain = np.full((len(mva) + 1, len(mwh) + 1), -float(self._delay(island.segments)))
-        for x in outages:
-            demand = (self._classes * (x.needs_mw <= most_mw[:, None] * (1 + 1e-9))[:, None]) @ x.power
-            free, energy = np.minimum(demand, x.pv_mw), x.stored_mwh + x.usable * np.append(0, mwh)
-            asked = np.minimum(demand - free, most_mw.clip(max=carried_mw)[:, None, None]) @ x.hours
-            served = (free @ x.hours)[:, :, None] + np.minimum(asked[:, :, None], energy)
-            gain += x.probability * np.outer(most_mw > 0, energy >= x.first_mwh) * (self._rises @ served)
-        # An island that gains nothing need not start.
-        gain = np.maximum(gain, 1e-6 * gain)
-        price, cost = (
-            np.array([of(island.root, *x) for x in sizes.tolist()])
-            for of in (market.battery_price, market.battery_cost)
-        )
+        item_per_mwh = np.divide(items.worth, items.load_mw, out=np.zeros(len(items.worth)), where=items.load_mw > 0)
+        part_per_mwh = item_per_mwh[items.item_of_part] * items.is_load
+        distinct = np.unique(part_per_mwh[part_per_mwh > 0])
+        spread = np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_CLASSES))
+        thresholds = distinct[np.unique(spread.round().astype(int))]
+        # Whether each class holds each part, as (classes, parts), and what a MWh earns in each class.
+        self._classes = part_per_mwh >= thresholds[:, None]
+        self._class_worth = np.diff(thresholds, prepend=0)
+        if study.time.due_step is not None:
+            self._class_worth[-1:] *= _URGENCY
+
+    def size_options(self, island: SupplyTree, *, joins: bool) -> SizeOptions:
+        """Return the sizes that are worth considering for a new battery at an island's root, with their gains.
+
+        `joins` says whether the island synchronizes with another one.
+        """
+        study, market, root = self._study, self._study.market, island.root
+        existing = [source for source in study.existing.batteries if market.segment_of(source) == root]
+        mva_per_mw = self._mva_per_mw(island, joins=joins)
+        existing_mw = sum(source.sn_mva for source in existing) / mva_per_mw
+        bus, deliverable_mw = self._best_site(island)
+        transient_needs_mw = self._transient_needs_mva(island, existing, bus) / mva_per_mw
+        outages = [self._outage(k, island, transient_needs_mw) for k in self._levels]
+
+        def new_mva_for(mw: float) -> float:
+            return mva_per_mw * (mw - existing_mw)
+
+        # A need for transients that no battery can meet must not stretch the steps between the other ratings.
+        most_mva = _most_mva(study, root)
+        peaks_mw = [mw for mw in self._peaks_mw(outages) if mw not in transient_needs_mw or new_mva_for(mw) <= most_mva]
+        peaks_mw.append(min(deliverable_mw, max(peaks_mw, default=0)))
+        sizes = _sizes_to_try(study, root, [new_mva_for(mw) for mw in peaks_mw], self._useful_capacities(outages))
+
+        # The gains are a table over the distinct ratings and capacities. Its row 0 and column 0 have no new battery.
+        mva, mwh = sizes.T
+        ratings, rows = np.unique(mva, return_inverse=True)
+        capacities, columns = np.unique(mwh, return_inverse=True)
+        island_mw = existing_mw + np.append(0, ratings) / mva_per_mw
+        gains = self._gain_table(island, outages, island_mw, np.append(0, capacities), deliverable_mw)
+        costs = np.array([market.battery_cost(root, *size) for size in sizes.tolist()])
         return SizeOptions(
-            bus, sizes[:, 0], sizes[:, 1], price, gain[1 + rows, 1 + columns] - cost, float(gain[0, 0]) * bool(own)
+            bus=bus,
+            mva=mva,
+            mwh=mwh,
+            price=np.array([market.battery_price(root, *size) for size in sizes.tolist()]),
+            gain=gains[1 + rows, 1 + columns] - costs,
+            gain_without=float(gains[0, 0]) if existing else 0.0,
         )
 
-    def _site(self, island: SupplyTree) -> tuple[int, float]:
-        """The best bus for a new battery, or -1, and the most that the ratings let the island take from there."""
-        links, through = self._study.feeder.links, dict[int, float]()
-        behind = np.bincount(self._parts.segment_of_item, self._parts.load_mw)
-        total_mw = behind[island.segments].sum()
-        for m, (parent, e, _) in reversed(island.ways.items()):
-            through[e] = min(behind[m], 3 * links[e].branch.phase_rating_mva.min())
-            behind[parent] += through[e]
-        bus, mw = next(iter(ranked_sites(self._study, island.root, through).items()), (-1, total_mw))
-        return bus, mw if mw < 0.999 * total_mw else np.inf
+    def _mva_per_mw(self, island: SupplyTree, *, joins: bool) -> float:
+        """Return the rating that a MW of the island's load takes: on its heaviest phase, or to keep the frequency."""
+        study, items = self._study, self._items
+        power = (items.is_load & np.isin(self._part_segments, island.segments)) @ items.part_power
+        total_mw = power[:3].sum() or 1
+        for_current = 3 * required_phase_mva(power[None, :, None]).item() / total_mw
+        most_load_pu = step_limits(study, study.settings.controller, None, beside_battery=True).max_step(1)
+        if joins:
+            # The set-points move when the islands join, so the droop line can be used a second time.
+            most_load_pu *= 2
+        return _HEADROOM * max(for_current, 1 / most_load_pu)
 
-    def _against_dips(self, island: SupplyTree, own: Sequence[Battery], bus: int) -> np.ndarray:
-        """For each part, the rating that it takes to energize it, with a new battery at this bus."""
-        parts, study, withstand = self._parts, self._study, self._study.transient_rules
-        needs = np.zeros(len(parts.segment_of_item))
-        if not withstand.limited_kinds:
-            return needs[parts.item_of_part]
-        sources = [*own, Battery(bus, study.feeder.load_mw, 1.0, study.settings.controller)] if bus >= 0 else list(own)
-        for m in island.segments:
-            closed = [island.ways[x][1] for x in island.path_to_root(m)[:-1]]
-            events = withstand.events_on_energizing(Closing(closed[0], m) if closed else SourceStart(m))
-            found = (withstand.calculator.needed_mva(sources, closed, event) for event in events)
-            needs[parts.segment_of_item == m] = max([needs[island.ways[m][0]] if closed else 0.0, *found])
-            for item, start in (x for x in parts.motor_starts.items() if x[1].segment == m):
-                needs[item] = max(needs[m], withstand.calculator.needed_mva(sources, closed, start))
-        return _HEADROOM * needs[parts.item_of_part].clip(max=_NEVER_MVA)
+    def _best_site(self, island: SupplyTree) -> tuple[int, float]:
+        """Return the best bus for a new battery, and the MW that the lines' ratings let the island take from there.
 
-    def _outage(self, k: int, island: SupplyTree) -> _Outage:
-        """A segment comes on after those nearer the source, with all its load that has no switch, and their surge."""
-        parts, study, scenario = self._parts, self._study, self._study.scenarios[k]
-        window, homes = study.window(scenario), parts.segment_of_item[parts.item_of_part]
-        last = (
-            window.usable[island.root].sum()
-            if study.settings.field_rules
-            else study.time.grid_return_step(scenario) + 1
-        )
-        hours = window.served_h[island.root, : max(1, last)]
-        hops = np.full(parts.n_segments, len(hours))
-        hops[island.segments] = [len(island.path_to_root(m)) - 1 for m in island.segments]
-        reached = np.arange(len(hours)) >= (hops[homes] + parts.is_pv * study.time.pv_delay_steps)[:, None]
-        power = parts.part_mw[:, None] * self._levels[k][:, : len(hours)] * reached
-        fixed = (parts.sum_by_item[: parts.n_segments] * ~parts.is_pv) @ power
-        cold = 1 - np.append(1 - study.time.always_full_surge, (1 - study.time.cooling(scenario)).cumprod())
-        needs, carried = np.zeros(parts.n_segments), 0.0
-        for m in (m for m in sorted(island.segments, key=hops.__getitem__) if hops[m] < len(hours)):
-            mw, before = fixed[m, hops[m]], needs[island.ways[m][0]] if m in island.ways else 0
-            needs[m] = max(before, (mw > 0) * (carried + mw * (1 + (study.demand.surge_peak - 1) * cold[hops[m]])))
-            carried += mw
-        charges = [study.settings.charge_rules(fuelled, scenario.soc_start_percent) for fuelled in (False, True)]
-        usable = [(own.start - own.least) / 100 * own.efficiency for own in charges]
-        stored = sum(
-            usable[b.fuelled] * b.max_e_mwh
-            for b in study.existing.batteries
-            if study.feeder.bus_segments[b.bus] == island.root
+        That power is infinite if the lines carry all load.
+        """
+        links = self._study.feeder.links
+        supplied_mw = np.bincount(self._items.segment_of_item, self._items.load_mw)
+        total_mw = supplied_mw[island.segments].sum()
+        link_mw: dict[int, float] = {}
+        # From the leaves inward, each segment passes its load on to its parent as far as their link carries it.
+        for segment, (parent, link, _) in reversed(island.ways.items()):
+            link_mw[link] = min(supplied_mw[segment], 3 * links[link].branch.phase_rating_mva.min())
+            supplied_mw[parent] += link_mw[link]
+        sites = ranked_sites(self._study, island.root, link_mw)
+        bus, mw = next(iter(sites.items()), (_NO_SITE, total_mw))
+        return bus, (mw if mw < _NEARLY_ALL * total_mw else np.inf)
+
+    def _transient_needs_mva(self, island: SupplyTree, existing: Sequence[Battery], bus: int) -> np.ndarray:
+        """Return the rating that it takes to energize each part within the limits on dips and protection.
+
+        The sources are the `existing` ones and a new battery at this bus.
+        """
+        items, study, rules = self._items, self._study, self._study.transient_rules
+        item_needs = np.zeros(len(items.segment_of_item))
+        if not rules.limited_kinds:
+            return item_needs[items.item_of_part]
+        sources = list(existing)
+        if bus != _NO_SITE:
+            # Its rating only sets its proportion to the existing sources, and its capacity does not matter.
+            sources.append(Battery(bus, study.feeder.load_mw, 1.0, study.settings.controller))
+        for segment in island.segments:
+            closed = _links_to_root(island, segment)
+            if segment == island.root:
+                events, parent_needs = rules.events_on_energizing(SourceStart(segment)), 0.0
+            else:
+                parent, link, _ = island.ways[segment]
+                events, parent_needs = rules.events_on_energizing(Closing(link, segment)), item_needs[parent]
+            event_needs = [rules.calculator.needed_mva(sources, closed, event) for event in events]
+            item_needs[items.segment_of_item == segment] = max([parent_needs, *event_needs])
+            for item, start in items.motor_starts.items():
+                if start.segment == segment:
+                    item_needs[item] = max(item_needs[segment], rules.calculator.needed_mva(sources, closed, start))
+        return _HEADROOM * item_needs[items.item_of_part].clip(max=_NEVER_MVA)
+
+    def _outage(self, scenario_index: int, island: SupplyTree, transient_needs_mw: np.ndarray) -> _Outage:
+        """Return what one scenario asks of an island, and what energy it has."""
+        items, study, scenario = self._items, self._study, self._study.scenarios[scenario_index]
+        window = study.window(scenario)
+        if study.settings.field_rules:
+            n_island_steps = window.usable[island.root].sum()
+        else:
+            n_island_steps = study.time.grid_return_step(scenario) + 1
+        hours = window.served_h[island.root, : max(1, n_island_steps)]
+        n_steps = len(hours)
+
+        live_from = np.full(items.n_segments, n_steps)
+        live_from[island.segments] = [len(island.path_to_root(segment)) - 1 for segment in island.segments]
+        on_from = live_from[self._part_segments] + np.where(items.is_pv, study.time.pv_delay_steps, 0)
+        is_on = np.arange(n_steps) >= on_from[:, None]
+        part_mw = items.part_mw[:, None] * self._levels[scenario_index][:, :n_steps] * is_on
+        unswitched_mw = (items.sum_by_item[: items.n_segments] * ~items.is_pv) @ part_mw
+        pickup_needs_mw = self._pickup_needs_mw(scenario, island, live_from, unswitched_mw)
+
+        existing_mwh = sum(
+            _usable_share(study, scenario, fuelled=source.fuelled) * source.max_e_mwh
+            for source in study.existing.batteries
+            if study.market.segment_of(source) == island.root
         )
         return _Outage(
-            self._weights[k], hours, power, -power[parts.is_pv].sum(axis=0), needs[homes],
-            fixed[island.root, 0] * study.time.step_h, usable[0] / _HEADROOM, stored,
-        )  # fmt: skip
+            weight=self._weights[scenario_index],
+            hours=hours,
+            part_mw=part_mw,
+            pv_mw=-part_mw[items.is_pv].sum(axis=0),
+            needs_mw=np.maximum(pickup_needs_mw[self._part_segments], transient_needs_mw),
+            first_mwh=unswitched_mw[island.root, 0] * study.time.step_h,
+            usable_share=_usable_share(study, scenario, fuelled=False) / _HEADROOM,
+            existing_mwh=existing_mwh,
+        )
+
+    def _pickup_needs_mw(
+        self, scenario: Scenario, island: SupplyTree, live_from: np.ndarray, unswitched_mw: np.ndarray
+    ) -> np.ndarray:
+        """Return the power that the island must have to energize each segment, and those on the way to it.
+
+        A segment comes on in the step `live_from`, with all its load that has no switch and with that load's surge.
+        The island then carries such load of all earlier segments too. `unswitched_mw` has it as (segments, steps).
+        """
+        study = self._study
+        initially_warm = 0 if study.time.always_full_surge else 1
+        coldness = 1 - np.append(initially_warm, (1 - study.time.cooling(scenario)).cumprod())
+        needs_mw = np.zeros(self._items.n_segments)
+        carried_mw = 0.0
+        for segment in sorted(island.segments, key=lambda segment: live_from[segment]):
+            t = live_from[segment]
+            if t >= unswitched_mw.shape[1]:
+                break
+            if segment != island.root:
+                parent, _, _ = island.ways[segment]
+                needs_mw[segment] = needs_mw[parent]
+            mw = unswitched_mw[segment, t]
+            if mw > 0:
+                with_surge_mw = mw * (1 + (study.demand.surge_peak - 1) * coldness[t])
+                needs_mw[segment] = max(needs_mw[segment], carried_mw + with_surge_mw)
+            carried_mw += mw
+        return needs_mw
+
+    def _peaks_mw(self, outages: Sequence[_Outage]) -> list[float]:
+        """Return the powers at which an island's gain jumps or bends: each class's peak, and each part's need."""
+        peaks: list[float] = []
+        for outage in outages:
+            peaks.extend((self._classes @ outage.part_mw).max(axis=1))
+            peaks.extend(outage.needs_mw[outage.needs_mw > 0])
+        return peaks
+
+    def _useful_capacities(self, outages: Sequence[_Outage]) -> list[float]:
+        """Return the capacity with which a new battery just carries each class through each outage."""
+        capacities: list[float] = []
+        for outage in outages:
+            class_mwh = (self._classes @ outage.part_mw - outage.pv_mw).clip(min=0) @ outage.hours
+            capacities.extend((class_mwh - outage.existing_mwh) / (outage.usable_share or 1))
+        return capacities
+
+    def _gain_table(
+        self,
+        island: SupplyTree,
+        outages: Sequence[_Outage],
+        island_mw: np.ndarray,
+        new_mwh: np.ndarray,
+        deliverable_mw: float,
+    ) -> np.ndarray:
+        """Return the island's expected gain for each power of its sources and each capacity of the new battery."""
+        gains = np.full((len(island_mw), len(new_mwh)), -self._tying_loss(island.segments))
+        for outage in outages:
+            can_come_on = outage.needs_mw <= island_mw[:, None] * _JUST_ENOUGH
+            # These three are (powers, classes, steps).
+            demand_mw = (self._classes * can_come_on[:, None]) @ outage.part_mw
+            from_pv_mw = np.minimum(demand_mw, outage.pv_mw)
+            from_sources_mw = np.minimum(demand_mw - from_pv_mw, island_mw.clip(max=deliverable_mw)[:, None, None])
+            available_mwh = outage.existing_mwh + outage.usable_share * new_mwh
+            # These two are (powers, classes, capacities).
+            from_sources_mwh = np.minimum((from_sources_mw @ outage.hours)[:, :, None], available_mwh)
+            served_mwh = (from_pv_mw @ outage.hours)[:, :, None] + from_sources_mwh
+            can_start = np.outer(island_mw > 0, available_mwh >= outage.first_mwh)
+            gains += outage.weight * can_start * (self._class_worth @ served_mwh)
+        return np.maximum(gains, _KEPT_LOSS * gains)
+
+    def _tying_loss(self, segments: list[int]) -> float:
+        """Return what an island of these segments is charged for holding up the grid under the paper's rules.
+
+        That is the expected worth of their load in the step in which the grid returns. The field rules have no such
+        loss, since the grid keeps to its timetable.
+        """
+        study = self._study
+        if study.settings.field_rules:
+            return 0.0
+        part_per_mwh = self._class_worth @ self._classes
+        worth_per_hour = np.isin(self._part_segments, segments) * part_per_mwh * self._items.part_mw
+        loss = 0.0
+        for k, levels in self._levels.items():
+            t = study.time.grid_return_step(study.scenarios[k])
+            if t < study.n_steps:
+                worth = study.time.counted_hours(study.scenarios[k])[t] * worth_per_hour
+                loss += self._weights[k] * float(worth @ levels[:, t])
+        return float(loss)
 
     def handover_loss(self, segments: list[int]) -> float:
-        """The worth of their load for the time that it takes to switch it from an island to the grid."""
-        worth = self._parts.worth[np.isin(self._parts.segment_of_item, segments)].sum()
-        return float(worth * self._study.settings.switching_min / 60)
-
-    def _delay(self, segments: list[int]) -> float:
-        """Under the paper's rules, the expected worth of their load in the step in which they would get the grid."""
-        parts, time, scenarios = self._parts, self._study.time, self._study.scenarios
-        worth = (
-            np.isin(parts.segment_of_item[parts.item_of_part], segments) * (self._rises @ self._classes) * parts.part_mw
-        )
-        return sum(
-            self._weights[k] * float(time.counted_hours(scenarios[k])[back] * worth @ levels[:, back])
-            for k, levels in self._levels.items()
-            if (back := time.grid_return_step(scenarios[k])) < time.n_steps and not self._study.settings.field_rules
-        )
+        """Return the worth of these segments' load for the time that it takes to switch it over to the grid."""
+        worth_per_hour = self._items.worth[np.isin(self._items.segment_of_item, segments)].sum()
+        return float(worth_per_hour * self._study.settings.switching_min / 60)
 
 
-def best_within(offers: Sequence[SizeOptions], limits: Sequence[float]) -> list[int] | None:
-    """One of each's sizes, within the budgets for rating, capacity and money.
-
-    Where the best sizes do not fit, it starts from the least, and takes the step that gains most for its share of the
-    budgets until none is left.
-    """
-    budgets, each = np.array(limits).clip(min=1e-12), np.arange(len(offers))
-    width = max((len(own.gain) for own in offers), default=1)
-    shares, gains = np.zeros((len(offers), width, 3)), np.zeros((len(offers), width))
-    for j, own in enumerate(offers):
-        gains[j] = np.resize(own.gain, width)
-        shares[j] = np.resize(np.column_stack([own.mva, own.mwh, own.price]) / budgets, (width, 3))
-    cells = (gains - 1e-12 * shares.sum(axis=2)).argmax(axis=1)
-    if (shares[each, cells].sum(axis=0) > 1).any():
-        cells = shares.sum(axis=2).argmin(axis=1)
-    while ((left := 1 - shares[each, cells].sum(axis=0)) >= -1e-9).all() and min(limits) >= 0:
-        more = shares - shares[each, cells, None]
-        ratios = (gains - gains[each, cells, None] - 1e-9) / (more.clip(min=0).sum(axis=2) + 1e-6)
-        ratios[(more > left + 1e-10).any(axis=2)] = 0
-        if ratios.max(initial=0) <= 0:
-            return cells.tolist()
-        j, cell = divmod(int(ratios.argmax()), width)
-        cells[j] = cell
-    return None
+def _links_to_root(island: SupplyTree, segment: int) -> list[int]:
+    """Return the links between a segment and its island's root, from the segment inward."""
+    ways = (island.ways[on_path] for on_path in island.path_to_root(segment)[:-1])
+    return [link for _, link, _ in ways]
 
 
-def _sizes(study: Study, m: int, *needs: list[float]) -> np.ndarray:
-    """Pairs of rating and capacity: the catalogue's, or each of the `needs` and even steps up to the most."""
-    if study.settings.bess_catalogue or (ranges := study.market.size_ranges(m)) is None:
-        return np.array(study.market.catalogue_sizes(m)).reshape(-1, 2)
-    steps = []
-    for own, (least, most), cost in zip(needs, ranges, study.settings.costs[1:3], strict=True):
-        even = np.linspace(least, np.clip(max(own, default=0), least, most), _SIZES)
-        steps.append(np.unique(np.clip([*even, *own, *[most] * (cost < 0)], least, most)))
-    return np.array(list(product(*steps)))
+def _usable_share(study: Study, scenario: Scenario, *, fuelled: bool) -> float:
+    """Return the share of a battery's or a generator's capacity that it can deliver in a scenario."""
+    charge = study.settings.charge_rules(fuelled, scenario.soc_start_percent)
+    return (charge.start - charge.least) / 100 * charge.efficiency
+
+
+def _most_mva(study: Study, segment: int) -> float:
+    """Return the largest rating that a new battery may have in a segment, or 0 if it can have none."""
+    ranges = study.market.size_ranges(segment)
+    if ranges is None:
+        return 0.0
+    (_, most_mva), _ = ranges
+    return most_mva
+
+
+def _sizes_to_try(study: Study, segment: int, useful_mva: list[float], useful_mwh: list[float]) -> np.ndarray:
+    """Return pairs of rating and capacity as (options, 2): the catalogue's, or else a grid around the useful sizes."""
+    ranges = study.market.size_ranges(segment)
+    if study.settings.bess_catalogue or ranges is None:
+        return np.array(study.market.catalogue_sizes(segment)).reshape(-1, 2)
+    mva_range, mwh_range = ranges
+    ratings = _values_to_try(useful_mva, *mva_range, unit_cost=study.settings.costs.mva)
+    capacities = _values_to_try(useful_mwh, *mwh_range, unit_cost=study.settings.costs.mwh)
+    return np.array(list(product(ratings, capacities)))
+
+
+def _values_to_try(useful: list[float], least: float, most: float, *, unit_cost: float) -> np.ndarray:
+    """Return the useful values of one size and even steps up to the largest of them, all within its range."""
+    largest_useful = np.clip(max(useful, default=0), least, most)
+    values = [*np.linspace(least, largest_useful, _EVEN_SIZES), *useful]
+    if unit_cost < 0:
+        # This size earns an income, so the most of it may be best whatever the load needs.
+        values.append(most)
+    return np.unique(np.clip(values, least, most))

@@ -1,10 +1,14 @@
-"""Layouts: which segments get a battery, where the grid meets each island, and first sizes."""
+"""The search among layouts, which ranks them by a quick estimate and gives each its first sizes.
 
-from collections import defaultdict
+A layout says which segments get a new battery, and it gives each segment that has a source a tie. That is a link on the
+grid's way to the segment, whose smart switch lets the island synchronize with the returning grid.
+"""
+
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
-from itertools import chain, count, islice, takewhile
+from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -12,213 +16,338 @@ import numpy as np
 from pp_blackstart.model.compiler import design_program
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.sites import ranked_sites
-from pp_blackstart.search.design.estimate import Estimator, SizeOptions, best_within
+from pp_blackstart.search.design.budget_split import choose_within_budgets
+from pp_blackstart.search.design.estimate import Estimator, SizeOptions
 from pp_blackstart.search.design.placement import design_at
-from pp_blackstart.search.dispatch.size_vector import entries_of, sizes_of, with_sizes
+from pp_blackstart.search.dispatch.size_vector import sizes_of, with_sizes
 from pp_blackstart.search.improve.candidates import Job
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import solve_mip
-from pp_blackstart.search.switching.routes import GridTree, Routes
+from pp_blackstart.search.switching.routes import GridTree, Routes, SupplyTree
 from pp_blackstart.search.walk.items import Items
 from pp_blackstart.study.feeder import Battery, Damage, Design
 
-# The search for layouts ends once all neighbours of so many of the best are known.
+# The search among layouts ends once all neighbours of so many of the best are known. It was chosen by trial.
 _LEADERS = 5
+# The cheapest design is only a last resort, so this gap is close enough for it.
+_CHEAPEST_GAP = 0.01
 
 
 class BatteryLayout(NamedTuple):
-    """The segments with a new battery, and each segment that has a source with the link that is smart for it."""
+    """Where the sources and their smart switches are.
+
+    Attributes:
+        new: The segments with a new battery.
+        ties: Pairs of a segment that has a source, new or existing, and of the link that is its tie.
+    """
 
     new: frozenset[int]
     ties: frozenset[tuple[int, int]]
 
 
 class SizedLayout(NamedTuple):
-    """A layout's first design, with the `offers` for its islands by their segments with a source."""
+    """A layout with the sizes that the estimate finds best.
+
+    Attributes:
+        design: The layout's batteries with their buses and sizes, and its smart switches.
+        estimate: The design's cost less its gain. Lower is better.
+        options: The sizes that were considered in each island, by the segment of its source.
+    """
 
     design: Design
     estimate: float
-    offers: dict[int, SizeOptions]
+    options: dict[int, SizeOptions]
 
 
 class Layouts:
-    """Each layout is sized and estimated when first asked for. A lower estimate is better."""
+    """The layouts of one study. Each is sized and estimated when it is first asked for.
 
-    def __init__(self, job: Job, parts: Items, clock: Clock) -> None:
-        self._job, self._study, self._clock, self._estimator = job, job.study, clock, Estimator(parts, job.weights)
-        self._scope = scope = Scope(parts.study)
-        self._first_stage = design_program(scope, joinable=True)
-        self._routes = Routes(parts.study, Damage(), parts.study.existing.smart, GridTree.SMART, 0, None)
-        self.sites = {m: list(ranked_sites(parts.study, m)) for m in scope.optional_slots}
-        self._own = sorted({place.segment for place in scope.slots.values() if not place.optional})
-        self._offers: dict[object, SizeOptions] = {}
-        self._seen, self._expanded = dict[BatteryLayout, None](), set[BatteryLayout]()
-        self.sized, self.allowed, self._ties = cache(self._sized), cache(self._allowed), cache(self._possible_ties)
+    Attributes:
+        sites: For each segment that can get a new battery, the buses where it can stand, the best first.
+        sized: A cached function that returns a layout's `SizedLayout`, or None if the layout cannot work.
+    """
 
-    def _possible_ties(self, m: int) -> list[int]:
-        """The links on the grid's way to a segment that can be smart, nearest first, up to one that is."""
-        found = []
-        while (way := self._routes.grid_way(m)) is not None:
-            found += [way[1]] * (way[1] in self._scope.sync_links)
-            if way[1] in self._study.existing.smart:
-                break
-            m = way[0]
-        return found
+    def __init__(self, job: Job, items: Items, clock: Clock) -> None:
+        self._job = job
+        self._study = study = job.study
+        self._clock = clock
+        self._estimator = Estimator(items, job.weights)
+        self._scope = Scope(study)
+        self._first_stage = design_program(self._scope, joinable=True)
+        # The grid's ways are those of an undamaged feeder, with the grid back at once and no source placed yet.
+        return_step, source_segments = 0, None
+        self._routes = Routes(study, Damage(), study.existing.smart, GridTree.SMART, return_step, source_segments)
+        self.sites = {segment: list(ranked_sites(study, segment)) for segment in self._scope.optional_slots}
+        self._existing_segments = sorted({slot.segment for slot in self._scope.slots.values() if not slot.optional})
 
-    def minimal_layout(self) -> BatteryLayout:
-        """Nothing new but the batteries that are required, and a smart switch for each source."""
-        ties, required = dict[int, int](), self._study.market.required_segments
-        for m in sorted({*self._own, *required}, key=lambda m: len(self._ties(m))):
-            free = [e for e in self._ties(m) if e not in ties.values()]
-            ties |= {m: next((e for e in free if e in self._study.existing.smart), free[0])} if free else {}
-        return BatteryLayout(frozenset(required), frozenset(ties.items()))
-
-    def neighbours(self, layout: BatteryLayout) -> Iterator[BatteryLayout]:
-        """With one battery more or less, with one in the next segment, or with one smart switch elsewhere."""
-        ties, topology = dict(layout.ties), self._study.topology
-        yield from self._with_battery(layout, self.sites)
-        for m in sorted(layout.new.difference(self._study.market.required_segments)):
-            fewer = BatteryLayout(
-                layout.new - {m}, frozenset(tie for tie in layout.ties if tie[0] != m or m in self._own)
-            )
-            yield fewer
-            yield from self._with_battery(fewer, [topology.other_end(e, m) for e, _ in topology.ports[m]])
-        for m in ties:
-            for e in (e for e in self._ties(m) if e not in ties.values()):
-                yield BatteryLayout(layout.new, frozenset((ties | {m: e}).items()))
-
-    def _with_battery(self, layout: BatteryLayout, segments: Iterable[int]) -> Iterator[BatteryLayout]:
-        """With one more in each of these segments. Its smart switch is the nearest, or as far up as there is room."""
-        ties = dict(layout.ties)
-        for m in (m for m in segments if m in self.sites and m not in layout.new):
-            free = list(takewhile(lambda e: e not in ties.values(), self._ties(m)))
-            for e in [ties[m]] if m in ties else free[:1] + free[-1:]:
-                yield BatteryLayout(layout.new | {m}, layout.ties | {(m, e)})
-            # On the grid's way to another island, it takes over that one's switch.
-            for other, e in (tie for tie in ties.items() if tie[1] in self._ties(m) and m not in ties):
-                between = [x for x in self._ties(other)[: self._ties(other).index(e)] if x not in self._ties(m)]
-                for nearer in between[-1:]:
-                    yield BatteryLayout(layout.new | {m}, frozenset((ties | {m: e, other: nearer}).items()))
-
-    def of(self, design: Design) -> BatteryLayout:
-        """A smart switch that is not on the grid's way to a source has no place in it."""
-        feeder, ties = self._study.feeder, dict[int, int]()
-        homes = {feeder.buses[b.bus].segment: b.index is None for b in reversed(design.batteries)}
-        for m in sorted(homes, key=lambda m: -len(self._ties(m))):
-            ties.update((m, e) for e in [e for e in self._ties(m) if e in design.smart and e not in ties.values()][:1])
-        return BatteryLayout(frozenset(m for m, new in homes.items() if new), frozenset(ties.items()))
+        # The layouts that the search has met, in that order, and those whose neighbours are among them.
+        self._seen: dict[BatteryLayout, None] = {}
+        self._expanded: set[BatteryLayout] = set()
+        self._options_by_island: dict[object, SizeOptions] = {}
+        self.sized = cache(self._size)
+        self._is_allowed = cache(self._fits_first_stage)
+        self._possible_ties = cache(self._find_possible_ties)
 
     def first_design(self) -> Design:
-        """The best design that is one change away from the start. That takes work in proportion to the segments."""
-        self._seen.update(dict.fromkeys([self.minimal_layout(), *self.neighbours(self.minimal_layout())]))
-        return next(self.designs(own for own in self._seen if own.new), None) or self.cheapest()
+        """Return the best design with a new battery that is at most one change away from the minimal layout.
+
+        That takes work in proportion to the number of segments. If there is none, it returns the cheapest design.
+        """
+        minimal = self.minimal_layout()
+        self._seen.update(dict.fromkeys([minimal, *self.neighbours(minimal)]))
+        best = next(self.ranked_designs(layout for layout in self._seen if layout.new), None)
+        return self._cheapest_design() if best is None else best
 
     def leading_designs(self) -> Iterator[Design]:
-        """By their estimates. The best pair of sites need not hold the best single one, so several are varied."""
-        while True:
-            leaders = islice(filter(self.allowed_design, self._ranked(self._seen)), _LEADERS)
-            if (layout := next((own for own in leaders if own not in self._expanded), None)) is None:
-                return chain(self.designs(self._seen), [self.first_design()])
-            self._expanded.add(layout)
-            self._seen.update(dict.fromkeys(self.neighbours(layout)))
+        """Search among the layouts, and return the designs of all that it has met, the best estimate first.
 
-    def completed(self, design: Design) -> Design | None:
-        """With the smart switches and the buses that suit its batteries, unless it has valid smart switches."""
-        if self.allowed(design):
-            return design
-        layout = self.minimal_layout()
-        for m in (self._study.market.segment_of(battery) for battery in design.batteries if battery.index is None):
-            layout = next(iter(self._ranked(self._with_battery(layout, [m]))), layout)
-        if (found := self.allowed_design(layout)) is None or len(found.batteries) != len(design.batteries):
-            return None
-        # The sizes of a catalogue are a choice, and other sizes only a first guess.
-        own = with_sizes(found, sizes_of(design)) if self._study.settings.bess_catalogue else found
-        return own if self.allowed(own) else None
+        The best pair of sites need not hold the best single one. So the neighbours of several leaders are looked at.
+        """
+        while (leader := self._unexpanded_leader()) is not None:
+            self._expanded.add(leader)
+            self._seen.update(dict.fromkeys(self.neighbours(leader)))
+        return chain(self.ranked_designs(self._seen), [self.first_design()])
 
-    def with_other_entries(self, design: Design) -> Iterator[Design]:
-        """With another entry of the catalogue for one battery. Those that gain most by the estimate come first."""
-        found, gains = self.sized(self.of(design)), dict[Design, float]()
-        for k, battery in enumerate(design.batteries):
-            if found and self._study.settings.bess_catalogue and battery.index is None:
-                offers = found.offers[self._study.market.segment_of(battery)]
-                now = offers.gain[(offers.mva == battery.sn_mva) & (offers.mwh == battery.max_e_mwh)].sum()
-                for mva, mwh, gain in zip(offers.mva.tolist(), offers.mwh.tolist(), offers.gain, strict=True):
-                    gains[design.with_battery(k, replace(battery, sn_mva=mva, max_e_mwh=mwh))] = gain - now
-        return filter(self.allowed, sorted(gains, key=gains.__getitem__, reverse=True))
+    def _unexpanded_leader(self) -> BatteryLayout | None:
+        """Return the best of the leading layouts whose neighbours are not known yet, if there is one."""
+        allowed = (layout for layout in self._ranked(self._seen) if self.allowed_design(layout) is not None)
+        return next((layout for layout in islice(allowed, _LEADERS) if layout not in self._expanded), None)
+
+    def ranked_designs(self, layouts: Iterable[BatteryLayout]) -> Iterator[Design]:
+        """Return the designs of those layouts that the rules allow, in the order of their rank."""
+        designs = map(self.allowed_design, self._ranked(layouts))
+        return (design for design in designs if design is not None)
 
     def _ranked(self, layouts: Iterable[BatteryLayout]) -> list[BatteryLayout]:
-        """The best estimate first, but each set of segments once before any comes again with other smart switches."""
-        estimates = {layout: found.estimate for layout in layouts if (found := self.sized(layout)) is not None}
-        repeats = defaultdict[object, Iterator[int]](count)
-        return sorted(sorted(estimates, key=estimates.__getitem__), key=lambda layout: next(repeats[layout.new]))
+        """Sort the layouts that can be sized by their estimates.
 
-    def designs(self, layouts: Iterable[BatteryLayout]) -> Iterator[Design]:
-        """Those that the rules allow, by their rank."""
-        return filter(None, map(self.allowed_design, self._ranked(layouts)))
+        For variety, each set of new segments comes once before any comes again with other ties.
+        """
+        estimates = {}
+        for layout in layouts:
+            if (sized := self.sized(layout)) is not None:
+                estimates[layout] = sized.estimate
+        by_estimate = sorted(estimates, key=lambda layout: estimates[layout])
+        times_seen: Counter[frozenset[int]] = Counter()
+        repetition = {}
+        for layout in by_estimate:
+            repetition[layout] = times_seen[layout.new]
+            times_seen[layout.new] += 1
+        return sorted(by_estimate, key=lambda layout: repetition[layout])
+
+    def complete(self, design: Design) -> Design | None:
+        """Return a design that the rules allow and that has batteries in the same segments, or None.
+
+        That is the design itself if the rules allow it. Otherwise it gets the ties and buses that suit its batteries.
+        """
+        if self._is_allowed(design):
+            return design
+        layout = self.minimal_layout()
+        for battery in design.batteries:
+            if battery.index is None:
+                extended = self._ranked(self._with_battery(layout, self._study.market.segment_of(battery)))
+                if extended:
+                    layout = extended[0]
+        completed = self.allowed_design(layout)
+        if completed is None or len(completed.batteries) != len(design.batteries):
+            return None
+        if self._study.settings.bess_catalogue:
+            # The sizes of a catalogue are a choice that has to stay. Other sizes are only a first guess.
+            completed = with_sizes(completed, sizes_of(design))
+        return completed if self._is_allowed(completed) else None
+
+    def with_other_entries(self, design: Design) -> Iterator[Design]:
+        """Return the design with each entry of the catalogue for one new battery, the largest estimated gain first."""
+        sized = self.sized(self.layout_of(design))
+        if sized is None or not self._study.settings.bess_catalogue:
+            return iter(())
+        gains: dict[Design, float] = {}
+        for k, battery in enumerate(design.batteries):
+            if battery.index is not None:
+                continue
+            options = sized.options[self._study.market.segment_of(battery)]
+            present_gain = options.gain[(options.mva == battery.sn_mva) & (options.mwh == battery.max_e_mwh)].sum()
+            for mva, mwh, gain in zip(options.mva.tolist(), options.mwh.tolist(), options.gain, strict=True):
+                gains[design.with_battery(k, replace(battery, sn_mva=mva, max_e_mwh=mwh))] = gain - present_gain
+        return filter(self._is_allowed, sorted(gains, key=lambda variant: gains[variant], reverse=True))
+
+    def _find_possible_ties(self, segment: int) -> list[int]:
+        """Return the links on the grid's way to a segment that can be smart, nearest first, up to one that is."""
+        links = []
+        while (way := self._routes.grid_way(segment)) is not None:
+            segment, link, _ = way
+            if link in self._scope.sync_links:
+                links.append(link)
+            if link in self._study.existing.smart:
+                break
+        return links
+
+    def _free_ties(self, segment: int, ties: dict[int, int]) -> list[int]:
+        """Return a segment's possible ties that none of these `ties` uses, nearest first."""
+        return [link for link in self._possible_ties(segment) if link not in ties.values()]
+
+    def minimal_layout(self) -> BatteryLayout:
+        """Return the layout with only the required batteries, and with a tie for each source that can have one."""
+        required = self._study.market.required_segments
+        ties: dict[int, int] = {}
+        # The segments with the least choice go first. Each takes an existing smart switch, or else its nearest link.
+        for segment in sorted({*self._existing_segments, *required}, key=lambda m: len(self._possible_ties(m))):
+            free = self._free_ties(segment, ties)
+            if free:
+                ties[segment] = next((link for link in free if link in self._study.existing.smart), free[0])
+        return BatteryLayout(frozenset(required), frozenset(ties.items()))
+
+    def layout_of(self, design: Design) -> BatteryLayout:
+        """Return a design's layout. A smart switch that is not on the grid's way to a source has no place in it."""
+        # Where a segment has several sources, its first one decides.
+        is_new = {self._study.market.segment_of(source): source.index is None for source in reversed(design.batteries)}
+        ties: dict[int, int] = {}
+        # The segments that are furthest from the grid go first, and each takes the nearest smart switch that is left.
+        for segment in sorted(is_new, key=lambda m: -len(self._possible_ties(m))):
+            smart = [link for link in self._free_ties(segment, ties) if link in design.smart]
+            if smart:
+                ties[segment] = smart[0]
+        return BatteryLayout(frozenset(segment for segment in is_new if is_new[segment]), frozenset(ties.items()))
+
+    def neighbours(self, layout: BatteryLayout) -> Iterator[BatteryLayout]:
+        """Yield the layouts with one battery more, with one less or moved to the next segment, or with another tie."""
+        topology = self._study.topology
+        for segment in self.sites:
+            yield from self._with_battery(layout, segment)
+        for segment in sorted(layout.new.difference(self._study.market.required_segments)):
+            fewer = self._without_battery(layout, segment)
+            yield fewer
+            for link, _ in topology.ports[segment]:
+                yield from self._with_battery(fewer, topology.other_end(link, segment))
+        ties = dict(layout.ties)
+        for segment in ties:
+            for link in self._free_ties(segment, ties):
+                yield BatteryLayout(layout.new, frozenset((ties | {segment: link}).items()))
+
+    def _without_battery(self, layout: BatteryLayout, segment: int) -> BatteryLayout:
+        """Return the layout without a segment's new battery. The segment keeps its tie if it has an existing source."""
+        keeps_tie = segment in self._existing_segments
+        ties = frozenset((tied, link) for tied, link in layout.ties if tied != segment or keeps_tie)
+        return BatteryLayout(layout.new - {segment}, ties)
+
+    def _with_battery(self, layout: BatteryLayout, segment: int) -> Iterator[BatteryLayout]:
+        """Yield the layout with a new battery in a segment, once for each tie that is worth a try."""
+        if segment not in self.sites or segment in layout.new:
+            return
+        new, ties, possible = layout.new | {segment}, dict(layout.ties), self._possible_ties(segment)
+        if segment in ties:
+            yield BatteryLayout(new, layout.ties | {(segment, ties[segment])})
+            return
+        # It takes its nearest link, or the furthest one before another source's tie.
+        free = list(takewhile(lambda link: link not in ties.values(), possible))
+        if free:
+            yield BatteryLayout(new, layout.ties | {(segment, free[0])})
+            yield BatteryLayout(new, layout.ties | {(segment, free[-1])})
+        # Or it takes over another source's tie that lies on its way. That one moves to where their ways part.
+        for other, link in ties.items():
+            if link in possible:
+                others_ties = self._possible_ties(other)
+                unshared = [nearer for nearer in others_ties[: others_ties.index(link)] if nearer not in possible]
+                if unshared:
+                    yield BatteryLayout(new, frozenset((ties | {segment: link, other: unshared[-1]}).items()))
 
     def allowed_design(self, layout: BatteryLayout) -> Design | None:
-        """None unless the rules of the first stage allow it."""
-        found = self.sized(layout)
-        return found.design if found is not None and self.allowed(found.design) else None
+        """Return a layout's design, or None if it cannot be sized or the rules do not allow it."""
+        sized = self.sized(layout)
+        if sized is None or not self._is_allowed(sized.design):
+            return None
+        return sized.design
 
-    def _allowed(self, design: Design) -> bool:
-        program, scope = self._first_stage, self._scope
-        built = np.isin(list(scope.slots), self._study.slots_of(design))
-        program = program.with_fixed(program.columns["built"], built)
-        for k, battery in zip(self._study.slots_of(design), design.batteries, strict=True):
-            for name, size in zip(("mva", "mwh"), entries_of(self._study, Design((battery,))), strict=False):
-                program = program.with_fixed(program.columns[name][list(scope.slots).index(k)], size)
-        program = program.with_fixed(program.columns["smart"], np.isin(scope.sync_links, design.smart))
+    def _fits_first_stage(self, design: Design) -> bool:
+        """Return whether the model's rules on equipment allow a design's segments, catalogue entries and switches."""
+        program, slots = self._first_stage, list(self._scope.slots)
+        used_slots = self._study.slots_of(design)
+        program = program.with_fixed(program.columns["built"], np.isin(slots, used_slots))
+        if self._study.settings.bess_catalogue:
+            for slot, battery in zip(used_slots, design.batteries, strict=True):
+                program = program.with_fixed(program.columns["mva"][slots.index(slot)], battery.sn_mva)
+                program = program.with_fixed(program.columns["mwh"][slots.index(slot)], battery.max_e_mwh)
+        program = program.with_fixed(program.columns["smart"], np.isin(self._scope.sync_links, design.smart))
         return solve_mip(program, self._clock, gap=1, is_small=True).point is not None
 
-    def cheapest(self) -> Design:
-        """A design that the rules allow, wherever its switches are."""
-        found = solve_mip(self._first_stage, self._clock, gap=0.01)
+    def _cheapest_design(self) -> Design:
+        """Return the cheapest design that the rules allow, wherever its switches are."""
+        point = solve_mip(self._first_stage, self._clock, gap=_CHEAPEST_GAP).point
         self._clock.check()
-        assert found.point is not None
-        return design_at(self._scope, {name: found.point[own] for name, own in self._first_stage.columns.items()})
+        assert point is not None
+        return design_at(self._scope, {name: point[columns] for name, columns in self._first_stage.columns.items()})
 
-    def _sized(self, layout: BatteryLayout) -> SizedLayout | None:
+    def _size(self, layout: BatteryLayout) -> SizedLayout | None:
+        """Choose a layout's sizes by the estimate. Return None if its ties do not work or the budgets do not reach."""
         self._clock.check()
         study, ties = self._study, dict(layout.ties)
+        if not layout.new and self.sites and not study.settings.money:
+            # Only a study that decides by money may buy nothing.
+            return None
         smart = tuple(sorted({*study.existing.smart, *ties.values()}))
-        if not layout.new and not study.settings.money and self.sites:
-            return None
-        routes, offers = self._routes.with_smart(smart), {}
+        routes = self._routes.with_smart(smart)
         islands = routes.island_trees(sorted(ties), far=study.settings.may_switch_off)
-        inside = {m for island in islands for m in island.segments}
-        ends = (study.feeder.links[e].segments for e in smart)
-        joining = {m for own in ends if inside.issuperset(own) for m in own}
+        at_joins = self._segments_at_joins(islands, smart)
+        options = {}
         for island in islands:
-            if (
-                island.grid_entry is None
-                or (way := routes.grid_way(island.grid_entry)) is None
-                or way[1] != ties[island.root]
-            ):
+            if _tie_of(island, routes) != ties[island.root]:
                 return None
-            joins = not joining.isdisjoint(island.segments)
-            if (key := (island.root, frozenset(island.segments), joins)) not in self._offers:
-                self._offers[key] = self._estimator.offers(island, joins=joins)
-            offers[island.root] = self._offers[key]
-        new = sorted(layout.new)
-        if not layout.new.issubset(offers):
+            options[island.root] = self._size_options(island, joins=not at_joins.isdisjoint(island.segments))
+        if not layout.new.issubset(options):
             return None
-        bare = Design(study.existing.batteries, smart)
-        proposed = len(
-            study.feeder.proposed_switches({*new, *study.market.equipped_segments(bare)})
-        ) - study.market.n_proposed_switches(bare)
-        money = study.market.budget - study.market.price_of(bare) - study.settings.prices.switch * proposed
-        cells = best_within([offers[m] for m in new], [study.settings.budget_mva, study.settings.budget_mwh, money])
-        if cells is None:
+        return self._with_best_sizes(sorted(layout.new), smart, islands, options)
+
+    def _segments_at_joins(self, islands: list[SupplyTree], smart: tuple[int, ...]) -> set[int]:
+        """Return the segments at those smart switches that have an island on both sides."""
+        in_islands = {segment for island in islands for segment in island.segments}
+        at_joins: set[int] = set()
+        for link in smart:
+            ends = self._study.feeder.links[link].segments
+            if in_islands.issuperset(ends):
+                at_joins.update(ends)
+        return at_joins
+
+    def _size_options(self, island: SupplyTree, *, joins: bool) -> SizeOptions:
+        """Return the options for a new battery in an island. They are cached, since many layouts share an island."""
+        key = (island.root, frozenset(island.segments), joins)
+        if key not in self._options_by_island:
+            self._options_by_island[key] = self._estimator.size_options(island, joins=joins)
+        return self._options_by_island[key]
+
+    def _with_best_sizes(
+        self, new: list[int], smart: tuple[int, ...], islands: list[SupplyTree], options: dict[int, SizeOptions]
+    ) -> SizedLayout | None:
+        """Choose the sizes of the batteries in the `new` segments within the budgets, and estimate the design."""
+        study, market, settings = self._study, self._study.market, self._study.settings
+        without_new = Design(study.existing.batteries, smart)
+        # A new battery brings along the proposed switches of its area, unless the other equipment has done so.
+        all_switches = study.feeder.proposed_switches({*new, *market.equipped_segments(without_new)})
+        n_added_switches = len(all_switches) - market.n_proposed_switches(without_new)
+        money = market.budget - market.price_of(without_new) - settings.prices.switch * n_added_switches
+        new_options = [options[segment] for segment in new]
+        chosen = choose_within_budgets(new_options, mva=settings.budget_mva, mwh=settings.budget_mwh, money=money)
+        if chosen is None:
             return None
-        batteries = [
-            Battery(offers[m].bus, float(offers[m].mva[k]), float(offers[m].mwh[k]), study.settings.controller)
-            for m, k in zip(new, cells, strict=True)
-        ]
+
+        batteries, gain = [], 0.0
+        for sizes, k in zip(new_options, chosen, strict=True):
+            batteries.append(Battery(sizes.bus, float(sizes.mva[k]), float(sizes.mwh[k]), settings.controller))
+            gain += sizes.gain[k]
         design = Design(tuple(sorted((*batteries, *study.existing.batteries), key=study.slot_of)), smart)
-        gain = sum(offers[m].gain[k] for m, k in zip(new, cells, strict=True))
-        gain += sum(own.without for m, own in offers.items() if m not in new)
-        # Of equal layouts the one is wanted whose islands lie behind their smart switches, as those never go dark.
-        outside = [m for island in islands for m in island.segments if m not in island.core]
-        gain -= self._estimator.handover_loss(outside) + self._job.handicap(design)
-        return SizedLayout(design, study.market.cost_of(bare) + study.settings.costs.switch * proposed - gain, offers)
+        gain += sum(sizes.gain_without for root, sizes in options.items() if root not in new)
+        # Segments behind their island's tie do not go dark at the handover, which decides between equal layouts.
+        not_behind_tie = [segment for island in islands for segment in island.segments if segment not in island.core]
+        gain -= self._estimator.handover_loss(not_behind_tie) + self._job.handicap(design)
+        cost = market.cost_of(without_new) + settings.costs.switch * n_added_switches
+        return SizedLayout(design, cost - gain, options)
+
+
+def _tie_of(island: SupplyTree, routes: Routes) -> int | None:
+    """Return the smart link through which the grid reaches an island, or None if there is none."""
+    if island.grid_entry is None:
+        return None
+    way = routes.grid_way(island.grid_entry)
+    if way is None:
+        return None
+    _, link, _ = way
+    return link

@@ -1,4 +1,7 @@
-"""Designs as points of the first stage."""
+"""Questions to the model's first stage, and the design that a solution of it stands for.
+
+The first stage is the part of the model that chooses the equipment, without any scenario.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,37 +19,49 @@ from pp_blackstart.study.feeder import Battery, Design
 
 
 def can_join(scope: Scope) -> bool:
-    """Whether the scope allows a design whose smart switches can tie every battery to the grid."""
+    """Return whether the scope allows a design whose smart switches can tie every battery to the grid."""
+    # Any design answers the question, so the gap is wide open.
     return least_cost(design_program(scope, joinable=True), gap=1) < math.inf
 
 
 def least_cost(program: Program, gap: float = 1e-9) -> float:
-    """Of a first stage, outside a search. It is infinite if there is no design."""
+    """Solve a first stage outside a search, and return its value. That is infinite if it allows no design."""
     # HiGHS keeps a scheduler for each thread, and the caller's may already have other options.
     with ThreadPoolExecutor(1) as thread:
-        found = thread.submit(solve_mip, program, Clock(math.inf), gap=gap).result()
-    return math.inf if found.point is None else found.value
+        result = thread.submit(solve_mip, program, Clock(math.inf), gap=gap).result()
+    return math.inf if result.point is None else result.value
 
 
 def nearest_entry(entries: Sequence[tuple[float, float]], mva: float, mwh: float) -> tuple[float, float]:
-    return min(entries, key=lambda own: abs(math.log(own[0] / mva)) + abs(math.log(own[1] / mwh)))
+    """Return the catalogue's pair of rating and capacity that differs from these sizes by the smallest factors."""
+
+    def distance(entry: tuple[float, float]) -> float:
+        entry_mva, entry_mwh = entry
+        return abs(math.log(entry_mva / mva)) + abs(math.log(entry_mwh / mwh))
+
+    return min(entries, key=distance)
 
 
 def design_at(scope: Scope, values: Mapping[str, np.ndarray]) -> Design:
-    """The design that first-stage values describe. Without `site`, each battery takes its best-ranked bus."""
-    open_sites = [bus for place in scope.slots.values() if len(place.buses) > 1 for bus in place.buses]
-    chosen = {bus for bus, value in zip(open_sites, values.get("site", ()), strict=True) if value > 0.5}
+    """Return the design that the first stage's variables describe. `values` has them by their names in the model.
+
+    A new battery whose bus is not chosen by the variable `site` takes its segment's best-ranked one.
+    """
+    open_sites = [bus for slot in scope.slots.values() if len(slot.buses) > 1 for bus in slot.buses]
+    chosen_sites = {bus for bus, value in zip(open_sites, values.get("site", ()), strict=True) if value > 0.5}
     batteries = []
-    for k, (m, place) in enumerate(scope.slots.items()):
-        if values["built"][k] > 0.5:
-            buses = tuple(ranked_sites(scope.study, m)) if place.optional else place.buses
-            bus = next((bus for bus in buses if bus in chosen), buses[0])
-            mva, mwh = (
-                float(np.clip(values["mva"][k], *place.mva_range)),
-                float(np.clip(values["mwh"][k], *place.mwh_range)),
-            )
-            if place.optional and (entries := scope.study.market.catalogue_sizes(m)):
-                mva, mwh = nearest_entry(entries, mva, mwh)
-            batteries.append(place.existing or Battery(bus, mva, mwh, place.controller))
-    smart = tuple(e for e, value in zip(scope.sync_links, values["smart"], strict=True) if value > 0.5)
+    for k, slot in enumerate(scope.slots.values()):
+        if values["built"][k] <= 0.5:
+            continue
+        if slot.existing is not None:
+            batteries.append(slot.existing)
+            continue
+        buses = tuple(ranked_sites(scope.study, slot.segment)) if slot.optional else slot.buses
+        bus = next((bus for bus in buses if bus in chosen_sites), buses[0])
+        mva = float(np.clip(values["mva"][k], *slot.mva_range))
+        mwh = float(np.clip(values["mwh"][k], *slot.mwh_range))
+        if slot.optional and (entries := scope.study.market.catalogue_sizes(slot.segment)):
+            mva, mwh = nearest_entry(entries, mva, mwh)
+        batteries.append(Battery(bus, mva, mwh, slot.controller))
+    smart = tuple(link for link, value in zip(scope.sync_links, values["smart"], strict=True) if value > 0.5)
     return Design(tuple(batteries), smart)
