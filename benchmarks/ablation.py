@@ -23,11 +23,11 @@ STAND_INS = {
     "variations": {"candidates.Candidates.take": lambda self, count, _, proposed: _take(self, count, None, proposed)},
     "proposals": {"planning.Planning.step": lambda self, _: _step(self, [])},
     "styles": {
-        "tasks._FIELD_STYLES": [Strategy(joining=True)],
-        "tasks._PAPER_STYLES": [Strategy(joining=True)],
-        "tasks._restyled": lambda _, draft: draft,
+        "tasks._FIELD_STRATEGIES": [Strategy(joining=True)],
+        "tasks._PAPER_STRATEGIES": [Strategy(joining=True)],
+        "tasks._try_all_origins": lambda _, draft: draft,
     },
-    "dark segments": {"drafts.reliefs": lambda *_: ()},
+    "dark segments": {"dark_segments.darker_intents": lambda *_: ()},
     "tuning": {"tasks.changes": lambda *_: ()},
     "dive": {"planning.Planning.step": lambda *_: False},
 }

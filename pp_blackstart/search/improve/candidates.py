@@ -1,84 +1,111 @@
-"""Drafts: a design with a script for each playbook, valued as if loads could be on in part."""
+"""Candidates, and the evaluator that makes switching for a playbook and values it by the linear program."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from pp_blackstart.model.scope import Shortcuts
 from pp_blackstart.search.dispatch.dispatcher import DispatchContext, Dispatcher, ScenarioInput, SizeFreedom
 from pp_blackstart.search.dispatch.island_flows import IslandFlows
-from pp_blackstart.search.dispatch.size_vector import sizes_of, with_sizes, within_budgets
+from pp_blackstart.search.dispatch.size_vector import MVA, MWH, sizes_of, with_sizes, within_budgets
 from pp_blackstart.search.shortcuts import find_shortcuts
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.switching.intent import LOCAL_SOURCES, Intent, simulate
 from pp_blackstart.search.switching.routes import GridTree
-from pp_blackstart.search.switching.strategies import (
-    Strategy,
-    darker_intents,
-    intent_from_strategy,
-    intent_from_switching,
-    with_island_always_allowed,
-)
+from pp_blackstart.search.switching.strategies import Strategy, intent_from_strategy, intent_from_switching
 from pp_blackstart.search.walk.policy import Policy
 from pp_blackstart.search.walk.walker import Walker, WalkResult
 from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.study.risk import Risk
+from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Switching
 from pp_blackstart.study.study import Study
 
-# A change has to gain this share of what a step of the load is worth.
-_NOTABLE = 2e-3
-# Each island loses something to whole loads that its draft does not show: about so many notable gains.
-_PER_BATTERY = 8
-# A walk that only gives a script knows no losses, so it gets this share of each size.
-_LOSSLESS = 0.97
-_KEPT_WALKS = 64
-# A style is given up if the load that comes on with its segments takes this multiple of the sources' energy.
-_FAR_BEYOND = 3.0
-# A script may count on this multiple of each rating against a dip.
-_ROOMY = 1.25
-# Segments are darkened at most so often, each time by up to this multiple of the penalty for the limits passed.
-_MOST_RELIEFS, _OVERSHOOT = 12, 1.2
+# These constants were chosen by trial.
+# Each scenario weighs at least this share of the heaviest, so that an unlikely one still gets a sensible schedule.
+_LEAST_WEIGHT = 1e-4
+# A change is notable if it gains this share of what a step of all load is worth.
+_NOTABLE_GAIN = 2e-3
+# Each island loses something to whole loads that its candidate does not show: about so many notable gains.
+_LOSS_PER_SOURCE = 8
+# A walk that only gives switching knows no losses, so it gets this share of each size.
+_LOSSLESS_SHARE = 0.97
+_CACHED_WALKS = 64
+# A strategy is given up if the load that comes on with its segments takes this multiple of the sources' energy.
+_MOST_ENERGY_OVERDRAW = 3.0
+# An intent may count on this multiple of each rating to withstand a transient.
+_HOPED_RATING = 1.25
 
-# How a script comes about: in a style, or by a walk with a policy.
+# How an intent comes about: from a strategy, or from a walk with a policy.
 Origin = Strategy | Policy
 
 
 @dataclass(frozen=True, eq=False)
 class PlaybookSwitching:
-    """One playbook's switching. `parts` has the course of each of its scenarios, the longest outage first.
+    """The switching of one playbook.
 
-    `excess` is the penalty for the limits that it passed when it was last weighed.
+    Attributes:
+        origin: How its intent came about.
+        intent: The switching actions that are wanted.
+        inputs: By scenario, the switching sequence and all else that a program needs. The longest outage is first.
+        penalty: The penalty for the limits that it exceeded when it was last evaluated.
     """
 
     origin: Origin
     intent: Intent
     inputs: dict[int, ScenarioInput]
-    excess: float = 0.0
+    penalty: float = 0.0
+
+    @property
+    def longest_input(self) -> ScenarioInput:
+        """The input of the longest outage."""
+        return next(iter(self.inputs.values()))
 
     @property
     def longest(self) -> Switching:
-        return next(iter(self.inputs.values())).switching
+        """The switching sequence of the longest outage."""
+        return self.longest_input.switching
 
     @property
     def key(self) -> tuple[bytes, ...]:
-        return tuple(part.switching.key for part in self.inputs.values())
+        """A value that is equal for two of these exactly if they switch alike in all scenarios."""
+        return tuple(scenario.switching.key for scenario in self.inputs.values())
 
     @property
     def weight(self) -> float:
-        return sum(part.weight for part in self.inputs.values())
+        """The weight of all its scenarios together."""
+        return sum(scenario.weight for scenario in self.inputs.values())
 
     def without_reserves(self) -> "PlaybookSwitching":
-        return replace(self, inputs={k: replace(part, reserves=None) for k, part in self.inputs.items()})
+        """Return a copy that keeps no margins for AC."""
+        return replace(self, inputs={k: replace(scenario, reserves=None) for k, scenario in self.inputs.items()})
+
+    def updated_by(self, dispatcher: Dispatcher) -> "PlaybookSwitching":
+        """Return a copy with the warm starts and reserves of a solved program that holds its scenarios."""
+        return replace(self, inputs={k: dispatcher.updated_input(k) for k in self.inputs})
+
+
+class Evaluation(NamedTuple):
+    """The value of a playbook's switching with the design's cost, and that switching with what its program learnt."""
+
+    value: float
+    switching: PlaybookSwitching
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """`acts` are by playbook. The `estimate` allows for AC, and the `lossless` value does not."""
+    """A design with switching for some playbooks, valued as if loads could be on in part.
+
+    Attributes:
+        playbooks: The switching of each playbook.
+        estimate: The objective with the reserves that AC needs. It is infinite until the candidate has been sized.
+        lossless: The objective without those reserves.
+    """
 
     design: Design
     playbooks: Mapping[int, PlaybookSwitching]
@@ -88,7 +115,13 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """What each task of a search is given. It drafts only the playbooks whose scenarios have `weights`."""
+    """What each task of a search is given.
+
+    Attributes:
+        shortcuts: Where the search may solve a smaller model than the study's.
+        ac_safe: Whether plans have to hold in an AC power flow.
+        weights: Each scenario's weight in the objective. A playbook whose scenarios have none is left out.
+    """
 
     study: Study
     shortcuts: Shortcuts
@@ -97,190 +130,215 @@ class Job:
 
     @staticmethod
     def of(study: Study, *, ac_safe: bool) -> "Job":
+        """Return the job for all playbooks of a study."""
         weights = Risk(study).likely_weights
-        return Job(study, find_shortcuts(study), ac_safe, weights.clip(min=1e-4 * weights.max()))
+        return Job(study, find_shortcuts(study), ac_safe, weights.clip(min=_LEAST_WEIGHT * weights.max()))
 
     def sampled(self, most: int) -> "Job":
-        """With so many playbooks at most, which stand for all."""
+        """Return the job for a sample of so many playbooks at most, which stand for all."""
         return replace(self, weights=sample_weights(self.study, self.weights, most))
 
     @property
     def playbooks(self) -> list[int]:
-        return [s for s, members in enumerate(self.study.playbooks) if self.weights[members].any()]
+        """The playbooks that have any weight."""
+        return [k for k, members in enumerate(self.study.playbooks) if self.weights[members].any()]
 
     @property
-    def notable(self) -> float:
-        """The least gain that is worth a change."""
-        return _NOTABLE * float(np.abs(self.study.worth.per_hour).sum()) * self.study.time.step_h
+    def notable_gain(self) -> float:
+        """The least gain that is worth a change, for scenarios whose weights add up to 1."""
+        return _NOTABLE_GAIN * float(np.abs(self.study.worth.per_hour).sum()) * self.study.time.step_h
 
     def handicap(self, design: Design) -> float:
-        """What a design's estimate is taken to be too low by, when designs are ranked."""
-        return _PER_BATTERY * self.notable * len(design.batteries)
+        """Return what is added to a design's estimate when designs are ranked, for what whole loads will lose."""
+        return _LOSS_PER_SOURCE * self.notable_gain * len(design.batteries)
 
 
 class Evaluator:
-    """Makes and weighs acts for one task. Each scenario of a playbook gets its own loads here, as if it were known."""
+    """The tools of one task, with which it makes switching for a playbook and values it.
+
+    Each scenario of a playbook gets its own loads here, as if it were known from the start which one it is.
+
+    The methods that make switching return None if it breaks a rule. Their argument `like` is other switching of the
+    same playbook. It lends its reserves and warm starts.
+
+    Attributes:
+        items: What the feeder can switch, and the power that hangs on each.
+        context: What the task's linear programs share.
+    """
 
     def __init__(self, job: Job, clock: Clock) -> None:
-        self.job, self.study, self.notable = job, job.study, job.notable
+        self.job = job
+        self.study = job.study
         self.walker = Walker(job.study, job.shortcuts, clock.check)
-        self._walk = lru_cache(_KEPT_WALKS)(self._lossless_walk)
-        one_phase, examiner = job.shortcuts.one_phase, self.walker.ac_check if job.ac_safe else None
+        self.items = self.walker.circuits.items
         self.context = DispatchContext(
-            job.study, IslandFlows(self.walker.circuits, one_phase=one_phase), one_phase, examiner, clock
+            study=job.study,
+            flows=IslandFlows(self.walker.circuits, one_phase=job.shortcuts.one_phase),
+            one_phase=job.shortcuts.one_phase,
+            ac_check=self.walker.ac_check if job.ac_safe else None,
+            clock=clock,
         )
+        self._walk = lru_cache(_CACHED_WALKS)(self._lossless_walk)
 
-    def _lossless_walk(self, design: Design, s: int, policy: Policy) -> WalkResult | None:
-        return self.walker.walk(with_sizes(design, _LOSSLESS * sizes_of(design)), s, policy)
+    def _lossless_walk(self, design: Design, playbook: int, policy: Policy) -> WalkResult | None:
+        return self.walker.walk(with_sizes(design, _LOSSLESS_SHARE * sizes_of(design)), playbook, policy)
+
+    def longest_scenario(self, playbook: int) -> Scenario:
+        """Return the scenario with a playbook's longest outage."""
+        return self.study.scenarios[self.study.playbooks[playbook][0]]
+
+    def notable_gain(self, switching: PlaybookSwitching) -> float:
+        """Return the least gain for which a playbook's switching is worth changing."""
+        return self.job.notable_gain * switching.weight
 
     def from_switchings(
         self,
         design: Design,
-        s: int,
+        playbook: int,
         origin: Origin,
-        script: Intent,
-        courses: Sequence[Switching],
+        intent: Intent,
+        sequences: Sequence[Switching],
         like: PlaybookSwitching | None = None,
     ) -> PlaybookSwitching | None:
-        """`like` is another act of the playbook. It lends its reserves, and what is known of its loads and limits."""
-        if not all(self.context.islands.can_flow(design, course) for course in courses):
+        """Return a playbook's switching from a sequence for each scenario, if their power flows can be solved."""
+        if not all(self.context.flows.can_flow(design, sequence) for sequence in sequences):
             return None
-        parts = {}
-        for k, course in zip(self.study.playbooks[s], courses, strict=True):
-            known = like.inputs[k] if like else ScenarioInput(course, 0.0)
-            parts[k] = ScenarioInput(course, self.job.weights[k], known.warm_start, known.reserves)
-        return PlaybookSwitching(origin, script, parts)
+        inputs = {}
+        for k, sequence in zip(self.study.playbooks[playbook], sequences, strict=True):
+            inputs[k] = ScenarioInput(
+                sequence,
+                weight=self.job.weights[k],
+                warm_start=like.inputs[k].warm_start if like else None,
+                reserves=like.inputs[k].reserves if like else None,
+            )
+        return PlaybookSwitching(origin, intent, inputs)
 
     def from_intent(
-        self, design: Design, s: int, origin: Origin, script: Intent, like: PlaybookSwitching | None = None
+        self, design: Design, playbook: int, origin: Origin, intent: Intent, like: PlaybookSwitching | None = None
     ) -> PlaybookSwitching | None:
-        courses = simulate(self.study, self._roomy(design), s, script)
-        return None if courses is None else self.from_switchings(design, s, origin, script, courses, like)
+        """Return the switching that an intent leads to in a playbook."""
+        sequences = simulate(self.study, self._with_hoped_ratings(design), playbook, intent)
+        if sequences is None:
+            return None
+        return self.from_switchings(design, playbook, origin, intent, sequences, like)
 
-    def _roomy(self, design: Design) -> Design:
-        """A script may count on somewhat larger ratings against a dip, which the program then buys or refuses."""
+    def _with_hoped_ratings(self, design: Design) -> Design:
+        """Return the design with the somewhat larger ratings that an intent may count on to withstand transients.
+
+        The linear program then buys those ratings, or shows that they do not pay.
+        """
         if not (self.study.transient_rules.limited_kinds and self.study.buying):
             return design
         sizes = sizes_of(design)
-        larger = within_budgets(self.study, design, sizes * [[_ROOMY], [1]])
-        return with_sizes(design, np.maximum(sizes, sizes_of(larger)))
+        hoped = sizes.copy()
+        hoped[MVA] *= _HOPED_RATING
+        affordable = sizes_of(within_budgets(self.study, design, hoped))
+        return with_sizes(design, np.maximum(sizes, affordable))
 
     def from_origin(
-        self, design: Design, s: int, origin: Origin, like: PlaybookSwitching | None = None
+        self, design: Design, playbook: int, origin: Origin, like: PlaybookSwitching | None = None
     ) -> PlaybookSwitching | None:
-        """In the style of an act that it is `like`, it also keeps segments out of islands when that does."""
+        """Return new switching for a playbook, by a strategy or by a walk with a policy."""
         if isinstance(origin, Strategy):
-            script = intent_from_strategy(self.study, design, s, origin)
-            if like is not None and like.origin == origin:
-                script = replace(
-                    script, island_allowed=like.intent.island_allowed | (script.island_link == LOCAL_SOURCES)[:, None]
-                )
-            act = self.from_intent(design, s, origin, script, like)
-            return None if act is None or self._is_far_beyond(design, s, act) else act
-        walked = self._walk(design, s, origin)
-        if walked is None:
+            return self._from_strategy(design, playbook, origin, like)
+        walk = self._walk(design, playbook, origin)
+        if walk is None:
             return None
-        script = intent_from_switching(self.study, design, s, walked.schedules[0])
-        return self.from_switchings(design, s, origin, script, walked.schedules, like)
+        intent = intent_from_switching(self.study, design, playbook, walk.schedules[0])
+        return self.from_switchings(design, playbook, origin, intent, walk.schedules, like)
 
-    def _is_far_beyond(self, design: Design, s: int, act: PlaybookSwitching) -> bool:
-        """Whether the load that comes on with its islands takes many times their energy. A walk does better then."""
-        study, parts = self.study, self.walker.circuits.items
-        in_island = (act.longest.live & ~act.longest.tied_to_grid(study))[parts.segment_of_item[parts.item_of_part]]
-        in_island[parts.item_of_part >= parts.n_segments] = False
-        mw = parts.part_mw @ (in_island * parts.levels(study.scenarios[study.playbooks[s][0]]))
-        return bool(study.time.step_h * mw.sum() > _FAR_BEYOND * sizes_of(design)[1].sum() + 1e-9)
+    def _from_strategy(
+        self, design: Design, playbook: int, strategy: Strategy, like: PlaybookSwitching | None
+    ) -> PlaybookSwitching | None:
+        """Return a strategy's switching, or None if it takes far more energy than there is. A walk does better then.
 
-    def policies(self, design: Design, s: int) -> list[Policy]:
-        """The best first, by their walks. They differ much only where a segment's own load decides."""
-        policies = list(self.walker.policies(design, s))
-        if len(policies) == 1 or not self.study.demand.segments_with_unswitched_load:
-            return policies[:1]
-        walks = filter(None, (self._walk(design, s, own) for own in policies))
-        return [own.policy for own in sorted(walks, key=lambda own: own.value)] or policies[:1]
-
-    def origins(self, design: Design, s: int, tree: GridTree | None = None) -> Iterator[Origin]:
-        """Those that can differ, with all styles for one `tree`.
-
-        A walk is needed where a segment's own load decides whether it can be live.
+        If `like` has the same strategy, the segments that it keeps dark stay dark, except for those with a source.
         """
-        study, trees = self.study, self.walker.grid_trees(design, s)
-        usual = tree if tree is not None and tree in trees else trees[-1]
-        yield Strategy(tree=usual)
+        intent = intent_from_strategy(self.study, design, playbook, strategy)
+        if like is not None and like.origin == strategy:
+            starts_island = intent.island_link == LOCAL_SOURCES
+            intent = replace(intent, island_allowed=like.intent.island_allowed | starts_island[:, None])
+        switching = self.from_intent(design, playbook, strategy, intent, like)
+        if switching is None:
+            return None
+        most_mwh = _MOST_ENERGY_OVERDRAW * sizes_of(design)[MWH].sum() + 1e-9
+        return None if self._unswitched_mwh(playbook, switching) > most_mwh else switching
+
+    def _unswitched_mwh(self, playbook: int, switching: PlaybookSwitching) -> float:
+        """Return the net energy of all that comes on with the islands' segments in a playbook's longest outage."""
+        items = self.items
+        is_islanded = switching.longest.live & ~switching.longest.tied_to_grid(self.study)
+        comes_with_segment = items.item_of_part < items.n_segments
+        is_on = is_islanded[items.segment_of_item[items.item_of_part]] & comes_with_segment[:, None]
+        mw = items.part_mw @ (is_on * items.levels(self.longest_scenario(playbook)))
+        return self.study.time.step_h * mw.sum()
+
+    def ranked_policies(self, design: Design, playbook: int) -> list[Policy]:
+        """Return at least one policy for a walk, the one with the best walk first.
+
+        Policies differ much only where some load has no switch. Elsewhere it returns just the usual one.
+        """
+        policies = list(self.walker.policies(design, playbook))
+        usual = policies[0]
+        if len(policies) == 1 or not self.study.demand.segments_with_unswitched_load:
+            return [usual]
+        walks = [self._walk(design, playbook, policy) for policy in policies]
+        valid = [walk for walk in walks if walk is not None]
+        if not valid:
+            return [usual]
+        return [walk.policy for walk in sorted(valid, key=lambda walk: walk.value)]
+
+    def origins(self, design: Design, playbook: int, tree: GridTree | None = None) -> Iterator[Origin]:
+        """Yield the origins whose switching can differ.
+
+        Islands that stay apart are tried with only one tree for the grid, which is `tree` if that is worth trying.
+        """
+        study, trees = self.study, self.walker.grid_trees(design, playbook)
+        main_tree = tree if tree is not None and tree in trees else trees[-1]
+        yield Strategy(tree=main_tree)
         if len(design.batteries) > 1:
-            yield Strategy(joining=True, tree=usual)
-        yield from (Strategy(joining=True, tree=other) for other in trees if other is not usual)
+            yield Strategy(joining=True, tree=main_tree)
+        for other_tree in trees:
+            if other_tree is not main_tree:
+                yield Strategy(joining=True, tree=other_tree)
         yield Strategy(idle=True)
-        if (
-            study.demand.segments_with_unswitched_load
-            or study.initial_state.live
-            or any(battery.fuelled for battery in design.batteries)
-        ):
-            yield from self.walker.policies(design, s)
+        # A strategy ignores power. So a walk is needed where power decides whether a segment can be live.
+        has_generator = any(source.fuelled for source in design.batteries)
+        if study.demand.segments_with_unswitched_load or study.initial_state.live or has_generator:
+            yield from self.walker.policies(design, playbook)
 
-    def evaluate(
-        self, design: Design, act: PlaybookSwitching, cutoff: float = math.inf
-    ) -> tuple[float, PlaybookSwitching]:
-        """Its value with the design's cost, where it may have larger sizes at that cost."""
-        program = Dispatcher(self.context, design, act.inputs, SizeFreedom.LARGER)
-        if program.optimise(cutoff) == math.inf:
-            return math.inf, act
-        return program.value, replace(act, inputs={k: program.part(k) for k in act.inputs}, excess=program.penalty)
+    def evaluate(self, design: Design, switching: PlaybookSwitching, cutoff: float = math.inf) -> Evaluation:
+        """Solve the linear program of one playbook, in which new batteries may grow at their cost.
 
-    def _burden(self, s: int, act: PlaybookSwitching) -> np.ndarray:
-        """By how much a segment's own load costs more than it is worth in each step, at the act's latest prices."""
-        parts, hints = self.walker.circuits.items, next(iter(act.inputs.values())).warm_start
-        levels = parts.levels(self.study.scenarios[self.study.playbooks[s][0]])
-        return parts.sum_by_item[: parts.n_segments] @ (levels * (0 if hints is None else hints.prices))
+        The value is infinite if it would be above `cutoff`.
+        """
+        dispatcher = Dispatcher(self.context, design, switching.inputs, SizeFreedom.LARGER)
+        if dispatcher.optimise(cutoff) == math.inf:
+            return Evaluation(math.inf, switching)
+        return Evaluation(dispatcher.value, replace(switching.updated_by(dispatcher), penalty=dispatcher.penalty))
 
-    def is_burdened(self, s: int, act: PlaybookSwitching) -> bool:
-        return bool(self._burden(s, act)[act.longest.live].clip(min=0).sum() > self.notable * act.weight)
+    def evaluate_if_better(self, design: Design, switching: PlaybookSwitching, *, than: float) -> Evaluation | None:
+        """Evaluate a playbook's switching, and return None unless its value is notably below this one."""
+        needed = than - self.notable_gain(switching)
+        evaluation = self.evaluate(design, switching, cutoff=needed)
+        return evaluation if evaluation.value < needed else None
 
-    def relieved(self, design: Design, s: int, act: PlaybookSwitching) -> tuple[float, PlaybookSwitching]:
-        """Weighed, after segments whose own load is a burden have been left dark for longer, the least loss first."""
-        (value, act), parts, seen = self.evaluate(design, act), self.walker.circuits.items, {act.key}
-        notable = self.notable * act.weight
-        for _ in range(_MOST_RELIEFS):
-            burden, found = self._burden(s, act), []
-            for script in darker_intents(self.study, act.intent, act.longest, burden > 0):
-                if (
-                    other := self.from_intent(design, s, act.origin, script, act)
-                ) is not None and other.key not in seen:
-                    dark = act.longest.live & ~other.longest.live
-                    if (relief := burden[dark].sum()) > notable:
-                        # Where a limit is passed, the largest step that does not go too far comes first.
-                        short = relief if relief < _OVERSHOOT * act.excess else 0
-                        found.append((-short, parts.worth @ dark[parts.segment_of_item].sum(axis=1), other))
-            for *_, other in sorted(found, key=lambda own: own[:2])[:_MOST_RELIEFS]:
-                seen.add(other.key)
-                if (tried := self.evaluate(design, other, value - notable))[0] < value - notable:
-                    value, act = tried
-                    break
-            else:
-                break
-        return value, act
+    def best_of(
+        self, design: Design, playbook: int, options: Iterable[PlaybookSwitching | None]
+    ) -> PlaybookSwitching | None:
+        """Return the best of these options for a playbook. An earlier one wins unless a later one is notably better.
 
-    def relit(self, design: Design, s: int, act: PlaybookSwitching) -> PlaybookSwitching:
-        """With dark segments live again where that gains. They may be dark for another size or scenario."""
-        if isinstance(act.origin, Policy) or act.intent.island_allowed.all():
-            return act
-        value, act = self.evaluate(design, act)
-        for m in np.flatnonzero(~act.intent.island_allowed.all(axis=1)).tolist():
-            other = self.from_intent(design, s, act.origin, with_island_always_allowed(act.intent, m), act)
-            if other is None or other.key == act.key:
-                continue
-            if (tried := self.relieved(design, s, other))[0] < value - self.notable * act.weight:
-                value, act = tried
-        return act
-
-    def best_of(self, design: Design, s: int, acts: Iterable[PlaybookSwitching | None]) -> PlaybookSwitching | None:
-        """The first counts unless another is notably better."""
-        unlike = list({act.key: act for act in reversed(list(acts)) if act}.values())[::-1]
-        if len(unlike) == 1:
-            return unlike[0]
-        least, best = math.inf, None
-        for act in unlike:
-            enough = least - self.notable * act.weight
-            if (weighed := self.evaluate(design, act, enough))[0] < enough:
-                least, best = weighed
+        Of options that switch alike, the first is kept and takes the place of the last. A single option is returned
+        without being evaluated.
+        """
+        distinct: dict[tuple[bytes, ...], PlaybookSwitching] = {}
+        for option in options:
+            if option is not None:
+                distinct[option.key] = distinct.pop(option.key, option)
+        if len(distinct) == 1:
+            return next(iter(distinct.values()))
+        least_value, best = math.inf, None
+        for option in distinct.values():
+            if (better := self.evaluate_if_better(design, option, than=least_value)) is not None:
+                least_value, best = better
         return best

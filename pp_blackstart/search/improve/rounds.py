@@ -1,4 +1,8 @@
-"""The half of the search that improves the plan. Each round tries more designs, and then changes the best switching."""
+"""The rounds that improve the plan.
+
+A walk gives the first plan. Each round then evaluates more designs and makes plans of the best. Once that gains no
+more, the best plan's switching is tuned. Designs and switching that the bound proposes are tried in between.
+"""
 
 import logging
 import math
@@ -9,166 +13,285 @@ from typing import NamedTuple
 from pp_blackstart.search.design.design_queue import DesignQueue
 from pp_blackstart.search.design.layouts import Layouts
 from pp_blackstart.search.improve.candidates import Candidate, Evaluator, Job
-from pp_blackstart.search.improve.realize import AssembledPlan, assemble_plan, tidied, walked
+from pp_blackstart.search.improve.realize import (
+    SAME_VALUE,
+    SAME_VALUE_DIGITS,
+    AssembledPlan,
+    PlaybookPlan,
+    assemble_plan,
+    prune_plan,
+    walk_playbook,
+)
 from pp_blackstart.search.improve.tasks import (
     FEW_PLAYBOOKS,
     PlanOutcome,
     evaluate_design,
-    layout_of,
+    layout_key,
     plan_candidate,
-    proposed,
-    tuned,
+    plan_proposal,
+    tune_switching,
 )
 from pp_blackstart.search.search_state import Proposal, SearchState
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.workers import Workers
+from pp_blackstart.study.feeder import Design
 
 logger = logging.getLogger(__name__)
 
-# So many designs are drafted in the first round, and in each later one.
-_FIRST_WIDTH, _WIDTH = 1, 8
-# So many drafts of a round are made into plans.
-_PLANNED = 2
+# These constants were chosen by trial.
+# A round's width is the number of designs that it evaluates: in the first round, in each later one, and in one that a
+# proposal starts after the last.
+_FIRST_WIDTH, _WIDTH, _PROPOSAL_WIDTH = 1, 8, 2
+# So many candidates of a round are made into plans.
+_PLANS_PER_ROUND = 2
 # A round that gains less than this share of the benefit is the last.
 _LEAST_GAIN = 0.005
+# Candidates whose estimates agree to so many significant digits count as the same.
+_ESTIMATE_DIGITS = 7
 
 
-class _Best(NamedTuple):
-    """The best plan that has come from a draft, with that draft on all playbooks and on a few."""
+class _PlannedCandidate(NamedTuple):
+    """A candidate that has been made into a plan.
 
-    objective: float = math.inf
-    draft: Candidate | None = None
-    first_draft: Candidate | None = None
-    after_tuning: float = math.inf
+    Attributes:
+        objective: The plan's objective.
+        candidate: The candidate on all playbooks.
+        on_few: The candidate on the few playbooks by which designs are ranked.
+    """
+
+    objective: float
+    candidate: Candidate
+    on_few: Candidate
+
+    @property
+    def objective_after_tuning(self) -> float:
+        """The objective to expect if tuning wins back half of what the candidate has lost to whole loads."""
+        return (self.objective + min(self.objective, self.candidate.estimate)) / 2
 
 
 class Rounds:
-    """Each plan that it finds goes to `standing`."""
+    """The half of the search that improves the plan. Call `walk` first, and then `step` while it has work to do.
 
-    def __init__(self, job: Job, standing: SearchState, workers: Workers, clock: Clock) -> None:
-        self.job, self.search_state, self.workers, self.clock = job, standing, workers, clock
-        self._plan: AssembledPlan | None = None
-        self._best, self._best_untuned, self._tuned = _Best(), _Best(), set[object]()
-        self._drafts, self._values, self._proposals = list[Candidate](), set[str](), list[Proposal]()
-        self._width, self._undrafted = _FIRST_WIDTH, [job.study.existing]
+    Attributes:
+        search_state: Where each plan that it finds is offered.
+    """
+
+    def __init__(self, job: Job, search_state: SearchState, workers: Workers, clock: Clock) -> None:
+        self.job = job
+        self.search_state = search_state
+        self.workers = workers
+        self.clock = clock
+        self._incumbent: AssembledPlan | None = None
+        self._best: _PlannedCandidate | None = None
+        self._best_to_tune: _PlannedCandidate | None = None
+        self._tuned_layouts: set[object] = set()
+        # The candidates that have no plan yet, and the rounded estimates of all that there have been.
+        self._waiting: list[Candidate] = []
+        self._known_estimates: set[str] = set()
+        self._proposals: list[Proposal] = []
+        # The width of the next round. It is 0 once the rounds have ended.
+        self._width = _FIRST_WIDTH
+        # A study that buys nothing has only its existing design to evaluate.
+        self._existing_is_evaluated = False
 
     def walk(self) -> int | None:
-        """A first plan, without a solver. Returns the first playbook for which there is none."""
-        job, drafter, design = self.job, Evaluator(self.job, self.clock), self.job.study.existing
+        """Make a first plan by a walk. Return None, or the first playbook that has no valid walk if that fails."""
+        job = self.job
+        evaluator = Evaluator(job, self.clock)
+        design = job.study.existing
         if job.study.buying:
-            self._layouts = Layouts(job.sampled(FEW_PLAYBOOKS), drafter.walker.circuits.items, self.clock)
-            self._candidates, design = DesignQueue(job.study, self._layouts), self._layouts.first_design()
-        playbooks = [walked(drafter, design, s) for s in job.playbooks]
-        if None in playbooks:
-            return playbooks.index(None)
-        self._offer(assemble_plan(job, design, playbooks), "a walk")
-        self._offer(
-            assemble_plan(job, design, [tidied(drafter, design, *pair) for pair in enumerate(playbooks)]), "a walk"
-        )
+            self._layouts = Layouts(job.sampled(FEW_PLAYBOOKS), evaluator.items, self.clock)
+            self._design_queue = DesignQueue(job.study, self._layouts)
+            design = self._layouts.first_design()
+        plans = [walk_playbook(evaluator, design, playbook) for playbook in job.playbooks]
+        if None in plans:
+            return plans.index(None)
+        # The plan is offered before it is pruned too, in case the time runs out meanwhile.
+        self._offer(assemble_plan(job, design, plans), "a walk")
+        pruned = [prune_plan(evaluator, design, playbook, plan) for playbook, plan in enumerate(plans)]
+        self._offer(assemble_plan(job, design, pruned), "a walk")
         return None
 
     def step(self, known: SearchState, proposals: Sequence[Proposal]) -> bool:
-        """Try the proposals' switching, tune the best plan, or try more designs. Returns whether there was work to do.
+        """Try proposed switching, tune the best plan, or try more designs. Return whether there was work to do.
 
-        Tuning is slow, so it waits until designs gain no more, or until the best draft would meet the targets. A design
-        that is proposed after the last round starts another. `known` stays as it is during the step.
+        Tuning is slow, so it waits until the rounds have ended, or until the best candidate would meet the targets. A
+        design that is proposed after the last round starts another. `known` is a copy of the search's state that stays
+        as it is during the step.
         """
         self._proposals += proposals
-        if with_switching := [proposal for proposal in proposals if proposal.switchings]:
+        with_switching = [proposal for proposal in proposals if proposal.switchings]
+        if with_switching:
             self._try_switching(with_switching[-1])
             return True
-        draft = self._best_untuned.draft
-        is_due = not self._width or (draft is not None and known.meets_targets(draft.estimate))
-        width = self._width = self._width or (_PLANNED if proposals else 0)
-        if is_due and self._tune():
-            return True
-        if not width:
+
+        have_ended = self._width == 0
+        if have_ended and proposals:
+            self._width = _PROPOSAL_WIDTH
+        to_tune = self._best_to_tune
+        if to_tune is not None and not self._is_tuned(to_tune.candidate):
+            is_due = have_ended or known.meets_targets(to_tune.candidate.estimate)
+            if is_due:
+                self._tune(to_tune)
+                return True
+        if self._width == 0:
             return False
-        before, has_tried = self._best.objective, self.try_designs(width)
-        gain, benefit = before - self._best.objective, known.baseline - self._best.objective
-        self._width = _WIDTH if width == _FIRST_WIDTH or gain > _LEAST_GAIN * abs(benefit) else 0
-        return has_tried or self.step(known, [])
+        if self._run_round(known.baseline):
+            return True
+        # The round had nothing to try, but tuning may be due since.
+        return self.step(known, [])
+
+    @property
+    def _best_objective(self) -> float:
+        """The objective of the best plan that has come from a candidate."""
+        return math.inf if self._best is None else self._best.objective
+
+    def _run_round(self, baseline: float) -> bool:
+        """Try more designs, and end the rounds if that gains too little. Return whether there were any to try."""
+        objective_before = self._best_objective
+        has_tried = self.try_designs(self._width)
+        gain = objective_before - self._best_objective
+        benefit = baseline - self._best_objective
+        goes_on = self._width == _FIRST_WIDTH or gain > _LEAST_GAIN * abs(benefit)
+        self._width = _WIDTH if goes_on else 0
+        return has_tried
 
     def try_designs(self, width: int, cutoff: float = math.inf) -> bool:
-        """Draft so many designs, and make plans of the best drafts that there are below the `cutoff`."""
-        job, like = self.job, self._best.first_draft
-        if like is not None and self._best.draft is not None:
+        """Evaluate up to `width` new designs, and make plans of the best candidates. Return whether there were any.
+
+        Candidates count only below a cutoff. That is `cutoff` at first, and later follows from the best plan.
+        """
+        job, best = self.job, self._best
+        if best is not None:
             # Another design may lose less than the best one when its loads are made whole.
-            cutoff = like.estimate + max(0.0, self._best.objective - self._best.draft.estimate)
-        if job.study.buying:
-            ideas = [proposal.design for proposal in reversed(self._proposals)]
-            designs = self._candidates.take(width, like.design if like else None, ideas)
-        else:
-            designs, like, self._undrafted = self._undrafted, None, []
+            cutoff = best.on_few.estimate + max(0.0, best.objective - best.candidate.estimate)
+        like = best.on_few if best is not None and job.study.buying else None
+        designs = self._next_designs(width, like)
         tasks = [(job, design, like, cutoff) for design in designs]
-        # Drafts of one value are mostly the same plan, with equipment in other places that makes no difference.
-        for draft in filter(None, self.workers.results(evaluate_design, tasks, self.clock)):
-            if (value := f"{draft.estimate:.7g}") not in self._values:
-                self._values.add(value)
-                self._drafts.append(draft)
+        for candidate in self.workers.results(evaluate_design, tasks, self.clock):
+            if candidate is not None:
+                self._add_waiting(candidate)
         self.clock.check()
-        promising = (draft for draft in self._drafts if draft.estimate < cutoff)
-        self._drafts = sorted(promising, key=lambda draft: draft.estimate + job.handicap(draft.design))
-        chosen, self._drafts = self._drafts[:_PLANNED], self._drafts[_PLANNED:]
-        outcomes = self.workers.results(
-            plan_candidate, [(job, self._with_best_acts(x), False) for x in chosen], self.clock
-        )
-        for draft, outcome in zip(chosen, outcomes, strict=True):
-            self._learn(outcome, draft, "another design")
+
+        chosen = self._take_best_waiting(cutoff)
+        dives_twice = False
+        plan_tasks = [(job, self._with_best_switching(candidate), dives_twice) for candidate in chosen]
+        outcomes = self.workers.results(plan_candidate, plan_tasks, self.clock)
+        for candidate, outcome in zip(chosen, outcomes, strict=True):
+            self._record(outcome, on_few=candidate, source="another design")
         return bool(designs or chosen)
 
-    def _with_best_acts(self, draft: Candidate) -> Candidate:
-        """A design that differs from the best one only in its buses or entries takes over its switching."""
-        best = self._best.draft
-        if best and self.job.study.buying and layout_of(self.job, best.design) == layout_of(self.job, draft.design):
-            return Candidate(draft.design, best.playbooks)
-        return draft
+    def _next_designs(self, width: int, best: Candidate | None) -> list[Design]:
+        """Return up to `width` designs that have not been evaluated."""
+        if self.job.study.buying:
+            latest_first = [proposal.design for proposal in reversed(self._proposals)]
+            return self._design_queue.take(width, None if best is None else best.design, latest_first)
+        if self._existing_is_evaluated:
+            return []
+        self._existing_is_evaluated = True
+        return [self.job.study.existing]
 
-    def _tune(self) -> bool:
-        """Change the switching and dive again, for a layout whose plan promises more than any other did."""
-        job, (_, draft, first_draft, _) = self.job, self._best_untuned
-        if draft is None or layout_of(job, draft.design) in self._tuned:
-            return False
-        results = self.workers.results(
-            tuned, [(job, draft.design, *pair) for pair in draft.playbooks.items()], self.clock
-        )
-        acts = {s: result or act for (s, act), result in zip(draft.playbooks.items(), results, strict=True)}
-        self._tuned.add(layout_of(job, draft.design))
-        if any(acts[s].key != act.key for s, act in draft.playbooks.items()):
-            draft = Candidate(draft.design, acts)
-        (outcome,) = self.workers.results(plan_candidate, [(job, draft, True)], self.clock)
-        self._learn(outcome, first_draft, "other switching")
-        return True
+    def _add_waiting(self, candidate: Candidate) -> None:
+        """Let a candidate wait for its plan, unless an earlier one had the same estimate.
+
+        Those are mostly the same plan, with equipment in other places that make no difference.
+        """
+        estimate = f"{candidate.estimate:.{_ESTIMATE_DIGITS}g}"
+        if estimate not in self._known_estimates:
+            self._known_estimates.add(estimate)
+            self._waiting.append(candidate)
+
+    def _take_best_waiting(self, cutoff: float) -> list[Candidate]:
+        """Remove the candidates that get a plan in this round, and return them. Those above the cutoff are dropped."""
+        promising = [candidate for candidate in self._waiting if candidate.estimate < cutoff]
+        promising.sort(key=lambda candidate: candidate.estimate + self.job.handicap(candidate.design))
+        self._waiting = promising[_PLANS_PER_ROUND:]
+        return promising[:_PLANS_PER_ROUND]
+
+    def _with_best_switching(self, candidate: Candidate) -> Candidate:
+        """Return the candidate with the best plan's switching if it has the same layout, and else as it is."""
+        if self._best is None or not self.job.study.buying:
+            return candidate
+        best = self._best.candidate
+        if layout_key(self.job, best.design) == layout_key(self.job, candidate.design):
+            return Candidate(candidate.design, best.playbooks)
+        return candidate
+
+    def _is_tuned(self, candidate: Candidate) -> bool:
+        """Return whether a candidate of the same layout has been tuned."""
+        return layout_key(self.job, candidate.design) in self._tuned_layouts
+
+    def _tune(self, planned: _PlannedCandidate) -> None:
+        """Tune the switching of each of a candidate's playbooks, and make a plan of it with more effort."""
+        job, candidate = self.job, planned.candidate
+        tasks = [(job, candidate.design, playbook, switching) for playbook, switching in candidate.playbooks.items()]
+        results = self.workers.results(tune_switching, tasks, self.clock)
+        tuned = dict(candidate.playbooks)
+        for playbook, result in zip(candidate.playbooks, results, strict=True):
+            # A task that the clock has stopped has no result.
+            if result is not None:
+                tuned[playbook] = result
+        self._tuned_layouts.add(layout_key(job, candidate.design))
+        if any(tuned[playbook].key != switching.key for playbook, switching in candidate.playbooks.items()):
+            candidate = Candidate(candidate.design, tuned)
+        dives_twice = True
+        (outcome,) = self.workers.results(plan_candidate, [(job, candidate, dives_twice)], self.clock)
+        self._record(outcome, on_few=planned.on_few, source="other switching")
 
     def _try_switching(self, proposal: Proposal) -> None:
-        is_buying = self.job.study.buying
-        if (design := self._layouts.completed(proposal.design) if is_buying else proposal.design) is not None:
-            task = (self.job, replace(proposal, design=design), None if is_buying else self._best.draft)
-            (outcome,) = self.workers.results(proposed, [task], self.clock)
-            self._learn(outcome, None, "a proposal")
+        """Make a plan of a proposal that has switching."""
+        like = None
+        if self.job.study.buying:
+            design = self._layouts.complete(proposal.design)
+            if design is None:
+                return
+            proposal = replace(proposal, design=design)
+        elif self._best is not None:
+            like = self._best.candidate
+        (outcome,) = self.workers.results(plan_proposal, [(self.job, proposal, like)], self.clock)
+        self._record(outcome, on_few=None, source="a proposal")
 
-    def _learn(self, outcome: PlanOutcome | None, first_draft: Candidate | None, source: str) -> None:
-        plan, draft = outcome or PlanOutcome()
-        if plan and draft:
-            # Tuning is expected to win back half of what the draft has lost to whole loads.
-            after_tuning = (plan.solution.objective + min(plan.solution.objective, draft.estimate)) / 2
-            found = _Best(plan.solution.objective, draft, first_draft or draft, after_tuning)
-            if after_tuning < self._best_untuned.after_tuning and layout_of(self.job, draft.design) not in self._tuned:
-                self._best_untuned = found
-            if found.objective < self._best.objective:
-                self._best, losses = found, (draft.estimate - draft.lossless, found.objective - draft.estimate)
-                self.search_state.losses = (0.0, 0.0) if self.job.study.settings.risk_weight else losses
-        self._offer(plan, source)
+    def _record(self, outcome: PlanOutcome | None, *, on_few: Candidate | None, source: str) -> None:
+        """Offer a task's plan, and keep its candidate if it is the best or promises most from tuning.
+
+        `on_few` is the candidate on a few playbooks from which the task began, and `source` is for the log.
+        """
+        if outcome is None or outcome.plan is None:
+            return
+        candidate = outcome.candidate
+        if candidate is not None:
+            planned = _PlannedCandidate(outcome.plan.solution.objective, candidate, on_few or candidate)
+            to_beat = math.inf if self._best_to_tune is None else self._best_to_tune.objective_after_tuning
+            if planned.objective_after_tuning < to_beat and not self._is_tuned(candidate):
+                self._best_to_tune = planned
+            if planned.objective < self._best_objective:
+                self._best = planned
+                self.search_state.losses = self._losses(planned)
+        self._offer(outcome.plan, source)
+
+    def _losses(self, planned: _PlannedCandidate) -> tuple[float, float]:
+        """Return what a plan loses to AC, and what it loses to its loads being whole."""
+        if self.job.study.settings.risk_weight:
+            # A candidate only guesses the tail of the risk, so its values do not compare with the plan's.
+            return 0.0, 0.0
+        candidate = planned.candidate
+        return candidate.estimate - candidate.lossless, planned.objective - candidate.estimate
 
     def _offer(self, plan: AssembledPlan | None, source: str) -> None:
-        """Two plans for one design give a third, with the better of each playbook."""
+        """Make a plan the incumbent unless it is worse. With the incumbent's design, it takes each better playbook."""
         if plan is None:
             return
         logger.debug("A plan from %s has the objective %.6g", source, plan.solution.objective)
-        if self._plan is not None and plan.solution.design == self._plan.solution.design:
-            pairs = zip(self._plan.playbooks, plan.playbooks, strict=True)
-            better = [min(pair, key=lambda own: (round(own.value, 9), not own.inputs)) for pair in pairs]
-            plan = assemble_plan(self.job, plan.solution.design, better) or plan
-        if self._plan is None or plan.solution.objective < self._plan.solution.objective + 1e-9:
-            self._plan = plan
-            self.search_state.offer_plan(plan.solution, is_walked=not all(own.inputs for own in plan.playbooks))
+        incumbent, design = self._incumbent, plan.solution.design
+        if incumbent is not None and design == incumbent.solution.design:
+            better = [_better_of(*pair) for pair in zip(incumbent.playbooks, plan.playbooks, strict=True)]
+            plan = assemble_plan(self.job, design, better) or plan
+        if incumbent is None or plan.solution.objective < incumbent.solution.objective + SAME_VALUE:
+            self._incumbent = plan
+            is_walked = any(playbook.is_walked for playbook in plan.playbooks)
+            self.search_state.offer_plan(plan.solution, is_walked=is_walked)
+
+
+def _better_of(first: PlaybookPlan, second: PlaybookPlan) -> PlaybookPlan:
+    """Return the plan with the lower value. Of equal ones it is the one that is not from a walk, or else the first."""
+    return min(first, second, key=lambda plan: (round(plan.value, SAME_VALUE_DIGITS), plan.is_walked))

@@ -1,71 +1,92 @@
-"""The best sizes for given acts, which makes a draft of them."""
+"""Find the best sizes of the new batteries for given switching, which makes a candidate of that switching."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher, SizeFreedom
 from pp_blackstart.search.improve.candidates import Candidate, Evaluator, PlaybookSwitching
+from pp_blackstart.search.improve.dark_segments import darken_costly_segments, has_costly_segments
 from pp_blackstart.study.feeder import Design
 
+# These constants were chosen by trial.
 # The work of one program grows with the square of its playbooks. Beyond so many, a sample chooses the sizes.
 MOST_SIZED_TOGETHER = 24
-# Reserves that are measured far from the limits are too large. So they are measured again, up to so many times, while
-# that changes the value by so many notable gains.
+# Reserves that are measured far from the limits are too large. So they are measured up to so many times, for as long
+# as that changes the value by so many notable gains.
 _AC_ROUNDS, _AC_CHANGE = 3, 30
-# The acts are mended at most so often.
-_MOST_MENDINGS = 3
+# The switching is repaired at most so often.
+_MOST_REPAIRS = 3
 
 
-def sized(
-    drafter: Evaluator, design: Design, acts: Mapping[int, PlaybookSwitching | None], cutoff: float = math.inf
+def size_candidate(
+    evaluator: Evaluator, design: Design, switchings: Mapping[int, PlaybookSwitching | None], cutoff: float = math.inf
 ) -> Candidate | None:
-    """None if an act is missing, or if the lossless value is above `cutoff`.
+    """Choose the sizes for all these playbooks in one program, and return the best candidate that this leads to.
 
-    At first the sources may borrow energy, which stands for leaving segments dark. If they do borrow, or if a limit
-    is passed, the acts are mended to suit the sizes, and those are found again.
+    At first the sources may use more energy than they have, which stands for leaving segments dark. If they do, or if
+    a limit is exceeded, the switching is repaired to suit the sizes, and the sizes are chosen again.
+
+    It returns None if a playbook has no switching, or if the first lossless value is above `cutoff`.
     """
-    given = {s: act.without_reserves() for s, act in acts.items() if act}
-    if len(given) < len(acts):
+    playbooks = {playbook: switching.without_reserves() for playbook, switching in switchings.items() if switching}
+    if len(playbooks) < len(switchings):
         return None
-    draft, to_ac = None, 0.0
-    for attempt in range(_MOST_MENDINGS + 1):
-        parts = {k: part for act in given.values() for k, part in act.inputs.items()}
-        program = Dispatcher(drafter.context, design, parts, SizeFreedom.FREE)
-        if not attempt and drafter.study.demand.segments_with_unswitched_load:
-            program.lend()
-        program.resize(cutoff)
-        if program.check_all_limits(cutoff) == math.inf:
+    best: Candidate | None = None
+    ac_cost = 0.0
+    for attempt in range(_MOST_REPAIRS + 1):
+        inputs = {k: scenario for switching in playbooks.values() for k, scenario in switching.inputs.items()}
+        dispatcher = Dispatcher(evaluator.context, design, inputs, SizeFreedom.FREE)
+        if attempt == 0 and evaluator.study.demand.segments_with_unswitched_load:
+            dispatcher.allow_energy_slack()
+        dispatcher.optimise_sizes(cutoff)
+        if dispatcher.check_all_limits(cutoff) == math.inf:
             break
-        if program.keeps_limits and not program.has_borrowed:
-            to_ac += _corrected(drafter, program)
-        design, cutoff = program.design, math.inf
-        given = {s: replace(act, inputs={k: program.part(k) for k in act.inputs}) for s, act in given.items()}
-        if not program.has_borrowed and program.value < (draft.estimate if draft else math.inf):
-            draft = Candidate(design, given, program.value, program.value - to_ac)
-        if attempt == _MOST_MENDINGS or (program.keeps_limits and not program.has_borrowed):
+        if _is_feasible(dispatcher):
+            ac_cost += _correct_for_ac(evaluator, dispatcher)
+
+        design = dispatcher.design
+        playbooks = {playbook: switching.updated_by(dispatcher) for playbook, switching in playbooks.items()}
+        best_estimate = math.inf if best is None else best.estimate
+        if not dispatcher.uses_energy_slack and dispatcher.value < best_estimate:
+            best = Candidate(design, playbooks, estimate=dispatcher.value, lossless=dispatcher.value - ac_cost)
+        if attempt == _MOST_REPAIRS or _is_feasible(dispatcher):
             break
-        before, given = given, {s: _mended(drafter, design, s, act) for s, act in given.items()}
-        if not program.has_borrowed and all(given[s].key == before[s].key for s in given):
+
+        repaired = {playbook: _repair(evaluator, design, playbook, playbooks[playbook]) for playbook in playbooks}
+        is_unchanged = all(repaired[playbook].key == playbooks[playbook].key for playbook in playbooks)
+        if is_unchanged and not dispatcher.uses_energy_slack:
             break
-    return draft
+        playbooks, cutoff = repaired, math.inf
+    return best
 
 
-def _corrected(drafter: Evaluator, program: Dispatcher) -> float:
-    """Keep free what AC needs, and return what that costs."""
-    lossless = program.value
+def _is_feasible(dispatcher: Dispatcher) -> bool:
+    return dispatcher.keeps_limits and not dispatcher.uses_energy_slack
+
+
+def _correct_for_ac(evaluator: Evaluator, dispatcher: Dispatcher) -> float:
+    """Give a solved program the reserves that AC needs, and return what they cost, without any penalty."""
+    lossless = dispatcher.value
     for _ in range(_AC_ROUNDS):
-        before = program.value
-        if not abs(program.correct() - before) > _AC_CHANGE * drafter.notable:
+        previous = dispatcher.value
+        has_changed = abs(dispatcher.correct_for_ac() - previous) > _AC_CHANGE * evaluator.job.notable_gain
+        if not has_changed:
             break
-    return program.value - program.penalty - lossless if program.value < math.inf else 0.0
+    if dispatcher.value == math.inf:
+        return 0.0
+    return dispatcher.value - dispatcher.penalty - lossless
 
 
-def _mended(drafter: Evaluator, design: Design, s: int, act: PlaybookSwitching) -> PlaybookSwitching:
-    """With the segments dark that cost more than they are worth. If it still passes a limit, a walk may do better."""
-    if not drafter.is_burdened(s, act):
-        return act
-    value, act = drafter.relieved(design, s, act)
-    walked = drafter.from_origin(design, s, drafter.policies(design, s)[0], act) if act.excess else None
-    other = drafter.evaluate(design, walked, value) if walked else (math.inf, act)
-    return other[1] if other[0] < value else act
+def _repair(evaluator: Evaluator, design: Design, playbook: int, switching: PlaybookSwitching) -> PlaybookSwitching:
+    """Return the switching with its costly segments dark, or a walk's if that still exceeds a limit and is worse."""
+    if not has_costly_segments(evaluator, playbook, switching):
+        return switching
+    darkened = darken_costly_segments(evaluator, design, playbook, switching)
+    if not darkened.switching.penalty:
+        return darkened.switching
+    policy = evaluator.ranked_policies(design, playbook)[0]
+    from_walk = evaluator.from_origin(design, playbook, policy, like=darkened.switching)
+    if from_walk is None:
+        return darkened.switching
+    walked = evaluator.evaluate(design, from_walk, cutoff=darkened.value)
+    return walked.switching if walked.value < darkened.value else darkened.switching

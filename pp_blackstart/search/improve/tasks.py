@@ -1,13 +1,20 @@
-"""The tasks that lead from a design to a plan. Each can run on any worker."""
+"""The tasks that lead from a design to a plan. They share no state, so each can run on any worker.
+
+`evaluate_design` makes a candidate, `plan_candidate` makes a plan of that, `tune_switching` improves a candidate's
+switching, and `plan_proposal` makes a plan of switching that comes from elsewhere. `Workers` passes the clock last.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from pp_blackstart.search.improve.candidates import Candidate, Evaluator, Job, PlaybookSwitching
-from pp_blackstart.search.improve.realize import AssembledPlan, realized
-from pp_blackstart.search.improve.sizing import MOST_SIZED_TOGETHER, sized
+import numpy as np
+
+from pp_blackstart.search.improve.candidates import Candidate, Evaluator, Job, Origin, PlaybookSwitching
+from pp_blackstart.search.improve.dark_segments import darken_costly_segments, restore_dark_segments
+from pp_blackstart.search.improve.realize import SAME_VALUE_DIGITS, AssembledPlan, realize
+from pp_blackstart.search.improve.sizing import MOST_SIZED_TOGETHER, size_candidate
 from pp_blackstart.search.search_state import Proposal
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.switching.routes import GridTree
@@ -17,163 +24,282 @@ from pp_blackstart.study.feeder import Design
 from pp_blackstart.study.grouping import nearest_in_sample
 from pp_blackstart.study.limits.requirements import drops_critical_load
 
-# Designs are ranked on so many playbooks.
+# Designs are ranked on so many playbooks: the hardest, and one from each of four groups. It was chosen by trial.
 FEW_PLAYBOOKS = 5
-_FIELD_STYLES = Strategy(joining=True), Strategy(joining=False)
-_PAPER_STYLES = Strategy(joining=True, tree=GridTree.TYING), Strategy(joining=True, tree=GridTree.SMART)
+# Each design is sized with these strategies, under the field rules and under the paper's.
+_FIELD_STRATEGIES = Strategy(joining=True), Strategy(joining=False)
+_PAPER_STRATEGIES = Strategy(joining=True, tree=GridTree.TYING), Strategy(joining=True, tree=GridTree.SMART)
 
 
 class PlanOutcome(NamedTuple):
-    """A plan and the draft that it was made from. One from the exact model has no draft."""
+    """The result of a task that makes a plan.
+
+    Attributes:
+        plan: The plan, or None if the task has found none.
+        candidate: The candidate that it was made from. A plan whose loads were proposed too has none.
+    """
 
     plan: AssembledPlan | None = None
     candidate: Candidate | None = None
 
 
+def layout_key(job: Job, design: Design) -> object:
+    """Return a value that is equal for designs of one layout. Those can share their switching."""
+    return tuple(job.study.market.segment_of(source) for source in design.batteries), design.smart
+
+
+def _switching_key(playbooks: Mapping[int, PlaybookSwitching | None]) -> object:
+    """Return a value that is equal for the same switching in all playbooks."""
+    return tuple(None if switching is None else switching.key for switching in playbooks.values())
+
+
 def evaluate_design(job: Job, design: Design, like: Candidate | None, cutoff: float, clock: Clock) -> Candidate | None:
-    """A first draft on a few playbooks, unless it is worse than `cutoff`. `like` is the best one so far.
+    """Make a candidate of a design on a few playbooks. Return None if there is none, or none below `cutoff`.
 
-    Joining islands saves rating only if all playbooks agree, so the design is sized in each of the usual styles.
+    `like` is the best such candidate so far. A design of the same layout takes over its switching. Any other is sized
+    with each of the usual strategies, since joining islands saves rating only if all playbooks do it.
     """
-    drafter, best, seen = Evaluator(job.sampled(FEW_PLAYBOOKS), clock), None, set[object]()
-    if like is not None and layout_of(job, design) == layout_of(job, like.design):
-        return sized(drafter, design, _carried_over(drafter, design, like), cutoff)
-    for style in _FIELD_STYLES if job.study.settings.field_rules else _PAPER_STYLES:
-        acts = {}
-        for s in drafter.job.playbooks:
-            known = like.playbooks[s].without_reserves() if like else None
-            acts[s] = next(filter(None, _likely_acts(drafter, design, s, style, known)), None)
-        if (key := tuple(act and act.key for act in acts.values())) not in seen:
-            seen.add(key)
-            if (draft := sized(drafter, design, acts, cutoff)) and (best is None or draft.estimate < best.estimate):
-                best, cutoff = draft, min(cutoff, draft.estimate)
-    is_promising = best is not None and (like is None or best.estimate < like.estimate)
-    return _restyled(drafter, best) if best and is_promising else best
+    evaluator = Evaluator(job.sampled(FEW_PLAYBOOKS), clock)
+    if like is not None and layout_key(job, design) == layout_key(job, like.design):
+        return size_candidate(evaluator, design, _carry_over(evaluator, design, like), cutoff)
 
-
-def layout_of(job: Job, design: Design) -> object:
-    """Designs of one layout can share their switching."""
-    return tuple(map(job.study.market.segment_of, design.batteries)), design.smart
-
-
-def _likely_acts(
-    drafter: Evaluator, design: Design, s: int, style: Strategy, like: PlaybookSwitching | None
-) -> Iterator[PlaybookSwitching | None]:
-    """The likeliest first. That is a walk if the best draft so far has one."""
-    if like is None or isinstance(like.origin, Strategy):
-        yield drafter.from_origin(design, s, style, like)
-    yield drafter.from_origin(design, s, drafter.policies(design, s)[0], like)
-    yield from (drafter.from_origin(design, s, origin, like) for origin in drafter.origins(design, s))
-
-
-def _restyled(drafter: Evaluator, draft: Candidate) -> Candidate:
-    """With the best of all origins at its sizes. A walk keeps its policy."""
-    acts, design = {}, draft.design
-    for s, act in draft.playbooks.items():
-        origins = drafter.origins(design, s, act.origin.tree)
-        if isinstance(act.origin, Policy):
-            origins = (origin for origin in origins if isinstance(origin, Strategy) or origin == act.origin)
-        best = drafter.best_of(design, s, [act, *(drafter.from_origin(design, s, origin, act) for origin in origins)])
-        acts[s] = drafter.relit(design, s, best or act)
-    if all(acts[s].key == act.key for s, act in draft.playbooks.items()):
-        return draft
-    other = sized(drafter, design, acts, draft.estimate)
-    return other if other and other.estimate < draft.estimate else draft
-
-
-def _carried_over(drafter: Evaluator, design: Design, draft: Candidate) -> Mapping[int, PlaybookSwitching | None]:
-    """Each playbook takes the script of the draft's most alike. Damage may differ, so then all origins are tried."""
-    study, acts, alike = drafter.study, {}, nearest_in_sample(drafter.study, list(draft.playbooks))
-    for s in drafter.job.playbooks:
-        if (own := draft.playbooks.get(s)) is not None:
-            courses = [part.switching for part in own.inputs.values()]
-            acts[s] = drafter.from_switchings(design, s, own.origin, own.intent, courses, own)
+    strategies = _FIELD_STRATEGIES if job.study.settings.field_rules else _PAPER_STRATEGIES
+    best: Candidate | None = None
+    tried = set()
+    for strategy in strategies:
+        playbooks = {
+            playbook: _first_switching(evaluator, design, playbook, strategy, like)
+            for playbook in evaluator.job.playbooks
+        }
+        if _switching_key(playbooks) in tried:
             continue
-        found = [drafter.from_intent(design, s, draft.playbooks[alike[s]].origin, draft.playbooks[alike[s]].intent)]
-        if not any(found) or any(scenario.damage for scenario in study.scenarios):
-            found += [drafter.from_origin(design, s, origin) for origin in drafter.origins(design, s)]
-        best = drafter.best_of(design, s, found)
-        acts[s] = best and drafter.relit(design, s, best)
-    return acts
+        tried.add(_switching_key(playbooks))
+        candidate = size_candidate(evaluator, design, playbooks, cutoff)
+        if candidate is not None and (best is None or candidate.estimate < best.estimate):
+            best = candidate
+            cutoff = min(cutoff, candidate.estimate)
+    if best is not None and (like is None or best.estimate < like.estimate):
+        return _try_all_origins(evaluator, best)
+    return best
 
 
-def plan_candidate(job: Job, first: Candidate, is_best: bool, clock: Clock) -> PlanOutcome:
-    """Carry a draft over to all playbooks, and make its loads whole. The one that `is_best` gets more effort."""
-    drafter = Evaluator(sample := job.sampled(MOST_SIZED_TOGETHER), clock)
-    draft: Candidate | None = first
-    if list(first.playbooks) != sample.playbooks or first.estimate == math.inf:
-        draft = sized(drafter, first.design, _carried_over(drafter, first.design, first))
-    if draft is not None and sample.playbooks != job.playbooks:
-        drafter = Evaluator(job, clock)
-        # Playbooks outside the sample keep the switching that they came with, which may have been tuned.
-        acts = _carried_over(drafter, draft.design, replace(draft, playbooks={**first.playbooks, **draft.playbooks}))
-        relieved = {s: drafter.relieved(draft.design, s, act)[1] for s, act in acts.items() if act}
-        draft = replace(draft, playbooks=relieved) if len(relieved) == len(acts) else None
-    drafter.context.dives_twice = is_best
-    return PlanOutcome(realized(drafter, draft) if draft else None, draft)
+def _first_switching(
+    evaluator: Evaluator, design: Design, playbook: int, strategy: Strategy, like: Candidate | None
+) -> PlaybookSwitching | None:
+    """Return a playbook's switching from the first origin that gives any.
+
+    The strategy comes first, unless the candidate `like` has needed a walk in this playbook. Then come the best walk,
+    and all other origins.
+    """
+    similar = None if like is None else like.playbooks[playbook].without_reserves()
+
+    def origins() -> Iterator[Origin]:
+        if similar is None or isinstance(similar.origin, Strategy):
+            yield strategy
+        yield evaluator.ranked_policies(design, playbook)[0]
+        yield from evaluator.origins(design, playbook)
+
+    for origin in origins():
+        if (switching := evaluator.from_origin(design, playbook, origin, like=similar)) is not None:
+            return switching
+    return None
 
 
-def tuned(job: Job, design: Design, s: int, act: PlaybookSwitching, clock: Clock) -> PlaybookSwitching:
-    """Try each small change to a playbook's script, and keep it if it gains. One that has gained is tried again."""
-    drafter, study = Evaluator(job, clock), job.study
-    back = study.time.grid_return_step(study.scenarios[study.playbooks[s][0]])
-    value, act = drafter.relieved(design, s, act)
-    failed, seen = set[object](), {act.key}
-    while True:
-        for name, script in neighbouring_intents(study, design, act.intent, act.longest, back):
-            other = None if name in failed else drafter.from_intent(design, s, act.origin, script, act)
-            if other is not None and other.key not in seen:
-                seen.add(other.key)
-                enough = value - job.notable * act.weight
-                if (weighed := drafter.evaluate(design, other, enough))[0] < enough:
-                    value, act = weighed
-                    break
-            failed.add(name)
+def _try_all_origins(evaluator: Evaluator, candidate: Candidate) -> Candidate:
+    """Give each playbook its best origin at the candidate's sizes, and size it again. Return the better candidate.
+
+    A playbook whose switching comes from a walk does not try other policies.
+    """
+    design, playbooks = candidate.design, {}
+    for playbook, switching in candidate.playbooks.items():
+        options: list[PlaybookSwitching | None] = [switching]
+        for origin in evaluator.origins(design, playbook, switching.origin.tree):
+            both_are_walks = isinstance(origin, Policy) and isinstance(switching.origin, Policy)
+            if not both_are_walks or origin == switching.origin:
+                options.append(evaluator.from_origin(design, playbook, origin, like=switching))
+        best = evaluator.best_of(design, playbook, options) or switching
+        playbooks[playbook] = restore_dark_segments(evaluator, design, playbook, best)
+    if _switching_key(playbooks) == _switching_key(candidate.playbooks):
+        return candidate
+    resized = size_candidate(evaluator, design, playbooks, cutoff=candidate.estimate)
+    if resized is not None and resized.estimate < candidate.estimate:
+        return resized
+    return candidate
+
+
+def _carry_over(evaluator: Evaluator, design: Design, candidate: Candidate) -> dict[int, PlaybookSwitching | None]:
+    """Return switching for a design in each of the evaluator's playbooks, from that of a candidate of its layout.
+
+    A playbook that the candidate has keeps its switching. Any other starts from that of the most similar one.
+    """
+    most_similar = nearest_in_sample(evaluator.study, list(candidate.playbooks))
+    playbooks = {}
+    for playbook in evaluator.job.playbooks:
+        if (known := candidate.playbooks.get(playbook)) is not None:
+            sequences = [scenario.switching for scenario in known.inputs.values()]
+            playbooks[playbook] = evaluator.from_switchings(
+                design, playbook, known.origin, known.intent, sequences, like=known
+            )
         else:
-            return act
+            playbooks[playbook] = _adapt(evaluator, design, playbook, candidate.playbooks[most_similar[playbook]])
+    return playbooks
 
 
-def proposed(job: Job, proposal: Proposal, like: Candidate | None, clock: Clock) -> PlanOutcome:
-    """The plan for a proposal that has switching. `like` is a draft of its design, and fills in for the playbooks."""
-    drafter, study, design, acts = Evaluator(job, clock), job.study, proposal.design, {}
-    for s, members in enumerate(study.playbooks):
-        act = known = like.playbooks[s] if like else None
-        if members[0] in proposal.switchings:
-            script = intent_from_switching(study, design, s, proposal.switchings[members[0]])
-            if proposal.pick_ups:
-                act = drafter.from_switchings(design, s, Strategy(), script, [proposal.switchings[k] for k in members])
-            else:
-                act = drafter.best_of(design, s, [known, drafter.from_intent(design, s, Strategy(), script, known)])
-        if (act := act or drafter.from_origin(design, s, Strategy())) is None:
+def _adapt(evaluator: Evaluator, design: Design, playbook: int, model: PlaybookSwitching) -> PlaybookSwitching | None:
+    """Return a playbook's switching from the intent of another playbook.
+
+    All origins are tried too if that intent does not work here, or if the study has damage, which may differ.
+    """
+    borrowed = evaluator.from_intent(design, playbook, model.origin, model.intent)
+    options = [borrowed]
+    if borrowed is None or any(scenario.damage for scenario in evaluator.study.scenarios):
+        options += [evaluator.from_origin(design, playbook, origin) for origin in evaluator.origins(design, playbook)]
+    best = evaluator.best_of(design, playbook, options)
+    if best is None:
+        return None
+    return restore_dark_segments(evaluator, design, playbook, best)
+
+
+def plan_candidate(job: Job, first: Candidate, dives_twice: bool, clock: Clock) -> PlanOutcome:
+    """Carry a candidate over to all playbooks, and make a plan of it.
+
+    With `dives_twice`, the loads are made whole in two orders. That effort is for the best candidate.
+    """
+    sample = job.sampled(MOST_SIZED_TOGETHER)
+    evaluator = Evaluator(sample, clock)
+    candidate: Candidate | None = first
+    is_sized_on_sample = list(first.playbooks) == sample.playbooks and first.estimate < math.inf
+    if not is_sized_on_sample:
+        candidate = size_candidate(evaluator, first.design, _carry_over(evaluator, first.design, first))
+    if candidate is not None and sample.playbooks != job.playbooks:
+        evaluator = Evaluator(job, clock)
+        # Playbooks outside the sample keep the switching that they came with, which may have been tuned.
+        known = replace(candidate, playbooks={**first.playbooks, **candidate.playbooks})
+        candidate = _extend_at_fixed_sizes(evaluator, known)
+    if candidate is None:
+        return PlanOutcome()
+    evaluator.context.dives_twice = dives_twice
+    return PlanOutcome(realize(evaluator, candidate), candidate)
+
+
+def _extend_at_fixed_sizes(evaluator: Evaluator, candidate: Candidate) -> Candidate | None:
+    """Return the candidate with switching that suits its sizes in all playbooks, or None if one gets no switching."""
+    design, playbooks = candidate.design, {}
+    for playbook, switching in _carry_over(evaluator, design, candidate).items():
+        if switching is None:
+            return None
+        playbooks[playbook] = darken_costly_segments(evaluator, design, playbook, switching).switching
+    return replace(candidate, playbooks=playbooks)
+
+
+def tune_switching(
+    job: Job, design: Design, playbook: int, switching: PlaybookSwitching, clock: Clock
+) -> PlaybookSwitching:
+    """Improve a playbook's switching by a local search over small changes to its intent.
+
+    The first change that gains notably is kept, and the search starts again from there. A change that has failed once
+    is not tried again.
+    """
+    evaluator = Evaluator(job, clock)
+    return_step = job.study.time.grid_return_step(evaluator.longest_scenario(playbook))
+    value, switching = darken_costly_segments(evaluator, design, playbook, switching)
+    failed_changes: set[object] = set()
+    tried = {switching.key}
+    has_improved = True
+    while has_improved:
+        has_improved = False
+        for change, intent in neighbouring_intents(job.study, design, switching.intent, switching.longest, return_step):
+            if change in failed_changes:
+                continue
+            changed = evaluator.from_intent(design, playbook, switching.origin, intent, like=switching)
+            if changed is not None and changed.key not in tried:
+                tried.add(changed.key)
+                if (better := evaluator.evaluate_if_better(design, changed, than=value)) is not None:
+                    value, switching = better
+                    has_improved = True
+                    break
+            failed_changes.add(change)
+    return switching
+
+
+def plan_proposal(job: Job, proposal: Proposal, like: Candidate | None, clock: Clock) -> PlanOutcome:
+    """Make a plan of a proposal that has switching, and perhaps loads too.
+
+    `like` is a candidate of the same design. It fills in for the playbooks that the proposal leaves out.
+    """
+    evaluator = Evaluator(job, clock)
+    playbooks = {}
+    for playbook in range(len(job.study.playbooks)):
+        known = None if like is None else like.playbooks[playbook]
+        switching = _proposed_switching(evaluator, proposal, playbook, known)
+        if switching is None:
+            switching = evaluator.from_origin(proposal.design, playbook, Strategy())
+        if switching is None:
             return PlanOutcome()
-        acts[s] = act
-    if not proposal.pick_ups:
-        return plan_candidate(job, Candidate(design, acts), False, clock)
+        playbooks[playbook] = switching
+    if proposal.pick_ups:
+        return PlanOutcome(_plan_with_proposed_loads(evaluator, proposal, playbooks))
+    return plan_candidate(job, Candidate(proposal.design, playbooks), dives_twice=False, clock=clock)
+
+
+def _proposed_switching(
+    evaluator: Evaluator, proposal: Proposal, playbook: int, known: PlaybookSwitching | None
+) -> PlaybookSwitching | None:
+    """Return a playbook's switching by a proposal, or the `known` one if the proposal has none or a worse one.
+
+    Sequences that come with their loads obey the rules, and are taken as they are. Others only give an intent.
+    """
+    design, members = proposal.design, evaluator.study.playbooks[playbook]
+    if members[0] not in proposal.switchings:
+        return known
+    intent = intent_from_switching(evaluator.study, design, playbook, proposal.switchings[members[0]])
+    if proposal.pick_ups:
+        sequences = [proposal.switchings[k] for k in members]
+        return evaluator.from_switchings(design, playbook, Strategy(), intent, sequences)
+    proposed = evaluator.from_intent(design, playbook, Strategy(), intent, like=known)
+    return evaluator.best_of(design, playbook, [known, proposed])
+
+
+def _plan_with_proposed_loads(
+    evaluator: Evaluator, proposal: Proposal, playbooks: dict[int, PlaybookSwitching]
+) -> AssembledPlan | None:
+    """Return the best plan with the proposal's loads held. Of equal plans, it takes the one that ties sooner."""
+    design = proposal.design
+    sooner = {playbook: _tied_sooner(evaluator, design, playbook, playbooks[playbook]) for playbook in playbooks}
+    variants = [playbooks] if _switching_key(sooner) == _switching_key(playbooks) else [sooner, playbooks]
     plans = []
-    sooner = {s: _tied_sooner(drafter, design, s, act) for s, act in acts.items()}
-    for choice in {tuple(act.key for act in own.values()): own for own in (sooner, acts)}.values():
-        held = {s: _holding(act, proposal) for s, act in choice.items()}
-        plan = realized(drafter, Candidate(design, held), literal=True)
-        plans += [plan] if plan and not _gambles_with_critical_load(job, plan) else []
-    return PlanOutcome(min(plans, key=lambda plan: round(plan.solution.objective, 9), default=None))
+    for variant in variants:
+        held = {playbook: _with_proposed_loads(switching, proposal) for playbook, switching in variant.items()}
+        plan = realize(evaluator, Candidate(design, held), literal=True)
+        if plan is not None and not _gambles_with_critical_load(evaluator.job, plan):
+            plans.append(plan)
+    return min(plans, key=lambda plan: round(plan.solution.objective, SAME_VALUE_DIGITS), default=None)
 
 
-def _holding(act: PlaybookSwitching, proposal: Proposal) -> PlaybookSwitching:
-    return replace(act, inputs={k: replace(part, on=proposal.pick_ups.get(k)) for k, part in act.inputs.items()})
+def _with_proposed_loads(switching: PlaybookSwitching, proposal: Proposal) -> PlaybookSwitching:
+    inputs = {k: replace(scenario, on=proposal.pick_ups.get(k)) for k, scenario in switching.inputs.items()}
+    return replace(switching, inputs=inputs)
 
 
-def _tied_sooner(drafter: Evaluator, design: Design, s: int, act: PlaybookSwitching) -> PlaybookSwitching:
-    """With its islands tied to the grid as early as they can be, if the same segments are live then."""
-    sooner = drafter.from_intent(design, s, act.origin, replace(act.intent, tie_waits=0 * act.intent.tie_waits))
-    if sooner is None or any(
-        (own.switching.live != act.inputs[k].switching.live).any() for k, own in sooner.inputs.items()
-    ):
-        return act
+def _tied_sooner(
+    evaluator: Evaluator, design: Design, playbook: int, switching: PlaybookSwitching
+) -> PlaybookSwitching:
+    """Return the switching with its islands tied to the grid as early as they can be, if the same segments are live."""
+    intent = replace(switching.intent, tie_waits=np.zeros_like(switching.intent.tie_waits))
+    sooner = evaluator.from_intent(design, playbook, switching.origin, intent)
+    if sooner is None:
+        return switching
+    for k, scenario in switching.inputs.items():
+        if not np.array_equal(sooner.inputs[k].switching.live, scenario.switching.live):
+            return switching
     return sooner
 
 
 def _gambles_with_critical_load(job: Job, plan: AssembledPlan) -> bool:
-    """Without foresight, the model would spend the energy that critical load needs in an unlikely outage."""
+    """Return whether the plan drops critical load in the longest outage of a playbook with several scenarios.
+
+    Without foresight, the model would spend the energy that critical load needs in an unlikely outage.
+    """
     study, schedules = job.study, plan.solution.schedules
     longest = [members[0] for members in study.playbooks if len(members) > 1]
     return any(drops_critical_load(study, study.scenarios[k], schedules[k].on) for k in longest)
