@@ -1,4 +1,7 @@
-"""Elements by their name or their index."""
+"""Find elements of the net by their name or their index.
+
+Wherever the user refers to an element, text is a name and a number is an index.
+"""
 
 import unicodedata
 from numbers import Integral
@@ -12,52 +15,70 @@ from pp_blackstart.support.errors import BlackstartError, listing, suggestion
 
 
 def element_names(net: pp.pandapowerNet, table: str) -> pd.Series:
-    """Of a table's rows, or "". A source bears the name of its row in pandapower's own table."""
+    """Return the name of each row of a table, or "". A source has the name of its row in `storage` or `sgen`."""
     frame = net.get(table)
     if not isinstance(frame, pd.DataFrame):
         return pd.Series(dtype=object)
     if table in BACKING_TABLES:
-        return frame[BACKING_TABLES[table]].map(element_names(net, BACKING_TABLES[table])).fillna("")
+        backing_table = BACKING_TABLES[table]
+        return frame[backing_table].map(element_names(net, backing_table)).fillna("")
     return columns.texts(frame, "name")
 
 
-def _plain(name: str) -> str:
-    """An accent may be a character of its own, as it is in text from macOS, and a blank may not break."""
+def matching_rows(names: pd.Series, element: object) -> list[int]:
+    """Return the rows that a name or an index refers to. `names` are a table's, from `element_names`.
+
+    If no name matches exactly, capitals and extra blanks are ignored.
+    """
+    if isinstance(element, str):
+        is_named = names != ""
+        matches = names.index[(names == element.strip()) & is_named]
+        if not len(matches):
+            matches = names.index[(names.map(_normalized) == _normalized(element)) & is_named]
+        return list(matches.tolist())
+    if isinstance(element, Integral) and not isinstance(element, bool) and element in names.index:
+        return [int(element)]
+    return []
+
+
+def suggest_names(names: pd.Series, element: object) -> str:
+    """Return a sentence with the names that are most like the one asked for, or "". It begins with a space."""
+    spellings = {_normalized(name): name for name in names if name}
+    return suggestion(_normalized(str(element)), spellings, spellings.__getitem__)
+
+
+def find_row(net: pp.pandapowerNet, table: str, element: object, names: pd.Series | None = None) -> int:
+    """Return the one row with this name or index, or raise an error that helps to find it.
+
+    Pass the table's `names` if they are at hand, to save reading them again.
+    """
+    if names is None:
+        names = element_names(net, table)
+    rows = matching_rows(names, element)
+    if len(rows) == 1:
+        return rows[0]
+    if rows:
+        choices = listing(f"{row} ({names[row]!r})" for row in rows)
+        raise BlackstartError(f"net.{table} has {len(rows)} rows for {element!r}: {choices}. Give the index of one.")
+    raise BlackstartError(f"net.{table} has no row {element!r}.{_hint_for_unknown(names, element)}")
+
+
+def _hint_for_unknown(names: pd.Series, element: object) -> str:
+    """Return advice on a name or an index that matches no row. It begins with a space."""
+    if not isinstance(element, str):
+        hint = " Give an index of that table, or a name as text."
+        if matching_rows(names, str(element)):
+            hint += f' For the one named so, write "{element}".'
+        return hint
+    if not any(names):
+        return " Its rows have no names."
+    some_names = listing(map(repr, names[names != ""]), most=6)
+    return suggest_names(names, element) or f" Its names are {some_names}."
+
+
+def _normalized(name: str) -> str:
+    """Return a name in lower case, with single plain blanks, and with each accent joined to its letter.
+
+    Pasted text may have non-breaking blanks, and in text from macOS an accent is a character of its own.
+    """
     return " ".join(unicodedata.normalize("NFC", name.casefold()).split())
-
-
-def matching_rows(known: pd.Series, given: object) -> list[int]:
-    """Text is a name, and a number an index. Capitals and blanks count only if some name has just these."""
-    if isinstance(given, str):
-        exact = known.index[(known == given.strip()) & (known != "")]
-        return list(
-            (exact if len(exact) else known.index[(known.map(_plain) == _plain(given)) & (known != "")]).tolist()
-        )
-    is_index = isinstance(given, Integral) and not isinstance(given, bool)
-    return [int(given)] if is_index and given in known.index else []  # type: ignore[call-overload]
-
-
-def suggest_names(known: pd.Series, given: object) -> str:
-    """A sentence with the names that are most like a given one, or "". It begins with a space."""
-    spelt = {_plain(name): name for name in known if name}
-    return suggestion(_plain(str(given)), spelt, spelt.__getitem__)
-
-
-def find_row(net: pp.pandapowerNet, table: str, given: object, known: pd.Series | None = None) -> int:
-    """The one row with this name or index. `known` are the table's names, if they are at hand."""
-    known = element_names(net, table) if known is None else known
-    rows = matching_rows(known, given)
-    if len(rows) > 1:
-        found = listing(f"{row} ({known[row]!r})" for row in rows)
-        raise BlackstartError(f"net.{table} has {len(rows)} rows for {given!r}: {found}. Give the index of one.")
-    if not rows and not isinstance(given, str):
-        hint = f' For the one named so, write "{given}".' if matching_rows(known, str(given)) else ""
-        raise BlackstartError(
-            f"net.{table} has no row {given!r}. Give an index of that table, or a name as text.{hint}"
-        )
-    if not rows:
-        some = (
-            f" Its names are {listing(map(repr, known[known != '']), 6)}." if any(known) else " Its rows have no names."
-        )
-        raise BlackstartError(f"net.{table} has no row {given!r}.{suggest_names(known, given) or some}")
-    return rows[0]

@@ -1,4 +1,4 @@
-"""Gather from the net what the screening of closings, motor starts and faults needs."""
+"""Gather from the net what the screening of inrush, motor starts, protection and earthing needs."""
 
 import math
 from collections.abc import Iterator
@@ -8,54 +8,67 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.cores import ConnectedBuses, Cores
+from pp_blackstart.inputs.net.cores import ConnectedBuses, read_cores
+from pp_blackstart.inputs.net.earth_references import read_earth_references
 from pp_blackstart.inputs.net.protection import read_devices
 from pp_blackstart.physics.motor_start import locked_rotor_mva
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.transients.apparatus import Apparatus, Motor
 
-_MOST = {"lrc_pu": 100.0, "cos_phi_n": 1.0, "efficiency_n_percent": 100.0}
+# The columns of net.motor with its starting data, and the highest value of each that is believed. That of lrc_pu is
+# far above any real motor's.
+_MAX_STARTING_DATA = {"lrc_pu": 100.0, "cos_phi_n": 1.0, "efficiency_n_percent": 100.0}
 
 
-def read_apparatus(net: pp.pandapowerNet, feeder: Feeder, reach: ConnectedBuses) -> Apparatus:
-    position = {bus.index: k for k, bus in enumerate(feeder.buses)}
-    cores, (devices, unplaced) = Cores(net, feeder, reach), read_devices(net)
-    timed = net.switch.index[columns.flags(net.switch, "switch", "point_on_wave", False)]
+def read_apparatus(net: pp.pandapowerNet, feeder: Feeder, connected_buses: ConnectedBuses) -> Apparatus:
+    """Return the feeder's transformer cores, motors, protective devices and references to earth, at bus positions."""
+    position_of = {bus.index: k for k, bus in enumerate(feeder.buses)}
+    devices, unplaced_devices = read_devices(net)
+    point_on_wave = net.switch.index[columns.flags(net.switch, "switch", "point_on_wave", default=False)]
     return Apparatus(
-        cores.all(),
-        tuple(_motors(net, feeder)),
-        tuple(replace(device, bus=position[device.bus]) for device in devices if device.bus in position),
-        tuple(cores.earths()),
-        frozenset(timed.tolist()),
-        {position[bus]: mva for bus, mva in _grid_powers(net).items() if bus in position},
-        tuple(unplaced),
+        cores=read_cores(net, feeder, connected_buses),
+        motors=tuple(_read_motors(net, feeder)),
+        devices=tuple(replace(device, bus=position_of[device.bus]) for device in devices if device.bus in position_of),
+        earths=tuple(read_earth_references(net, feeder, connected_buses)),
+        point_on_wave=frozenset(point_on_wave.tolist()),
+        short_circuit_mva={position_of[bus]: mva for bus, mva in _short_circuit_mva(net).items() if bus in position_of},
+        unplaced_devices=tuple(unplaced_devices),
     )
 
 
-def _motors(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Motor]:
-    """One that draws nothing in the net does not start."""
-    running = {load.index: k for k, load in enumerate(feeder.loads) if load.table == "motor" and load.power.any()}
-    if not running:
+def _read_motors(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Motor]:
+    """Yield the motors with their locked-rotor power. One that draws nothing in the net does not start."""
+    load_of = {load.index: k for k, load in enumerate(feeder.loads) if load.table == "motor" and load.power.any()}
+    if not load_of:
         return
-    rows = net.motor.loc[list(running)]
-    given = rows.reindex(columns=list(_MOST))
-    values = given.apply(pd.to_numeric, errors="coerce").astype(float)
+    rows = net.motor.loc[list(load_of)]
+    cells = rows.reindex(columns=list(_MAX_STARTING_DATA))
+    values = cells.apply(pd.to_numeric, errors="coerce").astype(float)
     # A power flow does not read these columns, so nets come with placeholders in them.
-    values = values.where((values > 0) & values.le(pd.Series(_MOST)))
-    unusable, (lrc, cos_phi, percent) = given.notna() & values.isna(), (values[name] for name in _MOST)
-    unrated = lrc.notna() & (cos_phi.isna() | percent.isna())
-    cos_phi = cos_phi.fillna(columns.numbers(rows, "motor", "cos_phi"))
-    percent = percent.fillna(columns.numbers(rows, "motor", "efficiency_percent", 100.0))
-    for row, mw in columns.numbers(rows, "motor", "pn_mech_mw").abs().items():
-        assumed = [f"{name} of motor {row} is out of range, and is not used" for name in _MOST if unusable[name][row]]
-        assumed += ["a motor without cos_phi_n or efficiency_n_percent has its running values"] * bool(unrated[row])
-        locked = locked_rotor_mva(mw, lrc[row], percent[row] / 100, cos_phi[row])
-        yield Motor(running[row], float(mw), float(locked), "; ".join(assumed))
+    values = values.where((values > 0) & values.le(pd.Series(_MAX_STARTING_DATA)))
+    is_unusable = cells.notna() & values.isna()
+    uses_running_values = values.lrc_pu.notna() & (values.cos_phi_n.isna() | values.efficiency_n_percent.isna())
+    cos_phi = values.cos_phi_n.fillna(columns.numbers(rows, "motor", "cos_phi"))
+    running_efficiency_percent = columns.numbers(rows, "motor", "efficiency_percent", default=100.0)
+    efficiency_percent = values.efficiency_n_percent.fillna(running_efficiency_percent)
+
+    for row, pn_mech_mw in columns.numbers(rows, "motor", "pn_mech_mw").abs().items():
+        assumed = [
+            f"{column} of motor {row} is out of range, and is not used"
+            for column in _MAX_STARTING_DATA
+            if is_unusable[column][row]
+        ]
+        if uses_running_values[row]:
+            assumed.append("a motor without cos_phi_n or efficiency_n_percent has its running values")
+        locked_mva = locked_rotor_mva(pn_mech_mw, values.lrc_pu[row], efficiency_percent[row] / 100, cos_phi[row])
+        yield Motor(load_of[row], float(pn_mech_mw), float(locked_mva), "; ".join(assumed))
 
 
-def _grid_powers(net: pp.pandapowerNet) -> dict[int, float]:
-    """The least short-circuit power that is given at each grid's bus."""
+def _short_circuit_mva(net: pp.pandapowerNet) -> dict[int, float]:
+    """Return, by bus index, the short-circuit power of the grids that state one: their least, or else their most."""
     rows = columns.in_service(net, "ext_grid", "bus")
-    least, most = (columns.numbers(rows, "ext_grid", f"s_sc_{end}_mva", math.nan) for end in ("min", "max"))
-    mva = least.where(least > 0, most)
-    return {int(bus): float(own) for bus, own in mva[mva > 0].groupby(rows.bus).sum().items()}
+    least_mva = columns.numbers(rows, "ext_grid", "s_sc_min_mva", math.nan)
+    most_mva = columns.numbers(rows, "ext_grid", "s_sc_max_mva", math.nan)
+    stated_mva = least_mva.where(least_mva > 0, most_mva)
+    by_bus = stated_mva[stated_mva > 0].groupby(rows.bus).sum()
+    return {int(bus): float(mva) for bus, mva in by_bus.items()}
