@@ -1,4 +1,4 @@
-"""The calls that prepare a net for a study."""
+"""The public calls that prepare a net for a study: its settings, its segments, and the user's own equipment."""
 
 import copy
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.equipment import GENERATOR_COLUMNS
+from pp_blackstart.inputs.net.equipment import BACKING_TABLES, GENERATOR_COLUMNS
 from pp_blackstart.inputs.net.names import element_names, find_row
 from pp_blackstart.inputs.net.read import refuse_unsupported, require_net
 from pp_blackstart.inputs.net.segments import MAX_SEGMENTS
@@ -18,9 +18,9 @@ from pp_blackstart.study.transients.apparatus import Nameplate
 from pp_blackstart.support.arguments import checked_integer, checked_number
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.tables.record import read_record, with_notes, write_record
-from pp_blackstart.tables.row_tracking import NAMED, follow_marks, mark_row, refuse_lost
+from pp_blackstart.tables.row_tracking import NAMED_SWITCH_COLUMN, follow_marks, mark_row, refuse_lost
 from pp_blackstart.tables.schema import append_row
-from pp_blackstart.tables.segment_tables import lands_given, write_segments
+from pp_blackstart.tables.segment_tables import filled_site_columns, write_segments
 
 
 def configure(net: pp.pandapowerNet, **settings: Any) -> None:
@@ -31,11 +31,11 @@ def configure(net: pp.pandapowerNet, **settings: Any) -> None:
     Example:
         >>> configure(net, budget_mwh=8, step_min=10)
     """
-    stored = read_record(net)
-    merged = stored["settings"] | {name: checked_setting(name, value) for name, value in settings.items()}
-    stored["settings"] = {name: value for name, value in merged.items() if value is not None}
-    refuse_contradictions(stored["settings"])
-    write_record(net, stored)
+    record = read_record(net)
+    merged = record["settings"] | {name: checked_setting(name, value) for name, value in settings.items()}
+    record["settings"] = {name: value for name, value in merged.items() if value is not None}
+    refuse_contradictions(record["settings"])
+    write_record(net, record)
 
 
 def create_segments(
@@ -65,26 +65,28 @@ def create_segments(
     refuse_unsupported(net)
     if switches is not None and n_segments is not None:
         raise BlackstartError("Give switches or n_segments, not both.")
-    named, sites = _rows(net, "switch", "switches", switches), _rows(net, "bus", "candidate_buses", candidate_buses)
+    named_switches = _find_rows(net, "switch", switches, argument="switches")
+    candidates = _find_rows(net, "bus", candidate_buses, argument="candidate_buses")
     count = None if n_segments is None else checked_integer("n_segments", n_segments, most=MAX_SEGMENTS)
-    # Nothing is written until the division has succeeded.
-    view = copy.copy(net)
-    refuse_lost(view, "ssw", follow_marks(view)["ssw"], planned=False)
-    if sites is not None:
-        view["bus"] = net.bus.assign(candidate=pd.array(net.bus.index.isin(sites), "boolean"))
-    write_segments(view, switches=named, count=count)
-    if named or NAMED in view.switch:
-        view.switch[NAMED] = pd.array(view.switch.index.isin(named or []), "boolean")
-    lost = [
-        f"create_segments made a new net.segment, without the earlier {listing(own)}."
-        for own in [lands_given(net)]
-        if own
-    ]
-    write_record(
-        view,
-        with_notes(read_record(view), lost) | {"automatic_segments": False, "segment_switches": sorted(named or [])},
-    )
-    net.update(view)
+
+    # The work is done on a shallow copy, so that nothing is written until the division has succeeded.
+    staged = copy.copy(net)
+    lost_rows = follow_marks(staged)
+    refuse_lost(staged, "ssw", lost_rows["ssw"], planned=False)
+    if candidates is not None:
+        staged["bus"] = net.bus.assign(candidate=pd.array(net.bus.index.isin(candidates), "boolean"))
+    write_segments(staged, switches=named_switches, count=count)
+    named_rows = sorted(named_switches or [])
+    if named_rows or NAMED_SWITCH_COLUMN in staged.switch:
+        staged.switch[NAMED_SWITCH_COLUMN] = pd.array(staged.switch.index.isin(named_rows), "boolean")
+
+    record = read_record(staged)
+    dropped_columns = filled_site_columns(net)
+    if dropped_columns:
+        note = f"create_segments made a new net.segment, without the earlier {listing(dropped_columns)}."
+        record = with_notes(record, [note])
+    write_record(staged, record | {"automatic_segments": False, "segment_switches": named_rows})
+    net.update(staged)
     return [int(row) for row in net.segment.index]
 
 
@@ -109,9 +111,10 @@ def create_bess_gfm(
     Its bus and size go into a new, idle row of `net.storage`. What is left out follows the setting of its name.
 
     Args:
+        inertia_s, damping_pu, droop_gain_pu, pll_s: H, D, K and T of its frequency controller.
         current_limit_pu: The most current that it gives, for some seconds, as a multiple of the rated one. This and
             the next three are for `screen_transients`.
-        reactance_pu: From its inner voltage to the bus, with any step-up transformer that the net lacks.
+        reactance_pu: The reactance from its inner voltage to the bus, with any step-up transformer that the net lacks.
         earthed: Whether it gives its island a reference to earth, by a fourth wire or an earthing transformer.
         soft_start: Whether it raises its segment's voltage by a ramp.
 
@@ -119,20 +122,19 @@ def create_bess_gfm(
         >>> create_bess_gfm(net, bus=5, sn_mva=1.2, max_e_mwh=2.5)
         0
     """
-    stored = read_record(net)
+    record = read_record(net)
     bus = _three_phase_bus(net, bus)
-    sizes = {
-        "sn_mva": checked_number("sn_mva", sn_mva, above=True),
-        "max_e_mwh": checked_number("max_e_mwh", max_e_mwh, above=True),
-    }
-    control = {"inertia_s": inertia_s, "damping_pu": damping_pu, "droop_gain_pu": droop_gain_pu, "pll_s": pll_s}
-    control = {key: checked_setting(key, value) for key, value in control.items()}
-    plate = _stated(Nameplate(current_limit_pu, reactance_pu, earthed, soft_start))
-    # A row of net.bess_gfm whose storage was dropped must not come to point at this one.
-    taken = [*net.storage.index, *(net.bess_gfm.storage if "bess_gfm" in net else [])]
-    storage = pp.create_storage(net, bus, 0.0, name=name, type="bess_gfm", index=max(taken, default=-1) + 1, **sizes)
-    write_record(net, stored)
-    return _add_source(net, "bess_gfm", {"storage": storage, **control, "planned": False}, plate)
+    sn_mva = checked_number("sn_mva", sn_mva, above=True)
+    max_e_mwh = checked_number("max_e_mwh", max_e_mwh, above=True)
+    controller = {"inertia_s": inertia_s, "damping_pu": damping_pu, "droop_gain_pu": droop_gain_pu, "pll_s": pll_s}
+    controller = {column: checked_setting(column, value) for column, value in controller.items()}
+    nameplate = _stated_values(Nameplate(current_limit_pu, reactance_pu, earthed, soft_start))
+    index = _unused_backing_index(net, "bess_gfm")
+    storage = pp.create_storage(
+        net, bus, p_mw=0.0, max_e_mwh=max_e_mwh, sn_mva=sn_mva, name=name, type="bess_gfm", index=index
+    )
+    write_record(net, record)
+    return _add_source(net, "bess_gfm", {"storage": storage, **controller, "planned": False}, nameplate)
 
 
 def create_gen_gfm(
@@ -162,13 +164,13 @@ def create_gen_gfm(
 
     Args:
         fuel_mwh: The electrical energy that its fuel yields at full load.
-        start_min: From the start of step 0 until it can take load.
-        min_load_percent: Of its rating. It holds until the generator's island is tied to the grid.
+        start_min: The minutes from the start of step 0 until it can take load.
+        min_load_percent: The least load that it needs, in percent of its rating, until its island is tied to the grid.
         droop_percent: The fall of frequency from no load to full load.
         governor_s: The lag of its governor and engine.
-        idle_fuel_percent: What it burns at no load, of what it burns at full load. This and the next two belong to
-            the field rules.
-        max_step_percent: The largest load step that it accepts, of its rating.
+        idle_fuel_percent: What it burns at no load, in percent of what it burns at full load. Only the field rules use
+            this and the next two.
+        max_step_percent: The largest load step that it accepts, in percent of its rating.
         max_frequency_dip_percent: How far a load step may move the frequency, in percent of the nominal one. Left
             out, it is 7. It is stored in the column `max_dip_percent`.
         current_limit_pu: With `reactance_pu`, `earthed` and `soft_start`, as for `create_bess_gfm`. The settings do not
@@ -179,7 +181,8 @@ def create_gen_gfm(
         >>> create_gen_gfm(net, bus=5, sn_mva=0.8, fuel_mwh=6, start_min=10)
         0
     """
-    stored, bus = read_record(net), _three_phase_bus(net, bus)
+    record = read_record(net)
+    bus = _three_phase_bus(net, bus)
     row = {
         "fuel_mwh": checked_number("fuel_mwh", fuel_mwh, above=True),
         "start_min": checked_number("start_min", start_min),
@@ -192,15 +195,15 @@ def create_gen_gfm(
         "max_step_percent": checked_number("max_step_percent", max_step_percent, most=100, above=True),
         "max_dip_percent": _frequency_dip_percent(max_frequency_dip_percent, max_dip_percent),
     }
-    plate = _stated(Nameplate(current_limit_pu, reactance_pu, earthed, soft_start))
-    taken = [*net.sgen.index, *(net.gen_gfm.sgen if "gen_gfm" in net else [])]
-    rating = checked_number("sn_mva", sn_mva, above=True)
+    nameplate = _stated_values(Nameplate(current_limit_pu, reactance_pu, earthed, soft_start))
+    index = _unused_backing_index(net, "gen_gfm")
+    sn_mva = checked_number("sn_mva", sn_mva, above=True)
     # At rest it feeds no fault. As a current source, calc_sc would ask for its k.
     sgen = pp.create_sgen(
-        net, bus, 0.0, sn_mva=rating, name=name, type="gen_gfm", current_source=False, index=max(taken, default=-1) + 1
+        net, bus, p_mw=0.0, sn_mva=sn_mva, name=name, type="gen_gfm", current_source=False, index=index
     )
-    write_record(net, stored)
-    return _add_source(net, "gen_gfm", {"sgen": sgen, **row}, plate)
+    write_record(net, record)
+    return _add_source(net, "gen_gfm", {"sgen": sgen, **row}, nameplate)
 
 
 def _frequency_dip_percent(by_full_name: float | None, by_short_name: float | None) -> float:
@@ -214,21 +217,36 @@ def _frequency_dip_percent(by_full_name: float | None, by_short_name: float | No
     return GENERATOR_COLUMNS["max_dip_percent"]
 
 
-def _stated(plate: Nameplate) -> dict[str, float | bool]:
-    return {name: checked_setting(name, value) for name, value in plate._asdict().items() if value is not None}
+def _stated_values(nameplate: Nameplate) -> dict[str, float | bool]:
+    """Return the values of a nameplate that the user has given, validated like the settings of the same names."""
+    return {name: checked_setting(name, value) for name, value in nameplate._asdict().items() if value is not None}
 
 
-def _add_source(net: pp.pandapowerNet, table: str, row: dict[str, Any], plate: dict[str, float | bool]) -> int:
-    """The table gets a column of the nameplate only once a source states it."""
+def _unused_backing_index(net: pp.pandapowerNet, table: str) -> int:
+    """Return an index for a source's new row of `net.storage` or `net.sgen`.
+
+    It is above all that the sources point at, so that one whose row was dropped does not come to point at the new one.
+    """
+    backing_table = BACKING_TABLES[table]
+    taken = list(net[backing_table].index)
+    if table in net:
+        taken.extend(net[table][backing_table])
+    return max(taken, default=-1) + 1
+
+
+def _add_source(net: pp.pandapowerNet, table: str, row: dict[str, Any], nameplate: dict[str, float | bool]) -> int:
+    """Add a row to a table of sources, and return its index. A nameplate's column is added once a source states it."""
     index = append_row(net, table, row)
-    for name, value in plate.items():
-        if name not in net[table]:
-            net[table][name] = pd.Series(dtype="boolean" if isinstance(value, bool) else float)
-        net[table].loc[index, name] = value
-    return mark_row(net, table, index)
+    for column, value in nameplate.items():
+        if column not in net[table]:
+            net[table][column] = pd.Series(dtype="boolean" if isinstance(value, bool) else float)
+        net[table].loc[index, column] = value
+    mark_row(net, table, index)
+    return index
 
 
 def _three_phase_bus(net: pp.pandapowerNet, bus: object) -> int:
+    """Return the index of the bus with this name or index, and raise an error if it lacks a phase."""
     row = find_row(net, "bus", bus)
     if columns.phases(net.bus.loc[[row]], "bus")[row] != THREE_PHASES:
         raise BlackstartError(f"net.bus, row {row}: it lacks a phase. Put the source on a three-phase bus.")
@@ -243,23 +261,35 @@ def create_ssw(net: pp.pandapowerNet, switch: int | str) -> int:
         0
     """
     require_net(net)
-    view, switch = copy.copy(net), find_row(net, "switch", switch)
-    lost = follow_marks(view)["ssw"]
-    if same := [row for row, own in view.get("ssw", {}).get("switch", {}).items() if own == switch and row not in lost]:
+    switch = find_row(net, "switch", switch)
+    # The pointers of net.ssw are corrected on a shallow copy, so that an error leaves the net as it was.
+    staged = copy.copy(net)
+    lost_rows = follow_marks(staged)["ssw"]
+    pointers = staged.get("ssw", {}).get("switch", {})
+    duplicates = [row for row, pointer in pointers.items() if pointer == switch and row not in lost_rows]
+    if duplicates:
         raise BlackstartError(
-            f"net.ssw, row {listing(same)}: switch {switch} is smart already. "
+            f"net.ssw, row {listing(duplicates)}: switch {switch} is smart already. "
             "To keep a planned one as your own, set its column 'planned' to False."
         )
-    net.update(view)
+    net.update(staged)
     return add_smart_switch(net, switch, planned=False)
 
 
 def add_smart_switch(net: pp.pandapowerNet, switch: int, *, planned: bool) -> int:
-    return mark_row(net, "ssw", append_row(net, "ssw", {"switch": switch, "planned": planned}))
+    """Add a row to `net.ssw` without any checks, and return its index. `planned` says that `allocate` has chosen it."""
+    index = append_row(net, "ssw", {"switch": switch, "planned": planned})
+    mark_row(net, "ssw", index)
+    return index
 
 
-def _rows(net: pp.pandapowerNet, table: str, name: str, rows: Iterable[int | str] | None) -> set[int] | None:
-    if rows is not None and (isinstance(rows, str) or not isinstance(rows, Iterable)):
-        raise BlackstartError(f"{name} must list rows of net.{table}, not be {rows!r}.")
-    known = element_names(net, table)
-    return None if rows is None else {find_row(net, table, row, known) for row in rows}
+def _find_rows(
+    net: pp.pandapowerNet, table: str, elements: Iterable[int | str] | None, *, argument: str
+) -> set[int] | None:
+    """Return the rows for the names and indices that the user has passed as `argument`, or None for None."""
+    if elements is None:
+        return None
+    if isinstance(elements, str) or not isinstance(elements, Iterable):
+        raise BlackstartError(f"{argument} must list rows of net.{table}, not be {elements!r}.")
+    names = element_names(net, table)
+    return {find_row(net, table, element, names) for element in elements}

@@ -1,4 +1,4 @@
-"""The layout of the plugin's tables."""
+"""The columns and types of the plugin's tables, and helpers to fill them. `docs/reference.md` explains each column."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,12 @@ from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS
 
 VOLTAGE_COLUMNS = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
-LOSS_COLUMNS = ["dark_min", "unserved_mwh", "customer_min"]
+# What a load misses in an outage, in net.res_bs_load.
+UNSERVED_COLUMNS = ["dark_min", "unserved_mwh", "customer_min"]
+
+# One scenario's part of a table: for each column, its values or one value for all rows.
+Columns = dict[str, Any]
+
 _STEP = {"scenario": "object", "step": "int64"}
 
 
@@ -20,6 +25,7 @@ def _floats(*names: str) -> dict[str, str]:
     return dict.fromkeys(names, "float64")
 
 
+# The equipment, and the results that every solve writes. Each has its columns, with their types.
 TABLES: dict[str, dict[str, str]] = {
     "bess_gfm": {"storage": "int64", **_floats(*CONTROLLER_COLUMNS), "planned": "boolean"},
     "gen_gfm": {
@@ -77,7 +83,7 @@ TABLES: dict[str, dict[str, str]] = {
         "element_type": "object",
         "element": "int64",
         "critical": "bool",
-        **_floats(*LOSS_COLUMNS, *(f"baseline_{name}" for name in LOSS_COLUMNS)),
+        **_floats(*UNSERVED_COLUMNS, *(f"baseline_{name}" for name in UNSERVED_COLUMNS)),
     },
     "res_bs_scenario": {
         "scenario": "object",
@@ -86,6 +92,7 @@ TABLES: dict[str, dict[str, str]] = {
     },
 }
 RESULT_TABLES = [name for name in TABLES if name.startswith("res_")]
+# The results of `verify`.
 AC_TABLES: dict[str, dict[str, str]] = {
     "res_bs_ac": {
         **_STEP,
@@ -112,6 +119,7 @@ AC_TABLES: dict[str, dict[str, str]] = {
     "res_bs_ac_bus": {**_STEP, "bus": "int64", **_floats(*VOLTAGE_COLUMNS, "unbalance_percent")},
     "res_bs_ac_ssw": {**_STEP, "switch": "int64", "dv_pu": "float64"},
 }
+# The results of `screen_transients`.
 SCREENING_TABLES: dict[str, dict[str, str]] = {
     "res_bs_transient": {
         **_STEP,
@@ -128,37 +136,53 @@ SCREENING_TABLES: dict[str, dict[str, str]] = {
 
 
 def new_table(name: str, data: Any = None, index: Any = None) -> pd.DataFrame:
-    """A table with the columns and types of `net[name]`."""
-    kinds = (TABLES | AC_TABLES | SCREENING_TABLES)[name]
-    return pd.DataFrame(data, index=index, columns=list(kinds)).astype(kinds)
+    """Return a table with the columns and types of `net[name]`. `data` and `index` are as for a DataFrame."""
+    dtypes = (TABLES | AC_TABLES | SCREENING_TABLES)[name]
+    return pd.DataFrame(data, index=index, columns=list(dtypes)).astype(dtypes)
 
 
 def shift_steps(table: pd.DataFrame, steps: int) -> pd.DataFrame:
-    """A table counts steps from the outage's start, and an array from the plan's."""
-    return table.assign(step=table.step + steps) if steps and "step" in table else table
+    """Return the table with `steps` added to its column `step`, if it has one.
+
+    The net's tables count steps from the outage's start, and arrays count from the plan's. After `replan` these differ.
+    """
+    if steps and "step" in table:
+        return table.assign(step=table.step + steps)
+    return table
 
 
-def stack_scenarios(parts: Sequence[dict[str, dict[str, Any]]], first: int) -> dict[str, pd.DataFrame]:
-    """Whole tables, from each scenario's columns for each of them. `first` is the outage's step at the plan's start."""
+def stack_scenarios(parts: Sequence[dict[str, Columns]], first_step: int) -> dict[str, pd.DataFrame]:
+    """Return whole tables by name, from `parts`, which has each scenario's columns for each table.
+
+    The parts count steps from the plan's start, which is the outage's `first_step`.
+    """
     tables = {}
     for name in parts[0]:
-        frames = [frame for part in parts if len(frame := pd.DataFrame(part[name]))]
-        tables[name] = new_table(name, pd.concat(frames, ignore_index=True) if frames else None)
-    return {name: shift_steps(table, first) for name, table in tables.items()}
+        frames = [pd.DataFrame(part[name]) for part in parts]
+        filled = [frame for frame in frames if len(frame)]
+        data = pd.concat(filled, ignore_index=True) if filled else None
+        tables[name] = shift_steps(new_table(name, data), first_step)
+    return tables
 
 
-def columns_by_step(key: str, rows: Sequence[int | None], **values: np.ndarray) -> dict[str, Any]:
-    """Columns with one row for each step and element, from arrays of (elements, steps)."""
+def columns_by_step(key: str, rows: Sequence[int | None], **values: np.ndarray) -> Columns:
+    """Return columns with one row for each step and element, ordered by step.
+
+    Args:
+        key: The name of the column that holds the elements' indices.
+        rows: Those indices.
+        values: For each further column, an array of (elements, steps).
+    """
     n_steps = next(iter(values.values())).shape[1]
-    index = {"step": np.repeat(np.arange(n_steps), len(rows)), key: np.tile(np.array(rows, int), n_steps)}
-    return index | {name: array.T.ravel() for name, array in values.items()}
+    labels = {"step": np.repeat(np.arange(n_steps), len(rows)), key: np.tile(np.array(rows, int), n_steps)}
+    return labels | {column: array.T.ravel() for column, array in values.items()}
 
 
 def append_row(net: pp.pandapowerNet, name: str, row: dict[str, Any]) -> int:
-    """Add a row to one of the plugin's tables, and return its index."""
-    old = net.get(name)
-    if old is None or old.empty:
+    """Add a row to one of the plugin's tables, which is created if need be, and return the row's index."""
+    table = net.get(name)
+    if table is None or table.empty:
         net[name] = new_table(name, [row])
     else:
-        net[name] = pd.concat([old, new_table(name, [row], [old.index.max() + 1])])
+        net[name] = pd.concat([table, new_table(name, [row], index=[table.index.max() + 1])])
     return int(net[name].index[-1])
