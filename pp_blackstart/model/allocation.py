@@ -1,173 +1,239 @@
-"""First stage: batteries, their sizes, and smart switches."""
+"""The first stage: which batteries are built, where and how large, and which switches are smart."""
 
 from collections.abc import Iterable
 
 import pyomo.environ as pyo
 
-from pp_blackstart.model.algebra import Block, Expr, dot, rule
-from pp_blackstart.model.scope import Scope
+from pp_blackstart.model.algebra import SIDES, SIGNS, Block, Expr, inflow_sign, rule, weighted_sum
+from pp_blackstart.model.scope import Scope, SizeRange
 from pp_blackstart.study.settings.settings import Costs
 
+# A battery's rating and its capacity. These are the names of their variables too.
+_SIZES = ("mva", "mwh")
 
-def add_equipment(d: Block, scope: Scope) -> None:
-    """The first stage's variables and cost."""
-    places, s = scope.slots, scope.study.settings
-    d.built = pyo.Var(list(places), domain=pyo.Binary, bounds=lambda _, m: (int(not places[m].optional), 1))
-    d.mva = pyo.Var(
-        list(places), bounds=lambda _, m: (0 if places[m].optional else places[m].mva_range[0], places[m].mva_range[1])
+
+def add_equipment(design: Block, scope: Scope) -> None:
+    """Add the first stage's variables, and the expression `cost`. What is there for certain is fixed by its bounds."""
+    study, slots, settings = scope.study, scope.slots, scope.study.settings
+    catalogue, areas = scope.catalogue_sizes, study.feeder.areas
+    equipped = study.market.equipped_segments(scope.design or study.existing)
+
+    def size_bounds(slot: int, size: SizeRange) -> tuple[float, float]:
+        return (0 if slots[slot].optional else size.least), size.most
+
+    def entry_bounds(_: Block, slot: int, entry: int) -> tuple[int, int]:
+        suits_segment = catalogue[entry] in study.market.catalogue_sizes(slot)
+        return 0, (1 if suits_segment else 0)
+
+    design.built = pyo.Var(
+        list(slots), domain=pyo.Binary, bounds=lambda _, slot: (0, 1) if slots[slot].optional else (1, 1)
     )
-    d.mwh = pyo.Var(
-        list(places), bounds=lambda _, m: (0 if places[m].optional else places[m].mwh_range[0], places[m].mwh_range[1])
+    design.mva = pyo.Var(list(slots), bounds=lambda _, slot: size_bounds(slot, slots[slot].mva_range))
+    design.mwh = pyo.Var(list(slots), bounds=lambda _, slot: size_bounds(slot, slots[slot].mwh_range))
+    design.site = pyo.Var(
+        [bus for slot in slots.values() if slot.has_choice_of_bus for bus in slot.buses], domain=pyo.Binary
     )
-    d.site = pyo.Var(
-        [bus for place in places.values() if len(place.buses) > 1 for bus in place.buses], domain=pyo.Binary
+    design.smart = pyo.Var(
+        scope.sync_links, domain=pyo.Binary, bounds=lambda _, link: (1, 1) if link in scope.smart_links else (0, 1)
     )
-    d.smart = pyo.Var(scope.sync_links, domain=pyo.Binary, bounds=lambda _, e: (int(e in scope.smart_links), 1))
-    catalogue, market = s.bess_catalogue or (), scope.study.market
-    d.entry = pyo.Var(
-        scope.optional_slots,
-        range(len(catalogue)),
-        domain=pyo.Binary,
-        bounds=lambda _, m, k: (0, int(catalogue[k][:2] in market.catalogue_sizes(m))),
+    design.entry = pyo.Var(scope.optional_slots, range(len(catalogue)), domain=pyo.Binary, bounds=entry_bounds)
+    design.proposed = pyo.Var(
+        range(len(areas) if settings.money else 0),
+        bounds=lambda _, area: (1, 1) if areas[area].segments & equipped else (0, 1),
     )
-    areas, touched = scope.study.feeder.areas, market.equipped_segments(scope.design or scope.study.existing)
-    d.proposed = pyo.Var(range(len(areas) * s.money), bounds=lambda _, a: (int(bool(areas[a].segments & touched)), 1))
-    batteries = [m for m in places if not places[m].fuelled]
-    d.cost = pyo.Expression(expr=_total(d, scope, s.costs, s.cost_per_price, batteries, scope.sync_links))
+    batteries = [slot for slot in slots if not slots[slot].fuelled]
+    cost = _total(design, scope, batteries, scope.sync_links, settings.costs, surcharge_factor=settings.cost_per_price)
+    design.cost = pyo.Expression(expr=cost)
 
 
-def _total(d: Block, scope: Scope, rates: Costs, per_price: float, places: Iterable[int], links: Iterable[int]) -> Expr:
-    """Of costs or of prices. Each surcharge counts `per_price` times."""
-    market, terms = scope.study.market, [(rates.ssw, d.smart[e]) for e in links]
-    terms += [(rates.switch * len(scope.study.feeder.areas[a].switches), d.proposed[a]) for a in d.proposed]
-    for m in places:
-        place, terms = scope.slots[m], [*terms, (rates.mva, d.mva[m]), (rates.mwh, d.mwh[m])]
-        given = 0 if place.optional else market.entry_surcharge(place.mva_range[0], place.mwh_range[0])
-        terms.append((rates.site + per_price * (market.site_surcharge(place.segment) + given), d.built[m]))
-        for k, (mva, mwh, *_) in enumerate(scope.study.settings.bess_catalogue or () if place.optional else ()):
-            terms.append((per_price * market.entry_surcharge(mva, mwh), d.entry[m, k]))
-    return dot(terms)
+def _total(
+    design: Block, scope: Scope, slots: Iterable[int], links: Iterable[int], rates: Costs, *, surcharge_factor: float
+) -> Expr:
+    """Return what the batteries in `slots`, the smart switches on `links` and all proposed switches come to.
+
+    `rates` are either the costs or the prices. The surcharges for a site and for an entry of the catalogue are prices,
+    and `surcharge_factor` converts them to the unit of the rates.
+    """
+    market, areas = scope.study.market, scope.study.feeder.areas
+    terms = [(rates.ssw, design.smart[link]) for link in links]
+    terms += [(rates.switch * len(areas[area].switches), design.proposed[area]) for area in design.proposed]
+    for number in slots:
+        slot = scope.slots[number]
+        surcharge = market.site_surcharge(slot.segment)
+        if not slot.optional:
+            surcharge += market.entry_surcharge(slot.mva_range.least, slot.mwh_range.least)
+        terms.append((rates.mva, design.mva[number]))
+        terms.append((rates.mwh, design.mwh[number]))
+        terms.append((rates.site + surcharge_factor * surcharge, design.built[number]))
+        if slot.optional:
+            for entry, (mva, mwh) in enumerate(scope.catalogue_sizes):
+                terms.append((surcharge_factor * market.entry_surcharge(mva, mwh), design.entry[number, entry]))
+    return weighted_sum(terms)
 
 
-def _has_source(d: Block, scope: Scope, m: int) -> Expr:
-    """The sources of a segment share one smart switch."""
-    own = [k for k in scope.slots_in[m] if not scope.slots[k].optional] or scope.slots_in[m]
-    return d.built[own[0]] if own else 0
+def _has_source(design: Block, scope: Scope, segment: int) -> Expr:
+    """Return whether a segment has a source. Several count as one, since they share one smart switch."""
+    slots = scope.slots_in[segment]
+    if not slots:
+        return 0
+    certain = [slot for slot in slots if not scope.slots[slot].optional]
+    return design.built[certain[0] if certain else slots[0]]
 
 
-def add_budgets(d: Block, scope: Scope) -> None:
-    places, s = scope.slots, scope.study.settings
-    new, optional = [m for m, place in places.items() if place.existing is None], scope.optional_slots
-    switches = [e for e in scope.sync_links if e not in scope.study.existing.smart]
+def _new_smart_links(scope: Scope) -> list[int]:
+    """Return the links on which a smart switch would be a purchase."""
+    return [link for link in scope.sync_links if link not in scope.study.existing.smart]
 
-    @rule(d, optional, ("mva", "mwh"))
-    def least_size(m: int, unit: str) -> Expr:
-        """A battery is at least as large as the technology requires."""
-        return getattr(d, unit)[m] >= getattr(places[m], f"{unit}_range")[0] * d.built[m]
 
-    @rule(d, optional, ("mva", "mwh"))
-    def most_size(m: int, unit: str) -> Expr:
-        """A battery stays below the size limit, and has no size unless it is built."""
-        return getattr(d, unit)[m] <= getattr(places[m], f"{unit}_range")[1] * d.built[m]
+def add_sizes(design: Block, scope: Scope) -> None:
+    """Add the rules for the sizes of the batteries that may be bought."""
 
-    @rule(d, optional if s.bess_catalogue else (), ("built", "mva", "mwh"))
-    def from_catalogue(m: int, what: str) -> Expr:
-        """A new battery is one entry of the catalogue, and has its sizes."""
-        values = [{"built": 1, "mva": entry[0], "mwh": entry[1]}[what] for entry in s.bess_catalogue or ()]
-        return getattr(d, what)[m] == dot((value, d.entry[m, k]) for k, value in enumerate(values))
+    def size_range(slot: int, size: str) -> SizeRange:
+        return scope.slots[slot].mva_range if size == "mva" else scope.slots[slot].mwh_range
 
-    @rule(d, scope.study.market.required_segments if optional else ())
-    def required_site(m: int) -> Expr:
-        """A segment that is marked as required gets a battery."""
-        return m in optional and d.built[m] >= 1
+    @rule(design, scope.optional_slots, _SIZES)
+    def least_size(slot: int, size: str) -> Expr:
+        """A battery that is built has at least the smallest rating and capacity that can be bought."""
+        return design.component(size)[slot] >= size_range(slot, size).least * design.built[slot]
 
-    purchases = [({m}, d.built[m]) for m in optional]
-    purchases += [(set(scope.study.feeder.links[e].segments), d.smart[e]) for e in switches]
+    @rule(design, scope.optional_slots, _SIZES)
+    def most_size(slot: int, size: str) -> Expr:
+        """A battery stays within the limits on its sizes, and has no size unless it is built."""
+        return design.component(size)[slot] <= size_range(slot, size).most * design.built[slot]
 
-    @rule(d, d.proposed, range(len(purchases)))
-    def proposed_switches_come_too(a: int, k: int) -> Expr:
-        """Whatever is bought in an area, its proposed switches are bought with it."""
-        segments, bought = purchases[k]
-        return d.proposed[a] >= bought if segments & scope.study.feeder.areas[a].segments else None
+    catalogue = scope.catalogue_sizes
+    values_by_entry: dict[str, list[float]] = {
+        "built": [1] * len(catalogue),
+        "mva": [mva for mva, _ in catalogue],
+        "mwh": [mwh for _, mwh in catalogue],
+    }
 
-    @rule(d, [m for m in places if len(places[m].buses) > 1])
-    def one_site(m: int) -> Expr:
-        """A battery sits at one three-phase bus of its segment."""
-        return sum(d.site[bus] for bus in places[m].buses) == d.built[m]
+    @rule(design, scope.optional_slots if catalogue else (), values_by_entry)
+    def from_catalogue(slot: int, name: str) -> Expr:
+        """A new battery is exactly one entry of the catalogue, and has that entry's sizes."""
+        chosen = weighted_sum((value, design.entry[slot, entry]) for entry, value in enumerate(values_by_entry[name]))
+        return design.component(name)[slot] == chosen
 
-    @rule(d, ("mva", "mwh") if new else ())
-    def budget(unit: str) -> Expr:
-        """New batteries stay within the budgets for rating and capacity."""
-        return sum(getattr(d, unit)[m] for m in new) <= getattr(s, f"budget_{unit}")
 
-    @rule(d)
-    def some_battery() -> Expr:
-        """There is at least one battery, unless money decides."""
-        return sum(d.built.values()) >= 1 if optional and not s.money else None
+def add_siting(design: Block, scope: Scope) -> None:
+    """Add the rules for where equipment goes, and for the proposed switches that come with it."""
+    study, slots, optional = scope.study, scope.slots, scope.optional_slots
 
-    @rule(d)
-    def money_budget() -> Expr:
-        """What is bought stays within the money."""
-        if s.budget_money is None or not (new or switches):
+    # An optional slot has the number of its segment.
+    @rule(design, study.market.required_segments if optional else ())
+    def required_site(segment: int) -> Expr:
+        """A segment that is marked as required gets a battery. If it can have none, there is no design."""
+        if segment not in optional:
+            return False
+        return design.built[segment] >= 1
+
+    # Each purchase as the segments that it touches, and the variable that says whether it is made.
+    purchases = [({segment}, design.built[segment]) for segment in optional]
+    purchases += [(set(study.feeder.links[link].segments), design.smart[link]) for link in _new_smart_links(scope)]
+
+    @rule(design, design.proposed, range(len(purchases)))
+    def proposed_switches_come_too(area: int, purchase: int) -> Expr:
+        """If a battery or a smart switch is bought in an area, the area's proposed switches are bought too."""
+        segments, is_bought = purchases[purchase]
+        if segments.isdisjoint(study.feeder.areas[area].segments):
             return None
-        return _total(d, scope, s.prices, 1, new, switches) <= s.budget_money / 1000
+        return design.proposed[area] >= is_bought
 
-    @rule(d)
+    @rule(design, [slot for slot in slots if slots[slot].has_choice_of_bus])
+    def one_site(slot: int) -> Expr:
+        """A battery that is built sits at exactly one three-phase bus of its segment."""
+        return sum(design.site[bus] for bus in slots[slot].buses) == design.built[slot]
+
+
+def add_budgets(design: Block, scope: Scope) -> None:
+    """Add the rules for how much is bought in all."""
+    settings = scope.study.settings
+    new_batteries = [number for number, slot in scope.slots.items() if slot.existing is None]
+    new_switches = _new_smart_links(scope)
+    budgets = {"mva": settings.budget_mva, "mwh": settings.budget_mwh}
+
+    @rule(design, _SIZES if new_batteries else ())
+    def budget(size: str) -> Expr:
+        """The new batteries together stay within the budgets for rating and capacity."""
+        return sum(design.component(size)[slot] for slot in new_batteries) <= budgets[size]
+
+    @rule(design)
+    def some_battery() -> Expr:
+        """There is at least one battery, unless money decides the design."""
+        if settings.money or not scope.optional_slots:
+            return None
+        return sum(design.built.values()) >= 1
+
+    @rule(design)
+    def money_budget() -> Expr:
+        """The price of all that is bought stays within `budget_money`."""
+        if settings.budget_money is None or not (new_batteries or new_switches):
+            return None
+        price = _total(design, scope, new_batteries, new_switches, settings.prices, surcharge_factor=1)
+        return price <= scope.study.market.budget
+
+    # `add_joinability` implies this row. It keeps the switches' cost in the models that leave those rules out.
+    @rule(design)
     def switch_for_each_battery() -> Expr:
-        """Implied by the tree. It keeps the switches' cost in sight of the models that leave the tree out."""
-        sources = sum(_has_source(d, scope, m) for m in scope.segments)
-        return sum(d.smart.values()) >= sources if optional and s.costs.ssw else None
+        """There are at least as many smart switches as segments with a source."""
+        if not (scope.optional_slots and settings.costs.ssw):
+            return None
+        return sum(design.smart.values()) >= sum(_has_source(design, scope, segment) for segment in scope.segments)
 
 
-def add_joinability(d: Block, scope: Scope) -> None:
+def add_joinability(design: Block, scope: Scope) -> None:
     """Require one smart switch for each battery, placed so that together they can tie every battery to the grid.
 
-    The proof is a tree: each of its segments has one source, and the ties join the sources.
+    The proof is a tree of segments that is rooted at the grid. Each of its segments either has a source, or is fed
+    through an ordinary switch (`proof_feed`). Smart switches (`proof_tie`) join the islands that arise in that way.
+    A notional flow from the grid (`proof_flow`) shows that the tree is connected.
     """
-    study, links = scope.study, scope.study.feeder.links
-    arcs = set(scope.arcs)
-    d.proof_feed = pyo.Var(scope.arcs, domain=pyo.Binary)
-    d.proof_tie = pyo.Var(scope.sync_links, domain=pyo.Binary)
-    d.proof_flow = pyo.Var(scope.links)
-    others = [m for m in scope.segments if m not in study.topology.grid_segments]
+    links, grids, arcs = scope.study.feeder.links, scope.study.topology.grid_segments, set(scope.arcs)
+    design.proof_feed = pyo.Var(scope.arcs, domain=pyo.Binary)
+    design.proof_tie = pyo.Var(scope.sync_links, domain=pyo.Binary)
+    design.proof_flow = pyo.Var(scope.links)
 
-    def feeds(e: int, side: int) -> Expr:
-        return d.proof_feed[e, side] if (e, side) in arcs else 0
+    def feeds(link: int, side: int) -> Expr:
+        return design.proof_feed[link, side] if (link, side) in arcs else 0
 
-    def tie(e: int) -> Expr:
-        return d.proof_tie[e] if e in scope.sync_links else 0
+    def link_in_tree(link: int) -> Expr:
+        is_tie = design.proof_tie[link] if link in scope.sync_links else 0
+        return feeds(link, 0) + feeds(link, 1) + is_tie
 
-    def in_tree(m: int) -> Expr:
-        if m in study.topology.grid_segments:
+    def segment_in_tree(segment: int) -> Expr:
+        if segment in grids:
             return 1
-        return _has_source(d, scope, m) + sum(feeds(*port) for port in scope.ports[m])
+        return _has_source(design, scope, segment) + sum(feeds(link, side) for link, side in scope.ports[segment])
 
-    @rule(d)
+    @rule(design)
     def tie_for_each_battery() -> Expr:
         """The tree has as many ties as there are segments with a source."""
-        return sum(d.proof_tie.values()) == sum(_has_source(d, scope, m) for m in scope.segments)
+        return sum(design.proof_tie.values()) == sum(_has_source(design, scope, segment) for segment in scope.segments)
 
-    @rule(d, scope.sync_links)
-    def ties_are_smart(e: int) -> Expr:
-        """A tie is a smart switch, and a new smart switch is a tie."""
-        return d.proof_tie[e] <= 1 if e in scope.smart_links else d.proof_tie[e] == d.smart[e]
+    @rule(design, scope.sync_links)
+    def ties_are_smart(link: int) -> Expr:
+        """Each tie is a smart switch, and each new smart switch is a tie. One that is there already need not be."""
+        if link in scope.smart_links:
+            return design.proof_tie[link] <= 1
+        return design.proof_tie[link] == design.smart[link]
 
-    @rule(d, others)
-    def tree_has_one_source(m: int) -> Expr:
-        """A segment of the tree has a battery or is fed by one ordinary switch."""
-        return in_tree(m) <= 1
+    @rule(design, scope.segments_without_grid)
+    def tree_has_one_source(segment: int) -> Expr:
+        """A segment of the tree either has a source or is fed through one ordinary switch."""
+        return segment_in_tree(segment) <= 1
 
-    @rule(d, scope.links, (0, 1))
-    def tree_holds_its_links(e: int, side: int) -> Expr:
-        """A link has one role at most, and then both its segments are in the tree."""
-        return feeds(e, 0) + feeds(e, 1) + tie(e) <= in_tree(links[e].segments[side])
+    @rule(design, scope.links, SIDES)
+    def tree_holds_its_links(link: int, side: int) -> Expr:
+        """A link has one role in the tree at most, and then both its segments are in the tree."""
+        return link_in_tree(link) <= segment_in_tree(links[link].segments[side])
 
-    @rule(d, others)
-    def tree_reaches_grid(m: int) -> Expr:
+    @rule(design, scope.segments_without_grid)
+    def tree_reaches_grid(segment: int) -> Expr:
         """Each segment of the tree draws one unit of a notional flow from the grid."""
-        return sum((2 * side - 1) * d.proof_flow[e] for e, side in scope.ports[m]) == in_tree(m)
+        received = sum(inflow_sign(side) * design.proof_flow[link] for link, side in scope.ports[segment])
+        return received == segment_in_tree(segment)
 
-    @rule(d, scope.links, (1, -1))
-    def tree_carries_flow(e: int, sign: int) -> Expr:
-        """The notional flow keeps to the tree."""
-        return sign * d.proof_flow[e] <= len(others) * (feeds(e, 0) + feeds(e, 1) + tie(e))
+    @rule(design, scope.links, SIGNS)
+    def tree_carries_flow(link: int, sign: int) -> Expr:
+        """The notional flow passes only the links of the tree."""
+        return sign * design.proof_flow[link] <= len(scope.segments_without_grid) * link_in_tree(link)

@@ -1,4 +1,4 @@
-"""The table of contents of the model."""
+"""The table of contents of the model: which families of constraints a scope gets, and in which order."""
 
 import pyomo.environ as pyo
 
@@ -10,7 +10,6 @@ from pp_blackstart.model import (
     frequency,
     initial_values,
     islands,
-    outage,
     paper_switching,
     power,
     scenario_coupling,
@@ -20,80 +19,102 @@ from pp_blackstart.model import (
     voltage,
 )
 from pp_blackstart.model.algebra import Block
+from pp_blackstart.model.outage import add_outage
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.study.scenario import Scenario
 
 
-def first_stage(scope: Scope, *, rules: bool = True, joinable: bool = True) -> pyo.ConcreteModel:
-    """A model with the block `design`: its variables, and with `rules` also its constraints."""
+def first_stage_variables(scope: Scope) -> pyo.ConcreteModel:
+    """Return a model whose block `design` has the first stage's variables and cost, but no constraints."""
     model = pyo.ConcreteModel(name="black start")
     model.design = pyo.Block()
     allocation.add_equipment(model.design, scope)
-    if rules:
-        allocation.add_budgets(model.design, scope)
-        if joinable:
-            allocation.add_joinability(model.design, scope)
     return model
 
 
-def add_operation(b: Block, d: Block, scope: Scope) -> None:
-    """The second stage, as far as it is the same in every scenario."""
-    field, b.onset = scope.study.settings.field_rules, initial_values.onset_values(scope)
-    if not field:
-        paper_switching.add_switching(b, d, scope)
-    elif scope.coarse:
-        coarse_field_rules.add_switching(b, d, scope)
-        coarse_field_rules.add_warming(b, scope)
+def first_stage(scope: Scope, *, joinable: bool) -> pyo.ConcreteModel:
+    """Return a model with the block `design`. If `joinable`, its smart switches can tie each battery to the grid."""
+    model = first_stage_variables(scope)
+    allocation.add_sizes(model.design, scope)
+    allocation.add_siting(model.design, scope)
+    allocation.add_budgets(model.design, scope)
+    if joinable:
+        allocation.add_joinability(model.design, scope)
+    return model
+
+
+def add_operation(operation: Block, design: Block, scope: Scope) -> None:
+    """Add the second stage's variables to `operation`, with the rows that are the same in every scenario."""
+    operation.initial_values = initial_values.values_before_first_step(scope)
+    if scope.study.settings.field_rules:
+        _add_field_rules(operation, design, scope)
     else:
-        field_switching.add_switching(b, d, scope)
-        field_switching.add_supply(b, scope)
-        field_switching.add_switching_off(b, scope)
-        cold_load.add_warming(b, scope)
-        power.add_short_time_ratings(b, scope)
-    if field:
-        b.from_grid = pyo.Var(scope.steps)
-        stores.add_reconnection(b, scope)
-        initial_values.add_open_loops(b, scope)
-    power.add_balance(b, scope)
-    power.add_batteries(b, d, scope)
-    stores.add_energy(b, d, scope)
-    stores.add_storage(b, scope)
+        paper_switching.add_switching(operation, design, scope)
+    power.add_balance(operation, scope)
+    power.add_batteries(operation, design, scope)
+    stores.add_energy(operation, design, scope)
+    stores.add_storage(operation, scope)
     if scope.exact:
-        islands.add_single_closings(b, scope)
-        islands.add_permits(b, scope)
-        frequency.add_frequency(b, d, scope)
-        voltage.add_sites(b, d, scope)
-        voltage.add_voltages(b, d, scope)
-        voltage.add_link_voltages(b, scope)
-        voltage.add_line_ratings(b, scope)
-        transient_constraints.add_closing_ratings(b, d, scope)
-    elif not field:
+        _add_exact_rules(operation, design, scope)
+    elif not scope.study.settings.field_rules:
         if scope.design is not None:
-            islands.add_single_closings(b, scope)
-        frequency.add_frequency_envelope(b, d, scope)
-    stores.add_generators(b, scope)
-    transient_constraints.add_start_ratings(b, d, scope)
+            islands.add_single_closings(operation, scope)
+        frequency.add_frequency_envelope(operation, design, scope)
+    stores.add_generators(operation, scope)
+    transient_constraints.add_start_ratings(operation, design, scope)
 
 
-def add_scenario(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:
-    """Add to `o` what ties the second stage `b` to one scenario."""
-    outage.add_outage(o, b, scope, scenario)
-    stores.add_energy_used(o, b, d, scope, scenario)
+def _add_field_rules(operation: Block, design: Block, scope: Scope) -> None:
+    """Add switching and cold load under the field rules, in their coarse or their exact form."""
     if scope.coarse:
-        transient_constraints.add_island_ratings(o, b, d, scope, scenario)
-    if not scope.study.settings.field_rules:
-        tightening.add_start_rating(o, b, d, scope, scenario)
-        tightening.add_grid_reach(o, b, scope, scenario)
-    elif scope.coarse:
-        coarse_field_rules.add_cooling(o, b, scope, scenario)
-        coarse_field_rules.add_reach(o, b, d, scope, scenario)
+        coarse_field_rules.add_switching(operation, scope)
+        coarse_field_rules.add_warming(operation, scope)
     else:
-        field_switching.add_staying_on(o, b, scope, scenario)
-        cold_load.add_cooling(o, b, scope, scenario)
+        field_switching.add_switching(operation, design, scope)
+        field_switching.add_supply(operation, scope)
+        field_switching.add_switching_off(operation, scope)
+        cold_load.add_warming(operation, scope)
+        power.add_short_time_ratings(operation, scope)
+    operation.from_grid = pyo.Var(scope.steps)
+    stores.add_reconnection(operation, scope)
+    initial_values.add_open_loops(operation, scope)
+
+
+def _add_exact_rules(operation: Block, design: Block, scope: Scope) -> None:
+    """Add the rules that need to know the islands, or the buses inside a segment."""
+    islands.add_single_closings(operation, scope)
+    islands.add_permits(operation, scope)
+    frequency.add_frequency(operation, design, scope)
+    voltage.add_sites(operation, design, scope)
+    voltage.add_voltages(operation, design, scope)
+    voltage.add_link_voltages(operation, scope)
+    voltage.add_line_ratings(operation, scope)
+    transient_constraints.add_closing_ratings(operation, design, scope)
+
+
+def add_scenario(outage: Block, operation: Block, design: Block, scope: Scope, scenario: Scenario) -> None:
+    """Add to `outage` the rows that tie the variables of `operation` to one scenario, and that scenario's `value`."""
+    add_outage(outage, operation, scope, scenario)
+    stores.add_energy_used(outage, operation, design, scope, scenario)
+    if scope.coarse:
+        transient_constraints.add_island_ratings(outage, operation, design, scope, scenario)
+    if not scope.study.settings.field_rules:
+        tightening.add_start_rating(outage, operation, design, scope, scenario)
+        tightening.add_grid_reach(outage, operation, scope, scenario)
+    elif scope.coarse:
+        coarse_field_rules.add_cooling(outage, operation, scope, scenario)
+        coarse_field_rules.add_reach(outage, operation, design, scope, scenario)
+        coarse_field_rules.add_droop(outage, operation, design, scope, scenario)
+    else:
+        field_switching.add_staying_on(outage, operation, scope, scenario)
+        cold_load.add_cooling(outage, operation, scope, scenario)
 
 
 def extensive_form(scope: Scope) -> pyo.ConcreteModel:
-    """Both stages and every scenario in one model."""
+    """Return one model with both stages and every scenario.
+
+    Each scenario has one block, `model.scenario[name]`, which is both its `operation` and its `outage`.
+    """
     study = scope.study
     model = first_stage(scope, joinable=study.buying)
     model.scenario = pyo.Block([scenario.name for scenario in study.scenarios])

@@ -1,153 +1,203 @@
 """The field rules for starting and stopping sources, closing and opening switches, and picking up and shedding load.
 
-A status may fall again, so a closing is an event of its own. A dead segment has its switches open and its loads off.
-The model has only the islands: each segment leaves it at its turn in the grid's timetable.
+A status may fall again, so a closing is an event of one step: `energize` onto a dead segment, or `synchronize` between
+two live ones. A dead segment has its switches open and its loads off. The model has only the islands, so each segment
+leaves it at its handover, when the grid picks it up.
 """
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
-from pp_blackstart.model.link_states import carrying, closing, status
+from pp_blackstart.model.algebra import SIDES, SIGNS, Block, Expr, inflow_sign, rule, value_at
+from pp_blackstart.model.link_states import carrying, status_or_zero, synchronizes
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.study.scenario import Scenario
 
 
-def energizing(b: Block, scope: Scope, m: int, t: int) -> Expr:
-    """Whether a switch closes onto this segment."""
-    return sum(status(b.energize, e, side, t) for e, side in scope.ports[m])
+def _is_energized(operation: Block, scope: Scope, segment: int, t: int) -> Expr:
+    """Return whether a switch closes onto this dead segment in this step."""
+    return sum(status_or_zero(operation.energize, link, side, t) for link, side in scope.ports[segment])
 
 
-def add_switching(b: Block, d: Block, scope: Scope) -> None:
-    study, links, steps, grids = scope.study, scope.study.feeder.links, scope.steps, scope.study.topology.grid_segments
-    b.start = pyo.Var(list(scope.slots), steps, domain=pyo.Binary)
-    b.energize = pyo.Var(pyo.Set(initialize=scope.arcs, dimen=2), steps, domain=pyo.Binary)
-    b.synchronize = pyo.Var(scope.sync_links, steps, domain=pyo.Binary)
-    b.closed = pyo.Var(scope.links, steps, domain=pyo.Binary)
-    b.live = pyo.Var(scope.segments, steps, domain=pyo.Binary)
-    b.late = pyo.Var(scope.segments if study.time.due_step is not None else [], steps, bounds=(0, 1))
-    b.pick_up = pyo.Var(range(len(scope.switched_groups)), steps, domain=pyo.Binary)
+def _closes(operation: Block, link: int, t: int) -> Expr:
+    """Return whether a link's switch closes in this step: onto a dead segment on either side, or by synchronizing."""
+    energizes = status_or_zero(operation.energize, link, 0, t) + status_or_zero(operation.energize, link, 1, t)
+    return energizes + synchronizes(operation, link, t)
 
-    def closes(e: int, t: int) -> Expr:
-        return status(b.energize, e, 0, t) + status(b.energize, e, 1, t) + closing(b, e, t)
 
-    @rule(b, scope.slots, (0, 1), steps)
-    def source_runs(k: int, which: int, t: int) -> Expr:
+def _n_running(operation: Block, scope: Scope, segment: int, t: int) -> Expr:
+    """Return how many of a segment's sources run."""
+    return sum(value_at(operation.start, slot, t) for slot in scope.slots_in[segment])
+
+
+def add_switching(operation: Block, design: Block, scope: Scope) -> None:
+    """Add the statuses and the closing events, with the rules for sources, switches and loads."""
+    steps, has_deadline = scope.steps, scope.study.time.due_step is not None
+    operation.start = pyo.Var(list(scope.slots), steps, domain=pyo.Binary)
+    operation.energize = pyo.Var(pyo.Set(initialize=scope.arcs, dimen=2), steps, domain=pyo.Binary)
+    operation.synchronize = pyo.Var(scope.sync_links, steps, domain=pyo.Binary)
+    operation.closed = pyo.Var(scope.links, steps, domain=pyo.Binary)
+    operation.live = pyo.Var(scope.segments, steps, domain=pyo.Binary)
+    operation.late = pyo.Var(scope.segments if has_deadline else [], steps, bounds=(0, 1))
+    operation.pick_up = pyo.Var(range(len(scope.switched_groups)), steps, domain=pyo.Binary)
+    _add_starts(operation, design, scope)
+    _add_closings(operation, design, scope)
+    _add_pick_ups(operation, scope)
+
+
+def _add_starts(operation: Block, design: Block, scope: Scope) -> None:
+    @rule(operation, scope.slots, range(2), scope.steps)
+    def source_runs(slot: int, row: int, t: int) -> Expr:
         """A source runs only if it is built, and then its segment is live."""
-        return b.start[k, t] <= (d.built[k], b.live[scope.slots[k].segment, t])[which]
+        if row == 0:
+            return operation.start[slot, t] <= design.built[slot]
+        return operation.start[slot, t] <= operation.live[scope.slots[slot].segment, t]
 
-    @rule(b, scope.slots, (0, 1), steps)
-    def starts_dead_or_beside(k: int, which: int, t: int) -> Expr:
-        """A source starts in a segment that is dead, or in which another runs."""
-        m = scope.slots[k].segment
-        running = sum(at(b.start, other, t - 1) for other in scope.slots_in[m])
-        return b.start[k, t] <= 1 - (energizing(b, scope, m, t), at(b.live, m, t - 1) - running)[which]
+    @rule(operation, scope.slots, range(2), scope.steps)
+    def starts_dead_or_beside(slot: int, row: int, t: int) -> Expr:
+        """A source starts only in a dead segment that no switch is energizing, or beside a source that runs."""
+        segment = scope.slots[slot].segment
+        if row == 0:
+            return operation.start[slot, t] <= 1 - _is_energized(operation, scope, segment, t)
+        was_fed_from_outside = value_at(operation.live, segment, t - 1) - _n_running(operation, scope, segment, t - 1)
+        return operation.start[slot, t] <= 1 - was_fed_from_outside
 
-    @rule(b, scope.links, (0, 1, 2), steps)
-    def closes_by_event(e: int, which: int, t: int) -> Expr:
-        """A switch is closed if it closes now or has stayed closed. Only an open one closes."""
-        before, now = at(b.closed, e, t - 1), b.closed[e, t]
-        return (now - before - closes(e, t), closes(e, t) - now, closes(e, t) + before - 1)[which] <= 0
 
-    @rule(b, scope.links, (0, 1), steps)
-    def closed_between_live(e: int, side: int, t: int) -> Expr:
+def _add_closings(operation: Block, design: Block, scope: Scope) -> None:
+    links, steps = scope.study.feeder.links, scope.steps
+
+    @rule(operation, scope.links, range(3), steps)
+    def closes_by_event(link: int, row: int, t: int) -> Expr:
+        """A switch is closed only if it was or if it closes now. One that closes is closed, and was open."""
+        was_closed, is_closed = value_at(operation.closed, link, t - 1), operation.closed[link, t]
+        closes = _closes(operation, link, t)
+        if row == 0:
+            return is_closed - was_closed - closes <= 0
+        if row == 1:
+            return closes - is_closed <= 0
+        return closes + was_closed - 1 <= 0
+
+    @rule(operation, scope.links, SIDES, steps)
+    def closed_between_live(link: int, side: int, t: int) -> Expr:
         """Both sides of a closed switch are live."""
-        return b.closed[e, t] <= b.live[links[e].segments[side], t]
+        return operation.closed[link, t] <= operation.live[links[link].segments[side], t]
 
-    @rule(b, [m for m in scope.segments if m not in grids], (0, 1), steps)
-    def energized_once(m: int, which: int, t: int) -> Expr:
-        """A segment that was dead comes alive by its own source, or through one switch."""
-        before, through = at(b.live, m, t - 1), energizing(b, scope, m, t)
-        own = sum(b.start[k, t] for k in scope.slots_in[m])
-        return (through + before - 1, b.live[m, t] - before - through - own)[which] <= 0
+    @rule(operation, scope.segments_without_grid, range(2), steps)
+    def energized_once(segment: int, row: int, t: int) -> Expr:
+        """Only a dead segment is energized, and through one switch. It comes alive only so, or by a source in it."""
+        was_live, energized = value_at(operation.live, segment, t - 1), _is_energized(operation, scope, segment, t)
+        if row == 0:
+            return energized + was_live - 1 <= 0
+        return operation.live[segment, t] - was_live - energized - _n_running(operation, scope, segment, t) <= 0
 
-    @rule(b, scope.sync_links, (0, 1), steps)
-    def switch_kind(e: int, which: int, t: int) -> Expr:
-        """Only a smart switch synchronizes. Without dead-bus closing, that is all that it does."""
-        if which and study.settings.dead_bus_closing:
+    @rule(operation, scope.sync_links, range(2), steps)
+    def switch_kind(link: int, row: int, t: int) -> Expr:
+        """Only a smart switch synchronizes. Without dead-bus closing, it never energizes a dead segment."""
+        if row == 0:
+            return synchronizes(operation, link, t) <= design.smart[link]
+        if scope.study.settings.dead_bus_closing:
             return None
-        return closes(e, t) - closing(b, e, t) <= 1 - d.smart[e] if which else closing(b, e, t) <= d.smart[e]
-
-    @rule(b, range(len(scope.switched_groups)), steps)
-    def pick_up_needs_voltage(g: int, t: int) -> Expr:
-        """A load is on only in a live segment, and a block only with the blocks before it."""
-        later_block = g and scope.pick_up_loads[g] == scope.pick_up_loads[g - 1]
-        return b.pick_up[g, t] <= (b.pick_up[g - 1, t] if later_block else b.live[scope.switched_groups[g].segment, t])
+        return _closes(operation, link, t) - synchronizes(operation, link, t) <= 1 - design.smart[link]
 
 
-def add_supply(b: Block, scope: Scope) -> None:
-    links, steps, grids, most = (
-        scope.study.feeder.links,
-        scope.steps,
-        scope.study.topology.grid_segments,
-        len(scope.segments),
-    )
-    b.supply = pyo.Var(
-        scope.links, steps, bounds=lambda _, e, t: (-most * links[e].can_feed[0], most * links[e].can_feed[1])
-    )
+def _add_pick_ups(operation: Block, scope: Scope) -> None:
+    @rule(operation, range(len(scope.switched_groups)), scope.steps)
+    def pick_up_needs_voltage(group: int, t: int) -> Expr:
+        """A load is on only in a live segment, and a block of a load only with the block before it."""
+        is_later_block = group > 0 and scope.pick_up_loads[group] == scope.pick_up_loads[group - 1]
+        if is_later_block:
+            return operation.pick_up[group, t] <= operation.pick_up[group - 1, t]
+        return operation.pick_up[group, t] <= operation.live[scope.switched_groups[group].segment, t]
 
-    @rule(b, [m for m in scope.segments if m not in grids], steps)
-    def live_needs_source(m: int, t: int) -> Expr:
+
+def add_supply(operation: Block, scope: Scope) -> None:
+    """Require that closed switches connect each live segment to a running source, by the notional flow `supply`."""
+    links, steps, most_flow = scope.study.feeder.links, scope.steps, len(scope.segments)
+
+    def supply_bounds(_: Block, link: int, t: int) -> tuple[int, int]:
+        feeds_side_0, feeds_side_1 = links[link].can_feed
+        return (-most_flow if feeds_side_0 else 0), (most_flow if feeds_side_1 else 0)
+
+    operation.supply = pyo.Var(scope.links, steps, bounds=supply_bounds)
+
+    @rule(operation, scope.segments_without_grid, steps)
+    def live_needs_source(segment: int, t: int) -> Expr:
         """Each live segment draws one unit of a notional flow from a source that runs."""
-        received = sum((2 * side - 1) * b.supply[e, t] for e, side in scope.ports[m])
-        return b.live[m, t] <= received + most * sum(b.start[k, t] for k in scope.slots_in[m])
+        received = sum(inflow_sign(side) * operation.supply[link, t] for link, side in scope.ports[segment])
+        return operation.live[segment, t] <= received + most_flow * _n_running(operation, scope, segment, t)
 
-    @rule(b, scope.links, SIGNS, steps)
-    def supply_needs_branch(e: int, sign: int, t: int) -> Expr:
-        """That flow keeps to closed switches, and to the directions in which they can feed."""
-        return sign * b.supply[e, t] <= most * carrying(b, e, t)
+    @rule(operation, scope.links, SIGNS, steps)
+    def supply_needs_branch(link: int, sign: int, t: int) -> Expr:
+        """The notional flow passes only closed switches, and only in the directions in which they can feed."""
+        return sign * operation.supply[link, t] <= most_flow * carrying(operation, link, t)
 
-    @rule(b, scope.links, (0, 1), steps)
-    def closes_from_live_side(e: int, side: int, t: int) -> Expr:
+    @rule(operation, scope.links, SIDES, steps)
+    def closes_from_live_side(link: int, side: int, t: int) -> Expr:
         """A switch feeds from, or synchronizes with, a segment that was live a step earlier."""
-        return status(b.energize, e, 1 - side, t) + closing(b, e, t) <= at(b.live, links[e].segments[side], t - 1)
+        energizes_other_side = status_or_zero(operation.energize, link, 1 - side, t)
+        was_live = value_at(operation.live, links[link].segments[side], t - 1)
+        return energizes_other_side + synchronizes(operation, link, t) <= was_live
 
 
-def add_switching_off(b: Block, scope: Scope) -> None:
+def add_switching_off(operation: Block, scope: Scope) -> None:
+    """Add a variable for each fall of a status: a source stops, a switch opens, a segment darkens, a load is shed."""
     statuses = {
-        "stops": (b.start, list(scope.slots)),
-        "opens": (b.closed, scope.links),
-        "darkens": (b.live, list(scope.segments)),
-        "sheds": (b.pick_up, list(range(len(scope.switched_groups)))),
+        "stops": operation.start,
+        "opens": operation.closed,
+        "darkens": operation.live,
+        "sheds": operation.pick_up,
     }
-    for name, (_, keys) in statuses.items():
-        b.add_component(name, pyo.Var(keys, scope.steps, bounds=(0, 1)))
+    elements = {
+        "stops": list(scope.slots),
+        "opens": scope.links,
+        "darkens": list(scope.segments),
+        "sheds": list(range(len(scope.switched_groups))),
+    }
+    for fall in statuses:
+        operation.add_component(fall, pyo.Var(elements[fall], scope.steps, bounds=(0, 1)))
 
-    @rule(b, [(name, key) for name, (_, keys) in statuses.items() for key in keys], scope.changing)
-    def switches_off(name: str, key: int, t: int) -> Expr:
-        """Each fall of a status is counted."""
-        own = statuses[name][0]
-        return at(own, key, t - 1) - own[key, t] <= b.component(name)[key, t]
+    @rule(operation, [(fall, element) for fall in statuses for element in elements[fall]], scope.steps_after_live)
+    def switches_off(fall: str, element: int, t: int) -> Expr:
+        """Each time that a source, a switch, a segment or a load goes off, that is counted."""
+        status = statuses[fall]
+        return value_at(status, element, t - 1) - status[element, t] <= operation.component(fall)[element, t]
 
 
-def add_staying_on(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
-    """None of these rules holds against a handover."""
-    study, steps, hands_over = scope.study, scope.steps, scope.study.window(scenario).hands_over
-    loads = {("darkens", m): m for m in study.demand.segments_with_unswitched_load}
-    loads |= {("sheds", g): group.segment for g, group in enumerate(scope.switched_groups)}
-    counted = {key: [t for t in steps[1:] if not hands_over[m, t]] for key, m in loads.items()}
+def add_staying_on(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
+    """Add the limits on how often and how soon load goes off. Going off in the first step or at a handover is free."""
+    study, hands_over = scope.study, scope.study.window(scenario).hands_over
+    # Load goes off when its segment darkens or when its group is shed. This is the segment of each such element.
+    segment_of = {("darkens", segment): segment for segment in study.demand.segments_with_unswitched_load}
+    segment_of |= {("sheds", number): group.segment for number, group in enumerate(scope.switched_groups)}
+    counted_steps = {
+        key: [t for t in scope.steps[1:] if not hands_over[segment, t]] for key, segment in segment_of.items()
+    }
 
-    @rule(o, loads)
-    def most_sheds(name: str, key: int) -> Expr:
-        """A load goes off only so often, by its own switch or with its segment."""
-        falls = [b.component(name)[key, t] for t in counted[name, key]]
+    @rule(outage, counted_steps)
+    def most_sheds(fall: str, element: int) -> Expr:
+        """A load goes off no more often than `max_sheds_per_day` allows, by its switch or with its segment."""
+        falls = [operation.component(fall)[element, t] for t in counted_steps[fall, element]]
         return sum(falls) <= study.time.max_sheds if falls else None
 
-    @rule(
-        o,
-        [
-            (*key, t, age)
-            for key in loads
-            for t in counted[key]
-            for age in range(1, min(study.time.min_on_steps, t + 1))
-        ],
-    )
-    def least_time_on(name: str, key: int, t: int, age: int) -> Expr:
-        """A load that goes off did not come on within the least time before."""
-        status = b.live if name == "darkens" else b.pick_up
-        return status[key, t - 1] - status[key, t] <= at(status, key, t - age - 1) + 1 - status[key, t - age]
+    too_soon = []
+    for (fall, element), steps in counted_steps.items():
+        for t in steps:
+            too_soon += [(fall, element, t, age) for age in range(1, min(study.time.min_on_steps, t + 1))]
 
-    @rule(o, () if study.settings.may_switch_off else np.flatnonzero(~hands_over.any(axis=0)).tolist())
+    @rule(outage, too_soon)
+    def least_time_on(fall: str, element: int, t: int, age: int) -> Expr:
+        """A load that goes off did not come on within the last `min_on_min` minutes."""
+        status = operation.live if fall == "darkens" else operation.pick_up
+        goes_off_now = status[element, t - 1] - status[element, t]
+        did_not_come_on_then = value_at(status, element, t - age - 1) + 1 - status[element, t - age]
+        return goes_off_now <= did_not_come_on_then
+
+    steps_without_handover = np.flatnonzero(~hands_over.any(axis=0)).tolist()
+
+    @rule(outage, () if study.settings.may_switch_off else steps_without_handover)
     def nothing_switches_off(t: int) -> Expr:
-        """With `max_sheds_per_day=0`, no source stops, no switch opens and no load is shed."""
-        return sum(falls[key] for falls in (b.stops, b.opens, b.darkens, b.sheds) for key in falls if key[1] == t) == 0
+        """With `max_sheds_per_day=0`, no source stops, no switch opens and no load is shed, except at a handover."""
+        falls = []
+        for variable in (operation.stops, operation.opens, operation.darkens, operation.sheds):
+            falls += [variable[element, step] for element, step in variable if step == t]
+        return sum(falls) == 0

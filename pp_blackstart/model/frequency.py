@@ -1,132 +1,186 @@
-"""Frequency: RoCoF, nadir, steady state, and load sharing by droop.
+"""Frequency: its rate of change (RoCoF), its nadir, its steady state, and load sharing by droop.
 
-Limits are multiplied through by the battery's rating, which makes them linear in it.
+The limits are multiplied through by the source's rating. That turns them into limits on power, which are linear in
+the rating. `step_mw` is the change of power that a source's controller sees as a step of load. `droop_mw` is its power
+above its set-point, and `sag_hz` is how far a segment's frequency is below nominal. Sign 1 is more load.
 """
 
 import networkx as nx
 import pyomo.environ as pyo
 
-from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
+from pp_blackstart.model.algebra import SIGNS, Block, Expr, rule, value_at
 from pp_blackstart.model.initial_values import set_point_mw
-from pp_blackstart.model.islands import add_battery_islands, tied
+from pp_blackstart.model.islands import add_battery_islands, tied_to_grid
 from pp_blackstart.model.link_states import closed
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.study.limits.frequency_limits import StepLimits, step_limits
 
 
-def _limits(scope: Scope, *, beside_battery: bool = False) -> dict[int, StepLimits]:
+def source_limits(scope: Scope, *, beside_battery: bool = False) -> dict[int, StepLimits]:
+    """Return what the limits on frequency allow each slot's source. A generator's are stricter `beside_battery`."""
     return {
-        k: step_limits(scope.study, place.controller, place.existing, beside_battery=beside_battery)
-        for k, place in scope.slots.items()
+        number: step_limits(scope.study, slot.controller, slot.existing, beside_battery=beside_battery)
+        for number, slot in scope.slots.items()
     }
 
 
 def first_step_pu(scope: Scope) -> dict[int, float]:
-    """The most active power that each source can take on in the step of its start, in per unit of its rating."""
-    return {k: most.max_step(1) for k, most in _limits(scope).items()}
+    """Return the most active power that each source can take on in the step of its start, in per unit of its rating."""
+    return {slot: limits.max_step(1) for slot, limits in source_limits(scope).items()}
 
 
-def add_frequency(b: Block, d: Block, scope: Scope) -> None:
-    study, s, places, steps = scope.study, scope.study.settings, scope.slots, scope.steps
-    limits, strict = _limits(scope), _limits(scope, beside_battery=True)
-    band = (study.feeder.f_hz - s.f_max_hz, study.feeder.f_hz - s.f_min_hz)
-    b.sag_hz = pyo.Var(
-        scope.segments, steps, bounds=lambda _, m, t: (0, 0) if m in study.topology.grid_segments else band
+def _drop_range_hz(scope: Scope) -> tuple[float, float]:
+    """Return the least and the most by which the steady frequency may be below nominal. The least is negative."""
+    nominal_hz, settings = scope.study.feeder.f_hz, scope.study.settings
+    return nominal_hz - settings.f_max_hz, nominal_hz - settings.f_min_hz
+
+
+def _follows_segment(operation: Block, scope: Scope, slot: int, t: int) -> Expr:
+    """Return whether a source is off and follows its segment's frequency, ready to join. The paper's sources do not."""
+    return 1 - operation.start[slot, t] if scope.study.settings.field_rules else 0
+
+
+def add_frequency(operation: Block, design: Block, scope: Scope) -> None:
+    """Add the exact model's variables and rules for frequency."""
+    slots, steps, drop_range_hz = list(scope.slots), scope.steps, _drop_range_hz(scope)
+    grids = scope.study.topology.grid_segments
+    operation.sag_hz = pyo.Var(
+        scope.segments, steps, bounds=lambda _, segment, t: (0, 0) if segment in grids else drop_range_hz
     )
-    b.mva_times_sag = pyo.Var(list(places), steps)
-    b.droop_mw = pyo.Var(list(places), steps)
-    b.step_mw = pyo.Var(list(places), steps)
-    if limits != strict:
-        add_battery_islands(b, scope)
+    operation.mva_times_sag = pyo.Var(slots, steps)
+    operation.droop_mw = pyo.Var(slots, steps)
+    operation.step_mw = pyo.Var(slots, steps)
+    _add_step_limits(operation, design, scope)
+    _add_droop(operation, design, scope)
+    _add_island_frequency(operation, scope)
 
-    def droop_range(k: int) -> float:
-        beyond = limits[k].pu_per_hz * (band[1] - band[0]) * (s.field_rules and places[k].fuelled)
-        return (sum(limits[k].steady.values()) + beyond) * places[k].mva_range[1]
 
-    def most(k: int, own: float, beside_battery: float, t: int) -> Expr:
-        if own == beside_battery:
-            return own * d.mva[k]
-        return (own - (own - beside_battery) * b.with_battery.mark[places[k].segment, t]) * places[k].mva_range[1]
+def _add_step_limits(operation: Block, design: Block, scope: Scope) -> None:
+    """Add the limits on each step of load that a source takes."""
+    slots, steps = scope.slots, scope.steps
+    limits, stricter = source_limits(scope), source_limits(scope, beside_battery=True)
+    if limits != stricter:
+        add_battery_islands(operation, scope)
 
-    def stopped(k: int, t: int) -> Expr:
-        """Under the field rules a source that is off follows its segment's frequency, ready to join."""
-        return 1 - b.start[k, t] if s.field_rules else 0
+    def limit_mw(slot: int, t: int, alone_pu: float, beside_battery_pu: float) -> Expr:
+        if alone_pu == beside_battery_pu:
+            return alone_pu * design.mva[slot]
+        # Only a generator's limits differ. Its rating is a constant, so the row stays linear.
+        has_battery = operation.with_battery.mark[slots[slot].segment, t]
+        return (alone_pu - (alone_pu - beside_battery_pu) * has_battery) * slots[slot].mva_range.most
 
-    @rule(b, places, SIGNS, steps)
-    def load_step(k: int, sign: int, t: int) -> Expr:
-        """The controller sees each change of active power as a step, unless the grid holds the frequency."""
-        change, unseen = b.p_mw[k, t] - at(b.p_mw, k, t - 1), tied(b, places[k].segment, t) + stopped(k, t)
-        return sign * (change - b.step_mw[k, t]) <= 2 * places[k].mva_range[1] * unseen
+    @rule(operation, slots, SIGNS, steps)
+    def load_step(slot: int, sign: int, t: int) -> Expr:
+        """A running source sees each change of its power as a step of load, unless the grid holds the frequency."""
+        change = operation.p_mw[slot, t] - value_at(operation.p_mw, slot, t - 1)
+        exempt = tied_to_grid(operation, slots[slot].segment, t) + _follows_segment(operation, scope, slot, t)
+        return sign * (change - operation.step_mw[slot, t]) <= 2 * slots[slot].mva_range.most * exempt
 
-    @rule(b, places, SIGNS, steps)
-    def rocof(k: int, sign: int, t: int) -> Expr:
+    @rule(operation, slots, SIGNS, steps)
+    def rocof(slot: int, sign: int, t: int) -> Expr:
         """The rate of change of frequency stays within its limit, and a generator within its largest step."""
-        return sign * b.step_mw[k, t] <= most(k, limits[k].rocof, strict[k].rocof, t)
+        return sign * operation.step_mw[slot, t] <= limit_mw(slot, t, limits[slot].rocof, stricter[slot].rocof)
 
-    @rule(b, places, SIGNS, steps)
-    def nadir(k: int, sign: int, t: int) -> Expr:
-        """The nadir, or the peak after a drop in load, stays within its limit."""
-        reached = at(b.droop_mw, k, t - 1) + limits[k].nadir_factor * b.step_mw[k, t]
-        return sign * reached <= most(k, limits[k].nadir[sign], strict[k].nadir[sign], t)
+    @rule(operation, slots, SIGNS, steps)
+    def nadir(slot: int, sign: int, t: int) -> Expr:
+        """The lowest frequency after a rise in load, and the highest after a drop, stay within their limits."""
+        extreme = value_at(operation.droop_mw, slot, t - 1) + limits[slot].nadir_factor * operation.step_mw[slot, t]
+        return sign * extreme <= limit_mw(slot, t, limits[slot].nadir[sign], stricter[slot].nadir[sign])
 
-    @rule(b, places, SIGNS, steps)
-    def quasi_steady(k: int, sign: int, t: int) -> Expr:
+    @rule(operation, slots, SIGNS, steps)
+    def quasi_steady(slot: int, sign: int, t: int) -> Expr:
         """The frequency settles within its band after the step, before any change of set-point."""
-        reached = at(b.droop_mw, k, t - 1) + b.step_mw[k, t]
-        return sign * reached <= most(k, limits[k].steady[sign], strict[k].steady[sign], t)
+        settled = value_at(operation.droop_mw, slot, t - 1) + operation.step_mw[slot, t]
+        return sign * settled <= limit_mw(slot, t, limits[slot].steady[sign], stricter[slot].steady[sign])
 
-    @rule(b, places, SIGNS, steps)
-    def droop_line(k: int, sign: int, t: int) -> Expr:
-        """A battery follows its droop line, and moves its set-point only when its own island synchronizes."""
-        moved = b.droop_mw[k, t] - at(b.droop_mw, k, t - 1) - b.step_mw[k, t]
-        return sign * moved <= droop_range(k) * (b.synchronizing.permit[places[k].segment, t] + stopped(k, t))
 
-    @rule(b, places, steps)
-    def rating_times_sag(k: int, t: int) -> Expr:
-        """The model's only product: a battery's rating times its segment's drop below nominal frequency."""
-        return b.mva_times_sag[k, t] == d.mva[k] * b.sag_hz[places[k].segment, t]
+def _add_droop(operation: Block, design: Block, scope: Scope) -> None:
+    """Add the droop line, which relates each source's power to its segment's frequency."""
+    slots, steps, limits = scope.slots, scope.steps, source_limits(scope)
+    field_rules = scope.study.settings.field_rules
+    least_drop_hz, most_drop_hz = _drop_range_hz(scope)
 
-    @rule(b, places, SIGNS, steps)
-    def load_sharing(k: int, sign: int, t: int) -> Expr:
-        """A running battery has its segment's frequency, so an island shares load by rating and droop."""
-        apart = b.droop_mw[k, t] - limits[k].pu_per_hz * b.mva_times_sag[k, t]
-        return sign * apart <= (0 if s.field_rules else droop_range(k) * (1 - b.start[k, t]))
+    def droop_range_mw(slot: int) -> float:
+        """Return the most by which `droop_mw` can change, which is the big-M value of the rows below."""
+        range_pu = sum(limits[slot].steady.values())
+        if field_rules and slots[slot].fuelled:
+            # A generator's band is not that of the settings, within which its segment's frequency may move too.
+            range_pu += limits[slot].pu_per_hz * (most_drop_hz - least_drop_hz)
+        return range_pu * slots[slot].mva_range.most
 
-    @rule(b, scope.links, SIGNS, steps)
-    def one_frequency(e: int, sign: int, t: int) -> Expr:
+    @rule(operation, slots, SIGNS, steps)
+    def droop_line(slot: int, sign: int, t: int) -> Expr:
+        """A running source follows its droop line, and moves its set-point only when its island synchronizes."""
+        moved = operation.droop_mw[slot, t] - value_at(operation.droop_mw, slot, t - 1) - operation.step_mw[slot, t]
+        may_move = operation.synchronizing.permit[slots[slot].segment, t] + _follows_segment(operation, scope, slot, t)
+        return sign * moved <= droop_range_mw(slot) * may_move
+
+    @rule(operation, slots, steps)
+    def rating_times_sag(slot: int, t: int) -> Expr:
+        """`mva_times_sag` is a source's rating times its segment's frequency drop. This is the only nonlinear row."""
+        return operation.mva_times_sag[slot, t] == design.mva[slot] * operation.sag_hz[slots[slot].segment, t]
+
+    @rule(operation, slots, SIGNS, steps)
+    def load_sharing(slot: int, sign: int, t: int) -> Expr:
+        """A running source has its segment's frequency, so an island's sources share load by rating and droop."""
+        mismatch = operation.droop_mw[slot, t] - limits[slot].pu_per_hz * operation.mva_times_sag[slot, t]
+        if field_rules:
+            return sign * mismatch <= 0
+        return sign * mismatch <= droop_range_mw(slot) * (1 - operation.start[slot, t])
+
+
+def _add_island_frequency(operation: Block, scope: Scope) -> None:
+    """Add that an island has one frequency, which begins at nominal."""
+    links, drop_hz = scope.study.feeder.links, operation.sag_hz
+    least_drop_hz, most_drop_hz = _drop_range_hz(scope)
+
+    @rule(operation, scope.links, SIGNS, scope.steps)
+    def one_frequency(link: int, sign: int, t: int) -> Expr:
         """Both sides of a closed or closing switch have the same frequency."""
-        first, second = study.feeder.links[e].segments
-        return sign * (b.sag_hz[first, t] - b.sag_hz[second, t]) <= (band[1] - band[0]) * (1 - closed(b, e, t))
+        first, second = links[link].segments
+        is_open = 1 - closed(operation, link, t)
+        return sign * (drop_hz[first, t] - drop_hz[second, t]) <= (most_drop_hz - least_drop_hz) * is_open
 
-    @rule(b, [m for m in scope.segments if scope.slots_in[m] and s.field_rules], SIGNS, steps)
-    def starts_at_nominal(m: int, sign: int, t: int) -> Expr:
-        """A dead segment is energized at nominal frequency."""
-        return sign * b.sag_hz[m, t] <= abs(band[sign > 0]) * b.live[m, t]
+    @rule(operation, scope.segments_with_slot if scope.study.settings.field_rules else (), SIGNS, scope.steps)
+    def starts_at_nominal(segment: int, sign: int, t: int) -> Expr:
+        """A dead segment counts as being at nominal frequency, so its sources start from there."""
+        limit_hz = abs(most_drop_hz if sign > 0 else least_drop_hz)
+        return sign * drop_hz[segment, t] <= limit_hz * operation.live[segment, t]
 
 
-def add_frequency_envelope(b: Block, d: Block, scope: Scope) -> None:
-    """What the frequency rules imply for one battery without knowing its island. They stand in for those rules."""
-    places, limits, grids = scope.slots, _limits(scope), scope.study.topology.grid_segments
+def _smart_links_within_reach(scope: Scope, segment: int) -> list[int]:
+    """Return the smart links that an island which starts in this segment can reach without synchronizing."""
     links = scope.study.feeder.links
-    ordinary = nx.restricted_view(scope.graph, [], [(*links[e].segments, e) for e in scope.sync_only])
-    reach = {m: nx.node_connected_component(ordinary, m) for m in places}
-    reach |= {m: set(scope.segments) for m in scope.study.initial_state.live}
-    within_reach = {m: [e for e in scope.sync_links if not reach[m].isdisjoint(links[e].segments)] for m in places}
-    on_grid = scope.study.topology.reachable(
-        scope.study.initial_state.live.intersection(grids), scope.study.initial_state.closed
-    )
+    if segment in scope.study.initial_state.live:
+        return list(scope.sync_links)
+    sync_only_edges = [(*links[link].segments, link) for link in scope.sync_only_links]
+    reachable = nx.node_connected_component(nx.restricted_view(scope.graph, [], sync_only_edges), segment)
+    return [link for link in scope.sync_links if not reachable.isdisjoint(links[link].segments)]
 
-    @rule(b, [m for m in places if limits[m].steady[1] < 1 and m not in on_grid], scope.steps)
-    def droop_before_any_closing(m: int, t: int) -> Expr:
+
+def add_frequency_envelope(operation: Block, design: Block, scope: Scope) -> None:
+    """Add what the rules on frequency imply for one battery in any island, for the coarse model of the paper's rules.
+
+    Under those rules a slot has the number of its segment.
+    """
+    study, slots, limits = scope.study, scope.slots, source_limits(scope)
+    grids, initial_state = study.topology.grid_segments, study.initial_state
+    within_reach = {slot: _smart_links_within_reach(scope, slot) for slot in slots}
+    initially_on_grid = study.topology.reachable(initial_state.live.intersection(grids), initial_state.closed)
+    limited_by_droop = [slot for slot in slots if limits[slot].steady[1] < 1 and slot not in initially_on_grid]
+
+    @rule(operation, limited_by_droop, scope.steps)
+    def droop_before_any_closing(slot: int, t: int) -> Expr:
         """Until a smart switch within its reach has closed, a battery is on the droop line that it started on."""
-        closings = sum(b.sync[e, t - 1] for e in within_reach[m]) if t else 0
-        beyond = (1 - limits[m].steady[1]) * places[m].mva_range[1]
-        return b.p_mw[m, t] <= set_point_mw(b, m) + limits[m].steady[1] * d.mva[m] + beyond * closings
+        n_closed = sum(operation.sync[link, t - 1] for link in within_reach[slot]) if t > 0 else 0
+        droop_pu = limits[slot].steady[1]
+        on_droop_line = set_point_mw(operation, slot) + droop_pu * design.mva[slot]
+        beyond_droop_mw = (1 - droop_pu) * slots[slot].mva_range.most
+        return operation.p_mw[slot, t] <= on_droop_line + beyond_droop_mw * n_closed
 
-    @rule(b, [m for m in places if limits[m].rocof < 1], scope.steps)
-    def rocof_before_grid(m: int, t: int) -> Expr:
+    @rule(operation, [slot for slot in slots if limits[slot].rocof < 1], scope.steps)
+    def rocof_before_grid(slot: int, t: int) -> Expr:
         """Until the grid is back, every rise in power is a step that the RoCoF limit bounds."""
-        rise = b.p_mw[m, t] - at(b.p_mw, m, t - 1)
-        return rise <= limits[m].rocof * d.mva[m] + 2 * places[m].mva_range[1] * sum(
-            at(b.live, grid, t - 1) for grid in grids
-        )
+        rise = operation.p_mw[slot, t] - value_at(operation.p_mw, slot, t - 1)
+        grid_was_live = sum(value_at(operation.live, grid, t - 1) for grid in grids)
+        return rise <= limits[slot].rocof * design.mva[slot] + 2 * slots[slot].mva_range.most * grid_was_live

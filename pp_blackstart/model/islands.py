@@ -1,100 +1,119 @@
-"""Rules about whole islands: one closing a step, no loops, and which batteries may move their set-point."""
+"""Rules about whole islands: one closing a step, no loops, and which sources may move their set-point.
+
+The model has no variable for an island. It spreads a property along the closed links instead, in one of two ways.
+A label or a mark is equal on both sides of each closed link. A permit is a notional flow, which reaches a segment only
+from an origin in the same island.
+"""
 
 from collections.abc import Callable
 
 import pyomo.environ as pyo
 
-from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, rule
-from pp_blackstart.model.link_states import carrying, closing
+from pp_blackstart.model.algebra import SIDES, SIGNS, Block, Expr, inflow_sign, rule, value_at
+from pp_blackstart.model.link_states import carrying, synchronizes
 from pp_blackstart.model.scope import Scope
 
 
-def add_single_closings(b: Block, scope: Scope) -> None:
-    """Give each island one label, and let a closing switch dictate a label of its own to each of its sides.
+def add_single_closings(operation: Block, scope: Scope) -> None:
+    """Let each island take part in one synchronization a step, and never in one with itself.
 
-    Two closings on one island would contradict each other, and so would a closing with both ends on one island.
-    That is the only way a loop could form, because an ordinary switch closes onto a dead segment.
+    Each island has one label, and a synchronizing switch dictates a unique label to each of its sides. So two closings
+    on one island would contradict each other, and so would a closing with both ends on one island. The latter is the
+    only way in which a loop could form, because an ordinary switch closes onto a dead segment.
     """
-    links, grids, steps = scope.study.feeder.links, scope.study.topology.grid_segments, scope.changing
-    sides = [(e, side) for e in scope.sync_links for side in (0, 1)]
-    b.label = pyo.Var(scope.segments, scope.steps, bounds=(0, 1))
+    links, grids, steps = scope.study.feeder.links, scope.study.topology.grid_segments, scope.steps_after_live
+    switch_sides = [(link, side) for link in scope.sync_links for side in SIDES]
+    operation.label = pyo.Var(scope.segments, scope.steps, bounds=(0, 1))
 
-    @rule(b, scope.links, SIGNS, steps)
-    def one_label_an_island(e: int, sign: int, t: int) -> Expr:
-        """Segments that a branch joins have the same label."""
-        first, second = links[e].segments
-        return sign * (b.label[first, t] - b.label[second, t]) <= 1 - carrying(b, e, t)
+    @rule(operation, scope.links, SIGNS, steps)
+    def one_label_an_island(link: int, sign: int, t: int) -> Expr:
+        """Segments that a closed link joins have the same label."""
+        first, second = links[link].segments
+        return sign * (operation.label[first, t] - operation.label[second, t]) <= 1 - carrying(operation, link, t)
 
-    @rule(b, grids[1:], steps)
-    def grids_are_one_island(m: int, t: int) -> Expr:
+    @rule(operation, grids[1:], steps)
+    def grids_are_one_island(grid: int, t: int) -> Expr:
         """All external grids count as one island, so they are never joined through the feeder."""
-        return b.label[m, t] == b.label[grids[0], t]
+        return operation.label[grid, t] == operation.label[grids[0], t]
 
-    @rule(b, sides, SIGNS, steps)
-    def closing_sets_labels(e: int, side: int, sign: int, t: int) -> Expr:
+    @rule(operation, switch_sides, SIGNS, steps)
+    def closing_sets_labels(link: int, side: int, sign: int, t: int) -> Expr:
         """A closing smart switch gives each side a label that no other side of any switch has."""
-        own = sides.index((e, side)) / (len(sides) - 1)
-        slack, m = 1 - own if sign > 0 else own, links[e].segments[side]
-        return sign * (b.label[m, t] - own) <= slack * (1 - closing(b, e, t))
+        dictated = switch_sides.index((link, side)) / (len(switch_sides) - 1)
+        most_difference = 1 - dictated if sign > 0 else dictated
+        difference = operation.label[links[link].segments[side], t] - dictated
+        return sign * difference <= most_difference * (1 - synchronizes(operation, link, t))
 
 
-def add_permits(b: Block, scope: Scope) -> None:
-    """`synchronizing` and `tied` can be positive only for a source whose island is in that state.
+def add_permits(operation: Block, scope: Scope) -> None:
+    """Add the blocks `synchronizing` and `tied`, whose `permit` is positive only where a source's island is so.
 
-    Under the field rules, an island in which a generator runs counts as synchronizing, and none is `tied`.
+    Under the field rules an island in which a generator runs counts as synchronizing, and there is no block `tied`.
     """
-    grids, field = scope.study.topology.grid_segments, scope.study.settings.field_rules
-    homes = [m for m in scope.segments if scope.slots_in[m]]
+    grids, field_rules = scope.study.topology.grid_segments, scope.study.settings.field_rules
 
-    def at_closing(m: int, t: int) -> Expr:
-        generators = [k for k in scope.slots_in[m] if field and scope.slots[k].fuelled]
-        return sum(closing(b, e, t) for e, _ in scope.ports[m]) + sum(b.start[k, t] for k in generators)
+    def synchronizes_here(segment: int, t: int) -> Expr:
+        n_closings = sum(synchronizes(operation, link, t) for link, _ in scope.ports[segment])
+        if not field_rules:
+            return n_closings
+        generators = [slot for slot in scope.slots_in[segment] if scope.slots[slot].fuelled]
+        return n_closings + sum(operation.start[slot, t] for slot in generators)
 
-    def at_grid(m: int, t: int) -> Expr:
-        return at(b.live, m, t - 1) if m in grids else 0
+    def grid_was_live_here(segment: int, t: int) -> Expr:
+        return value_at(operation.live, segment, t - 1) if segment in grids else 0
 
-    b.synchronizing = pyo.Block()
-    add_permit(b.synchronizing, b, scope, at_closing, homes)
-    if not field:
-        b.tied = pyo.Block()
-        add_permit(b.tied, b, scope, at_grid, homes)
-
-
-def tied(b: Block, m: int, t: int) -> Expr:
-    return 0 if b.component("tied") is None else b.tied.permit[m, t]
+    operation.synchronizing = pyo.Block()
+    add_permit(operation.synchronizing, operation, scope, synchronizes_here, scope.segments_with_slot)
+    if not field_rules:
+        operation.tied = pyo.Block()
+        add_permit(operation.tied, operation, scope, grid_was_live_here, scope.segments_with_slot)
 
 
-def add_battery_islands(b: Block, scope: Scope) -> None:
-    """`with_battery.mark` is 1 throughout each island in which a battery runs."""
-    b.with_battery = pyo.Block()
-    b.with_battery.mark = pyo.Var(scope.segments, scope.steps, bounds=(0, 1))
-    links, mark = scope.study.feeder.links, b.with_battery.mark
+def tied_to_grid(operation: Block, segment: int, t: int) -> Expr:
+    """Return the permit of a segment whose island was tied to the grid a step earlier, or 0 if there are none."""
+    if operation.component("tied") is None:
+        return 0
+    return operation.tied.permit[segment, t]
 
-    @rule(b.with_battery, [k for k, place in scope.slots.items() if not place.fuelled], scope.steps)
-    def marked_at_origin(k: int, t: int) -> Expr:
+
+def add_battery_islands(operation: Block, scope: Scope) -> None:
+    """Add the block `with_battery`, whose `mark` is 1 throughout each island in which a battery runs."""
+    operation.with_battery = pyo.Block()
+    operation.with_battery.mark = pyo.Var(scope.segments, scope.steps, bounds=(0, 1))
+    links, mark = scope.study.feeder.links, operation.with_battery.mark
+    batteries = [number for number, slot in scope.slots.items() if not slot.fuelled]
+
+    @rule(operation.with_battery, batteries, scope.steps)
+    def marked_at_origin(slot: int, t: int) -> Expr:
         """A segment is marked if a battery runs in it."""
-        return mark[scope.slots[k].segment, t] >= b.start[k, t]
+        return mark[scope.slots[slot].segment, t] >= operation.start[slot, t]
 
-    @rule(b.with_battery, scope.links, SIGNS, scope.steps)
-    def marked_throughout(e: int, sign: int, t: int) -> Expr:
-        """So is the rest of its island."""
-        first, second = links[e].segments
-        return sign * (mark[first, t] - mark[second, t]) <= 1 - carrying(b, e, t)
+    @rule(operation.with_battery, scope.links, SIGNS, scope.steps)
+    def marked_throughout(link: int, sign: int, t: int) -> Expr:
+        """Segments that a closed link joins have the same mark."""
+        first, second = links[link].segments
+        return sign * (mark[first, t] - mark[second, t]) <= 1 - carrying(operation, link, t)
 
 
-def add_permit(p: Block, b: Block, scope: Scope, origin: Callable[[int, int], Expr], takers: list[int]) -> None:
-    """Permits start where `origin` is 1 and travel along branches to these segments."""
-    most = len(takers)
-    p.permit = pyo.Var(takers, scope.steps, bounds=(0, 1))
-    p.passed = pyo.Var(scope.links, scope.steps, bounds=(-most, most))
+def add_permit(
+    block: Block, operation: Block, scope: Scope, is_origin: Callable[[int, int], Expr], takers: list[int]
+) -> None:
+    """Add to `block` a `permit` for each segment in `takers`, which is positive only in an island with an origin.
 
-    @rule(p, scope.segments, scope.steps)
-    def permit_has_origin(m: int, t: int) -> Expr:
+    Permits arise where `is_origin(segment, t)` is 1, and `passed` counts those that travel along each link.
+    """
+    n_takers = len(takers)
+    block.permit = pyo.Var(takers, scope.steps, bounds=(0, 1))
+    block.passed = pyo.Var(scope.links, scope.steps, bounds=(-n_takers, n_takers))
+
+    @rule(block, scope.segments, scope.steps)
+    def permit_has_origin(segment: int, t: int) -> Expr:
         """A segment uses or passes on no more permits than it receives or creates."""
-        received = sum((2 * side - 1) * p.passed[e, t] for e, side in scope.ports[m])
-        return (p.permit[m, t] if m in takers else 0) <= received + most * origin(m, t)
+        used = block.permit[segment, t] if segment in takers else 0
+        received = sum(inflow_sign(side) * block.passed[link, t] for link, side in scope.ports[segment])
+        return used <= received + n_takers * is_origin(segment, t)
 
-    @rule(p, scope.links, SIGNS, scope.steps)
-    def permit_keeps_to_island(e: int, sign: int, t: int) -> Expr:
-        """Permits travel only along closed branches."""
-        return sign * p.passed[e, t] <= most * carrying(b, e, t)
+    @rule(block, scope.links, SIGNS, scope.steps)
+    def permit_keeps_to_island(link: int, sign: int, t: int) -> Expr:
+        """Permits travel only along closed links."""
+        return sign * block.passed[link, t] <= n_takers * carrying(operation, link, t)

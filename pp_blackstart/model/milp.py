@@ -1,4 +1,4 @@
-"""A mixed-integer program as arrays."""
+"""A mixed-integer linear program as arrays. Nothing here changes a program: each method returns a new one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,13 @@ from scipy import sparse
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """lower <= matrix x <= upper. `names` holds the constraint that each row comes from."""
+    """The linear constraints `lower <= matrix @ x <= upper`.
+
+    Attributes:
+        matrix: The coefficients: (rows, columns).
+        lower, upper: Each row's bounds, which may be infinite.
+        names: The name of the constraint that each row comes from.
+    """
 
     matrix: sparse.csr_array
     lower: np.ndarray
@@ -19,42 +25,59 @@ class Rows:
 
     @staticmethod
     def stack(parts: Sequence["Rows"]) -> "Rows":
-        matrix = sparse.vstack([part.matrix for part in parts], format="csr")
-        lower, upper, names = (
-            np.concatenate([getattr(p, name) for p in parts]) for name in ("lower", "upper", "names")
+        """Return the rows of all these parts, in their order."""
+        return Rows(
+            matrix=sparse.vstack([part.matrix for part in parts], format="csr"),
+            lower=np.concatenate([part.lower for part in parts]),
+            upper=np.concatenate([part.upper for part in parts]),
+            names=np.concatenate([part.names for part in parts]),
         )
-        return Rows(matrix, lower, upper, names)
 
     @staticmethod
     def of_terms(
         name: str, n_columns: int, terms: Sequence[tuple[ArrayLike, ArrayLike]], lower: ArrayLike, upper: ArrayLike
     ) -> "Rows":
-        """Rows that each have one entry from every (columns, coefficients) pair of `terms`."""
-        columns = np.column_stack([np.ravel(column) for column, _ in terms])
-        n = len(columns)
-        values = np.column_stack([np.broadcast_to(np.ravel(value), n) for _, value in terms]).astype(float)
-        entries = (values.ravel(), (np.repeat(np.arange(n), len(terms)), columns.ravel()))
-        least, most = (np.broadcast_to(np.ravel(bound), n).astype(float) for bound in (lower, upper))
-        return Rows(sparse.csr_array(entries, shape=(n, n_columns)), least, most, np.full(n, name, object))
+        """Return rows that are sums of `terms`. Each term is a pair of arrays: its column and coefficient in each row.
+
+        A coefficient or a bound may also be one number for all rows.
+        """
+        columns = np.column_stack([np.ravel(term_columns) for term_columns, _ in terms])
+        n_rows = len(columns)
+
+        def for_each_row(values: ArrayLike) -> np.ndarray:
+            return np.broadcast_to(np.ravel(values), n_rows).astype(float)
+
+        coefficients = np.column_stack([for_each_row(term_coefficients) for _, term_coefficients in terms])
+        rows = np.repeat(np.arange(n_rows), len(terms))
+        matrix = sparse.csr_array((coefficients.ravel(), (rows, columns.ravel())), shape=(n_rows, n_columns))
+        return Rows(matrix, for_each_row(lower), for_each_row(upper), np.full(n_rows, name, object))
 
     @staticmethod
     def of_vector(name: str, vector: np.ndarray, lower: float = -np.inf, upper: float = np.inf) -> "Rows":
-        """One row."""
+        """Return the single row `lower <= vector @ x <= upper`."""
         return Rows(sparse.csr_array(vector[None]), np.array([lower]), np.array([upper]), np.array([name], object))
 
     def select(self, keep: np.ndarray) -> "Rows":
+        """Return the rows for which the mask `keep` is true."""
         return Rows(self.matrix[keep], self.lower[keep], self.upper[keep], self.names[keep])
 
     def come_from(self, *names: str) -> np.ndarray:
-        """Whether each row comes from one of these constraints."""
+        """Return whether each row comes from one of the constraints with these names."""
         return np.logical_or.reduce([self.names == name for name in names])
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimize cost . x. `columns` maps a variable's name to its column numbers, in the shape of its index.
+    """The problem of minimizing `cost @ x`.
 
-    Each row (w, x, y) of `products` stands for w = x y. A solver ignores these until they are linearized.
+    Attributes:
+        cost: Each column's coefficient in the objective.
+        lower, upper: Each column's bounds.
+        integer: Whether each column has to be a whole number.
+        rows: The linear constraints.
+        products: The columns (w, x, y) of each constraint w = x y: (products, 3). Here x is a source's rating, and y a
+            frequency drop. A solver ignores these constraints unless `with_envelope` has turned them into rows.
+        columns: By a variable's name, its column numbers in the shape of its index.
     """
 
     cost: np.ndarray
@@ -66,48 +89,56 @@ class Program:
     columns: dict[str, np.ndarray]
 
     def with_bounds(self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> "Program":
+        """Return the program with new bounds on these columns."""
         new_lower, new_upper = self.lower.copy(), self.upper.copy()
-        new_lower[columns], new_upper[columns] = lower, upper
+        new_lower[columns] = lower
+        new_upper[columns] = upper
         return replace(self, lower=new_lower, upper=new_upper)
 
     def with_fixed(self, columns: np.ndarray, values: ArrayLike) -> "Program":
+        """Return the program with these columns fixed at these values."""
         return self.with_bounds(columns, values, values)
 
     def relaxed(self) -> "Program":
+        """Return the linear relaxation, in which no column has to be whole."""
         return replace(self, integer=np.zeros_like(self.integer))
 
     def with_rows(self, *rows: Rows) -> "Program":
+        """Return the program with these rows after its present ones."""
         return replace(self, rows=Rows.stack([self.rows, *rows]))
 
     def with_columns(self, name: str, cost: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> "Program":
-        """The same program with further continuous columns, as many as `cost` has entries."""
-        n, matrix = len(self.cost), self.rows.matrix
-        wider = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], n + cost.size))
-        return Program(
-            np.append(self.cost, cost),
-            np.append(self.lower, np.broadcast_to(lower, cost.shape)),
-            np.append(self.upper, np.broadcast_to(upper, cost.shape)),
-            np.append(self.integer, np.zeros(cost.size, bool)),
-            replace(self.rows, matrix=wider),
-            self.products,
-            self.columns | {name: n + np.arange(cost.size).reshape(cost.shape)},
+        """Return the program with a further continuous variable, which has the shape of `cost` and is in no row yet."""
+        n_columns, matrix = len(self.cost), self.rows.matrix
+        wider = sparse.csr_array(
+            (matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], n_columns + cost.size)
         )
-
-    def tangent(self, x_at: ArrayLike, y_at: ArrayLike, lower: float = 0, upper: float = 0) -> Rows:
-        """Rows that bound each product's distance from its tangent plane at (x_at, y_at)."""
-        w, x, y = self.products.T
-        x0, y0 = np.asarray(x_at, float), np.asarray(y_at, float)
-        return Rows.of_terms("product", len(self.cost), [(w, 1), (x, -y0), (y, -x0)], lower - x0 * y0, upper - x0 * y0)
+        return Program(
+            cost=np.append(self.cost, cost),
+            lower=np.append(self.lower, np.broadcast_to(lower, cost.shape)),
+            upper=np.append(self.upper, np.broadcast_to(upper, cost.shape)),
+            integer=np.append(self.integer, np.zeros(cost.size, bool)),
+            rows=replace(self.rows, matrix=wider),
+            products=self.products,
+            columns=self.columns | {name: n_columns + np.arange(cost.size).reshape(cost.shape)},
+        )
 
     def with_envelope(self) -> "Program":
-        """Replace the products by McCormick's envelope, which is exact where a factor is fixed."""
+        """Return the program with McCormick's envelope for each product, which is exact where a factor is fixed."""
         _, x, y = self.products.T
-        lo, up = self.lower, self.upper
-        if (lo[x] == up[x]).all():
-            return self.with_rows(self.tangent(lo[x], np.zeros(len(y))))
+        lower, upper = self.lower, self.upper
+        if (lower[x] == upper[x]).all():
+            # With every x fixed the products are linear, so one equation for each is enough.
+            return self.with_rows(self._tangent_rows(lower[x], np.zeros(len(y)), least=0, most=0))
         return self.with_rows(
-            self.tangent(lo[x], lo[y], upper=np.inf),
-            self.tangent(up[x], up[y], upper=np.inf),
-            self.tangent(lo[x], up[y], lower=-np.inf),
-            self.tangent(up[x], lo[y], lower=-np.inf),
+            self._tangent_rows(lower[x], lower[y], least=0, most=np.inf),
+            self._tangent_rows(upper[x], upper[y], least=0, most=np.inf),
+            self._tangent_rows(lower[x], upper[y], least=-np.inf, most=0),
+            self._tangent_rows(upper[x], lower[y], least=-np.inf, most=0),
         )
+
+    def _tangent_rows(self, x0: np.ndarray, y0: np.ndarray, *, least: float, most: float) -> Rows:
+        """Return rows that keep each w between `least` and `most` above the tangent plane of x y at (x0, y0)."""
+        w, x, y = self.products.T
+        terms: list[tuple[ArrayLike, ArrayLike]] = [(w, 1), (x, -y0), (y, -x0)]
+        return Rows.of_terms("product", len(self.cost), terms, least - x0 * y0, most - x0 * y0)

@@ -1,10 +1,15 @@
-"""The rows that depend on the scenario: the grid's return, damage, demand with its surge, PV, and its value."""
+"""The rows that depend on the scenario: the grid's return, damage, demand with its surge, and PV. Also its value.
+
+A scenario's value is its part of the objective: its running cost and any penalty, less the worth of what it restores.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pp_blackstart.model.algebra import Block, Expr, at, dot, rule
-from pp_blackstart.model.cold_load import extra_share, is_on, load_groups
+from pp_blackstart.model.algebra import Block, Expr, rule, value_at, weighted_sum
+from pp_blackstart.model.cold_load import SWITCHED, UNSWITCHED, goes_off, is_on, load_groups, surge_share
 from pp_blackstart.model.deadline_penalty import lateness_penalty
 from pp_blackstart.model.link_states import closed
 from pp_blackstart.model.scope import Scope
@@ -14,149 +19,226 @@ from pp_blackstart.study.demand import ProfileKey
 from pp_blackstart.study.limits.requirements import due_segments, must_tie
 from pp_blackstart.study.scenario import Scenario
 
+# In the index of `critical_deadline`, this stands in place of a group for the load that comes on with its segment.
+_WITH_SEGMENT = -1
 
-def add_outage(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
-    """Add to `o` what ties the variables of `b` to one scenario."""
-    _add_grid_and_damage(o, b, scope, scenario)
-    _add_demand(o, b, scope, scenario)
+
+class _Repair(NamedTuple):
+    """An element that is out until `minute`. `kind` is "segment", "source" or "link", and `number` is among those."""
+
+    kind: str
+    number: int
+    minute: float
+
+
+def add_outage(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
+    """Add to `outage` the rows that tie the variables of `operation` to one scenario, and the expression `value`."""
+    _add_grid_return(outage, operation, scope, scenario)
+    _add_damage(outage, operation, scope, scenario)
+    _add_demand(outage, operation, scope, scenario)
+    _add_pv(outage, operation, scope, scenario)
     if not scope.study.settings.field_rules:
-        _add_ending(o, b, scope, scenario)
-    _add_value(o, b, scope, scenario)
+        _add_ending(outage, operation, scope, scenario)
+    _add_deadline(outage, operation, scope, scenario)
+    _add_value(outage, operation, scope, scenario)
 
 
-def _add_grid_and_damage(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
-    study, damage, grids = scope.study, scope.study.damage_of(scenario), scope.study.topology.grid_segments
+def _add_grid_return(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
+    """Add the grid's return. The paper's plan switches the grid too, while the field rules leave it to a timetable."""
+    study, field_rules, grids = scope.study, scope.study.settings.field_rules, scope.study.topology.grid_segments
+    repair_min = study.damage_of(scenario).segment_repair_min
 
-    @rule(o, () if study.settings.field_rules else grids, scope.steps)
-    def grid_returns(m: int, t: int) -> Expr:
-        """The grid is live from the first step that starts at or after the end of the outage."""
-        return b.live[m, t] == int(
-            t >= study.time.first_step_from(max(scenario.outage_min, damage.segment_repair_min.get(m, 0)))
-        )
+    @rule(outage, () if field_rules else grids, scope.steps)
+    def grid_returns(grid: int, t: int) -> Expr:
+        """A grid is live from the first step that starts at or after the end of the outage and of its own repair."""
+        first_live_step = study.time.first_step_from(max(scenario.outage_min, repair_min.get(grid, 0)))
+        return operation.live[grid, t] == (1 if t >= first_live_step else 0)
 
-    in_islands = study.window(scenario).usable.copy()
-    in_islands[grids] = in_islands[:, : study.time.first_start_step] = False
-    worth = study.worth_restored_by_grid(scenario).tolist()
+    may_be_islanded = study.window(scenario).usable.copy()
+    may_be_islanded[grids] = False
+    may_be_islanded[:, : study.time.first_start_step] = False
+    never_islanded = [(segment, t) for segment, t in np.argwhere(~may_be_islanded).tolist()]
 
-    @rule(o, [tuple(cell) for cell in np.argwhere(~in_islands).tolist()] if study.settings.field_rules else ())
-    def leaves_at_its_turn(m: int, t: int) -> Expr:
-        """Under the field rules a segment is in no island before the first start, nor after its turn."""
-        return b.live[m, t] == 0
+    @rule(outage, never_islanded if field_rules else ())
+    def leaves_at_its_turn(segment: int, t: int) -> Expr:
+        """A segment is in no island before the first start, nor once the grid has picked it up."""
+        return operation.live[segment, t] == 0
 
-    @rule(o, scope.steps if study.settings.field_rules else ())
+    worth_by_step = study.worth_restored_by_grid(scenario).tolist()
+
+    @rule(outage, scope.steps if field_rules else ())
     def grid_restores(t: int) -> Expr:
-        """What the timetable brings back is the same for every plan."""
-        return b.from_grid[t] == worth[t]
+        """The worth of the load that the grid's timetable brings back is the same for every plan."""
+        return operation.from_grid[t] == worth_by_step[t]
 
-    out = [(m, minute, "live") for m, minute in damage.segment_repair_min.items() if m not in grids]
-    out += [(k, damage.repair_min_of(place.segment, place.existing), "start") for k, place in scope.slots.items()]
-    out += [(e, minute, "link") for e, minute in damage.link_repair_min.items()]
 
-    @rule(o, [(k, t) for k, (_, minute, _) in enumerate(out) for t in range(study.time.first_step_from(minute))])
+def _add_damage(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
+    study, damage = scope.study, scope.study.damage_of(scenario)
+    repairs = [
+        _Repair("segment", segment, minute)
+        for segment, minute in damage.segment_repair_min.items()
+        if segment not in study.topology.grid_segments
+    ]
+    for number, slot in scope.slots.items():
+        repairs.append(_Repair("source", number, damage.repair_min_of(slot.segment, slot.existing)))
+    repairs += [_Repair("link", link, minute) for link, minute in damage.link_repair_min.items()]
+    steps_out = [(k, t) for k, repair in enumerate(repairs) for t in range(study.time.first_step_from(repair.minute))]
+
+    @rule(outage, steps_out)
     def out_until_repaired(k: int, t: int) -> Expr:
-        """A faulted segment stays dark, a damaged link open and a damaged battery off."""
-        key, _, kind = out[k]
-        return (closed(b, key, t) if kind == "link" else getattr(b, kind)[key, t]) == 0
+        """Until its repair, a faulted segment stays dark, a damaged source off and a damaged link open."""
+        repair = repairs[k]
+        if repair.kind == "segment":
+            return operation.live[repair.number, t] == 0
+        if repair.kind == "source":
+            return operation.start[repair.number, t] == 0
+        return closed(operation, repair.number, t) == 0
 
 
-def _levels(scope: Scope, scenario: Scenario) -> dict[ProfileKey, list[float]]:
+def _multipliers(scope: Scope, scenario: Scenario) -> dict[ProfileKey, list[float]]:
+    """Return the multiplier in each step, for each profile that a group of loads or of PV follows."""
     profiles = {group.profile for group in (*load_groups(scope).values(), *scope.pv_groups.values())}
     return {profile: scope.study.demand.multiplier(scenario, profile).tolist() for profile in profiles}
 
 
-def _add_demand(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
-    study, s, steps = scope.study, scope.study.settings, scope.steps
-    level, groups = _levels(scope, scenario), load_groups(scope)
-    # A status that turned on j steps ago contributes the change of the surge curve at age j.
-    curve = [1 + extra for extra in study.demand.surge] + [1.0]
-    kernel = [now - before for now, before in zip(curve, [0.0, *curve], strict=False)]
+def _add_demand(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
+    study, multipliers, groups = scope.study, _multipliers(scope, scenario), load_groups(scope)
+    # Under the paper's rules a status stays 1. So a load's curve is the sum of its statuses at each age, each times
+    # the change of the curve at that age.
+    curve = [1 + surge for surge in study.demand.surge] + [1.0]
+    curve_changes = np.diff(curve, prepend=0.0).tolist()
 
-    def demand(kind: str, g: int, t: int) -> Expr:
-        now = level[groups[kind, g].profile][t]
-        if s.field_rules:
-            return dot([(now, is_on(b, scope, kind, g, t) + extra_share(b, scope, kind, g, t))])
-        if (warmth := groups[kind, g].cold_load_state).on and not warmth.coldness:
-            return float(now * (1 + study.demand.remaining_surge(np.array([warmth]))[0, t]))
-        return dot((now * f, is_on(b, scope, kind, g, t - age)) for age, f in enumerate(kernel[: t + 1]))
+    def demand(kind: str, group: int, t: int) -> Expr:
+        """Return what a group draws, as a multiple of its power in the net."""
+        multiplier, state = multipliers[groups[kind, group].profile][t], groups[kind, group].cold_load_state
+        if study.settings.field_rules:
+            share = is_on(operation, scope, kind, group, t) + surge_share(operation, scope, kind, group, t)
+            return weighted_sum([(multiplier, share)])
+        came_on_before_plan = state.on and not state.coldness
+        if came_on_before_plan:
+            return float(multiplier * (1 + study.demand.remaining_surge(np.array([state]))[0, t]))
+        return weighted_sum(
+            (multiplier * change, is_on(operation, scope, kind, group, t - age))
+            for age, change in enumerate(curve_changes[: t + 1])
+        )
 
-    @rule(o, scope.unswitched_groups, steps)
-    def critical_demand(g: int, t: int) -> Expr:
-        """Loads without a switch of their own come on with their segment, with the cold-load surge."""
-        return b.critical[g, t] == demand("critical", g, t)
+    @rule(outage, scope.unswitched_groups, scope.steps)
+    def critical_demand(group: int, t: int) -> Expr:
+        """Loads without a switch draw their power and their cold-load surge while their segment is live."""
+        return operation.critical[group, t] == demand(UNSWITCHED, group, t)
 
-    @rule(o, range(len(scope.switched_groups)), steps)
-    def other_demand(g: int, t: int) -> Expr:
-        """Other loads draw their power and their surge once they are picked up."""
-        return b.other[g, t] == demand("other", g, t)
-
-    @rule(o, scope.pv_groups, steps)
-    def pv_output(g: int, t: int) -> Expr:
-        """PV produces once its segment has been live for the reconnection delay; less only if it is curtailable."""
-        sun = {h: level[scope.pv_groups[h].profile][t] for h in scope.pv_in[scope.pv_groups[g].segment]}
-        leader = max(sun, key=sun.__getitem__)
-        if g != leader:
-            # A segment's generators are all curtailed by the same share.
-            return b.pv[g, t] == (sun[g] / sun[leader] if sun[g] else 0) * b.pv[leader, t]
-        available = sun[g] * reconnected(b, scope, scope.pv_groups[g].segment, t)
-        return b.pv[g, t] <= available if s.pv_curtailable else b.pv[g, t] == available
+    @rule(outage, range(len(scope.switched_groups)), scope.steps)
+    def other_demand(group: int, t: int) -> Expr:
+        """Loads with a switch draw their power and their cold-load surge while they are picked up."""
+        return operation.other[group, t] == demand(SWITCHED, group, t)
 
 
-def _add_ending(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
-    study, last = scope.study, scope.steps[-1]
+def _add_pv(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
+    multipliers = _multipliers(scope, scenario)
 
-    @rule(o)
+    @rule(outage, scope.pv_groups, scope.steps)
+    def pv_output(group: int, t: int) -> Expr:
+        """PV gives its power once its segment has been live for the reconnection delay, or less if it is curtailable.
+
+        All groups of a segment are curtailed by the same share.
+        """
+        segment = scope.pv_groups[group].segment
+        sun = {other: multipliers[scope.pv_groups[other].profile][t] for other in scope.pv_in[segment]}
+        sunniest = max(sun, key=sun.__getitem__)
+        if group != sunniest:
+            ratio = sun[group] / sun[sunniest] if sun[group] else 0
+            return operation.pv[group, t] == ratio * operation.pv[sunniest, t]
+        available = sun[group] * reconnected(operation, scope, segment, t)
+        if scope.study.settings.pv_curtailable:
+            return operation.pv[group, t] <= available
+        return operation.pv[group, t] == available
+
+
+def _add_ending(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
+    study, initial_state, last = scope.study, scope.study.initial_state, scope.steps[-1]
+
+    @rule(outage)
     def ends_tied() -> Expr:
-        """Where the horizon allows, every island ends tied to the grid."""
-        closings = sum(b.sync[e, last] for e in scope.sync_links)
-        islands = len(study.initial_state.live.difference(study.topology.grid_segments)) - len(
-            study.initial_state.closed
-        )
-        starts = islands + sum(b.start[m, last] - at(b.start, m, -1) for m in scope.slots)
-        return closings == starts if must_tie(study, scenario) else closings <= starts
+        """Where the horizon allows, every island ends tied to the grid. That takes one synchronization for each."""
+        n_synchronized = sum(operation.sync[link, last] for link in scope.sync_links)
+        n_initial = len(initial_state.live.difference(study.topology.grid_segments)) - len(initial_state.closed)
+        n_started = sum(operation.start[slot, last] - value_at(operation.start, slot, -1) for slot in scope.slots)
+        if must_tie(study, scenario):
+            return n_synchronized == n_initial + n_started
+        return n_synchronized <= n_initial + n_started
 
 
-def _add_value(o: Block, b: Block, scope: Scope, scenario: Scenario) -> None:
-    study, s, steps = scope.study, scope.study.settings, scope.steps
-    level, groups, window = _levels(scope, scenario), load_groups(scope), study.window(scenario)
-    hours = window.served_h.tolist()
-    due = due_segments(study, scenario)
-    # A paper plan that is ever late is so when it is due. Under the field rules the last step stands for any.
-    decisive = steps[-1] if s.field_rules else study.time.due_step
-    late = [(m, t) for m in due for t in steps[study.time.due_step :]]
-    # Each due segment, as -1, and its critical loads that are picked up.
-    switched = [g for g, group in enumerate(scope.switched_groups) if group.critical]
-    vital = [(m, g) for m in due for g in (-1, *switched) if g < 0 or scope.switched_groups[g].segment == m]
+def _penalized_step(scope: Scope) -> int | None:
+    """Return the step in which the variable `late` carries the full penalty.
 
-    @rule(o, vital, steps[study.time.due_step :] if due else (), range(1 + s.field_rules))
-    def critical_deadline(m: int, g: int, t: int, ever: int) -> Expr:
-        """Critical load that is not on when it is due is late, at a penalty that outweighs all else."""
-        is_on_then = b.live[m, t] if g < 0 else b.pick_up[g, t]
-        return b.late[m, decisive if ever else t] >= 1 - is_on_then if window.usable[m, t] else None
-
-    o.restored = pyo.Expression(
-        expr=dot(
-            (hours[group.segment][t] * group.worth_per_hour, b.component(kind)[g, t])
-            if s.surge_counts
-            else (hours[group.segment][t] * group.worth_per_hour * level[group.profile][t], is_on(b, scope, kind, g, t))
-            for (kind, g), group in groups.items()
-            for t in steps
-        )
-        + (sum(b.from_grid.values()) if s.field_rules else 0)
-    )
-    lateness = dot((1 if t == decisive else LATE_STEP_SHARE / len(steps), b.late[m, t]) for m, t in late)
-    running = _running_cost(b, scope, window.hands_over) if s.field_rules else 0
-    o.value = pyo.Expression(expr=(lateness_penalty(study) * lateness if late else 0) + running - o.restored)
+    Under the paper's rules, load that is ever late is so when it is due. Under the field rules it can go off again, so
+    the last step stands for lateness in any.
+    """
+    return scope.steps[-1] if scope.study.settings.field_rules else scope.study.time.due_step
 
 
-def _running_cost(b: Block, scope: Scope, hands_over: np.ndarray) -> Expr:
-    """Fuel, and switching off."""
-    s, steps = scope.study.settings, scope.steps
-    terms = [(s.fuel_cost, b.used_mwh[k, steps[-1]]) for k, place in scope.slots.items() if place.fuelled]
-    terms += [(scope.study.worth.per_operation, x) for own in (b.stops, b.opens) for x in own.values()]
-    for (kind, g), group in load_groups(scope).items():
-        falls = [b.sheds[g, t] if kind == "other" else b.darkens[group.segment, t] for t in steps]
-        terms += [(group.worth_per_hour * s.operation_cost_min / 60, x) for x in falls]
-        if kind == "other" and not group.critical:
-            interruptions = (x for x, is_free in zip(falls, hands_over[group.segment], strict=True) if not is_free)
-            terms += [(group.worth_per_hour * s.interruption_cost_min / 60, x) for x in interruptions]
-    return dot(terms)
+def _add_deadline(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
+    study, usable = scope.study, scope.study.window(scenario).usable
+    due_loads = []
+    for segment in due_segments(study, scenario):
+        due_loads.append((segment, _WITH_SEGMENT))
+        due_loads += [(segment, group) for group in scope.switched_in[segment] if scope.switched_groups[group].critical]
+    due_steps = scope.steps[study.time.due_step :] if due_loads else ()
+
+    @rule(outage, due_loads, due_steps, range(2 if study.settings.field_rules else 1))
+    def critical_deadline(segment: int, group: int, t: int, row: int) -> Expr:
+        """A segment is late if its critical load is off once it is due. The penalty for that outweighs all else."""
+        if not usable[segment, t]:
+            return None
+        on = operation.live[segment, t] if group == _WITH_SEGMENT else operation.pick_up[group, t]
+        late_step = t if row == 0 else _penalized_step(scope)
+        return operation.late[segment, late_step] >= 1 - on
+
+
+def _add_value(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
+    outage.restored = pyo.Expression(expr=_restored_worth(operation, scope, scenario))
+    running_cost = _running_cost(operation, scope, scenario) if scope.study.settings.field_rules else 0
+    outage.value = pyo.Expression(expr=_lateness_cost(operation, scope, scenario) + running_cost - outage.restored)
+
+
+def _restored_worth(operation: Block, scope: Scope, scenario: Scenario) -> Expr:
+    """Return the worth of the energy that is served, with what the grid's timetable brings back."""
+    settings, multipliers = scope.study.settings, _multipliers(scope, scenario)
+    served_h = scope.study.window(scenario).served_h.tolist()
+    terms = []
+    for (kind, number), group in load_groups(scope).items():
+        for t in scope.steps:
+            worth = served_h[group.segment][t] * group.worth_per_hour
+            if settings.surge_counts:
+                terms.append((worth, operation.component(kind)[number, t]))
+            else:
+                terms.append((worth * multipliers[group.profile][t], is_on(operation, scope, kind, number, t)))
+    from_grid = sum(operation.from_grid.values()) if settings.field_rules else 0
+    return weighted_sum(terms) + from_grid
+
+
+def _lateness_cost(operation: Block, scope: Scope, scenario: Scenario) -> Expr:
+    """Return the penalty for late critical load: in full for each late segment, and a little for each further step."""
+    study, penalized_step = scope.study, _penalized_step(scope)
+    terms = []
+    for segment in due_segments(study, scenario):
+        for t in scope.steps[study.time.due_step :]:
+            share = 1 if t == penalized_step else LATE_STEP_SHARE / study.n_steps
+            terms.append((share, operation.late[segment, t]))
+    return lateness_penalty(study) * weighted_sum(terms) if terms else 0
+
+
+def _running_cost(operation: Block, scope: Scope, scenario: Scenario) -> Expr:
+    """Return the cost of fuel and of switching off, which only the field rules count."""
+    settings, steps, hands_over = scope.study.settings, scope.steps, scope.study.window(scenario).hands_over
+    generators = [number for number, slot in scope.slots.items() if slot.fuelled]
+    terms = [(settings.fuel_cost, operation.used_mwh[slot, steps[-1]]) for slot in generators]
+    for stop_or_opening in (*operation.stops.values(), *operation.opens.values()):
+        terms.append((scope.study.worth.per_operation, stop_or_opening))
+    for (kind, number), group in load_groups(scope).items():
+        falls = [goes_off(operation, scope, kind, number, t) for t in steps]
+        terms += [(group.worth_per_hour * settings.operation_cost_min / 60, fall) for fall in falls]
+        if kind == SWITCHED and not group.critical:
+            interruption_cost = group.worth_per_hour * settings.interruption_cost_min / 60
+            terms += [(interruption_cost, falls[t]) for t in steps if not hands_over[group.segment, t]]
+    return weighted_sum(terms)

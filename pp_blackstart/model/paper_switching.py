@@ -1,79 +1,109 @@
-"""The paper's rules for battery starts, cranking paths and the closing of smart switches.
+"""The paper's rules for starting batteries, energizing segments, synchronizing islands and picking up load.
 
-Each status is cumulative: it turns 1 in the step of its action and stays there.
+Nothing is ever switched off. So each status turns 1 in the step of its action and stays there, and its value in the
+last step says whether the action happens at all. Under these rules a slot has the number of its segment.
 """
 
 import pyomo.environ as pyo
 
-from pp_blackstart.model.algebra import Block, Expr, at, rule
-from pp_blackstart.model.link_states import closing, feeding, synced
+from pp_blackstart.model.algebra import SIDES, Block, Expr, rule, value_at
+from pp_blackstart.model.link_states import has_fed, has_synchronized, synchronizes
 from pp_blackstart.model.scope import Scope
 
 
-def add_switching(b: Block, d: Block, scope: Scope) -> None:
-    study, links, steps, last = scope.study, scope.study.feeder.links, scope.steps, scope.steps[-1]
-    b.start = pyo.Var(list(scope.slots), steps, domain=pyo.Binary)
-    b.feed = pyo.Var(pyo.Set(initialize=scope.arcs, dimen=2), steps, domain=pyo.Binary)
-    b.sync = pyo.Var(scope.sync_links, steps, domain=pyo.Binary)
-    b.live = pyo.Var(scope.segments, steps, bounds=(0, 1))
-    b.late = pyo.Var(scope.segments if study.time.due_step is not None else [], steps, bounds=(0, 1))
-    b.pick_up = pyo.Var(
+def add_switching(operation: Block, design: Block, scope: Scope) -> None:
+    """Add the statuses, with the rules for batteries, switches and loads."""
+    steps, has_deadline = scope.steps, scope.study.time.due_step is not None
+    operation.start = pyo.Var(list(scope.slots), steps, domain=pyo.Binary)
+    operation.feed = pyo.Var(pyo.Set(initialize=scope.arcs, dimen=2), steps, domain=pyo.Binary)
+    operation.sync = pyo.Var(scope.sync_links, steps, domain=pyo.Binary)
+    operation.live = pyo.Var(scope.segments, steps, bounds=(0, 1))
+    operation.late = pyo.Var(scope.segments if has_deadline else [], steps, bounds=(0, 1))
+    operation.pick_up = pyo.Var(
         range(len(scope.switched_groups)), steps, domain=pyo.UnitInterval if scope.coarse else pyo.Binary
     )
+    _add_starts(operation, design, scope)
+    _add_energizing(operation, scope)
+    _add_smart_switches(operation, design, scope)
+    _add_pick_ups(operation, scope)
 
-    @rule(b, scope.slots)
-    def start_needs_battery(m: int) -> Expr:
+
+def _add_starts(operation: Block, design: Block, scope: Scope) -> None:
+    @rule(operation, scope.slots)
+    def start_needs_battery(slot: int) -> Expr:
         """Only a battery that is built can start."""
-        return b.start[m, last] <= d.built[m]
+        return operation.start[slot, scope.steps[-1]] <= design.built[slot]
 
-    @rule(b, scope.slots, scope.changing)
-    def stays_started(m: int, t: int) -> Expr:
-        """A battery stays on."""
-        return at(b.start, m, t - 1) <= b.start[m, t]
+    @rule(operation, scope.slots, scope.steps_after_live)
+    def stays_started(slot: int, t: int) -> Expr:
+        """A battery that has started stays on."""
+        return value_at(operation.start, slot, t - 1) <= operation.start[slot, t]
 
-    @rule(b, scope.arcs, steps[1:])
-    def stays_closed(e: int, side: int, t: int) -> Expr:
-        """An ordinary switch stays closed."""
-        return b.feed[e, side, t - 1] <= b.feed[e, side, t]
 
-    @rule(b, scope.sync_links, steps[1:])
-    def stays_synchronized(e: int, t: int) -> Expr:
-        """A smart switch stays closed."""
-        return b.sync[e, t - 1] <= b.sync[e, t]
+def _add_energizing(operation: Block, scope: Scope) -> None:
+    links, steps = scope.study.feeder.links, scope.steps
 
-    @rule(b, [m for m in scope.segments if m not in study.topology.grid_segments], steps)
-    def one_source(m: int, t: int) -> Expr:
-        """A segment is energized once, by its own battery or through one ordinary switch."""
-        own = b.start[m, t] - at(b.start, m, -1) if m in scope.slots else 0
-        return b.live[m, t] == at(b.live, m, -1) + own + sum(feeding(b, e, side, t) for e, side in scope.ports[m])
+    @rule(operation, scope.arcs, steps[1:])
+    def stays_closed(link: int, side: int, t: int) -> Expr:
+        """A switch that has energized a segment stays closed."""
+        return operation.feed[link, side, t - 1] <= operation.feed[link, side, t]
 
-    @rule(b, scope.links, (0, 1), steps)
-    def closes_from_live_side(e: int, side: int, t: int) -> Expr:
+    @rule(operation, scope.sync_links, steps[1:])
+    def stays_synchronized(link: int, t: int) -> Expr:
+        """A smart switch that has synchronized stays closed."""
+        return operation.sync[link, t - 1] <= operation.sync[link, t]
+
+    @rule(operation, scope.segments_without_grid, steps)
+    def one_source(segment: int, t: int) -> Expr:
+        """A segment is energized once, by its battery or through one ordinary switch."""
+        started = operation.start[segment, t] - value_at(operation.start, segment, -1) if segment in scope.slots else 0
+        fed = sum(has_fed(operation, link, side, t) for link, side in scope.ports[segment])
+        return operation.live[segment, t] == value_at(operation.live, segment, -1) + started + fed
+
+    @rule(operation, scope.links, SIDES, steps)
+    def closes_from_live_side(link: int, side: int, t: int) -> Expr:
         """A switch feeds from, or synchronizes with, a segment that was live a step earlier by another way."""
-        source = links[e].segments[side]
-        return feeding(b, e, 1 - side, t) + synced(b, e, t) <= at(b.live, source, t - 1) - feeding(b, e, side, t - 1)
+        closed_from_side = has_fed(operation, link, 1 - side, t) + has_synchronized(operation, link, t)
+        was_live = value_at(operation.live, links[link].segments[side], t - 1)
+        return closed_from_side <= was_live - has_fed(operation, link, side, t - 1)
 
-    @rule(b, [e for e in scope.sync_links if e not in scope.smart_links and not study.settings.dead_bus_closing])
-    def ordinary_unless_smart(e: int) -> Expr:
+
+def _add_smart_switches(operation: Block, design: Block, scope: Scope) -> None:
+    study, last = scope.study, scope.steps[-1]
+    undecided_links = [link for link in scope.sync_links if link not in scope.smart_links]
+
+    @rule(operation, () if study.settings.dead_bus_closing else undecided_links)
+    def ordinary_unless_smart(link: int) -> Expr:
         """Without dead-bus closing, a smart switch never energizes a dead segment."""
-        return feeding(b, e, 0, last) + feeding(b, e, 1, last) <= 1 - d.smart[e]
+        return has_fed(operation, link, 0, last) + has_fed(operation, link, 1, last) <= 1 - design.smart[link]
 
-    @rule(b, scope.sync_links)
-    def sync_needs_smart(e: int) -> Expr:
-        """Only a smart switch synchronizes."""
-        return b.sync[e, last] <= (0 if e in study.initial_state.closed else d.smart[e])
+    @rule(operation, scope.sync_links)
+    def sync_needs_smart(link: int) -> Expr:
+        """Only a smart switch synchronizes, and only if it is open when the plan begins."""
+        if link in study.initial_state.closed:
+            return operation.sync[link, last] <= 0
+        return operation.sync[link, last] <= design.smart[link]
 
-    @rule(b, [m for m in scope.segments if sum(e in scope.sync_links for e, _ in scope.ports[m]) > 1], steps[1:])
-    def one_closing_a_segment(m: int, t: int) -> Expr:
-        """A segment takes part in one closing a step. Implied for whole plans; it tightens the relaxation."""
-        return sum(closing(b, e, t) for e, _ in scope.ports[m]) <= b.live[m, t - 1]
+    def n_sync_links_at(segment: int) -> int:
+        return sum(link in scope.sync_links for link, _ in scope.ports[segment])
 
-    @rule(b, range(len(scope.switched_groups)), scope.changing)
-    def stays_picked_up(g: int, t: int) -> Expr:
+    # Every valid plan obeys this row anyway. It tightens the linear relaxation.
+    @rule(operation, [segment for segment in scope.segments if n_sync_links_at(segment) > 1], scope.steps[1:])
+    def one_closing_a_segment(segment: int, t: int) -> Expr:
+        """A segment takes part in one synchronization a step, and only if it was live a step earlier."""
+        n_closings = sum(synchronizes(operation, link, t) for link, _ in scope.ports[segment])
+        return n_closings <= operation.live[segment, t - 1]
+
+
+def _add_pick_ups(operation: Block, scope: Scope) -> None:
+    groups = range(len(scope.switched_groups))
+
+    @rule(operation, groups, scope.steps_after_live)
+    def stays_picked_up(group: int, t: int) -> Expr:
         """A load that is picked up stays on."""
-        return at(b.pick_up, g, t - 1) <= b.pick_up[g, t]
+        return value_at(operation.pick_up, group, t - 1) <= operation.pick_up[group, t]
 
-    @rule(b, range(len(scope.switched_groups)), steps)
-    def pick_up_needs_voltage(g: int, t: int) -> Expr:
+    @rule(operation, groups, scope.steps)
+    def pick_up_needs_voltage(group: int, t: int) -> Expr:
         """A load is picked up only in a live segment."""
-        return b.pick_up[g, t] <= b.live[scope.switched_groups[g].segment, t]
+        return operation.pick_up[group, t] <= operation.live[scope.switched_groups[group].segment, t]

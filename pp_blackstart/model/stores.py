@@ -1,132 +1,170 @@
-"""Stored energy: batteries' charge, generators' fuel, conversion losses, and grid-following storage."""
+"""Stored energy: the charge of batteries, the fuel of generators, conversion losses, and grid-following storage.
+
+`used_mwh` is the energy that a source has given by the end of a step, counted from its usual starting charge.
+`lost_mwh` is what its conversion has lost on top of that. A generator's energy is its fuel.
+"""
 
 from dataclasses import replace
 
 import pyomo.environ as pyo
 
-from pp_blackstart.model.algebra import SIGNS, Block, Expr, at, dot, rule
+from pp_blackstart.model.algebra import SIGNS, Block, Expr, rule, value_at, weighted_sum
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.physics.charge import loss_factors
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.settings.settings import ChargeRules
 
-
-def _drain_mwh(b: Block, scope: Scope, k: int, t: int, hours: float) -> Expr:
-    """A generator that runs burns fuel even at no load."""
-    place = scope.slots[k]
-    idle = place.existing.idle_fuel_share if place.existing else 0
-    return dot([(hours * (1 - idle), b.p_mw[k, t]), (hours * idle * place.mva_range[1], b.start[k, t])])
+# The positions in `loss_factors`: discharging and charging.
+_DIRECTIONS = (0, 1)
+# In the index of `reconnects`, this stands in place of an age for the one row that spans the whole delay.
+_WHOLE_DELAY = -1
 
 
-def _usual_charge(scope: Scope, k: int) -> ChargeRules:
-    """In a scenario that has no starting charge of its own."""
-    return scope.study.charge_rules(replace(scope.study.scenarios[0], soc_start_percent=None), scope.slots[k].existing)
+def _drain_mwh(operation: Block, scope: Scope, slot: int, t: int, hours: float) -> Expr:
+    """Return the energy that a source uses in a step of so many hours. A generator burns fuel at no load too."""
+    source = scope.slots[slot].existing
+    idle_share = source.idle_fuel_share if source else 0
+    idle_mwh = hours * idle_share * scope.slots[slot].mva_range.most
+    return weighted_sum([(hours * (1 - idle_share), operation.p_mw[slot, t]), (idle_mwh, operation.start[slot, t])])
 
 
-def add_energy(b: Block, d: Block, scope: Scope) -> None:
-    places, steps = scope.slots, scope.steps
-    charges = {m: _usual_charge(scope, m) for m in places}
-    lossy = [m for m in places if charges[m].efficiency < 1]
-    b.used_mwh = pyo.Var(list(places), steps)
-    b.lost_mwh = pyo.Var(lossy, steps)
-
-    @rule(b, places, SIGNS, steps)
-    def state_of_charge(m: int, sign: int, t: int) -> Expr:
-        """The state of charge stays within its limits at the end of each step. Losses make no room for charging."""
-        limit = charges[m].least if sign > 0 else charges[m].most
-        lost = b.lost_mwh[m, t] if sign > 0 and m in lossy else 0
-        return sign * b.used_mwh[m, t] + lost <= abs(charges[m].start - limit) / 100 * d.mwh[m]
+def _usual_charge_rules(scope: Scope, slot: int) -> ChargeRules:
+    """Return the rules for a source's charge in a scenario that sets no starting charge."""
+    usual_scenario = replace(scope.study.scenarios[0], soc_start_percent=None)
+    return scope.study.charge_rules(usual_scenario, scope.slots[slot].existing)
 
 
-def add_energy_used(o: Block, b: Block, d: Block, scope: Scope, scenario: Scenario) -> None:
-    """Under the field rules a step's length depends on the scenario: the last one lasts until the handover."""
-    study, places, steps, stores = scope.study, scope.slots, scope.steps, range(len(scope.storage_groups))
-    hours = study.window(scenario).running_h.tolist()
-    factors = loss_factors(study.settings.efficiency_percent / 100)
+def add_energy(operation: Block, design: Block, scope: Scope) -> None:
+    """Add the variables for the energy that sources use and lose, and the limits on their state of charge."""
+    charge_rules = {slot: _usual_charge_rules(scope, slot) for slot in scope.slots}
+    lossy = [slot for slot in scope.slots if charge_rules[slot].efficiency < 1]
+    operation.used_mwh = pyo.Var(list(scope.slots), scope.steps)
+    operation.lost_mwh = pyo.Var(lossy, scope.steps)
 
-    @rule(o, places, steps)
-    def energy_used(k: int, t: int) -> Expr:
-        """Active power comes out of the energy. What a battery lacks of the usual starting charge counts as used."""
-        lacking = (
-            _usual_charge(scope, k).start - study.charge_rules(scenario, places[k].existing).start if t == 0 else 0
-        )
-        before = b.used_mwh[k, t - 1] if t else lacking / 100 * d.mwh[k]
-        return b.used_mwh[k, t] == before + _drain_mwh(b, scope, k, t, hours[places[k].segment][t])
-
-    @rule(o, [k for k in places if (k, 0) in b.lost_mwh], (0, 1), steps)
-    def conversion_loss(k: int, way: int, t: int) -> Expr:
-        """Energy is lost on the way out of a battery, and on the way in."""
-        return b.lost_mwh[k, t] >= at(b.lost_mwh, k, t - 1) + hours[places[k].segment][t] * factors[way] * b.p_mw[k, t]
-
-    @rule(o, stores, steps)
-    def storage_energy(k: int, t: int) -> Expr:
-        """A store's power comes out of its energy."""
-        given = hours[scope.storage_groups[k].segment][t] * b.storage_mw[k, t]
-        return b.storage_used_mwh[k, t] == at(b.storage_used_mwh, k, t - 1) + given
-
-    @rule(o, stores, (0, 1), steps)
-    def storage_loss(k: int, way: int, t: int) -> Expr:
-        """It loses energy as a battery does."""
-        given = hours[scope.storage_groups[k].segment][t] * b.storage_mw[k, t]
-        return b.storage_lost_mwh[k, t] >= at(b.storage_lost_mwh, k, t - 1) + factors[way] * given
+    @rule(operation, scope.slots, SIGNS, scope.steps)
+    def state_of_charge(slot: int, sign: int, t: int) -> Expr:
+        """The state of charge is within its limits at the end of each step. Losses give no headroom for charging."""
+        charge = charge_rules[slot]
+        limit_percent = charge.least if sign > 0 else charge.most
+        lost_mwh = operation.lost_mwh[slot, t] if sign > 0 and slot in lossy else 0
+        usable_share = abs(charge.start - limit_percent) / 100
+        return sign * operation.used_mwh[slot, t] + lost_mwh <= usable_share * design.mwh[slot]
 
 
-def add_generators(b: Block, scope: Scope) -> None:
-    study, steps = scope.study, scope.steps
-    generators = {m: place.existing for m, place in scope.slots.items() if place.existing is not None and place.fuelled}
+def add_energy_used(outage: Block, operation: Block, design: Block, scope: Scope, scenario: Scenario) -> None:
+    """Add how sources and storage use and lose energy from step to step.
 
-    @rule(b, [(m, t) for m, own in generators.items() for t in steps[: study.time.first_step_from(own.start_min)]])
-    def generator_waits(m: int, t: int) -> Expr:
-        """A generator needs its start time."""
-        return b.start[m, t] == 0
+    These rows depend on the scenario, because under the field rules an island's last step lasts until its handover.
+    """
+    study, slots, steps, stores = scope.study, scope.slots, scope.steps, range(len(scope.storage_groups))
+    running_h = study.window(scenario).running_h.tolist()
+    loss_per_mwh = loss_factors(study.settings.efficiency_percent / 100)
 
-    @rule(b, generators, (0, 1), steps)
-    def minimum_load(m: int, k: int, t: int) -> Expr:
-        """A generator takes no power, and carries its minimum load until its island is tied to the grid."""
-        if k == 0:
-            return b.p_mw[m, t] >= 0
-        if b.component("tied") is not None:
-            excused = b.tied.permit[scope.slots[m].segment, t]
+    @rule(outage, slots, steps)
+    def energy_used(slot: int, t: int) -> Expr:
+        """Active power comes out of a source's energy. What it lacks of the usual starting charge counts as used."""
+        if t == 0:
+            start_percent = study.charge_rules(scenario, slots[slot].existing).start
+            used_before = (_usual_charge_rules(scope, slot).start - start_percent) / 100 * design.mwh[slot]
         else:
-            # The coarse model of the paper's rules does not know the islands. Under the field rules none is tied.
-            excused = (
-                0 if study.settings.field_rules else sum(at(b.live, x, t - 1) for x in study.topology.grid_segments)
-            )
-        return b.p_mw[m, t] >= generators[m].min_load_share * generators[m].sn_mva * (b.start[m, t] - excused)
+            used_before = operation.used_mwh[slot, t - 1]
+        hours = running_h[slots[slot].segment][t]
+        return operation.used_mwh[slot, t] == used_before + _drain_mwh(operation, scope, slot, t, hours)
+
+    @rule(outage, [slot for slot in slots if (slot, 0) in operation.lost_mwh], _DIRECTIONS, steps)
+    def conversion_loss(slot: int, direction: int, t: int) -> Expr:
+        """A share of the energy is lost on the way out of a battery, and on the way in."""
+        loss_mwh = running_h[slots[slot].segment][t] * loss_per_mwh[direction] * operation.p_mw[slot, t]
+        return operation.lost_mwh[slot, t] >= value_at(operation.lost_mwh, slot, t - 1) + loss_mwh
+
+    def delivered_mwh(store: int, t: int) -> Expr:
+        return running_h[scope.storage_groups[store].segment][t] * operation.storage_mw[store, t]
+
+    @rule(outage, stores, steps)
+    def storage_energy(store: int, t: int) -> Expr:
+        """The power of grid-following storage comes out of its energy."""
+        used_before = value_at(operation.storage_used_mwh, store, t - 1)
+        return operation.storage_used_mwh[store, t] == used_before + delivered_mwh(store, t)
+
+    @rule(outage, stores, _DIRECTIONS, steps)
+    def storage_loss(store: int, direction: int, t: int) -> Expr:
+        """A share of the energy is lost on the way out of grid-following storage, and on the way in."""
+        lost_before = value_at(operation.storage_lost_mwh, store, t - 1)
+        return operation.storage_lost_mwh[store, t] >= lost_before + loss_per_mwh[direction] * delivered_mwh(store, t)
 
 
-def reconnected(b: Block, scope: Scope, m: int, t: int) -> Expr:
-    """Whether a segment has been live for the delay after which its PV and storage reconnect."""
-    return (
-        b.reconnected[m, t] if scope.study.settings.field_rules else at(b.live, m, t - scope.study.time.pv_delay_steps)
-    )
+def add_generators(operation: Block, scope: Scope) -> None:
+    """Add the rules that only black-start generators have: a start time and a minimum load."""
+    generators = {number: slot.existing for number, slot in scope.slots.items() if slot.existing and slot.fuelled}
+    too_early = []
+    for slot, generator in generators.items():
+        too_early += [(slot, t) for t in scope.steps[: scope.study.time.first_step_from(generator.start_min)]]
+
+    @rule(operation, too_early)
+    def generator_waits(slot: int, t: int) -> Expr:
+        """A generator does not run before its start time has passed."""
+        return operation.start[slot, t] == 0
+
+    def is_tied_to_grid(slot: int, t: int) -> Expr:
+        if scope.study.settings.field_rules:
+            # An island leaves the model at its handover, so none is ever tied.
+            return 0
+        if scope.exact:
+            return operation.tied.permit[scope.slots[slot].segment, t]
+        # The coarse model does not know the islands, so any of them may be tied once a grid is live.
+        return sum(value_at(operation.live, grid, t - 1) for grid in scope.study.topology.grid_segments)
+
+    @rule(operation, generators, range(2), scope.steps)
+    def minimum_load(slot: int, row: int, t: int) -> Expr:
+        """A generator takes no power. While it runs it carries its minimum load, unless it is tied to the grid."""
+        if row == 0:
+            return operation.p_mw[slot, t] >= 0
+        minimum_mw = generators[slot].min_load_share * generators[slot].sn_mva
+        return operation.p_mw[slot, t] >= minimum_mw * (operation.start[slot, t] - is_tied_to_grid(slot, t))
 
 
-def add_reconnection(b: Block, scope: Scope) -> None:
-    """For the field rules, under which a segment can go dark again."""
-    homes, delay = [m for m in scope.segments if scope.pv_in[m] or scope.stores_in[m]], scope.study.time.pv_delay_steps
-    b.reconnected = pyo.Var(homes, scope.steps, bounds=(0, 1))
-
-    @rule(b, homes, range(-1, delay + 1), scope.steps)
-    def reconnects(m: int, age: int, t: int) -> Expr:
-        """A segment's followers are connected just when it has been live throughout the delay."""
-        if age >= 0:
-            return b.reconnected[m, t] <= at(b.live, m, t - age)
-        return b.reconnected[m, t] >= sum(at(b.live, m, t - since) for since in range(delay + 1)) - delay
+def reconnected(operation: Block, scope: Scope, segment: int, t: int) -> Expr:
+    """Return whether a segment has been live for the delay after which its PV and storage reconnect."""
+    if scope.study.settings.field_rules:
+        return operation.reconnected[segment, t]
+    return value_at(operation.live, segment, t - scope.study.time.pv_delay_steps)
 
 
-def add_storage(b: Block, scope: Scope) -> None:
+def add_reconnection(operation: Block, scope: Scope) -> None:
+    """Add the variable `reconnected`. The field rules need it, because under them a segment can go dark again."""
+    segments = [segment for segment in scope.segments if scope.pv_in[segment] or scope.storage_in[segment]]
+    delay = scope.study.time.pv_delay_steps
+    ages = range(delay + 1)
+    operation.reconnected = pyo.Var(segments, scope.steps, bounds=(0, 1))
+
+    @rule(operation, segments, [_WHOLE_DELAY, *ages], scope.steps)
+    def reconnects(segment: int, age: int, t: int) -> Expr:
+        """A segment's PV and storage are connected exactly when it has been live throughout the delay."""
+        if age == _WHOLE_DELAY:
+            n_live_steps = sum(value_at(operation.live, segment, t - steps_ago) for steps_ago in ages)
+            return operation.reconnected[segment, t] >= n_live_steps - delay
+        return operation.reconnected[segment, t] <= value_at(operation.live, segment, t - age)
+
+
+def add_storage(operation: Block, scope: Scope) -> None:
+    """Add the limits on the power and the energy of grid-following storage."""
     stores, steps = scope.study.feeder.stores, scope.steps
-    each = range(len(stores))
-    b.storage_used_mwh = pyo.Var(each, steps, bounds=lambda _, k, t: (stores[k].start_mwh - stores[k].max_e_mwh, None))
-    b.storage_lost_mwh = pyo.Var(each, steps)
+    numbers = range(len(stores))
 
-    @rule(b, each, SIGNS, steps)
-    def storage_follows(k: int, sign: int, t: int) -> Expr:
-        """Grid-following storage keeps to its rating, once its segment has been live for the reconnection delay."""
-        return sign * b.storage_mw[k, t] <= stores[k].max_mw * reconnected(b, scope, scope.storage_groups[k].segment, t)
+    def no_fuller_than_full(_: Block, store: int, t: int) -> tuple[float, None]:
+        return stores[store].start_mwh - stores[store].max_e_mwh, None
 
-    @rule(b, each, steps)
-    def storage_charge(k: int, t: int) -> Expr:
-        """It keeps its least energy."""
-        return b.storage_used_mwh[k, t] + b.storage_lost_mwh[k, t] <= stores[k].start_mwh - stores[k].min_e_mwh
+    operation.storage_used_mwh = pyo.Var(numbers, steps, bounds=no_fuller_than_full)
+    operation.storage_lost_mwh = pyo.Var(numbers, steps)
+
+    @rule(operation, numbers, SIGNS, steps)
+    def storage_follows(store: int, sign: int, t: int) -> Expr:
+        """Grid-following storage keeps to its rating, and works only once its segment has been live for the delay."""
+        is_connected = reconnected(operation, scope, scope.storage_groups[store].segment, t)
+        return sign * operation.storage_mw[store, t] <= stores[store].max_mw * is_connected
+
+    @rule(operation, numbers, steps)
+    def storage_charge(store: int, t: int) -> Expr:
+        """Grid-following storage never falls below its least energy."""
+        usable_mwh = stores[store].start_mwh - stores[store].min_e_mwh
+        return operation.storage_used_mwh[store, t] + operation.storage_lost_mwh[store, t] <= usable_mwh
