@@ -1,4 +1,8 @@
-"""The baseline: the best plan with nothing bought or, if nothing may be, with no source started."""
+"""The baseline, against which a plan's benefit is measured.
+
+It is the best plan with nothing bought. In a study that buys nothing anyway, it is the best plan with no source
+started.
+"""
 
 import contextlib
 from dataclasses import replace
@@ -18,22 +22,37 @@ from pp_blackstart.support.errors import NoPlan
 
 # The benefit is a difference, and may be small. So the baseline is held to this share of the requested gap.
 _GAP_SHARE = 0.1
-# A baseline without sources gets more than its walk only if a draft promises this share of the benefit.
-_FLATTERY = 0.05
+# A baseline without sources is planned beyond its walk only if that promises to gain this share of the benefit.
+# Both shares are tuning choices.
+_LEAST_GAIN_SHARE = 0.05
 
 
 class Baseline:
-    """It begins with a walk, and offers each plan to `standing`. AC is left out where not even the grid holds there."""
+    """The search for the baseline, which hands its plans to the main search's state.
 
-    def __init__(self, study: Study, standing: SearchState, workers: Workers, clock: Clock, *, ac_safe: bool) -> None:
-        self._study, self._standing, self._bare = study, standing, _bare_study(study)
-        for in_ac in dict.fromkeys([ac_safe, False]):
-            job, self.ac_safe = Job.of(self._bare, ac_safe=in_ac), in_ac
-            self._planning = Rounds(job, SearchState(GapTargets(_GAP_SHARE * standing.targets.gap, 1)), workers, clock)
-            if (failing := self._planning.walk()) is None:
+    It makes its first plan at once, by the walk: the greedy heuristic that needs no solver. It raises `NoPlan` if even
+    that finds none.
+
+    Attributes:
+        ac_safe: Whether plans can be held to the AC power flow. It is False if that is not wanted, and also if not
+            even the grid alone holds in AC.
+    """
+
+    def __init__(
+        self, study: Study, search_state: SearchState, workers: Workers, clock: Clock, *, ac_safe: bool
+    ) -> None:
+        self._study, self._search_state = study, search_state
+        self._baseline_study = _baseline_study(study)
+        targets = GapTargets(gap=_GAP_SHARE * search_state.targets.gap, benefit_gap=1)
+        attempts = [True, False] if ac_safe else [False]
+        for with_ac in attempts:
+            self.ac_safe = with_ac
+            self._rounds = Rounds(Job.of(self._baseline_study, ac_safe=with_ac), SearchState(targets), workers, clock)
+            failing_playbook = self._rounds.walk()
+            if failing_playbook is None:
                 self._offer()
                 return
-            name = study.scenarios[study.playbooks[failing][-1]].name
+            name = study.scenarios[study.playbooks[failing_playbook][-1]].name
         raise NoPlan(
             f"In scenario {name!r} the loads and PV that no switch parts from the grid break a voltage limit or a "
             "rating when the grid carries them alone, as it must be able to. Put a switch before them, or widen "
@@ -41,65 +60,80 @@ class Baseline:
         )
 
     def improve(self, clock: Clock, patience_s: float) -> None:
-        """A poor baseline would flatter the benefit. A control room has no time to spare for that."""
-        study, planning, benefit = self._study, self._planning, self._standing.baseline - self._standing.objective
-        if study.initial_state.live or (self._standing.baseline_design is not None and not study.buying):
+        """Look for a better baseline until `clock` runs out, since a poor one would overstate the benefit."""
+        study, rounds, search_state = self._study, self._rounds, self._search_state
+        if study.initial_state.live:
+            # A control room that replans has no time to spare for this.
             return
-        planning.clock = clock
+        if search_state.baseline_design is not None and not study.buying:
+            # Each plan of the main search is a baseline too.
+            return
+        benefit = search_state.baseline - search_state.objective
+        rounds.clock = clock
         with contextlib.suppress(Stopped):
-            if self._bare.existing.batteries:
-                search(planning, [], patience_s)
+            if self._baseline_study.existing.batteries:
+                search(rounds, [], patience_s)
             elif not study.settings.field_rules:
-                planning.try_designs(1, planning.search_state.objective - _FLATTERY * abs(benefit))
+                # Under the field rules the timetable leaves nothing to plan without a source.
+                cutoff = rounds.search_state.objective - _LEAST_GAIN_SHARE * abs(benefit)
+                rounds.try_designs(1, cutoff)
         self._offer()
 
     def _offer(self) -> None:
-        """Equipment that the baseline has but does not start still counts with its cost."""
-        study, solution, cost_of = self._study, self._planning.search_state.solution, self._study.market.cost_of
+        """Hand the best baseline so far to the main search: as its baseline, and as a plan if it is a valid one."""
+        study, solution = self._study, self._rounds.search_state.solution
         assert solution is not None
-        idle_cost = 0.0 if study.today else cost_of(study.existing) - cost_of(solution.design)
-        self._standing.offer_baseline(solution, idle_cost)
+        # Equipment that the baseline has but does not start still counts with its cost.
+        idle_cost = 0.0 if study.today else study.market.cost_of(study.existing) - study.market.cost_of(solution.design)
+        self._search_state.offer_baseline(solution, idle_cost)
         may_buy_nothing = study.settings.money and not (study.existing.batteries or study.market.required_segments)
-        if self._standing.baseline_design is not None and (may_buy_nothing or not study.buying):
-            self._standing.offer_plan(solution, is_walked=True)
+        if self._search_state.baseline_design is not None and (may_buy_nothing or not study.buying):
+            self._search_state.offer_plan(solution, is_walked=True)
 
 
-def idle_design(study: Study) -> Design | None:
-    """The design of which any plan is a baseline too, if there is one."""
-    same = (study.buying or study.priced_out or not study.existing.batteries) and study.today is None
-    return study.existing if same and study.time.due_step is None else None
+def baseline_design(study: Study) -> Design | None:
+    """Return the design whose plans in this study are baselines too, or None if the baseline is another problem.
+
+    That is so if the baseline has other equipment or another feeder, or if the study has a deadline.
+    """
+    same_equipment = _baseline_runs_sources(study) or not study.existing.batteries
+    if same_equipment and study.today is None and study.time.due_step is None:
+        return study.existing
+    return None
 
 
-def _bare_study(study: Study) -> Study:
-    """It has no deadline for critical load."""
+def _baseline_runs_sources(study: Study) -> bool:
+    """Return whether the baseline may start the existing sources, which it may if a purchase is what is judged."""
+    return study.buying or study.priced_out
+
+
+def _baseline_study(study: Study) -> Study:
+    """Return the study whose best plan is the baseline. It buys nothing, and has no deadline for critical load."""
     study = study.today or study
-    equipment = study.existing if study.buying or study.priced_out else Design((), study.existing.smart)
+    equipment = study.existing if _baseline_runs_sources(study) else Design(batteries=(), smart=study.existing.smart)
     settings = replace(study.settings, critical_within_min=None)
-    bare = replace(study, buying=False, priced_out=False, existing=equipment, settings=settings)
-    bare = bare if equipment.batteries else replace(bare, initial_state=_without_sources(study))
-    return replace(bare, joinable=can_join(Scope(bare)))
+    baseline = replace(study, buying=False, priced_out=False, existing=equipment, settings=settings)
+    if not equipment.batteries:
+        baseline = replace(baseline, initial_state=_without_islands(study))
+    return replace(baseline, joinable=can_join(Scope(baseline)))
 
 
-def _without_sources(study: Study) -> InitialState:
-    """The islands have just gone dark."""
-    onset, links = study.initial_state, study.feeder.links
-    live = frozenset(study.topology.reachable(onset.live.intersection(study.topology.grid_segments), onset.closed))
-    closed = frozenset(e for e in onset.closed if links[e].segments[0] in live)
-    spells = {
-        k: tuple(
-            LoadHistory(False, 0.0, 0.0)
-            if x.on and study.feeder.bus_segments[study.feeder.loads[k].bus] not in live
-            else x
-            for x in own
-        )
-        for k, own in onset.load_histories.items()
-    }
+def _without_islands(study: Study) -> InitialState:
+    """Return the study's initial state as if its islands had just gone dark. What the grid supplies stays live."""
+    state, feeder = study.initial_state, study.feeder
+    live = frozenset(study.topology.reachable(state.live.intersection(study.topology.grid_segments), state.closed))
+    closed = frozenset(link for link in state.closed if feeder.links[link].segments[0] in live)
+    just_gone_dark = LoadHistory(on=False, on_min=0.0, dark_min=0.0)
+    load_histories = dict(state.load_histories)
+    for load, blocks in state.load_histories.items():
+        if feeder.bus_segments[feeder.loads[load].bus] not in live:
+            load_histories[load] = tuple(just_gone_dark if block.on else block for block in blocks)
     return replace(
-        onset,
+        state,
         live=live,
         closed=closed,
-        links_to_open=onset.links_to_open & closed,
+        links_to_open=state.links_to_open & closed,
         p_mw={},
         frequency_drop_hz={},
-        load_histories=spells,
+        load_histories=load_histories,
     )

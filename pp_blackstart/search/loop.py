@@ -1,4 +1,4 @@
-"""The search's loop. One step that improves the plan runs beside one that raises the bound, until neither can."""
+"""The search's loop. A step that improves the plan runs beside a step that raises the bound, until neither can."""
 
 import copy
 from concurrent import futures
@@ -9,22 +9,36 @@ from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.search_state import Proposal
 
 
-def search(planning: Rounds, proposals: list[Proposal], patience_s: float) -> bool:
-    """Go on from a first plan until the targets are met, or until it has stalled. Returns whether it has stalled.
+def search(rounds: Rounds, proposals: list[Proposal], patience_s: float) -> bool:
+    """Go on from a first plan, and return whether the search has stalled.
+
+    It ends once the gaps meet their targets, once the bound proves that no plan meets the deadline for critical load,
+    or once both halves have stalled. It raises `Stopped` when the clock of `rounds` runs out.
 
     The two halves learn from each other only between steps. So the result does not depend on which is quicker, or on
-    the number of workers. HiGHS branches on a model until it has not narrowed the gap for `patience_s`.
+    the number of workers.
+
+    Args:
+        rounds: The half that improves the plan. Its search state has the first plan, and gets the results.
+        proposals: Designs and switching to try in the first step. Later ones come from the bound's solutions.
+        patience_s: For how long HiGHS may branch on a model without narrowing the gap.
     """
-    job, standing, workers, clock = planning.job, planning.search_state, planning.workers, planning.clock
-    bounding, has_planned = Bounding(job, standing, workers, clock, patience_s), True
-    with futures.ThreadPoolExecutor(min(2, workers.count), "pp_blackstart_step") as threads:
+    search_state, study = rounds.search_state, rounds.job.study
+    bounding = Bounding(rounds.job, search_state, rounds.workers, rounds.clock, patience_s)
+    plan_has_stalled = False
+    with futures.ThreadPoolExecutor(min(2, rounds.workers.count), "pp_blackstart_step") as threads:
         while True:
-            known, had_stalled = copy.copy(standing), not has_planned
-            improving = threads.submit(planning.step, known, proposals)
-            raising = threads.submit(bounding.step, known, plan_has_stalled=had_stalled)
-            has_planned, (has_raised, proposals) = improving.result(), raising.result()
-            clock.check()
-            if standing.meets_targets(standing.objective) or standing.bound > worst_objective_on_time(job.study):
+            snapshot = copy.copy(search_state)
+            plan_step = threads.submit(rounds.step, snapshot, proposals)
+            bound_step = threads.submit(bounding.step, snapshot, plan_has_stalled=plan_has_stalled)
+            plan_had_work = plan_step.result()
+            bound_had_work, proposals = bound_step.result()
+            rounds.clock.check()
+            if search_state.meets_targets(search_state.objective):
                 return False
-            if had_stalled and not has_planned and not has_raised:
+            if search_state.bound > worst_objective_on_time(study):
+                return False
+            # The bound keeps some work until it is told that the plan has stalled, so it must have been told.
+            if plan_has_stalled and not plan_had_work and not bound_had_work:
                 return True
+            plan_has_stalled = not plan_had_work

@@ -1,4 +1,7 @@
-"""Run a search beside the calling thread, which shows progress, watches the time and takes Ctrl-C."""
+"""Run a search from its start to its result.
+
+The search has a thread to itself. The calling thread shows its progress, watches the time and takes Ctrl-C.
+"""
 
 import contextlib
 import copy
@@ -7,10 +10,10 @@ import time
 from collections.abc import Callable
 from concurrent import futures
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from pp_blackstart.model.deadline_penalty import worst_objective_on_time
-from pp_blackstart.search.baseline import Baseline, idle_design
+from pp_blackstart.search.baseline import Baseline, baseline_design
 from pp_blackstart.search.bound.bounding import lowest_objective
 from pp_blackstart.search.explain.missed_deadline import refuse_if_late
 from pp_blackstart.search.explain.wide_gap import gap_advice
@@ -31,17 +34,25 @@ from pp_blackstart.validation.ac.replay import AcFailures, AcReplay, describe_fa
 
 T = TypeVar("T")
 
+# All times and shares here are tuning choices.
+# The calling thread wakes this often, to look at the clock and to take Ctrl-C.
 _TICK_S = 0.2
+# A search that is over within this time shows no progress bar.
 _QUIET_S = 2.0
-# The search ends early enough to check and write the plan, which takes about this long for each scenario,
-# and for each bus in each of its steps.
-_WRITING_S = 0.1
-_WRITING_CELL_S = 5e-5
-_WIND_DOWN_S = 3.0
-# A search that only prepares the main one gets this share of the time.
-_SHARE_BEFORE = 0.2
+# The search ends early enough to check and write the plan. `_writing_s` estimates that time, and counts the fixed
+# overhead as some extra scenarios. At most a share of the time limit is set aside for it.
+_WRITING_S_PER_SCENARIO = 0.1
+_WRITING_EXTRA_SCENARIOS = 8
+_WRITING_S_PER_BUS_STEP = 5e-5
+_MOST_WRITING_SHARE = 0.2
+# The result waits this long for a cancelled search to end, or this share of the time limit if that is shorter.
+_WIND_DOWN_S, _WIND_DOWN_SHARE = 3.0, 0.02
+# A search that only prepares the main one gets this share of the time that is left.
+_PREPARING_SHARE = 0.2
 # Branching ends once it has not narrowed the gap for this share of the time limit, or these seconds if that is longer.
 _PATIENCE_SHARE, _LEAST_PATIENCE_S = 0.1, 10.0
+# A bound may lie above a plan's objective by this share. It is a margin for the solver's tolerances.
+_BOUND_TOLERANCE = 1e-5
 
 
 class OutOfTime(BlackstartError):
@@ -50,7 +61,17 @@ class OutOfTime(BlackstartError):
 
 @dataclass
 class SearchOptions:
-    """The keywords of `allocate` that steer the search. Its time counts from when they are made."""
+    """The keywords of `allocate` that steer the search. They are checked when the options are made.
+
+    Attributes:
+        time_limit_s: The seconds that the whole call may take.
+        gap, benefit_gap: The search ends once it has proven both these gaps.
+        ac_safe: Whether the plan has to hold in an AC power flow.
+        workers: The number of local threads, or None for one for each core.
+        executor: A Dask client or an `Executor` that runs the tasks in place of those threads, or None.
+        progress: Whether to show a progress bar.
+        started: The `time.time()` from which the time limit counts.
+    """
 
     time_limit_s: float
     gap: float
@@ -65,20 +86,35 @@ class SearchOptions:
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise BlackstartError(f"executor must be a dask.distributed.Client or an Executor, not {self.executor!r}.")
         self.time_limit_s = checked_number("time_limit_s", self.time_limit_s, above=True)
-        self.gap, self.benefit_gap = (
-            checked_number("gap", self.gap, most=1),
-            checked_number("benefit_gap", self.benefit_gap, most=1),
-        )
-        self.ac_safe, self.progress = checked_flag("ac_safe", self.ac_safe), checked_flag("progress", self.progress)
-        self.workers = None if self.workers is None else checked_integer("workers", self.workers)
+        self.gap = checked_number("gap", self.gap, most=1)
+        self.benefit_gap = checked_number("benefit_gap", self.benefit_gap, most=1)
+        self.ac_safe = checked_flag("ac_safe", self.ac_safe)
+        self.progress = checked_flag("progress", self.progress)
+        if self.workers is not None:
+            self.workers = checked_integer("workers", self.workers)
+
+
+class CostOfNotKnowing(NamedTuple):
+    """By how much the objective is worse without foresight: between the best plans found, and as the bounds prove."""
+
+    as_found: float
+    least: float
+    most: float
 
 
 @dataclass(frozen=True)
 class SearchResult:
-    """`failures` is None for a plan that was not replayed in AC.
+    """What a search hands back.
 
-    `without` is the baseline's plan.
-    `not_knowing` is by how much the plan is worse than one with foresight: as found, at least, and at most.
+    Attributes:
+        solution: The best plan.
+        baseline_solution: The plan of the baseline.
+        baseline: The objective of the baseline.
+        bound: No plan has a lower objective than this.
+        status: Why the search ended. `docs/results.md` explains each status.
+        ac_failures: What the plan breaks in the AC power flow, or None if it was not replayed there.
+        cost_of_not_knowing: What the lack of foresight costs, or None if no search with foresight found a plan.
+        advice: What to try, if the plan has missed a requested gap.
     """
 
     solution: Solution
@@ -87,59 +123,87 @@ class SearchResult:
     bound: float
     status: str
     ac_failures: AcFailures | None
-    cost_of_not_knowing: tuple[float, float, float] | None
+    cost_of_not_knowing: CostOfNotKnowing | None
     advice: list[str]
 
 
+class _Ending(NamedTuple):
+    """Whether the user has interrupted the search, and whether it has ended because it had nothing more to try."""
+
+    interrupted: bool
+    stalled: bool
+
+
 class _Run:
-    """The work of the search's thread. The calling thread reads `standing` at any time."""
+    """The work of the search's thread. The calling thread may read the two states at any time.
+
+    Attributes:
+        clock: It runs out early enough to leave time for writing the plan.
+        search_state: The state of the main search.
+        foresight_state: The state of the search with foresight, which goes first if the study has none.
+    """
 
     def __init__(self, study: Study, options: SearchOptions, start: SearchStart) -> None:
-        self.study, self.options, self._start, limit = study, options, start, options.time_limit_s
-        cells = len(study.scenarios) * study.n_steps * len(study.feeder.buses)
-        writing_s = _WRITING_S * (len(study.scenarios) + 8) + _WRITING_CELL_S * cells
-        self.clock = Clock(options.started + limit - min(0.2 * limit, writing_s))
-        self.standing = SearchState(GapTargets(options.gap, options.benefit_gap), idle_design(study), is_logged=True)
-        self.informed = SearchState(self.standing.targets)
+        self._study, self._options, self._start = study, options, start
+        limit_s, targets = options.time_limit_s, GapTargets(options.gap, options.benefit_gap)
+        self.clock = Clock(options.started + limit_s - min(_MOST_WRITING_SHARE * limit_s, _writing_s(study)))
+        self.search_state = SearchState(targets, baseline_design(study), is_logged=True)
+        self.foresight_state = SearchState(targets)
         self._workers = Workers(options.workers, options.executor)
-        self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_SHARE * limit)
+        self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_SHARE * limit_s)
 
     def run(self) -> bool:
-        """Returns whether the search has stalled. First plans come before all else, so that Ctrl-C finds one."""
-        study, standing, workers, clock = self.study, self.standing, self._workers, self.clock
+        """Search, and return whether the search has stalled. First plans come first, so that Ctrl-C finds one."""
+        study, search_state, workers, clock = self._study, self.search_state, self._workers, self.clock
         with contextlib.suppress(Stopped), contextlib.closing(workers):
-            standing.bound = self.informed.bound = lowest_objective(study)
-            baseline = Baseline(study, standing, workers, clock, ac_safe=self.options.ac_safe)
+            search_state.bound = self.foresight_state.bound = lowest_objective(study)
+            baseline = Baseline(study, search_state, workers, clock, ac_safe=self._options.ac_safe)
             if self._start.solution is not None:
-                standing.offer_plan(self._start.solution)
-            planning = Rounds(Job.of(study, ac_safe=baseline.ac_safe), standing, workers, clock)
-            planning.walk()
-            if standing.solution is None:
+                search_state.offer_plan(self._start.solution)
+            rounds = Rounds(Job.of(study, ac_safe=baseline.ac_safe), search_state, workers, clock)
+            rounds.walk()
+            if search_state.solution is None:
                 raise NoPlan("No plan was found that keeps the rules, and the net is unchanged.")
-            baseline.improve(clock.limited_to(_SHARE_BEFORE * clock.seconds_left), self._patience_s)
-            proposals = [own for own in (self._with_foresight(planning.job), self._start.proposal) if own]
-            return search(planning, proposals, self._patience_s)
+            baseline.improve(self._preparing_clock(), self._patience_s)
+            proposals = [self._search_with_foresight(rounds.job), self._start.proposal]
+            return search(rounds, [proposal for proposal in proposals if proposal], self._patience_s)
         return False
 
-    def _with_foresight(self, job: Job) -> Proposal | None:
-        """Without foresight, the study with it gives a bound, a design and the cost of not knowing."""
-        if len(self.study.playbooks) == len(self.study.scenarios):
+    def _preparing_clock(self) -> Clock:
+        return self.clock.limited_to(_PREPARING_SHARE * self.clock.seconds_left)
+
+    def _search_with_foresight(self, job: Job) -> Proposal | None:
+        """If the study lacks foresight, search with foresight and propose the best design of that search.
+
+        Foresight only allows more plans, so its bound holds for the main search too.
+        """
+        foresight_changes_nothing = len(self._study.playbooks) == len(self._study.scenarios)
+        if foresight_changes_nothing:
             return None
-        job, self.informed.baseline = replace(job, study=replace(self.study, foresight=True)), self.standing.baseline
-        planning = Rounds(
-            job, self.informed, self._workers, self.clock.limited_to(_SHARE_BEFORE * self.clock.seconds_left)
-        )
+        state = self.foresight_state
+        state.baseline = self.search_state.baseline
+        job = replace(job, study=replace(self._study, foresight=True))
+        rounds = Rounds(job, state, self._workers, self._preparing_clock())
         with contextlib.suppress(Stopped):
-            if planning.walk() is None:
-                search(planning, [], self._patience_s)
-        self.standing.offer_bound(self.informed.bound)
-        return Proposal(self.informed.solution.design) if self.informed.solution else None
+            failing_playbook = rounds.walk()
+            if failing_playbook is None:
+                search(rounds, [], self._patience_s)
+        self.search_state.offer_bound(state.bound)
+        return Proposal(state.solution.design) if state.solution else None
+
+
+def _writing_s(study: Study) -> float:
+    """Return about how long it takes to check a plan of this study and write it into the net."""
+    n_scenarios = len(study.scenarios)
+    n_bus_steps = n_scenarios * study.n_steps * len(study.feeder.buses)
+    return _WRITING_S_PER_SCENARIO * (n_scenarios + _WRITING_EXTRA_SCENARIOS) + _WRITING_S_PER_BUS_STEP * n_bus_steps
 
 
 def run_within_time_limit(work: Callable[[Callable[[], None]], T], options: SearchOptions) -> T:
-    """The result of work that comes before the search. It is given a function that raises once the time is up.
+    """Return the result of work that comes before the search, or raise `OutOfTime` at the time limit.
 
-    The caller waits no longer than the time limit, even if the work has not come to its next call of that function.
+    The work gets a function to call from time to time, which raises once the time is up. The caller waits no longer
+    than the limit, even if the work has not come to its next call of that function.
     """
     clock = Clock(options.started + options.time_limit_s)
     thread = futures.ThreadPoolExecutor(1, "pp_blackstart_reading")
@@ -149,94 +213,141 @@ def run_within_time_limit(work: Callable[[Callable[[], None]], T], options: Sear
             futures.wait([running], _TICK_S)
         return running.result(timeout=0)
     except (futures.TimeoutError, Stopped):
-        raise OutOfTime(_no_plan_yet(options)) from None
+        raise _out_of_time(options) from None
     finally:
         clock.cancel()
         thread.shutdown(wait=running.done())
 
 
-def _no_plan_yet(options: SearchOptions, *, interrupted: bool = False) -> str:
-    cause = "The search was interrupted" if interrupted else f"The time limit of {options.time_limit_s:g} s was reached"
+def _out_of_time(options: SearchOptions) -> OutOfTime:
+    return OutOfTime(_no_plan_yet(f"The time limit of {options.time_limit_s:g} s was reached"))
+
+
+def _no_plan_yet(cause: str) -> str:
     return f"{cause} before there was a plan, and the net is unchanged. Allow more time (time_limit_s)."
 
 
 def solve(study: Study, options: SearchOptions, start: SearchStart) -> SearchResult:
-    if options.ac_safe and start.solution and _failures(study, start.solution):
+    """Search for the best plan of a study, and return it with its baseline, its bound and its status.
+
+    At the time limit or on Ctrl-C the best plan so far is returned. It is an error if there is none by then, or if
+    that plan misses the deadline for critical load.
+    """
+    if options.ac_safe and start.solution and _ac_failures(study, start.solution):
         start = start._replace(solution=None)
-    run, limit = _Run(study, options, start), options.time_limit_s
-    # A thread of our own also keeps HiGHS's per-thread scheduler apart from any that the user's code has set up.
+    run = _Run(study, options, start)
+    ending = _run_in_thread(run, options)
+    # The search's thread may still be running, so the result is taken from a copy of its state.
+    search_state = copy.copy(run.search_state)
+    if search_state.solution is None:
+        if ending.interrupted:
+            raise BlackstartError(_no_plan_yet("The search was interrupted"))
+        raise _out_of_time(options)
+    return _result(study, search_state, run.foresight_state, ending, ac_safe=options.ac_safe)
+
+
+def _run_in_thread(run: _Run, options: SearchOptions) -> _Ending:
+    """Run the search until it ends, its time is up or the user interrupts. An error in the search is raised here."""
+    # A new thread also keeps HiGHS's per-thread scheduler apart from any that the user's code has set up.
     thread = futures.ThreadPoolExecutor(1, "pp_blackstart_search")
-    interrupted, running = False, None
+    running, interrupted = None, False
     try:
         running = thread.submit(run.run)
-        _wait_for(running, run, options)
+        _wait_with_progress(running, run, options)
     except KeyboardInterrupt:
         interrupted = True
     finally:
         run.clock.cancel()
         # HiGHS can overrun a limit, and Pyomo cannot be stopped. The plan does not wait long for them.
-        over = running is not None and bool(futures.wait([running], min(_WIND_DOWN_S, 0.02 * limit)).done)
-        thread.shutdown(wait=over)
-    stalled, standing = running is not None and over and running.result(), copy.copy(run.standing)
-    if (solution := standing.solution) is None:
-        raise (BlackstartError if interrupted else OutOfTime)(_no_plan_yet(options, interrupted=interrupted))
-    refuse_if_late(study, solution, proven=standing.bound > worst_objective_on_time(study))
-    if standing.bound > solution.objective + 1e-5 * (1 + abs(solution.objective)):
-        raise RuntimeError(f"The bound {standing.bound} lies above a plan's objective {solution.objective}: a bug.")
-    failures = _failures(study, solution) if options.ac_safe else None
-    status = "interrupted" if interrupted else _status(standing, failures, stalled=stalled, ac_safe=options.ac_safe)
-    bound, notes = min(standing.bound, solution.objective), []
-    if not standing.meets_targets(solution.objective):
-        notes = gap_advice(study, solution.objective, standing.baseline, bound, standing.losses, has_stalled=stalled)
-    assert standing.baseline_solution is not None
-    without = (
-        solution
-        if solution.design == standing.baseline_solution.design and not study.today
-        else standing.baseline_solution
+        wind_down_s = min(_WIND_DOWN_S, _WIND_DOWN_SHARE * options.time_limit_s)
+        has_ended = running is not None and bool(futures.wait([running], wind_down_s).done)
+        thread.shutdown(wait=has_ended)
+    has_stalled = running.result() if running is not None and has_ended else False
+    return _Ending(interrupted=interrupted, stalled=has_stalled)
+
+
+def _result(
+    study: Study, search_state: SearchState, foresight_state: SearchState, ending: _Ending, *, ac_safe: bool
+) -> SearchResult:
+    """Return the result of a search that has ended with a plan, once that plan has passed the last checks."""
+    solution, baseline_solution = search_state.solution, search_state.baseline_solution
+    assert solution is not None and baseline_solution is not None
+    objective, baseline = solution.objective, search_state.baseline
+    refuse_if_late(study, solution, proven=search_state.bound > worst_objective_on_time(study))
+    if search_state.bound > objective + _BOUND_TOLERANCE * (1 + abs(objective)):
+        raise RuntimeError(f"The bound {search_state.bound} lies above a plan's objective {objective}: a bug.")
+    bound = min(search_state.bound, objective)
+    ac_failures = _ac_failures(study, solution) if ac_safe else None
+    advice = []
+    if not search_state.meets_targets(objective):
+        advice = gap_advice(study, objective, baseline, bound, search_state.losses, has_stalled=ending.stalled)
+    if solution.design == baseline_solution.design and not study.today:
+        # With the same equipment on the same feeder, the plan is compared with itself.
+        baseline_solution = solution
+    return SearchResult(
+        solution=solution,
+        baseline_solution=baseline_solution,
+        baseline=baseline,
+        bound=bound,
+        status=_status(search_state, ending, ac_failures, ac_safe=ac_safe),
+        ac_failures=ac_failures,
+        cost_of_not_knowing=_cost_of_not_knowing(search_state, foresight_state),
+        advice=advice,
     )
-    not_knowing = _not_knowing(standing, run.informed)
-    return SearchResult(solution, without, standing.baseline, bound, status, failures, not_knowing, notes)
 
 
-def _failures(study: Study, solution: Solution) -> AcFailures:
-    engine, failures = NodalSolver(study.feeder), {}
+def _ac_failures(study: Study, solution: Solution) -> AcFailures:
+    """Replay a plan in the AC power flow, and return its problems by scenario and by the outage's step."""
+    power_flow, failures = NodalSolver(study.feeder), {}
     for scenario, schedule in zip(study.scenarios, solution.schedules, strict=True):
-        if problems := AcReplay(study, solution.design, scenario, schedule, engine).problems():
+        problems = AcReplay(study, solution.design, scenario, schedule, power_flow).problems()
+        if problems:
             failures[scenario.name] = {study.time.first_step + t: text for t, text in problems.items()}
     return failures
 
 
-def _status(standing: SearchState, failures: AcFailures | None, *, stalled: bool, ac_safe: bool) -> str:
-    if failures:
-        return f"ac_failed in {describe_failures(failures)}"
-    if standing.meets_targets(standing.objective):
+def _status(search_state: SearchState, ending: _Ending, ac_failures: AcFailures | None, *, ac_safe: bool) -> str:
+    if ending.interrupted:
+        return "interrupted"
+    if ac_failures:
+        return f"ac_failed in {describe_failures(ac_failures)}"
+    if search_state.meets_targets(search_state.objective):
         return "gap_reached"
-    if not stalled:
+    if not ending.stalled:
         return "time_limit"
-    if standing.exact_optimum == math.inf:
+    if search_state.exact_optimum == math.inf:
         return "stalled"
-    return "ac_reserves" if ac_safe and standing.meets_targets(standing.exact_optimum) else "search_ended"
+    # The exact model is solved. If its lossless optimum meets the targets, the reserves for AC are what is missing.
+    if ac_safe and search_state.meets_targets(search_state.exact_optimum):
+        return "ac_reserves"
+    return "search_ended"
 
 
-def _not_knowing(blind: SearchState, informed: SearchState) -> tuple[float, float, float] | None:
-    if informed.solution is None:
+def _cost_of_not_knowing(without_foresight: SearchState, with_foresight: SearchState) -> CostOfNotKnowing | None:
+    if with_foresight.solution is None:
         return None
-    best = min(informed.objective, blind.objective)
-    return blind.objective - best, max(0.0, blind.bound - best), blind.objective - informed.bound
+    # A plan without foresight is a valid plan with it too.
+    best_with_foresight = min(with_foresight.objective, without_foresight.objective)
+    return CostOfNotKnowing(
+        as_found=without_foresight.objective - best_with_foresight,
+        least=max(0.0, without_foresight.bound - best_with_foresight),
+        most=without_foresight.objective - with_foresight.bound,
+    )
 
 
-def _wait_for(running: futures.Future[bool], run: _Run, options: SearchOptions) -> None:
+def _wait_with_progress(running: futures.Future[bool], run: _Run, options: SearchOptions) -> None:
+    """Wait until the search ends or its clock runs out, and show a progress bar meanwhile."""
     layout = "Black start |{bar:20}| {n:.0f} of at most {total:.0f} s{postfix}"
-    limit = options.time_limit_s
-    with progress_bar(wanted=options.progress, total=limit, bar_format=layout, delay=_QUIET_S, mininterval=1) as bar:
+    limit_s = options.time_limit_s
+    with progress_bar(wanted=options.progress, total=limit_s, bar_format=layout, delay=_QUIET_S, mininterval=1) as bar:
         while not futures.wait([running], _TICK_S).done and run.clock.seconds_left:
-            bar.set_postfix_str(_state(run.standing), refresh=False)
-            bar.update(min(time.time() - options.started, limit) - bar.n)
+            bar.set_postfix_str(_progress_text(run.search_state), refresh=False)
+            bar.update(min(time.time() - options.started, limit_s) - bar.n)
 
 
-def _state(standing: SearchState) -> str:
-    if standing.objective == math.inf:
+def _progress_text(search_state: SearchState) -> str:
+    if search_state.objective == math.inf:
         return "no plan yet"
-    objective, baseline, bound = standing.objective, standing.baseline, standing.bound
+    objective, baseline, bound = search_state.objective, search_state.baseline, search_state.bound
     of_benefit, gap = benefit_gap(objective, baseline, bound), relative_gap(objective, bound)
     return f"benefit {baseline - objective:.3f}, benefit gap {100 * of_benefit:.1f} %, gap {100 * gap:.2f} %"

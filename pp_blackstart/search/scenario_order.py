@@ -1,4 +1,4 @@
-"""The search takes the scenarios in an order of its own, so that the order in which they are given changes nothing."""
+"""The search takes the scenarios in a fixed order, so that the order in which the user lists them changes nothing."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from pp_blackstart.study.study import Study
 
 
 def in_search_order(study: Study) -> Study:
-    """With its scenarios sorted by the length of their outage, and then by their names."""
+    """Return the study with its scenarios sorted by the length of their outage, and then by their names."""
     scenarios = tuple(sorted(study.scenarios, key=lambda scenario: (scenario.outage_min, scenario.name)))
     if scenarios == study.scenarios:
         return study
@@ -15,7 +15,7 @@ def in_search_order(study: Study) -> Study:
 
 
 def in_given_order(study: Study, solution: Solution) -> Solution:
-    """From a solution in the search's order to one in that of the study."""
+    """Return a solution of `in_search_order(study)` with its scenarios back in the order of `study`."""
     positions = {scenario.name: k for k, scenario in enumerate(in_search_order(study).scenarios)}
     order = [positions[scenario.name] for scenario in study.scenarios]
     reserves = tuple(solution.reserves[k] for k in order) if solution.reserves else ()

@@ -13,21 +13,34 @@ from pp_blackstart.study.solution.schedule import Solution, Switching
 
 logger = logging.getLogger(__name__)
 
-# The solver's own tolerances blur gaps below this.
+# The solver's tolerances blur relative gaps below this, so such a gap meets any target.
 SMALLEST_GAP = 1e-6
+# Objectives that differ by less are equally good. A margin for rounding.
 _TIE = 1e-9
+# The bound aims at this share of the allowed gap, so that rounding does not leave it just short of a target.
+_AIM = 0.999
 
 
 class GapTargets(NamedTuple):
+    """The gaps at which the search ends.
+
+    Attributes:
+        gap: The distance between objective and bound, as a share of the objective.
+        benefit_gap: The same distance as a share of the most that could be gained over the baseline. 1 asks nothing.
+    """
+
     gap: float
     benefit_gap: float
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A design that is worth a try. It may lack its smart switches.
+    """A design that is worth a try, perhaps with switching and loads.
 
-    `courses` and the pick-ups' statuses `on` are by scenario. Courses obey the rules only where they come with `on`.
+    Attributes:
+        design: The design. It may lack its smart switches.
+        switchings: The switching of some scenarios, by their position. It may break rules, unless it has `pick_ups`.
+        pick_ups: For some of those scenarios, whether each of the exact model's switched groups is on: (groups, steps).
     """
 
     design: Design
@@ -36,7 +49,12 @@ class Proposal:
 
 
 class SearchStart(NamedTuple):
-    """What an earlier plan gives a search: the very plan if it is one of this study, and its design and switching."""
+    """What an earlier plan gives a search to start from.
+
+    Attributes:
+        solution: That very plan, if it is a valid plan of this study.
+        proposal: Its design and switching.
+    """
 
     solution: Solution | None = None
     proposal: Proposal | None = None
@@ -44,13 +62,19 @@ class SearchStart(NamedTuple):
 
 @dataclass(eq=False)
 class SearchState:
-    """
+    """The best that one search has found and proven so far. Its `offer_` methods keep only what is better.
+
     Attributes:
-        idle: The design of which any plan is a baseline too, if there is one.
+        targets: The gaps at which the search ends.
+        baseline_design: The design whose plans are baselines too, if there is one.
         is_logged: Whether each change of the objective or the bound goes into the log.
-        without: The plan that the `baseline` comes from.
-        optimum: The best lossless objective, once the exact model is solved.
-        losses: What the best plan from a draft loses to AC, and to its loads being whole.
+        solution: The best plan so far, which is the incumbent.
+        baseline_solution: The plan that the `baseline` comes from.
+        baseline: The best objective so far with nothing bought.
+        bound: No plan has a lower objective than this.
+        exact_optimum: The best lossless objective. It is infinite until the exact model is solved.
+        losses: By how much the best plan from a candidate is worse than that candidate's lossless relaxation: first
+            through the reserves for AC, and then through its loads being whole.
     """
 
     targets: GapTargets
@@ -62,26 +86,33 @@ class SearchState:
     bound: float = -math.inf
     exact_optimum: float = math.inf
     losses: tuple[float, float] = (0.0, 0.0)
-    _is_walked: bool = False
+    _incumbent_is_walked: bool = False
 
     @property
     def objective(self) -> float:
+        """The incumbent's objective. It is infinite while there is no plan."""
         return math.inf if self.solution is None else self.solution.objective
 
     def offer_plan(self, solution: Solution, *, is_walked: bool = False) -> None:
-        """Of equally good plans the first counts, unless it is a walk's, whose set-points move more than they need."""
+        """Make this plan the incumbent if it is better. `is_walked` says that it comes from the greedy walk.
+
+        Of equally good plans the first stays, unless it is a walk's, whose set-points move more than they need to.
+        """
         if solution.design == self.baseline_design:
             self.offer_baseline(solution)
-        if solution.objective < self.objective + (_TIE if self._is_walked else -_TIE):
-            self.solution, self._is_walked = solution, is_walked
+        to_beat = self.objective + _TIE if self._incumbent_is_walked else self.objective - _TIE
+        if solution.objective < to_beat:
+            self.solution, self._incumbent_is_walked = solution, is_walked
             self._log()
 
     def offer_baseline(self, solution: Solution, idle_cost: float = 0.0) -> None:
-        """`idle_cost` is that of the equipment which the baseline has but does not start."""
-        if solution.objective + idle_cost < self.baseline:
-            self.baseline, self.baseline_solution = solution.objective + idle_cost, solution
+        """Make this plan the baseline if it is better. `idle_cost` is that of equipment which it has but leaves off."""
+        objective = solution.objective + idle_cost
+        if objective < self.baseline:
+            self.baseline, self.baseline_solution = objective, solution
 
     def offer_bound(self, bound: float) -> None:
+        """Take this bound if it is higher."""
         if bound > self.bound:
             self.bound = bound
             self._log()
@@ -93,12 +124,23 @@ class SearchState:
 
     @property
     def allowed_gap(self) -> float:
-        """By how much the bound may lie below the objective, and still meet both targets."""
+        """By how much the bound may lie below the objective and still meet both targets, in the objective's units."""
+        size = abs(self.objective)
+        by_both_targets = min(self.targets.gap * size, self._allowed_by_benefit_gap())
+        return _AIM * max(SMALLEST_GAP * size, by_both_targets)
+
+    def _allowed_by_benefit_gap(self) -> float:
+        """Return the largest distance between objective and bound at which `benefit_gap` meets its target."""
+        if self.targets.benefit_gap >= 1:
+            return math.inf
+        # The benefit gap is distance / (benefit + distance). It counts as 0 while that sum is not worth gaining.
         share, benefit = min(self.targets.benefit_gap, 1 - 1e-9), self.baseline - self.objective
-        allowed = max(benefit * share / (1 - share), LEAST_BENEFIT * abs(self.baseline) - benefit)
-        allowed = allowed if self.targets.benefit_gap < 1 else math.inf
-        return 0.999 * max(SMALLEST_GAP * abs(self.objective), min(self.targets.gap * abs(self.objective), allowed))
+        return max(benefit * share / (1 - share), LEAST_BENEFIT * abs(self.baseline) - benefit)
 
     def meets_targets(self, objective: float) -> bool:
-        gap, of_benefit = relative_gap(objective, self.bound), benefit_gap(objective, self.baseline, self.bound)
-        return gap <= SMALLEST_GAP or (gap <= self.targets.gap and min(of_benefit, 1) <= self.targets.benefit_gap)
+        """Return whether a plan with this objective would meet both targets, with the present baseline and bound."""
+        gap = relative_gap(objective, self.bound)
+        if gap <= SMALLEST_GAP:
+            return True
+        of_benefit = min(benefit_gap(objective, self.baseline, self.bound), 1)
+        return gap <= self.targets.gap and of_benefit <= self.targets.benefit_gap

@@ -1,7 +1,13 @@
-"""A bound for all designs, by Benders cuts on the linear relaxation of each playbook's coarse model."""
+"""A bound for all designs, by Benders decomposition of the coarse model.
+
+The master problem chooses a point of the first stage. The subproblems are the linear relaxations of the playbooks'
+programs at that point, where a playbook is a scenario, or a set of scenarios that cannot be told apart. A subproblem's
+value is convex in the point, so its value and slopes give a plane that lies below it everywhere: a cut. The master
+minimizes the design's cost plus the cuts' estimate, and its optimum is a bound.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -20,178 +26,276 @@ from pp_blackstart.study.grouping import similar_groups
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.study import Study
 
+# The first-stage variables that link the master to the subproblems. A "point" has their values, in this order.
 _LINKING = ("built", "mva", "mwh", "smart", "entry", "proposed")
-# Cuts are taken this share of the way from the best point so far to the master's, which damps its zigzag.
+
+# All numbers below are tuning choices. They change how fast the bound rises, and not whether it is true.
+# Cuts are taken this share of the way from the best point so far to the master's, which damps the master's zigzag.
 _STRIDE = 0.12
-# A cut at a whole design is degenerate. One from slightly inside says much more about its neighbours.
+# A cut at a whole design is degenerate. One from this share of the way to the centre says more about its neighbours.
 _INSIDE = 0.02
-# Each stage ends once it is solved to within this share of the gap that is left.
-_ENOUGH = 0.1
-# Similar scenarios share a cut beyond this number, so that the master's size does not grow with the study's.
+# A stage ends once it is solved to within this share of the gap that is left.
+_STAGE_TOLERANCE = 0.2
+# A design is proposed if the master is right about its value to within this share of the gap that is left.
+_PROPOSAL_TOLERANCE = 0.5
+# In both tests, the gap that is left counts for this share of the bound at most.
+_WIDEST_GAP = 0.01
+# Points that agree to within this share count as the same.
+_SAME_POINT = 0.005
+# The relative gap to which HiGHS solves the master.
+_MASTER_GAP = 1e-5
+# Similar playbooks share a cut beyond this number, so that the master's size does not grow with the study's.
 _MOST_GROUPS = 16
+# The first point has so many batteries' worth, whose ratings add up to this multiple of the feeder's load.
+_FIRST_N_BATTERIES = 3
+_FIRST_MVA_PER_MW = 1.3
 
 
-def _linking(program: Program) -> np.ndarray:
+def _linking_columns(program: Program) -> np.ndarray:
     return np.concatenate([program.columns[name].ravel() for name in _LINKING])
 
 
-def _evaluate(program: Program, point: np.ndarray, any_switch: bool, basis: Basis | None, clock: Clock) -> SolverResult:
-    """One playbook's LP at a first-stage point. With `any_switch`, each switch may act as either kind."""
-    columns = _linking(program)
+def _solve_subproblem(
+    program: Program, point: np.ndarray, any_switch: bool, basis: Basis | None, clock: Clock
+) -> SolverResult:
+    """Solve one playbook's linear program at a point. The result's reduced costs are its slopes there.
+
+    With `any_switch`, each switch may act as an ordinary and as a smart one, whatever the point says.
+    """
+    columns = _linking_columns(program)
     if any_switch:
-        upper = np.where(
-            program.rows.come_from("ordinary_unless_smart", "sync_needs_smart"), np.inf, program.rows.upper
-        )
-        program = replace(program, rows=replace(program.rows, upper=upper))
-    found = solve_lp(program.with_fixed(columns, point), basis, clock)
-    return replace(
-        found, point=None, reduced_costs=None if found.reduced_costs is None else found.reduced_costs[columns]
-    )
+        on_kind_of_switch = program.rows.come_from("ordinary_unless_smart", "sync_needs_smart")
+        lifted = replace(program.rows, upper=np.where(on_kind_of_switch, np.inf, program.rows.upper))
+        program = replace(program, rows=lifted)
+    result = solve_lp(program.with_fixed(columns, point), basis, clock)
+    slopes = None if result.reduced_costs is None else result.reduced_costs[columns]
+    # The result may come from another process, so it keeps only what a cut needs.
+    return replace(result, point=None, reduced_costs=slopes)
 
 
-def _is_solved(known: SearchState, value: float, bound: float, share: float) -> bool:
-    """Whether the bound is within this share of the gap from a point's value. The gap counts for 1 % at most."""
-    left = min(known.objective - bound, 0.01 * abs(bound))
-    return math.isfinite(bound) and value - bound <= share * max(left, known.allowed_gap, 1e-9)
+def _is_close(snapshot: SearchState, value: float, bound: float, tolerance: float) -> bool:
+    """Return whether the master's bound is below a point's value by no more than this share of the search's gap."""
+    if not math.isfinite(bound):
+        return False
+    gap_left = min(snapshot.objective - bound, _WIDEST_GAP * abs(bound))
+    return value - bound <= tolerance * max(gap_left, snapshot.allowed_gap, 1e-9)
 
 
 class Cuts:
-    """Planes below the playbooks' values, as functions of some first-stage variables."""
+    """The planes below the playbooks' values, as functions of the point.
+
+    The master has one variable `estimate` for each group of playbooks, which lies above that group's planes. If the
+    objective is linear in the playbooks' values, a group is a weighted sum of similar ones. Otherwise the master
+    works out the CVaR itself, and each playbook is a group.
+    """
 
     def __init__(self, study: Study, risk: Risk) -> None:
-        self._risk, self._weights = risk, np.eye(len(risk.playbook_weights))
+        self._risk = risk
+        each_alone = np.eye(len(risk.playbook_weights))
+        # The weight of each playbook in each group: (groups, playbooks).
+        self._group_weights = each_alone
         if risk.is_linear:
-            self._weights = np.array(
-                [
-                    self._weights[group].sum(axis=0) * risk.playbook_weights
-                    for group in similar_groups(study, _MOST_GROUPS)
-                ]
-            )
-        self._planes: list[tuple[np.ndarray, np.ndarray]] = []
+            groups = similar_groups(study, _MOST_GROUPS)
+            self._group_weights = np.array([each_alone[group].sum(axis=0) * risk.playbook_weights for group in groups])
+        # For each round of cuts, the planes' heights at the origin (groups,) and their slopes (groups, point).
+        self._intercepts: list[np.ndarray] = []
+        self._slopes: list[np.ndarray] = []
 
-    def add(self, point: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> float:
-        """Add the planes through each playbook's value at `point`, and return the second stage's objective there."""
-        self._planes.append((self._weights @ (values - slopes @ point), self._weights @ slopes))
-        return self._risk.objective_from_playbooks(values)
+    def add(self, point: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+        """Add the planes through the playbooks' `values` at a point, with their `slopes`: (playbooks, point)."""
+        self._intercepts.append(self._group_weights @ (values - slopes @ point))
+        self._slopes.append(self._group_weights @ slopes)
 
-    def _with_estimates(self, first_stage: Program) -> Program:
-        risk, floors = self._risk, self._weights @ self._risk.value_floors
-        if risk.is_linear:
-            program = first_stage.with_columns("estimate", np.ones(len(floors)), floors, np.inf)
-            return program.with_columns("offset", np.ones(1), risk.offset, risk.offset) if risk.offset else program
-        offset = -risk.cvar_weight * risk.probability @ risk.demand_worth
-        program = (
-            first_stage.with_columns("estimate", (1 - risk.cvar_weight) * risk.probability, floors, np.inf)
-            .with_columns("offset", np.ones(1), offset, offset)
-            .with_columns("value_at_risk", np.full(1, risk.cvar_weight), (floors + risk.demand_worth).min(), np.inf)
-            .with_columns("beyond_risk", risk.cvar_weight / risk.tail_share * risk.probability, 0, np.inf)
-        )
-        columns = program.columns
-        terms = [
-            (columns["beyond_risk"], 1),
-            (columns["value_at_risk"].repeat(len(floors)), 1),
-            (columns["estimate"], -1),
-        ]
-        return program.with_rows(Rows.of_terms("tail_excess", len(program.cost), terms, risk.demand_worth, np.inf))
-
-    def master(self, first_stage: Program, columns: np.ndarray) -> Program:
-        """The first stage with the cuts' estimate added to its cost. `columns` are the cuts' variables."""
-        program, n = self._with_estimates(first_stage), len(self._weights)
-        if not self._planes:
+    def master(self, first_stage: Program) -> Program:
+        """Return the first stage with the cuts' estimate of the second stage added to its cost."""
+        program = self._with_sum(first_stage) if self._risk.is_linear else self._with_cvar(first_stage)
+        if not self._slopes:
             return program
-        matrix = np.zeros((len(self._planes) * n, len(program.cost)))
-        matrix[:, columns] = -np.vstack([slopes for _, slopes in self._planes])
-        matrix[:, program.columns["estimate"]] = np.tile(np.eye(n), (len(self._planes), 1))
-        lower = np.concatenate([heights for heights, _ in self._planes])
+        lower = np.concatenate(self._intercepts)
+        matrix = np.zeros((len(lower), len(program.cost)))
+        matrix[:, _linking_columns(first_stage)] = -np.vstack(self._slopes)
+        matrix[:, program.columns["estimate"]] = np.tile(np.eye(len(self._group_weights)), (len(self._slopes), 1))
         cuts = Rows(sparse.csr_array(matrix), lower, np.full(len(lower), np.inf), np.full(len(lower), "cut", object))
         return program.with_rows(cuts)
 
+    def _with_sum(self, first_stage: Program) -> Program:
+        """Add the estimates, and their sum to the cost. A program has no constant, so `offset` is a fixed variable."""
+        risk, floors = self._risk, self._group_weights @ self._risk.value_floors
+        program = first_stage.with_columns("estimate", np.ones(len(floors)), lower=floors, upper=np.inf)
+        if risk.offset:
+            program = program.with_columns("offset", np.ones(1), lower=risk.offset, upper=risk.offset)
+        return program
+
+    def _with_cvar(self, first_stage: Program) -> Program:
+        """Add the estimates, and to the cost their mean blended with the CVaR, as in `model/scenario_coupling.py`."""
+        risk, floors = self._risk, self._group_weights @ self._risk.value_floors
+        weight, probability = risk.cvar_weight, risk.probability
+        offset = -weight * probability @ risk.demand_worth
+        least_unserved = (floors + risk.demand_worth).min()
+        program = (
+            first_stage.with_columns("estimate", (1 - weight) * probability, lower=floors, upper=np.inf)
+            .with_columns("offset", np.ones(1), lower=offset, upper=offset)
+            .with_columns("value_at_risk", np.full(1, weight), lower=least_unserved, upper=np.inf)
+            .with_columns("beyond_risk", weight / risk.tail_share * probability, lower=0, upper=np.inf)
+        )
+        terms = [
+            (program.columns["beyond_risk"], 1),
+            (program.columns["value_at_risk"].repeat(len(floors)), 1),
+            (program.columns["estimate"], -1),
+        ]
+        tail_excess = Rows.of_terms("tail_excess", len(program.cost), terms, lower=risk.demand_worth, upper=np.inf)
+        return program.with_rows(tail_excess)
+
 
 class Benders:
-    """The master has batteries in fractions at first, then whole ones, and then whole smart switches too."""
+    """The rounds of cuts for one study. Each bound that they prove goes to the search state.
 
-    def __init__(self, scope: Scope, standing: SearchState, workers: Workers, clock: Clock) -> None:
-        self._scope, self._study, self._standing, self._workers = scope, scope.study, standing, workers
-        self._clock, self._risk, self._bases = clock, Risk(scope.study), dict[int, Basis | None]()
-        self._cuts, self._programs = Cuts(scope.study, self._risk), playbook_programs(scope, self._risk, clock)
-        self._batteries = design_program(scope, joinable=False)
+    They come in stages. The master has batteries in fractions at first, and then whole ones. Under the paper's rules a
+    last stage also places the smart switches so that they can tie every battery to the grid.
+    """
 
-    def cuts(self, known: Callable[[], SearchState]) -> Iterator[Proposal | None]:
-        """After each round of cuts, the master's design if it is nearly as good as the master takes it to be."""
-        centre = point = self._spread_evenly()
-        best, bound = math.inf, -math.inf
-        while not _is_solved(known(), best, bound, 2 * _ENOUGH):
-            if (value := self._cut(point, any_switch=True)) == math.inf:
-                return
-            centre, best = (point, value) if value < best else (centre, best)
-            towards, bound = self._solve(self._batteries.relaxed())
-            point = centre + _STRIDE * (towards - centre)
+    def __init__(self, scope: Scope, search_state: SearchState, workers: Workers, clock: Clock) -> None:
+        self._scope, self._study = scope, scope.study
+        self._search_state, self._workers, self._clock = search_state, workers, clock
+        self._risk = Risk(scope.study)
+        self._cuts = Cuts(scope.study, self._risk)
+        self._subproblems = playbook_programs(scope, self._risk, clock)
+        self._bases: dict[int, Basis | None] = {}
+        self._first_stage = design_program(scope, joinable=False)
+
+    def rounds(self, snapshot: Callable[[], SearchState]) -> Iterator[Proposal | None]:
+        """Make one round of cuts after another. Each yields the master's design if that is worth a try, or else None.
+
+        `snapshot` returns the search's state as of the start of the present step.
+        """
+        centre = yield from self._fractional_stage(snapshot)
+        if centre is None:
+            return
+        if self._study.settings.field_rules:
+            yield from self._whole_stage(self._first_stage, centre, snapshot, any_switch=True, is_last=True)
+        else:
+            with_switches = design_program(self._scope, joinable=True)
+            yield from self._whole_stage(self._first_stage, centre, snapshot, any_switch=True, is_last=False)
+            yield from self._whole_stage(with_switches, centre, snapshot, any_switch=False, is_last=True)
+
+    def _fractional_stage(self, snapshot: Callable[[], SearchState]) -> Generator[None, None, np.ndarray | None]:
+        """Cut with batteries in fractions. Return the best point, the centre, or None if a point is infeasible."""
+        centre = point = _even_spread(self._scope, self._first_stage)
+        centre_value, bound = math.inf, -math.inf
+        while not _is_close(snapshot(), centre_value, bound, _STAGE_TOLERANCE):
+            value = self._cut_at(point, any_switch=True)
+            if value == math.inf:
+                return None
+            if value < centre_value:
+                centre, centre_value = point, value
+            master_point, bound = self._solve_master(self._first_stage.relaxed())
+            point = centre + _STRIDE * (master_point - centre)
             yield None
-        masters = [self._batteries]
-        if not self._study.settings.field_rules:
-            masters.append(design_program(self._scope, joinable=True))
-        for master in masters:
-            seen, ends = list[np.ndarray](), np.cumsum([master.columns[name].size for name in _LINKING])
-            while True:
-                point, bound = self._solve(master)
-                value = self._cut(point + _INSIDE * (centre - point), any_switch=master is self._batteries)
-                design = design_at(self._scope, dict(zip(_LINKING, np.split(point, ends[:-1]), strict=True)))
-                yield Proposal(design) if _is_solved(known(), value, bound, 5 * _ENOUGH) else None
-                # Cuts beside a point need not reach its value. They have had their say if it recurs.
-                recurs = any(np.allclose(point, earlier, rtol=0.005) for earlier in seen)
-                if recurs or (master is not masters[-1] and _is_solved(known(), value, bound, 2 * _ENOUGH)):
-                    break
-                seen.append(point)
+        return centre
 
-    def _spread_evenly(self) -> np.ndarray:
-        """A first point: a few batteries' worth, shared among all segments."""
-        program, scope, study, s = self._batteries, self._scope, self._study, self._study.settings
-        point, columns = program.lower.copy(), program.columns
-        hours = min(study.n_steps, max(map(study.time.grid_return_step, study.scenarios))) * study.time.step_h
-        totals = np.minimum([s.budget_mva, s.budget_mwh], np.array([1.3, hours]) * study.feeder.load_mw)
-        for j, m in enumerate(scope.optional_slots):
-            place, k, n = scope.slots[m], list(scope.slots).index(m), len(scope.optional_slots)
-            share = min(n, 3, s.budget_mva / place.mva_range[0], s.budget_mwh / place.mwh_range[0]) / n
-            sizes = np.clip(totals / n / share, *np.array([place.mva_range, place.mwh_range]).T)
-            if entries := study.market.catalogue_sizes(m):
-                sizes = np.array(entry := nearest_entry(entries, *sizes))
-                point[columns["entry"][j]] = [share * (own[:2] == entry) for own in s.bess_catalogue or ()]
-            point[[columns[name][k] for name in _LINKING[:3]]] = share * np.append(1, sizes)
-            point[columns["proposed"]] = point[columns["proposed"]].clip(min=share)
-        spent = (program.rows.matrix @ point)[program.rows.come_from("money_budget")].sum()
-        if spent > study.market.budget:
-            point = program.lower + (point - program.lower) * study.market.budget / spent
-        return point[_linking(program)]
+    def _whole_stage(
+        self,
+        first_stage: Program,
+        centre: np.ndarray,
+        snapshot: Callable[[], SearchState],
+        *,
+        any_switch: bool,
+        is_last: bool,
+    ) -> Iterator[Proposal | None]:
+        """Cut beside the master's whole designs until one recurs. Unless it `is_last`, a close bound ends it too."""
+        variable_ends = np.cumsum([first_stage.columns[name].size for name in _LINKING])
+        earlier_points: list[np.ndarray] = []
+        while True:
+            point, bound = self._solve_master(first_stage)
+            value = self._cut_at(point + _INSIDE * (centre - point), any_switch=any_switch)
+            design = design_at(self._scope, dict(zip(_LINKING, np.split(point, variable_ends[:-1]), strict=True)))
+            yield Proposal(design) if _is_close(snapshot(), value, bound, _PROPOSAL_TOLERANCE) else None
+            # Cuts beside a point need not reach its value. If the point recurs, more of them would add nothing.
+            if any(np.allclose(point, earlier, rtol=_SAME_POINT) for earlier in earlier_points):
+                return
+            if not is_last and _is_close(snapshot(), value, bound, _STAGE_TOLERANCE):
+                return
+            earlier_points.append(point)
 
-    def _cut(self, point: np.ndarray, *, any_switch: bool) -> float:
-        """Add cuts at `point`, and return the relaxation's objective there."""
-        study, order = self._study, np.concatenate(similar_groups(self._study, 1)).tolist()
-        answers: dict[int, SolverResult] = {}
-        # A cold LP is slow, so at first one scenario of each outage length goes ahead and lends its basis.
-        kinds = [tuple(study.time.grid_return_step(study.scenarios[k]) for k in own) for own in study.playbooks]
-        shapes = [(kind, self._programs[s].rows.matrix.shape) for s, kind in enumerate(kinds)]
-        leaders = {shapes[s]: s for s in reversed(order)}
-        for wave in [order] if self._bases else [list(leaders.values()), order]:
-            wave = [s for s in wave if s not in answers]
-            starts = [self._bases.get(s) or self._bases.get(leaders[shapes[s]]) for s in wave]
-            tasks = ((self._programs[s], point, any_switch, start) for s, start in zip(wave, starts, strict=True))
-            for s, answer in zip(wave, self._workers.results(_evaluate, tasks, self._clock), strict=True):
-                if answer is None:
-                    raise Stopped
-                answers[s], self._bases[s] = answer, answer.basis
-        values = np.array([answers[s].value for s in sorted(answers)])
+    def _cut_at(self, point: np.ndarray, *, any_switch: bool) -> float:
+        """Add cuts at a point, and return the relaxation's objective there. An infeasible point gives infinity."""
+        results = self._solve_subproblems(point, any_switch=any_switch)
+        values = np.array([result.value for result in results])
         if values.max() == math.inf:
             return math.inf
-        expected = self._cuts.add(point, values, np.array([answers[s].reduced_costs for s in sorted(answers)]))
-        return expected + float(self._batteries.cost[_linking(self._batteries)] @ point)
+        self._cuts.add(point, values, np.array([result.reduced_costs for result in results]))
+        design_cost = float(self._first_stage.cost[_linking_columns(self._first_stage)] @ point)
+        return self._risk.objective_from_playbooks(values) + design_cost
 
-    def _solve(self, first_stage: Program) -> tuple[np.ndarray, float]:
-        """The master's point in the linking columns, and its bound."""
-        columns, clock = _linking(first_stage), self._clock
-        found = solve_mip(self._cuts.master(first_stage, columns), clock, gap=1e-5, is_small=True)
-        if found.bound < math.inf:
-            self._standing.offer_bound(found.bound)
-        clock.check()
-        if found.point is None:
+    def _solve_subproblems(self, point: np.ndarray, *, any_switch: bool) -> list[SolverResult]:
+        """Return each playbook's result at a point. Each program starts from its basis at the point before.
+
+        A program without a basis is slow. So at the first point one leader of each shape goes ahead, and lends its
+        basis to the others.
+        """
+        order = np.concatenate(similar_groups(self._study, 1)).tolist()
+        shapes = {playbook: self._shape_of(playbook) for playbook in order}
+        leaders = {shapes[playbook]: playbook for playbook in reversed(order)}
+        waves = [order] if self._bases else [list(leaders.values()), order]
+        results: dict[int, SolverResult] = {}
+        for wave in waves:
+            unsolved = [playbook for playbook in wave if playbook not in results]
+            tasks = []
+            for playbook in unsolved:
+                basis = self._bases.get(playbook) or self._bases.get(leaders[shapes[playbook]])
+                tasks.append((self._subproblems[playbook], point, any_switch, basis))
+            solved = self._workers.results(_solve_subproblem, tasks, self._clock)
+            for playbook, result in zip(unsolved, solved, strict=True):
+                if result is None:
+                    raise Stopped
+                results[playbook] = result
+                self._bases[playbook] = result.basis
+        return [results[playbook] for playbook in sorted(results)]
+
+    def _shape_of(self, playbook: int) -> Hashable:
+        """Return what playbooks must share to use each other's basis: the outages' lengths and the matrix's size."""
+        study = self._study
+        return_steps = tuple(study.time.grid_return_step(study.scenarios[k]) for k in study.playbooks[playbook])
+        return return_steps, self._subproblems[playbook].rows.matrix.shape
+
+    def _solve_master(self, first_stage: Program) -> tuple[np.ndarray, float]:
+        """Solve the master over this first stage. Offer its bound to the search, and return its point and bound."""
+        result = solve_mip(self._cuts.master(first_stage), self._clock, gap=_MASTER_GAP, is_small=True)
+        if result.bound < math.inf:
+            self._search_state.offer_bound(result.bound)
+        self._clock.check()
+        if result.point is None:
             raise SolverTrouble("HiGHS did not solve the master problem")
-        return found.point[columns].clip(first_stage.lower[columns], first_stage.upper[columns]), found.bound
+        columns = _linking_columns(first_stage)
+        return result.point[columns].clip(first_stage.lower[columns], first_stage.upper[columns]), result.bound
+
+
+def _even_spread(scope: Scope, first_stage: Program) -> np.ndarray:
+    """Return a first point: a few batteries' worth within the budgets, shared evenly among the optional slots.
+
+    Together the batteries can carry the feeder's load through the longest outage, if the budgets allow that.
+    """
+    study, settings, columns = scope.study, scope.study.settings, first_stage.columns
+    longest_outage_h = min(study.n_steps, max(map(study.time.grid_return_step, study.scenarios))) * study.time.step_h
+    total_mva = min(settings.budget_mva, _FIRST_MVA_PER_MW * study.feeder.load_mw)
+    total_mwh = min(settings.budget_mwh, longest_outage_h * study.feeder.load_mw)
+    n_slots, values = len(scope.optional_slots), first_stage.lower.copy()
+    for optional_position, number in enumerate(scope.optional_slots):
+        slot, position = scope.slots[number], list(scope.slots).index(number)
+        n_affordable = min(settings.budget_mva / slot.mva_range.least, settings.budget_mwh / slot.mwh_range.least)
+        built = min(n_slots, _FIRST_N_BATTERIES, n_affordable) / n_slots
+        mva = np.clip(total_mva / n_slots / built, *slot.mva_range)
+        mwh = np.clip(total_mwh / n_slots / built, *slot.mwh_range)
+        suitable_entries = study.market.catalogue_sizes(number)
+        if suitable_entries:
+            mva, mwh = nearest_entry(suitable_entries, mva, mwh)
+            chosen = [built if sizes == (mva, mwh) else 0.0 for sizes in scope.catalogue_sizes]
+            values[columns["entry"][optional_position]] = chosen
+        values[columns["built"][position]] = built
+        values[columns["mva"][position]] = built * mva
+        values[columns["mwh"][position]] = built * mwh
+        values[columns["proposed"]] = values[columns["proposed"]].clip(min=built)
+    price = (first_stage.rows.matrix @ values)[first_stage.rows.come_from("money_budget")].sum()
+    if price > study.market.budget:
+        values = first_stage.lower + (values - first_stage.lower) * study.market.budget / price
+    return values[_linking_columns(first_stage)]

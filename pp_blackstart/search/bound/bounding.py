@@ -1,4 +1,10 @@
-"""The half of the search that raises the bound, with ever finer relaxations of the model."""
+"""The half of the search that raises the bound, with ever finer relaxations of the model.
+
+1. Under the field rules, the feeder as one bus.
+2. The coarse model: by Benders cuts if the design is open, and otherwise by branching on each playbook.
+3. Once the plan has stalled, branching on the coarse model with the design open, and then on the exact model. Each is
+   tried only if it is small.
+"""
 
 import logging
 import math
@@ -7,11 +13,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from pp_blackstart.model.compiler import extensive_form_program
+from pp_blackstart.model.deadline_penalty import least_equipment_cost
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.search.bound.benders import Benders
 from pp_blackstart.search.bound.branching import Branching
 from pp_blackstart.search.bound.copper_plate import copper_plate_bound
-from pp_blackstart.search.bound.programs import playbook_programs, rows_of
+from pp_blackstart.search.bound.programs import estimated_rows, playbook_programs
 from pp_blackstart.search.improve.candidates import Job
 from pp_blackstart.search.search_state import Proposal, SearchState
 from pp_blackstart.search.solver.clock import Clock
@@ -22,95 +29,116 @@ from pp_blackstart.study.study import Study
 
 logger = logging.getLogger(__name__)
 
-# HiGHS gets nowhere with a program of more rows within its patience. This many are allowed for each second of that.
-_ROWS_PER_S = 2000
-# Pyomo cannot be stopped. For each second that is left it gets this many rows, which take it a third of that.
-_COMPILED_PER_S = 5000
+# All these numbers are tuning choices.
+# A model is small if it has at most so many rows for each second of patience. HiGHS gets nowhere with a larger one.
+_BRANCHED_ROWS_PER_S = 2000
+# Pyomo cannot be stopped. For each second that is left it gets so many rows, which take it a third of that second.
+_COMPILED_ROWS_PER_S = 5000
 # Branching counts as gaining if it closes this share of the gap.
-_NOTABLE = 0.1
+_NOTABLE_SHARE = 0.1
 # So many rounds of cuts take about as long as a step of the search for plans.
-_CUTS_PER_STEP = 12
+_ROUNDS_PER_STEP = 12
+# A step of cuts also ends once it has taken this multiple of the patience.
+_LONGEST_STEP = 2
 
 
 def lowest_objective(study: Study) -> float:
-    """The bound that takes no solver: the least cost, with all load on throughout."""
-    market, risk = study.market, Risk(study)
-    return (
-        market.cost_of(study.existing)
-        + market.cost_range[0] * study.buying
-        + risk.objective_from_playbooks(risk.value_floors)
-    )
+    """Return the bound that takes no solver: the least cost of equipment, with all load on throughout."""
+    risk = Risk(study)
+    return least_equipment_cost(study) + risk.objective_from_playbooks(risk.value_floors)
 
 
 class Bounding:
-    """Each bound that it proves goes to `standing`."""
+    """The work on the bound, cut into steps. Each bound that it proves goes to the search state.
 
-    def __init__(self, job: Job, standing: SearchState, workers: Workers, clock: Clock, patience_s: float) -> None:
-        self._study, self._shortcuts, self._standing, self._workers = job.study, job.shortcuts, standing, workers
-        self._clock, self._patience_s, self._risk = clock, patience_s, Risk(job.study)
-        self._known, self._plan_has_stalled = standing, False
-        self._steps, self._by_playbook = self._each_step(), self._risk.value_floors.copy()
+    `patience_s` is for how long branching may go on without narrowing the gap.
+    """
 
-    def step(self, known: SearchState, *, plan_has_stalled: bool) -> tuple[bool, list[Proposal]]:
-        """Returns whether there was anything to do, and what it proposes. `known` stays as it is during the step."""
-        self._known, self._plan_has_stalled = known, plan_has_stalled
+    def __init__(self, job: Job, search_state: SearchState, workers: Workers, clock: Clock, patience_s: float) -> None:
+        self._study, self._shortcuts = job.study, job.shortcuts
+        self._search_state, self._workers, self._clock = search_state, workers, clock
+        self._patience_s = patience_s
+        self._risk = Risk(job.study)
+        # With a given design, a bound on each playbook's value. It carries over from the coarse model to the exact one.
+        self._playbook_bounds = self._risk.value_floors.copy()
+        # What `step` was last told. The generator of the steps reads it from here.
+        self._snapshot, self._plan_has_stalled = search_state, False
+        self._steps = self._all_steps()
+
+    def step(self, snapshot: SearchState, *, plan_has_stalled: bool) -> tuple[bool, list[Proposal]]:
+        """Do the next step. Return whether there was anything to do, and the proposals that have come from it.
+
+        `snapshot` is a copy of the search state that stays as it is during the step.
+        """
+        self._snapshot, self._plan_has_stalled = snapshot, plan_has_stalled
         try:
             proposals = next(self._steps, None)
         except SolverTrouble as trouble:
             logger.warning("%s. The search goes on without raising the bound.", trouble)
             proposals = None
-        return proposals is not None, proposals or []
+        if proposals is None:
+            return False, []
+        return True, proposals
 
-    def _each_step(self) -> Iterator[list[Proposal] | None]:
-        """The proposals of each step. None means that it has nothing to do for now."""
+    def _all_steps(self) -> Iterator[list[Proposal] | None]:
+        """Do one step after another, and yield the proposals of each. None means that there is nothing to do yet."""
         study = self._study
         if study.settings.field_rules:
-            self._standing.offer_bound(copper_plate_bound(study, self._clock))
-        coarse = Scope(study, None if study.buying else study.existing, shortcuts=self._shortcuts)
-        if rows_of(coarse) <= _COMPILED_PER_S * self._clock.seconds_left:
-            yield from self._cut(coarse) if study.buying else self._branch(coarse)
+            self._search_state.offer_bound(copper_plate_bound(study, self._clock))
+        coarse = Scope(study, design=None if study.buying else study.existing, shortcuts=self._shortcuts)
+        if estimated_rows(coarse) <= _COMPILED_ROWS_PER_S * self._clock.seconds_left:
+            if study.buying:
+                yield from self._cutting_steps(coarse)
+            else:
+                yield from self._branching_steps(coarse)
         while not self._plan_has_stalled:
             yield None
-        # The cuts take a segment to be live in part, and with it the load that has no switch.
+        # The cuts let a segment be live in part, and with it the load that has no switch. Branching does not.
         if study.buying and study.demand.segments_with_unswitched_load and self._is_small(coarse):
-            yield from self._branch(coarse)
-        # Bundles shut out plans, so the exact model would prove nothing.
-        if not self._shortcuts.bundled and self._is_small(exact := replace(coarse, exact=True)):
-            yield from self._branch(exact)
+            yield from self._branching_steps(coarse)
+        # Bundles shut out plans, so with them the exact model would prove nothing.
+        exact = replace(coarse, exact=True)
+        if not self._shortcuts.bundled and self._is_small(exact):
+            yield from self._branching_steps(exact)
 
-    def _cut(self, scope: Scope) -> Iterator[list[Proposal]]:
-        """A step ends after some rounds of cuts, or sooner if they are slow or have proven the plan in hand."""
-        proposals, started = list[Proposal](), time.time()
-        benders = Benders(scope, self._standing, self._workers, self._clock)
-        for count, proposal in enumerate(benders.cuts(lambda: self._known), 1):
-            proposals += [proposal] if proposal else []
-            is_proven = self._standing.bound >= self._known.objective - self._known.allowed_gap
-            if count % _CUTS_PER_STEP == 0 or is_proven or time.time() - started > 2 * self._patience_s:
+    def _cutting_steps(self, scope: Scope) -> Iterator[list[Proposal]]:
+        """Make Benders cuts. A step ends after some rounds, or sooner if they are slow or have proven the incumbent."""
+        proposals: list[Proposal] = []
+        started = time.time()
+        benders = Benders(scope, self._search_state, self._workers, self._clock)
+        for n_rounds, proposal in enumerate(benders.rounds(lambda: self._snapshot), 1):
+            if proposal:
+                proposals.append(proposal)
+            is_proven = self._search_state.bound >= self._snapshot.objective - self._snapshot.allowed_gap
+            is_slow = time.time() - started > _LONGEST_STEP * self._patience_s
+            if n_rounds % _ROUNDS_PER_STEP == 0 or is_proven or is_slow:
                 yield proposals
                 proposals, started = [], time.time()
         yield proposals
 
     def _is_small(self, scope: Scope) -> bool:
+        """Return whether the largest program of this model is small enough to branch on."""
         study = self._study
         n_scenarios = len(study.scenarios) if study.buying else max(map(len, study.playbooks))
-        return n_scenarios * rows_of(scope) <= _ROWS_PER_S * self._patience_s
+        return n_scenarios * estimated_rows(scope) <= _BRANCHED_ROWS_PER_S * self._patience_s
 
-    def _branch(self, scope: Scope) -> Iterator[list[Proposal]]:
-        """Until the model is solved, or the gap has not narrowed for a while. A first bound may take longer."""
-        study, standing = self._study, self._standing
-        programs = (
-            [extensive_form_program(scope)] if study.buying else playbook_programs(scope, self._risk, self._clock)
-        )
-        branching = Branching(scope, programs, self._workers, self._by_playbook)
-        left_s, gap = self._patience_s if study.buying or not scope.coarse else math.inf, math.inf
-        while left_s > 0:
-            known, started = self._known, time.time()
-            if not branching.is_open(known):
-                standing.exact_optimum = math.inf if scope.coarse else branching.optimum(known)
+    def _branching_steps(self, scope: Scope) -> Iterator[list[Proposal]]:
+        """Branch until the model is solved, or until the gap has not narrowed notably within the patience."""
+        buying = self._study.buying
+        programs = [extensive_form_program(scope)] if buying else playbook_programs(scope, self._risk, self._clock)
+        branching = Branching(scope, programs, self._workers, self._playbook_bounds)
+        # With a given design the coarse model gives the first real bound, so its first step may take any time.
+        patience_left_s = math.inf if scope.coarse and not buying else self._patience_s
+        gap_at_last_gain = math.inf
+        while patience_left_s > 0:
+            snapshot, started = self._snapshot, time.time()
+            if not branching.has_work(snapshot):
+                self._search_state.exact_optimum = branching.best_objective(snapshot) if scope.exact else math.inf
                 return
-            bound, proposal = branching.advance(known, self._clock.limited_to(left_s))
-            standing.offer_bound(bound)
-            left_s -= time.time() - started
-            if (now := branching.optimum(known) - max(bound, known.bound)) < (1 - _NOTABLE) * gap:
-                left_s, gap = self._patience_s, now
+            bound, proposal = branching.advance(snapshot, self._clock.limited_to(patience_left_s))
+            self._search_state.offer_bound(bound)
+            patience_left_s -= time.time() - started
+            gap = branching.best_objective(snapshot) - max(bound, snapshot.bound)
+            if gap < (1 - _NOTABLE_SHARE) * gap_at_last_gain:
+                patience_left_s, gap_at_last_gain = self._patience_s, gap
             yield [proposal] if proposal else []

@@ -1,7 +1,9 @@
-"""Bounds that see whole loads and whole switching: HiGHS branches on a model, with more effort each time.
+"""Bounds that see whole loads and whole switching: HiGHS branches on a model, with more effort in each attempt.
 
-With given equipment each playbook is a program of its own. Otherwise all are one, and McCormick's envelope stands for
-load sharing. That is exact at the ends of a rating's range, so splitting ranges drives bound and plan together.
+With a given design, each playbook is a program of its own. With the design open, all scenarios are one program, in
+which load sharing is the product of a rating and a frequency drop. McCormick's envelope stands in for that product.
+The envelope is exact at the ends of the rating's range, so splitting that range into regions drives bound and plan
+together. HiGHS branches on the whole numbers within each region.
 """
 
 import math
@@ -11,7 +13,7 @@ import numpy as np
 
 from pp_blackstart.model.milp import Program
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.search.bound.programs import courses_at
+from pp_blackstart.search.bound.programs import switchings_at
 from pp_blackstart.search.design.placement import design_at
 from pp_blackstart.search.search_state import Proposal, SearchState
 from pp_blackstart.search.solver.clock import Clock
@@ -20,118 +22,183 @@ from pp_blackstart.search.solver.workers import Workers
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.solution.schedule import Switching
 
-# Load sharing holds once no product is further from its envelope than this.
-_EXACT = 1e-7
-# Each attempt may have this multiple of the nodes of the one before.
-_MORE_NODES = 8
+# Load sharing holds once no product is off by this much. It is the feasibility tolerance that HiGHS is given.
+_PRODUCT_TOLERANCE = 1e-7
+# The numbers below are tuning choices.
+# The first attempt at branching has one node. The second has the square of this number, and each later one this
+# multiple of the one before.
+_NODE_GROWTH = 8
 # A step takes on the programs whose gap is at least this share of the widest.
-_WIDE = 0.25
+_WIDE_SHARE = 0.25
+# HiGHS solves a program to this share of the search's allowed gap.
+_SOLVER_GAP_SHARE = 0.25
+# A point is proposed if it is better than the best so far by this share of the allowed gap.
+_LEAST_GAIN_SHARE = 0.1
+# A split leaves each part at least this share of the range.
+_LEAST_PART = 0.2
 
 
 @dataclass(eq=False)
-class _Node:
-    """`nodes` is how far HiGHS branches next, or 0 until the linear relaxation is solved. `x` is its best point."""
+class _Region:
+    """A program within some range of the ratings, and how far it has been solved.
+
+    Attributes:
+        program: The program, with that range as its bounds.
+        bound: No point in the region has a lower objective.
+        node_limit: How many nodes HiGHS may branch on in the next attempt. 0 asks for the linear relaxation alone.
+        best_point: The best point so far, from which the next attempt starts.
+        finished: Whether more effort would change nothing.
+    """
 
     program: Program
     bound: float = -math.inf
-    nodes: int = 0
-    x: np.ndarray | None = None
+    node_limit: int = 0
+    best_point: np.ndarray | None = None
     finished: bool = False
 
+    def record(self, result: SolverResult) -> None:
+        """Take in the result of an attempt, and allow the next one more effort."""
+        self.bound = max(self.bound, result.bound)
+        if self.node_limit == 0:
+            self.node_limit = 1
+            return
+        if result.point is not None:
+            self.best_point = result.point
+        self.finished = result.finished
+        self.node_limit = _NODE_GROWTH * max(self.node_limit, _NODE_GROWTH)
 
-def _attempt(node: _Node, cutoff: float, gap: float, clock: Clock) -> SolverResult:
-    program = node.program.with_envelope()
-    if node.nodes:
-        return solve_mip(program, clock, gap=gap, nodes=node.nodes, start=node.x, cutoff=cutoff)
-    found = solve_lp(program, None, clock)
+    def split_at(self, point: np.ndarray) -> list["_Region"]:
+        """Return two parts of the region, split at the rating whose product is furthest off at this point.
+
+        There are none if load sharing holds at the point, or if that rating is fixed.
+        """
+        products, ratings, drops = self.program.products.T
+        errors = np.abs(point[products] - point[ratings] * point[drops])
+        if errors.max(initial=0) < _PRODUCT_TOLERANCE:
+            return []
+        column = ratings[errors.argmax()]
+        lower, upper = self.program.lower[column], self.program.upper[column]
+        if lower == upper:
+            return []
+        lowest = (1 - _LEAST_PART) * lower + _LEAST_PART * upper
+        highest = _LEAST_PART * lower + (1 - _LEAST_PART) * upper
+        middle = np.clip(point[column], lowest, highest)
+        parts = [self.program.with_bounds(column, lower, middle), self.program.with_bounds(column, middle, upper)]
+        return [_Region(part, self.bound, self.node_limit) for part in parts]
+
+
+def _attempt(region: _Region, cutoff: float, gap: float, clock: Clock) -> SolverResult:
+    """Solve a region with the effort that is due. `cutoff` and `gap` are as for `solve_mip`."""
+    program = region.program.with_envelope()
+    if region.node_limit:
+        return solve_mip(program, clock, gap=gap, nodes=region.node_limit, start=region.best_point, cutoff=cutoff)
+    result = solve_lp(program, None, clock)
     # There is a plan, so a relaxation without an optimum must not pass for a proof.
-    if found.bound == math.inf:
+    if result.bound == math.inf:
         raise SolverTrouble("HiGHS found no optimum of a relaxation")
-    return replace(found, point=None, basis=None, reduced_costs=None)
+    return replace(result, point=None, basis=None, reduced_costs=None)
 
 
 class Branching:
-    """Each program has a tree of nodes. For given equipment, `bounds` has each playbook's, and is raised in place."""
+    """The branching on one model, which goes on in steps.
 
-    def __init__(self, scope: Scope, programs: list[Program], workers: Workers, bounds: np.ndarray) -> None:
-        self._scope, self._study, self._workers, self._risk = scope, scope.study, workers, Risk(scope.study)
-        self._trees, self._found = [[_Node(program)] for program in programs], np.full(len(programs), math.inf)
-        self._bounds = np.full(1, -math.inf) if self._study.buying else bounds
+    `programs` has the extensive form alone if the study buys, and otherwise each playbook's program. In the latter
+    case `playbook_bounds` has a bound on each, and is raised in place. Each method takes a `snapshot` of the search's
+    state, whose incumbent says how high a bound has to get.
+    """
 
-    def _values(self, known: SearchState) -> np.ndarray:
-        """Of the plan in hand, for each program."""
-        assert known.solution is not None
+    def __init__(self, scope: Scope, programs: list[Program], workers: Workers, playbook_bounds: np.ndarray) -> None:
+        self._scope, self._study, self._workers = scope, scope.study, workers
+        self._risk = Risk(scope.study)
+        # For each program: the regions that cover it, a bound on it, and its best value in a region that is solved.
+        self._regions = [[_Region(program)] for program in programs]
+        self._bounds = np.full(1, -math.inf) if self._study.buying else playbook_bounds
+        self._solved_values = np.full(len(programs), math.inf)
+
+    def _incumbent_values(self, snapshot: SearchState) -> np.ndarray:
+        """Return the incumbent's value in each program."""
+        assert snapshot.solution is not None
         if self._study.buying:
-            return np.array([known.objective])
-        return self._risk.playbook_values([schedule.value for schedule in known.solution.schedules])
+            return np.array([snapshot.objective])
+        return self._risk.playbook_values([schedule.value for schedule in snapshot.solution.schedules])
 
     def _objective(self, values: np.ndarray) -> float:
+        """Return the study's objective from a value for each program."""
         if self._study.buying:
             return float(values[0])
         return self._study.market.cost_of(self._study.existing) + self._risk.objective_from_playbooks(values)
 
-    def optimum(self, known: SearchState) -> float:
-        """The objective of the best points, or of the plan where that is better."""
-        return self._objective(np.minimum(self._found, self._values(known)))
+    def best_objective(self, snapshot: SearchState) -> float:
+        """Return the objective with each program at its best solved point, or at the incumbent if that is better."""
+        return self._objective(np.minimum(self._solved_values, self._incumbent_values(snapshot)))
 
-    def _due(self, known: SearchState) -> dict[int, _Node]:
-        """The lowest node of each tree whose bound is not high enough yet, and whose gap is among the widest."""
-        values, due = self._values(known), {}
-        for s, tree in enumerate(self._trees):
-            node = min((node for node in tree if not node.finished), key=lambda node: node.bound, default=None)
-            if node is not None and max(node.bound, self._bounds[s]) < values[s] - known.allowed_gap:
-                due[s] = node
-        gaps = (values - self._bounds) * (1 if self._study.buying else self._risk.playbook_weights)
-        widest = max((gaps[s] for s in due), default=0.0)
-        return {s: node for s, node in due.items() if not node.nodes or gaps[s] >= _WIDE * widest}
+    def _due_regions(self, snapshot: SearchState) -> dict[int, _Region]:
+        """Return the region to work on next, for each program that is due.
 
-    def is_open(self, known: SearchState) -> bool:
-        return bool(self._due(known))
+        That is its unfinished region with the lowest bound, unless this bound is high enough already. Beyond its
+        linear relaxation, a program is due only if its weighted gap is among the widest.
+        """
+        values, lowest = self._incumbent_values(snapshot), {}
+        for number, regions in enumerate(self._regions):
+            unfinished = [region for region in regions if not region.finished]
+            if unfinished:
+                region = min(unfinished, key=lambda region: region.bound)
+                if max(region.bound, self._bounds[number]) < values[number] - snapshot.allowed_gap:
+                    lowest[number] = region
+        gaps = values - self._bounds
+        if not self._study.buying:
+            gaps = gaps * self._risk.playbook_weights
+        wide = _WIDE_SHARE * max((gaps[number] for number in lowest), default=0.0)
+        return {number: region for number, region in lowest.items() if region.node_limit == 0 or gaps[number] >= wide}
 
-    def advance(self, known: SearchState, clock: Clock) -> tuple[float, Proposal | None]:
-        """Work on the nodes that are due. Returns the bound, and the points that are better than the plan."""
-        due, values, slack, points = self._due(known), self._values(known), known.allowed_gap, {}
-        tasks = [(node, values[s] - slack, slack / 4 / max(abs(values[s]), 1e-9)) for s, node in due.items()]
-        for (s, node), result in zip(due.items(), self._workers.results(_attempt, tasks, clock), strict=True):
+    def has_work(self, snapshot: SearchState) -> bool:
+        """Return whether more branching could bring the bound nearer to the targets."""
+        return bool(self._due_regions(snapshot))
+
+    def advance(self, snapshot: SearchState, clock: Clock) -> tuple[float, Proposal | None]:
+        """Make one attempt at each region that is due. Return the bound, and a proposal from any better points."""
+        due, values, allowed_gap = self._due_regions(snapshot), self._incumbent_values(snapshot), snapshot.allowed_gap
+        tasks = []
+        for number, region in due.items():
+            relative_gap = _SOLVER_GAP_SHARE * allowed_gap / max(abs(values[number]), 1e-9)
+            tasks.append((region, values[number] - allowed_gap, relative_gap))
+        better_points = {}
+        for (number, region), result in zip(due.items(), self._workers.results(_attempt, tasks, clock), strict=True):
             if result is None:
                 continue
-            if result.point is not None and result.value < min(values[s], self._found[s]) - slack / 10:
-                points[s] = {name: result.point[columns] for name, columns in node.program.columns.items()}
-            if parts := _noted(node, result):
-                self._trees[s] = [*(other for other in self._trees[s] if other is not node), *parts]
-            elif node.finished:
-                self._found[s] = min(self._found[s], result.value)
-        bounds = np.minimum([min(node.bound for node in tree) for tree in self._trees], values)
-        np.maximum(self._bounds, bounds, out=self._bounds)
-        return self._objective(self._bounds), self._proposal(points) if points else None
+            to_beat = min(values[number], self._solved_values[number]) - _LEAST_GAIN_SHARE * allowed_gap
+            if result.point is not None and result.value < to_beat:
+                better_points[number] = {
+                    name: result.point[columns] for name, columns in region.program.columns.items()
+                }
+            self._record(number, region, result)
+        lowest_bounds = [min(region.bound for region in regions) for regions in self._regions]
+        np.maximum(self._bounds, np.minimum(lowest_bounds, values), out=self._bounds)
+        return self._objective(self._bounds), self._proposal(better_points) if better_points else None
+
+    def _record(self, number: int, region: _Region, result: SolverResult) -> None:
+        """Take in a result for a region of this program. If its optimum breaks load sharing, split the region."""
+        region.record(result)
+        if not region.finished:
+            return
+        parts = [] if result.point is None else region.split_at(result.point)
+        if parts:
+            self._regions[number].remove(region)
+            self._regions[number] += parts
+        else:
+            self._solved_values[number] = min(self._solved_values[number], result.value)
 
     def _proposal(self, points: dict[int, dict[str, np.ndarray]]) -> Proposal:
-        scope, study, courses, on = self._scope, self._study, dict[int, Switching](), dict[int, np.ndarray]()
+        """Return the design, switching and loads at these points. Each has a program's values by variable name."""
+        scope, study = self._scope, self._study
         design = design_at(scope, points[0]) if study.buying else study.existing
-        for s, values in points.items():
-            members = list(range(len(study.scenarios))) if study.buying else study.playbooks[s]
-            if not (scope.coarse and study.settings.field_rules):
-                courses.update(zip(members, courses_at(scope, design, values, len(members)), strict=True))
-            if not scope.coarse:
-                on.update(zip(members, np.array_split(values["pick_up"] > 0.5, len(members)), strict=True))
-        return Proposal(design, courses, on)
-
-
-def _noted(node: _Node, result: SolverResult) -> list[_Node]:
-    """Note a result in its node. If that has to be split, its two parts are returned."""
-    node.bound = max(node.bound, result.bound)
-    if not node.nodes:
-        node.nodes = 1
-        return []
-    node.x, node.finished = node.x if result.point is None else result.point, result.finished
-    node.nodes = _MORE_NODES * max(node.nodes, _MORE_NODES)
-    if not node.finished or result.point is None:
-        return []
-    program, x = node.program, result.point
-    w, rating, sag = program.products.T
-    errors = np.abs(x[w] - x[rating] * x[sag])
-    if errors.max(initial=0) < _EXACT or program.lower[column := rating[errors.argmax()]] == program.upper[column]:
-        return []
-    lower, upper = program.lower[column], program.upper[column]
-    cut = np.clip(x[column], 0.8 * lower + 0.2 * upper, 0.2 * lower + 0.8 * upper)
-    return [_Node(program.with_bounds(column, *own), node.bound, node.nodes) for own in ((lower, cut), (cut, upper))]
+        switchings: dict[int, Switching] = {}
+        pick_ups: dict[int, np.ndarray] = {}
+        for number, values in points.items():
+            scenarios = list(range(len(study.scenarios))) if study.buying else study.playbooks[number]
+            # The coarse model of the field rules has no switching, and no coarse model has single loads.
+            if scope.exact or not study.settings.field_rules:
+                switchings.update(zip(scenarios, switchings_at(scope, design, values, len(scenarios)), strict=True))
+            if scope.exact:
+                pick_ups.update(zip(scenarios, np.array_split(values["pick_up"] > 0.5, len(scenarios)), strict=True))
+        return Proposal(design, switchings, pick_ups)

@@ -1,1 +1,1 @@
-"""What runs the search's programs: HiGHS, the workers and the clock."""
+"""What runs the search's programs: the solver HiGHS, the workers that run tasks side by side, and the clock."""

@@ -1,8 +1,8 @@
-"""The only place that talks to HiGHS."""
+"""Solve linear and mixed-integer programs with HiGHS. No other module talks to it."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -14,37 +14,61 @@ from pp_blackstart.search.solver.turns import out_of_turn
 
 _STATUS = highspy.HighsModelStatus
 _INFEASIBLE = (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
+# With these, a MIP's bound and best point are valid. HiGHS reports the limit on nodes as kSolutionLimit.
+_SOLVED_OR_CUT_SHORT = (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt, _STATUS.kSolutionLimit)
 _PRESOLVE = highspy.HighsPresolveStatus
 _INFEASIBLE_BY_PRESOLVE = (_PRESOLVE.kInfeasible, _PRESOLVE.kUnboundedOrInfeasible)
-_ROWWISE, _MINIMIZE, _DEVEX, _FEASIBLE, _PRIMAL_OR_DUAL = 2, 1, 1, 2, 0
+
+# HiGHS's codes for a matrix format, an objective's sense, dual edge weights, a simplex strategy and a point's status.
+_ROWWISE = 2
+_MINIMIZE = 1
+_DEVEX = 1
+_PRIMAL_OR_DUAL = 0
+_FEASIBLE = 2
+# HiGHS keeps its limit on nodes in a 32-bit integer.
+_MOST_NODES = 2**30
+
+# Beyond so many rows the interior-point method is tried before the simplex method. Like the limits on iterations and
+# the tolerances below, it is a tuning choice.
 _MANY_ROWS = 12_000
-_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+_MOST_IPM_ITERATIONS = 200
+# The heuristics that take longer than branching does on a small program.
+_SLOW_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 
 
 class SolverTrouble(RuntimeError):
     """HiGHS could neither solve a program nor prove it infeasible."""
 
 
-def _set(highs: Any, **options: object) -> None:
+def _set_options(highs: Any, **options: object) -> None:
     for name, value in options.items():
-        # HiGHS only returns a status for a misspelt option.
+        # HiGHS does not raise for a misspelt option. It only returns a status.
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise RuntimeError(f"HiGHS refused the option {name}={value!r}")
 
 
-def _new() -> Any:
+def _new_highs() -> Any:
+    """Return a silent solver that uses one thread. The search's workers are what uses the cores."""
     highs = highspy.Highs()
-    _set(highs, output_flag=False, threads=1)
+    _set_options(highs, output_flag=False, threads=1)
     return highs
 
 
-def _load(program: Program, integer: np.ndarray) -> Any:
-    highs, rows = _new(), program.rows
+def _limit_time(highs: Any, clock: Clock) -> None:
+    """Let the next run last until the clock runs out. HiGHS's time limit counts all runs of one solver together."""
+    _set_options(highs, time_limit=highs.getRunTime() + clock.seconds_left)
+
+
+def _highs_with(program: Program) -> Any:
+    """Return a new solver that holds this program, without its products."""
+    highs, rows, matrix = _new_highs(), program.rows, program.rows.matrix
+    n_rows, n_columns = matrix.shape
+    objective_offset = 0.0
     status = highs.passModel(
-        *rows.matrix.shape[::-1], rows.matrix.nnz, _ROWWISE, _MINIMIZE, 0.0,
+        n_columns, n_rows, matrix.nnz, _ROWWISE, _MINIMIZE, objective_offset,
         program.cost, program.lower, program.upper, rows.lower, rows.upper,
-        rows.matrix.indptr.astype(np.int32), rows.matrix.indices.astype(np.int32), rows.matrix.data,
-        integer.astype(np.int32),
+        matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data,
+        program.integer.astype(np.int32),
     )  # fmt: skip
     if status == highspy.HighsStatus.kError:
         raise RuntimeError("HiGHS refused the model")
@@ -52,7 +76,7 @@ def _load(program: Program, integer: np.ndarray) -> Any:
 
 
 class Basis:
-    """A simplex basis that can be sent to another process."""
+    """A simplex basis that can be pickled, and so sent to another process. `native` is HiGHS's object."""
 
     def __init__(self, native: Any) -> None:
         self.native = native
@@ -61,66 +85,91 @@ class Basis:
         return [bytes(map(int, statuses)) for statuses in (self.native.col_status, self.native.row_status)]
 
     def __setstate__(self, state: list[bytes]) -> None:
-        kinds = {int(kind): kind for kind in highspy.HighsBasisStatus.__members__.values()}
+        column_codes, row_codes = state
+        status_by_code = {int(status): status for status in highspy.HighsBasisStatus.__members__.values()}
         self.native = highspy.HighsBasis()
-        self.native.col_status, self.native.row_status = ([kinds[code] for code in codes] for codes in state)
+        self.native.col_status = [status_by_code[code] for code in column_codes]
+        self.native.row_status = [status_by_code[code] for code in row_codes]
+        # The basis came from HiGHS, so HiGHS need not check or repair it.
         self.native.valid, self.native.alien = True, False
 
 
 class GrowingLp:
-    """A linear program that gets more rows and columns between warm solves."""
+    """A linear program that gets more rows and columns between solves. Each solve starts from the last one's basis."""
 
     def __init__(self, clock: Clock) -> None:
-        self._highs, self._clock = _new(), clock
-        _set(self._highs, presolve="off", simplex_strategy=_PRIMAL_OR_DUAL, simplex_dual_edge_weight_strategy=_DEVEX)
-        _set(self._highs, primal_feasibility_tolerance=1e-9)
+        self._highs, self._clock = _new_highs(), clock
+        _set_options(
+            self._highs,
+            presolve="off",
+            simplex_strategy=_PRIMAL_OR_DUAL,
+            simplex_dual_edge_weight_strategy=_DEVEX,
+            primal_feasibility_tolerance=1e-9,
+        )
 
     def add_columns(
         self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray, entries: CompressedRows | None
     ) -> None:
-        """`entries` has a row for each."""
-        packed = (0, np.zeros(len(cost), np.int32), [], []) if entries is None else _packed(entries)
-        self._highs.addCols(len(cost), cost, lower, upper, *packed)
+        """Add columns. `entries` is the transpose of their part of the matrix, or None if they are in no row yet."""
+        if entries is None:
+            self._highs.addCols(len(cost), cost, lower, upper, 0, np.zeros(len(cost), np.int32), [], [])
+        else:
+            self._highs.addCols(len(cost), cost, lower, upper, *_sparse_arguments(entries))
 
     def add_rows(self, entries: CompressedRows, lower: np.ndarray, upper: np.ndarray) -> None:
-        self._highs.addRows(len(lower), lower, upper, *_packed(entries))
+        """Add rows with these coefficients and bounds."""
+        self._highs.addRows(len(lower), lower, upper, *_sparse_arguments(entries))
 
     def set_column_bounds(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Give each of these columns new bounds."""
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
     def set_row_bounds(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Give each of these rows new bounds."""
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
 
     def set_coefficients(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
-        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
-            self._highs.changeCoeff(*entry)
+        """Set the matrix's entry at each pair of `rows[i]` and `columns[i]` to `values[i]`."""
+        for row, column, value in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+            self._highs.changeCoeff(row, column, value)
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
-        """The optimum and the rows' prices. A cold start gets past most numerical trouble."""
+        """Return the optimal value of each column, and the dual price of each row.
+
+        If the warm start fails, a cold start with presolve follows, which gets past most numerical trouble. Raises
+        `SolverTrouble` if that finds no optimum either, and `Stopped` if the clock runs out.
+        """
         highs = self._highs
         for presolve in ("off", "on"):
             self._clock.check()
-            _set(highs, presolve=presolve, time_limit=highs.getRunTime() + self._clock.seconds_left)
-            _set(highs, simplex_iteration_limit=2000 + 10 * highs.getNumRow())
+            _limit_time(highs, self._clock)
+            _set_options(highs, presolve=presolve, simplex_iteration_limit=2000 + 10 * highs.getNumRow())
             out_of_turn(highs.run)
-            if highs.getModelStatus() == _STATUS.kOptimal:
+            status = highs.getModelStatus()
+            if status == _STATUS.kOptimal:
                 solution = highs.getSolution()
                 return np.array(solution.col_value), np.array(solution.row_dual)
-            status = highs.getModelStatus()
             highs.clearSolver()
         self._clock.check()
         raise SolverTrouble(f"HiGHS ended with {status}")
 
 
-def _packed(entries: CompressedRows) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+def _sparse_arguments(entries: CompressedRows) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    """Return a sparse matrix as HiGHS takes it: the number of entries, the starts, the indices and the values."""
     return len(entries.values), entries.starts[:-1].astype(np.int32), entries.columns.astype(np.int32), entries.values
 
 
 @dataclass(frozen=True, eq=False)
 class SolverResult:
-    """The best point found with its value, and a lower bound. An infeasible program has an infinite bound.
+    """What one solve has found and proven.
 
-    `finished` says that more effort would change nothing. Only a linear program has `reduced_costs` and a `basis`.
+    Attributes:
+        point: The value of each column at the best point, or None if none was found.
+        value: The objective at that point.
+        bound: No point has a lower objective. An infeasible program has an infinite bound.
+        finished: Whether more effort would change nothing.
+        reduced_costs: The reduced cost of each column. Only a linear program has them.
+        basis: The optimal basis. Only a linear program has one.
     """
 
     point: np.ndarray | None = None
@@ -132,37 +181,71 @@ class SolverResult:
 
 
 def _run(highs: Any) -> Any:
-    """Returns the status. Presolve can take a feasible program for infeasible, so that answer is checked without it."""
+    """Run HiGHS and return the model's status.
+
+    Presolve can take a feasible program for infeasible, so that answer is checked by a run without it.
+    """
     out_of_turn(highs.run)
     if highs.getModelPresolveStatus() in _INFEASIBLE_BY_PRESOLVE:
-        _set(highs, presolve="off")
+        _set_options(highs, presolve="off")
         out_of_turn(highs.run)
     return highs.getModelStatus()
 
 
+class _Attempt(NamedTuple):
+    """One try at a linear program: HiGHS's name for the algorithm, and the most iterations of the simplex method."""
+
+    solver: str
+    simplex_iterations: int
+
+
+def _lp_attempts(n_rows: int, *, has_basis: bool) -> list[_Attempt]:
+    """Return the tries at a linear program in their order. Each but the first starts cold.
+
+    On a large program the interior-point method beats the simplex method, unless that starts near the optimum.
+    Numerical trouble is rare, and a cold start with presolve or the other algorithm gets past it.
+    """
+    iterations = 1000 + 3 * n_rows
+    simplex, interior_point = _Attempt("simplex", iterations), _Attempt("ipm", iterations)
+    cold = [interior_point, simplex] if n_rows > _MANY_ROWS else [simplex, interior_point]
+    if has_basis:
+        return [_Attempt("simplex", simplex_iterations=500 + n_rows // 4), *cold]
+    return cold
+
+
 def solve_lp(program: Program, basis: Basis | None, clock: Clock) -> SolverResult:
-    """The linear relaxation. The program's products must be linearized."""
-    highs, n_rows = _load(program, np.zeros(len(program.cost))), len(program.rows.lower)
-    # Exact steepest-edge weights cost more than they save here, above all for a foreign basis.
-    _set(highs, simplex_dual_edge_weight_strategy=_DEVEX)
-    # On a large program the interior-point method beats the simplex method, unless that starts near the optimum.
-    # Numerical trouble is rare. A cold start with presolve, or the other algorithm, gets past it.
-    attempts = [("simplex", 1000 + 3 * n_rows), ("ipm", 1000 + 3 * n_rows)][:: -1 if n_rows > _MANY_ROWS else 1]
-    # The simplex method would call back in each iteration, and wait for the interpreter each time.
+    """Solve the program's linear relaxation, from a `basis` if there is one. Its products are ignored.
+
+    Raises `Stopped` if the clock runs out, and `SolverTrouble` if every attempt fails.
+    """
+    highs = _highs_with(program.relaxed())
+    # Exact steepest-edge weights cost more than they save here, above all with a basis from another program.
+    _set_options(highs, simplex_dual_edge_weight_strategy=_DEVEX)
+    # Only the interior-point method can be interrupted. The simplex method would call back in each iteration, and wait
+    # for the interpreter each time.
     highs.cbIpmInterrupt.subscribe(lambda event: event.interrupt(not clock.seconds_left))
     if basis is not None:
         highs.setBasis(basis.native)
-        attempts.insert(0, ("simplex", 500 + n_rows // 4))
-    for solver, iterations in attempts:
+    for attempt in _lp_attempts(len(program.rows.lower), has_basis=basis is not None):
         clock.check()
-        # The time limit counts all runs of this object.
-        _set(highs, solver=solver, time_limit=highs.getRunTime() + clock.seconds_left)
-        _set(highs, simplex_iteration_limit=iterations, ipm_iteration_limit=200)
+        _limit_time(highs, clock)
+        _set_options(
+            highs,
+            solver=attempt.solver,
+            simplex_iteration_limit=attempt.simplex_iterations,
+            ipm_iteration_limit=_MOST_IPM_ITERATIONS,
+        )
         status = _run(highs)
         if status in (_STATUS.kOptimal, _STATUS.kModelEmpty):
-            value, point = float(highs.getObjectiveValue()), highs.getSolution()
-            x, reduced_costs = np.array(point.col_value), np.array(point.col_dual)
-            return SolverResult(x, value, value, True, reduced_costs, Basis(highs.getBasis()))
+            value, solution = float(highs.getObjectiveValue()), highs.getSolution()
+            return SolverResult(
+                point=np.array(solution.col_value),
+                value=value,
+                bound=value,
+                finished=True,
+                reduced_costs=np.array(solution.col_dual),
+                basis=Basis(highs.getBasis()),
+            )
         if status in _INFEASIBLE:
             return SolverResult(bound=math.inf, finished=True)
         highs.clearSolver()
@@ -180,31 +263,46 @@ def solve_mip(
     cutoff: float = math.inf,
     is_small: bool = False,
 ) -> SolverResult:
-    """Solve to a relative gap or a number of nodes. If the clock stops it, return what it has.
+    """Solve a mixed-integer program, and ignore its products. If the clock stops the branching, return what it has.
 
-    Points no better than `cutoff` are of no interest, so the bound goes no higher than that. On a program that
-    `is_small`, HiGHS's heuristics and the calls back for Ctrl-C would take longer than its branching.
+    Args:
+        gap: The relative gap at which the program counts as solved.
+        nodes: The most nodes to branch on.
+        start: A feasible point to start from.
+        cutoff: Points that are no better than this are of no interest, so the bound goes no higher.
+        is_small: Whether to leave out HiGHS's heuristics and the calls back for Ctrl-C, which on a small program take
+            longer than its branching.
     """
-    if not (program.integer & (program.lower < program.upper)).any():
+    is_free_integer = program.integer & (program.lower < program.upper)
+    if not is_free_integer.any():
         return solve_lp(program, None, clock)
     clock.check()
-    highs = _load(program, program.integer)
-    _set(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7, time_limit=clock.seconds_left)
-    _set(highs, objective_bound=cutoff)
+    highs = _highs_with(program)
+    _set_options(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7)
+    _set_options(highs, time_limit=clock.seconds_left, objective_bound=cutoff)
     if is_small:
-        _set(highs, **{f"mip_heuristic_run_{name}": False for name in _HEURISTICS}, mip_allow_restart=False)
+        _set_options(highs, **{f"mip_heuristic_run_{name}": False for name in _SLOW_HEURISTICS})
+        _set_options(highs, mip_allow_restart=False)
     else:
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.seconds_left))
     if nodes is not None:
-        _set(highs, mip_max_nodes=min(nodes, 2**30))
+        _set_options(highs, mip_max_nodes=min(nodes, _MOST_NODES))
     if start is not None:
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-    status, info = _run(highs), highs.getInfo()
+    status = _run(highs)
+    return _mip_result(highs, status, cutoff)
+
+
+def _mip_result(highs: Any, status: Any, cutoff: float) -> SolverResult:
+    """Read the result of a run of branch and bound that has ended with this status."""
     if status in (*_INFEASIBLE, _STATUS.kObjectiveBound):
+        # No point is better than the cutoff.
         return SolverResult(bound=cutoff, finished=True)
-    if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt, _STATUS.kSolutionLimit):
+    if status not in _SOLVED_OR_CUT_SHORT:
         return SolverResult()
+    info, finished = highs.getInfo(), status == _STATUS.kOptimal
     bound = min(info.mip_dual_bound, cutoff) if math.isfinite(info.mip_dual_bound) else -math.inf
-    found = info.primal_solution_status == _FEASIBLE
-    x, value = (np.array(highs.getSolution().col_value), info.objective_function_value) if found else (None, math.inf)
-    return SolverResult(x, value, bound, status == _STATUS.kOptimal)
+    if info.primal_solution_status != _FEASIBLE:
+        return SolverResult(bound=bound, finished=finished)
+    point = np.array(highs.getSolution().col_value)
+    return SolverResult(point=point, value=info.objective_function_value, bound=bound, finished=finished)

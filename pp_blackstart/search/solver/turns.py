@@ -1,7 +1,7 @@
-"""Let the tasks of a search take turns at Python, and run side by side in HiGHS.
+"""Let the tasks of a search take turns at running Python, and run side by side only in HiGHS.
 
 NumPy gives up the interpreter lock in many short calls. Two threads that pass it back and forth so often are slower
-than one. So a task keeps its turn until it calls HiGHS.
+than one. So the tasks share a lock of ours, the turn, and a task keeps it until it calls HiGHS.
 """
 
 import threading
@@ -10,19 +10,21 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+# Its attribute `turn` is the lock of the task that runs on this thread, if one does.
 _this_thread = threading.local()
 
 
 def in_turns(turn: threading.Lock, work: Callable[..., T], *arguments: object) -> T:
-    """The result of work that takes turns with all other work that was given this lock. It needs a thread to itself."""
+    """Return `work(*arguments)`, run in turns with all other work that has this lock. It needs a thread to itself."""
     _this_thread.turn = turn
     with turn:
         return work(*arguments)
 
 
 def out_of_turn(work: Callable[[], T]) -> T:
-    """The result of work that needs no interpreter. Another task has its turn meanwhile."""
-    if (turn := getattr(_this_thread, "turn", None)) is None:
+    """Return `work()`, and let another task have the turn meanwhile. It is for work that needs no interpreter."""
+    turn = getattr(_this_thread, "turn", None)
+    if turn is None:
         return work()
     turn.release()
     try:

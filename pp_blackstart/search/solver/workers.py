@@ -19,52 +19,69 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+# Both times are tuning choices. A wait for a task looks at the clock this often.
 _POLL_S = 0.1
-# After the deadline, a task has this long to hand in what it has.
+# Once the clock has run out, a task has this long to hand in what it has.
 _GRACE_S = 0.5
 
 
 class Workers:
-    """A task shares no state with another, so any worker can run it, or run it again, with the same result.
+    """The threads, or the user's executor, that run the search's tasks.
 
-    HiGHS releases the interpreter lock, so threads use several cores. Unlike processes they need no `__main__` guard.
+    A task shares no state with another, so any worker can run it, or run it again, with the same result. HiGHS
+    releases the interpreter lock, so threads use several cores. Unlike processes they need no `__main__` guard.
+
+    Attributes:
+        count: The number of local threads. By default there is one for each core.
     """
 
     def __init__(self, count: int | None, executor: Any) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self.count = count or cores
-        self._threads, self._turn = futures.ThreadPoolExecutor(self.count, "pp_blackstart"), threading.Lock()
+        self.count = count or _n_cores()
+        self._threads = futures.ThreadPoolExecutor(self.count, "pp_blackstart")
+        self._turn = threading.Lock()
         # A Dask client offers the standard interface on request.
         self._executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
 
     def close(self) -> None:
+        """Drop the tasks that have not begun, and wait for the local threads. The user's executor stays open."""
         self._threads.shutdown(cancel_futures=True)
 
     def results(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], clock: Clock) -> Iterator[T | None]:
-        """`function(*task, clock)` for each task, in their order. A task that the clock has stopped gives None.
+        """Yield `function(*task, clock)` for each task, in their order. A task that the clock has stopped gives None.
 
         If the user's executor fails, the local threads take over for the rest of the search.
         """
         waiting = deque(tasks)
         if self._executor is not None:
             try:
-                yield from _results(self._executor, function, waiting, clock)
+                yield from _results_on(self._executor, function, waiting, clock)
             except Exception as error:
                 logger.warning("The executor failed (%r). The search goes on without it.", error)
                 self._executor = None
-        yield from _results(self._threads, partial(in_turns, self._turn, function), waiting, clock)
+        yield from _results_on(self._threads, partial(in_turns, self._turn, function), waiting, clock)
 
 
-def _results(
+def _n_cores() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _results_on(
     executor: Any, function: Callable[..., T], waiting: deque[tuple[Any, ...]], clock: Clock
 ) -> Iterator[T | None]:
-    """Each task leaves `waiting` once it has its result."""
-    submitted = [executor.submit(_call, function, task, clock) for task in waiting]
+    """Run the waiting tasks on an executor, and yield their results in order.
+
+    A task leaves `waiting` only once it has its result. So after an error, `waiting` has those that are still to do.
+    """
+    submitted = [executor.submit(_run_task, function, task, clock) for task in waiting]
     try:
         for future in submitted:
             while clock.seconds_left and not future.done():
                 futures.wait([future], _POLL_S)
-            futures.wait([future], max(0.0, min(_GRACE_S, clock.deadline + _GRACE_S - time.time())))
+            grace_left_s = min(_GRACE_S, clock.deadline + _GRACE_S - time.time())
+            futures.wait([future], max(0.0, grace_left_s))
             result = future.result() if future.done() else None
             waiting.popleft()
             yield result
@@ -73,8 +90,11 @@ def _results(
             future.cancel()
 
 
-def _call(function: Callable[..., T], task: tuple[Any, ...], clock: Clock) -> T | None:
-    """HiGHS keeps its options for parallel work by thread, and a worker's thread may have run it with others."""
+def _run_task(function: Callable[..., T], task: tuple[Any, ...], clock: Clock) -> T | None:
+    """Run one task on a new thread, and return its result, or None if the clock has stopped it.
+
+    HiGHS keeps its options for parallel work by thread, and the worker's thread may have run it with other options.
+    """
     with contextlib.suppress(Stopped), futures.ThreadPoolExecutor(1, "pp_blackstart_task") as thread:
         clock.check()
         return thread.submit(run_and_free_factors, lambda: function(*task, clock)).result()
