@@ -11,7 +11,10 @@ from unittest.mock import patch
 from cases import CASES
 from measuring import alone, header
 
+from pp_blackstart.search.bound.bounding import Bounding
 from pp_blackstart.search.design.design_queue import DesignQueue
+from pp_blackstart.search.design.layouts import Layouts
+from pp_blackstart.search.improve import dark_segments, tasks
 from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.switching.strategies import Strategy
 
@@ -19,20 +22,23 @@ _take, _step = DesignQueue.take, Rounds.step
 
 # What stands in for each heuristic. The walk is not among them, since no search starts without its plan.
 STAND_INS = {
-    "layouts": {"layouts.Layouts.leading": lambda self: iter([self.first()])},
-    "variations": {"candidates.Candidates.take": lambda self, count, _, proposed: _take(self, count, None, proposed)},
-    "proposals": {"planning.Planning.step": lambda self, _: _step(self, [])},
-    "styles": {
-        "tasks._FIELD_STRATEGIES": [Strategy(joining=True)],
-        "tasks._PAPER_STRATEGIES": [Strategy(joining=True)],
-        "tasks._try_all_origins": lambda _, draft: draft,
-    },
-    "dark segments": {"dark_segments.darker_intents": lambda *_: ()},
-    "tuning": {"tasks.changes": lambda *_: ()},
-    "dive": {"planning.Planning.step": lambda *_: False},
+    "layouts": [patch.object(Layouts, "leading_designs", lambda self: iter([self.first_design()]))],
+    "variations": [
+        patch.object(DesignQueue, "take", lambda self, count, best, proposed: _take(self, count, None, proposed))
+    ],
+    "proposals": [patch.object(Rounds, "step", lambda self, known, proposals: _step(self, known, []))],
+    "strategies": [
+        patch.object(tasks, "_FIELD_STRATEGIES", [Strategy(joining=True)]),
+        patch.object(tasks, "_PAPER_STRATEGIES", [Strategy(joining=True)]),
+        patch.object(tasks, "_try_all_origins", lambda evaluator, candidate: candidate),
+    ],
+    "dark segments": [patch.object(dark_segments, "darker_intents", lambda *_, **__: ())],
+    "tuning": [patch.object(tasks, "neighbouring_intents", lambda *_, **__: ())],
+    # Without a dive no candidate becomes a plan, which leaves the walk's.
+    "dive": [patch.object(Rounds, "step", lambda *_: False)],
 }
 # The last branching ends by the clock, so its gain would vary from run to run.
-NO_BRANCHING = {"bounding.Bounding._is_small": lambda *_: False}
+NO_BRANCHING = patch.object(Bounding, "_is_small", lambda *_: False)
 
 
 def solved(name, heuristic, feeders):
@@ -40,8 +46,8 @@ def solved(name, heuristic, feeders):
     case = CASES[name]
     keywords = {"time_limit_s": case.time_limit_s, "progress": False} | case.options | {"gap": 0}
     with ExitStack() as patches:
-        for target, stand_in in (NO_BRANCHING | STAND_INS.get(heuristic, {})).items():
-            patches.enter_context(patch(f"pp_blackstart.solve.{target}", stand_in))
+        for stand_in in (NO_BRANCHING, *STAND_INS.get(heuristic, ())):
+            patches.enter_context(stand_in)
         return {"plan": case.call(case.make_net(feeders), case.scenarios(), **keywords)}
 
 

@@ -66,7 +66,7 @@ def test_the_reference_gives_a_calls_defaults(call):
 def test_the_reference_gives_the_generators_defaults():
     section = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8").split("### Your own sources")[1]
     tabled = re.findall(r"^\| `(\w+)` \| ([\d.]+) \|", section.split("###")[0], re.MULTILINE)
-    unstated = dict.fromkeys(("name", *NAMEPLATE_COLUMNS))
+    unstated = dict.fromkeys(("name", "max_dip_percent", *NAMEPLATE_COLUMNS))
     assert unstated | {name: float(value) for name, value in tabled} == bs.create_gen_gfm.__kwdefaults__
 
 

@@ -254,7 +254,7 @@ class Scope:
     @cached_property
     def catalogue_sizes(self) -> list[tuple[float, float]]:
         """The MVA and MWh of each entry of the catalogue, if there is one."""
-        return [(mva, mwh) for mva, mwh, *_ in self.study.settings.bess_catalogue or ()]
+        return [(entry.sn_mva, entry.max_e_mwh) for entry in self.study.settings.bess_catalogue or ()]
 
     # Switches
 

@@ -8,17 +8,11 @@ import numpy as np
 from pp_blackstart.prepare.horizon import continue_profiles, counted_until_min
 from pp_blackstart.search.grid_return.grid_flow import GridFlow, ReturnRecorder
 from pp_blackstart.search.grid_return.scheduling import build_timetable
-from pp_blackstart.search.shortcuts import find_shortcuts
-from pp_blackstart.search.walk.walker import Walker
 from pp_blackstart.study.scenario import MAX_STEPS, Scenario
 from pp_blackstart.study.solution.handover import overlay_timetable
 from pp_blackstart.study.solution.schedule import Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.time.grid_timetable import Timetable
-
-
-def _grid_flow(study: Study) -> GridFlow:
-    return GridFlow(Walker(study, find_shortcuts(study)))
 
 
 def with_timetables(
@@ -29,7 +23,7 @@ def with_timetables(
     `scenarios` are as the user gave them, before their profiles were continued, so that no other scenario bears on
     one's timetable. Under the field rules a default horizon grows until it shows all of each return that begins in it.
     """
-    grid_flow, settings = _grid_flow(study), study.settings
+    grid_flow, settings = GridFlow(study), study.settings
     timetables = {}
     for scenario in scenarios:
         check_time()
@@ -62,7 +56,7 @@ def with_return(study: Study, islands: Solution) -> tuple[Study, Solution, dict[
     """
     if not study.follows_timetable:
         return study, islands, {}
-    recorder = ReturnRecorder(_grid_flow(study))
+    recorder = ReturnRecorder(GridFlow(study))
     schedules = tuple(
         recorder.fill_in(scenario, overlay_timetable(study, scenario, schedule))
         for scenario, schedule in zip(study.scenarios, islands.schedules, strict=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_blackstart.study.feeder import Design
-from pp_blackstart.study.solution.gaps import LEAST_BENEFIT, benefit_gap, relative_gap
+from pp_blackstart.study.solution.gaps import LEAST_BENEFIT, RelaxationLosses, benefit_gap, relative_gap
 from pp_blackstart.study.solution.schedule import Solution, Switching
 
 logger = logging.getLogger(__name__)
@@ -73,8 +73,7 @@ class SearchState:
         baseline: The best objective so far with nothing bought.
         bound: No plan has a lower objective than this.
         exact_optimum: The best lossless objective. It is infinite until the exact model is solved.
-        losses: By how much the best plan from a candidate is worse than that candidate's lossless relaxation: first
-            through the reserves for AC, and then through its loads being whole.
+        losses: By how much the best plan from a candidate is worse than that candidate's lossless relaxation.
     """
 
     targets: GapTargets
@@ -85,7 +84,7 @@ class SearchState:
     baseline: float = math.inf
     bound: float = -math.inf
     exact_optimum: float = math.inf
-    losses: tuple[float, float] = (0.0, 0.0)
+    losses: RelaxationLosses = field(default_factory=RelaxationLosses)
     _incumbent_is_walked: bool = False
 
     @property

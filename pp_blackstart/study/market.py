@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pp_blackstart.study.feeder import Battery, Design, Feeder
-from pp_blackstart.study.settings.catalogue import entry_has_size
 from pp_blackstart.study.settings.settings import Settings
 
 # The least and the most of something.
@@ -68,7 +67,8 @@ class Market:
         (min_mva, max_mva), (min_mwh, max_mwh) = self._size_limits(segment)
         max_price = self.budget * (1 + _BUDGET_TOLERANCE)
         sizes = []
-        for mva, mwh, *_ in self.settings.bess_catalogue or ():
+        for entry in self.settings.bess_catalogue or ():
+            mva, mwh = entry.sn_mva, entry.max_e_mwh
             fits = min_mva <= mva <= max_mva and min_mwh <= mwh <= max_mwh
             if fits and self.battery_price(segment, mva, mwh) <= max_price:
                 sizes.append((mva, mwh))
@@ -101,9 +101,8 @@ class Market:
         """Return by how much the catalogue's price for these sizes is above that by kVA and kWh, if it has one."""
         settings = self.settings
         for entry in settings.bess_catalogue or ():
-            _, _, *listed_price = entry
-            if listed_price and entry_has_size(entry, mva, mwh):
-                return listed_price[0] / 1000 - settings.price_per_kva * mva - settings.price_per_kwh * mwh
+            if entry.price is not None and entry.has_size(mva, mwh):
+                return entry.price / 1000 - settings.price_per_kva * mva - settings.price_per_kwh * mwh
         return 0.0
 
     def battery_price(self, segment: int, mva: float, mwh: float) -> float:

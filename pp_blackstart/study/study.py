@@ -10,6 +10,7 @@ import numpy as np
 from pp_blackstart.study.demand import Demand
 from pp_blackstart.study.feeder import Battery, Damage, Design, Feeder
 from pp_blackstart.study.initial_state import InitialState
+from pp_blackstart.study.limits.element_limits import voltage_limits
 from pp_blackstart.study.limits.emergency_ratings import OverloadAllowance
 from pp_blackstart.study.limits.transient_limits import TransientRules
 from pp_blackstart.study.market import Market
@@ -101,10 +102,10 @@ class Study:
         """The limits on voltage dips and protection that a plan has to keep."""
         return TransientRules(self.feeder, self.settings)
 
-    @property
+    @cached_property
     def voltage_limits(self) -> np.ndarray:
         """Each bus's lowest and highest voltage in per unit: (buses, 2)."""
-        return self.overload_allowance.usual_pu
+        return voltage_limits(self.feeder, self.settings)
 
     @property
     def follows_timetable(self) -> bool:

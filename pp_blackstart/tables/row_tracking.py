@@ -244,7 +244,7 @@ def _write_pairs(net: pp.pandapowerNet, table: str, target_of: Mapping[int, int]
     target_marks = columns.numbers(targets, target_table, table, np.nan)
     row_marks = _row_marks(table, rows)
     marked_at = columns.numbers(rows, table, "marked_at", np.nan)
-    marks_in_use = row_marks.drop(list(target_of))
+    marks_in_use = set(row_marks.drop(list(target_of)))
     for row, target in target_of.items():
         taken = set(marks_in_use)
         if table == "ssw":
@@ -254,7 +254,7 @@ def _write_pairs(net: pp.pandapowerNet, table: str, target_of: Mapping[int, int]
             taken.update(target_marks.drop(target))
         while mark in taken:
             mark += 1
-        marks_in_use[row] = mark
+        marks_in_use.add(mark)
         rows.at[row, target_table] = target
         row_marks[row] = mark
         marked_at[row] = target

@@ -1,6 +1,5 @@
 """For each rule, break a valid plan and see `check` name it."""
 
-import ast
 import copy
 import re
 from pathlib import Path
@@ -11,13 +10,14 @@ import pandas as pd
 import pytest
 
 import pp_blackstart as bs
+from pp_blackstart.physics.frequency_response import Controller
 from tests.checks.test_field_audit import BREAKS as FIELD_BREAKS
 from tests.helpers.feeders import add_line, add_load, add_regulator, chain, outage, solve
 from tests.helpers.paths import ROOT
 from tests.model.test_features import BREAKS as FEATURE_BREAKS
 from tests.transients.test_limits import BREAKS as TRANSIENT_BREAKS
 
-PACKAGE = Path(bs.__file__).parent
+RULES = Path(bs.__file__).parent / "validation" / "rules"
 
 
 @pytest.fixture(scope="module")
@@ -139,7 +139,7 @@ def test_a_broken_rule_is_named(valid, rule):
 
 
 def test_every_rule_has_a_breaking_test_and_a_line_in_the_docs():
-    source = "".join(path.read_text() for path in (PACKAGE / "checks").glob("*.py"))
+    source = "".join(path.read_text() for path in RULES.glob("*.py"))
     rules = set(re.findall(r'(?:report|require)\(\s*"(\w+)"', source))
     assert rules == {*BREAKS, *FEATURE_BREAKS, *TRANSIENT_BREAKS, *(rule for rule, _ in FIELD_BREAKS)}
     reference = (ROOT / "docs" / "reference.md").read_text()
@@ -200,21 +200,9 @@ def test_check_needs_a_plan():
         bs.check(chain((0.1,)))
 
 
-def test_check_shares_no_code_with_the_model():
-    seen, waiting = set(), [f"pp_blackstart.checks.{path.stem}" for path in (PACKAGE / "checks").glob("*.py")]
-    while waiting:
-        name = waiting.pop()
-        path = PACKAGE.parent / (name.replace(".", "/") + ".py")
-        if name not in seen and path.exists():
-            seen.add(name)
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom):
-                    waiting += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
-    assert "pp_blackstart.feeder.read" in seen
-    # The feeder holds controller settings in the class Controller. The audit reads its fields and calls no method.
-    forbidden = re.compile(
-        r"\.(model|planner|solve|study|program|schedule|physics\.(flow|tree|timing)|tables\.(results|write))\b"
-    )
-    assert [name for name in seen if forbidden.search(name)] == []
-    source = "".join(path.read_text() for path in (PACKAGE / "checks").glob("*.py"))
-    assert not re.search(r"\.(peak|steady_drop_hz|rocof_hz_per_s|stiffness_pu)\b", source)
+def test_check_works_out_a_controllers_response_by_itself():
+    """An import contract keeps `check` from the model's code. It cannot see these methods of the feeder's data."""
+    source = "".join(path.read_text() for path in RULES.glob("*.py"))
+    methods = [name for name in vars(Controller) if not name.startswith("_")]
+    assert "nadir" in methods and "inertia_s" in source
+    assert [name for name in methods if re.search(rf"\.{name}\b", source)] == []

@@ -45,10 +45,10 @@ def value_in(study, model, schedules, loads=True):
     """The best value of a playbook's model with the switching of these schedules, and with `loads` their loads."""
     each = [_decisions(Scope(study, study.existing, exact=True), own, loads) for own in schedules]
     for name in each[0]:
-        model = model.fixed(
+        model = model.with_fixed(
             model.columns[name], np.vstack([np.reshape(own[name], (-1, study.n_steps)) for own in each])
         )
-    return solve_mip(model.enveloped(), Clock(math.inf), gap=0).value
+    return solve_mip(model.with_envelope(), Clock(math.inf), gap=0).value
 
 
 def _decisions(scope, schedule, with_loads):

@@ -9,7 +9,7 @@ import pp_blackstart as bs
 from pp_blackstart.search.explain.wide_gap import gap_advice
 from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.search_state import GapTargets, SearchState
-from pp_blackstart.study.solution.gaps import benefit_gap
+from pp_blackstart.study.solution.gaps import RelaxationLosses, benefit_gap
 from pp_blackstart.study.solution.schedule import Solution
 from tests.helpers.feeders import chain, equip, field, outage, random_field_study, seeds, solve
 from tests.helpers.studies import study_of
@@ -81,7 +81,9 @@ def test_a_search_without_a_proof_gives_advice():
     ],
 )
 def test_the_advice_names_what_widens_the_gap(losses, has_stalled, said, unsaid):
-    (text,) = gap_advice(study_of(field((0.1,)), outage()), -12, -10, -14, losses, has_stalled=has_stalled)
+    (text,) = gap_advice(
+        study_of(field((0.1,)), outage()), -12, -10, -14, RelaxationLosses(*losses), has_stalled=has_stalled
+    )
     assert text.startswith("No plan is better by more than 2, which is 50 % of the most")
     assert said in text and unsaid not in text
 

@@ -161,14 +161,14 @@ def test_a_search_that_gains_no_more_stalls_long_before_its_time_limit():
 
 
 def test_the_time_limit_ends_the_preparation_of_a_study(monkeypatch):
-    worked_out, real, limit_is_over = [], grid_return.timetable, threading.Event()
+    worked_out, real, limit_is_over = [], grid_return.build_timetable, threading.Event()
 
     def slow_timetable(*arguments):
         worked_out.append(real(*arguments))
         limit_is_over.wait()
         return worked_out[-1]
 
-    monkeypatch.setattr(grid_return, "timetable", slow_timetable)
+    monkeypatch.setattr(grid_return, "build_timetable", slow_timetable)
     net, threads = chain((0.1,)), set(threading.enumerate())
     keys = set(net)
     with pytest.raises(bs.BlackstartError, match="time limit of 1 s was reached before there was a plan"):

@@ -17,6 +17,7 @@ import pandas as pd
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.names import element_names
 from pp_blackstart.study.feeder import Link
+from pp_blackstart.study.settings.catalogue import CatalogueEntry
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.tables.record import read_solved_record
@@ -351,16 +352,12 @@ class BusinessCase:
 
     def _has_battery_priced_by_size(self) -> bool:
         """Return whether a battery that is bought or declined has no price in the catalogue."""
-        # An entry is (sn_mva, max_e_mwh) or (sn_mva, max_e_mwh, price).
-        catalogue = self.net.blackstart["settings"].get("bess_catalogue")
-        if not self._declines_to_buy:
-            sizes = self.paid_batteries[["sn_mva", "max_e_mwh"]].to_numpy(float)
-        elif catalogue is None:
-            return True
-        else:
-            sizes = catalogue
-        priced_sizes = {_rounded_size(mva, mwh) for mva, mwh, *price in catalogue or () if price}
-        return any(_rounded_size(mva, mwh) not in priced_sizes for mva, mwh, *_ in sizes)
+        catalogue = [CatalogueEntry(*entry) for entry in self.net.blackstart["settings"].get("bess_catalogue", ())]
+        if self._declines_to_buy:
+            return not catalogue or any(entry.price is None for entry in catalogue)
+        priced_sizes = {_rounded_size(entry.sn_mva, entry.max_e_mwh) for entry in catalogue if entry.price is not None}
+        bought_sizes = self.paid_batteries[["sn_mva", "max_e_mwh"]].to_numpy(float)
+        return any(_rounded_size(mva, mwh) not in priced_sizes for mva, mwh in bought_sizes)
 
     def _other_settings_in_use(self) -> dict[str, bool]:
         """Return for each money setting besides the equipment's prices whether the case rests on it."""

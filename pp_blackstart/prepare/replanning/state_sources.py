@@ -15,8 +15,8 @@ from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.scenario import per_step
 from pp_blackstart.study.study import Study
 
-# Outputs are believed if they miss their island's load by no more than this share of its ratings. The value is a choice,
-# which leaves room for the island's losses.
+# Outputs are believed if they miss their island's load by no more than this share of its ratings. The value is a
+# choice, which leaves room for the island's losses.
 _BELIEVED_MISMATCH = 0.02
 # A margin for the rounding of a saved file, in points of charge.
 _ROUNDING_PERCENT = 1e-6

@@ -172,7 +172,7 @@ def _voltage_limits(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the `HIGH` and the `LOW` limits. A dead bus, a missing phase and a grid's own bus have none."""
     feeder, buses, phases = study.feeder, monitored.buses, slice(monitored.n_phases)
-    low_pu, high_pu = study.overload_allowance.usual_pu[buses].T[:, :, None, None]
+    low_pu, high_pu = study.voltage_limits[buses].T[:, :, None, None]
     high = (high_pu - reserves.high_pu[buses, phases]) ** 2
     low = (low_pu + reserves.low_pu[buses, phases]) ** 2
     has_limit = feeder.has_phase[buses, phases, None] & live[feeder.bus_segments[buses], None]

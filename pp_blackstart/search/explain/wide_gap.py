@@ -1,6 +1,6 @@
 """Say what to try when a search has ended with a wide gap between its plan and its bound."""
 
-from pp_blackstart.study.solution.gaps import benefit_gap, relative_gap
+from pp_blackstart.study.solution.gaps import RelaxationLosses, benefit_gap, relative_gap
 from pp_blackstart.study.study import Study
 
 # A cause is named only if it accounts for more than this share of the gap, which keeps the note short.
@@ -8,14 +8,12 @@ _NOTABLE_SHARE = 0.15
 
 
 def gap_advice(
-    study: Study, objective: float, baseline: float, bound: float, losses: tuple[float, float], *, has_stalled: bool
+    study: Study, objective: float, baseline: float, bound: float, losses: RelaxationLosses, *, has_stalled: bool
 ) -> list[str]:
     """Return, as a list of one note, the advice for a plan that has missed a requested gap.
 
-    `losses` has two parts of its objective: what it loses by holding in AC, and by its loads being on or off as a
-    whole. `has_stalled` says that the search ended because it had nothing more to try.
+    `has_stalled` says that the search ended because it had nothing more to try.
     """
-    lost_to_ac, lost_to_whole_loads = losses
     gap = objective - bound
     sentences = [_size_of_gap(objective, baseline, bound)]
     if not has_stalled:
@@ -24,16 +22,16 @@ def gap_advice(
         else:
             next_run = "go on from this plan with start=net"
         sentences.append(f"The search had more to try: raise time_limit_s, and {next_run}.")
-    ac_share = min(1.0, lost_to_ac / gap)
+    ac_share = min(1.0, losses.to_ac / gap)
     if ac_share > _NOTABLE_SHARE:
         sentences.append(
             f"About {100 * ac_share:.0f} % of that gap is what AC costs, which the bound leaves out (see ac_safe)."
         )
-    whole_loads_share = min(1.0, lost_to_whole_loads / gap)
+    whole_loads_share = min(1.0, losses.to_whole_loads / gap)
     if whole_loads_share > _NOTABLE_SHARE:
         remedy = "; a lower block_percent splits large ones further" if study.settings.field_rules else ""
         sentences.append(f"About {100 * whole_loads_share:.0f} % comes from loads being whole{remedy}.")
-    if study.buying and lost_to_ac + lost_to_whole_loads < gap / 2:
+    if study.buying and losses.to_ac + losses.to_whole_loads < gap / 2:
         sentences.append("The bound for all designs sees no voltages. For this design alone, restore() can prove more.")
     return [" ".join(sentences)]
 

@@ -9,15 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_blackstart.model.scope import Scope
 from pp_blackstart.physics.flow import required_phase_mva
-from pp_blackstart.search.walk.circuit import IslandCircuit
+from pp_blackstart.search.shortcuts import find_shortcuts
+from pp_blackstart.search.walk.circuit import Circuits, IslandCircuit
+from pp_blackstart.search.walk.items import Items
 from pp_blackstart.search.walk.regulation import Aim, regulate, tap_positions
-from pp_blackstart.search.walk.walker import Walker
 from pp_blackstart.study.power_flow import feeder_flow
 from pp_blackstart.study.power_flow.ac_case import AcCase, AcFlow
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule
+from pp_blackstart.study.study import Study
 from pp_blackstart.study.time.grid_timetable import Breaches
+from pp_blackstart.validation.ac.reserves import AcCheck
 
 # The regulators are set at most so often, each time for the voltages that AC has shown. Chosen by trial.
 _MAX_AC_ROUNDS = 3
@@ -49,12 +53,12 @@ class GridState(NamedTuple):
 
 
 class GridFlow:
-    """Solves the power flow on the grid, with the circuits and the AC power flows of a walker."""
+    """Solves the power flow on the grid, with the same linear and AC power flows as the search uses for islands."""
 
-    def __init__(self, walker: Walker) -> None:
-        self.study = walker.study
-        self._circuits = walker.circuits
-        self._power_flows = walker.ac_check.power_flows
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._circuits = Circuits(Items(Scope(study, exact=True, shortcuts=find_shortcuts(study))))
+        self._power_flows = AcCheck(study).power_flows
         feeder = self.study.feeder
         self.generator_segments = feeder.bus_segments[[generator.bus for generator in feeder.generators]]
         self._load_power = feeder_flow.power_matrix(feeder, feeder.loads)

@@ -35,6 +35,7 @@ from pp_blackstart.search.search_state import Proposal, SearchState
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.workers import Workers
 from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.solution.gaps import RelaxationLosses
 
 logger = logging.getLogger(__name__)
 
@@ -269,13 +270,15 @@ class Rounds:
                 self.search_state.losses = self._losses(planned)
         self._offer(outcome.plan, source)
 
-    def _losses(self, planned: _PlannedCandidate) -> tuple[float, float]:
+    def _losses(self, planned: _PlannedCandidate) -> RelaxationLosses:
         """Return what a plan loses to AC, and what it loses to its loads being whole."""
         if self.job.study.settings.risk_weight:
             # A candidate only guesses the tail of the risk, so its values do not compare with the plan's.
-            return 0.0, 0.0
+            return RelaxationLosses()
         candidate = planned.candidate
-        return candidate.estimate - candidate.lossless, planned.objective - candidate.estimate
+        return RelaxationLosses(
+            to_ac=candidate.estimate - candidate.lossless, to_whole_loads=planned.objective - candidate.estimate
+        )
 
     def _offer(self, plan: AssembledPlan | None, source: str) -> None:
         """Make a plan the incumbent unless it is worse. With the incumbent's design, it takes each better playbook."""

@@ -126,7 +126,7 @@ class PointSolver:
 
     def _limits(self, request: FlowRequest) -> _PointLimits:
         circuit, window, allowance = request.circuit, request.window, self._study.overload_allowance
-        linear_pu = circuit.only_on_present_phases(allowance.usual_pu[circuit.buses].T[:, :, None])
+        linear_pu = circuit.only_on_present_phases(self._study.voltage_limits[circuit.buses].T[:, :, None])
         ac_pu = linear_pu.copy()
         if window is not None and window.bus in circuit.buses:
             bus = circuit.position_of_bus(window.bus)

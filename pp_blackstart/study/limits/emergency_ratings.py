@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_blackstart.physics.flow import required_phase_mva
 from pp_blackstart.study.feeder import Feeder
-from pp_blackstart.study.limits.element_limits import SURGE_ALLOWANCE, emergency_rating, voltage_limits
+from pp_blackstart.study.limits.element_limits import SURGE_ALLOWANCE, emergency_rating
 from pp_blackstart.study.settings.settings import Settings
 
 
@@ -21,11 +21,6 @@ class OverloadAllowance:
 
     feeder: Feeder
     settings: Settings
-
-    @cached_property
-    def usual_pu(self) -> np.ndarray:
-        """Each bus's lowest and highest voltage, which a surge does not widen: (buses, 2)."""
-        return voltage_limits(self.feeder, self.settings)
 
     @cached_property
     def heaviest_phase_mva(self) -> np.ndarray:

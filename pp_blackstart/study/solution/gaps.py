@@ -4,11 +4,24 @@ Lower objectives are better. No plan's objective lies below the bound, and the b
 """
 
 import math
+from typing import NamedTuple
 
 # A benefit below this share of the baseline is not worth gaining, so its gap counts as closed.
 LEAST_BENEFIT = 1e-3
 # Objectives that are no further apart than this differ only by round-off.
 _ROUND_OFF = 1e-9
+
+
+class RelaxationLosses(NamedTuple):
+    """By how much a plan's objective is worse than the lossless relaxation that the plan was made from.
+
+    Attributes:
+        to_ac: What it loses through the reserves that make it hold in AC.
+        to_whole_loads: What it loses through its loads being on or off as a whole.
+    """
+
+    to_ac: float = 0.0
+    to_whole_loads: float = 0.0
 
 
 def relative_gap(objective: float, bound: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.settings.catalogue import CatalogueEntry
 from pp_blackstart.validation.rules.context import Audit
 
 # Margins for rounding: the share by which a size may differ from its entry in the catalogue, and the share by which a
@@ -21,14 +22,6 @@ class _Purchase(NamedTuple):
 
     sources: list[int]
     smart_links: list[int]
-
-
-class _CatalogueEntry(NamedTuple):
-    """An entry of the setting `bess_catalogue`. One without a price is priced by its size."""
-
-    sn_mva: float
-    max_e_mwh: float
-    price: float | None = None
 
 
 def check_equipment(audit: Audit, *, bought: bool) -> None:
@@ -81,13 +74,12 @@ def _setting_at_site(audit: Audit, battery: Battery, name: str) -> float:
     return float(getattr(audit.settings, name) if math.isnan(value) else value)
 
 
-def _catalogue_entries(audit: Audit, battery: Battery) -> list[_CatalogueEntry]:
+def _catalogue_entries(audit: Audit, battery: Battery) -> list[CatalogueEntry]:
     """Return the entries of the catalogue that have the battery's rating and energy."""
-    entries = [_CatalogueEntry(*values) for values in audit.settings.bess_catalogue or ()]
     sizes = (battery.sn_mva, battery.max_e_mwh)
     return [
         entry
-        for entry in entries
+        for entry in audit.settings.bess_catalogue or ()
         if np.allclose((entry.sn_mva, entry.max_e_mwh), sizes, rtol=_CATALOGUE_TOLERANCE, atol=0)
     ]
 

@@ -5,7 +5,8 @@ import math
 from pp_blackstart.physics.faults import to_ka
 from pp_blackstart.study.transients.apparatus import TransformerCore
 from pp_blackstart.study.transients.events import Closing, SourceStart
-from pp_blackstart.study.transients.stress import EventFigures, bisect_threshold
+from pp_blackstart.study.transients.rating_search import bisect_threshold
+from pp_blackstart.study.transients.stress import EventFigures
 from pp_blackstart.validation.screening.findings import (
     NO_ESTIMATE,
     NORMAL_SERVICE,
@@ -142,7 +143,7 @@ def _remedy(words: Wording, island: ScreenedIsland, event: SourceStart | Closing
         remedies.insufficient.append("no rating is enough, because of the lines to the sources")
 
     # The segment's transformers would have to be split into so many equal parts, which need not be a whole number.
-    _, n_parts = bisect_threshold(lambda n: calculator.inrush(sources, closed, event, share=1 / n).excess <= 0)
+    n_parts = bisect_threshold(lambda n: calculator.inrush(sources, closed, event, share=1 / n).excess <= 0).holding
     cores = calculator.energized_cores(event)
     most = f"at most {three_digits(cores.rating_mva / n_parts, math.floor)} MVA of such transformers"
     if cores.largest and cores.largest_share * n_parts > 1:

@@ -7,7 +7,8 @@ from pp_blackstart.physics.motor_start import LOCKED_COS_PHI, starting_mva
 from pp_blackstart.study.feeder import Battery
 from pp_blackstart.study.transients.apparatus import Motor
 from pp_blackstart.study.transients.events import MotorStart
-from pp_blackstart.study.transients.stress import bisect_threshold, least_total_mva, total_complex_power
+from pp_blackstart.study.transients.rating_search import bisect_threshold, least_total_mva
+from pp_blackstart.study.transients.stress import total_complex_power
 from pp_blackstart.support.errors import listing
 from pp_blackstart.validation.screening.findings import (
     MOST_NAMED,
@@ -119,7 +120,7 @@ class _ScreenedStart:
     def _remedy(self) -> str:
         """Return what would mend the start: a lower starting current, starts one after another, or larger sources."""
         sources, remedies = self._island.sources, Remedies()
-        _, divisor = bisect_threshold(lambda divisor: self._excess(sources, share=1 / divisor) <= 0)
+        divisor = bisect_threshold(lambda divisor: self._excess(sources, share=1 / divisor) <= 0).holding
         if math.isfinite(divisor):
             percent = three_digits(100 / divisor, math.floor)
             clause = f"cut the starting current to {percent} % with a soft starter or a drive (lrc_pu)"

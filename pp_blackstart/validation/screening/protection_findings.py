@@ -12,7 +12,8 @@ import numpy as np
 from pp_blackstart.physics.faults import to_ka
 from pp_blackstart.study.feeder import Battery
 from pp_blackstart.study.transients.events import Fault
-from pp_blackstart.study.transients.stress import EventFigures, least_total_mva
+from pp_blackstart.study.transients.rating_search import least_total_mva
+from pp_blackstart.study.transients.stress import EventFigures
 from pp_blackstart.study.transients.zones import ProtectionZone
 from pp_blackstart.validation.screening.findings import (
     Finding,
