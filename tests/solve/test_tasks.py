@@ -24,12 +24,12 @@ def test_a_playbook_outside_the_sample_keeps_its_own_switching(monkeypatch):
     job, clock = Job.of(study_of(net, scenarios), ac_safe=False), Clock(time.time() + 600)
     drafter, design, sample = Evaluator(job, clock), job.study.existing, job.sampled(2).playbooks
     acts = {s: drafter.from_origin(design, s, Strategy(joining=True)) for s in job.playbooks}
-    assert all((act.intent.joins < NEVER).any() for act in acts.values())
+    assert all((act.intent.join_steps < NEVER).any() for act in acts.values())
     for s in set(acts) - set(sample):
-        apart = replace(acts[s].intent, joins=np.full_like(acts[s].intent.joins, NEVER))
+        apart = replace(acts[s].intent, join_steps=np.full_like(acts[s].intent.join_steps, NEVER))
         acts[s] = drafter.from_intent(design, s, acts[s].origin, apart)
 
     draft = tasks.plan_candidate(job, Candidate(design, acts), False, clock).candidate
 
     assert len(draft.playbooks) > len(sample)
-    assert [s for s, act in draft.playbooks.items() if (act.intent.joins < NEVER).any()] == sample
+    assert [s for s, act in draft.playbooks.items() if (act.intent.join_steps < NEVER).any()] == sample

@@ -18,8 +18,8 @@ from pp_blackstart.inputs.net.taps import is_regulator
 from pp_blackstart.inputs.net.transformers import winding_kinds
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.limits.element_limits import (
-    DEFAULT_LIMITS,
-    LOW_VOLTAGE_LIMITS,
+    LOW_VOLTAGE_LIMITS_PU,
+    STANDARD_LIMITS_PU,
     default_voltage_limits,
     standard_voltage_limits,
 )
@@ -266,9 +266,9 @@ def _voltage_limit_notes(feeder: Feeder, settings: Settings) -> Iterator[str]:
     levels_kv = {bus.vn_kv for bus, defaults in zip(feeder.buses, is_default, strict=True) if defaults.any()}
     bands = []
     if any(kv >= 1 for kv in levels_kv):
-        bands.append(f"{_describe_band(*DEFAULT_LIMITS)} from 1 kV up")
+        bands.append(f"{_describe_band(*STANDARD_LIMITS_PU)} from 1 kV up")
     if any(kv < 1 for kv in levels_kv):
-        bands.append(f"{_describe_band(*LOW_VOLTAGE_LIMITS)} below 1 kV")
+        bands.append(f"{_describe_band(*LOW_VOLTAGE_LIMITS_PU)} below 1 kV")
     if bands:
         yield f"Where neither the net nor the settings limit a voltage, the limits are {' and '.join(bands)}."
 

@@ -96,7 +96,7 @@ class Estimator:
         self._items = items
         self._study = study = items.study
         self._weights = weights
-        self._levels = {k: items.levels(study.scenarios[k]) for k in np.flatnonzero(weights).tolist()}
+        self._levels = {k: items.part_multipliers(study.scenarios[k]) for k in np.flatnonzero(weights).tolist()}
         self._part_segments = items.segment_of_item[items.item_of_part]
 
         item_per_mwh = np.divide(items.worth, items.load_mw, out=np.zeros(len(items.worth)), where=items.load_mw > 0)

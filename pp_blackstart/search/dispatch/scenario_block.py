@@ -99,7 +99,7 @@ class ScenarioBlock:
         self._items = items = flows.circuits.items
         self._part_hours = hours[items.item_of_part]
         search = PatternSearch(context.study, context.scenario)
-        levels = items.levels(context.scenario)
+        levels = items.part_multipliers(context.scenario)
         reconnected = context.switching.reconnected(context.study.time.pv_delay_steps)
 
         self.sources = SourceLimits(context, reconnected)

@@ -270,7 +270,7 @@ class Evaluator:
         is_islanded = switching.longest.live & ~switching.longest.tied_to_grid(self.study)
         comes_with_segment = items.item_of_part < items.n_segments
         is_on = is_islanded[items.segment_of_item[items.item_of_part]] & comes_with_segment[:, None]
-        mw = items.part_mw @ (is_on * items.levels(self.longest_scenario(playbook)))
+        mw = items.part_mw @ (is_on * items.part_multipliers(self.longest_scenario(playbook)))
         return self.study.time.step_h * mw.sum()
 
     def ranked_policies(self, design: Design, playbook: int) -> list[Policy]:

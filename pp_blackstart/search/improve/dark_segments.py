@@ -42,7 +42,7 @@ def _net_costs(evaluator: Evaluator, playbook: int, switching: PlaybookSwitching
     items, warm_start = evaluator.items, switching.longest_input.warm_start
     if warm_start is None:
         return np.zeros(switching.longest.live.shape)
-    levels = items.levels(evaluator.longest_scenario(playbook))
+    levels = items.part_multipliers(evaluator.longest_scenario(playbook))
     return items.sum_by_item[: items.n_segments] @ (levels * warm_start.marginal_costs)
 
 

@@ -205,11 +205,11 @@ def _fallback_plan(
     Its islands may have to be balanced too finely once they have joined, so they are tried with later joins. The last
     resort is a walk.
     """
-    joins = switching.intent.joins
+    joins = switching.intent.join_steps
     if (joins < NEVER).any():
         joined_at = switching.longest.synchronizing.argmax(axis=1)
         for delay in _JOIN_DELAYS:
-            intent = replace(switching.intent, joins=np.maximum(joins, joined_at + delay))
+            intent = replace(switching.intent, join_steps=np.maximum(joins, joined_at + delay))
             delayed = evaluator.from_intent(design, playbook, switching.origin, intent, like=switching)
             if delayed is None:
                 continue

@@ -46,9 +46,9 @@ class Intent:
     island_link: np.ndarray
     grid_link: np.ndarray
     grid_waits: np.ndarray
-    joins: np.ndarray
+    join_steps: np.ndarray
     tie_waits: np.ndarray
-    stops: Mapping[int, int] = field(default_factory=dict)
+    stop_steps: Mapping[int, int] = field(default_factory=dict)
 
 
 def simulate(study: Study, design: Design, playbook: int, intent: Intent) -> tuple[Switching, ...] | None:
@@ -163,7 +163,7 @@ class _Simulation:
         self.tied = set(self._connected(live_grids))
 
     def _may_run(self, source: int, t: int) -> bool:
-        return self.ready_steps[source] <= t < self.intent.stops.get(source, NEVER)
+        return self.ready_steps[source] <= t < self.intent.stop_steps.get(source, NEVER)
 
     def _connected(self, roots: Sequence[int], *, only_feeding: bool = False) -> list[int]:
         """Return the roots and the live segments that closed links join to them.
@@ -254,7 +254,7 @@ class _Simulation:
                     closing.append(link)
         for link in possible:
             ends = self.links[link].segments
-            if self.tied.isdisjoint(ends) and t >= self.intent.joins[link]:
+            if self.tied.isdisjoint(ends) and t >= self.intent.join_steps[link]:
                 joined = set(self._connected(ends))
                 is_free = busy.isdisjoint(joined) and not self._closes_loop(link, ends[0])
                 if is_free and self._withstands(Fault(ends[0]), closing=[link]):

@@ -64,7 +64,7 @@ def intent_from_strategy(study: Study, design: Design, playbook: int, strategy: 
         island_link=island_link,
         grid_link=_grid_links(routes, n_segments),
         grid_waits=np.zeros(n_segments, int),
-        joins=np.full(n_links, 0 if strategy.joining else NEVER),
+        join_steps=np.full(n_links, 0 if strategy.joining else NEVER),
         tie_waits=np.zeros(n_links, int),
     )
 
@@ -119,9 +119,9 @@ def intent_from_switching(study: Study, design: Design, playbook: int, switching
         island_link=island_link,
         grid_link=_grid_links(_routes(study, design, scenario, GridTree.SOONEST, roots), n_segments),
         grid_waits=np.zeros(n_segments, int),
-        joins=np.full(n_links, NEVER),
+        join_steps=np.full(n_links, NEVER),
         tie_waits=np.zeros(n_links, int),
-        stops=_final_stops(switching, in_island[source_segments]),
+        stop_steps=_final_stops(switching, in_island[source_segments]),
     )
     _copy_energizing(study, scenario, switching, tied, intent)
     _allow_islands_until_grid_comes(study, scenario, tied, intent)
@@ -197,7 +197,7 @@ def _copy_synchronizing(
             earliest_step = has_tied_end.argmax() + 1
             intent.tie_waits[link] = t - return_step if t > earliest_step else 0
         else:
-            intent.joins[link] = t
+            intent.join_steps[link] = t
 
 
 def _copy_with(values: np.ndarray, index: int | tuple[int, slice], value: int) -> np.ndarray:
@@ -276,28 +276,28 @@ def _shifted_stops(intent: Intent, switching: Switching, return_step: int) -> It
     if len(initially_running) < 2:
         return
     for source in initially_running:
-        stop = intent.stops.get(source, return_step)
+        stop = intent.stop_steps.get(source, return_step)
         steps = {0, return_step // 2, NEVER}
         for shift in _SHIFT_STEPS:
             steps.update([stop + shift, max(0, stop - shift)])
         for t in sorted(steps):
-            yield ("stop", source, t), replace(intent, stops={**intent.stops, source: t})
+            yield ("stop", source, t), replace(intent, stop_steps={**intent.stop_steps, source: t})
 
 
 def _changed_synchronizing(
     study: Study, intent: Intent, switching: Switching, link: int, return_step: int
 ) -> Iterator[_NamedChange]:
     """Toggle whether a smart switch joins islands, and let it close a step later or earlier."""
-    may_join = intent.joins[link] < NEVER
-    yield ("join", link), replace(intent, joins=_copy_with(intent.joins, link, NEVER if may_join else 0))
+    may_join = intent.join_steps[link] < NEVER
+    yield ("join", link), replace(intent, join_steps=_copy_with(intent.join_steps, link, NEVER if may_join else 0))
     # This is also 0 if the switch never closes.
     closing_step = int(switching.synchronizing[link].argmax())
     if closing_step == 0:
         return
     for shift in (1, -1):
         if may_join and closing_step < return_step:
-            joins = _copy_with(intent.joins, link, closing_step + shift)
-            yield ("join", link, shift), replace(intent, joins=joins)
+            joins = _copy_with(intent.join_steps, link, closing_step + shift)
+            yield ("join", link, shift), replace(intent, join_steps=joins)
         elif not study.settings.field_rules:
             tie_waits = _copy_with(intent.tie_waits, link, closing_step + shift - return_step)
             yield ("tie", link, shift), replace(intent, tie_waits=tie_waits)

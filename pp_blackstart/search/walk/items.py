@@ -149,7 +149,7 @@ class Items:
         cells = elements.astype(int), parts.astype(int)
         return sparse.csr_array((values, cells), shape=(n_elements, len(self._groups)))
 
-    def levels(self, scenario: Scenario) -> np.ndarray:
+    def part_multipliers(self, scenario: Scenario) -> np.ndarray:
         """Return, as (parts, steps), each part's multiplier while it is on, without the cold-load surge."""
         profiles = [group.profile for group in self._groups]
         level_of = {}

@@ -29,7 +29,7 @@ class LoadState:
         self.t = 0
         self.on = items.initially_on.copy()
         self.history = np.zeros((items.n_items, study.n_steps), bool)
-        self.levels = items.levels(scenario)
+        self.levels = items.part_multipliers(scenario)
 
         _, coldness, pickup_coldness, steps_on = items.cold_load.T
         # While an item is on, its coldness stays that with which it came on.

@@ -12,9 +12,9 @@ from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.support.errors import refuse_rows
 
 # The band of ANSI C84.1's range A.
-DEFAULT_LIMITS = (0.95, 1.05)
+STANDARD_LIMITS_PU = (0.95, 1.05)
 # The band of EN 50160, which holds below `_LOW_VOLTAGE_KV`.
-LOW_VOLTAGE_LIMITS = (0.9, 1.1)
+LOW_VOLTAGE_LIMITS_PU = (0.9, 1.1)
 _LOW_VOLTAGE_KV = 1
 # A margin for what line charging adds to the voltage that a grid holds.
 _GRID_MARGIN_PU = 0.003
@@ -29,7 +29,9 @@ SURGE_ALLOWANCE = 4.0
 
 def standard_voltage_limits(feeder: Feeder) -> np.ndarray:
     """Return the limits that the standards give for each bus's voltage level."""
-    return np.array([LOW_VOLTAGE_LIMITS if bus.vn_kv < _LOW_VOLTAGE_KV else DEFAULT_LIMITS for bus in feeder.buses])
+    return np.array(
+        [LOW_VOLTAGE_LIMITS_PU if bus.vn_kv < _LOW_VOLTAGE_KV else STANDARD_LIMITS_PU for bus in feeder.buses]
+    )
 
 
 def default_voltage_limits(feeder: Feeder) -> np.ndarray:
