@@ -16,7 +16,7 @@ from pp_blackstart.search.improve.realize import assemble_plan, plan_playbook
 from pp_blackstart.search.run import SearchResult
 from pp_blackstart.search.scenario_order import in_search_order
 from pp_blackstart.search.solver.clock import Clock
-from pp_blackstart.study.feeder import Battery, Design
+from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.solution.schedule import InitialSwitching, Switching
 from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.tables.working_copy import working_copy

@@ -12,7 +12,8 @@ from pp_blackstart.model.channels import Channels, channels_of
 from pp_blackstart.model.groups import InjectionGroup, divisible_groups, groups_by_segment, make_group
 from pp_blackstart.physics.flow import transfer_matrix
 from pp_blackstart.physics.frequency_response import Controller
-from pp_blackstart.study.feeder import THREE_PHASES, Battery, Design, Injection, Phases
+from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.feeder import THREE_PHASES, Injection, Phases
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.switchable import is_switchable
 

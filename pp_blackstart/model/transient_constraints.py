@@ -14,7 +14,7 @@ from pp_blackstart.model.islands import add_permit
 from pp_blackstart.model.link_states import status_or_zero, synchronizes
 from pp_blackstart.model.power_bounds import most_source_mva
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.transients.events import Closing, Fault, SourceStart
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_blackstart.model.deadline_penalty import lateness_penalty
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import overdue_steps
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule, fuel_mwh, previous_step

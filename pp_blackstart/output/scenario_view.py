@@ -12,8 +12,9 @@ import numpy as np
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.equipment import BACKING_TABLES
 from pp_blackstart.inputs.net.switchgear import Switchgear
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.element_keys import split_key
-from pp_blackstart.study.feeder import Battery, Segment
+from pp_blackstart.study.feeder import Segment
 from pp_blackstart.study.solution.operations import Operation, operations
 from pp_blackstart.tables.results import NO_ISLAND
 from pp_blackstart.tables.stored import StoredPlan

@@ -8,7 +8,9 @@ import pandapower as pp
 
 from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.prepare.grid_return import with_timetables
-from pp_blackstart.study.feeder import Battery, Damage, Design, Feeder
+from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.feeder import Feeder
+from pp_blackstart.study.repairs import Damage
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.switchable import with_blocks

@@ -9,7 +9,8 @@ from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.damage import read_damage
 from pp_blackstart.inputs.net.equipment import read_equipment
 from pp_blackstart.prepare.horizon import continue_profiles, count_steps
-from pp_blackstart.study.feeder import Design, Feeder
+from pp_blackstart.study.design import Design
+from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.study import Study

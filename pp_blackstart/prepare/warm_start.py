@@ -15,7 +15,8 @@ from pp_blackstart.prepare.notes import log_notes
 from pp_blackstart.search.design.placement import nearest_entry
 from pp_blackstart.search.dispatch.size_vector import sizes_of, within_budgets
 from pp_blackstart.search.search_state import Proposal, SearchStart
-from pp_blackstart.study.feeder import Battery, Design, Feeder
+from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.solution.schedule import Schedule, Solution, Switching

@@ -15,7 +15,7 @@ from pp_blackstart.search.loop import search
 from pp_blackstart.search.search_state import GapTargets, SearchState
 from pp_blackstart.search.solver.clock import Clock, Stopped
 from pp_blackstart.search.solver.workers import Workers
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.initial_state import InitialState, LoadHistory
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import NoPlan

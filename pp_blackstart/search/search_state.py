@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.solution.gaps import LEAST_BENEFIT, RelaxationLosses, benefit_gap, relative_gap
 from pp_blackstart.study.solution.schedule import Solution, Switching
 

@@ -1,4 +1,4 @@
-"""The feeder, its black-start equipment and its damage, as plain data that no longer refers to the net.
+"""The feeder as plain data that no longer refers to the net.
 
 A segment is a tree of buses that is live or dead as a whole. A link is a switched branch between two segments.
 Buses, segments, links and loads are known by their position in the `Feeder`. Only the fields `index`, and those that
@@ -14,8 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_blackstart.physics.frequency_response import Controller
-from pp_blackstart.study.transients.apparatus import Apparatus, Nameplate
+from pp_blackstart.study.transients.apparatus import Apparatus
 
 Phases = tuple[int, ...]
 THREE_PHASES: Phases = (0, 1, 2)
@@ -402,86 +401,3 @@ class Feeder:
     def bus_segments(self) -> np.ndarray:
         """The segment of each bus."""
         return np.array([bus.segment for bus in self.buses])
-
-
-@dataclass(frozen=True)
-class Battery:
-    """A grid-forming source. That is a battery, or a black-start generator whose fuel counts as its stored energy.
-
-    Attributes:
-        bus: The bus that it is at.
-        sn_mva: Its rating.
-        max_e_mwh: Its capacity, or the energy that a generator's fuel yields at full load.
-        controller: Its frequency controller.
-        index: Its row in `table`, or None while it is only a proposal.
-        table: "bess_gfm" for a battery, and "gen_gfm" for a generator.
-        start_min: The minute of the outage from which it can run.
-        min_load_share: The least power at which a generator may run, as a share of its rating.
-        idle_fuel_share: The share of its full-load fuel that a generator burns at no load.
-        max_step_share: The largest load step that a generator takes, as a share of its rating.
-        max_dip_share: How far a generator's frequency may deviate, as a share of the nominal one.
-        nameplate: The data for the screening of transients that it states.
-    """
-
-    bus: int
-    sn_mva: float
-    max_e_mwh: float
-    controller: Controller
-    index: int | None = None
-    table: str = "bess_gfm"
-    start_min: float = 0.0
-    min_load_share: float = 0.0
-    idle_fuel_share: float = 0.0
-    max_step_share: float = 1.0
-    max_dip_share: float = 1.0
-    nameplate: Nameplate = field(default_factory=Nameplate)
-
-    @property
-    def fuelled(self) -> bool:
-        """Whether it is a generator."""
-        return self.table == "gen_gfm"
-
-
-@dataclass(frozen=True)
-class Design:
-    """The black-start equipment, which is the same in all scenarios.
-
-    Attributes:
-        batteries: The grid-forming sources, generators included.
-        smart: The links whose switches can synchronize.
-    """
-
-    batteries: tuple[Battery, ...] = ()
-    smart: tuple[int, ...] = ()
-
-    def with_battery(self, position: int, battery: Battery) -> "Design":
-        """Return the design with this battery in place of the one at `position`."""
-        return replace(self, batteries=(*self.batteries[:position], battery, *self.batteries[position + 1 :]))
-
-
-@dataclass(frozen=True)
-class Damage:
-    """What is out in one scenario, each with the minute of its repair. That is infinite for what is never repaired.
-
-    Attributes:
-        segment_repair_min: By segment.
-        link_repair_min: By link.
-        site_repair_min: By segment, for whatever source the segment has or gets.
-        source_repair_min: By the table and the row of an existing source.
-    """
-
-    segment_repair_min: dict[int, float] = field(default_factory=dict)
-    link_repair_min: dict[int, float] = field(default_factory=dict)
-    site_repair_min: dict[int, float] = field(default_factory=dict)
-    source_repair_min: dict[tuple[str, int | None], float] = field(default_factory=dict)
-
-    def repair_min_of(self, segment: int, battery: Battery | None) -> float:
-        """Return when a source in this segment is repaired, or 0. None stands for one that is yet to be bought."""
-        source_min = 0.0 if battery is None else self.source_repair_min.get((battery.table, battery.index), 0.0)
-        return max(source_min, self.site_repair_min.get(segment, 0.0))
-
-    @property
-    def all_repaired_min(self) -> float:
-        """The minute of the last repair, or 0 if nothing is damaged."""
-        kinds = (self.segment_repair_min, self.link_repair_min, self.site_repair_min, self.source_repair_min)
-        return max((minute for repairs in kinds for minute in repairs.values()), default=0.0)

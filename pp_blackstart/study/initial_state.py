@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from pp_blackstart.study.feeder import Battery, Design, Feeder, Store
+from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.feeder import Feeder, Store
 
 # A source's table and row in the net.
 SourceKey = tuple[str, int | None]

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from pp_blackstart.study.feeder import Battery, Design, Feeder
+from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.settings.settings import Settings
 
 # The least and the most of something.

@@ -8,12 +8,14 @@ from typing import TypeVar
 import numpy as np
 
 from pp_blackstart.study.demand import Demand
-from pp_blackstart.study.feeder import Battery, Damage, Design, Feeder
+from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.initial_state import InitialState
 from pp_blackstart.study.limits.element_limits import voltage_limits
 from pp_blackstart.study.limits.emergency_ratings import OverloadAllowance
 from pp_blackstart.study.limits.transient_limits import TransientRules
 from pp_blackstart.study.market import Market
+from pp_blackstart.study.repairs import Damage
 from pp_blackstart.study.scenario import Scenario, per_step
 from pp_blackstart.study.settings.settings import ChargeRules, Settings
 from pp_blackstart.study.time.grid_timetable import Breaches, Timetable

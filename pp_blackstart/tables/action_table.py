@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_blackstart.inputs.net.links import switches_of
-from pp_blackstart.study.feeder import Battery, Design
+from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.solution.operations import Operation
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.source_tables import START_ACTIONS, STOP_ACTIONS

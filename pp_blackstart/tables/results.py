@@ -9,7 +9,8 @@ import pandas as pd
 from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.taps import PHASE_TAP_COLUMNS
 from pp_blackstart.physics.charge import used_mwh
-from pp_blackstart.study.feeder import Battery, Design, Feeder
+from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.operations import operations
 from pp_blackstart.study.solution.schedule import Schedule, Solution, soc_percent

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.tables.schema import Columns, columns_by_step
 
 # For each table of sources, the names of its actions in net.res_bs_action.

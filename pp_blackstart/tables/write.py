@@ -7,7 +7,7 @@ from typing import Any
 
 import pandapower as pp
 
-from pp_blackstart.study.feeder import Battery, Design
+from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.settings.ranges import checked_setting
 from pp_blackstart.study.solution.schedule import Solution
 from pp_blackstart.study.solution.unserved import UnservedLoad

@@ -10,7 +10,7 @@ import pp_blackstart as bs
 from pp_blackstart.cli import main
 from pp_blackstart.cli.input_files import apply_settings
 from tests.helpers.feeders import chain, equip, outage
-from tests.opendss.test_import import MODEL
+from tests.inputs.opendss.test_import import MODEL
 
 SOLVE = ["net.json", "outages.csv", "--quiet", "--gap", "0.2"]
 

@@ -9,8 +9,10 @@ import pandapower as pp
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.branches import SWITCHED_TABLES
 from pp_blackstart.inputs.net.links import switches_of
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.element_keys import split_key
-from pp_blackstart.study.feeder import Damage, Design, Feeder
+from pp_blackstart.study.feeder import Feeder
+from pp_blackstart.study.repairs import Damage
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.support.errors import BlackstartError
 

@@ -13,7 +13,8 @@ import pandas as pd
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.physics.frequency_response import Controller
-from pp_blackstart.study.feeder import THREE_PHASES, Battery, Design, Feeder
+from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.feeder import THREE_PHASES, Feeder
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.transients.apparatus import Nameplate
 from pp_blackstart.support.errors import listing, refuse_rows

@@ -6,8 +6,9 @@ from functools import cache, partial
 import pandapower as pp
 
 from pp_blackstart.inputs.net.names import element_names
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.element_keys import element_key, split_key
-from pp_blackstart.study.feeder import Battery, Injection
+from pp_blackstart.study.feeder import Injection
 from pp_blackstart.support.errors import BlackstartError, listing
 
 

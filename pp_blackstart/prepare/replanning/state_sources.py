@@ -8,8 +8,9 @@ import numpy as np
 from pp_blackstart.prepare.replanning.state import State
 from pp_blackstart.prepare.replanning.state_remarks import Remarks, key_of
 from pp_blackstart.prepare.replanning.state_topology import StateTopology
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.element_keys import element_key
-from pp_blackstart.study.feeder import Battery, Injection
+from pp_blackstart.study.feeder import Injection
 from pp_blackstart.study.initial_state import InitialState, LoadHistory, SourceKey
 from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.scenario import per_step

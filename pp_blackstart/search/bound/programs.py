@@ -9,7 +9,7 @@ from pp_blackstart.model.milp import Program
 from pp_blackstart.model.playbook_program import playbook_program
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.search.solver.clock import Clock
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.solution.schedule import InitialSwitching, Switching
 

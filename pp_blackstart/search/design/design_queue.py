@@ -6,7 +6,7 @@ from itertools import chain, islice, zip_longest
 from typing import TypeVar
 
 from pp_blackstart.search.design.layouts import Layouts
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.study import Study
 
 T = TypeVar("T")

@@ -19,7 +19,7 @@ from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.physics.flow import required_phase_mva
 from pp_blackstart.search.switching.routes import SupplyTree
 from pp_blackstart.search.walk.items import Items
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study

@@ -25,7 +25,8 @@ from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import solve_mip
 from pp_blackstart.search.switching.routes import GridTree, Routes, SupplyTree
 from pp_blackstart.search.walk.items import Items
-from pp_blackstart.study.feeder import Battery, Damage, Design
+from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.repairs import Damage
 
 # The search among layouts ends once all neighbours of so many of the best are known. It was chosen by trial.
 _LEADERS = 5

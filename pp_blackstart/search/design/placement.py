@@ -15,7 +15,7 @@ from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import solve_mip
-from pp_blackstart.study.feeder import Battery, Design
+from pp_blackstart.study.design import Battery, Design
 
 
 def can_join(scope: Scope) -> bool:

@@ -23,7 +23,7 @@ from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
 from pp_blackstart.search.dispatch.size_vector import budgets, size_ranges, sizes_of, with_sizes
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import GrowingLp, SolverTrouble
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.solution.schedule import Reserves, Schedule, Switching
 from pp_blackstart.study.study import Study
 from pp_blackstart.validation.ac.reserves import AcCheck, AcOutcome, largest_reserves

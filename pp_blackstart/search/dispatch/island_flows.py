@@ -17,7 +17,7 @@ from scipy import sparse
 from pp_blackstart.search.dispatch.limit_values import Monitored
 from pp_blackstart.search.walk.circuit import Circuits
 from pp_blackstart.search.walk.items import rows_of
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.solution.schedule import Switching
 
 _NO_BUS = -1

@@ -11,7 +11,7 @@ from pp_blackstart.search.dispatch.droop_limits import SynchronousPairs
 from pp_blackstart.search.dispatch.linear_program import Entries, Linear, LinearProgram
 from pp_blackstart.search.dispatch.size_vector import MVA, MWH, is_new, sizes_of
 from pp_blackstart.search.solver.highs import GrowingLp
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 
 
 class LoadSharing:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pp_blackstart.search.dispatch.linear_program import LinearProgram
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Switching
 from pp_blackstart.study.study import Study

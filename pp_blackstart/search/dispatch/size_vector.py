@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.study import Study
 
 MVA, MWH = 0, 1

@@ -17,7 +17,7 @@ from pp_blackstart.search.dispatch.load_columns import LoadColumns
 from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
 from pp_blackstart.search.dispatch.size_vector import MVA
 from pp_blackstart.search.walk.items import Items
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.solution.schedule import previous_step
 from pp_blackstart.study.transients.events import MotorStart
 from pp_blackstart.study.transients.stress import total_complex_power

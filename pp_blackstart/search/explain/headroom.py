@@ -10,7 +10,8 @@ import networkx as nx
 import numpy as np
 
 from pp_blackstart.physics.flow import required_phase_mva
-from pp_blackstart.study.feeder import Branch, Design
+from pp_blackstart.study.design import Design
+from pp_blackstart.study.feeder import Branch
 from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.power_flow import feeder_flow
 from pp_blackstart.study.scenario import Scenario

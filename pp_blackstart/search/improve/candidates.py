@@ -19,7 +19,7 @@ from pp_blackstart.search.switching.routes import GridTree
 from pp_blackstart.search.switching.strategies import Strategy, intent_from_strategy, intent_from_switching
 from pp_blackstart.search.walk.policy import Policy
 from pp_blackstart.search.walk.walker import Walker, WalkResult
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.scenario import Scenario

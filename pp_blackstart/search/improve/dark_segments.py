@@ -12,7 +12,7 @@ import numpy as np
 from pp_blackstart.search.improve.candidates import Evaluation, Evaluator, PlaybookSwitching
 from pp_blackstart.search.switching.strategies import darker_intents, with_island_always_allowed
 from pp_blackstart.search.walk.policy import Policy
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 
 # These constants were chosen by trial.
 # A playbook's switching is darkened at most so often, and each time at most so many changes are evaluated.

@@ -16,7 +16,7 @@ from pp_blackstart.search.improve.dark_segments import darken_costly_segments
 from pp_blackstart.search.improve.sizing import MOST_SIZED_TOGETHER
 from pp_blackstart.search.switching.intent import NEVER
 from pp_blackstart.search.switching.pruning import prune_switching
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import ends_tied
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.solution.schedule import Reserves, Schedule, Solution

@@ -34,7 +34,7 @@ from pp_blackstart.search.improve.tasks import (
 from pp_blackstart.search.search_state import Proposal, SearchState
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.workers import Workers
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.solution.gaps import RelaxationLosses
 
 logger = logging.getLogger(__name__)

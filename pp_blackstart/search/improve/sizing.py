@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher, SizeFreedom
 from pp_blackstart.search.improve.candidates import Candidate, Evaluator, PlaybookSwitching
 from pp_blackstart.search.improve.dark_segments import darken_costly_segments, has_costly_segments
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 
 # These constants were chosen by trial.
 # The work of one program grows with the square of its playbooks. Beyond so many, a sample chooses the sizes.

@@ -20,7 +20,7 @@ from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.switching.routes import GridTree
 from pp_blackstart.search.switching.strategies import Strategy, intent_from_switching, neighbouring_intents
 from pp_blackstart.search.walk.policy import Policy
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.grouping import nearest_in_sample
 from pp_blackstart.study.limits.requirements import drops_critical_load
 

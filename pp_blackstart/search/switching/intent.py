@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pp_blackstart.search.switching.transient_check import island_withstands
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import ends_tied, shedding_violations
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import InitialSwitching, Switching

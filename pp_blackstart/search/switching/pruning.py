@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.solution.schedule import Schedule, Switching
 from pp_blackstart.study.study import Study
 

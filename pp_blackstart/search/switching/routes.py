@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
-from pp_blackstart.study.feeder import Damage
 from pp_blackstart.study.initial_state import InitialState
+from pp_blackstart.study.repairs import Damage
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from pp_blackstart.search.switching.intent import LOCAL_SOURCES, NEVER, NO_LINK, Intent
 from pp_blackstart.search.switching.routes import GridTree, Routes
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import must_tie
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Switching, previous_step, rising_edges

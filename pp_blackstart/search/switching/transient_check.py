@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.transients.events import Closing, Event, SourceStart
 

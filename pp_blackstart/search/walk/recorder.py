@@ -10,7 +10,7 @@ from pp_blackstart.search.walk.items import Items
 from pp_blackstart.search.walk.operating_point import OperatingPoint
 from pp_blackstart.search.walk.regulation import tap_positions
 from pp_blackstart.search.walk.running_sources import SourceState
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import InitialSwitching, Schedule
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_blackstart.physics.charge import loss_factors
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study

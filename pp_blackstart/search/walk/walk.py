@@ -17,7 +17,7 @@ from pp_blackstart.search.walk.policy import Policy
 from pp_blackstart.search.walk.recorder import ScheduleRecorder
 from pp_blackstart.search.walk.running_sources import SourceState
 from pp_blackstart.search.walk.supply import ServedStep, TreeSupply, WalkContext
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import must_tie, shedding_violations
 from pp_blackstart.study.power_flow.ac_case import slack_order
 from pp_blackstart.study.power_flow.nodal_solver import NodalSolver

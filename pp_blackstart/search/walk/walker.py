@@ -16,7 +16,7 @@ from pp_blackstart.search.walk.items import Items
 from pp_blackstart.search.walk.policy import CAUTIONS, HOLD_TIMES_MIN, Policy
 from pp_blackstart.search.walk.supply import WalkStuck
 from pp_blackstart.search.walk.walk import Walk
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import ends_tied
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.scenario import Scenario

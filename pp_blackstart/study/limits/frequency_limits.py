@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pp_blackstart.physics.frequency_response import Controller
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.study import Study
 
 

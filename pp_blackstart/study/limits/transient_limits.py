@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Sequence
 
-from pp_blackstart.study.feeder import Battery, Feeder
+from pp_blackstart.study.design import Battery
+from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.transients.events import Closing, Event, Fault, MotorStart, SourceStart
 from pp_blackstart.study.transients.stress import TransientCalculator

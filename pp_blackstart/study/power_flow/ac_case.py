@@ -6,7 +6,8 @@ import networkx as nx
 import numpy as np
 
 from pp_blackstart.physics.flow import PHASORS, phase_coupling
-from pp_blackstart.study.feeder import Branch, Design, Feeder, Injection
+from pp_blackstart.study.design import Design
+from pp_blackstart.study.feeder import Branch, Feeder, Injection
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule
 from pp_blackstart.study.study import Study

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pp_blackstart.physics.flow import required_phase_mva, transfer_matrix
-from pp_blackstart.study.feeder import Design, Feeder, Injection
+from pp_blackstart.study.design import Design
+from pp_blackstart.study.feeder import Feeder, Injection
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule
 from pp_blackstart.study.study import Study

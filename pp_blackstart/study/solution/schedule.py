@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_blackstart.physics.charge import used_mwh
-from pp_blackstart.study.feeder import Battery, Design
+from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.handover import overlay_timetable
 from pp_blackstart.study.solution.operations import operations

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from pp_blackstart.physics.inrush import MAX_EXCESS_FLUX_PU
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.transients.apparatus import GENERATOR_NAMEPLATE, Nameplate
 

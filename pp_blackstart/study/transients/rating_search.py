@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 
 # A rating is searched between these. So many halvings of their ratio's logarithm leave a relative error below 1e-9.
 _LEAST_MVA, _MOST_MVA = 1e-6, 1e6

@@ -16,7 +16,8 @@ import numpy as np
 from pp_blackstart.physics.faults import fault_ka, to_ka, tree_impedance, tree_reactance
 from pp_blackstart.physics.inrush import CREST_DEGREE, excess_flux, inrush_dip, inrush_peak
 from pp_blackstart.physics.motor_start import code_letter_mva, motor_dip, starting_power
-from pp_blackstart.study.feeder import Battery, Feeder
+from pp_blackstart.study.design import Battery
+from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.switchable import is_switchable
 from pp_blackstart.study.transients.apparatus import Motor, Nameplate

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule, Switching, previous_step
 from pp_blackstart.study.study import Study

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from pp_blackstart.study.feeder import Battery, Design
+from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.solution.schedule import Schedule
 from pp_blackstart.study.study import Study
 

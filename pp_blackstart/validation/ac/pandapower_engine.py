@@ -7,7 +7,8 @@ import warnings
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.study.feeder import Design, Feeder
+from pp_blackstart.study.design import Design
+from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.power_flow.ac_case import AcCase, AcFlow, BusPowers, is_plausible
 from pp_blackstart.study.power_flow.branch_arrays import BranchArrays
 from pp_blackstart.validation.ac.step_net import StepNet

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pp_blackstart.physics.flow import PHASORS
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.power_flow.ac_case import AcCase, AcFlow, ac_cases, turns_matrix
 from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.study.scenario import Scenario

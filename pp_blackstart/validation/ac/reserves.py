@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pp_blackstart.physics.flow import required_phase_mva
-from pp_blackstart.study.feeder import Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.power_flow import feeder_flow
 from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.study.power_flow.segment_flow import branch_gain

@@ -13,7 +13,8 @@ import pandapower as pp
 from pp_blackstart.inputs.net.charging import end_shunts
 from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.new_rows import append_rows
-from pp_blackstart.study.feeder import THREE_PHASES, Design, Feeder, Injection
+from pp_blackstart.study.design import Design
+from pp_blackstart.study.feeder import THREE_PHASES, Feeder, Injection
 from pp_blackstart.study.power_flow.ac_case import AcCase
 
 # A margin for rounding: phases that differ by no more than so many MW or Mvar are balanced.

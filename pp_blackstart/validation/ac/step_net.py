@@ -18,7 +18,8 @@ from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.impedance import STIFF_GRID, UNRATED_KA
 from pp_blackstart.inputs.net.taps import resolve_tap_tables
 from pp_blackstart.physics.sequences import sequence_impedances
-from pp_blackstart.study.feeder import Branch, Design, Feeder
+from pp_blackstart.study.design import Design
+from pp_blackstart.study.feeder import Branch, Feeder
 from pp_blackstart.study.power_flow.ac_case import AcCase
 from pp_blackstart.validation.ac.step_branches import (
     STUB_DROP_PU,

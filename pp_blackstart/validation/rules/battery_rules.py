@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.settings.settings import ChargeRules
 from pp_blackstart.tables.source_tables import read_source_results
 from pp_blackstart.validation.rules.context import ROUNDING, Audit

@@ -13,8 +13,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_blackstart.study.feeder import Damage, Design, Feeder, Injection
+from pp_blackstart.study.design import Design
+from pp_blackstart.study.feeder import Feeder, Injection
 from pp_blackstart.study.initial_state import InitialState, LoadHistory
+from pp_blackstart.study.repairs import Damage
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.switchable import count_blocks
 from pp_blackstart.study.time.grid_timetable import Breaches, Timetable

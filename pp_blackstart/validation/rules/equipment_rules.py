@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.settings.catalogue import CatalogueEntry
 from pp_blackstart.validation.rules.context import Audit
 

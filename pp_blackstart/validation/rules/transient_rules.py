@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.transients.events import Closing, Event, Fault, MotorStart, SourceStart
 from pp_blackstart.study.transients.stress import TransientCalculator
 from pp_blackstart.validation.rules.context import ROUNDING, Audit, one_step_earlier

@@ -12,7 +12,7 @@ import pandapower as pp
 
 from pp_blackstart.inputs.net.impedance import STIFF_GRID
 from pp_blackstart.inputs.net.names import element_names
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.transients.apparatus import Nameplate
 from pp_blackstart.study.transients.paths import ClosedLinks
 from pp_blackstart.study.transients.stress import TransientCalculator

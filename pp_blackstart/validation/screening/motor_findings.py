@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from pp_blackstart.physics.motor_start import LOCKED_COS_PHI, starting_mva
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.transients.apparatus import Motor
 from pp_blackstart.study.transients.events import MotorStart
 from pp_blackstart.study.transients.rating_search import bisect_threshold, least_total_mva

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pp_blackstart.physics.faults import to_ka
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.transients.events import Fault
 from pp_blackstart.study.transients.rating_search import least_total_mva
 from pp_blackstart.study.transients.stress import EventFigures

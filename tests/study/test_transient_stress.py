@@ -12,14 +12,14 @@ import pytest
 import pp_blackstart as bs
 from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.physics.inrush import inrush_dip, unclamped_dip
-from pp_blackstart.study.feeder import Battery
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.settings.defaults import resolve_settings
 from pp_blackstart.study.transients.apparatus import Nameplate
 from pp_blackstart.study.transients.events import Closing, Fault, MotorStart, SourceStart
 from pp_blackstart.study.transients.stress import NO_FIGURES, TransientCalculator
 from pp_blackstart.support.dss_engine import private_engine
 from tests.helpers.feeders import add_line, add_load, add_trafo, field, random_study, seeds
-from tests.opendss.test_import import write
+from tests.inputs.opendss.test_import import write
 
 # Of a kilometre of the helpers' line at 10 kV, on 1 MVA.
 KM = 0.003 + 0.004j

@@ -17,8 +17,8 @@ from pp_blackstart.inputs.net.impedance import UNRATED_KA
 from pp_blackstart.output.report import report as module
 from pp_blackstart.output.scenario_view import DEAD_COLOUR
 from tests.helpers.feeders import add_line, add_load, chain, equip, named_study, outage, solve
-from tests.show.test_live import live_by_topology
-from tests.show.test_report import BROWSER, NAME, OFFLINE
+from tests.output.test_live import live_by_topology
+from tests.output.test_report import BROWSER, NAME, OFFLINE
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(BROWSER is None, reason="no Chromium is on the PATH")]
 needs_poppler = pytest.mark.skipif(shutil.which("pdftotext") is None, reason="no pdftotext is on the PATH")

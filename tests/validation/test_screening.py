@@ -13,7 +13,7 @@ import pp_blackstart as bs
 from pp_blackstart.validation.screening.screen import screen_transients
 from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, random_field_study, seeds, solve
 from tests.helpers.paths import SAVED_NETS
-from tests.transients.test_stress import add_motor
+from tests.study.test_transient_stress import add_motor
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ import zipfile
 import pytest
 
 import pp_blackstart as bs
-from tests.scenarios.test_files import SAVED
+from tests.inputs.scenarios.test_files import SAVED
 
 RUNS, SEED = int(os.environ.get("FUZZ_RUNS", 150)), int(os.environ.get("FUZZ_SEED", 0))
 # Tracing the memory makes a read several times slower.

@@ -9,7 +9,7 @@ import pytest
 import pp_blackstart as bs
 from pp_blackstart.inputs.opendss import line_rows
 from tests.helpers.feeders import outage, solve
-from tests.opendss.test_import import solved_by_opendss, write
+from tests.inputs.opendss.test_import import solved_by_opendss, write
 
 HEAD = """
 clear

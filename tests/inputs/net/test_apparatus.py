@@ -15,9 +15,9 @@ from pp_blackstart.inputs.net.protection import read_devices
 from pp_blackstart.study.transients.apparatus import Nameplate
 from pp_blackstart.study.transients.events import Closing, SourceStart
 from tests.helpers.feeders import add_line, add_load, add_regulator, add_trafo, field
-from tests.opendss.test_elements import BASES, HEAD
-from tests.opendss.test_import import write
-from tests.transients.test_stress import add_motor, stress_of
+from tests.inputs.opendss.test_elements import BASES, HEAD
+from tests.inputs.opendss.test_import import write
+from tests.study.test_transient_stress import add_motor, stress_of
 
 
 def weights(stress):

@@ -11,11 +11,11 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.physics.frequency_response import Controller
-from tests.checks.test_field_audit import BREAKS as FIELD_BREAKS
 from tests.helpers.feeders import add_line, add_load, add_regulator, chain, outage, solve
 from tests.helpers.paths import ROOT
 from tests.model.test_features import BREAKS as FEATURE_BREAKS
-from tests.transients.test_limits import BREAKS as TRANSIENT_BREAKS
+from tests.study.test_transient_limits import BREAKS as TRANSIENT_BREAKS
+from tests.validation.test_field_audit import BREAKS as FIELD_BREAKS
 
 RULES = Path(bs.__file__).parent / "validation" / "rules"
 

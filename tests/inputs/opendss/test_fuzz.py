@@ -1,6 +1,6 @@
 """Mutated scripts, in a child process.
 
-For a longer run: python -m tests.opendss.test_fuzz FOLDER FIRST_SEED COUNT
+For a longer run: python -m tests.inputs.opendss.test_fuzz FOLDER FIRST_SEED COUNT
 """
 
 import collections
@@ -18,7 +18,7 @@ from pp_blackstart.inputs.opendss import rehearsal
 from pp_blackstart.inputs.opendss.script import ScriptRunner
 from pp_blackstart.support.dss_engine import private_engine
 from tests.helpers.paths import ROOT
-from tests.opendss.test_script import FEEDER, FILES, MENDED, REFUSED, SAME, WRITING, write
+from tests.inputs.opendss.test_script import FEEDER, FILES, MENDED, REFUSED, SAME, WRITING, write
 
 ODD = [b"0", b"-1", b"7", b"1e9", b"1e400", b"nan", b"@x", b"@", b"(1 0 /)", b'""', b"..", b"/*", b"~", b"\xff\xfe"]
 

@@ -1,0 +1,61 @@
+"""The black-start equipment: grid-forming sources and smart switches. Buses and links are positions in the `Feeder`."""
+
+from dataclasses import dataclass, field, replace
+
+from pp_blackstart.physics.frequency_response import Controller
+from pp_blackstart.study.transients.apparatus import Nameplate
+
+
+@dataclass(frozen=True)
+class Battery:
+    """A grid-forming source. That is a battery, or a black-start generator whose fuel counts as its stored energy.
+
+    Attributes:
+        bus: The bus that it is at.
+        sn_mva: Its rating.
+        max_e_mwh: Its capacity, or the energy that a generator's fuel yields at full load.
+        controller: Its frequency controller.
+        index: Its row in `table`, or None while it is only a proposal.
+        table: "bess_gfm" for a battery, and "gen_gfm" for a generator.
+        start_min: The minute of the outage from which it can run.
+        min_load_share: The least power at which a generator may run, as a share of its rating.
+        idle_fuel_share: The share of its full-load fuel that a generator burns at no load.
+        max_step_share: The largest load step that a generator takes, as a share of its rating.
+        max_dip_share: How far a generator's frequency may deviate, as a share of the nominal one.
+        nameplate: The data for the screening of transients that it states.
+    """
+
+    bus: int
+    sn_mva: float
+    max_e_mwh: float
+    controller: Controller
+    index: int | None = None
+    table: str = "bess_gfm"
+    start_min: float = 0.0
+    min_load_share: float = 0.0
+    idle_fuel_share: float = 0.0
+    max_step_share: float = 1.0
+    max_dip_share: float = 1.0
+    nameplate: Nameplate = field(default_factory=Nameplate)
+
+    @property
+    def fuelled(self) -> bool:
+        """Whether it is a generator."""
+        return self.table == "gen_gfm"
+
+
+@dataclass(frozen=True)
+class Design:
+    """The black-start equipment, which is the same in all scenarios.
+
+    Attributes:
+        batteries: The grid-forming sources, generators included.
+        smart: The links whose switches can synchronize.
+    """
+
+    batteries: tuple[Battery, ...] = ()
+    smart: tuple[int, ...] = ()
+
+    def with_battery(self, position: int, battery: Battery) -> "Design":
+        """Return the design with this battery in place of the one at `position`."""
+        return replace(self, batteries=(*self.batteries[:position], battery, *self.batteries[position + 1 :]))
