@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
+import pytest
 from pyscipopt import Model
 
 import pp_blackstart as bs
@@ -175,9 +176,15 @@ def random_study(seed, most_segments=4, n_steps=6, n_scenarios=2):
     ]
 
 
-def seeds(count):
-    """So many for a quick run, or the range that the environment's SEEDS gives, as in SEEDS=0:3000."""
-    return range(*map(int, os.environ.get("SEEDS", str(count)).split(":")))
+def seeds(count, quick=None):
+    """Return so many seeds, of which the `quick` first, by default all, are in the quick tier.
+
+    The environment can give other seeds for a longer run, as in SEEDS=0:3000.
+    """
+    if "SEEDS" in os.environ:
+        return list(range(*map(int, os.environ["SEEDS"].split(":"))))
+    quick = count if quick is None else quick
+    return [seed if seed < quick else pytest.param(seed, marks=pytest.mark.slow) for seed in range(count)]
 
 
 def field(*segments, **settings):
