@@ -14,7 +14,7 @@ from measuring import alone, header
 from pp_blackstart.search.bound.bounding import Bounding
 from pp_blackstart.search.design.design_queue import DesignQueue
 from pp_blackstart.search.design.layouts import Layouts
-from pp_blackstart.search.improve import dark_segments, tasks
+from pp_blackstart.search.improve import costly_segments, tasks
 from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.switching.strategies import Strategy
 
@@ -32,7 +32,7 @@ STAND_INS = {
         patch.object(tasks, "_PAPER_STRATEGIES", [Strategy(joining=True)]),
         patch.object(tasks, "_try_all_origins", lambda evaluator, candidate: candidate),
     ],
-    "dark segments": [patch.object(dark_segments, "darker_intents", lambda *_, **__: ())],
+    "costly segments": [patch.object(costly_segments, "darker_intents", lambda *_, **__: ())],
     "tuning": [patch.object(tasks, "neighbouring_intents", lambda *_, **__: ())],
     # Without a dive no candidate becomes a plan, which leaves the walk's.
     "dive": [patch.object(Rounds, "step", lambda *_: False)],

@@ -50,7 +50,7 @@ def write_into(net, scenarios, path, *, buying, foresight):
             course = Switching(*(stored[name][k] for name in _SWITCHING), InitialSwitching.of(study, design))
             on = drafter.walker.circuits.items.pick_ups_on(stored["on"][k])
             parts[k] = ScenarioInput(course, drafter.job.weights[k], on=on)
-        playbooks.append(plan_playbook(drafter, design, s, parts, literal=True))
+        playbooks.append(plan_playbook(drafter, design, s, parts, any_surge_excuses=True))
     if (plan := assemble_plan(drafter.job, design, playbooks)) is None:
         raise RuntimeError(f"The plan in {path} breaks a limit.")
     solution = plan.solution

@@ -224,7 +224,7 @@ class Scope:
     def _slot_with(self, source: Battery) -> SourceSlot:
         """Return the slot of a source that is built. A new battery's sizes stay open, unless there is a catalogue."""
         market = self.study.market
-        segment, is_new = market.segment_of(source), source.index is None
+        segment, is_new = market.segment_of(source), source.is_new
         open_ranges = market.size_ranges(segment) if is_new and not self.study.settings.bess_catalogue else None
         mva_range, mwh_range = open_ranges or ((source.sn_mva, source.sn_mva), (source.max_e_mwh, source.max_e_mwh))
         return SourceSlot(

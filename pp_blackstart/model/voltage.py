@@ -167,8 +167,8 @@ def add_voltages(operation: Block, design: Block, scope: Scope) -> None:
         """A running source holds the same voltage on all three phases of its bus."""
         is_elsewhere = 1 - design.site[bus] if scope.slots[slot].has_choice_of_bus else 0
         exempt = 1 - operation.start[slot, t] + is_elsewhere
-        unbalance = operation.voltage[bus, phase, t] - operation.voltage[bus, 0, t]
-        return sign * unbalance <= float(np.ptp(limits[bus])) * exempt
+        phase_mismatch = operation.voltage[bus, phase, t] - operation.voltage[bus, 0, t]
+        return sign * phase_mismatch <= float(np.ptp(limits[bus])) * exempt
 
 
 def _most_mismatch(scope: Scope, link: int, phase: int) -> float:

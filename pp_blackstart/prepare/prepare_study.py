@@ -35,7 +35,9 @@ def prepare_study(
     resumption: Resumption | None = None,
     check_time: Callable[[], None] = lambda: None,
 ) -> tuple[Study, list[str]]:
-    """Read and validate a working copy of a net. Return the study and the notes on it, which are also logged.
+    """Read and validate a working copy of a net. Return the study and the notes on it.
+
+    The notes that a user may want to act on before the search are also logged.
 
     Args:
         buying: Whether equipment may be bought, as in `allocate`.

@@ -39,6 +39,11 @@ class Battery:
     nameplate: Nameplate = field(default_factory=Nameplate)
 
     @property
+    def is_new(self) -> bool:
+        """Whether it is yet to be bought, and so has no row in the net."""
+        return self.index is None
+
+    @property
     def fuelled(self) -> bool:
         """Whether it is a generator."""
         return self.table == "gen_gfm"

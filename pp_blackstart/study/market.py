@@ -135,7 +135,7 @@ class Market:
         return len(self.feeder.proposed_switches(self.equipped_segments(design)))
 
     def cost_of(self, design: Design) -> float:
-        """Return what all of a design's batteries and switches add to the objective. Generators add nothing."""
+        """Return what all of a design's batteries and switches add to the objective. A generator itself is free."""
         costs = self.settings.costs
         battery_costs = sum(
             self.battery_cost(self.segment_of(battery), battery.sn_mva, battery.max_e_mwh)
@@ -147,7 +147,7 @@ class Market:
 
     def price_of(self, design: Design) -> float:
         """Return the price of what is new in a design. The proposed switches count only if something else is new."""
-        new_batteries = [battery for battery in design.batteries if battery.index is None]
+        new_batteries = [battery for battery in design.batteries if battery.is_new]
         new_smart = set(design.smart).difference(self.existing.smart)
         if not new_batteries and not new_smart:
             return 0.0

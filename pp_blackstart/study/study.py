@@ -199,7 +199,7 @@ class Study:
         It is the number of its segment. But under the field rules a segment may hold several sources, so there the
         existing ones are numbered after the segments.
         """
-        if battery.index is None or not self.settings.field_rules:
+        if battery.is_new or not self.settings.field_rules:
             return self.feeder.buses[battery.bus].segment
         return len(self.feeder.segments) + self.existing.batteries.index(battery)
 

@@ -58,7 +58,7 @@ class DesignQueue:
         """Yield the design with one new battery at another bus of its segment. The batteries take turns."""
         moves_by_battery = []
         for k, battery in enumerate(design.batteries):
-            if battery.index is None:
+            if battery.is_new:
                 moves_by_battery.append([(k, bus) for bus in self._buses_to_try(battery.bus)])
         for k, bus in _take_turns(moves_by_battery):
             yield design.with_battery(k, replace(design.batteries[k], bus=bus))

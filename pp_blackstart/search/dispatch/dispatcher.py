@@ -109,7 +109,7 @@ class Dispatcher:
     """The linear program of one design and some scenarios. Scenarios go by their position in the study.
 
     Attributes:
-        blocks: The columns and rows of each scenario.
+        scenario_blocks: The columns and rows of each scenario.
         reserves: The reserves in force, for the scenarios that have any.
         point: The latest solution. It is empty before the first solve.
         value: The design's cost plus the scenarios' weighted values at that point, with any penalties. It is infinite
@@ -124,11 +124,11 @@ class Dispatcher:
         inputs: Mapping[int, ScenarioInput],
         freedom: SizeFreedom,
         *,
-        literal: bool = False,
+        any_surge_excuses: bool = False,
     ) -> None:
         """Build the program, without solving it.
 
-        With `literal`, a surge anywhere on the feeder excuses a branch's overload, just as the rules have it.
+        With `any_surge_excuses`, a surge anywhere on the feeder excuses a branch's overload, just as the rules have it.
         Otherwise only the surge that the branch carries does.
         """
         self.context = context
@@ -145,17 +145,17 @@ class Dispatcher:
         penalty = _PENALTY * self._mw_step_worth * max(weights) + size_penalty
         self._program = LinearProgram(self._solver, scale=1 / (self._mw_step_worth * max(weights)), penalty=penalty)
         cost_without_sizes = self._add_sizes(freedom)
-        self.blocks = {k: self._add_block(k, freedom, literal=literal) for k in inputs}
+        self.scenario_blocks = {k: self._add_block(k, freedom, any_surge_excuses=any_surge_excuses) for k in inputs}
         self._sharing = LoadSharing(
             self._program,
             self._solver,
             design,
             self._size_columns,
-            [block.sources.droop.synchronous_pairs() for block in self.blocks.values()],
+            [block.sources.droop.synchronous_pairs() for block in self.scenario_blocks.values()],
             sizes_vary=freedom is not SizeFreedom.FIXED,
             preference=_PREFERENCE * self.step_worth,
         )
-        self._constant = sum(block.constant for block in self.blocks.values()) + cost_without_sizes
+        self._constant = sum(block.constant for block in self.scenario_blocks.values()) + cost_without_sizes
 
         self.reserves = {k: entry.reserves for k, entry in inputs.items() if entry.reserves is not None}
         self.point = np.zeros(0)
@@ -188,7 +188,7 @@ class Dispatcher:
         self._program.add_limits(budget_rows, totals, hard=True)
         return study.market.cost_of(design) - float((unit_costs * sizes).sum())
 
-    def _add_block(self, scenario_index: int, freedom: SizeFreedom, *, literal: bool) -> ScenarioBlock:
+    def _add_block(self, scenario_index: int, freedom: SizeFreedom, *, any_surge_excuses: bool) -> ScenarioBlock:
         """Add a scenario's columns and first rows to the program, and return them."""
         study, flows = self.context.study, self.context.flows
         scenario, scenario_input = study.scenarios[scenario_index], self._inputs[scenario_index]
@@ -206,14 +206,14 @@ class Dispatcher:
         hours = scenario_input.hours
         if hours is None:
             hours = scenario_input.weight * study.window(scenario).served_h[flows.circuits.items.segment_of_item]
-        block = ScenarioBlock(scenario_context, flows, hours, literal=literal)
+        block = ScenarioBlock(scenario_context, flows, hours, any_surge_excuses=any_surge_excuses)
         if freedom is SizeFreedom.FIXED and study.settings.field_rules:
             block.inputs.prefer_steady_set_points()
         if scenario_input.reserves is not None:
             block.set_reserves(scenario_input.reserves)
         block.seed(scenario_input.warm_start)
         if scenario_input.on is not None:
-            block.loads.hold(scenario_input.on)
+            block.loads.fix_statuses(scenario_input.on)
         return block
 
     def optimise(self, cutoff: float = math.inf, *, roughly: float = 1.0) -> float:
@@ -265,7 +265,7 @@ class Dispatcher:
     def _best_patterns(self) -> dict[LoadColumns, PricedPatterns]:
         """Return, for each scenario's loads, the best pattern of each load that still has a choice."""
         best_patterns = {}
-        for block in self.blocks.values():
+        for block in self.scenario_blocks.values():
             free = block.loads.free
             if len(free):
                 best_patterns[block.loads] = block.loads.best_patterns(self._duals, free)
@@ -283,14 +283,16 @@ class Dispatcher:
 
     def _add_broken_source_limits(self) -> bool:
         """Add rows for the limits of sources and stores that the point breaks, and return whether there were any."""
-        n_added = sum(block.add_broken_source_limits(self.point, self._tolerance) for block in self.blocks.values())
+        n_added = sum(
+            block.add_broken_source_limits(self.point, self._tolerance) for block in self.scenario_blocks.values()
+        )
         return n_added > 0
 
     def _add_broken_network_limits(self, *, all_elements: bool) -> bool:
         """Add rows for the limits of the network that the point breaks, and return whether there were any."""
         n_added = sum(
             block.add_broken_network_limits(self.point, self._tolerance, all_elements=all_elements)
-            for block in self.blocks.values()
+            for block in self.scenario_blocks.values()
         )
         if all_elements:
             self._calls_until_full_check = 0 if n_added else _CALLS_BETWEEN_FULL_CHECKS
@@ -337,7 +339,7 @@ class Dispatcher:
 
         That stands for leaving load dark which comes on with its segment, and which the program cannot switch off.
         """
-        columns = np.concatenate([block.sources.energy_slack for block in self.blocks.values()])
+        columns = np.concatenate([block.sources.energy_slack for block in self.scenario_blocks.values()])
         self._slack_columns = np.unique(columns[columns > 0])
         count = len(self._slack_columns)
         self._solver.set_column_bounds(self._slack_columns, np.zeros(count), np.full(count, np.inf))
@@ -373,9 +375,13 @@ class Dispatcher:
         """The design with the sizes of the present point."""
         return with_sizes(self._design, self.point[self._size_columns].clip(self._least_sizes, self._most_sizes))
 
+    def give_up(self) -> None:
+        """Count the program as having no solution, until it is solved again."""
+        self.value = math.inf
+
     def schedule(self, scenario_index: int, *, whole: bool = True) -> Schedule:
         """Return a scenario's schedule at the present point. Unless its loads are `whole`, it is a relaxed one."""
-        return self.blocks[scenario_index].schedule(self.point, whole=whole)
+        return self.scenario_blocks[scenario_index].schedule(self.point, whole=whole)
 
     def check_in_ac(self, scenario_index: int, schedule: Schedule) -> AcOutcome:
         """Run a scenario's schedule through the AC power flows, with the sizes of the present point."""
@@ -388,13 +394,13 @@ class Dispatcher:
         if never_lower and scenario_index in self.reserves:
             reserves = largest_reserves([reserves, self.reserves[scenario_index]])
         self.reserves[scenario_index] = reserves
-        self.blocks[scenario_index].set_reserves(reserves)
+        self.scenario_blocks[scenario_index].set_reserves(reserves)
 
     def correct_for_ac(self) -> float:
         """Set the reserves to the errors that AC shows at the present point, solve again, and return the value."""
         if self.context.ac_check is None or self.value == math.inf:
             return self.value
-        for scenario_index in self.blocks:
+        for scenario_index in self.scenario_blocks:
             outcome = self.check_in_ac(scenario_index, self.schedule(scenario_index, whole=False))
             self.set_reserves(scenario_index, outcome.errors)
         return self.optimise()
@@ -404,7 +410,7 @@ class Dispatcher:
 
         With `hold_loads`, its loads are held at their present statuses. Otherwise they are free.
         """
-        block = self.blocks[scenario_index]
+        block = self.scenario_blocks[scenario_index]
         return replace(
             self._inputs[scenario_index],
             warm_start=block.warm_start(self.point, self._duals),

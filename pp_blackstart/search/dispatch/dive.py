@@ -1,8 +1,8 @@
 """The dive: it makes one scenario's loads whole, where the linear program has them on in part.
 
-It decides one load at a time and solves the program again, so that the rest adapts. First it decides the large loads
-for all steps, and then it goes through the steps for the others. Each decision has up to three branches, which are
-masks for the loads.
+The program has chosen the loads by their worth already, so the dive only rounds. It decides one load at a time and
+solves the program again, so that the rest adapts. First it decides the large loads for all steps, and then it goes
+through the steps for the others. Each decision has up to three branches, which are masks for the loads.
 """
 
 import math
@@ -33,7 +33,7 @@ _AC_TRIES, _RESERVE_GROWTH = 6, 1.05
 def whole_schedule(dispatcher: Dispatcher, scenario_index: int, *, ac_safe: bool) -> Schedule | None:
     """Return a schedule with whole loads that keeps all limits, and with `ac_safe` holds in AC too.
 
-    Loads that are held keep their statuses if that works. It returns None if it finds no such schedule.
+    Loads whose statuses are fixed keep their statuses if that works. It returns None if it finds no such schedule.
     """
     for attempt in range(_AC_TRIES):
         if not make_whole(dispatcher, scenario_index):
@@ -50,12 +50,12 @@ def whole_schedule(dispatcher: Dispatcher, scenario_index: int, *, ac_safe: bool
 
 
 def make_whole(dispatcher: Dispatcher, scenario_index: int) -> bool:
-    """Make a scenario's loads whole and hold them so. Return whether the solution then keeps all limits.
+    """Make a scenario's loads whole and fix them so. Return whether the solution then keeps all limits.
 
     It first dives within the present masks. If that fails, it dives with only the load that is on now, or less. That
     stays near the point for which the reserves were measured. Last it dives with all that the rules allow.
     """
-    loads = dispatcher.blocks[scenario_index].loads
+    loads = dispatcher.scenario_blocks[scenario_index].loads
     if dispatcher.context.dives_twice and len(loads.free) > 0:
         _dive_in_both_orders(dispatcher, loads)
     else:
@@ -75,12 +75,12 @@ def make_whole(dispatcher: Dispatcher, scenario_index: int) -> bool:
 
 def _dive_in_both_orders(dispatcher: Dispatcher, loads: LoadColumns) -> None:
     """Dive with the large loads first. If that works, dive again by steps alone, and keep the better result."""
-    open_masks = loads.masks
+    initial_masks = loads.masks
     _dive(dispatcher, loads)
     if not dispatcher.keeps_limits:
         return
     first_value, first_result = dispatcher.value, loads.masks
-    loads.restrict(*open_masks)
+    loads.restrict(*initial_masks)
     _dive(dispatcher, loads, largest_first=False)
     is_better = dispatcher.keeps_limits and dispatcher.value < first_value
     if not is_better:
@@ -89,7 +89,7 @@ def _dive_in_both_orders(dispatcher: Dispatcher, loads: LoadColumns) -> None:
 
 
 def _dive(dispatcher: Dispatcher, loads: LoadColumns, *, largest_first: bool = True) -> None:
-    """Make the loads whole. Afterwards they are whole and held, or else the dispatcher does not keep its limits."""
+    """Make the loads whole. Afterwards they are whole and fixed, or else the dispatcher does not keep its limits."""
     dispatcher.optimise()
     if largest_first:
         _decide_large_loads(dispatcher, loads)
@@ -100,18 +100,20 @@ def _decide_large_loads(dispatcher: Dispatcher, loads: LoadColumns) -> None:
     """Decide the loads for all steps at once, the largest first. Each segment's smallest is left to fill in later."""
     by_size = np.argsort(-loads.mw, kind="stable")
     segments = loads.segments[by_size]
-    has_smaller_neighbour = np.triu(segments == segments[:, None], 1).any(axis=1)
+    # Above the diagonal, each load meets the smaller ones.
+    shares_segment_with_smaller = np.triu(segments == segments[:, None], 1)
+    has_smaller_neighbour = shares_segment_with_smaller.any(axis=1)
     waiting = by_size[has_smaller_neighbour]
     while dispatcher.keeps_limits:
         shares = loads.shares(dispatcher.point)
         ordered = _in_block_order(loads, shares)
-        is_open = _is_open(shares, ordered)[waiting].any(axis=1)
-        # The loads that are larger than the first open one stay as they are.
-        n_whole = int(is_open.argmax()) if is_open.any() else len(waiting)
+        is_undecided = _is_undecided(shares, ordered)[waiting].any(axis=1)
+        # The loads that are larger than the first undecided one stay as they are.
+        n_whole = int(is_undecided.argmax()) if is_undecided.any() else len(waiting)
         masks = loads.masks.copy()
         for load in waiting[:n_whole]:
             _fix_pattern(loads, masks, load, shares[load] > 0.5)
-        if not is_open.any():
+        if not is_undecided.any():
             loads.restrict(*masks)
             return
         load, waiting = waiting[n_whole], waiting[n_whole + 1 :]
@@ -144,24 +146,24 @@ def _fix_pattern(loads: LoadColumns, masks: LoadMasks, load: int, on: np.ndarray
 
 
 def _decide_step_by_step(dispatcher: Dispatcher, loads: LoadColumns) -> None:
-    """Decide one load at a time in the earliest step that is not whole yet, and hold all loads at the end."""
+    """Decide one load at a time in the earliest step that is not whole yet, and fix all loads at the end."""
     retreats = list(_RETREAT_STEPS)
     t, tries = 0, 0
     while dispatcher.keeps_limits:
         shares = loads.shares(dispatcher.point)
         ordered = _in_block_order(loads, shares)
         on = shares > 0.5
-        open_steps = np.flatnonzero(_is_open(shares, ordered).any(axis=0))
-        if not len(open_steps):
+        undecided_steps = np.flatnonzero(_is_undecided(shares, ordered).any(axis=0))
+        if not len(undecided_steps):
             if _survives_full_check(dispatcher, loads):
-                loads.hold(on)
+                loads.fix_statuses(on)
                 return
             continue
-        tries = tries + 1 if open_steps[0] == t else 0
-        t = open_steps[0]
+        tries = tries + 1 if undecided_steps[0] == t else 0
+        t = undecided_steps[0]
         if tries > len(loads.items):
             # Each decision should settle a load, so this dive is going round in circles.
-            dispatcher.value = math.inf
+            dispatcher.give_up()
             return
 
         masks = loads.masks.copy()
@@ -174,7 +176,7 @@ def _decide_step_by_step(dispatcher: Dispatcher, loads: LoadColumns) -> None:
             # from this step on, and with each retreat from an earlier one.
             switched_off = masks.allowed & ~branches[-1].allowed
             n_kept_steps = max(0, t - retreats.pop(0))
-            loads.hold(on[:, :n_kept_steps])
+            loads.fix_statuses(on[:, :n_kept_steps])
             loads.restrict(loads.allowed & ~switched_off, loads.forced)
             dispatcher.optimise()
 
@@ -197,7 +199,7 @@ def _in_block_order(loads: LoadColumns, shares: np.ndarray) -> np.ndarray:
     return (totals[loads.first_block] - n_blocks_before[:, None]).clip(0, 1)
 
 
-def _is_open(shares: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+def _is_undecided(shares: np.ndarray, ordered: np.ndarray) -> np.ndarray:
     """Return where a load still needs a decision, since it is on in part or its blocks are out of order."""
     return np.abs(shares - ordered.round()) > _WHOLE
 
@@ -232,6 +234,8 @@ def _step_branches(
     off_alone.allowed[load, t] = False
     switched_off = off_alone.copy()
     if careful:
+        # This keeps the program from putting another load on in part, which would need a decision of its own. It
+        # applies to all islands, although only one gains power.
         freed_mw = shares[load] * loads.mw[load]
         switched_off.allowed[is_off & (loads.mw > freed_mw), t] = False
     else:

@@ -114,7 +114,7 @@ class FlowInputs:
             phase_a = 3 * island.reference_segment
             if not island.is_grid:
                 voltage_is_set[phase_a, steps] = True
-            if not island.is_balanced and not self._context.one_phase:
+            if not island.has_equal_phases and not self._context.one_phase:
                 voltage_is_set[phase_a + 1 : phase_a + 3, steps] = True
             for regulator in island.regulators:
                 regulator_is_live[regulator, steps] = True

@@ -165,7 +165,7 @@ class IslandFlow:
         circuit: Its factorized equations.
         reference_segment: The segment in which its reference lies.
         is_grid: Whether the reference is a grid.
-        is_balanced: Whether the reference has one voltage on all phases, as a grid or a source does.
+        has_equal_phases: Whether the reference has one voltage on all phases, as a grid or a source does.
     """
 
     def __init__(self, flows: IslandFlows, key: _IslandKey) -> None:
@@ -176,7 +176,7 @@ class IslandFlow:
         self.circuit = circuit = flows.circuits.get(key.segments, key.links, (key.reference,))
         self.reference_segment = int(feeder.bus_segments[key.reference])
         self.is_grid = feeder.segments[self.reference_segment].is_grid
-        self.is_balanced = self.is_grid or key.reference in key.source_buses
+        self.has_equal_phases = self.is_grid or key.reference in key.source_buses
         self._branches = np.append(circuit.branches, len(feeder.branches) + self.reference_segment)
         self._first_voltage_cell = 6 * (len(circuit.branches) + 1)
         self._n_cells = self._first_voltage_cell + 3 * len(circuit.buses)
@@ -218,9 +218,9 @@ class IslandFlow:
         voltage = flows.voltages.start + 3 * self.reference_segment
         inputs = [voltage, *(flows.boosts.start + regulator for regulator in self.regulators)]
         responses = [control.response for control in self.circuit.controls]
-        if not self.is_balanced:
+        if not self.has_equal_phases:
             inputs += [voltage + 1, voltage + 2]
-            responses += list(self.circuit.unbalance_responses().T)
+            responses += list(self.circuit.slack_offset_responses().T)
         return np.array(inputs), np.column_stack(responses)
 
     @property
@@ -303,5 +303,5 @@ class IslandFlow:
         balance = self.gradients(reference_cells)
         other_buses = np.array(sorted(set(self._key.source_buses) - {_NO_BUS, self._key.reference}), int)
         voltages = self.gradients(self.voltage_cells(other_buses)[:, None] + np.arange(3))
-        unbalance = voltages - voltages[:, :1]
-        return unbalance if self.is_grid else np.concatenate([balance, unbalance])
+        phase_mismatch = voltages - voltages[:, :1]
+        return phase_mismatch if self.is_grid else np.concatenate([balance, phase_mismatch])

@@ -28,7 +28,11 @@ class LimitKind(IntEnum):
     @property
     def is_rating(self) -> bool:
         """Whether it concerns a branch, and not a bus."""
-        return self >= LimitKind.EMERGENCY
+        return self in _BRANCH_KINDS
+
+
+_BRANCH_KINDS = (LimitKind.EMERGENCY, LimitKind.LASTING)
+_IS_BRANCH_KIND = np.array([kind.is_rating for kind in LimitKind])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +89,7 @@ class LimitList:
     @property
     def is_rating(self) -> np.ndarray:
         """Whether each concerns a branch, and not a bus."""
-        return self.kind >= LimitKind.EMERGENCY
+        return _IS_BRANCH_KIND[self.kind]
 
     def without(self, other: "LimitList") -> "LimitList":
         """Return those that are not in the other list."""

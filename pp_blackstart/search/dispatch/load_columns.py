@@ -98,6 +98,7 @@ class LoadColumns:
 
         self.allowed = np.zeros((n_loads, n_steps), bool)
         self.forced = np.zeros((n_loads, n_steps), bool)
+        # `ScenarioBlock` fills the masks in, and then sets the base masks to them.
         self.base_masks = self.masks
 
         self.pattern_loads = np.zeros(0, int)
@@ -300,7 +301,7 @@ class LoadColumns:
         upper = np.where(keeps_masks | is_fallback, np.inf, 0)
         self._program.solver.set_column_bounds(self._pattern_columns[patterns], np.zeros(len(patterns)), upper)
 
-    def hold(self, on: np.ndarray, *, for_good: bool = False) -> None:
+    def fix_statuses(self, on: np.ndarray, *, for_good: bool = False) -> None:
         """Fix the loads' statuses in the first steps, as many as `on` has. The later steps return to the base masks.
 
         With `for_good`, these statuses become part of the base masks.

@@ -70,8 +70,8 @@ class PatternSearch:
         The prices are those of being on, of one unit of surge, and of going off, each as (patterns, steps). An
         on-period is priced with its whole surge, however short it is.
 
-        A pattern keeps the least time on and the most number of sheds. An on-period that ends with the horizon, or in
-        a step in which the grid takes the load over (`hands_over`), may be shorter and does not count as a shed.
+        A pattern keeps the settings `min_on_min` and `max_sheds_per_day`. An on-period that ends with the horizon, or
+        in a step in which the grid takes the load over (`hands_over`), may be shorter and does not count as a shed.
         """
         n_patterns, n_steps = per_step.shape
         # Arrays about the end of an on-period have an entry for each step before which it may end, and for the horizon.

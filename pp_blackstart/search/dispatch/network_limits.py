@@ -55,17 +55,22 @@ class NetworkLimits:
     """The limits on voltages, ratings, taps and synchronizing in one scenario. It adds no rows itself."""
 
     def __init__(
-        self, context: ScenarioContext, flows: IslandFlows, islands: dict[IslandFlow, list[int]], *, literal: bool
+        self,
+        context: ScenarioContext,
+        flows: IslandFlows,
+        islands: dict[IslandFlow, list[int]],
+        *,
+        any_surge_excuses: bool,
     ) -> None:
         """`islands` has the steps in which each island exists.
 
-        With `literal`, a surge anywhere on the feeder raises a lasting rating, just as the rules have it. Otherwise
-        only the surge that the branch carries does.
+        With `any_surge_excuses`, a surge anywhere on the feeder raises a lasting rating, just as the rules have it.
+        Otherwise only the surge that the branch carries does.
         """
         self._context = context
         self._flows = flows
         self._islands = islands
-        self._literal = literal
+        self._any_surge_excuses = any_surge_excuses
         self._n_inputs = flows.first_output + 6 * len(context.design.batteries)
         self._surge_mva = flows.circuits.items.surge_mva
         self._bus_segments = context.study.feeder.bus_segments
@@ -163,7 +168,7 @@ class NetworkLimits:
         overloaded_steps = np.unique(overloads.step)
         positions = np.searchsorted(steps, overloaded_steps)
         flows, ratings = flows[..., positions], ratings[..., positions]
-        if self._literal:
+        if self._any_surge_excuses:
             feeder_surge_mva = (self._surge_mva @ surge)[positions]
             ratings = ratings + values.lasting_per_surge[:, self._phases, None] * feeder_surge_mva
         else:
@@ -254,7 +259,7 @@ class NetworkLimits:
         n_parts = len(self._surge_mva)
         by_surge = np.zeros((len(limits), n_parts))
         is_lasting = limits.kind == LimitKind.LASTING
-        if self._literal:
+        if self._any_surge_excuses:
             values, lasting = self._values(), limits[is_lasting]
             per_surge = values.lasting_per_surge[values.positions(LimitKind.LASTING, lasting), lasting.phase]
             by_surge[is_lasting] = -np.outer(per_surge, self._surge_mva)
@@ -263,9 +268,14 @@ class NetworkLimits:
         return by_input, by_surge
 
     def _input_factors(self, limits: LimitList) -> np.ndarray:
-        # Each row weighs two cells of its island's state. For a rating they are P and Q, weighted by the facet. For a
-        # voltage both are the squared voltage, and the second has no weight.
-        voltage_weights = np.outer(np.where(limits.kind == LimitKind.HIGH, 1, -1), [self._voltage_scale, 0])
+        """Return the factors of each limit's row on the inputs of its step.
+
+        A row is a weighted sum of cells of its island's state. All rows have two cells, so that one call gives the
+        gradients of all of them. A rating has P and Q, weighted by its facet. A voltage has its square twice, and the
+        second has no weight.
+        """
+        voltage_signs = np.where(limits.kind == LimitKind.LOW, -1, 1)
+        voltage_weights = np.outer(voltage_signs, [self._voltage_scale, 0])
         weights = np.where(limits.is_rating[:, None], _FACETS[limits.facet], voltage_weights)
         by_input = np.zeros((len(limits), self._n_inputs))
         island_of_limit = self._islands_of(limits)
@@ -274,9 +284,11 @@ class NetworkLimits:
             if not len(rows):
                 continue
             inside = limits[rows]
-            is_rating = inside.is_rating
-            phase_a = np.where(is_rating, island.flow_cells(inside.element), island.voltage_cells(inside.element))
-            cells = (phase_a + inside.phase)[:, None] + np.outer(is_rating, [0, 3])
+            voltage_cells = island.voltage_cells(inside.element) + inside.phase
+            p_cells = island.flow_cells(inside.element) + inside.phase
+            # A branch's cells are P on the three phases, and then Q.
+            q_cells = p_cells + 3
+            cells = np.where(inside.is_rating, [p_cells, q_cells], voltage_cells).T
             by_input[rows] = (island.gradients(cells) * weights[rows, :, None]).sum(axis=1)
         return by_input
 

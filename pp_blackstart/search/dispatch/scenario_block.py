@@ -89,10 +89,12 @@ class ScenarioBlock:
         constant: The part of the scenario's weighted value that the switching alone settles.
     """
 
-    def __init__(self, context: ScenarioContext, flows: IslandFlows, hours: np.ndarray, *, literal: bool) -> None:
+    def __init__(
+        self, context: ScenarioContext, flows: IslandFlows, hours: np.ndarray, *, any_surge_excuses: bool
+    ) -> None:
         """`hours` says for how long each item's load counts in the objective in each step, with its weight.
 
-        `NetworkLimits` explains `literal`.
+        `NetworkLimits` explains `any_surge_excuses`.
         """
         self._context = context
         self._flows = flows
@@ -112,7 +114,7 @@ class ScenarioBlock:
         islands = flows.islands_of(context.design, context.switching, context.island_labels)
         self.inputs = FlowInputs(context, flows, islands, settled, self.sources, self.loads)
 
-        self._network = NetworkLimits(context, flows, islands, literal=literal)
+        self._network = NetworkLimits(context, flows, islands, any_surge_excuses=any_surge_excuses)
         self._add_island_equations(islands)
         self._waiting_tap_rows = self._network.tap_rows()
         self._synchronizing_rows = self._add_rows(self._network.synchronizing_rows())
@@ -130,6 +132,7 @@ class ScenarioBlock:
         if study.time.due_step is not None:
             loads.forced[self._items.is_critical[loads.items], study.time.due_step :] = True
         loads.forced &= study.window(context.scenario).usable[loads.segments]
+        loads.base_masks = loads.masks
 
     def _settled_parts(self, search: PatternSearch, levels: np.ndarray, reconnected: np.ndarray) -> SettledParts:
         """Return the multipliers of the parts that have no switch, which follow from their segment's status."""
@@ -271,7 +274,7 @@ class ScenarioBlock:
             distinct, positions = np.unique(columns, return_index=True)
             fixed_at = values[positions[distinct > 0]]
             self._context.program.solver.set_column_bounds(distinct[distinct > 0], fixed_at, fixed_at)
-        self.loads.hold(leader.loads.statuses(leader_point)[:, :n_steps], for_good=True)
+        self.loads.fix_statuses(leader.loads.statuses(leader_point)[:, :n_steps], for_good=True)
 
     def schedule(self, point: np.ndarray, *, whole: bool) -> Schedule:
         """Return the schedule at a point. Unless its loads are `whole`, that is a `RelaxedSchedule` without a value."""

@@ -23,7 +23,7 @@ def sizes_of(design: Design) -> np.ndarray:
 
 def is_new(design: Design) -> np.ndarray:
     """Return whether each source is yet to be bought, so that its sizes may change."""
-    return np.array([battery.index is None for battery in design.batteries], bool)
+    return np.array([battery.is_new for battery in design.batteries], bool)
 
 
 def with_sizes(design: Design, sizes: np.ndarray) -> Design:

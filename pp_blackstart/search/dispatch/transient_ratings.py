@@ -124,7 +124,7 @@ class TransientRatings:
         if island_event.is_withstood(study, design):
             return False
         sources = [design.batteries[k] for k in island_event.sources]
-        growing = [k for k, source in enumerate(sources) if source.index is None]
+        growing = [k for k, source in enumerate(sources) if source.is_new]
         if not growing:
             # Existing sources cannot grow, so their row shows by how much they fall short.
             growing = list(range(len(sources)))

@@ -89,6 +89,7 @@ class _DarkLoad:
 
         multipliers = study.demand.multipliers(self.scenario, "load")
         powers = np.array([load.power for load in study.feeder.loads])[:, :, None] * multipliers[:, None]
+        # A power has P on the three phases, and then Q.
         self.demand_mw = powers[:, :3].sum(axis=1)
         self.is_dark = (self.schedule.on < 1) & (self.demand_mw > 0)
         needed = self._power_of_pickups(powers / study.demand.block_counts[:, None, None], solution)
@@ -145,16 +146,19 @@ class _DarkLoad:
 
         island_steps = self._earliest_island_steps()
         grid_hops = self._hops_from([*self.study.topology.grid_segments, *self._initially_on_grid()])
-        is_too_early = (self.steps < island_steps) & self._waits_for_grid(grid_hops)
+        is_unreached = (self.steps < island_steps) & self._waits_for_grid(grid_hops)
         if self.study.settings.field_rules:
             # Load that is dark on the grid waits for its part of the section.
-            is_too_early |= self.schedule.tied_to_grid(self.study)[self.load_segments]
+            is_unreached |= self.schedule.tied_to_grid(self.study)[self.load_segments]
         has_source = np.isfinite(island_steps) | (np.isfinite(grid_hops) & (self.steps >= self.return_step))
-        reasons = np.where(is_too_early, np.where(has_source, "switching", "no path"), reasons)
+        reasons = np.where(is_unreached, np.where(has_source, "switching", "no path"), reasons)
         return np.where(self._is_faulted(), "damage", reasons)
 
     def _closest_limits(self) -> np.ndarray:
-        """Return, as (loads, steps), the limit of whose headroom the load needs most, or "other" if none is close."""
+        """Return, as (loads, steps), the limit that stands in each load's way, or "other" if none is close.
+
+        That is the first limit of a list that the load would break, or else the one of whose headroom it needs most.
+        """
         study, headroom = self.study, self._headroom_at_loads()
         rocof_share = study.demand.surge_peak * self.needed_mw / headroom.rocof_mw
         on_battery = self.is_dark & np.isfinite(headroom.energy_mwh)
@@ -169,9 +173,9 @@ class _DarkLoad:
         ]
         energy = [("energy", needed_mwh / headroom.energy_mwh)]
 
-        # Of several limits that would be broken, the first is named. New batteries are no larger than the plan needs,
-        # so all their limits are close. The budget tells them apart.
-        bought_mva = sum(battery.sn_mva for battery in self.design.batteries if battery.index is None)
+        # New batteries are no larger than the plan needs, so all their limits are close. If the budget for MVA is
+        # used up, power is named before energy. Otherwise more MVA could have been bought, so energy is named first.
+        bought_mva = sum(battery.sn_mva for battery in self.design.batteries if battery.is_new)
         if bought_mva >= _BUDGET_USED_SHARE * study.settings.budget_mva:
             limits = network + power + energy
         else:

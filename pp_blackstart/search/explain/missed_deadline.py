@@ -104,7 +104,7 @@ def _binding_budgets(study: Study, solution: Solution, late_scenarios: list[Scen
     settings = study.settings
     if not study.buying:
         return [f"budget_money ({settings.budget_money:,.7g}) binds"] if study.priced_out else []
-    n_batteries = sum(battery.index is None for battery in solution.design.batteries)
+    n_batteries = sum(battery.is_new for battery in solution.design.batteries)
     if reasons & _TOO_FAR:
         n_batteries += 1
     n_batteries = max(1, n_batteries)

@@ -12,7 +12,7 @@ import numpy as np
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher, ScenarioInput, SizeFreedom
 from pp_blackstart.search.dispatch.dive import make_whole, whole_schedule
 from pp_blackstart.search.improve.candidates import Candidate, Evaluator, Job, PlaybookSwitching
-from pp_blackstart.search.improve.dark_segments import darken_costly_segments
+from pp_blackstart.search.improve.costly_segments import darken_costly_segments
 from pp_blackstart.search.improve.sizing import MOST_SIZED_TOGETHER
 from pp_blackstart.search.switching.intent import NEVER
 from pp_blackstart.search.switching.pruning import prune_switching
@@ -59,21 +59,21 @@ class AssembledPlan:
     solution: Solution
 
 
-def realize(evaluator: Evaluator, candidate: Candidate, *, literal: bool = False) -> AssembledPlan | None:
+def realize(evaluator: Evaluator, candidate: Candidate, *, any_surge_excuses: bool = False) -> AssembledPlan | None:
     """Turn a candidate with all playbooks into a plan, or return None if a playbook gets none.
 
     The new batteries first grow where whole loads gain by it, and then shrink to what those loads need. `Dispatcher`
-    explains `literal`.
+    explains `any_surge_excuses`.
     """
     design = candidate.design
     all_inputs = [switching.inputs for switching in candidate.playbooks.values()]
     if evaluator.study.buying:
         design, all_inputs = _grow_for_whole_loads(evaluator, design, all_inputs)
         if len(all_inputs) <= MOST_SIZED_TOGETHER:
-            design, all_inputs = _fit_sizes_to_loads(evaluator, design, all_inputs, literal=literal)
+            design, all_inputs = _fit_sizes_to_loads(evaluator, design, all_inputs, any_surge_excuses=any_surge_excuses)
     plans = []
     for playbook, inputs in enumerate(all_inputs):
-        plan = plan_playbook(evaluator, design, playbook, inputs, literal=literal)
+        plan = plan_playbook(evaluator, design, playbook, inputs, any_surge_excuses=any_surge_excuses)
         if plan is None:
             plan = _fallback_plan(evaluator, design, playbook, candidate.playbooks[playbook])
         plans.append(prune_plan(evaluator, design, playbook, plan))
@@ -100,11 +100,13 @@ def _grow_for_whole_loads(
 
 
 def _fit_sizes_to_loads(
-    evaluator: Evaluator, design: Design, all_inputs: list[PlaybookInputs], *, literal: bool
+    evaluator: Evaluator, design: Design, all_inputs: list[PlaybookInputs], *, any_surge_excuses: bool
 ) -> tuple[Design, list[PlaybookInputs]]:
     """Choose the sizes for all playbooks together, with the loads that are held. If that fails, nothing changes."""
     by_scenario = {k: scenario for inputs in all_inputs for k, scenario in inputs.items()}
-    dispatcher = Dispatcher(evaluator.context, design, by_scenario, SizeFreedom.FREE, literal=literal)
+    dispatcher = Dispatcher(
+        evaluator.context, design, by_scenario, SizeFreedom.FREE, any_surge_excuses=any_surge_excuses
+    )
     dispatcher.optimise_sizes()
     dispatcher.check_all_limits()
     dispatcher.correct_for_ac()
@@ -144,15 +146,21 @@ def _leader(evaluator: Evaluator, inputs: PlaybookInputs) -> tuple[int, Scenario
 
 
 def plan_playbook(
-    evaluator: Evaluator, design: Design, playbook: int, inputs: PlaybookInputs, *, literal: bool = False
+    evaluator: Evaluator, design: Design, playbook: int, inputs: PlaybookInputs, *, any_surge_excuses: bool = False
 ) -> PlaybookPlan | None:
     """Make the loads of a playbook's scenarios whole, with fixed sizes. Return None if one gets no valid schedule."""
     study = evaluator.study
     leader, leader_input = _leader(evaluator, inputs)
-    leading = Dispatcher(evaluator.context, design, {leader: leader_input}, SizeFreedom.FIXED, literal=literal)
+    leading = Dispatcher(
+        evaluator.context, design, {leader: leader_input}, SizeFreedom.FIXED, any_surge_excuses=any_surge_excuses
+    )
     schedules, held_inputs = [], {}
     for k, scenario_input in inputs.items():
-        dispatcher = leading if k == leader else _follower(design, k, scenario_input, leading, literal=literal)
+        dispatcher = (
+            leading
+            if k == leader
+            else _follower(design, k, scenario_input, leading, any_surge_excuses=any_surge_excuses)
+        )
         schedule = whole_schedule(dispatcher, k, ac_safe=evaluator.job.ac_safe)
         if schedule is None or not keeps_transient_limits(study, design, study.scenarios[k], schedule):
             return None
@@ -164,21 +172,23 @@ def plan_playbook(
 
 
 def _follower(
-    design: Design, scenario_index: int, scenario_input: ScenarioInput, leading: Dispatcher, *, literal: bool
+    design: Design, scenario_index: int, scenario_input: ScenarioInput, leading: Dispatcher, *, any_surge_excuses: bool
 ) -> Dispatcher:
     """Return the program of a scenario that does what the solved `leading` program does until its grid is back."""
     study = leading.context.study
-    ((leader, leader_block),) = leading.blocks.items()
+    ((leader, leader_block),) = leading.scenario_blocks.items()
     n_shared = study.time.grid_return_step(study.scenarios[scenario_index])
     reserves = _spliced_reserves(leading.reserves.get(leader), scenario_input.reserves, n_shared)
     free_input = replace(scenario_input, on=None, reserves=reserves)
-    dispatcher = Dispatcher(leading.context, design, {scenario_index: free_input}, SizeFreedom.FIXED, literal=literal)
-    block = dispatcher.blocks[scenario_index]
+    dispatcher = Dispatcher(
+        leading.context, design, {scenario_index: free_input}, SizeFreedom.FIXED, any_surge_excuses=any_surge_excuses
+    )
+    block = dispatcher.scenario_blocks[scenario_index]
     block.follow(leader_block, leading.point, n_shared)
     # Loads that it came with are held only if they agree with the leader's.
     on = scenario_input.on
     if on is not None and (on[:, :n_shared] == block.loads.forced[:, :n_shared]).all():
-        block.loads.hold(on)
+        block.loads.fix_statuses(on)
     return dispatcher
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher, SizeFreedom
 from pp_blackstart.search.improve.candidates import Candidate, Evaluator, PlaybookSwitching
-from pp_blackstart.search.improve.dark_segments import darken_costly_segments, has_costly_segments
+from pp_blackstart.search.improve.costly_segments import darken_costly_segments, has_costly_segments
 from pp_blackstart.study.design import Design
 
 # These constants were chosen by trial.
@@ -14,8 +14,8 @@ MOST_SIZED_TOGETHER = 24
 # Reserves that are measured far from the limits are too large. So they are measured up to so many times, for as long
 # as that changes the value by so many notable gains.
 _AC_ROUNDS, _AC_CHANGE = 3, 30
-# The switching is repaired at most so often.
-_MOST_REPAIRS = 3
+# The switching is adjusted at most so often.
+_MOST_ADJUSTMENTS = 3
 
 
 def size_candidate(
@@ -24,7 +24,7 @@ def size_candidate(
     """Choose the sizes for all these playbooks in one program, and return the best candidate that this leads to.
 
     At first the sources may use more energy than they have, which stands for leaving segments dark. If they do, or if
-    a limit is exceeded, the switching is repaired to suit the sizes, and the sizes are chosen again.
+    a limit is exceeded, the switching is adjusted to suit the sizes, and the sizes are chosen again.
 
     It returns None if a playbook has no switching, or if the first lossless value is above `cutoff`.
     """
@@ -33,7 +33,7 @@ def size_candidate(
         return None
     best: Candidate | None = None
     ac_cost = 0.0
-    for attempt in range(_MOST_REPAIRS + 1):
+    for attempt in range(_MOST_ADJUSTMENTS + 1):
         inputs = {k: scenario for switching in playbooks.values() for k, scenario in switching.inputs.items()}
         dispatcher = Dispatcher(evaluator.context, design, inputs, SizeFreedom.FREE)
         if attempt == 0 and evaluator.study.demand.segments_with_unswitched_load:
@@ -49,14 +49,16 @@ def size_candidate(
         best_estimate = math.inf if best is None else best.estimate
         if not dispatcher.uses_energy_slack and dispatcher.value < best_estimate:
             best = Candidate(design, playbooks, estimate=dispatcher.value, lossless=dispatcher.value - ac_cost)
-        if attempt == _MOST_REPAIRS or _is_feasible(dispatcher):
+        if attempt == _MOST_ADJUSTMENTS or _is_feasible(dispatcher):
             break
 
-        repaired = {playbook: _repair(evaluator, design, playbook, playbooks[playbook]) for playbook in playbooks}
-        is_unchanged = all(repaired[playbook].key == playbooks[playbook].key for playbook in playbooks)
+        adjusted = {
+            playbook: _darken_or_walk(evaluator, design, playbook, playbooks[playbook]) for playbook in playbooks
+        }
+        is_unchanged = all(adjusted[playbook].key == playbooks[playbook].key for playbook in playbooks)
         if is_unchanged and not dispatcher.uses_energy_slack:
             break
-        playbooks, cutoff = repaired, math.inf
+        playbooks, cutoff = adjusted, math.inf
     return best
 
 
@@ -77,7 +79,9 @@ def _correct_for_ac(evaluator: Evaluator, dispatcher: Dispatcher) -> float:
     return dispatcher.value - dispatcher.penalty - lossless
 
 
-def _repair(evaluator: Evaluator, design: Design, playbook: int, switching: PlaybookSwitching) -> PlaybookSwitching:
+def _darken_or_walk(
+    evaluator: Evaluator, design: Design, playbook: int, switching: PlaybookSwitching
+) -> PlaybookSwitching:
     """Return the switching with its costly segments dark, or a walk's if that still exceeds a limit and is worse."""
     if not has_costly_segments(evaluator, playbook, switching):
         return switching

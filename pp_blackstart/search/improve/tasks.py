@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_blackstart.search.improve.candidates import Candidate, Evaluator, Job, Origin, PlaybookSwitching
-from pp_blackstart.search.improve.dark_segments import darken_costly_segments, restore_dark_segments
+from pp_blackstart.search.improve.costly_segments import darken_costly_segments, readmit_segments
 from pp_blackstart.search.improve.realize import SAME_VALUE_DIGITS, AssembledPlan, realize
 from pp_blackstart.search.improve.sizing import MOST_SIZED_TOGETHER, size_candidate
 from pp_blackstart.search.search_state import Proposal
@@ -118,7 +118,7 @@ def _try_all_origins(evaluator: Evaluator, candidate: Candidate) -> Candidate:
             if not both_are_walks or origin == switching.origin:
                 options.append(evaluator.from_origin(design, playbook, origin, like=switching))
         best = evaluator.best_of(design, playbook, options) or switching
-        playbooks[playbook] = restore_dark_segments(evaluator, design, playbook, best)
+        playbooks[playbook] = readmit_segments(evaluator, design, playbook, best)
     if _switching_key(playbooks) == _switching_key(candidate.playbooks):
         return candidate
     resized = size_candidate(evaluator, design, playbooks, cutoff=candidate.estimate)
@@ -145,19 +145,21 @@ def _carry_over(evaluator: Evaluator, design: Design, candidate: Candidate) -> d
     return playbooks
 
 
-def _adapt(evaluator: Evaluator, design: Design, playbook: int, model: PlaybookSwitching) -> PlaybookSwitching | None:
+def _adapt(
+    evaluator: Evaluator, design: Design, playbook: int, template: PlaybookSwitching
+) -> PlaybookSwitching | None:
     """Return a playbook's switching from the intent of another playbook.
 
     All origins are tried too if that intent does not work here, or if the study has damage, which may differ.
     """
-    borrowed = evaluator.from_intent(design, playbook, model.origin, model.intent)
+    borrowed = evaluator.from_intent(design, playbook, template.origin, template.intent)
     options = [borrowed]
     if borrowed is None or any(scenario.damage for scenario in evaluator.study.scenarios):
         options += [evaluator.from_origin(design, playbook, origin) for origin in evaluator.origins(design, playbook)]
     best = evaluator.best_of(design, playbook, options)
     if best is None:
         return None
-    return restore_dark_segments(evaluator, design, playbook, best)
+    return readmit_segments(evaluator, design, playbook, best)
 
 
 def plan_candidate(job: Job, first: Candidate, dives_twice: bool, clock: Clock) -> PlanOutcome:
@@ -270,7 +272,7 @@ def _plan_with_proposed_loads(
     plans = []
     for variant in variants:
         held = {playbook: _with_proposed_loads(switching, proposal) for playbook, switching in variant.items()}
-        plan = realize(evaluator, Candidate(design, held), literal=True)
+        plan = realize(evaluator, Candidate(design, held), any_surge_excuses=True)
         if plan is not None and not _gambles_with_critical_load(evaluator.job, plan):
             plans.append(plan)
     return min(plans, key=lambda plan: round(plan.solution.objective, SAME_VALUE_DIGITS), default=None)

@@ -37,9 +37,9 @@ class Intent:
         island_link: (segments,). The link by which an island energizes the segment, or `LOCAL_SOURCES` or `NO_LINK`.
         grid_link: (segments,). The link by which the grid energizes the segment, or `NO_LINK`.
         grid_waits: (segments,). The grid energizes the segment no sooner than so many steps after its return.
-        joins: (links,). The step from which the link's smart switch may synchronize two islands, or `NEVER`.
+        join_steps: (links,). The step from which the link's smart switch may synchronize two islands, or `NEVER`.
         tie_waits: (links,). That switch synchronizes with the grid no sooner than so many steps after its return.
-        stops: By position in the design, the step from which a source stays off even if its island goes on.
+        stop_steps: By position in the design, the step from which a source stays off even if its island goes on.
     """
 
     island_allowed: np.ndarray

@@ -201,11 +201,11 @@ class IslandCircuit:
         self._response_to_others[self._first_output + 6 : self._first_voltage] = np.eye(6 * n_others)
         self._phase_a_cells = (self._first_voltage + 3 * bus_positions).repeat(2)
         self._phase_bc_cells = self._phase_a_cells + np.tile([1, 2], n_others)
-        # The pseudo-inverse gives the least change of their outputs that causes a given unbalance. Its tolerances are
+        # The pseudo-inverse gives the least change of their outputs that causes a given mismatch. Its tolerances are
         # margins for rounding.
         free_changes = linalg.block_diag(*[_CHANGES_KEEPING_P] * n_others)
-        unbalance_by_change = self.source_unbalance(self._response_to_others) @ free_changes
-        self._rebalancing = free_changes @ linalg.pinv(unbalance_by_change, atol=1e-10, rtol=1e-9)
+        mismatch_by_change = self.source_phase_mismatch(self._response_to_others) @ free_changes
+        self._rebalancing = free_changes @ linalg.pinv(mismatch_by_change, atol=1e-10, rtol=1e-9)
 
     def _factors(self) -> _Factors:
         """Return the factorizations. They take much memory, so they are kept in a cache and not with the circuit."""
@@ -232,7 +232,7 @@ class IslandCircuit:
         """Return the state after the sources beside the slack have made their phases' voltages equal."""
         if not self._rebalancing.size:
             return state
-        return state - self._response_to_others @ (self._rebalancing @ self.source_unbalance(state))
+        return state - self._response_to_others @ (self._rebalancing @ self.source_phase_mismatch(state))
 
     def _response_to_voltage(self, added: np.ndarray) -> np.ndarray:
         """Return the state's change for each column of squared voltage that is added in the voltage system's rows."""
@@ -290,7 +290,7 @@ class IslandCircuit:
         """Return the position of one of the feeder's buses among the island's."""
         return int(np.searchsorted(self.buses, bus))
 
-    def unbalance_responses(self) -> np.ndarray:
+    def slack_offset_responses(self) -> np.ndarray:
         """Return, as two columns, the state's response to the squared voltage of the slack's phase b and phase c."""
         added = np.zeros((3 * len(self.buses), 2))
         added[-2:] = np.eye(2)
@@ -348,7 +348,7 @@ class IslandCircuit:
         """Return the cell of the state that holds this squared voltage."""
         return self._first_voltage + 3 * bus_position + phase
 
-    def source_unbalance(self, state: np.ndarray) -> np.ndarray:
+    def source_phase_mismatch(self, state: np.ndarray) -> np.ndarray:
         """Return by how much the squared voltages of phases b and c pass that of a, at each source beside the slack."""
         return state[self._phase_bc_cells] - state[self._phase_a_cells]
 

@@ -41,7 +41,8 @@ class FlowRequest:
         multipliers: (parts,). The multiplier of each part, which is 0 for one that is off.
         surge_mva: The cold-load surge in that, during which branches may pass their ratings.
         other_p_mw: (sources - 1,). The active power of each source beside the slack.
-        other_shares: (sources - 1,). The share that each of those takes of the reactive power and the unbalance.
+        other_shares: (sources - 1,). The share that each of those takes of the reactive power, and of the differences
+            in power between the phases.
         grid_pu: The slack's voltage if it is a grid, and otherwise None.
         window: The voltages to keep if the island is to synchronize.
     """
@@ -67,7 +68,7 @@ class BrokenLimit(NamedTuple):
     """A limit that an operating point breaks, as a weighted sum of its state that is too high.
 
     Attributes:
-        excess: By how much the sum is too high, in its own unit.
+        excess: By how much the sum is too high, in its own unit, such as squared per unit or MVA.
         cells, weights: The cells of the state in the sum, and their weights. They are empty if no load is to blame.
         segment: Where the limit is broken.
     """
@@ -140,5 +141,8 @@ class OperatingPoint:
 
     @property
     def worst_excess(self) -> float:
-        """The largest excess over a limit, or 0 if the point is valid."""
+        """The largest excess over a limit, or 0 if the point is valid.
+
+        It mixes units, so it ranks points only roughly. It serves to choose among points that are all invalid.
+        """
         return max((limit.excess for limit in self.broken_limits), default=0.0)

@@ -34,7 +34,7 @@ _MAX_BROKEN_LIMITS = 16
 # Margins for rounding: in any limit, in a regulator's boost, and in the balance of a source's squared voltages.
 _EXCESS_TOLERANCE = 1e-9
 _BOOST_TOLERANCE = 1e-6
-_UNBALANCE_TOLERANCE = 1e-7
+_PHASE_MISMATCH_TOLERANCE = 1e-7
 # A rating is a polygon inside its circle, and gives up at most 1.9 % of it. Power that is further inside is safe.
 _POLYGON_MARGIN = 1.02
 _FACETS = polygon_facets()
@@ -201,7 +201,7 @@ class PointSolver:
     def _broken_controls(self, point: OperatingPoint) -> list[BrokenLimit]:
         """Return one broken limit if a regulator is beyond its taps, or a source cannot balance its voltages."""
         circuit = point.circuit
-        is_broken = np.abs(circuit.source_unbalance(point.state)).max(initial=0) > _UNBALANCE_TOLERANCE
+        is_broken = np.abs(circuit.source_phase_mismatch(point.state)).max(initial=0) > _PHASE_MISMATCH_TOLERANCE
         for control in circuit.controls[1:]:
             lowest, highest = control.boost_range
             if not lowest - _BOOST_TOLERANCE <= point.boosts[control.regulator] <= highest + _BOOST_TOLERANCE:

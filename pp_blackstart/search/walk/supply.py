@@ -177,7 +177,8 @@ class TreeSupply:
         droppable = optional
         if blamed.any():
             droppable = optional & (new | (level < level[blamed].max()))
-        # The worst class goes first. Within it, new items go before the others, and pick-ups before segments.
+        # The worst class, which has the lowest level, goes first. Within it, new items go before the others, and
+        # pick-ups before segments. The factors make one sort key of those three, in that order.
         priority = 4 * level + 2 * self.supplied + self._is_segment
         dropped = _relieving_items(point.broken_limits, effects, droppable, priority, self._items.worth)
         # Rather than give up a segment that it should keep, it takes nothing new.

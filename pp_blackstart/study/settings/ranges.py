@@ -50,7 +50,9 @@ def checked_setting(name: str, value: object) -> Any:
     """Validate one setting, and return it as a plain value that JSON keeps."""
     known = [field.name for field in fields(Settings)]
     if name not in known:
-        hint = suggestion(name, known) or f" The settings are {', '.join(sorted(known))}."
+        # Of the settings that contain the word, those that begin with it are the likeliest.
+        likeliest_first = sorted(known, key=lambda setting: not setting.startswith(name))
+        hint = suggestion(name, likeliest_first) or f" The settings are {', '.join(sorted(known))}."
         raise BlackstartError(f"There is no setting {name!r}.{hint}")
     if value is None:
         return None

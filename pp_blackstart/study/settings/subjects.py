@@ -1,8 +1,8 @@
 """Every setting with its default, grouped by subject. `docs/reference.md` explains each, in the same groups.
 
 A setting without a default here gets one from the net's load or frequency, in `defaults.py`. Unless a comment says
-otherwise, a default is that of the IEEE 123 study. `docs/networks.md` says which of those the paper gives, and which
-are this project's choice. A placeholder has no source.
+otherwise, a default that is a number is that of the IEEE 123 study. `docs/networks.md` says which of those the paper
+gives, and which are this project's choice. A placeholder has no source.
 """
 
 from dataclasses import dataclass
@@ -64,7 +64,7 @@ class LoadsAndPv:
 
 @dataclass(frozen=True, kw_only=True)
 class OperatingLimits:
-    """The limits on frequency, voltage and loading. Where one is None, the net's own limits apply."""
+    """The limits on frequency, voltage and loading."""
 
     f_min_hz: float
     f_max_hz: float

@@ -60,6 +60,8 @@ class InitialSwitching(NamedTuple):
 class Reserves:
     """The margins that one scenario keeps from each limit, for what the lossless linear power flow leaves out.
 
+    `AcCheck` measures them for the dispatch. The walk measures its own step by step, as `AcErrors`.
+
     Attributes:
         low_pu, high_pu: From the lowest and the highest voltage: (buses, 3, steps).
         window_pu: From the voltage window for synchronizing, with side 0 and with side 1 as the higher one:
@@ -184,7 +186,7 @@ class Switching:
         return study.topology.on_grid(study.topology.island_labels(self.carrying), self.live)
 
 
-class OperatingLimits(NamedTuple):
+class ScheduleLimits(NamedTuple):
     """The limits that apply to a schedule in each step.
 
     Attributes:
@@ -247,7 +249,7 @@ class Schedule(Switching):
         extra_multipliers = study.demand.multipliers(scenario, "load") * extra_shares
         return np.asarray(study.overload_allowance.heaviest_phase_mva @ extra_multipliers.clip(min=0))
 
-    def operating_limits(self, study: Study, scenario: Scenario) -> OperatingLimits:
+    def operating_limits(self, study: Study, scenario: Scenario) -> ScheduleLimits:
         """Return the limits on voltages and loadings in each step, with the overload that a surge allows.
 
         On the grid they go as far as the plan has reported that the grid's return breaks them.
@@ -262,7 +264,7 @@ class Schedule(Switching):
         loading = study.overload_allowance.allowed_loading(all_branches, self.surge_mva(study, scenario))
         for branch, reported in study.breaches.loading.items():
             loading[branch, on_grid[study.topology.branch_segments[branch]]] *= reported
-        return OperatingLimits(low_pu, high_pu, loading)
+        return ScheduleLimits(low_pu, high_pu, loading)
 
     def power_multipliers(self, study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
         """Return what each load draws and each of `Feeder.grid_followers` gives, as multiples of its power in the net.

@@ -97,7 +97,7 @@ def _darker_switchings(
     return [option.switching for option in options]
 
 
-def restore_dark_segments(
+def readmit_segments(
     evaluator: Evaluator, design: Design, playbook: int, switching: PlaybookSwitching
 ) -> PlaybookSwitching:
     """Let each dark segment into the islands again where that gains notably.
