@@ -9,7 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.output.business.business_case import BusinessCase
-from pp_blackstart.output.summary.plan import summarize_plan
+from pp_blackstart.output.summary.plan import summarize_case, summarize_plan
 from pp_blackstart.support.errors import BlackstartError, listing
 from pp_blackstart.tables.fingerprint import changed_fingerprint_keys, fingerprint
 from pp_blackstart.tables.stored import StoredPlan
@@ -26,14 +26,14 @@ _INPUTS_OF_OBJECTIVE = (
 
 def key_figures(plan: StoredPlan) -> dict[str, float]:
     """Return the totals of a plan's equipment, its business case if it has one, and its objective and benefit."""
-    summary = summarize_plan(plan.net, plan.study)
+    case = BusinessCase(plan.net, plan.study)
+    summary = summarize_case(case, changed=())
     figures = {
         "n_batteries": len(summary.batteries),
         **summary.batteries[["sn_mva", "max_e_mwh"]].sum(),
         "n_smart_switches": len(summary.smart_switches),
     }
     if summary.decision:
-        case = BusinessCase(plan.net, plan.study)
         figures |= dict(case.table["with"])
         figures["saving"] = case.yearly_saving
     return figures | {"objective": summary.objective, "benefit": summary.benefit, "benefit_gap": summary.benefit_gap}

@@ -96,7 +96,7 @@ def groups_by_segment(study: Study, kind: str, elements: Sequence[Injection]) ->
     """
     members = defaultdict(list)
     for element in elements:
-        members[study.feeder.buses[element.bus].segment, study.demand.profile_key(kind, element)].append(element)
+        members[study.feeder.segment_of(element), study.demand.profile_key(kind, element)].append(element)
     groups = {}
     for position, (segment, profile) in enumerate(sorted(members)):
         _, element_key = profile
@@ -137,7 +137,7 @@ def _switched_loads_by_class(study: Study) -> dict[_LoadClass, list[Injection]]:
     classes = defaultdict(list)
     for number in study.demand.switched_loads:
         load, block_states = study.feeder.loads[number], study.demand.cold_load_states[number]
-        segment, profile = study.feeder.buses[load.bus].segment, study.demand.profile_key("load", load)
+        segment, profile = study.feeder.segment_of(load), study.demand.profile_key("load", load)
         for state, n_blocks in Counter(block_states).items():
             part = replace(load, power=load.power * (n_blocks / len(block_states)))
             classes[_LoadClass(segment, profile, study.worth.weight(load), load.critical, state)].append(part)

@@ -224,7 +224,7 @@ class Scope:
     def _slot_with(self, source: Battery) -> SourceSlot:
         """Return the slot of a source that is built. A new battery's sizes stay open, unless there is a catalogue."""
         market = self.study.market
-        segment, is_new = market.segment_of(source), source.is_new
+        segment, is_new = self.study.feeder.segment_of(source), source.is_new
         open_ranges = market.size_ranges(segment) if is_new and not self.study.settings.bess_catalogue else None
         mva_range, mwh_range = open_ranges or ((source.sn_mva, source.sn_mva), (source.max_e_mwh, source.max_e_mwh))
         return SourceSlot(
@@ -344,7 +344,7 @@ class Scope:
         """The shunts, by segment. They follow no profile."""
         by_segment: dict[int, list[Injection]] = {}
         for shunt in self.study.feeder.shunts:
-            by_segment.setdefault(self.study.feeder.buses[shunt.bus].segment, []).append(shunt)
+            by_segment.setdefault(self.study.feeder.segment_of(shunt), []).append(shunt)
         return {segment: make_group(self.study, "shunt", shunts) for segment, shunts in by_segment.items()}
 
     @cached_property

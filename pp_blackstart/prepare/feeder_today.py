@@ -74,7 +74,7 @@ def _damage_by_section(study: Study, today: Feeder, kept_links: Mapping[int, int
         sections[int(today.bus_segments[feeder.segments[segment].buses[0]])] = minute
     links = {kept_links[link]: minute for link, minute in damage.link_repair_min.items() if link in kept_links}
     sources = {
-        (source.table, source.index): damage.repair_min_of(study.market.segment_of(source), source)
+        (source.table, source.index): damage.repair_min_of(study.feeder.segment_of(source), source)
         for source in study.existing.batteries
     }
     return Damage(segment_repair_min=sections, link_repair_min=links, source_repair_min=sources)

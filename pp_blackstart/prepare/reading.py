@@ -28,7 +28,7 @@ def read_study(
 ) -> Study:
     """Return the study with the net's equipment, each scenario's damage, and the horizon. It has no timetables yet."""
     equipment = read_equipment(net, feeder, settings)
-    by_segment = sorted(equipment.batteries, key=lambda battery: feeder.buses[battery.bus].segment)
+    by_segment = sorted(equipment.batteries, key=lambda battery: feeder.segment_of(battery))
     existing = Design(tuple(by_segment), equipment.smart)
     damage = {scenario.name: read_damage(net, feeder, existing, scenario) for scenario in scenarios}
     if read_record(net)["settings"].get("dead_bus_closing") is None:

@@ -65,7 +65,7 @@ def _kind_of(study: Study, number: int) -> Hashable:
     load = study.feeder.loads[number]
     draws_on_phase = tuple(load.power[:3] != 0)
     return (
-        study.feeder.buses[load.bus].segment,
+        study.feeder.segment_of(load),
         study.demand.profile_key("load", load),
         study.worth.weight(load),
         load.critical,

@@ -84,7 +84,7 @@ class Demand:
     def segments_with_unswitched_load(self) -> list[int]:
         """The segments that have load without a switch, and so draw power as soon as they are live."""
         loads = (load for load in self.feeder.loads if load.power.any() and not is_switchable(load, self.settings))
-        return sorted({self.feeder.buses[load.bus].segment for load in loads})
+        return sorted({self.feeder.segment_of(load) for load in loads})
 
     @cached_property
     def block_counts(self) -> np.ndarray:
@@ -142,7 +142,7 @@ class Demand:
         ]
         for load, block_states in zip(self.feeder.loads, self.cold_load_states, strict=True):
             if not is_switchable(load, self.settings):
-                states[self.feeder.buses[load.bus].segment] = block_states[0]
+                states[self.feeder.segment_of(load)] = block_states[0]
         return states
 
     @cached_property

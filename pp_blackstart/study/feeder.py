@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pp_blackstart.study.design import Battery
 from pp_blackstart.study.transients.apparatus import Apparatus
 
 Phases = tuple[int, ...]
@@ -396,6 +397,10 @@ class Feeder:
     def has_phase(self) -> np.ndarray:
         """Whether each bus has each phase: (buses, 3)."""
         return np.array([[phase in bus.phases for phase in range(3)] for bus in self.buses])
+
+    def segment_of(self, element: Injection | Battery) -> int:
+        """Return the segment that a load, a generator, a shunt or a source is in."""
+        return self.buses[element.bus].segment
 
     @cached_property
     def bus_segments(self) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.design import Design
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.settings.settings import Settings
 
@@ -35,14 +35,10 @@ class Market:
     existing: Design
     owned: Design
 
-    def segment_of(self, battery: Battery) -> int:
-        """Return the segment that a source is in."""
-        return self.feeder.buses[battery.bus].segment
-
     @cached_property
     def required_segments(self) -> list[int]:
         """The segments that have to get a new battery: those that require one and have none yet."""
-        equipped = {self.segment_of(battery) for battery in self.existing.batteries if not battery.fuelled}
+        equipped = {self.feeder.segment_of(battery) for battery in self.existing.batteries if not battery.fuelled}
         sites = enumerate(self.feeder.site_data)
         return [segment for segment, site in sites if site.required and segment not in equipped]
 
@@ -124,7 +120,7 @@ class Market:
 
         Their plans use the proposed switches of their area, so those have to be bought too.
         """
-        with_source = set(map(self.segment_of, design.batteries))
+        with_source = set(map(self.feeder.segment_of, design.batteries))
         unowned_smart = set(design.smart).difference(self.owned.smart)
         return with_source.union(*(self.feeder.links[link].segments for link in unowned_smart))
 
@@ -138,7 +134,7 @@ class Market:
         """Return what all of a design's batteries and switches add to the objective. A generator itself is free."""
         costs = self.settings.costs
         battery_costs = sum(
-            self.battery_cost(self.segment_of(battery), battery.sn_mva, battery.max_e_mwh)
+            self.battery_cost(self.feeder.segment_of(battery), battery.sn_mva, battery.max_e_mwh)
             for battery in design.batteries
             if not battery.fuelled
         )
@@ -153,7 +149,8 @@ class Market:
             return 0.0
         prices = self.settings.prices
         battery_prices = sum(
-            self.battery_price(self.segment_of(battery), battery.sn_mva, battery.max_e_mwh) for battery in new_batteries
+            self.battery_price(self.feeder.segment_of(battery), battery.sn_mva, battery.max_e_mwh)
+            for battery in new_batteries
         )
         switch_prices = prices.ssw * len(new_smart) + prices.switch * self.n_proposed_switches(design)
         return float(battery_prices + switch_prices)

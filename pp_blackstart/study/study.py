@@ -200,7 +200,7 @@ class Study:
         existing ones are numbered after the segments.
         """
         if battery.is_new or not self.settings.field_rules:
-            return self.feeder.buses[battery.bus].segment
+            return self.feeder.segment_of(battery)
         return len(self.feeder.segments) + self.existing.batteries.index(battery)
 
     def slots_of(self, design: Design) -> np.ndarray:
@@ -213,7 +213,7 @@ class Study:
 
     def ready_step(self, scenario: Scenario, battery: Battery) -> int:
         """Return the first step in which a source can run, given its start time and any repair to wait for."""
-        segment = self.feeder.buses[battery.bus].segment
+        segment = self.feeder.segment_of(battery)
         damage = self.damage_of(scenario)
         repaired_min = max(damage.repair_min_of(segment, battery), damage.segment_repair_min.get(segment, 0))
         ready_min = max(battery.start_min, repaired_min)

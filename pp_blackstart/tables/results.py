@@ -46,7 +46,7 @@ def result_tables(
         results = _ScenarioResults(study, design, scenario, schedule)
         baseline = baseline_unserved[k] if baseline_unserved else results.unserved
         tables = {
-            "res_bs_action": action_columns(study, design, operations(study, design, scenario, schedule)),
+            "res_bs_action": action_columns(study, design, results.operations),
             "res_bs_return": timetable_columns(study.feeder, study.timetables[scenario.name]),
             **results.source_tables(),
             "res_bs_storage": results.storage_columns(),
@@ -94,13 +94,14 @@ class _ScenarioResults:
         self.design = design
         self.scenario = scenario
         self.schedule = schedule
-        self.source_segments = [self.feeder.buses[source.bus].segment for source in design.batteries]
+        self.source_segments = [self.feeder.segment_of(source) for source in design.batteries]
         self.is_critical = np.array([load.critical for load in self.feeder.loads])
         rated_mw = np.array([load.mw for load in self.feeder.loads])
         self.normal_mw = rated_mw[:, None] * study.demand.multipliers(scenario, "load")
         self.drawn_mw = self.normal_mw * study.demand.with_surge(scenario, schedule.on)
         self.island = self._island_names()
-        self.unserved = unserved_load(study, design, scenario, schedule)
+        self.operations = operations(study, design, scenario, schedule)
+        self.unserved = unserved_load(study, scenario, schedule, self.operations)
 
     def _island_names(self) -> np.ndarray:
         """Name each island by a segment's index: its grid's, or else that of its running source that started first."""

@@ -68,8 +68,8 @@ def _has_backing_row(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> p
 
 
 def _refuse_shared_segments(sources: list[Battery], feeder: Feeder) -> None:
-    n_sources = Counter(feeder.buses[source.bus].segment for source in sources)
-    sharing = [source for source in sources if n_sources[feeder.buses[source.bus].segment] > 1]
+    n_sources = Counter(feeder.segment_of(source) for source in sources)
+    sharing = [source for source in sources if n_sources[feeder.segment_of(source)] > 1]
     problem = "they share a segment with another source, which the paper's rules do not allow"
     remedy = f'Merge them, or set rules="field". Or {_ADD_A_SWITCH.lower()}'
     for table in BACKING_TABLES:

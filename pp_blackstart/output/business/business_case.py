@@ -155,7 +155,7 @@ class BusinessCase:
             if link.switch in self._paid_smart_switches:
                 equipped += link.segments
         if self.is_from_restore:
-            equipped += [self.study.market.segment_of(source) for source in self.study.existing.batteries]
+            equipped += [self.study.feeder.segment_of(source) for source in self.study.existing.batteries]
         return feeder.proposed_switches(equipped)
 
     @cached_property
@@ -355,9 +355,9 @@ class BusinessCase:
         catalogue = [CatalogueEntry(*entry) for entry in self.net.blackstart["settings"].get("bess_catalogue", ())]
         if self._declines_to_buy:
             return not catalogue or any(entry.price is None for entry in catalogue)
-        priced_sizes = {_rounded_size(entry.sn_mva, entry.max_e_mwh) for entry in catalogue if entry.price is not None}
+        priced = [entry for entry in catalogue if entry.price is not None]
         bought_sizes = self.paid_batteries[["sn_mva", "max_e_mwh"]].to_numpy(float)
-        return any(_rounded_size(mva, mwh) not in priced_sizes for mva, mwh in bought_sizes)
+        return not all(any(entry.has_size(mva, mwh) for entry in priced) for mva, mwh in bought_sizes)
 
     def _other_settings_in_use(self) -> dict[str, bool]:
         """Return for each money setting besides the equipment's prices whether the case rests on it."""
@@ -373,11 +373,6 @@ class BusinessCase:
             "voll_other_per_kwh": any(not load.critical for load in unvalued_loads),
             "fuel_price_per_kwh": self.study.settings.field_rules and burns_fuel,
         }
-
-
-def _rounded_size(sn_mva: float, max_e_mwh: float) -> tuple[float, ...]:
-    """Round a battery's size, so that one which was solved for or saved matches its entry in the catalogue."""
-    return tuple(np.round([sn_mva, max_e_mwh], 8))
 
 
 def _periods_to_cover(cost: float, return_per_period: float) -> float:

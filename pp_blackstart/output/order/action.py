@@ -119,7 +119,7 @@ def source_action(view: ScenarioView, step: int, verb: str, source: int, *, deta
     """Return an action on the battery or generator at this position in the design."""
     battery = view.plan.design.batteries[source]
     name = source_name(view.plan, battery)
-    segment = view.study.market.segment_of(battery)
+    segment = view.study.feeder.segment_of(battery)
     return Action(step, verb, name, detail, battery.table, battery.index, segments=(segment,), expect=expect)
 
 

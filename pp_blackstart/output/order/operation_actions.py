@@ -104,7 +104,7 @@ class _OperationTranslator:
         if operation.verb in _LOAD_VERBS:
             segment = self.study.demand.load_segments[operation.position]
         elif operation.verb in _SOURCE_VERBS:
-            segment = self.study.market.segment_of(self.view.plan.design.batteries[operation.position])
+            segment = self.study.feeder.segment_of(self.view.plan.design.batteries[operation.position])
         elif operation.verb in _GRID_VERBS:
             segment = operation.position
         else:
@@ -196,7 +196,7 @@ class _OperationTranslator:
     def _source_action(self, operation: Operation) -> Action:
         view, t, source = self.view, operation.step, operation.position
         battery = view.plan.design.batteries[source]
-        segment_name = segment_names(view, [self.study.market.segment_of(battery)])
+        segment_name = segment_names(view, [self.study.feeder.segment_of(battery)])
         if operation.verb == "start":
             effect = "energizes" if operation.changed else "joins"
             vm_pu = view.schedule.vm_pu[battery.bus, 0, t]

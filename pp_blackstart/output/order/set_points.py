@@ -155,7 +155,7 @@ def match_grid_frequency(view: ScenarioView, link: int, t: int) -> Iterator[Acti
         p_mw = schedule.initial.p_mw
     island = study.topology.reachable(view.feeder.links[link].segments, np.flatnonzero(closed).tolist())
     for source, battery in enumerate(view.plan.design.batteries):
-        if running[source] and study.market.segment_of(battery) in island:
+        if running[source] and study.feeder.segment_of(battery) in island:
             yield _match_frequency(view, source, t, p_mw=p_mw[source], f_hz=view.feeder.f_hz)
 
 

@@ -96,7 +96,7 @@ class Resumption:
         return replace(study, feeder=with_blocks(study.feeder, blocks))
 
     def resume(self, net: pp.pandapowerNet, study: Study, scenarios: Sequence[Scenario]) -> tuple[Study, list[str]]:
-        """Return the study from the state on, and notes. It keeps the followed plan's horizon if the net is the same."""
+        """Return the study from the state on, and notes. On an unchanged net it keeps the followed horizon."""
         settings, followed = study.settings, self._followed_on_feeder(study)
         followed_steps = followed.study.time.end_step if followed is not None and not followed.changes else 0
         first_step, end_step = horizon_from(self.state.time_min, study.n_steps, settings, followed_steps)

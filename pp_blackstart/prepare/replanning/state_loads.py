@@ -27,7 +27,7 @@ def read_load_histories(study: Study, state: State, live: Collection[int], remar
     cut_off, newly_supplied, assumed_on, rounded_up = [], [], [], []
     for k, (load, n_blocks) in enumerate(zip(study.feeder.loads, study.demand.block_counts.tolist(), strict=True)):
         key = key_of(load)
-        is_live = study.feeder.buses[load.bus].segment in live
+        is_live = study.feeder.segment_of(load) in live
         has_switch = is_switchable(load, study.settings)
         is_only_said_dark = has_switch and key in state.dark_min and key not in state.on_min
         share_on = state.on.get(key, 1.0 if is_live and not is_only_said_dark else 0.0)
@@ -94,7 +94,7 @@ def _shared_histories(study: Study, histories: _Histories) -> _Histories:
     unswitched: dict[int, list[int]] = {}
     for k, load in enumerate(study.feeder.loads):
         if not is_switchable(load, study.settings):
-            unswitched.setdefault(study.feeder.buses[load.bus].segment, []).append(k)
+            unswitched.setdefault(study.feeder.segment_of(load), []).append(k)
     shared: _Histories = {}
     for loads in unswitched.values():
         # A load without a switch is one block.

@@ -55,8 +55,8 @@ def with_outputs(study: Study, state: State, topology: StateTopology, remarks: R
     for first in topology.running:
         if (first.table, first.index) in p_mw:
             continue
-        island = study.topology.reachable([study.market.segment_of(first)], topology.closed)
-        sources = [source for source in topology.running if study.market.segment_of(source) in island]
+        island = study.topology.reachable([study.feeder.segment_of(first)], topology.closed)
+        sources = [source for source in topology.running if study.feeder.segment_of(source) in island]
         outputs_mw = np.array([state.p_mw.get(key_of(source), 0.0) for source in sources])
         if island[0] not in on_grid:
             outputs_mw, island_drop_hz = _balance_island(study, state, island, sources, outputs_mw, remarks)
@@ -105,7 +105,7 @@ def _output_range(study: Study, island: Sequence[int]) -> tuple[float, float]:
     previous_step = max(study.time.first_step - 1, 0)
 
     def is_inside(element: Injection) -> bool:
-        return feeder.buses[element.bus].segment in island
+        return feeder.segment_of(element) in island
 
     def profile_mw(element: Injection, usual_profile: float | Sequence[float]) -> float:
         profile = scenario.profiles.get(key_of(element), usual_profile)

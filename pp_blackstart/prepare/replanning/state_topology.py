@@ -33,7 +33,7 @@ class StateTopology:
 
         self.running = [source for source in study.existing.batteries if state.running.get(key_of(source))]
         self.grids = [segment for key, segment in self._grid_segments.items() if self._is_back(key, segment)]
-        self._supplying = [*self.grids, *map(study.market.segment_of, self.running)]
+        self._supplying = [*self.grids, *map(study.feeder.segment_of, self.running)]
         self._conducting = self._switchgear.conducting_branches(state.closed)
         closed = [link for link, branches in enumerate(self._conducting) if any(branches)]
         self.live = set(study.topology.reachable(self._supplying, closed))

@@ -116,7 +116,7 @@ class Estimator:
         `joins` says whether the island synchronizes with another one.
         """
         study, market, root = self._study, self._study.market, island.root
-        existing = [source for source in study.existing.batteries if market.segment_of(source) == root]
+        existing = [source for source in study.existing.batteries if study.feeder.segment_of(source) == root]
         mva_per_mw = self._mva_per_mw(island, joins=joins)
         existing_mw = sum(source.sn_mva for source in existing) / mva_per_mw
         bus, deliverable_mw = self._best_site(island)
@@ -226,7 +226,7 @@ class Estimator:
         existing_mwh = sum(
             _usable_share(study, scenario, fuelled=source.fuelled) * source.max_e_mwh
             for source in study.existing.batteries
-            if study.market.segment_of(source) == island.root
+            if study.feeder.segment_of(source) == island.root
         )
         return _Outage(
             weight=self._weights[scenario_index],

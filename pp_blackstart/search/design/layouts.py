@@ -146,7 +146,7 @@ class Layouts:
         layout = self.minimal_layout()
         for battery in design.batteries:
             if battery.is_new:
-                extended = self._ranked(self._with_battery(layout, self._study.market.segment_of(battery)))
+                extended = self._ranked(self._with_battery(layout, self._study.feeder.segment_of(battery)))
                 if extended:
                     layout = extended[0]
         completed = self.allowed_design(layout)
@@ -166,7 +166,7 @@ class Layouts:
         for k, battery in enumerate(design.batteries):
             if not battery.is_new:
                 continue
-            options = sized.options[self._study.market.segment_of(battery)]
+            options = sized.options[self._study.feeder.segment_of(battery)]
             present_gain = options.gain[(options.mva == battery.sn_mva) & (options.mwh == battery.max_e_mwh)].sum()
             for mva, mwh, gain in zip(options.mva.tolist(), options.mwh.tolist(), options.gain, strict=True):
                 gains[design.with_battery(k, replace(battery, sn_mva=mva, max_e_mwh=mwh))] = gain - present_gain
@@ -201,7 +201,7 @@ class Layouts:
     def layout_of(self, design: Design) -> BatteryLayout:
         """Return a design's layout. A smart switch that is not on the grid's way to a source has no place in it."""
         # Where a segment has several sources, its first one decides.
-        is_new = {self._study.market.segment_of(source): source.is_new for source in reversed(design.batteries)}
+        is_new = {self._study.feeder.segment_of(source): source.is_new for source in reversed(design.batteries)}
         ties: dict[int, int] = {}
         # The segments that are furthest from the grid go first, and each takes the nearest smart switch that is left.
         for segment in sorted(is_new, key=lambda m: -len(self._possible_ties(m))):

@@ -224,7 +224,7 @@ class _DarkLoad:
         """Return whether each way to energize a segment needs more rating than the sources have."""
         rules, sources = self.study.transient_rules, self.design.batteries
         shares = [rules.lower_bound_mva(sources, closing) / total_mva for closing in rules.closings_onto(segment)]
-        local_sources = [source for source in sources if self.study.market.segment_of(source) == segment]
+        local_sources = [source for source in sources if self.study.feeder.segment_of(source) == segment]
         if local_sources:
             local_mva = sum(source.sn_mva for source in local_sources)
             shares.append(rules.lower_bound_mva(local_sources, SourceStart(segment)) / local_mva)
@@ -243,7 +243,7 @@ class _DarkLoad:
         for battery in self.design.batteries:
             ready_step = study.ready_step(self.scenario, battery)
             if not comes_too_late(study, ready_step):
-                hops = self._hops_from([study.feeder.buses[battery.bus].segment])
+                hops = self._hops_from([study.feeder.segment_of(battery)])
                 earliest = np.minimum(earliest, ready_step + hops)
         return earliest
 

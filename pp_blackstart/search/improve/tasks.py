@@ -45,7 +45,7 @@ class PlanOutcome(NamedTuple):
 
 def layout_key(job: Job, design: Design) -> object:
     """Return a value that is equal for designs of one layout. Those can share their switching."""
-    return tuple(job.study.market.segment_of(source) for source in design.batteries), design.smart
+    return tuple(job.study.feeder.segment_of(source) for source in design.batteries), design.smart
 
 
 def _switching_key(playbooks: Mapping[int, PlaybookSwitching | None]) -> object:

@@ -100,7 +100,7 @@ class _Simulation:
         self.link_repair_steps = [
             first_step_from(damage.link_repair_min.get(link, 0)) for link in range(len(self.links))
         ]
-        self.source_segments = [study.feeder.buses[battery.bus].segment for battery in design.batteries]
+        self.source_segments = [study.feeder.segment_of(battery) for battery in design.batteries]
         self.sources_by_segment: dict[int, list[int]] = {}
         for source, segment in enumerate(self.source_segments):
             self.sources_by_segment.setdefault(segment, []).append(source)

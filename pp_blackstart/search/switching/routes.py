@@ -164,7 +164,7 @@ class Routes:
         self._arcs = [self._usable_arcs(arcs, damage) for arcs in study.topology.arcs]
         self._staying_closed = self._links_that_stay_closed()
         self._segments_with_running_source = {
-            study.market.segment_of(source) for source in study.existing.batteries if self._initial_state.runs(source)
+            study.feeder.segment_of(source) for source in study.existing.batteries if self._initial_state.runs(source)
         }
         self.initially_on_grid: set[int] = set()
         for root in study.topology.grid_segments:

@@ -74,7 +74,7 @@ def _longest_outage(study: Study, playbook: int) -> Scenario:
 
 
 def _source_segments(study: Study, design: Design) -> list[int]:
-    return [study.feeder.buses[battery.bus].segment for battery in design.batteries]
+    return [study.feeder.segment_of(battery) for battery in design.batteries]
 
 
 def _island_roots(study: Study, design: Design, scenario: Scenario, source_segments: list[int]) -> list[int]:

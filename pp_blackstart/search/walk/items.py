@@ -139,7 +139,7 @@ class Items:
         part_of = {(self._groups[part].segment, self._groups[part].profile): part for part in parts}
         shares = []
         for position, element in enumerate(elements):
-            key = self.study.feeder.buses[element.bus].segment, self.study.demand.profile_key(kind, element)
+            key = self.study.feeder.segment_of(element), self.study.demand.profile_key(kind, element)
             if position not in skipped and key in part_of:
                 shares.append(_ElementShare(position, part_of[key], share=1.0))
         return shares

@@ -38,7 +38,7 @@ class SourceState:
     def __init__(self, study: Study, scenario: Scenario, position: int, battery: Battery) -> None:
         self.position = position
         self.battery = battery
-        self.segment = study.feeder.buses[battery.bus].segment
+        self.segment = study.feeder.segment_of(battery)
         self.ready_step = study.ready_step(scenario, battery)
         self.running = study.initial_state.runs(battery)
         self.p_mw = study.initial_state.output_mw(battery)

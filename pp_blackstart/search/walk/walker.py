@@ -159,7 +159,7 @@ class Walker:
         to_try = list(policies)
         if policies and not self.study.settings.may_switch_off:
             to_try += [replace(policies[0], caution=caution) for caution in CAUTIONS]
-        source_segments = frozenset(self.study.market.segment_of(battery) for battery in design.batteries)
+        source_segments = frozenset(self.study.feeder.segment_of(battery) for battery in design.batteries)
         to_try += [Policy(tree=tree, idle_segments=source_segments) for tree in GridTree]
         to_try.append(Policy(idle_segments=source_segments, grid_grows=False))
         for policy in dict.fromkeys(to_try):

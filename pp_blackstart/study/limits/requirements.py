@@ -17,7 +17,7 @@ def due_segments(study: Study, scenario: Scenario) -> list[int]:
         return []
     feeder = study.feeder
     repair_min = study.damage_of(scenario).segment_repair_min
-    with_critical_load = sorted({feeder.buses[load.bus].segment for load in feeder.loads if load.critical})
+    with_critical_load = sorted({feeder.segment_of(load) for load in feeder.loads if load.critical})
     return [
         segment for segment in with_critical_load if study.time.first_step_from(repair_min.get(segment, 0)) <= due_step
     ]

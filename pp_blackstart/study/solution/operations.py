@@ -77,7 +77,7 @@ class _Operator:
     def __init__(self, study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> None:
         self.study, self.design, self.scenario, self.schedule = study, design, scenario, schedule
         self.topology, self.links = study.topology, study.feeder.links
-        self.source_segments = [study.market.segment_of(source) for source in design.batteries]
+        self.source_segments = [study.feeder.segment_of(source) for source in design.batteries]
         self.edges_min = study.window(scenario).edges_min
         # Without a timetable there are only whole steps, so operations take no time.
         self.switching_min = study.settings.switching_min if study.follows_timetable else 0.0

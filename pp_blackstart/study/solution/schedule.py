@@ -307,7 +307,7 @@ class Solution:
 
 def initial_frequency_drop_hz(study: Study, design: Design) -> np.ndarray:
     """Return each source's frequency drop before the first step: its segment's if a source runs there, and else 0."""
-    state, segment_of = study.initial_state, study.market.segment_of
+    state, segment_of = study.initial_state, study.feeder.segment_of
     drop_by_segment = {
         segment_of(battery): state.frequency_drop_hz.get(segment_of(battery), 0.0)
         for battery in design.batteries
@@ -338,5 +338,5 @@ def soc_percent(
     rules = study.charge_rules(scenario, battery)
     idle_share = battery.idle_fuel_share
     drain_mw = (1 - idle_share) * p_mw + idle_share * battery.sn_mva * running
-    hours = study.window(scenario).running_h[study.market.segment_of(battery)]
+    hours = study.window(scenario).running_h[study.feeder.segment_of(battery)]
     return rules.start - 100 * used_mwh(drain_mw, rules.efficiency, hours) / battery.max_e_mwh

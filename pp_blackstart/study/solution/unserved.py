@@ -3,14 +3,14 @@
 Both count to the minute, and until the grid has the load back, even if that is after the plan's last step.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.study.design import Design
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.handover import overlay_timetable
-from pp_blackstart.study.solution.operations import operations
+from pp_blackstart.study.solution.operations import Operation, operations
 from pp_blackstart.study.solution.schedule import Schedule, Solution
 from pp_blackstart.study.study import Study
 
@@ -32,10 +32,11 @@ class UnservedLoad(NamedTuple):
     within_horizon_mwh: np.ndarray
 
 
-def unserved_load(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> UnservedLoad:
+def unserved_load(study: Study, scenario: Scenario, schedule: Schedule, done: Sequence[Operation]) -> UnservedLoad:
     """Return what each load misses under a schedule of the whole outage, which includes the grid's return.
 
-    Beyond the plan's horizon no island runs, and each load waits for the grid.
+    `done` are the schedule's operations, which only the field rules need. Beyond the plan's horizon no island
+    runs, and each load waits for the grid.
     """
     timetable = study.timetables[scenario.name]
     horizon_min = study.time.step_edges_min[-1]
@@ -44,7 +45,7 @@ def unserved_load(study: Study, design: Design, scenario: Scenario, schedule: Sc
 
     # `dark` is the share of each load that is dark in each period between two edges.
     if study.follows_timetable:
-        edges_min, dark = _dark_shares(study, design, scenario, schedule)
+        edges_min, dark = _dark_shares(study, done)
         # A load may be interrupted again on the way back to normal, so all of the horizon counts.
         is_back_in_horizon = study.time.step_showing(scenario, timetable.load_min) < study.n_steps
         counted_until_min = np.where(is_back_in_horizon, horizon_min, back_min)
@@ -82,12 +83,15 @@ def baseline_unserved_load(study: Study, baseline: Solution) -> list[UnservedLoa
     """Return what each load misses in each scenario, from the search's plan with nothing bought."""
     by_scenario = []
     for scenario, islands in zip(study.scenarios, baseline.schedules, strict=True):
-        schedule = overlay_timetable(study, scenario, islands) if study.follows_timetable else islands
-        by_scenario.append(unserved_load(study, baseline.design, scenario, schedule))
+        schedule, done = islands, []
+        if study.follows_timetable:
+            schedule = overlay_timetable(study, scenario, islands)
+            done = operations(study, baseline.design, scenario, schedule)
+        by_scenario.append(unserved_load(study, scenario, schedule, done))
     return by_scenario
 
 
-def _dark_shares(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+def _dark_shares(study: Study, done: Sequence[Operation]) -> tuple[np.ndarray, np.ndarray]:
     """Replay the schedule's operations, and return the periods between them with what is dark in each.
 
     The first array has the periods' edges, from the plan's beginning to its horizon. The second has the share of each
@@ -103,7 +107,7 @@ def _dark_shares(study: Study, design: Design, scenario: Scenario, schedule: Sch
         return 1 - switched_on * np.isin(demand.load_segments, list(live))
 
     edges_min, dark_by_period = [study.time.start_min], []
-    for operation in operations(study, design, scenario, schedule):
+    for operation in done:
         if operation.minute >= horizon_min:
             break
         if operation.minute > edges_min[-1]:

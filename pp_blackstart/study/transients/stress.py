@@ -106,7 +106,7 @@ class TransientCalculator:
         for motor in feeder.apparatus.motors:
             load = feeder.loads[motor.load]
             switched_load = motor.load if is_switchable(load, settings) else None
-            self._motors[MotorStart(feeder.buses[load.bus].segment, switched_load)].append(motor)
+            self._motors[MotorStart(feeder.segment_of(load), switched_load)].append(motor)
 
         self._nameplates: dict[tuple[Nameplate, str], EffectiveNameplate] = {}
         self._inrush_circuits: dict[Hashable, InrushCircuit] = {}

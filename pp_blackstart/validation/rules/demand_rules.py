@@ -113,7 +113,7 @@ def check_demand(audit: Audit, switching: ReplayedSwitching, scenario: dict[str,
             # Blocks come on in their order, so the whole load is on if the last block is.
             all_critical_on &= replayed.blocks_on[-1]
     for shunt in feeder.shunts:
-        demand.drawn[shunt.bus] += np.outer(complex_power(shunt), switching.live[feeder.buses[shunt.bus].segment])
+        demand.drawn[shunt.bus] += np.outer(complex_power(shunt), switching.live[feeder.segment_of(shunt)])
 
     rows = [segment.index for segment in feeder.segments]
     shown = audit.read_results("res_bs_segment", "segment", rows, ["critical_mw", "other_mw", "pv_mw"])
@@ -297,7 +297,7 @@ def _check_pv(
     profiles = [audit.multipliers(scenario, generator, "pv", audit.outage_steps) for generator in feeder.generators]
     potential_mw = np.zeros(shown_mw.shape)
     for generator, profile in zip(feeder.generators, profiles, strict=True):
-        potential_mw[feeder.buses[generator.bus].segment] += generator.mw * profile
+        potential_mw[feeder.segment_of(generator)] += generator.mw * profile
 
     message = "PV gives {:.6g} MW of {:.6g} available"
     for segment, pv_mw in enumerate(shown_mw):
@@ -309,7 +309,7 @@ def _check_pv(
     # All generators of a segment are curtailed by the same share.
     share_used = np.divide(shown_mw, potential_mw, out=np.zeros(shown_mw.shape), where=potential_mw > 0)
     for generator, profile in zip(feeder.generators, profiles, strict=True):
-        multipliers = share_used[feeder.buses[generator.bus].segment] * profile
+        multipliers = share_used[feeder.segment_of(generator)] * profile
         demand.drawn[generator.bus] -= np.outer(complex_power(generator), multipliers)
 
 

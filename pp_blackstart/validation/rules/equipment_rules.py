@@ -69,7 +69,7 @@ def _read_purchase(audit: Audit) -> _Purchase:
 
 def _setting_at_site(audit: Audit, battery: Battery, name: str) -> float:
     """Return the value of this name in the battery's row of `net.segment`, or else that of the setting."""
-    segment = audit.feeder.segments[audit.feeder.buses[battery.bus].segment]
+    segment = audit.feeder.segments[audit.feeder.segment_of(battery)]
     value = getattr(segment.site_data, name)
     return float(getattr(audit.settings, name) if math.isnan(value) else value)
 
@@ -173,7 +173,7 @@ def _check_smart_switch_count(audit: Audit, purchase: _Purchase) -> None:
 def _check_required_sites(audit: Audit) -> None:
     """Report each segment that `net.segment.required` marks, and that has no battery. A generator does not count."""
     feeder = audit.feeder
-    with_battery = {feeder.buses[battery.bus].segment for battery in audit.design.batteries if not battery.fuelled}
+    with_battery = {feeder.segment_of(battery) for battery in audit.design.batteries if not battery.fuelled}
     for segment, site_data in enumerate(feeder.site_data):
         if site_data.required and segment not in with_battery:
             audit.report("required", "It has no battery", element=audit.segment_key(segment))

@@ -169,7 +169,7 @@ class _ScenarioScreen:
         feeder = self._feeder
         segments = self._calculator.paths.island_segments(closed, segment)
         running = [source for source, runs in zip(self._sources, self._schedule.running[:, t], strict=True) if runs]
-        sources = tuple(source for source in running if feeder.buses[source.bus].segment in segments)
+        sources = tuple(source for source in running if feeder.segment_of(source) in segments)
         grid_buses = [feeder.segments[k].buses[0] for k in segments if feeder.segments[k].is_grid]
         if not grid_buses and not sources:
             raise BlackstartError(
