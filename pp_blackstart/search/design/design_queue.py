@@ -12,7 +12,7 @@ from pp_blackstart.study.study import Study
 T = TypeVar("T")
 
 # A battery is tried at so many of its segment's best-ranked buses, and at about so many that are spread over the whole
-# ranking. Both were chosen by trial.
+# ranking. Both are tuning choices.
 _BEST_SITES, _SPREAD_SITES = 2, 4
 
 

@@ -25,7 +25,7 @@ from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.transients.events import Closing, SourceStart
 
-# These four were chosen by trial.
+# These four are tuning choices.
 # So many evenly spaced ratings are tried, and as many capacities.
 _EVEN_SIZES = 12
 # The load is put into at most so many classes of worth.

@@ -28,7 +28,7 @@ from pp_blackstart.search.walk.items import Items
 from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.repairs import Damage
 
-# The search among layouts ends once all neighbours of so many of the best are known. It was chosen by trial.
+# The search among layouts ends once all neighbours of so many of the best are known. It is a tuning choice.
 _LEADERS = 5
 # The cheapest design is only a last resort, so this gap is close enough for it.
 _CHEAPEST_GAP = 0.01

@@ -33,7 +33,7 @@ _TOLERANCE = 2e-8
 # A solution keeps its limits if none is exceeded by more than this multiple of that margin.
 _KEPT_TOLERANCE = 10
 
-# The remaining constants were chosen by trial.
+# The remaining constants are tuning choices.
 # A preference, and the penalty for exceeding a limit, are these multiples of what a MW of load is worth for a step.
 _PREFERENCE, _PENALTY = 2e-4, 2000.0
 # The penalty also has this multiple of the cost of a MVA and a MWh, so that buying is cheaper than exceeding a limit.

@@ -17,7 +17,7 @@ from pp_blackstart.study.solution.schedule import Schedule
 _WHOLE = 1e-6
 _SHARE_DIGITS = 6
 
-# The remaining constants were chosen by trial.
+# The remaining constants are tuning choices.
 # The second branch is tried too if the first loses more than this share of what a step of all load is worth.
 _TOLERATED_LOSS = 0.003
 # A branch that loses more than this share of what all load is worth in all steps is taken to exceed a limit.

@@ -15,7 +15,7 @@ from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
 from pp_blackstart.search.dispatch.source_limits import SourceLimits
 from pp_blackstart.study.solution.schedule import previous_step
 
-# The weights of the preferences, beside 1 for a MW of a source's power. They were chosen by trial.
+# The weights of the preferences, beside 1 for a MW of a source's power. They are tuning choices.
 # This one is for a MW of curtailed PV.
 _CURTAILING_WEIGHT = 2
 # These are for a regulator's boost and for a reference's squared voltage away from 1 pu, in units of the feeder's load.

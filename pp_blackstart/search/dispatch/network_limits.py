@@ -23,7 +23,7 @@ _FACET_ANGLE = 2 * np.pi / len(_FACETS)
 # The polygon comes at most 1.9 % inside the circle. So a flow is within it if its square times this is within the
 # square of the rating.
 _POLYGON_MARGIN = 1.05
-# A branch may exceed its lasting rating by this multiple of the surge that it carries itself (chosen by trial). The
+# A branch may exceed its lasting rating by this multiple of the surge that it carries itself (a tuning choice). The
 # rules allow more, for a surge anywhere, but a program would then keep some load surging just to overload a line.
 _CARRIED_SURGE_FACTOR = 2.0
 # Rows on voltages are scaled to be like MW: this much of squared voltage (about 5 % of voltage) is the feeder's load.

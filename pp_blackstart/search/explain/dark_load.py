@@ -23,7 +23,7 @@ from pp_blackstart.study.solution.schedule import Reserves, Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.transients.events import SourceStart
 
-# A limit is named as the reason only if the load needs this share of its headroom or more. Chosen by trial.
+# A limit is named as the reason only if the load needs this share of its headroom or more. A tuning choice.
 _CLOSE_SHARE = 0.5
 # The budget for ratings counts as used up from this share on. The rest is a margin for rounding.
 _BUDGET_USED_SHARE = 0.99

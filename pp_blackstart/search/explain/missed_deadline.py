@@ -27,7 +27,7 @@ _CAUSES = {
 _TOO_FAR = {"switching", "no path", "voltage"}
 # The message names at most so many scenarios.
 _MAX_SCENARIOS = 5
-# The needs are rough, so a budget may be named if critical load takes this share of it. Chosen by trial.
+# The needs are rough, so a budget may be named if critical load takes this share of it. A tuning choice.
 _CLOSE_SHARE = 0.8
 # Under the paper's rules, an island is taken to run for so many steps after the grid's return, until it is tied.
 _STEPS_TO_TIE = 2

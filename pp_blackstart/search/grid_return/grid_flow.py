@@ -23,7 +23,7 @@ from pp_blackstart.study.study import Study
 from pp_blackstart.study.time.grid_timetable import Breaches
 from pp_blackstart.validation.ac.reserves import AcCheck
 
-# The regulators are set at most so often, each time for the voltages that AC has shown. Chosen by trial.
+# The regulators are set at most so often, each time for the voltages that AC has shown. A tuning choice.
 _MAX_AC_ROUNDS = 3
 # A breach is reported with this much on top, which covers the rounding of a saved file.
 _ROUNDING_MARGIN = 1e-6

@@ -26,7 +26,7 @@ from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Switching
 from pp_blackstart.study.study import Study
 
-# These constants were chosen by trial.
+# These constants are tuning choices.
 # Each scenario weighs at least this share of the heaviest, so that an unlikely one still gets a sensible schedule.
 _LEAST_WEIGHT = 1e-4
 # A change is notable if it gains this share of what a step of all load is worth.

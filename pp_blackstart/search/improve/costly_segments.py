@@ -14,7 +14,7 @@ from pp_blackstart.search.switching.strategies import darker_intents, with_islan
 from pp_blackstart.search.walk.policy import Policy
 from pp_blackstart.study.design import Design
 
-# These constants were chosen by trial.
+# These constants are tuning choices.
 # A playbook's switching is darkened at most so often, and each time at most so many changes are evaluated.
 _MOST_CHANGES, _MOST_TRIES = 12, 12
 # A change goes too far if it saves more than this multiple of the penalty for the limits that are exceeded.

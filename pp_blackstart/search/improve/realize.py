@@ -22,7 +22,7 @@ from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.solution.schedule import Reserves, Schedule, Solution
 from pp_blackstart.study.transients.switching_events import keeps_transient_limits
 
-# Where no whole loads suit islands that join, they join so many steps later (chosen by trial), and then never.
+# Where no whole loads suit islands that join, they join so many steps later (a tuning choice), and then never.
 _JOIN_DELAYS = (3, NEVER)
 # Values that differ by less than this, or that agree to so many digits, are the same but for rounding.
 SAME_VALUE, SAME_VALUE_DIGITS = 1e-9, 9

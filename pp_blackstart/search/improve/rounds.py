@@ -39,7 +39,7 @@ from pp_blackstart.study.solution.gaps import RelaxationLosses
 
 logger = logging.getLogger(__name__)
 
-# These constants were chosen by trial.
+# These constants are tuning choices.
 # A round's width is the number of designs that it evaluates: in the first round, in each later one, and in one that a
 # proposal starts after the last.
 _FIRST_WIDTH, _WIDTH, _PROPOSAL_WIDTH = 1, 8, 2

@@ -8,7 +8,7 @@ from pp_blackstart.search.improve.candidates import Candidate, Evaluator, Playbo
 from pp_blackstart.search.improve.costly_segments import darken_costly_segments, has_costly_segments
 from pp_blackstart.study.design import Design
 
-# These constants were chosen by trial.
+# These constants are tuning choices.
 # The work of one program grows with the square of its playbooks. Beyond so many, a sample chooses the sizes.
 MOST_SIZED_TOGETHER = 24
 # Reserves that are measured far from the limits are too large. So they are measured up to so many times, for as long

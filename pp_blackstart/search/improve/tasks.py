@@ -24,7 +24,7 @@ from pp_blackstart.study.design import Design
 from pp_blackstart.study.grouping import nearest_in_sample
 from pp_blackstart.study.limits.requirements import drops_critical_load
 
-# Designs are ranked on so many playbooks: the hardest, and one from each of four groups. It was chosen by trial.
+# Designs are ranked on so many playbooks: the hardest, and one from each of four groups. It is a tuning choice.
 FEW_PLAYBOOKS = 5
 # Each design is sized with these strategies, under the field rules and under the paper's.
 _FIELD_STRATEGIES = Strategy(joining=True), Strategy(joining=False)

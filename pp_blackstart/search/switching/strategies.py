@@ -19,7 +19,7 @@ from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Switching, previous_step, rising_edges
 from pp_blackstart.study.study import Study
 
-# An action is tried so many steps earlier and later. Chosen by trial.
+# An action is tried so many steps earlier and later. A tuning choice.
 _SHIFT_STEPS = (1, 3)
 # An island period is tried shorter by so many steps. Powers of three cover a long outage with few tries.
 _CUT_STEPS = tuple(3**power for power in range(8))

@@ -24,7 +24,7 @@ from pp_blackstart.support.factors import LruCache, factorize
 SLACK_CONTROL = -1
 
 # A control answers for the voltages that follow it by more than this share, unless one further out does.
-# Chosen by trial.
+# A tuning choice.
 _MIN_ZONE_RESPONSE = 0.25
 # The caches of circuits and of their factors hold about so many buses in all. Chosen by trial, to limit the memory.
 _CACHED_BUSES = 100_000

@@ -26,7 +26,7 @@ from pp_blackstart.study.transients.stress import total_complex_power
 
 # The wait of an item that the island cannot have.
 _OUT_OF_REACH = -1
-# An island that has gone dark starts again only if it will last this long. Chosen by trial.
+# An island that has gone dark starts again only if it will last this long. A tuning choice.
 _RESTART_MIN = 60.0
 # An item that the network refuses is offered again after 1 step, then 2, then 4, and so on up to 2 to this power.
 _MAX_PAUSE_DOUBLINGS = 3

@@ -18,7 +18,7 @@ from pp_blackstart.search.walk.load_state import LoadState
 from pp_blackstart.search.walk.running_sources import RunningSources
 
 # The checkpoints are the next few steps, and then the ends of at most about so many periods of an hour or more.
-# Both numbers are chosen by trial.
+# Both numbers are tuning choices.
 _NEAR_STEPS = 4
 _MAX_PERIODS = 72
 # A margin for rounding, in MW and in MWh.

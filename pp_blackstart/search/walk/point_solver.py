@@ -19,17 +19,17 @@ from pp_blackstart.study.power_flow.ac_case import AcCase
 from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.validation.ac.replay import AC_TOLERANCE_PU, AC_TOLERANCE_RATING_SHARE
 
-# A step may use this share of the tolerances of `verify`. Chosen by trial.
+# A step may use this share of the tolerances of `verify`. A tuning choice.
 _TOLERANCE_SHARE = 0.4
 _VOLTAGE_TOLERANCE_PU = _TOLERANCE_SHARE * AC_TOLERANCE_PU
 _RATING_TOLERANCE = _TOLERANCE_SHARE * AC_TOLERANCE_RATING_SHARE
-# A point is checked in AC at most so often. Chosen by trial.
+# A point is checked in AC at most so often. A tuning choice.
 _MAX_AC_ROUNDS = 3
-# Two states that differ by less than this are alike, so that AC need not check both. Chosen by trial.
+# Two states that differ by less than this are alike, so that AC need not check both. A tuning choice.
 _ALIKE_STATES = 1e-4
 # An AC power flow without a solution gives no error to measure. The lowest voltage then has to rise by this much.
 _RISE_AFTER_COLLAPSE_PU = 0.03
-# Of each kind of limit, only so many of the worst broken ones are reported. Chosen by trial.
+# Of each kind of limit, only so many of the worst broken ones are reported. A tuning choice.
 _MAX_BROKEN_LIMITS = 16
 # Margins for rounding: in any limit, in a regulator's boost, and in the balance of a source's squared voltages.
 _EXCESS_TOLERANCE = 1e-9

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pp_blackstart.search.switching.routes import GridTree
 
-# The values of `Policy.hold_min` and of `Policy.caution` that are tried, the usual one first. Chosen by trial.
+# The values of `Policy.hold_min` and of `Policy.caution` that are tried, the usual one first. A tuning choice.
 HOLD_TIMES_MIN = (math.inf, 240.0, 60.0, 0.0)
 CAUTIONS = (1.03, 1.2, 1.6)
 

@@ -13,7 +13,7 @@ import numpy as np
 from pp_blackstart.search.walk.circuit import SLACK_CONTROL, Control, IslandCircuit
 from pp_blackstart.study.feeder import Feeder
 
-# A control that has to move goes this far inside what the limits allow, in squared per unit. Chosen by trial.
+# A control that has to move goes this far inside what the limits allow, in squared per unit. A tuning choice.
 _MARGIN = 0.004
 # A control that stands at a limit stays this far inside it, as a margin for rounding.
 _ROUNDING_MARGIN = 1e-7

@@ -10,7 +10,7 @@ from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 
-# If sharing by energy loads a source beyond this share of its rating, the sources share by rating. Chosen by trial.
+# If sharing by energy loads a source beyond this share of its rating, the sources share by rating. A tuning choice.
 _MAX_LOADING_BY_ENERGY = 0.7
 # These keep a division from having a divisor of 0.
 _TINY_H = 1e-9

@@ -20,11 +20,11 @@ from pp_blackstart.search.walk.policy import Policy
 from pp_blackstart.search.walk.running_sources import SourceState
 from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 
-# Items are dropped by their blame in at most so many rounds of a step. Chosen by trial.
+# Items are dropped by their blame in at most so many rounds of a step. A tuning choice.
 _MAX_DROP_ROUNDS = 40
 # The effects of dropping load are estimates, so a little more goes than they ask for.
 _OVERSHOOT = 1.02
-# Dropping an item is no help if it removes less than this share of an excess. Chosen by trial.
+# Dropping an item is no help if it removes less than this share of an excess. A tuning choice.
 _MIN_RELIEF_SHARE = 1e-4
 # An item's harm is rounded to one of so many grades for each factor of e, so that its size can decide within a grade.
 _HARM_GRADES = 3

@@ -25,9 +25,9 @@ from pp_blackstart.study.study import Study
 from pp_blackstart.study.transients.switching_events import keeps_transient_limits
 from pp_blackstart.validation.ac.reserves import AcCheck
 
-# A playbook is walked at most so often with one policy. Chosen by trial.
+# A playbook is walked at most so often with one policy. A tuning choice.
 _MAX_ATTEMPTS = 7
-# So many attempts bar only the items that went off too soon. Later ones bar whole steps. Chosen by trial.
+# So many attempts bar only the items that went off too soon. Later ones bar whole steps. A tuning choice.
 _CAREFUL_ATTEMPTS = 3
 
 
