@@ -26,7 +26,7 @@ SLACK_CONTROL = -1
 # A control answers for the voltages that follow it by more than this share, unless one further out does.
 # A tuning choice.
 _MIN_ZONE_RESPONSE = 0.25
-# The caches of circuits and of their factors hold about so many buses in all. Chosen by trial, to limit the memory.
+# The caches of circuits and of their factors hold about so many buses in all. A tuning choice, to limit the memory.
 _CACHED_BUSES = 100_000
 _FACTORIZED_BUSES = 12_000
 # However large or small the feeder is, the number of circuits in the cache stays within these.
