@@ -37,7 +37,11 @@ class Case:
 
 
 def _worst_winter():
-    return [replace(own, probability=1) for own in bs.networks.ieee123_scenarios() if own.name == "winter_240"]
+    return [
+        replace(scenario, probability=1)
+        for scenario in bs.networks.ieee123_scenarios()
+        if scenario.name == "winter_240"
+    ]
 
 
 def _priced(net, **settings):
@@ -50,7 +54,7 @@ def _priced(net, **settings):
 
 def _with_damage():
     faults = ({}, {"line[3]": 180}, {"line[8]": 240}, {"trafo[1]": 300})
-    return [replace(own, damage=fault) for own, fault in zip(studies.STOCK_SCENARIOS, faults, strict=True)]
+    return [replace(scenario, damage=fault) for scenario, fault in zip(studies.STOCK_SCENARIOS, faults, strict=True)]
 
 
 def _hourly_village():

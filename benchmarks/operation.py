@@ -58,7 +58,7 @@ def replans(name, time_limit_s):
         net, scenarios, call = studies.feeder(design="the paper's design"), studies.scenarios(16), bs.restore
     else:
         net, scenarios, call = studies.stock_net(name), studies.STOCK_SCENARIOS, bs.allocate
-    scenario = replace(max(scenarios, key=lambda own: own.outage_min), probability=1)
+    scenario = replace(max(scenarios, key=lambda scenario: scenario.outage_min), probability=1)
     call(net, [scenario] if call is bs.restore else scenarios, time_limit_s=time_limit_s, progress=False)
     rows = []
     for event, step, happen in EVENTS:

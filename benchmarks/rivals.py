@@ -29,7 +29,7 @@ def first_release(net, scenarios, **options):
         ["git", "archive", FIRST_RELEASE], cwd=Path(__file__).parents[1], capture_output=True, check=True
     )
     net = copy.deepcopy(net)
-    settings = {name: own for name, own in net.blackstart["settings"].items() if name != "rules"}
+    settings = {name: value for name, value in net.blackstart["settings"].items() if name != "rules"}
     net.blackstart = {"format_version": 1, "settings": settings}
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")

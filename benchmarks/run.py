@@ -64,7 +64,10 @@ def long_case(step_min, time_limit_s):
 
 def served_mwh(net, scenarios, since_min=0):
     """By scenario, the critical and the other energy that is served from then until the grid is back."""
-    step_min, back = net.blackstart["solved"]["settings"]["step_min"], {own.name: own.outage_min for own in scenarios}
+    step_min, back = (
+        net.blackstart["solved"]["settings"]["step_min"],
+        {scenario.name: scenario.outage_min for scenario in scenarios},
+    )
     rows = net.res_bs_segment
     during = (step_min * rows.step).between(since_min, rows.scenario.map(back), "left")
     return rows[["critical_mw", "other_mw"]].mul(during * step_min / 60, axis=0).groupby(rows.scenario).sum()
@@ -165,9 +168,9 @@ def import_case(master):
 def imports(options):
     header(["Feeder", "Import (s)", "Load off by (%)", "Voltage error (pu)"])
     for master in options.opendss:
-        own = alone(import_case, master)
-        off = 100 * abs(own["load_mw"] / own["opendss_load_mw"] - 1)
-        print(f"| {master} | {own['seconds']:.0f} | {off:.3f} | {own['vm_error_pu']:.4f} |", flush=True)
+        result = alone(import_case, master)
+        off = 100 * abs(result["load_mw"] / result["opendss_load_mw"] - 1)
+        print(f"| {master} | {result['seconds']:.0f} | {off:.3f} | {result['vm_error_pu']:.4f} |", flush=True)
 
 
 def first_plan_case(n_segments):
@@ -271,12 +274,14 @@ def compare(options):
                 results["HiGHS, load sharing lifted"] = alone(
                     rivals.highs, Path(folder), limit, 0.005, kill_after_s=int(3 * limit)
                 )
-        for who, own in results.items():
-            found, bound = ("n/a" if own[key] is None else f"{own[key]:.5g}" for key in ("objective", "bound"))
+        for who, result in results.items():
+            found, bound = ("n/a" if result[key] is None else f"{result[key]:.5g}" for key in ("objective", "bound"))
             lead = (
-                "n/a" if own["objective"] is None else f"{100 * (plan.objective - own['objective']) / plan.benefit:.1f}"
+                "n/a"
+                if result["objective"] is None
+                else f"{100 * (plan.objective - result['objective']) / plan.benefit:.1f}"
             )
-            print(f"| {name} | {who} | {found} | {bound} | {own['seconds']:.0f} | {lead} |", flush=True)
+            print(f"| {name} | {who} | {found} | {bound} | {result['seconds']:.0f} | {lead} |", flush=True)
 
 
 def first_release(_):

@@ -36,23 +36,23 @@ def save(net, path):
 
 def write_into(net, scenarios, path, *, buying, foresight):
     """Write a stored plan into the net, and return its objective. That raises an error unless it passes `check`."""
-    stored, draft, clock = np.load(path), working_copy(net, buying=buying), Clock(math.inf)
-    given, _ = prepare_study(draft, scenarios, buying=buying, foresight=foresight)
+    stored, working, clock = np.load(path), working_copy(net, buying=buying), Clock(math.inf)
+    given, _ = prepare_study(working, scenarios, buying=buying, foresight=foresight)
     study = in_search_order(given)
     design = study.existing
     if buying:
         new = [Battery(int(bus), mva, mwh, study.settings.controller) for bus, mva, mwh in stored["batteries"].tolist()]
         design = Design(tuple(new), tuple(stored["smart"].tolist()))
-    drafter, playbooks = Evaluator(Job.of(study, ac_safe=False), clock), []
+    evaluator, playbooks = Evaluator(Job.of(study, ac_safe=False), clock), []
     for s, members in enumerate(study.playbooks):
-        parts = {}
+        inputs = {}
         for k in members:
-            course = Switching(*(stored[name][k] for name in _SWITCHING), InitialSwitching.of(study, design))
-            on = drafter.walker.circuits.items.pick_ups_on(stored["on"][k])
-            parts[k] = ScenarioInput(course, drafter.job.weights[k], on=on)
-        playbooks.append(plan_playbook(drafter, design, s, parts, any_surge_excuses=True))
-    if (plan := assemble_plan(drafter.job, design, playbooks)) is None:
+            switching = Switching(*(stored[name][k] for name in _SWITCHING), InitialSwitching.of(study, design))
+            on = evaluator.walker.circuits.items.pick_ups_on(stored["on"][k])
+            inputs[k] = ScenarioInput(switching, evaluator.job.weights[k], on=on)
+        playbooks.append(plan_playbook(evaluator, design, s, inputs, any_surge_excuses=True))
+    if (plan := assemble_plan(evaluator.job, design, playbooks)) is None:
         raise RuntimeError(f"The plan in {path} breaks a limit.")
     solution = plan.solution
-    answer = SearchResult(solution, solution, solution.objective, solution.objective, "gap_reached", None, None, [])
-    return api.write_plan(net, draft, given, answer, [], started=time.time()).objective
+    result = SearchResult(solution, solution, solution.objective, solution.objective, "gap_reached", None, None, [])
+    return api.write_plan(net, working, given, result, [], started=time.time()).objective
