@@ -64,10 +64,8 @@ def long_case(step_min, time_limit_s):
 
 def served_mwh(net, scenarios, since_min=0):
     """By scenario, the critical and the other energy that is served from then until the grid is back."""
-    step_min, back = (
-        net.blackstart["solved"]["settings"]["step_min"],
-        {scenario.name: scenario.outage_min for scenario in scenarios},
-    )
+    step_min = net.blackstart["solved"]["settings"]["step_min"]
+    back = {scenario.name: scenario.outage_min for scenario in scenarios}
     rows = net.res_bs_segment
     during = (step_min * rows.step).between(since_min, rows.scenario.map(back), "left")
     return rows[["critical_mw", "other_mw"]].mul(during * step_min / 60, axis=0).groupby(rows.scenario).sum()
