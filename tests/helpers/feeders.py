@@ -176,15 +176,26 @@ def random_study(seed, most_segments=4, n_steps=6, n_scenarios=2):
     ]
 
 
-def seeds(count, quick=None):
-    """Return so many seeds, of which the `quick` first, by default all, are in the quick tier.
+def seeds(count, quick=None, without=()):
+    """Return the seeds below `count` that are not in `without`. The `quick` first, by default all, are quick.
 
     The environment can give other seeds for a longer run, as in SEEDS=0:3000.
     """
     if "SEEDS" in os.environ:
         return list(range(*map(int, os.environ["SEEDS"].split(":"))))
+    chosen = [seed for seed in range(count) if seed not in without]
     quick = count if quick is None else quick
-    return [seed if seed < quick else pytest.param(seed, marks=pytest.mark.slow) for seed in range(count)]
+    return chosen[:quick] + [slow(seed) for seed in chosen[quick:]]
+
+
+def slow(*values):
+    """Return one case of a test, for the long tier."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def assert_not_idle(has_something_to_check):
+    """Fail if a seed gives a test nothing to check. Seeds from the environment are not chosen, so they may."""
+    assert has_something_to_check or "SEEDS" in os.environ, "This seed gives the test nothing to check."
 
 
 def field(*segments, **settings):
@@ -209,11 +220,11 @@ def random_field_study(seed, **sizes):
         "cold_load_time_min": [0, 20, 20],
         "dead_bus_closing": [None, None, None, False],
     }
-    bs.configure(net, rules="field", **{name: own[rng.integers(len(own))] for name, own in options.items()})
+    bs.configure(net, rules="field", **{name: values[rng.integers(len(values))] for name, values in options.items()})
     buses = [bus for bus in net.bus.index[1:] if not isinstance(net.bus.get("phases", {}).get(bus), str)]
     if rng.random() < 0.5:
         engine = {"start_min": [0, 5, 25], "min_load_percent": [0, 10, 30], "max_step_percent": [40, 100]}
-        engine = {name: rng.choice(own) for name, own in engine.items()}
+        engine = {name: rng.choice(values) for name, values in engine.items()}
         bs.create_gen_gfm(net, rng.choice(buses), rng.uniform(0.2, 1), rng.uniform(0.1, 2), **engine)
     if rng.random() < 0.6:
         bs.create_bess_gfm(net, rng.choice(buses), rng.uniform(0.2, 1), rng.uniform(0.1, 1))
@@ -221,7 +232,7 @@ def random_field_study(seed, **sizes):
     if rng.random() < 0.3:
         first = replace(first, damage={f"switch[{rng.choice(net.switch.index)}]": rng.choice([None, 40.0, 90.0])})
     if not (foresight := bool(rng.random() < 0.7)):
-        others = [replace(own, load=first.load, pv=first.pv, damage=first.damage) for own in others]
+        others = [replace(other, load=first.load, pv=first.pv, damage=first.damage) for other in others]
     return net, [first, *others], foresight
 
 

@@ -22,8 +22,10 @@ def study_of(net, scenarios, foresight=True):
 
 
 def random_equipped_study(seed):
-    """With two smart switches anywhere. One in four has the paper's rules."""
+    """Return a study with a source, and two smart switches anywhere. One in four has the paper's rules."""
     net, scenarios, foresight = random_field_study(seed, n_steps=8)
+    if net.storage.empty and net.sgen.empty:
+        bs.create_bess_gfm(net, net.bus.index[1], 0.8, 0.5)
     for switch in np.random.default_rng([seed, 2]).choice(net.switch.index, 2, replace=False):
         bs.create_ssw(net, switch)
     if seed % 4 == 0 and len(net.storage) + len(net.get("gen_gfm", ())) < 2:
@@ -31,10 +33,15 @@ def random_equipped_study(seed):
     return study_of(net, scenarios, foresight)
 
 
-def drafter_of(study):
-    """Without AC, and without any shortcut."""
+def evaluator_of(study):
+    """Return an evaluator that uses neither AC nor any shortcut."""
     job = Job.of(study, ac_safe=False)
     return Evaluator(dataclasses.replace(job, shortcuts=Shortcuts()), Clock(math.inf))
+
+
+def has_an_island(study, schedules):
+    """Return whether anything is live without the grid in one of these schedules."""
+    return any((schedule.live & ~schedule.tied_to_grid(study)).any() for schedule in schedules)
 
 
 def exact_models(study):
@@ -43,10 +50,10 @@ def exact_models(study):
 
 def value_in(study, model, schedules, loads=True):
     """The best value of a playbook's model with the switching of these schedules, and with `loads` their loads."""
-    each = [_decisions(Scope(study, study.existing, exact=True), own, loads) for own in schedules]
+    each = [_decisions(Scope(study, study.existing, exact=True), schedule, loads) for schedule in schedules]
     for name in each[0]:
         model = model.with_fixed(
-            model.columns[name], np.vstack([np.reshape(own[name], (-1, study.n_steps)) for own in each])
+            model.columns[name], np.vstack([np.reshape(decisions[name], (-1, study.n_steps)) for decisions in each])
         )
     return solve_mip(model.with_envelope(), Clock(math.inf), gap=0).value
 

@@ -9,7 +9,7 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import add_line, chain, equip, outage, scip_optimum, solve, step_of
+from tests.helpers.feeders import add_line, chain, equip, outage, scip_optimum, slow, solve, step_of
 
 TWO = [bs.Scenario("short", 0.7, 15), bs.Scenario("long", 0.3, 45)]
 
@@ -48,10 +48,10 @@ FEATURES = {
     "a deadline": lambda net: bs.configure(net, critical_within_min=0, cost_per_bess=3) or TWO,
     "money": with_money,
 }
+QUICK_FEATURES = ("storage, losses and a starting charge", "a deadline")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", [name if name in QUICK_FEATURES else slow(name) for name in FEATURES])
 def test_each_feature_equals_scip_and_holds_in_ac(feature, tmp_path):
     net, foresight = chain((0.1, 0.15), (0.2,), n_steps=4, budget_mva=2, budget_mwh=2), "foresight" not in feature
     scenarios = FEATURES[feature](net)
@@ -109,14 +109,14 @@ def ring():
 @pytest.mark.parametrize(
     ("damage", "live_at"),
     [
-        ({}, [1, 2, 1]),
-        ({"segment[1]": None}, [None, 2, 1]),
+        slow({}, [1, 2, 1]),
+        slow({"segment[1]": None}, [None, 2, 1]),
         ({"segment[1]": 40}, [3, 2, 1]),
         # The line's only switch is at its near end, so its fault is segment 1's.
         ({"line[0]": None}, [None, 2, 1]),
-        ({"switch[0]": None}, [3, 2, 1]),
+        slow({"switch[0]": None}, [3, 2, 1]),
         ({"switch[0]": 30, "switch[3]": None}, [2, 3, 4]),
-        ({"segment[0]": 30}, [3, 4, 3]),
+        slow({"segment[0]": 30}, [3, 4, 3]),
     ],
 )
 def test_the_plan_routes_round_damage(damage, live_at):
@@ -138,6 +138,7 @@ def test_the_grid_reaches_past_the_smart_switch_of_a_lost_battery(setting, live_
     assert ("switch_kind" in set(bs.check(net).rule)) == (setting is None)
 
 
+@pytest.mark.slow
 def test_a_battery_that_is_too_small_to_start_keeps_nothing_dark():
     net = equip(chain((0.2,), (0.1,), money=True), [(1, 0.05, 0.1)])
     for call in (bs.allocate, bs.restore):
@@ -178,7 +179,6 @@ def mixed():
     return net, solve(bs.restore, net, scenarios, foresight=False)
 
 
-@pytest.mark.slow
 def test_a_generator_waits_keeps_its_minimum_and_runs_on_its_fuel(mixed):
     # Its minimum needs both loads at the start. Three steps of them take 0.225 of the 0.2 + 0.8 * 0.05 MWh.
     net, plan = mixed
@@ -192,7 +192,6 @@ def test_a_generator_waits_keeps_its_minimum_and_runs_on_its_fuel(mixed):
     assert net.res_bs_ac_gen.fuel_percent.to_numpy() == pytest.approx(net.res_bs_gen.fuel_percent, abs=1e-2)
 
 
-@pytest.mark.slow
 def test_the_order_and_the_report_cover_generators_storage_and_playbooks(mixed, tmp_path):
     net = mixed[0]
     order = bs.switching_order(net, "only")
@@ -237,7 +236,6 @@ def test_with_enough_of_ones_own_nothing_is_bought(source):
     assert plan.scenarios.unserved_critical_mwh[0] == 0
 
 
-@pytest.mark.slow
 def test_no_weight_on_the_tail_is_the_plain_plan_and_all_of_it_the_worst_case():
     def plan(scenarios, **risk):
         return solve(
@@ -256,8 +254,8 @@ def test_no_weight_on_the_tail_is_the_plain_plan_and_all_of_it_the_worst_case():
     ("settings", "message"),
     [
         ({"budget_mwh": 0.2}, r"'long' \(segment S\d\): budget_mwh \(0\.2\) binds"),
-        ({"budget_mva": 0.3}, r"in scenario 'short' .*, 'long' .*: budget_mva \(0\.3\) binds"),
-        ({"budget_money": 500_000, "voll_critical_per_kwh": 1}, r"budget_money \(500,000\) binds"),
+        slow({"budget_mva": 0.3}, r"in scenario 'short' .*, 'long' .*: budget_mva \(0\.3\) binds"),
+        slow({"budget_money": 500_000, "voll_critical_per_kwh": 1}, r"budget_money \(500,000\) binds"),
     ],
 )
 def test_a_deadline_that_cannot_be_met_names_the_scenario_and_the_budget(settings, message):
@@ -267,7 +265,6 @@ def test_a_deadline_that_cannot_be_met_names_the_scenario_and_the_budget(setting
     assert "res_bs_action" not in net
 
 
-@pytest.mark.slow
 def test_money_follows_prices_annuity_and_the_value_of_lost_load():
     def plan(**more):
         net = chain((0.3,), n_steps=4, cold_load_surge=[(15, 0.5)], lifetime_years=2, discount_percent=10, **more)

@@ -8,9 +8,7 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, served_mw, solve, step_of
-
-pytestmark = pytest.mark.slow
+from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, served_mw, slow, solve, step_of
 
 SURGE = [(15, 0.8), (30, 0.4)]
 # The current of one MVA at 10 kV.
@@ -35,18 +33,20 @@ def test_the_closings_of_one_step_are_listed_from_the_grid_outward():
     assert bs.switching_order(net).query("action == 'close'").element.tolist() == [2, 1, 0]
 
 
-@pytest.mark.parametrize("minutes", [0, 3, 20, 44])
+@pytest.mark.parametrize("minutes", [0, slow(3), 20, slow(44)])
 def test_unserved_energy_is_that_of_the_outage_to_the_minute(minutes):
     net = field((0.6,), (0, 0.3))
-    solve(bs.restore, net, outage(minutes))
+    bs.restore(net, outage(minutes))
     assert totals(net).unserved_critical_mwh == pytest.approx(0.6 * minutes / 60)
-    assert totals(net).unserved_other_mwh == pytest.approx(0.3 * (minutes + bool(minutes)) / 60)
+    assert totals(net).unserved_other_mwh == pytest.approx(0.3 * (minutes + 1) / 60 if minutes else 0)
 
 
 # Cold load
 
 
-@pytest.mark.parametrize(("minutes", "cold"), [(0, 0), (5, 0), (15, 1 - math.exp(-0.5)), (60, 1 - math.exp(-2.75))])
+@pytest.mark.parametrize(
+    ("minutes", "cold"), [slow(0, 0), (5, 0), (15, 1 - math.exp(-0.5)), slow(60, 1 - math.exp(-2.75))]
+)
 def test_the_surge_grows_with_the_time_in_the_dark(minutes, cold):
     net = field((1,), cold_load_surge=SURGE, n_steps=8)
     plan = solve(bs.restore, net, outage(minutes))
@@ -76,13 +76,13 @@ def hospital_on_a_cable(**settings):
 
 @pytest.mark.parametrize(
     ("setting", "column", "comes_on"),
-    [(None, np.nan, True), (120, np.nan, False), (120, 130, True), (None, 120, False)],
+    [(None, np.nan, True), slow(120, np.nan, False), slow(120, 130, True), (None, 120, False)],
 )
 def test_a_surge_may_use_the_emergency_rating(setting, column, comes_on):
     net = hospital_on_a_cable(emergency_loading_percent=setting)
     net.line["emergency_loading_percent"] = column
     solve(bs.restore, net, outage(), ac_safe=True)
-    assert served_mw(net, "critical_mw")[-1] == comes_on
+    assert served_mw(net, "critical_mw")[-1] == (1 if comes_on else 0)
     assert bs.verify(net).ok.all()
     assert set(net.res_bs_dark.query("step > 0").reason) == (set() if comes_on else {"rating"})
 
@@ -135,7 +135,7 @@ def test_load_beyond_the_grids_rating_comes_back_and_is_reported():
 AT_WILL = {"min_on_min": 0, "interruption_cost_min": 0}
 
 
-@pytest.mark.parametrize(("min_on_min", "cost_min"), [(15, 0), (30, 0), (15, 5)])
+@pytest.mark.parametrize(("min_on_min", "cost_min"), [slow(15, 0), slow(30, 0), (15, 5)])
 def test_shedding_is_the_best_by_enumeration(min_on_min, cost_min):
     level, mw, hours = np.array([1, 0.5, 1.5, 0.6]), np.array([0.4, 0.3]), np.array([13, 15, 15, 15]) / 60
     best, usable = 0.0, 0.45
@@ -152,7 +152,7 @@ def test_shedding_is_the_best_by_enumeration(min_on_min, cost_min):
     assert len(actions(net, "shed_load"))
 
 
-@pytest.mark.parametrize(("most", "steps_on"), [(0, 1), (1, 2), (2, 3)])
+@pytest.mark.parametrize(("most", "steps_on"), [(0, 1), (1, 2), slow(2, 3)])
 def test_a_load_goes_off_only_so_often(most, steps_on):
     # In every other step the load is too large for the battery.
     net = equip(field((0, 0.3), n_steps=5, max_sheds_per_day=most, **AT_WILL), [(1, 1, 9)])
@@ -191,9 +191,9 @@ def test_a_source_that_stops_leaves_its_island_dark_and_starts_again():
 @pytest.mark.parametrize(
     ("column", "setting", "critical_mw", "other_mw"),
     [
-        ([None, None, None], None, 0, 0),
+        slow([None, None, None], None, 0, 0),
         ([True, None, None], None, 0.2, 0.5),
-        ([True, None, False], None, 0.2, 0.5),
+        slow([True, None, False], None, 0.2, 0.5),
         ([True, False, None], False, 0, 0),
     ],
 )
@@ -208,7 +208,7 @@ def test_switchable_says_what_has_a_switch_and_critical_what_it_is_worth(column,
     assert (served_mw(net, "critical_mw")[0], served_mw(net)[0]) == pytest.approx((critical_mw, other_mw))
 
 
-@pytest.mark.parametrize(("blocks", "share"), [(1, 0), (2, 1 / 2), (3, 1 / 3), (5, 3 / 5)])
+@pytest.mark.parametrize(("blocks", "share"), [slow(1, 0), slow(2, 1 / 2), slow(3, 1 / 3), (5, 3 / 5)])
 def test_a_load_comes_on_in_its_blocks(blocks, share):
     net = equip(field((0, 1.2), n_steps=2), [(1, 1, 9)])
     net.load["blocks"] = blocks
@@ -237,17 +237,36 @@ def with_diesel(mw=0.8, fuel_mwh=50, n_steps=8, **engine):
 
 @pytest.mark.parametrize(
     ("engine", "starts"),
-    [({}, True), ({"max_step_percent": 70}, False), ({"droop_percent": 8, "max_dip_percent": 6}, False)],
+    [slow({}, True), ({"max_step_percent": 70}, False), slow({"max_frequency_dip_percent": 1}, False)],
 )
 def test_a_generator_has_its_own_limits_on_a_step(engine, starts):
     # A battery's limit of 4 Hz/s would allow it 40 % of its rating.
     net = with_diesel(**engine)
     solve(bs.restore, net, outage(), ac_safe=True)
-    assert served_mw(net, "critical_mw") == pytest.approx(0.8 * starts)
+    assert served_mw(net, "critical_mw") == pytest.approx(0.8 if starts else 0)
     assert bs.verify(net).ok.all()
 
 
-@pytest.mark.parametrize(("idle", "steps"), [(0, 8), (10, 6), (40, 3)])
+@pytest.mark.parametrize("name", ["max_frequency_dip_percent", "max_dip_percent"])
+@pytest.mark.parametrize(("percent", "mw"), [(1, 0), (2, 0.8)])
+def test_a_generators_limit_on_the_frequency_dip_has_two_names(name, percent, mw):
+    # The step of 0.8 MW lowers the frequency by 0.8 % for good, and by about 1.5 % at the nadir.
+    net = with_diesel(n_steps=2, **{name: percent})
+    assert net.gen_gfm.max_dip_percent.tolist() == [percent]
+    assert "max_frequency_dip_percent" not in net.gen_gfm
+    bs.restore(net, outage())
+    assert served_mw(net, "critical_mw") == pytest.approx([mw, mw])
+
+
+@pytest.mark.parametrize(("new", "old"), [(5, 6), (5, 5), (5, 7)])
+def test_both_names_of_the_frequency_dip_at_once_are_refused(new, old):
+    net = field((0.8,))
+    with pytest.raises(bs.BlackstartError, match=r"another name for max_frequency_dip_percent\. Give only one"):
+        bs.create_gen_gfm(net, 1, 1.0, 50, max_frequency_dip_percent=new, max_dip_percent=old)
+    assert net.sgen.empty
+
+
+@pytest.mark.parametrize(("idle", "steps"), [slow(0, 8), (10, 6), slow(40, 3)])
 def test_a_generator_burns_fuel_at_no_load(idle, steps):
     # At 0.2 MW it burns 0.2, 0.28 or 0.52 MW of fuel.
     net = with_diesel(0.2, 0.43, idle_fuel_percent=idle)
@@ -295,7 +314,7 @@ def test_a_smart_switch_closes_onto_a_dead_segment():
 
 def test_an_island_rejoins_the_grid_without_going_dark():
     net = equip(field((0.2,), (0.3,)), [(2, 1, 1)], [1])
-    solve(bs.restore, net, outage(30))
+    bs.restore(net, outage(30))
     assert net.res_bs_segment.query("segment == 2").energized.all()
     assert step_of(net, "close_ssw", 1) == 2
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 import pp_blackstart as bs
-from tests.helpers.feeders import add_line, add_load, chain, equip, outage, solve, step_of
+from tests.helpers.feeders import add_line, add_load, chain, equip, outage, slow, solve, step_of
 
 # Peak over final value of the simulated step response for H = 8 s, D = 1, K = 89 and a lag of 3 s.
 SLOW_GOVERNOR_PEAK = 90 * signal.step(([3, 1], [48, 19, 90]), T=np.linspace(0, 3, 3001))[1].max()
@@ -49,6 +49,14 @@ def test_frequency_limits_set_the_rating(f_hz, settings, most_pu):
     assert net.res_bess_gfm.sn_mva[0] == pytest.approx(0.3 / most_pu, rel=1e-4)
 
 
+def test_with_the_default_arguments_the_battery_is_that_by_hand_with_a_reserve_for_ac():
+    net = chain((0.3,), budget_mva=5, budget_mwh=5)
+    plan = bs.allocate(net, outage(30))
+    assert plan.status == "gap_reached"
+    assert net.res_bess_gfm[["sn_mva", "max_e_mwh"]].to_numpy().tolist() == [pytest.approx([0.4, 0.375], rel=0.02)]
+    assert plan.objective == pytest.approx(plan.cost - 20 * 0.3 * 1.5)
+
+
 def test_each_phase_has_a_third_of_the_rating_and_its_loads_own_q():
     net = chain((0,), n_steps=2, budget_mva=5, budget_mwh=5, cost_per_mva=0.1)
     pp.create_asymmetric_load(net, 1, p_b_mw=0.1, q_b_mvar=0.1, critical=True)
@@ -88,7 +96,6 @@ def test_an_island_takes_part_in_one_closing_a_step():
     assert sorted(step_of(net, "close_ssw", switch) for switch in (0, 1, 3)) == [1, 2, 3]
 
 
-@pytest.mark.slow
 def test_allocate_buys_one_smart_switch_for_each_battery_and_ends_tied():
     net = chain((0.3,), (0,), (0,), (0.3,), n_steps=8, budget_mva=5, budget_mwh=5)
     solve(bs.allocate, net, outage(45), gap=0.01)
@@ -176,7 +183,7 @@ def test_loads_come_on_whole_with_their_surge_and_stay_on():
     assert segment(net, 1, "other_mw") == pytest.approx([0.4, 0.5, 0.35])
 
 
-@pytest.mark.parametrize("limit", ["switched line", "inner line", "grid", "voltage"])
+@pytest.mark.parametrize("limit", [slow("switched line"), "inner line", "grid", "voltage"])
 def test_ratings_and_voltage_limits_keep_a_load_off(limit):
     net = chain((0,), n_steps=2, km=5)
     end = pp.create_bus(net, 10.0)

@@ -89,7 +89,7 @@ def test_linear_voltages_match_pandapowers_three_phase_flow(connection):
 def test_reported_frequency_matches_a_simulated_start():
     control, _ = CONTROLLERS["ringing"]
     net = equip(chain((0.1,), f_hz=50), [(1, 1.0, 1.0)], **vars(control))
-    solve(bs.restore, net, outage())
+    bs.restore(net, outage())
     _, drop = simulate(control)
     first = net.res_bs_bess.iloc[0]
     assert first.f_hz == pytest.approx(50 * (1 - 0.1 * drop[-1]), abs=1e-5)

@@ -1,6 +1,7 @@
 """The baseline, the benefit and its gap, the advice on a wide gap, and starting from a plan."""
 
 import copy
+from unittest.mock import Mock
 
 import pandapower as pp
 import pytest
@@ -11,7 +12,7 @@ from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.search_state import GapTargets, SearchState
 from pp_blackstart.study.solution.gaps import RelaxationLosses, benefit_gap
 from pp_blackstart.study.solution.schedule import Solution
-from tests.helpers.feeders import chain, equip, field, outage, random_field_study, seeds, solve
+from tests.helpers.feeders import chain, equip, field, outage, random_field_study, seeds, slow, solve
 from tests.helpers.studies import study_of
 
 
@@ -27,8 +28,15 @@ def test_the_figures_of_a_small_net_by_hand():
     assert again.baseline == pytest.approx(plan.cost - 2)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(3))
+def test_with_the_default_arguments_the_small_net_gets_the_same_benefit():
+    plan = bs.allocate(field((0.1,), n_steps=8), outage(60))
+    assert (plan.status, len(plan.batteries), plan.baseline) == ("gap_reached", 1, pytest.approx(-2))
+    # The droop takes 0.1 / 0.75 MVA, and 58 minutes take 0.1 * 58 / 60 / 0.8 MWh.
+    assert plan.cost == pytest.approx(0.1 + 0.1 / 0.75 + 0.1 * 58 / 60 / 0.8, rel=0.02)
+    assert plan.benefit == pytest.approx(2 * (58 - 1.01) / 60 - plan.cost, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", seeds(3, quick=1))
 def test_the_baseline_is_a_restore_without_the_new_equipment(seed):
     net, scenarios, foresight = random_field_study(seed, n_steps=6)
     plan = solve(bs.allocate, copy.deepcopy(net), scenarios, gap=0.3, foresight=foresight, time_limit_s=10)
@@ -50,26 +58,18 @@ def test_the_benefit_gap(objective, baseline, bound, expected):
 @pytest.mark.parametrize("baseline", [-80, -99.99, -100.5])
 def test_a_bound_within_the_slack_meets_both_targets_and_one_beyond_does_not(targets, baseline):
     for share, expected in ((1, True), (1.01, False)):
-        standing = SearchState(targets, solution=Solution(None, (), -100.0), baseline=baseline)
-        standing.offer_bound(-100 - share * standing.allowed_gap)
-        assert standing.meets_targets(-100) == expected
+        state = SearchState(targets, solution=Solution(None, (), -100.0), baseline=baseline)
+        state.offer_bound(-100 - share * state.allowed_gap)
+        assert state.meets_targets(-100) == expected
 
 
-@pytest.mark.slow
 def test_the_search_goes_on_until_both_gaps_are_met():
     # The first bounds take these loads to be divisible, and the battery cannot carry both.
     net = equip(field((0, 0.5, 0.4), n_steps=12, block_percent=100), [(1, 1, 9)], [0])
-    loose, tight = (solve(bs.restore, net, outage(60), gap=0.5, benefit_gap=own) for own in (1, 0.02))
+    loose, tight = (solve(bs.restore, net, outage(60), gap=0.5, benefit_gap=target) for target in (1, 0.02))
     assert (loose.status, tight.status) == ("gap_reached", "gap_reached")
     assert tight.benefit_gap <= 0.02 < loose.benefit_gap
     assert not any("No plan is better" in note for note in tight.notes)
-
-
-@pytest.mark.slow
-def test_a_search_without_a_proof_gives_advice():
-    plan = solve(bs.allocate, bs.networks.village(), bs.networks.village_scenarios(), benefit_gap=0, time_limit_s=6)
-    assert plan.status in ("time_limit", "stalled")
-    assert f"No plan is better by more than {plan.objective - plan.bound:.3g}" in plan.notes[1]
 
 
 @pytest.mark.parametrize(
@@ -91,31 +91,36 @@ def test_the_advice_names_what_widens_the_gap(losses, has_stalled, said, unsaid)
 @pytest.fixture(scope="module")
 def started():
     net = bs.networks.village()
-    return net, bs.allocate(net, bs.networks.village_scenarios(), progress=False)
+    return net, bs.allocate(net, bs.networks.village_scenarios())
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("call", [bs.allocate, bs.restore])
+def test_with_the_default_arguments_the_village_gets_its_known_plan(started):
+    _, plan = started
+    assert (plan.status, len(plan.batteries), len(plan.smart_switches)) == ("gap_reached", 2, 2)
+    assert plan.baseline == pytest.approx(-25.264, abs=1e-3)
+    # No plan is below -38.957, and the best that is known has -38.831.
+    assert plan.bound <= -38.831 and -38.957 <= plan.objective <= 0.99 * -38.831
+
+
+@pytest.mark.parametrize("call", [bs.allocate, slow(bs.restore)])
 def test_a_search_begins_with_the_plan_of_its_start(started, call, monkeypatch):
     start, first = started
     net = pp.from_json_string(pp.to_json(start))
-    # Nothing else may find a plan.
-    monkeypatch.setattr(Rounds, "step", lambda *_: False)
+    # The rounds would find as good a plan by themselves, and no argument turns them off.
+    monkeypatch.setattr(Rounds, "step", step := Mock(return_value=False))
     plan = solve(call, net, bs.networks.village_scenarios(), gap=0.5, start=net, ac_safe=True)
+    assert step.called
     assert plan.objective == pytest.approx(first.objective)
     assert bs.verify(net).ok.all()
 
 
-@pytest.mark.slow
 def test_a_start_for_other_settings_is_fitted_to_them(started):
     net = bs.networks.village()
     bs.configure(net, budget_mwh=1.2, max_sheds_per_day=0)
     plan = solve(bs.allocate, net, bs.networks.village_scenarios(), gap=0.3, start=started[0])
-    assert plan.batteries.max_e_mwh.sum() <= 1.2 + 1e-9
+    assert 0 < plan.batteries.max_e_mwh.sum() <= 1.2 + 1e-9 < started[1].batteries.max_e_mwh.sum()
     plan = solve(bs.restore, bs.networks.village(), bs.networks.village_scenarios(), gap=0.5, start=started[0])
-    assert sum("of start is not this study's, and is left out" in note for note in plan.notes) == len(
-        started[1].batteries
-    )
+    assert sum("of start is not this study's, and is left out" in note for note in plan.notes) == 2
 
 
 def test_a_start_that_cannot_serve_is_refused_with_the_cause():

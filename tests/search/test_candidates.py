@@ -1,4 +1,4 @@
-"""What the drafts have to see: joined islands, limits that nobody watched, weak feeders, and unlike scenarios."""
+"""What the candidates have to see: joined islands, limits that nobody watched, weak feeders, and unlike scenarios."""
 
 import math
 from dataclasses import replace
@@ -19,20 +19,22 @@ from pp_blackstart.search.switching.strategies import Strategy
 from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
-from tests.helpers.studies import drafter_of, study_of
+from tests.helpers.studies import evaluator_of, study_of
 
 
-def drafter_for(net, scenarios):
-    return drafter_of(study_of(net, scenarios))
+def evaluator_for(net, scenarios):
+    return evaluator_of(study_of(net, scenarios))
 
 
 def test_a_limit_that_is_not_watched_is_found_when_the_value_is_confirmed():
     net = equip(field((0, 0.1), n_steps=4, block_percent=100), [(1, 5, 5)], [0])
     add_line(net, 1, far := pp.create_bus(net, 10.0), max_i_ka=0.3 / 10 / math.sqrt(3))
     add_load(net, far, 1.0)
-    drafter = drafter_for(net, outage())
-    design = drafter.study.existing
-    program = Dispatcher(drafter.context, design, drafter.from_origin(design, 0, Strategy()).inputs, SizeFreedom.FIXED)
+    evaluator = evaluator_for(net, outage())
+    design = evaluator.study.existing
+    program = Dispatcher(
+        evaluator.context, design, evaluator.from_origin(design, 0, Strategy()).inputs, SizeFreedom.FIXED
+    )
     loads = program.blocks[0].loads
     # With the far load off, a look at the whole network finds nothing, and the next is not due for a while.
     loads.restrict(loads.allowed & (loads.mw < 1)[:, None], loads.forced)
@@ -48,10 +50,10 @@ def test_a_limit_that_is_not_watched_is_found_when_the_value_is_confirmed():
 def test_islands_are_sized_as_if_they_join_in_every_scenario():
     """Alone, a battery's droop lets it give three quarters of its rating. Joining moves its set-point."""
     net = equip(field((0, 0.4), (0, 0.4), n_steps=12, bess_min_mva=0.1), [(1, 0.45, 5), (2, 0.45, 5)], [0, 1])
-    drafter = drafter_for(net, [bs.Scenario("a", 0.5, 120), bs.Scenario("b", 0.5, 150)])
-    draft = evaluate_design(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf))
-    parts = {k: part for act in draft.playbooks.values() for k, part in act.inputs.items()}
-    program = Dispatcher(drafter.context, draft.design, parts, SizeFreedom.FIXED)
+    evaluator = evaluator_for(net, [bs.Scenario("a", 0.5, 120), bs.Scenario("b", 0.5, 150)])
+    candidate = evaluate_design(evaluator.job, evaluator.study.existing, None, math.inf, Clock(math.inf))
+    parts = {k: part for switching in candidate.playbooks.values() for k, part in switching.inputs.items()}
+    program = Dispatcher(evaluator.context, candidate.design, parts, SizeFreedom.FIXED)
     program.optimise()
     for k in (0, 1):
         assert program.schedule(k, whole=False).output[:, :3, 5].sum() == pytest.approx(0.8)
@@ -77,8 +79,7 @@ def weak_feeder(seed):
     return net, [bs.Scenario("short", 0.5, 60, load=0.8), bs.Scenario("long", 0.5, 150)]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", seeds(4, quick=1))
 def test_a_weak_feeders_plan_holds_in_ac_ends_with_all_on_and_beats_buying_nothing(seed):
     net, scenarios = weak_feeder(seed)
     plan = solve(bs.allocate, net, scenarios, gap=0.2, ac_safe=True)
@@ -99,13 +100,13 @@ def test_a_sample_has_the_hardest_scenario_and_one_of_each_kind():
 
 def test_the_first_layout_is_the_best_of_all_by_the_estimates():
     net = working_copy(bs.networks.village(), buying=True)
-    drafter = drafter_of(prepare_study(net, bs.networks.village_scenarios(), buying=True)[0])
-    layouts = Layouts(drafter.job, drafter.walker.circuits.items, Clock(math.inf))
+    evaluator = evaluator_of(prepare_study(net, bs.networks.village_scenarios(), buying=True)[0])
+    layouts = Layouts(evaluator.job, evaluator.walker.circuits.items, Clock(math.inf))
     layouts.first_design()
     first = next(layouts.leading_designs())
     every = [layouts.minimal_layout()]
     for layout in every:
-        every += [own for own in set(layouts.neighbours(layout)) if own not in every]
+        every += [neighbour for neighbour in set(layouts.neighbours(layout)) if neighbour not in every]
     best = min(filter(layouts.allowed_design, every), key=lambda layout: layouts.sized(layout).estimate)
     assert layouts.allowed_design(best) == first
 
@@ -128,15 +129,17 @@ def test_a_battery_goes_where_the_lines_let_it_supply_most():
 def test_a_segment_stays_dark_so_that_the_one_beside_it_lasts():
     """The battery can just carry the critical 0.2 MW for the 2 h. The other load has no switch, and is worth less."""
     net = equip(field((0.2,), (0, 0.1), n_steps=12, loads_switchable=False), [(1, 2, 0.52)], [0])
-    drafter = drafter_for(net, outage(120))
-    (act,) = evaluate_design(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).playbooks.values()
-    assert act.longest.live[1, :8].all() and not act.longest.live[2, :8].any()
+    evaluator = evaluator_for(net, outage(120))
+    (switching,) = evaluate_design(
+        evaluator.job, evaluator.study.existing, None, math.inf, Clock(math.inf)
+    ).playbooks.values()
+    assert switching.longest.live[1, :8].all() and not switching.longest.live[2, :8].any()
 
 
 def test_a_segment_that_is_dark_in_one_scenario_is_live_in_a_lighter_one():
     """The battery can just carry the critical 0.2 MW for the 2 h. At half the load it can carry both segments."""
     net = equip(field((0.2,), (0, 0.1), n_steps=12, loads_switchable=False), [(1, 2, 0.52)], [0])
-    job = drafter_for(net, [bs.Scenario("heavy", 0.5, 120), bs.Scenario("light", 0.5, 120, load=0.5)]).job
+    job = evaluator_for(net, [bs.Scenario("heavy", 0.5, 120), bs.Scenario("light", 0.5, 120, load=0.5)]).job
     first = evaluate_design(job, job.study.existing, None, math.inf, Clock(math.inf))
     only_heavy = replace(first, playbooks={0: first.playbooks[0]})
 
@@ -145,24 +148,26 @@ def test_a_segment_that_is_dark_in_one_scenario_is_live_in_a_lighter_one():
     assert not heavy.longest.live[2, :8].any() and light.longest.live[2, 1:8].all()
 
 
-def live_steps_of_the_draft(net, scenarios):
-    drafter = drafter_for(net, scenarios)
-    (act,) = evaluate_design(drafter.job, drafter.study.existing, None, math.inf, Clock(math.inf)).playbooks.values()
-    return np.flatnonzero((act.longest.live & ~act.longest.tied_to_grid(drafter.study))[1]).tolist()
+def live_steps_of_the_candidate(net, scenarios):
+    evaluator = evaluator_for(net, scenarios)
+    (switching,) = evaluate_design(
+        evaluator.job, evaluator.study.existing, None, math.inf, Clock(math.inf)
+    ).playbooks.values()
+    return np.flatnonzero((switching.longest.live & ~switching.longest.tied_to_grid(evaluator.study))[1]).tolist()
 
 
 @pytest.mark.parametrize("steps", [7, 20, 33])
 def test_a_battery_that_cannot_last_serves_first_and_stops_early(steps):
     """Four fifths of its capacity can be used, which is a little more than the load takes in so many steps."""
     net = equip(field((0.2,), n_steps=50), [(1, 2, 0.05 * (steps + 0.5) / 0.8)], [0])
-    assert live_steps_of_the_draft(net, outage(720)) == list(range(steps))
+    assert live_steps_of_the_candidate(net, outage(720)) == list(range(steps))
 
 
 def test_a_battery_waits_for_the_sun_if_it_could_not_last_until_then():
     """It has two steps of the load. From step 12 on, the sun carries all of it."""
     net = equip(field((0.2,), n_steps=34), [(1, 2, 0.05 * 2.5 / 0.8)], [0])
     pp.create_sgen(net, 1, 0.3)
-    live = live_steps_of_the_draft(net, outage(480, pv=[0] * 12 + [1] * 22))
+    live = live_steps_of_the_candidate(net, outage(480, pv=[0] * 12 + [1] * 22))
     assert set(range(12, 32)) <= set(live)
 
 
@@ -174,5 +179,9 @@ def test_the_papers_hardest_outage_joins_all_three_islands():
         bs.create_bess_gfm(net, bus, mva, mwh)
     for switch in ("150-149", "151-300", "60-160"):
         bs.create_ssw(net, switch)
-    (winter,) = (replace(own, probability=1) for own in bs.networks.ieee123_scenarios() if own.name == "winter_240")
+    (winter,) = (
+        replace(scenario, probability=1)
+        for scenario in bs.networks.ieee123_scenarios()
+        if scenario.name == "winter_240"
+    )
     assert solve(bs.restore, net, [winter], gap=0.02).objective < -179

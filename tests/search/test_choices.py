@@ -11,6 +11,7 @@ import pytest
 import pp_blackstart as bs
 from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.prepare.warm_start import read_start
 from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import equip, field, outage, priced_study, random_study, scip_optimum, seeds, solve
 
@@ -19,11 +20,11 @@ def shop(seed):
     """Two segments in a row, three entries, and prices at which the choice is close."""
     rng = np.random.default_rng(seed)
     sizes = np.column_stack([rng.uniform(0.15, 0.7, 3), rng.uniform(0.1, 0.6, 3)]).round(2)
-    catalogue = [(*own, round(sum(own) * rng.uniform(30, 60)) * 1000) for own in sizes.tolist()]
+    catalogue = [(*size, round(sum(size) * rng.uniform(30, 60)) * 1000) for size in sizes.tolist()]
     net = field(
         *rng.uniform(0.04, 0.16, (2, 2)).round(2).tolist(), n_steps=5, rules=["field", "paper"][seed % 3 == 2],
         bess_catalogue=catalogue, price_per_ssw=5000, upkeep_percent=2, income_per_kwh_year=1, voll_other_per_kwh=40,
-        budget_money=[None, 1.2 * max(own[2] for own in catalogue) + 25_000][seed % 2], dead_bus_closing=True,
+        budget_money=[None, 1.2 * max(entry[2] for entry in catalogue) + 25_000][seed % 2], dead_bus_closing=True,
     )  # fmt: skip
     bs.create_segments(net)
     net.segment["price_per_site"] = [np.nan, *rng.integers(0, 15, 2) * 1000]
@@ -43,16 +44,15 @@ def test_the_choice_from_a_catalogue_is_that_of_enumeration(seed):
         if price <= budget and (chosen[2][1] <= land.bess_max_mwh[2] if 2 in chosen else not land.required[2]):
             batteries = tuple((bus, *entry[:2]) for bus, entry in chosen.items())
             for smart in {(): [[]], (1,): [[0]], (2,): [[0], [1]], (1, 2): [[0, 1]]}[tuple(chosen)]:
-                own = solve(bs.restore, equip(copy.deepcopy(net), batteries, smart), scenarios).objective
-                values[batteries] = min(own, values.get(batteries, np.inf))
+                objective = solve(bs.restore, equip(copy.deepcopy(net), batteries, smart), scenarios).objective
+                values[batteries] = min(objective, values.get(batteries, np.inf))
     plan = solve(bs.allocate, net, scenarios)
     found = tuple(net.res_bess_gfm[["bus", "sn_mva", "max_e_mwh"]].itertuples(index=False, name=None))
     assert found == min(values, key=values.get)
     assert (plan.objective, plan.bound) == pytest.approx([values[found]] * 2, rel=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("seed", seeds(3, quick=1))
 def test_with_income_and_sites_of_their_own_the_bound_and_the_plan_meet_scips_optimum(seed, tmp_path):
     (net, scenarios), rng = random_study(seed, most_segments=2, n_steps=4), np.random.default_rng(seed)
     bs.create_segments(net)
@@ -77,10 +77,12 @@ def test_a_required_site_gets_a_battery_that_does_not_pay_and_the_plan_says_so()
     assert "required" in set(bs.check(net).rule)
 
 
+@pytest.mark.slow
 def test_a_battery_of_ones_own_will_do_for_a_required_site():
     net, scenarios = priced_study(outages_per_year=0.01)
     net.segment["required"] = [False, True]
-    assert not solve(bs.allocate, equip(net, [("depot", 0.4, 1)], [0]), scenarios).batteries.planned.any()
+    plan = solve(bs.allocate, equip(net, [("depot", 0.4, 1)], [0]), scenarios)
+    assert plan.batteries.planned.tolist() == [False]
 
 
 def test_check_finds_a_size_that_is_not_in_the_catalogue_or_too_large_for_its_site():
@@ -146,6 +148,10 @@ def test_a_start_with_other_sizes_gets_the_nearest_entry():
     net, scenarios = priced_study(bess_catalogue=None, price_per_kva=100, price_per_kwh=100)
     solve(bs.allocate, net, scenarios, gap=0.05)
     bs.configure(net, bess_catalogue=[(0.5, 1.0, 200_000), (0.1, 0.1, 150_000)])
+    # The search would find that entry without a start too.
+    working = working_copy(net, buying=True)
+    start, _ = read_start(net, working, prepare_study(working, scenarios, buying=True)[0])
+    assert [(battery.sn_mva, battery.max_e_mwh) for battery in start.proposal.design.batteries] == [(0.5, 1.0)]
     assert solve(bs.allocate, net, scenarios, start=net).batteries.sn_mva.tolist() == [0.5]
 
 
@@ -154,8 +160,8 @@ def test_a_catalogue_may_be_a_table_and_an_entry_may_lack_its_price():
     bs.configure(net, bess_catalogue=pd.DataFrame({"maker": "X", "price": [5, None], "max_e_mwh": [2, 4], "sn_mva": 1}))
     assert net.blackstart["settings"]["bess_catalogue"] == [[1, 2, 5], [1, 4]]
     for entry, price in (((1, 2), 5), ((1, 4), 968_000 + 4 * 253_000)):
-        solve(bs.restore, own := equip(copy.deepcopy(net), [(1, *entry)]), outage(30))
-        assert bs.business_case(own).at["investment", "with"] == pytest.approx(price)
+        solve(bs.restore, equipped := equip(copy.deepcopy(net), [(1, *entry)]), outage(30))
+        assert bs.business_case(equipped).at["investment", "with"] == pytest.approx(price)
 
 
 @pytest.mark.parametrize(
@@ -185,7 +191,11 @@ def test_land_behind_a_transformer_gets_a_segment_in_which_a_battery_can_stand()
     net = stock.create_cigre_network_lv()
     bs.create_segments(net, candidate_buses=["Bus R4", "Bus R9", "Bus C5"])
     feeder = read_feeder(net)
-    assert [feeder.buses[k].name for own in feeder.segments for k in own.sites] == ["Bus R4", "Bus R9", "Bus C5"]
+    assert [feeder.buses[k].name for segment in feeder.segments for k in segment.sites] == [
+        "Bus R4",
+        "Bus R9",
+        "Bus C5",
+    ]
     assert net.switch.query("proposed").et.tolist() == ["t", "t"]
 
 
@@ -200,5 +210,5 @@ def test_the_entry_is_the_least_that_carries_the_load():
     """By hand, 0.3 MW for an hour take 0.4 MVA by the droop and 0.375 MWh."""
     catalogue = [(mva, mwh, 1e5 * (mva + mwh)) for mva in (0.1, 0.45, 2) for mwh in (0.1, 0.5, 2)]
     net = field((0, 0.1, 0.1, 0.1), n_steps=8, bess_catalogue=catalogue, voll_other_per_kwh=1000)
-    plan = solve(bs.allocate, net, outage(60), gap=0.01)
+    plan = bs.allocate(net, outage(60))
     assert plan.batteries[["sn_mva", "max_e_mwh"]].to_numpy().tolist() == [[0.45, 0.5]]

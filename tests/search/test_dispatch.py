@@ -1,4 +1,4 @@
-"""Scripts and their dispatch against the exact model, which shares none of their code. SEEDS=0:500 runs more."""
+"""Intents and their dispatch against the exact model, which shares none of their code. SEEDS=0:500 runs more."""
 
 import itertools
 
@@ -10,8 +10,8 @@ from pp_blackstart.search.dispatch.load_patterns import PatternSearch
 from pp_blackstart.search.improve.realize import plan_playbook
 from pp_blackstart.search.switching.strategies import neighbouring_intents
 from pp_blackstart.study.demand import ColdLoadState
-from tests.helpers.feeders import field, outage, seeds
-from tests.helpers.studies import drafter_of, exact_models, random_equipped_study, study_of, value_in
+from tests.helpers.feeders import assert_not_idle, field, outage, seeds
+from tests.helpers.studies import evaluator_of, exact_models, has_an_island, random_equipped_study, study_of, value_in
 
 ALL_PATTERNS = np.array(list(itertools.product((False, True), repeat=8)))
 
@@ -53,45 +53,67 @@ def test_the_cheapest_pattern_equals_enumeration(sheds, min_on_min):
     assert prices(found).diagonal() == pytest.approx(prices(ALL_PATTERNS).min(axis=1))
 
 
-def random_acts(drafter, s, rng):
-    """Of each origin, as it is and after some changes."""
-    study, design = drafter.study, drafter.study.existing
-    back = study.time.grid_return_step(study.scenarios[study.playbooks[s][0]])
-    for act in filter(None, (drafter.from_origin(design, s, origin) for origin in drafter.origins(design, s))):
-        yield act
+def random_switchings(evaluator, playbook, rng):
+    """Yield the switching of each origin, as it is and after some changes."""
+    study, design = evaluator.study, evaluator.study.existing
+    back = study.time.grid_return_step(study.scenarios[study.playbooks[playbook][0]])
+    for switching in filter(
+        None, (evaluator.from_origin(design, playbook, origin) for origin in evaluator.origins(design, playbook))
+    ):
+        yield switching
         for _ in range(4):
-            scripts = [script for _, script in neighbouring_intents(study, design, act.intent, act.longest, back)]
-            act = drafter.from_intent(design, s, act.origin, scripts[rng.integers(len(scripts))]) or act
-        yield act
+            intents = [
+                intent for _, intent in neighbouring_intents(study, design, switching.intent, switching.longest, back)
+            ]
+            switching = (
+                evaluator.from_intent(design, playbook, switching.origin, intents[rng.integers(len(intents))])
+                or switching
+            )
+        yield switching
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(16))
-def test_the_model_accepts_what_a_script_and_its_dispatch_give_and_values_it_alike(seed):
+@pytest.mark.parametrize("seed", seeds(16, quick=3))
+def test_the_model_accepts_what_an_intent_and_its_dispatch_give_and_values_it_alike(seed):
     study, rng = random_equipped_study(seed), np.random.default_rng(seed)
-    drafter, design = drafter_of(study), study.existing
-    fuel = study.settings.fuel_cost * sum(own.max_e_mwh for own in design.batteries if own.fuelled)
-    for s, model in enumerate(exact_models(study)):
-        acts = {act.key: act for act in random_acts(drafter, s, rng)}
-        plans = list(filter(None, (plan_playbook(drafter, design, s, act.inputs) for act in acts.values())))
+    evaluator, design = evaluator_of(study), study.existing
+    fuel = study.settings.fuel_cost * sum(source.max_e_mwh for source in design.batteries if source.fuelled)
+    compared = []
+    for playbook, model in enumerate(exact_models(study)):
+        switchings = {switching.key: switching for switching in random_switchings(evaluator, playbook, rng)}
+        plans = list(
+            filter(
+                None,
+                (plan_playbook(evaluator, design, playbook, switching.inputs) for switching in switchings.values()),
+            )
+        )
+        assert_not_idle(plans)
         for plan in plans[:4]:
-            value = drafter.walker.risk.member_shares[s] @ [own.value for own in plan.schedules]
+            compared += plan.schedules
+            value = evaluator.walker.risk.member_shares[playbook] @ [schedule.value for schedule in plan.schedules]
             # Without foresight, the longest outage chooses how much fuel the others have burnt.
-            allowed = fuel * (len(plan.schedules) > 1) + 1e-4
+            allowed = fuel + 1e-4 if len(plan.schedules) > 1 else 1e-4
             assert value - allowed <= value_in(study, model, plan.schedules) <= value + 1e-6
+    assert_not_idle(has_an_island(study, compared))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(16))
+@pytest.mark.parametrize("seed", seeds(16, quick=3))
 def test_loads_in_part_do_no_worse_than_the_models_best_whole_ones(seed):
     study = random_equipped_study(seed)
-    drafter, design = drafter_of(study), study.existing
-    for s, model in enumerate(exact_models(study)):
-        act = drafter.best_of(
-            design, s, (drafter.from_origin(design, s, origin) for origin in drafter.origins(design, s))
+    evaluator, design = evaluator_of(study), study.existing
+    compared = []
+    for playbook, model in enumerate(exact_models(study)):
+        switching = evaluator.best_of(
+            design,
+            playbook,
+            (evaluator.from_origin(design, playbook, origin) for origin in evaluator.origins(design, playbook)),
         )
-        program = Dispatcher(drafter.context, design, act.inputs, SizeFreedom.FIXED, literal=True)
-        value = (program.optimise(roughly=0.01) - study.market.cost_of(design)) / act.weight
-        best = value_in(study, model, [part.switching for part in act.inputs.values()], loads=False)
+        program = Dispatcher(evaluator.context, design, switching.inputs, SizeFreedom.FIXED, literal=True)
+        value = (program.optimise(roughly=0.01) - study.market.cost_of(design)) / switching.weight
+        sequences = [part.switching for part in switching.inputs.values()]
+        best = value_in(study, model, sequences, loads=False)
+        # No whole loads may suit a switching, and the model's value is then infinite.
+        if np.isfinite(best):
+            compared += sequences
         # A spell that is shorter than its surge is priced too high, so a pattern may be missed.
         assert value <= best + 0.02 * abs(best) + 1e-6
+    assert_not_idle(has_an_island(study, compared))

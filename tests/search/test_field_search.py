@@ -17,6 +17,7 @@ from pp_blackstart.search.solver.highs import solve_mip
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import (
+    assert_not_idle,
     chain,
     equip,
     field,
@@ -25,6 +26,7 @@ from tests.helpers.feeders import (
     random_study,
     scip_optimum,
     seeds,
+    slow,
     solve,
 )
 from tests.helpers.studies import study_of
@@ -71,10 +73,10 @@ def test_shedding_and_more_blocks_never_do_worse(seed):
         assert plan.status == "gap_reached"
         objectives.append(plan.objective)
     assert all(later <= earlier + 2e-5 * abs(earlier) for earlier, later in itertools.pairwise(objectives))
+    assert_not_idle(objectives[-1] < objectives[0] - 1e-3 * abs(objectives[0]))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", [slow(0), 2])
 def test_allocate_equals_scip_on_the_whole_model(seed, tmp_path):
     net, scenarios, foresight = random_field_study(seed, most_segments=2, n_steps=3)
     optimum = scip_optimum(bs.build_model(net, scenarios, foresight=foresight), tmp_path)
@@ -86,13 +88,12 @@ def test_allocate_equals_scip_on_the_whole_model(seed, tmp_path):
     assert plan.objective == pytest.approx(optimum, rel=2e-4, abs=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", seeds(4, quick=1))
 def test_a_random_study_gets_a_plan_that_holds_in_pandapower(seed):
     net, scenarios, foresight = random_field_study(seed, n_steps=8)
     # `allocate` raises if `check` finds a fault.
-    plan = solve(bs.allocate, net, scenarios, gap=0.9, time_limit_s=5, ac_safe=True, foresight=foresight)
-    assert plan.bound <= plan.objective
+    solve(bs.allocate, net, scenarios, gap=0.9, ac_safe=True, foresight=foresight)
+    assert_not_idle(net.res_bs_action.action.str.startswith("start_").any())
     assert set(bs.verify(net).problem) == {""}
     assert len(bs.switching_order(net)) >= len(net.res_bs_action)
 
@@ -105,11 +106,10 @@ def test_whole_loads_fill_the_rating_as_well_as_they_can(rules, minutes):
     assert (plan.status, plan.objective) == ("gap_reached", pytest.approx(plan.cost - 5 * 0.75 * minutes / 60))
 
 
-@pytest.mark.slow
 def test_an_outage_that_no_battery_can_last_through_still_gets_load_on():
     # The battery carries the load for 4 h of the 24. With these gaps the first plans count.
     net = field((0.1,), n_steps=None, step_min=60, budget_mwh=0.5)
-    plan = solve(bs.allocate, net, outage(24 * 60), gap=0.5, time_limit_s=30)
+    plan = solve(bs.allocate, net, outage(24 * 60), gap=0.5)
     assert plan.benefit + plan.cost == pytest.approx(20 * 0.1 * 4, rel=0.02)
 
 
@@ -120,11 +120,9 @@ def test_the_coarse_model_has_an_optimum_and_no_plan_is_better(seed):
     bs.configure(net, risk_weight=0.4 * (seed % 2), money=seed % 3 == 0)
     study, _ = prepare_study(working_copy(net, buying=True), scenarios, buying=True, foresight=foresight)
     found = solve_mip(extensive_form_program(Scope(study)), Clock(math.inf), gap=0)
-    assert (
-        -math.inf
-        < found.bound
-        <= solve(bs.allocate, net, scenarios, gap=0.3, foresight=foresight, time_limit_s=8).objective + 1e-6
-    )
+    plan = solve(bs.allocate, net, scenarios, gap=0.02, foresight=foresight)
+    assert plan.gap <= 0.02
+    assert -math.inf < found.bound <= plan.objective + 1e-6
 
 
 def test_without_foresight_the_bound_counts_a_grid_that_returns_within_the_last_step():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import chain, equip, outage, random_study, scip_optimum, solve
+from tests.helpers.feeders import chain, equip, outage, random_study, scip_optimum, seeds, solve
 
 
 @pytest.mark.slow
@@ -22,7 +22,6 @@ def test_allocate_equals_scip_on_the_whole_model(seed, tmp_path):
     assert exact.bound <= optimum + 1e-5
 
 
-@pytest.mark.slow
 def test_the_gap_closes_where_load_sharing_binds(tmp_path):
     # The user's battery has little energy, and a larger rating beside it takes more of the rise in load off it.
     net = equip(chain((0.05,), (0.3,), n_steps=4, budget_mva=3, budget_mwh=3, cost_per_mva=0.2), [(1, 0.5, 0.055)])
@@ -58,8 +57,7 @@ def best_by_enumeration(critical, others, level, mva, mwh, surge):
     return best
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(8, quick=1))
 def test_restore_equals_enumeration(seed):
     rng = np.random.default_rng(seed)
     critical, others, level = rng.uniform(0.05, 0.2, 3), rng.uniform(0.05, 0.3, 3), rng.uniform(0.7, 1.2, 4)

@@ -8,12 +8,13 @@ import pp_blackstart as bs
 from pp_blackstart.search.switching.intent import simulate
 from pp_blackstart.search.switching.routes import GridTree
 from pp_blackstart.search.switching.strategies import Strategy, intent_from_strategy
-from tests.helpers.feeders import add_line, chain, equip, outage, random_study, solve
+from tests.helpers.feeders import add_line, chain, equip, outage, random_study, slow, solve
 from tests.helpers.studies import study_of
 
 
 def assert_radial(net):
     """By pandapower's tables alone: what is closed at the end of each scenario is a forest."""
+    assert (net.res_bs_action.element_type == "switch").any()
     for _, actions in net.res_bs_action.groupby("scenario"):
         graph = nx.MultiGraph()
         graph.add_nodes_from(net.segment.index)
@@ -27,11 +28,10 @@ def assert_radial(net):
         assert nx.is_forest(graph)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize("seed", [102, *map(slow, (100, 101, *range(103, 112)))])
 def test_allocate_gives_a_valid_plan(seed):
     net, scenarios = random_study(seed)
-    plan = solve(bs.allocate, net, scenarios, gap=0.3, time_limit_s=8)
+    plan = solve(bs.allocate, net, scenarios, gap=0.3)
     assert bs.check(net).empty
     assert_radial(net)
     assert plan.gap == pytest.approx((plan.objective - plan.bound) / abs(plan.objective), abs=1e-8)
@@ -41,8 +41,7 @@ def test_allocate_gives_a_valid_plan(seed):
     assert plan.objective >= again.bound - 1e-6
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(200, 212))
+@pytest.mark.parametrize("seed", [200, *map(slow, range(201, 212))])
 def test_any_design_gives_a_valid_plan(seed):
     net, scenarios = random_study(seed)
     bs.create_segments(net)
@@ -71,7 +70,7 @@ def test_a_ring_is_opened_so_that_each_battery_has_its_smart_switch():
     net = chain((0.1,), (0.1,), (0.1,), (0.1,), n_steps=8)
     pp.create_switch(net, 4, add_line(net, 4, 1), "l", closed=False)
     study = study_of(equip(net, [(2, 1, 2), (4, 1, 2)], [0, 3]), outage(30))
-    (course,) = simulate(
+    (sequence,) = simulate(
         study, study.existing, 0, intent_from_strategy(study, study.existing, 0, Strategy(tree=GridTree.TYING))
     )
-    assert course.running[:, 0].all() and course.tied_to_grid(study)[:, -1].all()
+    assert sequence.running[:, 0].all() and sequence.tied_to_grid(study)[:, -1].all()

@@ -23,7 +23,7 @@ from pp_blackstart.prepare import grid_return
 from pp_blackstart.search import run
 from pp_blackstart.search.design.layouts import Layouts
 from pp_blackstart.search.improve.rounds import Rounds
-from tests.helpers.feeders import chain, equip, field, outage, priced_study, solve
+from tests.helpers.feeders import chain, equip, field, outage, priced_study, slow, solve
 
 
 @contextmanager
@@ -67,8 +67,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, inherited)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("rules", ["field", "paper"])
+@pytest.mark.parametrize("rules", ["field", slow("paper")])
 def test_ctrl_c_returns_the_best_plan_so_far(rules, ctrl_c):
     with when_logged(has_plan, ctrl_c):
         net, plan = village(rules)
@@ -77,8 +76,7 @@ def test_ctrl_c_returns_the_best_plan_so_far(rules, ctrl_c):
     assert bs.check(net).empty
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("before", ["the study with foresight", "the baseline with a battery"])
+@pytest.mark.parametrize("before", ["the study with foresight", slow("the baseline with a battery")])
 def test_ctrl_c_during_a_search_that_goes_first_still_returns_a_plan(before, ctrl_c):
     net = bs.networks.village()
     if "battery" in before:
@@ -90,42 +88,50 @@ def test_ctrl_c_during_a_search_that_goes_first_still_returns_a_plan(before, ctr
 
 
 def test_ctrl_c_right_after_the_baseline_leaves_the_purchase_undecided(ctrl_c, monkeypatch):
+    """No input can time Ctrl-C, so it is pressed in place of the first design."""
+    waited = []
+
     def waiting(layouts):
+        waited.append(True)
+        ctrl_c()
         while True:
             layouts._clock.check()
             threading.Event().wait(0.01)
 
     monkeypatch.setattr(Layouts, "first_design", waiting)
-    with when_logged(has_plan, ctrl_c):
-        plan = solve(bs.allocate, *priced_study())
+    plan = solve(bs.allocate, *priced_study())
+    assert waited
     assert (plan.status, plan.verdict, len(plan.batteries)) == ("interrupted", "undecided", 0)
     assert -np.inf < plan.bound < plan.objective
 
 
 def test_ctrl_c_before_any_plan_leaves_the_net_untouched(ctrl_c, monkeypatch):
-    net = bs.networks.ieee123()
+    """No input can time Ctrl-C, so it is pressed in place of the first walk."""
+    net = bs.networks.village()
     keys = set(net)
 
-    def interrupted(planning):
+    def interrupted(rounds):
         ctrl_c()
         while True:
-            planning.clock.check()
+            rounds.clock.check()
             threading.Event().wait(0.01)
 
     monkeypatch.setattr(Rounds, "walk", interrupted)
-    with pytest.raises(bs.BlackstartError, match="interrupted"):
-        solve(bs.allocate, net, bs.networks.ieee123_scenarios())
+    with pytest.raises(bs.BlackstartError, match="interrupted before there was a plan"):
+        solve(bs.allocate, net, bs.networks.village_scenarios())
     assert (set(net), len(net.storage)) == (keys, 0)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("rules", ["field", "paper"])
+@pytest.mark.parametrize("rules", ["field", slow("paper")])
 def test_the_time_limit_returns_the_best_plan_so_far(rules, monkeypatch):
+    """The deadline is moved to the first plan, since any real one would depend on the machine's speed."""
     clocks, make = [], run.Clock
     monkeypatch.setattr(run, "Clock", lambda deadline: clocks.append(make(deadline)) or clocks[-1])
     with when_logged(has_plan, lambda: setattr(clocks[-1], "deadline", 0)):
         net, plan = village(rules)
     assert plan.status == "time_limit"
+    assert f"No plan is better by more than {plan.objective - plan.bound:.3g}" in str(plan)
+    assert "raise time_limit_s" in str(plan)
     assert bs.check(net).empty
 
 
@@ -150,17 +156,18 @@ def test_the_order_of_the_scenarios_changes_only_that_of_the_results():
         pd.testing.assert_frame_equal(one, other)
 
 
-@pytest.mark.slow
 def test_a_search_that_gains_no_more_stalls_long_before_its_time_limit():
     """No plan of whole loads meets the bound, and with over 80 loads the exact model gives none."""
     net = field((0, *np.linspace(0.004, 0.012, 90)), n_steps=6, budget_mwh=0.2)
     plan = solve(bs.allocate, net, outage(60), time_limit_s=10_000)
     assert plan.status == "stalled"
     assert plan.bound < plan.objective < plan.baseline
+    assert f"No plan is better by more than {plan.objective - plan.bound:.3g}" in str(plan)
     assert "the search had stopped gaining" in str(plan) and "time_limit_s" not in str(plan)
 
 
 def test_the_time_limit_ends_the_preparation_of_a_study(monkeypatch):
+    """The first timetable is held up, since an input that takes so long would depend on the machine's speed."""
     worked_out, real, limit_is_over = [], grid_return.build_timetable, threading.Event()
 
     def slow_timetable(*arguments):
@@ -171,12 +178,12 @@ def test_the_time_limit_ends_the_preparation_of_a_study(monkeypatch):
     monkeypatch.setattr(grid_return, "build_timetable", slow_timetable)
     net, threads = chain((0.1,)), set(threading.enumerate())
     keys = set(net)
-    with pytest.raises(bs.BlackstartError, match="time limit of 1 s was reached before there was a plan"):
-        solve(bs.allocate, net, [bs.Scenario(str(k), 0.1, 30) for k in range(10)], time_limit_s=1)
+    with pytest.raises(bs.BlackstartError, match="time limit of 2 s was reached before there was a plan"):
+        solve(bs.allocate, net, [bs.Scenario(str(k), 0.1, 30) for k in range(10)], time_limit_s=2)
     limit_is_over.set()
     for thread in set(threading.enumerate()) - threads:
         thread.join()
-    assert len(worked_out) <= 1 and set(net) == keys
+    assert len(worked_out) == 1 and set(net) == keys
 
 
 class Unreliable(futures.ThreadPoolExecutor):
@@ -196,14 +203,39 @@ class Unreliable(futures.ThreadPoolExecutor):
         return lost
 
 
+@pytest.fixture(scope="module")
+def undisturbed():
+    return village("field", gap=0.01)[1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("good", "refuses"), [(0, True), (3, False), (7, True)])
-def test_an_executor_that_fails_changes_nothing_but_a_warning(good, refuses, caplog):
+def test_an_executor_that_fails_changes_nothing_but_a_warning(good, refuses, undisturbed, caplog):
     with Unreliable(good, refuses) as executor:
         net, plan = village("field", gap=0.01, executor=executor)
     assert "The executor failed" in caplog.text
-    assert (plan.status, plan.objective) == ("gap_reached", village("field", gap=0.01)[1].objective)
+    assert (plan.status, plan.objective) == ("gap_reached", undisturbed.objective)
     assert bs.check(net).empty
+
+
+def small_plan(**options):
+    net = field((0.2, 0.1), (0.1,), n_steps=4)
+    plan = solve(bs.allocate, net, [bs.Scenario("short", 0.5, 30), bs.Scenario("long", 0.5, 45)], gap=0.02, **options)
+    assert plan.status == "gap_reached" and len(plan.batteries)
+    return plan.objective, plan.bound, net.res_bs_action.to_dict("list")
+
+
+def test_threads_a_failing_executor_and_dask_give_the_same_small_plan(caplog):
+    expected = small_plan(workers=1)
+    assert small_plan(workers=3) == expected
+    options = {"n_workers": 1, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        assert small_plan(executor=client) == expected
+        assert cluster.scheduler.n_tasks > 0
+    assert "The executor failed" not in caplog.text
+    with Unreliable(1, refuses=False) as executor:
+        assert small_plan(executor=executor) == expected
+    assert "The executor failed" in caplog.text
 
 
 def test_a_worker_whose_thread_has_run_highs_with_other_options_still_proves_the_plan():
@@ -218,16 +250,18 @@ def test_a_worker_whose_thread_has_run_highs_with_other_options_still_proves_the
         assert solve(bs.allocate, chain((0.1,)), outage(30), executor=executor).status == "gap_reached"
 
 
-@pytest.mark.slow
-def test_progress_shows_the_benefit_and_both_gaps_unless_silenced(capfd, monkeypatch):
+@pytest.mark.parametrize("progress", [True, slow(False)])
+def test_progress_shows_the_benefit_and_both_gaps_unless_silenced(progress, capfd, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr(run, "_QUIET_S", 0)
-    with when_logged(has_plan, lambda: threading.Event().wait(1.5)):
-        village(gap=0.05, progress=True)
+    # A bar appears only once a search has taken two seconds.
+    with when_logged(has_plan, lambda: threading.Event().wait(3)):
+        solve(bs.allocate, chain((0.1,)), outage(30), progress=progress)
     shown = capfd.readouterr()
-    assert all(word in shown.err for word in ("benefit ", "benefit gap ", ", gap "))
-    village(gap=0.05, progress=False)
-    assert (shown.out, *capfd.readouterr()) == ("", "", "")
+    assert shown.out == ""
+    if progress:
+        assert all(word in shown.err for word in ("benefit ", "benefit gap ", ", gap "))
+    else:
+        assert shown.err == ""
 
 
 def test_nothing_is_left_running_and_the_users_highs_settings_do_not_matter():

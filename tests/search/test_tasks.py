@@ -1,10 +1,10 @@
-"""The tasks that lead from a draft to a plan."""
+"""The tasks that lead from a candidate to a plan."""
 
-import time
+import math
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
-import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.search.improve import tasks
@@ -15,21 +15,29 @@ from pp_blackstart.search.switching.strategies import Strategy
 from tests.helpers.studies import study_of
 
 
-@pytest.mark.slow
 def test_a_playbook_outside_the_sample_keeps_its_own_switching(monkeypatch):
     """The islands of the sample that chooses the sizes join, and those of the other playbooks do not."""
+    # A study that needs a sample has over 24 playbooks, and takes far longer.
     monkeypatch.setattr(tasks, "MOST_SIZED_TOGETHER", 2)
+    monkeypatch.setattr(tasks, "size_candidate", size_candidate := Mock(wraps=tasks.size_candidate))
     net, scenarios = bs.networks.village(), bs.networks.village_scenarios()
     bs.allocate(net, scenarios, ac_safe=False, progress=False)
-    job, clock = Job.of(study_of(net, scenarios), ac_safe=False), Clock(time.time() + 600)
-    drafter, design, sample = Evaluator(job, clock), job.study.existing, job.sampled(2).playbooks
-    acts = {s: drafter.from_origin(design, s, Strategy(joining=True)) for s in job.playbooks}
-    assert all((act.intent.join_steps < NEVER).any() for act in acts.values())
-    for s in set(acts) - set(sample):
-        apart = replace(acts[s].intent, join_steps=np.full_like(acts[s].intent.join_steps, NEVER))
-        acts[s] = drafter.from_intent(design, s, acts[s].origin, apart)
+    job, clock = Job.of(study_of(net, scenarios), ac_safe=False), Clock(math.inf)
+    evaluator, design, sample = Evaluator(job, clock), job.study.existing, job.sampled(2).playbooks
+    switchings = {
+        playbook: evaluator.from_origin(design, playbook, Strategy(joining=True)) for playbook in job.playbooks
+    }
+    assert all((switching.intent.join_steps < NEVER).any() for switching in switchings.values())
+    for playbook in set(switchings) - set(sample):
+        apart = replace(
+            switchings[playbook].intent, join_steps=np.full_like(switchings[playbook].intent.join_steps, NEVER)
+        )
+        switchings[playbook] = evaluator.from_intent(design, playbook, switchings[playbook].origin, apart)
 
-    draft = tasks.plan_candidate(job, Candidate(design, acts), False, clock).candidate
+    candidate = tasks.plan_candidate(job, Candidate(design, switchings), False, clock).candidate
 
-    assert len(draft.playbooks) > len(sample)
-    assert [s for s, act in draft.playbooks.items() if (act.intent.join_steps < NEVER).any()] == sample
+    assert list(size_candidate.call_args.args[2]) == sample
+    assert len(candidate.playbooks) > len(sample)
+    assert [
+        playbook for playbook, switching in candidate.playbooks.items() if (switching.intent.join_steps < NEVER).any()
+    ] == sample

@@ -1,7 +1,6 @@
 """Local tasks take turns at Python, and run side by side where they step out of turn."""
 
 import contextlib
-import math
 import threading
 import time
 
@@ -14,8 +13,8 @@ from pp_blackstart.search.solver.workers import Workers
 
 @pytest.fixture
 def workers():
-    with contextlib.closing(Workers(2, None)) as own:
-        yield own
+    with contextlib.closing(Workers(2, None)) as pool:
+        yield pool
 
 
 def clock():
@@ -42,6 +41,6 @@ def test_two_tasks_can_be_out_of_turn_together(workers):
 
 
 def test_a_task_that_fails_out_of_turn_leaves_the_turn_to_the_next(workers):
-    with pytest.raises(ValueError, match="domain"):
-        list(workers.results(lambda _: out_of_turn(lambda: math.sqrt(-1)), [()], clock()))
+    with pytest.raises(ValueError, match="no number"):
+        list(workers.results(lambda _: out_of_turn(lambda: float("no number")), [()], clock()))
     assert list(workers.results(lambda _: "done", [()], clock())) == ["done"]

@@ -13,6 +13,7 @@ import pp_blackstart as bs
 from tests.helpers.feeders import (
     add_line,
     add_load,
+    assert_not_idle,
     chain,
     equip,
     field,
@@ -20,6 +21,7 @@ from tests.helpers.feeders import (
     random_field_study,
     seeds,
     served_mw,
+    slow,
     solve,
 )
 from tests.helpers.orders import carry_out
@@ -34,16 +36,17 @@ def dark_min(net, scenarios, column="dark_min", **options):
     return net.res_bs_load[column].tolist()
 
 
-@pytest.mark.parametrize("switching_min", [1, 5, 20])
+@pytest.mark.parametrize("switching_min", [slow(1), 5, slow(20)])
 def test_sections_close_one_switching_time_after_another(switching_min):
     net = field(*[(0.1,)] * 4, switching_min=switching_min, n_steps=None)
-    assert dark_min(net, outage(20)) == pytest.approx(20 + switching_min * np.arange(4))
+    bs.restore(net, outage(20))
+    assert net.res_bs_load.dark_min.tolist() == pytest.approx(20 + switching_min * np.arange(4))
     assert net.res_bs_return.switch.tolist()[1:] == [0, 1, 2, 3]
     carry_out(net, "only")
 
 
 @pytest.mark.parametrize("rules", ["field", "paper"])
-@pytest.mark.parametrize("n_steps", [3, 7, None])
+@pytest.mark.parametrize("n_steps", [3, slow(7), None])
 def test_an_outage_counts_to_its_end_under_either_rules_and_any_horizon(rules, n_steps):
     net = chain((0.6,), (0, 0.3), rules=rules, n_steps=n_steps)
     assert dark_min(net, outage(100), "baseline_dark_min", gap=0.5) == pytest.approx([100, 101])
@@ -67,7 +70,7 @@ def test_a_tight_service_and_a_low_voltage_hold_nothing_back_and_are_reported():
 
 
 @pytest.mark.parametrize("limit", ["grid_mva", "line"])
-@pytest.mark.parametrize(("mva", "second_min"), [(3.7, 16), (3.3, 30), (2.9, 45)])
+@pytest.mark.parametrize(("mva", "second_min"), [slow(3.7, 16), (3.3, 30), slow(2.9, 45)])
 def test_a_section_waits_for_an_earlier_surge_only_as_long_as_a_shared_limit_demands(limit, mva, second_min):
     # The second section draws 1.8 MW at first, and the first one 1.8, 1.4 and then 1 MW.
     net = field((1,), (1,), km=0.01, n_steps=None, emergency_loading_percent=130, **SURGE)
@@ -105,13 +108,13 @@ def ring(tie_ka=10.0, **settings):
 
 @pytest.mark.parametrize(
     ("tie_mva", "repair_min", "settings", "minutes"),
-    [(5, 120, {}, 31), (5, 120, {"fault_isolation_min": 50}, 50), (0.4, 120, {}, 120), (5, 45, {}, 45)],
+    [slow(5, 120, {}, 31), (5, 120, {"fault_isolation_min": 50}, 50), (0.4, 120, {}, 120), slow(5, 45, {}, 45)],
     ids=["through the tie", "after isolating the fault", "not beyond its rating", "not for a short wait"],
 )
 def test_a_tie_supplies_round_damage_within_its_limits(tie_mva, repair_min, settings, minutes):
     net = ring(tie_mva * KA, **settings)
     dark = dark_min(net, outage(30, damage={"switch[0]": repair_min}))
-    assert dark == pytest.approx([minutes + (minutes < repair_min), 30])
+    assert dark == pytest.approx([minutes + 1 if minutes < repair_min else minutes, 30])
     assert net.res_bs_return.opens_switch.dropna().tolist() == ([2] if minutes < repair_min else [])
     carry_out(net, "only")
 
@@ -158,14 +161,13 @@ def test_a_load_is_not_switched_on_for_less_than_its_interruption_costs(cost_min
     assert served_mw(net)[0] == pytest.approx(first_mw)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("switchable", [False, True])
 def test_without_foresight_critical_load_stays_on_through_an_unlikely_outage(switchable):
     # An hour of the other load would be worth 1.5, and the 0.3 MWh that the clinic then lacks only 0.05 times 6.
     net = equip(field((0.1, 0.3), n_steps=10, step_min=60), [(1, 2, 1)], [0])
     net.load["switchable"] = [switchable, True]
     scenarios = [bs.Scenario("short", 0.95, 60), bs.Scenario("long", 0.05, 480)]
-    assert dark_min(net, scenarios, foresight=False, gap=0.01, time_limit_s=20) == pytest.approx([2, 60, 2, 480])
+    assert dark_min(net, scenarios, foresight=False, gap=0.01) == pytest.approx([2, 60, 2, 480])
 
 
 def test_no_source_starts_before_the_switches_are_open():
@@ -205,8 +207,7 @@ def losses(net, scenario):
     return net.res_bs_load[net.res_bs_load.scenario == scenario].set_index(["element_type", "element"])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(5))
+@pytest.mark.parametrize("seed", seeds(5, quick=1))
 def test_adding_a_scenario_changes_no_other_baseline(seed):
     net, (first, _) = random_case(seed)
     alone, beside = without_sources(net), without_sources(net)
@@ -223,14 +224,14 @@ def test_a_change_on_one_feeder_leaves_the_return_of_another(seed):
     bs.configure(net, grid_mva=None)
     # The added feeder is healthy, then weak, then beyond collapse, and then faulted.
     for km, mw, faulted in ((1, 0.1, False), (20, rng.uniform(1, 2), False), (60, 9, False), (1, 0.1, True)):
-        own = without_sources(net)
-        end = pp.create_bus(own, 10.0)
-        line = add_line(own, own.ext_grid.bus[0], end, km, 0.05)
-        pp.create_switch(own, own.ext_grid.bus[0], line, "l")
-        add_load(own, end, mw)
+        changed = without_sources(net)
+        end = pp.create_bus(changed, 10.0)
+        line = add_line(changed, changed.ext_grid.bus[0], end, km, 0.05)
+        pp.create_switch(changed, changed.ext_grid.bus[0], line, "l")
+        add_load(changed, end, mw)
         damage = {f"line[{line}]": 200} if faulted else {}
-        solve(bs.restore, own, [replace(scenarios[1], probability=1, damage=damage)])
-        found.append(own.res_bs_load.query("element_type == 'asymmetric_load'").dark_min.tolist())
+        solve(bs.restore, changed, [replace(scenarios[1], probability=1, damage=damage)])
+        found.append(changed.res_bs_load.query("element_type == 'asymmetric_load'").dark_min.tolist())
     assert found[1:] == [pytest.approx(found[0])] * 3
 
 
@@ -240,7 +241,8 @@ def test_no_load_is_dark_for_longer_with_equipment_than_a_handover_takes(seed):
     net, scenarios = random_case(seed)
     today = without_sources(net)
     solve(bs.restore, today, scenarios)
-    solve(bs.allocate, net, scenarios, gap=0.2, time_limit_s=5)
+    solve(bs.allocate, net, scenarios, gap=0.2)
+    assert_not_idle(net.res_bs_action.action.str.startswith("start_").any())
     # Each section on a load's way from the grid may have a handover.
     allowed_min = net.blackstart["settings"]["switching_min"] * (len(net.segment) - 1)
     assert (net.res_bs_load.dark_min <= today.res_bs_load.dark_min + allowed_min + 1e-6).all()
@@ -248,11 +250,10 @@ def test_no_load_is_dark_for_longer_with_equipment_than_a_handover_takes(seed):
         carry_out(net, scenario.name)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(5))
+@pytest.mark.parametrize("seed", seeds(5, quick=1))
 def test_an_outage_of_no_length_gains_nothing(seed):
     net, (_, scenario) = random_case(seed)
     bs.configure(net, rules="paper" if seed % 5 == 4 else "field", grid_mva=None)
-    solve(bs.allocate, net := without_sources(net), outage(0, load=scenario.load), gap=0.2, time_limit_s=5)
+    solve(bs.allocate, net := without_sources(net), outage(0, load=scenario.load), gap=0.2)
     assert (net.res_bs_load[["dark_min", "baseline_dark_min"]] == 0).all(axis=None)
     assert bs.business_case(net).loc["outage_cost"].tolist() == [0, 0]

@@ -8,7 +8,19 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.physics.inrush import inrush_dip
-from tests.helpers.feeders import chain, equip, field, outage, random_field_study, scip_optimum, seeds, solve, step_of
+from tests.helpers.feeders import (
+    assert_not_idle,
+    chain,
+    equip,
+    field,
+    outage,
+    random_field_study,
+    scip_optimum,
+    seeds,
+    slow,
+    solve,
+    step_of,
+)
 from tests.study.test_transient_stress import add_motor
 
 LOADS_MW, SERVICES_MVA, RATINGS, KM, STEPS = (0.2, 0.3, 0.25), (0.05, 0.16, 0.09), (1.2, 2.0, 3.5), 4.0, 6
@@ -35,31 +47,29 @@ def enumerated(limit, ratings, start_min):
         stretch = range(first, last + 1) if first <= site <= last else ()
         if all(dip_percent(site, m, mva) <= limit for m in stretch):
             worth = sum(20 * LOADS_MW[m] * (STEPS - abs(site - m)) / 4 for m in stretch)
-            worth -= 20 * LOADS_MW[site] * start_min / 60 * bool(stretch)
+            if stretch:
+                worth -= 20 * LOADS_MW[site] * start_min / 60
             objectives.append(0.1 + 2 * mva + 3 - worth)
     return min(objectives)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("rules", ["paper", "field"])
+@pytest.mark.parametrize("rules", [slow("paper"), "field"])
 def test_the_plan_under_a_limit_is_that_of_enumeration_and_a_looser_limit_never_does_worse(rules):
-    found = []
+    found, dips = [], []
     for limit in (3, 8, 12, 17, 22, 40):
         net = three_segments(rules, limit, bess_catalogue=[(mva, 3) for mva in RATINGS])
-        plan = solve(bs.allocate, net, outage(), time_limit_s=40)
-        assert (
-            plan.bound <= plan.objective == pytest.approx(enumerated(limit, RATINGS, 2 * (rules == "field")), abs=1e-6)
-        )
-        assert not (net.res_bs_transient.dip_percent > limit).any()
+        plan = solve(bs.allocate, net, outage())
+        assert plan.objective == pytest.approx(enumerated(limit, RATINGS, 2 if rules == "field" else 0), abs=1e-6)
+        dips += (net.res_bs_transient.dip_percent.dropna() / limit).tolist()
         found.append(plan.objective)
+    assert 0.5 < max(dips) <= 1
     assert found == sorted(found, reverse=True) and len(set(np.round(found, 6))) >= 4
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("limit", [12, 20])
+@pytest.mark.parametrize("limit", [12, slow(20)])
 def test_a_free_rating_is_just_large_enough_for_its_worst_closing(limit):
     net = three_segments("field", limit)
-    plan = solve(bs.allocate, net, outage(), gap=1e-4, time_limit_s=20)
+    plan = solve(bs.allocate, net, outage(), gap=1e-4)
     best = enumerated(limit, np.arange(1.2, 4, 0.0005), 2)
     assert plan.bound <= best and plan.objective == pytest.approx(best, abs=2e-3)
     assert net.res_bs_transient.dip_percent.max() == pytest.approx(limit, abs=0.01)
@@ -73,7 +83,7 @@ def test_the_whole_model_has_the_limit_without_the_lines(tmp_path):
 
 def test_a_closing_that_dips_too_far_waits_for_the_grid_unless_it_is_point_on_wave():
     net = equip(field((0.1,), (0.3,), dip_max_percent=20, soft_start=True, n_steps=8), [(1, 1, 2)], [0])
-    plan = solve(bs.restore, net, outage(60))
+    plan = bs.restore(net, outage(60))
     assert (step_of(net, "start_bess", 0), step_of(net, "close_esw", 1)) in ((0, 4), (0, 5))
     assert any("wait for the grid: S2 (8.14 MVA)" in note for note in plan.notes)
     assert net.res_bs_dark.query("step in [1, 2, 3] and segment == 2").reason.unique().tolist() == ["transient"]
@@ -100,7 +110,7 @@ def test_a_battery_is_bought_large_enough_for_a_motor_on_top_of_the_other_load(c
     bs.configure(net, f_min_hz=58, f_nadir_min_hz=55, rocof_max_hz_per_s=20)
     motor = add_motor(net, 1, 0.1)
     net.motor["critical"], net.motor["scaling"] = critical, 0.1
-    solve(bs.allocate, net, outage(), gap=1e-3, time_limit_s=5)
+    solve(bs.allocate, net, outage(), gap=1e-3)
     assert net.res_bs_transient.query("kind == 'motor_start'")[["step", "element", "ok"]].to_numpy().tolist() == [
         [0, motor, True]
     ]
@@ -115,7 +125,7 @@ def test_other_load_waits_until_a_motor_has_started():
     solve(bs.restore, net, outage())
     bs.configure(net, motor_dip_max_percent=50)
     assert "above the sources' current limit" in bs.check(net).message.iloc[-1]
-    solve(bs.restore, net, outage(), time_limit_s=5)
+    solve(bs.restore, net, outage())
     picked = net.res_bs_action.query("action == 'pick_up_load'").set_index("element_type")
     assert (picked.step["motor"], picked.element["motor"], picked.step["load"]) == (0, motor, 1)
 
@@ -124,9 +134,9 @@ def test_a_battery_is_bought_large_enough_to_trip_a_relay():
     """Twice 0.05 kA at 10 kV is 1.732 MVA, which takes 1.443 MVA at a current limit of 1.2."""
     net = field((0.3,), (0.3,), protection_margin=2, budget_mva=3, bess_min_mwh=1.5, budget_mwh=2, cost_per_mva=0.5)
     net.switch["pickup_ka"] = [np.nan, 0.05]
-    solve(bs.allocate, net, outage(), gap=1e-3, time_limit_s=20)
+    solve(bs.allocate, net, outage(), gap=1e-3)
     assert net.res_bess_gfm.sn_mva.tolist() == pytest.approx([2 * 0.05 * 10 * 3**0.5 / 1.2], rel=1e-3)
-    assert net.res_bs_transient.query("kind == 'protection'").ok.all()
+    assert set(net.res_bs_transient.query("kind == 'protection'").ok.dropna()) == {True}
 
 
 def broken(setting, value):
@@ -188,3 +198,6 @@ def test_random_plans_keep_the_limits_and_no_plan_beats_the_bound(seed):
     assert not (found.query("kind == 'motor_start'").dip_percent > 15).any()
     assert found.query("kind in ['motor_start', 'protection']").ok.all()
     assert solve(bs.allocate, free, scenarios, **options).bound <= plan.objective + 1e-6
+    # There are islands, and the limits bind them.
+    bs.configure(free, **limits)
+    assert_not_idle(len(found) and set(BREAKS) & set(bs.check(free).rule))

@@ -18,10 +18,10 @@ from pp_blackstart.study.transients.apparatus import Nameplate
 from pp_blackstart.study.transients.events import Closing, Fault, MotorStart, SourceStart
 from pp_blackstart.study.transients.stress import NO_FIGURES, TransientCalculator
 from pp_blackstart.support.dss_engine import private_engine
-from tests.helpers.feeders import add_line, add_load, add_trafo, field, random_study, seeds
+from tests.helpers.feeders import add_line, add_load, add_trafo, assert_not_idle, field, random_study, seeds
 from tests.inputs.opendss.test_import import write
 
-# Of a kilometre of the helpers' line at 10 kV, on 1 MVA.
+# The impedance of a kilometre of `add_line`'s line at 10 kV, on 1 MVA.
 KM = 0.003 + 0.004j
 UNLIMITED = Nameplate(current_limit_pu=1e3)
 
@@ -34,9 +34,9 @@ def stress_of(net, switches=None, **settings):
     )
 
 
-def source(stress, bus, mva, nameplate=None, **others):
-    at = next(k for k, own in enumerate(stress.feeder.buses) if own.index == bus)
-    return Battery(at, mva, 1.0, stress.settings.controller, nameplate=nameplate or Nameplate(), **others)
+def source(calculator, bus, mva, nameplate=None, **others):
+    at = next(k for k, node in enumerate(calculator.feeder.buses) if node.index == bus)
+    return Battery(at, mva, 1.0, calculator.settings.controller, nameplate=nameplate or Nameplate(), **others)
 
 
 def add_motor(net, bus, mw, **columns):
@@ -44,36 +44,36 @@ def add_motor(net, bus, mw, **columns):
 
 
 def test_a_start_and_a_closing_by_hand():
-    stress = stress_of(field((0.04,), (0.02,), (0.08,), km=5))
-    one, two = source(stress, 1, 0.5), source(stress, 2, 1.5)
+    calculator = stress_of(field((0.04,), (0.02,), (0.08,), km=5))
+    one, two = source(calculator, 1, 0.5), source(calculator, 2, 1.5)
     # 2.5 times the load, over twice 2 %, is five times this rating.
-    assert stress.evaluate([one], [], SourceStart(1))[:3] == pytest.approx(
+    assert calculator.evaluate([one], [], SourceStart(1))[:3] == pytest.approx(
         (0.6154, 32.31, 4.286 * 0.5 * 0.08165), rel=1e-3
     )
     x = 0.02 + 1 / (1 / (0.3 + 0.02) + 1 / 0.1)
-    assert stress.evaluate([one, two], [1], Closing(2, 3)).dip_percent == pytest.approx(
+    assert calculator.evaluate([one, two], [1], Closing(2, 3)).dip_percent == pytest.approx(
         100 * inrush_dip(5, x, 1.5, 2.4)
     )
-    apart = stress.evaluate([one, two], [], Closing(2, 3))
-    assert apart == stress.evaluate([two], [2], Closing(2, 3))
+    apart = calculator.evaluate([one, two], [], Closing(2, 3))
+    assert apart == calculator.evaluate([two], [2], Closing(2, 3))
     assert apart.dip_percent == pytest.approx(100 * inrush_dip(5, 0.12, 1.5, 1.8))
     with pytest.raises(ValueError, match="No source reaches"):
-        stress.evaluate([one], [], Closing(2, 3))
+        calculator.evaluate([one], [], Closing(2, 3))
 
 
 def test_a_soft_start_frees_its_own_segment_alone_and_a_generator_has_no_clamp():
-    stress = stress_of(field((0.024,), (0.024,), km=0), soft_start=True)
-    soft, hard = source(stress, 1, 1), source(stress, 1, 1, Nameplate(soft_start=False))
-    assert stress.evaluate([soft], [], SourceStart(1)).dip_percent == 0
-    assert stress.evaluate([soft], [], SourceStart(1)).current_ka == pytest.approx(
-        stress.evaluate([hard], [], SourceStart(1)).current_ka / 3
+    calculator = stress_of(field((0.024,), (0.024,), km=0), soft_start=True)
+    soft, hard = source(calculator, 1, 1), source(calculator, 1, 1, Nameplate(soft_start=False))
+    assert calculator.evaluate([soft], [], SourceStart(1)).dip_percent == 0
+    assert calculator.evaluate([soft], [], SourceStart(1)).current_ka == pytest.approx(
+        calculator.evaluate([hard], [], SourceStart(1)).current_ka / 3
     )
-    assert stress.evaluate([soft], [], Closing(1, 2)).dip_percent == pytest.approx(15.40, abs=0.01)
-    engine = source(stress, 1, 1, Nameplate(1.0, 0.15), table="gen_gfm")
-    assert stress.evaluate([engine], [], SourceStart(1)).dip_percent == pytest.approx(
+    assert calculator.evaluate([soft], [], Closing(1, 2)).dip_percent == pytest.approx(15.40, abs=0.01)
+    engine = source(calculator, 1, 1, Nameplate(1.0, 0.15), table="gen_gfm")
+    assert calculator.evaluate([engine], [], SourceStart(1)).dip_percent == pytest.approx(
         100 * unclamped_dip(1.5, 0.15, 1.5)
     )
-    assert stress.nameplate_of(source(stress, 1, 1, table="gen_gfm"))[:2] == (3, 0.25)
+    assert calculator.nameplate_of(source(calculator, 1, 1, table="gen_gfm"))[:2] == (3, 0.25)
 
 
 def test_motors_that_start_together_share_only_their_common_path():
@@ -82,15 +82,17 @@ def test_motors_that_start_together_share_only_their_common_path():
     add_line(net, 1, near, 10), add_line(net, 1, far, 20)
     add_motor(net, near, 0.1), add_motor(net, far, 0.2), add_motor(net, far, 0.3)
     net.motor["switchable"] = [False, False, True]
-    stress = stress_of(net)
-    own, (together, single) = [source(stress, 1, 3)], stress.motor_starts
+    calculator = stress_of(net)
+    sources, (together, single) = [source(calculator, 1, 3)], calculator.motor_starts
     drop = 0.5 * 0.05 + 1.0 * abs(0.05j + 20 * KM)
-    figures = stress.evaluate(own, [], together)
+    figures = calculator.evaluate(sources, [], together)
     assert (figures.dip_percent, figures.motor.pn_mech_mw) == pytest.approx((100 * drop / (1 + drop), 0.2))
     drop = 1.5 * abs(0.05j + 20 * KM)
-    assert stress.evaluate(own, [], single).dip_percent == pytest.approx(100 * drop / (1 + drop))
-    assert stress.evaluate([source(stress, 1, 0.5)], [], single).dip_percent == pytest.approx(100 * (1 - 0.6 / 1.5))
-    assert stress.evaluate(own, [], MotorStart(0)) is stress.evaluate(own, [], Fault(1)) is NO_FIGURES
+    assert calculator.evaluate(sources, [], single).dip_percent == pytest.approx(100 * drop / (1 + drop))
+    assert calculator.evaluate([source(calculator, 1, 0.5)], [], single).dip_percent == pytest.approx(
+        100 * (1 - 0.6 / 1.5)
+    )
+    assert calculator.evaluate(sources, [], MotorStart(0)) is calculator.evaluate(sources, [], Fault(1)) is NO_FIGURES
 
 
 def short_circuit(net, sources, bus):
@@ -106,16 +108,16 @@ def short_circuit(net, sources, bus):
 
 @pytest.mark.parametrize(("sites", "within"), [([(1, 2)], 1e-9), ([(2, 2), (2, 1)], 1e-9), ([(1, 2), (2, 1)], 0.04)])
 def test_fault_currents_agree_with_calc_sc(sites, within):
-    stress = stress_of(net := field((0.1,), (0.1,), (0.1,), (0.1,), km=4))
-    figures = stress.least_fault([source(stress, *site, UNLIMITED) for site in sites], [1, 2, 3], Fault(1))
+    calculator = stress_of(net := field((0.1,), (0.1,), (0.1,), (0.1,), km=4))
+    figures = calculator.least_fault([source(calculator, *site, UNLIMITED) for site in sites], [1, 2, 3], Fault(1))
     assert figures.bus == 4
     expected = short_circuit(net, [(bus, mva / 0.15) for bus, mva in sites], 4)
     assert figures.current_ka == pytest.approx(expected, rel=within)
 
 
 def test_a_limited_source_agrees_with_calc_sc_at_its_terminals():
-    stress = stress_of(net := field((0.1,)))
-    found = stress.least_fault([source(stress, 1, 2)], [], Fault(1)).current_ka
+    calculator = stress_of(net := field((0.1,)))
+    found = calculator.least_fault([source(calculator, 1, 2)], [], Fault(1)).current_ka
     assert found == pytest.approx(short_circuit(net, [(1, 2.4)], 1))
 
 
@@ -135,8 +137,10 @@ new line.spur phases=1 bus1=hub.2 bus2=end.2 rmatrix=[0.9] xmatrix=[0.7] cmatrix
     head = "new circuit.c basekv=11 bus1=grid mvasc3=1e6 mvasc1=1e6\nnew line.gate bus1=grid bus2=site switch=yes"
     rest = "new load.x phases=1 bus1=end.2 kv=6.35 kw=9\nnew fuse.f monitoredobj=line.spur ratedcurrent=40\n"
     net = bs.from_opendss(write(tmp_path, head + lines + rest + "set voltagebases=[11]\ncalcv"))
-    stress = stress_of(net)
-    figures = stress.evaluate([source(stress, net.bus.index[net.bus.name == "site"][0], 2, UNLIMITED)], [], Fault(1))
+    calculator = stress_of(net)
+    figures = calculator.evaluate(
+        [source(calculator, net.bus.index[net.bus.name == "site"][0], 2, UNLIMITED)], [], Fault(1)
+    )
     # The fuse's curve begins at twice its rating.
     assert figures[:3:2] == pytest.approx((2 * 0.08 / expected - 1, expected), rel=1e-4)
 
@@ -145,13 +149,15 @@ def test_a_device_sees_its_own_zone_and_the_sources_behind_it():
     net = field((0.1,), (0.1,), (0.1,), (0.1,), km=10)
     add_trafo(net, 2, low := pp.create_bus(net, 0.4), 0.05), add_load(net, low, 0.01)
     net.switch["pickup_ka"] = [0.5, 0.05, np.nan, 0.02]
-    stress = stress_of(net)
+    calculator = stress_of(net)
 
     def seen(sources, closed):
-        found = stress.protection(sources, closed, Fault(1))
-        return {own.zone.placed.device.index: (own.bus, round(own.current_ka * math.sqrt(300), 4)) for own in found}
+        found = calculator.protection(sources, closed, Fault(1))
+        return {
+            sight.zone.placed.device.index: (sight.bus, round(sight.current_ka * math.sqrt(300), 4)) for sight in found
+        }
 
-    strong = source(stress, 1, 3, UNLIMITED)
+    strong = source(calculator, 1, 3, UNLIMITED)
     assert seen([strong], []) == {}
     assert seen([strong], [1]) == {1: (2, round(1 / abs(0.05j + 10 * KM), 4))}
     assert seen([strong], [1, 2, 3]) == {
@@ -159,29 +165,35 @@ def test_a_device_sees_its_own_zone_and_the_sources_behind_it():
         3: (4, round(1 / abs(0.05j + 30 * KM), 4)),
     }
     # A fault on either side has only the current from the other.
-    assert seen([source(stress, 1, 2), source(stress, 3, 1)], [1, 2, 3]) == {1: (1, 1.2), 3: (4, 3.6)}
+    assert seen([source(calculator, 1, 2), source(calculator, 3, 1)], [1, 2, 3]) == {1: (1, 1.2), 3: (4, 3.6)}
 
 
 def test_parallel_lines_share_a_fault():
     net = field((0.1,), (0.1,))
     pp.create_switch(net, 1, add_line(net, 1, 2, 3), "l")
     net.switch["pickup_ka"] = [np.nan, 0.01, 0.01]
-    stress = stress_of(net)
-    currents = [own.current_ka * math.sqrt(300) for own in stress.protection([source(stress, 1, 1)], [1], Fault(1))]
+    calculator = stress_of(net)
+    currents = [
+        sight.current_ka * math.sqrt(300) for sight in calculator.protection([source(calculator, 1, 1)], [1], Fault(1))
+    ]
     assert currents == pytest.approx([0.9, 0.3])
 
 
 def random_case(seed):
-    """A stress, sources of all kinds, the links of their island, and every event that it can have."""
+    """A calculator, sources of all kinds, the links of their island, and every event that it can have."""
     (net, _), rng = random_study(seed, most_segments=6), np.random.default_rng([seed, 2])
     for bus in rng.choice(net.bus.index[1:], 4):
         add_motor(net, bus, rng.uniform(0.005, 0.1))
     net.motor["critical"] = rng.random(4) < 0.7
     net.switch["pickup_ka"] = rng.choice([np.nan, 0.01, 0.1], len(net.switch))
     net.switch["point_on_wave"] = rng.random(len(net.switch)) < 0.2
-    stress = stress_of(net, dip_max_percent=rng.uniform(5, 40), motor_dip_max_percent=rng.uniform(5, 30))
-    links, segments = stress.feeder.links, stress.feeder.segments
-    island, closed, closings = [int(rng.choice([m for m, own in enumerate(segments) if not own.is_grid]))], [], []
+    calculator = stress_of(net, dip_max_percent=rng.uniform(5, 40), motor_dip_max_percent=rng.uniform(5, 30))
+    links, segments = calculator.feeder.links, calculator.feeder.segments
+    island, closed, closings = (
+        [int(rng.choice([m for m, segment in enumerate(segments) if not segment.is_grid]))],
+        [],
+        [],
+    )
     for e in rng.permutation(3 * len(links)) % len(links):
         dead = set(links[e].segments) - set(island)
         if len(dead) == 1 and not segments[m := dead.pop()].is_grid:
@@ -191,37 +203,45 @@ def random_case(seed):
                 closings.append(Closing(int(e), m))
     sources = [
         Battery(
-            int(rng.choice(segments[m].sites)), 10 ** rng.uniform(-1, 1), 1, stress.settings.controller,
+            int(rng.choice(segments[m].sites)), 10 ** rng.uniform(-1, 1), 1, calculator.settings.controller,
             table=str(rng.choice(["bess_gfm", "gen_gfm"])),
             nameplate=Nameplate(rng.uniform(1, 4), rng.uniform(0.05, 0.4), None, rng.random() < 0.2),
         )
         for m in rng.choice(island, rng.integers(1, 5))
     ]  # fmt: skip
-    events = [SourceStart(stress.feeder.buses[sources[0].bus].segment), Fault(island[0])]
-    events += [own for own in closings if own.segment not in island]
-    return stress, sources, closed, events + [own for own in stress.motor_starts if own.segment in island], rng
+    events = [SourceStart(calculator.feeder.buses[sources[0].bus].segment), Fault(island[0])]
+    events += [closing for closing in closings if closing.segment not in island]
+    return (
+        calculator,
+        sources,
+        closed,
+        events + [start for start in calculator.motor_starts if start.segment in island],
+        rng,
+    )
 
 
-@pytest.mark.parametrize("seed", seeds(25))
+@pytest.mark.parametrize("seed", seeds(25, quick=5))
 def test_no_rating_makes_an_event_worse_and_the_bound_is_below_the_need(seed):
-    stress, sources, closed, events, rng = random_case(seed)
-    for event in events:
-        excess = stress.evaluate(sources, closed, event).excess
-        assert stress.evaluate(sources[::-1], closed, event).excess == pytest.approx(excess)
-        for k, own in enumerate(sources):
-            grown = [*sources[:k], replace(own, sn_mva=own.sn_mva * 10 ** rng.uniform(0, 2)), *sources[k + 1 :]]
-            assert stress.evaluate(grown, closed, event).excess <= excess + 1e-9
-        needed, total = stress.needed_mva(sources, closed, event), sum(own.sn_mva for own in sources)
-        assert stress.lower_bound_mva(sources, event, closed) <= needed
+    calculator, sources, closed, events, rng = random_case(seed)
+    needs = [calculator.needed_mva(sources, closed, event) for event in events]
+    assert_not_idle(any(0 < needed < math.inf for needed in needs))
+    for event, needed in zip(events, needs, strict=True):
+        excess = calculator.evaluate(sources, closed, event).excess
+        assert calculator.evaluate(sources[::-1], closed, event).excess == pytest.approx(excess)
+        for k, unit in enumerate(sources):
+            grown = [*sources[:k], replace(unit, sn_mva=unit.sn_mva * 10 ** rng.uniform(0, 2)), *sources[k + 1 :]]
+            assert calculator.evaluate(grown, closed, event).excess <= excess + 1e-9
+        total = sum(unit.sn_mva for unit in sources)
+        assert calculator.lower_bound_mva(sources, event, closed) <= needed
         assert (needed <= total) == (excess <= 0)
         for factor in (1.0001, 0.9999) if 0 < needed < math.inf else ():
-            scaled = [replace(own, sn_mva=own.sn_mva * needed / total * factor) for own in sources]
-            assert (stress.evaluate(scaled, closed, event).excess <= 0) == (factor > 1)
-    each = [own.excess for own in stress.protection(sources, closed, events[1]) if not math.isnan(own.excess)]
-    assert stress.evaluate(sources, closed, events[1]).excess == pytest.approx(max(each, default=-math.inf))
-    copy = pickle.loads(pickle.dumps(stress))
+            scaled = [replace(unit, sn_mva=unit.sn_mva * needed / total * factor) for unit in sources]
+            assert (calculator.evaluate(scaled, closed, event).excess <= 0) == (factor > 1)
+    each = [sight.excess for sight in calculator.protection(sources, closed, events[1]) if not math.isnan(sight.excess)]
+    assert calculator.evaluate(sources, closed, events[1]).excess == pytest.approx(max(each, default=-math.inf))
+    copy = pickle.loads(pickle.dumps(calculator))
     assert [copy.evaluate(sources, closed, e).excess for e in events] == [
-        stress.evaluate(sources, closed, e)[0] for e in events
+        calculator.evaluate(sources, closed, e)[0] for e in events
     ]
 
 
@@ -230,16 +250,20 @@ def test_without_lines_the_bound_is_the_need(percent, weight_for_each_mva):
     net = field((0.1,), (0.1,), km=0)
     add_motor(net, 2, 0.1)
     net.switch["pickup_ka"] = [np.nan, 0.1]
-    stress = stress_of(net, dip_max_percent=percent)
-    own = [source(stress, 1, 1)]
-    assert 6.25 / stress.lower_bound_mva(own, SourceStart(1)) == pytest.approx(weight_for_each_mva, abs=0.005)
-    for event in (SourceStart(1), Closing(1, 2), *stress.motor_starts, Fault(1)):
-        assert 0 < stress.lower_bound_mva(own, event, [1]) == pytest.approx(stress.needed_mva(own, [1], event))
+    calculator = stress_of(net, dip_max_percent=percent)
+    sources = [source(calculator, 1, 1)]
+    assert 6.25 / calculator.lower_bound_mva(sources, SourceStart(1)) == pytest.approx(weight_for_each_mva, abs=0.005)
+    for event in (SourceStart(1), Closing(1, 2), *calculator.motor_starts, Fault(1)):
+        assert (
+            0
+            < calculator.lower_bound_mva(sources, event, [1])
+            == pytest.approx(calculator.needed_mva(sources, [1], event))
+        )
 
 
 def test_only_the_growing_sources_count_in_the_need():
-    stress = stress_of(field((0.1,)))
-    pair = [source(stress, 1, 1), source(stress, 1, 5)]
-    whole = stress.needed_mva(pair, [], SourceStart(1))
-    assert stress.needed_mva(pair, [], SourceStart(1), growing=[1]) == pytest.approx(whole - 1)
-    assert stress.needed_mva(pair, [], SourceStart(1), growing=[0]) == 0
+    calculator = stress_of(field((0.1,)))
+    pair = [source(calculator, 1, 1), source(calculator, 1, 5)]
+    whole = calculator.needed_mva(pair, [], SourceStart(1))
+    assert calculator.needed_mva(pair, [], SourceStart(1), growing=[1]) == pytest.approx(whole - 1)
+    assert calculator.needed_mva(pair, [], SourceStart(1), growing=[0]) == 0

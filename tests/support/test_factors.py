@@ -29,7 +29,7 @@ def test_a_singular_matrix_is_refused():
 
 
 def test_what_a_task_has_stored_is_freed_on_the_thread_that_made_it():
-    """Otherwise SciPy never frees the factors. The store is part of a cycle, as a planner's is."""
+    """Otherwise SciPy never frees the factors. The store is part of a cycle, as a walker's is."""
     made, freed = [], []
 
     def task(_clock):
