@@ -16,6 +16,9 @@ from pp_blackstart.study.risk import Risk
 from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import random_field_study
 
+# In the studies of these seeds from `random_equipped_study`, the plans have no island.
+SEEDS_WITHOUT_AN_ISLAND = (0, 2, 5, 7, 10, 13, 18, 19, 20, 22)
+
 
 def study_of(net, scenarios, foresight=True):
     return prepare_study(working_copy(net, buying=False), scenarios, buying=False, foresight=foresight)[0]

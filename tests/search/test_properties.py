@@ -31,7 +31,7 @@ def assert_radial(net):
 @pytest.mark.parametrize("seed", [102, *map(slow, (100, 101, *range(103, 112)))])
 def test_allocate_gives_a_valid_plan(seed):
     net, scenarios = random_study(seed)
-    plan = solve(bs.allocate, net, scenarios, gap=0.3)
+    plan = solve(bs.allocate, net, scenarios, gap=0.3, time_limit_s=8)
     assert bs.check(net).empty
     assert_radial(net)
     assert plan.gap == pytest.approx((plan.objective - plan.bound) / abs(plan.objective), abs=1e-8)

@@ -228,7 +228,7 @@ def small_plan(**options):
 def test_threads_a_failing_executor_and_dask_give_the_same_small_plan(caplog):
     expected = small_plan(workers=1)
     assert small_plan(workers=3) == expected
-    options = {"n_workers": 1, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         assert small_plan(executor=client) == expected
         assert cluster.scheduler.n_tasks > 0

@@ -11,7 +11,14 @@ from pp_blackstart.search.walk.walker import Walker
 from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.validation.ac.replay import AcReplay
 from tests.helpers.feeders import assert_not_idle, equip, field, outage, seeds, served_mw, solve
-from tests.helpers.studies import exact_models, has_an_island, random_equipped_study, study_of, value_in
+from tests.helpers.studies import (
+    SEEDS_WITHOUT_AN_ISLAND,
+    exact_models,
+    has_an_island,
+    random_equipped_study,
+    study_of,
+    value_in,
+)
 
 
 def walker_for(net, scenarios, foresight=True):
@@ -24,7 +31,7 @@ def random_walker(seed):
     return Walker(random_equipped_study(seed), Shortcuts()), policy
 
 
-@pytest.mark.parametrize("seed", seeds(24, quick=3))
+@pytest.mark.parametrize("seed", seeds(24, quick=3, without=SEEDS_WITHOUT_AN_ISLAND))
 def test_the_model_accepts_a_walk_and_values_it_alike(seed):
     walker, policy = random_walker(seed)
     study, design = walker.study, walker.study.existing
@@ -38,7 +45,7 @@ def test_the_model_accepts_a_walk_and_values_it_alike(seed):
     assert_not_idle(has_an_island(study, compared))
 
 
-@pytest.mark.parametrize("seed", seeds(12, quick=3))
+@pytest.mark.parametrize("seed", seeds(12, quick=3, without=SEEDS_WITHOUT_AN_ISLAND))
 def test_a_walk_in_ac_holds_in_the_replay(seed):
     walker, policy = random_walker(seed)
     study, design = walker.study, walker.study.existing
