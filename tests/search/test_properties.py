@@ -14,7 +14,6 @@ from tests.helpers.studies import study_of
 
 def assert_radial(net):
     """By pandapower's tables alone: what is closed at the end of each scenario is a forest."""
-    assert (net.res_bs_action.element_type == "switch").any()
     for _, actions in net.res_bs_action.groupby("scenario"):
         graph = nx.MultiGraph()
         graph.add_nodes_from(net.segment.index)
@@ -51,6 +50,7 @@ def test_any_design_gives_a_valid_plan(seed):
     equip(net, batteries, net.switch.sample(frac=0.4, random_state=seed).index)
     plan = solve(bs.restore, net, scenarios, gap=0.03)
     assert bs.check(net).empty
+    assert (net.res_bs_action.element_type == "switch").any()
     assert_radial(net)
     assert plan.status == "gap_reached"
 

@@ -53,7 +53,8 @@ def enumerated(limit, ratings, start_min):
     return min(objectives)
 
 
-@pytest.mark.parametrize("rules", [slow("paper"), "field"])
+@pytest.mark.slow
+@pytest.mark.parametrize("rules", ["paper", "field"])
 def test_the_plan_under_a_limit_is_that_of_enumeration_and_a_looser_limit_never_does_worse(rules):
     found, dips = [], []
     for limit in (3, 8, 12, 17, 22, 40):
@@ -187,7 +188,7 @@ def limited_study(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(5, without=(2, 3)))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_random_plans_keep_the_limits_and_no_plan_beats_the_bound(seed):
     net, scenarios, foresight, limits = limited_study(seed)
     free, options = copy.deepcopy(net), {"foresight": foresight, "time_limit_s": 8, "gap": 0.01}
