@@ -10,7 +10,7 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart import api
-from tests.helpers.feeders import chain, equip, outage, solve
+from tests.helpers.feeders import chain, equip, outage, priced_study, solve
 from tests.helpers.paths import SAVED_NETS
 
 SCENARIOS = [bs.Scenario("007", 0.5, 30, load=[1 / 3] * 6), bs.Scenario("<b>Ünï</b>", 0.5, 1e9)]
@@ -38,6 +38,23 @@ def assert_same(first, second):
     assert first.blackstart == second.blackstart
 
 
+def test_without_options_the_three_calls_give_the_plan_by_hand():
+    """The battery starts after two minutes, and carries the clinic and the homes. The mill waits for the grid."""
+    net, scenarios = priced_study()
+    bought = bs.allocate(net, scenarios)
+    assert (bought.status, bought.verdict, bought.investment) == ("gap_reached", "buy", pytest.approx(250_000))
+    assert "Every step holds in an AC power flow." in str(bought)
+    assert net.res_bs_load.dark_min.tolist() == pytest.approx([2, 2, 60, 2, 2, 120])
+
+    assert bs.restore(net, scenarios).status == "gap_reached"
+    assert net.res_bs_load.dark_min.tolist() == pytest.approx([2, 2, 60, 2, 2, 120])
+
+    # After 30 minutes, the grid turns out to be back after 90 and not 120.
+    bs.replan(net, [bs.Scenario("long", 1, 90)], bs.state_at(net, "long", 2))
+    assert net.res_bs_scenario.unserved_critical_mwh.tolist() == pytest.approx([0])
+    assert bs.switching_order(net).query("action == 'synchronize and close'").time_min.tolist() == [90]
+
+
 def test_the_users_elements_stay_as_they_were(solved):
     net, before = solved[0], fresh()
     for table in ("switch", "load", "line", "ext_grid"):
@@ -62,8 +79,8 @@ def test_a_second_call_replaces_the_first_and_keeps_the_users_own(solved):
     bs.create_bess_gfm(net, 2, 0.5, 0.6, name="mine")
     solve(bs.allocate, net, outage(), gap=0.02)
     solve(bs.allocate, net, outage(), gap=0.02)
-    own = net.bess_gfm[~net.bess_gfm.planned]
-    assert net.storage.loc[own.storage, ["name", "bus", "sn_mva", "max_e_mwh"]].to_numpy().tolist() == [
+    owned = net.bess_gfm[~net.bess_gfm.planned]
+    assert net.storage.loc[owned.storage, ["name", "bus", "sn_mva", "max_e_mwh"]].to_numpy().tolist() == [
         ["mine", 2, 0.5, 0.6]
     ]
     assert len(net.storage) - 1 == len(net.bess_gfm) == len(net.ssw) == 2
@@ -100,6 +117,8 @@ def test_an_error_leaves_the_net_as_it_was(solved):
 
 
 def test_a_plan_that_breaks_a_rule_is_never_written(monkeypatch):
+    """The search is patched, since no input makes it break a rule."""
+
     def faulty(*arguments):
         answer = sound(*arguments)
         answer.solution.schedules[0].output[0, 0, 0] += 0.01
@@ -124,7 +143,6 @@ def test_a_solved_net_survives_json(solved):
     assert solve(bs.allocate, loaded, SCENARIOS, gap=0.02).objective == pytest.approx(solved[1].objective)
 
 
-@pytest.mark.slow
 def test_a_solved_net_opens_and_runs_without_the_plugin(solved, tmp_path):
     pp.to_json(solved[0], str(tmp_path / "net.json"))
     script = (

@@ -1,10 +1,10 @@
-"""The docs, and the tutorials say what the code does."""
+"""The docs and the tutorials say what the code does."""
 
 import ast
 import inspect
 import json
 import re
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 
 import matplotlib.pyplot as plt
 import pandapower as pp
@@ -17,6 +17,8 @@ from pp_blackstart.cli import main
 from pp_blackstart.model.build import extensive_form
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.study.settings import subjects
+from pp_blackstart.study.settings.defaults import resolve_settings
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.transients.apparatus import NAMEPLATE_COLUMNS
 from pp_blackstart.tables.schema import AC_TABLES, SCREENING_TABLES, TABLES
@@ -25,6 +27,7 @@ from tests.helpers.feeders import outage, random_study
 from tests.helpers.paths import ROOT
 
 NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
+assert NOTEBOOKS
 
 
 def test_the_model_page_tables_exactly_the_models_constraints():
@@ -54,12 +57,52 @@ def test_the_reference_names_every_call_setting_and_column():
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
 
 
+def test_each_subject_of_the_settings_has_a_section_that_tables_exactly_its_fields():
+    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    settings_part = page[page.index("\n## Settings\n") : page.index("\n## Tables\n")]
+    tabled = {}
+    for section in settings_part.split("\n### ")[1:]:
+        heading, text = section.split("\n", 1)
+        if "| Setting | Default | Meaning |" in text:
+            first_cells = re.findall(r"^\| (`.*?) \|", text, re.MULTILINE)
+            # The section "Loads and PV" is that of the class LoadsAndPv.
+            tabled[heading.title().replace(" ", "")] = sorted(re.findall(r"`(\w+)`", " ".join(first_cells)))
+    declared = {
+        name: sorted(field.name for field in fields(subject))
+        for name, subject in vars(subjects).items()
+        if is_dataclass(subject) and subject.__module__ == subjects.__name__
+    }
+    assert tabled == declared
+    assert sorted(name for names in declared.values() for name in names) == sorted(
+        field.name for field in fields(Settings)
+    )
+
+
+def test_each_setting_of_money_and_no_other_turns_money_on():
+    def resolved(**chosen):
+        return resolve_settings(chosen, load_mw=1, f_hz=60)
+
+    # Each setting is given at its default, or at this value where the default is None, which means "not given".
+    values = {name: value for name, value in vars(resolved()).items() if value is not None} | {
+        "n_steps": 4, "bess_catalogue": [(1, 1)], "critical_within_min": 30, "vm_min_pu": 0.9, "vm_max_pu": 1.1,
+        "grid_mva": 5, "emergency_loading_percent": 120, "budget_money": 1e6, "dip_max_percent": 20,
+        "motor_dip_max_percent": 15, "protection_margin": 2, "earthed": True,
+    }  # fmt: skip
+    assert set(values) == {field.name for field in fields(Settings)}
+    turning_on = {name for name, value in values.items() if resolved(**{name: value}).money}
+    assert turning_on == {field.name for field in fields(subjects.Money)}
+    assert [name for name in turning_on if resolved(money=False, **{name: values[name]}).money] == []
+    assert resolved(bess_catalogue=[(1, 1, 100_000)]).money
+
+
 @pytest.mark.parametrize("call", [bs.allocate, bs.sample_scenarios, bs.scenarios_from_series, bs.contingency_scenarios])
 def test_the_reference_gives_a_calls_defaults(call):
     page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     written = re.search(rf"`{call.__name__}\((.*?)\)`", page)[1]
     assert {name: ast.literal_eval(value) for name, value in re.findall(r"(\w+)=([^,]+)", written)} == {
-        name: own.default for name, own in inspect.signature(call).parameters.items() if own.default is not own.empty
+        name: parameter.default
+        for name, parameter in inspect.signature(call).parameters.items()
+        if parameter.default is not parameter.empty
     }
 
 
@@ -71,7 +114,7 @@ def test_the_reference_gives_the_generators_defaults():
 
 
 def run_examples(page, capsys):
-    """Runs a page's code, and returns what it printed. The page must show that too, but for the numbers."""
+    """Run a page's code, and return what it printed. The page must show that too, but for the numbers."""
 
     def shape(text):
         # The reasons for dark load are sorted by their numbers, and the status depends on the machine's speed.
@@ -81,15 +124,19 @@ def run_examples(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(encoding="utf-8"), re.DOTALL)
     for example, shown in blocks:
         exec(example, scope)
-        printed += (own := capsys.readouterr().out)
-        assert shape(own) == shape(shown)
+        printed += (output := capsys.readouterr().out)
+        assert shape(output) == shape(shown)
     return printed
 
 
-@pytest.mark.slow
 def test_the_readme_examples_run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert "Smart switches" in run_examples(ROOT / "README.md", capsys)
+    page = ROOT / "README.md"
+    printed, shown = run_examples(page, capsys), page.read_text(encoding="utf-8")
+    assert "Status: the requested gaps are proven" in printed
+    # Each of the two is within the default `benefit_gap` of the best.
+    benefit, shown_benefit = (float(re.search(r"Benefit ([\d.]+) over", text)[1]) for text in (printed, shown))
+    assert benefit == pytest.approx(shown_benefit, rel=0.05)
     assert (tmp_path / "plan.html").is_file()
 
 
@@ -110,21 +157,26 @@ def test_the_walkthrough_ends_in_a_report_that_names_the_critical_loads(capsys, 
         assert all(f"<td>{name}</td>" in text for name in ("Fire station", "Hospital", "Waterworks"))
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *NOTEBOOKS], ids=lambda p: p.name
-)
-def test_each_link_leads_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+def test_each_link_leads_somewhere():
+    links = [
+        (page, path, anchor)
+        for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *NOTEBOOKS)
+        for path, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8"))
+    ]
+    assert sum(bool(anchor) for _, _, anchor in links) > 50
+    for page, path, anchor in links:
         target = page.parent / path if path else page
-        assert target.exists(), path
+        assert target.exists(), (page.name, path)
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors, (page.name, path)
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_tutorial_holds_the_outputs_of_one_run_small_and_without_paths(notebook):
     cells = [cell for cell in json.loads(notebook.read_text(encoding="utf-8"))["cells"] if cell["cell_type"] == "code"]
+    assert cells
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
     for cell in cells:
         pictures = [

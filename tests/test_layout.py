@@ -62,6 +62,7 @@ def test_a_released_name_is_found_where_it_was(path, names):
         assert getattr(module, name) is getattr(bs, name)
 
 
+@pytest.mark.slow
 def test_a_released_path_works_as_the_first_import_of_a_program():
     program = "from pp_blackstart.show.report import write_report; from pp_blackstart.scenarios import files"
     run = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, encoding="utf-8", check=False)
@@ -93,6 +94,7 @@ def test_each_file_that_the_architecture_page_names_exists():
     assert [name for name in named if not any(path.endswith("/" + name.rstrip("/")) for path in existing)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "line", "complaint"),
     [

@@ -26,11 +26,11 @@ def test_totals(net):
     assert loads.filter(regex="^q_").to_numpy().sum() == pytest.approx(3.49 * 0.484)
     assert pv.filter(regex="^p_").to_numpy().sum() == pytest.approx(0.965)
     assert pv.filter(regex="^q_").to_numpy().sum() == pytest.approx(0.965 * 0.352)
+    assert len(bs.networks.ieee123_scenarios()) == 16
     winter = bs.networks.ieee123_scenarios()[-1]
     assert (winter.name, winter.outage_min, winter.probability) == ("winter_240", 255, pytest.approx(0.1637 / 4))
 
 
-@pytest.mark.slow
 @needs_reference
 def test_feeder_and_profiles_equal_the_reference(net):
     def read(name):
@@ -46,7 +46,9 @@ def test_feeder_and_profiles_equal_the_reference(net):
     branches.index = branches.from_bus + "-" + branches.to_bus
     assert set(net.switch.name) == set(branches.index[branches.switch == 1])
     lines = net.line.set_axis(names[net.line.from_bus].to_numpy() + "-" + names[net.line.to_bus].to_numpy())
-    for column in branches.filter(like="_ohm"):
+    impedances = branches.filter(like="_ohm").columns
+    assert len(impedances) == 12
+    for column in impedances:
         ohm = (lines[f"{column}_per_km"] * lines.length_km).reindex(branches.index, fill_value=0)
         assert ohm.to_numpy() == pytest.approx(branches[column].to_numpy(), abs=6e-7)
     for scenario in bs.networks.ieee123_scenarios():
@@ -66,7 +68,6 @@ def test_the_papers_design_is_restored_within_half_a_percent(net):
     assert net.res_bs_scenario.grid_tie_min.notna().all()
 
 
-@pytest.mark.slow
 def test_the_plan_goes_round_a_faulted_b6_over_the_tie(net):
     bus, switch, segment = (dict(zip(t.name, t.index, strict=True)) for t in (net.bus, net.switch, net.segment))
     equip(net, [(bus["47"], 3.0, 5.0)], [switch["150-149"]])

@@ -3,7 +3,9 @@
 import io
 import sys
 
+import geopandas as gpd
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import pp_blackstart as bs
@@ -25,7 +27,6 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.slow
 def test_from_files_to_a_verified_report(folder, capsys):
     (folder / "study.toml").write_text(
         'budget_mwh = 0.5\ncritical_loads = ["clinic"]\n[segments]\ncandidate_buses = [1]\n'
@@ -39,13 +40,18 @@ def test_from_files_to_a_verified_report(folder, capsys):
     assert "8 of 8 steps hold" in capsys.readouterr().out
     assert main(["report", "checked.json", "--order", "order.xlsx", "--gis", "plan.gpkg"]) == 0
     assert "runpp_3ph" in (folder / "report.html").read_text(encoding="utf-8")
+    assert set(pd.read_excel("order.xlsx", sheet_name=None)) == {"playbooks", "1 short", "2 long", "segments"}
+    assert gpd.read_file("plan.gpkg", layer="batteries").sn_mva.tolist() == pytest.approx(
+        net.res_bess_gfm.sn_mva.tolist()
+    )
+    assert main(["verify", "plan.json", "--engine", "opendss", "--out", "steps.csv"]) == 0
+    assert pd.read_csv("steps.csv").engine.tolist() == ["opendss"] * 8
     net.storage["sn_mva"] /= 5
     pp.to_json(net, "weak.json")
     assert main(["verify", "weak.json"]) == 3
     assert "is overloaded" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 def test_restore_takes_opendss_and_equipment_from_the_settings(folder):
     (folder / "feeder.dss").write_text(MODEL)
     (folder / "study.toml").write_text(
@@ -76,6 +82,10 @@ BAD = {
     "no such name": (["allocate", *SOLVE, "--settings", "study.toml"], 'critical_loads = ["school"]'),
     "above the first [table]": (["allocate", *SOLVE, "--settings", "study.toml"], "[segments]\nbudget_mwh = 1"),
     "[battery] takes bus, sn_mva": (["restore", *SOLVE, "--settings", "study.toml"], "[[battery]]\nbus = 1"),
+    "before there was a plan": (["allocate", *SOLVE, "--time-limit", "1e-6"], ""),
+    "benefit_gap must be": (["allocate", *SOLVE, "--benefit-gap", "-1"], ""),
+    "workers must be": (["allocate", *SOLVE, "--workers", "0"], ""),
+    "start cannot be used": (["allocate", *SOLVE, "--start", "net.json"], ""),
     "below bess_min_mwh": (["allocate", *SOLVE, "--settings", "study.toml"], "budget_mwh = 1e-4"),
 }
 
@@ -98,7 +108,6 @@ def test_json_that_is_no_net_is_refused(folder, capsys, text):
     assert "no pandapower net" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_the_demo_ends_by_pointing_to_its_report(tmp_path, capsys):
     out = tmp_path / "new" / "folder"
     assert main(["demo", "--out", str(out), "--quiet"]) == 0
@@ -117,8 +126,15 @@ def test_the_demo_ends_by_pointing_to_its_report(tmp_path, capsys):
 def test_the_demo_reports_a_bad_folder_in_one_line(tmp_path, capsys):
     (tmp_path / "file").write_text("kept")
     assert main(["demo", "--out", str(tmp_path / "file")]) == 1
-    assert capsys.readouterr().err.count("\n") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "exists" in line and "file" in line
     assert (tmp_path / "file").read_text() == "kept"
+
+
+def test_the_version_is_the_packages(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"pp-blackstart {bs.__version__}\n"
 
 
 def test_a_name_matches_however_its_accents_are_stored(folder):
@@ -129,10 +145,14 @@ def test_a_name_matches_however_its_accents_are_stored(folder):
     assert net.load.critical.tolist() == [False, True]
 
 
-@pytest.mark.parametrize("value", ["9" * 400, "9" * 5000, "[" * 5000], ids=len)
-def test_an_outlandish_setting_is_refused(folder, value):
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [("9" * 400, "too large"), ("9" * 5000, "digits"), ("[" * 5000, "recursion")],
+    ids=["beyond a float", "beyond an integer", "nested"],
+)
+def test_an_outlandish_setting_is_refused(folder, value, cause):
     (folder / "study.toml").write_text(f"budget_mva = {value}")
-    with pytest.raises(bs.BlackstartError, match=r"study\.toml"):
+    with pytest.raises(bs.BlackstartError, match=rf"study\.toml: .*{cause}"):
         apply_settings(chain((0.1,)), folder / "study.toml")
 
 

@@ -1,5 +1,6 @@
 """The state's file, and the commands that write it and plan from it."""
 
+import copy
 import csv
 
 import pandapower as pp
@@ -55,16 +56,19 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, text, complaint):
 
 def test_the_commands_go_from_a_plan_through_an_edited_file_to_a_new_order(net, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    net = copy.deepcopy(net)
+    net.switch.loc[0, "name"] = "=main"
     pp.to_json(net, "plan.json")
     assert main(["state", "plan.json", "--time", "30"]) == 1
     assert "Name one with --scenario" in capsys.readouterr().err
     assert main(["state", "plan.json", "--time", "30", "--scenario", "long"]) == 0
     path = tmp_path / "state.toml"
     path.write_text(path.read_text("utf-8").replace("# outage_min = 240", "outage_min = 120"), "utf-8")
-    assert main(["replan", "plan.json", "state.toml", "--order", "order.csv", "--quiet", "--gap", "0.2"]) == 0
+    assert main(["replan", "plan.json", "state.toml", "--order", "order.csv"]) == 0
     assert "was due at 90 min" in capsys.readouterr().out
     assert pp.from_json("replan.json").blackstart["scenarios"][0]["outage_min"] == 120
     with open("order.csv", encoding="utf-8-sig", newline="") as file:
-        assert not any(cell.startswith("=") for row in csv.reader(file) for cell in row)
+        cells = [cell for row in csv.reader(file) for cell in row]
+    assert "'=main" in cells and not any(cell.startswith("=") for cell in cells)
     assert main(["replan", "replan.json", "state.toml"]) == 1
     assert "is an input, and is not overwritten" in capsys.readouterr().err

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import chain, outage
+from tests.helpers.feeders import chain, outage, priced_study
 
 
-@pytest.mark.slow
 def test_the_values_of_the_stochastic_solution_and_of_information():
     # A step of the load is worth 1 and takes 0.0625 MWh, which cost 0.375. The battery's site and rating cost the rest.
     net = chain((0.2,), n_steps=4, cost_per_mwh=6, budget_mwh=2, budget_mva=2, require_grid_tie=False)
@@ -31,6 +30,23 @@ def test_the_values_of_the_stochastic_solution_and_of_information():
 def test_without_uncertainty_there_is_nothing_to_gain(more):
     result = bs.compare_designs(chain((0.2,), (0.1,), n_steps=3), outage(**more), gap=0, progress=False)
     assert result.value_of_stochastic_solution == pytest.approx([0] * 3, abs=1e-4)
+    assert result.designs.sn_mva.min() > 0
+
+
+@pytest.mark.slow
+def test_without_options_each_design_buys_the_battery_that_pays_in_its_scenarios():
+    """The equipment costs 32,376 a year. It saves about 40,000 in short outages, and more in long ones."""
+    result = bs.compare_designs(*priced_study())
+    assert result.designs[["design_for", "buses", "sn_mva"]].to_numpy().tolist() == [
+        [name, "depot", 0.5] for name in ("stochastic", "mean", "short", "long")
+    ]
+    assert result.value_of_perfect_information.value == pytest.approx(0, abs=1e-4)
+
+
+def test_without_options_the_curve_has_the_costs_of_the_business_case():
+    curve = bs.investment_curve(*priced_study(), [0, 249_000, 250_000])
+    assert curve.investment.tolist() == pytest.approx([0, 0, 250_000])
+    assert curve.yearly_total.tolist() == pytest.approx([78_750, 78_750, 41_084], abs=1)
 
 
 def test_the_curve_keeps_risk_out_of_its_totals_and_goes_on_past_a_missed_deadline():
@@ -44,7 +60,6 @@ def test_the_curve_keeps_risk_out_of_its_totals_and_goes_on_past_a_missed_deadli
     assert curve.unserved_mwh.tolist() == pytest.approx([float("nan"), 0], nan_ok=True)
 
 
-@pytest.mark.slow
 def test_a_larger_money_budget_never_leaves_more_unserved():
     net = chain((0.1, 0.2), n_steps=4)
     curve = bs.investment_curve(net, outage(), [2e6, 0, 5e5], gap=1e-4, progress=False)
@@ -58,13 +73,18 @@ def test_a_larger_money_budget_never_leaves_more_unserved():
     assert bs.plot_investment_curve(curve).axes[0].lines[0].get_ydata().tolist() == curve.unserved_mwh.tolist()
 
 
-@pytest.mark.parametrize(("study", "arguments"), [(bs.compare_designs, []), (bs.investment_curve, [[1e6]])])
+@pytest.mark.parametrize(
+    ("study", "arguments"),
+    [(bs.compare_designs, []), (bs.investment_curve, [[1e6]]), (bs.sensitivity, ["step_min", [15]])],
+)
 def test_a_study_passes_on_every_keyword_of_allocate(study, arguments, monkeypatch):
+    """`allocate` is patched, since keywords such as `workers` leave no trace in a result."""
+
     def spy(net, scenarios, **options):
         assert options == given
-        raise InterruptedError
+        raise InterruptedError("allocate was called")
 
     given = {name: object() for name in bs.allocate.__kwdefaults__} | {"progress": False}
     monkeypatch.setattr(f"{study.__module__}.allocate", spy)
-    with pytest.raises(InterruptedError):
+    with pytest.raises(InterruptedError, match="allocate was called"):
         study(chain((0.1,)), [bs.Scenario("only", 1, 60)], *arguments, **given)

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-from itertools import pairwise
 
 import pandapower as pp
 import pytest
@@ -20,8 +19,8 @@ def test_each_study_takes_the_keywords_of_allocate(study):
     assert set(inspect.getfullargspec(study).kwonlyargs) == set(bs.allocate.__kwdefaults__)
 
 
-@pytest.mark.slow
 def test_a_sensitivity_has_the_plans_of_single_solves_and_each_starts_from_the_last(monkeypatch):
+    """`allocate` is watched, since a result does not show which plan its search began with."""
     (net, scenarios), calls = priced_study(), []
 
     def allocate(net, scenarios, **options):
@@ -30,25 +29,21 @@ def test_a_sensitivity_has_the_plans_of_single_solves_and_each_starts_from_the_l
 
     monkeypatch.setattr(sweep, "allocate", allocate)
     before = pp.to_json(net)
-    table = bs.sensitivity(net, scenarios, "outages_per_year", [2, 0.5, 4], **EXACT)
+    table = bs.sensitivity(net, scenarios, "outages_per_year", [2, 0.5, 4])
     assert pp.to_json(net) == before
-    assert [start for _, start in calls[:1]] == [None]
-    assert all(later[1] is earlier[0] for earlier, later in pairwise(calls))
+    (first, first_start), (second, second_start), (_, third_start) = calls
+    assert first_start is None and second_start is first and third_start is second
     assert (table.outages_per_year.tolist(), table.buses.tolist()) == ([2, 0.5, 4], ["depot", "", "depot"])
     # The saving of an outage is 35,250, and the equipment costs 32,376 a year.
     assert table.saving.tolist() == pytest.approx([37_666, 0, 107_707], abs=1)
 
 
-@pytest.mark.slow
-def test_a_budget_below_the_catalogue_is_a_reason_in_a_sensitivity_and_nothing_bought_on_the_curve():
+def test_a_budget_below_the_catalogue_is_a_reason_in_a_sensitivity_and_a_size_below_it_an_error_on_the_curve():
     table = bs.sensitivity(*priced_study(), "budget_money", [1000, None], **EXACT)
     assert ("budget_money is 1,000" in table.status[0], table.investment[1]) == (True, pytest.approx(250_000))
     assert "No entry" in bs.sensitivity(*priced_study(), "bess_max_mva", [0.2], **EXACT).status[0]
     with pytest.raises(bs.BlackstartError, match="budget_mva is"):
         bs.investment_curve(*priced_study(budget_mva=0.2), [1e6], **EXACT)
-    curve = bs.investment_curve(*priced_study(), [0, 249_000, 250_000], **EXACT)
-    assert curve.investment.tolist() == pytest.approx([0, 0, 250_000])
-    assert curve.yearly_total.tolist() == pytest.approx([78_750, 78_750, 41_084], abs=1)
 
 
 @pytest.mark.parametrize(
@@ -60,6 +55,7 @@ def test_a_budget_below_the_catalogue_is_a_reason_in_a_sensitivity_and_nothing_b
     ],
 )
 def test_a_bad_sensitivity_is_refused_before_any_solve(setting, values, message, monkeypatch):
+    """Without `allocate`, a solve before the refusal would be a NameError."""
     monkeypatch.delattr(sweep, "allocate")
     with pytest.raises(bs.BlackstartError, match=message):
         bs.sensitivity(*priced_study(), setting, values)

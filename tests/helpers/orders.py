@@ -12,6 +12,7 @@ from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.tables.stored import StoredPlan
 
 LOADS = ("load", "asymmetric_load", "motor", "ward", "xward")
+SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 class Yard:
@@ -20,10 +21,10 @@ class Yard:
     def __init__(self, net, state=None):
         self.net, self.closed, self.in_service = net, net.switch.closed.to_dict(), net.line.in_service.to_dict()
         self.loads = {
-            (table, row): (own.bus, own.get("p_mw", own.get("pn_mech_mw", 1)) != 0 or own.get("q_mvar", 0) != 0)
+            (table, row): (load.bus, load.get("p_mw", load.get("pn_mech_mw", 1)) != 0 or load.get("q_mvar", 0) != 0)
             for table in LOADS
-            for row, own in net[table].iterrows()
-            if own.in_service and net.bus.in_service[own.bus]
+            for row, load in net[table].iterrows()
+            if load.in_service and net.bus.in_service[load.bus]
         }
         self.connected, self.locked = dict.fromkeys(self.loads, 1.0), set()
         self.bus_of = {("bess_gfm", k): net.storage.bus[row] for k, row in net.bess_gfm.storage.items()}
@@ -39,13 +40,9 @@ class Yard:
             if net.bus.in_service[[a, b]].all() and (table in ("line", "switch") or net[table].in_service[row])
         ]
         self.switches = {}
-        for row, own in net.switch.iterrows():
-            key = (
-                ("switch", row)
-                if own.et == "b"
-                else ({"l": "line", "t": "trafo", "t3": "trafo3w"}[own.et], own.element)
-            )
-            self.switches.setdefault(key, []).append((row, own.bus))
+        for row, switch in net.switch.iterrows():
+            key = ("switch", row) if switch.et == "b" else (SWITCHED_TABLES[switch.et], switch.element)
+            self.switches.setdefault(key, []).append((row, switch.bus))
         self.normal_loops = self._loops(self.graph, self.grids)
         if state is not None:
             self._enter(state)
@@ -60,23 +57,24 @@ class Yard:
             self.in_service[line] |= row in set(self.net.res_bs_switch.switch)
         self.running = {key for key in self.bus_of if state.running.get("{}[{}]".format(*key))}
         self.back = {bus for row, bus in self.net.ext_grid.bus.items() if state.running.get(f"ext_grid[{row}]")}
-        live, own_switch = self.live, self._own_switches()
-        for key in (key for key in own_switch if self.loads[key][0] in live):
-            self.connected[key] = state.on["{}[{}]".format(*key)]
+        live = self.live
+        for key in self.switchable_loads():
+            if self.loads[key][0] in live:
+                self.connected[key] = state.on["{}[{}]".format(*key)]
 
-    def _own_switches(self):
+    def switchable_loads(self):
+        """Yield the table and row of each load that has a switch of its own."""
         settings = self.net.blackstart["solved"]["settings"]
         for table, row in self.loads:
-            own = self.net[table].loc[row]
-            critical, given = (own.get(name) for name in ("critical", "switchable"))
-            usual = not (pd.notna(critical) and critical)
-            if (
-                usual
-                if settings["rules"] == "paper"
-                else given
-                if pd.notna(given)
-                else usual and settings["loads_switchable"]
-            ):
+            critical, stated = (self.net[table].loc[row].get(name) for name in ("critical", "switchable"))
+            is_critical = pd.notna(critical) and critical
+            if settings["rules"] == "paper":
+                switchable = not is_critical
+            elif pd.notna(stated):
+                switchable = stated
+            else:
+                switchable = settings["loads_switchable"] and not is_critical
+            if switchable:
                 yield table, row
 
     @property
@@ -106,8 +104,10 @@ class Yard:
 
     def do(self, row, returning):
         key = (row.element_type, row.element)
-        if row.action in ("lock out", "release"):
-            (self.locked.add if row.action == "lock out" else self.locked.discard)(key)
+        if row.action == "lock out":
+            self.locked.add(key)
+        elif row.action == "release":
+            self.locked.discard(key)
         elif row.action in ("open", "check open"):
             assert self.closed[row.element] == (row.action == "open"), row
             self.closed[row.element] = False
@@ -119,9 +119,8 @@ class Yard:
             self.in_service[row.element] = row.action == "put in service"
             assert self.live == before, row
         elif row.action in ("start", "stop"):
-            assert (key in self.running) == (row.action == "stop") and (
-                row.action == "stop" or key not in self.locked
-            ), row
+            assert (key in self.running) == (row.action == "stop"), row
+            assert row.action == "stop" or key not in self.locked, row
             self.running ^= {key}
             assert not row.detail.endswith("stays live") or self.bus_of[key] in self.live, row
         elif row.action in ("confirm", "isolate"):
@@ -132,7 +131,7 @@ class Yard:
             assert not (self.running or self.back) or self.loads[key][0] not in self.live, row
             self.connected[key] -= row.share
         elif row.action in ("shed", "pick up"):
-            self.connected[key] += row.share * (1 if row.action == "pick up" else -1)
+            self.connected[key] += row.share if row.action == "pick up" else -row.share
             assert -1e-5 < self.connected[key] < 1 + 1e-5, row
 
     def _close(self, row, returning):
@@ -152,34 +151,41 @@ class Yard:
                 end in live and all(self.closed[x] for x, bus in self.switches.get(key, ()) if bus == end)
                 for end in (a, b)
             ), row
-        assert not (self.grids - self.back) & live, row
+        assert not (self.grids - self.back) & live, f"an island feeds the dead grid: {row}"
 
 
-def carry_out(net, scenario, state=None):
-    """Returns the order, after it has been found to give the plan's live buses and loads in each step."""
-    order, yard = bs.switching_order(net, scenario), Yard(net, state)
+def carry_out(net, scenario, state=None, order=None):
+    """Return the plan's order, or the given one, after checking the live buses and loads of each step."""
+    if order is None:
+        order = bs.switching_order(net, scenario)
+    yard = Yard(net, state)
     buses, actions = (net[name][net[name].scenario == scenario] for name in ("res_bs_bus", "res_bs_action"))
+    assert len(buses), f"the plan has no step of {scenario}"
     # A step shows the grid's turns that fall into it, so a row's minute does not tell its step.
     steps = order_of(ScenarioView(StoredPlan(net), scenario)).step + buses.step.min()
     rows, step_min = list(order.assign(step=steps).itertuples()), net.blackstart["solved"]["settings"]["step_min"]
     assert all(row.time_min > (row.step - 1) * step_min - 1e-6 for row in rows)
     assert order.time_min.is_monotonic_increasing and (order.expect != "").all() and (order.if_it_fails != "").all()
-    on, own_switch = dict.fromkeys(yard.loads, 0.0), set(yard._own_switches())
-    on |= {key: yard.connected[key] for live in [yard.live] for key, (bus, _) in yard.loads.items() if bus in live}
+    switchable, live = set(yard.switchable_loads()), yard.live
+    planned_on = {key: yard.connected[key] if bus in live else 0.0 for key, (bus, _) in yard.loads.items()}
     for step, voltages in buses.groupby("step"):
         while rows[0].step <= step:
             yard.do(rows.pop(0), returning=False)
-        live = yard.live
-        assert live == set(voltages.bus[voltages.filter(like="vm_").notna().any(axis=1)]), step
-        for own in actions[(actions.step == step) & actions.action.str.endswith("_load")].itertuples():
-            on[own.element_type, own.element] += own.share * (1 if own.action == "pick_up_load" else -1)
+        live, planned_live = yard.live, set(voltages.bus[voltages.filter(like="vm_").notna().any(axis=1)])
+        assert live == planned_live, f"other buses are live in step {step}"
+        for action in actions[(actions.step == step) & actions.action.str.endswith("_load")].itertuples():
+            change = action.share if action.action == "pick_up_load" else -action.share
+            planned_on[action.element_type, action.element] += change
         for key, (bus, draws) in yard.loads.items():
-            planned = on[key] if key in own_switch else bus in live
-            assert abs(yard.connected[key] * (bus in live) - planned) < 1e-5 or not draws, (step, key)
+            on = yard.connected[key] if bus in live else 0.0
+            planned = planned_on[key] if key in switchable else float(bus in live)
+            assert abs(on - planned) < 1e-5 or not draws, f"{key} is not as planned in step {step}"
     for row in rows:
         yard.do(row, returning=True)
     if order.action.iloc[-1] != "hold":
-        assert yard.closed == net.switch.closed.to_dict() and yard.in_service == net.line.in_service.to_dict()
-        assert all(abs(share - 1) < 1e-5 for share in yard.connected.values())
-        assert not yard.running and yard.back == yard.grids
+        assert yard.closed == net.switch.closed.to_dict(), "a switch is not in its normal state"
+        assert yard.in_service == net.line.in_service.to_dict(), "a line is not in its normal state"
+        assert all(abs(share - 1) < 1e-5 for share in yard.connected.values()), "a load is still off"
+        assert not yard.running, "a source still runs"
+        assert yard.back == yard.grids, "a grid is not back"
     return order

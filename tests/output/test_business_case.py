@@ -143,6 +143,7 @@ def test_a_design_that_weights_chose_is_priced_with_placeholders_and_says_so():
     assert plan.investment is None
 
 
+@pytest.mark.slow
 def test_a_smart_switch_that_does_not_pay_for_ones_own_battery_is_not_recommended():
     net, scenarios = priced_study(price_per_ssw=9e6)
     plan = solve(bs.allocate, equip(net, [(1, 0.5, 1)]), scenarios, gap=0.01)
@@ -160,7 +161,6 @@ def test_restore_prices_the_equipment_as_new_and_counts_fuel():
     assert "no way to run this equipment is better" in plan.decision[3]
 
 
-@pytest.mark.slow
 def test_proposed_switches_are_paid_for_with_the_first_purchase_and_count_against_the_budget():
     def planned(**settings):
         net, scenarios = priced_study(price_per_switch=9000, **settings)
@@ -205,7 +205,8 @@ def test_loads_add_up_to_scenarios_and_the_baseline_is_a_restore_without_what_is
     # With these settings and a constant load, the objective counts what the case does.
     bs.configure(net, operation_cost_min=0, interruption_cost_min=0, switching_min=1e-4)
     scenarios = [replace(x, load=x.load[0]) for x in scenarios]
-    plan = solve(bs.allocate, net, scenarios, gap=0.01, foresight=foresight, time_limit_s=25)
+    plan = solve(bs.allocate, net, scenarios, gap=0.01, foresight=foresight)
+    assert plan.investment > 0
     sums = net.res_bs_load.pivot_table("unserved_mwh", "scenario", "critical", "sum").reindex(columns=[True, False])
     totals = net.res_bs_scenario.set_index("scenario")[["unserved_critical_mwh", "unserved_other_mwh"]]
     assert sums.fillna(0).to_numpy() == pytest.approx(totals.to_numpy(), abs=1e-9)
@@ -241,13 +242,13 @@ def test_a_net_saved_in_format_5_opens_whole():
     assert bs.switching_order(net, "short").query("action == 'synchronize and close'").time_min.tolist() == [60]
 
 
-@pytest.mark.slow
 def test_a_net_of_an_earlier_format_gets_its_case_by_going_on_from_its_plan():
     net = pp.from_json(str(SAVED_NETS / "format_2.json"))
-    scenarios = [bs.Scenario(**own) for own in net.blackstart["scenarios"]]
+    scenarios = [bs.Scenario(**stored) for stored in net.blackstart["scenarios"]]
     call = bs.allocate if net.blackstart["solved"]["bought"] else bs.restore
     assert solve(call, net, scenarios, gap=1, start=net).benefit > 0
-    assert bs.business_case(net).loc["outage_cost"].is_monotonic_decreasing
+    outage_cost = bs.business_case(net).loc["outage_cost"]
+    assert outage_cost["with"] < outage_cost["without"]
 
 
 def test_a_saved_net_gives_the_same_plan_and_case(bought):

@@ -2,6 +2,7 @@
 
 import copy
 import json
+from dataclasses import replace
 
 import geopandas as gpd
 import matplotlib.pyplot as plt
@@ -28,7 +29,7 @@ def live_by_topology(net, scenario, step):
     plain.line.update(state.line.in_service)
     closing = net.res_bs_action.query("scenario == @scenario and step == @step and action == 'close_ssw'")
     plain.switch.loc[closing.element, "closed"] = True
-    opened = {(own.et, own.element, own.bus) for own in plain.switch.itertuples() if not own.closed}
+    opened = {(switch.et, switch.element, switch.bus) for switch in plain.switch.itertuples() if not switch.closed}
     found = {}
     for table, kind in KINDS.items():
         rows = plain[table].query("et == 'b'").assign(in_service=True) if table == "switch" else plain[table]
@@ -43,23 +44,25 @@ def live_by_topology(net, scenario, step):
 def drawn_live(net, scenario, step):
     """The lines, and then the other branches in the order of KINDS, with two strokes for three windings."""
     figure = bs.plot_cranking_path(net, scenario, step)
-    strokes = [own for own in figure.axes[0].collections if hasattr(own, "get_segments")]
+    strokes = [drawn for drawn in figure.axes[0].collections if hasattr(drawn, "get_segments")]
     plt.close(figure)
-    return [to_hex(colour).upper() != DEAD_COLOUR for own in strokes for colour in own.get_colors()]
+    return [to_hex(colour).upper() != DEAD_COLOUR for stroke in strokes for colour in stroke.get_colors()]
 
 
 def assert_shown_as_it_is(net, scenario):
     steps, step_min = range(net.res_bs_segment.step.max() + 1), net.blackstart["solved"]["settings"]["step_min"]
     truth = [live_by_topology(net, scenario, step) for step in steps]
-    for step, own in zip(steps, truth, strict=True):
-        assert drawn_live(net, scenario, step) == [live for table in (*KINDS, "trafo3w") for live in own[table]], step
-    lines = np.array([own["line"] for own in truth])
+    for step, by_table in zip(steps, truth, strict=True):
+        assert drawn_live(net, scenario, step) == [live for table in (*KINDS, "trafo3w") for live in by_table[table]], (
+            step
+        )
+    lines = np.array([by_table["line"] for by_table in truth])
+    assert lines.any() and not lines.all()
     first = np.where(lines.any(axis=0), step_min * lines.argmax(axis=0), np.nan)
     np.testing.assert_array_equal(bs.cranking_paths(net, scenario).energized_min, first)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("seed", seeds(8, quick=1))
 def test_a_random_net_of_every_element_is_shown_as_it_is(seed):
     net = RandomNet(seed).net
     bs.configure(net, n_steps=4, switching_min=15, cold_load_surge=[], vm_min_pu=0.8, vm_max_pu=1.2)
@@ -71,8 +74,12 @@ def test_a_random_net_of_every_element_is_shown_as_it_is(seed):
 @pytest.mark.parametrize("seed", seeds(4))
 def test_a_random_plan_with_islands_and_ties_is_shown_as_it_is(seed):
     net, scenarios, foresight = random_field_study(seed, most_segments=3, n_steps=4)
-    solve(bs.allocate, net, scenarios, gap=0.9, foresight=foresight)
-    assert_shown_as_it_is(net, scenarios[0].name)
+    # The grid is out for three of the four steps, so that islands are worth starting.
+    scenario = replace(scenarios[0], probability=1, outage_min=3 * net.blackstart["settings"]["step_min"])
+    bs.configure(net, weight_critical=200, weight_other=50)
+    solve(bs.allocate, net, [scenario], gap=0.2, benefit_gap=0.5, foresight=foresight)
+    assert net.res_bs_action.action.isin(["start_bess", "start_gen"]).any()
+    assert_shown_as_it_is(net, scenario.name)
 
 
 def test_a_cable_is_live_from_either_end_and_dead_only_if_parted_at_both(tmp_path):
@@ -100,6 +107,7 @@ def test_a_cable_is_live_from_either_end_and_dead_only_if_parted_at_both(tmp_pat
     assert_shown_as_it_is(net, "only")
 
 
+@pytest.mark.slow
 def test_a_damaged_cable_is_dead_between_its_switches_until_it_is_repaired():
     net = field((0.1,), (0.1,), n_steps=5)
     pp.create_switch(net, 2, 1, "l")

@@ -61,12 +61,19 @@ def test_frequencies_are_matched_just_before_a_closing_and_nowhere_else(solved):
     assert (order.action[: closing - 1] != "set output").all()
 
 
-@pytest.mark.parametrize("drop", ["disconnect", "open", "close", "stop"])
-def test_an_order_that_lacks_a_row_is_caught(solved, monkeypatch, drop):
+@pytest.mark.parametrize(
+    ("action", "complaint"),
+    [
+        ("disconnect", "is not as planned"),
+        ("open", "feeds the dead grid"),
+        ("close", "other buses are live"),
+        ("stop", "a source still runs"),
+    ],
+)
+def test_an_order_that_lacks_a_row_is_caught(solved, action, complaint):
     order = bs.switching_order(solved)
-    monkeypatch.setattr(bs, "switching_order", lambda *_: order.drop(order.index[order.action == drop][0]))
-    with pytest.raises(AssertionError):
-        carry_out(solved, "only")
+    with pytest.raises(AssertionError, match=complaint):
+        carry_out(solved, "only", order=order.drop(order.index[order.action == action][0]))
 
 
 def test_a_damaged_cable_is_isolated_at_both_ends_until_its_repair():
@@ -113,11 +120,11 @@ def test_a_table_says_what_each_segment_holds(solved):
     assert table.sources.tolist().count("") == 2 and table.load_mw.sum() == pytest.approx(2.4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(12))
+@pytest.mark.parametrize("seed", seeds(12, quick=1))
 def test_orders_of_random_nets_can_be_carried_out(seed):
-    net, scenarios, _ = random_plan(seed, time_limit_s=4, gap=0.2)
-    assert all(len(carry_out(net, own.name)) for own in scenarios)
+    net, scenarios, _ = random_plan(seed, time_limit_s=60, gap=0.2)
+    actions = {action for scenario in scenarios for action in carry_out(net, scenario.name).action}
+    assert actions & {"close", "synchronize and close"}
 
 
 def paper_case():
@@ -139,4 +146,5 @@ def k1():
 def test_orders_of_real_nets_can_be_carried_out(make):
     net, scenarios = made if isinstance(made := make(), tuple) else (made, outage(90))
     solve(bs.allocate, net, scenarios, gap=0.5, time_limit_s=60)
-    assert all(len(carry_out(net, own.name)) for own in scenarios)
+    actions = {action for scenario in scenarios for action in carry_out(net, scenario.name).action}
+    assert actions & {"close", "synchronize and close"}

@@ -67,7 +67,6 @@ def test_the_animation_has_a_frame_for_each_step(net, tmp_path):
         assert image.n_frames == 6
 
 
-@pytest.mark.slow
 def test_charts_show_the_tables_values_and_have_units(net):
     batteries, segments = (net[name].query("scenario == @SCENARIO") for name in ("res_bs_bess", "res_bs_segment"))
     charts = (bs.plot_restored_load, bs.plot_voltage, bs.plot_state_of_charge, bs.plot_frequency)
@@ -108,6 +107,9 @@ def test_projected_coordinates_become_degrees_only_by_their_stated_system(net, t
     net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": [500_000, 100 * k]}) for k in range(len(net.bus))]
     with pytest.raises(bs.BlackstartError, match="no longitudes and latitudes"):
         bs.cranking_paths(net, SCENARIO, crs="EPSG:4326")
+    bs.write_gis(net, SCENARIO, tmp_path / "plan.gpkg", crs="EPSG:32632")
+    buses = gpd.read_file(tmp_path / "plan.gpkg", layer="buses")
+    assert (buses.crs.to_epsg(), buses.geometry[0].coords[0]) == (32632, (500_000, 0))
     net["crs"] = "EPSG:32632"
     bs.write_gis(net, SCENARIO, tmp_path / "plan.geojson")
     back = gpd.read_file(tmp_path / "plan.geojson")
@@ -140,8 +142,8 @@ def test_the_switching_order_can_be_followed(net):
     planned = net.res_bs_bess.query("scenario == @SCENARIO").set_index(["bess_gfm", "step"])
     assert set_points.time_min.tolist()[:4] == [30, 30, 60, 60]
     for row in set_points.itertuples():
-        own, (_, mw, _, _, hz, _) = planned.loc[row.element, row.time_min // 15], row.detail.split()
-        assert (float(mw), float(hz)) == pytest.approx((own.filter(regex="^p_").sum(), own.f_hz), abs=6e-3)
+        battery, (_, mw, _, _, hz, _) = planned.loc[row.element, row.time_min // 15], row.detail.split()
+        assert (float(mw), float(hz)) == pytest.approx((battery.filter(regex="^p_").sum(), battery.f_hz), abs=6e-3)
     assert order[["time_min", "action", "device", "island"]].to_numpy().tolist() == [
         [0, "open", "=SUM(A1)", ""],
         [0, "open", "switch 1", ""],
@@ -187,6 +189,7 @@ def test_a_playbook_is_the_trunk_and_then_one_branch():
         assert followed.tolist() == bs.switching_order(net, scenario)[columns].to_numpy().tolist()
 
 
+@pytest.mark.slow
 def test_a_playbook_has_one_branch_for_each_step_of_return():
     net = equip(chain((0.2,), step_min=0.1, n_steps=9), [(1, 1, 1)], [0])
     solve(bs.restore, net, [bs.Scenario(str(x), 1 / 3, x) for x in (0.25, 0.3, 0.7)], foresight=False)

@@ -38,7 +38,6 @@ def test_the_report_opens_with_what_to_buy_and_holds_no_markup_of_the_users(repo
     assert "12 of 12" in page
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(BROWSER is None, reason="no Chromium is on the PATH")
 def test_the_report_works_offline_in_chromium(report):
     requests, complaints = [], []
@@ -68,7 +67,6 @@ def test_the_report_works_offline_in_chromium(report):
     assert (requests, complaints) == ([report.as_uri()], [])
 
 
-@pytest.mark.slow
 def test_the_report_names_each_critical_load_and_when_it_comes_on(tmp_path):
     """The grid reaches one more segment in each step after its return, and a fault keeps the last one dark."""
     net = chain((0.1, 0.3), (0.2,), (0.05,))
@@ -102,7 +100,6 @@ def test_the_report_counts_each_new_switch_once_and_says_what_stays_dark(tmp_pat
     assert "Load is still dark at the end of storm: up to 0.15 MW." in storm
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(BROWSER is None, reason="no Chromium is on the PATH")
 def test_the_first_screen_has_the_decision_and_its_placeholders(tmp_path):
     net, scenarios = priced_study(price_per_ssw=None, currency="<b>€")
@@ -123,8 +120,9 @@ def test_the_first_screen_has_the_decision_and_its_placeholders(tmp_path):
         browser.close()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("call", "priced"), [(bs.restore, True), (bs.allocate, False)])
+@pytest.mark.parametrize(
+    ("call", "priced"), [(bs.restore, True), pytest.param(bs.allocate, False, marks=pytest.mark.slow)]
+)
 def test_the_users_own_equipment_is_listed_once_and_priced_only_by_restore(tmp_path, call, priced):
     net = equip(chain((0.2,), budget_mva=1, budget_mwh=1), [(1, 1, 1)], [0])
     solve(call, net, outage(30))

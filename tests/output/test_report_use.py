@@ -1,5 +1,6 @@
 """The report on paper and on a phone, its map's names, and what it says of itself."""
 
+import copy
 import datetime
 import itertools
 import json
@@ -20,7 +21,7 @@ from tests.helpers.feeders import add_line, add_load, chain, equip, named_study,
 from tests.output.test_live import live_by_topology
 from tests.output.test_report import BROWSER, NAME, OFFLINE
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(BROWSER is None, reason="no Chromium is on the PATH")]
+pytestmark = pytest.mark.skipif(BROWSER is None, reason="no Chromium is on the PATH")
 needs_poppler = pytest.mark.skipif(shutil.which("pdftotext") is None, reason="no pdftotext is on the PATH")
 PHONE, LONG = {"width": 390, "height": 844}, "Umspannwerk" * 6
 
@@ -28,21 +29,37 @@ PHONE, LONG = {"width": 390, "height": 844}, "Umspannwerk" * 6
 @pytest.fixture(scope="module")
 def browser():
     with sync_playwright() as playwright:
-        own = playwright.chromium.launch(executable_path=BROWSER, args=OFFLINE)
-        yield own
-        own.close()
+        chromium = playwright.chromium.launch(executable_path=BROWSER, args=OFFLINE)
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture(scope="module")
+def report_of(tmp_path_factory):
+    """A function that returns the path of a net's report, and writes it only once."""
+    written = []
+
+    def report(net):
+        for known, path in written:
+            if known is net:
+                return path
+        path = tmp_path_factory.mktemp("report") / "report.html"
+        bs.write_report(net, path)
+        written.append((net, path))
+        return path
+
+    return report
 
 
 @pytest.fixture
-def opened(browser, tmp_path):
+def opened(browser, report_of):
     complaints = []
 
     def open_report(net, viewport=None):
-        bs.write_report(net, tmp_path / "report.html")
         page = browser.new_page(viewport=viewport)
         page.on("pageerror", lambda error: complaints.append(error))
         page.on("dialog", lambda dialog: complaints.append(dialog))
-        page.goto((tmp_path / "report.html").as_uri())
+        page.goto(report_of(net).as_uri())
         return page
 
     yield open_report
@@ -89,13 +106,16 @@ def test_paper_has_every_order_and_playbook_and_the_screen_is_as_before(blind, o
     assert len(parts) == 5
     for title, rows in parts.items():
         text = "".join(sheet.partition(title)[2] for sheet in sheets)
-        for row in rows.query("element_type == 'switch'").itertuples():
+        switchings = rows.query("element_type == 'switch'")
+        assert len(switchings), title
+        for row in switchings.itertuples():
             assert re.search(rf"{row.number} +{row.time_min:g} +{row.action} {re.escape(row.device)}", text), title
     assert "step_min = 15" in "".join(sheets)
     assert all(f"Page {k} of {len(sheets)}" in sheet for k, sheet in enumerate(sheets, 1))
     assert (page.locator("details[open]").count(), page.locator("table.order:visible").count()) == (0, 1)
 
 
+@pytest.mark.slow
 @needs_poppler
 def test_long_tables_print_whole_under_their_headings(crowded, opened, tmp_path):
     page = opened(crowded)
@@ -107,26 +127,32 @@ def test_long_tables_print_whole_under_their_headings(crowded, opened, tmp_path)
     assert page.evaluate("document.documentElement.scrollWidth") <= 680
 
 
-def test_a_phone_never_scrolls_sideways(blind, crowded, opened):
-    for net in (blind, crowded):
-        page = opened(net, PHONE)
-        widths = [page.evaluate("document.documentElement.scrollWidth")]
-        for summary in page.locator("summary").all():
-            summary.click()
-        page.select_option("#zoom", "4")
-        assert [*widths, page.evaluate("document.documentElement.scrollWidth")] == [390, 390]
-        assert page.locator("table.order:visible tbody:empty").count() == 0
+@pytest.mark.parametrize("fixture", ["blind", pytest.param("crowded", marks=pytest.mark.slow)])
+def test_a_phone_never_scrolls_sideways(fixture, opened, request):
+    page = opened(request.getfixturevalue(fixture), PHONE)
+    widths = [page.evaluate("document.documentElement.scrollWidth")]
+    summaries = page.locator("summary").all()
+    assert summaries
+    for summary in summaries:
+        summary.click()
+    page.select_option("#zoom", "4")
+    assert [*widths, page.evaluate("document.documentElement.scrollWidth")] == [390, 390]
+    assert page.locator("table.order:visible tbody:empty").count() == 0
 
 
-def test_the_map_is_live_where_the_net_is(blind, crowded, opened):
-    for net in (blind, crowded):
-        page = opened(net)
-        for name, steps in net.res_bs_segment.groupby("scenario").step:
-            page.select_option("#scenario", label=name)
-            for step in steps.unique():
-                page.fill("#step", str(step))
-                strokes = page.eval_on_selector_all("#map polyline", "all => all.map(x => x.getAttribute('stroke'))")
-                assert [own != DEAD_COLOUR for own in strokes] == live_by_topology(net, name, step)["line"]
+@pytest.mark.parametrize("fixture", ["blind", pytest.param("crowded", marks=pytest.mark.slow)])
+def test_the_map_is_live_where_the_net_is(fixture, opened, request):
+    net = request.getfixturevalue(fixture)
+    page, seen = opened(net), set()
+    for name, steps in net.res_bs_segment.groupby("scenario").step:
+        page.select_option("#scenario", label=name)
+        for step in steps.unique():
+            page.fill("#step", str(step))
+            strokes = page.eval_on_selector_all("#map polyline", "all => all.map(x => x.getAttribute('stroke'))")
+            live = [stroke != DEAD_COLOUR for stroke in strokes]
+            assert live == live_by_topology(net, name, step)["line"]
+            seen.update(live)
+    assert seen == {True, False}
 
 
 def test_the_map_names_sources_switches_and_critical_loads(blind, opened):
@@ -136,6 +162,7 @@ def test_the_map_names_sources_switches_and_critical_loads(blind, opened):
     assert "load 2" not in names and any(name.startswith("Battery at <script") for name in names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("viewport", [None, PHONE])
 def test_a_crowded_map_names_what_matters_most_and_no_name_covers_another(crowded, opened, viewport):
     page = opened(crowded, viewport)
@@ -150,20 +177,24 @@ def test_a_crowded_map_names_what_matters_most_and_no_name_covers_another(crowde
     assert page.locator("#names text").count() == 206
 
 
+@pytest.mark.slow
 def test_an_order_shows_its_notes_as_text_and_lists_like_actions(blind, opened, monkeypatch):
-    def longer(story, order_of=module.order_of):
-        order = order_of(story).iloc[[0] * 9].assign(number=range(1, 10), expect="", change=None, adds_mw=0.25)
+    """The order is patched, since a real one has neither markup in its notes nor a missing one."""
+
+    def longer(view, order_of=module.order_of):
+        order = order_of(view).iloc[[0] * 9].assign(number=range(1, 10), expect="", change=None, adds_mw=0.25)
         notes = {"if_it_fails": [NAME] * 8 + [np.nan], "device": [f"<b>{k}" for k in range(9)]}
         return order.assign(element_type=["switch"] * 4 + ["load"] * 5, **notes)
 
     monkeypatch.setattr(module, "order_of", longer)
-    rows = opened(blind).locator("#order tbody tr:visible")
+    rows = opened(copy.deepcopy(blind)).locator("#order tbody tr:visible")
     assert [text.split()[0] for text in rows.all_inner_texts()] == ["1", "2", "3", "4", "5\N{EN DASH}8", "9"]
     assert rows.locator(".note").all_inner_texts() == [f"If it fails: {NAME}"] * 5
     items = rows.locator("li").all_inner_texts()
     assert [(text[:4], "adds 0.2500" in text) for text in items] == [(f"<b>{k}", True) for k in range(4, 8)]
 
 
+@pytest.mark.slow
 def test_the_times_of_a_new_plan_count_from_the_outages_start(opened):
     net = equip(chain((0.2, 0.1)), [(1, 1, 1)], [0])
     solve(bs.restore, net, outage(45))
@@ -182,17 +213,24 @@ def test_it_bears_its_date_version_inputs_rules_and_limits(opened):
     assert bs.__version__ in stamp and (str(before) in stamp or str(datetime.date.today()) in stamp)
     for text in ("2 with 0.3 MW", "out for 45 min", "6 of 15 min", "paper's rules", "0.93 to 1.05 pu", "59.3 to"):
         assert text in basis
+    assert page.locator("#foresight").count() == 1
 
 
+@pytest.mark.slow
 def test_it_warns_of_a_known_length_unless_a_playbook_has_several(blind, crowded, opened):
     single = chain((0.1,))
     solve(bs.restore, single, outage(15), foresight=False)
     assert [opened(net).locator("#foresight").count() for net in (crowded, single, blind)] == [1, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("max_i_ka", "measured"),
-    [([np.nan, UNRATED_KA], []), ([UNRATED_KA, 0.1], [2, 3]), ([0.1, np.nan], [1, 2, 3])],
+    [
+        ([np.nan, UNRATED_KA], []),
+        ([UNRATED_KA, 0.1], [2, 3]),
+        ([0.1, np.nan], [1, 2, 3]),
+    ],
 )
 def test_only_what_is_rated_and_there_has_a_figure(opened, max_i_ka, measured):
     net = chain((0, 0.1), (0, 0.1), n_steps=4)

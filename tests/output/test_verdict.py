@@ -19,8 +19,10 @@ def test_a_proven_verdict_leads_the_summary_and_is_saved_with_the_net(outages_pe
 
 
 def test_finding_nothing_is_undecided_while_the_bound_leaves_room(monkeypatch):
-    def weak_step(bounding, known, plan_has_stalled):
-        bounding._search_state.offer_bound(known.baseline - 0.1)
+    """The bound is patched, since it is weak only on feeders that take minutes. The 100 EUR come from the patch."""
+
+    def weak_step(bounding, snapshot, plan_has_stalled):
+        bounding._search_state.offer_bound(snapshot.baseline - 0.1)
         return False, []
 
     monkeypatch.setattr(Bounding, "step", weak_step)

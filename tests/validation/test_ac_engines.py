@@ -17,7 +17,6 @@ def cable(net, first, second, km=20, max_i_ka=1.0):
     return pp.create_line_from_parameters(net, first, second, km, 0.1, 0.1, 400, max_i_ka)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("end", ["open switch", "bus out of service"])
 def test_a_battery_absorbs_the_charging_of_a_cable_that_hangs_from_its_island(end):
     net = equip(chain((0.1,), n_steps=2, f_hz=50), [(1, 1, 1)])
@@ -80,8 +79,7 @@ def ring():
     return net
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("call", [bs.allocate, bs.restore])
+@pytest.mark.parametrize("call", [pytest.param(bs.allocate, marks=pytest.mark.slow), bs.restore])
 def test_a_loop_without_a_switch_gets_one_far_from_the_supply(call):
     net = ring()
     for _ in range(2):
@@ -133,6 +131,8 @@ def test_single_pole_switches_close_together():
 
 @pytest.mark.parametrize("installed", [True, False])
 def test_a_bank_that_runpp_3ph_cannot_hold_goes_to_another_engine(installed, monkeypatch, caplog):
+    """The tests need OpenDSS, so only a patch can take it away."""
+
     def missing():
         raise bs.BlackstartError("not installed")
 
@@ -148,15 +148,16 @@ def test_a_bank_that_runpp_3ph_cannot_hold_goes_to_another_engine(installed, mon
     assert "runpp_3ph cannot represent trafo 0" in caplog.text
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("mw", "holds"), [(0.1, True), (0.15, True), (0.1618, False)])
+@pytest.mark.parametrize(
+    ("mw", "holds"), [pytest.param(0.1, True, marks=pytest.mark.slow), (0.15, True), (0.1618, False)]
+)
 def test_status_and_verify_agree_on_a_line_that_is_not_transposed(mw, holds):
     # The load is on the grid's own segment, so no plan can help it. Phase a has twice the others' impedance.
     net = chain((0.01,), n_steps=2)
     line = add_line(net, 0, far := pp.create_bus(net, 10.0), 10)
     for pair in ("aa", "bb", "cc", "ab", "ac", "bc"):
-        own = {"aa": 1.0, "bb": 0.5, "cc": 0.5}.get(pair, 0.0)
-        net.line.loc[line, [f"r_{pair}_ohm_per_km", f"x_{pair}_ohm_per_km"]] = [own, 2 * own]
+        ohm = {"aa": 1.0, "bb": 0.5, "cc": 0.5}.get(pair, 0.0)
+        net.line.loc[line, [f"r_{pair}_ohm_per_km", f"x_{pair}_ohm_per_km"]] = [ohm, 2 * ohm]
     pp.create_asymmetric_load(net, far, p_a_mw=mw, critical=True)
     plan = solve(bs.restore, net, outage(0), ac_safe=True)
     assert plan.status.startswith("ac_failed") != holds

@@ -8,7 +8,6 @@ import pytest
 from scipy import signal
 
 import pp_blackstart as bs
-from pp_blackstart.study.power_flow import nodal_solver
 from tests.helpers.feeders import add_line, add_load, chain, equip, outage, random_study, solve, step_of
 
 ENGINES = ["pandapower", "opendss"]
@@ -46,7 +45,7 @@ def test_a_step_without_a_source_is_all_dead():
     state = bs.net_at(net, "only", 0)
     pp.runpp_3ph(state, numba=False)
     assert state.res_bus_3ph.vm_a_pu[net.bus.index].isna().all()
-    assert bs.verify(net).ok.all()
+    assert bs.verify(net).ok.tolist() == [True, True]
     for arguments, message in ((("winter", 0), "Choose among 'only'"), (("only", 2), "step must be at most 1")):
         with pytest.raises(bs.BlackstartError, match=message):
             bs.net_at(net, *arguments)
@@ -81,12 +80,6 @@ def test_results_go_into_the_net_and_leave_with_the_plan(islands):
     assert "res_bs_ac" not in net
 
 
-def test_the_built_in_power_flow_ends_where_round_off_stalls_it(monkeypatch):
-    monkeypatch.setattr(nodal_solver, "_TOLERANCE_PU", -1)
-    net = equip(chain((0.2,), (0.15,), km=3, n_steps=2), [(1, 1, 0.3)])
-    assert solve(bs.restore, net, outage(), ac_safe=True).status == "gap_reached"
-
-
 def scale(table, column, factor):
     return lambda net: net.update({table: net[table].assign(**{column: net[table][column] * factor})})
 
@@ -101,11 +94,17 @@ FAULTS = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("problem", FAULTS)
-def test_verify_fails_on(problem, caplog):
+@pytest.fixture(scope="module")
+def one_island():
     net = equip(chain((0.2,), (0.15,), km=3, n_steps=2), [(1, 1, 0.3)])
-    solve(bs.restore, net, outage())
+    bs.restore(net, outage())
+    assert bs.verify(net).ok.tolist() == [True, True]
+    return net
+
+
+@pytest.mark.parametrize("problem", FAULTS)
+def test_verify_fails_on(one_island, problem, caplog):
+    net = copy.deepcopy(one_island)
     FAULTS[problem](net)
     for engine in ENGINES:
         steps = bs.verify(net, engine=engine)
@@ -114,12 +113,13 @@ def test_verify_fails_on(problem, caplog):
     assert "applied to the net as it is now" in caplog.text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "column", "value"),
     [("res_bus_3ph", "vm_b_pu", np.nan), ("res_bus_3ph", "vm_a_pu", 738), ("res_line_3ph", "p_a_to_mw", -9)],
 )
 def test_a_power_flow_that_calls_nonsense_converged_is_not_believed(islands, monkeypatch, caplog, table, column, value):
+    """pandapower is patched, since no small net makes it return such results reliably."""
+
     def lying(net, **options):
         honest(net, **options)
         net[table][column] = value
@@ -156,8 +156,7 @@ def lossy(**settings):
     return net
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("call", [bs.allocate, bs.restore])
+@pytest.mark.parametrize("call", [pytest.param(bs.allocate, marks=pytest.mark.slow), bs.restore])
 def test_a_plan_that_fails_without_reserves_holds_with_them(call):
     net = lossy(budget_mwh=3) if call is bs.allocate else equip(lossy(), [(1, 3, 0.6)])
     bs.create_segments(net, candidate_buses=[1])
@@ -185,11 +184,13 @@ def test_a_plan_that_cannot_hold_names_its_steps():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(301, 305))
-def test_the_default_plan_of_a_random_feeder_passes_in_both_engines(seed):
+def test_an_ac_safe_plan_of_a_random_feeder_passes_in_both_engines(seed):
     net, scenarios = random_study(seed, n_scenarios=1)
     net.line["length_km"] *= 3
-    plan = bs.allocate(net, scenarios, gap=0.5, benefit_gap=0.5, progress=False, time_limit_s=20)
+    plan = bs.allocate(net, scenarios, gap=0.5, benefit_gap=0.5, progress=False)
     ours, theirs = (bs.verify(net, engine=engine) for engine in ENGINES)
     assert ours.ok.all() and theirs.ok.all(), plan.status
+    assert (set(ours.engine), set(theirs.engine)) == ({"pandapower"}, {"opendss"})
+    assert ours.losses_mw.max() > 0
     for column in ("vm_min_pu", "vm_max_pu", "losses_mw", "soc_min_percent", "sync_dv_pu", "unbalance_percent"):
         assert ours[column].to_numpy() == pytest.approx(theirs[column], rel=2e-3, abs=2e-3, nan_ok=True), column

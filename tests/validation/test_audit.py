@@ -153,7 +153,9 @@ def test_every_rule_has_a_breaking_test_and_a_line_in_the_docs():
 )
 @pytest.mark.parametrize("damage", [lambda value: value + 0.01, lambda value: np.nan], ids=["shifted", "missing"])
 def test_no_number_can_change_unnoticed(valid, table, damage):
-    for column in valid[table].select_dtypes(float):
+    columns = valid[table].select_dtypes(float).columns
+    assert len(columns)
+    for column in columns:
         net = copy.deepcopy(valid)
         row = net[table].index[-1]
         net[table].loc[row, column] = (

@@ -10,7 +10,6 @@ import pytest
 from pandapower.protection.protection_devices.fuse import Fuse
 
 import pp_blackstart as bs
-from pp_blackstart.validation.screening.screen import screen_transients
 from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, random_field_study, seeds, solve
 from tests.helpers.paths import SAVED_NETS
 from tests.study.test_transient_stress import add_motor
@@ -32,7 +31,7 @@ def net(solved):
 
 
 def row(net, kind, element_type, element=None):
-    found = screen_transients(net).query("kind == @kind and element_type == @element_type")
+    found = bs.screen_transients(net).query("kind == @kind and element_type == @element_type")
     return (found if element is None else found[found.element == element]).iloc[0]
 
 
@@ -41,7 +40,7 @@ def number(pattern, text):
 
 
 def test_the_findings_follow_the_steps_and_survive_a_file(net):
-    findings = screen_transients(net)
+    findings = bs.screen_transients(net)
     assert findings is net.res_bs_transient
     assert findings[["step", "kind", "element_type", "element", "ok"]].to_numpy().tolist() == [
         [0, "inrush", "bess_gfm", 0, False],
@@ -59,11 +58,11 @@ def test_the_findings_follow_the_steps_and_survive_a_file(net):
     assert findings.current_ka[1] == pytest.approx(1.2 * 1.5 / 300**0.5)
     saved = pp.from_json_string(pp.to_json(net))
     pd.testing.assert_frame_equal(saved.res_bs_transient, findings)
-    pd.testing.assert_frame_equal(screen_transients(saved), findings)
+    pd.testing.assert_frame_equal(bs.screen_transients(saved), findings)
 
 
 def test_a_new_solve_replaces_the_findings(net):
-    screen_transients(net)
+    bs.screen_transients(net)
     solve(bs.restore, net, [bs.Scenario("another", 1.0, 60)])
     assert set(net.res_bs_transient.scenario) == {"another"}
 
@@ -137,6 +136,16 @@ def test_a_fuse_can_be_tried_on_a_solved_net_and_one_without_data_is_no_pass(net
     assert "net.protection" in bs.check(net).query("rule == 'stale'").message.iloc[0]
 
 
+@pytest.fixture(scope="module")
+def with_transformer():
+    net = field((0.1,), n_steps=2)
+    add_trafo(net, 1, low := pp.create_bus(net, 0.4), vector_group="Dyn5"), add_load(net, low, 0.1)
+    bs.create_bess_gfm(net, 1, 1, 1, earthed=True)
+    solve(bs.restore, net, outage())
+    assert net.res_bs_transient.query("kind == 'earthing'").ok.tolist() == [True]
+    return net
+
+
 @pytest.mark.parametrize(
     ("earthed", "group", "expected"),
     [
@@ -151,12 +160,10 @@ def test_a_fuse_can_be_tried_on_a_solved_net_and_one_without_data_is_no_pass(net
         (False, "Dd0", [("bess_gfm", False), ("trafo", False)]),
     ],
 )
-def test_each_part_between_transformers_needs_its_own_earth(earthed, group, expected):
-    net = field((0.1,), n_steps=2)
-    add_trafo(net, 1, low := pp.create_bus(net, 0.4), vector_group=group), add_load(net, low, 0.1)
-    bs.create_bess_gfm(net, 1, 1, 1, earthed=earthed)
-    solve(bs.restore, net, outage())
-    found = screen_transients(net).query("kind == 'earthing'")
+def test_each_part_between_transformers_needs_its_own_earth(with_transformer, earthed, group, expected):
+    net = copy.deepcopy(with_transformer)
+    net.bess_gfm["earthed"], net.trafo["vector_group"] = earthed, group
+    found = bs.screen_transients(net).query("kind == 'earthing'")
     assert list(zip(found.element_type, found.ok, strict=True)) == expected
     net.bus["earthing_transformer"] = True
     assert row(net, "earthing", "bess_gfm").ok
@@ -171,7 +178,7 @@ def test_what_the_grid_feeds_is_not_judged(known):
     if known:
         net.ext_grid["s_sc_max_mva"] = 50.0
     solve(bs.restore, net, outage(15))
-    found = screen_transients(net)
+    found = bs.screen_transients(net)
     assert found[["step", "kind", "element"]].to_numpy().tolist() == [
         [1, "inrush", 0],
         [1, "inrush", 1],
@@ -182,26 +189,27 @@ def test_what_the_grid_feeds_is_not_judged(known):
     assert found.current_ka[0] == pytest.approx(peak_ka if known else np.nan, nan_ok=True)
 
 
-@pytest.mark.parametrize("path", sorted(SAVED_NETS.glob("*.json")), ids=lambda path: path.stem)
-def test_a_saved_plan_of_each_format_is_screened(path):
-    net = pp.from_json(path)
-    findings, actions = screen_transients(net), net.res_bs_action
-    assert set(findings.kind) - {"inrush"} == {"protection", "earthing"}
+@pytest.mark.parametrize("version", range(1, 6))
+def test_a_saved_plan_of_each_format_is_screened(version):
+    net = pp.from_json(SAVED_NETS / f"format_{version}.json")
+    findings, actions = bs.screen_transients(net), net.res_bs_action
+    # The plan of format 4 goes on from a state in which all but the grid is live.
+    assert set(findings.kind) == ({"protection", "earthing"} if version == 4 else {"inrush", "protection", "earthing"})
     assert (findings.kind == "inrush").sum() >= (actions.action == "close_esw").sum()
 
 
 def test_a_net_without_a_plan_is_refused():
     with pytest.raises(bs.BlackstartError, match="holds no plan"):
-        screen_transients(field((0.1,)))
+        bs.screen_transients(field((0.1,)))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(3))
 def test_each_segment_that_comes_live_has_one_finding_at_an_action(seed):
     net, scenarios, foresight = random_field_study(seed)
-    solve(bs.allocate, net, scenarios, gap=0.2, foresight=foresight, time_limit_s=5)
-    found, keys = screen_transients(net).query("kind == 'inrush'"), ["scenario", "step", "element_type", "element"]
-    assert len(found.merge(net.res_bs_action[keys])) == len(found)
+    solve(bs.allocate, net, scenarios, gap=0.2, foresight=foresight)
+    found, keys = bs.screen_transients(net).query("kind == 'inrush'"), ["scenario", "step", "element_type", "element"]
+    assert len(found.merge(net.res_bs_action[keys])) == len(found) > 0
     states = net.res_bs_segment[net.res_bs_segment.segment != net.bus.segment[net.ext_grid.bus[0]]]
     rises = states.energized & ~states.groupby(["scenario", "segment"]).energized.shift(fill_value=False)
     assert sorted(states[rises][keys[:2]].to_numpy().tolist()) == sorted(found[keys[:2]].to_numpy().tolist())
