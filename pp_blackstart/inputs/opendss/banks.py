@@ -271,8 +271,9 @@ def _side(windings: list[tuple[DssTransformer, int]], neutrals: Neutrals) -> Ban
     # The coils form a graph, in which all earthed nodes are one, and so are coils in parallel.
     edges = {frozenset(EARTH if neutrals.is_earthed(node) else node for node in coil) for coil in coils}
     degrees = Counter(node for edge in edges for node in edge)
+    # Both ends of a single coil are common nodes, and may be neutrals. Sorting puts the earth first.
+    common_nodes = sorted(node for node, degree in degrees.items() if degree == len(edges))
     # Where only one or two coils meet in a node that is no neutral, they lie between phases.
-    common_nodes = [node for node, degree in degrees.items() if degree == len(edges)]
     star_point = next((node for node in common_nodes if node in neutrals or len(edges) == 3), None)
 
     has_shorted_coil = any(len(edge) == 1 for edge in edges)

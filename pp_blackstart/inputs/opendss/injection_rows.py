@@ -196,9 +196,9 @@ class InjectionRows:
             if first_node not in self._tracing.folded and first_node not in self._tracing.neutrals:
                 self._remarks["not connected to a source, and left out"].append(shunt.label)
             return
-        bus = self._buses.bus_of(nodes[0])
+        buses = [self._buses.bus_of(node) for node in nodes]
         phases = [self._supply[node].phase for node in nodes]
-        kv = PHASORS[phases] * bus.kv / math.sqrt(3)
+        kv = PHASORS[phases] * [bus.kv for bus in buses] / math.sqrt(3)
 
         def drawn_mva(*, keep_open: bool) -> np.ndarray:
             network = DssNetwork([shunt], nodes, self._tracing.neutrals.is_earthed, keep_open=keep_open)
@@ -212,7 +212,12 @@ class InjectionRows:
             "in_service": bool(is_connected and shunt.enabled and self._is_reachable(nodes[0])),
             "step": 1 if shunt.switched_on else 0,
         }
-        self._add_shunt_rows(bus, dict(zip(phases, mva, strict=True)), columns)
+        # The nodes of one OpenDSS bus may lie on several of the net's, as where two of them have the same phase.
+        mva_by_bus: dict[ImportedBus, dict[int, complex]] = defaultdict(lambda: defaultdict(complex))
+        for bus, phase, node_mva in zip(buses, phases, mva, strict=True):
+            mva_by_bus[bus][phase] += node_mva
+        for bus, mva_by_phase in mva_by_bus.items():
+            self._add_shunt_rows(bus, mva_by_phase, columns)
 
     def _add_shunt_rows(self, bus: ImportedBus, mva_by_phase: Mapping[int, complex], columns: dict[str, Any]) -> None:
         """Add one row if the powers on the phases are equal, and else one for each phase.

@@ -141,6 +141,28 @@ def test_a_capacitor_between_two_phases_is_a_shunt(imported):
     assert net.opendss_check["vm_error_pu"] < 5e-5
 
 
+def test_a_capacitor_on_two_nodes_of_the_same_phase_keeps_the_power_of_both(imported):
+    net = imported(
+        "new line.x phases=2 bus1=hub.1.1 bus2=end.1.2 length=1 units=km\n"
+        "new capacitor.c phases=2 bus1=end.1.2 kv=11 kvar=200\nnew load.x bus1=hub kv=11 kw=100"
+    )
+    assert (net.bus.name[net.shunt.bus].tolist(), net.shunt.phases.tolist()) == (["end", "end.2"], ["a", "a"])
+    assert net.shunt.q_mvar.tolist() == pytest.approx([-0.1, -0.1])
+    assert net.opendss_check["vm_error_pu"] < 1e-3
+
+
+@pytest.mark.parametrize("ends", ["end.4.0", "end.0.4"])
+def test_a_winding_between_a_floating_neutral_and_earth_has_its_star_point_at_earth(ends, imported):
+    net = imported(
+        "new transformer.x buses=[hub end.1.2.3.4] conns=[delta wye] kvs=[11 3.3] kvas=[900 900]\n"
+        f"new transformer.y phases=1 windings=3 buses=[hub.1 spur.1 {ends}] kvs=[6.351 1.905 1.2] kvas=[90 90 90]\n"
+        "new load.x bus1=end conn=delta kv=3.3 kw=240\nnew load.y phases=1 bus1=spur.1 kv=1.905 kw=50"
+    )
+    assert net.trafo.name.tolist() == ["x", "y"]
+    assert net.bus.name[net.asymmetric_load.bus].tolist() == ["end", "spur"]
+    assert net.opendss_check["vm_error_pu"] < 1e-4
+
+
 def test_a_neutral_that_is_earthed_at_one_end_carries_all_the_return_current(imported):
     net = imported(
         "new transformer.x buses=[hub low.1.2.3.4] conns=[delta wye] kvs=[11 0.4] kvas=[400 400]\n"
@@ -314,6 +336,7 @@ def test_a_feeder_behind_a_booster_is_not_called_a_service(imported):
 
 
 def test_a_wrong_import_warns_with_its_worst_buses(imported, monkeypatch, caplog):
+    """The lines' impedances are tripled by a patch, since only a fault in the importer gives a known error."""
     assert imported(SPUR).opendss_check["vm_error_pu"] < 1e-5
     honest = line_rows._matrices
     monkeypatch.setattr(line_rows, "_matrices", lambda *given: [3 * matrix for matrix in honest(*given)])
