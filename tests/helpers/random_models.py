@@ -41,7 +41,8 @@ class Model:
                 self.places.append(place)
                 for _ in range(self.rng.integers(1, 3)):
                     self.load(place)
-            self.used += [feature] * bool(fitting)
+            if fitting:
+                self.used.append(feature)
         levels = " ".join(f"{kv:.6g}" for kv in {place.kv for place in self.places})
         options = self.pick("", "", "set loadmult=0.7", "set year=4", "set %growth=6 year=3 genmult=0.5")
         self.text = "\n".join([*self.lines, f"set voltagebases=[{levels}]", "calcv", *self.afterwards, options, ""])
@@ -72,9 +73,10 @@ class Model:
         n, km = len(near), km or self.real(0.02, 0.1) * (1 if first.kv < 1 else first.kv)
         matrices = {
             name: "|".join(
-                " ".join(str(self.real(*own) if i == j else self.real(*mutual)) for j in range(i + 1)) for i in range(n)
+                " ".join(str(self.real(*diagonal) if i == j else self.real(*mutual)) for j in range(i + 1))
+                for i in range(n)
             )
-            for name, own, mutual in (
+            for name, diagonal, mutual in (
                 ("r", (0.3, 0.5), (0.05, 0.06)),
                 ("x", (0.7, 0.8), (0.3, 0.45)),
                 ("c", (8, 9), (-2, -1)),
@@ -87,7 +89,11 @@ class Model:
     def load(self, place, sure=False):
         n, kva, may_fail = len(place.nodes), self.kva(place), 0 if sure else 0.12
         kind = "load" if sure else self.pick("load", "load", "load", "load", "generator", "pvsystem")
-        ways = [(3, place.nodes, "delta", place.kv)] * (n == 3) + [(1, place.nodes[-2:], "delta", place.kv)] * (n > 1)
+        ways = []
+        if n == 3:
+            ways += [(3, place.nodes, "delta", place.kv)]
+        if n > 1:
+            ways += [(1, place.nodes[-2:], "delta", place.kv)]
         if place.neutral is not None:
             ways += [(n, (*place.nodes, place.neutral), "wye", place.kv / (ROOT3 if n == 1 else 1))]
             ways += [(1, (self.pick(*place.nodes), place.neutral), self.pick("wye", "delta"), place.kv / ROOT3)]
@@ -115,10 +121,11 @@ class Model:
 
     def lateral(self, place):
         near = tuple(node for node in place.nodes if self.rng.random() < 0.6)
-        near = near if len(near) > (place.neutral is None) else place.nodes[:2]
+        if len(near) < (2 if place.neutral is None else 1):
+            near = place.nodes[:2]
         numbers = self.rng.permutation([1, 2, 3, 5, 6])[: len(near)].tolist()
         far = self.bus(place, nodes=self.pick(near, tuple(numbers)))
-        self.wire(place, far, near, may_fail=0.15 * (place.neutral != 4))
+        self.wire(place, far, near, may_fail=0 if place.neutral == 4 else 0.15)
         return far
 
     def open_conductor(self, place):
@@ -155,8 +162,10 @@ class Model:
         kind, kvar = self.pick("capacitor", "capacitor", "reactor"), self.kva(place)
         # OpenDSS's matrix is singular with a floating star point that is switched off.
         may_be_off = not conn.startswith("bus2")
-        steps = self.pick("", "numsteps=2 states=[1 0]", "states=[0]") * (kind == "capacitor" and may_be_off)
-        self.new(kind, f"bus1={place.at()} kv={place.kv} kvar={kvar} {conn} {steps}", 0.2 * may_be_off)
+        steps = self.pick("", "numsteps=2 states=[1 0]", "states=[0]")
+        if kind != "capacitor" or not may_be_off:
+            steps = ""
+        self.new(kind, f"bus1={place.at()} kv={place.kv} kvar={kvar} {conn} {steps}", 0.2 if may_be_off else 0)
 
     def series_reactor(self, place):
         far = self.bus(place)
@@ -228,7 +237,7 @@ class Model:
             if k and self.rng.random() < 0.4:
                 self.new("line", f"phases=1 bus1={place.at(node)} bus2={far.at(node)} switch=yes")
                 continue
-            before, behind = (self.bus(place) if detour and self.rng.random() < 0.7 else own for own in (place, far))
+            before, behind = (self.bus(place) if detour and self.rng.random() < 0.7 else end for end in (place, far))
             for ends in [(place, before), (behind, far)]:
                 if ends[0] != ends[1]:
                     self.wire(*ends, (node,), (node,), km=0.01)
@@ -246,13 +255,12 @@ class Model:
 
     def service(self, place):
         low, house = (self.bus(place, nodes=(1, 2), kv=0.208, neutral=0) for _ in range(2))
-        ways = [(place.nodes[:2], place.kv)] * (len(place.nodes) > 1)
+        ways = [(place.nodes[:2], place.kv)] if len(place.nodes) > 1 else []
         near, kv = self.pick(*ways, *[((node, 0), place.kv / ROOT3) for node in place.nodes if place.neutral == 0])
         more = f"xht=2 xlt=1.4 {self.pick('', '%imag=0.5 %noloadloss=0.2')}"
         open_wye = kv < place.kv and len(place.nodes) > 1 and self.rng.random() < 0.4
-        self.unit(
-            [place.at(*near), low.at(1, 0), low.at(0, 2)], (kv, 0.12, 0.12), 50, more, may_fail=0.1 * (not open_wye)
-        )
+        ends = [place.at(*near), low.at(1, 0), low.at(0, 2)]
+        self.unit(ends, (kv, 0.12, 0.12), 50, more, may_fail=0 if open_wye else 0.1)
         if open_wye:
             other = place.nodes[place.nodes.index(near[0]) - 1]
             self.unit([place.at(other, 0), low.at(2, 3)], (kv, 0.24), 25)

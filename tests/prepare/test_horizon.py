@@ -6,12 +6,10 @@ import pytest
 import pp_blackstart as bs
 from tests.helpers.feeders import field, outage, served_mw, solve
 
-pytestmark = pytest.mark.slow
-
 
 def planned(scenarios, n_segments=1, **settings):
     net = field(*[(0, 0.1)] * n_segments, **{"n_steps": None} | settings)
-    notes = " ".join(solve(bs.restore, net, scenarios, gap=0.5).notes)
+    notes = " ".join(solve(bs.restore, net, scenarios).notes)
     return served_mw(net), notes
 
 

@@ -201,7 +201,7 @@ def test_either_switch_of_a_line_can_be_the_smart_one():
 def test_load_without_a_path_stays_dark_and_is_noted():
     net = chain((0.1,), n_steps=3)
     add_load(net, pp.create_bus(net, 10), 0.1, critical=True)
-    plan = solve(bs.allocate, net, outage(0))
+    plan = bs.allocate(net, outage(0))
     assert net.res_bs_scenario.unserved_critical_mwh[0] == pytest.approx(0.075)
     assert "critical load is still off" in str(plan)
 
@@ -209,7 +209,7 @@ def test_load_without_a_path_stays_dark_and_is_noted():
 def test_a_net_without_switches_can_be_restored():
     net = chain((0.1, 0.2))
     net.switch = net.switch.iloc[:0]
-    assert solve(bs.restore, net, outage(60)).objective == pytest.approx(-0.5 * (2 + 1))
+    assert bs.restore(net, outage(60)).objective == pytest.approx(-0.5 * (2 + 1))
 
 
 def test_the_named_switch_of_a_line_is_the_one_operated():

@@ -76,7 +76,7 @@ def test_a_scenario_with_an_unclear_name_is_refused(given, message):
 
 def test_a_loss_that_a_scenario_names_already_is_not_added_again():
     made = bs.contingency_scenarios(named(), outage(30, damage={"segment[S2]": 45}), lose="segment")
-    assert [own.damage for own in made if own.name.endswith("S2")] == [{"segment[2]": 45}]
+    assert [scenario.damage for scenario in made if scenario.name.endswith("S2")] == [{"segment[2]": 45}]
 
 
 def test_a_unit_in_a_heading_is_not_taken_for_a_name():

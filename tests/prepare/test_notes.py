@@ -25,7 +25,10 @@ def notes(net, buying=True):
 def test_a_default_least_size_that_limits_the_sites_is_named(settings, said):
     # The defaults are 0.1 MVA and 1 MWh for this much load.
     net = chain((1.49,), (1,), (1,), **{"bess_min_mva": None, "bess_min_mwh": None} | settings)
-    assert said in notes(net) if said else "at most" not in notes(net)
+    if said:
+        assert said in notes(net)
+    else:
+        assert "at most" not in notes(net)
     assert "at most" not in notes(net, buying=False)
 
 

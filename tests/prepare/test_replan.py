@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandapower as pp
@@ -20,7 +21,7 @@ SURGE = [(15, 0.8), (30, 0.4)]
 
 
 def replan(net, scenarios, state, **options):
-    return solve(lambda *given, **own: bs.replan(*given, state, **own), net, scenarios, **options)
+    return solve(partial(bs.replan, state=state), net, scenarios, **options)
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +31,11 @@ def solved():
     net.load["name"], net.switch["name"], net.storage["name"] = ["clinic", "homes", "pump"], ["main", "Q2"], "depot"
     solve(bs.restore, net, outage(90))
     return net
+
+
+@pytest.fixture(scope="module")
+def solved_json(solved):
+    return pp.to_json(solved)
 
 
 @pytest.fixture
@@ -80,7 +86,7 @@ def test_a_late_grid_sheds_other_load_for_the_critical_and_the_order_says_what_h
     assert any("Against the earlier order for 'only'" in note for note in plan.notes)
 
 
-def test_a_source_that_has_tripped_takes_its_island_along_and_what_was_due_is_cancelled(net):
+def test_a_source_that_has_tripped_takes_its_island_along(net):
     state = bs.state_at(net, "only", 2)
     state.running["bess_gfm[0]"], state.damage["bess_gfm[depot]"] = False, None
     plan = replan(net, outage(90), state)
@@ -96,7 +102,7 @@ def test_an_overload_is_mended_before_anything_else():
     net = equip(field((0.2, 0.3, 0.9)), [(1, 1, 3)], [0])
     on = dict.fromkeys([("load", k) for k in range(3)], True)
     state = bs.State(20, closed={0: False}, running={("bess_gfm", 0): True}, on=on, soc_percent={0: 80})
-    replan(net, outage(), state, ac_safe=True)
+    bs.replan(net, outage(), state)
     first = bs.switching_order(net).iloc[0]
     assert (first.time_min, first.action, first.element) == (20, "shed", 2)
     assert net.res_bs_action.step.tolist() == [1] and net.res_bs_scenario.critical_mwh.item() == pytest.approx(
@@ -170,10 +176,10 @@ def test_without_a_plan_at_the_time_limit_the_search_goes_on(net):
         ({"time_min": -1}, "time_min must be at least 0"),
     ],
 )
-def test_a_state_that_cannot_be_is_refused_by_name_and_the_net_stays(net, solved, edit, complaint):
+def test_a_state_that_cannot_be_is_refused_by_name_and_the_net_stays(net, solved_json, edit, complaint):
     with pytest.raises(bs.BlackstartError, match=complaint):
         replan(net, outage(90), replace(bs.state_at(net, "only", 2), **edit))
-    assert pp.to_json(net) == pp.to_json(solved)
+    assert pp.to_json(net) == solved_json
 
 
 def test_a_switch_that_no_plan_moves_is_put_right_while_dead_and_refused_while_live():
@@ -206,8 +212,11 @@ def test_check_notices_a_plan_that_ignores_its_state():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(8))
-def test_from_any_state_of_a_random_plan_the_search_alone_does_as_well_as_its_rest(seed, monkeypatch):
-    """The rest is known to be valid, so the bound may not pass it, and the plan is within its gap of it."""
+def test_from_any_state_of_a_random_plan_there_is_a_valid_order_and_the_bound_does_not_pass_the_rest(seed, monkeypatch):
+    """The rest of the plan is known to be valid, so the bound may not pass it.
+
+    The search would begin with that rest, and no argument turns this off. So a patch keeps it back.
+    """
     (net, scenarios, options), rng = random_plan(seed, time_limit_s=4), np.random.default_rng(seed)
     scenario, rests, real = replace(scenarios[seed % 2], probability=1), [], api.rest_of_plan
     monkeypatch.setattr(api, "rest_of_plan", lambda *given: rests.append(real(*given).solution) or SearchStart())
@@ -215,17 +224,16 @@ def test_from_any_state_of_a_random_plan_the_search_alone_does_as_well_as_its_re
         state, trial = bs.state_at(net, scenario.name, step), copy.deepcopy(net)
         plan = replan(trial, [scenario], state, **options)
         carry_out(trial, scenario.name, state)
-        assert rests[-1] is None or plan.bound <= rests[-1].objective + 1e-6
+        if rests[-1] is not None:
+            assert plan.bound <= rests[-1].objective + 1e-6
     assert any(rests)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(8))
 def test_after_random_mishaps_there_is_a_valid_order_or_a_named_contradiction(seed):
-    (net, scenarios, options), rng = (
-        random_plan(seed, time_limit_s=3, ac_safe=seed % 2 == 1),
-        np.random.default_rng(seed),
-    )
+    net, scenarios, options = random_plan(seed, time_limit_s=3, ac_safe=seed % 2 == 1)
+    rng = np.random.default_rng(seed)
     outcomes = []
     for _ in range(3):
         (state, scenario), trial = upset(net, scenarios[0], int(rng.integers(1, 7)), rng), copy.deepcopy(net)
@@ -236,7 +244,8 @@ def test_after_random_mishaps_there_is_a_valid_order_or_a_named_contradiction(se
         else:
             carry_out(trial, scenario.name, state)
     statuses = ("gap_reached", "time_limit", "stalled", "search_ended", "ac_reserves")
-    assert all(own in statuses or "has switch" in own for own in outcomes)
+    assert all(outcome in statuses or "has switch" in outcome for outcome in outcomes)
+    assert set(outcomes) & set(statuses)
 
 
 @pytest.mark.slow
@@ -259,11 +268,22 @@ def with_a_fault(repair_min):
     return net
 
 
+@pytest.mark.slow
 def test_the_followed_scenarios_damage_stays_locked_out_in_another_scenario():
     state = bs.state_at(net := with_a_fault(None), "only", 2)
     replan(net, [bs.Scenario("late", 1, 135)], state)
     assert carry_out(net, "late", state).query("action == 'lock out'").element.tolist() == [1]
     assert not net.res_bs_segment.query("segment == 2").energized.any()
+
+
+def test_what_was_due_after_a_repair_is_cancelled_when_the_repair_fails():
+    state = bs.state_at(net := with_a_fault(60), "only", 2)
+    state.damage["line[1]"] = None
+    replan(net, outage(120), state)
+    cancelled = carry_out(net, "only", state).query("action == 'cancel'")
+    assert cancelled[["element_type", "element", "time_min", "change"]].to_numpy().tolist() == [
+        ["switch", 1, 60, "cancelled"]
+    ]
 
 
 def test_what_is_repaired_just_now_is_released_before_it_is_used():
@@ -293,6 +313,7 @@ def test_a_limit_on_generation_from_the_earlier_order_is_lifted():
     assert bs.switching_order(net).query("action == 'lift limit'").time_min.tolist()[0] == 30
 
 
+@pytest.mark.slow
 def test_a_spare_line_that_has_gone_dark_is_taken_out_of_service():
     net = field((0.1,), (0.1,), n_steps=8)
     far = pp.create_bus(net, 10.0)

@@ -14,6 +14,7 @@ import pp_blackstart as bs
 from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import chain, equip, outage, solve, step_of
 from tests.helpers.paths import SAVED_NETS
+from tests.helpers.tiers import cases
 
 SAVED = str(SAVED_NETS / "format_1.json")
 
@@ -88,13 +89,27 @@ TOOLS = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("tool", TOOLS)
-def test_equipment_and_settings_outlive_a_tool(tool, net, solved, tmp_path):
+@pytest.fixture(scope="module")
+def restored_objective(solved):
+    return solve(bs.restore, copy.deepcopy(solved), outage()).objective
+
+
+def test_the_facts_are_what_was_given_and_bought(solved):
+    found = facts(solved)
+    assert found["batteries"] == [("Black start 4", True), ("mine", False)]
+    assert found["fuel"] == [("large", 2), ("small", 1)]
+    assert ("a", False) in found["smart"]
+    assert (found["named"], found["settings"]["soc_min_percent"]) == (["a", "b", "c", "far"], 35)
+
+
+@pytest.mark.parametrize(
+    "tool", cases(TOOLS, long_tier=["ours reversed", "continuous", "no results", "net.p", "net.db"])
+)
+def test_equipment_and_settings_outlive_a_tool(tool, net, solved, restored_objective, tmp_path):
     net = TOOLS[tool](net, str(tmp_path / tool))
     assert facts(net) == facts(solved)
-    plan = solve(bs.restore, net, outage(), gap=0.2)
-    assert plan.bound <= solved.blackstart["summary"]["objective"] + 1e-6
+    plan = solve(bs.restore, net, outage())
+    assert plan.objective == pytest.approx(restored_objective)
     assert bs.check(net).empty
     assert not any("marks" in note or "are gone" in note for note in plan.notes)
     assert sorted(working_copy(net, buying=True).storage.name) == ["idle", "mine"]
@@ -125,6 +140,20 @@ def test_a_net_merged_with_its_copy_has_each_source_twice(net):
     bs.create_segments(merged)
     assert merged.storage.bus[merged.bess_gfm.storage].tolist() == [1, 4, 6, 9]
     assert merged.bess_gfm.mark.is_unique
+
+
+def test_lost_rows_on_both_sides_of_a_kept_one_are_named_in_a_table_with_a_range_index():
+    """pandas fails to add row 1 to a Series whose RangeIndex has the rows 0 and 2."""
+    net = chain((0.1,), (0.1,))
+    bs.create_gen_gfm(net, 1, 1, 1)
+    bs.create_gen_gfm(net, 2, 1, 1)
+    merged = toolbox.merge_nets(net, net, validate=False, std_prio_on_net1=True)
+    merged.gen_gfm = merged.gen_gfm.reset_index(drop=True)
+    toolbox.drop_elements(merged, "sgen", [0, 2])
+    bs.create_segments(merged)
+    assert merged.gen_gfm.mark[1] != merged.gen_gfm.mark[3]
+    with pytest.raises(bs.BlackstartError, match=r"net\.gen_gfm, rows 0, 2: .* stale"):
+        bs.restore(merged, outage())
 
 
 REMOVALS = {
@@ -173,10 +202,10 @@ def test_a_net_without_marks_keeps_the_users_battery():
     net = pp.from_json(SAVED)
     net.bess_gfm.loc[0, "planned"] = False
     toolbox.reindex_elements(net, "storage", [0, 2, 1])
-    draft = working_copy(reverse(net, "switch", "sgen"), buying=True)
-    assert draft.sgen.name[draft.gen_gfm.sgen].tolist() == ["diesel"]
-    assert draft.storage.name[draft.bess_gfm.storage].tolist() == ["Black start 1"]
-    assert not draft.sgen.current_source[draft.gen_gfm.sgen].any()
+    working = working_copy(reverse(net, "switch", "sgen"), buying=True)
+    assert working.sgen.name[working.gen_gfm.sgen].tolist() == ["diesel"]
+    assert working.storage.name[working.bess_gfm.storage].tolist() == ["Black start 1"]
+    assert not working.sgen.current_source[working.gen_gfm.sgen].any()
 
 
 def test_settings_without_a_copy_are_missed_aloud():

@@ -8,6 +8,7 @@ import pytest
 
 import pp_blackstart as bs
 from tests.helpers.feeders import add_line, add_load, add_regulator, add_trafo, chain, equip, outage, solve, step_of
+from tests.helpers.tiers import cases, slow
 
 PHASES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
 
@@ -79,10 +80,13 @@ ELEMENTS = {
     "a negative generator": lambda net: pp.create_sgen(net, 1, -0.2, -0.1),
     "a generator of any type": lambda net: pp.create_sgen(net, 1, 0.3, 0.1, type="WP", scaling=0.8),
 }
+VARIANTS = [
+    "a tap on the high side", "a tap without a type", "a tap with an angle", "a second line in parallel",
+    "a negative generator", "a generator of any type", "a negative load", "a transformer that is fed from below",
+]  # fmt: skip
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ELEMENTS)
+@pytest.mark.parametrize("name", cases(ELEMENTS, long_tier=VARIANTS))
 def test_an_element_acts_as_in_runpp(name):
     net = chain((0.2,), km=4, f_hz=50)
     ELEMENTS[name](net)
@@ -100,10 +104,9 @@ def test_an_element_acts_as_in_runpp(name):
     assert state.res_bus_3ph.vm_c_pu[net.bus.index].to_numpy() == pytest.approx(expected, abs=5e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("group", "shift", "switched"),
-    [("Dyn", 30, False), ("Dyn", 150, True), ("Dyn", 90, False), ("Dyn", 0, True), ("YNyn", 0, True)],
+    [slow("Dyn", 30, False), ("Dyn", 150, True), slow("Dyn", 90, False), slow("Dyn", 0, True), ("YNyn", 0, True)],
 )
 def test_a_vector_group_moves_unbalance_as_in_runpp_3ph(group, shift, switched):
     net = chain((0,), km=15)
@@ -130,7 +133,9 @@ def behind_transformer(group):
     return equip(net, [(2, 1, 1)])
 
 
-@pytest.mark.parametrize(("group", "step"), [("Dyn5", None), (None, None), ("Yzn", None), ("YNyn0", 1), ("YNd5", 1)])
+@pytest.mark.parametrize(
+    ("group", "step"), [("Dyn5", None), slow(None, None), slow("Yzn", None), ("YNyn0", 1), slow("YNd5", 1)]
+)
 def test_a_transformer_is_back_fed_only_into_an_earthed_winding(group, step):
     net = behind_transformer(group)
     solve(bs.restore, net, outage())
@@ -170,7 +175,7 @@ def test_parallel_lines_close_together_and_share_by_impedance():
     net = chain((0, 1.0, 0.45, 0.1), n_steps=2)
     pp.create_switch(net, 1, add_line(net, 1, 0, 2), "l")
     net.line["max_i_ka"] = 1 / (3**0.5 * 10)
-    assert solve(bs.restore, net, outage(0)).scenarios.other_mwh[0] == pytest.approx(1.45 / 4)
+    assert bs.restore(net, outage(0)).scenarios.other_mwh[0] == pytest.approx(1.45 / 4)
     assert step_of(net, "close_esw", 0) == step_of(net, "close_esw", 1) == 1
     net.res_bs_action = net.res_bs_action.query("element_type != 'switch' or element != 1")
     assert "same step" in bs.check(net).message[0]
@@ -217,8 +222,8 @@ def test_single_elements_follow_their_own_profiles():
     net = equip(chain((0.1, 0.2), n_steps=3, pv_delay_min=0, pv_curtailable=False), [(1, 1, 1)])
     add_load(net, 1, 0.05, critical=True)
     pp.create_sgens(net, [1, 1], [0.04, 0.02])
-    own = {("load", 0): [1, 2, 3], "Load [1]": 0.25, "sgen[1]": [1, 0, 1]}
-    solve(bs.restore, net, outage(load=0.8, pv=0.5, profiles=own))
+    profiles = {("load", 0): [1, 2, 3], "Load [1]": 0.25, "sgen[1]": [1, 0, 1]}
+    solve(bs.restore, net, outage(load=0.8, pv=0.5, profiles=profiles))
     shown = net.res_bs_segment.query("segment == 1")[["critical_mw", "other_mw", "pv_mw"]].to_numpy()
     assert shown == pytest.approx(np.array([[0.14, 0.05, 0.04], [0.24, 0.05, 0.02], [0.34, 0.05, 0.04]]))
     assert bs.check(pp.from_json_string(pp.to_json(net))).empty

@@ -11,6 +11,7 @@ import pytest
 
 import pp_blackstart as bs
 from tests.helpers.feeders import add_line, add_load, chain, empty_net, equip, outage, solve, step_of
+from tests.helpers.tiers import cases
 
 
 def random_tree(seed, n, switched):
@@ -43,6 +44,7 @@ def test_any_tree_is_divided_into_connected_segments_of_similar_load(seed, switc
     graph = pp.topology.create_nxgraph(net)
     assert all(nx.is_connected(graph.subgraph(buses)) for buses in net.bus.groupby("segment").groups.values())
     between = net.bus.segment[net.line.from_bus].to_numpy() != net.bus.segment[net.line.to_bus].to_numpy()
+    assert between.sum() == len(loads)
     assert set(net.line.index[between]) <= set(net.switch.element)
 
 
@@ -70,7 +72,6 @@ def test_own_batteries_get_segments_of_their_own_and_candidates_are_kept_to():
     assert net.res_bess_gfm.bus.tolist() == [9]
 
 
-@pytest.mark.slow
 def test_restore_buys_no_switch_and_keeps_the_segments_of_allocate():
     net = random_tree(5, 5, False)
     bs.configure(net, n_steps=3)
@@ -79,7 +80,7 @@ def test_restore_buys_no_switch_and_keeps_the_segments_of_allocate():
     plan = solve(bs.allocate, net, outage(15), gap=0.3)
     segments, switches = net.bus.segment.copy(), net.switch.copy()
     assert "new switches" in str(plan)
-    assert solve(bs.restore, net, outage(15), gap=0.1).bound <= plan.objective + 1e-6
+    assert solve(bs.restore, net, outage(15)).objective <= plan.objective + 1e-6
     assert (net.bus.segment.equals(segments), net.switch.equals(switches)) == (True, True)
     solve(bs.allocate, net, outage(15), gap=0.3)
     assert len(net.switch) == len(switches)
@@ -97,7 +98,6 @@ def test_a_closed_loop_inside_a_segment_is_held_open_at_a_switch():
     assert net.switch.closed.all()
 
 
-@pytest.mark.slow
 def test_a_line_out_of_service_is_a_tie_only_if_both_its_ends_are_supplied():
     net = chain((0.1,), (0.1,), (0.1,), n_steps=2)
     tie = add_line(net, 0, 3, in_service=False)
@@ -176,8 +176,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize("name", cases(CHANGES, long_tier=["a bus dropped", "a part with everything else"]))
 def test_after_a_change_results_are_stale_and_equipment_follows(gappy, name):
     change, bus = CHANGES[name]
     net = change(copy.deepcopy(gappy))

@@ -9,6 +9,7 @@ import pytest
 import pp_blackstart as bs
 from pp_blackstart.inputs.opendss import line_rows
 from tests.helpers.feeders import outage, solve
+from tests.helpers.tiers import cases, slow
 from tests.inputs.opendss.test_import import solved_by_opendss, write
 
 HEAD = """
@@ -86,10 +87,13 @@ SAME_AS_OPENDSS = {
     "new load.x phases=1 bus1=end.2 kv=6.35 kw=200 vminpu=0.7\n"
     "new load.y phases=1 bus1=tip.1 kv=6.35 kw=100 vminpu=0.7",
 }  # fmt: skip
+VARIANTS = [
+    "phases on nodes 5 to 7", "a wye-wye bank that rotates the phases", "two windings in parallel",
+    "two loads of one name", "four windings", "a transformer that names its low side first",
+]  # fmt: skip
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SAME_AS_OPENDSS)
+@pytest.mark.parametrize("name", cases(SAME_AS_OPENDSS, long_tier=VARIANTS))
 def test_the_plan_has_opendss_load_and_voltages(name, imported, tmp_path):
     net, dss = imported(SAME_AS_OPENDSS[name]), solved_by_opendss(tmp_path / "master.dss")
     kw, volts = restored(net)
@@ -104,17 +108,24 @@ def test_the_plan_has_opendss_load_and_voltages(name, imported, tmp_path):
 SPUR = "new line.spur bus1=hub bus2=end linecode=abc length=1 units=km\nnew load.other bus1=hub kv=11 kw=30" + FARM
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "kw"),
     [
-        ("", 630), ("open load.farm 1", 30), ("open load.farm 1 2", 430), ("disable load.farm", 30),
-        ("batchedit load.f.* enabled=no", 30), ("disable line.spur", 30), ("open line.spur 2 3", 430),
-        ("open line.spur 1\nclose line.spur 1", 630), ("set loadmult=0.5", 315), ("set %growth=10 year=3", 630 * 1.21),
-        ("set loadmult=0.5\nload.farm.status=fixed", 615), ("new fault.f bus1=end phases=3", 630),
+        slow("", 630),
+        slow("open load.farm 1", 30),
+        ("open load.farm 1 2", 430),
+        ("disable load.farm", 30),
+        slow("batchedit load.f.* enabled=no", 30),
+        slow("disable line.spur", 30),
+        ("open line.spur 2 3", 430),
+        slow("open line.spur 1\nclose line.spur 1", 630),
+        slow("set loadmult=0.5", 315),
+        slow("set %growth=10 year=3", 630 * 1.21),
+        ("set loadmult=0.5\nload.farm.status=fixed", 615),
+        ("new fault.f bus1=end phases=3", 630),
         ("new growthshape.g npts=2 year=[1 3] mult=[1 1.2]\nload.farm.growth=g\nset %growth=0 year=4", 30 + 600 * 1.2),
     ],
-)  # fmt: skip
+)
 def test_the_load_that_is_on(command, kw, imported):
     net = imported(SPUR, command)
     assert (1000 * net.opendss_check["load_mw"], restored(net)[0]) == pytest.approx((kw, kw))
@@ -203,14 +214,13 @@ def test_each_unit_of_a_bank_has_its_own_rating(phase, kw, imported):
     assert restored(net)[0] == pytest.approx(kw)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lock", "moves"),
     [
         ("", True),
         ("regcontrol.r.maxtapchange=0", False),
-        ("disable regcontrol.r", False),
-        ("set controlmode=off", False),
+        slow("disable regcontrol.r", False),
+        slow("set controlmode=off", False),
     ],
 )
 def test_a_regulator_on_one_phase_moves_that_phase_unless_it_is_locked(lock, moves, imported):
@@ -268,7 +278,7 @@ def test_generation_has_its_output_or_else_its_capacity(text, kw, imported):
 @pytest.mark.parametrize(
     ("sources", "phases"),
     [
-        ("new circuit.s phases=1 basekv=6.351 bus1=hub.1 r1=1 x1=2", "a"),
+        slow("new circuit.s phases=1 basekv=6.351 bus1=hub.1 r1=1 x1=2", "a"),
         (
             "new circuit.s phases=1 basekv=6.351 bus1=hub.1\n"
             "new vsource.b phases=1 basekv=6.351 bus1=hub.2 angle=-120\n"
@@ -285,7 +295,7 @@ def test_single_phase_sources_become_one_grid(sources, phases, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["basekv=11 frequency=50", "basekv=11\nset defaultbasefrequency=50\nedit vsource.source"]
+    "text", ["basekv=11 frequency=50", slow("basekv=11\nset defaultbasefrequency=50\nedit vsource.source")]
 )
 def test_a_frequency_that_is_set_in_one_place_alone_becomes_the_default(text, tmp_path):
     net = bs.from_opendss(write(tmp_path, HEAD.replace("basekv=11", text) + SPUR + BASES))
@@ -293,10 +303,9 @@ def test_a_frequency_that_is_set_in_one_place_alone_becomes_the_default(text, tm
     assert "default frequency is taken to be the script's 50 Hz" in net.opendss_notes[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("device", "kw"),
-    [("reactor.s r=0.1 x=0.5", 600), ("capacitor.s cuf=2000", 600), ("reactor.s x=0.5 normamps=20", 0)],
+    [slow("reactor.s r=0.1 x=0.5", 600), ("capacitor.s cuf=2000", 600), ("reactor.s x=0.5 normamps=20", 0)],
 )
 def test_a_series_device_has_only_the_rating_that_it_is_given(device, kw, imported):
     net = imported(f"new line.gate bus1=hub bus2=in switch=yes\nnew {device} bus1=in bus2=end" + FARM)

@@ -83,7 +83,6 @@ def errors_on_the_grid(net, dss, n_steps, engine=None):
     return np.array([vm_pu - theirs[node] for node, vm_pu in pairs if node in theirs])
 
 
-@pytest.mark.slow
 def test_a_small_model_keeps_its_parts(tmp_path):
     net = bs.from_opendss(write(tmp_path, MODEL))
     bus = dict(zip(net.bus.name, net.bus.index, strict=True))
@@ -112,7 +111,6 @@ def test_a_small_model_keeps_its_parts(tmp_path):
     pp.runpp(net, numba=False)
 
 
-@pytest.mark.slow
 def test_a_small_model_has_opendss_voltages(tmp_path):
     path = write(tmp_path, MODEL)
     net, dss = bs.from_opendss(path), solved_by_opendss(path)

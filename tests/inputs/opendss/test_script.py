@@ -143,7 +143,6 @@ def assert_as_compiled(path, plain=None):
     return script
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", SAME)
 def test_a_script_loads_as_compile_loads_it(tmp_path, kind):
     assert_as_compiled(write(tmp_path, FILES | {"master.dss": FEEDER + SAME[kind].format(folder=tmp_path)}))
@@ -176,7 +175,10 @@ MENDED = [
 def test_a_flaw_is_mended(tmp_path, text, plain, note):
     path = write(tmp_path, FILES | {"master.dss": FEEDER + text, "plain.dss": FEEDER + plain})
     notes = " ".join(assert_as_compiled(path, tmp_path / "plain.dss").notes)
-    assert note in notes if note else not notes
+    if note:
+        assert note in notes
+    else:
+        assert not notes
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -216,7 +218,7 @@ def test_the_rules_use_the_names_of_the_engine():
 @pytest.mark.parametrize("device", ["fuse", "recloser", "relay"])
 @pytest.mark.parametrize("command", ["", "solve", "allocateloads", "solve\n_samplecontrols\n_docontrolactions"])
 def test_protection_does_not_operate(tmp_path, device, command):
-    curve = "phasecurve=mod_inv" * (device == "relay")
+    curve = "phasecurve=mod_inv" if device == "relay" else ""
     devices = f"new {device}.on line.third {curve}\nnew {device}.off line.second enabled=no\nselect load.inn\n"
     _, numbers, settings = loaded(write(tmp_path, {"master.dss": f"{FEEDER}{devices}{command}\n~ kw=700"}))
     assert numbers["inn.1"] > 0.95
@@ -291,7 +293,7 @@ def test_a_name_that_fits_two_files_is_refused(tmp_path):
 def test_errors_are_seen_when_the_caller_has_turned_them_off(tmp_path):
     opendssdirect.Error.UseExceptions(False)
     try:
-        with pytest.raises(BlackstartError, match="line 15"):
+        with pytest.raises(BlackstartError, match=r"line 15: .*much"):
             loaded(write(tmp_path, {"master.dss": FEEDER + "~ kw=much"}))
         assert not opendssdirect.Error.UseExceptions()
     finally:

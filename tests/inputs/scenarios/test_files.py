@@ -132,6 +132,8 @@ def test_percent_cells_mean_what_they_show(style, factor, tmp_path):
     book.save(tmp_path / "s.xlsx")
     (tmp_path / "s.csv").write_text(",".join(header) + "\n50%,100%,57%,12.345%,7%,29%,60")
     assert bs.read_scenarios(tmp_path / "s.xlsx") == bs.read_scenarios(tmp_path / "s.csv")
+    (scenario,) = bs.read_scenarios(tmp_path / "s.xlsx")
+    assert (scenario.probability, scenario.load, scenario.soc_start_percent) == pytest.approx((1, 0.57, 29))
     book.active["G2"].number_format = style
     book.save(tmp_path / "s.xlsx")
     with pytest.raises(bs.BlackstartError, match=r"outage_min is '\d+%'"):

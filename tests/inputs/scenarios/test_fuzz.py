@@ -10,14 +10,16 @@ import re
 import time
 import tracemalloc
 import zipfile
+from dataclasses import replace
 
 import pytest
 
 import pp_blackstart as bs
+from tests.helpers.tiers import cases
 from tests.inputs.scenarios.test_files import SAVED
 
 RUNS, SEED = int(os.environ.get("FUZZ_RUNS", 150)), int(os.environ.get("FUZZ_SEED", 0))
-# Tracing the memory makes a read several times slower.
+# Processor time, which other processes do not add to. Tracing the memory makes a read several times slower.
 MOST_S, MOST_BYTES = 20, 300e6
 SHEET = "xl/worksheets/sheet1.xml"
 RICH = [
@@ -83,7 +85,6 @@ def outcome(data, path):
         assert peak < MOST_BYTES, path
 
 
-@pytest.mark.slow
 def test_mutated_csv_files(samples, tmp_path):
     rng = random.Random(SEED)
     files = (mutated(rng.choice([samples[0], rng.choice(list(SAVED.values()))]), rng) for _ in range(2 * RUNS))
@@ -112,9 +113,12 @@ VAST = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", VAST)
+@pytest.mark.parametrize("name", cases(VAST, long_tier=["a row beyond any sheet"]))
 def test_a_sheet_costs_what_it_holds(name, samples, tmp_path):
     old, new, refusal = VAST[name]
+    assert re.search(old, zipfile.ZipFile(io.BytesIO(samples[1])).read(SHEET))
     found = outcome(repacked(samples[1], SHEET, lambda xml: re.sub(old, new, xml)), tmp_path / "s.xlsx")
-    assert refusal in found if refusal else found == outcome(samples[1], tmp_path / "s.xlsx")
+    if refusal:
+        assert refusal in found
+    else:
+        assert found == [replace(RICH[0], pv=[0.1, 0.1]), RICH[1]]

@@ -23,7 +23,8 @@ def test_samples_keep_the_mean_and_spread_as_normal_and_beta():
     assert np.average((values - mean) ** 2, 0, weights) ** 0.5 == pytest.approx([0.08, 0.18, 0], rel=0.1)
     assert values[:, 1].max() < 1
     assert [s.name for s in bs.sample_scenarios(seasons, {30: 1})] == ["summer_30", "winter_30"]
-    assert bs.sample_scenarios(seasons, n_clusters=2) == bs.sample_scenarios(seasons, n_clusters=2)
+    first, again, other = (bs.sample_scenarios(seasons, n_clusters=2, seed=seed) for seed in (0, 0, 1))
+    assert first == again != other
 
 
 def test_a_year_gives_each_seasons_days_at_the_outages_hour():
