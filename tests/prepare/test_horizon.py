@@ -5,6 +5,7 @@ import pytest
 
 import pp_blackstart as bs
 from tests.helpers.feeders import field, outage, served_mw, solve
+from tests.helpers.tiers import slow
 
 
 def planned(scenarios, n_segments=1, **settings):
@@ -41,7 +42,9 @@ def test_another_profile_keeps_its_last_value_if_the_grid_needs_longer():
     assert "keep their last value" in notes
 
 
-@pytest.mark.parametrize(("scenarios", "settings"), [(outage(600, load=[1] * 4), {}), (outage(600), {"n_steps": 4})])
+@pytest.mark.parametrize(
+    ("scenarios", "settings"), [(outage(600, load=[1] * 4), {}), slow(outage(600), {"n_steps": 4})]
+)
 def test_a_horizon_that_the_user_cuts_is_named(scenarios, settings):
     served, notes = planned(scenarios, **settings)
     assert len(served) == 4

@@ -242,6 +242,7 @@ def test_equipment_tables_may_be_made_by_hand():
     assert solve(bs.restore, net, outage(0)).smart_switches.empty
 
 
+@pytest.mark.slow
 def test_a_renumbered_switch_is_not_taken_for_the_smart_one():
     net = equip(chain((0.1,), (0.1,)), [(1, 1, 1)], [0])
     pp.toolbox.reindex_elements(net, "switch", [1, 0])

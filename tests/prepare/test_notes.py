@@ -6,6 +6,7 @@ import pp_blackstart as bs
 from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import chain, outage, solve
+from tests.helpers.tiers import slow
 
 
 def notes(net, buying=True):
@@ -16,7 +17,7 @@ def notes(net, buying=True):
     ("settings", "said"),
     [
         ({"budget_mwh": 2.5}, "budget_mwh allows 2 new batteries at most, as bess_min_mwh is 1 by default"),
-        ({"budget_mwh": 0.5}, "budget_mwh allows 1 new battery at most, as bess_min_mwh is 0.5 by default"),
+        slow({"budget_mwh": 0.5}, "budget_mwh allows 1 new battery at most, as bess_min_mwh is 0.5 by default"),
         ({"budget_mva": 0.25}, "budget_mva allows 2 new batteries at most, as bess_min_mva is 0.1 by default"),
         ({"budget_mwh": 3}, None),
         ({"budget_mwh": 2.5, "bess_min_mwh": 1}, None),
@@ -40,7 +41,7 @@ def test_a_missed_deadline_names_the_least_size_that_uses_the_budget_up():
     assert solve(bs.allocate, net, outage()).scenarios.all_critical_on_min.tolist() == [0]
 
 
-@pytest.mark.parametrize("column", ["Critical", "is_critical", "critical "])
+@pytest.mark.parametrize("column", ["Critical", slow("is_critical"), slow("critical ")])
 def test_a_column_that_is_nearly_called_critical_is_named(column):
     net = chain((0.1, 0.2))
     assert "is not read" not in notes(net)

@@ -103,7 +103,7 @@ def test_the_facts_are_what_was_given_and_bought(solved):
 
 
 @pytest.mark.parametrize(
-    "tool", cases(TOOLS, long_tier=["ours reversed", "continuous", "no results", "net.p", "net.db"])
+    "tool", cases(TOOLS, long_tier=["ours reversed", "continuous", "no results", "subnet", "net.p", "net.db"])
 )
 def test_equipment_and_settings_outlive_a_tool(tool, net, solved, restored_objective, tmp_path):
     net = TOOLS[tool](net, str(tmp_path / tool))

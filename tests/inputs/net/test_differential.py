@@ -32,7 +32,7 @@ def fullest(plain):
     return np.nanmax(np.concatenate(shares).astype(float))
 
 
-@pytest.mark.parametrize("seed", seeds(24, quick=2))
+@pytest.mark.parametrize("seed", seeds(24, quick=1))
 def test_a_random_net_has_runpps_load_voltages_and_loading(seed):
     net = RandomNet(seed).net
     bs.configure(net, n_steps=8, cold_load_surge=[], pv_delay_min=0, pv_curtailable=False, vm_min_pu=0.8, vm_max_pu=1.2)

@@ -50,7 +50,7 @@ def spans(volts, floats):
     return sorted([abs(a - b) / 3**0.5 for a, b in itertools.combinations(volts, 2)] if floats else np.abs(volts))
 
 
-@pytest.mark.parametrize("seed", seeds(40, quick=4))
+@pytest.mark.parametrize("seed", seeds(40, quick=2))
 def test_a_random_model_has_opendss_load_voltages_and_loading(seed, tmp_path):
     model = Model(seed)
     (tmp_path / "model.dss").write_text(model.text)

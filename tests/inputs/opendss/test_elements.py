@@ -89,7 +89,8 @@ SAME_AS_OPENDSS = {
 }  # fmt: skip
 VARIANTS = [
     "phases on nodes 5 to 7", "a wye-wye bank that rotates the phases", "two windings in parallel",
-    "two loads of one name", "four windings", "a transformer that names its low side first",
+    "a double circuit on one bus", "two loads of one name", "four windings",
+    "a transformer that names its low side first",
 ]  # fmt: skip
 
 
@@ -114,7 +115,7 @@ SPUR = "new line.spur bus1=hub bus2=end linecode=abc length=1 units=km\nnew load
         slow("", 630),
         slow("open load.farm 1", 30),
         ("open load.farm 1 2", 430),
-        ("disable load.farm", 30),
+        slow("disable load.farm", 30),
         slow("batchedit load.f.* enabled=no", 30),
         slow("disable line.spur", 30),
         ("open line.spur 2 3", 430),

@@ -111,6 +111,7 @@ def test_a_small_model_keeps_its_parts(tmp_path):
     pp.runpp(net, numba=False)
 
 
+@pytest.mark.slow
 def test_a_small_model_has_opendss_voltages(tmp_path):
     path = write(tmp_path, MODEL)
     net, dss = bs.from_opendss(path), solved_by_opendss(path)
