@@ -110,7 +110,11 @@ def test_the_reference_gives_the_generators_defaults():
     section = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8").split("### Your own sources")[1]
     tabled = re.findall(r"^\| `(\w+)` \| ([\d.]+) \|", section.split("###")[0], re.MULTILINE)
     unstated = dict.fromkeys(("name", "max_dip_percent", *NAMEPLATE_COLUMNS))
-    assert unstated | {name: float(value) for name, value in tabled} == bs.create_gen_gfm.__kwdefaults__
+    net = bs.networks.village()
+    bs.create_gen_gfm(net, "school", 1, 1)
+    # This argument has two names, so its default shows only in the table.
+    defaults = bs.create_gen_gfm.__kwdefaults__ | {"max_frequency_dip_percent": net.gen_gfm.max_dip_percent[0]}
+    assert unstated | {name: float(value) for name, value in tabled} == defaults
 
 
 def run_examples(page, capsys):

@@ -1,6 +1,7 @@
 """Check the numbers and flags that users pass. Each function takes the argument's name, to quote it in the error."""
 
 import math
+import sys
 from numbers import Real
 
 import numpy as np
@@ -12,6 +13,8 @@ def checked_number(
     name: str, value: object, *, least: float = 0.0, most: float = math.inf, above: bool = False
 ) -> float:
     """Return `value` as a finite float from `least` to `most`. With `above`, `least` itself is refused."""
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise BlackstartError(f"{name} is too large for a floating-point number.")
     if isinstance(value, bool | np.bool_) or not isinstance(value, Real) or not math.isfinite(value):
         raise BlackstartError(f"{name} must be a finite number, not {value!r}.")
     number = float(value)

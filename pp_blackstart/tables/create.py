@@ -151,7 +151,7 @@ def create_gen_gfm(
     governor_s: float = 0.2,
     idle_fuel_percent: float = GENERATOR_COLUMNS["idle_fuel_percent"],
     max_step_percent: float = GENERATOR_COLUMNS["max_step_percent"],
-    max_frequency_dip_percent: float = GENERATOR_COLUMNS["max_dip_percent"],
+    max_frequency_dip_percent: float | None = None,
     current_limit_pu: float | None = None,
     reactance_pu: float | None = None,
     earthed: bool | None = None,
@@ -171,8 +171,8 @@ def create_gen_gfm(
         idle_fuel_percent: What it burns at no load, in percent of what it burns at full load. Only the field rules use
             this and the next two.
         max_step_percent: The largest load step that it accepts, in percent of its rating.
-        max_frequency_dip_percent: How far a load step may move the frequency, in percent of the nominal one. It is
-            stored in the column `max_dip_percent`.
+        max_frequency_dip_percent: How far a load step may move the frequency, in percent of the nominal one. Left
+            out, it is 7. It is stored in the column `max_dip_percent`.
         current_limit_pu: With `reactance_pu`, `earthed` and `soft_start`, as for `create_bess_gfm`. The settings do not
             apply: left out, they are 3, 0.25, unknown and False.
         max_dip_percent: Another name for `max_frequency_dip_percent`.
@@ -206,14 +206,15 @@ def create_gen_gfm(
     return _add_source(net, "gen_gfm", {"sgen": sgen, **row}, nameplate)
 
 
-def _frequency_dip_percent(by_full_name: float, by_short_name: float | None) -> float:
+def _frequency_dip_percent(by_full_name: float | None, by_short_name: float | None) -> float:
     """Return a generator's limit on the frequency dip, which the user may give under either of two names."""
-    percent = checked_number("max_frequency_dip_percent", by_full_name, most=100, above=True)
-    if by_short_name is None:
-        return percent
-    if percent != GENERATOR_COLUMNS["max_dip_percent"]:
+    if by_full_name is not None and by_short_name is not None:
         raise BlackstartError("max_dip_percent is another name for max_frequency_dip_percent. Give only one of them.")
-    return checked_number("max_dip_percent", by_short_name, most=100, above=True)
+    if by_full_name is not None:
+        return checked_number("max_frequency_dip_percent", by_full_name, most=100, above=True)
+    if by_short_name is not None:
+        return checked_number("max_dip_percent", by_short_name, most=100, above=True)
+    return GENERATOR_COLUMNS["max_dip_percent"]
 
 
 def _stated_values(nameplate: Nameplate) -> dict[str, float | bool]:

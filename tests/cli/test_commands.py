@@ -52,6 +52,18 @@ def test_from_files_to_a_verified_report(folder, capsys):
     assert "is overloaded" in capsys.readouterr().out
 
 
+def test_a_plan_starts_another_solve_and_is_drawn_in_a_given_reference_system(folder):
+    net = pp.from_json("net.json")
+    net.bus["geo"] = [f'{{"coordinates": [{500_000 + 100 * bus}, 5400000], "type": "Point"}}' for bus in net.bus.index]
+    pp.to_json(net, "net.json")
+    assert main(["allocate", *SOLVE, "--workers", "1", "--time-limit", "100", "--benefit-gap", "0.01"]) == 0
+    assert main(["allocate", *SOLVE, "--start", "plan.json", "--out", "second.json"]) == 0
+    first, second = (bs.read_plan(pp.from_json(name)) for name in ("plan.json", "second.json"))
+    assert first.benefit_gap <= 0.01 and second.objective <= first.objective + 1e-6
+    assert main(["report", "second.json", "--gis", "plan.gpkg", "--crs", "EPSG:25832"]) == 0
+    assert gpd.read_file("plan.gpkg", layer="batteries").crs == "EPSG:25832"
+
+
 def test_restore_takes_opendss_and_equipment_from_the_settings(folder):
     (folder / "feeder.dss").write_text(MODEL)
     (folder / "study.toml").write_text(
@@ -147,7 +159,7 @@ def test_a_name_matches_however_its_accents_are_stored(folder):
 
 @pytest.mark.parametrize(
     ("value", "cause"),
-    [("9" * 400, "too large"), ("9" * 5000, "digits"), ("[" * 5000, "recursion")],
+    [("9" * 400, "budget_mva is too large"), ("9" * 5000, "digits"), ("[" * 5000, "recursion")],
     ids=["beyond a float", "beyond an integer", "nested"],
 )
 def test_an_outlandish_setting_is_refused(folder, value, cause):

@@ -70,5 +70,8 @@ def test_the_commands_go_from_a_plan_through_an_edited_file_to_a_new_order(net, 
     with open("order.csv", encoding="utf-8-sig", newline="") as file:
         cells = [cell for row in csv.reader(file) for cell in row]
     assert "'=main" in cells and not any(cell.startswith("=") for cell in cells)
+    (tmp_path / "guesses.csv").write_text("scenario,probability,outage_min,load\nlight,0.5,120,0.8\nfull,0.5,120,1\n")
+    assert main(["replan", "plan.json", "state.toml", "--scenarios", "guesses.csv", "--out", "guesses.json"]) == 0
+    assert pp.from_json("guesses.json").res_bs_scenario.scenario.tolist() == ["light", "full"]
     assert main(["replan", "replan.json", "state.toml"]) == 1
     assert "is an input, and is not overwritten" in capsys.readouterr().err

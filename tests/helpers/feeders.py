@@ -1,13 +1,11 @@
 """Small feeders for the tests."""
 
 import locale
-import os
 import pickle
 from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
-import pytest
 from pyscipopt import Model
 
 import pp_blackstart as bs
@@ -174,28 +172,6 @@ def random_study(seed, most_segments=4, n_steps=6, n_scenarios=2):
         )
         for k, p in enumerate(rng.dirichlet(np.full(n_scenarios, 3)))
     ]
-
-
-def seeds(count, quick=None, without=()):
-    """Return the seeds below `count` that are not in `without`. The `quick` first, by default all, are quick.
-
-    The environment can give other seeds for a longer run, as in SEEDS=0:3000.
-    """
-    if "SEEDS" in os.environ:
-        return list(range(*map(int, os.environ["SEEDS"].split(":"))))
-    chosen = [seed for seed in range(count) if seed not in without]
-    quick = count if quick is None else quick
-    return chosen[:quick] + [slow(seed) for seed in chosen[quick:]]
-
-
-def slow(*values):
-    """Return one case of a test, for the long tier."""
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
-def assert_not_idle(has_something_to_check):
-    """Fail if a seed gives a test nothing to check. Seeds from the environment are not chosen, so they may."""
-    assert has_something_to_check or "SEEDS" in os.environ, "This seed gives the test nothing to check."
 
 
 def field(*segments, **settings):

@@ -9,7 +9,8 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import add_line, chain, equip, outage, scip_optimum, slow, solve, step_of
+from tests.helpers.feeders import add_line, chain, equip, outage, scip_optimum, solve, step_of
+from tests.helpers.tiers import slow
 
 TWO = [bs.Scenario("short", 0.7, 15), bs.Scenario("long", 0.3, 45)]
 

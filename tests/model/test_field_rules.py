@@ -8,7 +8,8 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, served_mw, slow, solve, step_of
+from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, served_mw, solve, step_of
+from tests.helpers.tiers import slow
 
 SURGE = [(15, 0.8), (30, 0.4)]
 # The current of one MVA at 10 kV.
@@ -258,7 +259,7 @@ def test_a_generators_limit_on_the_frequency_dip_has_two_names(name, percent, mw
     assert served_mw(net, "critical_mw") == pytest.approx([mw, mw])
 
 
-@pytest.mark.parametrize(("new", "old"), [(5, 6), (5, 5), (5, 7)])
+@pytest.mark.parametrize(("new", "old"), [(5, 6), (5, 5), (5, 7), (7, 5)])
 def test_both_names_of_the_frequency_dip_at_once_are_refused(new, old):
     net = field((0.8,))
     with pytest.raises(bs.BlackstartError, match=r"another name for max_frequency_dip_percent\. Give only one"):

@@ -6,7 +6,8 @@ import pytest
 from scipy import signal
 
 import pp_blackstart as bs
-from tests.helpers.feeders import add_line, add_load, chain, equip, outage, slow, solve, step_of
+from tests.helpers.feeders import add_line, add_load, chain, equip, outage, solve, step_of
+from tests.helpers.tiers import slow
 
 # Peak over final value of the simulated step response for H = 8 s, D = 1, K = 89 and a lag of 3 s.
 SLOW_GOVERNOR_PEAK = 90 * signal.step(([3, 1], [48, 19, 90]), T=np.linspace(0, 3, 3001))[1].max()

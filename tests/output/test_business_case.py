@@ -12,18 +12,9 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.output.business.decision import format_figure
-from tests.helpers.feeders import (
-    add_line,
-    add_load,
-    equip,
-    field,
-    outage,
-    priced_study,
-    random_field_study,
-    seeds,
-    solve,
-)
+from tests.helpers.feeders import add_line, add_load, equip, field, outage, priced_study, random_field_study, solve
 from tests.helpers.paths import SAVED_NETS
+from tests.helpers.tiers import seeds
 
 # At 5 % over 10 years.
 ANNUITY = 0.1295045750

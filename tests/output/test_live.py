@@ -15,8 +15,9 @@ from pandapower.topology import unsupplied_buses
 
 import pp_blackstart as bs
 from pp_blackstart.output.scenario_view import DEAD_COLOUR
-from tests.helpers.feeders import add_line, chain, field, outage, random_field_study, seeds, solve
+from tests.helpers.feeders import add_line, chain, field, outage, random_field_study, solve
 from tests.helpers.random_nets import RandomNet
+from tests.helpers.tiers import seeds
 
 KINDS = {"line": "l", "trafo": "t", "impedance": None, "switch": None, "trafo3w": "t3"}
 

@@ -7,10 +7,11 @@ import pandapower.networks as stock
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import add_line, equip, field, outage, seeds, solve
+from tests.helpers.feeders import add_line, equip, field, outage, solve
 from tests.helpers.orders import carry_out
 from tests.helpers.paths import SHARED
 from tests.helpers.states import random_plan
+from tests.helpers.tiers import seeds
 
 
 def ring(**settings):

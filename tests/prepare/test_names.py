@@ -6,7 +6,8 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.study.element_keys import element_key, parse_key
-from tests.helpers.feeders import field, outage, seeds, solve
+from tests.helpers.feeders import field, outage, solve
+from tests.helpers.tiers import seeds
 
 
 def named():

@@ -12,10 +12,11 @@ import pp_blackstart as bs
 from pp_blackstart import api
 from pp_blackstart.prepare.replanning.indexed_state import indexed_state
 from pp_blackstart.search.search_state import SearchStart
-from tests.helpers.feeders import add_line, chain, equip, field, outage, seeds, served_mw, solve, step_of
+from tests.helpers.feeders import add_line, chain, equip, field, outage, served_mw, solve, step_of
 from tests.helpers.orders import carry_out
 from tests.helpers.paths import SAVED_NETS
 from tests.helpers.states import random_plan, upset
+from tests.helpers.tiers import seeds
 
 SURGE = [(15, 0.8), (30, 0.4)]
 

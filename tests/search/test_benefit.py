@@ -12,8 +12,9 @@ from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.search_state import GapTargets, SearchState
 from pp_blackstart.study.solution.gaps import RelaxationLosses, benefit_gap
 from pp_blackstart.study.solution.schedule import Solution
-from tests.helpers.feeders import chain, equip, field, outage, random_field_study, seeds, slow, solve
+from tests.helpers.feeders import chain, equip, field, outage, random_field_study, solve
 from tests.helpers.studies import study_of
+from tests.helpers.tiers import seeds, slow
 
 
 def test_the_figures_of_a_small_net_by_hand():

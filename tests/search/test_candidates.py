@@ -18,8 +18,9 @@ from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.switching.strategies import Strategy
 from pp_blackstart.study.grouping import sample_weights
 from pp_blackstart.tables.working_copy import working_copy
-from tests.helpers.feeders import add_line, add_load, equip, field, outage, seeds, solve
+from tests.helpers.feeders import add_line, add_load, equip, field, outage, solve
 from tests.helpers.studies import evaluator_of, study_of
+from tests.helpers.tiers import seeds
 
 
 def evaluator_for(net, scenarios):
@@ -35,7 +36,7 @@ def test_a_limit_that_is_not_watched_is_found_when_the_value_is_confirmed():
     program = Dispatcher(
         evaluator.context, design, evaluator.from_origin(design, 0, Strategy()).inputs, SizeFreedom.FIXED
     )
-    loads = program.blocks[0].loads
+    loads = program.scenario_blocks[0].loads
     # With the far load off, a look at the whole network finds nothing, and the next is not due for a while.
     loads.restrict(loads.allowed & (loads.mw < 1)[:, None], loads.forced)
     program.optimise()
@@ -44,7 +45,7 @@ def test_a_limit_that_is_not_watched_is_found_when_the_value_is_confirmed():
     assert loads.shares(program.point)[-1] == pytest.approx(1)
     program.check_all_limits()
     # The polygon's corner lies on the axis of active power.
-    assert program.blocks[0].loads.shares(program.point)[-1] == pytest.approx(0.3)
+    assert program.scenario_blocks[0].loads.shares(program.point)[-1] == pytest.approx(0.3)
 
 
 def test_islands_are_sized_as_if_they_join_in_every_scenario():

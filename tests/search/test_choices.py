@@ -13,7 +13,8 @@ from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.prepare.warm_start import read_start
 from pp_blackstart.tables.working_copy import working_copy
-from tests.helpers.feeders import equip, field, outage, priced_study, random_study, scip_optimum, seeds, solve
+from tests.helpers.feeders import equip, field, outage, priced_study, random_study, scip_optimum, solve
+from tests.helpers.tiers import seeds
 
 
 def shop(seed):

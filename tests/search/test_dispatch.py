@@ -10,7 +10,7 @@ from pp_blackstart.search.dispatch.load_patterns import PatternSearch
 from pp_blackstart.search.improve.realize import plan_playbook
 from pp_blackstart.search.switching.strategies import neighbouring_intents
 from pp_blackstart.study.demand import ColdLoadState
-from tests.helpers.feeders import assert_not_idle, field, outage, seeds
+from tests.helpers.feeders import field, outage
 from tests.helpers.studies import (
     SEEDS_WITHOUT_AN_ISLAND,
     evaluator_of,
@@ -20,6 +20,7 @@ from tests.helpers.studies import (
     study_of,
     value_in,
 )
+from tests.helpers.tiers import assert_not_idle, seeds
 
 ALL_PATTERNS = np.array(list(itertools.product((False, True), repeat=8)))
 
@@ -115,7 +116,7 @@ def test_loads_in_part_do_no_worse_than_the_models_best_whole_ones(seed):
             playbook,
             (evaluator.from_origin(design, playbook, origin) for origin in evaluator.origins(design, playbook)),
         )
-        program = Dispatcher(evaluator.context, design, switching.inputs, SizeFreedom.FIXED, literal=True)
+        program = Dispatcher(evaluator.context, design, switching.inputs, SizeFreedom.FIXED, any_surge_excuses=True)
         value = (program.optimise(roughly=0.01) - study.market.cost_of(design)) / switching.weight
         sequences = [part.switching for part in switching.inputs.values()]
         best = value_in(study, model, sequences, loads=False)

@@ -16,20 +16,9 @@ from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import solve_mip
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.tables.working_copy import working_copy
-from tests.helpers.feeders import (
-    assert_not_idle,
-    chain,
-    equip,
-    field,
-    outage,
-    random_field_study,
-    random_study,
-    scip_optimum,
-    seeds,
-    slow,
-    solve,
-)
+from tests.helpers.feeders import chain, equip, field, outage, random_field_study, random_study, scip_optimum, solve
 from tests.helpers.studies import study_of
+from tests.helpers.tiers import assert_not_idle, seeds, slow
 
 OPTIONS_OFF = {
     "max_sheds_per_day": 0, "emergency_loading_percent": 100, "cold_load_time_min": 0, "block_percent": 100,

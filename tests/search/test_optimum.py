@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import chain, equip, outage, random_study, scip_optimum, seeds, solve
+from tests.helpers.feeders import chain, equip, outage, random_study, scip_optimum, solve
+from tests.helpers.tiers import seeds
 
 
 @pytest.mark.slow

@@ -8,8 +8,9 @@ import pp_blackstart as bs
 from pp_blackstart.search.switching.intent import simulate
 from pp_blackstart.search.switching.routes import GridTree
 from pp_blackstart.search.switching.strategies import Strategy, intent_from_strategy
-from tests.helpers.feeders import add_line, chain, equip, outage, random_study, slow, solve
+from tests.helpers.feeders import add_line, chain, equip, outage, random_study, solve
 from tests.helpers.studies import study_of
+from tests.helpers.tiers import slow
 
 
 def assert_radial(net):

@@ -23,7 +23,8 @@ from pp_blackstart.prepare import grid_return
 from pp_blackstart.search import run
 from pp_blackstart.search.design.layouts import Layouts
 from pp_blackstart.search.improve.rounds import Rounds
-from tests.helpers.feeders import chain, equip, field, outage, priced_study, slow, solve
+from tests.helpers.feeders import chain, equip, field, outage, priced_study, solve
+from tests.helpers.tiers import slow
 
 
 @contextmanager

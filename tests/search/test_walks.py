@@ -10,7 +10,7 @@ from pp_blackstart.search.walk.policy import HOLD_TIMES_MIN, Policy
 from pp_blackstart.search.walk.walker import Walker
 from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.validation.ac.replay import AcReplay
-from tests.helpers.feeders import assert_not_idle, equip, field, outage, seeds, served_mw, solve
+from tests.helpers.feeders import equip, field, outage, served_mw, solve
 from tests.helpers.studies import (
     SEEDS_WITHOUT_AN_ISLAND,
     exact_models,
@@ -19,6 +19,7 @@ from tests.helpers.studies import (
     study_of,
     value_in,
 )
+from tests.helpers.tiers import assert_not_idle, seeds
 
 
 def walker_for(net, scenarios, foresight=True):

@@ -10,21 +10,9 @@ import pandas as pd
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import (
-    add_line,
-    add_load,
-    assert_not_idle,
-    chain,
-    equip,
-    field,
-    outage,
-    random_field_study,
-    seeds,
-    served_mw,
-    slow,
-    solve,
-)
+from tests.helpers.feeders import add_line, add_load, chain, equip, field, outage, random_field_study, served_mw, solve
 from tests.helpers.orders import carry_out
+from tests.helpers.tiers import assert_not_idle, seeds, slow
 
 SURGE = {"cold_load_surge": [(15, 0.8), (30, 0.4)], "cold_load_time_min": 0}
 # The current of one MVA at 10 kV.

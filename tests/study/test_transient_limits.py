@@ -8,19 +8,8 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.physics.inrush import inrush_dip
-from tests.helpers.feeders import (
-    assert_not_idle,
-    chain,
-    equip,
-    field,
-    outage,
-    random_field_study,
-    scip_optimum,
-    seeds,
-    slow,
-    solve,
-    step_of,
-)
+from tests.helpers.feeders import chain, equip, field, outage, random_field_study, scip_optimum, solve, step_of
+from tests.helpers.tiers import assert_not_idle, seeds, slow
 from tests.study.test_transient_stress import add_motor
 
 LOADS_MW, SERVICES_MVA, RATINGS, KM, STEPS = (0.2, 0.3, 0.25), (0.05, 0.16, 0.09), (1.2, 2.0, 3.5), 4.0, 6

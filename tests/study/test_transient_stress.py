@@ -18,7 +18,8 @@ from pp_blackstart.study.transients.apparatus import Nameplate
 from pp_blackstart.study.transients.events import Closing, Fault, MotorStart, SourceStart
 from pp_blackstart.study.transients.stress import NO_FIGURES, TransientCalculator
 from pp_blackstart.support.dss_engine import private_engine
-from tests.helpers.feeders import add_line, add_load, add_trafo, assert_not_idle, field, random_study, seeds
+from tests.helpers.feeders import add_line, add_load, add_trafo, field, random_study
+from tests.helpers.tiers import assert_not_idle, seeds
 from tests.inputs.opendss.test_import import write
 
 # The impedance of a kilometre of `add_line`'s line at 10 kV, on 1 MVA.

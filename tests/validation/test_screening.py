@@ -10,8 +10,9 @@ import pytest
 from pandapower.protection.protection_devices.fuse import Fuse
 
 import pp_blackstart as bs
-from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, random_field_study, seeds, solve
+from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, random_field_study, solve
 from tests.helpers.paths import SAVED_NETS
+from tests.helpers.tiers import seeds
 from tests.study.test_transient_stress import add_motor
 
 

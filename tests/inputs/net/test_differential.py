@@ -7,8 +7,9 @@ import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
-from tests.helpers.feeders import outage, seeds, solve
+from tests.helpers.feeders import outage, solve
 from tests.helpers.random_nets import RandomNet
+from tests.helpers.tiers import seeds
 
 
 def as_switched(net):

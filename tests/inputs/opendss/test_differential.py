@@ -15,8 +15,8 @@ from pp_blackstart.inputs.net.normal_feeder import normal_feeder
 from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.study.power_flow.ac_case import AcCase
 from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
-from tests.helpers.feeders import seeds
 from tests.helpers.random_models import Model, spoiled
+from tests.helpers.tiers import seeds
 
 DSS = opendssdirect.NewContext()
 # What becomes of each of the usual seeds is known, so none of those may be skipped or refused unnoticed.
