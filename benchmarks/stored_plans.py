@@ -4,16 +4,16 @@ It holds nothing of the net. To check it, the outputs and voltages are worked ou
 """
 
 import math
-import time
 
 import numpy as np
 
 from pp_blackstart import api
 from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.prepare.provenance import call_record
 from pp_blackstart.search.dispatch.dispatcher import ScenarioInput
 from pp_blackstart.search.improve.candidates import Evaluator, Job
 from pp_blackstart.search.improve.realize import assemble_plan, plan_playbook
-from pp_blackstart.search.run import SearchResult
+from pp_blackstart.search.result import SearchResult
 from pp_blackstart.search.scenario_order import in_search_order
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.study.design import Battery, Design
@@ -55,4 +55,4 @@ def write_into(net, scenarios, path, *, buying, foresight):
         raise RuntimeError(f"The plan in {path} breaks a limit.")
     solution = plan.solution
     result = SearchResult(solution, solution, solution.objective, solution.objective, "gap_reached", None, None, [])
-    return api.write_plan(net, working, given, result, [], started=time.time()).objective
+    return api.write_plan(net, working, given, result, [], call_record("restore", None, foresight=foresight)).objective

@@ -1,5 +1,7 @@
 """The studies that the benchmark solves: variations of the IEEE 123 study, and stock nets."""
 
+import random
+
 import numpy as np
 import pandapower.networks as stock
 
@@ -15,6 +17,12 @@ DESIGNS = {
 }
 
 
+def _kerber_dorfnetz():
+    """pandapower draws the types of its house connections at random, so each run needs the same seed."""
+    random.seed(0)
+    return stock.create_kerber_dorfnetz()
+
+
 STOCK_SCENARIOS = [
     bs.Scenario("1 h", 0.3, 60, load=0.7, pv=0.5),
     bs.Scenario("2 h", 0.3, 120, load=0.8, pv=0.2),
@@ -28,7 +36,7 @@ STOCK_NETS = {
     "mv_oberrhein": stock.mv_oberrhein,
     "European LV": stock.ieee_european_lv_asymmetric,
     "MV open ring": stock.simple_mv_open_ring_net,
-    "Kerber Dorfnetz": stock.create_kerber_dorfnetz,
+    "Kerber Dorfnetz": _kerber_dorfnetz,
     **dict.fromkeys(("1-MV-rural--0-sw", "1-MV-urban--2-sw", "1-LV-semiurb4--2-sw")),
     "lv_schutterwald": stock.lv_schutterwald,
     "example_multivoltage": stock.example_multivoltage,

@@ -1,7 +1,7 @@
 """Black-start planning for pandapower: grid-forming batteries, smart switches, and what to switch when."""
 
 from pp_blackstart import networks
-from pp_blackstart.api import allocate, build_model, replan, restore
+from pp_blackstart.api import allocate, build_model, load_solution, replan, restore
 from pp_blackstart.compare import Comparison, compare_designs, compare_plans, investment_curve, sensitivity
 from pp_blackstart.inputs.opendss.build_net import from_opendss
 from pp_blackstart.inputs.scenarios.files import read_scenarios, write_scenarios
@@ -30,12 +30,11 @@ from pp_blackstart.prepare.replanning.state_file import read_state
 from pp_blackstart.released_paths import register_released_paths
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.support.errors import BlackstartError
+from pp_blackstart.support.version import __version__ as __version__
 from pp_blackstart.tables.create import configure, create_bess_gfm, create_gen_gfm, create_segments, create_ssw
 from pp_blackstart.validation.ac.verify import net_at, verify
 from pp_blackstart.validation.rules.audit import check
 from pp_blackstart.validation.screening.screen import screen_transients
-
-__version__ = "0.1.0"
 
 register_released_paths()
 
@@ -61,6 +60,7 @@ __all__ = [
     "create_ssw",
     "from_opendss",
     "investment_curve",
+    "load_solution",
     "net_at",
     "networks",
     "playbooks",

@@ -15,17 +15,22 @@ import pandapower as pp
 from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
 from pp_blackstart.model.build import extensive_form
 from pp_blackstart.model.compiler import PYOMO_LOCK
+from pp_blackstart.model.extra import Extra, ExtraRules, apply_extra, checked_extra
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.output.summary.plan import Plan, summarize_plan
 from pp_blackstart.prepare.grid_return import with_return
+from pp_blackstart.prepare.model_origin import ModelOrigin, origin_of
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.prepare.provenance import Call, call_record
 from pp_blackstart.prepare.replanning.rest_of_plan import rest_of_plan
 from pp_blackstart.prepare.replanning.resumption import Resumption
 from pp_blackstart.prepare.replanning.state import State
 from pp_blackstart.prepare.warm_start import read_start
+from pp_blackstart.search.exact.loading import loaded_result
 from pp_blackstart.search.explain.dark_load import dark_load_columns
-from pp_blackstart.search.run import OutOfTime, SearchOptions, SearchResult, run_within_time_limit, solve
+from pp_blackstart.search.result import SearchResult
+from pp_blackstart.search.run import OutOfTime, SearchOptions, run_within_time_limit, solve
 from pp_blackstart.search.scenario_order import in_given_order, in_search_order
 from pp_blackstart.search.search_state import SearchStart
 from pp_blackstart.study.solution.gaps import relative_gap
@@ -57,6 +62,7 @@ def allocate(
     workers: int | None = None,
     executor: Any = None,
     progress: bool = True,
+    extra: Extra | None = None,
 ) -> Plan:
     """Site and size batteries, choose smart switches, schedule every scenario, and write it all into the net.
 
@@ -75,13 +81,15 @@ def allocate(
         workers: How many threads search. By default one for each core.
         executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` that runs the search's tasks.
         progress: Whether to show a progress bar.
+        extra: A function that takes the model of `build_model`, and adds linear constraints to it or replaces its
+            objective. The plan obeys them. `docs/own_rules.md` has examples.
 
     Example:
         >>> net = networks.village()
         >>> print(allocate(net, networks.village_scenarios()))
     """
     options = SearchOptions(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
-    return _solve_and_write(net, scenarios, options, start, buying=True, foresight=foresight)
+    return _solve_and_write(net, scenarios, options, start, extra, buying=True, foresight=foresight)
 
 
 def restore(
@@ -97,6 +105,7 @@ def restore(
     workers: int | None = None,
     executor: Any = None,
     progress: bool = True,
+    extra: Extra | None = None,
 ) -> Plan:
     """Schedule every scenario with the batteries and smart switches that the net already has.
 
@@ -109,7 +118,7 @@ def restore(
         >>> print(restore(net, scenarios))
     """
     options = SearchOptions(time_limit_s, gap, benefit_gap, ac_safe, workers, executor, progress)
-    return _solve_and_write(net, scenarios, options, start, buying=False, foresight=foresight)
+    return _solve_and_write(net, scenarios, options, start, extra, buying=False, foresight=foresight)
 
 
 def replan(
@@ -150,7 +159,8 @@ def replan(
         study, notes = prepare_study(working, scenarios, buying=False, foresight=foresight, resumption=resumption)
         ordered = in_search_order(study)
         result = _solve_until_first_plan(ordered, options, rest_of_plan(working, ordered, resumption))
-        return write_plan(net, working, study, result, notes, options.started, resumption.as_record(working, study))
+        call = call_record("replan", options, foresight=foresight)
+        return write_plan(net, working, study, result, notes, call, resumption.as_record(working, study))
 
     with said_once():
         try:
@@ -170,11 +180,35 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource, *, foresight: 
     Example:
         >>> model = build_model(net, scenarios)
         >>> pyomo.environ.SolverFactory("scip_direct").solve(model)
+        >>> print(load_solution(net, model))
     """
     working = working_copy(net, buying=True)
-    study, _ = prepare_study(working, scenarios, buying=True, foresight=checked_flag("foresight", foresight))
+    scenarios, foresight = as_scenarios(scenarios), checked_flag("foresight", foresight)
+    study, _ = prepare_study(working, scenarios, buying=True, foresight=foresight)
     with PYOMO_LOCK:
-        return extensive_form(Scope(study, exact=True))
+        model = extensive_form(Scope(study, exact=True), labelled=True)
+    model.origin = ModelOrigin.of(working, scenarios, foresight=foresight)
+    return model
+
+
+def load_solution(net: pp.pandapowerNet, model: Any) -> Plan:
+    """Write the solution of a `build_model` that any Pyomo solver has solved into the net, and return its plan.
+
+    The values may be off by a solver's tolerances. The plan is lossless, so call `verify` before you rely on it. A
+    model that is unsolved, is of another net, or whose solution breaks a built-in rule is refused.
+
+    Example:
+        >>> model = build_model(net, scenarios)
+        >>> pyomo.environ.SolverFactory("scip_direct").solve(model)
+        >>> print(load_solution(net, model))
+    """
+    origin = origin_of(model)
+    call = call_record("load_solution", None, foresight=origin.foresight)
+    working = working_copy(net, buying=True)
+    origin.refuse_other_net(working)
+    study, notes = prepare_study(working, origin.scenarios, buying=True, foresight=origin.foresight)
+    result, loading_notes = loaded_result(in_search_order(study), study, model)
+    return write_plan(net, working, study, result, [*loading_notes, *notes], call)
 
 
 def _solve_and_write(
@@ -182,34 +216,38 @@ def _solve_and_write(
     scenarios: ScenarioSource,
     options: SearchOptions,
     start: pp.pandapowerNet | None,
+    extra: Extra | None,
     *,
     buying: bool,
     foresight: bool,
 ) -> Plan:
-    foresight = checked_flag("foresight", foresight)
+    foresight, extra = checked_flag("foresight", foresight), checked_extra(extra)
 
-    def prepare(check_time: Callable[[], None]) -> tuple[pp.pandapowerNet, Study, list[str]]:
+    def prepare(check_time: Callable[[], None]) -> tuple[pp.pandapowerNet, Study, Study, list[str], ExtraRules]:
         working = working_copy(net, buying=buying)
         study, notes = prepare_study(working, scenarios, buying=buying, foresight=foresight, check_time=check_time)
-        return working, study, notes
+        ordered = in_search_order(study)
+        rules = ExtraRules() if extra is None else apply_extra(extra, study, ordered, check_time)
+        return working, study, ordered, notes, rules
 
-    working, study, notes = run_within_time_limit(prepare, options)
-    ordered = in_search_order(study)
+    working, study, ordered, notes, rules = run_within_time_limit(prepare, options)
     search_start = SearchStart()
     if start is not None:
         search_start, start_notes = read_start(start, working, ordered)
         notes += start_notes
-    result = solve(ordered, options, search_start)
-    return write_plan(net, working, study, result, notes, options.started)
+    result = solve(ordered, options, search_start, rules)
+    name = "allocate" if buying else "restore"
+    call = call_record(name, options, foresight=foresight, start=start, extra=extra, rules=rules.names)
+    return write_plan(net, working, study, result, notes, call)
 
 
 def _solve_until_first_plan(study: Study, options: SearchOptions, start: SearchStart) -> SearchResult:
     """Search as usual. If the time limit passes without any plan, go on until there is a first one."""
     try:
-        return solve(study, options, start)
+        return solve(study, options, start, ExtraRules())
     except OutOfTime:
         limit_s = time.time() - options.started + _EXTRA_WAIT_S
-        result = solve(study, replace(options, time_limit_s=limit_s, gap=1, benefit_gap=1), start)
+        result = solve(study, replace(options, time_limit_s=limit_s, gap=1, benefit_gap=1), start, ExtraRules())
         return result if result.ac_failures else replace(result, status="time_limit")
 
 
@@ -219,12 +257,12 @@ def write_plan(
     study: Study,
     result: SearchResult,
     notes: list[str],
-    started: float,
+    call: Call,
     state_record: dict[str, Any] | None = None,
 ) -> Plan:
     """Write the search's result into the `working` copy, check and screen it there, and then copy it into the net.
 
-    `started` is the time at which the call began. For `replan`, `state_record` is what is stored of its state.
+    For `replan`, `state_record` is what is stored of its state.
     """
     study, solution, unsolved = with_return(study, in_given_order(study, result.solution))
     baseline_study = study.today or study
@@ -234,6 +272,7 @@ def write_plan(
         "unsolved": [[name, steps] for name, steps in unsolved.items()],
         "advice": result.advice,
         "assumptions": notes,
+        "call": call.record,
     }
     dark_load = [dark_load_columns(study, solution, position) for position in range(len(study.scenarios))]
     baseline_unserved = baseline_unserved_load(baseline_study, baseline)
@@ -245,7 +284,7 @@ def write_plan(
         )
     screen_transients(working)
     # The working copy holds this very dict, so the time includes the check and the screening.
-    summary["seconds"] = time.time() - started
+    summary["seconds"] = time.time() - call.started
     plan = summarize_plan(working, study)
     commit_working_copy(net, working)
     return plan
@@ -269,8 +308,17 @@ def _summary(study: Study, solution: Solution, result: SearchResult) -> dict[str
         "ac_problems": ac_problems,
         "cost": study.market.cost_of(solution.design),
         "investment": 1000 * study.market.price_of(solution.design) if study.settings.money else None,
+        "user_objective": _user_objective(result),
         "cost_of_not_knowing": list(result.cost_of_not_knowing) if result.cost_of_not_knowing else None,
     }
+
+
+def _user_objective(result: SearchResult) -> dict[str, float | None] | None:
+    if result.user_objective is None:
+        return None
+    value, bound = result.user_objective
+    # A saved file cannot hold infinity.
+    return {"value": value, "bound": bound if math.isfinite(bound) else None}
 
 
 def _expected_fuel_mwh(study: Study, solution: Solution) -> float:

@@ -111,7 +111,8 @@ def compare_designs(
     """Compare the stochastic design with each scenario's own best one and the mean scenario's, over all scenarios.
 
     That takes two solves for each scenario and three more, each with these keywords of `allocate`. The net is not
-    changed. With `ac_safe`, the reserves for AC widen the proven ranges.
+    changed. With `ac_safe`, the reserves for AC widen the proven ranges. It takes no `extra`, since a rule across the
+    scenarios would mean something else for each alone.
 
     Example:
         >>> print(compare_designs(networks.village(), networks.village_scenarios()))

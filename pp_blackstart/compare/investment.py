@@ -11,11 +11,13 @@ import pandas as pd
 from pp_blackstart.api import allocate
 from pp_blackstart.compare.series import raise_if_interrupted, with_fixed_segments_and_horizon
 from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
+from pp_blackstart.model.extra import Extra
 from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.summary.plan import Plan
 from pp_blackstart.prepare.feasibility import TooDear
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.search.explain.missed_deadline import DeadlineMissed
+from pp_blackstart.search.explain.unmet_rules import UnmetRules
 from pp_blackstart.study.solution.gaps import relative_gap
 from pp_blackstart.study.solution.unserved import beyond_horizon_mwh
 from pp_blackstart.study.study import Study
@@ -47,6 +49,7 @@ def investment_curve(
     workers: int | None = None,
     executor: Any = None,
     progress: bool = True,
+    extra: Extra | None = None,
 ) -> pd.DataFrame:
     """Find for each money budget the plan that leaves least unserved, by the value of lost load.
 
@@ -58,7 +61,8 @@ def investment_curve(
         `budget`, `investment`, `n_batteries`, `sn_mva`, `max_e_mwh`, the expected `unserved_mwh` and
         `unserved_critical_mwh` of an outage within the plan's horizon, `yearly_total` (the `total_cost` of its business
         case), and the solve's `gap` and `status`. A smaller budget's plan stands in if the search finds no better one.
-        A budget that misses `critical_within_min` or a required site has NaN, and the reason as its status.
+        A budget that misses `critical_within_min`, a required site or a rule of `extra` has NaN, and the reason as
+        its status.
 
     Example:
         >>> plot_investment_curve(investment_curve(net, scenarios, [0, 1e6, 2e6, 3e6]))
@@ -73,6 +77,7 @@ def investment_curve(
         "workers": workers,
         "executor": executor,
         "progress": False,
+        "extra": extra,
     }
     with said_once():
         priced_net = copy.deepcopy(net)
@@ -107,7 +112,7 @@ def _curve_rows(
     for budget in budgets:
         try:
             plan, solved_net = _spend_budget(base_net, study, budget, start=start, **options)
-        except (DeadlineMissed, TooDear) as error:
+        except (DeadlineMissed, TooDear, UnmetRules) as error:
             yield {"budget": budget, "status": str(error)} | best_figures
             continue
         raise_if_interrupted(plan)

@@ -11,9 +11,11 @@ from pp_blackstart.api import allocate
 from pp_blackstart.compare.plans import key_figures
 from pp_blackstart.compare.series import raise_if_interrupted, with_fixed_segments
 from pp_blackstart.inputs.scenarios.files import ScenarioSource, as_scenarios
+from pp_blackstart.model.extra import Extra
 from pp_blackstart.prepare.feasibility import UnmetWish
 from pp_blackstart.prepare.notes import said_once
 from pp_blackstart.search.explain.missed_deadline import DeadlineMissed
+from pp_blackstart.search.explain.unmet_rules import UnmetRules
 from pp_blackstart.support.arguments import checked_flag
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.support.progress import progress_bar
@@ -41,6 +43,7 @@ def sensitivity(
     workers: int | None = None,
     executor: Any = None,
     progress: bool = True,
+    extra: Extra | None = None,
 ) -> pd.DataFrame:
     """Call `allocate` for each value of one setting, each time starting from the last plan. The net is not changed.
 
@@ -49,7 +52,8 @@ def sensitivity(
     Returns:
         A row for each value, in their order: the value, `n_batteries`, `buses`, `sn_mva`, `max_e_mwh`, figures of the
         business case, the yearly `saving` against buying nothing, and the solve's `objective`, `benefit_gap` and
-        `status`. A value that cannot meet a deadline, a catalogue or a required site has the reason as its status.
+        `status`. A value that cannot meet a deadline, a catalogue, a required site or a rule of `extra` has the
+        reason as its status.
 
     Example:
         >>> sensitivity(net, scenarios, "outages_per_year", [0.2, 0.5, 1, 2])
@@ -64,6 +68,7 @@ def sensitivity(
         "workers": workers,
         "executor": executor,
         "progress": False,
+        "extra": extra,
     }
     base_net = with_fixed_segments(net)
     scenario_list = as_scenarios(scenarios)
@@ -77,7 +82,7 @@ def sensitivity(
             configure(varied_net, **{setting: value})
             try:
                 plan = allocate(varied_net, scenario_list, start=start, **options)
-            except (DeadlineMissed, UnmetWish) as error:
+            except (DeadlineMissed, UnmetWish, UnmetRules) as error:
                 rows.append({setting: value, "status": str(error)})
                 continue
             raise_if_interrupted(plan)

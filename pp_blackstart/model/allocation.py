@@ -30,9 +30,7 @@ def add_equipment(design: Block, scope: Scope) -> None:
     )
     design.mva = pyo.Var(list(slots), bounds=lambda _, slot: size_bounds(slot, slots[slot].mva_range))
     design.mwh = pyo.Var(list(slots), bounds=lambda _, slot: size_bounds(slot, slots[slot].mwh_range))
-    design.site = pyo.Var(
-        [bus for slot in slots.values() if slot.has_choice_of_bus for bus in slot.buses], domain=pyo.Binary
-    )
+    design.site = pyo.Var(scope.site_buses if scope.exact else [], domain=pyo.Binary)
     design.smart = pyo.Var(
         scope.sync_links, domain=pyo.Binary, bounds=lambda _, link: (1, 1) if link in scope.smart_links else (0, 1)
     )
@@ -139,7 +137,7 @@ def add_siting(design: Block, scope: Scope) -> None:
             return None
         return design.proposed[area] >= is_bought
 
-    @rule(design, [slot for slot in slots if slots[slot].has_choice_of_bus])
+    @rule(design, optional if scope.exact else ())
     def one_site(slot: int) -> Expr:
         """A battery that is built sits at exactly one three-phase bus of its segment."""
         return sum(design.site[bus] for bus in slots[slot].buses) == design.built[slot]

@@ -1,5 +1,7 @@
 """The table of contents of the model: which families of constraints a scope gets, and in which order."""
 
+from collections.abc import Callable
+
 import pyomo.environ as pyo
 
 from pp_blackstart.model import (
@@ -10,6 +12,7 @@ from pp_blackstart.model import (
     frequency,
     initial_values,
     islands,
+    labels,
     paper_switching,
     power,
     scenario_coupling,
@@ -23,10 +26,12 @@ from pp_blackstart.model.outage import add_outage
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.study.scenario import Scenario
 
+MODEL_NAME = "black start"
+
 
 def first_stage_variables(scope: Scope) -> pyo.ConcreteModel:
     """Return a model whose block `design` has the first stage's variables and cost, but no constraints."""
-    model = pyo.ConcreteModel(name="black start")
+    model = pyo.ConcreteModel(name=MODEL_NAME)
     model.design = pyo.Block()
     allocation.add_equipment(model.design, scope)
     return model
@@ -34,13 +39,19 @@ def first_stage_variables(scope: Scope) -> pyo.ConcreteModel:
 
 def first_stage(scope: Scope, *, joinable: bool) -> pyo.ConcreteModel:
     """Return a model with the block `design`. If `joinable`, its smart switches can tie each battery to the grid."""
-    model = first_stage_variables(scope)
+    model = pyo.ConcreteModel(name=MODEL_NAME)
+    _add_design(model, scope, joinable=joinable)
+    return model
+
+
+def _add_design(model: Block, scope: Scope, *, joinable: bool) -> None:
+    model.design = pyo.Block()
+    allocation.add_equipment(model.design, scope)
     allocation.add_sizes(model.design, scope)
     allocation.add_siting(model.design, scope)
     allocation.add_budgets(model.design, scope)
     if joinable:
         allocation.add_joinability(model.design, scope)
-    return model
 
 
 def add_operation(operation: Block, design: Block, scope: Scope) -> None:
@@ -110,18 +121,37 @@ def add_scenario(outage: Block, operation: Block, design: Block, scope: Scope, s
         cold_load.add_cooling(outage, operation, scope, scenario)
 
 
-def extensive_form(scope: Scope) -> pyo.ConcreteModel:
-    """Return one model with both stages and every scenario.
+def extensive_form(scope: Scope, *, labelled: bool = False) -> pyo.ConcreteModel:
+    """Return one model with both stages and every scenario. If `labelled`, it has the names that users need."""
+    model = pyo.ConcreteModel(name=MODEL_NAME)
+    add_design_and_objective(model, scope, labelled=labelled)
+    add_scenarios(model, scope, labelled=labelled)
+    return model
 
-    Each scenario has one block, `model.scenario[name]`, which is both its `operation` and its `outage`.
+
+def add_design_and_objective(model: Block, scope: Scope, *, labelled: bool) -> None:
+    """Add the first stage and the objective, whose expression `second_stage` is left for `add_scenarios` to fill in."""
+    _add_design(model, scope, joinable=scope.study.buying)
+    model.second_stage = pyo.Expression(expr=0)
+    model.objective = pyo.Objective(expr=model.design.cost + model.second_stage)
+    if labelled:
+        labels.add_names(model, scope)
+
+
+def add_scenarios(model: Block, scope: Scope, *, labelled: bool, check_time: Callable[[], None] = lambda: None) -> None:
+    """Add a block `model.scenario[name]` for each scenario, which is both its `operation` and its `outage`.
+
+    `check_time` is called before each, and may raise an error to end the work.
     """
-    study = scope.study
-    model = first_stage(scope, joinable=study.buying)
-    model.scenario = pyo.Block([scenario.name for scenario in study.scenarios])
-    for scenario in study.scenarios:
+    scenarios = scope.study.scenarios
+    model.scenario = pyo.Block([scenario.name for scenario in scenarios])
+    for scenario in scenarios:
+        check_time()
         block = model.scenario[scenario.name]
         add_operation(block, model.design, scope)
         add_scenario(block, block, model.design, scope, scenario)
     scenario_coupling.add_playbooks(model, scope)
-    scenario_coupling.add_objective(model, scope)
-    return model
+    model.second_stage.expr = scenario_coupling.second_stage_value(model, scope)
+    for scenario in scenarios if labelled else ():
+        labels.add_switch_states(model.scenario[scenario.name], scope)
+        labels.add_energies(model.scenario[scenario.name], scope, scenario)

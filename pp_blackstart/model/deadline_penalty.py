@@ -12,6 +12,9 @@ from pp_blackstart.study.study import Study
 _LEAST_PROBABILITY = 0.01
 # A load can also go off in the first step and at its handover, which do not count towards `max_sheds`.
 _UNCOUNTED_SHEDS = 2
+# Being late throughout the horizon adds this share to the penalty, evenly by step. So a plan that has to be late is as
+# early as it can be, and shows what holds it back. The share only has to be small.
+_LATE_STEP_SHARE = 0.1
 
 
 def _most_worth(study: Study) -> float:
@@ -27,7 +30,7 @@ def _most_running_cost(study: Study) -> float:
     cost = study.settings.fuel_cost * sum(source.max_e_mwh for source in sources if source.fuelled)
     if study.settings.field_rules:
         n_devices = len(study.feeder.links) + len(study.feeder.segments) + len(sources)
-        cost += (study.time.max_sheds + _UNCOUNTED_SHEDS) * (worth.per_shed + worth.per_interruption).sum()
+        cost += (study.time.max_sheds + _UNCOUNTED_SHEDS) * worth.per_shed(hands_over=False).sum()
         cost += study.n_steps * n_devices * worth.per_operation
     return cost
 
@@ -56,3 +59,29 @@ def lateness_penalty(study: Study) -> float:
     objective_range = worst_objective_on_time(study) - min(0.0, least_equipment_cost(study)) + _most_worth(study)
     least_probability = min(scenario.probability for scenario in study.scenarios)
     return 2 * objective_range / max(least_probability, _LEAST_PROBABILITY)
+
+
+def penalized_step(study: Study) -> int | None:
+    """Return the step that carries the full penalty, and counts as late if any step is.
+
+    Under the paper's rules, load that is ever late is so when it is due. Under the field rules it can go off again, so
+    the last step stands for lateness in any.
+    """
+    return study.n_steps - 1 if study.settings.field_rules else study.time.due_step
+
+
+def lateness_costs(study: Study) -> dict[int, float]:
+    """Return what it costs that a segment is late, in each step from the deadline on."""
+    penalty = lateness_penalty(study)
+    return {
+        t: penalty if t == penalized_step(study) else penalty * _LATE_STEP_SHARE / study.n_steps
+        for t in range(study.n_steps)[study.time.due_step :]
+    }
+
+
+def cost_of_being_late(study: Study, is_overdue: np.ndarray) -> float:
+    """Return what a segment adds to its scenario's value. `is_overdue` has each step from the deadline on."""
+    if not is_overdue.any():
+        return 0.0
+    steps = zip(lateness_costs(study).items(), is_overdue, strict=True)
+    return sum(cost for (t, cost), is_late in steps if is_late or t == penalized_step(study))

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIDES, SIGNS, Block, Expr, inflow_sign, rule, value_at
-from pp_blackstart.model.link_states import carrying, status_or_zero, synchronizes
+from pp_blackstart.model.link_states import carrying, closes, status_or_zero, synchronizes
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.study.scenario import Scenario
 
@@ -17,12 +17,6 @@ from pp_blackstart.study.scenario import Scenario
 def _is_energized(operation: Block, scope: Scope, segment: int, t: int) -> Expr:
     """Return whether a switch closes onto this dead segment in this step."""
     return sum(status_or_zero(operation.energize, link, side, t) for link, side in scope.ports[segment])
-
-
-def _closes(operation: Block, link: int, t: int) -> Expr:
-    """Return whether a link's switch closes in this step: onto a dead segment on either side, or by synchronizing."""
-    energizes = status_or_zero(operation.energize, link, 0, t) + status_or_zero(operation.energize, link, 1, t)
-    return energizes + synchronizes(operation, link, t)
 
 
 def _n_running(operation: Block, scope: Scope, segment: int, t: int) -> Expr:
@@ -70,12 +64,12 @@ def _add_closings(operation: Block, design: Block, scope: Scope) -> None:
     def closes_by_event(link: int, row: int, t: int) -> Expr:
         """A switch is closed only if it was or if it closes now. One that closes is closed, and was open."""
         was_closed, is_closed = value_at(operation.closed, link, t - 1), operation.closed[link, t]
-        closes = _closes(operation, link, t)
+        closes_now = closes(operation, link, t)
         if row == 0:
-            return is_closed - was_closed - closes <= 0
+            return is_closed - was_closed - closes_now <= 0
         if row == 1:
-            return closes - is_closed <= 0
-        return closes + was_closed - 1 <= 0
+            return closes_now - is_closed <= 0
+        return closes_now + was_closed - 1 <= 0
 
     @rule(operation, scope.links, SIDES, steps)
     def closed_between_live(link: int, side: int, t: int) -> Expr:
@@ -97,7 +91,7 @@ def _add_closings(operation: Block, design: Block, scope: Scope) -> None:
             return synchronizes(operation, link, t) <= design.smart[link]
         if scope.study.settings.dead_bus_closing:
             return None
-        return _closes(operation, link, t) - synchronizes(operation, link, t) <= 1 - design.smart[link]
+        return closes(operation, link, t) - synchronizes(operation, link, t) <= 1 - design.smart[link]
 
 
 def _add_pick_ups(operation: Block, scope: Scope) -> None:

@@ -8,7 +8,7 @@ above its set-point, and `sag_hz` is how far a segment's frequency is below nomi
 import networkx as nx
 import pyomo.environ as pyo
 
-from pp_blackstart.model.algebra import SIGNS, Block, Expr, rule, value_at
+from pp_blackstart.model.algebra import SIGNS, Block, Expr, rule, value_at, weighted_sum
 from pp_blackstart.model.initial_values import set_point_mw
 from pp_blackstart.model.islands import add_battery_islands, tied_to_grid
 from pp_blackstart.model.link_states import closed
@@ -62,12 +62,17 @@ def _add_step_limits(operation: Block, design: Block, scope: Scope) -> None:
     if limits != stricter:
         add_battery_islands(operation, scope)
 
-    def limit_mw(slot: int, t: int, alone_pu: float, beside_battery_pu: float) -> Expr:
-        if alone_pu == beside_battery_pu:
-            return alone_pu * design.mva[slot]
+    def within_limit(name: str, slot: int, sign: int, t: int) -> Expr:
+        """Return the row for one of the `StepLimits.rules`."""
+        alone, beside_battery = limits[slot].rules[sign][name], stricter[slot].rules[sign][name]
+        droop_before_mw = value_at(operation.droop_mw, slot, t - 1)
+        power_mw = weighted_sum([(alone.by_droop, droop_before_mw), (alone.by_step, operation.step_mw[slot, t])])
+        if alone == beside_battery:
+            return sign * power_mw <= alone.most_pu * design.mva[slot]
         # Only a generator's limits differ. Its rating is a constant, so the row stays linear.
         has_battery = operation.with_battery.mark[slots[slot].segment, t]
-        return (alone_pu - (alone_pu - beside_battery_pu) * has_battery) * slots[slot].mva_range.most
+        most_pu = alone.most_pu - (alone.most_pu - beside_battery.most_pu) * has_battery
+        return sign * power_mw <= most_pu * slots[slot].mva_range.most
 
     @rule(operation, slots, SIGNS, steps)
     def load_step(slot: int, sign: int, t: int) -> Expr:
@@ -79,19 +84,17 @@ def _add_step_limits(operation: Block, design: Block, scope: Scope) -> None:
     @rule(operation, slots, SIGNS, steps)
     def rocof(slot: int, sign: int, t: int) -> Expr:
         """The rate of change of frequency stays within its limit, and a generator within its largest step."""
-        return sign * operation.step_mw[slot, t] <= limit_mw(slot, t, limits[slot].rocof, stricter[slot].rocof)
+        return within_limit("rocof", slot, sign, t)
 
     @rule(operation, slots, SIGNS, steps)
     def nadir(slot: int, sign: int, t: int) -> Expr:
         """The lowest frequency after a rise in load, and the highest after a drop, stay within their limits."""
-        extreme = value_at(operation.droop_mw, slot, t - 1) + limits[slot].nadir_factor * operation.step_mw[slot, t]
-        return sign * extreme <= limit_mw(slot, t, limits[slot].nadir[sign], stricter[slot].nadir[sign])
+        return within_limit("nadir", slot, sign, t)
 
     @rule(operation, slots, SIGNS, steps)
     def quasi_steady(slot: int, sign: int, t: int) -> Expr:
         """The frequency settles within its band after the step, before any change of set-point."""
-        settled = value_at(operation.droop_mw, slot, t - 1) + operation.step_mw[slot, t]
-        return sign * settled <= limit_mw(slot, t, limits[slot].steady[sign], stricter[slot].steady[sign])
+        return within_limit("quasi_steady", slot, sign, t)
 
 
 def _add_droop(operation: Block, design: Block, scope: Scope) -> None:

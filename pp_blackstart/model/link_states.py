@@ -17,7 +17,7 @@ def status_or_zero(variable: pyo.Var, *index: int) -> Expr:
 
 
 def _has_field_rules(operation: Block) -> bool:
-    return operation.component("closed") is not None
+    return operation.component("feed") is None
 
 
 def has_fed(operation: Block, link: int, side: int, t: int) -> Expr:
@@ -35,6 +35,14 @@ def synchronizes(operation: Block, link: int, t: int) -> Expr:
     if _has_field_rules(operation):
         return status_or_zero(operation.synchronize, link, t)
     return has_synchronized(operation, link, t) - has_synchronized(operation, link, t - 1)
+
+
+def closes(operation: Block, link: int, t: int) -> Expr:
+    """Return whether the link's switch closes in this very step: onto a dead segment, or by synchronizing."""
+    if not _has_field_rules(operation):
+        return closed(operation, link, t) - closed(operation, link, t - 1)
+    energizes = status_or_zero(operation.energize, link, 0, t) + status_or_zero(operation.energize, link, 1, t)
+    return energizes + synchronizes(operation, link, t)
 
 
 def closed(operation: Block, link: int, t: int) -> Expr:

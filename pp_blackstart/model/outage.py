@@ -10,11 +10,10 @@ import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import Block, Expr, rule, value_at, weighted_sum
 from pp_blackstart.model.cold_load import SWITCHED, UNSWITCHED, goes_off, is_on, load_groups, surge_share
-from pp_blackstart.model.deadline_penalty import lateness_penalty
+from pp_blackstart.model.deadline_penalty import lateness_costs, penalized_step
 from pp_blackstart.model.link_states import closed
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.stores import reconnected
-from pp_blackstart.model.valuation import LATE_STEP_SHARE
 from pp_blackstart.study.demand import ProfileKey
 from pp_blackstart.study.limits.requirements import due_segments, must_tie
 from pp_blackstart.study.scenario import Scenario
@@ -168,15 +167,6 @@ def _add_ending(outage: Block, operation: Block, scope: Scope, scenario: Scenari
         return n_synchronized <= n_initial + n_started
 
 
-def _penalized_step(scope: Scope) -> int | None:
-    """Return the step in which the variable `late` carries the full penalty.
-
-    Under the paper's rules, load that is ever late is so when it is due. Under the field rules it can go off again, so
-    the last step stands for lateness in any.
-    """
-    return scope.steps[-1] if scope.study.settings.field_rules else scope.study.time.due_step
-
-
 def _add_deadline(outage: Block, operation: Block, scope: Scope, scenario: Scenario) -> None:
     study, usable = scope.study, scope.study.window(scenario).usable
     due_loads = []
@@ -191,7 +181,7 @@ def _add_deadline(outage: Block, operation: Block, scope: Scope, scenario: Scena
         if not usable[segment, t]:
             return None
         on = operation.live[segment, t] if group == _WITH_SEGMENT else operation.pick_up[group, t]
-        late_step = t if row == 0 else _penalized_step(scope)
+        late_step = t if row == 0 else penalized_step(study)
         return operation.late[segment, late_step] >= 1 - on
 
 
@@ -219,13 +209,9 @@ def _restored_worth(operation: Block, scope: Scope, scenario: Scenario) -> Expr:
 
 def _lateness_cost(operation: Block, scope: Scope, scenario: Scenario) -> Expr:
     """Return the penalty for late critical load: in full for each late segment, and a little for each further step."""
-    study, penalized_step = scope.study, _penalized_step(scope)
-    terms = []
-    for segment in due_segments(study, scenario):
-        for t in scope.steps[study.time.due_step :]:
-            share = 1 if t == penalized_step else LATE_STEP_SHARE / study.n_steps
-            terms.append((share, operation.late[segment, t]))
-    return lateness_penalty(study) * weighted_sum(terms) if terms else 0
+    segments = due_segments(scope.study, scenario)
+    costs = lateness_costs(scope.study) if segments else {}
+    return weighted_sum((cost, operation.late[segment, t]) for segment in segments for t, cost in costs.items())
 
 
 def _running_cost(operation: Block, scope: Scope, scenario: Scenario) -> Expr:
@@ -236,9 +222,8 @@ def _running_cost(operation: Block, scope: Scope, scenario: Scenario) -> Expr:
     for stop_or_opening in (*operation.stops.values(), *operation.opens.values()):
         terms.append((scope.study.worth.per_operation, stop_or_opening))
     for (kind, number), group in load_groups(scope).items():
-        falls = [goes_off(operation, scope, kind, number, t) for t in steps]
-        terms += [(group.worth_per_hour * settings.operation_cost_min / 60, fall) for fall in falls]
-        if kind == SWITCHED and not group.critical:
-            interruption_cost = group.worth_per_hour * settings.interruption_cost_min / 60
-            terms += [(interruption_cost, falls[t]) for t in steps if not hands_over[group.segment, t]]
+        shed_min = scope.study.worth.shedding_min(
+            has_switch=kind == SWITCHED, is_critical=group.critical, hands_over=hands_over[group.segment]
+        )
+        terms += [(group.worth_per_hour * shed_min[t] / 60, goes_off(operation, scope, kind, number, t)) for t in steps]
     return weighted_sum(terms)

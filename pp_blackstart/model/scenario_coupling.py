@@ -13,8 +13,8 @@ _DECISIONS = (
 )  # fmt: skip
 
 
-def add_objective(model: Block, scope: Scope) -> None:
-    """Add the objective: the design's cost plus the scenarios' expected value, blended with the CVaR if risk counts."""
+def second_stage_value(model: Block, scope: Scope) -> Expr:
+    """Return the scenarios' part of the objective: their expected value, blended with the CVaR if risk counts."""
     risk = Risk(scope.study)
     values = [model.scenario[scenario.name].value for scenario in scope.study.scenarios]
     weighted_values = zip(risk.probability.tolist(), values, strict=True)
@@ -22,7 +22,7 @@ def add_objective(model: Block, scope: Scope) -> None:
     if risk.cvar_weight:
         tail_value = _add_cvar(model, risk, values)
         second_stage = (1 - risk.cvar_weight) * second_stage + risk.cvar_weight * tail_value
-    model.objective = pyo.Objective(expr=model.design.cost + second_stage)
+    return second_stage
 
 
 def _add_cvar(model: Block, risk: Risk, values: list[Expr]) -> Expr:

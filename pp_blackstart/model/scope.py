@@ -243,6 +243,11 @@ class Scope:
         return [number for number, slot in self.slots.items() if slot.optional]
 
     @cached_property
+    def site_buses(self) -> list[int]:
+        """The buses that may get a new battery, slot by slot."""
+        return [bus for slot in self.optional_slots for bus in self.study.feeder.segments[slot].sites]
+
+    @cached_property
     def slots_in(self) -> list[list[int]]:
         """For each segment, the numbers of its slots."""
         return self._numbers_by_segment(self.slots.items())

@@ -23,9 +23,9 @@ _WHOLE_DELAY = -1
 def _drain_mwh(operation: Block, scope: Scope, slot: int, t: int, hours: float) -> Expr:
     """Return the energy that a source uses in a step of so many hours. A generator burns fuel at no load too."""
     source = scope.slots[slot].existing
-    idle_share = source.idle_fuel_share if source else 0
-    idle_mwh = hours * idle_share * scope.slots[slot].mva_range.most
-    return weighted_sum([(hours * (1 - idle_share), operation.p_mw[slot, t]), (idle_mwh, operation.start[slot, t])])
+    drain_per_mw, idle_mw = (source.drain_per_mw, source.idle_mw) if source else (1, 0)
+    terms = [(hours * drain_per_mw, operation.p_mw[slot, t]), (hours * idle_mw, operation.start[slot, t])]
+    return weighted_sum(terms)
 
 
 def _usual_charge_rules(scope: Scope, slot: int) -> ChargeRules:
@@ -44,11 +44,10 @@ def add_energy(operation: Block, design: Block, scope: Scope) -> None:
     @rule(operation, scope.slots, SIGNS, scope.steps)
     def state_of_charge(slot: int, sign: int, t: int) -> Expr:
         """The state of charge is within its limits at the end of each step. Losses give no headroom for charging."""
-        charge = charge_rules[slot]
-        limit_percent = charge.least if sign > 0 else charge.most
-        lost_mwh = operation.lost_mwh[slot, t] if sign > 0 and slot in lossy else 0
-        usable_share = abs(charge.start - limit_percent) / 100
-        return sign * operation.used_mwh[slot, t] + lost_mwh <= usable_share * design.mwh[slot]
+        if sign < 0:
+            return -operation.used_mwh[slot, t] <= charge_rules[slot].headroom_share * design.mwh[slot]
+        lost_mwh = operation.lost_mwh[slot, t] if slot in lossy else 0
+        return operation.used_mwh[slot, t] + lost_mwh <= charge_rules[slot].usable_share * design.mwh[slot]
 
 
 def add_energy_used(outage: Block, operation: Block, design: Block, scope: Scope, scenario: Scenario) -> None:
@@ -119,8 +118,8 @@ def add_generators(operation: Block, scope: Scope) -> None:
         """A generator takes no power. While it runs it carries its minimum load, unless it is tied to the grid."""
         if row == 0:
             return operation.p_mw[slot, t] >= 0
-        minimum_mw = generators[slot].min_load_share * generators[slot].sn_mva
-        return operation.p_mw[slot, t] >= minimum_mw * (operation.start[slot, t] - is_tied_to_grid(slot, t))
+        runs_in_island = operation.start[slot, t] - is_tied_to_grid(slot, t)
+        return operation.p_mw[slot, t] >= generators[slot].min_load_mw * runs_in_island
 
 
 def reconnected(operation: Block, scope: Scope, segment: int, t: int) -> Expr:
@@ -152,7 +151,7 @@ def add_storage(operation: Block, scope: Scope) -> None:
     numbers = range(len(stores))
 
     def no_fuller_than_full(_: Block, store: int, t: int) -> tuple[float, None]:
-        return stores[store].start_mwh - stores[store].max_e_mwh, None
+        return -stores[store].headroom_mwh, None
 
     operation.storage_used_mwh = pyo.Var(numbers, steps, bounds=no_fuller_than_full)
     operation.storage_lost_mwh = pyo.Var(numbers, steps)
@@ -166,5 +165,4 @@ def add_storage(operation: Block, scope: Scope) -> None:
     @rule(operation, numbers, steps)
     def storage_charge(store: int, t: int) -> Expr:
         """Grid-following storage never falls below its least energy."""
-        usable_mwh = stores[store].start_mwh - stores[store].min_e_mwh
-        return operation.storage_used_mwh[store, t] + operation.storage_lost_mwh[store, t] <= usable_mwh
+        return operation.storage_used_mwh[store, t] + operation.storage_lost_mwh[store, t] <= stores[store].usable_mwh

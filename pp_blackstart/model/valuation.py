@@ -1,17 +1,27 @@
 """The value of a finished schedule, by the same terms as the model's objective. `outage.py` has them as expressions."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from pp_blackstart.model.deadline_penalty import lateness_penalty
+from pp_blackstart.model.deadline_penalty import cost_of_being_late
 from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import overdue_steps
+from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.scenario import Scenario
-from pp_blackstart.study.solution.schedule import Schedule, fuel_mwh, previous_step
+from pp_blackstart.study.solution.schedule import Schedule, Solution, fuel_mwh, previous_step
 from pp_blackstart.study.study import Study
 
-# Being late throughout the horizon adds this share to the penalty, evenly by step. So a plan that has to be late is as
-# early as it can be, and shows what holds it back. The share only has to be small.
-LATE_STEP_SHARE = 0.1
+
+def solution_of(study: Study, design: Design, schedules: Sequence[Schedule]) -> Solution:
+    """Return a design and a schedule for each scenario as a solution, valued by this study's objective."""
+    valued = tuple(
+        replace(schedule, value=schedule_value(study, design, scenario, schedule))
+        for scenario, schedule in zip(study.scenarios, schedules, strict=True)
+    )
+    operation = Risk(study).objective_from_scenarios([schedule.value for schedule in valued])
+    return Solution(design, valued, study.market.cost_of(design) + operation)
 
 
 def schedule_value(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> float:
@@ -23,15 +33,11 @@ def schedule_value(study: Study, design: Design, scenario: Scenario, schedule: S
     window, load_segments = study.window(scenario), study.demand.load_segments
     value = -_restored_worth(study, scenario, on)
     shed = (previous_step(on, study.demand.initially_on) - on).clip(min=0)
-    shed_before_handover = shed * ~window.hands_over[load_segments]
-    value += worth.per_shed @ shed.sum(axis=1) + worth.per_interruption @ shed_before_handover.sum(axis=1)
+    value += (worth.per_shed(window.hands_over[load_segments]) * shed).sum()
     value += worth.per_operation * (schedule.opening.sum() + schedule.stopping.sum())
     value += settings.fuel_cost * fuel_mwh(study, design, scenario, schedule)
     for is_overdue in overdue_steps(study, scenario, on).values():
-        if is_overdue.any():
-            # One step carries the full penalty: the last under the field rules, and otherwise the first.
-            in_other_steps = is_overdue[:-1] if settings.field_rules else is_overdue[1:]
-            value += lateness_penalty(study) * (1 + LATE_STEP_SHARE / study.n_steps * in_other_steps.sum())
+        value += cost_of_being_late(study, is_overdue)
     return float(value)
 
 

@@ -15,6 +15,7 @@ from pp_blackstart.model.power import group_terms, overload
 from pp_blackstart.model.power_bounds import branch_range, can_bind
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.physics.flow import drop_matrix, transfer_matrix
+from pp_blackstart.study.limits.synchronizing import squared_window
 from pp_blackstart.study.power_flow.segment_flow import branch_gain
 
 
@@ -155,7 +156,7 @@ def add_voltages(operation: Block, design: Block, scope: Scope) -> None:
     def tap_range(regulator: int, sign: int, t: int) -> Expr:
         """A regulator raises or lowers the squared voltage by no more than its taps allow."""
         branch, tap = regulators[regulator]
-        most_share = (sign * (tap.gain(np.array([tap.lowest, tap.highest])) ** 2 - 1)).max()
+        most_share = max(sign * share for share in tap.boost_range)
         untapped_gain = branch_gain(branch)[list(tap.phases)].mean(axis=0)
         most_boost = _weighted_voltage(operation, scope, branch.ends[0], most_share * untapped_gain, t)
         return sign * operation.boost[regulator, t] <= most_boost
@@ -207,6 +208,7 @@ def add_link_voltages(operation: Block, scope: Scope) -> None:
         drop = weighted_sum((factor, operation.flow[link, k, t]) for k, factor in enumerate(drops[link][phase]))
         return sign * (first - second - drop) <= most_mismatch[link, phase] * (1 - carrying(operation, link, t))
 
+    windows = {link: squared_window(study, link) for link in scope.sync_links}
     sync_phases = [(link, phase) for link, phase in link_phases if link in scope.sync_links]
 
     @rule(operation, sync_phases, SIDES, scope.steps_after_live)
@@ -214,12 +216,8 @@ def add_link_voltages(operation: Block, scope: Scope) -> None:
         """A smart switch closes only while neither side's voltage is above the other's by more than the window."""
         voltages = end_voltages(link, phase, t)
         higher, lower = voltages[side], voltages[1 - side]
-        limits_pu, window_pu = study.voltage_limits[list(branches[link].ends)], study.settings.sync_window_pu
-        least_pu, most_pu = float(limits_pu.min()), float(limits_pu.max())
-        # A window w on the magnitudes allows 2 w sqrt(lower) + w² between their squares. The chord of the square root
-        # between the voltage limits stands in for it. The chord lies below, so the true magnitudes keep the window.
-        window = 2 * window_pu * (lower + least_pu * most_pu) / (least_pu + most_pu) + window_pu**2
-        return higher - lower <= window + most_mismatch[link, phase] * (1 - synchronizes(operation, link, t))
+        exempt = most_mismatch[link, phase] * (1 - synchronizes(operation, link, t))
+        return higher - windows[link].slope * lower <= windows[link].offset + exempt
 
 
 def add_line_ratings(operation: Block, scope: Scope) -> None:

@@ -1,7 +1,5 @@
 """The start of an induction motor, which is a constant impedance while its rotor stands. See docs/transients.md."""
 
-import math
-
 # One mechanical horsepower.
 KW_PER_HP = 0.7457
 # The power factor of a standing rotor. It is a usual figure, and no standard's.
@@ -31,14 +29,3 @@ def motor_dip(drop_pu: float, locked_mva: float, limit_mva: float) -> float:
     by_impedance = drop_pu / (1 + drop_pu)
     by_current_limit = 1 - limit_mva / locked_mva
     return max(by_impedance, by_current_limit)
-
-
-def starting_power(other_load_mva: complex, locked_mva: float) -> complex:
-    """Return the complex power that the sources have to give for the seconds of a start, with the load that is on."""
-    locked_sin_phi = math.sqrt(1 - LOCKED_COS_PHI**2)
-    return other_load_mva + locked_mva * complex(LOCKED_COS_PHI, locked_sin_phi)
-
-
-def starting_mva(other_load_mva: complex, locked_mva: float) -> float:
-    """Return the magnitude of `starting_power`."""
-    return abs(starting_power(other_load_mva, locked_mva))

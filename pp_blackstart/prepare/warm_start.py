@@ -1,7 +1,7 @@
 """The plan of a solved net, as the start of a search."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
@@ -10,16 +10,16 @@ import numpy as np
 import pandapower as pp
 
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.model.valuation import schedule_value
+from pp_blackstart.model.valuation import solution_of
 from pp_blackstart.prepare.notes import log_notes
+from pp_blackstart.search.design.first_stage import FirstStage
 from pp_blackstart.search.design.placement import nearest_entry
-from pp_blackstart.search.dispatch.size_vector import sizes_of, within_budgets
+from pp_blackstart.search.dispatch.size_vector import sizes_of
 from pp_blackstart.search.search_state import Proposal, SearchStart
 from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.feeder import Feeder
-from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.settings.settings import Settings
-from pp_blackstart.study.solution.schedule import Schedule, Solution, Switching
+from pp_blackstart.study.solution.schedule import Schedule, Switching
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.tables.fingerprint import fingerprint
@@ -74,16 +74,6 @@ def proposal_of(design: Design, schedules: dict[int, Schedule]) -> Proposal:
         for position, schedule in schedules.items()
     }
     return Proposal(design, switchings)
-
-
-def solution_of(study: Study, design: Design, schedules: Sequence[Schedule]) -> Solution:
-    """Return a design and a schedule for each scenario as a solution, valued by this study's objective."""
-    valued = tuple(
-        replace(schedule, value=schedule_value(study, design, scenario, schedule))
-        for scenario, schedule in zip(study.scenarios, schedules, strict=True)
-    )
-    operation = Risk(study).objective_from_scenarios([schedule.value for schedule in valued])
-    return Solution(design, valued, study.market.cost_of(design) + operation)
 
 
 def same_feeder(first: Feeder, second: Feeder) -> bool:
@@ -144,7 +134,7 @@ def _fitted_design(stored: StoredPlan, study: Study, batteries: tuple[Battery, .
     if study.buying:
         smart.update(stored.design.smart)
     design = Design(batteries, tuple(sorted(smart)))
-    fitted = within_budgets(study, design, sizes_of(design))
+    fitted = FirstStage(study).within_budgets(design, sizes_of(design))
     # Sizes that pass a budget only by the rounding of a saved file stay as they are.
     return design if np.allclose(sizes_of(fitted), sizes_of(design), rtol=1e-8, atol=0) else fitted
 

@@ -10,27 +10,27 @@ import time
 from collections.abc import Callable
 from concurrent import futures
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from pp_blackstart.model.deadline_penalty import worst_objective_on_time
+from pp_blackstart.model.extra import ExtraRules
 from pp_blackstart.search.baseline import Baseline, baseline_design
 from pp_blackstart.search.bound.bounding import lowest_objective
+from pp_blackstart.search.design.first_stage import FirstStage
+from pp_blackstart.search.exact.exact_search import ExactSearch
 from pp_blackstart.search.explain.missed_deadline import refuse_if_late
-from pp_blackstart.search.explain.wide_gap import gap_advice
 from pp_blackstart.search.improve.candidates import Job
 from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.loop import search
+from pp_blackstart.search.result import Ending, SearchResult, ac_failures_of, exact_result, search_result
 from pp_blackstart.search.search_state import GapTargets, Proposal, SearchStart, SearchState
 from pp_blackstart.search.solver.clock import Clock, Stopped
 from pp_blackstart.search.solver.workers import Workers
-from pp_blackstart.study.power_flow.nodal_solver import NodalSolver
 from pp_blackstart.study.solution.gaps import benefit_gap, relative_gap
-from pp_blackstart.study.solution.schedule import Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.arguments import checked_flag, checked_integer, checked_number
 from pp_blackstart.support.errors import BlackstartError, NoPlan
 from pp_blackstart.support.progress import progress_bar
-from pp_blackstart.validation.ac.replay import AcFailures, AcReplay, describe_failures
 
 T = TypeVar("T")
 
@@ -51,8 +51,6 @@ _WIND_DOWN_S, _WIND_DOWN_SHARE = 3.0, 0.02
 _PREPARING_SHARE = 0.2
 # Branching ends once it has not narrowed the gap for this share of the time limit, or these seconds if that is longer.
 _PATIENCE_SHARE, _LEAST_PATIENCE_S = 0.1, 10.0
-# A bound may lie above a plan's objective by this share. It is a margin for the solver's tolerances.
-_BOUND_TOLERANCE = 1e-5
 
 
 class OutOfTime(BlackstartError):
@@ -94,92 +92,71 @@ class SearchOptions:
             self.workers = checked_integer("workers", self.workers)
 
 
-class CostOfNotKnowing(NamedTuple):
-    """By how much the objective is worse without foresight: between the best plans found, and as the bounds prove."""
-
-    as_found: float
-    least: float
-    most: float
-
-
-@dataclass(frozen=True)
-class SearchResult:
-    """What a search hands back.
-
-    Attributes:
-        solution: The best plan.
-        baseline_solution: The plan of the baseline.
-        baseline: The objective of the baseline.
-        bound: No plan has a lower objective than this.
-        status: Why the search ended. `docs/results.md` explains each status.
-        ac_failures: What the plan breaks in the AC power flow, or None if it was not replayed there.
-        cost_of_not_knowing: What the lack of foresight costs, or None if no search with foresight found a plan.
-        advice: What to try, if the plan has missed a requested gap.
-    """
-
-    solution: Solution
-    baseline_solution: Solution
-    baseline: float
-    bound: float
-    status: str
-    ac_failures: AcFailures | None
-    cost_of_not_knowing: CostOfNotKnowing | None
-    advice: list[str]
-
-
-class _Ending(NamedTuple):
-    """Whether the user has interrupted the search, and whether it has ended because it had nothing more to try."""
-
-    interrupted: bool
-    stalled: bool
-
-
 class _Run:
-    """The work of the search's thread. The calling thread may read the two states at any time.
+    """The work of the search's thread. The calling thread may read the states at any time.
 
     Attributes:
         clock: It runs out early enough to leave time for writing the plan.
-        search_state: The state of the main search.
+        search_state: The state of the fast search.
         foresight_state: The state of the search with foresight, which goes first if the study has none.
+        exact_search: The search that follows the fast one if a user has rules on the scenarios, and otherwise None.
     """
 
-    def __init__(self, study: Study, options: SearchOptions, start: SearchStart) -> None:
+    def __init__(self, study: Study, options: SearchOptions, start: SearchStart, extra: ExtraRules) -> None:
         self._study, self._options, self._start = study, options, start
         limit_s, targets = options.time_limit_s, GapTargets(options.gap, options.benefit_gap)
         self.clock = Clock(options.started + limit_s - min(_MOST_WRITING_SHARE * limit_s, _writing_s(study)))
-        self.search_state = SearchState(targets, baseline_design(study), is_logged=True)
+        self._first_stage = FirstStage(study, extra.on_design)
+        keeps_user_rules = self._first_stage.keeps_user_rules
+        self.search_state = SearchState(targets, baseline_design(study), extra.exact is None, keeps_user_rules)
         self.foresight_state = SearchState(targets)
         self._workers = Workers(options.workers, options.executor)
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_SHARE * limit_s)
+        self.exact_search = None
+        if extra.exact is not None:
+            self.exact_search = ExactSearch(extra.exact, targets, self._workers, self.clock, self._patience_s)
+
+    @property
+    def deciding_state(self) -> SearchState:
+        """The state whose plan is handed back."""
+        return self.search_state if self.exact_search is None else self.exact_search.state
 
     def run(self) -> bool:
         """Search, and return whether the search has stalled. First plans come first, so that Ctrl-C finds one."""
         study, search_state, workers, clock = self._study, self.search_state, self._workers, self.clock
         with contextlib.suppress(Stopped), contextlib.closing(workers):
+            self._first_stage.refuse_if_unmet()
             search_state.bound = self.foresight_state.bound = lowest_objective(study)
             baseline = Baseline(study, search_state, workers, clock, ac_safe=self._options.ac_safe)
             if self._start.solution is not None:
                 search_state.offer_plan(self._start.solution)
-            rounds = Rounds(Job.of(study, ac_safe=baseline.ac_safe), search_state, workers, clock)
+            job = Job.of(study, ac_safe=baseline.ac_safe, first_stage=self._first_stage)
+            rounds = Rounds(job, search_state, workers, clock)
             rounds.walk()
             if search_state.solution is None:
                 raise NoPlan("No plan was found that keeps the rules, and the net is unchanged.")
             baseline.improve(self._preparing_clock(), self._patience_s)
-            proposals = [self._search_with_foresight(rounds.job), self._start.proposal]
-            return search(rounds, [proposal for proposal in proposals if proposal], self._patience_s)
+            proposals = [] if self._start.proposal is None else [self._start.proposal]
+            if self.exact_search is None:
+                return search(rounds, self._search_with_foresight(job) + proposals, self._patience_s)
+            rounds.clock = self._preparing_clock()
+            with contextlib.suppress(Stopped):
+                search(rounds, proposals, self._patience_s)
+            refuse_if_late(study, search_state.solution, proven=search_state.bound > worst_objective_on_time(study))
+            return self.exact_search.run(job, search_state, self._start.solution)
         return False
 
     def _preparing_clock(self) -> Clock:
         return self.clock.limited_to(_PREPARING_SHARE * self.clock.seconds_left)
 
-    def _search_with_foresight(self, job: Job) -> Proposal | None:
+    def _search_with_foresight(self, job: Job) -> list[Proposal]:
         """If the study lacks foresight, search with foresight and propose the best design of that search.
 
         Foresight only allows more plans, so its bound holds for the main search too.
         """
         foresight_changes_nothing = len(self._study.playbooks) == len(self._study.scenarios)
         if foresight_changes_nothing:
-            return None
+            return []
         state = self.foresight_state
         state.baseline = self.search_state.baseline
         job = replace(job, study=replace(self._study, foresight=True))
@@ -189,7 +166,7 @@ class _Run:
             if failing_playbook is None:
                 search(rounds, [], self._patience_s)
         self.search_state.offer_bound(state.bound)
-        return Proposal(state.solution.design) if state.solution else None
+        return [Proposal(state.solution.design)] if state.solution else []
 
 
 def _writing_s(study: Study) -> float:
@@ -227,26 +204,30 @@ def _no_plan_yet(cause: str) -> str:
     return f"{cause} before there was a plan, and the net is unchanged. Allow more time (time_limit_s)."
 
 
-def solve(study: Study, options: SearchOptions, start: SearchStart) -> SearchResult:
+def solve(study: Study, options: SearchOptions, start: SearchStart, extra: ExtraRules) -> SearchResult:
     """Search for the best plan of a study, and return it with its baseline, its bound and its status.
 
     At the time limit or on Ctrl-C the best plan so far is returned. It is an error if there is none by then, or if
-    that plan misses the deadline for critical load.
+    that plan misses the deadline for critical load or a rule of the user's.
     """
-    if options.ac_safe and start.solution and _ac_failures(study, start.solution):
+    if options.ac_safe and start.solution and ac_failures_of(study, start.solution):
         start = start._replace(solution=None)
-    run = _Run(study, options, start)
+    run = _Run(study, options, start, extra)
     ending = _run_in_thread(run, options)
     # The search's thread may still be running, so the result is taken from a copy of its state.
-    search_state = copy.copy(run.search_state)
-    if search_state.solution is None:
+    search_state, deciding_state = copy.copy(run.search_state), copy.copy(run.deciding_state)
+    if deciding_state.solution is None:
         if ending.interrupted:
             raise BlackstartError(_no_plan_yet("The search was interrupted"))
+        if run.exact_search is not None and search_state.solution is not None:
+            raise run.exact_search.failure()
         raise _out_of_time(options)
-    return _result(study, search_state, run.foresight_state, ending, ac_safe=options.ac_safe)
+    if extra.exact is None:
+        return search_result(study, search_state, run.foresight_state, ending, ac_safe=options.ac_safe)
+    return exact_result(extra.exact, search_state, deciding_state, ending, ac_safe=options.ac_safe)
 
 
-def _run_in_thread(run: _Run, options: SearchOptions) -> _Ending:
+def _run_in_thread(run: _Run, options: SearchOptions) -> Ending:
     """Run the search until it ends, its time is up or the user interrupts. An error in the search is raised here."""
     # A new thread also keeps HiGHS's per-thread scheduler apart from any that the user's code has set up.
     thread = futures.ThreadPoolExecutor(1, "pp_blackstart_search")
@@ -263,76 +244,7 @@ def _run_in_thread(run: _Run, options: SearchOptions) -> _Ending:
         has_ended = running is not None and bool(futures.wait([running], wind_down_s).done)
         thread.shutdown(wait=has_ended)
     has_stalled = running.result() if running is not None and has_ended else False
-    return _Ending(interrupted=interrupted, stalled=has_stalled)
-
-
-def _result(
-    study: Study, search_state: SearchState, foresight_state: SearchState, ending: _Ending, *, ac_safe: bool
-) -> SearchResult:
-    """Return the result of a search that has ended with a plan, once that plan has passed the last checks."""
-    solution, baseline_solution = search_state.solution, search_state.baseline_solution
-    assert solution is not None and baseline_solution is not None
-    objective, baseline = solution.objective, search_state.baseline
-    refuse_if_late(study, solution, proven=search_state.bound > worst_objective_on_time(study))
-    if search_state.bound > objective + _BOUND_TOLERANCE * (1 + abs(objective)):
-        raise RuntimeError(f"The bound {search_state.bound} lies above a plan's objective {objective}: a bug.")
-    bound = min(search_state.bound, objective)
-    ac_failures = _ac_failures(study, solution) if ac_safe else None
-    advice = []
-    if not search_state.meets_targets(objective):
-        advice = gap_advice(study, objective, baseline, bound, search_state.losses, has_stalled=ending.stalled)
-    if solution.design == baseline_solution.design and not study.today:
-        # With the same equipment on the same feeder, the plan is compared with itself.
-        baseline_solution = solution
-    return SearchResult(
-        solution=solution,
-        baseline_solution=baseline_solution,
-        baseline=baseline,
-        bound=bound,
-        status=_status(search_state, ending, ac_failures, ac_safe=ac_safe),
-        ac_failures=ac_failures,
-        cost_of_not_knowing=_cost_of_not_knowing(search_state, foresight_state),
-        advice=advice,
-    )
-
-
-def _ac_failures(study: Study, solution: Solution) -> AcFailures:
-    """Replay a plan in the AC power flow, and return its problems by scenario and by the outage's step."""
-    power_flow, failures = NodalSolver(study.feeder), {}
-    for scenario, schedule in zip(study.scenarios, solution.schedules, strict=True):
-        problems = AcReplay(study, solution.design, scenario, schedule, power_flow).problems()
-        if problems:
-            failures[scenario.name] = {study.time.first_step + t: text for t, text in problems.items()}
-    return failures
-
-
-def _status(search_state: SearchState, ending: _Ending, ac_failures: AcFailures | None, *, ac_safe: bool) -> str:
-    if ending.interrupted:
-        return "interrupted"
-    if ac_failures:
-        return f"ac_failed in {describe_failures(ac_failures)}"
-    if search_state.meets_targets(search_state.objective):
-        return "gap_reached"
-    if not ending.stalled:
-        return "time_limit"
-    if search_state.exact_optimum == math.inf:
-        return "stalled"
-    # The exact model is solved. If its lossless optimum meets the targets, the reserves for AC are what is missing.
-    if ac_safe and search_state.meets_targets(search_state.exact_optimum):
-        return "ac_reserves"
-    return "search_ended"
-
-
-def _cost_of_not_knowing(without_foresight: SearchState, with_foresight: SearchState) -> CostOfNotKnowing | None:
-    if with_foresight.solution is None:
-        return None
-    # A plan without foresight is a valid plan with it too.
-    best_with_foresight = min(with_foresight.objective, without_foresight.objective)
-    return CostOfNotKnowing(
-        as_found=without_foresight.objective - best_with_foresight,
-        least=max(0.0, without_foresight.bound - best_with_foresight),
-        most=without_foresight.objective - with_foresight.bound,
-    )
+    return Ending(interrupted=interrupted, stalled=has_stalled)
 
 
 def _wait_with_progress(running: futures.Future[bool], run: _Run, options: SearchOptions) -> None:
@@ -341,7 +253,7 @@ def _wait_with_progress(running: futures.Future[bool], run: _Run, options: Searc
     limit_s = options.time_limit_s
     with progress_bar(wanted=options.progress, total=limit_s, bar_format=layout, delay=_QUIET_S, mininterval=1) as bar:
         while not futures.wait([running], _TICK_S).done and run.clock.seconds_left:
-            bar.set_postfix_str(_progress_text(run.search_state), refresh=False)
+            bar.set_postfix_str(_progress_text(run.deciding_state), refresh=False)
             bar.update(min(time.time() - options.started, limit_s) - bar.n)
 
 
@@ -350,4 +262,7 @@ def _progress_text(search_state: SearchState) -> str:
         return "no plan yet"
     objective, baseline, bound = search_state.objective, search_state.baseline, search_state.bound
     of_benefit, gap = benefit_gap(objective, baseline, bound), relative_gap(objective, bound)
+    if baseline == math.inf:
+        # A user's objective has no baseline.
+        return f"objective {objective:.3f}, gap {100 * gap:.2f} %"
     return f"benefit {baseline - objective:.3f}, benefit gap {100 * of_benefit:.1f} %, gap {100 * gap:.2f} %"

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -68,6 +69,7 @@ class SearchState:
         targets: The gaps at which the search ends.
         baseline_design: The design whose plans are baselines too, if there is one.
         is_logged: Whether each change of the objective or the bound goes into the log.
+        keeps_user_rules: Says whether a design keeps the rules of a user's `extra`. Other plans are turned down.
         solution: The best plan so far, which is the incumbent.
         baseline_solution: The plan that the `baseline` comes from.
         baseline: The best objective so far with nothing bought.
@@ -79,6 +81,7 @@ class SearchState:
     targets: GapTargets
     baseline_design: Design | None = None
     is_logged: bool = False
+    keeps_user_rules: Callable[[Design], bool] = lambda design: True
     solution: Solution | None = None
     baseline_solution: Solution | None = None
     baseline: float = math.inf
@@ -100,9 +103,14 @@ class SearchState:
         if solution.design == self.baseline_design:
             self.offer_baseline(solution)
         to_beat = self.objective + _TIE if self._incumbent_is_walked else self.objective - _TIE
-        if solution.objective < to_beat:
+        if solution.objective < to_beat and self.keeps_user_rules(solution.design):
             self.solution, self._incumbent_is_walked = solution, is_walked
             self._log()
+
+    def replace_plan(self, solution: Solution) -> None:
+        """Make this plan the incumbent. It is for a caller that has further ways to tell which plan is better."""
+        self.solution = solution
+        self._log()
 
     def offer_baseline(self, solution: Solution, idle_cost: float = 0.0) -> None:
         """Make this plan the baseline if it is better. `idle_cost` is that of equipment which it has but leaves off."""

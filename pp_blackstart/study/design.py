@@ -48,6 +48,21 @@ class Battery:
         """Whether it is a generator."""
         return self.table == "gen_gfm"
 
+    @property
+    def min_load_mw(self) -> float:
+        """The least power at which a generator may run in an island."""
+        return self.min_load_share * self.sn_mva
+
+    @property
+    def idle_mw(self) -> float:
+        """How fast it uses its energy while it runs without load."""
+        return self.idle_fuel_share * self.sn_mva
+
+    @property
+    def drain_per_mw(self) -> float:
+        """By how much each MW that it gives raises that use. At full load the two add up to its rating."""
+        return 1 - self.idle_fuel_share
+
 
 @dataclass(frozen=True)
 class Design:

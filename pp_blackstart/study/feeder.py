@@ -80,6 +80,12 @@ class Tap:
         turns = 1 + self.step * (np.asarray(position) - self.neutral)
         return (turns / self._turns_in_net) ** self.sign
 
+    @property
+    def boost_range(self) -> tuple[float, float]:
+        """The least and the most that its positions add to the squared voltage, as shares of that without them."""
+        least, most = np.sort(self.gain(np.array([self.lowest, self.highest])) ** 2 - 1)
+        return float(least), float(most)
+
     def position_for(self, gain: np.ndarray) -> np.ndarray:
         """Return the position that gives this gain. It is the inverse of `gain`, and need not be a whole number."""
         turns = gain**self.sign * self._turns_in_net
@@ -293,6 +299,16 @@ class Store:
     start_mwh: float
     min_e_mwh: float
     max_e_mwh: float
+
+    @property
+    def usable_mwh(self) -> float:
+        """The energy that it may give, losses included."""
+        return self.start_mwh - self.min_e_mwh
+
+    @property
+    def headroom_mwh(self) -> float:
+        """The energy that it may take in."""
+        return self.max_e_mwh - self.start_mwh
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from pp_blackstart.study.feeder import Feeder, Injection
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.switchable import is_switchable
 
+Flags = np.ndarray | bool
+
 
 @dataclass(frozen=True, eq=False)
 class Worth:
@@ -31,22 +33,30 @@ class Worth:
         """What a MWh of the most valuable load is worth."""
         return max(self.weight(load) for load in self.feeder.loads)
 
-    @property
-    def per_shed(self) -> np.ndarray:
-        """What it costs to switch each load off."""
-        return self.per_hour * self.settings.operation_cost_min / 60
+    def shedding_min(self, *, has_switch: Flags, is_critical: Flags, hands_over: Flags) -> np.ndarray:
+        """Return how many minutes of a load's worth it costs that the load goes off. The arguments broadcast.
+
+        An interruption before the handover to the grid costs more, but only for a load that has a switch and is not
+        critical. If critical load paid that, an island would rather start late than run out early, and would wait
+        beside a dark hospital.
+        """
+        is_interruption = np.logical_and(has_switch, ~np.logical_or(is_critical, hands_over))
+        return self.settings.operation_cost_min + np.where(is_interruption, self.settings.interruption_cost_min, 0)
+
+    def per_shed(self, hands_over: Flags) -> np.ndarray:
+        """Return what it costs that each load goes off, as (loads, steps). `hands_over` broadcasts to that shape."""
+        minutes = self.shedding_min(has_switch=self._has_switch, is_critical=self._is_critical, hands_over=hands_over)
+        return self.per_hour[:, None] * minutes / 60
 
     @cached_property
-    def per_interruption(self) -> np.ndarray:
-        """What it costs on top of `per_shed` to switch each load off before the grid picks it up.
+    def _has_switch(self) -> np.ndarray:
+        return np.array([[is_switchable(load, self.settings)] for load in self.feeder.loads])
 
-        Only a load that has a switch and is not critical pays it. If critical load did, an island would rather start
-        late than run out early, and would wait beside a dark hospital.
-        """
-        pays = np.array([is_switchable(load, self.settings) and not load.critical for load in self.feeder.loads])
-        return self.per_hour * pays * self.settings.interruption_cost_min / 60
+    @cached_property
+    def _is_critical(self) -> np.ndarray:
+        return np.array([[load.critical] for load in self.feeder.loads])
 
-    @property
+    @cached_property
     def per_operation(self) -> float:
         """What it costs to open a switch or to stop a source: as much as to shed a hundredth of all load."""
-        return float(self.per_shed.sum()) / 100
+        return float(self.per_shed(hands_over=True).sum()) / 100

@@ -84,7 +84,7 @@ def test_a_study_passes_on_every_keyword_of_allocate(study, arguments, monkeypat
         assert options == given
         raise InterruptedError("allocate was called")
 
-    given = {name: object() for name in bs.allocate.__kwdefaults__} | {"progress": False}
+    given = {name: object() for name in study.__kwdefaults__} | {"progress": False}
     monkeypatch.setattr(f"{study.__module__}.allocate", spy)
     with pytest.raises(InterruptedError, match="allocate was called"):
         study(chain((0.1,)), [bs.Scenario("only", 1, 60)], *arguments, **given)

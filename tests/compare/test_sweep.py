@@ -16,7 +16,8 @@ EXACT = {"gap": 0, "ac_safe": False, "progress": False}
 
 @pytest.mark.parametrize("study", [bs.sensitivity, bs.investment_curve, bs.compare_designs])
 def test_each_study_takes_the_keywords_of_allocate(study):
-    assert set(inspect.getfullargspec(study).kwonlyargs) == set(bs.allocate.__kwdefaults__)
+    left_out = {"extra"} if study is bs.compare_designs else set()
+    assert set(inspect.getfullargspec(study).kwonlyargs) == set(bs.allocate.__kwdefaults__) - left_out
 
 
 def test_a_sensitivity_has_the_plans_of_single_solves_and_each_starts_from_the_last(monkeypatch):

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
+import pyomo.environ as pyo
 from pyscipopt import Model
 
 import pp_blackstart as bs
@@ -92,6 +93,21 @@ def scip_optimum(model, folder):
     scip.optimize()
     assert scip.getStatus() in ("optimal", "gaplimit")
     return scip.getObjVal()
+
+
+def solve_with_scip(model):
+    """Solve a model in place, as a user would. Return whether it has a solution.
+
+    SCIP's dual reductions cut off the optimum of some of these models, so they are switched off.
+    """
+    locale.setlocale(locale.LC_NUMERIC, "C")
+    options = {"misc/allowstrongdualreds": False}
+    results = pyo.SolverFactory("scip_direct").solve(model, load_solutions=False, options=options)
+    if results.solver.termination_condition == pyo.TerminationCondition.infeasible:
+        return False
+    pyo.assert_optimal_termination(results)
+    model.solutions.load_from(results)
+    return True
 
 
 def step_of(net, action, element, scenario="only"):

@@ -9,7 +9,8 @@ import pytest
 
 from pp_blackstart.physics.faults import ImpedanceTree, fault_ka, tree_impedance, tree_reactance
 from pp_blackstart.physics.inrush import clamped_dip, excess_flux, inrush_dip, inrush_peak, unclamped_dip
-from pp_blackstart.physics.motor_start import code_letter_mva, locked_rotor_mva, motor_dip, starting_mva
+from pp_blackstart.physics.motor_start import code_letter_mva, locked_rotor_mva, motor_dip
+from pp_blackstart.study.limits.motor_current import StartingCurrent
 
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 STEPS = 2000
@@ -43,7 +44,7 @@ def test_the_reference_motor_and_fault():
     assert motor_dip(0.15 * 3, 3, 1.2) == pytest.approx(0.6)
     assert locked_rotor_mva(0.09, 6, 0.9, 0.8) == pytest.approx(0.75)
     assert code_letter_mva(0.07457, 6.3) == pytest.approx(0.63)
-    assert starting_mva(0.1 - 0.5j * math.sqrt(0.96), 0.5) == pytest.approx(0.2)
+    assert StartingCurrent(0.1 - 0.5j * math.sqrt(0.96), 0.5, limit_mva=0.15).excess_mva == pytest.approx(0.05)
     assert fault_ka(0.075j, 2.4, 20) == pytest.approx(0.0693, abs=1e-4)
     assert fault_ka(0.6 + 0.8j, 2.4, 20) == pytest.approx(0.0289, abs=1e-4)
 

@@ -56,6 +56,8 @@ class Decision:
         self._summary = case.net.blackstart["summary"]
         self._with_plan = case.table["with"]
         self._solved_by_money = case.net.blackstart["solved"]["settings"]["money"]
+        self._has_user_objective = self._summary.get("user_objective") is not None
+        self._has_user_rules = bool(self._summary.get("call", {}).get("rules"))
         self.price_star = "*" if case.placeholders.price else ""
         self.star = "*" if case.placeholders.all else ""
         self.saving = case.yearly_saving
@@ -100,6 +102,10 @@ class Decision:
             reasons.append("critical load has a deadline")
         if self._settings.risk_weight:
             reasons.append("the worst outages have extra weight")
+        if self._has_user_objective:
+            reasons.append("your own objective decides")
+        elif self._has_user_rules:
+            reasons.append("your own rules apply")
         return reasons
 
     def _money(self, amount: float, *, star: str | None = None) -> str:
@@ -128,6 +134,8 @@ class Decision:
     def _nothing_is_worth_buying(self) -> str:
         budget = self._settings.budget_money
         within_budget = "" if budget is None else f" within the budget of {self._money(budget, star='')}"
+        if self._has_user_rules:
+            within_budget += " under your own rules"
         at_prices = f" at these prices{self.star}" if self._solved_by_money else ""
         return f"Nothing that was found{within_budget} is worth buying{at_prices}."
 
@@ -261,6 +269,8 @@ class Decision:
             yield "The prices are those of now."
             if needs_new_solve:
                 yield "Sizes and energies are still the solve's: solve again."
+        elif self._has_user_objective:
+            yield "The plan was chosen by your own objective."
         elif self._settings.money:
             yield self._proof_in_money()
         else:
@@ -288,11 +298,14 @@ class Decision:
             yield "The design was chosen by the loads' weights and not by money. Set prices to buy only what pays."
         missed_share = benefit_gap(self._summary["objective"], self._summary["baseline"], self._summary["bound"])
         if missed_share < 1:
-            yield f"It misses at most {100 * missed_share:.1f} % of what {possible_gain}."
+            within = ", within your own rules" if self._has_user_rules else ""
+            yield f"It misses at most {100 * missed_share:.1f} % of what {possible_gain}{within}."
 
     def _proof_in_money(self) -> str:
         """Return what the bound proves of a plan that was chosen by money."""
-        if self._case.is_from_restore:
+        if self._has_user_rules:
+            rival = "plan that keeps your own rules"
+        elif self._case.is_from_restore:
             rival = "way to run this equipment"
         elif self.saving >= 0:
             rival = "plan for these segments"

@@ -7,7 +7,6 @@ put into the page, and the scripts draw the map and set the switching orders fro
 import copy
 import io
 import re
-import sys
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from importlib import resources
@@ -39,6 +38,7 @@ from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.output.summary.plan import expected_energy, status_text, summarize_case
 from pp_blackstart.support.errors import listing
 from pp_blackstart.support.safe_files import PathLike, as_path, atomic_write
+from pp_blackstart.support.version import __version__
 from pp_blackstart.tables.stored import StoredPlan
 from pp_blackstart.validation.ac.engines import BUILT_IN_ENGINE
 from pp_blackstart.validation.ac.replay import (
@@ -103,8 +103,7 @@ def _page_variables(net: pp.pandapowerNet) -> dict[str, Any]:
         "script": Markup("\n".join(map(_read_resource, _SCRIPTS))),
         "net_name": net.name or "",
         "written_at": datetime.now().astimezone(),
-        # The package's root imports this module, so its version cannot be imported here.
-        "version": sys.modules["pp_blackstart"].__version__,
+        "version": __version__,
         "most_rows": _MOST_ROWS,
     }
 

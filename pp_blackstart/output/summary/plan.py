@@ -1,8 +1,10 @@
 """Build the summary that `allocate`, `restore` and `replan` return, from the tables of a solved net."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pandapower as pp
 import pandas as pd
@@ -11,7 +13,7 @@ from pp_blackstart.inputs.net import columns
 from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.business.decision import Decision
 from pp_blackstart.output.summary.plan_notes import plan_notes
-from pp_blackstart.study.solution.gaps import benefit_gap
+from pp_blackstart.study.solution.gaps import benefit_gap, relative_gap
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.record import read_solved_record
 from pp_blackstart.tables.stored import StoredPlan
@@ -23,6 +25,7 @@ _STATUS_TEXT = {
     "stalled": "the search had stopped gaining",
     "search_ended": "the search ran out of ways to narrow the gap",
     "ac_reserves": "the requested gaps are proven for a lossless plan, and the reserves for AC have widened them",
+    "loaded": "loaded from a solved model",
 }
 
 
@@ -31,15 +34,16 @@ class Plan:
     """This is the summary of a solve. The plan itself is in the net's tables.
 
     Attributes:
-        objective: Cost minus expected weighted restored energy. Lower is better.
+        objective: Cost minus expected weighted restored energy, or a user's own objective. Lower is better, so one that
+            is maximized has its sign turned.
         bound: No plan that obeys the rules has a lower objective.
         gap: (objective - bound) / abs(objective).
         baseline: The objective of the best plan found with nothing bought, or for `restore` with no source started.
         benefit: baseline - objective.
         benefit_gap: (objective - bound) / (baseline - bound), the share of what could be gained that the plan may miss.
-            These three are NaN for a plan that was saved without them.
-        status: "gap_reached", "time_limit", "interrupted", "stalled", "search_ended" or "ac_reserves". A plan that
-            could not be made to hold in AC has "ac_failed in", and then the steps.
+            These three are NaN with a user's own objective, and for a plan that was saved without them.
+        status: "gap_reached", "time_limit", "interrupted", "stalled", "search_ended", "ac_reserves" or "loaded". A
+            plan that could not be made to hold in AC has "ac_failed in", and then the steps.
         cost: The equipment's part of the objective. It covers all grid-forming batteries, the user's own included.
         seconds: How long the call took.
         batteries: `bus`, `segment` (both as names), `sn_mva`, `max_e_mwh` and `planned`, indexed like `net.bess_gfm`.
@@ -53,6 +57,9 @@ class Plan:
         investment: With the setting `money`, the price of what is bought.
         cost_of_not_knowing: With `foresight=False`, how much higher the lossless objective is than with foresight: as
             found, and the least and the most that the bounds allow.
+        call: What made the plan: the `function`, its `arguments`, the names of the user's own `rules`, and the
+            `versions` of pp_blackstart and its libraries. It is None for a plan that was saved without that.
+        has_user_objective: Whether the `objective` is a user's own.
     """
 
     objective: float
@@ -70,6 +77,8 @@ class Plan:
     baseline: float = math.nan
     decision: tuple[str, ...] = ()
     verdict: str | None = None
+    call: dict[str, Any] | None = None
+    has_user_objective: bool = False
 
     @property
     def benefit(self) -> float:
@@ -124,10 +133,13 @@ class Plan:
 
     def _search_lines(self) -> Iterator[str]:
         """Yield the objective with its bound, and how the search ended."""
-        if self.investment is not None:
-            yield f"Investment {self.investment:,.0f}. The objective and the cost are in thousands a year."
-        bound = f"bound {self.bound:.3f}, gap {100 * self.gap:.2f} %"
-        yield f"Objective {self.objective:.3f} (cost {self.cost:.3f}), {bound}"
+        bound = f"bound {self.bound:.3f}, gap {100 * self.gap:.2f} %" if math.isfinite(self.bound) else "no bound"
+        if self.has_user_objective:
+            yield f"Your own objective {self.objective:.3f} (lower is better), {bound}"
+        else:
+            if self.investment is not None:
+                yield f"Investment {self.investment:,.0f}. The objective and the cost are in thousands a year."
+            yield f"Objective {self.objective:.3f} (cost {self.cost:.3f}), {bound}"
         yield f"Status: {status_text(self.status)}, after {self.seconds:.0f} s"
         if self.cost_of_not_knowing is not None:
             cost, least, most = self.cost_of_not_knowing
@@ -177,7 +189,7 @@ def summarize_case(case: BusinessCase, changed: Sequence[str]) -> Plan:
     if changed:
         notes.insert(0, "The benefit, the objective, its cost and its investment are at the prices of the solve.")
     stored = net.blackstart["summary"]
-    return Plan(
+    plan = Plan(
         objective=stored["objective"],
         bound=stored["bound"],
         gap=math.inf if stored["gap"] is None else stored["gap"],
@@ -193,7 +205,17 @@ def summarize_case(case: BusinessCase, changed: Sequence[str]) -> Plan:
         baseline=stored.get("baseline", math.nan),
         decision=decision.paragraphs if decision else (),
         verdict=decision.verdict if decision else None,
+        call=copy.deepcopy(stored.get("call")),
     )
+    user_objective = stored.get("user_objective")
+    return plan if user_objective is None else _with_user_objective(plan, **user_objective)
+
+
+def _with_user_objective(plan: Plan, value: float, bound: float | None) -> Plan:
+    """Return the summary with the figures of a user's own objective, which has no baseline."""
+    bound = -math.inf if bound is None else bound
+    gap = relative_gap(value, bound)
+    return replace(plan, objective=value, bound=bound, gap=gap, baseline=math.nan, has_user_objective=True)
 
 
 def _battery_table(net: pp.pandapowerNet) -> pd.DataFrame:

@@ -20,6 +20,7 @@ def plan_notes(net: pp.pandapowerNet, study: Study, batteries: pd.DataFrame) -> 
     summary = net.blackstart["summary"]
     return [
         *_ac_notes(summary),
+        *_user_rule_notes(summary),
         *summary.get("advice", ()),
         *return_notes(study, summary.get("unsolved", ())),
         *change_notes(net.res_bs_action, read_solved_record(net)["solved"]["onset"]),
@@ -40,6 +41,13 @@ def _ac_notes(summary: dict[str, Any]) -> Iterator[str]:
     elif summary["ac_problems"]:
         problems = [f"{name} step {step}: {text}" for name, step, text in summary["ac_problems"]]
         yield f"The plan does not hold in AC. {listing(problems, most=6, separator='. ')}."
+
+
+def _user_rule_notes(summary: dict[str, Any]) -> Iterator[str]:
+    """Yield a note on the rules that the user has added to the model."""
+    rules = summary.get("call", {}).get("rules")
+    if rules:
+        yield f"The plan keeps your own rules: {listing(rules)}. check() and replan() do not know them."
 
 
 def _idle_battery_notes(net: pp.pandapowerNet, study: Study, batteries: pd.DataFrame) -> Iterator[str]:

@@ -6,9 +6,10 @@ from dataclasses import fields, replace
 import numpy as np
 import pandapower as pp
 
+from pp_blackstart.model.valuation import solution_of
 from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.replanning.resumption import Resumption
-from pp_blackstart.prepare.warm_start import NOT_IN_PLAN, proposal_of, solution_of, with_sources
+from pp_blackstart.prepare.warm_start import NOT_IN_PLAN, proposal_of, with_sources
 from pp_blackstart.search.search_state import SearchStart
 from pp_blackstart.study.solution.schedule import InitialSwitching, Schedule, Solution
 from pp_blackstart.study.study import Study

@@ -17,10 +17,11 @@ from pp_blackstart.model.compiler import design_program
 from pp_blackstart.model.milp import Program, Rows
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.search.bound.programs import playbook_programs
+from pp_blackstart.search.design.first_stage import FirstStage
 from pp_blackstart.search.design.placement import design_at, nearest_entry
 from pp_blackstart.search.search_state import Proposal, SearchState
 from pp_blackstart.search.solver.clock import Clock, Stopped
-from pp_blackstart.search.solver.highs import Basis, SolverResult, SolverTrouble, solve_lp, solve_mip
+from pp_blackstart.search.solver.highs import Basis, Effort, SolverResult, SolverTrouble, solve_lp, solve_mip
 from pp_blackstart.search.solver.workers import Workers
 from pp_blackstart.study.grouping import similar_groups
 from pp_blackstart.study.risk import Risk
@@ -154,14 +155,16 @@ class Benders:
     last stage also places the smart switches so that they can tie every battery to the grid.
     """
 
-    def __init__(self, scope: Scope, search_state: SearchState, workers: Workers, clock: Clock) -> None:
-        self._scope, self._study = scope, scope.study
+    def __init__(
+        self, scope: Scope, rules: FirstStage, search_state: SearchState, workers: Workers, clock: Clock
+    ) -> None:
+        self._scope, self._study, self._rules = scope, scope.study, rules
         self._search_state, self._workers, self._clock = search_state, workers, clock
         self._risk = Risk(scope.study)
         self._cuts = Cuts(scope.study, self._risk)
         self._subproblems = playbook_programs(scope, self._risk, clock)
         self._bases: dict[int, Basis | None] = {}
-        self._first_stage = design_program(scope, joinable=False)
+        self._first_stage = rules.with_user_rules(design_program(scope, joinable=False))
 
     def rounds(self, snapshot: Callable[[], SearchState]) -> Iterator[Proposal | None]:
         """Make one round of cuts after another. Each yields the master's design if that is worth a try, or else None.
@@ -174,7 +177,7 @@ class Benders:
         if self._study.settings.field_rules:
             yield from self._whole_stage(self._first_stage, centre, snapshot, any_switch=True, is_last=True)
         else:
-            with_switches = design_program(self._scope, joinable=True)
+            with_switches = self._rules.with_user_rules(design_program(self._scope, joinable=True))
             yield from self._whole_stage(self._first_stage, centre, snapshot, any_switch=True, is_last=False)
             yield from self._whole_stage(with_switches, centre, snapshot, any_switch=False, is_last=True)
 
@@ -260,7 +263,7 @@ class Benders:
 
     def _solve_master(self, first_stage: Program) -> tuple[np.ndarray, float]:
         """Solve the master over this first stage. Offer its bound to the search, and return its point and bound."""
-        result = solve_mip(self._cuts.master(first_stage), self._clock, gap=_MASTER_GAP, is_small=True)
+        result = solve_mip(self._cuts.master(first_stage), self._clock, gap=_MASTER_GAP, effort=Effort.SMALL)
         if result.bound < math.inf:
             self._search_state.offer_bound(result.bound)
         self._clock.check()

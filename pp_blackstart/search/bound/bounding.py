@@ -35,7 +35,7 @@ _BRANCHED_ROWS_PER_S = 2000
 # Pyomo cannot be stopped. For each second that is left it gets so many rows, which take it a third of that second.
 _COMPILED_ROWS_PER_S = 5000
 # Branching counts as gaining if it closes this share of the gap.
-_NOTABLE_SHARE = 0.1
+NOTABLE_SHARE = 0.1
 # So many rounds of cuts take about as long as a step of the search for plans.
 _ROUNDS_PER_STEP = 12
 # A step of cuts also ends once it has taken this multiple of the patience.
@@ -48,6 +48,11 @@ def lowest_objective(study: Study) -> float:
     return least_equipment_cost(study) + risk.objective_from_playbooks(risk.value_floors)
 
 
+def is_small(n_rows: int, patience_s: float) -> bool:
+    """Return whether a program with so many rows is small enough to branch on."""
+    return n_rows <= _BRANCHED_ROWS_PER_S * patience_s
+
+
 class Bounding:
     """The work on the bound, cut into steps. Each bound that it proves goes to the search state.
 
@@ -55,7 +60,7 @@ class Bounding:
     """
 
     def __init__(self, job: Job, search_state: SearchState, workers: Workers, clock: Clock, patience_s: float) -> None:
-        self._study, self._shortcuts = job.study, job.shortcuts
+        self._study, self._first_stage, self._shortcuts = job.study, job.first_stage, job.shortcuts
         self._search_state, self._workers, self._clock = search_state, workers, clock
         self._patience_s = patience_s
         self._risk = Risk(job.study)
@@ -105,7 +110,7 @@ class Bounding:
         """Make Benders cuts. A step ends after some rounds, or sooner if they are slow or have proven the incumbent."""
         proposals: list[Proposal] = []
         started = time.time()
-        benders = Benders(scope, self._search_state, self._workers, self._clock)
+        benders = Benders(scope, self._first_stage, self._search_state, self._workers, self._clock)
         for n_rounds, proposal in enumerate(benders.rounds(lambda: self._snapshot), 1):
             if proposal:
                 proposals.append(proposal)
@@ -120,12 +125,15 @@ class Bounding:
         """Return whether the largest program of this model is small enough to branch on."""
         study = self._study
         n_scenarios = len(study.scenarios) if study.buying else max(map(len, study.playbooks))
-        return n_scenarios * estimated_rows(scope) <= _BRANCHED_ROWS_PER_S * self._patience_s
+        return is_small(n_scenarios * estimated_rows(scope), self._patience_s)
 
     def _branching_steps(self, scope: Scope) -> Iterator[list[Proposal]]:
         """Branch until the model is solved, or until the gap has not narrowed notably within the patience."""
         buying = self._study.buying
-        programs = [extensive_form_program(scope)] if buying else playbook_programs(scope, self._risk, self._clock)
+        if buying:
+            programs = [self._first_stage.with_user_rules(extensive_form_program(scope))]
+        else:
+            programs = playbook_programs(scope, self._risk, self._clock)
         branching = Branching(scope, programs, self._workers, self._playbook_bounds)
         # With a given design the coarse model gives the first real bound, so its first step may take any time.
         patience_left_s = math.inf if scope.coarse and not buying else self._patience_s
@@ -139,6 +147,6 @@ class Bounding:
             self._search_state.offer_bound(bound)
             patience_left_s -= time.time() - started
             gap = branching.best_objective(snapshot) - max(bound, snapshot.bound)
-            if gap < (1 - _NOTABLE_SHARE) * gap_at_last_gain:
+            if gap < (1 - NOTABLE_SHARE) * gap_at_last_gain:
                 patience_left_s, gap_at_last_gain = self._patience_s, gap
             yield [proposal] if proposal else []

@@ -18,12 +18,11 @@ from pp_blackstart.search.design.placement import design_at
 from pp_blackstart.search.search_state import Proposal, SearchState
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import SolverResult, SolverTrouble, solve_lp, solve_mip
+from pp_blackstart.search.solver.products import split_ratings
 from pp_blackstart.search.solver.workers import Workers
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.solution.schedule import Switching
 
-# Load sharing holds once no product is off by this much. It is the feasibility tolerance that HiGHS is given.
-_PRODUCT_TOLERANCE = 1e-7
 # The numbers below are tuning choices.
 # The first attempt at branching has one node. The second has the square of this number, and each later one this
 # multiple of the one before.
@@ -34,8 +33,6 @@ _WIDE_SHARE = 0.25
 _SOLVER_GAP_SHARE = 0.25
 # A point is proposed if it is better than the best so far by this share of the allowed gap.
 _LEAST_GAIN_SHARE = 0.1
-# A split leaves each part at least this share of the range.
-_LEAST_PART = 0.2
 
 
 @dataclass(eq=False)
@@ -66,25 +63,6 @@ class _Region:
             self.best_point = result.point
         self.finished = result.finished
         self.node_limit = _NODE_GROWTH * max(self.node_limit, _NODE_GROWTH)
-
-    def split_at(self, point: np.ndarray) -> list["_Region"]:
-        """Return two parts of the region, split at the rating whose product is furthest off at this point.
-
-        There are none if load sharing holds at the point, or if that rating is fixed.
-        """
-        products, ratings, drops = self.program.products.T
-        errors = np.abs(point[products] - point[ratings] * point[drops])
-        if errors.max(initial=0) < _PRODUCT_TOLERANCE:
-            return []
-        column = ratings[errors.argmax()]
-        lower, upper = self.program.lower[column], self.program.upper[column]
-        if lower == upper:
-            return []
-        lowest = (1 - _LEAST_PART) * lower + _LEAST_PART * upper
-        highest = _LEAST_PART * lower + (1 - _LEAST_PART) * upper
-        middle = np.clip(point[column], lowest, highest)
-        parts = [self.program.with_bounds(column, lower, middle), self.program.with_bounds(column, middle, upper)]
-        return [_Region(part, self.bound, self.node_limit) for part in parts]
 
 
 def _attempt(region: _Region, cutoff: float, gap: float, clock: Clock) -> SolverResult:
@@ -168,9 +146,7 @@ class Branching:
                 continue
             to_beat = min(values[number], self._solved_values[number]) - _LEAST_GAIN_SHARE * allowed_gap
             if result.point is not None and result.value < to_beat:
-                better_points[number] = {
-                    name: result.point[columns] for name, columns in region.program.columns.items()
-                }
+                better_points[number] = region.program.values_by_name(result.point)
             self._record(number, region, result)
         lowest_bounds = [min(region.bound for region in regions) for regions in self._regions]
         np.maximum(self._bounds, np.minimum(lowest_bounds, values), out=self._bounds)
@@ -181,10 +157,10 @@ class Branching:
         region.record(result)
         if not region.finished:
             return
-        parts = [] if result.point is None else region.split_at(result.point)
+        parts = [] if result.point is None else split_ratings(region.program, result.point)
         if parts:
             self._regions[number].remove(region)
-            self._regions[number] += parts
+            self._regions[number] += [_Region(part, region.bound, region.node_limit) for part in parts]
         else:
             self._solved_values[number] = min(self._solved_values[number], result.value)
 

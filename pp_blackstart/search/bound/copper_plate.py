@@ -68,7 +68,7 @@ def _energies(scope: Scope) -> _Energies:
     pv_mw = np.array([generator.mw for generator in feeder.generators])
     worth_per_mwh, load_classes = np.unique([study.worth.weight(load) for load in feeder.loads], return_inverse=True)
     can_be_islanded = ~np.isin(demand.load_segments, study.topology.grid_segments)
-    stored_mwh = sum(store.start_mwh - store.min_e_mwh for store in feeder.stores)
+    stored_mwh = sum(store.usable_mwh for store in feeder.stores)
     n_scenarios = len(study.scenarios)
     demand_mwh, usable_share = np.zeros((n_scenarios, len(worth_per_mwh))), np.zeros((n_scenarios, len(scope.slots)))
     follower_mwh, island_h = np.zeros(n_scenarios), np.zeros(n_scenarios)
@@ -80,7 +80,7 @@ def _energies(scope: Scope) -> _Energies:
         generated_mw = pv_mw.clip(min=0) @ demand.multipliers(scenario, "pv") - load_mw.clip(max=0) @ multipliers
         follower_mwh[k] = generated_mw @ longest_h + stored_mwh
         charges = [study.charge_rules(scenario, slot.existing) for slot in scope.slots.values()]
-        usable_share[k] = [(charge.start - charge.least) / 100 for charge in charges]
+        usable_share[k] = [charge.usable_share for charge in charges]
         island_h[k] = longest_h.sum()
     return _Energies(worth_per_mwh, demand_mwh, follower_mwh, usable_share, island_h)
 

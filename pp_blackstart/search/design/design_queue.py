@@ -6,8 +6,8 @@ from itertools import chain, islice, zip_longest
 from typing import TypeVar
 
 from pp_blackstart.search.design.layouts import Layouts
+from pp_blackstart.search.improve.candidates import Job
 from pp_blackstart.study.design import Design
-from pp_blackstart.study.study import Study
 
 T = TypeVar("T")
 
@@ -19,8 +19,8 @@ _BEST_SITES, _SPREAD_SITES = 2, 4
 class DesignQueue:
     """A supply of designs to try, which hands out none twice."""
 
-    def __init__(self, study: Study, layouts: Layouts) -> None:
-        self._study = study
+    def __init__(self, job: Job, layouts: Layouts) -> None:
+        self._study, self._first_stage = job.study, job.first_stage
         self._layouts = layouts
         self._tried: set[object] = set()
 
@@ -34,7 +34,7 @@ class DesignQueue:
         supplies: list[Iterable[Design | None]] = [map(layouts.complete, proposed), layouts.leading_designs()]
         if best is not None:
             supplies.append(layouts.ranked_designs(layouts.neighbours(layouts.layout_of(best))))
-            supplies.append(self._at_other_buses(best))
+            supplies.append(moved for moved in self._at_other_buses(best) if self._first_stage.keeps_user_rules(moved))
             supplies.append(layouts.with_other_entries(best))
         in_turn = _take_turns([self._untried(supply) for supply in supplies])
         taken = []

@@ -340,7 +340,7 @@ def _links_to_root(island: SupplyTree, segment: int) -> list[int]:
 def _usable_share(study: Study, scenario: Scenario, *, fuelled: bool) -> float:
     """Return the share of a battery's or a generator's capacity that it can deliver in a scenario."""
     charge = study.settings.charge_rules(fuelled, scenario.soc_start_percent)
-    return (charge.start - charge.least) / 100 * charge.efficiency
+    return charge.usable_share * charge.efficiency
 
 
 def _most_mva(study: Study, segment: int) -> float:

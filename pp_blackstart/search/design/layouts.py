@@ -11,18 +11,13 @@ from functools import cache
 from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
-import numpy as np
-
-from pp_blackstart.model.compiler import design_program
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.search.design.budget_split import choose_within_budgets
 from pp_blackstart.search.design.estimate import Estimator, SizeOptions
-from pp_blackstart.search.design.placement import design_at
 from pp_blackstart.search.dispatch.size_vector import sizes_of, with_sizes
 from pp_blackstart.search.improve.candidates import Job
 from pp_blackstart.search.solver.clock import Clock
-from pp_blackstart.search.solver.highs import solve_mip
 from pp_blackstart.search.switching.routes import GridTree, Routes, SupplyTree
 from pp_blackstart.search.walk.items import Items
 from pp_blackstart.study.design import Battery, Design
@@ -30,8 +25,6 @@ from pp_blackstart.study.repairs import Damage
 
 # The search among layouts ends once all neighbours of so many of the best are known. It is a tuning choice.
 _LEADERS = 5
-# The cheapest design is only a last resort, so this gap is close enough for it.
-_CHEAPEST_GAP = 0.01
 
 
 class BatteryLayout(NamedTuple):
@@ -66,6 +59,7 @@ class Layouts:
     Attributes:
         sites: For each segment that can get a new battery, the buses where it can stand, the best first.
         sized: A cached function that returns a layout's `SizedLayout`, or None if the layout cannot work.
+        allowed_design: A cached function that returns a layout's design, or None if the rules allow it none.
     """
 
     def __init__(self, job: Job, items: Items, clock: Clock) -> None:
@@ -74,7 +68,7 @@ class Layouts:
         self._clock = clock
         self._estimator = Estimator(items, job.weights)
         self._scope = Scope(study)
-        self._first_stage = design_program(self._scope, joinable=True)
+        self._first_stage = job.first_stage
         # The grid's ways are those of an undamaged feeder, with the grid back at once and no source placed yet.
         return_step, source_segments = 0, None
         self._routes = Routes(study, Damage(), study.existing.smart, GridTree.SMART, return_step, source_segments)
@@ -86,7 +80,8 @@ class Layouts:
         self._expanded: set[BatteryLayout] = set()
         self._options_by_island: dict[object, SizeOptions] = {}
         self.sized = cache(self._size)
-        self._is_allowed = cache(self._fits_first_stage)
+        self._is_allowed = cache(job.first_stage.allows)
+        self.allowed_design = cache(self._allowed_design)
         self._possible_ties = cache(self._find_possible_ties)
 
     def first_design(self) -> Design:
@@ -97,7 +92,11 @@ class Layouts:
         minimal = self.minimal_layout()
         self._seen.update(dict.fromkeys([minimal, *self.neighbours(minimal)]))
         best = next(self.ranked_designs(layout for layout in self._seen if layout.new), None)
-        return self._cheapest_design() if best is None else best
+        if best is not None:
+            return best
+        cheapest = self._first_stage.cheapest_design()
+        self._seen[self.layout_of(cheapest)] = None
+        return cheapest
 
     def leading_designs(self) -> Iterator[Design]:
         """Search among the layouts, and return the designs of all that it has met, the best estimate first.
@@ -252,31 +251,14 @@ class Layouts:
                 if unshared:
                     yield BatteryLayout(new, frozenset((ties | {segment: link, other: unshared[-1]}).items()))
 
-    def allowed_design(self, layout: BatteryLayout) -> Design | None:
-        """Return a layout's design, or None if it cannot be sized or the rules do not allow it."""
+    def _allowed_design(self, layout: BatteryLayout) -> Design | None:
         sized = self.sized(layout)
-        if sized is None or not self._is_allowed(sized.design):
+        if sized is None:
             return None
-        return sized.design
-
-    def _fits_first_stage(self, design: Design) -> bool:
-        """Return whether the model's rules on equipment allow a design's segments, catalogue entries and switches."""
-        program, slots = self._first_stage, list(self._scope.slots)
-        used_slots = self._study.slots_of(design)
-        program = program.with_fixed(program.columns["built"], np.isin(slots, used_slots))
-        if self._study.settings.bess_catalogue:
-            for slot, battery in zip(used_slots, design.batteries, strict=True):
-                program = program.with_fixed(program.columns["mva"][slots.index(slot)], battery.sn_mva)
-                program = program.with_fixed(program.columns["mwh"][slots.index(slot)], battery.max_e_mwh)
-        program = program.with_fixed(program.columns["smart"], np.isin(self._scope.sync_links, design.smart))
-        return solve_mip(program, self._clock, gap=1, is_small=True).point is not None
-
-    def _cheapest_design(self) -> Design:
-        """Return the cheapest design that the rules allow, wherever its switches are."""
-        point = solve_mip(self._first_stage, self._clock, gap=_CHEAPEST_GAP).point
-        self._clock.check()
-        assert point is not None
-        return design_at(self._scope, {name: point[columns] for name, columns in self._first_stage.columns.items()})
+        if self._is_allowed(sized.design):
+            return sized.design
+        # The estimate knows the built-in rules on sizes and sites, but not a user's.
+        return self._first_stage.nearest_allowed(sized.design) if self._first_stage.user_rules else None
 
     def _size(self, layout: BatteryLayout) -> SizedLayout | None:
         """Choose a layout's sizes by the estimate. Return None if its ties do not work or the budgets do not reach."""

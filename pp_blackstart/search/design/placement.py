@@ -47,8 +47,7 @@ def design_at(scope: Scope, values: Mapping[str, np.ndarray]) -> Design:
 
     A new battery whose bus is not chosen by the variable `site` takes its segment's best-ranked one.
     """
-    open_sites = [bus for slot in scope.slots.values() if len(slot.buses) > 1 for bus in slot.buses]
-    chosen_sites = {bus for bus, value in zip(open_sites, values.get("site", ()), strict=True) if value > 0.5}
+    chosen_sites = {scope.site_buses[k] for k in np.flatnonzero(values.get("site", np.zeros(0)) > 0.5)}
     batteries = []
     for k, slot in enumerate(scope.slots.values()):
         if values["built"][k] <= 0.5:
@@ -65,3 +64,22 @@ def design_at(scope: Scope, values: Mapping[str, np.ndarray]) -> Design:
         batteries.append(Battery(bus, mva, mwh, slot.controller))
     smart = tuple(link for link, value in zip(scope.sync_links, values["smart"], strict=True) if value > 0.5)
     return Design(tuple(batteries), smart)
+
+
+def design_values(scope: Scope, design: Design) -> dict[str, np.ndarray]:
+    """Return the values that a design gives the first stage's variables, by name. It is the inverse of `design_at`."""
+    study = scope.study
+    in_slot = {study.slot_of(source): source for source in design.batteries}
+    sizes = {slot: (source.sn_mva, source.max_e_mwh) for slot, source in in_slot.items()}
+    equipped = study.market.equipped_segments(design)
+    new_buses = [source.bus for source in design.batteries if source.is_new]
+    values = {
+        "built": [slot in in_slot for slot in scope.slots],
+        "mva": [in_slot[slot].sn_mva if slot in in_slot else 0 for slot in scope.slots],
+        "mwh": [in_slot[slot].max_e_mwh if slot in in_slot else 0 for slot in scope.slots],
+        "site": [bus in new_buses for bus in scope.site_buses],
+        "smart": [link in design.smart for link in scope.sync_links],
+        "entry": [[sizes.get(slot) == entry for entry in scope.catalogue_sizes] for slot in scope.optional_slots],
+        "proposed": [not area.segments.isdisjoint(equipped) for area in study.feeder.areas],
+    }
+    return {name: np.array(numbers, float) for name, numbers in values.items()}

@@ -14,13 +14,14 @@ from enum import Enum, auto
 
 import numpy as np
 
+from pp_blackstart.search.design.first_stage import FirstStage
 from pp_blackstart.search.dispatch.island_flows import IslandFlows
 from pp_blackstart.search.dispatch.linear_program import Entries, LinearProgram
 from pp_blackstart.search.dispatch.load_columns import LoadColumns, PricedPatterns
 from pp_blackstart.search.dispatch.load_sharing import LoadSharing
 from pp_blackstart.search.dispatch.scenario_block import ScenarioBlock, WarmStart
 from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
-from pp_blackstart.search.dispatch.size_vector import budgets, size_ranges, sizes_of, with_sizes
+from pp_blackstart.search.dispatch.size_vector import is_new, size_ranges, sizes_of, with_sizes
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import GrowingLp, SolverTrouble
 from pp_blackstart.study.design import Design
@@ -91,6 +92,7 @@ class DispatchContext:
     """What all programs of one task share.
 
     Attributes:
+        first_stage: The rules on the design.
         flows: The islands' power flows, with the elements that are watched.
         one_phase: Whether the feeder is balanced, so that phase a stands for all three.
         ac_check: The AC power flows that give the reserves. With None, plans stay lossless.
@@ -98,6 +100,7 @@ class DispatchContext:
     """
 
     study: Study
+    first_stage: FirstStage
     flows: IslandFlows
     one_phase: bool
     ac_check: AcCheck | None
@@ -165,7 +168,7 @@ class Dispatcher:
         self._calls_until_full_check = 0
 
     def _add_sizes(self, freedom: SizeFreedom) -> float:
-        """Add the sources' sizes and the budgets. Return the part of the design's cost that the sizes leave out."""
+        """Add the sources' sizes and their limits. Return the part of the design's cost that the sizes leave out."""
         study, design, costs = self.context.study, self._design, self.context.study.settings.costs
         sizes = sizes_of(design)
         least, most = size_ranges(study, design)
@@ -181,12 +184,19 @@ class Dispatcher:
             # Where a size costs nothing, the smallest that is as good is wanted.
             preference=np.where(unit_costs == 0, _PREFERENCE, 0.0),
         )
-        uses, totals = budgets(study, design)
-        # The smallest sizes always count as within the budgets, so that the program has a solution.
-        totals = np.maximum(totals, (uses * self._least_sizes).sum(axis=(1, 2)))
-        budget_rows = Entries.dense(uses.reshape(len(uses), -1), self._size_columns.ravel())
-        self._program.add_limits(budget_rows, totals, hard=True)
+        if freedom is not SizeFreedom.FIXED and is_new(design).any():
+            self._add_size_limits()
         return study.market.cost_of(design) - float((unit_costs * sizes).sum())
+
+    def _add_size_limits(self) -> None:
+        """Add the first stage's rules on the sizes, such as the budgets."""
+        limits = self.context.first_stage.size_limits(self._design)
+        is_extra = np.ones(len(limits.extra_lower), bool)
+        extra_columns = self._program.add_columns(is_extra, lower=limits.extra_lower, upper=limits.extra_upper)
+        matrix = np.hstack([limits.by_size.reshape(len(limits.upper), self._size_columns.size), limits.by_extra])
+        entries = Entries.dense(matrix, np.append(self._size_columns, extra_columns))
+        # The design's own sizes count as within the limits, so that the program always has a solution.
+        self._program.add_limits(entries, np.maximum(limits.upper, limits.at_design), hard=True)
 
     def _add_block(self, scenario_index: int, freedom: SizeFreedom, *, any_surge_excuses: bool) -> ScenarioBlock:
         """Add a scenario's columns and first rows to the program, and return them."""

@@ -12,11 +12,11 @@ from pp_blackstart.search.dispatch.lazy_constraints import LimitFamily
 from pp_blackstart.search.dispatch.linear_program import Entries, Linear
 from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
 from pp_blackstart.search.dispatch.size_vector import MVA, sizes_of
-from pp_blackstart.study.limits.frequency_limits import step_limits
+from pp_blackstart.study.limits.frequency_limits import StepLimits, step_limits
 from pp_blackstart.study.solution.schedule import initial_frequency_drop_hz
 
-# Multiplying by this adds a first axis with both directions: more load, and less load.
-_UP_AND_DOWN = np.array([1.0, -1.0])[:, None, None]
+# The directions of a step: more load, and less load.
+_SIGNS = (1, -1)
 
 
 class SynchronousPairs(NamedTuple):
@@ -33,18 +33,6 @@ class SynchronousPairs(NamedTuple):
     second: np.ndarray
     first_drop: Linear
     second_drop: Linear
-
-
-class _LimitsByStep(NamedTuple):
-    """The fields of `StepLimits`, each as (sources, steps). "Up" is for more load, and "down" for less."""
-
-    rocof: np.ndarray
-    steady_up: np.ndarray
-    steady_down: np.ndarray
-    nadir_up: np.ndarray
-    nadir_down: np.ndarray
-    nadir_factor: np.ndarray
-    pu_per_hz: np.ndarray
 
 
 class DroopLimits:
@@ -66,15 +54,14 @@ class DroopLimits:
             self._has_droop, most=np.inf, preference=context.preference * set_point_moves
         )
 
-        limits = _limits_by_step(context)
-        self._pu_per_hz = limits.pu_per_hz[:, 0]
+        self._pu_per_hz = np.array([limits.pu_per_hz for limits in self._step_limits(beside_battery=False)])
         initial_droop_mw = self._pu_per_hz * sizes_of(design)[MVA] * initial_frequency_drop_hz(study, design)
         step_mw = p_mw - self._previous_step(p_mw, initial=context.switching.initial.p_mw)
         previous_mw = self._previous_step(self.droop_mw, initial=initial_droop_mw)
         # While the set-point stays where it is, the droop power changes by each step of load.
         off_droop_line = self.droop_mw - previous_mw - step_mw
         program.add_equations(Entries.of(off_droop_line[islanded & ~set_point_moves]))
-        self.limits = self._limit_family(limits, step_mw, previous_mw, islanded)
+        self.limits = self._limit_family(step_mw, previous_mw, islanded)
 
     def _steps_with_droop(self, islanded: np.ndarray) -> np.ndarray:
         """Return whether each source has a droop power in each step.
@@ -113,30 +100,42 @@ class DroopLimits:
         constants = self._context.program.add_columns(is_first_step, lower=initial[:, None], upper=initial[:, None])
         return values.previous_step() + Linear.of(constants)
 
-    def _limit_family(
-        self, limits: _LimitsByStep, step_mw: Linear, previous_mw: Linear, islanded: np.ndarray
-    ) -> LimitFamily:
-        """Return the limits on four powers of each source in each step, each upward and downward."""
+    def _step_limits(self, *, beside_battery: bool) -> list[StepLimits]:
+        study, sources = self._context.study, self._context.design.batteries
+        return [step_limits(study, source.controller, source, beside_battery=beside_battery) for source in sources]
+
+    def _rules_by_step(self) -> np.ndarray:
+        """Return the `StepLimits.rules` as (rules, signs, fields, sources, steps).
+
+        A generator's are stricter while a battery runs in its island.
+        """
+
+        def table(*, beside_battery: bool) -> np.ndarray:
+            by_source = [
+                [list(limits.rules[sign].values()) for sign in _SIGNS]
+                for limits in self._step_limits(beside_battery=beside_battery)
+            ]
+            # Without a source there are no rules.
+            rules = np.array(by_source, float) if by_source else np.zeros((0, len(_SIGNS), 0, 3))
+            return rules.transpose(2, 1, 3, 0)[..., None]
+
+        has_battery = self._context.runs_in_island_of[:, ~self._context.is_generator].any(axis=1)
+        return np.where(has_battery, table(beside_battery=True), table(beside_battery=False))
+
+    def _limit_family(self, step_mw: Linear, previous_mw: Linear, islanded: np.ndarray) -> LimitFamily:
+        """Return the limits on each source's steps of load, and the band of its steady frequency."""
         context, settings, f_hz = self._context, self._context.study.settings, self._context.study.feeder.f_hz
-        steady_mw = previous_mw + step_mw
-        nadir_mw = previous_mw + step_mw * limits.nadir_factor
-        band_up = (f_hz - settings.f_min_hz) * limits.pu_per_hz
-        band_down = (settings.f_max_hz - f_hz) * limits.pu_per_hz
-        # Each line has a power, its upward and downward limits in per unit of the rating, and where they apply.
-        table = [
-            (step_mw, limits.rocof, limits.rocof, islanded),
-            (steady_mw, limits.steady_up, limits.steady_down, islanded),
-            (nadir_mw, limits.nadir_up, limits.nadir_down, islanded),
-            (self.droop_mw, band_up, band_down, self._has_droop),
-        ]
-        powers, most_pu, where = [], [], []
-        for power, up_pu, down_pu, applies in table:
-            powers.append(power * _UP_AND_DOWN)
-            most_pu += [up_pu, down_pu]
-            where += [applies, applies]
         rating_mva = Linear.of(context.size_columns[MVA, :, None])
-        excess_mw = Linear.stack(powers) - rating_mva * np.array(most_pu)
-        return LimitFamily.of(excess_mw, upper=0, where=np.array(where), groups=context.source_steps)
+        excess_mw, where = [], []
+        for by_sign in self._rules_by_step():
+            for sign, (by_droop, by_step, most_pu) in zip(_SIGNS, by_sign, strict=True):
+                excess_mw.append(previous_mw * (sign * by_droop) + step_mw * (sign * by_step) - rating_mva * most_pu)
+                where.append(islanded)
+        for sign, band_hz in zip(_SIGNS, (f_hz - settings.f_min_hz, settings.f_max_hz - f_hz), strict=True):
+            excess_mw.append(self.droop_mw * sign - rating_mva * (band_hz * self._pu_per_hz[:, None]))
+            where.append(self._has_droop)
+        stacked = Linear.stack([excess[None] for excess in excess_mw])
+        return LimitFamily.of(stacked, upper=0, where=np.array(where), groups=context.source_steps)
 
     def synchronous_pairs(self) -> SynchronousPairs:
         """Pair each source in each step with the first source that has the same frequency, unless it is that one."""
@@ -160,21 +159,3 @@ class DroopLimits:
         for segment, drop_hz, has_droop in zip(context.source_segments, by_source, self._has_droop, strict=True):
             by_segment = np.where((labels == labels[segment]) & has_droop, drop_hz, by_segment)
         return by_segment
-
-
-def _limits_by_step(context: ScenarioContext) -> _LimitsByStep:
-    """Return each source's limits in each step. A generator's are stricter while a battery runs in its island."""
-
-    def table(*, beside_battery: bool) -> np.ndarray:
-        """Return the limits as (fields, sources, 1)."""
-        rows = []
-        for source in context.design.batteries:
-            limits = step_limits(context.study, source.controller, source, beside_battery=beside_battery)
-            steady, nadir = limits.steady, limits.nadir
-            rows.append(
-                (limits.rocof, steady[1], steady[-1], nadir[1], nadir[-1], limits.nadir_factor, limits.pu_per_hz)
-            )
-        return np.array(rows).reshape(-1, len(_LimitsByStep._fields)).T[:, :, None]
-
-    has_battery = context.runs_in_island_of[:, ~context.is_generator].any(axis=1)
-    return _LimitsByStep(*np.where(has_battery, table(beside_battery=True), table(beside_battery=False)))

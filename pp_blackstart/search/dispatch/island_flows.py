@@ -79,7 +79,7 @@ class IslandFlows:
         self.voltages = slice(self.stores.stop, self.stores.stop + 3 * len(feeder.segments))
         self.boosts = slice(self.voltages.stop, self.voltages.stop + len(feeder.regulators))
         self.first_output = self.boosts.stop
-        boost_shares = [tap.gain(np.array([tap.lowest, tap.highest])) ** 2 - 1 for _, tap in feeder.regulators]
+        boost_shares = [tap.boost_range for _, tap in feeder.regulators]
         self.most_boost = _MOST_SQUARED_VOLTAGE * np.abs(boost_shares).reshape(-1, 2).max(axis=1)
 
         self.branch_segments = np.append(self._topology.branch_segments, np.arange(len(feeder.segments)))

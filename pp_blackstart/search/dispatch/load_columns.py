@@ -126,8 +126,9 @@ class LoadColumns:
         worth_per_hour = items.worth[self.items, None]
         per_step = -worth_per_hour * self._levels * hours[self.items]
         per_surge = per_step if settings.surge_counts else np.zeros(per_step.shape)
-        is_interruption = ~self._hands_over & ~items.is_critical[self.items, None]
-        shed_min = settings.operation_cost_min + np.where(is_interruption, settings.interruption_cost_min, 0)
+        shed_min = context.study.worth.shedding_min(
+            has_switch=True, is_critical=items.is_critical[self.items, None], hands_over=self._hands_over
+        )
         per_shed = context.weight * worth_per_hour * shed_min / 60
         return per_step, per_surge, per_shed
 

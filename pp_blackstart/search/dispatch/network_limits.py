@@ -14,6 +14,7 @@ from pp_blackstart.search.dispatch.island_flows import IslandFlow, IslandFlows, 
 from pp_blackstart.search.dispatch.limit_values import NO_LIMITS, LimitKind, LimitList, LimitValues, Monitored
 from pp_blackstart.search.dispatch.linear_program import worst_of_each
 from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
+from pp_blackstart.study.limits.synchronizing import squared_window
 from pp_blackstart.study.power_flow.segment_flow import branch_gain
 from pp_blackstart.study.solution.schedule import Reserves
 
@@ -300,18 +301,13 @@ class NetworkLimits:
     def synchronizing_rows(self) -> InputRows:
         """Return the rows that keep the voltages across a smart switch within the window when it synchronizes.
 
-        There is one for each phase and for each side being the higher. It is `sync_window` of `docs/model.md`:
-        higher - lower <= 2 * window * sqrt(lower) + window ** 2 in squared voltages, where the chord over the band of
-        allowed voltages stands for the square root.
+        There is one for each phase and for each side being the higher.
         """
-        study, window_pu = self._context.study, self._context.study.settings.sync_window_pu
+        study = self._context.study
         steps, factors, uppers = [], [], []
         for link, t in np.argwhere(self._context.switching.synchronizing).tolist():
             branch = study.feeder.links[link].branch
-            band = study.voltage_limits[list(branch.ends)]
-            least, most = band.min(), band.max()
-            slope = 1 + 2 * window_pu / (least + most)
-            offset = 2 * window_pu * least * most / (least + most) + window_pu**2
+            slope, offset = squared_window(study, link)
             sides = (
                 branch_gain(branch) @ self._voltage_factors(branch.ends[0], t),
                 self._voltage_factors(branch.ends[1], t),

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_blackstart.model.deadline_penalty import lateness_penalty
-from pp_blackstart.model.valuation import LATE_STEP_SHARE, schedule_value
+from pp_blackstart.model.deadline_penalty import cost_of_being_late
+from pp_blackstart.model.valuation import schedule_value
 from pp_blackstart.search.dispatch.flow_inputs import FlowInputs, SettledParts
 from pp_blackstart.search.dispatch.island_flows import IslandFlow, IslandFlows
 from pp_blackstart.search.dispatch.limit_values import NO_LIMITS, LimitList
@@ -17,17 +17,13 @@ from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
 from pp_blackstart.search.dispatch.source_limits import SourceLimits
 from pp_blackstart.search.dispatch.transient_ratings import TransientRatings
 from pp_blackstart.study.limits.requirements import due_segments
-from pp_blackstart.study.power_flow.segment_flow import branch_gain
+from pp_blackstart.study.power_flow.squared_voltages import magnitudes, tap_positions
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Reserves, Schedule
 from pp_blackstart.study.study import Study
 
 # An equation whose factors are all smaller than this is 0 = 0 but for rounding.
 _ROUNDING = 1e-12
-# A point that breaks limits can have any voltages. These floors keep their square roots real.
-_LEAST_SQUARED_VOLTAGE, _LEAST_SQUARED_GAIN = 0.01, 0.1
-# A tap position is rounded to so many digits, which takes off the noise of the square root.
-_TAP_DIGITS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,16 +149,17 @@ class ScenarioBlock:
         """
         context, items = self._context, self._items
         study, scenario, switching = context.study, context.scenario, context.switching
-        n_sheds = (switching.was_live & ~switching.live).sum(axis=1)
-        value = (n_sheds @ items.worth[: items.n_segments]) * study.settings.operation_cost_min / 60
+        shed_min = study.worth.shedding_min(
+            has_switch=False, is_critical=False, hands_over=study.window(scenario).hands_over
+        )
+        darkens = switching.was_live & ~switching.live
+        value = items.worth[: items.n_segments] @ (shed_min * darkens).sum(axis=1) / 60
         value += study.worth.per_operation * (switching.opening.sum() + switching.stopping.sum())
         value -= study.worth_restored_by_grid(scenario).sum()
         if study.time.due_step is not None:
             is_needlessly_dead = study.window(scenario).usable & ~switching.live
             for segment in due_segments(study, scenario):
-                is_late = is_needlessly_dead[segment, study.time.due_step :]
-                if is_late.any():
-                    value += lateness_penalty(study) * (1 + LATE_STEP_SHARE * is_late.mean())
+                value += cost_of_being_late(study, is_needlessly_dead[segment, study.time.due_step :])
         counted = settled.normal + settled.surge if study.settings.surge_counts else settled.normal
         restored_worth = items.part_worth @ (counted * self._part_hours).sum(axis=1)
         return float(context.weight * value - restored_worth)
@@ -283,7 +280,6 @@ class ScenarioBlock:
         inputs, _ = self.inputs.at(point)
         multipliers, storage_mw = inputs[flows.parts], inputs[flows.stores]
         state = self._network.state(flows.all_elements, inputs, np.arange(inputs.shape[1]))
-        has_voltage = feeder.has_phase[:, :, None] & switching.live[feeder.bus_segments, None]
         pv_drawn_mw = (items.is_pv * items.part_mw)[:, None] * multipliers
         schedule = Schedule(
             running=switching.running,
@@ -297,9 +293,9 @@ class ScenarioBlock:
             output=self.sources.output.at(point),
             storage_mw=storage_mw,
             flow=state.flows[: len(feeder.links)],
-            tap_pos=self._tap_positions(inputs[flows.boosts], state.squared),
+            tap_pos=tap_positions(feeder, inputs[flows.boosts], state.squared, self.inputs.regulator_is_live),
             frequency_drop_hz=self.sources.droop.frequency_drop_hz(point),
-            vm_pu=np.where(has_voltage, np.sqrt(state.squared.clip(min=_LEAST_SQUARED_VOLTAGE)), np.nan),
+            vm_pu=magnitudes(feeder, state.squared, switching.live),
         )
         if whole:
             return replace(schedule, value=schedule_value(context.study, context.design, context.scenario, schedule))
@@ -308,14 +304,3 @@ class ScenarioBlock:
         follower_multipliers[len(feeder.generators) :] = storage_mw
         schedule_fields = {field.name: getattr(schedule, field.name) for field in fields(schedule)}
         return RelaxedSchedule(**schedule_fields, multipliers=(items.to_loads @ multipliers, follower_multipliers))
-
-    def _tap_positions(self, boosts: np.ndarray, squared: np.ndarray) -> np.ndarray:
-        """Return the tap position that gives each regulator its boost in each step, from all squared voltages."""
-        is_live = self.inputs.regulator_is_live
-        positions = np.zeros(is_live.shape)
-        for regulator, (branch, tap) in enumerate(self._context.study.feeder.regulators):
-            inlet = (branch_gain(branch) @ squared[branch.ends[0]])[list(tap.phases)].mean(axis=0)
-            squared_gain = 1 + boosts[regulator] / np.where(is_live[regulator], inlet, 1)
-            gain = np.sqrt(squared_gain.clip(min=_LEAST_SQUARED_GAIN))
-            positions[regulator] = tap.position_for(gain).round(_TAP_DIGITS)
-        return positions

@@ -95,13 +95,13 @@ class SourceLimits:
         context, running, segments = self._context, self._running, self._context.source_segments
         study, batteries = context.study, context.design.batteries
         charges = [study.charge_rules(context.scenario, battery) for battery in batteries]
-        usable_share = _as_column([(charge.start - charge.least) / 100 for charge in charges])
-        empty_share = _as_column([(charge.most - charge.start) / 100 for charge in charges])
+        usable_share = _as_column([charge.usable_share for charge in charges])
+        headroom_share = _as_column([charge.headroom_share for charge in charges])
         efficiency = _as_column([charge.efficiency for charge in charges])
-        idle_share = _as_column([battery.idle_fuel_share for battery in batteries])
-        idle_mw = idle_share * _as_column([battery.sn_mva for battery in batteries])
+        drain_per_mw = _as_column([battery.drain_per_mw for battery in batteries])
+        idle_mw = _as_column([battery.idle_mw for battery in batteries])
         used_mwh, lost_mwh = self._add_energy_balance(
-            self._p_mw * (1 - idle_share), idle_mw=idle_mw, on=running, efficiency=efficiency, segments=segments
+            self._p_mw * drain_per_mw, idle_mw=idle_mw, on=running, efficiency=efficiency, segments=segments
         )
 
         slack_price = _SLACK_PRICE * context.weight * study.worth.most_per_mwh
@@ -110,7 +110,7 @@ class SourceLimits:
         capacity_mwh = Linear.of(context.size_columns[MWH, :, None])
         by_source = np.arange(len(batteries))[:, None]
         for overtime_h, steps in self._overtimes(running, segments):
-            overtime_mwh = self._p_mw * ((1 - idle_share) * overtime_h)
+            overtime_mwh = self._p_mw * (drain_per_mw * overtime_h)
             not_too_empty = LimitFamily.of(
                 taken_mwh + overtime_mwh * (1 / efficiency) - capacity_mwh * usable_share,
                 upper=-idle_mw * overtime_h,
@@ -119,7 +119,7 @@ class SourceLimits:
                 reserves=running.size + context.source_steps,
             )
             not_too_full = LimitFamily.of(
-                -(used_mwh + overtime_mwh) - capacity_mwh * empty_share, upper=0, where=steps, groups=by_source
+                -(used_mwh + overtime_mwh) - capacity_mwh * headroom_share, upper=0, where=steps, groups=by_source
             )
             self._families += [not_too_empty, not_too_full]
         if context.is_generator.any():
@@ -129,7 +129,7 @@ class SourceLimits:
     def _add_generator_rules(self, used_mwh: Linear) -> None:
         """Keep each generator at or above its minimum load, which is 0 on the grid, and charge for its fuel."""
         context, program, is_generator = self._context, self._program, self._context.is_generator
-        min_load_mw = _as_column([battery.min_load_share * battery.sn_mva for battery in context.design.batteries])
+        min_load_mw = _as_column([battery.min_load_mw for battery in context.design.batteries])
         least_mw = np.where(self._source_on_grid, 0.0, min_load_mw)
         burning = self._running & is_generator[:, None]
         program.add_limits(Entries.of(-self._p_mw[burning]), -least_mw[burning])
@@ -152,14 +152,14 @@ class SourceLimits:
         used_mwh, lost_mwh = self._add_energy_balance(
             storage_mw, idle_mw=0, on=on, efficiency=efficiency, segments=segments
         )
-        usable_mwh = _as_column([store.start_mwh - store.min_e_mwh for store in stores])
-        empty_mwh = _as_column([store.max_e_mwh - store.start_mwh for store in stores])
+        usable_mwh = _as_column([store.usable_mwh for store in stores])
+        headroom_mwh = _as_column([store.headroom_mwh for store in stores])
         by_store = np.arange(len(stores))[:, None]
         for overtime_h, steps in self._overtimes(on, segments):
             taken_mwh = used_mwh + lost_mwh + storage_mw * (overtime_h / efficiency)
             charged_mwh = -(used_mwh + storage_mw * overtime_h)
             self._families.append(LimitFamily.of(taken_mwh, upper=usable_mwh, where=steps, groups=by_store))
-            self._families.append(LimitFamily.of(charged_mwh, upper=empty_mwh, where=steps, groups=by_store))
+            self._families.append(LimitFamily.of(charged_mwh, upper=headroom_mwh, where=steps, groups=by_store))
         return storage_mw
 
     def _add_energy_balance(

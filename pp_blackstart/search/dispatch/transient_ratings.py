@@ -18,6 +18,7 @@ from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
 from pp_blackstart.search.dispatch.size_vector import MVA
 from pp_blackstart.search.walk.items import Items
 from pp_blackstart.study.design import Design
+from pp_blackstart.study.limits.motor_current import CurrentTangent, starting_current
 from pp_blackstart.study.solution.schedule import previous_step
 from pp_blackstart.study.transients.events import MotorStart
 from pp_blackstart.study.transients.stress import total_complex_power
@@ -148,9 +149,15 @@ class TransientRatings:
         for t, island_event in self._switching_events:
             event = island_event.event
             if isinstance(event, MotorStart) and calculator.motors_of(event):
-                added_mva = calculator.power_during_start(event, 0j, self._multipliers_with_segment[:, t])
+                added_mva = self._added_mva(event, self._multipliers_with_segment[:, t])
                 starts.append(_StartInIsland(t, island_event, added_mva))
         return starts
+
+    def _added_mva(self, start: MotorStart, load_multipliers: np.ndarray) -> complex:
+        """Return what a start draws on top of a planned output in which the loads have these multipliers."""
+        return starting_current(
+            self._context.study.transient_rules.calculator, start, (), 0j, load_multipliers
+        ).power_mva
 
     @cached_property
     def _multipliers_with_segment(self) -> np.ndarray:
@@ -184,7 +191,7 @@ class TransientRatings:
         nothing_drawn = np.zeros(len(study.feeder.loads))
         return _MotorPickup(
             load,
-            starting_mva=study.transient_rules.calculator.power_during_start(event, 0j, nothing_drawn),
+            starting_mva=self._added_mva(event, nothing_drawn),
             running_mva=total_complex_power(motor.power) * self._loads.mw[load] / motor.mw,
         )
 
@@ -195,28 +202,25 @@ class TransientRatings:
         batteries = [design.batteries[k] for k in sources]
         output = self._output[sources, :, start.step]
         needed_mva = total_complex_power(output.at(point)) + start.added_mva
-        angle = round(cmath.phase(needed_mva), _ANGLE_DIGITS)
-        tangent = (start.step, start.island_event.event, start.pickup, angle)
-        if _MARGIN * abs(needed_mva) <= calculator.current_limit_mva(batteries) or tangent in self._tangents:
+        tangent = CurrentTangent(round(cmath.phase(needed_mva), _ANGLE_DIGITS))
+        by_rating = tangent.by_rating(calculator, batteries)
+        key = (start.step, start.island_event.event, start.pickup, tangent)
+        if _MARGIN * abs(needed_mva) <= by_rating @ [battery.sn_mva for battery in batteries] or key in self._tangents:
             return False
-        self._tangents.add(tangent)
+        self._tangents.add(key)
 
-        # The real part of a power times this rotation is its component in the direction of the angle.
-        rotation = cmath.exp(-1j * angle)
-        output_along = output * np.repeat([rotation.real, -rotation.imag], 3)
-        current_limits_pu = [calculator.nameplate_of(battery).current_limit_pu for battery in batteries]
         terms = [
-            Entries.of(output_along).as_one_row(),
-            Entries.dense(-_TANGENT_RADIUS * np.array([current_limits_pu]), context.size_columns[MVA, sources]),
+            Entries.of(output * tangent.by_output).as_one_row(),
+            Entries.dense(-_TANGENT_RADIUS * by_rating[None], context.size_columns[MVA, sources]),
         ]
         if start.pickup is None:
-            constant = (start.added_mva * rotation).real
+            constant = tangent.along(start.added_mva)
         else:
             pattern_entries, constant = self._loads.enter_pickup_row(
                 start.pickup.load,
                 start.step,
-                by_rise=(start.pickup.starting_mva * rotation).real,
-                by_multiplier=-(start.pickup.running_mva * rotation).real,
+                by_rise=tangent.along(start.pickup.starting_mva),
+                by_multiplier=-tangent.along(start.pickup.running_mva),
             )
             terms.append(pattern_entries)
         context.program.add_limits(Entries.summed(terms), -constant)

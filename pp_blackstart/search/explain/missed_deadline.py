@@ -190,5 +190,5 @@ def _critical_needs(study: Study, scenario: Scenario) -> _BatteryNeeds:
     mva_by_droop = settings.controller.steady_drop_hz(p_mw.max(), feeder.f_hz) / (feeder.f_hz - settings.f_min_hz)
     charge = settings.charge_rules(fuelled=False, start_percent=scenario.soc_start_percent)
     # The floor keeps an empty battery from giving a divisor of 0.
-    usable_share = max(charge.start - charge.least, 1e-9) / 100 * charge.efficiency
+    usable_share = max(charge.usable_share, 1e-11) * charge.efficiency
     return _BatteryNeeds(mva=max(mva_by_rating, mva_by_droop), mwh=study.time.step_h * p_mw.sum() / usable_share)

@@ -1,5 +1,7 @@
 """Say what to try when a search has ended with a wide gap between its plan and its bound."""
 
+import math
+
 from pp_blackstart.study.solution.gaps import RelaxationLosses, benefit_gap, relative_gap
 from pp_blackstart.study.study import Study
 
@@ -34,6 +36,15 @@ def gap_advice(
     if study.buying and losses.to_ac + losses.to_whole_loads < gap / 2:
         sentences.append("The bound for all designs sees no voltages. For this design alone, restore() can prove more.")
     return [" ".join(sentences)]
+
+
+def exact_gap_advice(objective: float, bound: float) -> list[str]:
+    """Do the same as `gap_advice` for a plan that keeps a user's rules on the scenarios, or has a user's objective."""
+    size = f"No plan is better by more than {objective - bound:.3g}." if math.isfinite(bound) else "No bound is proven."
+    return [
+        f"{size} Rules of extra on the scenarios or the objective need the exact model, whose bound is lossless and "
+        "rises slowly. Fewer scenarios or steps, or a higher time_limit_s, may narrow that."
+    ]
 
 
 def _size_of_gap(objective: float, baseline: float, bound: float) -> str:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_blackstart.model.scope import Shortcuts
+from pp_blackstart.search.design.first_stage import FirstStage
 from pp_blackstart.search.dispatch.dispatcher import DispatchContext, Dispatcher, ScenarioInput, SizeFreedom
 from pp_blackstart.search.dispatch.island_flows import IslandFlows
-from pp_blackstart.search.dispatch.size_vector import MVA, MWH, sizes_of, with_sizes, within_budgets
+from pp_blackstart.search.dispatch.size_vector import MVA, MWH, sizes_of, with_sizes
 from pp_blackstart.search.shortcuts import find_shortcuts
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.switching.intent import LOCAL_SOURCES, Intent, simulate
@@ -118,21 +119,24 @@ class Job:
     """What each task of a search is given.
 
     Attributes:
+        first_stage: The rules on the design.
         shortcuts: Where the search may solve a smaller model than the study's.
         ac_safe: Whether plans have to hold in an AC power flow.
         weights: Each scenario's weight in the objective. A playbook whose scenarios have none is left out.
     """
 
     study: Study
+    first_stage: FirstStage
     shortcuts: Shortcuts
     ac_safe: bool
     weights: np.ndarray
 
     @staticmethod
-    def of(study: Study, *, ac_safe: bool) -> "Job":
-        """Return the job for all playbooks of a study."""
+    def of(study: Study, *, ac_safe: bool, first_stage: FirstStage | None = None) -> "Job":
+        """Return the job for all playbooks of a study. By default only the built-in rules on the design apply."""
         weights = Risk(study).likely_weights
-        return Job(study, find_shortcuts(study), ac_safe, weights.clip(min=_LEAST_WEIGHT * weights.max()))
+        weights = weights.clip(min=_LEAST_WEIGHT * weights.max())
+        return Job(study, first_stage or FirstStage(study), find_shortcuts(study), ac_safe, weights)
 
     def sampled(self, most: int) -> "Job":
         """Return the job for a sample of so many playbooks at most, which stand for all."""
@@ -173,6 +177,7 @@ class Evaluator:
         self.items = self.walker.circuits.items
         self.context = DispatchContext(
             study=job.study,
+            first_stage=job.first_stage,
             flows=IslandFlows(self.walker.circuits, one_phase=job.shortcuts.one_phase),
             one_phase=job.shortcuts.one_phase,
             ac_check=self.walker.ac_check if job.ac_safe else None,
@@ -232,7 +237,7 @@ class Evaluator:
         sizes = sizes_of(design)
         hoped = sizes.copy()
         hoped[MVA] *= _HOPED_RATING
-        affordable = sizes_of(within_budgets(self.study, design, hoped))
+        affordable = sizes_of(self.job.first_stage.within_budgets(design, hoped))
         return with_sizes(design, np.maximum(sizes, affordable))
 
     def from_origin(

@@ -102,7 +102,7 @@ class Rounds:
         design = job.study.existing
         if job.study.buying:
             self._layouts = Layouts(job.sampled(FEW_PLAYBOOKS), evaluator.items, self.clock)
-            self._design_queue = DesignQueue(job.study, self._layouts)
+            self._design_queue = DesignQueue(job, self._layouts)
             design = self._layouts.first_design()
         plans = [walk_playbook(evaluator, design, playbook) for playbook in job.playbooks]
         if None in plans:

@@ -43,6 +43,11 @@ class PlanOutcome(NamedTuple):
     candidate: Candidate | None = None
 
 
+def usual_strategies(job: Job) -> tuple[Strategy, ...]:
+    """Return the strategies with which each new design is tried."""
+    return _FIELD_STRATEGIES if job.study.settings.field_rules else _PAPER_STRATEGIES
+
+
 def layout_key(job: Job, design: Design) -> object:
     """Return a value that is equal for designs of one layout. Those can share their switching."""
     return tuple(job.study.feeder.segment_of(source) for source in design.batteries), design.smart
@@ -63,10 +68,9 @@ def evaluate_design(job: Job, design: Design, like: Candidate | None, cutoff: fl
     if like is not None and layout_key(job, design) == layout_key(job, like.design):
         return size_candidate(evaluator, design, _carry_over(evaluator, design, like), cutoff)
 
-    strategies = _FIELD_STRATEGIES if job.study.settings.field_rules else _PAPER_STRATEGIES
     best: Candidate | None = None
     tried = set()
-    for strategy in strategies:
+    for strategy in usual_strategies(job):
         playbooks = {
             playbook: _first_switching(evaluator, design, playbook, strategy, like)
             for playbook in evaluator.job.playbooks

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import highspy
@@ -38,6 +39,21 @@ _SLOW_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 
 class SolverTrouble(RuntimeError):
     """HiGHS could neither solve a program nor prove it infeasible."""
+
+
+class Effort(Enum):
+    """How HiGHS goes about a mixed-integer program.
+
+    Attributes:
+        USUAL: With its default options.
+        BRANCHING_ALONE: Without its heuristics, restarts and strong branching, for a tight linear relaxation.
+        SMALL: Without its heuristics, restarts and the calls back for Ctrl-C. On a small program those take longer
+            than its branching.
+    """
+
+    USUAL = auto()
+    BRANCHING_ALONE = auto()
+    SMALL = auto()
 
 
 def _set_options(highs: Any, **options: object) -> None:
@@ -261,7 +277,7 @@ def solve_mip(
     nodes: int | None = None,
     start: np.ndarray | None = None,
     cutoff: float = math.inf,
-    is_small: bool = False,
+    effort: Effort = Effort.USUAL,
 ) -> SolverResult:
     """Solve a mixed-integer program, and ignore its products. If the clock stops the branching, return what it has.
 
@@ -270,8 +286,7 @@ def solve_mip(
         nodes: The most nodes to branch on.
         start: A feasible point to start from.
         cutoff: Points that are no better than this are of no interest, so the bound goes no higher.
-        is_small: Whether to leave out HiGHS's heuristics and the calls back for Ctrl-C, which on a small program take
-            longer than its branching.
+        effort: Which of its methods HiGHS uses.
     """
     is_free_integer = program.integer & (program.lower < program.upper)
     if not is_free_integer.any():
@@ -280,10 +295,12 @@ def solve_mip(
     highs = _highs_with(program)
     _set_options(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7)
     _set_options(highs, time_limit=clock.seconds_left, objective_bound=cutoff)
-    if is_small:
+    if effort is not Effort.USUAL:
         _set_options(highs, **{f"mip_heuristic_run_{name}": False for name in _SLOW_HEURISTICS})
         _set_options(highs, mip_allow_restart=False)
-    else:
+    if effort is Effort.BRANCHING_ALONE:
+        _set_options(highs, mip_pscost_minreliable=0, mip_allow_cut_separation_at_nodes=False)
+    if effort is not Effort.SMALL:
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.seconds_left))
     if nodes is not None:
         _set_options(highs, mip_max_nodes=min(nodes, _MOST_NODES))

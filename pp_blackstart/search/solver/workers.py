@@ -58,7 +58,13 @@ class Workers:
             except Exception as error:
                 logger.warning("The executor failed (%r). The search goes on without it.", error)
                 self._executor = None
-        yield from _results_on(self._threads, partial(in_turns, self._turn, function), waiting, clock)
+        yield from self.local_results(function, waiting, clock)
+
+    def local_results(
+        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], clock: Clock
+    ) -> Iterator[T | None]:
+        """Do the same as `results` on the local threads. It is for tasks whose data is too large to send."""
+        return _results_on(self._threads, partial(in_turns, self._turn, function), deque(tasks), clock)
 
 
 def _n_cores() -> int:

@@ -283,8 +283,7 @@ class IslandCircuit:
         branch, tap = circuits.feeder.regulators[regulator]
         inlet = self._first_voltage + 3 * self.position_of_bus(branch.ends[0]) + np.arange(3)
         inlet_weights = branch_gain(branch)[list(tap.phases)].mean(axis=0)
-        lowest, highest = np.sort(tap.gain(np.array([tap.lowest, tap.highest])) ** 2 - 1)
-        return Control(regulator, response, zone, inlet, inlet_weights, boost_range=(lowest, highest))
+        return Control(regulator, response, zone, inlet, inlet_weights, tap.boost_range)
 
     def position_of_bus(self, bus: int) -> int:
         """Return the position of one of the feeder's buses among the island's."""

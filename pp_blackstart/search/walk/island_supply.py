@@ -4,6 +4,7 @@ An item's wait is the number of steps until it can be on in the island. A wait o
 `items.py` explains items and parts.
 """
 
+import cmath
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -19,6 +20,7 @@ from pp_blackstart.search.walk.load_selection import LoadSelector, LookAhead, Po
 from pp_blackstart.search.walk.operating_point import BrokenLimit, OperatingPoint, SyncWindow
 from pp_blackstart.search.walk.running_sources import RunningSources, SourceState
 from pp_blackstart.search.walk.supply import ServedStep, TreeSupply, WalkContext
+from pp_blackstart.study.limits.motor_current import CurrentTangent, starting_current
 from pp_blackstart.study.power_flow.segment_flow import branch_gain
 from pp_blackstart.study.solution.schedule import rising_edges
 from pp_blackstart.study.transients.events import Closing, Fault, MotorStart, SourceStart
@@ -379,9 +381,8 @@ class IslandSupply(TreeSupply):
                 continue
             load_multipliers = demand.multipliers(self._load_state.scenario, "load")[:, self._load_state.t]
             block_multipliers = load_multipliers / demand.block_counts
-            power = rules.calculator.power_during_start(start, total_complex_power(point.outputs), block_multipliers)
-            excess = abs(power) - rules.calculator.current_limit_mva([source.battery for source in running.sources])
-            if excess > 0:
-                # These weights give the part of the slack's output that points the same way as that power.
-                weights = np.repeat([power.real, power.imag], 3) / abs(power)
-                yield BrokenLimit(excess, point.circuit.slack_cells, weights, start.segment)
+            batteries, output = [source.battery for source in running.sources], total_complex_power(point.outputs)
+            current = starting_current(rules.calculator, start, batteries, output, block_multipliers)
+            if current.excess_mva > 0:
+                weights = CurrentTangent(cmath.phase(current.power_mva)).by_output
+                yield BrokenLimit(current.excess_mva, point.circuit.slack_cells, weights, start.segment)

@@ -42,14 +42,14 @@ class SourceState:
         self.ready_step = study.ready_step(scenario, battery)
         self.running = study.initial_state.runs(battery)
         self.p_mw = study.initial_state.output_mw(battery)
-        self.idle_mw = battery.idle_fuel_share * battery.sn_mva
+        self.idle_mw = battery.idle_mw
         self.limits_alone = step_limits(study, battery.controller, battery, beside_battery=False)
         self.limits_beside_battery = step_limits(study, battery.controller, battery, beside_battery=True)
 
         charge = study.charge_rules(scenario, battery)
         self._efficiency = charge.efficiency
-        self._stored_mwh = (charge.start - charge.least) / 100 * battery.max_e_mwh
-        self.headroom_mwh = (charge.most - charge.start) / 100 * battery.max_e_mwh
+        self._stored_mwh = charge.usable_share * battery.max_e_mwh
+        self.headroom_mwh = charge.headroom_share * battery.max_e_mwh
 
         self._running_h_by_step = study.window(scenario).running_h[self.segment]
         self._longest_h_by_step = study.longest_running_h(scenario)[self.segment]
@@ -76,14 +76,14 @@ class SourceState:
         least_by_frequency = self.p_mw - rating_mva * limits.max_step(-1, droop_pu)
         most_by_frequency = self.p_mw + rating_mva * limits.max_step(1, droop_pu)
         # A generator has a minimum load, and a battery can charge until it is full.
-        least_by_kind = battery.min_load_share * rating_mva if battery.fuelled else -self.headroom_mwh / self.longest_h
+        least_by_kind = battery.min_load_mw if battery.fuelled else -self.headroom_mwh / self.longest_h
         most_drain_mw = self.deliverable_mwh / self.longest_h
-        most_by_energy = (most_drain_mw - self.idle_mw) / (1 - battery.idle_fuel_share) - loss_mw
+        most_by_energy = (most_drain_mw - self.idle_mw) / battery.drain_per_mw - loss_mw
         return max(least_by_frequency, least_by_kind, -rating_mva), min(most_by_frequency, most_by_energy, rating_mva)
 
     def run(self, p_mw: float, loss_mw: float) -> None:
         """Give this power for the present step. The network's losses cost energy, but make no headroom for charging."""
-        drain_mw = (1 - self.battery.idle_fuel_share) * p_mw + self.idle_mw
+        drain_mw = self.battery.drain_per_mw * p_mw + self.idle_mw
         conversion_loss_mw = max(factor * drain_mw for factor in loss_factors(self._efficiency))
         lost_mw = conversion_loss_mw + loss_mw / self._efficiency
         self._stored_mwh -= self._running_h * (drain_mw + lost_mw)

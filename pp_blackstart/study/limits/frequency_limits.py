@@ -1,10 +1,23 @@
 """Turn the limits on an island's frequency into limits on a source's power, in per unit of its rating."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 from pp_blackstart.physics.frequency_response import Controller
 from pp_blackstart.study.design import Battery
 from pp_blackstart.study.study import Study
+
+
+class StepRule(NamedTuple):
+    """One limit on a step of load, in a direction `sign`:
+
+    sign * (by_droop * the droop power before the step + by_step * the step) <= most_pu * the rating
+    """
+
+    by_droop: float
+    by_step: float
+    most_pu: float
 
 
 @dataclass(frozen=True)
@@ -27,10 +40,22 @@ class StepLimits:
     nadir: dict[int, float]
     nadir_factor: float
 
+    @cached_property
+    def rules(self) -> dict[int, dict[str, StepRule]]:
+        """By sign, each limit under the name of its constraint in the model."""
+        return {
+            sign: {
+                "rocof": StepRule(by_droop=0, by_step=1, most_pu=self.rocof),
+                "quasi_steady": StepRule(by_droop=1, by_step=1, most_pu=self.steady[sign]),
+                "nadir": StepRule(by_droop=1, by_step=self.nadir_factor, most_pu=self.nadir[sign]),
+            }
+            for sign in (1, -1)
+        }
+
     def max_step(self, sign: int, droop_pu: float = 0.0) -> float:
         """Return the size of the largest load step in this direction, from `droop_pu` above the set-point."""
         used = sign * droop_pu
-        return min(self.rocof, self.steady[sign] - used, (self.nadir[sign] - used) / self.nadir_factor)
+        return min((rule.most_pu - rule.by_droop * used) / rule.by_step for rule in self.rules[sign].values())
 
 
 def step_limits(study: Study, controller: Controller, source: Battery | None, *, beside_battery: bool) -> StepLimits:

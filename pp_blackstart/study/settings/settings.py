@@ -56,6 +56,16 @@ class ChargeRules(NamedTuple):
     most: float
     efficiency: float
 
+    @property
+    def usable_share(self) -> float:
+        """The share of the capacity that may be given, losses included."""
+        return (self.start - self.least) / 100
+
+    @property
+    def headroom_share(self) -> float:
+        """The share of the capacity that may be taken in."""
+        return (self.most - self.start) / 100
+
 
 # A dataclass takes the fields of its last base first, so the bases stand in the reverse order of `subjects.py`.
 @dataclass(frozen=True, kw_only=True)

@@ -165,7 +165,7 @@ class _Operator:
             return bool(self.schedule.live[segment, 0])
         hours_to_grid = (self.timetable.segment_min[segment] - self.minute) / 60
         rules = self.study.charge_rules(self.scenario, battery)
-        left_mwh = (rules.start - rules.least) / 100 * battery.max_e_mwh * rules.efficiency
+        left_mwh = rules.usable_share * battery.max_e_mwh * rules.efficiency
         lasts = self.schedule.initial.p_mw[source] * hours_to_grid <= left_mwh
         return lasts and self.study.ready_step(self.scenario, battery) == 0
 

@@ -336,7 +336,6 @@ def soc_percent(
     `p_mw` is its active power in each step, and `running` whether it runs.
     """
     rules = study.charge_rules(scenario, battery)
-    idle_share = battery.idle_fuel_share
-    drain_mw = (1 - idle_share) * p_mw + idle_share * battery.sn_mva * running
+    drain_mw = battery.drain_per_mw * p_mw + battery.idle_mw * running
     hours = study.window(scenario).running_h[study.feeder.segment_of(battery)]
     return rules.start - 100 * used_mwh(drain_mw, rules.efficiency, hours) / battery.max_e_mwh

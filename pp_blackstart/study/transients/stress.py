@@ -15,7 +15,7 @@ import numpy as np
 
 from pp_blackstart.physics.faults import fault_ka, to_ka, tree_impedance, tree_reactance
 from pp_blackstart.physics.inrush import CREST_DEGREE, excess_flux, inrush_dip, inrush_peak
-from pp_blackstart.physics.motor_start import code_letter_mva, motor_dip, starting_power
+from pp_blackstart.physics.motor_start import code_letter_mva, motor_dip
 from pp_blackstart.study.design import Battery
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.settings.settings import Settings
@@ -151,10 +151,6 @@ class TransientCalculator:
             peaks_mva.append(plate.peak_pu * rating_mva)
         return _SourceStrengths(reactances, limits_mva, peaks_mva)
 
-    def current_limit_mva(self, sources: Sequence[Battery]) -> float:
-        """Return what the sources together can give for some seconds."""
-        return sum(self.nameplate_of(source).current_limit_pu * source.sn_mva for source in sources)
-
     # Inrush
 
     def energized_cores(self, event: SourceStart | Closing) -> EnergizedCores:
@@ -224,23 +220,6 @@ class TransientCalculator:
 
     def _total_locked_mva(self, event: MotorStart) -> float:
         return sum(map(self.locked_mva, self.motors_of(event)))
-
-    def power_beside_motors(self, event: MotorStart, output: complex, load_multipliers: np.ndarray) -> complex:
-        """Return the sources' `output` in the step of a start, less what the starting motors draw once they run."""
-        loads = self.feeder.loads
-        running_motors = sum(
-            total_complex_power(loads[motor.load].power) * load_multipliers[motor.load]
-            for motor in self.motors_of(event)
-        )
-        return output - running_motors
-
-    def power_during_start(self, event: MotorStart, output: complex, load_multipliers: np.ndarray) -> complex:
-        """Return the sources' `output` in the step of a start, with the motors at their locked-rotor power.
-
-        All other load of the step counts, since it may have come on first.
-        """
-        other_load = self.power_beside_motors(event, output, load_multipliers)
-        return starting_power(other_load, self._total_locked_mva(event))
 
     def motor_start(
         self,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_blackstart.study.design import Design
+from pp_blackstart.study.limits.motor_current import starting_current
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Schedule, Switching, previous_step
 from pp_blackstart.study.study import Study
@@ -159,7 +160,7 @@ def keeps_transient_limits(study: Study, design: Design, scenario: Scenario, sch
 
     def can_give_current(t: int, sources: tuple[int, ...], start: MotorStart) -> bool:
         output = total_complex_power(schedule.output[list(sources), :, t])
-        asked_mva = abs(calculator.power_during_start(start, output, load_multipliers[:, t]))
-        return asked_mva <= calculator.current_limit_mva([design.batteries[source] for source in sources])
+        batteries = [design.batteries[source] for source in sources]
+        return starting_current(calculator, start, batteries, output, load_multipliers[:, t]).excess_mva <= 0
 
     return all(can_give_current(t, sources, start) for t, sources, start in motor_starts)

@@ -4,10 +4,13 @@ This module finds the events and their islands by itself. It takes the figures o
 screening uses. What the grid feeds is normal service, and has no limit.
 """
 
+import cmath
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from pp_blackstart.physics.motor_start import LOCKED_COS_PHI
 from pp_blackstart.study.design import Battery
 from pp_blackstart.study.transients.events import Closing, Event, Fault, MotorStart, SourceStart
 from pp_blackstart.study.transients.stress import TransientCalculator
@@ -131,10 +134,18 @@ def _check_motor_current(
     load_multipliers: np.ndarray,
 ) -> None:
     """Check that an island's sources can give the starting current on top of the step's other load."""
-    if not calculator.motors_of(start):
+    motors = calculator.motors_of(start)
+    if not motors:
         return
-    needed_mva = abs(calculator.power_during_start(start, island_output, load_multipliers))
-    if needed_mva > calculator.current_limit_mva(island.sources) + audit.tolerance_mw:
+    power_mva = island_output
+    for motor in motors:
+        # For the seconds of the start, a motor draws its locked-rotor power in place of its running one.
+        running = audit.feeder.loads[motor.load].power * load_multipliers[motor.load]
+        power_mva += cmath.rect(calculator.locked_mva(motor), math.acos(LOCKED_COS_PHI))
+        power_mva -= complex(running[:3].sum(), running[3:].sum())
+    needed_mva = abs(power_mva)
+    limit_mva = sum(calculator.nameplate_of(source).current_limit_pu * source.sn_mva for source in island.sources)
+    if needed_mva > limit_mva + audit.tolerance_mw:
         message = f"A motor's start and the other load take {needed_mva:.4g} MVA, above the sources' current limit"
         audit.report("motor_dip", message, t, audit.segment_key(start.segment))
 

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from pp_blackstart.physics.motor_start import LOCKED_COS_PHI, starting_mva
+from pp_blackstart.physics.motor_start import LOCKED_COS_PHI
 from pp_blackstart.study.design import Battery
+from pp_blackstart.study.limits.motor_current import StartingCurrent
 from pp_blackstart.study.transients.apparatus import Motor
 from pp_blackstart.study.transients.events import MotorStart
 from pp_blackstart.study.transients.rating_search import bisect_threshold, least_total_mva
@@ -25,9 +26,9 @@ from pp_blackstart.validation.screening.findings import (
 )
 
 
-def motor_finding(words: Wording, island: ScreenedIsland, event: MotorStart, other_load: complex) -> Finding:
-    """Return the finding for a start. `other_load` is what the island's sources give beside these motors, in MVA."""
-    start = _ScreenedStart(words, island, event, other_load)
+def motor_finding(words: Wording, island: ScreenedIsland, event: MotorStart, current: StartingCurrent) -> Finding:
+    """Return the finding for a start that asks this `current` of the island's sources."""
+    start = _ScreenedStart(words, island, event, current)
     if island.grid_bus is not None:
         return start.finding_on_grid(island.grid_bus)
     return start.finding_in_island()
@@ -36,12 +37,10 @@ def motor_finding(words: Wording, island: ScreenedIsland, event: MotorStart, oth
 class _ScreenedStart:
     """The motors that start together in one event, and the island that has to start them."""
 
-    def __init__(self, words: Wording, island: ScreenedIsland, event: MotorStart, other_load: complex) -> None:
-        self._words, self._island, self._event, self._other_load = words, island, event, other_load
+    def __init__(self, words: Wording, island: ScreenedIsland, event: MotorStart, current: StartingCurrent) -> None:
+        self._words, self._island, self._event, self._current = words, island, event, current
         self._calculator = words.calculator
         self._motors = self._calculator.motors_of(event)
-        # What the motors draw at full voltage while their rotors stand still.
-        self._locked_mva = sum(map(self._calculator.locked_mva, self._motors))
 
     def finding_on_grid(self, grid_bus: int) -> Finding:
         """Return the finding if the grid feeds the start. It has no verdict, and an estimate if one can be made."""
@@ -68,13 +67,13 @@ class _ScreenedStart:
         """Return the finding if the island's sources feed the start. It is about the motor with the deepest dip."""
         calculator, words, sources = self._calculator, self._words, self._island.sources
         figures = calculator.motor_start(sources, self._island.closed, self._event)
-        asked_mva, limit_mva = starting_mva(self._other_load, self._locked_mva), calculator.current_limit_mva(sources)
+        current = self._current
         detail = [
             self._describe_motors(),
             f"the voltage at {words.bus(figures.bus)} dips by {figures.dip_percent:.1f} %, and the limit is "
             f"{calculator.limits.motor_dip_max_percent:g} %",
-            f"with the {three_digits(abs(self._other_load))} MVA that the step has on besides, the sources are asked "
-            f"for {three_digits(asked_mva)} MVA, and can give {three_digits(limit_mva)} MVA",
+            f"with the {three_digits(abs(current.other_load_mva))} MVA that the step has on besides, the sources are "
+            f"asked for {three_digits(abs(current.power_mva))} MVA, and can give {three_digits(current.limit_mva)} MVA",
         ]
         assumed = [
             *self._motor_assumptions(),
@@ -101,7 +100,7 @@ class _ScreenedStart:
     def _describe_motors(self) -> str:
         names = listing((self._words.element("motor", self._row(motor)) for motor in self._motors), MOST_NAMED)
         verbs = "start together, and draw" if len(self._motors) > 1 else "starts, and draws"
-        return f"{names} {verbs} {three_digits(self._locked_mva)} MVA at full voltage"
+        return f"{names} {verbs} {three_digits(self._current.locked_mva)} MVA at full voltage"
 
     def _motor_assumptions(self) -> list[str]:
         kva_per_hp = self._calculator.settings.locked_rotor_kva_per_hp
@@ -114,8 +113,9 @@ class _ScreenedStart:
         The island has these sources, and the motors draw this share of their starting current.
         """
         dip_excess = self._calculator.motor_start(sources, self._island.closed, self._event, share=share).excess
-        asked_mva = starting_mva(self._other_load, share * self._locked_mva)
-        return max(dip_excess, asked_mva / self._calculator.current_limit_mva(sources) - 1)
+        current = self._current._replace(locked_mva=share * self._current.locked_mva)
+        current = current.with_sources(self._calculator, sources)
+        return max(dip_excess, current.excess_mva / current.limit_mva)
 
     def _remedy(self) -> str:
         """Return what would mend the start: a lower starting current, starts one after another, or larger sources."""
@@ -144,8 +144,10 @@ class _ScreenedStart:
         alone = calculator.motor_start(sources, self._island.closed, self._event, alone=True)
         largest_mva = max(map(calculator.locked_mva, self._motors))
         motor_load = sum(total_complex_power(calculator.feeder.loads[motor.load].power) for motor in self._motors)
-        asked_mva = starting_mva(self._other_load + motor_load, largest_mva)
-        if alone.excess <= 0 and asked_mva <= calculator.current_limit_mva(sources):
+        current = self._current._replace(
+            other_load_mva=self._current.other_load_mva + motor_load, locked_mva=largest_mva
+        )
+        if alone.excess <= 0 and current.excess_mva <= 0:
             # Under the paper's rules, only a load that is not critical has a switch.
             marking = "switchable" if calculator.settings.field_rules else "not critical"
             clause = f"start them one after another ({marking}), for a dip of {alone.dip_percent:.1f} %"

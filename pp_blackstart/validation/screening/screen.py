@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_blackstart.study.limits.motor_current import starting_current
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.transients.earthing import Earthing
 from pp_blackstart.study.transients.events import Closing, MotorStart, SourceStart
@@ -131,8 +132,8 @@ class _ScenarioScreen:
     def _motor_finding(self, t: int, island: ScreenedIsland, start: MotorStart) -> Finding:
         positions = [self._sources.index(source) for source in island.sources]
         output = total_complex_power(self._schedule.output[positions, :, t])
-        other_load = self._calculator.power_beside_motors(start, output, self._load_multipliers[:, t])
-        return motor_finding(self._shared.words, island, start, other_load)
+        current = starting_current(self._calculator, start, island.sources, output, self._load_multipliers[:, t])
+        return motor_finding(self._shared.words, island, start, current)
 
     def _new_fault_findings(
         self, islands: list[ScreenedIsland], earlier_islands: list[ScreenedIsland]

@@ -1,0 +1,245 @@
+"""The search for a plan that keeps a user's rules on the scenarios, or is best in a user's objective.
+
+HiGHS gets nowhere with the whole exact model of any but the smallest study. So the search has it solve parts:
+
+1. The fast search's plan is taken as it is, if it keeps the rules.
+2. The model's linear relaxation gives a bound, and suggests designs.
+3. In rounds, designs become candidates, and the best of those become plans.
+4. The best point is solved again, one playbook at a time.
+5. If the model is small, HiGHS branches on all of it.
+6. As long as no plan keeps the rules, the best candidates are tried again with more time.
+"""
+
+import contextlib
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pp_blackstart.model.exact_problem import ExactProblem
+from pp_blackstart.search.bound.bounding import NOTABLE_SHARE, is_small
+from pp_blackstart.search.design.design_queue import DesignQueue
+from pp_blackstart.search.design.layouts import Layouts
+from pp_blackstart.search.design.placement import design_at
+from pp_blackstart.search.exact.exact_tasks import ExactTasks
+from pp_blackstart.search.exact.goals import Goals
+from pp_blackstart.search.exact.neighbourhoods import Neighbourhoods
+from pp_blackstart.search.exact.part_solver import PartSolver
+from pp_blackstart.search.exact.points import ModelPoints
+from pp_blackstart.search.exact.settling import Settler
+from pp_blackstart.search.exact.whole_model import WholeModel, solve_relaxation
+from pp_blackstart.search.explain.unmet_rules import no_plan_in_ac, unmet_rules
+from pp_blackstart.search.improve.candidates import Evaluator, Job
+from pp_blackstart.search.improve.tasks import FEW_PLAYBOOKS
+from pp_blackstart.search.search_state import SMALLEST_GAP, GapTargets, SearchState
+from pp_blackstart.search.solver.clock import Clock, Stopped
+from pp_blackstart.search.solver.highs import SolverTrouble, solve_mip
+from pp_blackstart.search.solver.workers import Workers
+from pp_blackstart.study.design import Design
+from pp_blackstart.study.solution.schedule import Solution, Switching
+from pp_blackstart.support.errors import BlackstartError
+
+logger = logging.getLogger(__name__)
+
+# A plan is a point of the model if it comes this near to one. It is a margin for the tolerances of both.
+_PLAN_TOLERANCE = 1e-6
+# The remaining constants are tuning choices.
+# A part is solved to this share of the search's allowed gap.
+_PART_GAP_SHARE = 0.5
+# A part gets so many seconds, or one for so many rows of the whole model if that is longer.
+_PART_S, _PART_ROWS_PER_S = 2.0, 25_000
+# Without a plan, the parts get these multiples of that time, one after another.
+_MORE_TIME = (3, 9, 27)
+# A round evaluates so many designs, and makes plans of the best so many.
+_WIDTH, _PLANS_PER_ROUND = 6, 2
+# The relaxation suggests a design with the batteries of which it builds more than each of these shares.
+_LEAST_BUILT = (0.5, 0.01)
+# HiGHS does as well with the model of all scenarios together as with this multiple of the rows in the fast search.
+_HARDNESS = 2
+
+
+class ExactSearch:
+    """One search. The calling thread may read its state, and call `failure`, at any time.
+
+    Attributes:
+        state: Its plan and its bound. With a user's objective they are in terms of that, and there is no baseline.
+    """
+
+    def __init__(
+        self, problem: ExactProblem, targets: GapTargets, workers: Workers, clock: Clock, patience_s: float
+    ) -> None:
+        self._problem, self._study, self._goals = problem, problem.scope.study, Goals(problem)
+        self._workers, self._clock, self._patience_s = workers, clock, patience_s
+        if problem.objective is not None:
+            targets = targets._replace(benefit_gap=1)
+        self.state = SearchState(targets, is_logged=True)
+        # All candidates so far, the best first.
+        self._candidates: list[np.ndarray] = []
+        # The best point with whole loads, which is lossless and may break the user's rules, and the plan's point.
+        self._best_point: np.ndarray | None = None
+        self._plan_point: np.ndarray | None = None
+        self._is_infeasible = False
+
+    def failure(self) -> BlackstartError:
+        """Return the error for a search that has ended without a plan."""
+        goals, point = self._goals, self._best_point
+        if point is not None and goals.keeps_rules(point):
+            return no_plan_in_ac(goals.elastic, goals.user_rows)
+        return unmet_rules(goals.elastic, goals.user_rows, point, is_proven=self._is_infeasible)
+
+    def run(self, job: Job, fast: SearchState, start: Solution | None) -> bool:
+        """Go on from the fast search's state and from any earlier plan. Return whether the search has stalled."""
+        assert fast.solution is not None
+        state, goals, gap = self.state, self._goals, self.state.targets.gap
+        if self._problem.objective is None:
+            state.baseline, state.baseline_solution = fast.baseline, fast.baseline_solution
+            state.offer_bound(fast.bound)
+            gap = fast.allowed_gap / (abs(fast.objective) or 1)
+        part_s = max(_PART_S, len(goals.elastic.rows.lower) / _PART_ROWS_PER_S)
+        solver = PartSolver(max(SMALLEST_GAP, _PART_GAP_SHARE * gap), part_s)
+        points, parts = ModelPoints(self._problem.scope, goals.elastic), Neighbourhoods(self._study, goals.elastic)
+        self._tasks = ExactTasks(job, goals, points, parts, solver)
+        for _ in self._steps(fast.solution, start):
+            if self._problem.objective is not None and state.objective - state.bound <= goals.noise:
+                # A user's objective may be 0, and then no relative gap would ever close.
+                state.offer_bound(state.objective)
+            if state.solution is not None and state.meets_targets(state.objective):
+                return False
+            if self._is_infeasible:
+                break
+        return True
+
+    def _steps(self, fast: Solution, start: Solution | None) -> Iterator[None]:
+        """Do the search's work, and yield whenever that may have ended it."""
+        for solution in filter(None, (fast, start)):
+            self._take_as_it_is(solution)
+        yield
+        suggested = self._solve_relaxation()
+        yield
+        yield from self._rounds(fast, suggested)
+        yield from self._solve_by_playbook()
+        if is_small(_HARDNESS * len(self._goals.strict.rows.lower), self._patience_s):
+            yield from self._branch()
+        solver = self._tasks.solver
+        for factor in _MORE_TIME:
+            if self.state.solution is None:
+                self._tasks = self._tasks._replace(solver=solver._replace(most_s=factor * solver.most_s))
+                self._make_plans(self._candidates[:_PLANS_PER_ROUND])
+                yield
+                yield from self._solve_by_playbook()
+
+    def _take_as_it_is(self, solution: Solution) -> None:
+        """Offer a plan that was made without the user's rules, if it happens to keep them."""
+        program = self._goals.strict.near(self._tasks.points.values_of(solution), _PLAN_TOLERANCE).with_envelope()
+        with contextlib.suppress(SolverTrouble):
+            self._offer(solve_mip(program.with_cost(self._goals.costs[0]), self._clock, gap=0).point, is_calm=True)
+
+    def _offer(self, point: np.ndarray | None, *, is_calm: bool = False) -> None:
+        """Take in a point with whole loads. If it keeps the rules and may beat the plan, make a plan of it."""
+        goals, tasks = self._goals, self._tasks
+        if point is None or point is self._best_point:
+            return
+        logger.debug("A point with whole loads has the value %.6g", goals.value(point))
+        if goals.is_better(point, than=self._best_point):
+            self._best_point = point
+        if not (goals.keeps_rules(point) and goals.is_better(point, than=self._plan_point)):
+            return
+        settled = Settler(self._problem, tasks).settle(point, self._clock, is_calm=is_calm)
+        if settled is not None and goals.is_better(settled.point, than=self._plan_point):
+            solution, self._plan_point = settled
+            if self._problem.objective is not None:
+                solution = replace(solution, objective=goals.value(settled.point))
+            self.state.replace_plan(solution)
+
+    def _solve_relaxation(self) -> list[Design]:
+        """Take the bound of the model's linear relaxation, and return the designs that it suggests."""
+        try:
+            result = solve_relaxation(self._goals, self._clock.limited_to(self._patience_s))
+        except (Stopped, SolverTrouble):
+            self._clock.check()
+            return []
+        if result.bound == math.inf and self.state.solution is None:
+            self._is_infeasible, self._best_point = True, result.point
+        if result.point is None or result.bound == math.inf:
+            return []
+        self.state.offer_bound(result.bound + self._goals.constant)
+        values = self._goals.strict.values_by_name(result.point)
+        return [design_at(self._problem.scope, values | {"built": values["built"] > least}) for least in _LEAST_BUILT]
+
+    def _rounds(self, fast: Solution, suggested: list[Design]) -> Iterator[None]:
+        """Evaluate designs and make plans of the best, until a round finds no better candidate."""
+        job, clock, queue = self._tasks.job, self._clock, None
+        designs: list[tuple[Design, list[Switching] | None]] = [(fast.design, list(fast.schedules))]
+        if self._study.buying:
+            queue = DesignQueue(job, Layouts(job.sampled(FEW_PLAYBOOKS), Evaluator(job, clock).items, clock))
+            queue.take(1, None, [fast.design])
+            designs += [(design, None) for design in queue.take(_WIDTH - 1, fast.design, suggested)]
+        while gaining := self._gaining_candidates(designs):
+            self._make_plans(gaining[:_PLANS_PER_ROUND])
+            yield
+            best = design_at(self._problem.scope, self._goals.elastic.values_by_name(gaining[0]))
+            designs = [] if queue is None else [(design, None) for design in queue.take(_WIDTH, best, suggested)]
+
+    def _gaining_candidates(self, designs: list[tuple[Design, list[Switching] | None]]) -> list[np.ndarray]:
+        """Make candidates of these designs, and return those that beat all earlier ones notably, the best first."""
+        value = self._goals.value
+        to_beat = math.inf
+        if self._candidates:
+            to_beat = value(self._candidates[0]) - self._tasks.solver.gap * abs(value(self._candidates[0]))
+        found = list(self._workers.local_results(self._tasks.candidate, designs, self._clock))
+        self._clock.check()
+        # Candidates with the same value are mostly the same, with equipment in places that make no difference.
+        distinct: dict[str, np.ndarray] = {}
+        for point in (*self._candidates, *found):
+            if point is not None:
+                distinct.setdefault(f"{value(point):.5g}", point)
+        logger.debug("The candidates have the values %s", list(distinct))
+        self._candidates = sorted(distinct.values(), key=value)
+        return [point for point in self._candidates if value(point) < to_beat]
+
+    def _make_plans(self, candidates: Sequence[np.ndarray]) -> None:
+        tasks = [(candidate,) for candidate in candidates]
+        for point in self._workers.local_results(self._tasks.with_whole_loads, tasks, self._clock):
+            self._offer(point)
+
+    def _solve_by_playbook(self) -> Iterator[None]:
+        for part in self._tasks.parts.by_playbook:
+            self._offer(self._tasks.improved(self._best_point, part, self._clock))
+            yield
+
+    def _branch(self) -> Iterator[None]:
+        """Branch on the whole model, until it is solved or the gap has not narrowed notably within the patience."""
+        goals, tasks, state = self._goals, self._tasks, self.state
+        whole = WholeModel(goals, state.bound - goals.constant, tasks.solver.gap / 2)
+        clock, gap_at_last_gain = self._clock.limited_to(self._patience_s), math.inf
+        while whole.has_work:
+            try:
+                rough = whole.advance(self._cutoff(), clock)
+            except (Stopped, SolverTrouble):
+                self._clock.check()
+                return
+            if rough is not None:
+                point = tasks.solver.with_true_frequencies(goals.strict, goals.costs, rough, self._clock)
+                if len(goals.costs) > 1 and goals.is_better(point, than=self._best_point):
+                    # The branching has seen only the first cost.
+                    point = tasks.improved(point, tasks.parts.switching, self._clock)
+                self._offer(point)
+            if whole.bound < math.inf:
+                state.offer_bound(whole.bound + goals.constant)
+            self._is_infeasible = whole.bound == math.inf and state.solution is None
+            yield
+            gap = self._cutoff() - whole.bound
+            if gap < (1 - NOTABLE_SHARE) * gap_at_last_gain:
+                clock, gap_at_last_gain = self._clock.limited_to(self._patience_s), gap
+        if whole.is_exact:
+            state.exact_optimum = goals.value(self._best_point)
+
+    def _cutoff(self) -> float:
+        """Return the cost from which a point is of no interest, since the best one is near enough to it."""
+        goals, point = self._goals, self._best_point
+        if point is None or not goals.keeps_rules(point):
+            return math.inf
+        value = goals.value(point)
+        return value - goals.constant - max(self._tasks.solver.gap * abs(value), goals.noise / 2)

@@ -1,0 +1,140 @@
+"""Make a plan of a point of the exact model: with calm set-points, and with reserves until it holds in AC."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pp_blackstart.model.exact_problem import ExactProblem
+from pp_blackstart.model.milp import Program
+from pp_blackstart.search.exact.exact_tasks import ExactTasks
+from pp_blackstart.search.exact.part_solver import with_cost_held
+from pp_blackstart.search.solver.clock import Clock
+from pp_blackstart.search.solver.highs import SolverTrouble, solve_lp
+from pp_blackstart.study.solution.schedule import Reserves, Solution
+from pp_blackstart.study.transients.switching_events import keeps_transient_limits
+from pp_blackstart.validation.ac.reserves import AcCheck, largest_reserves
+
+# All these numbers are tuning choices, and those for AC and the preferences are as in the dispatch.
+# A point is mended at most so often. The reserves grow by this factor with each failure.
+_MOST_TRIES, _RESERVE_GROWTH = 8, 1.05
+# Where a limit on dips or protection is broken, the new batteries' ratings grow by this factor.
+_RATING_GROWTH = 1.1
+# The weights of the preferences, beside 1 for a MW of a source's power. The one for PV is a gain for each MW. The
+# others are for a boost and for a squared voltage away from 1 pu, in units of the feeder's load.
+_PV_WEIGHT, _TAP_WEIGHT, _VOLTAGE_WEIGHT = 2.0, 1.0, 0.3
+
+
+class SettledPoint(NamedTuple):
+    """A valid plan, and the point of the model that it was read from."""
+
+    solution: Solution
+    point: np.ndarray
+
+
+class Settler:
+    """Makes plans of points that keep the user's rules."""
+
+    def __init__(self, problem: ExactProblem, tasks: ExactTasks) -> None:
+        self._problem, self._study, self._tasks = problem, problem.scope.study, tasks
+        self._ac_check = AcCheck(self._study) if tasks.job.ac_safe else None
+
+    def settle(self, point: np.ndarray, clock: Clock, *, is_calm: bool = False) -> SettledPoint | None:
+        """Return a valid plan near this point, or None if none is found.
+
+        `is_calm` says that the point comes from a plan, whose set-points are already as they should be.
+        """
+        program, reserves = self._tasks.goals.strict, [Reserves.zero(self._study) for _ in self._study.scenarios]
+        for attempt in range(_MOST_TRIES):
+            if attempt or not is_calm:
+                point = self._calmed(self._problem.reserve_rows.tightened(program, reserves), point, clock)
+            solution = self._tasks.points.solution_at(point)
+            if not self._keeps_transient_limits(solution):
+                program = self._with_larger_ratings(program, point)
+            elif (errors := self._errors_in_ac(solution, clock)) is not None:
+                grown = (error.scaled(_RESERVE_GROWTH ** (attempt + 1)) for error in errors)
+                reserves = [largest_reserves(pair) for pair in zip(grown, reserves, strict=True)]
+            else:
+                return SettledPoint(replace(solution, reserves=tuple(reserves)), point)
+            mended = self._mended(self._problem.reserve_rows.tightened(program, reserves), point, clock)
+            if mended is None:
+                return None
+            point = mended
+        return None
+
+    def _keeps_transient_limits(self, solution: Solution) -> bool:
+        pairs = zip(self._study.scenarios, solution.schedules, strict=True)
+        return all(keeps_transient_limits(self._study, solution.design, *pair) for pair in pairs)
+
+    def _with_larger_ratings(self, program: Program, point: np.ndarray) -> Program:
+        """Return the program in which each rating is larger than at the point, as far as it can be."""
+        ratings = program.columns["mva"]
+        larger = np.minimum(_RATING_GROWTH * point[ratings], program.upper[ratings])
+        return program.with_bounds(ratings, larger, program.upper[ratings])
+
+    def _errors_in_ac(self, solution: Solution, clock: Clock) -> list[Reserves] | None:
+        """Return by how much AC is worse than the plan in each scenario, or None if the plan holds or need not."""
+        if self._ac_check is None:
+            return None
+        outcomes = []
+        for position, schedule in enumerate(solution.schedules):
+            clock.check()
+            outcomes.append(self._ac_check.check(solution.design, position, schedule))
+        return None if all(outcome.is_safe for outcome in outcomes) else [outcome.errors for outcome in outcomes]
+
+    def _mended(self, program: Program, point: np.ndarray, clock: Clock) -> np.ndarray | None:
+        """Return a point of a tightened program. It changes sizes if that is enough, else loads, else switching."""
+        parts, solver, costs = self._tasks.parts, self._tasks.solver, self._tasks.goals.costs
+        for neighbourhood in (parts.sizes, parts.loads, parts.switching):
+            found = solver.exactly(neighbourhood.around(point, program), costs, point, clock)
+            if found is not None:
+                return found
+        return None
+
+    def _calmed(self, program: Program, point: np.ndarray, clock: Clock) -> np.ndarray:
+        """Return the equally good point with the least circulating power, most PV, and set-points at rest near 1 pu.
+
+        A lossless model passes power round between sources and phases for free, which a real feeder would not survive.
+        """
+        held = np.append(np.flatnonzero(program.integer), program.columns["mva"])
+        program = program.with_fixed(held, np.where(program.integer, point.round(), point)[held]).with_envelope()
+        for cost in self._tasks.goals.costs:
+            program = with_cost_held(program, cost, point)
+        try:
+            calm = solve_lp(self._with_preferences(program, point), None, clock).point
+        except SolverTrouble:
+            return point
+        return point if calm is None else calm[: len(point)]
+
+    def _with_preferences(self, program: Program, point: np.ndarray) -> Program:
+        """Return the program whose cost is how far a point with this one's switching is from the preferred one."""
+        columns, scope, load_mw = program.columns, self._problem.scope, self._study.feeder.load_mw
+        cost = np.zeros(len(program.cost))
+        cost[columns["pv_mw"]] = -_PV_WEIGHT
+        program = program.with_cost(cost)
+
+        # One phase of each segment's root stands for its voltages.
+        node_buses = [bus for bus, _ in scope.nodes]
+        roots = [node_buses.index(segment.buses[0]) for segment in self._study.feeder.segments]
+        n_steps, is_live = self._study.n_steps, point[columns["live"]] > 0.5
+        voltages = columns["voltage"].reshape(-1, len(scope.nodes), n_steps)[:, roots].reshape(-1, n_steps)
+        stays_live = is_live[:, 1:] & is_live[:, :-1]
+
+        def moves(numbers: np.ndarray, where: np.ndarray | bool = True) -> sparse.csr_array:
+            mask = np.broadcast_to(where, numbers[:, 1:].shape)
+            return program.selection(numbers[:, 1:][mask]) - program.selection(numbers[:, :-1][mask])
+
+        # Each entry has rows of a matrix, their preferred value and their weight.
+        preferences = [
+            (program.selection(np.append(columns["output"], columns["storage_mw"])), 0.0, 1.0),
+            (program.selection(columns["droop_mw"]), 0.0, 1.0),
+            (program.selection(voltages[is_live]), 1.0, _VOLTAGE_WEIGHT * load_mw),
+            (program.selection(columns["boost"]), 0.0, _TAP_WEIGHT * load_mw),
+            (moves(voltages, stays_live), 0.0, _VOLTAGE_WEIGHT * load_mw),
+            (moves(columns["boost"]), 0.0, _TAP_WEIGHT * load_mw),
+        ]
+        matrices, targets, weights = zip(*preferences, strict=True)
+        n_rows = [matrix.shape[0] for matrix in matrices]
+        matrix = sparse.vstack(matrices, format="csr")
+        return program.with_distance(matrix, np.repeat(targets, n_rows), np.repeat(weights, n_rows))
