@@ -121,6 +121,20 @@ def scaling(_):
     print(f"\nRatios: time {many['seconds'] / few['seconds']:.1f}, memory {many['gb'] / few['gb']:.1f}")
 
 
+def paper_with_rule(name):
+    case = CASES["paper"]
+    keywords = {"time_limit_s": case.time_limit_s, "progress": False, "extra": studies.DESIGN_RULES[name]}
+    return {"plan": bs.allocate(case.make_net(None), case.scenarios(), **keywords | case.options)}
+
+
+def rules(_):
+    header(["Rule on the design", "Objective", "Gap (%)", "Status", "Time (s)", "As a multiple"])
+    plans = {name: alone(paper_with_rule, name)["plan"] for name in studies.DESIGN_RULES}
+    for name, plan in plans.items():
+        figures = f"{plan.objective:.2f} | {100 * plan.gap:.2f} | {plan.status} | {plan.seconds:.0f}"
+        print(f"| {name} | {figures} | {plan.seconds / plans['None'].seconds:.2f} |", flush=True)
+
+
 def foresight(_):
     header(COLUMNS)
     print(f"\n{measure('foresight=False', plugin, 16, 600, 0.02, None, None, {'foresight': False})['summary']}")
@@ -290,7 +304,7 @@ def first_release(_):
     )
 
 
-_PAPER = (first_release, bare, restore, variations, scaling, foresight, validation)
+_PAPER = (first_release, bare, restore, variations, scaling, foresight, rules, validation)
 PARTS = {part.__name__: part for part in (*_PAPER, imports, segments, workers, long, replan, transients)}
 PARTS["rivals"] = compare
 

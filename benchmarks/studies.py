@@ -4,6 +4,7 @@ import random
 
 import numpy as np
 import pandapower.networks as stock
+import pyomo.environ as pyo
 
 import pp_blackstart as bs
 
@@ -14,6 +15,26 @@ DESIGNS = {
         ["150-149", "151-300", "60-160"],
     ),
     "another design": ([("13", 1.2, 2.6), ("47", 1.7, 3.7), ("76", 1.7, 3.7)], ["150-149", "18-135", "60-160"]),
+}
+
+
+def _at_most(n_batteries):
+    return lambda model: model.add_component(
+        "few", pyo.Constraint(expr=sum(model.design.built.values()) <= n_batteries)
+    )
+
+
+def _small_batteries(model):
+    for mwh in model.design.mwh.values():
+        mwh.setub(2.5)
+
+
+DESIGN_RULES = {
+    "None": None,
+    "At most one battery": _at_most(1),
+    "At most two batteries": _at_most(2),
+    "A battery at bus 18": lambda model: model.design.site[model.bus["18"]].fix(1),
+    "At most 2.5 MWh in each": _small_batteries,
 }
 
 

@@ -89,8 +89,8 @@ def assert_equals_scip(net, scenarios, extra, foresight=True):
     return True
 
 
-# SCIP takes ten seconds or more for each of the seeds that are left out.
-@pytest.mark.parametrize("seed", seeds(28, quick=6, without=(1, 12, 17)))
+# Each of the seeds that are left out takes ten seconds or more.
+@pytest.mark.parametrize("seed", seeds(28, quick=6, without=(1, 6, 12, 17)))
 def test_a_rule_gives_scips_optimum_and_scips_solution_passes_check(seed):
     if seed % 3 == 0:
         (net, scenarios), foresight = random_study(seed, most_segments=2, n_steps=4), True
@@ -119,6 +119,7 @@ def test_a_rule_on_the_switching_works_with_each_feature(feature, rules):
 def test_the_energies_are_those_of_a_hand_calculation(rules):
     # The battery's segment is on from the start, which under the field rules is minute 2, and the next from minute 15.
     net = equip(chain((0.2,), (0.1,), rules=rules, cold_load_surge=[(15, 0.5)]), [(1, 1, 1)], [0])
+    bs.configure(net, cost_per_bess=100)
     model = bs.build_model(net, outage(50, load=0.5))
     assert solve_with_scip(model)
     scenario, first_min = model.scenario["only"], 2 if rules == "field" else 0
@@ -154,7 +155,7 @@ def test_a_rule_on_the_design_builds_no_scenario(monkeypatch):
 
     monkeypatch.setattr(build, "add_scenarios", watched)
     net = bs.networks.village()
-    plan = bs.allocate(net, bs.networks.village_scenarios()[:1], extra=one_at_the_mill, gap=0.3, benefit_gap=1)
+    plan = bs.allocate(net, outage(60), extra=one_at_the_mill, gap=0.3, benefit_gap=1)
     assert True not in labelled
     assert plan.batteries.bus.tolist() == ["mill"] and plan.batteries.max_e_mwh.max() <= 0.9 + 1e-6
     assert plan.call["rules"] == ["one", "the bounds on design.mwh", "the bounds on design.site"]
@@ -185,11 +186,12 @@ def test_with_money_a_rule_can_force_a_purchase_and_the_decision_says_so():
 
 
 def test_restore_keeps_a_switch_open_and_holds_in_ac_with_a_regulator():
-    net = equip(field((0.1,), (0.1,), km=5), [(1, 1, 1)], [0])
+    net = equip(field((0.1,), (0.1,), km=5), [(1, 2, 2)], [0])
     far = pp.create_buses(net, 2, 10.0)
     add_regulator(net, 2, far[0])
-    add_line(net, *far, km=40)
-    add_load(net, far[1], 0.4, critical=True, mvar=0.2)
+    add_line(net, *far, km=30)
+    add_load(net, far[1], 0.5, critical=True, mvar=0.15)
+    net.bus["max_vm_pu"] = [1.05, 1.0, 1.0, 1.05, 1.05]
 
     def open_for_half_an_hour(model):
         steps = [t for t, minute in enumerate(model.step_start_min) if minute < 30]

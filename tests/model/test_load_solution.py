@@ -92,7 +92,7 @@ REFUSED = {
     r"design.built\[1\] is 0.4 and not a whole number": with_value("design.built[1]", 0.4),
     "breaks the built-in rule": with_value("scenario[a].live[2,4]", 1),
     "lacks the built-in variable design.site": lambda net, model: model.design.del_component("site"),
-    "another net.*net.load.p_mw": lambda net, model: net.load.__setitem__("p_mw", 2 * net.load.p_mw),
+    "another net.*net.load.p_mw": lambda net, model: net.update(load=net.load.assign(p_mw=0.3)),
     "another net.*the setting soc_min_percent": lambda net, model: bs.configure(net, soc_min_percent=30),
     "must be a model that build_model": lambda net, model: delattr(model, "origin"),
 }
@@ -116,7 +116,7 @@ def test_a_saved_plan_has_the_version_and_the_arguments_that_repeat_it():
     assert set(call["arguments"]) == set(bs.allocate.__kwdefaults__) - {"progress"}
     again = getattr(bs, call["function"])(fresh, SCENARIOS, **call["arguments"])
     assert again.objective == plan.objective
-    assert bs.read_plan(pp.from_json(SAVED_NETS[0])).call is None
+    assert bs.read_plan(pp.from_json(str(SAVED_NETS / "format_4.json"))).call is None
 
 
 def test_the_citation_has_the_packages_version():

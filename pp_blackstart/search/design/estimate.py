@@ -92,9 +92,9 @@ class _Outage(NamedTuple):
 class Estimator:
     """The estimate for one study. It looks only at the scenarios whose weight is not zero."""
 
-    def __init__(self, items: Items, weights: np.ndarray) -> None:
+    def __init__(self, study: Study, items: Items, weights: np.ndarray) -> None:
         self._items = items
-        self._study = study = items.study
+        self._study = study
         self._weights = weights
         self._levels = {k: items.part_multipliers(study.scenarios[k]) for k in np.flatnonzero(weights).tolist()}
         self._part_segments = items.segment_of_item[items.item_of_part]

@@ -1,6 +1,7 @@
 """The rules on the design, as the search takes them from the model's first stage and from a user's `extra`."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,12 +15,14 @@ from pp_blackstart.search.design.placement import design_at, design_values
 from pp_blackstart.search.dispatch.size_vector import is_new, size_ranges, sizes_of, with_sizes
 from pp_blackstart.search.explain.unmet_rules import unmet_rules
 from pp_blackstart.search.solver.clock import Clock
-from pp_blackstart.search.solver.highs import Effort, solve_mip
+from pp_blackstart.search.solver.highs import Effort, solve_lp, solve_mip
 from pp_blackstart.study.design import Design
 from pp_blackstart.study.study import Study
 
 # A size may miss a rule by so many MVA or MWh. It is a margin for the solver's tolerance.
 _SIZE_TOLERANCE = 1e-7
+# A largest size is raised by this, so that it still admits a size that meets it exactly.
+_ROUND_OFF = 1e-9
 # The cheapest design and the nearest one are only starting points, so this gap is close enough for them.
 _ROUGH_GAP = 0.01
 # These constraints give the ranges of each size, which the dispatch has as bounds.
@@ -94,6 +97,26 @@ class FirstStage:
     def keeps_user_rules(self, design: Design) -> bool:
         """Do the same as `allows` for a design that is known to keep the built-in rules."""
         return self.user_rules is None or self.allows(design)
+
+    def with_implied_limits(self, study: Study) -> Study:
+        """Return the study with the largest sizes and budgets that the user's rules leave."""
+        if self.user_rules is None or not self._scope.optional_slots:
+            return study
+
+        def most(name: str, slots: list[int]) -> float:
+            chosen = self._program.columns[name][[list(self._scope.slots).index(slot) for slot in slots]]
+            cost = np.zeros(len(self._program.cost))
+            cost[chosen] = -1
+            return -solve_lp(self._program.with_cost(cost), None, _NO_DEADLINE).value + _ROUND_OFF
+
+        segments, slots = list(study.feeder.segments), self._scope.optional_slots
+        for slot in slots:
+            site_data = replace(
+                segments[slot].site_data, bess_max_mva=most("mva", [slot]), bess_max_mwh=most("mwh", [slot])
+            )
+            segments[slot] = replace(segments[slot], site_data=site_data)
+        settings = replace(study.settings, budget_mva=most("mva", slots), budget_mwh=most("mwh", slots))
+        return replace(study, feeder=replace(study.feeder, segments=tuple(segments)), settings=settings)
 
     def cheapest_design(self) -> Design:
         """Return the cheapest design that the rules allow, wherever its switches are."""

@@ -64,9 +64,10 @@ class Layouts:
 
     def __init__(self, job: Job, items: Items, clock: Clock) -> None:
         self._job = job
-        self._study = study = job.study
+        # The estimate cannot read a user's rules, but it can keep to the limits on sizes that they imply.
+        self._study = study = job.first_stage.with_implied_limits(job.study)
         self._clock = clock
-        self._estimator = Estimator(items, job.weights)
+        self._estimator = Estimator(study, items, job.weights)
         self._scope = Scope(study)
         self._first_stage = job.first_stage
         # The grid's ways are those of an undamaged feeder, with the grid back at once and no source placed yet.
@@ -257,7 +258,6 @@ class Layouts:
             return None
         if self._is_allowed(sized.design):
             return sized.design
-        # The estimate knows the built-in rules on sizes and sites, but not a user's.
         return self._first_stage.nearest_allowed(sized.design) if self._first_stage.user_rules else None
 
     def _size(self, layout: BatteryLayout) -> SizedLayout | None:
