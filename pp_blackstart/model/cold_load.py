@@ -105,6 +105,26 @@ def add_cooling(outage: Block, operation: Block, scope: Scope, scenario: Scenari
         cooled = weighted_sum([(1 - cooling[t - 1], cold_if_dark), (cooling[t - 1], was_dark)])
         return operation.cold[kind, group, t] == cooled
 
+    # Every valid plan obeys the next two rows anyway. Without them, a load that is on in part could evade its surge.
+    never_on = {key: _coldness_until_first_pick_up(group, cooling) for key, group in groups.items()}
+
+    @rule(outage, groups if demand.surge else (), scope.steps)
+    def first_surge(kind: str, group: int, t: int) -> Expr:
+        """A load that comes on, and has not gone off before, has cooled since the plan began."""
+        if groups[kind, group].cold_load_state.on:
+            return None
+        rise = is_on(operation, scope, kind, group, t) - (is_on(operation, scope, kind, group, t - 1) if t else 0)
+        n_falls = sum(goes_off(operation, scope, kind, group, earlier) for earlier in range(t))
+        return operation.warming[kind, group, 0, t] >= never_on[kind, group][t] * (rise - n_falls)
+
+    @rule(outage, groups, range(1, len(demand.surge)), scope.steps[1:])
+    def surge_lasts(kind: str, group: int, age: int, t: int) -> Expr:
+        """A surge goes on to its next stage, unless its load goes off."""
+        if not may_warm(operation, kind, group, age, t):
+            return None
+        earlier = operation.warming[kind, group, age - 1, t - 1]
+        return operation.warming[kind, group, age, t] >= earlier - goes_off(operation, scope, kind, group, t)
+
     @rule(outage, scope.steps)
     def surge_in_total(t: int) -> Expr:
         """The feeder's surge is the sum of the loads' surges, each in MVA on the load's heaviest phase."""
@@ -112,3 +132,11 @@ def add_cooling(outage: Block, operation: Block, scope: Scope, scenario: Scenari
             (group.surge_mva * multipliers[group.profile][t], surge_share(operation, scope, kind, number, t))
             for (kind, number), group in groups.items()
         )
+
+
+def _coldness_until_first_pick_up(group: InjectionGroup, cooling: list[float]) -> list[float]:
+    """Return how cold a group is in each step if it has been dark since the plan began."""
+    coldness = [group.cold_load_state.coldness]
+    for share in cooling:
+        coldness.append(coldness[-1] + share * (1 - coldness[-1]))
+    return coldness

@@ -2,6 +2,7 @@
 
 import copy
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandapower as pp
@@ -60,7 +61,9 @@ def test_a_solvers_tolerances_are_accepted(solved_model, noise):
 def lifted(net, scenarios):
     model = bs.build_model(net, scenarios)
     model.scenario["only"].rating_times_sag.deactivate()
-    pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(model))
+    # HiGHS keeps its options by thread, and other tests call it on this one.
+    with ThreadPoolExecutor(1) as thread:
+        pyo.assert_optimal_termination(thread.submit(pyo.SolverFactory("highs").solve, model).result())
     return model
 
 

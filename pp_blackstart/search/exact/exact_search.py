@@ -55,7 +55,8 @@ _MORE_TIME = (3, 9, 27)
 # A round evaluates so many designs, and makes plans of the best so many.
 _WIDTH, _PLANS_PER_ROUND = 6, 2
 # The relaxation suggests a design with the batteries of which it builds more than each of these shares.
-_LEAST_BUILT = (0.5, 0.01)
+# The last has a battery wherever one can be, which suits rules that ask for much.
+_LEAST_BUILT = (0.5, 0.01, -1.0)
 # HiGHS does as well with the model of all scenarios together as with this multiple of the rows in the fast search.
 _HARDNESS = 2
 
@@ -75,8 +76,8 @@ class ExactSearch:
         if problem.objective is not None:
             targets = targets._replace(benefit_gap=1)
         self.state = SearchState(targets, is_logged=True)
-        # All candidates so far, the best first.
-        self._candidates: list[np.ndarray] = []
+        # All candidates so far, by their rounded values. Those with the same value are mostly the same.
+        self._candidates: dict[str, np.ndarray] = {}
         # The best point with whole loads, which is lossless and may break the user's rules, and the plan's point.
         self._best_point: np.ndarray | None = None
         self._plan_point: np.ndarray | None = None
@@ -116,9 +117,12 @@ class ExactSearch:
         for solution in filter(None, (fast, start)):
             self._take_as_it_is(solution)
         yield
-        suggested = self._solve_relaxation()
+        relaxed = self._solve_relaxation(self._tasks.solver.most_s)
         yield
-        yield from self._rounds(fast, suggested)
+        yield from self._rounds(fast, self._suggested_designs(relaxed))
+        if relaxed is None:
+            self._solve_relaxation(self._patience_s)
+            yield
         yield from self._solve_by_playbook()
         if is_small(_HARDNESS * len(self._goals.strict.rows.lower), self._patience_s):
             yield from self._branch()
@@ -126,7 +130,7 @@ class ExactSearch:
         for factor in _MORE_TIME:
             if self.state.solution is None:
                 self._tasks = self._tasks._replace(solver=solver._replace(most_s=factor * solver.most_s))
-                self._make_plans(self._candidates[:_PLANS_PER_ROUND])
+                self._make_plans(self._best_candidates())
                 yield
                 yield from self._solve_by_playbook()
 
@@ -153,55 +157,65 @@ class ExactSearch:
                 solution = replace(solution, objective=goals.value(settled.point))
             self.state.replace_plan(solution)
 
-    def _solve_relaxation(self) -> list[Design]:
-        """Take the bound of the model's linear relaxation, and return the designs that it suggests."""
+    def _solve_relaxation(self, seconds: float) -> np.ndarray | None:
+        """Take the bound of the model's linear relaxation, and return its point if it is solved in this time."""
         try:
-            result = solve_relaxation(self._goals, self._clock.limited_to(self._patience_s))
+            result = solve_relaxation(self._goals, self._clock.limited_to(seconds))
         except (Stopped, SolverTrouble):
             self._clock.check()
-            return []
+            return None
         if result.bound == math.inf and self.state.solution is None:
             self._is_infeasible, self._best_point = True, result.point
         if result.point is None or result.bound == math.inf:
-            return []
+            return None
         self.state.offer_bound(result.bound + self._goals.constant)
-        values = self._goals.strict.values_by_name(result.point)
+        return result.point
+
+    def _suggested_designs(self, relaxed: np.ndarray | None) -> list[Design]:
+        if relaxed is None:
+            return []
+        values = self._goals.strict.values_by_name(relaxed)
         return [design_at(self._problem.scope, values | {"built": values["built"] > least}) for least in _LEAST_BUILT]
 
     def _rounds(self, fast: Solution, suggested: list[Design]) -> Iterator[None]:
-        """Evaluate designs and make plans of the best, until a round finds no better candidate."""
-        job, clock, queue = self._tasks.job, self._clock, None
+        """Evaluate designs and make plans of the best candidates, until a round gains nothing."""
+        job, goals, clock, queue = self._tasks.job, self._goals, self._clock, None
         designs: list[tuple[Design, list[Switching] | None]] = [(fast.design, list(fast.schedules))]
         if self._study.buying:
             queue = DesignQueue(job, Layouts(job.sampled(FEW_PLAYBOOKS), Evaluator(job, clock).items, clock))
             queue.take(1, None, [fast.design])
-            designs += [(design, None) for design in queue.take(_WIDTH - 1, fast.design, suggested)]
-        while gaining := self._gaining_candidates(designs):
-            self._make_plans(gaining[:_PLANS_PER_ROUND])
+            first = [design for proposal in suggested for design in queue.take(1, None, [proposal])]
+            designs += [(design, None) for design in first + queue.take(_WIDTH - 1 - len(first), fast.design, [])]
+        tried: list[np.ndarray] = []
+        while True:
+            for point in self._workers.local_results(self._tasks.candidate, designs, clock):
+                if point is not None:
+                    self._candidates.setdefault(f"{goals.value(point):.5g}", point)
+            clock.check()
+            logger.debug("The candidates have the values %s", list(self._candidates))
+            to_beat = self._notably_below(self._best_point)
+            chosen = [point for point in self._best_candidates(tried) if goals.value(point) < to_beat]
+            self._make_plans(chosen)
+            tried += chosen
             yield
-            best = design_at(self._problem.scope, self._goals.elastic.values_by_name(gaining[0]))
-            designs = [] if queue is None else [(design, None) for design in queue.take(_WIDTH, best, suggested)]
+            if queue is None or goals.value(self._best_point) >= to_beat:
+                return
+            assert self._best_point is not None
+            best = design_at(self._problem.scope, goals.elastic.values_by_name(self._best_point))
+            designs = [(design, None) for design in queue.take(_WIDTH, best, [])]
 
-    def _gaining_candidates(self, designs: list[tuple[Design, list[Switching] | None]]) -> list[np.ndarray]:
-        """Make candidates of these designs, and return those that beat all earlier ones notably, the best first."""
-        value = self._goals.value
-        to_beat = math.inf
-        if self._candidates:
-            to_beat = value(self._candidates[0]) - self._tasks.solver.gap * abs(value(self._candidates[0]))
-        found = list(self._workers.local_results(self._tasks.candidate, designs, self._clock))
-        self._clock.check()
-        # Candidates with the same value are mostly the same, with equipment in places that make no difference.
-        distinct: dict[str, np.ndarray] = {}
-        for point in (*self._candidates, *found):
-            if point is not None:
-                distinct.setdefault(f"{value(point):.5g}", point)
-        logger.debug("The candidates have the values %s", list(distinct))
-        self._candidates = sorted(distinct.values(), key=value)
-        return [point for point in self._candidates if value(point) < to_beat]
+    def _best_candidates(self, without: Sequence[np.ndarray] = ()) -> list[np.ndarray]:
+        others = (point for point in self._candidates.values() if not any(point is known for known in without))
+        return sorted(others, key=self._goals.value)[:_PLANS_PER_ROUND]
+
+    def _notably_below(self, point: np.ndarray | None) -> float:
+        """Return the value from which a point is of no interest, since this one is near enough to it."""
+        value = self._goals.value(point)
+        return value if point is None else value - max(self._tasks.solver.gap * abs(value), self._goals.noise / 2)
 
     def _make_plans(self, candidates: Sequence[np.ndarray]) -> None:
         tasks = [(candidate,) for candidate in candidates]
-        for point in self._workers.local_results(self._tasks.with_whole_loads, tasks, self._clock):
+        for point in self._workers.local_results(self._tasks.finished, tasks, self._clock):
             self._offer(point)
 
     def _solve_by_playbook(self) -> Iterator[None]:
@@ -237,9 +251,6 @@ class ExactSearch:
             state.exact_optimum = goals.value(self._best_point)
 
     def _cutoff(self) -> float:
-        """Return the cost from which a point is of no interest, since the best one is near enough to it."""
-        goals, point = self._goals, self._best_point
-        if point is None or not goals.keeps_rules(point):
-            return math.inf
-        value = goals.value(point)
-        return value - goals.constant - max(self._tasks.solver.gap * abs(value), goals.noise / 2)
+        """Return the cost from which a point is of no interest to the branching."""
+        keeps_rules = self._best_point is not None and self._goals.keeps_rules(self._best_point)
+        return self._notably_below(self._best_point) - self._goals.constant if keeps_rules else math.inf

@@ -44,13 +44,17 @@ class ExactTasks(NamedTuple):
         parts = [self.parts.switching_by_playbook[k] for k in self._playbooks_that_break_rules(point)]
         return self._with_better_switching(point, parts, clock)
 
+    def finished(self, candidate: np.ndarray, clock: Clock) -> np.ndarray | None:
+        """Improve a candidate's switching in each playbook, and then do the same as `with_whole_loads`."""
+        return self.with_whole_loads(
+            self._with_better_switching(candidate, self.parts.switching_by_playbook, clock), clock
+        )
+
     def with_whole_loads(self, candidate: np.ndarray, clock: Clock) -> np.ndarray | None:
         """Return a point with whole loads and exact load sharing for a candidate, or None if none is found."""
         solver, parts, elastic, costs = self.solver, self.parts, self.goals.elastic, self.goals.costs
-        point = self._with_better_switching(candidate, parts.switching_by_playbook, clock)
-        sized = solver.with_true_frequencies(parts.partial_loads.around(point, elastic), costs, point, clock)
-        if sized is not None:
-            point = sized
+        sized = solver.with_true_frequencies(parts.partial_loads.around(candidate, elastic), costs, candidate, clock)
+        point = candidate if sized is None else sized
         for part in parts.whole_loads_in_turn:
             found = solver.with_same_ratios(part.around(point, elastic), costs, point, clock)
             if found is None:

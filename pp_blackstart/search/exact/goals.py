@@ -1,10 +1,12 @@
 """What makes one point of the exact model better than another."""
 
+import copy
 import math
 
 import numpy as np
 
 from pp_blackstart.model.exact_problem import ExactProblem
+from pp_blackstart.model.milp import Program
 from pp_blackstart.search.bound.bounding import lowest_objective
 from pp_blackstart.search.explain.unmet_rules import ROW_TOLERANCE
 from pp_blackstart.search.search_state import SMALLEST_GAP
@@ -48,6 +50,12 @@ class Goals:
         self.costs = [first] if objective is None else [first, built_in]
         self.noise = SMALLEST_GAP * size
         self.constant = 0.0 if objective is None else objective.constant
+
+    def within(self, strict: Program) -> "Goals":
+        """Return the same goals for a tightened form of `strict`."""
+        goals = copy.copy(self)
+        goals.strict, goals.elastic = strict, strict.with_bounds(self._slack, 0, np.inf)
+        return goals
 
     def _is_broken(self, point: np.ndarray) -> np.ndarray:
         return np.asarray(point[self._slack].max(axis=0) > ROW_TOLERANCE)

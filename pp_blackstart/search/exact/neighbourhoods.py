@@ -41,8 +41,6 @@ class Neighbourhoods:
     """The neighbourhoods of one program. All of them hold where the equipment is.
 
     Attributes:
-        sizes: It holds all switching and all loads.
-        loads: It holds all switching.
         switching: It holds nothing more.
         partial_loads: It holds all switching, and lets loads be on in part.
         switching_by_playbook: Each leaves one playbook's switching free, and lets all loads be on in part.
@@ -57,16 +55,15 @@ class Neighbourhoods:
         self._playbooks = playbooks
         layout = np.concatenate([program.columns[name] for name in _LAYOUT])
         switching, loads = self._columns(_SWITCHING, playbooks), self._columns(_LOADS, playbooks)
-        self.sizes = Neighbourhood(np.concatenate([layout, switching, loads]))
-        self.loads = Neighbourhood(np.append(layout, switching))
+        all_switching = np.append(layout, switching)
         self.switching = Neighbourhood(layout)
-        self.partial_loads = Neighbourhood(self.loads.held, relaxed=loads)
+        self.partial_loads = Neighbourhood(all_switching, relaxed=loads)
         self.switching_by_playbook, self.whole_loads_in_turn, self.by_playbook = [], [], []
         for k in range(len(playbooks)):
             earlier, later = playbooks[:k], playbooks[k + 1 :]
             other_switching = np.append(layout, self._columns(_SWITCHING, earlier + later))
             self.switching_by_playbook.append(Neighbourhood(other_switching, relaxed=loads))
-            with_earlier_loads = np.append(self.loads.held, self._columns(_LOADS, earlier))
+            with_earlier_loads = np.append(all_switching, self._columns(_LOADS, earlier))
             self.whole_loads_in_turn.append(Neighbourhood(with_earlier_loads, relaxed=self._columns(_LOADS, later)))
             self.by_playbook.append(Neighbourhood(np.append(other_switching, self._columns(_LOADS, earlier + later))))
 

@@ -12,6 +12,8 @@ from pp_blackstart.search.solver.products import with_true_products
 
 # For a later objective, an earlier one may get worse by this share. It is a margin for the solver's tolerance.
 _COST_MARGIN = 1e-7
+# A value this near to a whole number is one but for the solver's tolerance.
+_WHOLE = 1e-6
 # Ratings that keep their ratio may grow by this factor in one solve. It is a tuning choice.
 _MOST_GROWTH = 2.0
 
@@ -41,7 +43,13 @@ class PartSolver(NamedTuple):
 
         The result's frequencies are not yet those of its ratings, which `with_true_frequencies` mends.
         """
-        linear, start = _with_same_ratios(part, near)
+        linear, scaled = _with_same_ratios(part, near)
+        start: np.ndarray | None = scaled
+        is_whole = linear.integer & (np.abs(near - near.round()) <= _WHOLE)
+        if not is_whole[linear.integer].all():
+            # A start comes from rounding just the values that are not whole yet, which is a much smaller program.
+            rounding = linear.near(np.where(is_whole, near.round(), np.nan), tolerance=0)
+            start = self._run(rounding.with_cost(costs[0]), None, clock)
         best = None
         for cost in costs:
             found = self._run(linear.with_cost(cost), start, clock)

@@ -84,13 +84,17 @@ class Settler:
         return None if all(outcome.is_safe for outcome in outcomes) else [outcome.errors for outcome in outcomes]
 
     def _mended(self, program: Program, point: np.ndarray, clock: Clock) -> np.ndarray | None:
-        """Return a point of a tightened program. It changes sizes if that is enough, else loads, else switching."""
-        parts, solver, costs = self._tasks.parts, self._tasks.solver, self._tasks.goals.costs
-        for neighbourhood in (parts.sizes, parts.loads, parts.switching):
-            found = solver.exactly(neighbourhood.around(point, program), costs, point, clock)
-            if found is not None:
-                return found
-        return None
+        """Return a point of a tightened program. It changes sizes if that is enough, and else loads and switching."""
+        tasks = self._tasks._replace(goals=self._tasks.goals.within(program))
+        solver, parts, goals = tasks.solver, tasks.parts, tasks.goals
+        resized = solver.with_true_frequencies(program, goals.costs, point, clock)
+        if resized is not None:
+            return resized
+        candidate = solver.roughly(parts.partial_loads.around(point, goals.elastic), goals.costs[0], None, clock)
+        if candidate is None:
+            candidate = solver.roughly(parts.switching.around(point, goals.elastic), goals.costs[0], None, clock)
+        found = None if candidate is None else tasks.with_whole_loads(candidate, clock)
+        return found if found is not None and goals.keeps_rules(found) else None
 
     def _calmed(self, program: Program, point: np.ndarray, clock: Clock) -> np.ndarray:
         """Return the equally good point with the least circulating power, most PV, and set-points at rest near 1 pu.
