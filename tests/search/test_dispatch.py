@@ -3,14 +3,16 @@
 import itertools
 
 import numpy as np
+import pandapower.networks as pn
 import pytest
 
+import pp_blackstart as bs
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher, SizeFreedom
 from pp_blackstart.search.dispatch.load_patterns import PatternSearch
 from pp_blackstart.search.improve.realize import plan_playbook
 from pp_blackstart.search.switching.strategies import neighbouring_intents
 from pp_blackstart.study.demand import ColdLoadState
-from tests.helpers.feeders import field, outage
+from tests.helpers.feeders import equip, field, outage
 from tests.helpers.studies import (
     SEEDS_WITHOUT_AN_ISLAND,
     evaluator_of,
@@ -126,3 +128,16 @@ def test_loads_in_part_do_no_worse_than_the_models_best_whole_ones(seed):
         # A spell that is shorter than its surge is priced too high, so a pattern may be missed.
         assert value <= best + 0.02 * abs(best) + 1e-6
     assert_not_idle(has_an_island(study, compared))
+
+
+def test_a_thorough_dive_comes_near_the_models_best_with_a_few_large_loads():
+    # The paper's rules have no blocks and shed nothing, so rounding alone loses a quarter of the value here.
+    net = pn.create_cigre_network_lv()
+    bs.configure(net, rules="paper", step_min=30, n_steps=12)
+    net = equip(net, [(1, 0.48, 1.13), (23, 0.28, 0.78)], switches=(0, 2))
+    study = study_of(net, outage(240))
+    evaluator, design, (model,) = evaluator_of(study), study.existing, exact_models(study)
+    switching = evaluator.from_origin(design, 0, next(iter(evaluator.origins(design, 0))))
+    best = value_in(study, model, [switching.longest], loads=False)
+    evaluator.context.dives_thoroughly = True
+    assert plan_playbook(evaluator, design, 0, switching.inputs).value == pytest.approx(best, rel=0.01)

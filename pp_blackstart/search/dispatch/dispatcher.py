@@ -55,6 +55,8 @@ _RATIO_CHANGES = (0.0, 0.15, 0.05, 0.0)
 _SOLVES_WITHOUT_CUTOFF = 2
 # A solve that only guides the next is rougher: this much without load sharing, and this much more per change of ratio.
 _ROUGHNESS_WITHOUT_SHARING, _ROUGHNESS_PER_RATIO_CHANGE = 10, 30
+# Branching on patterns ends within this share of what a step of all load is worth, or after so many nodes.
+_BRANCHING_GAP, _MOST_NODES = 0.02, 1000
 
 
 class SizeFreedom(Enum):
@@ -96,7 +98,7 @@ class DispatchContext:
         flows: The islands' power flows, with the elements that are watched.
         one_phase: Whether the feeder is balanced, so that phase a stands for all three.
         ac_check: The AC power flows that give the reserves. With None, plans stay lossless.
-        dives_twice: Whether loads are made whole in two orders, of which the better is kept.
+        dives_thoroughly: Whether loads are made whole in several ways, of which the best is kept.
     """
 
     study: Study
@@ -105,7 +107,7 @@ class DispatchContext:
     one_phase: bool
     ac_check: AcCheck | None
     clock: Clock
-    dives_twice: bool = False
+    dives_thoroughly: bool = False
 
 
 class Dispatcher:
@@ -343,6 +345,18 @@ class Dispatcher:
             loose_cutoff = math.inf if k < _SOLVES_WITHOUT_CUTOFF else cutoff + self.step_worth * ratio_change
             self.optimise(loose_cutoff, roughly=1 + _ROUGHNESS_PER_RATIO_CHANGE * ratio_change)
         return self.value
+
+    def branch_on_patterns(self, loads: LoadColumns) -> np.ndarray | None:
+        """Return the best point that HiGHS finds with one known pattern for each of these loads, or None.
+
+        That point keeps only the limits that have a row so far. The program and its own point stay as they are.
+        """
+        return self._solver.branch(
+            whole=loads.pattern_columns,
+            zero=self._program.excess_columns,
+            abs_gap=_BRANCHING_GAP * self.step_worth * self._program.scale,
+            nodes=_MOST_NODES,
+        )
 
     def allow_energy_slack(self) -> None:
         """Let the sources use more energy than they have, at a price.

@@ -3,9 +3,12 @@
 The program has chosen the loads by their worth already, so the dive only rounds. It decides one load at a time and
 solves the program again, so that the rest adapts. First it decides the large loads for all steps, and then it goes
 through the steps for the others. Each decision has up to three branches, which are masks for the loads.
+
+Rounding can lose much where a few large loads compete for a source. A thorough dive then lets HiGHS branch on them.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,6 +29,9 @@ _HOPELESS_LOSS = 1.0
 _CAREFUL_TRIES = 6
 # At its first, second and third dead end, a dive takes back the decisions of so many earlier steps. Then it gives up.
 _RETREAT_STEPS = (0, 2, 8)
+# HiGHS branches if rounding has lost what this many steps of all load are worth, and there are at most so many statuses
+# to choose. Each try may break limits that had no row yet, and there are at most so many tries.
+_LOSS_WORTH_BRANCHING, _MOST_BRANCHED_STATUSES, _BRANCHING_TRIES = 0.5, 1000, 8
 # A schedule is checked in AC at most so often. The reserves grow by this factor with each failure.
 _AC_TRIES, _RESERVE_GROWTH = 6, 1.05
 
@@ -56,8 +62,8 @@ def make_whole(dispatcher: Dispatcher, scenario_index: int) -> bool:
     stays near the point for which the reserves were measured. Last it dives with all that the rules allow.
     """
     loads = dispatcher.scenario_blocks[scenario_index].loads
-    if dispatcher.context.dives_twice and len(loads.free) > 0:
-        _dive_in_both_orders(dispatcher, loads)
+    if dispatcher.context.dives_thoroughly and len(loads.free) > 0:
+        _dive_thoroughly(dispatcher, loads)
     else:
         _dive(dispatcher, loads)
     if not dispatcher.keeps_limits:
@@ -73,27 +79,52 @@ def make_whole(dispatcher: Dispatcher, scenario_index: int) -> bool:
     return dispatcher.keeps_limits
 
 
-def _dive_in_both_orders(dispatcher: Dispatcher, loads: LoadColumns) -> None:
-    """Dive with the large loads first. If that works, dive again by steps alone, and keep the better result."""
-    initial_masks = loads.masks
-    _dive(dispatcher, loads)
-    if not dispatcher.keeps_limits:
-        return
-    first_value, first_result = dispatcher.value, loads.masks
-    loads.restrict(*initial_masks)
-    _dive(dispatcher, loads, largest_first=False)
-    is_better = dispatcher.keeps_limits and dispatcher.value < first_value
-    if not is_better:
-        loads.restrict(*first_result)
-        _dive(dispatcher, loads)
+def _dive_thoroughly(dispatcher: Dispatcher, loads: LoadColumns) -> None:
+    """Dive as usual. If that works, try by steps alone, and by branching if much is still lost. Keep the best."""
+    initial_masks, n_statuses = loads.masks, loads.allowed[loads.free].size
+    value_in_part = _dive(dispatcher, loads)
+
+    def try_again(decide: Callable[[Dispatcher, LoadColumns], None]) -> None:
+        best_value, best_masks = dispatcher.value, loads.masks
+        loads.restrict(*initial_masks)
+        dispatcher.optimise()
+        decide(dispatcher, loads)
+        if not (dispatcher.keeps_limits and dispatcher.value < best_value):
+            loads.restrict(*best_masks)
+            _dive(dispatcher, loads)
+
+    if dispatcher.keeps_limits:
+        try_again(_decide_step_by_step)
+    has_lost_much = dispatcher.value - value_in_part > _LOSS_WORTH_BRANCHING * dispatcher.step_worth
+    if dispatcher.keeps_limits and has_lost_much and n_statuses <= _MOST_BRANCHED_STATUSES:
+        try_again(_decide_by_branching)
 
 
-def _dive(dispatcher: Dispatcher, loads: LoadColumns, *, largest_first: bool = True) -> None:
-    """Make the loads whole. Afterwards they are whole and fixed, or else the dispatcher does not keep its limits."""
-    dispatcher.optimise()
-    if largest_first:
-        _decide_large_loads(dispatcher, loads)
+def _dive(dispatcher: Dispatcher, loads: LoadColumns) -> float:
+    """Make the loads whole, and return the value that the program had with loads on in part.
+
+    Afterwards they are whole and fixed, or else the dispatcher does not keep its limits.
+    """
+    value_in_part = dispatcher.optimise()
+    _decide_large_loads(dispatcher, loads)
     _decide_step_by_step(dispatcher, loads)
+    return value_in_part
+
+
+def _decide_by_branching(dispatcher: Dispatcher, loads: LoadColumns) -> None:
+    """Let HiGHS choose each load's pattern, among the known ones and those with a single pick-up, and fix it so."""
+    masks, every_load = loads.masks, np.arange(len(loads.items))
+    loads.add_single_pick_ups()
+    for _ in range(_BRANCHING_TRIES):
+        loads.restrict(*masks)
+        point = dispatcher.branch_on_patterns(loads)
+        if point is None:
+            break
+        loads.fix_statuses(loads.nearest(every_load, _in_block_order(loads, loads.shares(point)) > 0.5))
+        _dive(dispatcher, loads)
+        if dispatcher.keeps_limits:
+            return
+    dispatcher.give_up()
 
 
 def _decide_large_loads(dispatcher: Dispatcher, loads: LoadColumns) -> None:

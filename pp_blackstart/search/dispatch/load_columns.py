@@ -69,6 +69,7 @@ class LoadColumns:
         base_masks: These two as the rules alone set them, before any choice.
         pattern_loads: The load of each pattern.
         pattern_on: The statuses of each pattern, as (patterns, steps).
+        pattern_columns: The column of each pattern.
     """
 
     def __init__(
@@ -104,7 +105,7 @@ class LoadColumns:
         self.pattern_loads = np.zeros(0, int)
         self.pattern_on = np.zeros((0, n_steps), bool)
         self._pattern_surge = np.zeros((0, n_steps))
-        self._pattern_columns = np.zeros(0, int)
+        self.pattern_columns = np.zeros(0, int)
         self._known_patterns: set[bytes] = set()
 
         # A new pattern needs its coefficients in the existing rows. So each term of a row that concerns the loads is
@@ -186,7 +187,7 @@ class LoadColumns:
         self._by_surge = np.vstack([self._by_surge, by_surge])
         from_surge = by_surge[:, self.pattern_loads] * self._pattern_surge.T[steps]
         from_being_off = by_status[:, self.pattern_loads] * ~self.pattern_on.T[steps]
-        return Entries.dense(from_surge - from_being_off, self._pattern_columns), by_status.sum(axis=1)
+        return Entries.dense(from_surge - from_being_off, self.pattern_columns), by_status.sum(axis=1)
 
     def add_patterns(self, loads: np.ndarray, on: np.ndarray) -> int:
         """Add a column for each of these patterns that is new, and return how many are."""
@@ -212,8 +213,15 @@ class LoadColumns:
         self.pattern_loads = np.append(self.pattern_loads, loads)
         self.pattern_on = np.vstack([self.pattern_on, on])
         self._pattern_surge = np.vstack([self._pattern_surge, surge])
-        self._pattern_columns = np.append(self._pattern_columns, columns)
+        self.pattern_columns = np.append(self.pattern_columns, columns)
         return len(new)
+
+    def add_single_pick_ups(self) -> None:
+        """Add for each free load and each step the valid pattern that is nearest to being on from that step."""
+        free, n_steps = self.free, self.allowed.shape[1]
+        on_from_step = np.arange(n_steps + 1)[:, None] <= np.arange(n_steps)
+        loads = np.repeat(free, len(on_from_step))
+        self.add_patterns(loads, self.nearest(loads, np.tile(on_from_step, (len(free), 1))))
 
     def _price(
         self, loads: np.ndarray, on: np.ndarray, surge: np.ndarray, per_step: np.ndarray, per_surge: np.ndarray
@@ -262,14 +270,14 @@ class LoadColumns:
 
     def used_patterns(self, point: np.ndarray) -> np.ndarray:
         """Return the patterns that have a weight at a point. The point may be older than the latest patterns."""
-        columns = self._pattern_columns[self._pattern_columns < len(point)]
+        columns = self.pattern_columns[self.pattern_columns < len(point)]
         return np.flatnonzero(point[columns] > 0)
 
     def multipliers(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each load's multiplier in each step at a point, and the surge within that multiplier."""
         used = self.used_patterns(point)
         belongs_to_load = self.pattern_loads[used] == np.arange(len(self.items))[:, None]
-        weights = belongs_to_load * point[self._pattern_columns[used]]
+        weights = belongs_to_load * point[self.pattern_columns[used]]
         surge = (weights @ self._pattern_surge[used]) * self._levels
         normal = (weights @ self.pattern_on[used]) * self._levels
         return normal + surge, surge
@@ -278,7 +286,7 @@ class LoadColumns:
         """Return the share of each load that is on in each step at a point."""
         used = self.used_patterns(point)
         shares = np.zeros(self.allowed.shape)
-        np.add.at(shares, self.pattern_loads[used], self.pattern_on[used] * point[self._pattern_columns[used], None])
+        np.add.at(shares, self.pattern_loads[used], self.pattern_on[used] * point[self.pattern_columns[used], None])
         return shares
 
     def statuses(self, point: np.ndarray) -> np.ndarray:
@@ -300,7 +308,7 @@ class LoadColumns:
         keeps_masks = ((on <= allowed[loads]) & (on >= (forced & allowed)[loads])).all(axis=1)
         is_fallback = (on == fallbacks[np.searchsorted(changed, loads)]).all(axis=1)
         upper = np.where(keeps_masks | is_fallback, np.inf, 0)
-        self._program.solver.set_column_bounds(self._pattern_columns[patterns], np.zeros(len(patterns)), upper)
+        self._program.solver.set_column_bounds(self.pattern_columns[patterns], np.zeros(len(patterns)), upper)
 
     def fix_statuses(self, on: np.ndarray, *, for_good: bool = False) -> None:
         """Fix the loads' statuses in the first steps, as many as `on` has. The later steps return to the base masks.

@@ -175,8 +175,8 @@ class Rounds:
         self.clock.check()
 
         chosen = self._take_best_waiting(cutoff)
-        dives_twice = False
-        plan_tasks = [(job, self._with_best_switching(candidate), dives_twice) for candidate in chosen]
+        dives_thoroughly = False
+        plan_tasks = [(job, self._with_best_switching(candidate), dives_thoroughly) for candidate in chosen]
         outcomes = self.workers.results(plan_candidate, plan_tasks, self.clock)
         for candidate, outcome in zip(chosen, outcomes, strict=True):
             self._record(outcome, on_few=candidate, source="another design")
@@ -235,8 +235,8 @@ class Rounds:
         self._tuned_layouts.add(layout_key(job, candidate.design))
         if any(tuned[playbook].key != switching.key for playbook, switching in candidate.playbooks.items()):
             candidate = Candidate(candidate.design, tuned)
-        dives_twice = True
-        (outcome,) = self.workers.results(plan_candidate, [(job, candidate, dives_twice)], self.clock)
+        dives_thoroughly = True
+        (outcome,) = self.workers.results(plan_candidate, [(job, candidate, dives_thoroughly)], self.clock)
         self._record(outcome, on_few=planned.on_few, source="other switching")
 
     def _try_switching(self, proposal: Proposal) -> None:

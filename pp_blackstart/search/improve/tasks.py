@@ -166,10 +166,10 @@ def _adapt(
     return readmit_segments(evaluator, design, playbook, best)
 
 
-def plan_candidate(job: Job, first: Candidate, dives_twice: bool, clock: Clock) -> PlanOutcome:
+def plan_candidate(job: Job, first: Candidate, dives_thoroughly: bool, clock: Clock) -> PlanOutcome:
     """Carry a candidate over to all playbooks, and make a plan of it.
 
-    With `dives_twice`, the loads are made whole in two orders. That effort is for the best candidate.
+    With `dives_thoroughly`, the loads are made whole in several ways. That effort is for the best candidate.
     """
     sample = job.sampled(MOST_SIZED_TOGETHER)
     evaluator = Evaluator(sample, clock)
@@ -184,7 +184,7 @@ def plan_candidate(job: Job, first: Candidate, dives_twice: bool, clock: Clock) 
         candidate = _extend_at_fixed_sizes(evaluator, known)
     if candidate is None:
         return PlanOutcome()
-    evaluator.context.dives_twice = dives_twice
+    evaluator.context.dives_thoroughly = dives_thoroughly
     return PlanOutcome(realize(evaluator, candidate), candidate)
 
 
@@ -245,7 +245,7 @@ def plan_proposal(job: Job, proposal: Proposal, like: Candidate | None, clock: C
         playbooks[playbook] = switching
     if proposal.pick_ups:
         return PlanOutcome(_plan_with_proposed_loads(evaluator, proposal, playbooks))
-    return plan_candidate(job, Candidate(proposal.design, playbooks), dives_twice=False, clock=clock)
+    return plan_candidate(job, Candidate(proposal.design, playbooks), dives_thoroughly=False, clock=clock)
 
 
 def _proposed_switching(

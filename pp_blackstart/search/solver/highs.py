@@ -169,6 +169,16 @@ class GrowingLp:
         self._clock.check()
         raise SolverTrouble(f"HiGHS ended with {status}")
 
+    def branch(self, *, whole: np.ndarray, zero: np.ndarray, abs_gap: float, nodes: int) -> np.ndarray | None:
+        """Branch on a copy in which some columns are whole numbers and some are 0. Return its best point, or None."""
+        highs = _new_highs()
+        highs.passModel(self._highs.getLp())
+        highs.changeColsIntegrality(len(whole), whole.astype(np.int32), np.ones(len(whole), np.uint8))
+        highs.changeColsBounds(len(zero), zero.astype(np.int32), np.zeros(len(zero)), np.zeros(len(zero)))
+        _set_options(highs, mip_abs_gap=abs_gap)
+        _limit_branching(highs, self._clock, Effort.BRANCHING_ALONE, nodes)
+        return _mip_result(highs, _run(highs), cutoff=math.inf).point
+
 
 def _sparse_arguments(entries: CompressedRows) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     """Return a sparse matrix as HiGHS takes it: the number of entries, the starts, the indices and the values."""
@@ -291,10 +301,19 @@ def solve_mip(
     is_free_integer = program.integer & (program.lower < program.upper)
     if not is_free_integer.any():
         return solve_lp(program, None, clock)
-    clock.check()
     highs = _highs_with(program)
-    _set_options(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7)
-    _set_options(highs, time_limit=clock.seconds_left, objective_bound=cutoff)
+    _set_options(highs, mip_rel_gap=gap, mip_abs_gap=1e-8, mip_feasibility_tolerance=1e-7, objective_bound=cutoff)
+    _limit_branching(highs, clock, effort, nodes)
+    if start is not None:
+        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+    status = _run(highs)
+    return _mip_result(highs, status, cutoff)
+
+
+def _limit_branching(highs: Any, clock: Clock, effort: Effort, nodes: int | None) -> None:
+    """Limit a new solver's time, methods and nodes. Raises `Stopped` if the clock has run out."""
+    clock.check()
+    _set_options(highs, time_limit=clock.seconds_left)
     if effort is not Effort.USUAL:
         _set_options(highs, **{f"mip_heuristic_run_{name}": False for name in _SLOW_HEURISTICS})
         _set_options(highs, mip_allow_restart=False)
@@ -304,10 +323,6 @@ def solve_mip(
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not clock.seconds_left))
     if nodes is not None:
         _set_options(highs, mip_max_nodes=min(nodes, _MOST_NODES))
-    if start is not None:
-        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-    status = _run(highs)
-    return _mip_result(highs, status, cutoff)
 
 
 def _mip_result(highs: Any, status: Any, cutoff: float) -> SolverResult:
