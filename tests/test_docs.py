@@ -24,7 +24,7 @@ from pp_blackstart.study.transients.apparatus import NAMEPLATE_COLUMNS
 from pp_blackstart.tables.schema import AC_TABLES, SCREENING_TABLES, TABLES
 from pp_blackstart.tables.working_copy import working_copy
 from tests.helpers.feeders import outage, random_study
-from tests.helpers.paths import ROOT
+from tests.helpers.paths import ROOT, SHARED
 
 NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
 assert NOTEBOOKS
@@ -44,10 +44,57 @@ def test_the_model_page_tables_exactly_the_models_constraints():
     constraints = [constraint for model in models for constraint in model.component_objects(pyo.Constraint)]
     assert all(constraint.doc for constraint in constraints)
     page = (ROOT / "docs" / "model.md").read_text(encoding="utf-8")
-    tabled = re.findall(
-        r"^\| `(\w+)` \|", page[page.index("## Constraints") : page.index("## Departures")], re.MULTILINE
-    )
+    tabled = re.findall(r"^\| `(\w+)` \|", page[page.index("## Constraints") : page.index("## Limits")], re.MULTILINE)
     assert set(tabled) == {constraint.local_name for constraint in constraints}
+
+
+def paper_table():
+    """Return the rows of the table of equations, each with its numbers, constraints, functions and departures."""
+    page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
+    rows = []
+    for line in re.findall(r"^\| \d.*", page, re.MULTILINE):
+        numbers, _, constraints, functions, departures = (cell.strip() for cell in line.split("|")[1:-1])
+        ends = [int(number) for number in re.findall(r"\d+", numbers)]
+        names = (re.findall(r"`([\w.]+)`", cell) for cell in (constraints, functions))
+        rows.append((range(ends[0], ends[-1] + 1), *names, set(filter(None, departures.split("; ")))))
+    return rows, set(re.findall(r"^\| ([^|]+) \|", page[page.index("\n## Departures") :], re.MULTILINE))
+
+
+def test_each_equation_of_the_paper_leads_to_its_constraints_in_their_functions():
+    rows, topics = paper_table()
+    assert [number for numbers, *_ in rows for number in numbers] == list(range(1, 46))
+    assert set().union(*(departures for *_, departures in rows)) == topics - {"Topic", "Loads"}
+    for _, constraints, functions, departures in rows:
+        assert functions or departures
+        inner = set()
+        for file, name in (function.split(".") for function in functions):
+            (path,) = (ROOT / "pp_blackstart").rglob(f"{file}.py")
+            (node,) = (node for node in ast.parse(path.read_text("utf-8")).body if getattr(node, "name", "") == name)
+            inner |= {child.name for child in ast.walk(node) if isinstance(child, ast.FunctionDef)}
+        assert set(constraints) <= inner
+
+    # The paper's own study has rows in the tabled constraints, and in none but those that only tighten it.
+    net = bs.networks.ieee123()
+    bs.configure(net, n_steps=2)
+    net.line["max_i_ka"] = 0.1
+    model = bs.build_model(net, outage(15))
+    with_rows = {constraint.local_name for constraint in model.component_objects(pyo.Constraint) if len(constraint)}
+    tabled = {name for _, constraints, *_ in rows for name in constraints}
+    assert tabled - with_rows == {"grids_are_one_island"}
+    assert with_rows - tabled == {"one_closing_a_segment", "rated_for_own_segment", "pv_in_total"}
+
+
+@pytest.mark.skipif(not (SHARED / "paper.tex").exists(), reason="a clone does not have the paper")
+def test_the_paper_has_as_many_numbered_equations_as_the_table():
+    source = re.sub(r"(?m)^%.*", "", (SHARED / "paper.tex").read_text(encoding="utf-8"))
+    count = 0
+    for kind, body in re.findall(r"\\begin\{(subequations|equation|align)\}(.*?)\\end\{\1\}", source, re.DOTALL):
+        count += body.count(r"\\") + 1 - body.count(r"\notag") if kind == "align" else 1
+    assert count == paper_table()[0][-1][0][-1]
+
+
+def test_the_example_of_a_rule_of_ones_own_runs(capsys):
+    assert run_examples(ROOT / "docs" / "own_rules.md", capsys) == ""
 
 
 def test_the_reference_names_every_call_setting_and_column():

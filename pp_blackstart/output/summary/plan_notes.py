@@ -82,7 +82,7 @@ def _generator_notes(net: pp.pandapowerNet, study: Study) -> Iterator[str]:
 def _foresight_notes(net: pp.pandapowerNet) -> Iterator[str]:
     """Yield a note if a plan without foresight was not compared with one that has it."""
     if not net.blackstart["solved"]["foresight"] and net.blackstart["summary"]["cost_of_not_knowing"] is None:
-        yield "What not knowing the outage costs was not measured. That takes a fifth of time_limit_s."
+        yield "What not knowing the outage costs was not measured. The fast search does so in a fifth of time_limit_s."
 
 
 def _unfinished_notes(scenarios: pd.DataFrame) -> Iterator[str]:

@@ -82,6 +82,8 @@ class ExactSearch:
         self._best_point: np.ndarray | None = None
         self._plan_point: np.ndarray | None = None
         self._is_infeasible = False
+        # `run` sets the tasks, since their gap depends on the fast search's result.
+        self._tasks: ExactTasks
 
     def failure(self) -> BlackstartError:
         """Return the error for a search that has ended without a plan."""
