@@ -101,7 +101,7 @@ def solve_with_scip(model):
     SCIP's dual reductions cut off the optimum of some of these models, so they are switched off.
     """
     locale.setlocale(locale.LC_NUMERIC, "C")
-    options = {"misc/allowstrongdualreds": False}
+    options = {"misc/allowstrongdualreds": False, "misc/allowweakdualreds": False}
     results = pyo.SolverFactory("scip_direct").solve(model, load_solutions=False, options=options)
     if results.solver.termination_condition == pyo.TerminationCondition.infeasible:
         return False
