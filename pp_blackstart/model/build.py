@@ -115,6 +115,7 @@ def add_scenario(outage: Block, operation: Block, design: Block, scope: Scope, s
     elif scope.coarse:
         coarse_field_rules.add_cooling(outage, operation, scope, scenario)
         coarse_field_rules.add_reach(outage, operation, design, scope, scenario)
+        coarse_field_rules.add_sources_left(outage, operation, design, scope, scenario)
         coarse_field_rules.add_droop(outage, operation, design, scope, scenario)
     else:
         field_switching.add_staying_on(outage, operation, scope, scenario)

@@ -157,6 +157,24 @@ def add_reach(outage: Block, operation: Block, design: Block, scope: Scope, scen
         return operation.live[segment, t] <= live_before + running
 
 
+def add_sources_left(outage: Block, operation: Block, design: Block, scope: Scope, scenario: Scenario) -> None:
+    """Add that PV and storage cannot keep a segment live once the grid has taken over the sources that led to it."""
+    usable, without_grids = scope.study.window(scenario).usable, scope.segments_without_grid
+    # By segment and step, the segments that may still be in one island with it.
+    still_joinable = {}
+    for t in _island_steps(scope, scenario):
+        left = [segment for segment in without_grids if usable[segment, t]]
+        if len(left) < len(without_grids):
+            for component in nx.connected_components(scope.graph.subgraph(left)):
+                still_joinable |= {(segment, t): sorted(component) for segment in component}
+
+    @rule(outage, still_joinable)
+    def source_left(segment: int, t: int) -> Expr:
+        """A live segment has a source among the segments that the grid has neither taken over nor parted from it."""
+        slots = (slot for other in still_joinable[segment, t] for slot in scope.slots_in[other])
+        return operation.live[segment, t] <= sum(design.built[slot] for slot in slots)
+
+
 def add_droop(outage: Block, operation: Block, design: Block, scope: Scope, scenario: Scenario) -> None:
     """Add the most power that a source's droop line allows, for as long as its set-point cannot have moved."""
     slots, limits, initially_live = scope.slots, source_limits(scope), scope.study.initial_state.live

@@ -76,7 +76,7 @@ class Baseline:
             elif not study.settings.field_rules:
                 # Under the field rules the timetable leaves nothing to plan without a source.
                 cutoff = rounds.search_state.objective - _LEAST_GAIN_SHARE * abs(benefit)
-                rounds.try_designs(1, cutoff)
+                rounds.try_next_design(cutoff)
         self._offer()
 
     def _offer(self) -> None:

@@ -26,7 +26,7 @@ from pp_blackstart.search.result import Ending, SearchResult, ac_failures_of, ex
 from pp_blackstart.search.search_state import GapTargets, Proposal, SearchStart, SearchState
 from pp_blackstart.search.solver.clock import Clock, Stopped
 from pp_blackstart.search.solver.workers import Workers
-from pp_blackstart.study.solution.gaps import benefit_gap, relative_gap
+from pp_blackstart.study.solution.gaps import relative_gap
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.arguments import checked_flag, checked_integer, checked_number
 from pp_blackstart.support.errors import BlackstartError, NoPlan
@@ -261,7 +261,7 @@ def _progress_text(search_state: SearchState) -> str:
     if search_state.objective == math.inf:
         return "no plan yet"
     objective, baseline, bound = search_state.objective, search_state.baseline, search_state.bound
-    of_benefit, gap = benefit_gap(objective, baseline, bound), relative_gap(objective, bound)
+    of_benefit, gap = search_state.benefit_gap, relative_gap(objective, bound)
     if baseline == math.inf:
         # A user's objective has no baseline.
         return f"objective {objective:.3f}, gap {100 * gap:.2f} %"

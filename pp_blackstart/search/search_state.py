@@ -95,6 +95,11 @@ class SearchState:
         """The incumbent's objective. It is infinite while there is no plan."""
         return math.inf if self.solution is None else self.solution.objective
 
+    @property
+    def benefit_gap(self) -> float:
+        """The share of the most that could be gained over the baseline which the incumbent may miss."""
+        return benefit_gap(self.objective, self.baseline, self.bound)
+
     def offer_plan(self, solution: Solution, *, is_walked: bool = False) -> None:
         """Make this plan the incumbent if it is better. `is_walked` says that it comes from the greedy walk.
 

@@ -41,6 +41,8 @@ _STAGE_TOLERANCE = 0.2
 _PROPOSAL_TOLERANCE = 0.5
 # In both tests, the gap that is left counts for this share of the bound at most.
 _WIDEST_GAP = 0.01
+# Cuts at whole designs end once so many rounds of them have gained less than this share of what was missing.
+_STALL_ROUNDS, _STALL_SHARE = 10, 0.1
 # Points that agree to within this share count as the same.
 _SAME_POINT = 0.005
 # The relative gap to which HiGHS solves the master.
@@ -205,9 +207,13 @@ class Benders:
         any_switch: bool,
         is_last: bool,
     ) -> Iterator[Proposal | None]:
-        """Cut beside the master's whole designs until one recurs. Unless it `is_last`, a close bound ends it too."""
+        """Cut beside the master's whole designs, until one recurs or the bound stalls.
+
+        Unless this stage `is_last`, it also ends once the bound is close to a design's value.
+        """
         variable_ends = np.cumsum([first_stage.columns[name].size for name in _LINKING])
         earlier_points: list[np.ndarray] = []
+        earlier_bounds: list[float] = []
         while True:
             point, bound = self._solve_master(first_stage)
             value = self._cut_at(point + _INSIDE * (centre - point), any_switch=any_switch)
@@ -218,7 +224,13 @@ class Benders:
                 return
             if not is_last and _is_close(snapshot(), value, bound, _STAGE_TOLERANCE):
                 return
+            if len(earlier_bounds) >= _STALL_ROUNDS:
+                earlier_bound = earlier_bounds[-_STALL_ROUNDS]
+                needed_bound = snapshot().objective - snapshot().allowed_gap
+                if bound - earlier_bound < _STALL_SHARE * (needed_bound - earlier_bound):
+                    return
             earlier_points.append(point)
+            earlier_bounds.append(bound)
 
     def _cut_at(self, point: np.ndarray, *, any_switch: bool) -> float:
         """Add cuts at a point, and return the relaxation's objective there. An infeasible point gives infinity."""

@@ -37,7 +37,7 @@ _COMPILED_ROWS_PER_S = 5000
 # Branching counts as gaining if it closes this share of the gap.
 NOTABLE_SHARE = 0.1
 # So many rounds of cuts take about as long as a step of the search for plans.
-_ROUNDS_PER_STEP = 12
+_ROUNDS_PER_STEP = 6
 # A step of cuts also ends once it has taken this multiple of the patience.
 _LONGEST_STEP = 2
 

@@ -27,13 +27,15 @@ class DesignQueue:
     def take(self, count: int, best: Design | None, proposed: Iterable[Design]) -> list[Design]:
         """Return up to `count` designs that have not been tried.
 
-        They come in turn from the `proposed` designs, from the layouts with the best estimates, and from three ways to
-        vary the `best` design: in its layout, in a battery's bus, and in a battery's entry of the catalogue.
+        They come in turn from the `proposed` designs, from the layouts with the best estimates, and from four ways to
+        vary the `best` design: in its segments, in a smart switch, in a battery's bus, and in a battery's entry of the catalogue.
         """
         layouts = self._layouts
         supplies: list[Iterable[Design | None]] = [map(layouts.complete, proposed), layouts.leading_designs()]
         if best is not None:
-            supplies.append(layouts.ranked_designs(layouts.neighbours(layouts.layout_of(best))))
+            layout = layouts.layout_of(best)
+            supplies.append(layouts.ranked_designs(layouts.with_other_batteries(layout)))
+            supplies.append(layouts.ranked_designs(layouts.with_other_ties(layout)))
             supplies.append(moved for moved in self._at_other_buses(best) if self._first_stage.keeps_user_rules(moved))
             supplies.append(layouts.with_other_entries(best))
         in_turn = _take_turns([self._untried(supply) for supply in supplies])

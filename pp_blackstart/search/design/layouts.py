@@ -212,6 +212,11 @@ class Layouts:
 
     def neighbours(self, layout: BatteryLayout) -> Iterator[BatteryLayout]:
         """Yield the layouts with one battery more, with one less or moved to the next segment, or with another tie."""
+        yield from self.with_other_batteries(layout)
+        yield from self.with_other_ties(layout)
+
+    def with_other_batteries(self, layout: BatteryLayout) -> Iterator[BatteryLayout]:
+        """Yield the layouts with one battery more, with one less, or with one moved to the next segment."""
         topology = self._study.topology
         for segment in self.sites:
             yield from self._with_battery(layout, segment)
@@ -220,6 +225,9 @@ class Layouts:
             yield fewer
             for link, _ in topology.ports[segment]:
                 yield from self._with_battery(fewer, topology.other_end(link, segment))
+
+    def with_other_ties(self, layout: BatteryLayout) -> Iterator[BatteryLayout]:
+        """Yield the layouts in which one source has another tie. That moves the border between two islands."""
         ties = dict(layout.ties)
         for segment in ties:
             for link in self._free_ties(segment, ties):

@@ -98,7 +98,7 @@ class DispatchContext:
         flows: The islands' power flows, with the elements that are watched.
         one_phase: Whether the feeder is balanced, so that phase a stands for all three.
         ac_check: The AC power flows that give the reserves. With None, plans stay lossless.
-        dives_thoroughly: Whether loads are made whole in several ways, of which the best is kept.
+        dives_thoroughly: Whether the dive tries all its ways to make loads whole, of which the best is kept.
     """
 
     study: Study

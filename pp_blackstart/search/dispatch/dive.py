@@ -4,7 +4,8 @@ The program has chosen the loads by their worth already, so the dive only rounds
 solves the program again, so that the rest adapts. First it decides the large loads for all steps, and then it goes
 through the steps for the others. Each decision has up to three branches, which are masks for the loads.
 
-Rounding can lose much where a few large loads compete for a source. A thorough dive then lets HiGHS branch on them.
+Rounding can lose much where a few large loads compete for a source. Then the loads are also decided step by step alone,
+and a thorough dive lets HiGHS branch on them.
 """
 
 import math
@@ -29,6 +30,8 @@ _HOPELESS_LOSS = 1.0
 _CAREFUL_TRIES = 6
 # At its first, second and third dead end, a dive takes back the decisions of so many earlier steps. Then it gives up.
 _RETREAT_STEPS = (0, 2, 8)
+# A second way is tried if rounding has lost what this many steps of all load are worth. A thorough dive always tries it.
+_LOSS_WORTH_SECOND_WAY = 0.1
 # HiGHS branches if rounding has lost what this many steps of all load are worth, and there are at most so many statuses
 # to choose. Each try may break limits that had no row yet, and there are at most so many tries.
 _LOSS_WORTH_BRANCHING, _MOST_BRANCHED_STATUSES, _BRANCHING_TRIES = 0.5, 1000, 8
@@ -62,10 +65,7 @@ def make_whole(dispatcher: Dispatcher, scenario_index: int) -> bool:
     stays near the point for which the reserves were measured. Last it dives with all that the rules allow.
     """
     loads = dispatcher.scenario_blocks[scenario_index].loads
-    if dispatcher.context.dives_thoroughly and len(loads.free) > 0:
-        _dive_thoroughly(dispatcher, loads)
-    else:
-        _dive(dispatcher, loads)
+    _dive_in_several_ways(dispatcher, loads)
     if not dispatcher.keeps_limits:
         allowed, forced = loads.base_masks
         if len(dispatcher.point):
@@ -79,10 +79,15 @@ def make_whole(dispatcher: Dispatcher, scenario_index: int) -> bool:
     return dispatcher.keeps_limits
 
 
-def _dive_thoroughly(dispatcher: Dispatcher, loads: LoadColumns) -> None:
-    """Dive as usual. If that works, try by steps alone, and by branching if much is still lost. Keep the best."""
+def _dive_in_several_ways(dispatcher: Dispatcher, loads: LoadColumns) -> None:
+    """Dive as usual. If that works but loses much, try by steps alone, and then by branching. Keep the best."""
     initial_masks, n_statuses = loads.masks, loads.allowed[loads.free].size
     value_in_part = _dive(dispatcher, loads)
+    if not (n_statuses and dispatcher.keeps_limits):
+        return
+
+    def has_lost(n_steps: float) -> bool:
+        return dispatcher.keeps_limits and dispatcher.value - value_in_part > n_steps * dispatcher.step_worth
 
     def try_again(decide: Callable[[Dispatcher, LoadColumns], None]) -> None:
         best_value, best_masks = dispatcher.value, loads.masks
@@ -93,10 +98,10 @@ def _dive_thoroughly(dispatcher: Dispatcher, loads: LoadColumns) -> None:
             loads.restrict(*best_masks)
             _dive(dispatcher, loads)
 
-    if dispatcher.keeps_limits:
+    is_thorough = dispatcher.context.dives_thoroughly
+    if is_thorough or has_lost(_LOSS_WORTH_SECOND_WAY):
         try_again(_decide_step_by_step)
-    has_lost_much = dispatcher.value - value_in_part > _LOSS_WORTH_BRANCHING * dispatcher.step_worth
-    if dispatcher.keeps_limits and has_lost_much and n_statuses <= _MOST_BRANCHED_STATUSES:
+    if is_thorough and has_lost(_LOSS_WORTH_BRANCHING) and n_statuses <= _MOST_BRANCHED_STATUSES:
         try_again(_decide_by_branching)
 
 

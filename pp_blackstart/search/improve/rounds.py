@@ -40,12 +40,13 @@ from pp_blackstart.study.solution.gaps import RelaxationLosses
 logger = logging.getLogger(__name__)
 
 # These constants are tuning choices.
-# A round's width is the number of designs that it evaluates: in the first round, in each later one, and in one that a
-# proposal starts after the last.
-_FIRST_WIDTH, _WIDTH, _PROPOSAL_WIDTH = 1, 8, 2
+# A round's width is the number of designs that it evaluates: in the first round, in a narrow one, and in a wide one.
+_FIRST, _NARROW, _WIDE = 1, 2, 10
+# A narrow round goes before the first wide one if the benefit gap is below this. Ending after it then loses little.
+_NEARLY_PROVEN = 0.02
 # So many candidates of a round are made into plans.
 _PLANS_PER_ROUND = 2
-# A round that gains less than this share of the benefit is the last.
+# A wide round follows each round that gains this share of the benefit.
 _LEAST_GAIN = 0.005
 # Candidates whose estimates agree to so many significant digits count as the same.
 _ESTIMATE_DIGITS = 7
@@ -90,8 +91,10 @@ class Rounds:
         self._waiting: list[Candidate] = []
         self._known_estimates: set[str] = set()
         self._proposals: list[Proposal] = []
-        # The width of the next round. It is 0 once the rounds have ended.
-        self._width = _FIRST_WIDTH
+        # The widths of the rounds that are still to come.
+        self._widths = [_FIRST, _NARROW, _WIDE]
+        # The candidates of the present round, which its second step makes into plans.
+        self._chosen: list[Candidate] = []
         # A study that buys nothing has only its existing design to evaluate.
         self._existing_is_evaluated = False
 
@@ -114,11 +117,11 @@ class Rounds:
         return None
 
     def step(self, known: SearchState, proposals: Sequence[Proposal]) -> bool:
-        """Try proposed switching, tune the best plan, or try more designs. Return whether there was work to do.
+        """Do the next piece of work, and return whether there was any.
 
-        Tuning is slow, so it waits until the rounds have ended, or until the best candidate would meet the targets. A
-        design that is proposed after the last round starts another. `known` is a copy of the search's state that stays
-        as it is during the step.
+        That is to try proposed switching, to tune the best plan, or to do half a round. Tuning is slow, so it waits
+        until the rounds have ended, or until the best candidate would meet the targets. A design that is proposed
+        after the last round starts a narrow one. `known` is a copy of the search's state as the step begins.
         """
         self._proposals += proposals
         with_switching = [proposal for proposal in proposals if proposal.switchings]
@@ -126,39 +129,45 @@ class Rounds:
             self._try_switching(with_switching[-1])
             return True
 
-        have_ended = self._width == 0
-        if have_ended and proposals:
-            self._width = _PROPOSAL_WIDTH
+        have_ended = not self._widths and not self._chosen
+        if proposals and not self._widths:
+            self._widths = [_NARROW]
+        if self._chosen:
+            self._finish_round(known.baseline)
+            return True
         to_tune = self._best_to_tune
         if to_tune is not None and not self._is_tuned(to_tune.candidate):
             is_due = have_ended or known.meets_targets(to_tune.candidate.estimate)
             if is_due:
                 self._tune(to_tune)
                 return True
-        if self._width == 0:
+        if not self._widths:
             return False
-        if self._run_round(known.baseline):
-            return True
-        # The round had nothing to try, but tuning may be due since.
-        return self.step(known, [])
+        if self._widths == [_NARROW, _WIDE] and known.benefit_gap > _NEARLY_PROVEN:
+            self._widths = [_WIDE]
+        # If the round has nothing to try, tuning may be due since.
+        return self._evaluate_designs(self._widths.pop(0)) or self.step(known, [])
 
     @property
     def _best_objective(self) -> float:
         """The objective of the best plan that has come from a candidate."""
         return math.inf if self._best is None else self._best.objective
 
-    def _run_round(self, baseline: float) -> bool:
-        """Try more designs, and end the rounds if that gains too little. Return whether there were any to try."""
+    def _finish_round(self, baseline: float) -> None:
+        """Make plans of the round's candidates, and let a wide round follow if that gains enough."""
         objective_before = self._best_objective
-        has_tried = self.try_designs(self._width)
-        gain = objective_before - self._best_objective
-        benefit = baseline - self._best_objective
-        goes_on = self._width == _FIRST_WIDTH or gain > _LEAST_GAIN * abs(benefit)
-        self._width = _WIDTH if goes_on else 0
-        return has_tried
+        self._plan_chosen()
+        gain, benefit = objective_before - self._best_objective, baseline - self._best_objective
+        if gain > _LEAST_GAIN * abs(benefit) and _WIDE not in self._widths:
+            self._widths = [_WIDE]
 
-    def try_designs(self, width: int, cutoff: float = math.inf) -> bool:
-        """Evaluate up to `width` new designs, and make plans of the best candidates. Return whether there were any.
+    def try_next_design(self, cutoff: float) -> None:
+        """Evaluate one more design, and make a plan of it if its estimate is below `cutoff`."""
+        self._evaluate_designs(1, cutoff)
+        self._plan_chosen()
+
+    def _evaluate_designs(self, width: int, cutoff: float = math.inf) -> bool:
+        """Evaluate up to `width` new designs, and choose the best candidates. Return whether there were any of either.
 
         Candidates count only below a cutoff. That is `cutoff` at first, and later follows from the best plan.
         """
@@ -173,14 +182,17 @@ class Rounds:
             if candidate is not None:
                 self._add_waiting(candidate)
         self.clock.check()
+        self._chosen = self._take_best_waiting(cutoff)
+        return bool(designs or self._chosen)
 
-        chosen = self._take_best_waiting(cutoff)
+    def _plan_chosen(self) -> None:
+        """Make a plan of each candidate that has been chosen."""
+        chosen, self._chosen = self._chosen, []
         dives_thoroughly = False
-        plan_tasks = [(job, self._with_best_switching(candidate), dives_thoroughly) for candidate in chosen]
+        plan_tasks = [(self.job, self._with_best_switching(candidate), dives_thoroughly) for candidate in chosen]
         outcomes = self.workers.results(plan_candidate, plan_tasks, self.clock)
         for candidate, outcome in zip(chosen, outcomes, strict=True):
             self._record(outcome, on_few=candidate, source="another design")
-        return bool(designs or chosen)
 
     def _next_designs(self, width: int, best: Candidate | None) -> list[Design]:
         """Return up to `width` designs that have not been evaluated."""

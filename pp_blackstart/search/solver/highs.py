@@ -20,10 +20,12 @@ _SOLVED_OR_CUT_SHORT = (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt
 _PRESOLVE = highspy.HighsPresolveStatus
 _INFEASIBLE_BY_PRESOLVE = (_PRESOLVE.kInfeasible, _PRESOLVE.kUnboundedOrInfeasible)
 
-# HiGHS's codes for a matrix format, an objective's sense, dual edge weights, a simplex strategy and a point's status.
+# HiGHS's codes for a matrix format, an objective's sense, dual edge weights, a scaling, a simplex strategy and a
+# point's status.
 _ROWWISE = 2
 _MINIMIZE = 1
 _DEVEX = 1
+_BY_LARGEST_VALUE = 4
 _PRIMAL_OR_DUAL = 0
 _FEASIBLE = 2
 # HiGHS keeps its limit on nodes in a 32-bit integer.
@@ -245,8 +247,9 @@ def solve_lp(program: Program, basis: Basis | None, clock: Clock) -> SolverResul
     Raises `Stopped` if the clock runs out, and `SolverTrouble` if every attempt fails.
     """
     highs = _highs_with(program.relaxed())
-    # Exact steepest-edge weights cost more than they save here, above all with a basis from another program.
-    _set_options(highs, simplex_dual_edge_weight_strategy=_DEVEX)
+    # Exact steepest-edge weights cost more than they save here, above all with a basis from another program. So does
+    # the default scaling, by equilibration.
+    _set_options(highs, simplex_dual_edge_weight_strategy=_DEVEX, simplex_scale_strategy=_BY_LARGEST_VALUE)
     # Only the interior-point method can be interrupted. The simplex method would call back in each iteration, and wait
     # for the interpreter each time.
     highs.cbIpmInterrupt.subscribe(lambda event: event.interrupt(not clock.seconds_left))
