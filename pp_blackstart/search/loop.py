@@ -1,7 +1,6 @@
 """The search's loop. A step that improves the plan runs beside a step that raises the bound, until neither can."""
 
 import copy
-import math
 from concurrent import futures
 
 from pp_blackstart.model.deadline_penalty import worst_objective_on_time
@@ -25,22 +24,19 @@ def search(rounds: Rounds, proposals: list[Proposal], patience_s: float) -> bool
         patience_s: For how long HiGHS may branch on a model without narrowing the gap.
     """
     search_state, study = rounds.search_state, rounds.job.study
-    bound_clock = rounds.clock.limited_to(math.inf)
-    bounding = Bounding(rounds.job, search_state, rounds.workers, bound_clock, patience_s)
+    bounding = Bounding(rounds.job, search_state, rounds.workers, rounds.clock, patience_s)
     plan_has_stalled = False
     with futures.ThreadPoolExecutor(min(2, rounds.workers.count), "pp_blackstart_step") as threads:
         while True:
             snapshot = copy.copy(search_state)
+            # The bound rests for a step that promises a plan which it has proven already.
+            bound_rests = rounds.promises_proven_plan(snapshot)
             plan_step = threads.submit(rounds.step, snapshot, proposals)
-            bound_step = threads.submit(bounding.step, snapshot, plan_has_stalled=plan_has_stalled)
+            bound_had_work, proposals = True, []
+            if not bound_rests:
+                bound_step = threads.submit(bounding.step, snapshot, plan_has_stalled=plan_has_stalled)
+                bound_had_work, proposals = bound_step.result()
             plan_had_work = plan_step.result()
-            if snapshot.meets_targets(search_state.objective):
-                # The bound's step is not needed. What it has gained so far depends on its speed, so that is dropped.
-                bound_clock.cancel()
-                futures.wait([bound_step])
-                search_state.bound = snapshot.bound
-                return False
-            bound_had_work, proposals = bound_step.result()
             rounds.clock.check()
             if search_state.meets_targets(search_state.objective):
                 return False

@@ -277,7 +277,7 @@ class Injection:
     blocks: int | None = None
     customers: float = math.nan
 
-    @property
+    @cached_property
     def mw(self) -> float:
         """Its active power on all phases together."""
         return float(self.power[:3].sum())

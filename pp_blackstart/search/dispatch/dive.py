@@ -30,11 +30,10 @@ _HOPELESS_LOSS = 1.0
 _CAREFUL_TRIES = 6
 # At its first, second and third dead end, a dive takes back the decisions of so many earlier steps. Then it gives up.
 _RETREAT_STEPS = (0, 2, 8)
-# A second way is tried if rounding has lost what this many steps of all load are worth. A thorough dive always tries it.
-_LOSS_WORTH_SECOND_WAY = 0.1
-# HiGHS branches if rounding has lost what this many steps of all load are worth, and there are at most so many statuses
-# to choose. Each try may break limits that had no row yet, and there are at most so many tries.
-_LOSS_WORTH_BRANCHING, _MOST_BRANCHED_STATUSES, _BRANCHING_TRIES = 0.5, 1000, 8
+# Other ways are tried if the large loads alone, or all loads, have lost what so many steps of all load are worth.
+_HEAVY_LOSS_BY_LARGE_LOADS, _HEAVY_LOSS = 0.1, 0.25
+# HiGHS branches on at most so many statuses. Each try may break limits that had no row yet, so there are several.
+_MOST_BRANCHED_STATUSES, _BRANCHING_TRIES = 1000, 8
 # A schedule is checked in AC at most so often. The reserves grow by this factor with each failure.
 _AC_TRIES, _RESERVE_GROWTH = 6, 1.05
 
@@ -80,14 +79,21 @@ def make_whole(dispatcher: Dispatcher, scenario_index: int) -> bool:
 
 
 def _dive_in_several_ways(dispatcher: Dispatcher, loads: LoadColumns) -> None:
-    """Dive as usual. If that works but loses much, try by steps alone, and then by branching. Keep the best."""
+    """Dive as usual. If that works but loses much, try by steps alone, and then by branching. Keep the best.
+
+    A thorough dive always tries by steps alone, and only a thorough one branches.
+    """
     initial_masks, n_statuses = loads.masks, loads.allowed[loads.free].size
-    value_in_part = _dive(dispatcher, loads)
-    if not (n_statuses and dispatcher.keeps_limits):
-        return
+    value_in_part = dispatcher.optimise()
 
     def has_lost(n_steps: float) -> bool:
         return dispatcher.keeps_limits and dispatcher.value - value_in_part > n_steps * dispatcher.step_worth
+
+    _decide_large_loads(dispatcher, loads)
+    large_loads_lose = has_lost(_HEAVY_LOSS_BY_LARGE_LOADS)
+    _decide_step_by_step(dispatcher, loads)
+    if not (n_statuses and dispatcher.keeps_limits):
+        return
 
     def try_again(decide: Callable[[Dispatcher, LoadColumns], None]) -> None:
         best_value, best_masks = dispatcher.value, loads.masks
@@ -99,21 +105,17 @@ def _dive_in_several_ways(dispatcher: Dispatcher, loads: LoadColumns) -> None:
             _dive(dispatcher, loads)
 
     is_thorough = dispatcher.context.dives_thoroughly
-    if is_thorough or has_lost(_LOSS_WORTH_SECOND_WAY):
+    if is_thorough or large_loads_lose or has_lost(_HEAVY_LOSS):
         try_again(_decide_step_by_step)
-    if is_thorough and has_lost(_LOSS_WORTH_BRANCHING) and n_statuses <= _MOST_BRANCHED_STATUSES:
+    if is_thorough and has_lost(_HEAVY_LOSS) and n_statuses <= _MOST_BRANCHED_STATUSES:
         try_again(_decide_by_branching)
 
 
-def _dive(dispatcher: Dispatcher, loads: LoadColumns) -> float:
-    """Make the loads whole, and return the value that the program had with loads on in part.
-
-    Afterwards they are whole and fixed, or else the dispatcher does not keep its limits.
-    """
-    value_in_part = dispatcher.optimise()
+def _dive(dispatcher: Dispatcher, loads: LoadColumns) -> None:
+    """Make the loads whole and fix them so. If that fails, the dispatcher does not keep its limits."""
+    dispatcher.optimise()
     _decide_large_loads(dispatcher, loads)
     _decide_step_by_step(dispatcher, loads)
-    return value_in_part
 
 
 def _decide_by_branching(dispatcher: Dispatcher, loads: LoadColumns) -> None:

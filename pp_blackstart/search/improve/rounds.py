@@ -44,7 +44,7 @@ logger = logging.getLogger(__name__)
 _FIRST, _NARROW, _WIDE = 1, 2, 10
 # A narrow round goes before the first wide one if the benefit gap is below this. Ending after it then loses little.
 _NEARLY_PROVEN = 0.02
-# So many candidates of a round are made into plans.
+# So many candidates of a round are made into plans, or only one if none has a better estimate than the best plan's.
 _PLANS_PER_ROUND = 2
 # A wide round follows each round that gains this share of the benefit.
 _LEAST_GAIN = 0.005
@@ -148,6 +148,16 @@ class Rounds:
         # If the round has nothing to try, tuning may be due since.
         return self._evaluate_designs(self._widths.pop(0)) or self.step(known, [])
 
+    def promises_proven_plan(self, known: SearchState) -> bool:
+        """Return whether the next step makes a plan that is likely to meet the targets with the known bound.
+
+        Its candidates are expected to lose as much to whole loads as the best one has.
+        """
+        if self._best is None or not self._chosen:
+            return False
+        least_estimate = min(candidate.estimate for candidate in self._chosen)
+        return known.meets_targets(self._best.objective + least_estimate - self._best.on_few.estimate)
+
     @property
     def _best_objective(self) -> float:
         """The objective of the best plan that has come from a candidate."""
@@ -218,8 +228,10 @@ class Rounds:
         """Remove the candidates that get a plan in this round, and return them. Those above the cutoff are dropped."""
         promising = [candidate for candidate in self._waiting if candidate.estimate < cutoff]
         promising.sort(key=lambda candidate: candidate.estimate + self.job.handicap(candidate.design))
-        self._waiting = promising[_PLANS_PER_ROUND:]
-        return promising[:_PLANS_PER_ROUND]
+        to_beat = math.inf if self._best is None else self._best.on_few.estimate
+        count = _PLANS_PER_ROUND if any(candidate.estimate < to_beat for candidate in promising) else 1
+        self._waiting = promising[count:]
+        return promising[:count]
 
     def _with_best_switching(self, candidate: Candidate) -> Candidate:
         """Return the candidate with the best plan's switching if it has the same layout, and else as it is."""

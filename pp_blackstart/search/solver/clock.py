@@ -18,28 +18,25 @@ class Clock:
 
     def __init__(self, deadline: float) -> None:
         self.deadline = deadline
-        # The clock's own cancellation comes last. Before it are those of the clocks that it was made from.
-        self._cancellations = [threading.Event()]
+        self._cancelled = threading.Event()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Clock, (self.deadline,)
 
     def limited_to(self, seconds: float) -> "Clock":
-        """Return a clock that ends with this one, or in so many seconds if that is sooner. It can be cancelled alone."""
+        """Return a clock that runs out with this one, or in so many seconds if that is sooner. They cancel together."""
         clock = Clock(min(self.deadline, time.time() + seconds))
-        clock._cancellations[:0] = self._cancellations
+        clock._cancelled = self._cancelled
         return clock
 
     def cancel(self) -> None:
         """End the time at once, from any thread."""
-        self._cancellations[-1].set()
+        self._cancelled.set()
 
     @property
     def seconds_left(self) -> float:
         """The seconds until the deadline. It is 0 after the deadline, and after a cancellation."""
-        if any(cancellation.is_set() for cancellation in self._cancellations):
-            return 0.0
-        return max(0.0, self.deadline - time.time())
+        return 0.0 if self._cancelled.is_set() else max(0.0, self.deadline - time.time())
 
     def check(self) -> None:
         """Raise `Stopped` if no time is left."""

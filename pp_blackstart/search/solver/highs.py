@@ -237,7 +237,7 @@ def _lp_attempts(n_rows: int, *, has_basis: bool) -> list[_Attempt]:
     simplex, interior_point = _Attempt("simplex", iterations), _Attempt("ipm", iterations)
     cold = [interior_point, simplex] if n_rows > _MANY_ROWS else [simplex, interior_point]
     if has_basis:
-        return [_Attempt("simplex", simplex_iterations=500 + n_rows // 4), *cold]
+        return [_Attempt("simplex", simplex_iterations=500 + n_rows // 2), *cold]
     return cold
 
 
