@@ -23,18 +23,18 @@ def search(rounds: Rounds, proposals: list[Proposal], patience_s: float) -> bool
         proposals: Designs and switching to try in the first step. Later ones come from the bound's solutions.
         patience_s: For how long HiGHS may branch on a model without narrowing the gap.
     """
-    search_state, study = rounds.search_state, rounds.job.study
-    bounding = Bounding(rounds.job, search_state, rounds.workers, rounds.clock, patience_s)
+    search_state, study, workers = rounds.search_state, rounds.job.study, rounds.workers
+    bounding = Bounding(rounds.job, search_state, workers, rounds.clock, patience_s)
     plan_has_stalled = False
-    with futures.ThreadPoolExecutor(min(2, rounds.workers.count), "pp_blackstart_step") as threads:
+    with futures.ThreadPoolExecutor(min(2, workers.count), "pp_blackstart_step") as threads:
         while True:
             snapshot = copy.copy(search_state)
             # The bound rests for a step that promises a plan which it has proven already.
             bound_rests = rounds.promises_proven_plan(snapshot)
-            plan_step = threads.submit(rounds.step, snapshot, proposals)
+            plan_step = threads.submit(workers.in_turns, rounds.step, snapshot, proposals)
             bound_had_work, proposals = True, []
             if not bound_rests:
-                bound_step = threads.submit(bounding.step, snapshot, plan_has_stalled=plan_has_stalled)
+                bound_step = threads.submit(workers.in_turns, bounding.step, snapshot, plan_has_stalled)
                 bound_had_work, proposals = bound_step.result()
             plan_had_work = plan_step.result()
             rounds.clock.check()

@@ -155,6 +155,9 @@ class Benders:
 
     They come in stages. The master has batteries in fractions at first, and then whole ones. Under the paper's rules a
     last stage also places the smart switches so that they can tie every battery to the grid.
+
+    Attributes:
+        work: The work of all subproblems so far, as `SolverResult` counts it.
     """
 
     def __init__(
@@ -165,6 +168,7 @@ class Benders:
         self._risk = Risk(scope.study)
         self._cuts = Cuts(scope.study, self._risk)
         self._subproblems = playbook_programs(scope, self._risk, clock)
+        self.work = 0.0
         self._bases: dict[int, Basis | None] = {}
         self._first_stage = rules.with_user_rules(design_program(scope, joinable=False))
 
@@ -235,6 +239,7 @@ class Benders:
     def _cut_at(self, point: np.ndarray, *, any_switch: bool) -> float:
         """Add cuts at a point, and return the relaxation's objective there. An infeasible point gives infinity."""
         results = self._solve_subproblems(point, any_switch=any_switch)
+        self.work += sum(result.work for result in results)
         values = np.array([result.value for result in results])
         if values.max() == math.inf:
             return math.inf

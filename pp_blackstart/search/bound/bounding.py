@@ -36,10 +36,8 @@ _BRANCHED_ROWS_PER_S = 2000
 _COMPILED_ROWS_PER_S = 5000
 # Branching counts as gaining if it closes this share of the gap.
 NOTABLE_SHARE = 0.1
-# So many rounds of cuts take about as long as a step of the search for plans.
-_ROUNDS_PER_STEP = 6
-# A step of cuts also ends once it has taken this multiple of the patience.
-_LONGEST_STEP = 2
+# A step of cuts ends after this much work for each playbook. That takes about as long as a step that improves the plan.
+_STEP_WORK = 0.18
 
 
 def lowest_objective(study: Study) -> float:
@@ -70,7 +68,7 @@ class Bounding:
         self._snapshot, self._plan_has_stalled = search_state, False
         self._steps = self._all_steps()
 
-    def step(self, snapshot: SearchState, *, plan_has_stalled: bool) -> tuple[bool, list[Proposal]]:
+    def step(self, snapshot: SearchState, plan_has_stalled: bool) -> tuple[bool, list[Proposal]]:
         """Do the next step. Return whether there was anything to do, and the proposals that have come from it.
 
         `snapshot` is a copy of the search state that stays as it is during the step.
@@ -107,18 +105,18 @@ class Bounding:
             yield from self._branching_steps(exact)
 
     def _cutting_steps(self, scope: Scope) -> Iterator[list[Proposal]]:
-        """Make Benders cuts. A step ends after some rounds, or sooner if they are slow or have proven the incumbent."""
-        proposals: list[Proposal] = []
-        started = time.time()
+        """Make Benders cuts. A step ends after a certain amount of work, or once it has proven the incumbent."""
         benders = Benders(scope, self._first_stage, self._search_state, self._workers, self._clock)
-        for n_rounds, proposal in enumerate(benders.rounds(lambda: self._snapshot), 1):
+        step_work = _STEP_WORK * len(self._study.playbooks)
+        proposals: list[Proposal] = []
+        work_before = 0.0
+        for proposal in benders.rounds(lambda: self._snapshot):
             if proposal:
                 proposals.append(proposal)
             is_proven = self._search_state.bound >= self._snapshot.objective - self._snapshot.allowed_gap
-            is_slow = time.time() - started > _LONGEST_STEP * self._patience_s
-            if n_rounds % _ROUNDS_PER_STEP == 0 or is_proven or is_slow:
+            if is_proven or benders.work - work_before >= step_work:
                 yield proposals
-                proposals, started = [], time.time()
+                proposals, work_before = [], benders.work
         yield proposals
 
     def _is_small(self, scope: Scope) -> bool:

@@ -35,6 +35,8 @@ _MOST_NODES = 2**30
 # the tolerances below, it is a tuning choice.
 _MANY_ROWS = 12_000
 _MOST_IPM_ITERATIONS = 200
+# Loading a program and its basis is about as much work as so many simplex iterations for each row.
+_LOADING_WORK = 0.01
 # The heuristics that take longer than branching does on a small program.
 _SLOW_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 
@@ -198,6 +200,8 @@ class SolverResult:
         finished: Whether more effort would change nothing.
         reduced_costs: The reduced cost of each column. Only a linear program has them.
         basis: The optimal basis. Only a linear program has one.
+        work: About how much work a linear program has been, where one from a cold start is 1. Unlike the time, it is
+            the same in each run.
     """
 
     point: np.ndarray | None = None
@@ -206,6 +210,7 @@ class SolverResult:
     finished: bool = False
     reduced_costs: np.ndarray | None = None
     basis: Basis | None = None
+    work: float = 0.0
 
 
 def _run(highs: Any) -> Any:
@@ -255,7 +260,8 @@ def solve_lp(program: Program, basis: Basis | None, clock: Clock) -> SolverResul
     highs.cbIpmInterrupt.subscribe(lambda event: event.interrupt(not clock.seconds_left))
     if basis is not None:
         highs.setBasis(basis.native)
-    for attempt in _lp_attempts(len(program.rows.lower), has_basis=basis is not None):
+    n_rows, is_warm = len(program.rows.lower), basis is not None
+    for attempt in _lp_attempts(n_rows, has_basis=is_warm):
         clock.check()
         _limit_time(highs, clock)
         _set_options(
@@ -274,10 +280,12 @@ def solve_lp(program: Program, basis: Basis | None, clock: Clock) -> SolverResul
                 finished=True,
                 reduced_costs=np.array(solution.col_dual),
                 basis=Basis(highs.getBasis()),
+                work=_LOADING_WORK + highs.getInfo().simplex_iteration_count / max(n_rows, 1) if is_warm else 1.0,
             )
         if status in _INFEASIBLE:
             return SolverResult(bound=math.inf, finished=True)
         highs.clearSolver()
+        is_warm = False
     clock.check()
     raise SolverTrouble(f"HiGHS ended with {status}")
 

@@ -1,7 +1,7 @@
 """Let the tasks of a search take turns at running Python, and run side by side only in HiGHS.
 
 NumPy gives up the interpreter lock in many short calls. Two threads that pass it back and forth so often are slower
-than one. So the tasks share a lock of ours, the turn, and a task keeps it until it calls HiGHS.
+than one. So the tasks share a lock of ours, the turn, and a task keeps it until it calls HiGHS or waits.
 """
 
 import threading

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from pp_blackstart.search.solver.clock import Clock, Stopped
-from pp_blackstart.search.solver.turns import in_turns
+from pp_blackstart.search.solver.turns import in_turns, out_of_turn
 from pp_blackstart.support.factors import run_and_free_factors
 
 logger = logging.getLogger(__name__)
@@ -46,6 +46,10 @@ class Workers:
         """Drop the tasks that have not begun, and wait for the local threads. The user's executor stays open."""
         self._threads.shutdown(cancel_futures=True)
 
+    def in_turns(self, work: Callable[..., T], *arguments: object) -> T:
+        """Return `work(*arguments)`, run on this thread in turns with the local tasks. It may wait for tasks itself."""
+        return in_turns(self._turn, work, *arguments)
+
     def results(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], clock: Clock) -> Iterator[T | None]:
         """Yield `function(*task, clock)` for each task, in their order. A task that the clock has stopped gives None.
 
@@ -64,7 +68,7 @@ class Workers:
         self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], clock: Clock
     ) -> Iterator[T | None]:
         """Do the same as `results` on the local threads. It is for tasks whose data is too large to send."""
-        return _results_on(self._threads, partial(in_turns, self._turn, function), deque(tasks), clock)
+        return _results_on(self._threads, partial(self.in_turns, function), deque(tasks), clock)
 
 
 def _n_cores() -> int:
@@ -84,16 +88,21 @@ def _results_on(
     submitted = [executor.submit(_run_task, function, task, clock) for task in waiting]
     try:
         for future in submitted:
-            while clock.seconds_left and not future.done():
-                futures.wait([future], _POLL_S)
-            grace_left_s = min(_GRACE_S, clock.deadline + _GRACE_S - time.time())
-            futures.wait([future], max(0.0, grace_left_s))
+            out_of_turn(partial(_wait_for, future, clock))
             result = future.result() if future.done() else None
             waiting.popleft()
             yield result
     finally:
         for future in submitted:
             future.cancel()
+
+
+def _wait_for(future: futures.Future[Any], clock: Clock) -> None:
+    """Wait until a task is done, or until shortly after the clock has run out."""
+    while clock.seconds_left and not future.done():
+        futures.wait([future], _POLL_S)
+    grace_left_s = min(_GRACE_S, clock.deadline + _GRACE_S - time.time())
+    futures.wait([future], max(0.0, grace_left_s))
 
 
 def _run_task(function: Callable[..., T], task: tuple[Any, ...], clock: Clock) -> T | None:
