@@ -161,7 +161,7 @@ def add_sources_left(outage: Block, operation: Block, design: Block, scope: Scop
     """Add that PV and storage cannot keep a segment live once the grid has taken over the sources that led to it."""
     usable, without_grids = scope.study.window(scenario).usable, scope.segments_without_grid
     # By segment and step, the segments that may still be in one island with it.
-    still_joinable = {}
+    still_joinable: dict[tuple[int, int], list[int]] = {}
     for t in _island_steps(scope, scenario):
         left = [segment for segment in without_grids if usable[segment, t]]
         if len(left) < len(without_grids):

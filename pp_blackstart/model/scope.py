@@ -200,6 +200,11 @@ class Scope:
             slots[self.study.slot_of(source)] = self._slot_with(source)
         return dict(sorted(slots.items()))
 
+    def slot_positions(self, numbers: Iterable[int]) -> list[int]:
+        """Return where the slots with these numbers stand in `slots`, and so in each variable that has one per slot."""
+        in_order = list(self.slots)
+        return [in_order.index(number) for number in numbers]
+
     def _slots_for_new_batteries(self) -> dict[int, SourceSlot]:
         """Return an optional slot for each segment that has a site, can be tied to a grid, and allows some size."""
         slots = {}

@@ -20,8 +20,13 @@ def solution_of(study: Study, design: Design, schedules: Sequence[Schedule]) -> 
         replace(schedule, value=schedule_value(study, design, scenario, schedule))
         for scenario, schedule in zip(study.scenarios, schedules, strict=True)
     )
-    operation = Risk(study).objective_from_scenarios([schedule.value for schedule in valued])
-    return Solution(design, valued, study.market.cost_of(design) + operation)
+    return Solution(design, valued, objective_of(study, design, valued))
+
+
+def objective_of(study: Study, design: Design, schedules: Sequence[Schedule]) -> float:
+    """Return the study's objective for a design, and for a schedule of each scenario that has its value already."""
+    operation = Risk(study).objective_from_scenarios([schedule.value for schedule in schedules])
+    return study.market.cost_of(design) + operation
 
 
 def schedule_value(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> float:

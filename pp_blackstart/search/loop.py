@@ -13,7 +13,8 @@ def search(rounds: Rounds, proposals: list[Proposal], patience_s: float) -> bool
     """Go on from a first plan, and return whether the search has stalled.
 
     It ends once the gaps meet their targets, once the bound proves that no plan meets the deadline for critical load,
-    or once both halves have stalled. It raises `Stopped` when the clock of `rounds` runs out.
+    or once both halves have stalled. A round that has begun is finished first, since even an equally good plan has
+    better set-points than a walk's. It raises `Stopped` when the clock of `rounds` runs out.
 
     The two halves learn from each other only between steps. So the result does not depend on which is quicker, or on
     the number of workers.
@@ -38,7 +39,7 @@ def search(rounds: Rounds, proposals: list[Proposal], patience_s: float) -> bool
                 bound_had_work, proposals = bound_step.result()
             plan_had_work = plan_step.result()
             rounds.clock.check()
-            if search_state.meets_targets(search_state.objective):
+            if search_state.meets_targets(search_state.objective) and not rounds.is_within_round:
                 return False
             if search_state.bound > worst_objective_on_time(study):
                 return False

@@ -128,6 +128,7 @@ def ac_failures_of(study: Study, solution: Solution) -> AcFailures:
 
 
 def status_of(search_state: SearchState, ending: Ending, ac_failures: AcFailures | None, *, ac_safe: bool) -> str:
+    """Return the plan's status, which says why the search has ended. docs/results.md explains each."""
     if ending.interrupted:
         return "interrupted"
     if ac_failures:

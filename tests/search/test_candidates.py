@@ -11,6 +11,7 @@ import pytest
 import pp_blackstart as bs
 from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.prepare.prepare_study import prepare_study
+from pp_blackstart.search.design.design_queue import DesignQueue
 from pp_blackstart.search.design.layouts import Layouts
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher, SizeFreedom
 from pp_blackstart.search.improve.tasks import evaluate_design, plan_candidate
@@ -110,6 +111,20 @@ def test_the_first_layout_is_the_best_of_all_by_the_estimates():
         every += [neighbour for neighbour in set(layouts.neighbours(layout)) if neighbour not in every]
     best = min(filter(layouts.allowed_design, every), key=lambda layout: layouts.sized(layout).estimate)
     assert layouts.allowed_design(best) == first
+
+
+def test_the_best_design_is_soon_tried_with_another_smart_switch():
+    """The estimate hardly tells such designs apart, and ranks them behind every other choice of segments."""
+    net = working_copy(field(*[(0.1,)] * 6), buying=True)
+    evaluator = evaluator_of(prepare_study(net, outage(60), buying=True)[0])
+    layouts = Layouts(evaluator.job, evaluator.walker.circuits.items, Clock(math.inf))
+    best = layouts.first_design()
+    queue = DesignQueue(evaluator.job, layouts)
+    assert queue.take(1, None, [best]) == [best]
+    assert any(
+        layouts.layout_of(design).new == layouts.layout_of(best).new and design.smart != best.smart
+        for design in queue.take(3, best, [])
+    )
 
 
 def test_scenarios_that_are_all_alike_still_fill_the_groups():

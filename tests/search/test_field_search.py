@@ -4,6 +4,7 @@ import itertools
 import math
 from dataclasses import replace
 
+import pandapower as pp
 import pytest
 
 import pp_blackstart as bs
@@ -112,6 +113,22 @@ def test_the_coarse_model_has_an_optimum_and_no_plan_is_better(seed):
     # The nearer the plan is to the optimum, the smaller an error in the bound that it shows.
     plan = solve(bs.allocate, net, scenarios, gap=0.02, foresight=foresight, time_limit_s=8)
     assert -math.inf < found.bound <= plan.objective + 1e-6
+
+
+def test_in_the_coarse_model_pv_carries_no_island_once_the_grid_has_taken_its_battery_over():
+    """The grid takes half an hour for each switch, so the far segment waits with enough PV for all its load."""
+    net = equip(field((0.1,), (0.1,), n_steps=16, switching_min=30), [(1, 1, 5)], [0])
+    pp.create_sgen(net, 2, 0.5, type="PV")
+    scenarios = outage(150, pv=1.0)
+    study = study_of(net, scenarios)
+    near, far = (study.feeder.buses[bus].segment for bus in (1, 2))
+    usable = study.window(study.scenarios[0]).usable
+    waits_alone = usable[far] & ~usable[near]
+    assert waits_alone.any()
+    (program,) = playbook_programs(Scope(study, study.existing), Risk(study), Clock(math.inf))
+    live = program.values_by_name(solve_mip(program, Clock(math.inf), gap=0).point)["live"]
+    assert live[far, usable[near]][-1] == pytest.approx(1)
+    assert live[far, waits_alone] == pytest.approx(0)
 
 
 def test_without_foresight_the_bound_counts_a_grid_that_returns_within_the_last_step():

@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -38,6 +39,14 @@ def test_only_one_task_has_its_turn_at_a_time(workers):
 def test_two_tasks_can_be_out_of_turn_together(workers):
     both_there = threading.Barrier(2, timeout=60)
     assert sorted(workers.results(lambda _: out_of_turn(both_there.wait), [(), ()], clock())) == [0, 1]
+
+
+def test_work_in_turns_gives_its_turn_to_the_tasks_that_it_waits_for(workers):
+    def step():
+        return list(workers.results(lambda number, _: 2 * number, [(1,), (2,)], Clock(time.time() + 20)))
+
+    with ThreadPoolExecutor(1) as thread:
+        assert thread.submit(workers.in_turns, step).result() == [2, 4]
 
 
 def test_a_task_that_fails_out_of_turn_leaves_the_turn_to_the_next(workers):

@@ -300,8 +300,9 @@ def _even_spread(scope: Scope, first_stage: Program) -> np.ndarray:
     total_mva = min(settings.budget_mva, _FIRST_MVA_PER_MW * study.feeder.load_mw)
     total_mwh = min(settings.budget_mwh, longest_outage_h * study.feeder.load_mw)
     n_slots, values = len(scope.optional_slots), first_stage.lower.copy()
+    positions = scope.slot_positions(scope.optional_slots)
     for optional_position, number in enumerate(scope.optional_slots):
-        slot, position = scope.slots[number], list(scope.slots).index(number)
+        slot, position = scope.slots[number], positions[optional_position]
         n_affordable = min(settings.budget_mva / slot.mva_range.least, settings.budget_mwh / slot.mwh_range.least)
         built = min(n_slots, _FIRST_N_BATTERIES, n_affordable) / n_slots
         mva = np.clip(total_mva / n_slots / built, *slot.mva_range)

@@ -78,5 +78,5 @@ def _switching(scope: Scope, design: Design, statuses: Mapping[str, np.ndarray])
         for (link, _), has_fed in zip(scope.arcs, statuses["feed"], strict=True):
             fed[link] |= has_fed
     # The model has its sources in the order of the slots, and a switching in that of the design.
-    positions = [list(scope.slots).index(slot) for slot in study.slots_of(design)]
+    positions = scope.slot_positions(study.slots_of(design))
     return Switching(statuses["start"][positions], fed, synced, statuses["live"], InitialSwitching.of(study, design))

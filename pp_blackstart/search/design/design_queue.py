@@ -28,7 +28,8 @@ class DesignQueue:
         """Return up to `count` designs that have not been tried.
 
         They come in turn from the `proposed` designs, from the layouts with the best estimates, and from four ways to
-        vary the `best` design: in its segments, in a smart switch, in a battery's bus, and in a battery's entry of the catalogue.
+        vary the `best` design: in its segments, in a smart switch, in a battery's bus, and in a battery's entry of the
+        catalogue.
         """
         layouts = self._layouts
         supplies: list[Iterable[Design | None]] = [map(layouts.complete, proposed), layouts.leading_designs()]

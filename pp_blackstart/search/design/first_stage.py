@@ -104,7 +104,7 @@ class FirstStage:
             return study
 
         def most(name: str, slots: list[int]) -> float:
-            chosen = self._program.columns[name][[list(self._scope.slots).index(slot) for slot in slots]]
+            chosen = self._program.columns[name][self._scope.slot_positions(slots)]
             cost = np.zeros(len(self._program.cost))
             cost[chosen] = -1
             return -solve_lp(self._program.with_cost(cost), None, _NO_DEADLINE).value + _ROUND_OFF
@@ -164,7 +164,7 @@ class FirstStage:
         if matrix[:, np.isnan(values)].any() and (point := self._point_of(design)) is not None:
             values = np.where(np.isnan(values), point, values)
         values = np.nan_to_num(values)
-        positions = [list(self._scope.slots).index(slot) for slot in self._study.slots_of(design)]
+        positions = self._scope.slot_positions(self._study.slots_of(design))
         size_columns = np.array([program.columns["mva"][positions], program.columns["mwh"][positions]])
         by_size, by_extra = matrix[:, size_columns] * is_new(design), matrix[:, extra]
         at_design = (by_size * sizes_of(design)).sum(axis=(1, 2)) + by_extra @ values[extra]

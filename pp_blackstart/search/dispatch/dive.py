@@ -35,7 +35,7 @@ _HEAVY_LOSS_BY_LARGE_LOADS, _HEAVY_LOSS = 0.1, 0.25
 # HiGHS branches on at most so many statuses. Each try may break limits that had no row yet, so there are several.
 _MOST_BRANCHED_STATUSES, _BRANCHING_TRIES = 1000, 8
 # A schedule is checked in AC at most so often. The reserves grow by this factor with each failure.
-_AC_TRIES, _RESERVE_GROWTH = 6, 1.05
+_AC_TRIES, RESERVE_GROWTH = 6, 1.05
 
 
 def whole_schedule(dispatcher: Dispatcher, scenario_index: int, *, ac_safe: bool) -> Schedule | None:
@@ -52,7 +52,7 @@ def whole_schedule(dispatcher: Dispatcher, scenario_index: int, *, ac_safe: bool
         outcome = dispatcher.check_in_ac(scenario_index, schedule)
         if outcome.is_safe:
             return schedule
-        reserves = outcome.errors.scaled(_RESERVE_GROWTH**attempt)
+        reserves = outcome.errors.scaled(RESERVE_GROWTH**attempt)
         dispatcher.set_reserves(scenario_index, reserves, never_lower=attempt > 0)
     return None
 

@@ -15,11 +15,12 @@ from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
 from pp_blackstart.search.dispatch.source_limits import SourceLimits
 from pp_blackstart.study.solution.schedule import previous_step
 
-# The weights of the preferences, beside 1 for a MW of a source's power. They are tuning choices.
+# The weights of the preferences, beside 1 for a MW of a source's power. They are tuning choices, which the search on
+# the exact model shares.
 # This one is for a MW of curtailed PV.
-_CURTAILING_WEIGHT = 2
+CURTAILING_WEIGHT = 2
 # These are for a regulator's boost and for a reference's squared voltage away from 1 pu, in units of the feeder's load.
-_TAP_WEIGHT, _VOLTAGE_WEIGHT = 1.0, 0.3
+TAP_WEIGHT, VOLTAGE_WEIGHT = 1.0, 0.3
 # A reference's squared voltage may be this far from 1 pu. The bound only keeps the program bounded until the limits on
 # voltages are rows.
 _MOST_VOLTAGE_OFFSET = 2.0
@@ -74,11 +75,9 @@ class FlowInputs:
         curtailment = self._add_curtailment(settled.normal)
         voltage_is_set, self.regulator_is_live = self._controls_in_use(islands)
         preference = context.preference * feeder.load_mw
-        voltages = program.add_signed(
-            voltage_is_set, most=_MOST_VOLTAGE_OFFSET, preference=_VOLTAGE_WEIGHT * preference
-        )
+        voltages = program.add_signed(voltage_is_set, most=_MOST_VOLTAGE_OFFSET, preference=VOLTAGE_WEIGHT * preference)
         boosts = program.add_signed(
-            self.regulator_is_live, most=flows.most_boost[:, None], preference=_TAP_WEIGHT * preference
+            self.regulator_is_live, most=flows.most_boost[:, None], preference=TAP_WEIGHT * preference
         )
         output = sources.output
         one_row_a_power = (-1, *output.columns.shape[2:])
@@ -100,7 +99,7 @@ class FlowInputs:
             curtailable = np.zeros(multipliers.shape)
         # A part's power counts as drawn, so that of PV is negative.
         available_mw = -items.sum_by_item[: items.n_segments] @ (items.part_mw[:, None] * curtailable)
-        preference = _CURTAILING_WEIGHT * context.preference * available_mw
+        preference = CURTAILING_WEIGHT * context.preference * available_mw
         by_segment = context.program.add_columns(available_mw > 0, lower=0, upper=1, preference=preference)
         by_part = np.where(items.is_pv[:, None], by_segment[items.segment_of_item[items.item_of_part]], 0)
         return Linear.of(by_part) * -curtailable
@@ -126,7 +125,7 @@ class FlowInputs:
         program, load_mw = context.program, context.study.feeder.load_mw
         voltages = self.variable[self._flows.voltages][::3]
         boosts = self.variable[self._flows.boosts]
-        reactive = (output[:, 3] + output[:, 4] + output[:, 5]) * (_VOLTAGE_WEIGHT / load_mw)
+        reactive = (output[:, 3] + output[:, 4] + output[:, 5]) * (VOLTAGE_WEIGHT / load_mw)
         set_points = Linear.stack([voltages, boosts, reactive])
         exists = np.asarray(set_points.columns.any(axis=-1))
         continues = exists & previous_step(exists)

@@ -18,7 +18,7 @@ from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
 from pp_blackstart.search.dispatch.size_vector import MVA
 from pp_blackstart.search.walk.items import Items
 from pp_blackstart.study.design import Design
-from pp_blackstart.study.limits.motor_current import CurrentTangent, starting_current
+from pp_blackstart.study.limits.motor_current import CurrentTangent, current_limits_pu, starting_current
 from pp_blackstart.study.solution.schedule import previous_step
 from pp_blackstart.study.transients.events import MotorStart
 from pp_blackstart.study.transients.stress import total_complex_power
@@ -203,7 +203,7 @@ class TransientRatings:
         output = self._output[sources, :, start.step]
         needed_mva = total_complex_power(output.at(point)) + start.added_mva
         tangent = CurrentTangent(round(cmath.phase(needed_mva), _ANGLE_DIGITS))
-        by_rating = tangent.by_rating(calculator, batteries)
+        by_rating = current_limits_pu(calculator, batteries)
         key = (start.step, start.island_event.event, start.pickup, tangent)
         if _MARGIN * abs(needed_mva) <= by_rating @ [battery.sn_mva for battery in batteries] or key in self._tangents:
             return False

@@ -27,8 +27,8 @@ from pp_blackstart.search.exact.exact_tasks import ExactTasks
 from pp_blackstart.search.exact.goals import Goals
 from pp_blackstart.search.exact.neighbourhoods import Neighbourhoods
 from pp_blackstart.search.exact.part_solver import PartSolver
+from pp_blackstart.search.exact.plan_maker import PlanMaker
 from pp_blackstart.search.exact.points import ModelPoints
-from pp_blackstart.search.exact.settling import Settler
 from pp_blackstart.search.exact.whole_model import WholeModel, solve_relaxation
 from pp_blackstart.search.explain.unmet_rules import no_plan_in_ac, unmet_rules
 from pp_blackstart.search.improve.candidates import Evaluator, Job
@@ -140,9 +140,9 @@ class ExactSearch:
         """Offer a plan that was made without the user's rules, if it happens to keep them."""
         program = self._goals.strict.near(self._tasks.points.values_of(solution), _PLAN_TOLERANCE).with_envelope()
         with contextlib.suppress(SolverTrouble):
-            self._offer(solve_mip(program.with_cost(self._goals.costs[0]), self._clock, gap=0).point, is_calm=True)
+            self._offer(solve_mip(program.with_cost(self._goals.costs[0]), self._clock, gap=0).point, is_from_plan=True)
 
-    def _offer(self, point: np.ndarray | None, *, is_calm: bool = False) -> None:
+    def _offer(self, point: np.ndarray | None, *, is_from_plan: bool = False) -> None:
         """Take in a point with whole loads. If it keeps the rules and may beat the plan, make a plan of it."""
         goals, tasks = self._goals, self._tasks
         if point is None or point is self._best_point:
@@ -152,11 +152,11 @@ class ExactSearch:
             self._best_point = point
         if not (goals.keeps_rules(point) and goals.is_better(point, than=self._plan_point)):
             return
-        settled = Settler(self._problem, tasks).settle(point, self._clock, is_calm=is_calm)
-        if settled is not None and goals.is_better(settled.point, than=self._plan_point):
-            solution, self._plan_point = settled
+        plan = PlanMaker(self._problem, tasks).plan_near(point, self._clock, is_from_plan=is_from_plan)
+        if plan is not None and goals.is_better(plan.point, than=self._plan_point):
+            solution, self._plan_point = plan
             if self._problem.objective is not None:
-                solution = replace(solution, objective=goals.value(settled.point))
+                solution = replace(solution, objective=goals.value(plan.point))
             self.state.replace_plan(solution)
 
     def _solve_relaxation(self, seconds: float) -> np.ndarray | None:
@@ -238,7 +238,7 @@ class ExactSearch:
                 return
             if rough is not None:
                 point = tasks.solver.with_true_frequencies(goals.strict, goals.costs, rough, self._clock)
-                if len(goals.costs) > 1 and goals.is_better(point, than=self._best_point):
+                if goals.has_user_objective and goals.is_better(point, than=self._best_point):
                     # The branching has seen only the first cost.
                     point = tasks.improved(point, tasks.parts.switching, self._clock)
                 self._offer(point)

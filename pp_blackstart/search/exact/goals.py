@@ -26,6 +26,7 @@ class Goals:
         strict: The same, with their slack held at zero.
         costs: The objective with a high price on that slack. After a user's objective comes the built-in one, which
             chooses among points that are equally good in the first.
+        has_user_objective: Whether the first cost is a user's.
         noise: Objectives that differ by less than this differ only by the solver's tolerances.
         constant: What has to be added to the first cost to give the objective.
     """
@@ -48,6 +49,7 @@ class Goals:
         largest = abs(program.rows.matrix[self.user_rows]).max(axis=1).toarray().ravel()
         first[self._slack] = _PENALTY * (size or 1) / np.where(largest > 0, largest, 1)
         self.costs = [first] if objective is None else [first, built_in]
+        self.has_user_objective = objective is not None
         self.noise = SMALLEST_GAP * size
         self.constant = 0.0 if objective is None else objective.constant
 

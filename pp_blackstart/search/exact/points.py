@@ -39,7 +39,7 @@ class ModelPoints:
 
     def _positions(self, design: Design) -> list[int]:
         """Return the position of each of a design's sources among the model's slots."""
-        return [list(self._scope.slots).index(slot) for slot in self._study.slots_of(design)]
+        return self._scope.slot_positions(self._study.slots_of(design))
 
     def _by_slot(self, design: Design, by_source: np.ndarray) -> np.ndarray:
         values = np.zeros((len(self._scope.slots), *by_source.shape[1:]))

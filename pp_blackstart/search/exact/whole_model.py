@@ -30,8 +30,7 @@ def solve_relaxation(goals: Goals, clock: Clock) -> SolverResult:
     nearest = solve_lp(goals.elastic.with_cost(only_slack).with_envelope(), None, clock).point
     if nearest is None or not goals.keeps_rules(nearest):
         return SolverResult(point=nearest, bound=math.inf)
-    has_user_objective = len(goals.costs) > 1
-    if has_user_objective:
+    if goals.has_user_objective:
         raise BlackstartError(
             "HiGHS finds no best value of the objective of extra, which seems to be unbounded. Give its variables "
             "bounds or constraints, and see whether it is to be minimized or maximized. The net is unchanged."

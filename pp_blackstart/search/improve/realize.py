@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_blackstart.model.valuation import objective_of
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher, ScenarioInput, SizeFreedom
 from pp_blackstart.search.dispatch.dive import make_whole, whole_schedule
 from pp_blackstart.search.improve.candidates import Candidate, Evaluator, Job, PlaybookSwitching
@@ -18,7 +19,6 @@ from pp_blackstart.search.switching.intent import NEVER
 from pp_blackstart.search.switching.pruning import prune_switching
 from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import ends_tied
-from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.solution.schedule import Reserves, Schedule, Solution
 from pp_blackstart.study.transients.switching_events import keeps_transient_limits
 
@@ -270,8 +270,7 @@ def assemble_plan(job: Job, design: Design, playbooks: Sequence[PlaybookPlan | N
     if len(plans) < len(playbooks):
         return None
     schedules = tuple(study.in_scenario_order([plan.schedules for plan in plans]))
-    values = [schedule.value for schedule in schedules]
-    objective = study.market.cost_of(design) + Risk(study).objective_from_scenarios(values)
+    objective = objective_of(study, design, schedules)
     known_reserves = {k: scenario.reserves for plan in plans for k, scenario in plan.inputs.items()}
     reserves = tuple(known_reserves.get(k) or Reserves.zero(study) for k in range(len(study.scenarios)))
     return AssembledPlan(plans, Solution(design, schedules, objective, reserves, job.shortcuts.bundles))

@@ -129,10 +129,10 @@ class Rounds:
             self._try_switching(with_switching[-1])
             return True
 
-        have_ended = not self._widths and not self._chosen
+        have_ended = not self._widths and not self.is_within_round
         if proposals and not self._widths:
             self._widths = [_NARROW]
-        if self._chosen:
+        if self.is_within_round:
             self._finish_round(known.baseline)
             return True
         to_tune = self._best_to_tune
@@ -148,15 +148,23 @@ class Rounds:
         # If the round has nothing to try, tuning may be due since.
         return self._evaluate_designs(self._widths.pop(0)) or self.step(known, [])
 
+    @property
+    def is_within_round(self) -> bool:
+        """Whether a round has chosen candidates, and has yet to make plans of them."""
+        return bool(self._chosen)
+
     def promises_proven_plan(self, known: SearchState) -> bool:
-        """Return whether the next step makes a plan that is likely to meet the targets with the known bound.
+        """Return whether the round that has begun is likely to end with a plan that the known bound proves.
 
         Its candidates are expected to lose as much to whole loads as the best one has.
         """
-        if self._best is None or not self._chosen:
+        if not self.is_within_round:
             return False
-        least_estimate = min(candidate.estimate for candidate in self._chosen)
-        return known.meets_targets(self._best.objective + least_estimate - self._best.on_few.estimate)
+        expected = known.objective
+        if (best := self._best) is not None:
+            least_estimate = min(candidate.estimate for candidate in self._chosen)
+            expected = min(expected, best.objective + least_estimate - best.on_few.estimate)
+        return known.meets_targets(expected)
 
     @property
     def _best_objective(self) -> float:

@@ -44,7 +44,7 @@ class StartingCurrent(NamedTuple):
 
     def with_sources(self, calculator: TransientCalculator, sources: Sequence[Battery]) -> "StartingCurrent":
         """Return the same start with other sources."""
-        limits_mva = _limits_pu(calculator, sources) * [source.sn_mva for source in sources]
+        limits_mva = current_limits_pu(calculator, sources) * [source.sn_mva for source in sources]
         return self._replace(limit_mva=float(limits_mva.sum()))
 
 
@@ -85,11 +85,7 @@ class CurrentTangent(NamedTuple):
         """The factors that give that part from a source's P and Q on each phase."""
         return np.repeat([self.along(1), self.along(1j)], 3)
 
-    @staticmethod
-    def by_rating(calculator: TransientCalculator, sources: Sequence[Battery]) -> np.ndarray:
-        """Return the factors that give the limit from the sources' ratings."""
-        return _limits_pu(calculator, sources)
 
-
-def _limits_pu(calculator: TransientCalculator, sources: Sequence[Battery]) -> np.ndarray:
+def current_limits_pu(calculator: TransientCalculator, sources: Sequence[Battery]) -> np.ndarray:
+    """Return the factors that give the limit from the sources' ratings."""
     return np.array([calculator.nameplate_of(source).current_limit_pu for source in sources])

@@ -1,4 +1,4 @@
-"""Make a plan of a point of the exact model: with calm set-points, and with reserves until it holds in AC."""
+"""Make a plan of a point of the exact model: with the preferred set-points, and with reserves until it holds in AC."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,6 +8,8 @@ from scipy import sparse
 
 from pp_blackstart.model.exact_problem import ExactProblem
 from pp_blackstart.model.milp import Program
+from pp_blackstart.search.dispatch.dive import RESERVE_GROWTH
+from pp_blackstart.search.dispatch.flow_inputs import CURTAILING_WEIGHT, TAP_WEIGHT, VOLTAGE_WEIGHT
 from pp_blackstart.search.exact.exact_tasks import ExactTasks
 from pp_blackstart.search.exact.part_solver import with_cost_held
 from pp_blackstart.search.solver.clock import Clock
@@ -16,47 +18,45 @@ from pp_blackstart.study.solution.schedule import Reserves, Solution
 from pp_blackstart.study.transients.switching_events import keeps_transient_limits
 from pp_blackstart.validation.ac.reserves import AcCheck, largest_reserves
 
-# All these numbers are tuning choices, and those for AC and the preferences are as in the dispatch.
-# A point is mended at most so often. The reserves grow by this factor with each failure.
-_MOST_TRIES, _RESERVE_GROWTH = 8, 1.05
+# Both numbers are tuning choices. A point is mended at most so often.
+_MOST_TRIES = 8
 # Where a limit on dips or protection is broken, the new batteries' ratings grow by this factor.
 _RATING_GROWTH = 1.1
-# The weights of the preferences, beside 1 for a MW of a source's power. The one for PV is a gain for each MW. The
-# others are for a boost and for a squared voltage away from 1 pu, in units of the feeder's load.
-_PV_WEIGHT, _TAP_WEIGHT, _VOLTAGE_WEIGHT = 2.0, 1.0, 0.3
 
 
-class SettledPoint(NamedTuple):
+class PlanAtPoint(NamedTuple):
     """A valid plan, and the point of the model that it was read from."""
 
     solution: Solution
     point: np.ndarray
 
 
-class Settler:
+class PlanMaker:
     """Makes plans of points that keep the user's rules."""
 
     def __init__(self, problem: ExactProblem, tasks: ExactTasks) -> None:
         self._problem, self._study, self._tasks = problem, problem.scope.study, tasks
         self._ac_check = AcCheck(self._study) if tasks.job.ac_safe else None
 
-    def settle(self, point: np.ndarray, clock: Clock, *, is_calm: bool = False) -> SettledPoint | None:
+    def plan_near(self, point: np.ndarray, clock: Clock, *, is_from_plan: bool = False) -> PlanAtPoint | None:
         """Return a valid plan near this point, or None if none is found.
 
-        `is_calm` says that the point comes from a plan, whose set-points are already as they should be.
+        If the point `is_from_plan`, its set-points are already the preferred ones.
         """
         program, reserves = self._tasks.goals.strict, [Reserves.zero(self._study) for _ in self._study.scenarios]
         for attempt in range(_MOST_TRIES):
-            if attempt or not is_calm:
-                point = self._calmed(self._problem.reserve_rows.tightened(program, reserves), point, clock)
+            if attempt or not is_from_plan:
+                point = self._with_preferred_set_points(
+                    self._problem.reserve_rows.tightened(program, reserves), point, clock
+                )
             solution = self._tasks.points.solution_at(point)
             if not self._keeps_transient_limits(solution):
                 program = self._with_larger_ratings(program, point)
             elif (errors := self._errors_in_ac(solution, clock)) is not None:
-                grown = (error.scaled(_RESERVE_GROWTH ** (attempt + 1)) for error in errors)
+                grown = (error.scaled(RESERVE_GROWTH ** (attempt + 1)) for error in errors)
                 reserves = [largest_reserves(pair) for pair in zip(grown, reserves, strict=True)]
             else:
-                return SettledPoint(replace(solution, reserves=tuple(reserves)), point)
+                return PlanAtPoint(replace(solution, reserves=tuple(reserves)), point)
             mended = self._mended(self._problem.reserve_rows.tightened(program, reserves), point, clock)
             if mended is None:
                 return None
@@ -96,7 +96,7 @@ class Settler:
         found = None if candidate is None else tasks.with_whole_loads(candidate, clock)
         return found if found is not None and goals.keeps_rules(found) else None
 
-    def _calmed(self, program: Program, point: np.ndarray, clock: Clock) -> np.ndarray:
+    def _with_preferred_set_points(self, program: Program, point: np.ndarray, clock: Clock) -> np.ndarray:
         """Return the equally good point with the least circulating power, most PV, and set-points at rest near 1 pu.
 
         A lossless model passes power round between sources and phases for free, which a real feeder would not survive.
@@ -106,16 +106,16 @@ class Settler:
         for cost in self._tasks.goals.costs:
             program = with_cost_held(program, cost, point)
         try:
-            calm = solve_lp(self._with_preferences(program, point), None, clock).point
+            preferred = solve_lp(self._with_preferences(program, point), None, clock).point
         except SolverTrouble:
             return point
-        return point if calm is None else calm[: len(point)]
+        return point if preferred is None else preferred[: len(point)]
 
     def _with_preferences(self, program: Program, point: np.ndarray) -> Program:
         """Return the program whose cost is how far a point with this one's switching is from the preferred one."""
         columns, scope, load_mw = program.columns, self._problem.scope, self._study.feeder.load_mw
         cost = np.zeros(len(program.cost))
-        cost[columns["pv_mw"]] = -_PV_WEIGHT
+        cost[columns["pv_mw"]] = -CURTAILING_WEIGHT
         program = program.with_cost(cost)
 
         # One phase of each segment's root stands for its voltages.
@@ -133,10 +133,10 @@ class Settler:
         preferences = [
             (program.selection(np.append(columns["output"], columns["storage_mw"])), 0.0, 1.0),
             (program.selection(columns["droop_mw"]), 0.0, 1.0),
-            (program.selection(voltages[is_live]), 1.0, _VOLTAGE_WEIGHT * load_mw),
-            (program.selection(columns["boost"]), 0.0, _TAP_WEIGHT * load_mw),
-            (moves(voltages, stays_live), 0.0, _VOLTAGE_WEIGHT * load_mw),
-            (moves(columns["boost"]), 0.0, _TAP_WEIGHT * load_mw),
+            (program.selection(voltages[is_live]), 1.0, VOLTAGE_WEIGHT * load_mw),
+            (program.selection(columns["boost"]), 0.0, TAP_WEIGHT * load_mw),
+            (moves(voltages, stays_live), 0.0, VOLTAGE_WEIGHT * load_mw),
+            (moves(columns["boost"]), 0.0, TAP_WEIGHT * load_mw),
         ]
         matrices, targets, weights = zip(*preferences, strict=True)
         n_rows = [matrix.shape[0] for matrix in matrices]
