@@ -121,15 +121,18 @@ def scaling(_):
     print(f"\nRatios: time {many['seconds'] / few['seconds']:.1f}, memory {many['gb'] / few['gb']:.1f}")
 
 
-def paper_with_rule(name):
+def paper_with_rule(name, settings):
     case = CASES["paper"]
+    bs.configure(net := case.make_net(None), **settings)
     keywords = {"time_limit_s": case.time_limit_s, "progress": False, "extra": studies.DESIGN_RULES[name]}
-    return {"plan": bs.allocate(case.make_net(None), case.scenarios(), **keywords | case.options)}
+    return {"plan": bs.allocate(net, case.scenarios(), **keywords | case.options)}
 
 
 def rules(_):
+    """The last row has the last rule as a setting. That tells what the rule costs from what its harder study does."""
     header(["Rule on the design", "Objective", "Gap (%)", "Status", "Time (s)", "As a multiple"])
-    plans = {name: alone(paper_with_rule, name)["plan"] for name in studies.DESIGN_RULES}
+    plans = {name: alone(paper_with_rule, name, {})["plan"] for name in studies.DESIGN_RULES}
+    plans["None, with bess_max_mwh=2.5"] = alone(paper_with_rule, "None", {"bess_max_mwh": 2.5})["plan"]
     for name, plan in plans.items():
         figures = f"{plan.objective:.2f} | {100 * plan.gap:.2f} | {plan.status} | {plan.seconds:.0f}"
         print(f"| {name} | {figures} | {plan.seconds / plans['None'].seconds:.2f} |", flush=True)
