@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from pp_blackstart.search.solver.clock import Clock
-from pp_blackstart.search.solver.turns import out_of_turn
+from pp_blackstart.search.solver.turns import keeping_turn, out_of_turn
 from pp_blackstart.search.solver.workers import Workers
 
 
@@ -22,13 +22,18 @@ def clock():
     return Clock(time.time() + 600)
 
 
-def test_only_one_task_has_its_turn_at_a_time(workers):
+def sleep():
+    """Sleeping gives up the interpreter lock, as NumPy does."""
+    time.sleep(0.02)
+
+
+@pytest.mark.parametrize("work", [sleep, lambda: keeping_turn(lambda: out_of_turn(sleep))], ids=["Python", "kept"])
+def test_only_one_task_has_its_turn_at_a_time(workers, work):
     in_turn = []
 
     def task(name, _):
         in_turn.append(name)
-        # Sleeping gives up the interpreter lock, as NumPy does.
-        time.sleep(0.02)
+        work()
         seen = list(in_turn)
         in_turn.remove(name)
         return seen

@@ -16,6 +16,7 @@ from pp_blackstart.search.dispatch.size_vector import is_new, size_ranges, sizes
 from pp_blackstart.search.explain.unmet_rules import unmet_rules
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import Effort, solve_lp, solve_mip
+from pp_blackstart.search.solver.turns import keeping_turn
 from pp_blackstart.study.design import Design
 from pp_blackstart.study.study import Study
 
@@ -80,7 +81,7 @@ class FirstStage:
 
     @staticmethod
     def _solve(program: Program, gap: float) -> np.ndarray | None:
-        return solve_mip(program, _NO_DEADLINE, gap=gap, effort=Effort.SMALL).point
+        return keeping_turn(lambda: solve_mip(program, _NO_DEADLINE, gap=gap, effort=Effort.SMALL)).point
 
     def _values_of(self, design: Design) -> np.ndarray:
         """Return the value that a design gives each column, and NaN where it leaves a choice."""

@@ -21,6 +21,15 @@ def in_turns(turn: threading.Lock, work: Callable[..., T], *arguments: object) -
         return work(*arguments)
 
 
+def keeping_turn(work: Callable[[], T]) -> T:
+    """Return `work()`, and keep the turn throughout. It is for solves that are quicker than getting it back would be."""
+    turn, _this_thread.turn = getattr(_this_thread, "turn", None), None
+    try:
+        return work()
+    finally:
+        _this_thread.turn = turn
+
+
 def out_of_turn(work: Callable[[], T]) -> T:
     """Return `work()`, and let another task have the turn meanwhile. It is for work that needs no interpreter."""
     turn = getattr(_this_thread, "turn", None)
