@@ -22,7 +22,7 @@ def in_turns(turn: threading.Lock, work: Callable[..., T], *arguments: object) -
 
 
 def keeping_turn(work: Callable[[], T]) -> T:
-    """Return `work()`, and keep the turn throughout. It is for solves that are quicker than getting it back would be."""
+    """Return `work()`, and keep the turn throughout. It is for solves that are too quick to give the turn up for."""
     turn, _this_thread.turn = getattr(_this_thread, "turn", None), None
     try:
         return work()
