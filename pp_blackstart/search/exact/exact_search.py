@@ -73,7 +73,7 @@ class ExactSearch:
     ) -> None:
         self._problem, self._study, self._goals = problem, problem.scope.study, Goals(problem)
         self._workers, self._clock, self._patience_s = workers, clock, patience_s
-        if problem.objective is not None:
+        if self._goals.has_user_objective:
             targets = targets._replace(benefit_gap=1)
         self.state = SearchState(targets, is_logged=True)
         # All candidates so far, by their rounded values. Those with the same value are mostly the same.
@@ -96,7 +96,7 @@ class ExactSearch:
         """Go on from the fast search's state and from any earlier plan. Return whether the search has stalled."""
         assert fast.solution is not None
         state, goals, gap = self.state, self._goals, self.state.targets.gap
-        if self._problem.objective is None:
+        if not goals.has_user_objective:
             state.baseline, state.baseline_solution = fast.baseline, fast.baseline_solution
             state.offer_bound(fast.bound)
             gap = fast.allowed_gap / (abs(fast.objective) or 1)
@@ -105,7 +105,7 @@ class ExactSearch:
         points, parts = ModelPoints(self._problem.scope, goals.elastic), Neighbourhoods(self._study, goals.elastic)
         self._tasks = ExactTasks(job, goals, points, parts, solver)
         for _ in self._steps(fast.solution, start):
-            if self._problem.objective is not None and state.objective - state.bound <= goals.noise:
+            if goals.has_user_objective and state.objective - state.bound <= goals.noise:
                 # A user's objective may be 0, and then no relative gap would ever close.
                 state.offer_bound(state.objective)
             if state.solution is not None and state.meets_targets(state.objective):
@@ -155,7 +155,7 @@ class ExactSearch:
         plan = PlanMaker(self._problem, tasks).plan_near(point, self._clock, is_from_plan=is_from_plan)
         if plan is not None and goals.is_better(plan.point, than=self._plan_point):
             solution, self._plan_point = plan
-            if self._problem.objective is not None:
+            if goals.has_user_objective:
                 solution = replace(solution, objective=goals.value(plan.point))
             self.state.replace_plan(solution)
 

@@ -40,8 +40,8 @@ from pp_blackstart.study.solution.gaps import RelaxationLosses
 logger = logging.getLogger(__name__)
 
 # These constants are tuning choices.
-# A round's width is the number of designs that it evaluates: in the first round, in a narrow one, and in a wide one.
-_FIRST, _NARROW, _WIDE = 1, 2, 10
+# The width of each kind of round, which is the number of designs that it evaluates.
+_FIRST_ROUND, _NARROW_ROUND, _WIDE_ROUND = 1, 2, 10
 # A narrow round goes before the first wide one if the benefit gap is below this. Ending after it then loses little.
 _NEARLY_PROVEN = 0.02
 # So many candidates of a round are made into plans, or only one if none has a better estimate than the best plan's.
@@ -92,7 +92,7 @@ class Rounds:
         self._known_estimates: set[str] = set()
         self._proposals: list[Proposal] = []
         # The widths of the rounds that are still to come.
-        self._widths = [_FIRST, _NARROW, _WIDE]
+        self._widths = [_FIRST_ROUND, _NARROW_ROUND, _WIDE_ROUND]
         # The candidates of the present round, which its second step makes into plans.
         self._chosen: list[Candidate] = []
         # A study that buys nothing has only its existing design to evaluate.
@@ -131,7 +131,7 @@ class Rounds:
 
         have_ended = not self._widths and not self.is_within_round
         if proposals and not self._widths:
-            self._widths = [_NARROW]
+            self._widths = [_NARROW_ROUND]
         if self.is_within_round:
             self._finish_round(known.baseline)
             return True
@@ -143,8 +143,8 @@ class Rounds:
                 return True
         if not self._widths:
             return False
-        if self._widths == [_NARROW, _WIDE] and known.benefit_gap > _NEARLY_PROVEN:
-            self._widths = [_WIDE]
+        if self._widths == [_NARROW_ROUND, _WIDE_ROUND] and known.benefit_gap > _NEARLY_PROVEN:
+            self._widths = [_WIDE_ROUND]
         # If the round has nothing to try, tuning may be due since.
         return self._evaluate_designs(self._widths.pop(0)) or self.step(known, [])
 
@@ -176,8 +176,8 @@ class Rounds:
         objective_before = self._best_objective
         self._plan_chosen()
         gain, benefit = objective_before - self._best_objective, baseline - self._best_objective
-        if gain > _LEAST_GAIN * abs(benefit) and _WIDE not in self._widths:
-            self._widths = [_WIDE]
+        if gain > _LEAST_GAIN * abs(benefit) and _WIDE_ROUND not in self._widths:
+            self._widths = [_WIDE_ROUND]
 
     def try_next_design(self, cutoff: float) -> None:
         """Evaluate one more design, and make a plan of it if its estimate is below `cutoff`."""
