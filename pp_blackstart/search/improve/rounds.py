@@ -1,7 +1,7 @@
 """The rounds that improve the plan.
 
 A walk gives the first plan. Each round then evaluates more designs and makes plans of the best. Once that gains no
-more, the best plan's switching is tuned. Designs and switching that the bound proposes are tried in between.
+more, the best plans' switching is tuned. Designs and switching that the bound proposes are tried in between.
 """
 
 import logging
@@ -48,6 +48,8 @@ _NEARLY_PROVEN = 0.02
 _PLANS_PER_ROUND = 2
 # A wide round follows each round that gains this share of the benefit.
 _LEAST_GAIN = 0.005
+# The best plans of so many layouts are tuned.
+_LAYOUTS_TO_TUNE = 2
 # Candidates whose estimates agree to so many significant digits count as the same.
 _ESTIMATE_DIGITS = 7
 
@@ -85,7 +87,8 @@ class Rounds:
         self.clock = clock
         self._incumbent: AssembledPlan | None = None
         self._best: _PlannedCandidate | None = None
-        self._best_to_tune: _PlannedCandidate | None = None
+        # For each layout that has a plan, the candidate that promises most from tuning.
+        self._best_by_layout: dict[object, _PlannedCandidate] = {}
         self._tuned_layouts: set[object] = set()
         # The candidates that have no plan yet, and the rounded estimates of all that there have been.
         self._waiting: list[Candidate] = []
@@ -135,11 +138,11 @@ class Rounds:
         if self.is_within_round:
             self._finish_round(known.baseline)
             return True
-        to_tune = self._best_to_tune
-        if to_tune is not None and not self._is_tuned(to_tune.candidate):
-            is_due = have_ended or known.meets_targets(to_tune.candidate.estimate)
-            if is_due:
-                self._tune(to_tune)
+        to_tune = self._next_to_tune()
+        if to_tune is not None:
+            may_meet_targets = known.meets_targets(to_tune.candidate.estimate)
+            if have_ended or may_meet_targets:
+                self._tune(to_tune, may_meet_targets=may_meet_targets)
                 return True
         if not self._widths:
             return False
@@ -250,21 +253,29 @@ class Rounds:
             return Candidate(candidate.design, best.playbooks)
         return candidate
 
-    def _is_tuned(self, candidate: Candidate) -> bool:
-        """Return whether a candidate of the same layout has been tuned."""
-        return layout_key(self.job, candidate.design) in self._tuned_layouts
+    def _next_to_tune(self) -> _PlannedCandidate | None:
+        """Return the candidate that promises most from tuning, unless the best few layouts have all been tuned."""
+        ranked = sorted(self._best_by_layout.items(), key=lambda entry: entry[1].objective_after_tuning)
+        untuned = (planned for layout, planned in ranked[:_LAYOUTS_TO_TUNE] if layout not in self._tuned_layouts)
+        return next(untuned, None)
 
-    def _tune(self, planned: _PlannedCandidate) -> None:
-        """Tune the switching of each of a candidate's playbooks, and make a plan of it with more effort."""
+    def _tune(self, planned: _PlannedCandidate, *, may_meet_targets: bool) -> None:
+        """Tune the switching of each of a candidate's playbooks, and make a plan of it with more effort.
+
+        That plan is made only if it may meet the targets, or if the gain from tuning would make it the best.
+        """
         job, candidate = self.job, planned.candidate
         tasks = [(job, candidate.design, playbook, switching) for playbook, switching in candidate.playbooks.items()]
         results = self.workers.results(tune_switching, tasks, self.clock)
-        tuned = dict(candidate.playbooks)
+        tuned, gain = dict(candidate.playbooks), 0.0
         for playbook, result in zip(candidate.playbooks, results, strict=True):
             # A task that the clock has stopped has no result.
             if result is not None:
-                tuned[playbook] = result
+                tuned[playbook] = result.switching
+                gain += result.gain
         self._tuned_layouts.add(layout_key(job, candidate.design))
+        if not may_meet_targets and planned.objective - gain >= self._best_objective:
+            return
         if any(tuned[playbook].key != switching.key for playbook, switching in candidate.playbooks.items()):
             candidate = Candidate(candidate.design, tuned)
         dives_thoroughly = True
@@ -294,9 +305,9 @@ class Rounds:
         candidate = outcome.candidate
         if candidate is not None:
             planned = _PlannedCandidate(outcome.plan.solution.objective, candidate, on_few or candidate)
-            to_beat = math.inf if self._best_to_tune is None else self._best_to_tune.objective_after_tuning
-            if planned.objective_after_tuning < to_beat and not self._is_tuned(candidate):
-                self._best_to_tune = planned
+            layout = layout_key(self.job, candidate.design)
+            rival = self._best_by_layout.get(layout, planned)
+            self._best_by_layout[layout] = min(rival, planned, key=lambda each: each.objective_after_tuning)
             if planned.objective < self._best_objective:
                 self._best = planned
                 self.search_state.losses = self._losses(planned)

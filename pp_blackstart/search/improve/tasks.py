@@ -43,6 +43,13 @@ class PlanOutcome(NamedTuple):
     candidate: Candidate | None = None
 
 
+class Tuned(NamedTuple):
+    """A playbook's switching after tuning, and by how much that has lowered the objective with divisible loads."""
+
+    switching: PlaybookSwitching
+    gain: float
+
+
 def usual_strategies(job: Job) -> tuple[Strategy, ...]:
     """Return the strategies with which each new design is tried."""
     return _FIELD_STRATEGIES if job.study.settings.field_rules else _PAPER_STRATEGIES
@@ -198,9 +205,7 @@ def _extend_at_fixed_sizes(evaluator: Evaluator, candidate: Candidate) -> Candid
     return replace(candidate, playbooks=playbooks)
 
 
-def tune_switching(
-    job: Job, design: Design, playbook: int, switching: PlaybookSwitching, clock: Clock
-) -> PlaybookSwitching:
+def tune_switching(job: Job, design: Design, playbook: int, first: PlaybookSwitching, clock: Clock) -> Tuned:
     """Improve a playbook's switching by a local search over small changes to its intent.
 
     The first change that gains notably is kept, and the search starts again from there. A change that has failed once
@@ -208,7 +213,7 @@ def tune_switching(
     """
     evaluator = Evaluator(job, clock)
     return_step = job.study.time.grid_return_step(evaluator.longest_scenario(playbook))
-    value, switching = darken_costly_segments(evaluator, design, playbook, switching)
+    value, switching = darken_costly_segments(evaluator, design, playbook, first)
     failed_changes: set[object] = set()
     tried = {switching.key}
     has_improved = True
@@ -225,7 +230,7 @@ def tune_switching(
                     has_improved = True
                     break
             failed_changes.add(change)
-    return switching
+    return Tuned(switching, gain=0.0 if switching.key == first.key else evaluator.evaluate(design, first).value - value)
 
 
 def plan_proposal(job: Job, proposal: Proposal, like: Candidate | None, clock: Clock) -> PlanOutcome:
