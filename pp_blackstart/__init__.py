@@ -6,6 +6,7 @@ from pp_blackstart.compare import Comparison, compare_designs, compare_plans, in
 from pp_blackstart.inputs.opendss.build_net import from_opendss
 from pp_blackstart.inputs.scenarios.files import read_scenarios, write_scenarios
 from pp_blackstart.inputs.scenarios.generate import sample_scenarios, scenarios_from_series
+from pp_blackstart.output.business.bill import bill_of_equipment
 from pp_blackstart.output.business.business_case import business_case
 from pp_blackstart.output.business.business_workbook import write_business_case
 from pp_blackstart.output.figures.charts import (
@@ -46,6 +47,7 @@ __all__ = [
     "State",
     "allocate",
     "animate_cranking_path",
+    "bill_of_equipment",
     "build_model",
     "business_case",
     "check",

@@ -21,8 +21,10 @@ from pp_blackstart.output.summary.plan import Plan, summarize_plan
 from pp_blackstart.prepare.grid_return import with_return
 from pp_blackstart.prepare.model_origin import ModelOrigin, origin_of
 from pp_blackstart.prepare.notes import said_once
+from pp_blackstart.prepare.own_breakers import net_to_plan
 from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.prepare.provenance import Call, call_record
+from pp_blackstart.prepare.purchase import settle_offers
 from pp_blackstart.prepare.replanning.rest_of_plan import rest_of_plan
 from pp_blackstart.prepare.replanning.resumption import Resumption
 from pp_blackstart.prepare.replanning.state import State
@@ -33,6 +35,7 @@ from pp_blackstart.search.result import SearchResult
 from pp_blackstart.search.run import OutOfTime, SearchOptions, run_within_time_limit, solve
 from pp_blackstart.search.scenario_order import in_given_order, in_search_order
 from pp_blackstart.search.search_state import SearchStart
+from pp_blackstart.study.offers import without_offers
 from pp_blackstart.study.solution.gaps import relative_gap
 from pp_blackstart.study.solution.schedule import Solution, fuel_mwh
 from pp_blackstart.study.solution.unserved import baseline_unserved_load
@@ -66,6 +69,7 @@ def allocate(
 ) -> Plan:
     """Site and size batteries, choose smart switches, schedule every scenario, and write it all into the net.
 
+    It also buys the switches and the remedies for inrush and motor starts that the plan needs: see `bill_of_equipment`.
     The equipment and results of an earlier call are replaced; your own equipment is kept and used. Ctrl-C ends the
     search with the best plan so far. After an error the net is as it was.
 
@@ -182,8 +186,8 @@ def build_model(net: pp.pandapowerNet, scenarios: ScenarioSource, *, foresight: 
         >>> pyomo.environ.SolverFactory("scip_direct").solve(model)
         >>> print(load_solution(net, model))
     """
-    working = working_copy(net, buying=True)
-    scenarios, foresight = as_scenarios(scenarios), checked_flag("foresight", foresight)
+    working, scenarios = net_to_plan(net, scenarios, buying=True)
+    foresight = checked_flag("foresight", foresight)
     study, _ = prepare_study(working, scenarios, buying=True, foresight=foresight)
     with PYOMO_LOCK:
         model = extensive_form(Scope(study, exact=True), labelled=True)
@@ -204,7 +208,7 @@ def load_solution(net: pp.pandapowerNet, model: Any) -> Plan:
     """
     origin = origin_of(model)
     call = call_record("load_solution", None, foresight=origin.foresight)
-    working = working_copy(net, buying=True)
+    working, _ = net_to_plan(net, origin.scenarios, buying=True)
     origin.refuse_other_net(working)
     study, notes = prepare_study(working, origin.scenarios, buying=True, foresight=origin.foresight)
     result, loading_notes = loaded_result(in_search_order(study), study, model)
@@ -224,8 +228,8 @@ def _solve_and_write(
     foresight, extra = checked_flag("foresight", foresight), checked_extra(extra)
 
     def prepare(check_time: Callable[[], None]) -> tuple[pp.pandapowerNet, Study, Study, list[str], ExtraRules]:
-        working = working_copy(net, buying=buying)
-        study, notes = prepare_study(working, scenarios, buying=buying, foresight=foresight, check_time=check_time)
+        working, outages = net_to_plan(net, scenarios, buying=buying, start=start)
+        study, notes = prepare_study(working, outages, buying=buying, foresight=foresight, check_time=check_time)
         ordered = in_search_order(study)
         rules = ExtraRules() if extra is None else apply_extra(extra, study, ordered, check_time)
         return working, study, ordered, notes, rules
@@ -264,8 +268,9 @@ def write_plan(
 
     For `replan`, `state_record` is what is stored of its state.
     """
-    study, solution, unsolved = with_return(study, in_given_order(study, result.solution))
-    baseline_study = study.today or study
+    baseline_study = study.today or without_offers(study)
+    study, solution = settle_offers(study, in_given_order(study, result.solution))
+    study, solution, unsolved = with_return(study, solution)
     baseline = in_given_order(study, result.baseline_solution)
     summary = _summary(study, solution, result) | {
         "fuel_mwh": [_expected_fuel_mwh(baseline_study, baseline), _expected_fuel_mwh(study, solution)],
@@ -292,7 +297,8 @@ def write_plan(
 
 def _summary(study: Study, solution: Solution, result: SearchResult) -> dict[str, Any]:
     """Return the search's figures as plain data for `net.blackstart`."""
-    gap = relative_gap(solution.objective, result.bound)
+    bound = min(result.bound, solution.objective)
+    gap = relative_gap(solution.objective, bound)
     ac_problems = [
         [scenario_name, step, problem]
         for scenario_name, problems in (result.ac_failures or {}).items()
@@ -301,7 +307,7 @@ def _summary(study: Study, solution: Solution, result: SearchResult) -> dict[str
     return {
         "objective": solution.objective,
         "baseline": result.baseline,
-        "bound": result.bound,
+        "bound": bound,
         "gap": gap if math.isfinite(gap) else None,
         "status": result.status,
         "ac_safe": None if result.ac_failures is None else not result.ac_failures,

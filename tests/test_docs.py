@@ -37,7 +37,7 @@ def test_the_model_page_tables_exactly_the_models_constraints():
         bs.build_model(net, outage()),
         extensive_form(Scope(prepare_study(working_copy(net, buying=True), outage(), buying=True)[0])),
     )
-    bs.configure(net, rules="field", dip_max_percent=20)
+    bs.configure(net, rules="field", dip_max_percent=8)
     bs.create_gen_gfm(net, net.bus.index[1], 1, 1)
     coarse = extensive_form(Scope(prepare_study(working_copy(net, buying=True), outage(), buying=True)[0]))
     models += (bs.build_model(net, outage()), coarse)
@@ -133,7 +133,8 @@ def test_each_setting_of_money_and_no_other_turns_money_on():
     values = {name: value for name, value in vars(resolved()).items() if value is not None} | {
         "n_steps": 4, "bess_catalogue": [(1, 1)], "critical_within_min": 30, "vm_min_pu": 0.9, "vm_max_pu": 1.1,
         "grid_mva": 5, "emergency_loading_percent": 120, "budget_money": 1e6, "dip_max_percent": 20,
-        "motor_dip_max_percent": 15, "protection_margin": 2, "earthed": True,
+        "motor_dip_max_percent": 15, "protection_margin": 2, "earthed": True, "soft_start": True,
+        "service_vk_percent": 3,
     }  # fmt: skip
     assert set(values) == {field.name for field in fields(Settings)}
     turning_on = {name for name, value in values.items() if resolved(**{name: value}).money}

@@ -8,6 +8,7 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
+from pp_blackstart.inputs.net.accessory_marks import MARK_COLUMNS
 from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.summary.plan import summarize_case, summarize_plan
 from pp_blackstart.support.errors import BlackstartError, listing
@@ -91,7 +92,11 @@ def _differing_inputs(first: StoredPlan, second: StoredPlan) -> list[str]:
     differing = [name for name in first_inputs if not _is_same(first_inputs[name], second_inputs[name])]
     # This asks what has changed in the second net, as if it had been solved when it looked like the first.
     changed_keys = changed_fingerprint_keys(second.net, {"solved": {"fingerprint": fingerprint(first.net)}})
-    changed_tables = dict.fromkeys(key.partition(".")[0] for key in changed_keys)
+    changed_tables = dict.fromkeys(
+        table
+        for table, _, column in (key.partition(".") for key in changed_keys)
+        if column not in MARK_COLUMNS.values()
+    )
     return differing + [f"net.{table}" for table in changed_tables if table not in _EQUIPMENT_TABLES]
 
 

@@ -4,22 +4,22 @@ import pandapower as pp
 
 from pp_blackstart.inputs.scenarios.files import ScenarioSource
 from pp_blackstart.output.summary.plan import Plan
+from pp_blackstart.prepare.own_breakers import net_to_plan
 from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.create import configure
-from pp_blackstart.tables.working_copy import working_copy
 
 
-def with_fixed_segments(net: pp.pandapowerNet) -> pp.pandapowerNet:
+def with_fixed_segments(net: pp.pandapowerNet, scenarios: ScenarioSource) -> pp.pandapowerNet:
     """Return a copy of the net that no solve divides into segments anew. It lacks what an earlier `allocate` added."""
-    base_net = working_copy(net, buying=True)
+    base_net = net_to_plan(net, scenarios, buying=True)[0]
     base_net.blackstart["automatic_segments"] = False
     return base_net
 
 
 def with_fixed_segments_and_horizon(net: pp.pandapowerNet, scenarios: ScenarioSource) -> tuple[pp.pandapowerNet, Study]:
     """Return such a copy and its study. The copy keeps the horizon of these scenarios, whichever it is solved for."""
-    base_net = with_fixed_segments(net)
+    base_net = with_fixed_segments(net, scenarios)
     study = prepare_study(base_net, scenarios, buying=True)[0]
     configure(base_net, n_steps=study.n_steps)
     return base_net, study

@@ -70,7 +70,7 @@ def sensitivity(
         "progress": False,
         "extra": extra,
     }
-    base_net = with_fixed_segments(net)
+    base_net = with_fixed_segments(net, scenarios)
     scenario_list = as_scenarios(scenarios)
     # Each value is tried on a shallow copy first, so that a bad one is refused before any solve.
     for value in values:

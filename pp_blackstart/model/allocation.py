@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 
 from pp_blackstart.model.algebra import SIDES, SIGNS, Block, Expr, inflow_sign, rule, weighted_sum
 from pp_blackstart.model.scope import Scope, SizeRange
+from pp_blackstart.study.design import SOFT_START, SWITCH, Accessory
 from pp_blackstart.study.settings.settings import Costs
 
 # A battery's rating and its capacity. These are the names of their variables too.
@@ -15,8 +16,7 @@ _SIZES = ("mva", "mwh")
 def add_equipment(design: Block, scope: Scope) -> None:
     """Add the first stage's variables, and the expression `cost`. What is there for certain is fixed by its bounds."""
     study, slots, settings = scope.study, scope.slots, scope.study.settings
-    catalogue, areas = scope.catalogue_sizes, study.feeder.areas
-    equipped = study.market.equipped_segments(scope.design or study.existing)
+    catalogue, certain = scope.catalogue_sizes, study.market.certain_accessories(scope.design or study.existing)
 
     def size_bounds(slot: int, size: SizeRange) -> tuple[float, float]:
         return (0 if slots[slot].optional else size.least), size.most
@@ -36,36 +36,37 @@ def add_equipment(design: Block, scope: Scope) -> None:
     )
     design.entry = pyo.Var(scope.optional_slots, range(len(catalogue)), domain=pyo.Binary, bounds=entry_bounds)
     design.proposed = pyo.Var(
-        range(len(areas) if settings.money else 0),
-        bounds=lambda _, area: (1, 1) if areas[area].segments & equipped else (0, 1),
+        scope.proposed_rows, bounds=lambda _, row: (1, 1) if Accessory(SWITCH, row) in certain else (0, 1)
     )
     batteries = [slot for slot in slots if not slots[slot].fuelled]
-    cost = _total(design, scope, batteries, scope.sync_links, settings.costs, surcharge_factor=settings.cost_per_price)
+    cost = _total(design, scope, batteries, scope.sync_links, settings.costs, per_price=settings.cost_per_price)
     design.cost = pyo.Expression(expr=cost)
 
 
 def _total(
-    design: Block, scope: Scope, slots: Iterable[int], links: Iterable[int], rates: Costs, *, surcharge_factor: float
+    design: Block, scope: Scope, slots: Iterable[int], links: Iterable[int], rates: Costs, *, per_price: float
 ) -> Expr:
-    """Return what the batteries in `slots`, the smart switches on `links` and all proposed switches come to.
+    """Return what the batteries in `slots`, the smart switches on `links` and the proposed switches come to.
 
-    `rates` are either the costs or the prices. The surcharges for a site and for an entry of the catalogue are prices,
-    and `surcharge_factor` converts them to the unit of the rates.
+    `rates` are either the costs or the prices. The accessories, and the surcharges for a site and for an entry of the
+    catalogue, have only prices. `per_price` converts those to the unit of the rates.
     """
-    market, areas = scope.study.market, scope.study.feeder.areas
+    market, settings = scope.study.market, scope.study.settings
     terms = [(rates.ssw, design.smart[link]) for link in links]
-    terms += [(rates.switch * len(areas[area].switches), design.proposed[area]) for area in design.proposed]
+    terms += [(per_price * settings.accessory_price(SWITCH), design.proposed[row]) for row in design.proposed]
     for number in slots:
         slot = scope.slots[number]
         surcharge = market.site_surcharge(slot.segment)
         if not slot.optional:
             surcharge += market.entry_surcharge(slot.mva_range.least, slot.mwh_range.least)
+        if slot.existing is None and slot.segment in market.soft_start_segments:
+            surcharge += settings.accessory_price(SOFT_START)
         terms.append((rates.mva, design.mva[number]))
         terms.append((rates.mwh, design.mwh[number]))
-        terms.append((rates.site + surcharge_factor * surcharge, design.built[number]))
+        terms.append((rates.site + per_price * surcharge, design.built[number]))
         if slot.optional:
             for entry, (mva, mwh) in enumerate(scope.catalogue_sizes):
-                terms.append((surcharge_factor * market.entry_surcharge(mva, mwh), design.entry[number, entry]))
+                terms.append((per_price * market.entry_surcharge(mva, mwh), design.entry[number, entry]))
     return weighted_sum(terms)
 
 
@@ -125,17 +126,14 @@ def add_siting(design: Block, scope: Scope) -> None:
             return False
         return design.built[segment] >= 1
 
-    # Each purchase as the segments that it touches, and the variable that says whether it is made.
-    purchases = [({segment}, design.built[segment]) for segment in optional]
-    purchases += [(set(study.feeder.links[link].segments), design.smart[link]) for link in _new_smart_links(scope)]
+    link_of = {switch.row: switch.link for switch in study.feeder.proposed_switches}
 
-    @rule(design, design.proposed, range(len(purchases)))
-    def proposed_switches_come_too(area: int, purchase: int) -> Expr:
-        """If a battery or a smart switch is bought in an area, the area's proposed switches are bought too."""
-        segments, is_bought = purchases[purchase]
-        if segments.isdisjoint(study.feeder.areas[area].segments):
+    @rule(design, scope.proposed_rows)
+    def smart_needs_switch(row: int) -> Expr:
+        """A proposed switch that is made smart is bought."""
+        if link_of[row] not in _new_smart_links(scope):
             return None
-        return design.proposed[area] >= is_bought
+        return design.proposed[row] >= design.smart[link_of[row]]
 
     @rule(design, optional if scope.exact else ())
     def one_site(slot: int) -> Expr:
@@ -167,7 +165,7 @@ def add_budgets(design: Block, scope: Scope) -> None:
         """The price of all that is bought stays within `budget_money`."""
         if settings.budget_money is None or not (new_batteries or new_switches):
             return None
-        price = _total(design, scope, new_batteries, new_switches, settings.prices, surcharge_factor=1)
+        price = _total(design, scope, new_batteries, new_switches, settings.prices, per_price=1)
         return price <= scope.study.market.budget
 
     # `add_joinability` implies this row. It keeps the switches' cost in the models that leave those rules out.

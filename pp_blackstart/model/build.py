@@ -24,6 +24,7 @@ from pp_blackstart.model import (
 from pp_blackstart.model.algebra import Block
 from pp_blackstart.model.outage import add_outage
 from pp_blackstart.model.scope import Scope
+from pp_blackstart.model.switch_purchase import add_switch_purchase
 from pp_blackstart.study.scenario import Scenario
 
 MODEL_NAME = "black start"
@@ -86,6 +87,7 @@ def _add_field_rules(operation: Block, design: Block, scope: Scope) -> None:
         field_switching.add_switching_off(operation, scope)
         cold_load.add_warming(operation, scope)
         power.add_short_time_ratings(operation, scope)
+    add_switch_purchase(operation, design, scope)
     operation.from_grid = pyo.Var(scope.steps)
     stores.add_reconnection(operation, scope)
     initial_values.add_open_loops(operation, scope)

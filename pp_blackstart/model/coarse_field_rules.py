@@ -7,6 +7,7 @@ has at least the surge of a load that was dark for one step, or since the outage
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import networkx as nx
 import numpy as np
@@ -128,12 +129,8 @@ def add_cooling(outage: Block, operation: Block, scope: Scope, scenario: Scenari
 
 def add_reach(outage: Block, operation: Block, design: Block, scope: Scope, scenario: Scenario) -> None:
     """Add how far the islands can have grown by each step."""
-    study, slots, links = scope.study, scope.slots, scope.study.feeder.links
-    can_energize = nx.empty_graph(scope.segments, nx.DiGraph)
-    can_energize.add_edges_from(
-        (links[link].segments[1 - side], links[link].segments[side]) for link, side in scope.arcs
-    )
-    hops = _hops_avoiding_grids(scope, can_energize)
+    study, slots = scope.study, scope.slots
+    hops = _steps_to_reach(scope, scope.arcs)
     initially_live = study.initial_state.live.difference(study.topology.grid_segments)
     ready_step = {
         number: study.ready_step(scenario, slot.existing) if slot.existing else 0 for number, slot in slots.items()
@@ -148,12 +145,12 @@ def add_reach(outage: Block, operation: Block, design: Block, scope: Scope, scen
 
     @rule(outage, hops, range(2), _island_steps(scope, scenario))
     def within_reach(segment: int, row: int, t: int) -> Expr:
-        """An island grows from a source that is built, by one segment a step."""
+        """An island grows from a source that is built, by one segment a step and what is joined to that."""
         if row == 0:
             return near_built_source(segment, t)
-        nearby = (segment, *can_energize.predecessors(segment))
-        live_before = sum(value_at(operation.live, neighbour, t - 1) for neighbour in nearby)
-        running = sum(operation.start[slot, t] for slot in scope.slots_in[segment])
+        steps_from = {origin: hops[origin].get(segment, np.inf) for origin in hops}
+        live_before = sum(value_at(operation.live, origin, t - 1) for origin in hops if steps_from[origin] <= 1)
+        running = sum(operation.start[slot, t] for slot in slots if steps_from[slots[slot].segment] == 0)
         return operation.live[segment, t] <= live_before + running
 
 
@@ -178,7 +175,7 @@ def add_sources_left(outage: Block, operation: Block, design: Block, scope: Scop
 def add_droop(outage: Block, operation: Block, design: Block, scope: Scope, scenario: Scenario) -> None:
     """Add the most power that a source's droop line allows, for as long as its set-point cannot have moved."""
     slots, limits, initially_live = scope.slots, source_limits(scope), scope.study.initial_state.live
-    hops, steps = _hops_avoiding_grids(scope, scope.graph), _island_steps(scope, scenario)
+    hops, steps = _steps_to_reach(scope, list(product(scope.links, SIDES))), _island_steps(scope, scenario)
     if any(slot.fuelled for slot in slots.values()):
         # Beside a generator a set-point may move in any step. So only a start from dark in the first step is limited.
         steps = range(0) if initially_live else steps[:1]
@@ -202,10 +199,18 @@ def add_droop(outage: Block, operation: Block, design: Block, scope: Scope, scen
         return operation.p_mw[slot, t] <= on_droop_line + beyond_droop_mw * n_partners
 
 
-def _hops_avoiding_grids(scope: Scope, graph: nx.Graph) -> dict[int, dict[int, int]]:
-    """Return the fewest links from each segment to each that it can reach without passing a grid's segment."""
-    without_grids = nx.restricted_view(graph, scope.study.topology.grid_segments, [])
-    return dict(nx.all_pairs_shortest_path_length(without_grids))
+def _steps_to_reach(scope: Scope, arcs: Sequence[tuple[int, int]]) -> dict[int, dict[int, int]]:
+    """Return the fewest steps in which an island grows along these arcs, from each segment to each that it can reach.
+
+    It passes no grid's segment. A link that may be closed while dead takes no step, in either direction.
+    """
+    instant_links = {link for link, _ in scope.possible_dead_arcs}
+    graph = nx.empty_graph(scope.segments, nx.MultiDiGraph)
+    for link, side in arcs:
+        ends = scope.study.feeder.links[link].segments
+        graph.add_edge(ends[1 - side], ends[side], weight=0 if link in instant_links else 1)
+    graph.remove_nodes_from(scope.study.topology.grid_segments)
+    return dict(nx.all_pairs_dijkstra_path_length(graph))
 
 
 def _n_island_steps(scope: Scope, scenario: Scenario) -> int:

@@ -47,7 +47,7 @@ def worst_objective_on_time(study: Study) -> float:
     So a bound above it proves that the deadline cannot be met.
     """
     _, most_purchase = study.market.cost_range if study.buying else (0.0, 0.0)
-    equipment_cost = study.market.cost_of(study.existing) + most_purchase
+    equipment_cost = study.market.cost_of(study.existing) + most_purchase + study.market.most_accessory_cost
     return equipment_cost + _most_running_cost(study) + study.settings.risk_weight * _most_worth(study) + 1
 
 

@@ -125,12 +125,38 @@ def add_supply(operation: Block, scope: Scope) -> None:
         """The notional flow passes only closed switches, and only in the directions in which they can feed."""
         return sign * operation.supply[link, t] <= most_flow * carrying(operation, link, t)
 
+    _add_ramps(operation, scope)
+    joins_unramped = set(scope.dead_arcs(is_ramped=False))
+
     @rule(operation, scope.links, SIDES, steps)
     def closes_from_live_side(link: int, side: int, t: int) -> Expr:
-        """A switch feeds from, or synchronizes with, a segment that was live a step earlier."""
+        """A switch feeds from, or synchronizes with, a segment that was live a step earlier.
+
+        It may close onto a dead segment sooner if a ramp reaches it, or if it is only proposed.
+        """
         energizes_other_side = status_or_zero(operation.energize, link, 1 - side, t)
+        energizes_other_side -= status_or_zero(operation.ramp, link, 1 - side, t)
+        if (link, 1 - side) in joins_unramped:
+            energizes_other_side = 0
         was_live = value_at(operation.live, links[link].segments[side], t - 1)
         return energizes_other_side + synchronizes(operation, link, t) <= was_live
+
+
+def _add_ramps(operation: Block, scope: Scope) -> None:
+    """Add `ramp`, which says that a voltage ramp passes a switch which was closed while dead."""
+    arcs = scope.dead_arcs(is_ramped=True) if scope.ramping_slots else []
+    operation.ramp = pyo.Var(pyo.Set(initialize=arcs, dimen=2), scope.steps, bounds=(0, 1))
+
+    @rule(operation, arcs, range(3), scope.steps)
+    def ramp_from_source(link: int, side: int, row: int, t: int) -> Expr:
+        """A ramp passes a switch that closes, from a segment that was dead and has a soft start or is ramped too."""
+        ramp, near = operation.ramp[link, side, t], scope.study.feeder.links[link].segments[1 - side]
+        if row == 0:
+            return ramp <= operation.energize[link, side, t]
+        if row == 1:
+            return ramp <= 1 - value_at(operation.live, near, t - 1)
+        soft_starts = sum(operation.start[slot, t] for slot in scope.slots_in[near] if slot in scope.ramping_slots)
+        return ramp <= soft_starts + sum(status_or_zero(operation.ramp, *port, t) for port in scope.ports[near])
 
 
 def add_switching_off(operation: Block, scope: Scope) -> None:

@@ -15,6 +15,7 @@ from pp_blackstart.model.link_states import closed
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.stores import reconnected
 from pp_blackstart.study.demand import ProfileKey
+from pp_blackstart.study.design import LOAD_SWITCH
 from pp_blackstart.study.limits.requirements import due_segments, must_tie
 from pp_blackstart.study.scenario import Scenario
 
@@ -221,9 +222,13 @@ def _running_cost(operation: Block, scope: Scope, scenario: Scenario) -> Expr:
     terms = [(settings.fuel_cost, operation.used_mwh[slot, steps[-1]]) for slot in generators]
     for stop_or_opening in (*operation.stops.values(), *operation.opens.values()):
         terms.append((scope.study.worth.per_operation, stop_or_opening))
+    # A load whose switch is on offer may end up without one, and then goes off for less.
+    has_own_switches = not any(offer.item == LOAD_SWITCH for offer in scope.study.offers)
     for (kind, number), group in load_groups(scope).items():
         shed_min = scope.study.worth.shedding_min(
-            has_switch=kind == SWITCHED, is_critical=group.critical, hands_over=hands_over[group.segment]
+            has_switch=kind == SWITCHED and has_own_switches,
+            is_critical=group.critical,
+            hands_over=hands_over[group.segment],
         )
         terms += [(group.worth_per_hour * shed_min[t] / 60, goes_off(operation, scope, kind, number, t)) for t in steps]
     return weighted_sum(terms)

@@ -14,6 +14,7 @@ from pp_blackstart.physics.flow import transfer_matrix
 from pp_blackstart.physics.frequency_response import Controller
 from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.feeder import THREE_PHASES, Injection, Phases
+from pp_blackstart.study.limits.dead_closing import may_close_dead
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.switchable import is_switchable
 
@@ -294,6 +295,39 @@ class Scope:
         if self.study.settings.field_rules and link.normally_open:
             return number in self.smart_links
         return True
+
+    @property
+    def proposed_rows(self) -> list[int]:
+        """The rows in `net.switch` of the proposed switches, if money decides. Otherwise they cost nothing."""
+        return [switch.row for switch in self.study.feeder.proposed_switches if self.study.settings.money]
+
+    @cached_property
+    def possible_sources(self) -> dict[int, Battery]:
+        """The source in each slot. For a new battery that is the largest that the slot allows."""
+        return {
+            number: slot.existing or Battery(slot.buses[0], slot.mva_range.most, slot.mwh_range.most, slot.controller)
+            for number, slot in self.slots.items()
+        }
+
+    @cached_property
+    def ramping_slots(self) -> list[int]:
+        """The slots whose source has a soft start, or may get one."""
+        calculator = self.study.transient_rules.calculator
+        return [number for number, source in self.possible_sources.items() if calculator.ramps(source)]
+
+    def dead_arcs(self, *, is_ramped: bool) -> list[tuple[int, int]]:
+        """Return those of the `arcs` that may close while both sides are dead, with a ramp or without."""
+        links = self.study.feeder.links
+        return [
+            (link, side)
+            for link, side in self.arcs
+            if may_close_dead(self.study, link, links[link].segments[side], is_ramped=is_ramped)
+        ]
+
+    @cached_property
+    def possible_dead_arcs(self) -> list[tuple[int, int]]:
+        """Those of the `arcs` that some plan could close while both sides are dead."""
+        return self.dead_arcs(is_ramped=bool(self.ramping_slots))
 
     @cached_property
     def arcs(self) -> list[tuple[int, int]]:

@@ -4,7 +4,6 @@ Each such event needs a least rating of its island's sources together. That need
 sites and paths. So these rows hold for every valid plan, but a plan that keeps them may still dip a little too far.
 """
 
-from collections.abc import Iterable
 from functools import partial
 
 import pyomo.environ as pyo
@@ -14,23 +13,11 @@ from pp_blackstart.model.islands import add_permit
 from pp_blackstart.model.link_states import status_or_zero, synchronizes
 from pp_blackstart.model.power_bounds import most_source_mva
 from pp_blackstart.model.scope import Scope
-from pp_blackstart.study.design import Battery
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.transients.events import Closing, Fault, SourceStart
 
 # In the index of the block `reaches`, this stands in place of a slot for the external grids.
 _GRIDS = -1
-
-
-def _possible_sources(scope: Scope, slots: Iterable[int]) -> list[Battery]:
-    """Return the source in each of these slots. For a new battery that is the largest that the slot allows."""
-    sources = []
-    for number in slots:
-        slot = scope.slots[number]
-        sources.append(
-            slot.existing or Battery(slot.buses[0], slot.mva_range.most, slot.mwh_range.most, slot.controller)
-        )
-    return sources
 
 
 def _needs_rating(happens: Expr, rating: Expr, *, needed_mva: float, most_mva: float) -> Expr:
@@ -47,7 +34,7 @@ def _needs_rating(happens: Expr, rating: Expr, *, needed_mva: float, most_mva: f
 
 def _starting_mva(scope: Scope, segment: int) -> float:
     """Return the least rating with which a segment's sources can energize it."""
-    sources = _possible_sources(scope, scope.slots_in[segment])
+    sources = [scope.possible_sources[slot] for slot in scope.slots_in[segment]]
     return scope.study.transient_rules.lower_bound_mva(sources, SourceStart(segment))
 
 
@@ -74,9 +61,11 @@ def least_energizing_mva(scope: Scope) -> dict[int, float]:
     transient_rules = scope.study.transient_rules
     if not (transient_rules.limited_kinds and scope.slots):
         return {}
-    sources, least_mva = _possible_sources(scope, scope.slots), {}
+    sources, least_mva = list(scope.possible_sources.values()), {}
+    joinable = {scope.study.feeder.links[link].segments[side] for link, side in scope.possible_dead_arcs}
     for segment in scope.segments:
-        if segment in scope.study.initial_state.live:
+        # A segment that can come on with another needs no closing of its own.
+        if segment in scope.study.initial_state.live or segment in joinable:
             continue
         needs = [
             transient_rules.lower_bound_mva(sources, closing) for closing in transient_rules.closings_onto(segment)
@@ -135,8 +124,8 @@ def _add_backing(operation: Block, design: Block, scope: Scope) -> None:
 def _add_event_ratings(operation: Block, scope: Scope) -> None:
     """Add the backing that closings, motor starts and faults need."""
     study, steps, transient_rules = scope.study, scope.steps, scope.study.transient_rules
-    sources, most_mva = _possible_sources(scope, scope.slots), most_source_mva(scope, set(scope.segments))
-    need_of = partial(transient_rules.calculator.lower_bound_mva, sources)
+    sources, most_mva = list(scope.possible_sources.values()), most_source_mva(scope, set(scope.segments))
+    need_of = partial(transient_rules.bounds.least_mva, sources)
 
     def needs_backing(happens: Expr, segment: int, t: int, needed_mva: float) -> Expr:
         """Return the row by which an event needs this backing in its segment, unless that is on the grid."""
@@ -154,6 +143,8 @@ def _add_event_ratings(operation: Block, scope: Scope) -> None:
             closes = operation.energize[link, side, t]
         else:
             closes = operation.feed[link, side, t] - status_or_zero(operation.feed, link, side, t - 1)
+        if (link, side) in scope.possible_dead_arcs:
+            closes -= 1 - value_at(operation.live, study.feeder.links[link].segments[1 - side], t - 1)
         return needs_backing(closes, segment, t, needed_mva)
 
     motor_starts = {

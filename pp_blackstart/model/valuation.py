@@ -10,16 +10,18 @@ from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import overdue_steps
 from pp_blackstart.study.risk import Risk
 from pp_blackstart.study.scenario import Scenario
+from pp_blackstart.study.solution.accessories import with_needed_accessories
 from pp_blackstart.study.solution.schedule import Schedule, Solution, fuel_mwh, previous_step
 from pp_blackstart.study.study import Study
 
 
 def solution_of(study: Study, design: Design, schedules: Sequence[Schedule]) -> Solution:
-    """Return a design and a schedule for each scenario as a solution, valued by this study's objective."""
+    """Return a design and a schedule for each scenario as a solution, with its accessories and its objective."""
     valued = tuple(
         replace(schedule, value=schedule_value(study, design, scenario, schedule))
         for scenario, schedule in zip(study.scenarios, schedules, strict=True)
     )
+    design = with_needed_accessories(study, design, valued)
     return Solution(design, valued, objective_of(study, design, valued))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.equipment import BACKING_TABLES
 from pp_blackstart.inputs.net.switchgear import Switchgear
-from pp_blackstart.study.design import Battery
+from pp_blackstart.study.design import SWITCH, Battery
 from pp_blackstart.study.element_keys import split_key
 from pp_blackstart.study.feeder import Segment
 from pp_blackstart.study.solution.operations import Operation, operations
@@ -165,13 +165,35 @@ class ScenarioView:
         study = self.study
         if not study.follows_timetable or study.initial_state.minute:
             return frozenset()
-        bought_switches = self.feeder.proposed_switches(study.market.equipped_segments(self.plan.design))
+        bought_switches = set(self.plan.net.res_bs_accessory.element[self.plan.net.res_bs_accessory["item"] == SWITCH])
         without_switch = {
             link for link in study.topology.proposed_links if self.feeder.links[link].switch not in bought_switches
         }
         pickups = study.timetables[self.scenario.name].pickups
         always_supplied = {pickup.link for pickup in pickups if pickup.link is not None and pickup.minute == 0}
         return frozenset(without_switch | always_supplied)
+
+    def closes_while_dead(self, operation: Operation) -> bool:
+        """Return whether an operation closes a link whose two sides are both dead."""
+        return operation.verb == "close" and operation.live.isdisjoint(self.feeder.links[operation.position].segments)
+
+    @cached_property
+    def needless_closings(self) -> frozenset[Operation]:
+        """Return the closings while dead whose link has been closed since before the outage, and can stay so."""
+        if self.scenario.damage or self.study.initial_state.minute:
+            return frozenset()
+        needless, ever_live = set(), set[int]()
+        for operation in self.operations:
+            if self.closes_while_dead(operation):
+                link = self.feeder.links[operation.position]
+                if not link.normally_open and ever_live.isdisjoint(link.segments):
+                    needless.add(operation)
+            ever_live |= operation.live
+        return frozenset(needless)
+
+    def is_carried_out(self, operation: Operation) -> bool:
+        """Return whether an operator has to do anything for an operation on a link."""
+        return operation.position not in self.never_opened_links and operation not in self.needless_closings
 
     @cached_property
     def events(self) -> dict[int, list[str]]:
@@ -186,7 +208,7 @@ class ScenarioView:
             else:
                 name = ""
             names_by_words = names_by_step.setdefault(operation.step, {})
-            names = names_by_words.setdefault(_TITLE_WORDS[operation.verb], [])
+            names = names_by_words.setdefault(self._title_words(operation), [])
             # A title that wraps keeps each name on one line.
             names.append(name.replace(" ", "\N{NO-BREAK SPACE}"))
         return {
@@ -194,8 +216,20 @@ class ScenarioView:
             for step, names_by_words in names_by_step.items()
         }
 
+    def _title_words(self, operation: Operation) -> str:
+        if self.closes_while_dead(operation):
+            return "close while dead"
+        if operation.verb == "start" and self.is_ramp(operation):
+            return "ramp up from"
+        return _TITLE_WORDS[operation.verb]
+
+    def is_ramp(self, start: Operation) -> bool:
+        """Return whether the start of a source energizes its island by a voltage ramp."""
+        source = self.plan.design.batteries[start.position]
+        return bool(start.changed) and self.study.transient_rules.calculator.ramps(source)
+
     def _is_event(self, operation: Operation) -> bool:
         """Return whether a map's title mentions the operation. The way back to normal after the last step has none."""
-        if operation.verb in _LINK_VERBS and operation.position in self.never_opened_links:
+        if operation.verb in _LINK_VERBS and not self.is_carried_out(operation):
             return False
         return operation.verb in _TITLE_WORDS and operation.step < self.study.n_steps

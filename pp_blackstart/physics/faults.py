@@ -1,12 +1,19 @@
 """The impedance of an island's sources as seen from a bus, and the current that they feed into a fault there.
 
-Impedances are per unit on 1 MVA. The fault current is that of IEC 60909's equivalent source, as pandapower's `calc_sc`
-has it, with a voltage factor of 1 and no more than the sources' current limit.
+Impedances are per unit on 1 MVA. The fault current is the least of IEC 60909, as pandapower's `calc_sc(case="min")` has
+it, but no more than the sources' current limit.
 """
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
+
+# A fault between two phases draws this share of the current of one between three.
+TWO_PHASE_SHARE = math.sqrt(3) / 2
+# The lines before a delta winding carry this share of the per-unit current of an earth fault behind it.
+BEFORE_DELTA_SHARE = 1 / math.sqrt(3)
+# A conductor's resistance rises by this share for each kelvin above 20 degrees Celsius, as in IEC 60909.
+_RESISTANCE_PER_KELVIN = 0.004
 
 
 class ImpedanceTree(NamedTuple):
@@ -48,6 +55,19 @@ def to_ka(mva: float, vn_kv: float) -> float:
     return mva / (math.sqrt(3) * vn_kv)
 
 
-def fault_ka(z: complex, limit_mva: float, vn_kv: float) -> float:
-    """Return the current of a bolted fault behind `z`, from sources whose current limits add up to `limit_mva`."""
-    return to_ka(min(limit_mva, 1 / abs(z)), vn_kv)
+def least_voltage_factor(vn_kv: float) -> float:
+    """Return the voltage before a fault, as `calc_sc` has it by default for the least current."""
+    return 0.9 if vn_kv < 1 else 1.0
+
+
+def heating_factor(end_degree: float) -> float:
+    """Return the factor on a line's resistance once a fault has heated it to this temperature."""
+    return 1 + _RESISTANCE_PER_KELVIN * (end_degree - 20)
+
+
+def fault_ka(z: complex, limit_mva: float, vn_kv: float, factor: float = 1.0) -> float:
+    """Return the current of a bolted fault behind `z`, from sources whose current limits add up to `limit_mva`.
+
+    `factor` is the voltage before the fault, times the share of a three-phase fault's current that this kind draws.
+    """
+    return to_ka(min(limit_mva, factor / abs(z)), vn_kv)

@@ -1,8 +1,8 @@
-"""The first cycle of a transformer's inrush current, and the voltage dip that it causes.
+"""A transformer's inrush current after a closing or during a voltage ramp, and the voltage dip that it causes.
 
 The circuit is a sine behind a reactance, and a core that draws nothing below its saturation flux and is its air-core
-reactance above it. Losses only lower the figures, and are left out. docs/transients.md has the formulas, and the
-tests hold them to ngspice.
+reactance above it. Losses only lower a closing's figures, and are left out there. docs/transients.md has the
+formulas, and the tests hold them to ngspice.
 
 All values are per unit on any one base. The functions share these arguments, with the symbols of that page:
 
@@ -14,6 +14,8 @@ All values are per unit on any one base. The functions share these arguments, wi
 """
 
 import math
+
+from scipy.optimize import brentq
 
 # A pole that closes at the voltage's crest starts no flux offset of its own. Nor does a voltage ramp.
 CREST_DEGREE = 90.0
@@ -31,6 +33,24 @@ def inrush_peak(weight: float, x: float, flux: float) -> float:
     return flux * weight / (1 + x * weight)
 
 
+def ramp_peak(weight: float, x: float, r: float, flux: float, cycles: float) -> float:
+    """Return the highest peak of the current while the voltage rises evenly to 1 pu within so many cycles.
+
+    A core that has begun to saturate has to lose as much of its residual flux in each cycle as the voltage gains. Only
+    the current's drop across the resistance `r` takes flux away, and that fixes the size of each pulse. The pulses are
+    highest at the end. They stay below that of a closing at the crest, whose excess flux is `flux`.
+    """
+    saturated_weight = weight / (1 + x * weight)
+
+    def flux_not_lost(half_width: float) -> float:
+        pulse_area = 2 * saturated_weight * (math.sin(half_width) - half_width * math.cos(half_width))
+        return 1 / cycles - r * pulse_area
+
+    widest = math.acos(1 - flux)
+    half_width = widest if flux_not_lost(widest) >= 0 else brentq(flux_not_lost, 0, widest)
+    return saturated_weight * (1 - math.cos(half_width))
+
+
 def unclamped_dip(weight: float, x: float, flux: float) -> float:
     """Return the fall of the one-cycle RMS voltage if the source does not limit its current."""
     return 1 - math.sqrt(1 - _loss_while_saturated(weight, x) * _saturated_share(flux))
@@ -39,7 +59,8 @@ def unclamped_dip(weight: float, x: float, flux: float) -> float:
 def clamped_dip(weight: float, x: float, flux: float, limit: float) -> float:
     """Return the fall of the one-cycle RMS voltage if the source clamps its current at `limit`.
 
-    While it clamps, the current does not change, so the core's voltage is zero.
+    While it clamps, the current does not change, so the core's voltage is zero. That also takes the flux back, so the
+    next cycles hardly dip. The dip rises with `x` and `flux`. With `weight` it rises, and at last falls a little.
     """
     if inrush_peak(weight, x, flux) <= limit:
         return unclamped_dip(weight, x, flux)
@@ -50,12 +71,10 @@ def clamped_dip(weight: float, x: float, flux: float, limit: float) -> float:
     return 1 - math.sqrt(1 - (unclamped_loss + clamped_share) / 2)
 
 
-def inrush_dip(weight: float, x: float, flux: float, limit: float) -> float:
-    """Return the larger of the unclamped and the clamped dip, since no real current limiter is ideal.
-
-    It rises with `weight` and `x`, and falls with `limit`.
-    """
-    return max(unclamped_dip(weight, x, flux), clamped_dip(weight, x, flux, limit))
+def dip_range(weight: float, x: float, flux: float) -> tuple[float, float]:
+    """Return two dips between which `clamped_dip` lies for any limit. The higher one holds for any weight and `x`."""
+    least_loss = _loss_while_saturated(weight, x) * _saturated_share(flux) / 2
+    return 1 - math.sqrt(1 - least_loss), 1 - math.sqrt(1 - _saturated_share(flux))
 
 
 def _saturated_share(flux: float) -> float:

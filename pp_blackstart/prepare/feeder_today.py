@@ -1,4 +1,4 @@
-"""The feeder as it is today, for a baseline in which the user's own sources form islands."""
+"""The feeder as it is today, for a baseline that must not gain from proposed switches."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,7 @@ import pandapower as pp
 
 from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.prepare.grid_return import with_timetables
+from pp_blackstart.prepare.sectionalizers import mark_sectionalizers
 from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.repairs import Damage
@@ -22,8 +23,11 @@ def todays_study(net: pp.pandapowerNet, study: Study, scenarios: Sequence[Scenar
     Segments that only proposed switches part become one, which is called a section. `scenarios` are as the user gave
     them, before their profiles were continued.
     """
-    if not (study.buying and study.market.n_proposed_switches(study.existing) and study.topology.proposed_links):
+    has_sectionalizers = any(switch.is_sectionalizer for switch in study.feeder.proposed_switches)
+    has_islands = study.buying and study.existing.batteries and study.topology.proposed_links
+    if not (has_islands or (has_sectionalizers and (study.buying or study.priced_out))):
         return None
+    study = replace(study, feeder=mark_sectionalizers(study.feeder, ()))
     today = _feeder_of_sections(net, study)
     link_of_switch = {link.switch: position for position, link in enumerate(today.links)}
     # The position in today's feeder of each link that it still has.
@@ -52,7 +56,7 @@ def _feeder_of_sections(net: pp.pandapowerNet, study: Study) -> Feeder:
     joined["bus"] = net.bus.assign(segment=net.bus.segment.replace(section_rows))
     joined["segment"] = net.segment.drop([row for row, section_row in section_rows.items() if row != section_row])
     blocks = [(load.table, load.index, load.blocks) for load in feeder.loads]
-    return replace(with_blocks(read_feeder(joined), blocks), areas=())
+    return replace(with_blocks(read_feeder(joined), blocks), proposed_switches=())
 
 
 def _can_form_island(today: Feeder, source: Battery) -> bool:

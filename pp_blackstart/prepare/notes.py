@@ -11,6 +11,8 @@ from pp_blackstart.model.power_bounds import most_source_mva
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.transient_constraints import least_energizing_mva
 from pp_blackstart.search.shortcuts import find_shortcuts
+from pp_blackstart.study.design import LOAD_SWITCH
+from pp_blackstart.study.offers import LEAST_SWITCHED_SHARE
 from pp_blackstart.study.settings.settings import FIELD_SETTINGS
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.switchable import is_switchable
@@ -76,11 +78,20 @@ def _unused_by_paper_rules(study: Study, chosen: Mapping[str, Any]) -> Iterator[
 
 def _assumed_by_field_rules(study: Study, chosen: Mapping[str, Any]) -> Iterator[str]:
     settings, loads = study.settings, study.feeder.loads
-    if any(load.switchable is None and not load.critical for load in loads) and chosen.get("loads_switchable") is None:
-        yield (
-            "Loads that are not critical are taken to have a switch of their own. If yours do not, say so in the "
-            "column switchable or with loads_switchable=False."
-        )
+    is_unsaid = any(load.switchable is None and not load.critical for load in loads)
+    has_offers = any(offer.item == LOAD_SWITCH for offer in study.offers)
+    if chosen.get("loads_switchable") is None and (is_unsaid or has_offers):
+        if settings.loads_switchable:
+            yield (
+                "Loads that are not critical are taken to have a switch of their own. If yours do not, say so in the "
+                "column switchable or with loads_switchable=False."
+            )
+        else:
+            offer = f" A switch is on offer for those above {100 * LEAST_SWITCHED_SHARE:g} % of the net's load."
+            yield (
+                f"Loads come on with their segment, since the net does not say that they have a switch."
+                f"{offer if has_offers else ''} If yours have one, set the column switchable or loads_switchable=True."
+            )
     fuel_setting = "fuel_price_per_kwh" if settings.money else "cost_per_fuel_mwh"
     if chosen.get(fuel_setting) is None and any(source.fuelled for source in study.existing.batteries):
         yield f"{fuel_setting}={getattr(settings, fuel_setting):g} is a placeholder. Set your own with configure()."

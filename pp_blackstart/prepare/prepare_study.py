@@ -19,7 +19,9 @@ from pp_blackstart.prepare.purchase import PRICED_OUT, settle_purchase
 from pp_blackstart.prepare.reading import read_study
 from pp_blackstart.prepare.refusals import refuse_unfit
 from pp_blackstart.prepare.replanning.resumption import Resumption
+from pp_blackstart.prepare.sectionalizers import with_sectionalizers
 from pp_blackstart.prepare.unit_warnings import unit_warnings
+from pp_blackstart.study.offers import with_offers
 from pp_blackstart.study.settings.defaults import resolve_settings
 from pp_blackstart.study.study import Study
 from pp_blackstart.tables.record import read_record
@@ -69,10 +71,12 @@ def prepare_study(
 
     study = with_timetables(study, scenarios, check_time)
     notes += log_notes(horizon_notes(scenarios, study.time.end_step, study.settings))
-    notes += log_notes(assumption_notes(net, feeder, study.settings) + study_notes(study, chosen) + block_notes)
+    study = with_sectionalizers(study, scenarios, check_time)
+    notes += log_notes(assumption_notes(net, feeder, study.settings))
+    notes += log_notes(study_notes(with_offers(study, chosen), chosen) + block_notes)
 
     study = settle_purchase(study)
-    study = replace(study, today=todays_study(net, study, scenarios))
+    study = with_offers(replace(study, today=todays_study(net, study, scenarios)), chosen)
     notes += log_notes(purchase_notes(study))
     if study.priced_out:
         notes.append(PRICED_OUT)

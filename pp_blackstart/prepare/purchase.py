@@ -1,10 +1,13 @@
-"""Whether there is anything to buy, and whether the equipment can tie every battery to the grid."""
+"""Settle what may be bought before the search, and what has been taken of the offers after it."""
 
 from dataclasses import replace
 
 from pp_blackstart.model.scope import Scope
+from pp_blackstart.model.valuation import solution_of
 from pp_blackstart.prepare.feasibility import refuse_unmet_requests
 from pp_blackstart.search.design.placement import can_join
+from pp_blackstart.study.offers import without_offers
+from pp_blackstart.study.solution.schedule import Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 
@@ -32,6 +35,18 @@ def settle_purchase(study: Study) -> Study:
     if obstacle:
         raise BlackstartError(obstacle)
     return study
+
+
+def settle_offers(study: Study, solution: Solution) -> tuple[Study, Solution]:
+    """Return the study with only what its plan has bought, and the plan as that study values it.
+
+    A load whose switch is not bought goes off with its segment, which costs less than to be shed.
+    """
+    settled = without_offers(study, bought=solution.design.accessories)
+    if settled.feeder is study.feeder:
+        return settled, solution
+    valued = solution_of(settled, solution.design, solution.schedules)
+    return settled, replace(solution, schedules=valued.schedules, objective=valued.objective)
 
 
 def _obstacle(study: Study) -> str | None:

@@ -29,11 +29,17 @@ def read_study(
     """Return the study with the net's equipment, each scenario's damage, and the horizon. It has no timetables yet."""
     equipment = read_equipment(net, feeder, settings)
     by_segment = sorted(equipment.batteries, key=lambda battery: feeder.segment_of(battery))
-    existing = Design(tuple(by_segment), equipment.smart)
+    existing = replace(equipment, batteries=tuple(by_segment))
     damage = {scenario.name: read_damage(net, feeder, existing, scenario) for scenario in scenarios}
     if read_record(net)["settings"].get("dead_bus_closing") is None:
         is_needed = settings.field_rules or _sources_may_fail(net, existing, scenarios, buying)
         settings = replace(settings, dead_bus_closing=is_needed)
+    if buying and settings.field_rules and settings.buy_remedies:
+        # What is bought has to pass the screening of inrush and motor starts.
+        limits = settings.transient_limits
+        settings = replace(
+            settings, dip_max_percent=limits.dip_max_percent, motor_dip_max_percent=limits.motor_dip_max_percent
+        )
     n_steps = count_steps(scenarios, settings)
     scenarios = continue_profiles(scenarios, n_steps, settings.step_min)
     # Where nothing is bought, the net's equipment is priced as if it were new, so that designs compare.

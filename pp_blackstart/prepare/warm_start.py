@@ -12,11 +12,12 @@ import pandapower as pp
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.valuation import solution_of
 from pp_blackstart.prepare.notes import log_notes
+from pp_blackstart.prepare.own_breakers import net_to_plan
 from pp_blackstart.search.design.first_stage import FirstStage
 from pp_blackstart.search.design.placement import nearest_entry
 from pp_blackstart.search.dispatch.size_vector import sizes_of
 from pp_blackstart.search.search_state import Proposal, SearchStart
-from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.design import ACCESSORY_ITEMS, Battery, Design
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.solution.schedule import Schedule, Switching
@@ -24,7 +25,6 @@ from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.tables.fingerprint import fingerprint
 from pp_blackstart.tables.stored import StoredPlan
-from pp_blackstart.tables.working_copy import working_copy
 from pp_blackstart.tables.write import scenario_records, settings_record
 
 # It stands for a source's position in an earlier plan, if that plan does not have the source.
@@ -154,7 +154,8 @@ def with_sources(schedule: Schedule, positions: list[int]) -> Schedule:
 def _was_made_for(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bool:
     """Return whether the stored plan was made for this net, and for the study's settings and scenarios."""
     solved = stored.record["solved"]
-    stored_checksums = fingerprint(working_copy(stored.net, buying=study.buying))
+    stored_net, _ = net_to_plan(stored.net, study.scenarios, buying=study.buying, start=stored.net)
+    stored_checksums = fingerprint(stored_net)
     same_net = not stored.changes and all(
         math.isclose(checksum, stored_checksums[key], abs_tol=1e-10) for key, checksum in fingerprint(net).items()
     )
@@ -173,7 +174,7 @@ def _same_settings(stored_settings: dict[str, Any], study: Study) -> bool:
     """Return whether the settings are the study's, but for those that cannot make a plan invalid."""
     harmless = {"currency"}
     if study.settings.budget_money is None:
-        harmless.add("price_per_switch")
+        harmless.update(f"price_per_{item}" for item in ACCESSORY_ITEMS)
     # A setting that an earlier format lacks had its default.
     return all(
         name in harmless or value == stored_settings.get(name, getattr(Settings, name, None))

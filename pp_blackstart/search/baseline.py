@@ -17,6 +17,7 @@ from pp_blackstart.search.solver.clock import Clock, Stopped
 from pp_blackstart.search.solver.workers import Workers
 from pp_blackstart.study.design import Design
 from pp_blackstart.study.initial_state import InitialState, LoadHistory
+from pp_blackstart.study.offers import without_offers
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import NoPlan
 
@@ -109,8 +110,8 @@ def _baseline_runs_sources(study: Study) -> bool:
 
 def _baseline_study(study: Study) -> Study:
     """Return the study whose best plan is the baseline. It buys nothing, and has no deadline for critical load."""
-    study = study.today or study
-    equipment = study.existing if _baseline_runs_sources(study) else Design(batteries=(), smart=study.existing.smart)
+    study = study.today or without_offers(study)
+    equipment = study.existing if _baseline_runs_sources(study) else replace(study.existing, batteries=())
     settings = replace(study.settings, critical_within_min=None)
     baseline = replace(study, buying=False, priced_out=False, existing=equipment, settings=settings)
     if not equipment.batteries:

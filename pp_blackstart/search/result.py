@@ -83,7 +83,7 @@ def search_result(
     advice = []
     if not search_state.meets_targets(objective):
         advice = gap_advice(study, objective, baseline, bound, search_state.losses, has_stalled=ending.stalled)
-    if solution.design == baseline_solution.design and not study.today:
+    if solution.uses_only(baseline_solution.design) and not study.today:
         # With the same equipment on the same feeder, the plan is compared with itself.
         baseline_solution = solution
     return SearchResult(
@@ -96,6 +96,20 @@ def search_result(
         cost_of_not_knowing=_cost_of_not_knowing(search_state, foresight_state),
         advice=advice,
     )
+
+
+def without_useless_purchase(study: Study, result: SearchResult) -> SearchResult:
+    """Return the result with nothing bought, if the battery that a study without money has to buy never starts."""
+    is_unasked = study.buying and study.settings.field_rules and not study.settings.money
+    has_other_sources = study.existing.batteries or study.market.required_segments
+    if not is_unasked or has_other_sources or any(schedule.running.any() for schedule in result.solution.schedules):
+        return result
+    note = (
+        "Nothing is bought, since no battery that was tried ever starts. The outages may be too short, or the budgets "
+        "too small for a segment's load without a switch, or the limits on dips and protection may forbid it."
+    )
+    nothing = result.baseline_solution
+    return replace(result, solution=nothing, bound=min(result.bound, nothing.objective), advice=[note])
 
 
 def exact_result(

@@ -22,7 +22,14 @@ from pp_blackstart.search.explain.missed_deadline import refuse_if_late
 from pp_blackstart.search.improve.candidates import Job
 from pp_blackstart.search.improve.rounds import Rounds
 from pp_blackstart.search.loop import search
-from pp_blackstart.search.result import Ending, SearchResult, ac_failures_of, exact_result, search_result
+from pp_blackstart.search.result import (
+    Ending,
+    SearchResult,
+    ac_failures_of,
+    exact_result,
+    search_result,
+    without_useless_purchase,
+)
 from pp_blackstart.search.search_state import GapTargets, Proposal, SearchStart, SearchState
 from pp_blackstart.search.solver.clock import Clock, Stopped
 from pp_blackstart.search.solver.workers import Workers
@@ -223,7 +230,8 @@ def solve(study: Study, options: SearchOptions, start: SearchStart, extra: Extra
             raise run.exact_search.failure()
         raise _out_of_time(options)
     if extra.exact is None:
-        return search_result(study, search_state, run.foresight_state, ending, ac_safe=options.ac_safe)
+        result = search_result(study, search_state, run.foresight_state, ending, ac_safe=options.ac_safe)
+        return result if extra.on_design else without_useless_purchase(study, result)
     return exact_result(extra.exact, search_state, deciding_state, ending, ac_safe=options.ac_safe)
 
 

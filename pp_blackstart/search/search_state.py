@@ -105,7 +105,7 @@ class SearchState:
 
         Of equally good plans the first stays, unless it is a walk's, whose set-points move more than they need to.
         """
-        if solution.design == self.baseline_design:
+        if solution.uses_only(self.baseline_design):
             self.offer_baseline(solution)
         to_beat = self.objective + _TIE if self._incumbent_is_walked else self.objective - _TIE
         if solution.objective < to_beat and self.keeps_user_rules(solution.design):

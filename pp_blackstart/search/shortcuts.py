@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import networkx as nx
 
 from pp_blackstart.model.scope import Shortcuts
+from pp_blackstart.study.design import LOAD_SWITCH, Accessory
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.study import Study
 from pp_blackstart.validation.ac.symmetry import is_balanced
@@ -71,5 +72,7 @@ def _kind_of(study: Study, number: int) -> Hashable:
         load.critical,
         study.demand.cold_load_states[number],
         study.transient_rules.motor_pickups.get(number),
+        # A switch that is on offer is bought for its load alone.
+        number if Accessory(LOAD_SWITCH, number) in study.offers else None,
         draws_on_phase,
     )

@@ -1,9 +1,35 @@
-"""The black-start equipment: grid-forming sources and smart switches. Buses and links are positions in the `Feeder`."""
+"""The black-start equipment: grid-forming sources, smart switches, and the accessories that their plan needs.
+
+Buses, links, segments and loads are positions in the `Feeder`.
+"""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from pp_blackstart.physics.frequency_response import Controller
 from pp_blackstart.study.transients.apparatus import Nameplate
+
+# The kinds of accessory, by their names in the bill of equipment. Each has a setting "price_per_" and its name.
+SWITCH = "switch"
+LOAD_SWITCH = "load_switch"
+SOFT_START = "soft_start"
+POINT_ON_WAVE = "point_on_wave"
+MOTOR_STARTER = "motor_starter"
+REMEDIES = (SOFT_START, POINT_ON_WAVE, MOTOR_STARTER)
+ACCESSORY_ITEMS = (SWITCH, LOAD_SWITCH, *REMEDIES)
+
+
+class Accessory(NamedTuple):
+    """A small piece of equipment that the net lacks. It is bought only if the plan's switching needs it.
+
+    Attributes:
+        item: Its kind.
+        place: For a proposed switch, its row in `net.switch`. For a load switch and a motor starter, the load. For a
+            soft start, the segment of its battery. For point-on-wave closing, the link.
+    """
+
+    item: str
+    place: int
 
 
 @dataclass(frozen=True)
@@ -71,10 +97,14 @@ class Design:
     Attributes:
         batteries: The grid-forming sources, generators included.
         smart: The links whose switches can synchronize.
+        declined: The accessories that the search is to do without, although they are on offer.
+        accessories: Those that it pays for. They follow from its plan, and so do not tell designs apart.
     """
 
     batteries: tuple[Battery, ...] = ()
     smart: tuple[int, ...] = ()
+    declined: frozenset[Accessory] = frozenset()
+    accessories: frozenset[Accessory] = field(default=frozenset(), compare=False)
 
     def with_battery(self, position: int, battery: Battery) -> "Design":
         """Return the design with this battery in place of the one at `position`."""

@@ -8,7 +8,7 @@ Phases are numbered from 0 for a. A power is a vector of six: P on phases a, b, 
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -312,16 +312,20 @@ class Store:
 
 
 @dataclass(frozen=True)
-class Area:
-    """Segments that hang together without a grid. The switches that are proposed for them are bought all together.
+class ProposedSwitch:
+    """A switch that the net lacks so far. A plan that needs it has to buy it.
 
     Attributes:
-        segments: The segments in it.
-        switches: The rows in `net.switch` of the switches that are proposed, but not there yet.
+        row: Its row in `net.switch`.
+        segments: The two segments that it parts, or the one in which it opens a loop.
+        link: The link that it belongs to, or None if it opens a loop.
+        is_sectionalizer: Whether it is bought for the returning grid, which can then isolate a fault with it.
     """
 
-    segments: frozenset[int]
-    switches: tuple[int, ...]
+    row: int
+    segments: tuple[int, ...]
+    link: int | None = None
+    is_sectionalizer: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -342,7 +346,7 @@ class Feeder:
         held_open: The rows of normally closed switches that stay open, because they would close a loop.
         unused_ties: The rows of tie switches that stay open, because a stronger tie joins the same segments.
         stores: The grid-following storage.
-        areas: The groups of segments that have proposed switches.
+        proposed_switches: The switches that the net lacks so far.
         apparatus: The data for the screening of transients.
     """
 
@@ -357,13 +361,8 @@ class Feeder:
     held_open: tuple[int, ...] = ()
     unused_ties: tuple[int, ...] = ()
     stores: tuple[Store, ...] = ()
-    areas: tuple[Area, ...] = ()
+    proposed_switches: tuple[ProposedSwitch, ...] = ()
     apparatus: Apparatus = field(default_factory=Apparatus)
-
-    def proposed_switches(self, segments: Collection[int]) -> list[int]:
-        """Return the rows of the proposed switches that equipment in or beside these segments needs."""
-        areas = [area for area in self.areas if not area.segments.isdisjoint(segments)]
-        return sorted(row for area in areas for row in area.switches)
 
     @property
     def site_data(self) -> list[SiteData]:

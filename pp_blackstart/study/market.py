@@ -1,25 +1,30 @@
 """What may be bought in each segment, and what equipment costs."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from pp_blackstart.study.design import Design
+from pp_blackstart.study.design import SOFT_START, SWITCH, Accessory, Battery, Design
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.settings.settings import Settings
+from pp_blackstart.study.transients.events import SourceStart
+from pp_blackstart.study.transients.stress import TransientCalculator
 
 # The least and the most of something.
 Range = tuple[float, float]
 
 # A margin for round-off, so that a battery which costs exactly the budget is within it.
 _BUDGET_TOLERANCE = 1e-12
+# The same for a whole design, whose sizes come from a solver.
+_DESIGN_TOLERANCE = 1e-7
 # It stands in for a price of 0 in a division, so that the budget does not limit a size that is free.
 _NEGLIGIBLE_PRICE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """The sizes, prices and costs of batteries and switches.
+    """The sizes, prices and costs of batteries, smart switches and accessories.
 
     A price is paid once, and is in thousands of the currency. So a price for each kVA is also the one for each MVA.
     A cost is what the purchase adds to the objective. Both are linear in a battery's rating and capacity, but for a
@@ -28,12 +33,16 @@ class Market:
     Attributes:
         existing: The equipment that every design includes.
         owned: The part of that which is paid for.
+        offers: The load switches and the remedies that may be bought.
+        calculator: It tells whether a battery needs a soft start.
     """
 
     feeder: Feeder
     settings: Settings
     existing: Design
     owned: Design
+    offers: frozenset[Accessory]
+    calculator: TransientCalculator
 
     @cached_property
     def required_segments(self) -> list[int]:
@@ -115,58 +124,98 @@ class Market:
         surcharge = self.site_surcharge(segment) + self.entry_surcharge(mva, mwh)
         return linear + self.settings.cost_per_price * surcharge
 
-    def equipped_segments(self, design: Design) -> set[int]:
-        """Return the segments with a source, or beside a smart switch that is not owned.
+    def certain_accessories(self, design: Design) -> frozenset[Accessory]:
+        """Return the accessories that a design has whatever its plan does.
 
-        Their plans use the proposed switches of their area, so those have to be bought too.
+        They are those that the net has from an earlier plan, the sectionalizers, the proposed switches that are made
+        smart, and the soft start of each new battery that cannot do without.
         """
-        with_source = set(map(self.feeder.segment_of, design.batteries))
         unowned_smart = set(design.smart).difference(self.owned.smart)
-        return with_source.union(*(self.feeder.links[link].segments for link in unowned_smart))
+        switches = self.feeder.proposed_switches
+        accessories = {
+            Accessory(SWITCH, switch.row)
+            for switch in switches
+            if switch.is_sectionalizer or switch.link in unowned_smart
+        }
+        new_segments = {self.feeder.segment_of(battery) for battery in design.batteries if battery.is_new}
+        accessories |= {Accessory(SOFT_START, segment) for segment in new_segments & self.soft_start_segments}
+        return self.existing.accessories | accessories
 
-    def n_proposed_switches(self, design: Design) -> int:
-        """Return the number of proposed switches that a design needs."""
-        if not self.feeder.areas:
-            return 0
-        return len(self.feeder.proposed_switches(self.equipped_segments(design)))
+    @cached_property
+    def soft_start_segments(self) -> frozenset[int]:
+        """The segments in which any new battery comes with a soft start.
+
+        The settings may ask for that. Otherwise it is so where even the largest one would start at its current limit.
+        """
+        if self.settings.soft_start:
+            return frozenset(range(len(self.feeder.segments)))
+        offered = {place for item, place in self.offers if item == SOFT_START}
+        return frozenset(
+            filter(self._always_clamps, offered - set(map(self.feeder.segment_of, self.existing.batteries)))
+        )
+
+    def _always_clamps(self, segment: int) -> bool:
+        sites, ranges = self.feeder.segments[segment].sites, self.size_ranges(segment)
+        if not sites or ranges is None:
+            return False
+        (_, most_mva), (_, most_mwh) = ranges
+        largest = Battery(sites[0], most_mva, most_mwh, self.settings.controller)
+        return self.calculator.inrush([largest], (), SourceStart(segment), gentle=False).is_clamped
+
+    def accessories_of(self, design: Design) -> frozenset[Accessory]:
+        """Return all accessories that a design pays for."""
+        return design.accessories | self.certain_accessories(design)
+
+    def accessory_price(self, accessories: Iterable[Accessory]) -> float:
+        """Return the price of some accessories."""
+        return math.fsum(self.settings.accessory_price(accessory.item) for accessory in accessories)
+
+    def accessory_cost(self, accessories: Iterable[Accessory]) -> float:
+        """Return what some accessories add to the objective. Without `money` that is nothing."""
+        return self.settings.cost_per_price * self.accessory_price(accessories)
 
     def cost_of(self, design: Design) -> float:
-        """Return what all of a design's batteries and switches add to the objective. A generator itself is free."""
-        costs = self.settings.costs
+        """Return what all of a design's equipment adds to the objective. A generator itself is free."""
         battery_costs = sum(
             self.battery_cost(self.feeder.segment_of(battery), battery.sn_mva, battery.max_e_mwh)
             for battery in design.batteries
             if not battery.fuelled
         )
-        switch_costs = costs.ssw * len(design.smart) + costs.switch * self.n_proposed_switches(design)
-        return float(battery_costs + switch_costs)
+        smart_costs = self.settings.costs.ssw * len(design.smart)
+        return float(battery_costs + smart_costs + self.accessory_cost(self.accessories_of(design)))
 
     def price_of(self, design: Design) -> float:
-        """Return the price of what is new in a design. The proposed switches count only if something else is new."""
-        new_batteries = [battery for battery in design.batteries if battery.is_new]
-        new_smart = set(design.smart).difference(self.existing.smart)
-        if not new_batteries and not new_smart:
-            return 0.0
-        prices = self.settings.prices
+        """Return the price of all in a design that the net lacks."""
         battery_prices = sum(
             self.battery_price(self.feeder.segment_of(battery), battery.sn_mva, battery.max_e_mwh)
-            for battery in new_batteries
+            for battery in design.batteries
+            if battery.is_new
         )
-        switch_prices = prices.ssw * len(new_smart) + prices.switch * self.n_proposed_switches(design)
-        return float(battery_prices + switch_prices)
+        smart_prices = self.settings.prices.ssw * len(set(design.smart).difference(self.existing.smart))
+        new_accessories = self.accessories_of(design) - self.existing.accessories
+        return float(battery_prices + smart_prices + self.accessory_price(new_accessories))
+
+    def can_afford(self, design: Design) -> bool:
+        """Return whether the design keeps `budget_money`."""
+        return self.price_of(design) <= self.budget * (1 + _DESIGN_TOLERANCE)
+
+    @cached_property
+    def most_accessory_cost(self) -> float:
+        """The cost of all accessories that any plan could need."""
+        switches = [Accessory(SWITCH, switch.row) for switch in self.feeder.proposed_switches]
+        soft_starts = [Accessory(SOFT_START, segment) for segment in range(len(self.feeder.segments))]
+        return self.accessory_cost(self.offers.union(switches, soft_starts))
 
     @cached_property
     def cost_range(self) -> Range:
-        """The least and the most that any purchase can add to the objective. An income can make the least negative."""
+        """The least and the most that batteries and smart switches can add. An income can make the least negative."""
         least, most = 0.0, 0.0
         for segment in range(len(self.feeder.segments)):
             # Buying nothing in the segment costs 0.
             options = [0.0, *(self.battery_cost(segment, mva, mwh) for mva, mwh in self._extreme_sizes(segment))]
             least += min(options)
             most += max(options)
-        costs = self.settings.costs
-        n_proposed = sum(len(area.switches) for area in self.feeder.areas)
-        return least, most + costs.ssw * len(self.feeder.links) + costs.switch * n_proposed
+        return least, most + self.settings.costs.ssw * len(self.feeder.links)
 
     def _extreme_sizes(self, segment: int) -> list[tuple[float, float]]:
         """Return sizes among which are the cheapest and the dearest battery that the segment can get."""

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from pp_blackstart.study.demand import Demand
-from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.design import REMEDIES, Accessory, Battery, Design
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.initial_state import InitialState
 from pp_blackstart.study.limits.element_limits import voltage_limits
@@ -22,6 +22,7 @@ from pp_blackstart.study.time.grid_timetable import Breaches, Timetable
 from pp_blackstart.study.time.island_window import IslandWindow, whole_horizon_window, window_until_handover
 from pp_blackstart.study.time.timeline import Timeline
 from pp_blackstart.study.topology import Topology
+from pp_blackstart.study.transients.stress import TransientCalculator
 from pp_blackstart.study.worth import Worth
 
 T = TypeVar("T")
@@ -44,8 +45,9 @@ class Study:
         damage: What is out, by scenario name.
         timetables: The grid's return, by scenario name. A plan that was saved before format 5 has none.
         breaches: The limits that the grid's return breaks. They are known once there is a plan.
-        today: The study of the feeder without its proposed switches, where the user's own sources would use those.
+        today: The study of the feeder without its proposed switches, where those could serve the baseline.
         owned: The part of `existing` that is paid for. `restore` prices all equipment, so that designs compare.
+        offers: The load switches and the remedies that may be bought. The study counts on them as if they were there.
         initial_state: The state in which the plan begins.
     """
 
@@ -63,6 +65,7 @@ class Study:
     breaches: Breaches = field(default_factory=Breaches)
     today: "Study | None" = None
     owned: Design = field(default_factory=Design)
+    offers: frozenset[Accessory] = frozenset()
     initial_state: InitialState = field(default_factory=InitialState)
 
     def __getstate__(self) -> dict[str, object]:
@@ -92,7 +95,9 @@ class Study:
     @cached_property
     def market(self) -> Market:
         """What may be bought, and what it costs."""
-        return Market(self.feeder, self.settings, self.existing, self.owned)
+        return Market(
+            self.feeder, self.settings, self.existing, self.owned, self.offers, self.transient_rules.calculator
+        )
 
     @cached_property
     def overload_allowance(self) -> OverloadAllowance:
@@ -101,8 +106,13 @@ class Study:
 
     @cached_property
     def transient_rules(self) -> TransientRules:
-        """The limits on voltage dips and protection that a plan has to keep."""
-        return TransientRules(self.feeder, self.settings)
+        """The limits on voltage dips and protection that a plan has to keep, with all remedies that are on offer."""
+        remedies = frozenset(offer for offer in self.offers if offer.item in REMEDIES)
+        return TransientRules(TransientCalculator(self.feeder, self.settings).with_remedies(remedies))
+
+    def transient_rules_for(self, design: Design) -> TransientRules:
+        """Return those limits without the remedies that a design has declined."""
+        return self.transient_rules.with_remedies(self.transient_rules.calculator.remedies - design.declined)
 
     @cached_property
     def voltage_limits(self) -> np.ndarray:

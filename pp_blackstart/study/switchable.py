@@ -24,6 +24,14 @@ def count_blocks(load: Injection, settings: Settings) -> int:
     return 1
 
 
+def with_load_switches(feeder: Feeder, loads: Iterable[int], *, switchable: bool) -> Feeder:
+    """Return the feeder in which the loads at these positions have a switch of their own, or have none."""
+    changed = list(feeder.loads)
+    for position in loads:
+        changed[position] = replace(changed[position], switchable=switchable)
+    return replace(feeder, loads=tuple(changed))
+
+
 def with_blocks(feeder: Feeder, assumed: Iterable[Sequence[Any]]) -> Feeder:
     """Return the feeder with the assumed numbers of blocks, each given as a load's table, its row and its number."""
     counts = {(table, row): count for table, row, count in assumed}

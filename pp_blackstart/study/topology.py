@@ -151,7 +151,7 @@ class Topology:
     @cached_property
     def proposed_links(self) -> frozenset[int]:
         """The links that are plain branches today, because their switch is only proposed."""
-        proposed = {row for area in self.feeder.areas for row in area.switches}
+        proposed = {switch.row for switch in self.feeder.proposed_switches if not switch.is_sectionalizer}
         links = enumerate(self.feeder.links)
         return frozenset(k for k, link in links if link.switch in proposed and not link.normally_open)
 

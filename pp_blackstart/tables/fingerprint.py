@@ -24,7 +24,7 @@ from pp_blackstart.study.transients.apparatus import NAMEPLATE_COLUMNS
 from pp_blackstart.support.errors import BlackstartError
 
 # Groups of columns that several tables have.
-_LOAD = ["critical", "voll_per_kwh", "switchable", "blocks", "customers", "service_mva"]
+_LOAD = ["critical", "voll_per_kwh", "switchable", "blocks", "customers", "service_mva", "planned_switchable"]
 _LOADING = ["max_loading_percent", "emergency_loading_percent"]
 _BALANCED = ["bus", "p_mw", "q_mvar", "scaling", "type", "phases", *_LOAD]
 _ASYMMETRIC = ["bus", *PHASE_COLUMNS, "scaling", "type", *_LOAD]
@@ -43,7 +43,7 @@ _READ_COLUMNS: dict[str, list[str]] = {
     ],
     "line": [
         "from_bus", "to_bus", "length_km", "r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km",
-        "c_nf_per_km", "g_us_per_km", "max_i_ka", "df", "parallel", *_LOADING, "phases", "tie",
+        "c_nf_per_km", "g_us_per_km", "max_i_ka", "df", "parallel", *_LOADING, "phases", "tie", "endtemp_degree",
         *MATRIX_COLUMNS, *RATING_COLUMNS,
     ],
     "trafo": [
@@ -66,7 +66,7 @@ _READ_COLUMNS: dict[str, list[str]] = {
     ],
     "switch": [
         "bus", "element", "et", "closed", "z_ohm", "in_ka", "phases", "emergency_loading_percent", "proposed",
-        "point_on_wave", "pickup_ka",
+        "point_on_wave", "pickup_ka", "planned_point_on_wave", "planned_sectionalizer",
     ],
     "ext_grid": ["bus", "vm_pu"],
     "load": _BALANCED,
@@ -76,7 +76,7 @@ _READ_COLUMNS: dict[str, list[str]] = {
     "asymmetric_sgen": _ASYMMETRIC,
     "motor": [
         *_BALANCED, "pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent", "lrc_pu", "cos_phi_n",
-        "efficiency_n_percent",
+        "efficiency_n_percent", "starter", "planned_starter",
     ],
     "ward": _WARD,
     "xward": _WARD,
@@ -84,7 +84,7 @@ _READ_COLUMNS: dict[str, list[str]] = {
     "shunt_characteristic_table": ["id_characteristic", "step", "p_mw", "q_mvar"],
     "storage": ["bus", "sn_mva", "max_e_mwh", "type", "grid_following", "soc_percent", "min_e_mwh", "phases"],
     "segment": ["candidate", *SITE_COLUMNS],
-    "bess_gfm": ["storage", *CONTROLLER_COLUMNS, *NAMEPLATE_COLUMNS],
+    "bess_gfm": ["storage", *CONTROLLER_COLUMNS, *NAMEPLATE_COLUMNS, "planned_soft_start"],
     "gen_gfm": [
         "sgen", "fuel_mwh", "start_min", "min_load_percent", *CONTROLLER_COLUMNS, *GENERATOR_COLUMNS,
         *NAMEPLATE_COLUMNS,

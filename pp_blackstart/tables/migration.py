@@ -3,13 +3,16 @@
 import copy
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandapower as pp
 
-from pp_blackstart.inputs.net.equipment import GENERATOR_COLUMNS
+from pp_blackstart.inputs.net import columns
+from pp_blackstart.inputs.net.equipment import GENERATOR_COLUMNS, equipment_buses
+from pp_blackstart.inputs.net.read import read_feeder
 from pp_blackstart.tables.schema import new_table
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def upgraded_record(record: dict[str, Any]) -> dict[str, Any]:
@@ -34,6 +37,9 @@ def _upgraded_plan_record(solved: dict[str, Any], version: int) -> dict[str, Any
     if version < 5:
         # The plan switched the grid's return too, and so has no timetable.
         solved = solved | {"counted_until_min": None}
+    if version < 6:
+        # Proposed switches were bought by areas, and there were no other accessories.
+        solved = solved | {"itemized": False}
     return solved
 
 
@@ -44,11 +50,15 @@ def upgraded_tables(net: pp.pandapowerNet, record: dict[str, Any]) -> pp.pandapo
     the version and leaves the tables.
     """
     solved = record["solved"]
-    has_timetable = solved["counted_until_min"] is not None
-    if has_timetable:
+    if solved["itemized"]:
+        return net
+    # The format is 5 or earlier.
+    net = copy.copy(net)
+    rows = [("switch", "switch", row, 1) for row in _switches_bought_by_areas(net, solved)]
+    net["res_bs_accessory"] = new_table("res_bs_accessory", rows or None)
+    if solved["counted_until_min"] is not None:
         return net
     # The format is 4 or earlier.
-    net = copy.copy(net)
     net["res_bs_return"] = new_table("res_bs_return")
     if solved["by_load"]:
         return net
@@ -64,3 +74,27 @@ def upgraded_tables(net: pp.pandapowerNet, record: dict[str, Any]) -> pp.pandapo
         missing_columns = {name: np.nan for name in GENERATOR_COLUMNS if name not in net.gen_gfm}
         net["gen_gfm"] = net.gen_gfm.assign(**missing_columns)
     return net
+
+
+def _switches_bought_by_areas(net: pp.pandapowerNet, solved: dict[str, Any]) -> list[int]:
+    """Return the proposed switches that a plan before format 6 has paid for: all in each area with its equipment.
+
+    An area is a group of segments that hang together without a grid.
+    """
+    if not columns.flags(net.switch, "switch", "proposed", default=False).any():
+        return []
+    feeder = read_feeder(net)
+    buses, smart = set(equipment_buses(net, planned=True)), columns.in_service(net, "ssw")
+    if not solved["restored"]:
+        smart = smart[columns.flags(smart, "ssw", "planned", default=False)]
+        if solved["counted_until_min"] is None:
+            # Before format 5, the user's own sources did not pay for the switches that their islands use.
+            planned = net.bess_gfm[columns.flags(net.bess_gfm, "bess_gfm", "planned", default=False)]
+            buses = set(net.storage.bus.reindex(planned.storage))
+    equipped = {bus.segment for bus in feeder.buses if bus.index in buses}
+    equipped.update(*(link.segments for link in feeder.links if link.switch in set(smart.switch)))
+    graph = nx.empty_graph(len(feeder.segments))
+    graph.add_edges_from(link.segments for link in feeder.links)
+    graph.remove_nodes_from(k for k, segment in enumerate(feeder.segments) if segment.is_grid)
+    paying = set().union(*(area for area in nx.connected_components(graph) if area & equipped))
+    return [switch.row for switch in feeder.proposed_switches if paying.intersection(switch.segments)]

@@ -34,6 +34,7 @@ TABLES: dict[str, dict[str, str]] = {
     },
     "ssw": {"switch": "int64", "planned": "boolean"},
     "res_bess_gfm": {"bus": "int64", "segment": "int64", **_floats("sn_mva", "max_e_mwh")},
+    "res_bs_accessory": {"item": "object", "element_type": "object", "element": "int64", "count": "int64"},
     "res_bs_action": {
         **_STEP,
         "time_min": "float64",
@@ -131,6 +132,7 @@ SCREENING_TABLES: dict[str, dict[str, str]] = {
         "ok": "boolean",
         **dict.fromkeys(("remedy", "detail", "assumed"), "object"),
         "segment": "int64",
+        "verdict": "object",
     },
 }
 

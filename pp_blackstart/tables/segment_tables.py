@@ -32,7 +32,7 @@ def write_segments(
     # The work is done on a shallow copy, so that nothing is written until the division has succeeded.
     staged = copy.copy(net)
     staged["switch"] = net.switch.drop(obsolete)
-    _add_proposed_switches(staged, loop_switches(staged))
+    add_proposed_switches(staged, loop_switches(staged))
     request = DivisionRequest(
         switches=switches,
         count=count,
@@ -41,7 +41,7 @@ def write_segments(
         smart_switches=smart_switches,
     )
     division = divide(staged, request)
-    _add_proposed_switches(staged, division.new_switches)
+    add_proposed_switches(staged, division.new_switches)
 
     segments = [*division.grid_segments, *division.other_segments, division.unused_buses]
     segment_of = {bus: row for row, buses in enumerate(segments) for bus in buses}
@@ -70,7 +70,8 @@ def _segment_table(division: Division) -> pd.DataFrame:
     return table
 
 
-def _add_proposed_switches(net: pp.pandapowerNet, switches: Sequence[NewSwitch]) -> None:
+def add_proposed_switches(net: pp.pandapowerNet, switches: Sequence[NewSwitch]) -> None:
+    """Add these switches to `net.switch`, and mark them as proposed."""
     if not switches:
         return
     # A dropped proposal's index is not used again while a row of net.ssw may point at it.

@@ -38,7 +38,7 @@ logger = logging.getLogger(__name__)
 _STRUCTURAL_COLUMNS = {
     "index", "in_service", "bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus", "element", "et", "closed",
     "phases", "segment", "critical", "storage", "sgen", "grid_following", "switch", "tie", "regulating", "slack",
-    "oltc_phases", "switchable", "blocks",
+    "oltc_phases", "switchable", "blocks", "planned_switchable", "planned_sectionalizer",
 }  # fmt: skip
 
 

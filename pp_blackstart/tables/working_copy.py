@@ -14,6 +14,7 @@ from pp_blackstart.inputs.net.injections import PHASE_COLUMNS
 from pp_blackstart.inputs.net.read import refuse_unsupported
 from pp_blackstart.study.element_keys import split_key
 from pp_blackstart.support.errors import BlackstartError, listing
+from pp_blackstart.tables.accessory_table import copy_marks, drop_marks
 from pp_blackstart.tables.fingerprint import changed_fingerprint_keys
 from pp_blackstart.tables.record import SETTINGS_TABLE, read_record, with_notes, write_record
 from pp_blackstart.tables.row_tracking import TARGET_TABLES, follow_marks, refuse_lost
@@ -44,6 +45,7 @@ def working_copy(net: pp.pandapowerNet, *, buying: bool) -> pp.pandapowerNet:
     if buying:
         _drop_planned_batteries(working, lost_rows["bess_gfm"])
         _drop_planned_smart_switches(working)
+        drop_marks(working)
     write_record(working, with_notes(working.blackstart, _renumbering_notes(record, changed_keys)))
     _repair_generators(working)
     _provide_segments(working, changed_keys, buying=buying)
@@ -64,6 +66,7 @@ def commit_working_copy(net: pp.pandapowerNet, working: pp.pandapowerNet) -> Non
     )
     net.bus["segment"] = working.bus.segment
     net.update({name: working[name] for name in names})
+    copy_marks(working, net)
     for name in AC_TABLES:
         net.pop(name, None)
 

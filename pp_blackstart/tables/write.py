@@ -12,6 +12,7 @@ from pp_blackstart.study.settings.ranges import checked_setting
 from pp_blackstart.study.solution.schedule import Solution
 from pp_blackstart.study.solution.unserved import UnservedLoad
 from pp_blackstart.study.study import Study
+from pp_blackstart.tables.accessory_table import write_accessories
 from pp_blackstart.tables.create import add_smart_switch, create_bess_gfm
 from pp_blackstart.tables.fingerprint import fingerprint
 from pp_blackstart.tables.record import read_record, write_record
@@ -41,6 +42,7 @@ def write_solution(
     """
     sources = _add_new_equipment(net, study, solution.design)
     net.update(result_tables(study, solution, baseline_unserved, sources, dark_columns))
+    write_accessories(net, study, solution, sources)
     record = read_record(net)
     # The notes that were waiting for this solve are among the summary's assumptions by now.
     record.pop("unsaid", None)
@@ -92,6 +94,8 @@ def _solved_record(
         "restored": not (study.buying or study.priced_out),
         # Whether net.res_bs_load is filled, which it is not for a plan of an early format.
         "by_load": True,
+        # Whether net.res_bs_accessory is filled. A plan of an earlier format has bought its switches by areas.
+        "itemized": True,
         "onset": initial_state,
         "joinable": study.joinable,
         "foresight": study.foresight,

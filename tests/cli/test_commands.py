@@ -132,7 +132,8 @@ def test_the_demo_ends_by_pointing_to_its_report(tmp_path, capsys):
     ]
     net = pp.from_json(str(out / "village.json"))
     assert bs.check(net).empty
-    assert net.res_bs_segment.query("step == 0 and energized").island.nunique() > 1
+    assert net.res_bs_segment.query("step == 0").groupby("scenario").energized.sum().min() > 1
+    assert set(net.res_bs_transient.query("kind == 'inrush'").verdict) <= {"passes", "unjudged"}
 
 
 def test_the_demo_reports_a_bad_folder_in_one_line(tmp_path, capsys):

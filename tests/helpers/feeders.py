@@ -46,7 +46,8 @@ def add_regulator(net, first, second, tap_pos=0):
 def chain(*segments, f_hz=60, km=1.0, **settings):
     """The grid at bus 0, and then bus k behind switch k - 1. Each segment is (critical MW, other MW, other MW, ...).
 
-    It has the paper's rules and no surge unless others are set, so that results can be worked out by hand.
+    It has the paper's rules, no surge and no remedies to buy unless others are set, so that results can be worked out
+    by hand.
     """
     net = empty_net(f_hz)
     pp.create_buses(net, len(segments) + 1, 10.0)
@@ -59,7 +60,7 @@ def chain(*segments, f_hz=60, km=1.0, **settings):
         for mw in others:
             add_load(net, k, mw)
     defaults = {"cold_load_surge": [], "n_steps": 6, "bess_min_mva": 0.01, "bess_min_mwh": 0.01, "cost_per_bess": 0.1}
-    bs.configure(net, **{"rules": "paper"} | defaults | settings)
+    bs.configure(net, **{"rules": "paper", "buy_remedies": False} | defaults | settings)
     return net
 
 
@@ -234,7 +235,7 @@ def priced_study(**settings):
         "n_steps": 12, "bess_catalogue": [(0.5, 1.0, 200_000)], "currency": "EUR", "price_per_ssw": 20_000,
         "upkeep_percent": 2, "income_per_kva_year": 6, "income_per_kwh_year": 2, "lifetime_years": 10,
         "discount_percent": 5, "outages_per_year": 2, "voll_critical_per_kwh": 200, "voll_other_per_kwh": 10,
-        "cost_per_bess": None,
+        "cost_per_bess": None, "loads_switchable": True,
     }  # fmt: skip
     net = field((0.2, 0.1, 1.0), **usual | settings)
     net.bus["name"], net.load["name"] = ["substation", "depot"], ["clinic", "homes", "mill"]

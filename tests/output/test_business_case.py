@@ -12,6 +12,7 @@ import pytest
 
 import pp_blackstart as bs
 from pp_blackstart.output.business.decision import format_figure
+from pp_blackstart.tables.accessory_table import drop_marks
 from tests.helpers.feeders import add_line, add_load, equip, field, outage, priced_study, random_field_study, solve
 from tests.helpers.paths import SAVED_NETS
 from tests.helpers.tiers import seeds
@@ -152,7 +153,7 @@ def test_restore_prices_the_equipment_as_new_and_counts_fuel():
     assert "no way to run this equipment is better" in plan.decision[3]
 
 
-def test_proposed_switches_are_paid_for_with_the_first_purchase_and_count_against_the_budget():
+def test_proposed_switches_are_paid_for_with_their_battery_and_count_against_the_budget():
     def planned(**settings):
         net, scenarios = priced_study(price_per_switch=9000, **settings)
         net.switch = net.switch.iloc[:0]
@@ -172,7 +173,7 @@ def test_proposed_switches_are_paid_for_with_the_first_purchase_and_count_agains
 
 
 @pytest.mark.slow
-def test_the_proposed_switches_of_a_feeder_without_equipment_are_not_bought_and_a_spare_one_is_named():
+def test_the_proposed_switches_of_a_feeder_without_equipment_are_not_bought_and_nor_is_a_spare_one():
     net, scenarios = priced_study(price_per_switch=9000, price_per_site=30_000)
     net.pop("segment"), net.bus.pop("segment")
     # A second feeder, and on the first a tie that is of no use.
@@ -182,8 +183,8 @@ def test_the_proposed_switches_of_a_feeder_without_equipment_are_not_bought_and_
     pp.create_switch(net, 0, add_line(net, 0, 1, km=5), "l", closed=False, proposed=True)
     bs.create_segments(net, switches=[0, 1, 2])
     plan = solve(bs.allocate, net, scenarios, gap=0.01)
-    assert plan.investment == bs.business_case(net).at["investment", "with"] == pytest.approx(259_000)
-    assert "do not need proposed switch 2. Leaving that out takes 9,000 EUR off" in plan.decision[2]
+    assert plan.investment == bs.business_case(net).at["investment", "with"] == pytest.approx(250_000)
+    assert bs.bill_of_equipment(net)["item"].tolist() == ["battery", "smart_switch"]
 
 
 @pytest.mark.slow
@@ -196,6 +197,9 @@ def test_loads_add_up_to_scenarios_and_the_baseline_is_a_restore_without_what_is
     # With these settings and a constant load, the objective counts what the case does.
     bs.configure(net, operation_cost_min=0, interruption_cost_min=0, switching_min=1e-4)
     scenarios = [replace(x, load=x.load[0]) for x in scenarios]
+    # With named switches none is proposed, which the baseline would lack.
+    bs.create_segments(net, switches=net.switch.index)
+    bs.configure(net, price_per_soft_start=100, price_per_load_switch=100)
     plan = solve(bs.allocate, net, scenarios, gap=0.01, foresight=foresight)
     assert plan.investment > 0
     sums = net.res_bs_load.pivot_table("unserved_mwh", "scenario", "critical", "sum").reindex(columns=[True, False])
@@ -207,6 +211,7 @@ def test_loads_add_up_to_scenarios_and_the_baseline_is_a_restore_without_what_is
     bare = copy.deepcopy(net)
     bare.storage = bare.storage.drop(bare.bess_gfm.storage[bare.bess_gfm.planned])
     bare.bess_gfm, bare.ssw = bare.bess_gfm[~bare.bess_gfm.planned], bare.ssw[~bare.ssw.planned]
+    drop_marks(bare)
     bs.configure(bare, dead_bus_closing=net.blackstart["solved"]["settings"]["dead_bus_closing"])
     again = solve(bs.restore, bare, scenarios, foresight=foresight)
     assert plan.baseline == pytest.approx(again.objective, rel=1e-3)

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from pp_blackstart.physics.faults import ImpedanceTree, fault_ka, tree_impedance, tree_reactance
-from pp_blackstart.physics.inrush import clamped_dip, excess_flux, inrush_dip, inrush_peak, unclamped_dip
+from pp_blackstart.physics.inrush import clamped_dip, dip_range, excess_flux, inrush_peak, ramp_peak, unclamped_dip
 from pp_blackstart.physics.motor_start import code_letter_mva, locked_rotor_mva, motor_dip
 from pp_blackstart.study.limits.motor_current import StartingCurrent
+from tests.helpers.tiers import slow
 
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 STEPS = 2000
@@ -33,10 +34,9 @@ def test_the_reference_values_from_ngspice_39(weight, residual, angle, limit, pe
     assert 100 * clamped_dip(weight, 0.15, flux, limit) == pytest.approx(dip, abs=0.05)
 
 
-def test_the_larger_dip_counts():
-    assert 100 * inrush_dip(5, 0.15, 1.5, 1.2) == pytest.approx(32.31, abs=0.01)
-    assert 100 * inrush_dip(1.5, 0.15, 1.5, 1.2) == pytest.approx(15.40, abs=0.01)
-    assert inrush_dip(0, 0.15, 1.5, 1.2) == inrush_dip(5, 0.15, excess_flux(0.1, 1.2, 90), 1.2) == 0
+def test_no_dip_without_a_core_or_without_saturation():
+    assert clamped_dip(0, 0.15, 1.5, 1.2) == clamped_dip(5, 0.15, excess_flux(0.1, 1.2, 90), 1.2) == 0
+    assert ramp_peak(0, 0.15, 0.015, 0.5, 300) == ramp_peak(5, 0.15, 0.015, 0, 300) == 0
 
 
 def test_the_reference_motor_and_fault():
@@ -104,9 +104,19 @@ def test_resistance_in_ngspice_only_lowers_the_figures(r, tmp_path):
 
 
 @needs_ngspice
-def test_a_ramp_in_ngspice_leaves_the_residual_flux(tmp_path):
+@pytest.mark.parametrize(
+    ("weight", "r", "cycles"), [(30, 0.015, 50), (5, 0.03, 40), slow(30, 0.015, 250), slow(200, 0.01, 120)]
+)
+def test_a_ramp_with_resistance_in_ngspice_stays_just_below_the_formula(weight, r, cycles, tmp_path):
+    ramp = f"min(1,time/{2 * math.pi * cycles})"
+    peak, _ = energize(tmp_path, weight, 0.15, r=r, ramp=ramp, cycles=cycles + 1)
+    assert 0.85 < peak / ramp_peak(weight, 0.15, r, 0.5, cycles) <= 1.005
+
+
+@needs_ngspice
+def test_a_ramp_without_resistance_in_ngspice_leaves_the_residual_flux(tmp_path):
     peak, _ = energize(tmp_path, 5, 0.15, ramp=f"min(1,time/{12 * math.pi})", cycles=7)
-    assert peak == pytest.approx(inrush_peak(5, 0.15, excess_flux(0.7, 1.2, 90)), rel=0.01)
+    assert peak == pytest.approx(ramp_peak(5, 0.15, 0, excess_flux(0.7, 1.2, 90), 6), rel=0.01)
 
 
 @needs_ngspice
@@ -122,18 +132,27 @@ Lrotor c 0 {math.sqrt(0.96) / locked}"""
     assert 0 < motor_dip(abs(r + 0.15j) * locked, locked, 10) - dip < slack
 
 
-def test_a_dip_rises_with_weight_reactance_and_flux_and_falls_with_the_limit():
+def test_a_dip_rises_with_reactance_and_flux_and_lies_within_its_range():
     rng = np.random.default_rng(0)
     for _ in range(5000):
         weight, x, limit = 10 ** rng.uniform([-2, -2, -1], [2, 0.5, 1])
         flux, more = rng.uniform(0, 2), 1 + 10 ** rng.uniform(-3, 0)
-        dip = inrush_dip(weight, x, flux, limit)
-        assert 0 <= dip < 1
-        assert inrush_dip(weight * more, x, flux, limit) >= dip - 1e-12
-        assert inrush_dip(weight, x * more, flux, limit) >= dip - 1e-12
-        assert inrush_dip(weight, x, min(2, flux * more), limit) >= dip - 1e-12
-        assert inrush_dip(weight, x, flux, limit * more) <= dip + 1e-12
-        assert inrush_dip(weight * more, x / more, flux, limit * more) == pytest.approx(dip, abs=1e-9)
+        dip = clamped_dip(weight, x, flux, limit)
+        least, most = dip_range(weight, x, flux)
+        assert 0 <= least - 1e-12 <= dip <= most + 1e-12 or dip < 1e-9
+        assert clamped_dip(weight, x * more, flux, limit) >= dip - 1e-12
+        assert clamped_dip(weight, x, min(2, flux * more), limit) >= dip - 1e-12
+        assert clamped_dip(weight * more, x / more, flux, limit * more) == pytest.approx(dip, abs=1e-9)
+
+
+def test_the_weights_at_which_a_dip_is_too_deep_lie_together():
+    """The bound on a closing's rating rests on this: once a dip falls with the weight, it rises no more."""
+    rng = np.random.default_rng(1)
+    for _ in range(200):
+        x, limit, flux = rng.uniform(0.05, 0.4), rng.uniform(1, 4), rng.uniform(0.1, 2)
+        changes = np.diff([clamped_dip(weight, x, flux, limit) for weight in np.logspace(-2, 4, 120)])
+        signs = np.sign(changes[np.abs(changes) > 1e-12])
+        assert signs[0] > 0 and (np.diff(signs) <= 0).all()
 
 
 def test_arms_in_parallel():

@@ -97,10 +97,10 @@ def started():
 
 def test_with_the_default_arguments_the_village_gets_its_known_plan(started):
     _, plan = started
-    assert (plan.status, len(plan.batteries), len(plan.smart_switches)) == ("gap_reached", 2, 2)
+    assert (plan.status, len(plan.batteries), len(plan.smart_switches)) == ("gap_reached", 1, 1)
     assert plan.baseline == pytest.approx(-25.264, abs=1e-3)
-    # No plan is below -38.957, and the best that is known has -38.831.
-    assert plan.bound <= -38.831 and -38.957 <= plan.objective <= 0.99 * -38.831
+    # No plan is below -39.99, and the best that is known has -39.749.
+    assert plan.bound <= -39.749 and -39.99 <= plan.objective <= 0.99 * -39.749
 
 
 @pytest.mark.parametrize("call", [bs.allocate, slow(bs.restore)])
@@ -121,7 +121,7 @@ def test_a_start_for_other_settings_is_fitted_to_them(started):
     plan = solve(bs.allocate, net, bs.networks.village_scenarios(), gap=0.3, start=started[0])
     assert 0 < plan.batteries.max_e_mwh.sum() <= 1.2 + 1e-9 < started[1].batteries.max_e_mwh.sum()
     plan = solve(bs.restore, bs.networks.village(), bs.networks.village_scenarios(), gap=0.5, start=started[0])
-    assert sum("of start is not this study's, and is left out" in note for note in plan.notes) == 2
+    assert sum("of start is not this study's, and is left out" in note for note in plan.notes) == 1
 
 
 def test_a_start_that_cannot_serve_is_refused_with_the_cause():

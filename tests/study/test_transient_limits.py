@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pp_blackstart as bs
-from pp_blackstart.physics.inrush import inrush_dip
+from pp_blackstart.physics.inrush import clamped_dip
 from tests.helpers.feeders import chain, equip, field, outage, random_field_study, scip_optimum, solve, step_of
 from tests.helpers.tiers import assert_not_idle, seeds, slow
 from tests.study.test_transient_stress import add_motor
@@ -19,6 +19,7 @@ def three_segments(rules, limit, **settings):
     """One battery can be had. Each load is critical, behind a service transformer of its own."""
     net = chain(*[(mw,) for mw in LOADS_MW], rules=rules, km=KM, dip_max_percent=limit, cost_per_mva=2, **settings)
     net.load["service_mva"] = SERVICES_MVA
+    bs.configure(net, service_vk_percent=2)
     bs.configure(net, bess_min_mwh=3, budget_mwh=3, budget_mva=4, bess_min_mva=1.2)
     return net
 
@@ -26,7 +27,11 @@ def three_segments(rules, limit, **settings):
 def dip_percent(site, segment, mva):
     """The air-core reactance is 4 %, a line has 0.4 Ohm/km at 10 kV, and the flux passes saturation by 1.5 pu."""
     x = 0.15 / mva + abs(site - segment) * KM * 0.4 / 10**2
-    return 100 * inrush_dip(SERVICES_MVA[segment] / 0.04, x, 1.5, 1.2 * mva)
+    return 100 * clamped_dip(SERVICES_MVA[segment] / 0.04, x, 1.5, 1.2 * mva)
+
+
+def closing_dips(net):
+    return net.res_bs_transient.query("kind == 'inrush' and element_type == 'switch'").dip_percent.dropna()
 
 
 def enumerated(limit, ratings, start_min):
@@ -34,7 +39,7 @@ def enumerated(limit, ratings, start_min):
     objectives = []
     for site, mva, first, last in product(range(3), ratings, range(3), range(3)):
         stretch = range(first, last + 1) if first <= site <= last else ()
-        if all(dip_percent(site, m, mva) <= limit for m in stretch):
+        if all(dip_percent(site, m, mva) <= limit for m in stretch if m != site):
             worth = sum(20 * LOADS_MW[m] * (STEPS - abs(site - m)) / 4 for m in stretch)
             if stretch:
                 worth -= 20 * LOADS_MW[site] * start_min / 60
@@ -46,36 +51,36 @@ def enumerated(limit, ratings, start_min):
 @pytest.mark.parametrize("rules", ["paper", "field"])
 def test_the_plan_under_a_limit_is_that_of_enumeration_and_a_looser_limit_never_does_worse(rules):
     found, dips = [], []
-    for limit in (3, 8, 12, 17, 22, 40):
+    for limit in (2, 4, 6, 8, 12, 40):
         net = three_segments(rules, limit, bess_catalogue=[(mva, 3) for mva in RATINGS])
         plan = solve(bs.allocate, net, outage())
         assert plan.objective == pytest.approx(enumerated(limit, RATINGS, 2 if rules == "field" else 0), abs=1e-6)
-        dips += (net.res_bs_transient.dip_percent.dropna() / limit).tolist()
+        dips += (closing_dips(net) / limit).tolist()
         found.append(plan.objective)
     assert 0.5 < max(dips) <= 1
     assert found == sorted(found, reverse=True) and len(set(np.round(found, 6))) >= 4
 
 
-@pytest.mark.parametrize("limit", [12, slow(20)])
+@pytest.mark.parametrize("limit", [6, slow(9)])
 def test_a_free_rating_is_just_large_enough_for_its_worst_closing(limit):
     net = three_segments("field", limit)
     plan = solve(bs.allocate, net, outage(), gap=1e-4)
     best = enumerated(limit, np.arange(1.2, 4, 0.0005), 2)
     assert plan.bound <= best and plan.objective == pytest.approx(best, abs=2e-3)
-    assert net.res_bs_transient.dip_percent.max() == pytest.approx(limit, abs=0.01)
+    assert closing_dips(net).max() == pytest.approx(limit, abs=0.01)
 
 
 def test_the_whole_model_has_the_limit_without_the_lines(tmp_path):
-    net = three_segments("paper", 12, bess_catalogue=[(mva, 3) for mva in RATINGS])
+    net = three_segments("paper", 6, bess_catalogue=[(mva, 3) for mva in RATINGS])
     optimum = scip_optimum(bs.build_model(net, outage()), tmp_path)
-    assert enumerated(100, RATINGS, 0) < optimum <= enumerated(12, RATINGS, 0) + 1e-6
+    assert enumerated(100, RATINGS, 0) < optimum <= enumerated(6, RATINGS, 0) + 1e-6
 
 
 def test_a_closing_that_dips_too_far_waits_for_the_grid_unless_it_is_point_on_wave():
-    net = equip(field((0.1,), (0.3,), dip_max_percent=20, soft_start=True, n_steps=8), [(1, 1, 2)], [0])
+    net = equip(field((0.1,), (0.3,), dip_max_percent=20, n_steps=8), [(1, 1, 2)], [0])
     plan = bs.restore(net, outage(60))
     assert (step_of(net, "start_bess", 0), step_of(net, "close_esw", 1)) in ((0, 4), (0, 5))
-    assert any("wait for the grid: S2 (8.14 MVA)" in note for note in plan.notes)
+    assert any("wait for the grid: S2 (3.82 MVA)" in note for note in plan.notes)
     assert net.res_bs_dark.query("step in [1, 2, 3] and segment == 2").reason.unique().tolist() == ["transient"]
     net.switch["point_on_wave"] = [False, True]
     solve(bs.restore, net, outage(60))
@@ -140,7 +145,7 @@ def broken(setting, value):
 
 # For each rule of check, a setting that a plan made without it breaks.
 BREAKS = {
-    "inrush_dip": ("dip_max_percent", 20),
+    "inrush_dip": ("dip_max_percent", 15),
     "motor_dip": ("motor_dip_max_percent", 15),
     "protection": ("protection_margin", 2),
 }
@@ -152,11 +157,14 @@ def test_check_holds_a_plan_to_each_limit(rule):
 
 
 def test_findings_stand_in_the_summary_and_beside_their_action():
-    net = equip(field((0.1,), (0.3,), soft_start=True), [(1, 1, 2)], [0])
-    plan = solve(bs.restore, net, outage())
+    net = equip(field((0.01,), (0.3,)), [(1, 1, 2)], [0])
+    solve(bs.restore, net, outage())
+    bs.configure(net, dip_max_percent=20)
+    bs.screen_transients(net)
+    plan = bs.read_plan(net)
     order = bs.switching_order(net).query("time_min < 90").set_index("action").transients
-    assert order["start"] == "Inrush dips by 0 %; protection not checked; earthing not checked."
-    assert order["close"].startswith("FAILS: inrush dips by 5") and "point_on_wave" in order["close"]
+    assert order["start"] == "Inrush dips by 4 %; protection not checked; earthing not checked."
+    assert order["close"].startswith("FAILS: inrush dips by 2") and "point_on_wave" in order["close"]
     assert any("Inrush: 1 of 2 fail, such as switch 1 at 15 min" in note for note in plan.notes)
 
 
@@ -169,8 +177,10 @@ def limited_study(seed):
     net.motor["critical"] = rng.random(2) < 0.4
     net.switch["point_on_wave"] = rng.random(len(net.switch)) < 0.4
     net.switch["pickup_ka"] = np.where(rng.random(len(net.switch)) < 0.4, rng.uniform(0.005, 0.04), np.nan)
-    limits = {"dip_max_percent": rng.uniform(12, 40), "motor_dip_max_percent": 15, "protection_margin": 2}
-    bs.configure(net, soft_start=bool(rng.random() < 0.6), service_ratio=rng.uniform(0.1, 0.8))
+    limits = {"dip_max_percent": rng.uniform(1, 8), "motor_dip_max_percent": 15, "protection_margin": 2}
+    bs.configure(
+        net, soft_start=bool(rng.random() < 0.3), buy_remedies=bool(seed % 2), service_ratio=rng.uniform(0.1, 0.8)
+    )
     if seed % 4 == 0 and len(net.storage) + len(net.sgen) < 2:
         bs.configure(net, rules="paper", grid_mva=None)
     return net, scenarios, foresight, limits
@@ -184,7 +194,7 @@ def test_random_plans_keep_the_limits_and_no_plan_beats_the_bound(seed):
     bs.configure(net, **limits)
     plan = solve(bs.allocate, net, scenarios, **options)
     found = net.res_bs_transient
-    assert not (found.query("kind == 'inrush'").dip_percent > limits["dip_max_percent"]).any()
+    assert not (closing_dips(net) > limits["dip_max_percent"]).any()
     assert not (found.query("kind == 'motor_start'").dip_percent > 15).any()
     assert found.query("kind in ['motor_start', 'protection']").ok.all()
     assert solve(bs.allocate, free, scenarios, **options).bound <= plan.objective + 1e-6

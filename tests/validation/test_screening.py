@@ -10,6 +10,7 @@ import pytest
 from pandapower.protection.protection_devices.fuse import Fuse
 
 import pp_blackstart as bs
+from pp_blackstart.physics.inrush import unclamped_dip
 from tests.helpers.feeders import add_load, add_trafo, equip, field, outage, random_field_study, solve
 from tests.helpers.paths import SAVED_NETS
 from tests.helpers.tiers import seeds
@@ -23,6 +24,8 @@ def solved():
     add_motor(net, 2, 0.15, name="pump"), add_motor(net, 2, 0.2), add_motor(net, 2, 0.05, name="mill")
     net.motor["critical"], net.switch["pickup_ka"] = [True, True, False], [np.nan, 0.1]
     solve(bs.restore, net, outage(60))
+    bs.configure(net, dip_max_percent=15)
+    bs.screen_transients(net)
     return net
 
 
@@ -42,9 +45,10 @@ def number(pattern, text):
 
 def test_the_findings_follow_the_steps_and_survive_a_file(net):
     findings = bs.screen_transients(net)
+    assert findings.verdict[:5].tolist() == ["confirm", "unjudged", "unjudged", "fails", "fails"]
     assert findings is net.res_bs_transient
     assert findings[["step", "kind", "element_type", "element", "ok"]].to_numpy().tolist() == [
-        [0, "inrush", "bess_gfm", 0, False],
+        [0, "inrush", "bess_gfm", 0, True],
         [0, "protection", "bess_gfm", 0, pd.NA],
         [0, "earthing", "bess_gfm", 0, pd.NA],
         [1, "inrush", "switch", 1, False],
@@ -54,7 +58,7 @@ def test_the_findings_follow_the_steps_and_survive_a_file(net):
         [1, "protection", "switch", 1, False],
         [1, "earthing", "bess_gfm", 0, pd.NA],
     ]
-    assert (findings.remedy != "").tolist() == (~findings.ok).fillna(False).tolist()
+    assert (findings.remedy != "").tolist() == findings.verdict.isin(["fails", "confirm"]).tolist()
     assert findings.time_min.tolist() == (15 * findings.step).tolist()
     assert findings.current_ka[1] == pytest.approx(1.2 * 1.5 / 300**0.5)
     saved = pp.from_json_string(pp.to_json(net))
@@ -68,21 +72,19 @@ def test_a_new_solve_replaces_the_findings(net):
     assert set(net.res_bs_transient.scenario) == {"another"}
 
 
-@pytest.mark.parametrize(
-    "which", [("inrush", "bess_gfm"), ("inrush", "switch"), ("motor_start", "motor"), ("protection", "switch")]
-)
+@pytest.mark.parametrize("which", [("inrush", "switch"), ("motor_start", "motor"), ("protection", "switch")])
 def test_the_rating_of_a_remedy_is_just_enough(net, which):
     mva = number("from 1.5 to # MVA", row(net, *which).remedy)
     for factor in (1, 0.99):
         net.storage["sn_mva"] = mva * factor
-        assert row(net, *which).ok == (factor == 1)
+        assert (row(net, *which).verdict != "fails") == (factor == 1)
 
 
 def test_the_remedies_for_inrush(net):
     start, closing = row(net, "inrush", "bess_gfm"), row(net, "inrush", "switch")
-    assert "Give battery 0 a soft start" in start.remedy
+    assert "give battery 0 a soft start" in start.remedy
     net.load["service_mva"] = [np.nan, number("at most # MVA", closing.remedy)]
-    assert 19.9 < row(net, "inrush", "switch").dip_percent <= 20
+    assert 14.9 < row(net, "inrush", "switch").dip_percent <= 15
     del net.load["service_mva"]
     net.bess_gfm["soft_start"], net.switch["point_on_wave"] = True, True
     assert (row(net, "inrush", "bess_gfm").dip_percent, row(net, "inrush", "switch").ok) == (0, True)
@@ -93,16 +95,39 @@ def test_the_remedies_for_inrush(net):
 def test_a_remedy_that_is_not_enough_says_so(net):
     bs.configure(net, dip_max_percent=1)
     remedy = row(net, "inrush", "switch").remedy
-    assert remedy.startswith("Point-on-wave closing is not enough")
-    assert "No rating is enough" in remedy and "the service to load 1 alone is too much" in remedy
+    assert remedy.startswith("Point-on-wave closing is not enough") and "ramp" not in remedy
+    assert "No reasonable rating is enough" in remedy and "the service to load 1 alone is too much" in remedy
 
 
 def test_a_segment_of_many_small_transformers_can_be_made_smaller():
-    net = equip(field((0, *[0.01] * 8), n_steps=2), [(1, 1, 1)])
+    net = equip(field((0,), (0, *[0.04] * 8), km=0, n_steps=2), [(1, 1, 1)])
     solve(bs.restore, net, outage())
-    # Each MVA of inverter carries 2.30 times 4 %.
-    mva = number("make the segment smaller, so that at most # MVA", row(net, "inrush", "bess_gfm").remedy)
-    assert mva == pytest.approx(0.092, abs=3e-4)
+    bs.configure(net, dip_max_percent=20)
+    remedy = row(net, "inrush", "switch").remedy
+    # Each MVA of inverter carries 2.44 times 8 %.
+    assert number("make the segment smaller, so that at most # MVA", remedy) == pytest.approx(0.195, abs=3e-4)
+    assert "ramp the island" in remedy
+
+
+def test_a_small_inverter_never_passes_a_closing_onto_huge_transformers_and_needs_no_absurd_rating():
+    net = equip(field((0,), (0.01,), n_steps=3), [(1, 0.05, 1)])
+    net.load["service_mva"], net.switch["point_on_wave"] = 50, True
+    solve(bs.restore, net, outage())
+    found = row(net, "inrush", "switch")
+    assert (found.verdict, found.ok) == ("confirm", pd.NA) and found.remedy.startswith("Have the maker confirm")
+    assert "reaches the current limit" in bs.switching_order(net).query("action == 'close'").transients.iloc[0]
+    bs.configure(net, dip_max_percent=5)
+    net.line["length_km"] = 1e-3
+    assert "No reasonable rating is enough" in row(net, "inrush", "switch").remedy
+
+
+def test_a_generators_closing_has_the_free_dip_and_fails():
+    net = field((0.1,), (0.2,), n_steps=3)
+    bs.create_gen_gfm(net, 1, 0.6, 5, start_min=0)
+    solve(bs.restore, net, outage())
+    found = row(net, "inrush", "switch")
+    assert found.dip_percent == pytest.approx(100 * unclamped_dip(0.5 / 0.08, 0.25 / 0.6 + 0.004, 1.5))
+    assert found.verdict == "fails" and "1 closing fails on inrush" in " ".join(bs.read_plan(net).decision)
 
 
 def test_the_remedies_for_motors(net):
@@ -186,11 +211,11 @@ def test_what_the_grid_feeds_is_not_judged(known):
         [1, "motor_start", 0],
     ]
     assert found.ok.isna().all() and found.dip_percent.isna().all()
-    peak_ka = 1.5 / (0.02 + 0.004 + 1 / 6.25) * (2 / 300) ** 0.5
+    peak_ka = 1.5 / (0.02 + 0.004 + 1 / 3.125) * (2 / 300) ** 0.5
     assert found.current_ka[0] == pytest.approx(peak_ka if known else np.nan, nan_ok=True)
 
 
-@pytest.mark.parametrize("version", range(1, 6))
+@pytest.mark.parametrize("version", range(1, 7))
 def test_a_saved_plan_of_each_format_is_screened(version):
     net = pp.from_json(SAVED_NETS / f"format_{version}.json")
     findings, actions = bs.screen_transients(net), net.res_bs_action
@@ -208,6 +233,7 @@ def test_a_net_without_a_plan_is_refused():
 @pytest.mark.parametrize("seed", seeds(3))
 def test_each_segment_that_comes_live_has_one_finding_at_an_action(seed):
     net, scenarios, foresight = random_field_study(seed)
+    bs.configure(net, soft_start=False)
     solve(bs.allocate, net, scenarios, gap=0.2, foresight=foresight)
     found, keys = bs.screen_transients(net).query("kind == 'inrush'"), ["scenario", "step", "element_type", "element"]
     assert len(found.merge(net.res_bs_action[keys])) == len(found) > 0

@@ -250,7 +250,7 @@ def _money_notes(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) -> I
         yield f"The settings {listing(unused)} are not used, because the setting money is on."
 
     placeholders = [name for name in PLACEHOLDERS if name not in configured]
-    if not feeder.areas:
+    if not feeder.proposed_switches:
         # No switch is proposed, so the price of one does not matter.
         placeholders = [name for name in placeholders if name != "price_per_switch"]
     if placeholders:

@@ -61,6 +61,22 @@ def flags(frame: pd.DataFrame, table: str, column: str, default: bool) -> pd.Ser
     return pd.Series(values, frame.index, dtype=bool)
 
 
+def planned(column: str) -> str:
+    """Return the name of the column in which `allocate` marks what it has bought, beside this one of the user's."""
+    return f"planned_{column}"
+
+
+def is_fitted(frame: pd.DataFrame, table: str, column: str) -> pd.Series:
+    """Return whether each row has something, because the user's column says so or because `allocate` has bought it."""
+    return flags(frame, table, column, default=False) | flags(frame, table, planned(column), default=False)
+
+
+def optional_fitted(frame: pd.DataFrame, table: str, column: str) -> list[bool | None]:
+    """Do the same as `is_fitted`, with None where neither column says anything."""
+    stated = optional_flags(frame, table, column)
+    return [True if fitted else value for fitted, value in zip(is_fitted(frame, table, column), stated, strict=True)]
+
+
 def optional_flags(frame: pd.DataFrame, table: str, column: str) -> list[bool | None]:
     """Return a column as a list of bools, with None for each empty cell."""
     if column not in frame:

@@ -12,6 +12,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
+from pp_blackstart.inputs.net.accessory_marks import planned_accessories
 from pp_blackstart.physics.frequency_response import Controller
 from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.feeder import THREE_PHASES, Feeder
@@ -37,7 +38,7 @@ def read_equipment(net: pp.pandapowerNet, feeder: Feeder, settings: Settings) ->
         sources += _read_sources(net, table, feeder, settings)
     if not settings.field_rules:
         _refuse_shared_segments(sources, feeder)
-    return Design(tuple(sources), _smart_links(net, feeder))
+    return Design(tuple(sources), _smart_links(net, feeder), accessories=planned_accessories(net, feeder, sources))
 
 
 def equipment_rows(net: pp.pandapowerNet, table: str, *, planned: bool) -> pd.DataFrame:
@@ -193,7 +194,7 @@ def _nameplates(rows: pd.DataFrame, table: str) -> dict[int, Nameplate]:
     too_low = rows.index[current_limit_pu < 1]
     refuse_rows(table, too_low, "current_limit_pu is below the rated current", "Enter 1 or more")
     earthed = columns.optional_flags(rows, table, "earthed")
-    soft_start = columns.optional_flags(rows, table, "soft_start")
+    soft_start = columns.optional_fitted(rows, table, "soft_start")
     return {
         row: Nameplate(_nan_to_none(current_limit_pu[row]), _nan_to_none(reactance_pu[row]), earthed[k], soft_start[k])
         for k, row in enumerate(rows.index)

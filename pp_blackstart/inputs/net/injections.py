@@ -218,7 +218,7 @@ def _make_injections(
     customers = customer_counts(rows).tolist()
     bad = rows.index[np.less(voll_per_kwh, 0) | np.isinf(voll_per_kwh)]
     refuse_rows(table, bad, "voll_per_kwh is negative or infinite", "Correct it")
-    switchable = columns.optional_flags(rows, table, "switchable")
+    switchable = columns.optional_fitted(rows, table, "switchable")
     blocks = _block_counts(rows, table)
     return [
         Injection(

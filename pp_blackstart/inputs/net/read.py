@@ -12,7 +12,6 @@ from dataclasses import replace
 import pandapower as pp
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.inputs.net.areas import proposed_areas
 from pp_blackstart.inputs.net.branches import SwitchedBranch, read_wiring, with_negative_sequence_shares
 from pp_blackstart.inputs.net.buses import read_buses, read_grids
 from pp_blackstart.inputs.net.charging import disconnected_ends, hanging_shunts, lumped_shunts
@@ -20,6 +19,7 @@ from pp_blackstart.inputs.net.cores import ConnectedBuses
 from pp_blackstart.inputs.net.injections import read_injections, read_shunts, read_stores
 from pp_blackstart.inputs.net.links import make_link, needless_ties, operated_switch, smart_switches
 from pp_blackstart.inputs.net.loops import Bundle, bundle_parallel_branches, open_loops
+from pp_blackstart.inputs.net.proposed_switches import read_proposed_switches
 from pp_blackstart.inputs.net.segments import at_positions, build_segments, stored_segments
 from pp_blackstart.inputs.net.transient_data import read_apparatus
 from pp_blackstart.study.feeder import Branch, Feeder, Injection, Link, Segment
@@ -113,9 +113,8 @@ class _FeederReader:
             raise BlackstartError(
                 "net.load and net.asymmetric_load have no load in service, so there is none to restore."
             )
-        areas = proposed_areas(net, feeder)
         apparatus = read_apparatus(net, feeder, _buses_connected_to_transformers(open_ends))
-        return replace(feeder, areas=areas, apparatus=apparatus)
+        return replace(feeder, proposed_switches=read_proposed_switches(net, feeder), apparatus=apparatus)
 
     def _has_both_ends(self, switched: SwitchedBranch) -> bool:
         """Tell whether both ends of a branch are among the feeder's buses."""

@@ -18,13 +18,16 @@ from pp_blackstart.study.transients.apparatus import Apparatus, Motor
 # The columns of net.motor with its starting data, and the highest value of each that is believed. That of lrc_pu is
 # far above any real motor's.
 _MAX_STARTING_DATA = {"lrc_pu": 100.0, "cos_phi_n": 1.0, "efficiency_n_percent": 100.0}
+# A line's resistance is stated for this temperature. A lower one at the end of a fault is a placeholder.
+_COLD_DEGREE = 20.0
 
 
 def read_apparatus(net: pp.pandapowerNet, feeder: Feeder, connected_buses: ConnectedBuses) -> Apparatus:
     """Return the feeder's transformer cores, motors, protective devices and references to earth, at bus positions."""
     position_of = {bus.index: k for k, bus in enumerate(feeder.buses)}
     devices, unplaced_devices = read_devices(net)
-    point_on_wave = net.switch.index[columns.flags(net.switch, "switch", "point_on_wave", default=False)]
+    point_on_wave = net.switch.index[columns.is_fitted(net.switch, "switch", "point_on_wave")]
+    end_degree = columns.numbers(net.line, "line", "endtemp_degree", math.nan)
     return Apparatus(
         cores=read_cores(net, feeder, connected_buses),
         motors=tuple(_read_motors(net, feeder)),
@@ -32,6 +35,7 @@ def read_apparatus(net: pp.pandapowerNet, feeder: Feeder, connected_buses: Conne
         earths=tuple(read_earth_references(net, feeder, connected_buses)),
         point_on_wave=frozenset(point_on_wave.tolist()),
         short_circuit_mva={position_of[bus]: mva for bus, mva in _short_circuit_mva(net).items() if bus in position_of},
+        line_end_degree=end_degree[end_degree >= _COLD_DEGREE].to_dict(),
         unplaced_devices=tuple(unplaced_devices),
     )
 
@@ -51,6 +55,7 @@ def _read_motors(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Motor]:
     cos_phi = values.cos_phi_n.fillna(columns.numbers(rows, "motor", "cos_phi"))
     running_efficiency_percent = columns.numbers(rows, "motor", "efficiency_percent", default=100.0)
     efficiency_percent = values.efficiency_n_percent.fillna(running_efficiency_percent)
+    has_starter = columns.is_fitted(rows, "motor", "starter")
 
     for row, pn_mech_mw in columns.numbers(rows, "motor", "pn_mech_mw").abs().items():
         assumed = [
@@ -61,7 +66,7 @@ def _read_motors(net: pp.pandapowerNet, feeder: Feeder) -> Iterator[Motor]:
         if uses_running_values[row]:
             assumed.append("a motor without cos_phi_n or efficiency_n_percent has its running values")
         locked_mva = locked_rotor_mva(pn_mech_mw, values.lrc_pu[row], efficiency_percent[row] / 100, cos_phi[row])
-        yield Motor(load_of[row], float(pn_mech_mw), float(locked_mva), "; ".join(assumed))
+        yield Motor(load_of[row], float(pn_mech_mw), float(locked_mva), bool(has_starter[row]), "; ".join(assumed))
 
 
 def _short_circuit_mva(net: pp.pandapowerNet) -> dict[int, float]:

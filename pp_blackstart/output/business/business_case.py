@@ -16,21 +16,28 @@ import pandas as pd
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.inputs.net.names import element_names
-from pp_blackstart.study.feeder import Link
+from pp_blackstart.output.business.bill import BATTERY, ITEM_NOUNS, SMART_SWITCH, Bill, condensed
+from pp_blackstart.study.design import ACCESSORY_ITEMS, SWITCH
 from pp_blackstart.study.settings.catalogue import CatalogueEntry
 from pp_blackstart.study.study import Study
 from pp_blackstart.support.errors import BlackstartError
 from pp_blackstart.tables.record import read_solved_record
 from pp_blackstart.tables.stored import StoredPlan
 
-# The market's prices, and an objective in money, are in thousands of the currency.
-MONEY_UNIT = 1000
 # Prices are set by the kVA and kWh, while sizes and energies are in MVA and MWh.
 _KILO_PER_MEGA = 1000
 # For each column of the case, the prefix of its columns in `net.res_bs_load`.
 _PREFIXES = {"without": "baseline_", "with": ""}
 _LOAD_KEYS = ["element_type", "element"]
 _EQUIPMENT_DTYPES = {"kind": object, "place": object, "sn_mva": float, "max_e_mwh": float, "price": float}
+
+
+class _EquipmentRow(NamedTuple):
+    kind: str
+    place: str
+    sn_mva: float = math.nan
+    max_e_mwh: float = math.nan
+    price: float = 0.0
 
 
 class RowCaption(NamedTuple):
@@ -126,80 +133,41 @@ class BusinessCase:
         return bool(read_solved_record(self.net)["solved"]["restored"])
 
     @cached_property
+    def bill(self) -> Bill:
+        """Return the bill of the plan's equipment."""
+        return Bill(self.net, self.study)
+
+    @cached_property
     def paid_batteries(self) -> pd.DataFrame:
         """Return the rows of `net.res_bess_gfm` that the case pays for."""
-        results = self.net.res_bess_gfm
-        return results[self._is_paid(self.net.bess_gfm, "bess_gfm").reindex(results.index, fill_value=False)]
-
-    @cached_property
-    def _paid_smart_switches(self) -> list[int]:
-        """Return the rows of `net.switch` that the case pays to make smart."""
-        smart_switches = columns.in_service(self.net, "ssw")
-        return list(smart_switches.switch[self._is_paid(smart_switches, "ssw")].tolist())
-
-    def _is_paid(self, equipment: pd.DataFrame, table: str) -> pd.Series:
-        """Return whether the case pays for each of these rows of `net.bess_gfm` or `net.ssw`."""
-        is_planned = columns.flags(equipment, table, "planned", False)
-        return is_planned | self.is_from_restore
-
-    @cached_property
-    def _paid_proposed_switches(self) -> list[int]:
-        """Return the proposed switches that the case pays for, which are all those in an area with its equipment.
-
-        A proposed switch is one that the net lacks, and that was added to divide the net into segments.
-        """
-        feeder = self.study.feeder
-        battery_segments = set(self.paid_batteries.segment)
-        equipped = [k for k, segment in enumerate(feeder.segments) if segment.index in battery_segments]
-        for link in feeder.links:
-            if link.switch in self._paid_smart_switches:
-                equipped += link.segments
-        if self.is_from_restore:
-            equipped += [self.study.feeder.segment_of(source) for source in self.study.existing.batteries]
-        return feeder.proposed_switches(equipped)
-
-    @cached_property
-    def unneeded_switches(self) -> list[int]:
-        """Return the ordinary proposed switches that are paid for, but that no scenario needs."""
-        net = self.net
-        ordinary = set(self._paid_proposed_switches).difference(net.ssw.switch)
-        islands = net.res_bs_segment.pivot(index=["scenario", "step"], columns="segment", values="island")
-        links = [link for link in self.study.feeder.links if link.switch in ordinary]
-        return [link.switch for link in links if self._is_unneeded(link, islands)]
-
-    def _is_unneeded(self, link: Link, islands: pd.DataFrame) -> bool:
-        """Return whether the plan never closes this tie, or never has this other link open beside a live segment.
-
-        `islands` has a column for each segment, with its island in each scenario and step.
-        """
-        actions = self.net.res_bs_action
-        actions = actions[(actions.element_type == "switch") & (actions.element == link.switch)]
-        if link.normally_open:
-            return bool(actions.empty)
-        only_closes = actions.action.tolist() == ["close_esw"] * len(self.study.scenarios)
-        once_in_each_scenario = actions.scenario.is_unique
-        first_side, second_side = (islands[self.study.feeder.segments[segment].index] for segment in link.segments)
-        return bool(only_closes and once_in_each_scenario and first_side.equals(second_side))
+        paid = self.bill.paid
+        return self.net.res_bess_gfm.loc[sorted(paid.element[paid["item"] == BATTERY])]
 
     @cached_property
     def equipment(self) -> pd.DataFrame:
-        """Return what the plan has and its baseline lacks: `kind`, `place`, `sn_mva`, `max_e_mwh` and `price`."""
-        net, settings = self.net, self.study.settings
-        segment_positions = {segment.index: k for k, segment in enumerate(self.study.feeder.segments)}
-        rows = []
-        for battery in self.paid_batteries.itertuples():
-            place = f"bus {columns.label(net.bus, battery.bus)}, segment {columns.label(net.segment, battery.segment)}"
-            segment = segment_positions[battery.segment]
-            price = MONEY_UNIT * self.study.market.battery_price(segment, battery.sn_mva, battery.max_e_mwh)
-            rows.append(("battery", place, battery.sn_mva, battery.max_e_mwh, price))
-        for switch in dict.fromkeys([*self._paid_smart_switches, *self._paid_proposed_switches]):
-            is_smart = switch in self._paid_smart_switches
-            kind = "smart switch" if is_smart else "ordinary switch"
-            price = settings.price_per_ssw if is_smart else 0.0
-            if switch in self._paid_proposed_switches:
-                price += settings.price_per_switch
-            rows.append((kind, f"{columns.label(net.switch, switch)} (switch {switch})", np.nan, np.nan, price))
-        return pd.DataFrame(rows, columns=list(_EQUIPMENT_DTYPES)).astype(_EQUIPMENT_DTYPES)
+        """Return what the plan has and its baseline lacks: `kind`, `place`, `sn_mva`, `max_e_mwh` and `price`.
+
+        A proposed switch that is made smart is one row, with both prices.
+        """
+        net, rows = self.net, dict[object, _EquipmentRow]()
+        for number, paid in enumerate(condensed(self.bill.paid).itertuples()):
+            kind, _ = ITEM_NOUNS[paid.item]
+            if paid.item == BATTERY:
+                battery = net.res_bess_gfm.loc[paid.element]
+                bus, segment = (
+                    columns.label(net.bus, int(battery.bus)),
+                    columns.label(net.segment, int(battery.segment)),
+                )
+                rows[number] = _EquipmentRow(
+                    kind, f"bus {bus}, segment {segment}", battery.sn_mva, battery.max_e_mwh, paid.price
+                )
+            elif paid.item in (SMART_SWITCH, SWITCH):
+                place = f"{columns.label(net.switch, paid.element)} (switch {paid.element})"
+                row = rows.get(place, _EquipmentRow(kind, place))
+                rows[place] = row._replace(price=row.price + paid.price)
+            else:
+                rows[number] = _EquipmentRow(kind, paid.name, price=paid.price)
+        return pd.DataFrame(rows.values(), columns=list(_EQUIPMENT_DTYPES)).astype(_EQUIPMENT_DTYPES)
 
     @cached_property
     def loads(self) -> pd.DataFrame:
@@ -342,12 +310,15 @@ class BusinessCase:
             segments = [segment for segment in feeder.segments if segment.index in battery_segments]
         lacks_site_price = any(math.isnan(segment.site_data.price_per_site) for segment in segments)
         is_priced_by_size = self._has_battery_priced_by_size()
+        items = set(self.bill.paid["item"])
+        if declines:
+            items |= {SMART_SWITCH, SWITCH} if feeder.proposed_switches else {SMART_SWITCH}
         return {
             "price_per_site": is_priced_by_size and lacks_site_price,
             "price_per_kva": is_priced_by_size,
             "price_per_kwh": is_priced_by_size,
-            "price_per_ssw": declines or bool(self._paid_smart_switches),
-            "price_per_switch": bool(feeder.areas) and (declines or bool(self._paid_proposed_switches)),
+            "price_per_ssw": SMART_SWITCH in items,
+            **{f"price_per_{item}": item in items for item in ACCESSORY_ITEMS},
         }
 
     def _has_battery_priced_by_size(self) -> bool:

@@ -19,7 +19,8 @@ _SUM_ROWS = ("outage_cost", "equipment_cost", "total_cost")
 _ROWS_HIDDEN_IF_ZERO = ("unserved_critical_mwh", "fuel_cost", "income")
 _INPUT_SETTINGS = (
     "currency", "outages_per_year", "voll_critical_per_kwh", "voll_other_per_kwh", "price_per_site", "price_per_kva",
-    "price_per_kwh", "price_per_ssw", "price_per_switch", "upkeep_percent", "income_per_kva_year",
+    "price_per_kwh", "price_per_ssw", "price_per_switch", "price_per_load_switch", "price_per_soft_start",
+    "price_per_point_on_wave", "price_per_motor_starter", "upkeep_percent", "income_per_kva_year",
     "income_per_kwh_year", "lifetime_years", "discount_percent", "fuel_price_per_kwh", "budget_money",
 )  # fmt: skip
 
@@ -124,7 +125,7 @@ def _owned_equipment(plan: StoredPlan, summary: Plan) -> list[_Equipment]:
 
 
 def write_business_case(net: pp.pandapowerNet, path: PathLike) -> None:
-    """Write a workbook with the decision, the case, the equipment, each load's gain and the inputs, or the case as CSV.
+    """Write a workbook with the decision, the case, the bill, each load's gain and the inputs, or the case as CSV.
 
     Example:
         >>> write_business_case(net, "case.xlsx")
@@ -138,6 +139,7 @@ def write_business_case(net: pp.pandapowerNet, path: PathLike) -> None:
         "decision": pd.DataFrame({"decision": summary.decision}),
         "case": case_sheet,
         "equipment": case.equipment.round(6),
+        "bill": case.bill.table.round(6),
         "loads in the mean outage": case.loads.dropna(axis=1, how="all").round(6),
         "loads by scenario": _scenario_loads_sheet(case),
         "inputs": _inputs_sheet(case),

@@ -5,11 +5,13 @@ import re
 from collections.abc import Iterator, Sequence
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.output.business.business_case import MONEY_UNIT, BusinessCase
+from pp_blackstart.output.business.bill import ITEM_NOUNS, MONEY_UNIT, SMART_SWITCH, count_words
+from pp_blackstart.output.business.business_case import BusinessCase
+from pp_blackstart.output.business.caveats import caveats
+from pp_blackstart.study.design import SWITCH
 from pp_blackstart.study.solution.gaps import benefit_gap
 from pp_blackstart.support.errors import listing
 
-_PLURALS = {"battery": "batteries", "smart switch": "smart switches", "ordinary switch": "ordinary switches"}
 # A sentence names at most so many buses or loads, to stay readable.
 _MOST_NAMED = 4
 # A saving is notable if it is above this share of what outages cost today. It is our choice; see docs/results.md.
@@ -78,7 +80,14 @@ class Decision:
     @property
     def paragraphs(self) -> tuple[str, ...]:
         """Return the decision's text, a few sentences on each topic. The first paragraph gives the `verdict`."""
-        topics = (self._purchase(), self._achievement(), self._returns(), self._certainty(), self._footnote())
+        topics = (
+            self._purchase(),
+            self._achievement(),
+            self._returns(),
+            self._certainty(),
+            caveats(self._case),
+            self._footnote(),
+        )
         paragraphs = (" ".join(sentences) for sentences in topics)
         return tuple(paragraph for paragraph in paragraphs if paragraph)
 
@@ -160,12 +169,11 @@ class Decision:
 
     def _equipment_counts(self) -> list[str]:
         """Return words such as "2 batteries" for each kind that the case pays for. Batteries come first."""
-        counts = self._case.equipment.kind.value_counts()
-        words = []
-        for kind, plural in _PLURALS.items():
-            if kind in counts:
-                words.append(f"1 {kind}" if counts[kind] == 1 else f"{counts[kind]} {plural}")
-        return words
+        paid = self._case.bill.paid
+        # A proposed switch that is made smart counts once.
+        is_made_smart = (paid["item"] == SWITCH) & paid.element.isin(paid.element[paid["item"] == SMART_SWITCH])
+        counts = paid["item"][~is_made_smart].value_counts()
+        return [count_words(item, counts[item]) for item in ITEM_NOUNS if item in counts]
 
     def _battery_sizes_and_places(self) -> str:
         """Return words such as "1.2 MVA and 2 MWh in all, at school and bus 7"."""
@@ -175,6 +183,9 @@ class Decision:
         sizes = f"{format_figure(equipment.sn_mva.sum())} MVA and {format_figure(equipment.max_e_mwh.sum())} MWh"
         if len(places) > 1:
             sizes += " in all"
+        paid = self._case.bill.paid
+        if models := paid.model.dropna().unique().tolist():
+            sizes = f"{_join_with_and(models)}, {sizes}"
         if len(places) > _MOST_NAMED:
             return f"{sizes}, at {listing(places, most=_MOST_NAMED - 1)}"
         return f"{sizes}, at {_join_with_and(places)}"
@@ -186,7 +197,7 @@ class Decision:
         loads = self._case.loads
         gains_nothing = (loads.dark_min > 0) & (loads.dark_min >= loads.baseline_dark_min - LEAST_GAIN_MIN)
         left_out = loads.name[loads.critical & gains_nothing]
-        if len(left_out) and not self._equals_baseline:
+        if len(left_out) and not self._case.equipment.empty:
             verb = "gains" if len(left_out) == 1 else "gain"
             yield f"Of the critical loads, {listing(left_out, most=_MOST_NAMED)} {verb} nothing."
 
@@ -239,10 +250,6 @@ class Decision:
         balance = f"{self._money(abs(self.saving))} {less_or_more} than {self.baseline_words}"
         yield f"{at_rate}, outages and equipment together cost {total} a year, which is {balance}."
         yield f"It {self._payback()}, and {self._break_even()}."
-        if case.unneeded_switches and settings.price_per_switch:
-            rows = listing(case.unneeded_switches, most=6)
-            price = self._money(len(case.unneeded_switches) * settings.price_per_switch, star=self.price_star)
-            yield f"These scenarios do not need proposed switch {rows}. Leaving that out takes {price} off the price."
 
     def _payback(self) -> str:
         years, lifetime_years = self._with_plan.payback_years, self._settings.lifetime_years

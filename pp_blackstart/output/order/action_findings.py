@@ -10,6 +10,7 @@ import pandas as pd
 from pp_blackstart.output.order.action import SYNCHRONIZE, Action
 from pp_blackstart.output.scenario_view import ScenarioView
 from pp_blackstart.tables.stored import StoredPlan
+from pp_blackstart.validation.screening.findings import CONFIRM
 from pp_blackstart.validation.screening.screen import transient_table
 
 _ENERGIZING_VERBS = ("start", "close")
@@ -93,6 +94,8 @@ def _remark(finding: Any) -> str:
     """Return a few words on a finding that passes or could not be judged, or "" if it is not worth any."""
     kind = finding.kind.replace("_", " ")
     is_judged = pd.notna(finding.ok)
+    if finding.verdict == CONFIRM:
+        return f"{kind} reaches the current limit, which the maker must confirm"
     if is_judged and pd.notna(finding.dip_percent):
         return f"{kind} dips by {finding.dip_percent:.0f} %"
     if not is_judged and finding.kind in ("protection", "earthing"):

@@ -132,7 +132,7 @@ class _OperationTranslator:
             yield self._grid_action(operation)._replace(adds_mw=adds_mw)
         elif operation.verb in _SOURCE_VERBS:
             yield self._source_action(operation)._replace(adds_mw=adds_mw)
-        elif operation.position not in self.view.never_opened_links:
+        elif self.view.is_carried_out(operation):
             yield from self._link_actions(operation, adds_mw)
 
     def _disconnect_loads(self, t: int, loads: np.ndarray, later_in_step: Sequence[Operation]) -> Iterator[Action]:
@@ -198,9 +198,15 @@ class _OperationTranslator:
         battery = view.plan.design.batteries[source]
         segment_name = segment_names(view, [self.study.feeder.segment_of(battery)])
         if operation.verb == "start":
-            effect = "energizes" if operation.changed else "joins"
             vm_pu = view.schedule.vm_pu[battery.bus, 0, t]
-            return source_action(view, t, "start", source, detail=f"{effect} {segment_name} at {vm_pu:.3f} pu")
+            energized = segment_names(view, sorted(operation.changed))
+            if view.is_ramp(operation):
+                detail = f"ramps {energized} up to {vm_pu:.3f} pu within {self.study.settings.ramp_s:g} s"
+            elif operation.changed:
+                detail = f"energizes {energized} at {vm_pu:.3f} pu"
+            else:
+                detail = f"joins {segment_name} at {vm_pu:.3f} pu"
+            return source_action(view, t, "start", source, detail=detail)
         if operation.changed:
             detail = f"leaves {segment_names(view, sorted(operation.changed))} dark"
             return source_action(view, t, "stop", source, detail=detail, expect="dark")
@@ -236,6 +242,11 @@ class _OperationTranslator:
         return action._replace(expect="dark behind it" if operation.changed else "open")
 
     def _closing(self, operation: Operation, ends: Sequence[int]) -> Action:
+        if self.view.closes_while_dead(operation):
+            detail = f"while both sides are dead, so that {segment_names(self.view, ends)} come on together"
+            return self._switch_action(operation, "close", detail, segments=ends[:1])._replace(
+                expect="closed, and dead"
+            )
         if operation.changed:
             detail = f"energizes {segment_names(self.view, sorted(operation.changed))}"
         else:

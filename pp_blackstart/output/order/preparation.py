@@ -24,7 +24,8 @@ def _switch_preparation(view: ScenarioView, step: int) -> Iterator[Action]:
     """Yield the actions that put each switch where the schedule needs it, and the checks of those that are open."""
     switchgear, initial_state = view.switchgear, view.study.initial_state
     is_closed = switchgear.normal_positions | dict(view.initial_record.get("switches", ()))
-    closed_links = initial_state.closed | view.never_opened_links
+    staying_closed = {closing.position for closing in view.needless_closings}
+    closed_links = initial_state.closed | view.never_opened_links | staying_closed
     should_be_closed = switchgear.positions(closed_links, view.scenario.out_at(initial_state.minute))
     reasons = _reasons_to_be_open(view)
 

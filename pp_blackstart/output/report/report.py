@@ -21,6 +21,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pp_blackstart.output.business.bill import condensed, item_words
 from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.business.business_workbook import case_rows, equipment_table
 from pp_blackstart.output.business.decision import LEAST_GAIN_MIN, Decision, format_figure
@@ -48,6 +49,7 @@ from pp_blackstart.validation.ac.replay import (
     AC_TOLERANCE_SOC_POINTS,
 )
 from pp_blackstart.validation.ac.verify import ac_tables
+from pp_blackstart.validation.screening.findings import CONFIRM, FAILS, PASSES, UNJUDGED
 
 Subject = TypeVar("Subject")
 
@@ -108,6 +110,12 @@ def _page_variables(net: pp.pandapowerNet) -> dict[str, Any]:
     }
 
 
+def _bill_rows(case: BusinessCase) -> pd.DataFrame:
+    """Return the bill with each item in words."""
+    bill = condensed(case.bill.table)
+    return bill.assign(item=list(map(item_words, bill["item"], bill.model)))
+
+
 def _decision_variables(plan: StoredPlan) -> dict[str, Any]:
     """Return the summary, the equipment and the business case. A plan without a decision has None for its case."""
     # The notes speak of the same findings as the tables, also for a net that has changed.
@@ -123,6 +131,7 @@ def _decision_variables(plan: StoredPlan) -> dict[str, Any]:
         "changes": plan.changes,
         "is_from_restore": case.is_from_restore,
         "equipment": equipment_table(plan, summary, case),
+        "bill": _bill_rows(case),
         "case": case if has_case else None,
         "decision": Decision(case) if has_case else None,
         "case_rows": case_rows(case) if has_case else [],
@@ -189,14 +198,10 @@ def _svg_charts(draw_functions: Sequence[Callable[[Subject, Axes], Figure]], sub
 
 def _screening_variables(findings: pd.DataFrame) -> dict[str, Any]:
     """Return how many findings of each kind pass or fail, each failing device at its worst, and what was assumed."""
-    findings = findings.assign(
-        kind=findings.kind.str.replace("_", " ").str.capitalize(),
-        passes=findings.ok.fillna(False),
-        fails=findings.ok.eq(False).fillna(False),
-        unjudged=findings.ok.isna(),
-    )
-    counts = findings.groupby("kind", sort=False)[["passes", "fails", "unjudged"]].sum()
-    worst_first = findings[findings.fails].sort_values("dip_percent", ascending=False, kind="stable")
+    verdicts = {verdict: findings.verdict == verdict for verdict in (PASSES, CONFIRM, FAILS, UNJUDGED)}
+    findings = findings.assign(kind=findings.kind.str.replace("_", " ").str.capitalize(), **verdicts)
+    counts = findings.groupby("kind", sort=False)[list(verdicts)].sum()
+    worst_first = findings[findings[FAILS]].sort_values("dip_percent", ascending=False, kind="stable")
     return {
         "finding_counts": counts.astype(int).reset_index(),
         "failures": worst_first.drop_duplicates(["kind", "element_type", "element"]),

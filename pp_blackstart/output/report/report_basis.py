@@ -113,7 +113,8 @@ def rule_facts(plan: StoredPlan) -> dict[str, str]:
     settings = plan.study.settings
     if settings.field_rules:
         closings = (
-            f"The returning grid closes a switch every {settings.switching_min:g} min. An island grows by one a step."
+            f"The returning grid closes a switch every {settings.switching_min:g} min. An island grows by one a step. "
+            "It may close some while all is dead: for a voltage ramp, or where a proposed switch is not bought."
         )
         end = "Each island is handed over when the grid reaches it."
     else:

@@ -3,13 +3,14 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandapower as pp
 import pandas as pd
 
 from pp_blackstart.inputs.net import columns
+from pp_blackstart.output.business.bill import condensed, item_words
 from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.business.decision import Decision
 from pp_blackstart.output.summary.plan_notes import plan_notes
@@ -60,6 +61,7 @@ class Plan:
         call: What made the plan: the `function`, its `arguments`, the names of the user's own `rules`, and the
             `versions` of pp_blackstart and its libraries. It is None for a plan that was saved without that.
         has_user_objective: Whether the `objective` is a user's own.
+        bill: The table of `bill_of_equipment`.
     """
 
     objective: float
@@ -79,6 +81,7 @@ class Plan:
     verdict: str | None = None
     call: dict[str, Any] | None = None
     has_user_objective: bool = False
+    bill: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def benefit(self) -> float:
@@ -122,6 +125,10 @@ class Plan:
             yield f"  {smart_switch.name} (switch {smart_switch.switch}){_owner_suffix(smart_switch.planned)}"
         if self.smart_switches.empty:
             yield "  none"
+        if not self.bill.empty:
+            yield "To buy (bill_of_equipment has the specifications)"
+            for row in condensed(self.bill).itertuples():
+                yield f"  {item_words(row.item, row.model)}, {row.name}: {row.price:,.0f}"
 
     def _energy_lines(self) -> Iterator[str]:
         yield "Expected energy restored"
@@ -206,6 +213,7 @@ def summarize_case(case: BusinessCase, changed: Sequence[str]) -> Plan:
         decision=decision.paragraphs if decision else (),
         verdict=decision.verdict if decision else None,
         call=copy.deepcopy(stored.get("call")),
+        bill=case.bill.table,
     )
     user_objective = stored.get("user_objective")
     return plan if user_objective is None else _with_user_objective(plan, **user_objective)

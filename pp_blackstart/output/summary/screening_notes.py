@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from pp_blackstart.validation.screening.findings import CONFIRM
+
 _KIND_NAMES = {"inrush": "Inrush", "motor_start": "Motor starts", "protection": "Protection", "earthing": "Earthing"}
 
 
@@ -13,10 +15,12 @@ def screening_notes(findings: pd.DataFrame | None) -> list[str]:
     for kind, name in _KIND_NAMES.items():
         of_kind = findings[findings.kind == kind]
         # The column `ok` is missing where a finding could not be judged.
-        judged = of_kind[of_kind.ok.notna()]
+        judged = of_kind[of_kind.ok.notna() | of_kind.dip_percent.notna()]
         failing = of_kind[of_kind.ok.eq(False).fillna(False)]
         if not failing.empty:
             sentences.append(f"{name}: {len(failing)} of {len(judged)} fail, such as {_worst_failure(failing)}")
+        elif n_open := (of_kind.get("verdict", pd.Series()) == CONFIRM).sum():
+            sentences.append(f"{name}: none fails, and {n_open} need the maker's confirmation.")
         elif not judged.empty:
             sentences.append(f"{name}: all {len(judged)} that were checked pass.")
         elif not of_kind.empty and kind in ("protection", "earthing"):

@@ -60,6 +60,9 @@ class Resumption:
         settings = dict(chosen)
         # A deadline that has been missed must not leave the control room without a plan.
         settings.pop("critical_within_min", None)
+        if self.followed is not None and self.followed.study.settings.field_rules:
+            # Prices that were set since the solve take no switch away from a load.
+            settings.setdefault("loads_switchable", self.followed.study.settings.loads_switchable)
         if self.mending:
             if settings.get("rules") == "paper":
                 # Loads have come on whole so far.

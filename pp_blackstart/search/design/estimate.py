@@ -20,6 +20,7 @@ from pp_blackstart.physics.flow import required_phase_mva
 from pp_blackstart.search.switching.routes import SupplyTree
 from pp_blackstart.search.walk.items import Items
 from pp_blackstart.study.design import Battery
+from pp_blackstart.study.limits.dead_closing import may_close_dead
 from pp_blackstart.study.limits.frequency_limits import step_limits
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
@@ -190,6 +191,7 @@ class Estimator:
         if bus != _NO_SITE:
             # Its rating only sets its proportion to the existing sources, and its capacity does not matter.
             sources.append(Battery(bus, study.feeder.load_mw, 1.0, study.settings.controller))
+        is_ramped = any(map(rules.calculator.ramps, sources))
         for segment in island.segments:
             closed = _links_to_root(island, segment)
             if segment == island.root:
@@ -197,6 +199,8 @@ class Estimator:
             else:
                 parent, link, _ = island.ways[segment]
                 events, parent_needs = rules.events_on_energizing(Closing(link, segment)), item_needs[parent]
+            if segment != island.root and may_close_dead(study, link, segment, is_ramped=is_ramped):
+                events = [event for event in events if not isinstance(event, Closing)]
             event_needs = [rules.calculator.needed_mva(sources, closed, event) for event in events]
             item_needs[items.segment_of_item == segment] = max([parent_needs, *event_needs])
             for item, start in items.motor_starts.items():
@@ -217,7 +221,9 @@ class Estimator:
 
         live_from = np.full(items.n_segments, n_steps)
         live_from[island.segments] = [len(island.path_to_root(segment)) - 1 for segment in island.segments]
-        on_from = live_from[self._part_segments] + np.where(items.is_pv, study.time.pv_delay_steps, 0)
+        on_from = self._served_from(island, live_from)[self._part_segments] + np.where(
+            items.is_pv, study.time.pv_delay_steps, 0
+        )
         is_on = np.arange(n_steps) >= on_from[:, None]
         part_mw = items.part_mw[:, None] * self._levels[scenario_index][:, :n_steps] * is_on
         unswitched_mw = (items.sum_by_item[: items.n_segments] * ~items.is_pv) @ part_mw
@@ -238,6 +244,14 @@ class Estimator:
             usable_share=_usable_share(study, scenario, fuelled=False) / _HEADROOM,
             existing_mwh=existing_mwh,
         )
+
+    def _served_from(self, island: SupplyTree, live_from: np.ndarray) -> np.ndarray:
+        """Return the first step in which each segment can be served, which with a ramp is the island's first."""
+        study = self._study
+        new_battery = Battery(study.feeder.segments[island.root].buses[0], 1.0, 1.0, study.settings.controller)
+        if not (study.settings.field_rules and study.transient_rules.calculator.ramps(new_battery)):
+            return live_from
+        return np.where(np.isin(range(len(live_from)), island.segments), 0, live_from)
 
     def _pickup_needs_mw(
         self, scenario: Scenario, island: SupplyTree, live_from: np.ndarray, unswitched_mw: np.ndarray

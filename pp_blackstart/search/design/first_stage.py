@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_blackstart.model.compiler import design_program
 from pp_blackstart.model.extra import DesignRules
-from pp_blackstart.model.milp import Program
+from pp_blackstart.model.milp import Program, Rows
 from pp_blackstart.model.scope import Scope
 from pp_blackstart.search.design.placement import design_at, design_values
 from pp_blackstart.search.dispatch.size_vector import is_new, size_ranges, sizes_of, with_sizes
@@ -150,17 +150,24 @@ class FirstStage:
         return columns[~self._program.integer[columns]]
 
     @cached_property
-    def _size_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that limit sizes beyond their ranges, as a dense matrix and the upper limits of its products."""
+    def _rows_on_sizes(self) -> Rows:
+        """The rows that limit sizes beyond their ranges."""
         program, rows = self._program, self._program.rows
         varying = np.concatenate([program.columns["mva"], program.columns["mwh"], self._continuous_extra])
-        rows = rows.select((abs(rows.matrix[:, varying]).sum(axis=1) > 0) & ~rows.come_from(*_SIZE_RANGES))
+        return rows.select((abs(rows.matrix[:, varying]).sum(axis=1) > 0) & ~rows.come_from(*_SIZE_RANGES))
+
+    @cached_property
+    def _size_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those rows as a dense matrix, the upper limits of its products, and whether each is the budget for money."""
+        rows = self._rows_on_sizes
         matrix, upper = rows.matrix.toarray(), np.append(rows.upper, -rows.lower)
-        return np.vstack([matrix, -matrix])[np.isfinite(upper)], upper[np.isfinite(upper)]
+        is_limit = np.isfinite(upper)
+        is_money = np.tile(rows.come_from("money_budget"), 2)
+        return np.vstack([matrix, -matrix])[is_limit], upper[is_limit], is_money[is_limit]
 
     def size_limits(self, design: Design) -> SizeLimits:
         """Return the rules on the sizes of a design's new batteries, with all else as that design has it."""
-        program, (matrix, upper), extra = self._program, self._size_rows, self._continuous_extra
+        program, (matrix, upper, is_money), extra = self._program, self._size_rows, self._continuous_extra
         values = self._values_of(design)
         if matrix[:, np.isnan(values)].any() and (point := self._point_of(design)) is not None:
             values = np.where(np.isnan(values), point, values)
@@ -170,6 +177,9 @@ class FirstStage:
         by_size, by_extra = matrix[:, size_columns] * is_new(design), matrix[:, extra]
         at_design = (by_size * sizes_of(design)).sum(axis=(1, 2)) + by_extra @ values[extra]
         settled = matrix @ values - at_design
+        # The model leaves out the load switches and the remedies, which take their part of the budget too.
+        unmodelled = (design.accessories & self._study.offers) - self._study.market.certain_accessories(design)
+        settled[is_money] += self._study.market.accessory_price(unmodelled)
         return SizeLimits(by_size, by_extra, program.lower[extra], program.upper[extra], upper - settled, at_design)
 
     def within_budgets(self, design: Design, sizes: np.ndarray) -> Design:

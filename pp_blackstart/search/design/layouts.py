@@ -20,7 +20,8 @@ from pp_blackstart.search.improve.candidates import Job
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.switching.routes import GridTree, Routes, SupplyTree
 from pp_blackstart.search.walk.items import Items
-from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.design import SWITCH, Accessory, Battery, Design
+from pp_blackstart.study.feeder import ProposedSwitch
 from pp_blackstart.study.repairs import Damage
 
 # The search among layouts ends once all neighbours of so many of the best are known. It is a tuning choice.
@@ -310,11 +311,11 @@ class Layouts:
     ) -> SizedLayout | None:
         """Choose the sizes of the batteries in the `new` segments within the budgets, and estimate the design."""
         study, market, settings = self._study, self._study.market, self._study.settings
-        without_new = Design(study.existing.batteries, smart)
-        # A new battery brings along the proposed switches of its area, unless the other equipment has done so.
-        all_switches = study.feeder.proposed_switches({*new, *market.equipped_segments(without_new)})
-        n_added_switches = len(all_switches) - market.n_proposed_switches(without_new)
-        money = market.budget - market.price_of(without_new) - settings.prices.switch * n_added_switches
+        # The estimate charges the proposed switches around each source's own segment, which is the least island.
+        around_roots = (switch for switch in study.feeder.proposed_switches if options.keys() & set(switch.segments))
+        switches = frozenset(Accessory(SWITCH, switch.row) for switch in around_roots if not self._is_tie(switch))
+        without_new = Design(study.existing.batteries, smart, accessories=switches)
+        money = market.budget - market.price_of(without_new)
         new_options = [options[segment] for segment in new]
         chosen = choose_within_budgets(new_options, mva=settings.budget_mva, mwh=settings.budget_mwh, money=money)
         if chosen is None:
@@ -329,8 +330,10 @@ class Layouts:
         # Segments behind their island's tie do not go dark at the handover, which decides between equal layouts.
         not_behind_tie = [segment for island in islands for segment in island.segments if segment not in island.core]
         gain -= self._estimator.handover_loss(not_behind_tie) + self._job.handicap(design)
-        cost = market.cost_of(without_new) + settings.costs.switch * n_added_switches
-        return SizedLayout(design, cost - gain, options)
+        return SizedLayout(design, market.cost_of(without_new) - gain, options)
+
+    def _is_tie(self, switch: ProposedSwitch) -> bool:
+        return switch.link is not None and self._study.feeder.links[switch.link].normally_open
 
 
 def _tie_of(island: SupplyTree, routes: Routes) -> int | None:

@@ -15,7 +15,7 @@ from pp_blackstart.model.scope import Scope
 from pp_blackstart.model.sites import ranked_sites
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.solver.highs import solve_mip
-from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.design import SWITCH, Accessory, Battery, Design
 
 
 def can_join(scope: Scope) -> bool:
@@ -71,7 +71,7 @@ def design_values(scope: Scope, design: Design) -> dict[str, np.ndarray]:
     study = scope.study
     in_slot = {study.slot_of(source): source for source in design.batteries}
     sizes = {slot: (source.sn_mva, source.max_e_mwh) for slot, source in in_slot.items()}
-    equipped = study.market.equipped_segments(design)
+    accessories = study.market.accessories_of(design)
     new_buses = [source.bus for source in design.batteries if source.is_new]
     values = {
         "built": [slot in in_slot for slot in scope.slots],
@@ -80,6 +80,6 @@ def design_values(scope: Scope, design: Design) -> dict[str, np.ndarray]:
         "site": [bus in new_buses for bus in scope.site_buses],
         "smart": [link in design.smart for link in scope.sync_links],
         "entry": [[sizes.get(slot) == entry for entry in scope.catalogue_sizes] for slot in scope.optional_slots],
-        "proposed": [not area.segments.isdisjoint(equipped) for area in study.feeder.areas],
+        "proposed": [Accessory(SWITCH, row) in accessories for row in scope.proposed_rows],
     }
     return {name: np.array(numbers, float) for name, numbers in values.items()}

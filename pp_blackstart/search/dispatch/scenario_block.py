@@ -16,6 +16,7 @@ from pp_blackstart.search.dispatch.network_limits import InputRows, NetworkLimit
 from pp_blackstart.search.dispatch.scenario_context import ScenarioContext
 from pp_blackstart.search.dispatch.source_limits import SourceLimits
 from pp_blackstart.search.dispatch.transient_ratings import TransientRatings
+from pp_blackstart.study.design import LOAD_SWITCH
 from pp_blackstart.study.limits.requirements import due_segments
 from pp_blackstart.study.power_flow.squared_voltages import magnitudes, tap_positions
 from pp_blackstart.study.scenario import Scenario
@@ -127,6 +128,8 @@ class ScenarioBlock:
             loads.forced[loads.initially_on] = True
         if study.time.due_step is not None:
             loads.forced[self._items.is_critical[loads.items], study.time.due_step :] = True
+        without_switch = {place for item, place in context.design.declined if item == LOAD_SWITCH}
+        loads.forced[self._items.pick_ups_of(without_switch)] = True
         loads.forced &= study.window(context.scenario).usable[loads.segments]
         loads.base_masks = loads.masks
 

@@ -73,6 +73,7 @@ class TransientRatings:
         self._context = context
         self._loads = loads
         self._output = output
+        self._calculator = context.study.transient_rules_for(context.design).calculator
         switching = context.switching
         events = SwitchingEvents(context.study, context.design, switching)
         # The events that the switching alone causes, each with its step.
@@ -129,8 +130,7 @@ class TransientRatings:
         if not growing:
             # Existing sources cannot grow, so their row shows by how much they fall short.
             growing = list(range(len(sources)))
-        calculator = study.transient_rules.calculator
-        needed_mva = calculator.needed_mva(sources, island_event.closed, island_event.event, growing)
+        needed_mva = self._calculator.needed_mva(sources, island_event.closed, island_event.event, growing)
         installed_mva = sum(battery.sn_mva for battery in context.design.batteries)
         needed_mva = min(needed_mva, _HOPELESS * study.feeder.size_mva + 2 * installed_mva)
         if needed_mva <= self._required_mva.get(island_event, 0.0):
@@ -144,20 +144,17 @@ class TransientRatings:
     @cached_property
     def _starts_with_segment(self) -> list[_StartInIsland]:
         """The starts of the motors that come on with their segment. They are the same at every point."""
-        calculator = self._context.study.transient_rules.calculator
         starts = []
         for t, island_event in self._switching_events:
             event = island_event.event
-            if isinstance(event, MotorStart) and calculator.motors_of(event):
+            if isinstance(event, MotorStart) and self._calculator.motors_of(event):
                 added_mva = self._added_mva(event, self._multipliers_with_segment[:, t])
                 starts.append(_StartInIsland(t, island_event, added_mva))
         return starts
 
     def _added_mva(self, start: MotorStart, load_multipliers: np.ndarray) -> complex:
         """Return what a start draws on top of a planned output in which the loads have these multipliers."""
-        return starting_current(
-            self._context.study.transient_rules.calculator, start, (), 0j, load_multipliers
-        ).power_mva
+        return starting_current(self._calculator, start, (), 0j, load_multipliers).power_mva
 
     @cached_property
     def _multipliers_with_segment(self) -> np.ndarray:
@@ -197,7 +194,7 @@ class TransientRatings:
 
     def _add_current_row(self, start: _StartInIsland, design: Design, point: np.ndarray) -> bool:
         """Add a tangent of the sources' current limit if a start exceeds that. Return whether a row was added."""
-        context, calculator = self._context, self._context.study.transient_rules.calculator
+        context, calculator = self._context, self._calculator
         sources = list(start.island_event.sources)
         batteries = [design.batteries[k] for k in sources]
         output = self._output[sources, :, start.step]

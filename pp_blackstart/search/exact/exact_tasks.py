@@ -90,7 +90,7 @@ class ExactTasks(NamedTuple):
 def _switchings_to_try(job: Job, design: Design, known: list[Switching] | None, clock: Clock) -> list[list[Switching]]:
     """Return each scenario's switching by each usual strategy, and the `known` one or a walk's. None comes twice."""
     evaluator = Evaluator(job, clock)
-    strategies = usual_strategies(job)
+    strategies = usual_strategies(job, design)
     options = [] if known is None else [known]
     for strategy in (*strategies, None) if known is None else strategies:
         by_playbook = []

@@ -19,6 +19,7 @@ from pp_blackstart.search.explain.headroom import (
     accumulate_from_end,
     comes_too_late,
 )
+from pp_blackstart.study.limits.dead_closing import may_close_dead
 from pp_blackstart.study.solution.schedule import Reserves, Solution
 from pp_blackstart.study.study import Study
 from pp_blackstart.study.transients.events import SourceStart
@@ -216,14 +217,17 @@ class _DarkLoad:
             if self._cannot_be_energized(segment, total_mva):
                 breaks[self.load_segments == segment] = ~self.schedule.live[segment]
         for load, motor_start in rules.motor_pickups.items():
-            if rules.calculator.lower_bound_mva(sources, motor_start) > total_mva:
+            if rules.bounds.least_mva(sources, motor_start) > total_mva:
                 breaks[load] = True
         return breaks & (self.steps < self.return_step)
 
     def _cannot_be_energized(self, segment: int, total_mva: float) -> bool:
         """Return whether each way to energize a segment needs more rating than the sources have."""
         rules, sources = self.study.transient_rules, self.design.batteries
-        shares = [rules.lower_bound_mva(sources, closing) / total_mva for closing in rules.closings_onto(segment)]
+        closings, is_ramped = rules.closings_onto(segment), any(map(rules.calculator.ramps, sources))
+        if any(may_close_dead(self.study, closing.link, segment, is_ramped=is_ramped) for closing in closings):
+            return False
+        shares = [rules.lower_bound_mva(sources, closing) / total_mva for closing in closings]
         local_sources = [source for source in sources if self.study.feeder.segment_of(source) == segment]
         if local_sources:
             local_mva = sum(source.sn_mva for source in local_sources)
@@ -244,6 +248,8 @@ class _DarkLoad:
             ready_step = study.ready_step(self.scenario, battery)
             if not comes_too_late(study, ready_step):
                 hops = self._hops_from([study.feeder.segment_of(battery)])
+                if study.settings.field_rules and study.transient_rules.calculator.ramps(battery):
+                    hops = np.where(np.isfinite(hops), 0, hops)
                 earliest = np.minimum(earliest, ready_step + hops)
         return earliest
 

@@ -152,7 +152,7 @@ def _amounts_by_limit(study: Study, solution: Solution, needs: _BatteryNeeds, n_
     if not segments:
         segments = [0]
     battery_price = min(market.battery_price(segment, mva / n_batteries, mwh / n_batteries) for segment in segments)
-    switches_price = settings.prices.switch * market.n_proposed_switches(solution.design)
+    switches_price = market.accessory_price(market.accessories_of(solution.design))
     # Each battery comes with a smart switch. The prices are in thousands.
     money = 1000 * (n_batteries * (battery_price + settings.prices.ssw) + switches_price)
     return {

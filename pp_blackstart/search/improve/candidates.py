@@ -17,7 +17,7 @@ from pp_blackstart.search.shortcuts import find_shortcuts
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.switching.intent import LOCAL_SOURCES, Intent, simulate
 from pp_blackstart.search.switching.routes import GridTree
-from pp_blackstart.search.switching.strategies import Strategy, intent_from_strategy, intent_from_switching
+from pp_blackstart.search.switching.strategies import Strategy, can_ramp, intent_from_strategy, intent_from_switching
 from pp_blackstart.search.walk.policy import Policy
 from pp_blackstart.search.walk.walker import Walker, WalkResult
 from pp_blackstart.study.design import Design
@@ -232,7 +232,7 @@ class Evaluator:
 
         The linear program then buys those ratings, or shows that they do not pay.
         """
-        if not (self.study.transient_rules.limited_kinds and self.study.buying):
+        if not (self.study.transient_rules_for(design).limited_kinds and self.study.buying):
             return design
         sizes = sizes_of(design)
         hoped = sizes.copy()
@@ -300,9 +300,13 @@ class Evaluator:
         """
         study, trees = self.study, self.walker.grid_trees(design, playbook)
         main_tree = tree if tree is not None and tree in trees else trees[-1]
-        yield Strategy(tree=main_tree)
-        if len(design.batteries) > 1:
-            yield Strategy(joining=True, tree=main_tree)
+        ramp_choices = [True] if can_ramp(study, design) else []
+        if not ramp_choices or study.demand.segments_with_unswitched_load:
+            ramp_choices.append(False)
+        for ramping in ramp_choices:
+            yield Strategy(tree=main_tree, ramping=ramping)
+            if len(design.batteries) > 1:
+                yield Strategy(joining=True, tree=main_tree, ramping=ramping)
         for other_tree in trees:
             if other_tree is not main_tree:
                 yield Strategy(joining=True, tree=other_tree)

@@ -19,6 +19,7 @@ from pp_blackstart.search.switching.intent import NEVER
 from pp_blackstart.search.switching.pruning import prune_switching
 from pp_blackstart.study.design import Design
 from pp_blackstart.study.limits.requirements import ends_tied
+from pp_blackstart.study.solution.accessories import with_needed_accessories
 from pp_blackstart.study.solution.schedule import Reserves, Schedule, Solution
 from pp_blackstart.study.transients.switching_events import keeps_transient_limits
 
@@ -76,8 +77,16 @@ def realize(evaluator: Evaluator, candidate: Candidate, *, any_surge_excuses: bo
         plan = plan_playbook(evaluator, design, playbook, inputs, any_surge_excuses=any_surge_excuses)
         if plan is None:
             plan = _fallback_plan(evaluator, design, playbook, candidate.playbooks[playbook])
-        plans.append(prune_plan(evaluator, design, playbook, plan))
-    return assemble_plan(evaluator.job, design, plans)
+        plans.append(plan)
+    pruned = [prune_plan(evaluator, design, playbook, plan) for playbook, plan in enumerate(plans)]
+    # Pruning can part two segments that came on together, which takes a switch.
+    variants = [pruned, plans] if evaluator.study.settings.money else [pruned]
+    return cheapest_plan([assemble_plan(evaluator.job, design, variant) for variant in variants])
+
+
+def cheapest_plan(plans: Sequence[AssembledPlan | None]) -> AssembledPlan | None:
+    """Return the plan with the lowest objective, the first of equal ones, or None if there is none."""
+    return min(filter(None, plans), key=lambda plan: round(plan.solution.objective, SAME_VALUE_DIGITS), default=None)
 
 
 def _grow_for_whole_loads(
@@ -229,9 +238,9 @@ def _fallback_plan(
     return walk_playbook(evaluator, design, playbook)
 
 
-def walk_playbook(evaluator: Evaluator, design: Design, playbook: int) -> PlaybookPlan | None:
-    """Return a playbook's plan from the first walk that is valid, or None if none is."""
-    policies = evaluator.ranked_policies(design, playbook)
+def walk_playbook(evaluator: Evaluator, design: Design, playbook: int, *, is_idle: bool = False) -> PlaybookPlan | None:
+    """Return a playbook's plan from the first walk that is valid, or None. If it `is_idle`, no source starts."""
+    policies = [] if is_idle else evaluator.ranked_policies(design, playbook)
     walk = evaluator.walker.first_valid_walk(design, playbook, policies, in_ac=evaluator.job.ac_safe)
     if walk is None:
         return None
@@ -264,12 +273,18 @@ def _playbook_plan(
 
 
 def assemble_plan(job: Job, design: Design, playbooks: Sequence[PlaybookPlan | None]) -> AssembledPlan | None:
-    """Put the plans of all playbooks together and work out the objective. Return None if one is missing."""
+    """Put the plans of all playbooks together and work out the accessories and the objective.
+
+    It returns None if a playbook has no plan, or if the accessories pass the budget.
+    """
     study = job.study
     plans = tuple(plan for plan in playbooks if plan is not None)
     if len(plans) < len(playbooks):
         return None
     schedules = tuple(study.in_scenario_order([plan.schedules for plan in plans]))
+    design = with_needed_accessories(study, design, schedules)
+    if study.buying and not study.market.can_afford(design):
+        return None
     objective = objective_of(study, design, schedules)
     known_reserves = {k: scenario.reserves for plan in plans for k, scenario in plan.inputs.items()}
     reserves = tuple(known_reserves.get(k) or Reserves.zero(study) for k in range(len(study.scenarios)))

@@ -19,6 +19,7 @@ from pp_blackstart.search.improve.realize import (
     AssembledPlan,
     PlaybookPlan,
     assemble_plan,
+    cheapest_plan,
     prune_plan,
     walk_playbook,
 )
@@ -110,7 +111,19 @@ class Rounds:
             self._layouts = Layouts(job.sampled(FEW_PLAYBOOKS), evaluator.items, self.clock)
             self._design_queue = DesignQueue(job, self._layouts)
             design = self._layouts.first_design()
-        plans = [walk_playbook(evaluator, design, playbook) for playbook in job.playbooks]
+            if job.study.today and job.first_stage.allows(job.study.existing):
+                # The baseline is of another feeder, and so is not on offer as the plan that buys no battery.
+                self._walk_design(evaluator, job.study.existing)
+        failing_playbook = self._walk_design(evaluator, design)
+        if failing_playbook is None and self.search_state.solution is None:
+            # The walk has needed more accessories than the budget allows. With its sources off it needs none.
+            return self._walk_design(evaluator, design, is_idle=True)
+        return failing_playbook
+
+    def _walk_design(self, evaluator: Evaluator, design: Design, *, is_idle: bool = False) -> int | None:
+        """Offer a design's plan by a walk. Return None, or the first playbook that has no valid walk."""
+        job = self.job
+        plans = [walk_playbook(evaluator, design, playbook, is_idle=is_idle) for playbook in job.playbooks]
         if None in plans:
             return plans.index(None)
         # The plan is offered before it is pruned too, in case the time runs out meanwhile.
@@ -250,7 +263,7 @@ class Rounds:
             return candidate
         best = self._best.candidate
         if layout_key(self.job, best.design) == layout_key(self.job, candidate.design):
-            return Candidate(candidate.design, best.playbooks)
+            return Candidate(replace(candidate.design, declined=best.design.declined), best.playbooks)
         return candidate
 
     def _next_to_tune(self) -> _PlannedCandidate | None:
@@ -331,7 +344,8 @@ class Rounds:
         incumbent, design = self._incumbent, plan.solution.design
         if incumbent is not None and design == incumbent.solution.design:
             better = [_better_of(*pair) for pair in zip(incumbent.playbooks, plan.playbooks, strict=True)]
-            plan = assemble_plan(self.job, design, better) or plan
+            # Together they may need the accessories of both.
+            plan = cheapest_plan([assemble_plan(self.job, design, better), plan]) or plan
         if incumbent is None or plan.solution.objective < incumbent.solution.objective + SAME_VALUE:
             self._incumbent = plan
             is_walked = any(playbook.is_walked for playbook in plan.playbooks)

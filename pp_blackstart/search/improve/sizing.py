@@ -4,9 +4,11 @@ import math
 from collections.abc import Mapping
 
 from pp_blackstart.search.dispatch.dispatcher import Dispatcher, SizeFreedom
+from pp_blackstart.search.dispatch.size_vector import sizes_of
 from pp_blackstart.search.improve.candidates import Candidate, Evaluator, PlaybookSwitching
 from pp_blackstart.search.improve.costly_segments import darken_costly_segments, has_costly_segments
 from pp_blackstart.study.design import Design
+from pp_blackstart.study.solution.accessories import with_likely_accessories
 
 # These constants are tuning choices.
 # The work of one program grows with the square of its playbooks. Beyond so many, a sample chooses the sizes.
@@ -35,6 +37,7 @@ def size_candidate(
     ac_cost = 0.0
     for attempt in range(_MOST_ADJUSTMENTS + 1):
         inputs = {k: scenario for switching in playbooks.values() for k, scenario in switching.inputs.items()}
+        design = with_accessories(evaluator, design, playbooks)
         dispatcher = Dispatcher(evaluator.context, design, inputs, SizeFreedom.FREE)
         if attempt == 0 and evaluator.study.demand.segments_with_unswitched_load:
             dispatcher.allow_energy_slack()
@@ -60,6 +63,18 @@ def size_candidate(
             break
         playbooks, cutoff = adjusted, math.inf
     return best
+
+
+def with_accessories(evaluator: Evaluator, design: Design, playbooks: Mapping[int, PlaybookSwitching]) -> Design:
+    """Return the design with the accessories that this switching is likely to need, and sizes that leave the money."""
+    study = evaluator.study
+    if not study.settings.money:
+        return design
+    sequences = [scenario.switching for switching in playbooks.values() for scenario in switching.inputs.values()]
+    design = with_likely_accessories(study, design, sequences)
+    if study.buying and not study.market.can_afford(design):
+        return evaluator.job.first_stage.within_budgets(design, sizes_of(design))
+    return design
 
 
 def _is_feasible(dispatcher: Dispatcher) -> bool:

@@ -13,12 +13,13 @@ import numpy as np
 
 from pp_blackstart.search.improve.candidates import Candidate, Evaluator, Job, Origin, PlaybookSwitching
 from pp_blackstart.search.improve.costly_segments import darken_costly_segments, readmit_segments
-from pp_blackstart.search.improve.realize import SAME_VALUE_DIGITS, AssembledPlan, realize
+from pp_blackstart.search.improve.economies import economize
+from pp_blackstart.search.improve.realize import AssembledPlan, cheapest_plan, realize
 from pp_blackstart.search.improve.sizing import MOST_SIZED_TOGETHER, size_candidate
 from pp_blackstart.search.search_state import Proposal
 from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.search.switching.routes import GridTree
-from pp_blackstart.search.switching.strategies import Strategy, intent_from_switching, neighbouring_intents
+from pp_blackstart.search.switching.strategies import Strategy, can_ramp, intent_from_switching, neighbouring_intents
 from pp_blackstart.search.walk.policy import Policy
 from pp_blackstart.study.design import Design
 from pp_blackstart.study.grouping import nearest_in_sample
@@ -26,6 +27,8 @@ from pp_blackstart.study.limits.requirements import drops_critical_load
 
 # Designs are ranked on so many playbooks: the hardest, and one from each of four groups. It is a tuning choice.
 FEW_PLAYBOOKS = 5
+# A new design is hoped to do without this share of the accessories' cost. It is a tuning choice.
+_HOPED_SAVING = 0.5
 # Each design is sized with these strategies, under the field rules and under the paper's.
 _FIELD_STRATEGIES = Strategy(joining=True), Strategy(joining=False)
 _PAPER_STRATEGIES = Strategy(joining=True, tree=GridTree.TYING), Strategy(joining=True, tree=GridTree.SMART)
@@ -50,9 +53,15 @@ class Tuned(NamedTuple):
     gain: float
 
 
-def usual_strategies(job: Job) -> tuple[Strategy, ...]:
-    """Return the strategies with which each new design is tried."""
-    return _FIELD_STRATEGIES if job.study.settings.field_rules else _PAPER_STRATEGIES
+def usual_strategies(job: Job, design: Design) -> tuple[Strategy, ...]:
+    """Return the strategies with which a new design is tried."""
+    if not job.study.settings.field_rules:
+        return _PAPER_STRATEGIES
+    if not can_ramp(job.study, design):
+        return _FIELD_STRATEGIES
+    ramping = tuple(strategy._replace(ramping=True) for strategy in _FIELD_STRATEGIES)
+    # Growing step by step takes less rating only where load without a switch would come on all at once.
+    return (*ramping, *_FIELD_STRATEGIES) if job.study.demand.segments_with_unswitched_load else ramping
 
 
 def layout_key(job: Job, design: Design) -> object:
@@ -73,11 +82,15 @@ def evaluate_design(job: Job, design: Design, like: Candidate | None, cutoff: fl
     """
     evaluator = Evaluator(job.sampled(FEW_PLAYBOOKS), clock)
     if like is not None and layout_key(job, design) == layout_key(job, like.design):
+        design = replace(design, declined=like.design.declined)
         return size_candidate(evaluator, design, _carry_over(evaluator, design, like), cutoff)
 
+    # The candidate `like` has been spared some accessories, and this design may be too.
+    hoped_saving = 0.0 if like is None else _HOPED_SAVING * job.study.market.most_accessory_cost
+    cutoff += hoped_saving
     best: Candidate | None = None
     tried = set()
-    for strategy in usual_strategies(job):
+    for strategy in usual_strategies(job, design):
         playbooks = {
             playbook: _first_switching(evaluator, design, playbook, strategy, like)
             for playbook in evaluator.job.playbooks
@@ -89,8 +102,11 @@ def evaluate_design(job: Job, design: Design, like: Candidate | None, cutoff: fl
         if candidate is not None and (best is None or candidate.estimate < best.estimate):
             best = candidate
             cutoff = min(cutoff, candidate.estimate)
-    if best is not None and (like is None or best.estimate < like.estimate):
-        return _try_all_origins(evaluator, best)
+    if best is not None and (
+        like is None
+        or best.estimate - job.study.market.accessory_cost(best.design.accessories) * _HOPED_SAVING < like.estimate
+    ):
+        return economize(evaluator, _try_all_origins(evaluator, best))
     return best
 
 
@@ -128,6 +144,10 @@ def _try_all_origins(evaluator: Evaluator, candidate: Candidate) -> Candidate:
             both_are_walks = isinstance(origin, Policy) and isinstance(switching.origin, Policy)
             if not both_are_walks or origin == switching.origin:
                 options.append(evaluator.from_origin(design, playbook, origin, like=switching))
+        if can_ramp(evaluator.study, design):
+            # A walk never ramps.
+            ramped = replace(switching.intent, joined=frozenset(range(len(evaluator.study.feeder.segments))))
+            options.append(evaluator.from_intent(design, playbook, switching.origin, ramped, like=switching))
         best = evaluator.best_of(design, playbook, options) or switching
         playbooks[playbook] = readmit_segments(evaluator, design, playbook, best)
     if _switching_key(playbooks) == _switching_key(candidate.playbooks):
@@ -284,7 +304,7 @@ def _plan_with_proposed_loads(
         plan = realize(evaluator, Candidate(design, held), any_surge_excuses=True)
         if plan is not None and not _gambles_with_critical_load(evaluator.job, plan):
             plans.append(plan)
-    return min(plans, key=lambda plan: round(plan.solution.objective, SAME_VALUE_DIGITS), default=None)
+    return cheapest_plan(plans)
 
 
 def _with_proposed_loads(switching: PlaybookSwitching, proposal: Proposal) -> PlaybookSwitching:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pp_blackstart.search.switching.transient_check import island_withstands
 from pp_blackstart.study.design import Design
+from pp_blackstart.study.limits.dead_closing import may_close_dead
 from pp_blackstart.study.limits.requirements import ends_tied, shedding_violations
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import InitialSwitching, Switching
@@ -40,6 +40,7 @@ class Intent:
         join_steps: (links,). The step from which the link's smart switch may synchronize two islands, or `NEVER`.
         tie_waits: (links,). That switch synchronizes with the grid no sooner than so many steps after its return.
         stop_steps: By position in the design, the step from which a source stays off even if its island goes on.
+        joined: The segments that come on with the one before them, by a link that is closed while dead, if they may.
     """
 
     island_allowed: np.ndarray
@@ -49,6 +50,7 @@ class Intent:
     join_steps: np.ndarray
     tie_waits: np.ndarray
     stop_steps: Mapping[int, int] = field(default_factory=dict)
+    joined: frozenset[int] = frozenset()
 
 
 def simulate(study: Study, design: Design, playbook: int, intent: Intent) -> tuple[Switching, ...] | None:
@@ -88,6 +90,7 @@ class _Simulation:
         self.design = design
         self.intent = intent
         self.links = study.feeder.links
+        self.transient_rules = study.transient_rules_for(design)
         self.window = study.window(scenario)
         self.return_step = study.time.grid_return_step(scenario)
         # Under the field rules the grid's return is no part of the switching that the search plans.
@@ -209,9 +212,33 @@ class _Simulation:
         for segment in sorted(self.live - self.tied):
             for link, onward in self._possible_closings(segment, t):
                 is_requested = link == self.intent.island_link[onward] and island_allowed[onward]
-                if is_requested and self._withstands(Closing(link, onward), closing=[link]):
-                    self.live.add(onward)
-                    self.closed.add(link)
+                if is_requested:
+                    joined = self._joined_to(onward, t, island_allowed, is_ramped=False)
+                    self._energize(Closing(link, onward, joined))
+
+    def _joined_to(self, segment: int, t: int, island_allowed: list[bool], *, is_ramped: bool) -> tuple[Closing, ...]:
+        """Return the closings to make while all is dead, by which further segments come on with this one."""
+        intent, reached, closings = self.intent, [segment], []
+        for near in reached if intent.joined else ():
+            for link, onward in self._possible_closings(near, t):
+                is_requested = onward in intent.joined and link == intent.island_link[onward] and island_allowed[onward]
+                if (
+                    is_requested
+                    and onward not in reached
+                    and may_close_dead(self.study, link, onward, is_ramped=is_ramped)
+                ):
+                    reached.append(onward)
+                    closings.append(Closing(link, onward))
+        return tuple(closings)
+
+    def _energize(self, event: SourceStart | Closing, starting: Collection[int] = ()) -> None:
+        """Carry out a start of these sources or a closing, if its island withstands that."""
+        parts = (event, *event.joined)
+        closing = [part.link for part in parts if isinstance(part, Closing)]
+        if self._withstands(event, closing=closing, starting=starting):
+            self.running.update(starting)
+            self.closed.update(closing)
+            self.live.update(part.segment for part in parts)
 
     def _start_sources(self, t: int, island_allowed: list[bool]) -> None:
         """Start the sources that are to energize their dead segment, and those beside one that runs in an island."""
@@ -220,22 +247,23 @@ class _Simulation:
             sources = {source for source in local_sources if self._may_run(source, t)}
             is_dead = segment not in self.was_live and segment not in self.live
             is_requested = island_allowed[segment] and self.intent.island_link[segment] == LOCAL_SOURCES
-            may_energize = bool(sources) and is_dead and is_requested
-            energizes = may_energize and self._withstands(SourceStart(segment), starting=sources)
-            if energizes or segment in with_running_source:
+            if segment in with_running_source:
                 self.running |= sources
-                self.live.add(segment)
+            elif sources and is_dead and is_requested:
+                is_ramped = any(self.transient_rules.calculator.ramps(self.design.batteries[k]) for k in sources)
+                joined = self._joined_to(segment, t, island_allowed, is_ramped=is_ramped)
+                self._energize(SourceStart(segment, joined), starting=sources)
 
     def _withstands(self, event: Event, *, closing: Collection[int] = (), starting: Collection[int] = ()) -> bool:
         """Return whether the event's island keeps the limits on dips and protection, with these links and sources."""
-        if not self.study.transient_rules.limited_kinds:
+        if not self.transient_rules.limited_kinds:
             return True
         closed = self.closed.union(closing)
         island = self.study.topology.reachable([event.segment], closed)
         running = sorted(self.running.union(starting))
         sources = [self.design.batteries[k] for k in running if self.source_segments[k] in island]
         island_links = [link for link in closed if self.links[link].segments[0] in island]
-        return island_withstands(self.study, sources, island_links, event)
+        return self.transient_rules.withstands_all_of(sources, island_links, event)
 
     def _synchronize(self, t: int) -> None:
         """Close the smart switches that are due: first those to the grid, and then those between islands.

@@ -14,6 +14,7 @@ import numpy as np
 from pp_blackstart.search.switching.intent import LOCAL_SOURCES, NEVER, NO_LINK, Intent
 from pp_blackstart.search.switching.routes import GridTree, Routes
 from pp_blackstart.study.design import Design
+from pp_blackstart.study.limits.dead_closing import may_close_dead
 from pp_blackstart.study.limits.requirements import must_tie
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.solution.schedule import Switching, previous_step, rising_edges
@@ -35,11 +36,13 @@ class Strategy(NamedTuple):
         joining: Whether islands synchronize with each other where they meet at a smart switch.
         tree: How the returning grid chooses its links.
         idle: If True, no source starts.
+        ramping: Whether islands come on all at once where they may, by links that are closed while dead.
     """
 
     joining: bool = False
     tree: GridTree = GridTree.SOONEST
     idle: bool = False
+    ramping: bool = False
 
 
 def intent_from_strategy(study: Study, design: Design, playbook: int, strategy: Strategy) -> Intent:
@@ -66,6 +69,7 @@ def intent_from_strategy(study: Study, design: Design, playbook: int, strategy: 
         grid_waits=np.zeros(n_segments, int),
         join_steps=np.full(n_links, 0 if strategy.joining else NEVER),
         tie_waits=np.zeros(n_links, int),
+        joined=frozenset(range(n_segments) if strategy.ramping else ()),
     )
 
 
@@ -122,11 +126,21 @@ def intent_from_switching(study: Study, design: Design, playbook: int, switching
         join_steps=np.full(n_links, NEVER),
         tie_waits=np.zeros(n_links, int),
         stop_steps=_final_stops(switching, in_island[source_segments]),
+        joined=_joined_segments(study, switching, source_segments),
     )
-    _copy_energizing(study, scenario, switching, tied, intent)
+    _copy_energizing(study, scenario, switching, tied, intent, source_segments)
     _allow_islands_until_grid_comes(study, scenario, tied, intent)
     _copy_synchronizing(study, scenario, switching, tied, intent)
     return intent
+
+
+def _joined_segments(study: Study, switching: Switching, source_segments: list[int]) -> frozenset[int]:
+    """Return the segments that ever come on by a link that is closed while dead."""
+    while_dead, joined = switching.closed_while_dead(study), set()
+    for t in np.flatnonzero(while_dead.any(axis=0)).tolist():
+        link_onto = _energizing_links(study, switching, t, source_segments)
+        joined |= {segment for segment, link in link_onto.items() if while_dead[link, t]}
+    return frozenset(joined)
 
 
 def _final_stops(switching: Switching, source_in_island: np.ndarray) -> dict[int, int]:
@@ -136,12 +150,14 @@ def _final_stops(switching: Switching, source_in_island: np.ndarray) -> dict[int
     return {source: t for source, t in np.argwhere(leaves_island).tolist() if switching.initial.running[source]}
 
 
-def _copy_energizing(study: Study, scenario: Scenario, switching: Switching, tied: np.ndarray, intent: Intent) -> None:
+def _copy_energizing(
+    study: Study, scenario: Scenario, switching: Switching, tied: np.ndarray, intent: Intent, source_segments: list[int]
+) -> None:
     """Write into the intent by which link each segment is energized, and whether that waits."""
     return_step = study.time.grid_return_step(scenario)
     energized = switching.live & ~switching.was_live
     for segment, t in np.argwhere(energized).tolist():
-        link = _energizing_links(study, switching, t).get(segment)
+        link = _energizing_links(study, switching, t, source_segments).get(segment)
         if link is None:
             continue
         parent = study.topology.other_end(link, segment)
@@ -156,15 +172,16 @@ def _copy_energizing(study: Study, scenario: Scenario, switching: Switching, tie
             intent.grid_waits[segment] = t - return_step if waits else 0
         else:
             intent.island_link[segment] = link
-            follows_at_once = t > 0 and energized[parent, t - 1]
+            follows_at_once = energized[parent, max(0, t - 1) : t + 1].any()
             if follows_at_once and not intent.island_allowed[segment, :t].any():
                 intent.island_allowed[segment, :t] = True
 
 
-def _energizing_links(study: Study, switching: Switching, t: int) -> dict[int, int]:
+def _energizing_links(study: Study, switching: Switching, t: int, source_segments: list[int]) -> dict[int, int]:
     """Return, by segment, the link that energizes it in this step. One that its sources energize has no entry."""
     energizing = switching.energizing[:, t]
     reached = np.flatnonzero(switching.was_live[:, t]).tolist() + study.topology.grid_segments
+    reached += [segment for segment, starts in zip(source_segments, switching.starting[:, t], strict=True) if starts]
     link_onto = {}
     for parent in reached:
         for link, side in study.topology.ports[parent]:
@@ -215,7 +232,8 @@ def with_island_always_allowed(intent: Intent, segment: int) -> Intent:
     return _with_island_allowed(intent, segment, slice(None), allowed=True)
 
 
-def _with_island_never_allowed(intent: Intent, segment: int) -> Intent:
+def with_island_never_allowed(intent: Intent, segment: int) -> Intent:
+    """Return a copy of the intent in which the segment is in no island."""
     return _with_island_allowed(intent, segment, slice(None), allowed=False)
 
 
@@ -246,6 +264,8 @@ def neighbouring_intents(
         has_unswitched_load = segment in study.demand.segments_with_unswitched_load
         if not has_source:
             yield from _other_island_links(study, intent, segment, is_in_island=bool(in_island[segment].any()))
+        if in_island[segment].any() and _can_be_joined(study, design, intent, segment):
+            yield ("joined", segment), replace(intent, joined=intent.joined ^ {segment})
         if not study.settings.field_rules:
             yield from _other_grid_links(study, intent, segment)
         if has_unswitched_load or has_source:
@@ -257,11 +277,38 @@ def neighbouring_intents(
                 yield ("wait", segment, shift), replace(intent, grid_waits=grid_waits)
 
 
+def can_ramp(study: Study, design: Design) -> bool:
+    """Return whether one of the design's sources can ramp several segments at once."""
+    calculator = study.transient_rules_for(design).calculator
+    return study.settings.field_rules and any(map(calculator.ramps, design.batteries))
+
+
+def _can_be_joined(study: Study, design: Design, intent: Intent, segment: int) -> bool:
+    """Return whether a ramp could bring a segment on with the one before it.
+
+    Without a ramp, joining only spares a switch. That is decided for all playbooks together.
+    """
+    link = int(intent.island_link[segment])
+    return link >= 0 and can_ramp(study, design) and may_close_dead(study, link, segment, is_ramped=True)
+
+
+def without_switch(study: Study, intent: Intent, switching: Switching, link: int) -> Intent:
+    """Return the intent in which the two sides of a link come on and go off together, so that it needs no switch.
+
+    `switching` is what the intent gives. The side that an island reaches later, or never, follows the other.
+    """
+    first_steps = np.where(switching.live.any(axis=1), switching.live.argmax(axis=1), NEVER)
+    near, far = sorted(study.feeder.links[link].segments, key=lambda segment: first_steps[segment])
+    island_allowed = intent.island_allowed.copy()
+    island_allowed[far] = island_allowed[near]
+    return replace(_with_island_link(intent, far, link), island_allowed=island_allowed, joined=intent.joined | {far})
+
+
 def _toggled_sources(intent: Intent, source_segments: list[int], in_island: np.ndarray) -> Iterator[_NamedChange]:
     """For each segment with a source, keep it out of islands if it is ever in one, and else let it start one."""
     for segment in source_segments:
         if in_island[segment].any():
-            toggled = _with_island_never_allowed(_with_island_link(intent, segment, NO_LINK), segment)
+            toggled = with_island_never_allowed(_with_island_link(intent, segment, NO_LINK), segment)
         else:
             toggled = with_island_always_allowed(_with_island_link(intent, segment, LOCAL_SOURCES), segment)
         yield ("use", segment), toggled
@@ -349,7 +396,7 @@ def darker_intents(study: Study, intent: Intent, switching: Switching, costly: n
     """
     for segment, in_island in enumerate(switching.live & ~switching.tied_to_grid(study)):
         if costly[segment, in_island].any():
-            yield _with_island_never_allowed(intent, segment)
+            yield with_island_never_allowed(intent, segment)
             for steps in _steps_to_cut(in_island, costly[segment], may_end_earlier=study.settings.may_switch_off):
                 yield _with_island_allowed(intent, segment, steps, allowed=False)
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from pp_blackstart.physics.timing import steps_until
 from pp_blackstart.search.switching.routes import SupplyTree
-from pp_blackstart.search.switching.transient_check import island_withstands
 from pp_blackstart.search.walk.items import drop_unsupported
 from pp_blackstart.search.walk.load_selection import LoadSelector, LookAhead, PossibleEnd
 from pp_blackstart.search.walk.operating_point import BrokenLimit, OperatingPoint, SyncWindow
@@ -303,7 +302,7 @@ class IslandSupply(TreeSupply):
         if not self._study.transient_rules.limited_kinds:
             return waits
         root, supplied = self.tree.root, self.supplied
-        withstands = partial(island_withstands, self._study, [source.battery for source in sources])
+        withstands = partial(self._study.transient_rules.withstands_all_of, [source.battery for source in sources])
         closed = [way.link for segment, way in self.tree.ways.items() if supplied[segment]]
         if not withstands(closed, Fault(root) if supplied[root] else SourceStart(root)):
             return np.full(len(waits), _OUT_OF_REACH)

@@ -108,6 +108,10 @@ class Items:
         self.has_load = self._has_any(self.is_load & [group.powers.any() for group in self._groups])
         self.has_pv = self._has_any(self.is_pv)
 
+    def pick_ups_of(self, loads: Collection[int]) -> list[int]:
+        """Return the positions, among the pick-ups, of those that hold one of these loads."""
+        return [pick_up for pick_up, members in enumerate(self._pick_up_loads) if members[0] in loads]
+
     def _has_any(self, parts: np.ndarray) -> np.ndarray:
         """Return whether each item has one of the parts in this mask."""
         return self.sum_by_item @ parts > 0

@@ -64,7 +64,9 @@ def resolve_settings(chosen: Mapping[str, Any], load_mw: float, f_hz: float, sit
     values = {name: checked_setting(name, value) for name, value in chosen.items() if value is not None}
     catalogue = [CatalogueEntry(*entry) for entry in values.get("bess_catalogue", [])]
     catalogue_has_prices = any(entry.price is not None for entry in catalogue)
-    values.setdefault("money", catalogue_has_prices or not _MONEY_SETTINGS.isdisjoint(values))
+    values["money"] = decides_by_money(values)
+    # A plan that is chosen by money operates no switch that nobody owns or pays for.
+    values.setdefault("loads_switchable", not values["money"])
     if catalogue_has_prices:
         # The site's default price is a part of a battery's default price, which the catalogue replaces.
         values.setdefault("price_per_site", 0.0)
@@ -93,6 +95,14 @@ def resolve_settings(chosen: Mapping[str, Any], load_mw: float, f_hz: float, sit
             "Correct net.f_hz, or change the limits with configure()."
         )
     return settings
+
+
+def decides_by_money(chosen: Mapping[str, Any]) -> bool:
+    """Return whether the user's settings turn `money` on: by that setting, or else by any price or value."""
+    if chosen.get("money") is not None:
+        return bool(chosen["money"])
+    has_prices = any(CatalogueEntry(*entry).price is not None for entry in chosen.get("bess_catalogue") or ())
+    return has_prices or any(chosen.get(name) is not None for name in _MONEY_SETTINGS)
 
 
 def _size_defaults(

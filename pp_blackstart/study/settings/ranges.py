@@ -17,7 +17,7 @@ _POSITIVE = {
     "step_min", "bess_min_mva", "bess_max_mva", "bess_min_mwh", "bess_max_mwh", "vm_min_pu", "vm_max_pu",
     "grid_mva", "inertia_s", "pll_s", "efficiency_percent", "risk_tail", "lifetime_years", "switching_min",
     "dip_max_percent", "motor_dip_max_percent", "reactance_pu", "air_core_ratio", "service_vk_percent",
-    "locked_rotor_kva_per_hp",
+    "locked_rotor_kva_per_hp", "ramp_s", "starter_current_percent",
     *(field.name for field in fields(Settings) if "_hz" in field.name),
 }  # fmt: skip
 # The least and the most that these settings may be.

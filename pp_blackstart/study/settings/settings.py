@@ -30,20 +30,19 @@ class Costs(NamedTuple):
         mva: One MVA of a battery's rating.
         mwh: One MWh of a battery's capacity.
         ssw: Making a switch smart.
-        switch: A proposed switch. One that is also smart costs `ssw` on top.
     """
 
     site: float
     mva: float
     mwh: float
     ssw: float
-    switch: float = 0.0
 
 
 class TransientLimits(NamedTuple):
     """The limits that the screening judges its findings against. The defaults hold where the settings give none."""
 
-    dip_max_percent: float = 20.0
+    # The ITIC curve allows this for half a second, and an inrush is shorter.
+    dip_max_percent: float = 30.0
     motor_dip_max_percent: float = 15.0
     protection_margin: float = 2.0
 
@@ -137,8 +136,11 @@ class Settings(
             mva=self.price_per_kva,
             mwh=self.price_per_kwh,
             ssw=self.price_per_ssw / 1000,
-            switch=self.price_per_switch / 1000,
         )
+
+    def accessory_price(self, item: str) -> float:
+        """Return the price of one accessory of this kind, in thousands of the currency."""
+        return float(getattr(self, f"price_per_{item}")) / 1000
 
     @property
     def annuity(self) -> float:

@@ -129,6 +129,10 @@ class Money:
     # The rest are placeholders.
     price_per_ssw: float = 50_000.0
     price_per_switch: float = 15_000.0
+    price_per_load_switch: float = 3_000.0
+    price_per_soft_start: float = 10_000.0
+    price_per_point_on_wave: float = 25_000.0
+    price_per_motor_starter: float = 8_000.0
     upkeep_percent: float = 0.0
     income_per_kva_year: float = 0.0
     income_per_kwh_year: float = 0.0
@@ -144,17 +148,20 @@ class Money:
 class Transients:
     """The limits and data for inrush, motor starts and protection. `docs/transients.md` gives each default's source."""
 
+    buy_remedies: bool = True
     dip_max_percent: float | None = None
     motor_dip_max_percent: float | None = None
     protection_margin: float | None = None
     current_limit_pu: float = 1.2
     reactance_pu: float = 0.15
     earthed: bool | None = None
-    soft_start: bool = False
+    soft_start: bool | None = None
+    ramp_s: float = 5.0
+    starter_current_percent: float = 50.0
     residual_flux_pu: float = 0.7
     saturation_flux_pu: float = 1.2
     closing_angle_degree: float = 0.0
     air_core_ratio: float = 2.0
     service_ratio: float = 2.5
-    service_vk_percent: float = 2.0
+    service_vk_percent: float | None = None
     locked_rotor_kva_per_hp: float = 6.3

@@ -78,6 +78,7 @@ class _Operator:
         self.study, self.design, self.scenario, self.schedule = study, design, scenario, schedule
         self.topology, self.links = study.topology, study.feeder.links
         self.source_segments = [study.feeder.segment_of(source) for source in design.batteries]
+        self.closed_while_dead = schedule.closed_while_dead(study)
         self.edges_min = study.window(scenario).edges_min
         # Without a timetable there are only whole steps, so operations take no time.
         self.switching_min = study.settings.switching_min if study.follows_timetable else 0.0
@@ -254,7 +255,7 @@ class _Operator:
         self._do_all("isolate", self.live_grids - _where(schedule.live[:, t]))
 
     def _energize(self) -> None:
-        """Start sources, and close links outward from what is live. A dead segment's loads come on with it."""
+        """Close the links that a ramp needs, start sources, and close the others outward. Loads come on with that."""
         schedule, t, time = self.schedule, self.t, self.study.time
         grids_back = _where(schedule.live[:, t]).intersection(self.topology.grid_segments)
         self._do_all("confirm", grids_back - self.live_grids)
@@ -266,7 +267,15 @@ class _Operator:
         was_live = self.live
         is_first_start = t == time.first_start_step and time.first_start_min > 0
         self._wait_until(time.first_start_min if is_first_start else self.minute + self.switching_min)
-        self._do_all("start", to_start)
+        while_dead = to_close & _where(self.closed_while_dead[:, t])
+        self._do_all("close", while_dead)
+        to_close -= while_dead
+        # A source with a soft start goes before any other in its segment.
+        calculator = self.study.transient_rules.calculator
+        for source in sorted(
+            to_start, key=lambda source: (not calculator.ramps(self.design.batteries[source]), source)
+        ):
+            self._do("start", source)
         while to_close:
             with_live_side = [link for link in to_close if not self.live.isdisjoint(self.links[link].segments)]
             next_link = min(with_live_side or to_close)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_blackstart.physics.charge import used_mwh
-from pp_blackstart.study.design import Battery, Design
+from pp_blackstart.study.design import SWITCH, Battery, Design
 from pp_blackstart.study.scenario import Scenario
 from pp_blackstart.study.study import Study
 
@@ -181,6 +181,15 @@ class Switching:
             connected = connected & previous_step(connected, self.initial.live)
         return connected
 
+    def closed_while_dead(self, study: Study) -> np.ndarray:
+        """Return whether each link closes in the step before an island energizes both its sides at once."""
+        ends = np.array([link.segments for link in study.feeder.links], int).reshape(-1, 2)
+        between_dead = self.energizing & ~self.was_live[ends].any(axis=1)
+        if not between_dead.any():
+            return between_dead
+        # The grid closes its links one after another, even if that is within one step.
+        return between_dead & ~self.tied_to_grid(study)[ends[:, 0]]
+
     def tied_to_grid(self, study: Study) -> np.ndarray:
         """Return whether a grid supplies each segment in each step."""
         return study.topology.on_grid(study.topology.island_labels(self.carrying), self.live)
@@ -303,6 +312,12 @@ class Solution:
     objective: float
     reserves: tuple[Reserves, ...] = ()
     bundles: Sequence[Sequence[int]] = ()
+
+    def uses_only(self, design: Design | None) -> bool:
+        """Return whether it has just the equipment of this design, with no further load switch or remedy."""
+        if design is None or (self.design.batteries, self.design.smart) != (design.batteries, design.smart):
+            return False
+        return all(accessory.item == SWITCH for accessory in self.design.accessories - design.accessories)
 
 
 def initial_frequency_drop_hz(study: Study, design: Design) -> np.ndarray:

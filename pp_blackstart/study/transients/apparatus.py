@@ -66,11 +66,13 @@ class Motor:
         load: Its position among the feeder's loads.
         pn_mech_mw: Its rated mechanical power.
         locked_mva: What it draws while its rotor stands, or NaN if the net states no starting current.
+        has_starter: Whether a soft starter lowers that.
     """
 
     load: int
     pn_mech_mw: float
     locked_mva: float
+    has_starter: bool = False
     assumed: str = ""
 
 
@@ -117,6 +119,7 @@ class Apparatus:
         cores, motors, devices, earths: Its transformer cores, motors, protective devices and references to earth.
         point_on_wave: The rows of `net.switch` whose poles each close at the crest of their voltage.
         short_circuit_mva: By a grid's bus, the short-circuit power there, where the net states it.
+        line_end_degree: By row of `net.line`, the temperature at the end of a fault, where the net states it.
         unplaced_devices: Notes on the protective devices that are on no element of the net.
     """
 
@@ -126,4 +129,5 @@ class Apparatus:
     earths: tuple[EarthReference, ...] = ()
     point_on_wave: frozenset[int] = frozenset()
     short_circuit_mva: dict[int, float] = field(default_factory=dict)
+    line_end_degree: dict[int, float] = field(default_factory=dict)
     unplaced_devices: tuple[str, ...] = ()

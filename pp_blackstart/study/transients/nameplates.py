@@ -1,6 +1,5 @@
 """How a source behaves in transients, once the defaults stand in for what its nameplate does not state."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
 from pp_blackstart.physics.inrush import MAX_EXCESS_FLUX_PU
@@ -32,14 +31,3 @@ def effective_nameplate(source: Battery, settings: Settings) -> EffectiveNamepla
     peak_pu = MAX_EXCESS_FLUX_PU / plate.reactance_pu if source.fuelled else plate.current_limit_pu
     earthed = None if plate.earthed is None else bool(plate.earthed)
     return EffectiveNameplate(plate.current_limit_pu, plate.reactance_pu, peak_pu, earthed, bool(plate.soft_start))
-
-
-def best_nameplate(plates: Collection[EffectiveNameplate]) -> EffectiveNameplate:
-    """Return a nameplate that has the most favourable value of any of these in each field but `earthed`."""
-    return EffectiveNameplate(
-        current_limit_pu=max(plate.current_limit_pu for plate in plates),
-        reactance_pu=min(plate.reactance_pu for plate in plates),
-        peak_pu=max(plate.peak_pu for plate in plates),
-        earthed=None,
-        soft_start=any(plate.soft_start for plate in plates),
-    )

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
-from pp_blackstart.physics.faults import ImpedanceTree
+from pp_blackstart.physics.faults import ImpedanceTree, heating_factor
 from pp_blackstart.study.feeder import THREE_PHASES, Branch, Feeder
 
 K = TypeVar("K", bound=Hashable)
@@ -20,6 +20,8 @@ NumberedSources = Sequence[tuple[int, int]]
 # These only bound the memory of the caches. An entry for a whole segment is large, so fewer of those are kept.
 _MAX_CACHE_ENTRIES = 50_000
 _MAX_SEGMENT_ENTRIES = 1000
+# The temperature of a line at the end of a fault, unless the net states it. It is customary, and not verified.
+USUAL_END_DEGREE = 80.0
 
 
 def memoized(cache: dict[K, V], key: K, compute: Callable[[], V], max_entries: int = _MAX_CACHE_ENTRIES) -> V:
@@ -68,6 +70,11 @@ class PathImpedance(NamedTuple):
             self.single_phase - other.single_phase,
         )
 
+    def heated(self, factor: float) -> "PathImpedance":
+        """Return the path with its resistances multiplied by a factor."""
+        three_phase, single_phase = (complex(factor * z.real, z.imag) for z in (self.three_phase, self.single_phase))
+        return PathImpedance(self.n_branches, three_phase, single_phase)
+
     def z(self, single_phase: bool) -> complex:
         """Return the one of its two impedances that applies."""
         return self.single_phase if single_phase else self.three_phase
@@ -115,12 +122,14 @@ class Hop(NamedTuple):
 class IslandPaths:
     """It finds paths in any island of one feeder. Those inside segments are cached, as no switching changes them.
 
+    With `after_fault`, the lines have the resistance to which a fault heats them.
+
     Attributes:
         bus_segments: The segment of each bus.
         hops: For each bus, the hops to its neighbours, whether or not their link is closed.
     """
 
-    def __init__(self, feeder: Feeder) -> None:
+    def __init__(self, feeder: Feeder, *, after_fault: bool = False) -> None:
         self.feeder = feeder
         self.bus_segments: list[int] = feeder.bus_segments.tolist()
         self.hops: list[list[Hop]] = [[] for _ in feeder.buses]
@@ -128,6 +137,9 @@ class IslandPaths:
         self._exits: dict[int, list[tuple[int, Hop]]] = defaultdict(list)
         for k, branch in enumerate(feeder.branches):
             impedance = branch_impedance(branch)
+            if after_fault and branch.table == "line":
+                end_degree = feeder.apparatus.line_end_degree.get(branch.index, USUAL_END_DEGREE)
+                impedance = impedance.heated(heating_factor(end_degree))
             link = k if k < len(feeder.links) else None
             for near, far in (branch.ends, branch.ends[::-1]):
                 hop = Hop(far, branch, impedance, link)

@@ -1,4 +1,4 @@
-"""Find by bisection the least rating with which sources keep a limit, given that a larger one never does worse."""
+"""Find by bisection the least rating with which sources keep a limit."""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -22,9 +22,8 @@ class Threshold(NamedTuple):
     holding: float
 
 
-def bisect_threshold(holds: Callable[[float], bool]) -> Threshold:
+def bisect_threshold(holds: Callable[[float], bool], low: float = _LEAST_MVA, high: float = _MOST_MVA) -> Threshold:
     """Return where a condition that holds for all large enough values begins to do so. It bisects on a log scale."""
-    low, high = _LEAST_MVA, _MOST_MVA
     if holds(low):
         return Threshold(0.0, 0.0)
     if not holds(high):
@@ -44,7 +43,8 @@ def least_total_mva(
     """Return the least total rating of the growing sources for which `excess` is 0 or less, or infinity.
 
     `growing` has the positions of the sources that are scaled, by default all. They keep their proportions, and the
-    others keep their ratings.
+    others keep their ratings. Behind a line, a larger inverter can deepen an inrush's dip. So it looks only below
+    the present ratings if those keep the limit, and otherwise only above.
     """
     if growing is None:
         growing = range(len(sources))
@@ -57,4 +57,6 @@ def least_total_mva(
             scaled[k] = replace(sources[k], sn_mva=total_mva * rating / present_total)
         return excess(scaled) <= 0
 
-    return bisect_threshold(holds).holding
+    if holds(present_total):
+        return bisect_threshold(holds, high=present_total).holding
+    return bisect_threshold(holds, low=present_total).holding

@@ -1,10 +1,10 @@
 """How hard an event strains an island's sources: its voltage dip or its fault current, and the rating that it needs.
 
-The figures depend on the sources, the closed links and the event alone, and none gets worse as a rating grows. Each
-closing is evaluated by itself, with no load on. What follows from the topology is cached, so a repeated call is cheap.
-docs/transients.md has the method.
+The figures depend on the sources, the closed links and the event alone. Each closing is evaluated by itself, with no
+load on. What follows from the topology is cached, so a repeated call is cheap. docs/transients.md has the method.
 """
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pp_blackstart.physics.faults import fault_ka, to_ka, tree_impedance, tree_reactance
-from pp_blackstart.physics.inrush import CREST_DEGREE, excess_flux, inrush_dip, inrush_peak
+from pp_blackstart.physics.inrush import CREST_DEGREE, clamped_dip, excess_flux, inrush_peak, ramp_peak
 from pp_blackstart.physics.motor_start import code_letter_mva, motor_dip
-from pp_blackstart.study.design import Battery
+from pp_blackstart.study.design import MOTOR_STARTER, POINT_ON_WAVE, SOFT_START, Accessory, Battery
 from pp_blackstart.study.feeder import Feeder
 from pp_blackstart.study.settings.settings import Settings
 from pp_blackstart.study.switchable import is_switchable
@@ -29,18 +29,24 @@ from pp_blackstart.study.transients.event_circuits import (
     motor_circuit,
 )
 from pp_blackstart.study.transients.events import Closing, Event, Fault, MotorStart, SourceStart
-from pp_blackstart.study.transients.nameplates import EffectiveNameplate, best_nameplate, effective_nameplate
+from pp_blackstart.study.transients.nameplates import EffectiveNameplate, effective_nameplate
 from pp_blackstart.study.transients.paths import ClosedLinks, IslandPaths, memoized
-from pp_blackstart.study.transients.rating_search import bisect_threshold, least_total_mva
+from pp_blackstart.study.transients.rating_search import least_total_mva
 from pp_blackstart.study.transients.saturation import CoreWeights, EnergizedCores
-from pp_blackstart.study.transients.zones import ProtectionZone, ProtectionZones, decisive_zones
+from pp_blackstart.study.transients.zones import (
+    ProtectionZone,
+    ProtectionZones,
+    decisive_zones,
+    fault_factor,
+    fault_kinds,
+)
 
 E = TypeVar("E", bound=Event)
 
 # It stands in for a rating of 0 in a division.
 _NEGLIGIBLE_MVA = 1e-12
-# A lower bound is multiplied by this, so that round-off cannot lift it above the true need.
-_JUST_BELOW = 1 - 1e-9
+# The sources' resistance is taken as this share of their reactance. It is a usual figure, and not verified.
+RESISTANCE_SHARE = 0.1
 # The list of all zones of an island is large, so only a few are cached.
 _MAX_ZONE_LISTS = 100
 
@@ -49,12 +55,14 @@ class EventFigures(NamedTuple):
     """The result of evaluating an event.
 
     Attributes:
-        excess: The share by which its limit is passed, so that 0 or less holds. It falls as a rating grows.
+        excess: The share by which its limit is passed, so that 0 or less holds.
         dip_percent: How far the voltage dips. It is NaN for a fault.
         current_ka: For an inrush the peak that the cores ask for, which no source limits. Otherwise an RMS value.
         bus: Where the dip or the fault is.
         motor: For a motor start, the motor with the deepest dip.
         zone: For a fault, the zone of the protective device that has to see it.
+        to_earth: For a fault, whether it is from one phase to earth, and not between two phases.
+        is_clamped: For an inrush, whether it takes the sources to their current limit.
     """
 
     excess: float
@@ -63,6 +71,8 @@ class EventFigures(NamedTuple):
     bus: int = -1
     motor: Motor | None = None
     zone: ProtectionZone | None = None
+    to_earth: bool = False
+    is_clamped: bool = False
 
 
 # The result for an event without a motor, or without a device whose pickup is known. It breaks no limit, but nothing
@@ -92,6 +102,7 @@ class TransientCalculator:
     Attributes:
         limits: The limits that figures are compared with. They have defaults where the settings give none.
         core_weights: The transformers that each start or closing energizes.
+        remedies: The accessories that count as fitted, besides those that the net has.
     """
 
     def __init__(self, feeder: Feeder, settings: Settings) -> None:
@@ -99,6 +110,7 @@ class TransientCalculator:
         self.limits = settings.transient_limits
         self.core_weights = CoreWeights(feeder, settings)
         residual_pu, saturation_pu = settings.residual_flux_pu, settings.saturation_flux_pu
+        self.remedies: frozenset[Accessory] = frozenset()
         self._usual_flux = excess_flux(residual_pu, saturation_pu, settings.closing_angle_degree)
         self._gentle_flux = excess_flux(residual_pu, saturation_pu, CREST_DEGREE)
 
@@ -113,7 +125,12 @@ class TransientCalculator:
         self._motor_circuits: dict[Hashable, MotorCircuit] = {}
         self._all_zones: dict[Hashable, list[ProtectionZone]] = {}
         self._decisive_zones: dict[Hashable, list[ProtectionZone]] = {}
-        self._lower_bounds: dict[Hashable, float] = {}
+
+    def with_remedies(self, remedies: frozenset[Accessory]) -> "TransientCalculator":
+        """Return a calculator with these remedies, which shares the caches that do not depend on them."""
+        other = copy.copy(self)
+        other.remedies, other._motor_circuits = remedies, {}
+        return other
 
     @cached_property
     def paths(self) -> IslandPaths:
@@ -121,9 +138,13 @@ class TransientCalculator:
         return IslandPaths(self.feeder)
 
     @cached_property
+    def _fault_paths(self) -> IslandPaths:
+        return IslandPaths(self.feeder, after_fault=True)
+
+    @cached_property
     def zones(self) -> ProtectionZones:
         """The protective devices, and their zones in an island."""
-        return ProtectionZones(self.paths)
+        return ProtectionZones(self._fault_paths)
 
     def evaluate(self, sources: Sequence[Battery], closed: Collection[int], event: Event) -> EventFigures:
         """Return the figures of any event. For a `Fault` they are those of the device that is worst off."""
@@ -155,7 +176,8 @@ class TransientCalculator:
 
     def energized_cores(self, event: SourceStart | Closing) -> EnergizedCores:
         """Return the transformers that a start or a closing energizes."""
-        return self.core_weights.energized(event.segment, event.link if isinstance(event, Closing) else None)
+        first = event.segment, event.link if isinstance(event, Closing) else None
+        return self.core_weights.energized(first, *((closing.segment, closing.link) for closing in event.joined))
 
     def is_gentle(self, sources: Iterable[Battery], event: SourceStart | Closing) -> bool:
         """Return whether the event is a point-on-wave closing or a soft start.
@@ -163,9 +185,19 @@ class TransientCalculator:
         Of several sources in a segment, one with a soft start goes first.
         """
         if isinstance(event, Closing):
-            return self.feeder.links[event.link].switch in self.feeder.apparatus.point_on_wave
-        in_segment = (source for source in sources if self.paths.bus_segments[source.bus] == event.segment)
-        return any(self.nameplate_of(source).soft_start for source in in_segment)
+            has_it = self.feeder.links[event.link].switch in self.feeder.apparatus.point_on_wave
+            return has_it or Accessory(POINT_ON_WAVE, event.link) in self.remedies
+        return any(self.ramps(source) for source in sources if self.feeder.segment_of(source) == event.segment)
+
+    def ramps(self, source: Battery) -> bool:
+        """Return whether a source has a soft start."""
+        can_get_one = not source.fuelled and source.nameplate.soft_start is None
+        is_fitted = can_get_one and Accessory(SOFT_START, self.feeder.segment_of(source)) in self.remedies
+        return is_fitted or self.nameplate_of(source).soft_start
+
+    def flux_of(self, *, gentle: bool) -> float:
+        """Return how far a start or a closing takes the flux beyond saturation."""
+        return self._gentle_flux if gentle else self._usual_flux
 
     def inrush(
         self,
@@ -178,8 +210,8 @@ class TransientCalculator:
     ) -> EventFigures:
         """Return the dip and the peak current of a start or a closing. `closed` may include the closing's link or not.
 
-        The keywords try remedies. `gentle` overrides `is_gentle`, and `share` is the part of the transformers that
-        comes on.
+        A start has no limit on its dip, since no customer has voltage yet. The keywords try remedies. `gentle`
+        overrides `is_gentle`, and `share` is the part of the transformers that comes on.
         """
         key = _circuit_key(event, closed, sources)
         circuit = memoized(self._inrush_circuits, key, lambda: inrush_circuit(self.paths, *key))
@@ -188,15 +220,21 @@ class TransientCalculator:
             gentle = self.is_gentle(sources, event)
         weight = share * self.energized_cores(event).weight_mva
         x = tree_reactance(circuit.tree, strengths.reactances)
-        flux = self._gentle_flux if gentle else self._usual_flux
+        flux = self.flux_of(gentle=gentle)
+        limit_mva = sum([strengths.peaks_mva[source] for source in circuit.sources])
         if gentle and isinstance(event, SourceStart):
-            # The voltage ramps up from 0, so there is none to dip from.
-            dip_percent = 0.0
+            # The voltage ramps up from 0, so there is none to dip from. The lines' resistance would only help.
+            r = RESISTANCE_SHARE / sum([1 / strengths.reactances[source] for source in circuit.sources])
+            dip_percent, peak_mva = 0.0, ramp_peak(weight, x, r, flux, self.settings.ramp_s * self.feeder.f_hz)
         else:
-            peak_limit_mva = sum([strengths.peaks_mva[source] for source in circuit.sources])
-            dip_percent = 100 * inrush_dip(weight, x, flux, peak_limit_mva)
-        peak_ka = math.sqrt(2) * to_ka(inrush_peak(weight, x, flux), self.feeder.buses[circuit.bus].vn_kv)
-        return EventFigures(dip_percent / self.limits.dip_max_percent - 1, dip_percent, peak_ka, circuit.bus)
+            dip_percent, peak_mva = 100 * clamped_dip(weight, x, flux, limit_mva), inrush_peak(weight, x, flux)
+        return EventFigures(
+            excess=dip_percent / self.limits.dip_max_percent - 1 if isinstance(event, Closing) else -1.0,
+            dip_percent=dip_percent,
+            current_ka=math.sqrt(2) * to_ka(peak_mva, self.feeder.buses[circuit.bus].vn_kv),
+            bus=circuit.bus,
+            is_clamped=peak_mva > limit_mva,
+        )
 
     # Motor starts
 
@@ -214,12 +252,11 @@ class TransientCalculator:
         locked_mva = motor.locked_mva
         if math.isnan(locked_mva):
             locked_mva = code_letter_mva(motor.pn_mech_mw, self.settings.locked_rotor_kva_per_hp)
+        if motor.has_starter or Accessory(MOTOR_STARTER, motor.load) in self.remedies:
+            locked_mva *= self.settings.starter_current_percent / 100
         power = self.feeder.loads[motor.load].power
         n_phases = sum(1 for phase in range(3) if power[phase] or power[phase + 3])
         return locked_mva * 3 / n_phases
-
-    def _total_locked_mva(self, event: MotorStart) -> float:
-        return sum(map(self.locked_mva, self.motors_of(event)))
 
     def motor_start(
         self,
@@ -300,10 +337,12 @@ class TransientCalculator:
             z_sources = tree_impedance(zone.tree, strengths.reactances)
             z_fault, bus = max([(abs(z_sources + z), bus) for z, bus in zone.ends])
             limit_mva = sum([strengths.limits_mva[source] for source in zone.sources])
-            current_ka = placed.share * fault_ka(z_fault, limit_mva, self.feeder.buses[placed.bus].vn_kv)
+            current_ka = placed.share * fault_ka(z_fault, limit_mva, self.feeder.buses[placed.bus].vn_kv, zone.factor)
             if id(placed) not in weakest or current_ka < weakest[id(placed)].current_ka:
                 excess = self.limits.protection_margin * placed.device.pickup_ka / current_ka - 1
-                weakest[id(placed)] = EventFigures(excess, current_ka=current_ka, bus=bus, zone=zone)
+                weakest[id(placed)] = EventFigures(
+                    excess, current_ka=current_ka, bus=bus, zone=zone, to_earth=zone.to_earth
+                )
         return list(weakest.values())
 
     def _worst_device(self, sources: Sequence[Battery], closed: Collection[int], event: Fault) -> EventFigures:
@@ -322,19 +361,23 @@ class TransientCalculator:
 
         It is compared with no limit, so `excess` is NaN.
         """
-        paths, buses, links = self.paths, self.feeder.buses, frozenset(closed)
+        paths, buses, links = self._fault_paths, self.feeder.buses, frozenset(closed)
         feeding = feeding_sources(paths, [source.bus for source in sources], links, event.segment)
         strengths = self._strengths(sources)
         level_kv = max(buses[bus].vn_kv for _, bus in feeding)
         faults = []
         for segment in paths.island_segments(links, event.segment):
             for bus in self.feeder.segments[segment].buses:
-                if buses[bus].vn_kv == level_kv and not buses[bus].is_star:
-                    tree = paths.tree_to_sources(links, feeding, bus, single_phase=paths.lacks_a_phase(bus))
-                    faults.append((abs(tree_impedance(tree, strengths.reactances)), bus))
-        z_fault, farthest_bus = max(faults)
+                if buses[bus].vn_kv != level_kv or buses[bus].is_star:
+                    continue
+                for to_earth in fault_kinds(buses[bus]):
+                    tree = paths.tree_to_sources(links, feeding, bus, single_phase=to_earth)
+                    factor = fault_factor(buses[bus], to_earth=to_earth)
+                    faults.append((abs(tree_impedance(tree, strengths.reactances)) / factor, bus, to_earth))
+        z_fault, farthest_bus, to_earth = max(faults)
         limit_mva = sum(strengths.limits_mva[source] for source, _ in feeding)
-        return EventFigures(excess=math.nan, current_ka=fault_ka(z_fault, limit_mva, level_kv), bus=farthest_bus)
+        current_ka = fault_ka(z_fault, limit_mva, level_kv)
+        return EventFigures(excess=math.nan, current_ka=current_ka, bus=farthest_bus, to_earth=to_earth)
 
     # The rating that an event needs
 
@@ -343,56 +386,6 @@ class TransientCalculator:
     ) -> float:
         """Return the least total rating with which the event keeps its limit, or infinity. See `least_total_mva`."""
         return least_total_mva(sources, lambda scaled: self.evaluate(scaled, closed, event).excess, growing)
-
-    def lower_bound_mva(self, candidates: Iterable[Battery], event: Event, closed: Collection[int] = ()) -> float:
-        """Return a total rating below which the event fails, whichever of the candidates run, and wherever they are.
-
-        It ignores the lines, and gives every source the best data of any. Their buses and ratings are not used.
-        For a `Fault` it counts the devices of the island that `closed` makes, so it holds for any larger island too.
-        """
-        plates = frozenset(self.nameplate_of(source) for source in candidates)
-        if not plates:
-            return math.inf
-        links = frozenset(closed if isinstance(event, Fault) else ())
-
-        def bound() -> float:
-            best = best_nameplate(plates)
-            if isinstance(event, Fault):
-                return self._fault_bound_mva(best, event, links)
-            if isinstance(event, MotorStart):
-                return self._motor_bound_mva(best, event)
-            return self._inrush_bound_mva(best, event)
-
-        return memoized(self._lower_bounds, (event, plates, links), bound)
-
-    def _fault_bound_mva(self, plate: EffectiveNameplate, event: Fault, closed: ClosedLinks) -> float:
-        """Return the rating that trips the least sensitive device for a fault at the source's own terminals."""
-        pickups_mva = [
-            placed.device.pickup_ka / placed.share / to_ka(1, self.feeder.buses[placed.bus].vn_kv)
-            for placed in self.zones.live_devices(closed, self.paths.island_segments(closed, event.segment))
-        ]
-        # The comparison drops the unknown pickups, which are NaN.
-        highest_mva = max((mva for mva in pickups_mva if mva > 0), default=0.0)
-        fault_current_pu = min(plate.current_limit_pu, 1 / plate.reactance_pu)
-        return self.limits.protection_margin * highest_mva / fault_current_pu * _JUST_BELOW
-
-    def _motor_bound_mva(self, plate: EffectiveNameplate, event: MotorStart) -> float:
-        """Return the rating at which `motor_dip` reaches its limit, through the reactance or the current limit."""
-        max_dip = self.limits.motor_dip_max_percent / 100
-        current_as_mva = self._total_locked_mva(event) * (1 - max_dip)
-        return current_as_mva * max(plate.reactance_pu / max_dip, 1 / plate.current_limit_pu) * _JUST_BELOW
-
-    def _inrush_bound_mva(self, plate: EffectiveNameplate, event: SourceStart | Closing) -> float:
-        """Return a rating just below the one at which `inrush_dip` reaches its limit."""
-        if isinstance(event, SourceStart) and plate.soft_start:
-            return 0.0
-        weight = self.energized_cores(event).weight_mva
-        flux = self._gentle_flux if self.is_gentle((), event) else self._usual_flux
-        max_dip = self.limits.dip_max_percent / 100
-        threshold = bisect_threshold(
-            lambda mva: inrush_dip(weight, plate.reactance_pu / mva, flux, plate.peak_pu * mva) <= max_dip
-        )
-        return threshold.failing
 
 
 def _circuit_key(

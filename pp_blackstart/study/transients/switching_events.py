@@ -33,7 +33,7 @@ class IslandEvent(NamedTuple):
     def is_withstood(self, study: Study, design: Design) -> bool:
         """Return whether the event keeps its limit with the design's ratings."""
         sources = [design.batteries[source] for source in self.sources]
-        return study.transient_rules.withstands(sources, self.closed, [self.event])
+        return study.transient_rules_for(design).withstands(sources, self.closed, self.event)
 
 
 class SwitchingEvents:
@@ -41,6 +41,8 @@ class SwitchingEvents:
 
     def __init__(self, study: Study, design: Design, switching: Switching) -> None:
         self._study, self._feeder, self._switching = study, study.feeder, switching
+        self._rules = study.transient_rules_for(design)
+        self._closed_while_dead = switching.closed_while_dead(study)
         self._source_segments = study.feeder.bus_segments[[battery.bus for battery in design.batteries]].tolist()
         # The switching works these out anew at each access.
         self._was_live, self._energizing = switching.was_live, switching.energizing
@@ -55,7 +57,20 @@ class SwitchingEvents:
     def starts(self, t: int) -> list[SourceStart]:
         """Return the step's starts in dead segments. A source that joins a live segment energizes nothing."""
         segments = dict.fromkeys(self._running_source_segments(t))
-        return [SourceStart(segment) for segment in segments if not self._was_live[segment, t]]
+        return [
+            SourceStart(segment, self._joined(segment, t)) for segment in segments if not self._was_live[segment, t]
+        ]
+
+    def _joined(self, segment: int, t: int) -> tuple[Closing, ...]:
+        """Return the closings that were made while dead, and by which other segments come on with this one."""
+        reached, closings = [segment], []
+        for near in reached:
+            for link, side in self._study.topology.ports[near]:
+                far = self._feeder.links[link].segments[1 - side]
+                if self._closed_while_dead[link, t] and far not in reached:
+                    reached.append(far)
+                    closings.append(Closing(link, far))
+        return tuple(closings)
 
     def _running_source_segments(self, t: int) -> list[int]:
         """Return the segment of each source that runs in the step."""
@@ -68,7 +83,7 @@ class SwitchingEvents:
         The order matters, since the grid may energize several segments in a row within one step.
         """
         links = self._feeder.links
-        waiting = np.flatnonzero(self._energizing[:, t]).tolist()
+        waiting = np.flatnonzero(self._energizing[:, t] & ~self._closed_while_dead[:, t]).tolist()
         live = {*np.flatnonzero(self._was_live[:, t]).tolist(), *self._study.topology.grid_segments}
         while True:
             with_one_live_side = [link for link in waiting if len(live.intersection(links[link].segments)) == 1]
@@ -76,7 +91,7 @@ class SwitchingEvents:
                 return
             link = with_one_live_side[0]
             (dead_segment,) = set(links[link].segments) - live
-            yield Closing(link, dead_segment)
+            yield Closing(link, dead_segment, self._joined(dead_segment, t))
             live.add(dead_segment)
             waiting.remove(link)
 
@@ -117,7 +132,7 @@ class SwitchingEvents:
 
         The pick-ups of motors with a switch are included only if `on` gives the share of each load that is on.
         """
-        rules = self._study.transient_rules
+        rules = self._rules
         events: list[tuple[int, Event]] = []
         if rules.limited_kinds:
             events += [(t, event) for t in self.switching_steps() for event in self._limited_events_in(t)]
@@ -128,7 +143,7 @@ class SwitchingEvents:
 
     def _limited_events_in(self, t: int) -> list[Event]:
         """Return the events with a limit that the step's switching causes."""
-        rules = self._study.transient_rules
+        rules = self._rules
         energizings: list[SourceStart | Closing] = [*self.starts(t), *self.closings(t)]
         events: list[Event] = []
         for energizing in energizings:
@@ -141,14 +156,15 @@ class SwitchingEvents:
 
 def keeps_transient_limits(study: Study, design: Design, scenario: Scenario, schedule: Schedule) -> bool:
     """Return whether a schedule keeps the limits on dips and protection, and each motor's starting current is there."""
-    if not study.transient_rules.limited_kinds:
+    rules = study.transient_rules_for(design)
+    if not rules.limited_kinds:
         return True
     events = SwitchingEvents(study, design, schedule).limited_events(schedule.on)
     distinct = {island_event for _, island_event in events}
     if not all(island_event.is_withstood(study, design) for island_event in distinct):
         return False
 
-    calculator = study.transient_rules.calculator
+    calculator = rules.calculator
     motor_starts = [
         (t, sources, event)
         for t, (sources, _, event) in events

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from pp_blackstart.physics.faults import ImpedanceTree
+from pp_blackstart.physics.faults import BEFORE_DELTA_SHARE, TWO_PHASE_SHARE, ImpedanceTree, least_voltage_factor
 from pp_blackstart.study.feeder import Branch, Bus
 from pp_blackstart.study.transients.apparatus import ProtectiveDevice
 from pp_blackstart.study.transients.paths import (
@@ -45,7 +45,9 @@ class PlacedDevice(NamedTuple):
 
 
 class ProtectionZone(NamedTuple):
-    """The faults of one kind, three-phase or single-phase, that a device has to see on one of its sides.
+    """The faults of one kind that a device has to see on one of its sides.
+
+    The kinds are a fault from one phase to earth, and one between two phases. One between three draws more than that.
 
     Attributes:
         placed: The device.
@@ -53,6 +55,8 @@ class ProtectionZone(NamedTuple):
         sources: The numbers of the sources that feed such a fault through the device.
         tree: The impedances from `toward` back to those sources.
         ends: The zone's farthest buses, each with the impedance from `toward`.
+        to_earth: Whether the faults are from one phase to earth.
+        factor: The voltage before a fault, times the share of a three-phase fault's current that the device sees.
     """
 
     placed: PlacedDevice
@@ -60,6 +64,8 @@ class ProtectionZone(NamedTuple):
     sources: tuple[int, ...]
     tree: ImpedanceTree
     ends: FarEnds
+    to_earth: bool
+    factor: float
 
 
 class ProtectionZones:
@@ -119,24 +125,24 @@ class ProtectionZones:
                 if not feeding:
                     continue
                 numbers = tuple(source for source, _ in feeding)
-                for single_phase, ends in self._far_ends(closed, placed, far).items():
-                    tree = paths.tree_to_sources(closed, feeding, far, single_phase=single_phase)
-                    yield ProtectionZone(placed, far, numbers, tree, ends)
+                for to_earth, ends in self._far_ends(closed, placed, far).items():
+                    tree = paths.tree_to_sources(closed, feeding, far, single_phase=to_earth)
+                    factor = min(fault_factor(paths.feeder.buses[bus], to_earth=to_earth) for _, bus in ends)
+                    if to_earth and placed.bus == near and placed.branch.shift_degree is not None:
+                        factor *= BEFORE_DELTA_SHARE
+                    yield ProtectionZone(placed, far, numbers, tree, ends, to_earth, factor)
 
     def _far_ends(self, closed: ClosedLinks, placed: PlacedDevice, start: int) -> dict[bool, FarEnds]:
-        """Return the farthest buses of the zone that begins at `start`, by whether a fault there is single-phase."""
+        """Return the farthest buses of the zone that begins at `start`, by whether the fault there is to earth."""
         if (placed, start) in self._fixed_ends:
             return self._fixed_ends[placed, start]
         path_to, inner_buses = self._trace_zone(closed, placed, start)
         ends = {}
-        for single_phase in (False, True):
-            faults = [
-                (path.z(single_phase), bus)
-                for bus, path in path_to.items()
-                if self._paths.lacks_a_phase(bus) == single_phase
-            ]
+        buses = self._paths.feeder.buses
+        for to_earth in (False, True):
+            faults = [(path.z(to_earth), bus) for bus, path in path_to.items() if to_earth in fault_kinds(buses[bus])]
             if faults:
-                ends[single_phase] = _pareto_front(faults)
+                ends[to_earth] = _pareto_front(faults)
         touches_link = any(hop.link is not None for bus in inner_buses for hop in self._paths.hops[bus])
         if not touches_link:
             self._fixed_ends[placed, start] = ends
@@ -181,11 +187,21 @@ class ProtectionZones:
         return behind
 
 
+def fault_kinds(bus: Bus) -> tuple[bool, ...]:
+    """Return for each kind of fault that is tried at a bus whether it is to earth."""
+    return (False, True) if len(bus.phases) > 1 else (True,)
+
+
+def fault_factor(bus: Bus, *, to_earth: bool) -> float:
+    """Return the factor on the current that 1 pu drives through the impedance up to a fault at this bus."""
+    return least_voltage_factor(bus.vn_kv) * (1.0 if to_earth else TWO_PHASE_SHARE)
+
+
 def decisive_zones(zones: Iterable[ProtectionZone], buses: Sequence[Bus]) -> list[ProtectionZone]:
     """Return the zones that can be the worst for some ratings of the sources. Those without a known pickup cannot.
 
-    Nor can a zone if the same sources feed others whose devices are no more sensitive, and whose faults lie behind at
-    least as much resistance and reactance.
+    Nor can a zone if the same sources feed others of its kind whose devices are no more sensitive, and whose faults
+    lie behind at least as much resistance and reactance.
     """
 
     def pickup_power(zone: ProtectionZone) -> float:
@@ -196,7 +212,7 @@ def decisive_zones(zones: Iterable[ProtectionZone], buses: Sequence[Bus]) -> lis
     faults_by_sources: dict[Hashable, list[complex]] = defaultdict(list)
     decisive = []
     for zone in sorted(with_pickup, key=pickup_power, reverse=True):
-        kept_faults = faults_by_sources[_beyond_trunk(zone.tree)]
+        kept_faults = faults_by_sources[zone.factor, _beyond_trunk(zone.tree)]
         faults = [zone.tree.z + z for z, _ in zone.ends]
         if not all(_is_dominated(z, kept_faults) for z in faults):
             kept_faults.extend(faults)

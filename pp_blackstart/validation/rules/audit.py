@@ -23,8 +23,10 @@ from pp_blackstart.tables.migration import upgraded_tables
 from pp_blackstart.tables.record import read_solved_record
 from pp_blackstart.tables.return_tables import read_breaches, read_timetables
 from pp_blackstart.tables.schema import RESULT_TABLES, TABLES, shift_steps
+from pp_blackstart.validation.rules.accessory_rules import check_accessories
 from pp_blackstart.validation.rules.battery_rules import check_sources, check_stores
 from pp_blackstart.validation.rules.context import Audit, UnreadableTable, Violation
+from pp_blackstart.validation.rules.dead_closing_rules import check_dead_closings
 from pp_blackstart.validation.rules.demand_rules import check_demand, check_load_table
 from pp_blackstart.validation.rules.equipment_rules import check_equipment, equipment_cost
 from pp_blackstart.validation.rules.network_rules import check_network
@@ -95,7 +97,7 @@ def _apply_rules(net: pp.pandapowerNet, record: dict[str, Any], violations: list
 
     if not solved["foresight"]:
         check_playbooks(audits, scenarios)
-    objective = recompute_objective(plan_audit, equipment_cost(plan_audit, solved), worths)
+    objective = recompute_objective(plan_audit, equipment_cost(plan_audit), worths)
     _check_summary(plan_audit, record["summary"], objective)
 
 
@@ -150,6 +152,9 @@ def _check_scenario(
     The actions give the switching, the switching gives the demand, and demand and sources give the network's flows.
     """
     switching = replay_switching(audit, scenario["outage_min"], must_tie=must_end_tied(audit, scenario, solved))
+    check_dead_closings(audit, switching, calculator)
+    if solved["itemized"]:
+        check_accessories(audit, switching)
     check_damage(audit, switching)
     check_critical_deadline(audit, switching)
     if audit.follows_timetable:

@@ -1,14 +1,14 @@
 """Rules on what was bought, and what the equipment costs."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pp_blackstart.inputs.net import columns
 from pp_blackstart.study.design import Battery
 from pp_blackstart.study.settings.catalogue import CatalogueEntry
+from pp_blackstart.validation.rules.accessory_rules import accessory_price
 from pp_blackstart.validation.rules.context import Audit
 
 # Margins for rounding: the share by which a size may differ from its entry in the catalogue, and the share by which a
@@ -37,8 +37,8 @@ def check_equipment(audit: Audit, *, bought: bool) -> None:
     _check_required_sites(audit)
 
 
-def equipment_cost(audit: Audit, solved: Mapping[str, Any]) -> float:
-    """Return the cost of all batteries and switches in the objective's units: points, or thousands of money a year."""
+def equipment_cost(audit: Audit) -> float:
+    """Return the cost of all equipment in the objective's units: points, or thousands of money a year."""
     settings, design = audit.settings, audit.design
     batteries = [battery for battery in design.batteries if not battery.fuelled]
     mva = sum(battery.sn_mva for battery in batteries)
@@ -49,7 +49,7 @@ def equipment_cost(audit: Audit, solved: Mapping[str, Any]) -> float:
     price = (
         sum(_battery_price(audit, battery) for battery in batteries)
         + settings.price_per_ssw * len(design.smart)
-        + settings.price_per_switch * _count_priced_switches(audit, solved)
+        + accessory_price(audit)
     )
     yearly_cost = (settings.annuity + settings.upkeep_percent / 100) * price / 1000
     return yearly_cost - settings.income_per_kva_year * mva - settings.income_per_kwh_year * mwh
@@ -90,26 +90,6 @@ def _battery_price(audit: Audit, battery: Battery) -> float:
     list_prices = [entry.price for entry in _catalogue_entries(audit, battery) if entry.price is not None]
     price_by_size = 1000 * (settings.price_per_kva * battery.sn_mva + settings.price_per_kwh * battery.max_e_mwh)
     return _setting_at_site(audit, battery, "price_per_site") + (list_prices[0] if list_prices else price_by_size)
-
-
-def _count_proposed_switches(audit: Audit, sources: Iterable[int], smart_links: Iterable[int]) -> int:
-    """Return how many proposed switches have to be bought along with these sources and smart switches."""
-    segments = [audit.segment_of_source(source) for source in sources]
-    for link in smart_links:
-        segments.extend(audit.feeder.links[link].segments)
-    return len(audit.feeder.proposed_switches(segments))
-
-
-def _count_priced_switches(audit: Audit, solved: Mapping[str, Any]) -> int:
-    """Return how many proposed switches the objective pays for."""
-    all_sources = range(len(audit.design.batteries))
-    if solved["restored"]:
-        return _count_proposed_switches(audit, all_sources, audit.design.smart)
-    purchase = _read_purchase(audit)
-    if solved["counted_until_min"] is None:
-        # In a plan of a format before 5, the user's own sources do not pay for the switches that their islands use.
-        return _count_proposed_switches(audit, purchase.sources, purchase.smart_links)
-    return _count_proposed_switches(audit, all_sources, purchase.smart_links)
 
 
 def _check_battery_table(audit: Audit) -> None:
@@ -155,7 +135,7 @@ def _check_budgets(audit: Audit, purchase: _Purchase) -> None:
     price = (
         sum(_battery_price(audit, battery) for battery in batteries)
         + settings.price_per_ssw * len(purchase.smart_links)
-        + settings.price_per_switch * _count_proposed_switches(audit, purchase.sources, purchase.smart_links)
+        + accessory_price(audit)
     )
     if settings.budget_money is not None and price > settings.budget_money * (1 + _BUDGET_TOLERANCE) + 1:
         audit.report("budget", f"What is new costs {price:,.0f}, above the budget of {settings.budget_money:,.0f}")

@@ -210,10 +210,15 @@ class _StepRules:
                 self._report("switch_kind", link, "A smart switch only synchronizes, and no other switch does")
 
     def _check_energizing(self, closing: list[int]) -> set[int]:
-        """Check that each link leads from a live segment to a dead one of its own, and return those dead segments."""
+        """Check that each link leads from a live segment to a dead one of its own, and return those dead segments.
+
+        The field rules let some links close between two dead segments. `check_dead_closings` has the rules for those.
+        """
         energized: set[int] = set()
         for link in closing:
             first, second = self._sides(link)
+            if self._audit.settings.field_rules and not self._was_live[[first, second]].any():
+                continue
             dead_side = 1 if self._was_live[first] else 0
             dead_segment = self._sides(link)[dead_side]
             had_one_live_side = self._was_live[first] != self._was_live[second]

@@ -101,7 +101,7 @@ def check_timetable(audit: Audit, switching: ReplayedSwitching, outage_min: floa
     """
     timetable = audit.timetable
     assert timetable is not None
-    proposed_switches = {switch for area in audit.feeder.areas for switch in area.switches}
+    proposed_switches = {switch.row for switch in audit.feeder.proposed_switches if not switch.is_sectionalizer}
     is_due = np.zeros(switching.tied.shape, bool)
     for pickup in timetable.pickups:
         is_due[pickup.segment, audit.step_showing(pickup.minute) :] = True

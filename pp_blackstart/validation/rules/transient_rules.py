@@ -12,9 +12,10 @@ import numpy as np
 
 from pp_blackstart.physics.motor_start import LOCKED_COS_PHI
 from pp_blackstart.study.design import Battery
-from pp_blackstart.study.transients.events import Closing, Event, Fault, MotorStart, SourceStart
+from pp_blackstart.study.transients.events import Event, Fault, MotorStart
 from pp_blackstart.study.transients.stress import TransientCalculator
 from pp_blackstart.validation.rules.context import ROUNDING, Audit, one_step_earlier
+from pp_blackstart.validation.rules.dead_closing_rules import energizings
 from pp_blackstart.validation.rules.switching_rules import ReplayedSwitching
 
 
@@ -81,18 +82,15 @@ def _energizations(audit: Audit, switching: ReplayedSwitching) -> list[list[int]
 def _check_inrush(
     audit: Audit, switching: ReplayedSwitching, calculator: TransientCalculator, limit_percent: float
 ) -> None:
-    """Check the dip as each segment is energized: by a link that closes onto it, or else by its own sources."""
-    closes = switching.carrying & ~one_step_earlier(switching.closed, audit.initially_closed)
-    for segment, t in _energizations(audit, switching):
-        links = [link for link in np.flatnonzero(closes[:, t]).tolist() if segment in audit.feeder.links[link].segments]
-        event = Closing(links[0], segment) if links else SourceStart(segment)
+    """Check the dip of each closing onto a dead segment. A start has no limit."""
+    for event, t in energizings(audit, switching):
         island = _feeding_island(audit, switching, event, t)
         if island is None:
             continue
         excess = calculator.evaluate(island.sources, island.links, event).excess
         if excess > ROUNDING:
             message = f"Energizing it dips the voltage by {limit_percent * (1 + excess):.2f} %, above dip_max_percent"
-            audit.report("inrush_dip", message, t, audit.segment_key(segment))
+            audit.report("inrush_dip", message, t, audit.segment_key(event.segment))
 
 
 def _motor_starts(

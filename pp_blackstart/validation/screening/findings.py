@@ -21,25 +21,31 @@ from pp_blackstart.support.errors import listing
 NORMAL_SERVICE = "the grid feeds it, which is normal service, so no limit applies"
 NO_ESTIMATE = "for an estimate, give net.ext_grid a short-circuit power"
 
+# The verdicts. With `CONFIRM`, the limit is kept only if the inverters ride through their current limit.
+PASSES, FAILS, CONFIRM, UNJUDGED = "passes", "fails", "confirm", "unjudged"
+
 _NOUNS = {"bess_gfm": "battery", "gen_gfm": "generator", "trafo": "transformer", "trafo3w": "transformer"}
 # A source that is rated at a grid's short-circuit power acts like that grid with this: 1 pu of reactance, and no limit.
 _GRID_NAMEPLATE = Nameplate(current_limit_pu=1e9, reactance_pu=1.0, earthed=True, soft_start=False)
 # A list of sources or motors names so many, and counts the rest.
 MOST_NAMED = 4
+# Nobody would buy more than this multiple of the feeder's load, or of the present rating if that is higher. Our choice.
+_MOST_RATING_MULTIPLE = 5
 
 
 class Finding(NamedTuple):
-    """One row of `net.res_bs_transient`, without its scenario, time and segment. The fields are in the columns' order.
+    """One row of `net.res_bs_transient`, without its scenario, time and segment.
 
     Attributes:
         kind: "inrush", "motor_start", "protection" or "earthing".
         element_type, element: The table and the index of what it is about. One of its sources stands for an island.
         dip_percent: The dip in voltage.
         current_ka: The first peak of an inrush, the starting current of motors, or the least fault current.
-        ok: Whether it passes. It is None for what could not be checked, and where no limit applies.
+        ok: Whether it keeps its limit. It is None where that is not known, and for what the grid feeds.
         remedy: What would mend a failure.
         detail: What was found, in sentences.
         assumed: The defaults that the finding rests on.
+        needs_confirmation: Whether the inverters' maker has to confirm that they ride through their current limit.
     """
 
     kind: str
@@ -51,6 +57,16 @@ class Finding(NamedTuple):
     remedy: str = ""
     detail: str = ""
     assumed: str = ""
+    needs_confirmation: bool = False
+
+    @property
+    def verdict(self) -> str:
+        """The finding in one word."""
+        if self.needs_confirmation:
+            return CONFIRM
+        if self.ok is None:
+            return UNJUDGED
+        return PASSES if self.ok else FAILS
 
 
 @dataclass(frozen=True)
@@ -159,12 +175,17 @@ class Wording:
         """Return a list of these sources by name."""
         return listing((self.element(source.table, source.index) for source in sources), MOST_NAMED)
 
-    def higher_rating(self, needed_mva: float, sources: Sequence[Battery]) -> str:
-        """Return the remedy of raising these sources' total rating."""
-        present = three_digits(sum(source.sn_mva for source in sources))
-        needed = three_digits(needed_mva, math.ceil)
-        clause = f"raise the rating of {self.sources(sources)} from {present} to {needed} MVA"
-        return f"{clause} together" if len(sources) > 1 else clause
+    def add_higher_rating(self, remedies: Remedies, needed_mva: float, sources: Sequence[Battery]) -> None:
+        """Add the remedy of raising these sources' total rating, or that this is no remedy."""
+        present_mva = sum(source.sn_mva for source in sources)
+        if math.isinf(needed_mva):
+            remedies.insufficient.append("no rating is enough, because of the impedance on the way to the sources")
+        elif needed_mva > _MOST_RATING_MULTIPLE * max(present_mva, self.calculator.feeder.load_mw):
+            remedies.insufficient.append("no reasonable rating is enough")
+        else:
+            ratings = f"from {three_digits(present_mva)} to {three_digits(needed_mva, math.ceil)} MVA"
+            clause = f"raise the rating of {self.sources(sources)} {ratings}"
+            remedies.sufficient.append(f"{clause} together" if len(sources) > 1 else clause)
 
     def source_assumptions(self, sources: Iterable[Battery]) -> Iterator[str]:
         """Yield a clause for each source that does not state its current limit or its reactance."""

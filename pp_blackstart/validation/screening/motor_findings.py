@@ -105,7 +105,10 @@ class _ScreenedStart:
     def _motor_assumptions(self) -> list[str]:
         kva_per_hp = self._calculator.settings.locked_rotor_kva_per_hp
         default_current = f"a motor without lrc_pu draws {kva_per_hp:g} kVA for each hp"
-        return [default_current if math.isnan(motor.locked_mva) else motor.assumed for motor in self._motors]
+        assumed = [default_current if math.isnan(motor.locked_mva) else motor.assumed for motor in self._motors]
+        if any(motor.has_starter for motor in self._motors):
+            assumed.append(f"a starter leaves {self._calculator.settings.starter_current_percent:g} % of the current")
+        return assumed
 
     def _excess(self, sources: Sequence[Battery], share: float = 1.0) -> float:
         """Return the share by which the worse of two limits is passed: that on the dip, or that on the current.
@@ -123,7 +126,7 @@ class _ScreenedStart:
         divisor = bisect_threshold(lambda divisor: self._excess(sources, share=1 / divisor) <= 0).holding
         if math.isfinite(divisor):
             percent = three_digits(100 / divisor, math.floor)
-            clause = f"cut the starting current to {percent} % with a soft starter or a drive (lrc_pu)"
+            clause = f"cut the starting current to {percent} % with a soft starter or a drive (starter, or lrc_pu)"
             remedies.sufficient.append(clause)
         else:
             remedies.insufficient.append("a soft starter is not enough, since the other load takes all of the current")
@@ -131,11 +134,7 @@ class _ScreenedStart:
         if len(self._motors) > 1:
             self._try_separate_starts(remedies)
 
-        needed_mva = least_total_mva(sources, self._excess)
-        if math.isfinite(needed_mva):
-            remedies.sufficient.append(self._words.higher_rating(needed_mva, sources))
-        else:
-            remedies.insufficient.append("no rating is enough, because of the lines and transformers to the sources")
+        self._words.add_higher_rating(remedies, least_total_mva(sources, self._excess), sources)
         return remedies.text()
 
     def _try_separate_starts(self, remedies: Remedies) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from pp_blackstart.physics.faults import to_ka
 from pp_blackstart.study.design import Battery
 from pp_blackstart.study.transients.events import Fault
+from pp_blackstart.study.transients.paths import USUAL_END_DEGREE
 from pp_blackstart.study.transients.rating_search import least_total_mva
 from pp_blackstart.study.transients.stress import EventFigures
 from pp_blackstart.study.transients.zones import ProtectionZone
@@ -89,12 +90,15 @@ def _device_finding(words: Wording, island: ScreenedIsland, figures: EventFigure
 
 
 def _describe_fault(words: Wording, figures: EventFigures) -> str:
-    return f"{three_digits(1000 * figures.current_ka)} A into a fault at {words.bus(figures.bus)}"
+    kind = "an earth fault" if figures.to_earth else "a fault between two phases"
+    return f"{three_digits(1000 * figures.current_ka)} A into {kind} at {words.bus(figures.bus)}"
 
 
 def _fault_assumptions(words: Wording, sources: Sequence[Battery], figures: EventFigures) -> Iterator[str]:
     yield from words.source_assumptions(sources)
-    if words.calculator.paths.lacks_a_phase(figures.bus):
+    if not words.calculator.feeder.apparatus.line_end_degree:
+        yield f"the lines have {USUAL_END_DEGREE:g} degrees Celsius at the end of a fault (endtemp_degree)"
+    if figures.to_earth:
         yield "into a fault from one phase to earth, a source feeds as much as into one of three phases"
 
 
@@ -112,11 +116,7 @@ def _remedy(words: Wording, island: ScreenedIsland, figures: EventFigures, zone:
         load = f"the {three_digits(1000 * load_ka)} A of all load behind it"
         remedies.insufficient.append(f"{pickup} would see it, but trips on {load}")
 
-    needed_mva = _needed_mva(words, island, zone)
-    if math.isfinite(needed_mva):
-        remedies.sufficient.append(words.higher_rating(needed_mva, island.sources))
-    else:
-        remedies.insufficient.append("no rating is enough, because of the impedance up to the fault")
+    words.add_higher_rating(remedies, _needed_mva(words, island, zone), island.sources)
     remedies.insufficient.append(
         "undervoltage tripping at the sources would clear the fault with the whole island, and is not checked"
     )

@@ -27,12 +27,13 @@ from pp_blackstart.validation.screening.protection_findings import protection_fi
 def screen_transients(net: pp.pandapowerNet) -> pd.DataFrame:
     """Screen the plan for transformer inrush, motor starts, protection and earthing.
 
-    The findings are stored in `net.res_bs_transient`, and returned. `ok` is NA for what could not be checked, and a
-    row that fails has a `remedy`. This is no protection study: `docs/transients.md` says what it leaves out.
+    The findings are stored in `net.res_bs_transient`, and returned. Each has a `verdict`: it "passes", it "fails",
+    the inverter's maker must "confirm" that it rides through its current limit, or it is "unjudged". The second and
+    the third have a `remedy`. This is no protection study: `docs/transients.md` says what it leaves out.
 
     Example:
         >>> findings = screen_transients(net)
-        >>> findings[~findings.ok].remedy
+        >>> findings.query("verdict == 'fails'").remedy
     """
     net["res_bs_transient"] = transient_table(StoredPlan(net))
     return net.res_bs_transient
@@ -45,7 +46,8 @@ def transient_table(plan: StoredPlan) -> pd.DataFrame:
     rows = []
     for scenario in plan.study.scenarios:
         for t, segment, finding in _ScenarioScreen(plan, scenario, shared).findings():
-            rows.append((scenario.name, time.first_step + t, time.step_edges_min[t], *finding, segments[segment].index))
+            when = {"scenario": scenario.name, "step": time.first_step + t, "time_min": time.step_edges_min[t]}
+            rows.append(when | finding._asdict() | {"segment": segments[segment].index, "verdict": finding.verdict})
     return new_table("res_bs_transient", rows or None)
 
 

@@ -77,7 +77,9 @@ def test_a_service_transformer_is_the_stated_one_or_else_assumed():
     pp.create_asymmetric_load(net, spur, p_c_mw=0.03, q_c_mvar=0.04)
     add_motor(net, 5, 1.0)
     calculator = stress_of(net)
-    assert weights(calculator) == pytest.approx([0, 6.25, 10, 0, 3, 3 * 0.05 * 2.5 / 0.04])
+    # A three-phase one has a vk of 4 %, and a single-phase one of 2 %.
+    assert weights(calculator) == pytest.approx([0, 0.25 / 0.08, 0.4 / 0.08, 0, 3, 3 * 0.05 * 2.5 / 0.04])
+    assert weights(stress_of(net, service_vk_percent=5))[1::4] == pytest.approx([0.25 / 0.1, 3 * 0.05 * 2.5 / 0.1])
     said = ["2.5 times its power" in " ".join(calculator.energized_cores(SourceStart(m)).assumed) for m in range(6)]
     assert said == [False, True, False, False, False, True]
     assert weights(stress_of(net, service_ratio=0, air_core_ratio=4)) == pytest.approx([0, 0, 5, 0, 1.5, 0])
