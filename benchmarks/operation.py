@@ -10,11 +10,14 @@ import studies
 import pp_blackstart as bs
 
 IEEE_123 = "IEEE 123"
+_NO_REMEDIES = {"buy_remedies": False}
 LIMITS = {
-    "no limit": ({}, False),
+    "default": ({}, False),
     "20 %": ({"dip_max_percent": 20}, False),
-    "20 %, soft start": ({"dip_max_percent": 20, "soft_start": True}, False),
-    "20 %, soft start and point-on-wave": ({"dip_max_percent": 20, "soft_start": True}, True),
+    "no remedies, no limit": (_NO_REMEDIES, False),
+    "no remedies, 20 %": (_NO_REMEDIES | {"dip_max_percent": 20}, False),
+    "20 %, soft start given": (_NO_REMEDIES | {"dip_max_percent": 20, "soft_start": True}, False),
+    "20 %, soft start and point-on-wave given": (_NO_REMEDIES | {"dip_max_percent": 20, "soft_start": True}, True),
 }
 
 

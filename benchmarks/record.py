@@ -6,6 +6,7 @@ python benchmarks/record.py [--feeders FOLDER] [--thorough] [--update] [--check]
 import argparse
 import json
 import logging
+import math
 import re
 import sys
 import time
@@ -21,7 +22,7 @@ FOLDER = Path(__file__).parent / "record"
 COLUMNS = [
     "Case", "Buses", "Batteries", "First plan (s)", "Objective", "Benefit", "Behind the record (%)", "Benefit gap (%)",
     "Gap (%)", "Status", "Time (s)", "Peak memory (GB)", "End with all on", "Steps that pass `verify`",
-    "Business case (% of time)",
+    "Inrush and motor starts: fail, to confirm", "Business case (% of time)",
 ]  # fmt: skip
 # A run that is further behind the record than this share of its benefit counts as a failure.
 TOLERATED = 0.01
@@ -56,6 +57,11 @@ def passing_steps(name, net):
     return f"{steps.ok.sum()} of {len(steps)}"
 
 
+def screening(net):
+    verdicts = net.res_bs_transient.query("kind in ['inrush', 'motor_start']").verdict
+    return f"{(verdicts == 'fails').sum()}, {(verdicts == 'confirm').sum()} of {len(verdicts)}"
+
+
 def compare(name, best, options):
     """Print the case's row. Returns by what share of the benefit the plan is behind the record, and the new record."""
     result = alone(solved, name, options)
@@ -63,12 +69,14 @@ def compare(name, best, options):
     best = best or {"objective": plan.objective, "bound": plan.bound}
     if max(plan.bound, best["bound"]) > min(plan.objective, best["objective"]) + 1e-5 * abs(plan.objective):
         raise RuntimeError(f"A bound of {name} lies above a plan. Either is wrong, or the case has changed.")
+    if not math.isclose(bs.bill_of_equipment(net).price.sum(), bs.business_case(net).at["investment", "with"]):
+        raise RuntimeError(f"The bill of {name} does not add up to the investment.")
     behind = (plan.objective - best["objective"]) / (abs(plan.baseline - best["objective"]) or 1)
     cells = [
         name, len(net.bus), len(plan.batteries), f"{result['first_plan_s']:.0f}", f"{plan.objective:.5g}",
         f"{plan.benefit:.3g}", f"{100 * behind:.1f}", f"{100 * plan.benefit_gap:.1f}", f"{100 * plan.gap:.2f}",
         plan.status, f"{plan.seconds:.0f}", f"{result['gb']:.2f}", ends_with_all_on(net), passing_steps(name, net),
-        f"{100 * result['case_share']:.1f}",
+        screening(net), f"{100 * result['case_share']:.1f}",
     ]  # fmt: skip
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
     print(plan, file=sys.stderr, flush=True)

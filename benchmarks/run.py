@@ -249,7 +249,7 @@ def replan(options):
 
 
 def transients(options):
-    """Each model given with --opendss, without and with a limit on the dip."""
+    """Each model given with --opendss, with and without remedies on offer, and a tighter limit on the dip."""
     header(
         [
             "Net", "Limit", "Batteries", "MVA", "Benefit", "Benefit gap (%)", "Dips above 20 %", "Deepest (%)",

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from pp_blackstart import api
+from pp_blackstart.prepare.own_breakers import net_to_plan
 from pp_blackstart.prepare.prepare_study import prepare_study
 from pp_blackstart.prepare.provenance import call_record
 from pp_blackstart.search.dispatch.dispatcher import ScenarioInput
@@ -19,7 +20,6 @@ from pp_blackstart.search.solver.clock import Clock
 from pp_blackstart.study.design import Battery, Design
 from pp_blackstart.study.solution.schedule import InitialSwitching, Switching
 from pp_blackstart.tables.stored import StoredPlan
-from pp_blackstart.tables.working_copy import working_copy
 
 # The name of each array of the switching in a file, with the field of `Switching` that it holds.
 _SWITCHING = {"started": "running", "fed": "fed", "synced": "synced", "live": "live"}
@@ -36,7 +36,8 @@ def save(net, path):
 
 def write_into(net, scenarios, path, *, buying, foresight):
     """Write a stored plan into the net, and return its objective. That raises an error unless it passes `check`."""
-    stored, working, clock = np.load(path), working_copy(net, buying=buying), Clock(math.inf)
+    stored, clock = np.load(path), Clock(math.inf)
+    working, scenarios = net_to_plan(net, scenarios, buying=buying)
     given, _ = prepare_study(working, scenarios, buying=buying, foresight=foresight)
     study = in_search_order(given)
     design = study.existing

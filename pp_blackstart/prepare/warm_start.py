@@ -173,6 +173,10 @@ def _was_made_for(stored: StoredPlan, net: pp.pandapowerNet, study: Study) -> bo
 def _same_settings(stored_settings: dict[str, Any], study: Study) -> bool:
     """Return whether the settings are the study's, but for those that cannot make a plan invalid."""
     harmless = {"currency"}
+    # A plan that keeps a limit is also valid without it.
+    harmless.update(
+        name for name in ("dip_max_percent", "motor_dip_max_percent") if getattr(study.settings, name) is None
+    )
     if study.settings.budget_money is None:
         harmless.update(f"price_per_{item}" for item in ACCESSORY_ITEMS)
     # A setting that an earlier format lacks had its default.

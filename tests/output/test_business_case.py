@@ -212,7 +212,11 @@ def test_loads_add_up_to_scenarios_and_the_baseline_is_a_restore_without_what_is
     bare.storage = bare.storage.drop(bare.bess_gfm.storage[bare.bess_gfm.planned])
     bare.bess_gfm, bare.ssw = bare.bess_gfm[~bare.bess_gfm.planned], bare.ssw[~bare.ssw.planned]
     drop_marks(bare)
-    bs.configure(bare, dead_bus_closing=net.blackstart["solved"]["settings"]["dead_bus_closing"])
+    # The baseline keeps the limits that `allocate` sets by default.
+    solved = net.blackstart["solved"]["settings"]
+    bs.configure(
+        bare, **{name: solved[name] for name in ("dead_bus_closing", "dip_max_percent", "motor_dip_max_percent")}
+    )
     again = solve(bs.restore, bare, scenarios, foresight=foresight)
     assert plan.baseline == pytest.approx(again.objective, rel=1e-3)
     without = bs.business_case(bare).at["outage_cost", "with"]

@@ -156,7 +156,6 @@ def test_the_switches_are_those_of_enumeration(seed):
     net.switch["proposed"] = [False, True, True]
     bs.create_segments(net, switches=[0, 1, 2])
     plan = solve(bs.allocate, net, outage(120), gap=1e-5, time_limit_s=60)
-    print("SWITCHES", seed, plan.objective, min(objectives), plan.bound, plan.baseline, items(net), plan.status)
     assert plan.bound <= min(objectives) + 1e-3 and plan.objective == pytest.approx(min(objectives), abs=0.01)
     assert adds_up(net, plan)
 
@@ -189,7 +188,6 @@ def test_the_remedies_are_those_of_enumeration(seed):
     net, _ = remedy_study(seed)
     bs.configure(net, buy_remedies=True)
     plan = solve(bs.allocate, net, outage(120), gap=1e-5, time_limit_s=60)
-    print("REMEDIES", seed, plan.objective, min(objectives), plan.bound, plan.baseline, items(net), plan.status)
     assert plan.bound <= min(objectives) + 1e-3 and plan.objective == pytest.approx(min(objectives), abs=0.01)
     assert adds_up(net, plan) and "fails" not in set(net.res_bs_transient.verdict)
 
@@ -283,7 +281,7 @@ def test_the_vendors_model_is_in_the_bill_the_summary_and_a_saved_net(form):
 def test_a_net_saved_in_format_6_opens_whole():
     net = pp.from_json(str(SAVED_NETS / "format_6.json"))
     assert (net.blackstart["format_version"], bs.check(net).empty) == (6, True)
-    assert [item for item, _ in items(net)] == ["battery", "smart_switch", "soft_start", "load_switch"]
+    assert [item for item, _ in items(net)] == ["battery", "smart_switch", "switch", "soft_start", "load_switch"]
     assert adds_up(net, bs.read_plan(net))
 
 
@@ -315,14 +313,5 @@ def test_on_epri_k1_the_plan_is_no_worse_than_one_battery_at_the_dearest_custome
         bs.restore(equip(by_hand, [(bus, mva, mwh)], [breaker]), scenarios, progress=False)
         savings.append(-bs.business_case(by_hand).loc["total_cost"].diff().iloc[1])
     plan = bs.allocate(net, scenarios, time_limit_s=60, progress=False)
-    print(
-        "K1",
-        savings,
-        -bs.business_case(net).loc["total_cost"].diff().iloc[1],
-        plan.decision[0],
-        plan.status,
-        plan.seconds,
-        plan.benefit_gap,
-    )
     assert -bs.business_case(net).loc["total_cost"].diff().iloc[1] >= 0.999 * max(savings) > 0
     assert adds_up(net, plan) and "fails" not in set(net.res_bs_transient.query("kind != 'protection'").verdict)

@@ -64,6 +64,7 @@ def test_islands_are_sized_as_if_they_join_in_every_scenario():
 @pytest.mark.slow
 def test_a_ring_gets_two_batteries_that_join_and_need_less_rating():
     net = stock.simple_mv_open_ring_net()
+    bs.configure(net, buy_remedies=False)
     scenarios = [bs.Scenario("short", 0.6, 120, load=0.8), bs.Scenario("long", 0.4, 240)]
     plan = solve(bs.allocate, net, scenarios, gap=0.01, benefit_gap=0.05)
     assert plan.status == "gap_reached"

@@ -26,6 +26,7 @@ def shop(seed):
         *rng.uniform(0.04, 0.16, (2, 2)).round(2).tolist(), n_steps=5, rules=["field", "paper"][seed % 3 == 2],
         bess_catalogue=catalogue, price_per_ssw=5000, upkeep_percent=2, income_per_kwh_year=1, voll_other_per_kwh=40,
         budget_money=[None, 1.2 * max(entry[2] for entry in catalogue) + 25_000][seed % 2], dead_bus_closing=True,
+        loads_switchable=True,
     )  # fmt: skip
     bs.create_segments(net)
     net.segment["price_per_site"] = [np.nan, *rng.integers(0, 15, 2) * 1000]

@@ -33,6 +33,7 @@ def small(seed):
     step_min = net.blackstart["settings"]["step_min"]
     net.line["max_i_ka"] = 10.0
     bs.configure(net, price_per_site=5000, price_per_kva=50, price_per_kwh=50, price_per_ssw=1000, grid_mva=None)
+    bs.configure(net, loads_switchable=True)
     return net, [bs.Scenario(s.name, s.probability, step_min * (1 + k), s.load, s.pv) for k, s in enumerate(scenarios)]
 
 

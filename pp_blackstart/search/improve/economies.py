@@ -56,7 +56,7 @@ def _without_idle_batteries(evaluator: Evaluator, candidate: Candidate) -> Candi
 
 
 def _with_smart_switches_at_islands(evaluator: Evaluator, candidate: Candidate) -> Candidate:
-    """Move each new smart switch that no island reaches to an island's edge, where it hands that over without a break."""
+    """Move each new smart switch that no island reaches to an island's edge, for a handover without a break."""
     study = evaluator.study
     if not (study.buying and study.settings.field_rules):
         return candidate

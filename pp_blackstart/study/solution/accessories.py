@@ -66,6 +66,9 @@ def _proposed_switches(study: Study, switching: Switching) -> set[Accessory]:
     if not study.feeder.proposed_switches:
         return set()
     in_island = switching.live & ~switching.tied_to_grid(study)
+    if in_island.any() and not study.settings.field_rules:
+        # Under the paper's rules, the plan also brings the grid back switch by switch.
+        in_island = switching.live
     needed = set()
     for switch in study.feeder.proposed_switches:
         is_used = in_island[list(switch.segments)].any(axis=0)
