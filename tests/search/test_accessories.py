@@ -212,6 +212,15 @@ def test_a_critical_customer_is_islanded_behind_its_own_breaker():
     assert "accessory" in set(bs.check(net).rule)
 
 
+def test_a_small_customer_of_a_large_feeder_gets_a_battery_of_its_own_size():
+    net = field((0, 20), (0.1,), **MONEY, bess_min_mva=None, bess_min_mwh=None, price_per_kva=100, price_per_kwh=100)
+    bs.configure(net, voll_other_per_kwh=0.1)
+    plan = solve(bs.allocate, net, outage(120), gap=1e-4)
+    # It carries 0.1 MW for two hours, with a margin for the state of charge and the losses.
+    assert plan.batteries.sn_mva.item() < 0.2 and 0.2 <= plan.batteries.max_e_mwh.item() < 0.3
+    assert net.res_bs_scenario.unserved_critical_mwh.item() == pytest.approx(0, abs=1e-3)
+
+
 def test_named_switches_and_a_start_without_prices_keep_their_segments():
     net = trunk_without_switches(money=False)
     solve(bs.allocate, net, outage(120), gap=0.5)

@@ -57,11 +57,12 @@ def usual_strategies(job: Job, design: Design) -> tuple[Strategy, ...]:
     """Return the strategies with which a new design is tried."""
     if not job.study.settings.field_rules:
         return _PAPER_STRATEGIES
-    if not can_ramp(job.study, design):
-        return _FIELD_STRATEGIES
-    ramping = tuple(strategy._replace(ramping=True) for strategy in _FIELD_STRATEGIES)
-    # Growing step by step takes less rating only where load without a switch would come on all at once.
-    return (*ramping, *_FIELD_STRATEGIES) if job.study.demand.segments_with_unswitched_load else ramping
+    can_be_ramped = can_ramp(job.study, design)
+    ramping = tuple(strategy._replace(ramping=True) for strategy in _FIELD_STRATEGIES) if can_be_ramped else ()
+    if not job.study.demand.segments_with_unswitched_load:
+        return ramping or _FIELD_STRATEGIES
+    # Load without a switch takes less rating if it comes on step by step, and may be worth less than it costs.
+    return Strategy(growing=False), *ramping, *_FIELD_STRATEGIES
 
 
 def layout_key(job: Job, design: Design) -> object:

@@ -37,12 +37,14 @@ class Strategy(NamedTuple):
         tree: How the returning grid chooses its links.
         idle: If True, no source starts.
         ramping: Whether islands come on all at once where they may, by links that are closed while dead.
+        growing: If False, each island keeps to its source's segment.
     """
 
     joining: bool = False
     tree: GridTree = GridTree.SOONEST
     idle: bool = False
     ramping: bool = False
+    growing: bool = True
 
 
 def intent_from_strategy(study: Study, design: Design, playbook: int, strategy: Strategy) -> Intent:
@@ -62,6 +64,8 @@ def intent_from_strategy(study: Study, design: Design, playbook: int, strategy: 
     island_allowed = np.ones((n_segments, study.n_steps), bool)
     if strategy.idle:
         island_allowed[sorted(study.initial_state.live)] = False
+    if not strategy.growing:
+        island_allowed[island_link != LOCAL_SOURCES] = False
     return Intent(
         island_allowed=island_allowed,
         island_link=island_link,

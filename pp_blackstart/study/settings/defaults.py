@@ -38,9 +38,9 @@ _AT_60_HZ = {
     "rocof_max_hz_per_s": 4.0,
 }
 _MONEY_SETTINGS = {field.name for field in fields(Money)}
-# With money, prices limit what is bought. The budgets for size are then chosen wide enough to seldom bind, in MVA and
-# MWh for each MW of load.
-_WIDE_BUDGETS = {"budget_mva": 3.0, "budget_mwh": 12.0}
+# With money, prices decide what is bought. The limits on size are then chosen wide enough to seldom bind, in MVA and
+# MWh for each MW of load. So a battery may also be as small as one customer needs.
+_WIDE_LIMITS = {"budget_mva": 3.0, "budget_mwh": 12.0, "bess_min_mva": 0.001, "bess_min_mwh": 0.002}
 
 
 class Site(Protocol):
@@ -76,7 +76,7 @@ def resolve_settings(chosen: Mapping[str, Any], load_mw: float, f_hz: float, sit
     }
     defaults |= {name: value * f_hz / 60 for name, value in _AT_60_HZ.items()}
     if values["money"]:
-        defaults |= {name: value * load_mw for name, value in _WIDE_BUDGETS.items()}
+        defaults |= {name: value * load_mw for name, value in _WIDE_LIMITS.items()}
     else:
         values.pop("budget_money", None)
     defaults |= _size_defaults("mva", values, defaults, [entry.sn_mva for entry in catalogue], sites)
