@@ -41,7 +41,7 @@ def solved(name, options):
     bs.business_case(net)
     # The solve has worked the business case out once for its summary, so that counts too.
     case_share = 2 * (time.time() - started) / plan.seconds
-    first_plan_s = next((seconds for seconds, objective, _ in history.entries if objective != plan.baseline), math.nan)
+    first_plan_s = next((seconds for seconds, objective, _ in history.entries if objective != plan.baseline), None)
     return {"net": net, "plan": plan, "first_plan_s": first_plan_s, "case_share": case_share}
 
 
@@ -73,8 +73,9 @@ def compare(name, best, options):
     if CASES[name].call is bs.allocate and not math.isclose(billed, investment):
         raise RuntimeError(f"The bill of {name} does not add up to the investment.")
     behind = (plan.objective - best["objective"]) / (abs(plan.baseline - best["objective"]) or 1)
+    first_plan = "n/a" if result["first_plan_s"] is None else f"{result['first_plan_s']:.0f}"
     cells = [
-        name, len(net.bus), len(plan.batteries), f"{result['first_plan_s']:.0f}".replace("nan", "n/a"), f"{plan.objective:.5g}",
+        name, len(net.bus), len(plan.batteries), first_plan, f"{plan.objective:.5g}",
         f"{plan.benefit:.3g}", f"{100 * behind:.1f}", f"{100 * plan.benefit_gap:.1f}", f"{100 * plan.gap:.2f}",
         plan.status, f"{plan.seconds:.0f}", f"{result['gb']:.2f}", ends_with_all_on(net), passing_steps(name, net),
         screening(net), f"{100 * result['case_share']:.1f}",

@@ -207,6 +207,7 @@ def test_a_critical_customer_is_islanded_behind_its_own_breaker():
     assert (plan.batteries.bus.tolist(), plan.investment) == (["clinic"], 150_000 + 10_000 + 15_000)
     assert items(net) == [("battery", 0), ("smart_switch", 1), ("switch", 1)] and adds_up(net, plan)
     assert set(bs.switching_order(net).query("element_type == 'switch'").element) == {0, 1}
+    assert "ordinary switch" not in str(plan) and ": 25,000\n" in str(plan)
     assert solve(bs.allocate, net, outage(120), gap=0.01, start=net).objective == pytest.approx(plan.objective)
     net.res_bs_accessory = net.res_bs_accessory.iloc[:0]
     assert "accessory" in set(bs.check(net).rule)

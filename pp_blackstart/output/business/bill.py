@@ -151,8 +151,17 @@ def item_words(item: str, model: object) -> str:
     return f"{noun} {model}" if isinstance(model, str) else noun
 
 
+def with_whole_smart_switches(bill: pd.DataFrame) -> pd.DataFrame:
+    """Return a bill in which a proposed switch that is made smart is one row, with both prices."""
+    is_smart = bill["item"] == SMART_SWITCH
+    is_made_smart = (bill["item"] == SWITCH) & bill.element.isin(bill.element[is_smart])
+    switch_prices = bill.element.map(bill[is_made_smart].set_index("element").price).where(is_smart).fillna(0)
+    return bill.assign(price=bill.price + switch_prices)[~is_made_smart]
+
+
 def condensed(bill: pd.DataFrame) -> pd.DataFrame:
-    """Return a bill for a page to read, in which many load switches are one row."""
+    """Return a bill for a page to read, in which a smart switch is one row, and so are many load switches."""
+    bill = with_whole_smart_switches(bill)
     is_load_switch = bill["item"] == LOAD_SWITCH
     if is_load_switch.sum() <= _MOST_LOAD_SWITCH_ROWS:
         return bill

@@ -145,29 +145,19 @@ class BusinessCase:
 
     @cached_property
     def equipment(self) -> pd.DataFrame:
-        """Return what the plan has and its baseline lacks: `kind`, `place`, `sn_mva`, `max_e_mwh` and `price`.
-
-        A proposed switch that is made smart is one row, with both prices.
-        """
-        net, rows = self.net, dict[object, _EquipmentRow]()
-        for number, paid in enumerate(condensed(self.bill.paid).itertuples()):
-            kind, _ = ITEM_NOUNS[paid.item]
+        """Return what the plan has and its baseline lacks: `kind`, `place`, `sn_mva`, `max_e_mwh` and `price`."""
+        net, rows = self.net, []
+        for paid in condensed(self.bill.paid).itertuples():
+            row = _EquipmentRow(ITEM_NOUNS[paid.item][0], paid.name, price=paid.price)
             if paid.item == BATTERY:
                 battery = net.res_bess_gfm.loc[paid.element]
-                bus, segment = (
-                    columns.label(net.bus, int(battery.bus)),
-                    columns.label(net.segment, int(battery.segment)),
-                )
-                rows[number] = _EquipmentRow(
-                    kind, f"bus {bus}, segment {segment}", battery.sn_mva, battery.max_e_mwh, paid.price
-                )
+                bus = columns.label(net.bus, int(battery.bus))
+                place = f"bus {bus}, segment {columns.label(net.segment, int(battery.segment))}"
+                row = row._replace(place=place, sn_mva=battery.sn_mva, max_e_mwh=battery.max_e_mwh)
             elif paid.item in (SMART_SWITCH, SWITCH):
-                place = f"{columns.label(net.switch, paid.element)} (switch {paid.element})"
-                row = rows.get(place, _EquipmentRow(kind, place))
-                rows[place] = row._replace(price=row.price + paid.price)
-            else:
-                rows[number] = _EquipmentRow(kind, paid.name, price=paid.price)
-        return pd.DataFrame(rows.values(), columns=list(_EQUIPMENT_DTYPES)).astype(_EQUIPMENT_DTYPES)
+                row = row._replace(place=f"{columns.label(net.switch, paid.element)} (switch {paid.element})")
+            rows.append(row)
+        return pd.DataFrame(rows, columns=list(_EQUIPMENT_DTYPES)).astype(_EQUIPMENT_DTYPES)
 
     @cached_property
     def loads(self) -> pd.DataFrame:

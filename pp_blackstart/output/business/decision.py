@@ -5,10 +5,14 @@ import re
 from collections.abc import Iterator, Sequence
 
 from pp_blackstart.inputs.net import columns
-from pp_blackstart.output.business.bill import ITEM_NOUNS, MONEY_UNIT, SMART_SWITCH, count_words
+from pp_blackstart.output.business.bill import (
+    ITEM_NOUNS,
+    MONEY_UNIT,
+    count_words,
+    with_whole_smart_switches,
+)
 from pp_blackstart.output.business.business_case import BusinessCase
 from pp_blackstart.output.business.caveats import caveats
-from pp_blackstart.study.design import SWITCH
 from pp_blackstart.study.solution.gaps import benefit_gap
 from pp_blackstart.support.errors import listing
 
@@ -169,10 +173,7 @@ class Decision:
 
     def _equipment_counts(self) -> list[str]:
         """Return words such as "2 batteries" for each kind that the case pays for. Batteries come first."""
-        paid = self._case.bill.paid
-        # A proposed switch that is made smart counts once.
-        is_made_smart = (paid["item"] == SWITCH) & paid.element.isin(paid.element[paid["item"] == SMART_SWITCH])
-        counts = paid["item"][~is_made_smart].value_counts()
+        counts = with_whole_smart_switches(self._case.bill.paid)["item"].value_counts()
         return [count_words(item, counts[item]) for item in ITEM_NOUNS if item in counts]
 
     def _battery_sizes_and_places(self) -> str:
