@@ -237,11 +237,11 @@ def test_a_limit_on_dips_holds_beside_a_rule_although_the_model_has_it_only_in_p
     def all_live(model):
         model.all_live = pyo.Constraint(expr=sum(model.scenario["only"].live[:, 5]) >= 3)
 
-    net = three_segments("field", 6)
+    net = three_segments("field", 10)
     plan = solve(bs.allocate, net, outage(), gap=0.01, extra=all_live)
     assert net.res_bs_segment.query("step == 5").energized.sum() == 3
-    assert closing_dips(net).max() <= 6
-    assert plan.objective == pytest.approx(enumerated(6, np.arange(1.2, 4, 0.005), 2), rel=0.03)
+    assert closing_dips(net).max() <= 10
+    assert plan.objective == pytest.approx(enumerated(10, np.arange(1.2, 4, 0.005), 2), rel=0.03)
 
 
 def test_a_maximized_objective_is_reported_with_its_sign_turned_and_buys_no_more_than_it_needs(tmp_path):

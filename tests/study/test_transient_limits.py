@@ -80,11 +80,15 @@ def test_a_closing_that_dips_too_far_waits_for_the_grid_unless_it_is_point_on_wa
     net = equip(field((0.1,), (0.3,), dip_max_percent=20, n_steps=8), [(1, 1, 2)], [0])
     plan = bs.restore(net, outage(60))
     assert (step_of(net, "start_bess", 0), step_of(net, "close_esw", 1)) in ((0, 4), (0, 5))
-    assert any("wait for the grid: S2 (3.82 MVA)" in note for note in plan.notes)
+    assert any("wait for the grid: S2 (3.84 MVA)" in note for note in plan.notes)
     assert net.res_bs_dark.query("step in [1, 2, 3] and segment == 2").reason.unique().tolist() == ["transient"]
     net.switch["point_on_wave"] = [False, True]
     solve(bs.restore, net, outage(60))
     assert step_of(net, "close_esw", 1) == 1
+    # The note's rating leaves out the line, so it takes a little more.
+    larger = equip(field((0.1,), (0.3,), dip_max_percent=20, n_steps=8), [(1, 4.4, 2)], [0])
+    solve(bs.restore, larger, outage(60))
+    assert step_of(larger, "close_esw", 1) == 1
 
 
 def test_a_motor_that_an_island_cannot_start_waits_for_the_grid():

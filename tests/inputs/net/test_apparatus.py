@@ -82,7 +82,7 @@ def test_a_service_transformer_is_the_stated_one_or_else_assumed():
     assert weights(stress_of(net, service_vk_percent=5))[1::4] == pytest.approx([0.25 / 0.1, 3 * 0.05 * 2.5 / 0.1])
     said = ["2.5 times its power" in " ".join(calculator.energized_cores(SourceStart(m)).assumed) for m in range(6)]
     assert said == [False, True, False, False, False, True]
-    assert weights(stress_of(net, service_ratio=0, air_core_ratio=4)) == pytest.approx([0, 0, 5, 0, 1.5, 0])
+    assert weights(stress_of(net, service_ratio=0, air_core_ratio=4)) == pytest.approx([0, 0, 0.4 / 0.16, 0, 1.5, 0])
 
 
 def test_a_motor_without_a_starting_current_has_the_code_letters():
