@@ -94,7 +94,7 @@ def test_the_report_counts_each_new_switch_once_and_says_what_stays_dark(tmp_pat
     bs.create_segments(net, n_segments=3)
     whole = page(net, [bs.Scenario("calm", 1, 15)])
     assert [whole.count(f"<td>{kind} switch</td>") for kind in ("Smart", "Ordinary")] == [1, 2]
-    assert "It also needs 2 new ordinary switches" in whole
+    assert "1 smart switch and 2 ordinary switches" in whole
     assert "still dark at the end" not in whole
     storm = page(net, [bs.Scenario("calm", 0.5, 15), bs.Scenario("storm", 0.5, 15, load=1.5, damage=["segment[3]"])])
     assert "Load is still dark at the end of storm: up to 0.15 MW." in storm
